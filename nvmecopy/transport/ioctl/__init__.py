@@ -1,0 +1,33 @@
+"""Linux passthrough: commands go through the kernel's NVMe driver."""
+
+from __future__ import annotations
+
+import sys
+
+from nvmecopy.spec.errors import TransportError, quote
+from nvmecopy.transport.base import Options, Transport
+
+__all__ = ["controller_nodes", "open_ioctl"]
+
+
+def open_ioctl(device: str, options: Options) -> Transport:
+    """Open a block, generic or controller node, or a link to one."""
+    if sys.platform != "linux":
+        raise TransportError(
+            f"{quote(device)}: device nodes work only on Linux. Use tcp://HOST/NQN or sim: here.",
+            sent=False,
+        )
+    from nvmecopy.transport.ioctl.kernel import Kernel
+    from nvmecopy.transport.ioctl.passthrough import Passthrough
+
+    return Passthrough(device, options, Kernel())
+
+
+def controller_nodes() -> list[str]:
+    """The paths of this machine's NVMe controllers, in order of their numbers."""
+    if sys.platform != "linux":
+        return []
+    from nvmecopy.transport.ioctl.kernel import Kernel
+    from nvmecopy.transport.ioctl.topology import controllers
+
+    return controllers(Kernel())

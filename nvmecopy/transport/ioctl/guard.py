@@ -1,0 +1,138 @@
+"""Sharing a namespace with the kernel: the in-use guard, and a coherent page cache."""
+
+from __future__ import annotations
+
+import errno
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from nvmecopy.spec.errors import InputError, TransportError, quote
+from nvmecopy.transport.ioctl.kernel import Kernel, read_text
+from nvmecopy.transport.ioctl.topology import Node
+
+
+class Guard:
+    def __init__(self, kernel: Kernel, open_node: Callable[[Node, int], int]) -> None:
+        self._kernel = kernel
+        self._open = open_node
+        self._held: set[Node] = set()
+
+    @contextmanager
+    def claim(self, reads: list[Node], writes: list[Node], force: bool) -> Iterator[None]:
+        with ExitStack() as stack:
+            for disk in writes:
+                self._hold(disk, force, stack)
+            self._write_back(list(dict.fromkeys(reads + writes)))
+            try:
+                yield
+            finally:
+                # After a failure too: some blocks may have changed.
+                for _, fd in self._each_open(writes):
+                    self._kernel.invalidate(fd)
+
+    def _hold(self, disk: Node, force: bool, stack: ExitStack) -> None:
+        """While a disk is open exclusively, neither it nor a partition can be mounted."""
+        path = self._kernel.dev / disk.name
+        reasons = users(self._kernel, disk)
+        try:
+            if disk not in self._held:
+                stack.callback(os.close, self._open(disk, os.O_RDONLY | os.O_EXCL))
+                self._held.add(disk)
+                stack.callback(self._held.discard, disk)
+        except OSError as error:
+            if error.errno == errno.EBUSY:
+                reasons = reasons or ["another program or container holds it exclusively"]
+            elif not reasons and not force:
+                raise InputError(
+                    f"Cannot tell whether NSID {disk.read('nsid')} is in use, because {path} "
+                    f"cannot be opened: {error.strerror}. Run as root where that node exists, "
+                    "or add --force to write anyway."
+                ) from None
+        if force:
+            return
+        if reasons:
+            raise InputError(
+                f"NSID {disk.read('nsid')} ({path}) is in use: {'; '.join(reasons)}. Writing "
+                "beneath its user can corrupt it. Release it, or add --force to write anyway."
+            )
+        # The driver lets passthrough write to a read-only disk.
+        for node in (disk, *disk.partitions()):
+            if node.read("ro") == "1":
+                raise InputError(
+                    f"NSID {disk.read('nsid')} is marked read-only. Undo that with `blockdev "
+                    f"--setrw {self._kernel.dev / node.name}`, or add --force to write anyway."
+                )
+
+    def _write_back(self, disks: list[Node]) -> None:
+        # A file system or a volume keeps its dirty pages apart from the disk's.
+        if any(users(self._kernel, disk) for disk in disks):
+            self._kernel.write_back_all()
+        for node, fd in self._each_open(disks):
+            try:
+                self._kernel.write_back(fd)
+            except OSError as error:
+                raise TransportError(
+                    f"Cached writes to {self._kernel.dev / node.name} cannot be flushed: "
+                    f"{error.strerror}. Look for the cause in `dmesg`.",
+                    sent=False,
+                ) from None
+
+    def _each_open(self, disks: list[Node]) -> Iterator[tuple[Node, int]]:
+        """Each disk and partition that we may open. Every one has a cache of its own."""
+        for disk in disks:
+            for node in (disk, *disk.partitions()):
+                try:
+                    fd = self._open(node, os.O_RDONLY)
+                except OSError:
+                    continue
+                try:
+                    yield node, fd
+                finally:
+                    os.close(fd)
+
+
+def users(kernel: Kernel, disk: Node) -> list[str]:
+    """In words, what uses a disk or its partitions."""
+    nodes = {node.number: node for node in (disk, *disk.partitions())}
+    found = [(nodes[number], use) for number, use in _uses(kernel) if number in nodes]
+    for node in nodes.values():
+        for holder in sorted(node.folder.glob("holders/*")):
+            label = read_text(holder / "dm/name")
+            found.append((node, f"is part of {holder.name}{f' ({quote(label)})' * bool(label)}"))
+    words = (f"{'it' if node == disk else node.name} {use}" for node, use in found)
+    return list(dict.fromkeys(words))
+
+
+def _uses(kernel: Kernel) -> Iterator[tuple[str, str]]:
+    """Device numbers and their uses. Loop devices and nvmet take no exclusive hold."""
+    paths = []
+    for line in _lines(kernel.proc / "self/mountinfo"):
+        fields = line.split(" ")
+        use = f"is mounted on {quote(_unescape(fields[4]), 200)}"
+        yield f"block/{fields[2]}", use
+        # btrfs reports a number of its own, so look at the source too.
+        paths.append((_unescape(fields[-2]), use))
+    for line in _lines(kernel.proc / "swaps")[1:]:
+        paths.append((_unescape(line.split()[0]), "is used as swap"))
+    for file in kernel.sys.glob("block/loop*/loop/backing_file"):
+        paths.append((read_text(file), f"backs {file.parts[-3]}"))
+    for file in kernel.sys.glob("kernel/config/nvmet/subsystems/*/namespaces/*/enable"):
+        if read_text(file) == "1":
+            use = f"is exported by nvmet as {quote(file.parts[-4], 223)}"
+            paths.append((read_text(file.with_name("device_path")), use))
+    for path, use in paths:
+        # Other paths could be on a network file system that does not answer.
+        if path.startswith(f"{kernel.dev}/"):
+            with suppress(OSError):
+                yield kernel.number(path) or "", use
+
+
+def _lines(path: Path) -> list[str]:
+    return [line for line in read_text(path).split("\n") if line]
+
+
+def _unescape(field: str) -> str:
+    return re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), field)

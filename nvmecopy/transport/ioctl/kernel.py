@@ -1,0 +1,145 @@
+"""The system calls of passthrough, and their structure (linux/nvme_ioctl.h)."""
+
+from __future__ import annotations
+
+import ctypes
+import mmap
+import os
+import stat
+import struct
+from pathlib import Path
+
+# These architectures encode "no argument" differently in an ioctl's number.
+_NONE = 1 << 29 if os.uname().machine.startswith(("ppc", "mips", "sparc", "alpha")) else 0
+NVME_IOCTL_ID = _NONE | 0x4E40
+NVME_IOCTL_ADMIN64_CMD = 0xC0504E47
+NVME_IOCTL_IO64_CMD = 0xC0504E48
+BLKFLSBUF = _NONE | 0x1261
+
+_CAP_SYS_ADMIN = 21
+_WAIT_WRITE_WAIT = 7  # the three SYNC_FILE_RANGE flags
+
+# The part of an SQE that the caller chooses, and struct nvme_passthru_cmd64.
+_SQE = struct.Struct("<BBxxIII24x6I")
+_COMMAND = struct.Struct("=BBxxIIIQQII6II4xQ")
+_RESULT = struct.Struct("=72xQ")
+
+
+class Buffer:
+    """Reusable memory for one transfer at a time.
+
+    It is page aligned, because the kernel counts each page touched against its segment limit.
+    """
+
+    def __init__(self) -> None:
+        self._allocate(mmap.PAGESIZE)
+
+    def _allocate(self, size: int) -> None:
+        self._memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+        self._address = ctypes.addressof(ctypes.c_char.from_buffer(self._memory))
+        self._used = 0
+
+    def load(self, data: bytes, length: int) -> int:
+        """The address of `data`, with room for `length` bytes. Nothing older shows behind it."""
+        if not length:
+            return 0
+        if length > len(self._memory):
+            self._allocate(length)
+        size = len(data)
+        if self._used > size:
+            ctypes.memset(self._address + size, 0, self._used - size)
+        self._memory[:size] = data
+        self._used = length
+        return self._address
+
+    def read(self, length: int) -> bytes:
+        return self._memory[:length]
+
+
+class Command:
+    """A reusable struct nvme_passthru_cmd64, with its buffers."""
+
+    def __init__(self) -> None:
+        self.data = Buffer()
+        self.metadata = Buffer()
+        self.raw = ctypes.create_string_buffer(_COMMAND.size)
+        self.address = ctypes.addressof(self.raw)
+
+    def fill(
+        self,
+        sqe: bytes,
+        metadata: int,
+        data: int,
+        metadata_len: int,
+        data_len: int,
+        timeout_ms: int,
+    ) -> None:
+        fields = _SQE.unpack(sqe)
+        pointers = (metadata, data, metadata_len, data_len)
+        _COMMAND.pack_into(self.raw, 0, *fields[:5], *pointers, *fields[5:], timeout_ms, 0)
+
+    @property
+    def result(self) -> int:
+        """Dwords 0 and 1 of the completion. The kernel writes them on an error status too."""
+        value: int = _RESULT.unpack_from(self.raw)[0]
+        return value
+
+
+class Kernel:
+    """Everything that the transport asks of Linux, so that tests can stand in for it."""
+
+    def __init__(self, root: Path = Path("/")) -> None:
+        self.sys = root / "sys"
+        self.dev = root / "dev"
+        self.proc = root / "proc"
+        libc = ctypes.CDLL(None, use_errno=True)
+        self._ioctl = libc.ioctl
+        self._ioctl.argtypes = [ctypes.c_int, ctypes.c_ulong, ctypes.c_void_p]
+        self._sync_range = libc.sync_file_range
+        self._sync_range.argtypes = [ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint]
+
+    def ioctl(self, fd: int, request: int, address: int = 0) -> int:
+        """The call's result, or a negative errno.
+
+        Not fcntl.ioctl: since Python 3.14 it repeats a call that fails with EINTR, and the
+        driver uses EINTR for a command that it sent and then gave up on.
+        """
+        result: int = self._ioctl(fd, request, address)
+        return -ctypes.get_errno() if result == -1 else result & 0xFFFFFFFF
+
+    def number(self, path: str | Path) -> str | None:
+        """A device node's place under /sys/dev, such as block/259:0; None for other files."""
+        info = os.stat(path)
+        kind = {stat.S_IFBLK: "block", stat.S_IFCHR: "char"}.get(stat.S_IFMT(info.st_mode))
+        return kind and f"{kind}/{os.major(info.st_rdev)}:{os.minor(info.st_rdev)}"
+
+    def open(self, path: str | Path, flags: int = os.O_RDONLY) -> int:
+        return os.open(path, flags)
+
+    def privileged(self) -> bool:
+        """Whether this process has CAP_SYS_ADMIN."""
+        for line in read_text(self.proc / "self/status").splitlines():
+            if line.startswith("CapEff:"):
+                return bool(int(line.split()[1], 16) >> _CAP_SYS_ADMIN & 1)
+        return os.geteuid() == 0
+
+    def write_back(self, fd: int) -> None:
+        """Write a block device's dirty pages. Unlike fsync, this sends no Flush command."""
+        if self._sync_range(fd, 0, 0, _WAIT_WRITE_WAIT):
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+    def write_back_all(self) -> None:
+        os.sync()
+
+    def invalidate(self, fd: int) -> None:
+        """Drop a block device's cached pages. The ioctl is more thorough, but needs root."""
+        if self.ioctl(fd, BLKFLSBUF) < 0:
+            os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def read_text(path: Path) -> str:
+    """A file of /sys or /proc; empty when this kernel lacks it or its device has gone."""
+    try:
+        return os.fsdecode(path.read_bytes()).strip()
+    except OSError:
+        return ""

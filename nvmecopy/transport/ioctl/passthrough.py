@@ -1,0 +1,169 @@
+"""The transport: finds the node for each command, and makes one ioctl of it."""
+
+from __future__ import annotations
+
+import errno
+import math
+import os
+import threading
+from collections.abc import Collection
+from contextlib import AbstractContextManager, suppress
+
+from nvmecopy.spec.errors import InputError, TransportError
+from nvmecopy.spec.queue import ALL_NAMESPACES
+from nvmecopy.spec.status import Status
+from nvmecopy.transport.base import Options, Request, Response, Transport
+from nvmecopy.transport.ioctl import explain, topology
+from nvmecopy.transport.ioctl.guard import Guard
+from nvmecopy.transport.ioctl.kernel import (
+    NVME_IOCTL_ADMIN64_CMD,
+    NVME_IOCTL_ID,
+    NVME_IOCTL_IO64_CMD,
+    Command,
+    Kernel,
+)
+from nvmecopy.transport.ioctl.topology import Node
+
+_HOST_STATUSES = (0x370, 0x371)
+_SUCCESS = Status()
+_MAX_TIMEOUT_MS = 2**31 - 1  # the driver reads more than this as negative
+
+
+class Passthrough(Transport):
+    max_depth = 256  # the kernel holds back what the controller's queue cannot take
+
+    def __init__(self, device: str, options: Options, kernel: Kernel) -> None:
+        self.name = device
+        self._kernel = kernel
+        self._node = topology.identify(kernel, device)
+        self._privileged = kernel.privileged()
+        self._timeout_ms = math.ceil(min((options.timeout or 0) * 1000, _MAX_TIMEOUT_MS))
+        self._guard = Guard(kernel, self._open)
+        self._idle: list[Command] = []
+        self._lock = threading.Lock()
+        self._routes: dict[int, int] = {}
+        disks = topology.disks(kernel, self._node).values()
+        self.max_transfer = min(filter(None, map(topology.max_transfer, disks)), default=None)
+        self.separate_metadata = not topology.is_fabrics(self._node)
+        try:
+            self._fd = self._open_for_commands(self._node)
+        except OSError as error:
+            raise explain.open_error(device, error) from None
+        self._opened = [self._fd]
+        if not self._node.is_controller:
+            self.nsid = kernel.ioctl(self._fd, NVME_IOCTL_ID)
+            if self.nsid < 0:
+                self.close()
+                raise explain.open_error(device, OSError(-self.nsid, os.strerror(-self.nsid)))
+            self._routes[self.nsid] = self._fd
+
+    def execute(self, request: Request) -> Response:
+        sqe, admin, data, metadata, read_length, read_metadata_length = request
+        if admin:
+            fd, number = self._fd, NVME_IOCTL_ADMIN64_CMD
+        else:
+            nsid = int.from_bytes(sqe[4:8], "little")
+            fd, number = self._routes.get(nsid) or self._route(nsid), NVME_IOCTL_IO64_CMD
+        length = len(data) or read_length
+        metadata_length = len(metadata) or read_metadata_length
+        if (data and read_length) or (metadata and read_metadata_length):
+            raise InputError(f"{self.name}: Linux moves a buffer one way only. Send or read it.")
+        if metadata_length and (admin or not length):
+            # The driver would send the command without its metadata, and say nothing.
+            raise InputError(
+                f"{self.name}: Linux carries metadata only beside the data of an I/O command. "
+                "Leave the metadata out."
+            )
+        try:
+            command = self._idle.pop()
+        except IndexError:
+            command = Command()
+        try:
+            command.fill(
+                sqe,
+                command.metadata.load(metadata, metadata_length),
+                command.data.load(data, length),
+                metadata_length,
+                length,
+                self._timeout_ms,
+            )
+            outcome = self._kernel.ioctl(fd, number, command.address)
+            dw1, dw0 = divmod(command.result, 1 << 32)
+            if outcome:
+                return Response(self._status(outcome, request), dw0, dw1)
+            data = command.data.read(read_length)
+            return Response(_SUCCESS, dw0, dw1, data, command.metadata.read(read_metadata_length))
+        finally:
+            self._idle.append(command)
+
+    def claim(
+        self, *, reads: Collection[int] = (), writes: Collection[int] = (), force: bool = False
+    ) -> AbstractContextManager[object]:
+        disks = topology.disks(self._kernel, self._node)
+
+        def block_devices(nsids: Collection[int]) -> list[Node]:
+            chosen = (disks[n] for n in sorted(disks) if n in nsids or ALL_NAMESPACES in nsids)
+            return [twin for disk in chosen for twin in topology.twins(self._kernel, disk)]
+
+        return self._guard.claim(block_devices(reads), block_devices(writes), force)
+
+    def close(self) -> None:
+        with self._lock:
+            self._fd = -1
+            self._routes.clear()
+            self._idle.clear()
+            while self._opened:
+                os.close(self._opened.pop())
+
+    def _status(self, outcome: int, request: Request) -> Status:
+        """The controller's error status, if that is what the kernel returned."""
+        if outcome < 0:
+            if outcome == -errno.ENODEV:
+                # A namespace that is attached again gets a new node.
+                self._routes.clear()
+            raise explain.command_error(
+                self.name,
+                request,
+                -outcome,
+                privileged=self._privileged,
+                max_transfer=self.max_transfer,
+            )
+        status = Status.from_field(outcome)
+        if status.code in _HOST_STATUSES:
+            raise explain.path_error(self.name, status.code)
+        return status
+
+    def _route(self, nsid: int) -> int:
+        """Open the node of a namespace. The driver itself refuses a node with another NSID."""
+        with self._lock:
+            if self._fd < 0:
+                raise TransportError(f"{self.name} has been closed. Open it again.", sent=False)
+            if nsid not in self._routes:
+                self._opened.append(self._open_namespace(nsid))
+                self._routes[nsid] = self._opened[-1]
+            return self._routes[nsid]
+
+    def _open_namespace(self, nsid: int) -> int:
+        disks = topology.disks(self._kernel, self._node)
+        failure = explain.no_node(self.name, nsid, sorted(disks))
+        for node in (disks[nsid].generic(), disks[nsid]) if nsid in disks else ():
+            if node.number:
+                try:
+                    return self._open_for_commands(node)
+                except OSError as error:
+                    failure = explain.open_error(self._kernel.dev / node.name, error)
+        raise failure
+
+    def _open_for_commands(self, node: Node) -> int:
+        # Only the unprivileged need write access, and closing it makes udev probe the disk anew.
+        if not self._privileged:
+            with suppress(OSError):
+                return self._open(node, os.O_RDWR)
+        return self._open(node, os.O_RDONLY)
+
+    def _open(self, node: Node, flags: int) -> int:
+        path = self.name if node == self._node else self._kernel.dev / node.name
+        # In a container, a name under /dev can belong to another device.
+        if self._kernel.number(path) != node.number:
+            raise OSError(errno.ENOENT, "the node belongs to another device")
+        return self._kernel.open(path, flags)
