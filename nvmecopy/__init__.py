@@ -1,0 +1,3 @@
+"""Plan, run, decode and test the NVMe Copy command."""
+
+__version__ = "1.0.0"

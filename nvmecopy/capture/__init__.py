@@ -1,0 +1,1 @@
+"""Text and packet captures to decoded records and findings."""

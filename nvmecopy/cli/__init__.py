@@ -1,0 +1,1 @@
+"""Click commands, rendering and the shell. The only package that prints."""

@@ -1,0 +1,1 @@
+"""A device as an object; running, verifying and resuming jobs; conformance."""

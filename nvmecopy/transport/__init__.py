@@ -1,0 +1,1 @@
+"""Ways to reach a controller: an SQE and buffers in, a completion out."""
