@@ -1,0 +1,1 @@
+"""The notations that people type and save: encodings, numbers and YAML."""
