@@ -1,0 +1,3 @@
+from nvmecopy.cli.main import main
+
+main()

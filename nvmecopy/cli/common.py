@@ -1,0 +1,234 @@
+"""What commands share: their decorators, the session, the device argument and value types."""
+
+from __future__ import annotations
+
+import functools
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any, TextIO
+
+import click
+
+from nvmecopy.cli.output import Output
+from nvmecopy.spec.errors import InputError, NvmeCopyError
+from nvmecopy.spec.text.numbers import parse_number
+from nvmecopy.transport.base import Options
+
+if TYPE_CHECKING:
+    from nvmecopy.host.device import Device
+
+Callback = Callable[..., int | None]
+
+
+class Session:
+    """What outlives one command. The shell keeps one; a plain run has a new one."""
+
+    def __init__(self) -> None:
+        self.device: Device | None = None  # open, and used by commands that name no DEVICE
+        self.prompts = True  # False in scripts, which must never wait for an answer
+        self.out = Output()  # the running command's
+        self.error: NvmeCopyError | None = None  # what ended the last command, if anything
+        self.failure_keys: Mapping[str, object] = {}
+
+
+class Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]
+    """A value that one of our own parsers reads."""
+
+    def __init__(self, name: str, parser: Callable[[str], object]) -> None:
+        self.name = name
+        self._parser = parser
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if not isinstance(value, str):
+            return value
+        try:
+            return self._parser(value)
+        except InputError as error:
+            self.fail(str(error), param, ctx)
+
+
+def number(bits: int = 64) -> Parsed:
+    return Parsed("num", lambda text: parse_number(text, bits))
+
+
+def number_list(bits: int = 64) -> Parsed:
+    return Parsed("list", lambda text: [parse_number(item, bits) for item in text.split(",")])
+
+
+class Command(click.Command):
+    """A command whose help ends with examples."""
+
+    examples: Sequence[str] = ()
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Examples"):
+            for example in self.examples:
+                formatter.write(f"{'':{formatter.current_indent}}{example}\n")
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.ensure_object(Session).failure_keys = self.failure_keys
+        return super().parse_args(ctx, args)
+
+    failure_keys: Mapping[str, object] = {}
+
+
+def command(
+    name: str,
+    *,
+    example: str | Sequence[str],
+    formats: Sequence[str] = (),
+    failure_keys: Mapping[str, object] | None = None,
+) -> Callable[[Callback], Command]:
+    """A command whose function takes `out` first, and returns its exit code or None for 0.
+
+    `formats` are those of -o beyond normal and json. `failure_keys` are the keys that its JSON
+    document has even when it fails before it starts.
+    """
+
+    def decorate(function: Callback) -> Command:
+        @click.option(
+            "-o",
+            "--output-format",
+            type=click.Choice(["normal", "json", *formats], case_sensitive=False),
+            default="normal",
+            help="What to print on standard output.",
+        )
+        def run(output_format: str, **values: Any) -> int:
+            out = click.get_current_context().ensure_object(Session).out
+            out.format = output_format
+            return function(out, **values) or 0
+
+        made = click.command(name, cls=Command)(_extend(run, function))
+        made.examples = [example] if isinstance(example, str) else example
+        made.failure_keys = failure_keys or {}
+        return made
+
+    return decorate
+
+
+def _extend(outer: Callback, inner: Callback) -> Callback:
+    """Give `outer` the help of `inner`, and list the parameters of `inner` before its own."""
+    own = getattr(outer, "__click_params__", [])
+    functools.update_wrapper(outer, inner, updated=())
+    outer.__dict__["__click_params__"] = [*own, *getattr(inner, "__click_params__", [])]
+    return outer
+
+
+class Target:
+    """The device that the command line names. It is not opened until the input has been read."""
+
+    def __init__(self, session: Session, name: str | None, nsid: int | None, options: Options):
+        self.session = session
+        self.name = name
+        self.nsid = nsid
+        self.options = options
+
+    @contextmanager
+    def open(self) -> Iterator[Device]:
+        """The device, with -n as its default namespace."""
+        from nvmecopy.host.device import Device
+
+        shared = self.session.device
+        if shared is not None and self.name in (None, shared.name):
+            shared.forget()
+            chosen = shared.nsid
+            shared.nsid = chosen if self.nsid is None else self.nsid
+            try:
+                yield shared
+            finally:
+                shared.nsid = chosen
+            return
+        with Device.open(self.name or "sim:", self.nsid, self.options) as device:
+            if not device.transport.persistent:
+                self.session.out.note("Using a throwaway simulator: no real device is touched.")
+            yield device
+
+
+def connection_options(function: Callback) -> Callback:
+    """Gathers the flags that shape a connection into the argument `options`."""
+
+    @click.option("--timeout", type=number(32), metavar="MS", help="Milliseconds for each command.")
+    @click.option("--hostnqn", metavar="NQN", help="NVMe/TCP: the host's NQN.")
+    @click.option("--hostid", metavar="UUID", help="NVMe/TCP: the host's identifier.")
+    @click.option("--hdr-digest", is_flag=True, help="NVMe/TCP: use header digests.")
+    @click.option("--data-digest", is_flag=True, help="NVMe/TCP: use data digests.")
+    def run(
+        out: Output,
+        timeout: int | None,
+        hostnqn: str | None,
+        hostid: str | None,
+        hdr_digest: bool,
+        data_digest: bool,
+        **values: Any,
+    ) -> int | None:
+        seconds = timeout / 1000 if timeout else None
+        options = Options(seconds, hostnqn, hostid, hdr_digest, data_digest)
+        return function(out, options=options, **values)
+
+    return _extend(run, function)
+
+
+def on_device(function: Callback) -> Callback:
+    """Adds DEVICE, -n and the connection's flags. The function takes `out`, then a Target."""
+
+    @click.argument("device", required=False)
+    @click.option("-n", "--namespace-id", type=number(32), metavar="NSID", help="The namespace.")
+    def run(
+        out: Output, device: str | None, namespace_id: int | None, options: Options, **values: Any
+    ) -> int | None:
+        import os
+
+        session = click.get_current_context().ensure_object(Session)
+        if device == "":
+            # An unset shell variable must not quietly select the simulator or another disk.
+            raise InputError("DEVICE is empty. Name a device, or write sim: for the simulator.")
+        if device is None and session.device is None:
+            device = os.environ.get("NVMECOPY_DEVICE") or None
+        return function(out, Target(session, device, namespace_id, options), **values)
+
+    return connection_options(_extend(run, function))
+
+
+def writes(function: Callback) -> Callback:
+    """The flags of every command that writes: the arguments `force` and `yes`."""
+    function = click.option("--yes", is_flag=True, help="Do not ask before writing.")(function)
+    return click.option("--force", is_flag=True, help="Write even if the namespace is in use.")(
+        function
+    )
+
+
+def confirm(
+    device: Device, action: str, *, yes: bool, required: bool = False, word: str | None = None
+) -> None:
+    """On a terminal, ask before `action` is done to a real device. Raises InputError for no.
+
+    With `required`, having no terminal is a refusal too. `word` must be typed instead of y.
+    """
+    if yes or not device.transport.real:
+        return
+    session = click.get_current_context().ensure_object(Session)
+    with ExitStack() as stack:
+        terminal = _terminal(stack) if session.prompts else None
+        if terminal is None:
+            if required:
+                raise InputError(f"{action} There is no terminal to ask on. Add --yes to go ahead.")
+            return
+        session.out.note(action, "bold")
+        sys.stderr.write(f"Type '{word}' to go ahead: " if word else "Go ahead? [y/N] ")
+        sys.stderr.flush()
+        answer = terminal.readline().strip().lower()
+    if answer not in ((word.lower(),) if word else ("y", "yes")):
+        raise InputError("Not confirmed. Nothing was written.")
+
+
+def _terminal(stack: ExitStack) -> TextIO | None:
+    if sys.stdin is not None and sys.stdin.isatty():
+        return sys.stdin
+    if not sys.stderr.isatty():
+        return None
+    try:
+        # Standard input carries the ranges or the data, but someone is watching.
+        return stack.enter_context(open("/dev/tty", errors="replace"))
+    except OSError:
+        return None

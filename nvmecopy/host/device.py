@@ -1,0 +1,225 @@
+"""A controller as an object: commands in, typed values out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from typing import Self
+
+from nvmecopy.spec.admin import Cns, Csi, Feature, GetFeatures, Identify, SetFeatures
+from nvmecopy.spec.errors import DeviceError, InputError, TransportError
+from nvmecopy.spec.facts import Facts, Namespace
+from nvmecopy.spec.features import HostBehavior
+from nvmecopy.spec.id_controller import ELBAS, IdentifyController
+from nvmecopy.spec.id_namespace import (
+    NIDT_CSI,
+    IdentifyNamespace,
+    NvmNamespace,
+    ZonedNamespace,
+    decode_identifiers,
+    decode_nsid_list,
+)
+from nvmecopy.spec.opcodes import opcode_name
+from nvmecopy.spec.queue import ALL_NAMESPACES, Command
+from nvmecopy.spec.zones import Zone, ZoneManagementReceive, ZoneReportHeader
+from nvmecopy.transport.base import Options, Request, Response, Transport
+from nvmecopy.transport.registry import open_transport
+
+Observer = Callable[[Request, Response | None], None]
+
+_PAGE = 4096  # an Identify structure, and as much of a zone report as we ask for
+_LIST_ENTRIES = 1024
+
+
+class Device:
+    """What it learns from Identify is kept until `forget`."""
+
+    def __init__(self, transport: Transport, nsid: int | None = None) -> None:
+        self.transport = transport
+        self.nsid = nsid  # chosen by the user, as with -n
+        # Told of every command, from the thread that sent it. None is a command with no answer.
+        self.observers: list[Observer] = []
+        self._namespaces: dict[int, Namespace] = {}
+
+    @classmethod
+    def open(cls, name: str, nsid: int | None = None, options: Options | None = None) -> Self:
+        return cls(open_transport(name, options or Options()), nsid)
+
+    def close(self) -> None:
+        self.transport.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def name(self) -> str:
+        return self.transport.name
+
+    def forget(self) -> None:
+        self._namespaces.clear()
+        self.__dict__.pop("controller", None)
+        self.__dict__.pop("nsids", None)
+
+    def execute(self, request: Request) -> Response:
+        response = None
+        try:
+            response = self.transport.execute(request)
+        finally:
+            for observer in self.observers:
+                observer(request, response)
+        if response.status.ok and len(response.data) < request.read_length:
+            raise TransportError(
+                f"{self.name} returned {len(response.data)} of {request.read_length} bytes, "
+                "yet reported success. Check the controller."
+            )
+        return response
+
+    def send(self, command: Command, data: bytes = b"", *, read: int = 0) -> Response:
+        """Send a command, and return its completion whatever the status."""
+        return self.execute(Request(bytes(command), command.ADMIN, data, read_length=read))
+
+    def require(self, command: Command, data: bytes = b"", *, read: int = 0) -> Response:
+        """Send a command, and raise DeviceError unless it succeeds."""
+        response = self.send(command, data, read=read)
+        if not response.status.ok:
+            raise self.failure(command, response)
+        return response
+
+    def failure(self, command: Command, response: Response, detail: str = "") -> DeviceError:
+        name = opcode_name(command.opcode, admin=command.ADMIN)
+        message = f"{self.name}: {name}{detail} failed with {response.status}."
+        return DeviceError(message, response.status, response.dw0)
+
+    def identify(self, cns: int, nsid: int = 0, csi: int = Csi.NVM) -> bytes:
+        command = Identify(cns=cns, nsid=nsid, csi=csi)
+        response = self.send(command, read=_PAGE)
+        if not response.status.ok:
+            raise self.failure(command, response, f" (CNS {cns:02X}h, NSID {nsid})")
+        return response.data[:_PAGE]
+
+    @cached_property
+    def controller(self) -> IdentifyController:
+        return IdentifyController.decode(self.identify(Cns.CONTROLLER))
+
+    @cached_property
+    def nsids(self) -> list[int]:
+        """The active namespaces."""
+        found: list[int] = []
+        while True:
+            after = found[-1] if found else 0
+            page = decode_nsid_list(self.identify(Cns.ACTIVE_NAMESPACES, after))
+            found += page
+            if len(page) < _LIST_ENTRIES or not after < page[-1] < ALL_NAMESPACES - 1:
+                return found
+
+    @property
+    def max_transfer(self) -> int | None:
+        """The most bytes that one command can carry."""
+        limits = (self.controller.max_transfer, self.transport.max_transfer)
+        return min((limit for limit in limits if limit), default=None)
+
+    def resolve_nsid(self, nsid: int | None = None) -> int:
+        """`nsid`, else the one that the user chose, else the one that the name implies."""
+        for candidate in (nsid, self.nsid, self.transport.nsid):
+            if candidate is not None:
+                return candidate
+        raise InputError(f"{self.name} names no namespace. Choose one with -n. {self._active()}")
+
+    def namespace(self, nsid: int | None = None) -> Namespace:
+        nsid = self.resolve_nsid(nsid)
+        if nsid not in self._namespaces:
+            if nsid not in self.nsids:
+                raise InputError(f"{self.name} has no active namespace {nsid}. {self._active()}")
+            self._namespaces[nsid] = self._describe(nsid)
+        return self._namespaces[nsid]
+
+    def block_namespace(self, nsid: int | None = None) -> Namespace:
+        namespace = self.namespace(nsid)
+        if not namespace.has_blocks:
+            raise InputError(
+                f"Namespace {namespace.nsid} is in a command set that has no logical blocks. "
+                "'nvmecopy list' shows the others."
+            )
+        return namespace
+
+    def facts(self, nsids: Iterable[int]) -> Facts:
+        """For the rules: those of these namespaces that are active, and the controller."""
+        active = set(self.nsids)
+        namespaces = {nsid: self.namespace(nsid) for nsid in nsids if nsid in active}
+        return Facts(namespaces, self.controller, self.known_behavior(), active)
+
+    def identifiers(self, nsid: int) -> dict[int, bytes]:
+        """By identifier type. Controllers before NVMe 1.3 list none."""
+        try:
+            return decode_identifiers(self.identify(Cns.NAMESPACE_DESCRIPTORS, nsid))
+        except DeviceError:
+            return {}
+
+    def behavior(self) -> HostBehavior:
+        command = GetFeatures(fid=Feature.HOST_BEHAVIOR_SUPPORT)
+        size = HostBehavior.SIZE
+        return HostBehavior.decode(self.require(command, read=size).data[:size])
+
+    def known_behavior(self) -> HostBehavior | None:
+        """None where the controller lacks the feature, or the kernel keeps it from this user."""
+        try:
+            return self.behavior()
+        except DeviceError:
+            return None
+        except TransportError as error:
+            if error.sent:
+                raise
+            return None
+
+    def set_behavior(self, behavior: HostBehavior) -> None:
+        self.require(SetFeatures(fid=Feature.HOST_BEHAVIOR_SUPPORT), bytes(behavior))
+
+    def zones(self, namespace: Namespace, slba: int, count: int) -> Iterator[Zone]:
+        """The zones that hold these blocks, as they are now."""
+        start, end = slba - slba % namespace.zone_size, min(slba + count, namespace.size)
+        while start < end:
+            command = ZoneManagementReceive(
+                nsid=namespace.nsid, slba=start, numd=_PAGE // 4 - 1, partial=True
+            )
+            report = self.require(command, read=_PAGE).data
+            listed = ZoneReportHeader.decode(report[: ZoneReportHeader.SIZE]).nr_zones
+            zones = Zone.decode_all(report[ZoneReportHeader.SIZE :])[:listed]
+            if not zones or zones[0].zslba != start:
+                raise TransportError(
+                    f"{self.name} did not report the zone at LBA {start}. Check the controller."
+                )
+            yield from (zone for zone in zones if zone.zslba < end)
+            start += len(zones) * namespace.zone_size
+
+    def _describe(self, nsid: int) -> Namespace:
+        csi = int.from_bytes(self.identifiers(nsid).get(NIDT_CSI, b""))
+        if csi not in (Csi.NVM, Csi.ZONED):
+            return Namespace.without_blocks(nsid, csi)
+        identify = IdentifyNamespace.decode(self.identify(Cns.NAMESPACE, nsid))
+        nvm = zoned = None
+        if identify.dps & 7:
+            nvm = self._protection_formats(nsid)
+        if csi == Csi.ZONED:
+            zoned = ZonedNamespace.decode(self.identify(Cns.COMMAND_SET_NAMESPACE, nsid, csi))
+        return Namespace.from_identify(nsid, identify, nvm, zoned)
+
+    def _protection_formats(self, nsid: int) -> NvmNamespace | None:
+        try:
+            return NvmNamespace.decode(self.identify(Cns.COMMAND_SET_NAMESPACE, nsid))
+        except DeviceError as error:
+            if not self.controller.ctratt & ELBAS:
+                return None  # without ELBAS there is only the 16b guard, with no storage tag
+            raise DeviceError(
+                f"{error} Without it the guard and tag sizes of namespace {nsid} are unknown, "
+                "and a guess could write wrong PI. Reach the controller directly.",
+                error.status,
+            ) from None
+
+    def _active(self) -> str:
+        if not self.nsids:
+            return "None is active."
+        more = ", ..." if len(self.nsids) > 16 else ""
+        return f"Active: {', '.join(map(str, self.nsids[:16]))}{more}."

@@ -1,0 +1,46 @@
+"""One string selects a transport, which is imported only when it is needed."""
+
+from __future__ import annotations
+
+import re
+
+from nvmecopy.spec.errors import InputError, TransportError, quote, suggest
+from nvmecopy.transport.base import Options, Transport
+
+ENTRY_POINT_GROUP = "nvmecopy.transports"
+
+
+def open_transport(device: str, options: Options) -> Transport:
+    scheme = re.match(r"([A-Za-z][A-Za-z0-9+.-]+):", device)
+    if scheme is None:
+        from nvmecopy.transport.ioctl import open_ioctl
+
+        return open_ioctl(device, options)
+    name = scheme[1].lower()
+    if name == "sim":
+        from nvmecopy.transport.simulator import open_simulator
+
+        return open_simulator(device, options)
+    if name == "tcp":
+        from nvmecopy.transport.tcp import open_tcp
+
+        return open_tcp(device, options)
+    return _open_plugin(name, device, options)
+
+
+def _open_plugin(scheme: str, device: str, options: Options) -> Transport:
+    from importlib.metadata import entry_points
+
+    plugins = entry_points(group=ENTRY_POINT_GROUP)
+    if scheme not in plugins.names:
+        mend = suggest(scheme, ["sim", "tcp", *sorted(plugins.names)])
+        raise InputError(f"{quote(device)}: no transport has the scheme '{scheme}'. {mend}")
+    try:
+        opener = plugins[scheme].load()
+    except (ImportError, AttributeError) as error:
+        raise TransportError(
+            f"The '{scheme}' transport cannot be loaded: {error}. Reinstall its package.",
+            sent=False,
+        ) from error
+    transport: Transport = opener(device, options)
+    return transport

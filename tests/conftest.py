@@ -1,0 +1,63 @@
+import io
+import shlex
+import sys
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from nvmecopy.cli.main import run
+from nvmecopy.host.device import Device
+from tests.support import Result
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    max_examples=60,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.register_profile("thorough", settings.get_profile("quick"), max_examples=2000)
+settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--vm", action="store_true", help="also run the tests that boot a guest")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--vm"):
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("vm")])
+        items[:] = [item for item in items if not item.get_closest_marker("vm")]
+
+
+@pytest.fixture(autouse=True)
+def _no_real_device(monkeypatch):
+    """A developer's default device must never be the target of a test."""
+    monkeypatch.delenv("NVMECOPY_DEVICE", raising=False)
+
+
+@pytest.fixture
+def nvmecopy(monkeypatch):
+    """Runs a command line in this process: nvmecopy("copy --range 0+8 -d 64", path, stdin=b"")."""
+
+    def invoke(line, *more, stdin=b"", session=None):
+        streams = {
+            name: io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", write_through=True)
+            for name, content in (("stdin", stdin), ("stdout", b""), ("stderr", b""))
+        }
+        with monkeypatch.context() as patch:
+            for name, stream in streams.items():
+                patch.setattr(sys, name, stream)
+            code = run([*shlex.split(line), *map(str, more)], session)
+        out, err = (streams[name].buffer.getvalue() for name in ("stdout", "stderr"))
+        return Result(code, out, err.decode())
+
+    return invoke
+
+
+@pytest.fixture
+def device():
+    """The default simulator."""
+    with Device.open("sim:") as opened:
+        yield opened
