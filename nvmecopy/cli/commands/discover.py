@@ -1,0 +1,61 @@
+"""`discover`."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING
+
+import click
+
+from nvmecopy.cli.common import Session, command, connection_options
+from nvmecopy.cli.output import Output
+from nvmecopy.spec.errors import InputError
+from nvmecopy.transport.base import Options
+
+if TYPE_CHECKING:
+    from nvmecopy.transport.tcp.discovery import Record
+
+
+@command(
+    "discover",
+    example=["nvmecopy discover tcp://192.0.2.7", "nvmecopy discover tcp://[::1]:4420 -o json"],
+)
+@connection_options
+@click.argument("device", required=False)
+def discover(out: Output, device: str | None, options: Options) -> None:
+    """List the subsystems of an NVMe/TCP target.
+
+    DEVICE is tcp://HOST[:PORT]. Without a port, 8009 is tried and then 4420. Each URL in the list
+    is a DEVICE for the other commands.
+    """
+    from nvmecopy.transport.tcp.discovery import discover
+
+    if device is None:
+        shared = click.get_current_context().ensure_object(Session).device
+        device = shared.name if shared else os.environ.get("NVMECOPY_DEVICE")
+    if not device:
+        raise InputError("Name the target to ask, as in: nvmecopy discover tcp://HOST[:PORT]")
+    found = discover(device, options)
+    out.document(
+        {
+            "device": found.url,
+            "hostnqn": found.hostnqn,
+            "genctr": found.genctr,
+            "records": [{**each.entry.to_json(), "url": each.url} for each in found.records],
+        }
+    )
+    if not found.records:
+        out.line(f"{found.url} lists nothing for the host {found.hostnqn}.")
+    for record in found.records:
+        out.verbatim(_line(record))
+
+
+def _line(record: Record) -> str:
+    """Not a table, which would fold a long URL and spoil it for pasting."""
+    entry = record.entry
+    named = {
+        name: entry.FIELDS[name].explain(getattr(entry, name)) for name in ("subtype", "trtype")
+    }
+    place = (named["trtype"], entry.traddr.strip(), entry.trsvcid.strip(), entry.subnqn)
+    where = record.url or " ".join(filter(None, place)).replace("\n", "\\n")
+    return f"{named['subtype']:<9}  {where}{'  (requires TLS)' * entry.needs_tls}"

@@ -1,0 +1,123 @@
+"""Who talks to whom: tcp://HOST[:PORT][/NQN], and the host's own name."""
+
+from __future__ import annotations
+
+import ipaddress
+import re
+import socket
+import uuid
+from typing import NamedTuple
+from urllib.parse import quote as percent_encode
+from urllib.parse import unquote
+
+from nvmecopy.spec.errors import InputError, file_error, quote
+from nvmecopy.spec.fabrics import check_nqn
+from nvmecopy.spec.text.encoding import decode_text
+from nvmecopy.transport.base import Options
+
+HOSTNQN_FILE, HOSTID_FILE = "/etc/nvme/hostnqn", "/etc/nvme/hostid"  # nvme-cli's
+_MACHINE_FILE = "/etc/machine-id"
+_UUID_NQN = "nqn.2014-08.org.nvmexpress:uuid:"
+_URL = re.compile(r"(?is)tcp://(?:\[([^\]/]*)\]|([^:/]*))(?::([^/]*))?(?:/(.*))?")
+
+
+class Address(NamedTuple):
+    host: str
+    port: int | None = None
+    nqn: str = ""
+
+    def __str__(self) -> str:
+        """The URL. An NQN's odd characters are escaped, so that a shell obeys none of them."""
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        port = "" if self.port is None else f":{self.port}"
+        path = "/" + percent_encode(self.nqn, safe=":/@+,=") if self.nqn else ""
+        return f"tcp://{host}{port}{path}"
+
+
+def is_host(text: str) -> bool:
+    if ":" not in text:
+        labels = text.removesuffix(".").split(".")
+        return len(text) < 255 and all(re.fullmatch(r"(?a)\w[\w-]{0,62}", each) for each in labels)
+    try:
+        ipaddress.IPv6Address(text)
+    except ValueError:
+        return False
+    return bool(re.fullmatch(r"(?a)[\w:.%-]+", text))
+
+
+def is_port(text: str) -> bool:
+    return bool(re.fullmatch(r"[1-9][0-9]{0,4}", text)) and int(text) <= 0xFFFF
+
+
+def parse_url(url: str) -> Address:
+    def refuse(cause: str) -> InputError:
+        return InputError(f"{quote(url, 80)}: {cause}")
+
+    match = _URL.fullmatch(url)
+    if match is None:
+        raise refuse("write an NVMe/TCP device as tcp://HOST[:PORT]/NQN.")
+    host, port, nqn = match[1] or match[2] or "", match[3], match[4]
+    if port is not None and ":" in port:
+        raise refuse("put an IPv6 address in brackets, as in tcp://[::1]:4420/NQN.")
+    if not is_host(host):
+        raise refuse(f"{quote(host)} is not a host name or address. Write tcp://HOST[:PORT]/NQN.")
+    if port is not None and not is_port(port):
+        raise refuse(f"the port {quote(port)} is not from 1 to 65535. Write tcp://HOST[:PORT]/NQN.")
+    return Address(
+        host if "%" in host else host.lower(),  # an interface's name has case
+        int(port) if port else None,
+        check_nqn(unquote(nqn), quote(url, 80)) if nqn else "",
+    )
+
+
+class Identity(NamedTuple):
+    nqn: str
+    id: bytes
+
+
+def host_identity(options: Options) -> Identity:
+    """From the flags, else nvme-cli's files, else from each other, else from the machine.
+
+    It must be the same on every run, or allow-lists and reservations would not know this host.
+    """
+    nqn, nqn_place = _setting(options.hostnqn, "--hostnqn", HOSTNQN_FILE)
+    text, id_place = _setting(options.hostid, "--hostid", HOSTID_FILE)
+    if nqn is not None:
+        check_nqn(nqn, nqn_place)
+    if text is not None:
+        host_id = _uuid(text)
+        if host_id is None:
+            raise InputError(
+                f"{id_place}: {quote(text)} is not a host identifier. Give a UUID that is not all "
+                "zeros, such as 11111111-2222-3333-4444-555555555555."
+            )
+    elif nqn is not None:
+        host_id = _uuid(nqn.removeprefix(_UUID_NQN)) or uuid.uuid5(uuid.NAMESPACE_URL, nqn)
+    else:
+        # The machine's identifier is confidential, so only a hash of it goes on the wire.
+        machine = _first_line(_MACHINE_FILE) or socket.gethostname()
+        host_id = uuid.uuid5(uuid.NAMESPACE_URL, f"nvmecopy:{machine}")
+    return Identity(nqn or f"{_UUID_NQN}{host_id}", host_id.bytes)
+
+
+def _setting(given: str | None, flag: str, path: str) -> tuple[str | None, str]:
+    return (_first_line(path), path) if given is None else (given, flag)
+
+
+def _first_line(path: str) -> str | None:
+    try:
+        with open(path, "rb") as file:
+            text = decode_text(file.read(4096))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except OSError as error:
+        raise file_error(path, "read", error) from None
+    return text.strip().partition("\n")[0].strip() or None
+
+
+def _uuid(text: str) -> uuid.UUID | None:
+    try:
+        value = uuid.UUID(text)
+    except ValueError:
+        return None
+    return value if value.int else None

@@ -1,0 +1,264 @@
+"""A controller over NVMe/TCP: brought up, kept alive and shut down as a driver would."""
+
+from __future__ import annotations
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Collection
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from nvmecopy.spec import fabrics
+from nvmecopy.spec.admin import Cns, Feature, GetFeatures, Identify, SetFeatures
+from nvmecopy.spec.errors import InputError, TransportError
+from nvmecopy.spec.fabrics import (
+    Capabilities,
+    Configuration,
+    Connect,
+    ConnectData,
+    ControllerStatus,
+    FabricsCode,
+    FabricsCommand,
+    Property,
+    PropertyGet,
+    PropertySet,
+)
+from nvmecopy.spec.features import HostBehavior
+from nvmecopy.spec.id_controller import ELBAS, PAGE_SIZE, IdentifyController
+from nvmecopy.spec.id_namespace import decode_nsid_list
+from nvmecopy.spec.opcodes import Admin, opcode_name, sends_data
+from nvmecopy.spec.pdu import ADMIN_CAPSULE_DATA
+from nvmecopy.spec.queue import Command, Sqe
+from nvmecopy.transport.base import Options, Request, Response, Transport
+from nvmecopy.transport.tcp.address import Address, host_identity
+from nvmecopy.transport.tcp.link import MOST_DATA, NO_SECURITY, open_link
+from nvmecopy.transport.tcp.queue import MOST_DEPTH, Queue
+
+if TYPE_CHECKING:
+    from nvmecopy.transport.tcp.local import LocalDisks
+
+# Seconds. The first two are Linux's.
+IO_TIMEOUT, ADMIN_TIMEOUT, SETUP_TIMEOUT, SHUTDOWN_TIMEOUT = 30.0, 60.0, 10.0, 5.0
+KATO = 30.0
+_WITHOUT_IO_QUEUES = (2, 3)  # CNTRLTYPE: discovery and administrative controllers
+_CLOSED = "the connection is closed."
+_AUTHENTICATION = f"the target requires in-band authentication (DH-HMAC-CHAP). {NO_SECURITY}"
+
+
+class TcpTransport(Transport):
+    """One admin and one I/O queue. When either fails both end, and nothing reconnects: a new
+    connection is a new controller, with other features and no memory of what was in flight."""
+
+    separate_metadata = False
+
+    def __init__(self, address: Address, options: Options, name: str | None = None) -> None:
+        self._address = address._replace(port=address.port or fabrics.IO_PORT)
+        self.name = name or str(self._address)
+        self.identity = host_identity(options)
+        self._options = options
+        self._setup_timeout = options.timeout or SETUP_TIMEOUT
+        self._peer = address.host
+        self._cntlid = fabrics.DYNAMIC_CONTROLLER
+        self._queues: list[Queue] = []  # by queue identifier
+        self._in_capsule = 0  # on the I/O queue
+        self._enabled: Configuration | None = None
+        self._ended = threading.Event()
+        try:
+            self._start()
+        except BaseException as error:
+            self._end(_CLOSED)
+            if isinstance(error, TransportError):
+                error.sent = False  # of the caller's commands, none
+            raise
+
+    def execute(self, request: Request) -> Response:
+        sqe, admin, data, metadata, read_length, read_metadata_length = request
+        if metadata or read_metadata_length:
+            raise InputError(
+                f"{self.name}: NVMe/TCP has no metadata buffer. Put the metadata in the data, as "
+                "extended blocks."
+            )
+        if len(sqe) != Sqe.SIZE:
+            raise InputError(f"A command is {Sqe.SIZE} bytes, but this one is {len(sqe)}.")
+        if read_length if sends_data(fabrics.direction(sqe)) else data:
+            raise InputError(
+                f"{self.name}: over NVMe/TCP the opcode sets the direction, and {sqe[0]:02X}h "
+                f"{'sends' if sends_data(fabrics.direction(sqe)) else 'does not send'} data to "
+                "the controller. Check the opcode and the buffer."
+            )
+        if max(len(data), read_length) > MOST_DATA:
+            raise InputError(f"{self.name}: one command carries at most {MOST_DATA >> 20} MiB.")
+        if admin:
+            timeout = self._options.timeout or ADMIN_TIMEOUT
+            return self._queues[0].execute(sqe, data, read_length, ADMIN_CAPSULE_DATA, timeout)
+        if len(self._queues) < 2:
+            raise InputError(f"{self.name} takes only admin commands. Name an NVM subsystem.")
+        timeout = self._options.timeout or IO_TIMEOUT
+        return self._queues[1].execute(sqe, data, read_length, self._in_capsule, timeout)
+
+    def claim(
+        self, *, reads: Collection[int] = (), writes: Collection[int] = (), force: bool = False
+    ) -> AbstractContextManager[object]:
+        if sys.platform != "linux":
+            return nullcontext()
+        return self._local_disks.claim(reads, writes, force)
+
+    @cached_property
+    def _local_disks(self) -> LocalDisks:
+        from nvmecopy.transport.ioctl.kernel import Kernel
+        from nvmecopy.transport.tcp.local import LocalDisks
+
+        return LocalDisks(Kernel(), self._controller)
+
+    def close(self) -> None:
+        try:
+            enabled, self._enabled = self._enabled, None
+            if enabled is not None and not self._ended.is_set():
+                self._setup_timeout = min(self._setup_timeout, SHUTDOWN_TIMEOUT)
+                # Every completion has been reported, so a failure here loses nothing.
+                with suppress(TransportError):
+                    self._shut_down(enabled)
+        finally:
+            self._end(_CLOSED)
+
+    def _shut_down(self, enabled: Configuration) -> None:
+        for queue in self._queues[1:]:
+            queue.close(_CLOSED)
+        self._require(PropertySet(ofst=Property.CC, value=enabled.replace(shn=1).bits))
+        self._await(lambda csts: csts.shst == fabrics.SHUTDOWN_COMPLETE, self._setup_timeout)
+
+    def _end(self, reason: str) -> None:
+        self._ended.set()
+        for queue in reversed(self._queues):
+            queue.close(reason)
+
+    def _start(self) -> None:
+        discovery = self._address.nqn == fabrics.DISCOVERY_NQN
+        self._cntlid = self._connect(fabrics.ADMIN_QUEUE_SIZE - 1, 0 if discovery else KATO)
+        cap = self._enable()
+        if not discovery:
+            threading.Thread(target=self._keep_alive, name="tcp-keep-alive", daemon=True).start()
+        raw = self._require(Identify(cns=Cns.CONTROLLER), read=IdentifyController.SIZE).data
+        controller = self._controller = IdentifyController.decode(raw)
+        mdts = PAGE_SIZE << cap.mpsmin << controller.mdts if controller.mdts else MOST_DATA
+        self.max_transfer = min(mdts, MOST_DATA)
+        if discovery or controller.cntrltype in _WITHOUT_IO_QUEUES:
+            return
+        if controller.ctratt & ELBAS:
+            self._enable_extended_formats()
+        if not controller.icdoff:
+            self._in_capsule = controller.ioccsz * 16 - Sqe.SIZE
+        # A queue of N entries holds N - 1 commands, so the 0's based sizes are also the depths.
+        self.max_depth = max(1, min(MOST_DEPTH, cap.mqes, (controller.maxcmd or 0x10000) - 1))
+        self._require(SetFeatures(fid=Feature.NUMBER_OF_QUEUES))
+        self._connect(self.max_depth, 0)
+        nsids = decode_nsid_list(self._send(Identify(cns=Cns.ACTIVE_NAMESPACES), read=4096).data)
+        self.nsid = nsids[0] if len(nsids) == 1 else None
+
+    def _connect(self, depth: int, kato: float) -> int:
+        """Add the next queue, and return the controller's identifier."""
+        port = self._address.port or fabrics.IO_PORT
+        link = open_link(self.name, self._peer, port, self._options, self._setup_timeout)
+        self._peer = link.peer  # a name may have several addresses, but the controller has one
+        command = Connect(qid=len(self._queues), sqsize=depth, kato=round(kato * 1000))
+        data = ConnectData(
+            hostid=self.identity.id,
+            cntlid=self._cntlid,
+            subnqn=self._address.nqn,
+            hostnqn=self.identity.nqn,
+        )
+        queue = Queue(self.name, link, depth, self._end)
+        self._queues.append(queue)
+        response = queue.execute(bytes(command), bytes(data), 0, data.SIZE, self._setup_timeout)
+        if not response.status.ok:
+            raise TransportError(f"{self.name}: {self._refusal(response)}")
+        if response.dw0 & fabrics.ASCR:
+            message = f"the target requires authentication and then TLS. {NO_SECURITY}"
+            raise TransportError(f"{self.name}: {message}")
+        if response.dw0 & fabrics.ATR:
+            raise TransportError(f"{self.name}: {_AUTHENTICATION}")
+        return response.dw0 & 0xFFFF
+
+    def _refusal(self, response: Response) -> str:
+        code = response.status.code
+        if code == FabricsCode.AUTHENTICATION_REQUIRED:
+            return _AUTHENTICATION
+        if code == FabricsCode.INVALID_HOST:
+            return (
+                f"the subsystem does not admit the host {self.identity.nqn}. Allow that NQN on the "
+                "target, or give another with --hostnqn."
+            )
+        subnqn = fabrics.IN_CONNECT_DATA | fabrics.offset_of(ConnectData, "subnqn")
+        if code == FabricsCode.INVALID_PARAMETERS and response.dw0 == subnqn:
+            if self._address.nqn == fabrics.DISCOVERY_NQN:
+                return "this port has no discovery service. Try another port, or name the NQN."
+            portal = self._address._replace(nqn="")
+            return f"there is no such subsystem. 'nvmecopy discover {portal}' lists them."
+        return (
+            f"Connect failed with {fabrics.describe_status(response.status)}, Dword 0 "
+            f"{response.dw0:#x}. Check the target's log."
+        )
+
+    def _enable(self) -> Capabilities:
+        response = self._require(PropertyGet(ofst=Property.CAP, attrib=1))
+        cap = Capabilities.from_bits((response.dw1 or 0) << 32 | response.dw0)
+        css = fabrics.ALL_COMMAND_SETS if cap.iocss else 0
+        enabled = Configuration(en=True, css=css, mps=cap.mpsmin, iosqes=6, iocqes=4)
+        self._require(PropertySet(ofst=Property.CC, value=enabled.bits))
+        self._await(lambda csts: csts.rdy, self._options.timeout or (cap.to + 1) / 2)
+        self._enabled = enabled
+        return cap
+
+    def _await(self, reached: Callable[[ControllerStatus], bool], seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while True:
+            csts = ControllerStatus.from_bits(self._require(PropertyGet(ofst=Property.CSTS)).dw0)
+            if reached(csts) and not csts.cfs:
+                return
+            if csts.cfs or time.monotonic() > deadline:
+                state = (
+                    "reports a fatal status" if csts.cfs else f"is not ready after {seconds:g} s"
+                )
+                raise TransportError(
+                    f"{self.name}: the controller {state}. Check the target's log."
+                )
+            time.sleep(0.01)
+
+    def _enable_extended_formats(self) -> None:
+        """Read first: behind a passthrough target, the other bits belong to other hosts too."""
+        feature, size = Feature.HOST_BEHAVIOR_SUPPORT, HostBehavior.SIZE
+        current = self._send(GetFeatures(fid=feature), read=size).data
+        behavior = HostBehavior.decode(current) if len(current) == size else HostBehavior()
+        if not behavior.lbafee:
+            # A refusal costs only the namespaces with such formats, whose commands will say so.
+            self._send(SetFeatures(fid=feature), bytes(behavior.replace(lbafee=1)))
+
+    def _keep_alive(self) -> None:
+        command = bytes(Sqe(opcode=Admin.KEEP_ALIVE))
+        timeout = max(self._options.timeout or 0, ADMIN_TIMEOUT)
+        with suppress(TransportError):  # the next command reports it
+            while not self._ended.wait(KATO / 3):
+                self._queues[0].execute(command, b"", 0, 0, timeout)
+
+    def _send(
+        self, command: Command | FabricsCommand, data: bytes = b"", read: int = 0
+    ) -> Response:
+        return self._queues[0].execute(
+            bytes(command), data, read, ADMIN_CAPSULE_DATA, self._setup_timeout
+        )
+
+    def _require(self, command: Command | FabricsCommand, read: int = 0) -> Response:
+        response = self._send(command, read=read)
+        if response.status.ok and len(response.data) == read:
+            return response
+        if response.status.code == FabricsCode.AUTHENTICATION_REQUIRED:
+            raise TransportError(f"{self.name}: {_AUTHENTICATION}")
+        if isinstance(command, FabricsCommand):
+            name = fabrics.FCTYPE_NAMES[command.fctype]
+        else:
+            name = opcode_name(command.opcode, admin=True)
+        short = f"returned {len(response.data)} of {read} bytes"
+        outcome = short if response.status.ok else f"failed with {response.status}"
+        raise TransportError(f"{self.name}: {name} {outcome} in set-up. Check the target's log.")

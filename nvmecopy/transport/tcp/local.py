@@ -1,0 +1,44 @@
+"""A subsystem reached over TCP may also be attached, and mounted, by this machine's kernel."""
+
+from __future__ import annotations
+
+import errno
+from collections.abc import Collection
+from contextlib import AbstractContextManager
+
+from nvmecopy.spec.id_controller import IdentifyController
+from nvmecopy.spec.queue import ALL_NAMESPACES
+from nvmecopy.transport.ioctl.guard import Guard
+from nvmecopy.transport.ioctl.kernel import Kernel
+from nvmecopy.transport.ioctl.topology import Node
+
+
+class LocalDisks:
+    """Gives those disks the guard and the cache care that their own nodes would get."""
+
+    def __init__(self, kernel: Kernel, controller: IdentifyController) -> None:
+        self._kernel = kernel
+        self._identity = (controller.subnqn.strip(), controller.sn.strip())
+        self._guard = Guard(kernel, self._open)
+
+    def claim(
+        self, reads: Collection[int], writes: Collection[int], force: bool
+    ) -> AbstractContextManager[object]:
+        disks = (Node(path.resolve()) for path in sorted(self._kernel.sys.glob("block/nvme*")))
+        ours = [
+            disk
+            for disk in disks
+            if (disk.read("device/subsysnqn"), disk.read("device/serial")) == self._identity
+            and disk.number
+        ]
+
+        def among(nsids: Collection[int]) -> list[Node]:
+            return [d for d in ours if ALL_NAMESPACES in nsids or int(d.read("nsid") or 0) in nsids]
+
+        return self._guard.claim(among(reads), among(writes), force)
+
+    def _open(self, node: Node, flags: int) -> int:
+        path = self._kernel.dev / node.name
+        if self._kernel.number(path) != node.number:
+            raise OSError(errno.ENOENT, "the node belongs to another device")
+        return self._kernel.open(path, flags)
