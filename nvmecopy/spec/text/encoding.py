@@ -18,7 +18,7 @@ _TIDY = dict.fromkeys("\ufeff\u200b\u2060", "") | dict.fromkeys(
 )
 
 
-def detect_encoding(start: bytes) -> str:
+def detect_encoding(start: bytes | bytearray) -> str:
     """From a byte-order mark, or from where the zeros fall in ASCII text saved as UTF-16."""
     for mark, encoding in _MARKS:
         if start.startswith(mark):
@@ -30,7 +30,7 @@ def detect_encoding(start: bytes) -> str:
     return "utf-8"
 
 
-def decode_text(raw: bytes) -> str:
+def decode_text(raw: bytes | bytearray) -> str:
     """Text with plain line ends and spaces.
 
     Every word that we read is ASCII, so bytes of an unknown code page may be lost: in a comment
