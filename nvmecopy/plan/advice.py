@@ -1,0 +1,115 @@
+"""What a user should know about a legal job: its PI, its alignment and its atomicity."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from nvmecopy.plan.job import Job
+from nvmecopy.plan.split import Source
+from nvmecopy.plan.steps import Note
+from nvmecopy.spec.facts import Namespace
+from nvmecopy.spec.id_controller import IdentifyController, Oncs
+from nvmecopy.spec.id_namespace import OWN_ATOMICS, PREFERRED_WRITES
+from nvmecopy.spec.pairing import Handling, handling
+from nvmecopy.spec.pi import CHECK_REF, PRACT, describe_prinfo
+from nvmecopy.spec.text.numbers import plural
+
+
+def protection_notes(job: Job, sources: Sequence[Source], destination: Namespace) -> list[Note]:
+    notes = [note for source in sources for note in _source_notes(job, source, destination)]
+    if job.destination.names_pi and not destination.format.pi_type:
+        notes.append(_ignored(destination))
+    unprotected = {s.namespace.nsid: s.namespace for s in sources if not s.lane.protected}
+    for template in job.columns.templates if unprotected else ():
+        nsid = destination.nsid if template.nsid is None else template.nsid
+        if nsid in unprotected and template.names_pi:
+            notes.append(_ignored(unprotected.pop(nsid)))
+    return list(dict.fromkeys(notes))
+
+
+def _ignored(namespace: Namespace) -> Note:
+    return Note(f"Namespace {namespace.nsid} has no PI, so its tags are ignored.", warning=True)
+
+
+def _source_notes(job: Job, source: Source, destination: Namespace) -> Iterator[Note]:
+    lane, format = source.lane, destination.format
+    kind = handling(source.namespace.format, format, lane.prinfow)
+    if lane.protected:
+        checks = describe_prinfo(lane.prinfor & ~PRACT) + (", storage tag" if lane.stcr else "")
+        yield Note(f"Reading namespace {source.namespace.nsid}: {checks}.")
+    if job.pi == "keep":
+        yield Note("PI is kept, but for the reference tags, which are renumbered.")
+    elif kind is Handling.STRIP:
+        yield Note("PI is stripped: the copy has none.")
+    elif kind.generates:
+        yield _generated(job, kind, destination)
+    elif kind is Handling.PASS:
+        yield Note("PI passes through unchanged.")
+        if format.pi_type == 1 and format.ref_bits:
+            effect = (
+                "the write-side check will fail with 284h"
+                if lane.prinfow & CHECK_REF
+                else "every later checked read of the copy will fail"
+            )
+            yield Note(
+                f"Type 1 reference tags keep their old LBAs, so {effect}. "
+                "--pi auto renumbers them.",
+                warning=True,
+            )
+    tag, lba = job.destination.ref_tag, job.destination.slba or 0
+    if kind.generates and format.pi_type == 1 and tag not in (None, lba & format.ref_mask):
+        yield Note("The reference tags will not be the LBAs, so checked reads will fail.", True)
+
+
+def _generated(job: Job, kind: Handling, destination: Namespace) -> Note:
+    tags = f"application tag {job.destination.app_tag or 0:#x}"
+    if destination.format.sts:
+        tags += f" and storage tag {job.destination.storage_tag or 0:#x}"
+    if kind is Handling.INSERT:
+        return Note(f"PI is inserted, with {tags}.")
+    return Note(
+        f"PI is replaced: the source's tags are overwritten with {tags} in the copy. "
+        "--pi keep --via host keeps them."
+    )
+
+
+def alignment_notes(destination: Namespace, sdlba: int, blocks: int) -> Iterator[Note]:
+    """The sizes that the namespace prefers (TP4065a, 8.25). They cost speed and nothing else."""
+    identify = destination.identify
+    if identify.nsfeat & PREFERRED_WRITES:
+        if sdlba % (identify.npwa + 1):
+            yield Note(f"May be slow: LBA {sdlba} is not a multiple of NPWA, {identify.npwa + 1}.")
+        if blocks % (identify.npwg + 1):
+            yield Note(f"May be slow: the length is not a multiple of NPWG, {identify.npwg + 1}.")
+    if _crosses(sdlba, blocks, identify.noiob):
+        yield Note(f"May be slow: the write crosses a multiple of NOIOB, {identify.noiob}.")
+
+
+def atomicity(
+    controller: IdentifyController | None,
+    destination: Namespace,
+    sdlba: int,
+    blocks: int,
+    commands: int,
+    descriptors: int,
+) -> tuple[bool, Note]:
+    """Whether a power failure leaves the destination all old or all new (TP4130a, 3.2.2.STBD2)."""
+    identify, controller = destination.identify, controller or IdentifyController()
+    own = identify.nsfeat & OWN_ATOMICS
+    unit = ((own and identify.nawupf) or controller.awupf) + 1
+    boundary = identify.nabspf + 1 if own and identify.nabspf else 0
+    if commands > 1:
+        reason = f"it takes {commands} writes"
+    elif blocks > unit:
+        reason = f"the power-fail unit is {plural(unit, 'block')}"
+    elif _crosses(sdlba - identify.nabo, blocks, boundary):
+        reason = f"it crosses an atomic boundary (one every {boundary} blocks)"
+    elif descriptors > 1 and not controller.oncs & Oncs.NVMCSA:
+        reason = "without NVMCSA each range may be written by itself"
+    else:
+        return True, Note("The write is atomic, even across a power failure.")
+    return False, Note(f"The write is not atomic: {reason}.")
+
+
+def _crosses(lba: int, blocks: int, boundary: int) -> bool:
+    return bool(boundary) and lba // boundary != (lba + blocks - 1) // boundary

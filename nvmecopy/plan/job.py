@@ -1,0 +1,180 @@
+"""A job: which blocks go where, in the user's own terms. None is "left to the planner"."""
+
+from __future__ import annotations
+
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, overload
+
+from nvmecopy.spec.errors import InputError, suggest
+
+PI_MODES = ("auto", "pass", "replace", "keep")
+
+# The width in bits of each number that a user can give. A tag's real width depends on the format.
+TAG_WIDTHS = {
+    "ref_tag": 80,
+    "storage_tag": 64,
+    "app_tag": 16,
+    "app_tag_mask": 16,
+    "cetype": 4,
+    "cev": 16,
+}
+DESTINATION_WIDTHS = {"nsid": 32, "slba": 64, **TAG_WIDTHS}
+RANGE_WIDTHS = {**DESTINATION_WIDTHS, "count": 64}
+JOB_WIDTHS = {"format": 4, "prinfor": 4, "prinfow": 4, "dtype": 4, "dspec": 16}
+JOB_SWITCHES = ("stcr", "stcw", "fua", "limited_retry")
+
+
+def _check(value: object, widths: dict[str, int]) -> None:
+    for name, width in widths.items():
+        number = getattr(value, name)
+        if number is not None and (type(number) is not int or number >> width):
+            raise InputError(
+                f"{type(value).__name__}: {name} is {number!r}. "
+                f"Give a whole number from 0 to {(1 << width) - 1:#x}."
+            )
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Tags:
+    """What one side of a copy expects or writes."""
+
+    ref_tag: int | None = None
+    storage_tag: int | None = None
+    app_tag: int | None = None
+    app_tag_mask: int | None = None
+    cetype: int = 0
+    cev: int = 0
+
+    @property
+    def names_pi(self) -> bool:
+        return (self.ref_tag, self.storage_tag, self.app_tag, self.app_tag_mask) != (None,) * 4
+
+
+@dataclass(frozen=True, slots=True)
+class Range(Tags):
+    """`count` blocks from `slba`. Without `nsid` they lie in the destination's namespace."""
+
+    slba: int
+    count: int
+    _: KW_ONLY
+    nsid: int | None = None
+    fco: bool = False
+    reserved_options: int = 0  # Source Options beside FCO, for raw commands
+
+    def __post_init__(self) -> None:
+        _check(self, RANGE_WIDTHS)
+        if not self.count or self.slba is None:
+            raise InputError("Range: it needs an slba, and a count of 1 or more blocks.")
+
+
+@dataclass(frozen=True, slots=True)
+class Destination(Tags):
+    """Without `nsid` it is the device's default namespace."""
+
+    slba: int | None = None
+    _: KW_ONLY
+    nsid: int | None = None
+
+    def __post_init__(self) -> None:
+        _check(self, DESTINATION_WIDTHS)
+
+
+PLAIN = Range(0, 1)
+
+
+class RangeList(Sequence[Range]):
+    """Ranges in columns, so that millions fit in memory.
+
+    Ranges that differ only in place and length share a template: a Range whose own are unused.
+    """
+
+    def __init__(self, ranges: Iterable[Range] = ()) -> None:
+        self.slbas = array("Q")
+        self.counts = array("Q")
+        self.lines = array("L")  # 0 where the range did not come from a file
+        self.templates: list[Range] = []
+        for item in ranges:
+            self.add(item.slba, item.count, item)
+
+    def add(self, slba: int, count: int, template: Range = PLAIN, line: int = 0) -> None:
+        self.slbas.append(slba)
+        self.counts.append(count)
+        self.lines.append(line)
+        self.templates.append(template)
+
+    def __len__(self) -> int:
+        return len(self.slbas)
+
+    @overload
+    def __getitem__(self, index: int) -> Range: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Range]: ...
+    def __getitem__(self, index: int | slice) -> Range | list[Range]:
+        if isinstance(index, slice):
+            return [self[n] for n in range(len(self))[index]]
+        return replace(self.templates[index], slba=self.slbas[index], count=self.counts[index])
+
+    def __iter__(self) -> Iterator[Range]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and list(self) == list(other)
+
+    def __repr__(self) -> str:
+        return repr(self[:8]) + ("..." if len(self) > 8 else "")
+
+
+@dataclass(frozen=True)
+class Job:
+    """Source ranges, copied in order to consecutive blocks at the destination."""
+
+    destination: Destination
+    ranges: Sequence[Range]
+    _: KW_ONLY
+    format: int | None = None
+    pi: str = "auto"
+    prinfor: int | None = None
+    prinfow: int | None = None
+    stcr: bool | None = None
+    stcw: bool | None = None
+    fua: bool = False
+    limited_retry: bool = False
+    dtype: int = 0
+    dspec: int = 0
+    file: str = field(default="", compare=False)
+    line: int = field(default=0, compare=False)  # of the destination, or else of the document
+
+    def __post_init__(self) -> None:
+        _check(self, JOB_WIDTHS)
+        if self.pi not in PI_MODES:
+            raise InputError(f"Job: pi is {self.pi!r}. {suggest(str(self.pi), PI_MODES)}")
+        if not isinstance(self.ranges, RangeList):
+            object.__setattr__(self, "ranges", RangeList(self.ranges))
+
+    @property
+    def columns(self) -> RangeList:
+        assert isinstance(self.ranges, RangeList)
+        return self.ranges
+
+    def source_nsids(self, destination: int) -> set[int]:
+        named = {template.nsid for template in self.columns.templates}
+        return {destination if nsid is None else nsid for nsid in named}
+
+    def place(self, index: int | None = None) -> str:
+        """Where the user wrote a range, or the job itself."""
+        line = self.line if index is None else self.columns.lines[index]
+        where = f"{self.file}, line {line}" if line else self.file
+        if index is None:
+            return where
+        return f"range {index} ({where})" if where else f"range {index}"
+
+    def error(self, message: str, index: int | None = None) -> InputError:
+        place = self.place(index)
+        return InputError(f"{place}: {message}" if place else message[0].upper() + message[1:])
+
+
+def given(value: object, names: Iterable[str], blank: object) -> dict[str, Any]:
+    """Those of `names` in which `value` differs from `blank`."""
+    return {n: getattr(value, n) for n in names if getattr(value, n) != getattr(blank, n)}

@@ -1,0 +1,235 @@
+"""A job and a device's facts to a checked plan."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import islice
+
+from nvmecopy.plan import advice, preflight
+from nvmecopy.plan.job import Job, Range
+from nvmecopy.plan.protection import Lane, Side, choose_lane, resolve_side
+from nvmecopy.plan.quirks import Quirk, quirks_for
+from nvmecopy.plan.split import Batch, Limits, Piece, Source, batches
+from nvmecopy.plan.steps import Plan, Step, command_template, destination_lba
+from nvmecopy.spec.copy import (
+    CROSS_FORMATS,
+    FCO,
+    MAX_RANGES,
+    Copy,
+    SourceRange,
+    TagOrder,
+    descriptor_layout,
+)
+from nvmecopy.spec.errors import InputError
+from nvmecopy.spec.facts import Facts, Namespace
+from nvmecopy.spec.io import MAX_BLOCKS
+from nvmecopy.spec.pairing import handling
+from nvmecopy.spec.pi import PRACT
+
+_HOST_FORMAT = 3  # never sent; it has room for every field
+_REMEMBERED_SOURCES = 4096
+
+
+def plan_offload(
+    job: Job, nsid: int, facts: Facts, max_transfer: int | None = None, tag_order: TagOrder = "big"
+) -> Plan:
+    """Copy commands. `facts` holds the destination `nsid` and the job's sources."""
+    preflight.check_job(job, nsid, facts)
+    format = preflight.choose_format(job, nsid, facts)
+    destination = facts.namespaces[nsid]
+    layout = descriptor_layout(format, tag_order)
+    quirks = quirks_for(facts.controller)
+    limits = Limits(
+        destination.identify.mcl,
+        min(destination.identify.msrc + 1, (max_transfer or 1 << 32) // layout.SIZE),
+        destination.zone_size,
+        Quirk.STALE_SOURCE in quirks,
+        2 * destination.identify.mcl
+        if Quirk.SLIDING_OVERLAP in quirks and format in CROSS_FORMATS
+        else 0,
+    )
+    return _Planner(
+        job, facts, command_template(job, nsid, format), layout, limits, "offload"
+    ).plan()
+
+
+def plan_host(job: Job, nsid: int, facts: Facts, blocks_per_write: int) -> Plan:
+    """Steps of one Write each, fed by one Read a range."""
+    preflight.check_job(job, nsid, facts)
+    preflight.check_host_path(job)
+    limits = Limits(blocks_per_write, MAX_RANGES, facts.namespaces[nsid].zone_size)
+    template = command_template(job, nsid, _HOST_FORMAT)
+    return _Planner(job, facts, template, descriptor_layout(_HOST_FORMAT), limits, "host").plan()
+
+
+class _Planner:
+    def __init__(
+        self,
+        job: Job,
+        facts: Facts,
+        template: Copy,
+        layout: type[SourceRange],
+        limits: Limits,
+        via: str,
+    ) -> None:
+        self.job = job
+        self.facts = facts
+        self.template = template
+        self.layout = layout
+        self.limits = limits
+        self.via = via
+        self.destination = facts.namespaces[template.nsid]
+        self.sdlba = destination_lba(job)
+        self.blocks = sum(job.columns.counts)
+        self._app_tags = any(t.app_tag is not None for t in job.columns.templates)
+        self._sources: dict[int, Source] = {}
+        self._lanes: dict[Lane, tuple[Copy, Side]] = {}
+        self._checked: dict[tuple[int, Lane], Source] = {}
+
+    def plan(self) -> Plan:
+        commands = descriptors = 0
+        for batch in batches(self._checked_extents(), self.sdlba, self.limits):
+            commands += batch.repeat
+            descriptors += batch.repeat * len(batch.pieces)
+        sources = list(self._checked.values())
+        format = self.destination.format
+        handlings = [handling(s.namespace.format, format, s.lane.prinfow) for s in sources]
+        atomic, atomicity = advice.atomicity(
+            self.facts.controller,
+            self.destination,
+            self.sdlba,
+            self.blocks,
+            commands,
+            descriptors if self.via == "offload" else 1,
+        )
+        return Plan(
+            self.job,
+            self.destination.nsid,
+            self.sdlba,
+            self.blocks,
+            self.template.format,
+            commands if self.via == "offload" else commands + descriptors,
+            self.via,
+            self.facts.namespaces,
+            self.steps,
+            tuple(dict.fromkeys(handlings)),
+            (
+                *advice.protection_notes(self.job, sources, self.destination),
+                *advice.alignment_notes(self.destination, self.sdlba, self.blocks),
+                atomicity,
+            ),
+            atomic,
+        )
+
+    def steps(self, start: int = 0) -> Iterator[Step]:
+        for batch in batches(self._extents(start), self.sdlba + start, self.limits):
+            for shift in range(0, batch.repeat * batch.blocks, batch.blocks):
+                yield self._step(batch, shift)
+
+    def _extents(self, start: int) -> Iterator[Piece]:
+        ranges, known = self.job.columns, self._sources
+        first = 0
+        for count in ranges.counts:
+            if start < count:
+                break
+            first, start = first + 1, start - count
+        columns = zip(ranges.slbas, ranges.counts, ranges.templates, strict=True)
+        for index, (slba, count, template) in enumerate(islice(columns, first, None), first):
+            source = known.get(id(template)) or self._source(template, index)
+            yield index, start, slba + start, count - start, source
+            start = 0
+
+    def _checked_extents(self) -> Iterator[Piece]:
+        previous = None
+        for extent in self._extents(0):
+            index, _, slba, count, source = extent
+            preflight.check_range(self.job, index, slba, count, source, self.sdlba, self.blocks)
+            if source is not previous and (source.namespace.nsid, source.lane) not in self._checked:
+                self._check_lane(extent)
+            previous = source
+            yield extent
+
+    def _check_lane(self, extent: Piece) -> None:
+        """Commands of one lane and source differ only in what the split and check_range cover."""
+        index, _, slba, _, source = extent
+        self._checked[source.namespace.nsid, source.lane] = source
+        sample = self._step(Batch(self.sdlba, 1, [(index, 0, slba, 1, source)]), 0)
+        preflight.check_sample(self.job, sample, source, self.facts, self.via)
+
+    def _source(self, template: Range, index: int) -> Source:
+        destination = self.destination
+        namespace = self.facts.namespaces[
+            destination.nsid if template.nsid is None else template.nsid
+        ]
+        lane = choose_lane(
+            self.job, template, namespace.format, destination.format, app_tags=self._app_tags
+        )
+        try:
+            side = resolve_side(namespace.format, template, lane.prinfor)
+            self.layout.FIELDS["tags"].place(side.tags)
+        except InputError as error:
+            raise self.job.error(str(error), index) from None
+        boundary = 0 if namespace.reads_across_zones else namespace.zone_size
+        foreign = namespace.nsid != destination.nsid
+        source = Source(template, namespace, lane, side, self._most(namespace), boundary, foreign)
+        if not source.most or not self.limits.blocks:
+            raise preflight.zero_limit(self.job, destination)
+        if len(self._sources) >= _REMEMBERED_SOURCES:
+            self._sources.clear()
+        self._sources[id(template)] = source
+        return source
+
+    def _most(self, source: Namespace) -> int:
+        if self.via == "host":
+            return MAX_BLOCKS
+        most, quirks = self.destination.identify.mssrl, quirks_for(self.facts.controller)
+        if Quirk.SOURCE_MSSRL in quirks:
+            most = min(most, source.identify.mssrl)
+        inserts = self.destination.format.pi_type and not source.format.pi_type
+        if Quirk.SMALL_INSERT_BUFFER in quirks and inserts:
+            most = min(most, source.identify.mssrl // 2)
+        return most
+
+    def _write_side(self, lane: Lane) -> tuple[Copy, Side]:
+        if lane not in self._lanes:
+            generated = bool(lane.prinfow & PRACT) or self.job.pi == "keep"
+            try:
+                side = resolve_side(
+                    self.destination.format, self.job.destination, lane.prinfow, generated=generated
+                )
+            except InputError as error:
+                raise self.job.error(f"at the destination, {error}") from None
+            template = self.template.replace(
+                prinfor=lane.prinfor,
+                prinfow=lane.prinfow,
+                stcr=lane.stcr,
+                stcw=lane.stcw,
+                lbat=side.app_tag,
+                lbatm=side.app_mask,
+            )
+            self._lanes[lane] = template, side
+        return self._lanes[lane]
+
+    def _step(self, batch: Batch, shift: int) -> Step:
+        template, side = self._write_side(batch.pieces[0][4].lane)
+        sdlba = batch.sdlba + shift
+        copy = template.replace(
+            sdlba=sdlba, nr=len(batch.pieces) - 1, tags=side.tags_at(sdlba, sdlba - self.sdlba)
+        )
+        ranges, previous, blank = [], None, self.layout.from_bits(0)
+        for _, skipped, slba, count, source in batch.pieces:
+            if source is not previous:
+                previous, blank = source, self._blank_descriptor(source)
+            tags = source.side.tags_at(slba + shift, skipped + shift)
+            ranges.append(blank.replace(slba=slba + shift, nlb=count - 1, tags=tags))
+        return Step(copy, ranges, [piece[0] for piece in batch.pieces], batch.blocks)
+
+    def _blank_descriptor(self, source: Source) -> SourceRange:
+        return self.layout(
+            snsid=source.namespace.nsid if self.template.format in CROSS_FORMATS else 0,
+            sopts=FCO if source.template.fco else 0,
+            cetype=source.template.cetype,
+            cev=source.template.cev,
+            elbat=source.side.app_tag,
+            elbatm=source.side.app_mask,
+        )

@@ -1,0 +1,191 @@
+"""Refusing a job that would fail or harm data, in the user's terms and with a mend."""
+
+from __future__ import annotations
+
+from nvmecopy.plan.job import Job
+from nvmecopy.plan.protection import host_incompatibility
+from nvmecopy.plan.split import Source
+from nvmecopy.plan.steps import Step, destination_lba
+from nvmecopy.spec import rules
+from nvmecopy.spec.copy import CROSS_FORMATS, FORMATS, WIDE_FORMATS, describe_formats
+from nvmecopy.spec.errors import InputError
+from nvmecopy.spec.facts import Facts, Namespace
+from nvmecopy.spec.pairing import incompatibility
+from nvmecopy.spec.pi import CHECK_REF, PRACT
+
+_VIA_HOST = "--via host copies with Read and Write instead."
+_LIST = "'nvmecopy list' shows the namespaces."
+_LEAVE_PI = "Leave the choice to --pi auto."
+_MENDS = {
+    "invalid-nsid": _LIST,
+    "inactive-nsid": _LIST,
+    "no-blocks": _LIST,
+    "lbafee": "Turn it on with 'nvmecopy host-behavior --lbafee 1'.",
+    "write-protected": "Lift the protection, or choose another destination.",
+    "out-of-range": "Move or shorten it.",
+    "format-guard": "Leave out --format.",
+    "pract-mismatch": _LEAVE_PI,
+    "pract-needed": _LEAVE_PI,
+    "type3-ref-check": "Leave out ref_tag, and bit 0 of PRINFO.",
+    "type1-ref-tag": "Leave the reference tag out, and it is filled in.",
+}
+# Rules about the Copy command itself, which Read and Write do not have to keep.
+_COPY_ONLY = ("format-guard", "msrc", "mcl", "mssrl")
+
+
+class CannotOffload(InputError):
+    """The controller's Copy cannot do this job, but Read and Write can."""
+
+    def __init__(self, job: Job, reason: str, index: int | None = None) -> None:
+        super().__init__(str(job.error(f"{reason}. {_VIA_HOST}", index)))
+        self.reason = reason
+
+
+def _refuse(job: Job, found: rules.Violations, index: int | None = None, prefix: str = "") -> None:
+    for violation in found:
+        mend = _MENDS.get(violation.rule, "--raw sends it all the same.")
+        raise job.error(f"{prefix}{violation.message}. {mend}", index)
+
+
+def check_job(job: Job, nsid: int, facts: Facts) -> None:
+    """What holds whichever way the job is carried out."""
+    sdlba = destination_lba(job)
+    if job.pi != "auto" and (job.prinfor is not None or job.prinfow is not None):
+        raise job.error(f"pi '{job.pi}' and prinfor or prinfow both choose the handling. Keep one.")
+    _refuse(job, rules.namespace_violations(nsid, facts), prefix="at the destination, ")
+    found = rules.write_violations(facts.namespaces[nsid], sdlba, sum(job.columns.counts))
+    _refuse(job, found, prefix="at the destination, ")
+    seen = {None, nsid}
+    for index, template in enumerate(job.columns.templates):
+        if template.reserved_options:
+            raise job.error(
+                f"the source options {template.reserved_options:#06x} are reserved. Fast Copy "
+                "Only is 0x8000; --raw sends any value.",
+                index,
+            )
+        if template.nsid not in seen:
+            seen.add(template.nsid)
+            _refuse(job, rules.namespace_violations(template.nsid or 0, facts, "SNSID"), index)
+            source, destination = facts.namespaces[template.nsid or 0], facts.namespaces[nsid]
+            if reason := host_incompatibility(source.format, destination.format):
+                pair = _pair(source, destination)
+                raise job.error(f"{pair}: {reason}. 'nvmecopy caps' shows which can.", index)
+
+
+def check_host_path(job: Job) -> None:
+    if any(side.cetype or side.cev for side in (job.destination, *job.columns.templates)):
+        raise job.error("the host path does not carry cetype and cev. Use --via offload.")
+
+
+def choose_format(job: Job, nsid: int, facts: Facts) -> int:
+    """The plainest descriptor format that the controller has and that can express the job."""
+    supported = facts.controller.copy_formats if facts.controller else 0xF
+    if not supported:
+        raise CannotOffload(job, "the controller has no Copy command")
+    if job.pi == "keep":
+        raise CannotOffload(job, "a Copy command cannot keep tags while it renumbers blocks")
+    destination = facts.namespaces[nsid]
+    sources = [facts.namespaces[source] for source in sorted(job.source_nsids(nsid))]
+    for source in sources:
+        if reason := incompatibility(source.format, destination.format):
+            raise CannotOffload(job, f"{_pair(source, destination)} by the controller: {reason}")
+    cross = any(s.nsid != nsid for s in sources) or any(t.fco for t in job.columns.templates)
+    wide = any(namespace.format.wide for namespace in (destination, *sources))
+    fitting = [
+        format
+        for format in (0, 2, 1, 3)
+        if (format in CROSS_FORMATS or not cross)
+        and (wide == (format in WIDE_FORMATS) or not (wide or destination.format.pi_type))
+    ]
+    needed = " or ".join(f"{format}h" for format in sorted(fitting))
+    if job.format is not None and job.format not in fitting:
+        cause = _misfit(job.format, cross)
+        raise job.error(
+            f"descriptor format {job.format:X}h {cause}. Use {needed}, or leave it out."
+        )
+    for format in fitting if job.format is None else [job.format]:
+        if supported >> format & 1:
+            return format
+    needed = needed if job.format is None else f"{job.format}h"
+    raise CannotOffload(
+        job,
+        f"the job needs descriptor format {needed}, and the controller has only "
+        f"{describe_formats(supported)}",
+    )
+
+
+def _misfit(format: int, cross: bool) -> str:
+    if format not in FORMATS:
+        return "is reserved"
+    if cross and format not in CROSS_FORMATS:
+        return "cannot name another namespace or Fast Copy Only"
+    return "does not fit the guard of this job's namespaces"
+
+
+def _pair(source: Namespace, destination: Namespace) -> str:
+    return f"namespace {source.nsid} cannot be copied to namespace {destination.nsid}"
+
+
+def zero_limit(job: Job, destination: Namespace) -> InputError:
+    limits = destination.identify
+    return CannotOffload(
+        job,
+        f"no Copy to namespace {destination.nsid} can succeed within the controller's limits "
+        f"(MSSRL {limits.mssrl}, MCL {limits.mcl})",
+    )
+
+
+def check_range(
+    job: Job, index: int, slba: int, count: int, source: Source, sdlba: int, blocks: int
+) -> None:
+    namespace = source.namespace
+    if slba + count > namespace.size:
+        _refuse(job, rules.bounds_violations(namespace, slba, count), index)
+    if not source.foreign and rules.overlaps(slba, count, sdlba, blocks):
+        raise job.error(
+            f"the source, {rules.describe_extent(slba, count)}, overlaps the destination, "
+            f"{rules.describe_extent(sdlba, blocks)}, so blocks could be overwritten before they "
+            "are read. Move one of them, or copy through a spare area.",
+            index,
+        )
+    if source.template.ref_tag is not None:
+        prinfor, tags = source.lane.prinfor, source.side.tags
+        _refuse(job, rules.tag_violations(namespace.format, prinfor, tags, slba, "ref_tag"), index)
+
+
+def check_sample(job: Job, sample: Step, source: Source, facts: Facts, via: str) -> None:
+    """Put a one-block command of the job through the rules, as it will be once CDFE is set."""
+    copy, index = sample.copy, sample.origins[0]
+    destination = facts.namespaces[copy.nsid]
+    if job.pi == "keep" and not (source.lane.protected and destination.format.pi_type):
+        raise job.error(f"--pi keep needs PI on both sides. {_LEAVE_PI}", index)
+    if via == "host" and source.lane.protected and destination.format.pi_type:
+        reason = incompatibility(source.namespace.format, destination.format)
+        if reason and not copy.prinfow & PRACT:
+            raise job.error(f"PI cannot be carried over, because {reason}. {_LEAVE_PI}", index)
+    known = Facts(
+        facts.namespaces, facts.controller if via == "offload" else None, None, facts.active
+    )
+    ignored = () if via == "offload" else (*_COPY_ONLY, "incompatible")
+    for violation in rules.violations(copy, sample.ranges, known):
+        if violation.rule not in ignored:
+            _refuse(job, iter([violation]), None if violation.range is None else index)
+    if (
+        job.prinfow is None
+        and destination.format.pi_type == 1
+        and job.destination.ref_tag is not None
+    ):
+        # Unchecked, the controller would accept it, and every later checked read would fail.
+        found = rules.tag_violations(
+            destination.format, CHECK_REF, copy.tags, copy.sdlba, "ref_tag"
+        )
+        _refuse(job, found, prefix="at the destination, ")
+    if (
+        via == "offload"
+        and copy.stcr
+        and source.side.format.sts
+        and not source.namespace.stcr_supported
+    ):
+        raise CannotOffload(
+            job, "the controller's Copy cannot check a source's storage tags", index
+        )

@@ -1,0 +1,103 @@
+"""Choosing a job's PI handling, checks and tags."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from nvmecopy.plan.job import Job, Range, Tags
+from nvmecopy.spec.blocks import BlockFormat
+from nvmecopy.spec.pairing import incompatibility
+from nvmecopy.spec.pi import CHECK_APP, CHECK_GUARD, CHECK_REF, PRACT
+
+
+class Lane(NamedTuple):
+    """What a command says once for all of its ranges. Only ranges of one lane share a command."""
+
+    protected: bool  # whether the sources have PI
+    prinfor: int
+    prinfow: int
+    stcr: bool
+    stcw: bool
+
+
+def choose_lane(
+    job: Job, template: Range, source: BlockFormat, destination: BlockFormat, *, app_tags: bool
+) -> Lane:
+    """`app_tags` is whether any range expects one. The others mask it out, and share the lane."""
+    if job.prinfor is not None or job.prinfow is not None:
+        return Lane(
+            bool(source.pi_type), job.prinfor or 0, job.prinfow or 0, bool(job.stcr), bool(job.stcw)
+        )
+    prinfor = prinfow = 0
+    stcr = stcw = False
+    pract = PRACT if _rewrites(job, source, destination) else 0
+    if source.pi_type:
+        prinfor = pract | CHECK_GUARD | (CHECK_APP if app_tags else 0)
+        if source.ref_bits and (source.pi_type == 1 or template.ref_tag is not None):
+            prinfor |= CHECK_REF
+        stcr = template.storage_tag is not None and source.sts > 0
+    if destination.pi_type and pract:
+        prinfow = pract
+    elif destination.pi_type:
+        # Nothing is generated, so the destination's tags can only be meant as checks.
+        tags = job.destination
+        prinfow = CHECK_APP if tags.app_tag is not None else 0
+        if tags.ref_tag is not None and job.pi != "keep":
+            prinfow |= CHECK_REF
+        stcw = tags.storage_tag is not None
+    return Lane(
+        bool(source.pi_type),
+        prinfor,
+        prinfow,
+        stcr if job.stcr is None else job.stcr,
+        stcw if job.stcw is None else job.stcw,
+    )
+
+
+def _rewrites(job: Job, source: BlockFormat, destination: BlockFormat) -> bool:
+    """Whether PRACT is set: PI is inserted, stripped or replaced."""
+    if job.pi != "auto":
+        return job.pi == "replace"
+    both = source.pi_type and destination.pi_type
+    # Passed through, Type 1 reference tags would be those of the old LBAs.
+    return not both or destination.pi_type == 1 or bool(incompatibility(source, destination))
+
+
+class Side(NamedTuple):
+    """The tag fields of one side, for any block of it."""
+
+    format: BlockFormat
+    tags: int  # of the first block
+    follows_lba: bool  # the reference tag is the LBA, so `tags` holds only the storage tag
+    app_tag: int
+    app_mask: int
+
+    def tags_at(self, lba: int, skipped: int) -> int:
+        """For the block at `lba`, which lies `skipped` blocks after the first."""
+        if self.follows_lba:
+            return self.tags | lba & self.format.ref_mask
+        return self.format.advance_tags(self.tags, skipped)
+
+
+def resolve_side(format: BlockFormat, given: Tags, prinfo: int, *, generated: bool = False) -> Side:
+    """Fill in the tags that a check or new PI needs and that the user left out."""
+    app_mask = given.app_tag_mask
+    if app_mask is None:
+        app_mask = 0xFFFF if given.app_tag is not None and prinfo & CHECK_APP else 0
+    used = generated or prinfo & CHECK_REF
+    follows_lba = bool(given.ref_tag is None and used and format.pi_type in (1, 2))
+    if format.pi_type or given.storage_tag:
+        tags = format.pack_tags(given.storage_tag or 0, given.ref_tag or 0)
+    else:
+        tags = given.ref_tag or 0
+    return Side(format, tags, follows_lba, given.app_tag or 0, app_mask)
+
+
+def host_incompatibility(source: BlockFormat, destination: BlockFormat) -> str | None:
+    """Why not even Read and Write can copy between the formats, if so. They can convert PI."""
+    if source.data_size != destination.data_size:
+        return incompatibility(source, destination)
+    extra = source.metadata_size - source.pi_size
+    if extra and extra != destination.metadata_size - destination.pi_size:
+        return f"the source's {extra} bytes of metadata beside any PI have no equal place to go"
+    return None

@@ -1,0 +1,42 @@
+"""Jobs back to a range file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from nvmecopy.plan.job import (
+    DESTINATION_WIDTHS,
+    JOB_SWITCHES,
+    JOB_WIDTHS,
+    PLAIN,
+    TAG_WIDTHS,
+    Destination,
+    Job,
+    given,
+)
+
+_HEXADECIMAL = ("ref_tag", "storage_tag", "app_tag", "app_tag_mask", "prinfor", "prinfow")
+
+
+def dump_jobs(jobs: Iterable[Job]) -> str:
+    return "---\n".join(map(_document, jobs))
+
+
+def _document(job: Job) -> str:
+    destination = given(job.destination, DESTINATION_WIDTHS, Destination())
+    lines = [f"destination: {_flow(destination)}"] if destination else []
+    settings = given(job, ("pi", *JOB_WIDTHS, *JOB_SWITCHES), Job(Destination(), []))
+    lines += [_entry(*setting) for setting in settings.items()]
+    lines.append("ranges:")
+    for item in job.ranges:
+        row = given(item, ["nsid"], PLAIN) | {"slba": item.slba, "count": item.count}
+        lines.append(f"  - {_flow(row | given(item, ('fco', *TAG_WIDTHS), PLAIN))}")
+    return "\n".join(lines) + "\n"
+
+
+def _flow(values: dict[str, object]) -> str:
+    return "{" + ", ".join(_entry(*entry) for entry in values.items()) + "}"
+
+
+def _entry(key: str, value: object) -> str:
+    return f"{key}: {value:#x}" if key in _HEXADECIMAL else f"{key}: {str(value).lower()}"

@@ -1,0 +1,52 @@
+"""Whether a zoned destination can take a job, given its zones as they are now."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from nvmecopy.plan.steps import Plan
+from nvmecopy.spec.zones import STATE_NAMES, Zone, ZoneState
+
+_UNWRITABLE = (ZoneState.FULL, ZoneState.READ_ONLY, ZoneState.OFFLINE)
+
+
+class WritePointers:
+    """Checks plans in order, and remembers how far the earlier ones will have moved each zone."""
+
+    def __init__(self) -> None:
+        self._moved: dict[tuple[int, int], int] = {}
+
+    def check(self, plan: Plan, zones: Iterable[Zone], start: int = 0) -> None:
+        """`zones` hold the plan's destination from `start` blocks into it."""
+        lba, end = plan.sdlba + start, plan.sdlba + plan.blocks
+        size = plan.namespaces[plan.nsid].zone_size
+        for zone in zones:
+            pointer = self._moved.get((plan.nsid, zone.zslba), zone.wp)
+            name, stop = f"the zone at LBA {zone.zslba}", min(end, zone.zslba + size)
+            if zone.zs in _UNWRITABLE:
+                raise plan.job.error(
+                    f"{name} is {STATE_NAMES[zone.zs]}. Choose another destination, or reset a "
+                    "full zone with 'nvme zns reset-zone'."
+                )
+            if lba != pointer:
+                raise plan.job.error(
+                    f"the destination enters {name} at LBA {lba}, but its write pointer is at "
+                    f"LBA {pointer}. Start at the write pointer, and run on only into empty zones."
+                )
+            if stop > zone.zslba + zone.zcap:
+                raise plan.job.error(
+                    f"{name} can be written only up to LBA {zone.zslba + zone.zcap - 1}, and the "
+                    "destination runs past that. Make it one copy for each zone."
+                )
+            lba = self._moved[plan.nsid, zone.zslba] = stop
+
+
+def blocks_written(plan: Plan, zones: Iterable[Zone]) -> int:
+    """How far an interrupted plan got, by the write pointers. Zones cannot be written twice."""
+    reached = plan.sdlba
+    for zone in zones:
+        if zone.zs != ZoneState.FULL:
+            reached = max(reached, zone.wp)
+            break
+        reached = zone.zslba + zone.zcap
+    return min(reached - plan.sdlba, plan.blocks)
