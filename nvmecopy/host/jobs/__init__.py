@@ -1,0 +1,1 @@
+"""Preparing, running, verifying and resuming copy jobs."""

@@ -1,0 +1,101 @@
+"""Asking the device for its facts, and planning jobs against them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+from nvmecopy.host.blockio import blocks_per_command, metadata_size
+from nvmecopy.host.device import Device
+from nvmecopy.plan.job import Job
+from nvmecopy.plan.planner import plan_host, plan_offload
+from nvmecopy.plan.preflight import CannotOffload
+from nvmecopy.plan.steps import Note, Plan
+from nvmecopy.spec.copy import TagOrder
+from nvmecopy.spec.errors import DeviceError, InputError, suggest
+
+VIAS = ("offload", "host", "auto")
+
+
+def prepare(
+    device: Device,
+    jobs: Sequence[Job],
+    *,
+    via: str = "offload",
+    split: bool = True,
+    tag_order: TagOrder = "big",
+) -> list[Plan]:
+    """A checked plan for every job. Nothing on the device changes."""
+    if via not in VIAS:
+        raise InputError(f"via is {via!r}. {suggest(via, VIAS)}")
+    plans = [_plan(device, job, via, tag_order) for job in jobs]
+    for plan in plans:
+        if not split and plan.command_count > 1:
+            raise plan.job.error(
+                f"the job needs {plan.command_count} commands, and --no-split allows one. "
+                "Shorten it, or leave out --no-split. 'nvmecopy caps' shows the limits."
+            )
+    return plans
+
+
+def prepare_raw(device: Device, jobs: Sequence[Job], tag_order: TagOrder = "big") -> list[Plan]:
+    from nvmecopy.plan.raw import plan_raw
+
+    plans = []
+    for job in jobs:
+        nsid, namespaces = _destination(device, job), {}
+        for involved in {nsid} | job.source_nsids(nsid):
+            # Only for showing tags and sizes: a raw command may name any namespace at all.
+            with suppress(InputError, DeviceError):
+                namespaces[involved] = device.namespace(involved)
+        plans.append(plan_raw(job, nsid, namespaces, tag_order))
+    return plans
+
+
+def check_zones(device: Device, plans: Sequence[Plan], start: int = 0) -> None:
+    """Refuse plans that zones cannot take. The first plan begins `start` blocks in."""
+    zoned = [p for p in plans if p.via != "raw" and p.namespaces[p.nsid].zone_size]
+    if not zoned:
+        return
+    from nvmecopy.plan.zones import WritePointers
+
+    pointers = WritePointers()
+    for plan in zoned:
+        skip = start if plan is plans[0] else 0
+        if skip < plan.blocks:
+            zones = device.zones(plan.namespaces[plan.nsid], plan.sdlba + skip, plan.blocks - skip)
+            pointers.check(plan, zones, skip)
+
+
+def check_metadata_travels(device: Device, plan: Plan, *, verifying: bool) -> None:
+    """Refuse now what would otherwise stop a Read or Write half-way through the job."""
+    generated = all(kind.generates for kind in plan.handlings)
+    for namespace in plan.namespaces.values():
+        if verifying or not (generated and namespace.format.pi_only):
+            metadata_size(device, namespace, 0)
+
+
+def _plan(device: Device, job: Job, via: str, tag_order: TagOrder) -> Plan:
+    nsid = _destination(device, job)
+    facts = device.facts({nsid} | job.source_nsids(nsid))
+    why: tuple[Note, ...] = ()
+    if via != "host":
+        try:
+            return plan_offload(job, nsid, facts, device.max_transfer, tag_order)
+        except CannotOffload as refusal:
+            if via == "offload":
+                raise
+            why = (Note(f"Copying through the host, because {refusal.reason}."),)
+    most = blocks_per_command(device, facts.namespaces[nsid]) if nsid in facts.namespaces else 1
+    plan = plan_host(job, nsid, facts, most)
+    return plan._replace(notes=why + plan.notes)
+
+
+def _destination(device: Device, job: Job) -> int:
+    nsid, named = device.resolve_nsid(job.destination.nsid), device.transport.nsid
+    if device.transport.real and named not in (None, nsid) and nsid in device.nsids:
+        raise job.error(
+            f"the destination is namespace {nsid}, but {device.name} is namespace {named}. "
+            f"Name the node of namespace {nsid}, or the controller's node."
+        )
+    return nsid
