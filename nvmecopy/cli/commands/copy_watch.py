@@ -1,0 +1,148 @@
+"""What goes on beside a running copy: the question, the progress bar and the trace."""
+
+from __future__ import annotations
+
+import os
+import sys
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Self
+
+from nvmecopy.cli.common import confirm
+from nvmecopy.cli.output import Output, make_console
+from nvmecopy.host.device import Device
+from nvmecopy.host.jobs.runner import Listener
+from nvmecopy.plan.steps import Plan
+from nvmecopy.spec.copy import TagOrder
+from nvmecopy.spec.errors import InputError, file_error
+from nvmecopy.spec.rules import describe_extent
+from nvmecopy.transport.base import Request, Response
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, TaskID
+
+_BAR_AFTER = 0.5  # seconds: a short job gets no bar
+_BAR_EVERY = 0.1
+_TRACE_MARK = len("# nvmecopy trace")  # the start that every version shares
+
+
+class Watcher(Listener):
+    def __init__(self, out: Output, device: Device, *, yes: bool) -> None:
+        self.plans: Sequence[Plan] = ()
+        self._out = out
+        self._device = device
+        self._yes = yes
+        self._bar: Progress | None = None
+        self._tasks: dict[str, TaskID] = {}
+        self._due = 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._hide_bar()
+
+    def confirm(self) -> None:
+        places = [f"{describe_extent(p.sdlba, p.blocks)} of namespace {p.nsid}" for p in self.plans]
+        shown = ", ".join(places[:3]) + (f" and {len(places) - 3} more" if places[3:] else "")
+        confirm(self._device, f"This overwrites {shown} on {self._device.name}.", yes=self._yes)
+        self._due = time.monotonic() + _BAR_AFTER if sys.stderr.isatty() else float("inf")
+
+    def say(self, text: str) -> None:
+        # A terminal or a pipe that has gone away must not stop a job half-way.
+        with suppress(OSError):
+            self._hide_bar()
+            self._out.note(text)
+
+    def progress(self, phase: str, done: int, total: int) -> None:
+        if time.monotonic() < self._due:
+            return
+        self._due = time.monotonic() + _BAR_EVERY
+        size = (
+            self.plans[0].namespaces[self.plans[0].nsid].format.data_size
+            if self.plans[0].bytes
+            else 1
+        )
+        with suppress(OSError):
+            self._bar = self._bar or _new_bar()
+            if phase not in self._tasks:
+                self._tasks[phase] = self._bar.add_task(
+                    phase, total=total * size, completed=done * size
+                )
+            self._bar.update(self._tasks[phase], completed=done * size, refresh=True)
+
+    def _hide_bar(self) -> None:
+        bar, self._bar, self._tasks = self._bar, None, {}
+        if bar is not None:
+            with suppress(OSError):
+                bar.stop()
+
+
+def _new_bar() -> Progress:
+    from rich import progress
+
+    bar = progress.Progress(
+        progress.TextColumn("{task.description}"),
+        progress.BarColumn(bar_width=None),
+        progress.DownloadColumn(binary_units=True),
+        progress.TransferSpeedColumn(),
+        progress.TimeRemainingColumn(),
+        progress.TextColumn("left"),
+        console=make_console(sys.stderr),
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
+    bar.start()
+    return bar
+
+
+@contextmanager
+def tracing(out: Output, device: Device, path: str, tag_order: TagOrder) -> Iterator[None]:
+    """Log every command to `path`, which may replace only an earlier trace."""
+    from nvmecopy.capture import trace
+
+    header, lock = trace.header(tag_order), threading.Lock()
+    problems: list[OSError] = []
+    try:
+        _refuse_to_replace(path, header)
+        file = open(path, "wb", buffering=0)  # noqa: SIM115
+    except OSError as error:
+        raise file_error(path, "write", error) from None
+
+    def write(text: str) -> None:
+        try:
+            with lock:
+                file.write(text.encode())
+        except OSError as error:
+            problems[:] = [error]
+
+    def observe(request: Request, response: Response | None) -> None:
+        if response is None:
+            write(trace.entry(request.sqe, request.admin, request.data))
+        else:
+            data = request.data or response.data
+            write(trace.entry(request.sqe, request.admin, data, response.status, response.dw0))
+
+    write(header)
+    device.observers.append(observe)
+    try:
+        yield
+    finally:
+        device.observers.remove(observe)
+        file.close()
+        if problems:
+            out.warn(f"The trace is incomplete. {file_error(path, 'write', problems[0])}")
+
+
+def _refuse_to_replace(path: str, header: str) -> None:
+    if not os.path.exists(path) or os.path.isdir(path):
+        return
+    if os.path.isfile(path):
+        with open(path, "rb") as file:
+            if header.encode().startswith(file.read(_TRACE_MARK)):
+                return
+    raise InputError(f"{path} exists and is not a trace. Choose another name for --trace.")
