@@ -1,0 +1,109 @@
+"""What a capture shows of one command and its completion, before any of it is interpreted."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from nvmecopy.spec.queue import Cqe, Sqe
+from nvmecopy.spec.status import Status
+from nvmecopy.spec.wire import Field, Wire
+
+ALL = -1  # as a mask of known bits
+
+
+def mask_of(layout: type[Wire], *names: str) -> int:
+    return sum(layout.FIELDS[name].mask for name in names)
+
+
+def status_mask(**parts: int) -> int:
+    """The bits of a completion that these parts of a Status occupy."""
+    return Cqe.FIELDS["sf"].place(Status(**parts).field)  # type: ignore[arg-type]
+
+
+OPCODE = mask_of(Sqe, "opcode")
+TRANSPORT_FIELDS = ("psdt", "cid", "mptr", "dptr")  # filled in below a passthrough interface
+_TRANSPORT = mask_of(Sqe, *TRANSPORT_FIELDS)
+CODE, DNR = status_mask(code=0x7FF), status_mask(dnr=1)
+MORE, CRD = status_mask(more=1), status_mask(crd=3)
+
+
+class Finding(NamedTuple):
+    """Something that is wrong with a command."""
+
+    rule: str
+    message: str
+    range: int | None = None  # the descriptor's index
+    status: int | None = None  # what a controller should answer, where the proposals say
+
+
+class Bits:
+    """A structure that is filled in as a capture reveals it."""
+
+    __slots__ = ("known", "value")
+
+    def __init__(self, value: int = 0, known: int = 0) -> None:
+        self.value = value
+        self.known = known
+
+    @classmethod
+    def whole(cls, raw: bytes) -> Bits:
+        return cls(int.from_bytes(raw, "little"), ALL)
+
+    def put(self, layout: type[Wire], **values: int) -> None:
+        for name, value in values.items():
+            self.put_field(layout.FIELDS[name], value)
+
+    def put_field(self, field: Field, value: object) -> None:
+        self.value = self.value & ~field.mask | field.place(value)
+        self.known |= field.mask
+
+    def get(self, layout: type[Wire], name: str) -> int | None:
+        field = layout.FIELDS[name]
+        return None if field.mask & ~self.known else int(field.extract(self.value))
+
+
+class Exchange:
+    """A reader sets what its form shows. The class attributes say that the rest is unknown."""
+
+    line: int | None = None
+    packet: int | None = None
+    time: float | None = None
+    device: str | None = None
+    scope: object = None  # equal for exchanges with one controller; Identify data holds within it
+    qid: int | None = None
+    admin: bool | None = None
+    data: bytes | None = None
+    data_length: int | None = None  # of the whole transfer, which `data` may not be
+    range_known: int = ALL  # of each descriptor in `data`
+    kind: str | None = None  # what `data` is, where no command says
+    data_known: int = ALL  # of a structure in `data`
+    tag_order: str | None = None
+    readings: tuple[tuple[str, Status], ...] = ()  # other ways to read an ambiguous status
+    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    open = False  # waiting for its completion
+
+    def __init__(self, form: str, sqe: Bits | None = None, cqe: Bits | None = None) -> None:
+        self.form = form
+        self.sqe = sqe or Bits()
+        self.cqe = cqe or Bits()
+
+    @property
+    def opcode(self) -> int | None:
+        return None if OPCODE & ~self.sqe.known else self.sqe.value & OPCODE
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes += (text,)
+
+    def put_status(self, status: Status, known: int = CODE | DNR | MORE | CRD) -> None:
+        self.cqe.value |= Cqe.FIELDS["sf"].place(status.field) & known
+        self.cqe.known |= known
+
+
+def submitted(raw: bytes) -> Bits:
+    """A command as a host hands it over. Until a transport has filled its fields, they are open."""
+    sqe = Bits.whole(raw)
+    if not sqe.value & _TRANSPORT:
+        sqe.known = ~_TRANSPORT
+    return sqe

@@ -1,0 +1,256 @@
+"""What is wrong with a captured command: the preflight's rules, and mistakes in its bytes."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+from nvmecopy.capture.exchange import ALL, Finding, mask_of
+from nvmecopy.capture.knowledge import Knowledge, Known
+from nvmecopy.capture.record import Record
+from nvmecopy.spec import rules
+from nvmecopy.spec.blocks import BlockFormat
+from nvmecopy.spec.copy import CROSS_FORMATS, FCO, FORMATS, WIDE_FORMATS, Copy, SourceRange
+from nvmecopy.spec.facts import Facts, Namespace
+from nvmecopy.spec.id_namespace import IdentifyNamespace
+from nvmecopy.spec.io import BlockCommand, Compare, Read, Verify, ZoneAppend
+from nvmecopy.spec.pi import CHECK_APP
+from nvmecopy.spec.queue import Sqe
+from nvmecopy.spec.status import Code
+from nvmecopy.spec.text.numbers import plural
+from nvmecopy.spec.wire import Wire, span_text
+
+Findings = Iterator[Finding]
+
+_NEED_EVERY_RANGE = {"mcl", "overlap"}
+_NEED_THE_GUARD = {"format-guard", "type1-ref-tag", "incompatible", "lbafee"}
+_NEED_ONLY_PI = {"pract-mismatch", "format-guard", "type1-ref-tag", "type3-ref-check"}
+_CROSS_ONLY = mask_of(SourceRange, "snsid", "fco")
+_OPTIONS = mask_of(SourceRange, "sopts")
+_CEV = mask_of(Copy, "cev")
+_MOST_SPANS = 4
+
+
+def copy_findings(record: Record, copy: Copy, knowledge: Knowledge) -> Findings:
+    yield from reserved_findings(record, copy)
+    yield from _length_findings(record, copy)
+    if record.get("format") is not None:
+        yield from _rule_findings(record, copy, knowledge)
+    if record.exchange.range_known == ALL and copy.format in FORMATS:
+        for index, source in enumerate(record.ranges or ()):
+            for finding in _descriptor_findings(record, copy, source):
+                yield finding._replace(range=index)
+    if record.get("tags") is not None:
+        yield from _width_findings(copy.tags, record.formats.get(record.get("nsid")))
+
+
+def block_findings(record: Record, command: BlockCommand, known: Known) -> Findings:
+    """For Read, Write and their kin. Most have no faults, so the cheap tests come first."""
+    if command.reserved:
+        yield from reserved_findings(record, command)
+    slba, nlb = record.get("slba"), record.get("nlb")
+    if slba is None or nlb is None:
+        return
+    found: list[rules.Violation] = []
+    if known.namespace:
+        found += rules.bounds_violations(known.namespace, slba, nlb + 1)
+    if known.format and not isinstance(command, ZoneAppend):
+        prinfo, ref_tag = record.get("prinfo"), record.split_tags()[1]
+        if prinfo is not None and ref_tag is not None:
+            name = "EILBRT" if isinstance(command, Read | Compare | Verify) else "ILBRT"
+            found += rules.tag_violations(known.format, prinfo, ref_tag, slba, name)
+    for violation in found:
+        yield _finding(record, violation, 0)
+
+
+def reserved_findings(record: Record, command: Wire) -> Findings:
+    reserved = command.reserved & record.exchange.sqe.known
+    if isinstance(command, BlockCommand) and command.cetype:
+        reserved &= ~_CEV
+    if reserved:
+        yield Finding("reserved-bits", f"Reserved bits are set: {_positions(Sqe, reserved)}.")
+
+
+def _rule_findings(record: Record, copy: Copy, knowledge: Knowledge) -> Findings:
+    ranges, nsid = record.ranges or (), record.get("nsid")
+    # For an NSID that was not captured, the rules get one that no range names.
+    own = min({*range(1, 258)} - {r.snsid for r in ranges}) if nsid is None else nsid
+    known = {
+        other: knowledge.about(other, own=False)
+        for other in map(record.source_nsid, ranges)
+        if other is not None
+    } | {own: knowledge.about(nsid, own=True)}
+    namespaces = {n: k.namespace._replace(nsid=n) for n, k in known.items() if k.namespace}
+    facts = Facts(namespaces, knowledge.controller, knowledge.behavior, knowledge.active)
+    dropped = _NEED_THE_GUARD if any(k.unsure for k in known.values()) else set()
+    if not record.all_ranges:
+        dropped = dropped | _NEED_EVERY_RANGE
+    for violation in _certain(record, copy.replace(nsid=own), facts):
+        about_all = violation.rule == "out-of-range" and violation.range is None
+        if violation.rule not in dropped and (record.all_ranges or not about_all):
+            yield _finding(record, violation, own)
+    if own not in namespaces and copy.format in FORMATS:
+        yield from _assumed_findings(record, copy.replace(nsid=own), known, knowledge)
+
+
+def _certain(record: Record, copy: Copy, facts: Facts) -> list[rules.Violation]:
+    """The violations that are the same whether the bits that were not captured are 0 or 1."""
+    exchange, ranges = record.exchange, record.ranges or ()
+    found = list(rules.violations(copy, ranges, facts))
+    unknown = ~exchange.sqe.known & ~mask_of(Copy, "nsid") & (1 << Copy.SIZE * 8) - 1
+    if not found or (not unknown and exchange.range_known == ALL):
+        return found
+    ones = [r.from_bits(r.bits | ~exchange.range_known & (1 << r.SIZE * 8) - 1) for r in ranges]
+    others = set(rules.violations(Copy.from_bits(copy.bits | unknown), ones, facts))
+    return [violation for violation in found if violation in others]
+
+
+def _assumed_findings(
+    record: Record, copy: Copy, known: dict[int, Known], knowledge: Knowledge
+) -> Findings:
+    """The PI rules without Identify data: for the format that the user stated, or for Type 1."""
+    if not (copy.prinfor or copy.prinfow or known[copy.nsid].format):
+        return
+    stated = known[copy.nsid].format
+    wide = copy.format in WIDE_FORMATS
+    format = stated or BlockFormat(512, 16 if wide else 8, guard=64 if wide else 16)
+    pi_type = knowledge.settings.pi_type
+    namespace = Namespace(copy.nsid, 0, format._replace(pi_type=pi_type or 1), IdentifyNamespace())
+    # PRACT may differ between namespaces, so a source elsewhere is assumed only if it is stated.
+    namespaces = dict.fromkeys(known if pi_type else [copy.nsid], namespace)
+    for violation in _certain(record, copy, Facts(namespaces)):
+        if violation.rule not in _NEED_ONLY_PI:
+            continue
+        finding = _finding(record, violation, copy.nsid)
+        if violation.rule != "type1-ref-tag" or pi_type:
+            yield finding
+        elif stated or not wide:
+            record.exchange.note(
+                "A checked reference tag is not its LBA, which is an error on Type 1 with "
+                f"STS {format.sts}. --pi-type or --id-ns says what the namespace has."
+            )
+
+
+def _finding(record: Record, violation: rules.Violation, own: int) -> Finding:
+    """`own` is the NSID that the rules were given for the command."""
+    message = violation.message
+    if record.get("nsid") is None:
+        message = re.sub(rf"namespace {own}\b", "the namespace", message)
+    status = None if violation.status is None else int(violation.status)
+    return Finding(violation.rule, f"{message[0].upper()}{message[1:]}.", violation.range, status)
+
+
+def _length_findings(record: Record, copy: Copy) -> Findings:
+    length, nr = record.exchange.data_length, record.get("nr")
+    if length is None or nr is None or record.get("format") not in FORMATS:
+        return
+    size, other = (40, 32) if copy.format in WIDE_FORMATS else (32, 40)
+    needed = (nr + 1) * size
+    data = record.exchange.data
+    # Hosts often pass a whole page. That matters only if descriptors lie in the part beyond NR.
+    padded = length > needed and (length % 512 == 0 if data is None else not any(data[needed:]))
+    if length == needed or (padded and length != (nr + 1) * other):
+        return
+    message = (
+        f"NR counts {plural(nr + 1, 'range')}, which is {needed} bytes in format "
+        f"{copy.format:X}h, but the data has {length}."
+    )
+    if length == nr * size:
+        message += " NR is 0's based: it may have been set to the number of ranges."
+    elif length == (nr + 1) * other:
+        message += f" That would fit descriptors of {other} bytes."
+    yield Finding(
+        "data-length", message, status=int(Code.DATA_SGL_LENGTH) if length < needed else None
+    )
+
+
+def _descriptor_findings(record: Record, copy: Copy, source: SourceRange) -> Findings:
+    if not source.bits:
+        yield Finding(
+            "zero-descriptor",
+            "The descriptor is all zeros, which means one block from LBA 0. It may never have "
+            "been filled in, or NR may be too large.",
+        )
+        return
+    reserved = source.reserved
+    if record.get("format") is not None and copy.format not in CROSS_FORMATS:
+        reserved |= source.bits & _CROSS_ONLY
+    if source.sopts == _swapped(FCO, 2):
+        reserved &= ~_OPTIONS
+        yield Finding(
+            "fco-byte-order",
+            "FCO is not set: Source Options is 0080h, a reserved bit, which is FCO (8000h) with "
+            "its bytes swapped. nvme-cli 2.13 sends --sopts 0x8000 this way.",
+        )
+    if reserved:
+        message = f"Reserved bits are set: bytes {_positions(SourceRange, reserved)}."
+        if reserved & _CROSS_ONLY:
+            message += " SNSID and FCO exist only in formats 2h and 3h."
+        yield Finding("reserved-bits", message)
+    if source.tags or source.elbat or source.elbatm:
+        format = record.formats.get(record.source_nsid(source))
+        yield from list(_tag_order_findings(source, format)) or _width_findings(source.tags, format)
+        yield from _app_tag_findings(record, copy, source)
+
+
+def _tag_order_findings(source: SourceRange, format: BlockFormat | None) -> Findings:
+    """A reference tag is usually the LBA. See whether it would be with its bytes reversed."""
+    size = source.FIELDS["tags"].width // 8
+    mask = format.ref_mask if format else 0xFFFF_FFFF
+    lba = source.slba & mask
+    if not lba or source.tags & mask == lba or _swapped(source.tags, size) & mask != lba:
+        return
+    cause = (
+        "nvme-cli 3.0 sends the 32-bit tag this way."
+        if size == 4
+        else "Hosts and controllers disagree on the order of this 80-bit field; --tag-order "
+        "chooses how it is read."
+    )
+    yield Finding(
+        "tag-byte-order",
+        f"The reference tag is {source.tags & mask:#x}, but with the field's bytes reversed it "
+        f"would be the source's LBA, {lba:#x}. {cause}",
+    )
+
+
+def _app_tag_findings(record: Record, copy: Copy, source: SourceRange) -> Findings:
+    expected = source.elbat, source.elbatm
+    written = (copy.lbat, copy.lbatm) if record.get("lbatm") is not None else None
+    if expected == written:
+        return
+    shown = f"ELBAT is {source.elbat:04X}h and ELBATM {source.elbatm:04X}h"
+    checked = (record.get("prinfor") or 0) & CHECK_APP
+    # A tag of FFFFh switches every check off, so nobody expects it; as a mask it is the usual one.
+    if expected[::-1] == written or (checked and source.elbat == 0xFFFF != source.elbatm):
+        message = f"{shown}. They look exchanged, as nvme-cli 2.3 sends them."
+        yield Finding("app-tag-swapped", message)
+    elif source.elbat != copy.lbat == _swapped(source.elbat, 2) and written:
+        yield Finding(
+            "app-tag-byte-order",
+            f"{shown}, and LBAT is {copy.lbat:04X}h. The descriptor's look byte-swapped, as "
+            "nvme-cli 3.0 sends them.",
+        )
+
+
+def _width_findings(tags: int, format: BlockFormat | None) -> Findings:
+    if format and tags >> format.tag_bits:
+        yield Finding(
+            "tag-width",
+            f"The tags, {tags:#x}, do not fit the {format.tag_bits} bits that the "
+            f"{format.guard}b guard gives them.",
+        )
+
+
+def _swapped(value: int, size: int) -> int:
+    return int.from_bytes(value.to_bytes(size, "little"), "big")
+
+
+def _positions(layout: type[Wire], bits: int) -> str:
+    """Each dword or byte that has some of `bits`, with the highest and lowest of them."""
+    unit, label = (32, "CDW") if layout is Sqe else (8, "")
+    parts = []
+    for index in range(-(-bits.bit_length() // unit)):
+        if part := bits >> index * unit & (1 << unit) - 1:
+            low = (part & -part).bit_length() - 1
+            parts.append(f"{label}{index} [{span_text(low, part.bit_length() - low)}]")
+    return ", ".join(parts if len(parts) <= _MOST_SPANS else [*parts[:_MOST_SPANS], "..."])

@@ -1,0 +1,145 @@
+"""From what a capture shows to a record: layouts, ranges, tags and findings."""
+
+from __future__ import annotations
+
+from nvmecopy.capture import findings
+from nvmecopy.capture.exchange import ALL, Bits, Exchange, submitted
+from nvmecopy.capture.knowledge import Knowledge, Settings
+from nvmecopy.capture.layouts import (
+    ADMIN_OPCODES,
+    IO_OPCODES,
+    STRUCTURES,
+    command_layout,
+    guess_admin,
+    structure_name,
+)
+from nvmecopy.capture.record import Record, captured_status
+from nvmecopy.spec.copy import WIDE_FORMATS, Copy, TagOrder, descriptor_layout
+from nvmecopy.spec.fabrics import FabricsCommand
+from nvmecopy.spec.facts import Facts
+from nvmecopy.spec.io import BlockCommand
+from nvmecopy.spec.opcodes import FABRICS, Io, opcode_name
+from nvmecopy.spec.queue import Cqe, Sqe
+from nvmecopy.spec.status import Status
+from nvmecopy.spec.wire import Wire
+
+_MOST_CONTROLLERS = 64
+
+
+def live_record(
+    sqe: bytes,
+    admin: bool = False,
+    data: bytes = b"",
+    *,
+    status: Status | None = None,
+    dw0: int | None = None,
+    cqe: bytes | None = None,
+    facts: Facts | None = None,
+    tag_order: TagOrder = "big",
+) -> Record:
+    """One exchange of our own. `data` is what was sent, or what an Identify returned."""
+    exchange = Exchange("live", submitted(sqe), Bits.whole(cqe) if cqe else None)
+    exchange.admin, exchange.tag_order = admin, tag_order
+    if data:
+        exchange.data, exchange.data_length = data, len(data)
+    if status is not None and not cqe:
+        exchange.put_status(status)
+        if dw0 is not None:
+            exchange.cqe.put(Cqe, dw0=dw0)
+    return interpret(exchange, Knowledge(Settings(), facts))
+
+
+class Interpreter:
+    """Interprets a capture's exchanges in order, remembering each controller's Identify data."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._controllers: dict[object, Knowledge] = {None: Knowledge(settings)}
+
+    def __call__(self, exchange: Exchange) -> Record:
+        knowledge = self._controllers.get(exchange.scope)
+        if knowledge is None:
+            if len(self._controllers) >= _MOST_CONTROLLERS:
+                del self._controllers[next(iter(self._controllers))]
+            knowledge = self._controllers[exchange.scope] = Knowledge(self._settings)
+        return interpret(exchange, knowledge)
+
+
+def interpret(exchange: Exchange, knowledge: Knowledge) -> Record:
+    record = Record(exchange)
+    record.status = captured_status(exchange)
+    record.findings = exchange.findings
+    opcode = exchange.opcode
+    if opcode is None:
+        if exchange.kind in STRUCTURES:
+            _read_structure(record, exchange.kind)
+        return record
+    record.admin = admin = _is_admin(exchange, opcode, knowledge.settings)
+    bits = exchange.sqe.value
+    record.command = command = command_layout(bits, admin).from_bits(bits)
+    if isinstance(command, BlockCommand):
+        nsid = record.get("nsid")
+        known = knowledge.about(nsid, own=True)
+        if known.format:
+            record.formats = {nsid: known.format}
+        found = findings.block_findings(record, command, known)
+    elif isinstance(command, Copy):
+        _read_copy(record, command, knowledge)
+        found = findings.copy_findings(record, command, knowledge)
+    elif isinstance(command, FabricsCommand):
+        return record
+    else:
+        if admin and not record.failed:
+            _read_admin(record, command, knowledge)
+        found = findings.reserved_findings(record, command)
+    record.findings = (*exchange.findings, *found)
+    return record
+
+
+def _is_admin(exchange: Exchange, opcode: int, settings: Settings) -> bool:
+    if exchange.admin is not None:
+        return exchange.admin
+    if settings.admin is not None:
+        return settings.admin
+    if opcode == FABRICS:
+        return True
+    admin = guess_admin(opcode, exchange.sqe.get(Sqe, "nsid"))
+    if opcode != Io.COPY and opcode in ADMIN_OPCODES and (opcode in IO_OPCODES or not admin):
+        exchange.note(
+            f"Opcode {opcode:02X}h was read as an {'admin' if admin else 'I/O'} command; "
+            f"{'--io' if admin else '--admin'} reads it as {opcode_name(opcode, admin=not admin)}."
+        )
+    return admin
+
+
+def _read_copy(record: Record, copy: Copy, knowledge: Knowledge) -> None:
+    exchange, stated = record.exchange, knowledge.settings.tag_order or record.exchange.tag_order
+    if exchange.data is not None:
+        layout = descriptor_layout(copy.format, "little" if stated == "little" else "big")
+        nr = record.get("nr")
+        data = exchange.data if nr is None else exchange.data[: (nr + 1) * layout.SIZE]
+        record.ranges = layout.decode_all(data)
+        if not stated and copy.format in WIDE_FORMATS and any(r.tags for r in record.ranges):
+            exchange.note(
+                "The descriptors' 80-bit tags were read as big-endian, as libnvme writes them; "
+                "--tag-order little reads them the other way."
+            )
+    nsid = record.get("nsid")
+    sources = {record.source_nsid(source) for source in record.ranges or ()}
+    known = {other: knowledge.about(other, own=other == nsid) for other in sources | {nsid}}
+    record.formats = {other: one.format for other, one in known.items() if one.format}
+    if any(one.unsure for one in known.values()):
+        exchange.note("To split the tags, the guard is needed: give --nvm-id-ns, or --pif.")
+
+
+def _read_admin(record: Record, command: Wire, knowledge: Knowledge) -> None:
+    if record.exchange.data is not None:
+        _read_structure(record, structure_name(command, record.get("csi") is not None))
+    if record.exchange.data_known == ALL:
+        knowledge.learn(command, record.get("nsid"), record.structure)
+
+
+def _read_structure(record: Record, name: str | None) -> None:
+    layout, data = STRUCTURES.get(name or ""), record.exchange.data
+    if layout and data is not None and len(data) >= layout.SIZE:
+        record.structure_name, record.structure = name, layout.decode(data[: layout.SIZE])

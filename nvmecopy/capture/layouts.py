@@ -1,0 +1,81 @@
+"""Which layout a command or its data has."""
+
+from __future__ import annotations
+
+from nvmecopy.spec import admin as admin_commands
+from nvmecopy.spec import fabrics, io, zones
+from nvmecopy.spec.admin import Cns, Csi, Feature
+from nvmecopy.spec.copy import Copy
+from nvmecopy.spec.features import HostBehavior
+from nvmecopy.spec.id_controller import IdentifyController
+from nvmecopy.spec.id_namespace import IdentifyNamespace, NvmNamespace, ZonedNamespace
+from nvmecopy.spec.opcodes import FABRICS, Admin, Io
+from nvmecopy.spec.queue import ALL_NAMESPACES, Sqe
+from nvmecopy.spec.wire import Wire
+
+# Data structures, by the names that `decode KIND` and the JSON use.
+STRUCTURES: dict[str, type[Wire]] = {
+    "id-ctrl": IdentifyController,
+    "id-ns": IdentifyNamespace,
+    "nvm-id-ns": NvmNamespace,
+    "zns-id-ns": ZonedNamespace,
+    "host-behavior": HostBehavior,
+}
+KINDS = ("sqe", "cqe", "ranges", "status", *STRUCTURES, "pi")
+
+
+def _by_opcode(*layouts: type[Wire]) -> dict[int, type[Wire]]:
+    return {int(layout.FIELDS["opcode"].default): layout for layout in layouts}
+
+
+_IO = _by_opcode(
+    *(Copy, io.Read, io.Write, io.Compare, io.Verify, io.WriteZeroes, io.ZoneAppend, io.Flush),
+    *(io.WriteUncorrectable, io.DatasetManagement),
+    *(zones.ZoneManagementSend, zones.ZoneManagementReceive),
+)
+_ADMIN = _by_opcode(
+    admin_commands.Identify,
+    admin_commands.GetFeatures,
+    admin_commands.SetFeatures,
+    admin_commands.GetLogPage,
+    admin_commands.FormatNvm,
+)
+IO_OPCODES, ADMIN_OPCODES = frozenset(map(int, Io)), frozenset(map(int, Admin))
+_FIRST_VENDOR_IO = 0x80
+
+
+def command_layout(sqe: int, admin: bool) -> type[Wire]:
+    """For the bits of a command. One that we know only by name is plain dwords."""
+    opcode = sqe & 0xFF
+    if opcode == FABRICS:
+        return type(fabrics.decode_fabrics(sqe.to_bytes(Sqe.SIZE, "little")))
+    return (_ADMIN if admin else _IO).get(opcode, Sqe)
+
+
+def guess_admin(opcode: int, nsid: int | None) -> bool:
+    """For captures that do not name the queue: True if it could not be a sound I/O command."""
+    if opcode not in ADMIN_OPCODES or opcode in (Io.FLUSH, Io.COPY):
+        return False
+    reserved = opcode not in IO_OPCODES and opcode < _FIRST_VENDOR_IO
+    return reserved or nsid in (0, ALL_NAMESPACES)
+
+
+def structure_name(command: Wire, csi_known: bool = True) -> str | None:
+    """The key in STRUCTURES of the data that a command moves."""
+    if isinstance(command, admin_commands.Identify):
+        if command.cns == Cns.COMMAND_SET_NAMESPACE and csi_known:
+            by_set: dict[int, str] = {Csi.NVM: "nvm-id-ns", Csi.ZONED: "zns-id-ns"}
+            return by_set.get(command.csi)
+        by_cns: dict[int, str] = {Cns.NAMESPACE: "id-ns", Cns.CONTROLLER: "id-ctrl"}
+        return by_cns.get(command.cns)
+    features = isinstance(command, admin_commands.GetFeatures | admin_commands.SetFeatures)
+    if features and getattr(command, "fid") == Feature.HOST_BEHAVIOR_SUPPORT:  # noqa: B009
+        return "host-behavior"
+    return None
+
+
+def data_matters(opcode: int, admin: bool | None) -> bool:
+    """Whether the decoder reads this command's data. Users' blocks are never kept."""
+    if opcode == Io.COPY:
+        return not admin
+    return admin is not False and opcode in (Admin.IDENTIFY, Admin.GET_FEATURES, Admin.SET_FEATURES)

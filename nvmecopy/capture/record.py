@@ -1,0 +1,221 @@
+"""A decoded exchange, and its JSON."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from nvmecopy.capture.exchange import ALL, CODE, CRD, DNR, MORE, Exchange, Finding
+from nvmecopy.spec import outcome
+from nvmecopy.spec.blocks import BlockFormat
+from nvmecopy.spec.copy import CROSS_FORMATS, Copy, SourceRange
+from nvmecopy.spec.fabrics import FCTYPE_NAMES, FabricsCommand
+from nvmecopy.spec.io import TaggedCommand
+from nvmecopy.spec.opcodes import opcode_name
+from nvmecopy.spec.pi import Pi
+from nvmecopy.spec.queue import Cqe, Sqe
+from nvmecopy.spec.status import Status, status_name
+from nvmecopy.spec.wire import Wire
+
+_DWORDS = [name for name in Sqe.FIELDS if name.startswith("cdw")]
+_NAMES = [[opcode_name(opcode, admin=admin) for opcode in range(256)] for admin in (False, True)]
+_WHOLE_SQE = (1 << Sqe.SIZE * 8) - 1
+_NO_FORMATS: Mapping[int | None, BlockFormat] = {}
+
+
+class Outcome(NamedTuple):
+    """What a failed Copy did to its destination. Extents are a first LBA and a count."""
+
+    range: int | None  # the lowest that was not copied
+    done: tuple[int, int] | None
+    uncertain: tuple[int, int] | None
+
+
+class Record:
+    """A command, its completion and its data, as far as the capture has them.
+
+    Bits that were not captured are 0 in `command` and `ranges`: use `get`, or `to_json`.
+    """
+
+    command: Wire | None = None
+    admin = False
+    status: Status | None = None
+    ranges: tuple[SourceRange, ...] | None = None
+    structure_name: str | None = None
+    structure: Wire | None = None
+    pi: Sequence[Pi] | None = None
+    formats = _NO_FORMATS  # those whose tags can be split, by NSID; None is an unknown NSID
+    findings: Sequence[Finding] = ()
+
+    def __init__(self, exchange: Exchange) -> None:
+        self.exchange = exchange
+
+    @property
+    def notes(self) -> Sequence[str]:
+        """What was assumed, and what the capture leaves open."""
+        return self.exchange.notes
+
+    @property
+    def name(self) -> str | None:
+        if isinstance(self.command, FabricsCommand):
+            return FCTYPE_NAMES.get(self.command.fctype, "Fabrics")
+        return None if self.command is None else _NAMES[self.admin][self.command.bits & 0xFF]
+
+    @property
+    def failed(self) -> bool:
+        return self.status is not None and not self.status.ok
+
+    @property
+    def status_name(self) -> str | None:
+        fabrics = isinstance(self.command, FabricsCommand)
+        return None if self.status is None else status_name(self.status.code, fabrics=fabrics)
+
+    @property
+    def dw0(self) -> int | None:
+        return self.exchange.cqe.get(Cqe, "dw0")
+
+    @property
+    def all_ranges(self) -> bool:
+        """Whether every descriptor that NR counts is here."""
+        nr = self.get("nr")
+        return self.ranges is not None and (nr is None or len(self.ranges) == nr + 1)
+
+    def get(self, name: str) -> int | None:
+        """A field of the command, or None if it has no such field or the capture lacks it."""
+        field = None if self.command is None else self.command.FIELDS.get(name)
+        if field is None or field.mask & ~self.exchange.sqe.known:
+            return None
+        value: int = getattr(self.command, name)
+        return value
+
+    def get_range(self, source: SourceRange, name: str) -> int | None:
+        known = not source.FIELDS[name].mask & ~self.exchange.range_known
+        return getattr(source, name) if known else None
+
+    def source_nsid(self, source: SourceRange) -> int | None:
+        cross = isinstance(self.command, Copy) and self.command.format in CROSS_FORMATS
+        return self.get_range(source, "snsid") if cross else self.get("nsid")
+
+    def split_tags(self, source: SourceRange | None = None) -> tuple[int | None, int | None]:
+        """The storage and reference tags of the command, or of one of its ranges."""
+        if source is not None:
+            holder: Wire = source
+            known, format = self.exchange.range_known, self.formats.get(self.source_nsid(source))
+        elif isinstance(self.command, TaggedCommand):
+            holder = self.command
+            known, format = self.exchange.sqe.known, self.formats.get(self.get("nsid"))
+        else:
+            return None, None
+        if format is None:
+            return None, None
+        field = holder.FIELDS["tags"]
+        storage, ref = format.split_tags(field.extract(holder.bits))
+        no_storage, no_ref = format.split_tags(field.extract(~known))
+        return (
+            None if no_storage or not format.sts else storage,
+            None if no_ref or not format.ref_bits else ref,
+        )
+
+    @property
+    def outcome(self) -> Outcome | None:
+        """For a failed Copy."""
+        if not isinstance(self.command, Copy) or self.status is None or self.status.ok:
+            return None
+        dw0, nr, sdlba = self.dw0, self.get("nr"), self.get("sdlba")
+        ranges = self.ranges or ()
+        counted = ranges if nr is None else [SourceRange()] * (nr + 1)
+        index = None if dw0 is None else outcome.failed_range(counted, self.status, dw0)
+        if sdlba is None or not ranges or not self.all_ranges:
+            return Outcome(index, None, None)
+        done = 0 if dw0 is None else outcome.blocks_done(ranges, self.status, dw0)
+        total = sum(source.count for source in ranges)
+        return Outcome(index, (sdlba, done), (sdlba + done, total - done))
+
+    def to_json(self) -> dict[str, Any]:
+        exchange = self.exchange
+        return {
+            "source": {
+                "form": exchange.form,
+                "line": exchange.line,
+                "packet": exchange.packet,
+                "time": exchange.time,
+                "device": exchange.device,
+                "qid": exchange.qid,
+            },
+            "command": None if self.command is None else self._command_json(self.command),
+            "completion": None if self.status is None else self._completion_json(self.status),
+            "data_type": "pi" if self.pi is not None else self.structure_name,
+            "data": self._data_json(),
+            "findings": [finding._asdict() for finding in self.findings],
+            "notes": list(self.notes),
+        }
+
+    def _command_json(self, command: Wire) -> dict[str, Any]:
+        sqe = self.exchange.sqe
+        result = {"name": self.name, "admin": self.admin} | _known_json(command, sqe.known)
+        for name in _DWORDS:
+            result[name] = sqe.get(Sqe, name)
+        if isinstance(command, TaggedCommand):
+            result["storage_tag"], result["ref_tag"] = self.split_tags()
+        if "nlb" in result:
+            nlb = self.get("nlb")
+            result["count"] = None if nlb is None else nlb + 1
+        result["sqe"] = None if _WHOLE_SQE & ~sqe.known else bytes(command).hex()
+        result["data_length"] = self.exchange.data_length
+        result["ranges"] = None if self.ranges is None else list(map(self._range_json, self.ranges))
+        if isinstance(command, Copy):
+            whole = self.all_ranges and self.exchange.range_known == ALL
+            result["descriptors"] = b"".join(map(bytes, self.ranges or ())).hex() if whole else None
+        return result
+
+    def _range_json(self, source: SourceRange) -> dict[str, Any]:
+        storage_tag, ref_tag = self.split_tags(source)
+        return _known_json(source, self.exchange.range_known) | {
+            "count": source.count,
+            "sopts": self.get_range(source, "sopts"),
+            "storage_tag": storage_tag,
+            "ref_tag": ref_tag,
+        }
+
+    def _completion_json(self, status: Status) -> dict[str, Any]:
+        cqe = self.exchange.cqe
+        result: dict[str, Any] = {"status": status.code, "name": self.status_name}
+        result |= {"sct": status.sct, "sc": status.sc}
+        for name, mask in (("dnr", DNR), ("more", MORE), ("crd", CRD)):
+            result[name] = None if mask & ~cqe.known else getattr(status, name)
+        result |= _known_json(Cqe.from_bits(cqe.value), cqe.known)
+        del result["sf"]
+        index, done, uncertain = self.outcome or (None, None, None)
+        result["range"] = index
+        for name, extent in (("done", done), ("uncertain", uncertain)):
+            result[name] = extent and {"slba": extent[0], "count": extent[1]}
+        result["alternatives"] = [
+            {"status": other.code, "name": other.name, "dnr": other.dnr, "reading": how}
+            for how, other in self.exchange.readings
+        ]
+        return result
+
+    def _data_json(self) -> object:
+        if self.pi is not None:
+            return [pi._asdict() for pi in self.pi]
+        if self.structure is None:
+            return None
+        return _known_json(self.structure, self.exchange.data_known)
+
+
+def captured_status(exchange: Exchange) -> Status | None:
+    cqe = exchange.cqe
+    return None if CODE & ~cqe.known else Status.from_field(_STATUS_FIELD.extract(cqe.value))
+
+
+_STATUS_FIELD = Cqe.FIELDS["sf"]
+
+
+def _known_json(value: Wire, known: int) -> dict[str, Any]:
+    fields = value.FIELDS
+    result = value.to_json()
+    if known != ALL:
+        for name in result:
+            if name not in fields or fields[name].mask & ~known:
+                result[name] = None
+    return result

@@ -1,0 +1,85 @@
+"""A record in one line."""
+
+from __future__ import annotations
+
+from nvmecopy.capture.record import Record
+from nvmecopy.spec.copy import CROSS_FORMATS, Copy, SourceRange
+from nvmecopy.spec.io import BlockCommand
+from nvmecopy.spec.queue import ALL_NAMESPACES, Sqe
+from nvmecopy.spec.text.numbers import plural
+
+# The fields that tell one command of a kind from the next, where the layout has them.
+_DECIMAL = ("qid", "sqsize", "slba", "lbaf", "pi", "ses", "zsa")
+_HEXADECIMAL = ("cns", "csi", "fid", "lid", "ofst", "value")
+_TITLES = {
+    "id-ctrl": "Identify Controller",
+    "id-ns": "Identify Namespace",
+    "nvm-id-ns": "Identify Namespace, NVM command set",
+    "zns-id-ns": "Identify Namespace, Zoned command set",
+    "host-behavior": "Host Behavior Support",
+}
+
+
+def title(record: Record) -> str:
+    if record.pi is not None:
+        return f"Protection information of {plural(len(record.pi), 'block')}"
+    if record.exchange.kind == "ranges":
+        return "Source ranges"
+    return record.name or _TITLES.get(record.structure_name or "", "Completion")
+
+
+def describe_command(record: Record) -> str:
+    """Extents are written as `copy --range` takes them. What was not captured is a "?"."""
+    command, nsid = record.command, record.get("nsid")
+    text = title(record)
+    if nsid:
+        text += " all ns" if nsid == ALL_NAMESPACES else f" ns {nsid}"
+    if isinstance(command, BlockCommand):
+        slba, nlb = record.get("slba"), record.get("nlb")
+        return f"{text} {_shown(slba)}+{'?' if nlb is None else nlb + 1}"
+    if isinstance(command, Copy):
+        return f"{text} {_describe_copy(record, command)}"
+    if command is None:
+        return text
+    if isinstance(command, Sqe):
+        text += f" ({command.opcode:02X}h)"
+    words = [f"{n} {v}" for n in _DECIMAL if (v := record.get(n)) is not None]
+    words += [f"{n} {v:#x}" for n in _HEXADECIMAL if (v := record.get(n)) is not None]
+    if isinstance(command, Sqe):
+        words += [f"cdw{n} {v:#x}" for n in range(10, 16) if (v := record.get(f"cdw{n}"))]
+    return " ".join([text, *words])
+
+
+def describe_result(record: Record) -> str:
+    """Empty without a completion."""
+    status = record.status
+    if status is None or status.ok:
+        return "ok" if status else ""
+    text = f"{record.status_name} ({status.code:03X}h{', DNR' if status.dnr else ''})"
+    outcome = record.outcome
+    return text + (f" at range {outcome.range}" if outcome and outcome.range is not None else "")
+
+
+def summarize(record: Record) -> str:
+    result = describe_result(record)
+    return f"{describe_command(record)}: {result}" if result else describe_command(record)
+
+
+def _describe_copy(record: Record, copy: Copy) -> str:
+    words = [_describe_range(record, copy, source) for source in record.ranges or ()]
+    nr, format = record.get("nr"), record.get("format")
+    if not words:
+        words.append("?" if nr is None else f"({plural(nr + 1, 'range')})")
+    elif not record.all_ranges:
+        words.append("...")
+    words.append(f"to {_shown(record.get('sdlba'))}")
+    return " ".join(words) + (f", format {format:X}h" if format else "")
+
+
+def _describe_range(record: Record, copy: Copy, source: SourceRange) -> str:
+    nsid = f"{_shown(record.source_nsid(source))}:" if copy.format in CROSS_FORMATS else ""
+    return f"{nsid}{source.slba}+{source.count}"
+
+
+def _shown(value: int | None) -> str:
+    return "?" if value is None else str(value)
