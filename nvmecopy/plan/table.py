@@ -23,8 +23,7 @@ def _lines(text: str) -> Iterator[str]:
 def find_header(text: str) -> tuple[int, str] | None:
     """The header's index among the lines, and its delimiter."""
     for index, line in enumerate(islice(_lines(text), _HEADER_WITHIN)):
-        if line.lstrip().startswith("#"):
-            continue
+        line = line.partition("#")[0]
         if re.match(r"""\s*["']?[0-9]\w*["']?\s*([\t;,|]|$)""", line):
             return None  # skipping this as a title would lose a range
         for delimiter in _DELIMITERS:
