@@ -1,0 +1,96 @@
+"""Copy. spec/rules.py says what is legal; here is what only the device can know."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from nvmecopy.sim import access
+from nvmecopy.sim.call import Call, Refusal
+from nvmecopy.spec import pi
+from nvmecopy.spec.blocks import Blocks
+from nvmecopy.spec.copy import CROSS_FORMATS, Copy, SourceRange, decode_ranges, source_nsid
+from nvmecopy.spec.facts import Namespace
+from nvmecopy.spec.pairing import Handling, handling
+from nvmecopy.spec.rules import violations
+from nvmecopy.spec.status import Code
+
+
+def copy(call: Call) -> None:
+    command = Copy.from_bits(call.sqe)
+    ranges = decode_ranges(command, call.data, call.drive.settings.tag_order)
+    failures = _check(call, command, ranges)
+    volume = call.reachable(command.nsid)
+    writer = access.Writer(call, volume, command.sdlba, [source.count for source in ranges])
+    overtaking = False
+    for fault in call.faults:
+        if fault.kind == "status" and fault.range is not None:
+            failures.setdefault(fault.range, Refusal(fault.status, dnr=fault.dnr))
+            overtaking |= fault.out_of_order
+    first_failure, offset = None, 0
+    for index, source in enumerate(ranges):
+        try:
+            if index in failures:
+                raise failures[index]
+            blocks = _fetch(call, command, source, volume.namespace, offset)
+        except Refusal as refusal:
+            first_failure = first_failure or refusal
+            if not overtaking:
+                break
+        else:
+            writer.add_after_gap(offset, blocks) if first_failure else writer.add(blocks)
+        offset += source.count
+    if first_failure:
+        call.result = writer.parts_written
+        raise first_failure
+    call.flush = command.fua
+    call.drive.counted["read_commands"] += 1
+    call.drive.counted["write_commands"] += 1
+
+
+def _check(call: Call, command: Copy, ranges: Sequence[SourceRange]) -> dict[int, Refusal]:
+    """Raise a fault of the whole command, and return the first fault of each range."""
+    sources = {source_nsid(command, source) for source in ranges}
+    failures: dict[int, Refusal] = {}
+    for violation in violations(command, ranges, call.facts({command.nsid, *sources})):
+        if violation.status is None:
+            continue
+        if violation.range is None:
+            raise Refusal(violation.status)
+        failures.setdefault(violation.range, Refusal(violation.status))
+    if len(ranges) <= command.nr:
+        raise Refusal(Code.DATA_SGL_LENGTH)
+    call.check_transfer(len(ranges) * ranges[0].SIZE)
+    if len(sources) > (call.drive.settings.source_namespaces or len(sources)):
+        raise Refusal(Code.INSUFFICIENT_RESOURCES)
+    return failures
+
+
+def _fetch(
+    call: Call, command: Copy, source: SourceRange, destination: Namespace, offset: int
+) -> Blocks:
+    """One range's blocks, as they are to be written `offset` blocks into the destination."""
+    namespace, settings = (
+        call.reachable(source_nsid(command, source)).namespace,
+        call.drive.settings,
+    )
+    if (
+        settings.fast_pairs is not None
+        and source.fco
+        and command.format in CROSS_FORMATS
+        and [namespace.nsid, destination.nsid] not in settings.fast_pairs
+    ):
+        raise Refusal(Code.FAST_COPY_NOT_POSSIBLE, dnr=settings.fast_copy_dnr)
+    expect = pi.Expectation()
+    if namespace.format.pi_type:
+        stcr = command.stcr and namespace.stcr_supported  # else the bit is reserved
+        expect = pi.Expectation(command.prinfor, stcr, source.tags, source.elbat, source.elbatm)
+    blocks = access.read(call, namespace, source.slba, source.count, expect)
+    format = destination.format
+    if not format.pi_type:
+        return Blocks(blocks.data) if namespace.format.pi_type else blocks
+    tags = format.advance_tags(command.tags, offset)
+    if handling(namespace.format, format, command.prinfow) is not Handling.PASS:
+        return Blocks(blocks.data, pi.generate(format, blocks, tags, command.lbat))
+    expect = pi.Expectation(command.prinfow, command.stcw, tags, command.lbat, command.lbatm)
+    access.check_pi(destination, command.sdlba + offset, blocks, expect)
+    return blocks

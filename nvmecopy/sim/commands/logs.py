@@ -1,0 +1,173 @@
+"""Get Log Page, and the entries of the error log."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from nvmecopy.sim.call import Call, Refusal
+from nvmecopy.sim.capabilities import ENDURANCE_GROUPS
+from nvmecopy.sim.commands.table import handler
+from nvmecopy.sim.drive import ERROR_ENTRIES, Drive
+from nvmecopy.sim.volume import pack, unpack
+from nvmecopy.spec.admin import Csi, GetLogPage
+from nvmecopy.spec.logs import (
+    DATA_UNIT,
+    Effects,
+    EnduranceGroupLog,
+    ErrorEntry,
+    FirmwareSlotLog,
+    Log,
+    SanitizeLog,
+    SmartLog,
+)
+from nvmecopy.spec.opcodes import Admin, Io
+from nvmecopy.spec.queue import ALL_NAMESPACES, Command
+from nvmecopy.spec.status import Code, Status
+
+_GIGABYTE = 10**9
+_ROOM_TEMPERATURE = 298
+_NO_PARAMETER = 0xFFFF
+
+_INTEGRITY_ERRORS = (
+    Code.WRITE_FAULT,
+    Code.UNRECOVERED_READ,
+    Code.GUARD_CHECK,
+    Code.APP_TAG_CHECK,
+    Code.REF_TAG_CHECK,
+    Code.STORAGE_TAG_CHECK,
+)
+_ZONED_ONLY = (Io.ZONE_MANAGEMENT_SEND, Io.ZONE_MANAGEMENT_RECEIVE, Io.ZONE_APPEND)
+_WRITES = Effects(csupp=True, lbcc=True)
+_IO_EFFECTS: dict[int, Effects] = dict.fromkeys(
+    (
+        *(Io.WRITE, Io.WRITE_UNCORRECTABLE, Io.WRITE_ZEROES, Io.DATASET_MANAGEMENT, Io.COPY),
+        *(Io.ZONE_MANAGEMENT_SEND, Io.ZONE_APPEND),
+    ),
+    _WRITES,
+)
+# Linux rescans the namespaces after a command that says it changes them.
+_ADMIN_EFFECTS: dict[int, Effects] = {
+    Admin.FORMAT_NVM: _WRITES.replace(ncc=True, nic=True, cse=1),
+    Admin.SANITIZE: _WRITES.replace(cse=2),
+    Admin.NAMESPACE_MANAGEMENT: _WRITES.replace(nic=True),
+    Admin.NAMESPACE_ATTACHMENT: Effects(csupp=True, nic=True),
+}
+
+
+def record_error(call: Call, status: Status, refusal: Refusal) -> None:
+    drive, command = call.drive, Command.from_bits(call.sqe)
+    drive.counted["errors"] += 1
+    drive.counted["media_errors"] += status.code in _INTEGRITY_ERRORS
+    entry = ErrorEntry(
+        error_count=drive.counters()["errors"],
+        sqid=1,
+        cmdid=command.cid,
+        status_field=status.field,
+        parm_error_location=_NO_PARAMETER,
+        lba=refusal.lba,
+        nsid=refusal.nsid or command.nsid,
+        opcode=command.opcode,
+        log_page_version=1,
+    )
+    drive.errors = [pack(entry), *drive.errors][:ERROR_ENTRIES]
+
+
+def get_log_page(call: Call) -> None:
+    command = GetLogPage.from_bits(call.sqe)
+    size = call.report_size(command.numd)
+    if command.lid not in _PAGES:
+        raise Refusal(Code.INVALID_LOG_PAGE)
+    page = _PAGES[command.lid](call.drive, command)
+    if command.ot or command.lpo % 4 or command.lpo > len(page):
+        raise Refusal(Code.INVALID_FIELD)
+    call.give(page[command.lpo :], size)
+
+
+def _supported(_drive: Drive, _command: GetLogPage) -> bytes:
+    return b"".join((lid in _PAGES).to_bytes(4, "little") for lid in range(256))
+
+
+def _errors(drive: Drive, _: GetLogPage) -> bytes:
+    entries = b"".join(bytes(unpack(ErrorEntry, entry)) for entry in drive.error_log())
+    return entries.ljust(ERROR_ENTRIES * ErrorEntry.SIZE, b"\0")
+
+
+def _smart(drive: Drive, command: GetLogPage) -> bytes:
+    if command.nsid not in (0, ALL_NAMESPACES):  # it is not kept for each namespace
+        raise Refusal(Code.INVALID_FIELD)
+    counters, losses = drive.counters(), drive.get("power_losses", 0)
+    return bytes(
+        SmartLog(
+            temperature=_ROOM_TEMPERATURE,
+            avail_spare=100,
+            spare_thresh=10,
+            data_units_read=-(-counters["bytes_read"] // DATA_UNIT),
+            data_units_written=-(-counters["bytes_written"] // DATA_UNIT),
+            host_read_commands=counters["read_commands"],
+            host_write_commands=counters["write_commands"],
+            power_cycles=losses + 1,
+            unsafe_shutdowns=losses,
+            media_errors=counters["media_errors"],
+            num_err_log_entries=counters["errors"],
+        )
+    )
+
+
+def _endurance_group(drive: Drive, command: GetLogPage) -> bytes:
+    if command.lsi != 1 or not drive.controller.ctratt & ENDURANCE_GROUPS:
+        raise Refusal(Code.INVALID_FIELD)
+    counters = drive.counters()
+    return bytes(
+        EnduranceGroupLog(
+            avl_spare=100,
+            avl_spare_threshold=10,
+            data_units_read=-(-counters["bytes_read"] // _GIGABYTE),
+            data_units_written=-(-counters["bytes_written"] // _GIGABYTE),
+            media_units_written=-(-counters["media_bytes_written"] // _GIGABYTE),
+            host_read_cmds=counters["read_commands"],
+            host_write_cmds=counters["write_commands"],
+            media_data_integrity_err=counters["media_errors"],
+            num_err_info_log_entries=counters["errors"],
+            total_end_grp_cap=drive.controller.tnvmcap,
+            unalloc_end_grp_cap=drive.unallocated,
+        )
+    )
+
+
+def _firmware(drive: Drive, _: GetLogPage) -> bytes:
+    revision = drive.controller.fr.encode("ascii", "replace").decode()
+    return bytes(FirmwareSlotLog(afi=1, frs1=revision))
+
+
+def _effects(drive: Drive, command: GetLogPage) -> bytes:
+    entries = []
+    for admin, effects in ((True, _ADMIN_EFFECTS), (False, _IO_EFFECTS)):
+        for opcode in range(256):
+            elsewhere = not admin and (
+                command.csi not in (Csi.NVM, Csi.ZONED)
+                or (opcode in _ZONED_ONLY and command.csi != Csi.ZONED)
+            )
+            known = handler(drive.controller, opcode, admin=admin) and not elsewhere
+            entries.append(effects.get(opcode, Effects(csupp=True)) if known else Effects())
+    return b"".join(map(bytes, entries)).ljust(4096, b"\0")
+
+
+def _sanitize(drive: Drive, _: GetLogPage) -> bytes:
+    if not drive.controller.sanicap & 7:
+        raise Refusal(Code.INVALID_LOG_PAGE)
+    last = drive.get("sanitize")
+    if last is None:
+        return bytes(SanitizeLog())
+    untouched = drive.counters()["media_bytes_written"] == last["media_bytes_written"]
+    return bytes(SanitizeLog(status=1, passes=last["passes"], gde=untouched, scdw10=last["cdw10"]))
+
+
+_PAGES: dict[int, Callable[[Drive, GetLogPage], bytes]] = {
+    Log.SUPPORTED: _supported,
+    Log.ERRORS: _errors,
+    Log.SMART: _smart,
+    Log.FIRMWARE_SLOTS: _firmware,
+    Log.EFFECTS: _effects,
+    Log.ENDURANCE_GROUP: _endurance_group,
+    Log.SANITIZE: _sanitize,
+}

@@ -1,0 +1,134 @@
+"""Zone Append and the zone management commands."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from itertools import islice
+
+from nvmecopy.sim import access
+from nvmecopy.sim.call import Call, Refusal, enforce
+from nvmecopy.sim.commands.blocks import finish_write, protect
+from nvmecopy.sim.commands.blocks import receive as receive_blocks
+from nvmecopy.sim.zones import ACTIVE, OPEN, ZoneTable
+from nvmecopy.spec import pi
+from nvmecopy.spec.blocks import BlockFormat, Blocks
+from nvmecopy.spec.io import ZoneAppend
+from nvmecopy.spec.rules import bounds_violations
+from nvmecopy.spec.status import Code
+from nvmecopy.spec.zones import (
+    Zone,
+    ZoneAction,
+    ZoneManagementReceive,
+    ZoneManagementSend,
+    ZoneReportHeader,
+    ZoneState,
+)
+
+# For each action: the states that Select All picks, and those that one named zone may be in.
+_TRANSITIONS: dict[int, tuple[tuple[int, ...], tuple[int, ...]]] = {
+    ZoneAction.CLOSE: (OPEN, ACTIVE),
+    ZoneAction.FINISH: (ACTIVE, (ZoneState.EMPTY, *ACTIVE, ZoneState.FULL)),
+    ZoneAction.OPEN: ((ZoneState.CLOSED,), (ZoneState.EMPTY, *ACTIVE)),
+    ZoneAction.RESET: ((*ACTIVE, ZoneState.FULL), (ZoneState.EMPTY, *ACTIVE, ZoneState.FULL)),
+    ZoneAction.OFFLINE: ((), ()),  # only from Read Only, which no zone here becomes
+}
+_FILTERS = (None, ZoneState.EMPTY, *ACTIVE, ZoneState.FULL, ZoneState.READ_ONLY, ZoneState.OFFLINE)
+
+
+def append(call: Call) -> None:
+    command = ZoneAppend.from_bits(call.sqe)
+    volume = call.volume(command.nsid)
+    zones, format = ZoneTable(call.drive, volume), volume.namespace.format
+    state, filled = zones.get(_index(zones, command.slba))
+    if format.pi_type == (3 if command.piremap else 1):
+        raise Refusal(Code.INVALID_PI)
+    blocks = receive_blocks(call, command, format)
+    if state == ZoneState.FULL:
+        raise Refusal(Code.ZONE_FULL)
+    zones.check_write(command.slba + filled, command.count)
+    writer = access.Writer(call, volume, command.slba + filled, [command.count])
+    blocks = protect(command, volume.namespace, blocks)
+    if format.pi_type and command.piremap:
+        blocks = _remap(format, blocks, filled)
+    finish_write(call, command, writer, blocks)
+    call.result = command.slba + filled
+
+
+def _remap(format: BlockFormat, blocks: Blocks, distance: int) -> Blocks:
+    """The host numbered the blocks as if they were to land at the start of the zone."""
+    moved = [
+        each._replace(ref_tag=each.ref_tag + distance & format.ref_mask)
+        for each in pi.unpack(format, blocks.metadata)
+    ]
+    return blocks._replace(metadata=pi.pack(format, moved, blocks.metadata))
+
+
+def send(call: Call) -> None:
+    command = ZoneManagementSend.from_bits(call.sqe)
+    volume = call.volume(command.nsid)
+    zones = ZoneTable(call.drive, volume)
+    if command.zsa not in _TRANSITIONS:
+        raise Refusal(Code.INVALID_FIELD)
+    selected, allowed = _TRANSITIONS[command.zsa]
+    access.check_writable(call, volume, 0, 0)
+    if command.select_all:
+        indexes = [index for index, state in zones.used().items() if state in selected]
+        if command.zsa == ZoneAction.OPEN:
+            zones.check_explicit_opens(len(indexes))
+    else:
+        indexes = [_index(zones, command.slba)]
+        if zones.get(indexes[0])[0] not in allowed:
+            raise Refusal(Code.INVALID_ZONE_TRANSITION)
+    if command.zsa == ZoneAction.RESET:
+        for index in indexes:
+            access.check_writable(call, volume, index * zones.size, zones.size)
+    call.drive.flush_cache()
+    for index in indexes:
+        _act(zones, index, command.zsa)
+
+
+def _act(zones: ZoneTable, index: int, action: int) -> None:
+    if action == ZoneAction.OPEN:
+        zones.open(index, ZoneState.EXPLICITLY_OPEN)
+    elif action == ZoneAction.CLOSE:
+        zones.close(index)
+    elif action == ZoneAction.FINISH:
+        zones.put(index, ZoneState.FULL, zones.capacity)
+    else:
+        zones.reset(index)
+
+
+def receive(call: Call) -> None:
+    command = ZoneManagementReceive.from_bits(call.sqe)
+    zones = ZoneTable(call.drive, call.volume(command.nsid))
+    size = call.report_size(command.numd)
+    if command.zra or command.zrasf >= len(_FILTERS):  # there are no descriptor extensions
+        raise Refusal(Code.INVALID_FIELD)
+    enforce(bounds_violations(zones.namespace, command.slba, 1))
+    call.check_reservation(command.nsid, write=False)
+    total, indexes = _matching(zones, command.slba // zones.size, _FILTERS[command.zrasf])
+    entries = []
+    for index in islice(indexes, max(size // Zone.SIZE - 1, 0)):
+        (state, filled), start = zones.get(index), index * zones.size
+        entries.append(Zone(zs=state, zcap=zones.capacity, zslba=start, wp=start + filled))
+    header = ZoneReportHeader(nr_zones=len(entries) if command.partial else total)
+    call.give(b"".join(map(bytes, [header, *entries])), size)
+
+
+def _matching(zones: ZoneTable, first: int, wanted: int | None) -> tuple[int, Iterable[int]]:
+    """How many zones from `first` on are in this state, and which, without listing them all."""
+    rest = range(first, zones.count)
+    if wanted is None:
+        return len(rest), rest
+    used = {index: state for index, state in zones.used().items() if index >= first}
+    if wanted == ZoneState.EMPTY:
+        return len(rest) - len(used), (index for index in rest if index not in used)
+    found = [index for index, state in used.items() if state == wanted]
+    return len(found), found
+
+
+def _index(zones: ZoneTable, slba: int) -> int:
+    enforce(bounds_violations(zones.namespace, slba, 1))
+    if slba % zones.size:
+        raise Refusal(Code.INVALID_FIELD)
+    return slba // zones.size

@@ -1,0 +1,131 @@
+"""A simulated controller: a submission queue entry and buffers in, a completion out."""
+
+from __future__ import annotations
+
+import threading
+from typing import NamedTuple
+
+from nvmecopy.sim.call import Call, Host, Refusal
+from nvmecopy.sim.commands.table import handler
+from nvmecopy.sim.faults import spring
+from nvmecopy.sim.gate import Gate
+from nvmecopy.spec.copy import Copy
+from nvmecopy.spec.errors import TransportError
+from nvmecopy.spec.queue import Cqe
+from nvmecopy.spec.status import Code, Status
+
+_SUCCESS = Status()
+
+
+class Reply(NamedTuple):
+    cqe: bytes
+    data: bytes = b""
+    metadata: bytes = b""
+
+
+class Controller:
+    """Made by a Subsystem. Any thread may call it, and commands run one at a time."""
+
+    def __init__(self, gate: Gate, host: Host) -> None:
+        self._gate = gate
+        self._host = host
+        self._closed = threading.Event()
+        self.cntlid = host.cntlid
+        with gate as drive:
+            self._power_losses = drive.get("power_losses")
+            drive.hosts[host.cntlid] = host.host_id
+
+    def execute(
+        self,
+        sqe: bytes,
+        *,
+        admin: bool,
+        data: bytes = b"",
+        metadata: bytes = b"",
+        timeout: float | None = None,
+    ) -> Reply:
+        """Whatever the bytes, there is a completion.
+
+        TransportError is for what gives none: a power loss, a delay longer than `timeout` seconds,
+        a closed controller, or trouble with the image file.
+        """
+        if self._closed.is_set():
+            raise TransportError("The simulated controller is closed. Open it again.", sent=False)
+        command = Copy.from_bits(int.from_bytes(sqe[: Copy.SIZE], "little"))
+        with self._gate as drive:
+            if drive.get("power_losses") != self._power_losses:
+                raise TransportError(
+                    "The simulated controller has lost power. Open the device again.", sent=False
+                )
+            call = Call(drive, self._host, command.bits, bytes(data), bytes(metadata))
+            if drive.get("faults"):
+                call.faults = spring(drive, command.opcode, admin, command.nr)
+            status = _run(call, command, admin, whole=len(sqe) == Copy.SIZE)
+            lost = bool(call.faults) and _lose_power(call)
+            if call.flush:
+                drive.flush_cache()
+        if lost:
+            raise TransportError("The simulated controller lost power during a command.")
+        if call.flush:
+            self._gate.sync()
+        if call.faults:
+            self._delay(sum(fault.ms for fault in call.faults) / 1000, timeout)
+        cqe = Cqe(
+            dw0=call.result & 0xFFFF_FFFF, dw1=call.result >> 32, cid=command.cid, sf=status.field
+        )
+        return Reply(bytes(cqe), call.data_out, call.metadata_out)
+
+    def reset(self) -> None:
+        """A controller reset. It also brings the controller back after a power loss."""
+        with self._gate as drive:
+            if self._host.features is None:
+                drive.reset_features()
+            else:
+                self._host.features.clear()
+            self._power_losses = drive.get("power_losses")
+
+    def close(self) -> None:
+        """Ends any delay. Closing twice is harmless."""
+        if not self._closed.is_set():
+            self._closed.set()
+            self._gate.leave(self.cntlid)
+
+    def _delay(self, seconds: float, timeout: float | None) -> None:
+        """The command has been carried out, and only its completion is late."""
+        if self._closed.wait(seconds if timeout is None else min(seconds, timeout)) and seconds:
+            raise TransportError("The simulated controller was closed during a command.")
+        if timeout is not None and seconds > timeout:
+            raise TransportError(
+                f"The simulated controller gave no completion within {timeout:g} s, because of an "
+                "injected delay. Raise --timeout, or clear the fault."
+            )
+
+
+def _run(call: Call, command: Copy, admin: bool, *, whole: bool) -> Status:
+    try:
+        for fault in call.faults:
+            if fault.kind == "status" and fault.range is None:
+                raise Refusal(fault.status, dnr=fault.dnr)
+        handle = handler(call.drive.controller, command.opcode, admin=admin)
+        if handle is None:
+            raise Refusal(Code.INVALID_OPCODE)
+        if command.fuse or not whole:
+            raise Refusal(Code.INVALID_FIELD)
+        handle(call)
+    except Refusal as refusal:
+        status = Status(refusal.code, refusal.dnr)
+        if not admin:
+            from nvmecopy.sim.commands.logs import record_error
+
+            record_error(call, status, refusal)
+        return status
+    return _SUCCESS
+
+
+def _lose_power(call: Call) -> bool:
+    losses = [fault for fault in call.faults if fault.kind == "power-loss"]
+    if any(fault.lose_cache for fault in losses):
+        call.drive.lose_cache()
+    if losses:
+        call.drive.lose_power()
+    return bool(losses)

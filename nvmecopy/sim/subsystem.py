@@ -1,0 +1,150 @@
+"""A simulated NVM subsystem, in memory or in an image file."""
+
+from __future__ import annotations
+
+import os
+import threading
+from typing import Self
+
+from nvmecopy.sim.build import Likeness, from_likeness, from_profile
+from nvmecopy.sim.call import Host
+from nvmecopy.sim.controller import Controller
+from nvmecopy.sim.drive import Drive
+from nvmecopy.sim.faults import Fault, armed, inject
+from nvmecopy.sim.gate import Gate
+from nvmecopy.sim.profile import Profile
+from nvmecopy.sim.store import Damage, Store, explain
+from nvmecopy.spec.errors import InputError, TransportError, suggest
+
+LOCAL_HOST_ID = b"nvmecopy-local\0\0"
+PROFILE_SUFFIXES = (".yaml", ".yml")
+
+_LOCAL_CNTLID = 0
+_LAST_CNTLID = 0xFFEF
+_SHIPPED = os.path.join(os.path.dirname(__file__), "profiles")
+
+
+class Subsystem:
+    def __init__(self, drive: Drive) -> None:
+        self.gate = Gate(drive)
+        self.path = drive.store.path
+        self.persistent = self.path is not None
+        self._connecting = threading.Lock()
+        self._cntlid = _LOCAL_CNTLID
+
+    @classmethod
+    def throwaway(cls, profile: Profile | None = None) -> Self:
+        drive = Drive(Store.create())
+        from_profile(drive, profile or Profile())
+        return cls(drive)
+
+    @classmethod
+    def from_image(cls, path: str) -> Self:
+        from nvmecopy.sim.image import open_image
+
+        subsystem = cls(Drive(open_image(path)))
+        try:
+            with subsystem.gate as drive:
+                for volume in drive.volumes.values():
+                    volume.namespace  # noqa: B018 (decoding it is the check)
+                drive.template.identify, armed(drive)
+        except BaseException as error:
+            subsystem.close()
+            if isinstance(error, LookupError | TypeError | ValueError):
+                raise explain(path, Damage("some of its settings are missing")) from None
+            raise
+        return subsystem
+
+    def local_controller(self) -> Controller:
+        """As Linux leaves a controller. An image keeps this one's features."""
+        return Controller(self.gate, Host(_LOCAL_CNTLID, LOCAL_HOST_ID))
+
+    def connect(self, host_id: bytes, *, nqn: str) -> Controller:
+        """A new fabrics controller, with features of its own."""
+        with self._connecting:
+            with self.gate as drive:
+                taken = set(drive.hosts)
+            for _ in range(_LAST_CNTLID):
+                self._cntlid = self._cntlid % _LAST_CNTLID + 1
+                if self._cntlid not in taken:
+                    return Controller(self.gate, Host(self._cntlid, bytes(host_id), nqn, {}))
+        raise TransportError("Every controller identifier is in use. Disconnect some.", sent=False)
+
+    def inject(self, fault: Fault) -> None:
+        with self.gate as drive:
+            inject(drive, fault)
+
+    def faults(self) -> list[Fault]:
+        """Those that still wait for a command."""
+        with self.gate as drive:
+            return armed(drive)
+
+    def clear_faults(self) -> None:
+        with self.gate as drive:
+            drive.store.drop("faults")
+            drive.flush_cache()
+
+    def close(self) -> None:
+        """Closing twice is harmless."""
+        self.gate.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def shipped_profiles() -> dict[str, str]:
+    """Their paths, by name."""
+    files = sorted(name for name in os.listdir(_SHIPPED) if name.endswith(".yaml"))
+    return {name.removesuffix(".yaml"): os.path.join(_SHIPPED, name) for name in files}
+
+
+def load_profile(name: str) -> Profile:
+    """From a file, or else the shipped profile of that name."""
+    from nvmecopy.sim.profile_file import read_profile
+
+    path, shipped = os.path.expanduser(name), shipped_profiles()
+    if not os.path.exists(path) and not name.lower().endswith(PROFILE_SUFFIXES):
+        if name.lower() not in shipped:
+            raise InputError(
+                f"{name}: there is no such file or shipped profile. {suggest(name, shipped)}"
+            )
+        path = shipped[name.lower()]
+    return read_profile(path)
+
+
+def open_subsystem(name: str) -> Subsystem:
+    """`name` is what follows "sim:": nothing, a profile, a shipped profile's name, or an image."""
+    if not name:
+        return Subsystem.throwaway()
+    path = os.path.expanduser(name)
+    if name.lower().endswith(PROFILE_SUFFIXES):
+        return Subsystem.throwaway(load_profile(name))
+    if os.path.lexists(path):
+        return Subsystem.from_image(path)
+    if name.lower() in shipped_profiles():
+        return Subsystem.throwaway(load_profile(name))
+    raise TransportError(
+        f"{name}: there is no such image. Make it with 'nvmecopy sim create', or name a .yaml "
+        f"profile or a shipped one: {', '.join(shipped_profiles())}.",
+        sent=False,
+    )
+
+
+def create_image(
+    path: str, model: Profile | Likeness | None = None, *, replace: bool = False
+) -> None:
+    from nvmecopy.sim.image import new_image
+
+    if path.lower().endswith(PROFILE_SUFFIXES):
+        raise InputError(
+            f"{path}: a name like this means a profile. Name the image otherwise, as in lab.img, "
+            "and give a profile with --profile."
+        )
+    with new_image(os.path.expanduser(path), replace=replace) as store:
+        if isinstance(model, Likeness):
+            from_likeness(Drive(store), model)
+        else:
+            from_profile(Drive(store), model or Profile())
