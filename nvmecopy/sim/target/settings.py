@@ -1,0 +1,21 @@
+"""What the target offers to hosts, and how it reports to its owner."""
+
+DEFAULT_NQN = "nqn.2026-01.org.example:nvmecopy"
+
+QUEUE_SIZE = 128  # entries
+IO_QUEUES = 16  # for each controller
+EVENT_REQUESTS = 4
+IN_CAPSULE = 8192  # as on an admin queue
+MAXH2CDATA = 128 << 10
+MOST_MDTS = 10  # 4 MiB
+MOST_DATA = 8 << 20  # in one command: MDTS need not count the metadata
+
+
+class Log:
+    """Told what happens, from the thread of the connection. This one says nothing."""
+
+    def note(self, text: str) -> None:
+        pass
+
+    def command(self, cntlid: int | None, qid: int, sqe: bytes, data: bytes, cqe: bytes) -> None:
+        pass

@@ -1,0 +1,126 @@
+"""What every transport promises, on the simulator and over TCP."""
+
+import random
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import pytest
+
+from nvmecopy.host.blockio import read_blocks
+from nvmecopy.host.device import Device
+from nvmecopy.sim.faults import Fault
+from nvmecopy.sim.media import pattern
+from nvmecopy.spec.admin import Identify
+from nvmecopy.spec.copy import Copy, SourceRange, WideSourceRange
+from nvmecopy.spec.errors import TransportError
+from nvmecopy.spec.io import Flush, Read, Write
+from nvmecopy.spec.queue import Cqe, Sqe
+from nvmecopy.transport.base import Options
+from tests.transport.serving import serving
+
+DATA = random.Random(1).randbytes(512 << 10)
+
+
+@pytest.fixture(params=["sim", "tcp", "tcp with digests"])
+def connect(request, tmp_path):
+    """Opens a device, which has the `subsystem` behind it."""
+
+    def opened(profile="", timeout=None):
+        name = tmp_path / "profile.yaml" if profile else ""
+        if profile:
+            name.write_text(profile)
+        options = Options(timeout, None, None, *["digests" in request.param] * 2)
+        server = None if request.param == "sim" else stack.enter_context(serving(name))
+        url = server.url if server else f"sim:{name}"
+        device = stack.enter_context(Device.open(url, options=options))
+        device.subsystem = (server.fabric if server else device.transport).subsystem
+        return device
+
+    with ExitStack() as stack:
+        yield opened
+
+
+def test_a_controller_starts_as_a_driver_leaves_it(connect):
+    device = connect()
+    assert (device.nsids, device.max_transfer) == ([1, 2, 3, 4, 5, 6, 7], 512 << 10)
+    assert (device.behavior().lbafee, device.behavior().cdfe) == (1, 0)
+
+
+def test_data_of_every_size_goes_and_comes_back(connect):
+    device = connect()
+    for count in (1, 16, 17, 256, 257, 1024):
+        data = DATA[-count * 512 :]
+        device.require(Write(nsid=1, slba=9000, nlb=count - 1), data)
+        assert device.require(Read(nsid=1, slba=9000, nlb=count - 1), read=len(data)).data == data
+
+
+def test_blocks_come_with_their_metadata(connect):
+    device = connect()
+    namespace = device.namespace(6)
+    assert read_blocks(device, namespace, 5, 3) == pattern(6, namespace.format, 5, 3)
+
+
+def test_a_descriptor_list_of_10_kib_is_carried(connect):
+    device = connect("msrc: 255\n")
+    ranges = b"".join(bytes(WideSourceRange(slba=255 - n)) for n in range(256))
+    device.require(Copy(nsid=6, sdlba=5000, nr=255, format=1), ranges)
+    namespace = device.namespace(6)
+    for n in (0, 255):
+        assert read_blocks(device, namespace, 5000 + n, 1) == read_blocks(
+            device, namespace, 255 - n, 1
+        )
+
+
+def test_an_error_status_is_returned_with_dword_0_and_no_data(connect):
+    device = connect()
+    device.subsystem.inject(Fault("status", status=0x281, dnr=True, range=2))
+    ranges = b"".join(bytes(SourceRange(slba=n)) for n in range(3))
+    response = device.send(Copy(nsid=1, sdlba=5000, nr=2), ranges)
+    assert (response.status.code, response.status.dnr, response.dw0) == (0x281, True, 2)
+    assert Cqe.decode(response.cqe).status == response.status
+    refused = device.send(Read(nsid=1, slba=1 << 40), read=512)
+    assert (refused.status.code, refused.data) == (0x080, b"")
+    assert device.send(Sqe(opcode=0x70, nsid=1)).status.code == 0x001
+    device.require(Flush(nsid=1))
+
+
+def test_a_short_buffer_is_an_error_and_a_long_one_is_padded(connect):
+    device = connect()
+    assert device.send(Identify(cns=1), read=512).status.code == 0x00F
+    assert device.send(Write(nsid=1, nlb=1), bytes(512)).status.code == 0x00F
+    assert device.require(Read(nsid=1), read=1024).data[512:] == bytes(512)
+
+
+def test_many_threads_each_get_their_own_answers(connect):
+    device = connect()
+
+    def round_trip(n):
+        count = 1 + n % 3 * 12  # in the capsule, and by R2T
+        data = DATA[n : n + count * 512]
+        device.require(Write(nsid=2, slba=n * 32, nlb=count - 1), data)
+        read = Read(nsid=2, slba=n * 32, nlb=count - 1)
+        return device.require(read, read=len(data)).data == data
+
+    assert device.transport.max_depth >= 32
+    with ThreadPoolExecutor(32) as pool:
+        assert all(pool.map(round_trip, range(96)))
+
+
+@pytest.mark.parametrize(
+    "fault", [Fault("power-loss", command="write"), Fault("delay", command="write", ms=600_000)]
+)
+def test_a_command_without_completion_counts_as_sent(connect, fault):
+    device = connect(timeout=0.5)
+    device.subsystem.inject(fault)
+    with pytest.raises(TransportError) as caught:
+        device.send(Write(nsid=1), bytes(512))
+    assert caught.value.sent
+
+
+def test_after_closing_nothing_is_sent(connect):
+    device = connect()
+    device.close()
+    device.close()
+    with pytest.raises(TransportError, match="closed") as caught:
+        device.send(Flush(nsid=1))
+    assert not caught.value.sent
