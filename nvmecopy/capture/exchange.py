@@ -23,6 +23,7 @@ def status_mask(**parts: int) -> int:
 OPCODE = mask_of(Sqe, "opcode")
 TRANSPORT_FIELDS = ("psdt", "cid", "mptr", "dptr")  # filled in below a passthrough interface
 _TRANSPORT = mask_of(Sqe, *TRANSPORT_FIELDS)
+_FLAGS = Field("Flags", [(8, 8)])
 CODE, DNR = status_mask(code=0x7FF), status_mask(dnr=1)
 MORE, CRD = status_mask(more=1), status_mask(crd=3)
 
@@ -107,3 +108,10 @@ def submitted(raw: bytes) -> Bits:
     if not sqe.value & _TRANSPORT:
         sqe.known = ~_TRANSPORT
     return sqe
+
+
+def put_flags(sqe: Bits, flags: int) -> None:
+    """Byte 1 of a command, from above the transport, which has yet to choose PSDT."""
+    sqe.put_field(_FLAGS, flags)
+    if not sqe.value & mask_of(Sqe, "psdt"):
+        sqe.known &= ~mask_of(Sqe, "psdt")

@@ -180,7 +180,7 @@ def _descriptor_findings(record: Record, copy: Copy, source: SourceRange) -> Fin
         yield Finding(
             "fco-byte-order",
             "FCO is not set: Source Options is 0080h, a reserved bit, which is FCO (8000h) with "
-            "its bytes swapped. nvme-cli 2.13 sends --sopts 0x8000 this way.",
+            "its bytes swapped. The field is little-endian: FCO is bytes 00 80.",
         )
     if reserved:
         message = f"Reserved bits are set: bytes {_positions(SourceRange, reserved)}."

@@ -14,16 +14,24 @@ from nvmecopy.capture.layouts import (
     structure_name,
 )
 from nvmecopy.capture.record import Record, captured_status
-from nvmecopy.spec.copy import WIDE_FORMATS, Copy, TagOrder, descriptor_layout
+from nvmecopy.spec import pi
+from nvmecopy.spec.blocks import BlockFormat
+from nvmecopy.spec.copy import CROSS_FORMATS, WIDE_FORMATS, Copy, TagOrder, descriptor_layout
+from nvmecopy.spec.errors import InputError
 from nvmecopy.spec.fabrics import FabricsCommand
 from nvmecopy.spec.facts import Facts
+from nvmecopy.spec.id_controller import IdentifyController, Oncs
 from nvmecopy.spec.io import BlockCommand
-from nvmecopy.spec.opcodes import FABRICS, Io, opcode_name
-from nvmecopy.spec.queue import Cqe, Sqe
+from nvmecopy.spec.opcodes import FABRICS, Admin, Io, opcode_name
+from nvmecopy.spec.queue import ALL_NAMESPACES, Cqe, Sqe
 from nvmecopy.spec.status import Status
 from nvmecopy.spec.wire import Wire
 
 _MOST_CONTROLLERS = 64
+_ADMIN_WITH_NSID = (
+    *(Admin.GET_LOG_PAGE, Admin.SET_FEATURES, Admin.NAMESPACE_MANAGEMENT),
+    *(Admin.NAMESPACE_ATTACHMENT, Admin.FORMAT_NVM, Admin.GET_LBA_STATUS),
+)
 
 
 def live_record(
@@ -73,6 +81,8 @@ def interpret(exchange: Exchange, knowledge: Knowledge) -> Record:
     if opcode is None:
         if exchange.kind in STRUCTURES:
             _read_structure(record, exchange.kind)
+        elif exchange.kind == "pi":
+            _read_pi(record, exchange.data or b"", knowledge)
         return record
     record.admin = admin = _is_admin(exchange, opcode, knowledge.settings)
     bits = exchange.sqe.value
@@ -103,8 +113,11 @@ def _is_admin(exchange: Exchange, opcode: int, settings: Settings) -> bool:
         return settings.admin
     if opcode == FABRICS:
         return True
-    admin = guess_admin(opcode, exchange.sqe.get(Sqe, "nsid"))
-    if opcode != Io.COPY and opcode in ADMIN_OPCODES and (opcode in IO_OPCODES or not admin):
+    nsid = exchange.sqe.get(Sqe, "nsid")
+    admin = guess_admin(opcode, nsid)
+    # The other admin commands that share an opcode with an I/O one name no namespace.
+    doubtful = not nsid or nsid == ALL_NAMESPACES or opcode in _ADMIN_WITH_NSID
+    if doubtful and opcode in ADMIN_OPCODES - {Io.COPY} and (opcode in IO_OPCODES or not admin):
         exchange.note(
             f"Opcode {opcode:02X}h was read as an {'admin' if admin else 'I/O'} command; "
             f"{'--io' if admin else '--admin'} reads it as {opcode_name(opcode, admin=not admin)}."
@@ -124,12 +137,22 @@ def _read_copy(record: Record, copy: Copy, knowledge: Knowledge) -> None:
                 "The descriptors' 80-bit tags were read as big-endian, as libnvme writes them; "
                 "--tag-order little reads them the other way."
             )
+    if copy.format in CROSS_FORMATS and any(source.fco for source in record.ranges or ()):
+        exchange.note(_describe_fco(knowledge.controller))
     nsid = record.get("nsid")
     sources = {record.source_nsid(source) for source in record.ranges or ()}
     known = {other: knowledge.about(other, own=other == nsid) for other in sources | {nsid}}
     record.formats = {other: one.format for other, one in known.items() if one.format}
     if any(one.unsure for one in known.values()):
         exchange.note("To split the tags, the guard is needed: give --nvm-id-ns, or --pif.")
+
+
+def _describe_fco(controller: IdentifyController | None) -> str:
+    if controller and controller.oncs & Oncs.NVMAFC:
+        return (
+            "FCO is set, but has no effect: this controller says that all copies are fast (NVMAFC)."
+        )
+    return "FCO is set: a controller with no fast way to copy such a range fails with 186h."
 
 
 def _read_admin(record: Record, command: Wire, knowledge: Knowledge) -> None:
@@ -143,3 +166,25 @@ def _read_structure(record: Record, name: str | None) -> None:
     layout, data = STRUCTURES.get(name or ""), record.exchange.data
     if layout and data is not None and len(data) >= layout.SIZE:
         record.structure_name, record.structure = name, layout.decode(data[: layout.SIZE])
+
+
+def _read_pi(record: Record, metadata: bytes, knowledge: Knowledge) -> None:
+    format = knowledge.about(None, own=True).format
+    if format is None:
+        format = _guess_pi_format(metadata)
+        record.exchange.note(
+            f"The bytes were read as PI alone, with the {format.guard}b guard and STS "
+            f"{format.sts}. --pif and --sts change that; --id-ns says where PI lies in metadata."
+        )
+    size = format.metadata_size
+    if len(metadata) % size:
+        wanted = -(-len(metadata) // size) * size
+        raise InputError(f"expected {wanted} bytes ({size} for each block), found {len(metadata)}.")
+    record.formats, record.pi = {None: format}, pi.unpack(format, metadata)
+
+
+def _guess_pi_format(metadata: bytes) -> BlockFormat:
+    """The guard under which reference tags count up, or else the 16b one."""
+    short, wide = BlockFormat(512, 8, 1), BlockFormat(512, 16, 1, 64)
+    values = pi.unpack(wide, metadata[:32]) if len(metadata) >= 32 else []
+    return wide if values and values[1].ref_tag == values[0].ref_tag + 1 else short

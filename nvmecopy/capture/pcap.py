@@ -1,0 +1,104 @@
+"""A packet capture to exchanges: follows each TCP connection, on any port."""
+
+from __future__ import annotations
+
+import ipaddress
+from collections.abc import Callable, Iterator
+
+from nvmecopy.capture.exchange import Exchange
+from nvmecopy.capture.nvme_tcp import Capture, Connection, Direction
+from nvmecopy.capture.packets import Segment, segments
+from nvmecopy.capture.pairing import Pairing
+from nvmecopy.capture.reassembly import Reassembly
+from nvmecopy.capture.source import Source
+from nvmecopy.spec.errors import InputError
+from nvmecopy.spec.text.numbers import plural
+
+_FIN, _SYN, _RST, _ACK = 1, 2, 4, 16
+_MOST_FLOWS = 8192
+_MOST_HELD = 16 << 20  # bytes, in all the segments that wait for a gap to be filled
+
+Key = tuple[bytes, int, bytes, int]
+
+
+class _Flow:
+    """One direction of a connection."""
+
+    def __init__(self, segment: Segment, connection: Connection) -> None:
+        source, from_port, destination, to_port = segment.flow
+        opened = bool(segment.flags & _SYN)
+        ends = _endpoint(source, from_port), _endpoint(destination, to_port)
+        self.connection = connection
+        self.first_seq = segment.seq
+        self.stream = Reassembly(segment.seq + opened, Direction(connection, ends, opened=opened))
+        self.peer: _Flow | None = None
+        self.closed = False
+
+
+def read_packets(
+    source: Source, pairing: Pairing, warn: Callable[[str], None]
+) -> Iterator[Exchange]:
+    capture, flows = Capture(pairing, warn), dict[Key, _Flow]()
+    held, count = 0, pairing.count
+    for segment in segments(source.stream, source.start, warn):
+        capture.packet, capture.time, key, seq, ack, flags, payload, missing = segment
+        flow = flows.get(key)
+        if flow is None or (flags & _SYN and seq != flow.first_seq):
+            flow = _start_flow(flows, segment, capture)
+        if flow.peer and flags & _ACK:
+            flow.peer.stream.acknowledge(ack)
+        if (payload or missing) and not flags & _RST:
+            before = flow.stream.held
+            flow.stream.add(seq + (flags & _SYN > 0), payload, missing)
+            held += max(flow.stream.held - before, 0)
+            if held > _MOST_HELD:
+                held = _relieve(flows)
+        flow.closed |= bool(flags & (_FIN | _RST))
+        yield from pairing.ready()
+    for flow in flows.values():
+        flow.stream.give_up()
+    if pairing.count == count:
+        tls = " Some of it is TLS, which nvmecopy cannot read." if capture.saw_tls else ""
+        raise InputError(
+            f"found no NVMe/TCP command in {plural(len(flows), 'TCP stream')}.{tls} Check the "
+            "capture's interface and filter."
+        )
+
+
+def _start_flow(flows: dict[Key, _Flow], segment: Segment, capture: Capture) -> _Flow:
+    if len(flows) >= _MOST_FLOWS:
+        _forget(flows)
+    key = segment.flow
+    back = (*key[2:], *key[:2])
+    if old := flows.pop(key, None):
+        old.stream.give_up()
+    if segment.flags & (_SYN | _ACK) == _SYN and (old := flows.pop(back, None)):
+        old.stream.give_up()  # the ports are being used again
+    peer = flows.get(back)
+    flow = flows[key] = _Flow(segment, peer.connection if peer else Connection(capture))
+    if peer:
+        flow.peer, peer.peer = peer, flow
+    return flow
+
+
+def _forget(flows: dict[Key, _Flow]) -> None:
+    """Half of them: the oldest, sparing live NVMe/TCP connections for as long as possible."""
+    ranked = sorted(flows, key=lambda k: bool(flows[k].connection.target and not flows[k].closed))
+    for key in ranked[: len(ranked) // 2]:
+        flows.pop(key).stream.give_up()
+
+
+def _relieve(flows: dict[Key, _Flow]) -> int:
+    """Give up the gaps that hold the most. Returns what is still held."""
+    streams = sorted((flow.stream for flow in flows.values()), key=lambda stream: stream.held)
+    held = sum(stream.held for stream in streams)
+    while held > _MOST_HELD // 2:
+        stream = streams.pop()
+        held -= stream.held
+        stream.give_up()
+    return held
+
+
+def _endpoint(address: bytes, port: int) -> str:
+    name = ipaddress.ip_address(address)
+    return f"[{name}]:{port}" if name.version == 6 else f"{name}:{port}"

@@ -1,0 +1,153 @@
+"""The way in: any capture to records."""
+
+from __future__ import annotations
+
+import io
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from itertools import islice
+from typing import IO
+
+from nvmecopy.capture import structures
+from nvmecopy.capture.dumps import MOST_BYTES
+from nvmecopy.capture.exchange import Exchange
+from nvmecopy.capture.identify_json import MARKS, read_identify_json
+from nvmecopy.capture.interpret import Interpreter
+from nvmecopy.capture.keyed import is_keyed
+from nvmecopy.capture.knowledge import Settings
+from nvmecopy.capture.layouts import KINDS
+from nvmecopy.capture.pairing import Pairing
+from nvmecopy.capture.record import Record
+from nvmecopy.capture.rows import parse_row
+from nvmecopy.capture.source import Source
+from nvmecopy.capture.statuses import read_status
+from nvmecopy.capture.text import LOG_MARK, TextReader
+from nvmecopy.spec.errors import InputError, file_error, quote, suggest
+from nvmecopy.spec.text.encoding import decode_text
+from nvmecopy.spec.wire import Wire
+
+Input = os.PathLike[str] | bytes | str | IO[bytes]
+Warn = Callable[[str], None]
+
+_IDENTIFY_JSON = re.compile(rf'\s*{{.*"(?:{"|".join(MARKS)})"\s*:', re.DOTALL)
+_NOTHING = (
+    "found nothing to decode. Expected hexadecimal, a dump, a status, a packet capture, or the "
+    "output of nvme-cli, ftrace, dmesg, SPDK, QEMU or smartctl."
+)
+_NO_STATUS = "found no status. Write one as 0x4183, 16771 or 'sct 1 sc 0x83'; it has 16 bits."
+
+
+def decode(
+    source: Input, settings: Settings | None = None, *, warn: Warn | None = None
+) -> Iterator[Record]:
+    """The records in a file (a path), its content (bytes or a stream) or pasted text (a str).
+
+    Input is read as the records are asked for. InputError follows the records that could be read.
+    `warn` hears of what was skipped.
+    """
+    return decode_all([source], settings, warn=warn)
+
+
+def decode_all(
+    sources: Iterable[Input], settings: Settings | None = None, *, warn: Warn | None = None
+) -> Iterator[Record]:
+    """As one capture, so that a command in one file meets its descriptors in the next."""
+    settings = settings or Settings()
+    if settings.kind and settings.kind not in KINDS:
+        raise InputError(
+            f"There is no kind {quote(settings.kind)}. {suggest(settings.kind, KINDS)}"
+        )
+    interpret, pairing, name = Interpreter(settings), Pairing(), ""
+
+    def placed(text: str) -> str:
+        return f"{name}{', ' if re.match('line|packet', text) else ': '}{text}" if name else text
+
+    def tell(text: str) -> None:
+        if warn:
+            warn(_sentence(placed(text), name))
+
+    try:
+        for source in sources:
+            name = os.fspath(source) if isinstance(source, os.PathLike) else ""
+            with ExitStack() as stack:
+                stream = _open(source, stack)
+                exchanges = _exchanges(Source(stream), settings, pairing, tell)
+                yield from map(interpret, exchanges)
+        yield from map(interpret, pairing.drain())
+    except InputError as error:
+        message = str(error) if error.__cause__ else _sentence(placed(str(error)), name)
+        yield from map(interpret, pairing.drain())
+        raise InputError(message) from None
+
+
+def read_structure(path: os.PathLike[str], kind: str) -> Wire:
+    """One Identify structure from a file: binary, a dump, or nvme-cli's JSON."""
+    records = list(islice(decode(path, Settings(kind)), 2))
+    structure = records[0].structure if len(records) == 1 else None
+    if structure is None or records[0].structure_name != kind:
+        raise InputError(f"{path}: expected one {kind}, as 'nvme {kind} -o binary' writes it.")
+    return structure
+
+
+def looks_like_capture(line: str) -> bool:
+    """Whether a line that is no command could be the first of a pasted capture."""
+    text = line[:2000].lower().lstrip("> \t")
+    if LOG_MARK.search(text) or re.search(r"nvmecopy trace|\bsqe=|# tracer:", text):
+        return True
+    if read_status(text[:80]):
+        return any(character.isdigit() for character in text)
+    row = parse_row(text, 1)
+    return is_keyed(text) or (
+        row is not None and (row.offset is not None or not row.prefix.isalpha())
+    )
+
+
+def _sentence(text: str, name: str) -> str:
+    return text if name else text[0].upper() + text[1:]
+
+
+def _open(source: Input, stack: ExitStack) -> IO[bytes]:
+    if isinstance(source, str):
+        return io.BytesIO(source.encode(errors="replace"))
+    if isinstance(source, bytes | bytearray | memoryview):
+        return io.BytesIO(source)
+    if not isinstance(source, os.PathLike):
+        return source
+    try:
+        return stack.enter_context(open(source, "rb"))
+    except OSError as error:
+        raise file_error(os.fspath(source), "read", error) from error
+
+
+def _exchanges(
+    source: Source, settings: Settings, pairing: Pairing, warn: Warn
+) -> Iterator[Exchange]:
+    if not source.start:
+        raise InputError("there is nothing to decode: the input is empty.")
+    if source.is_packets:
+        from nvmecopy.capture.pcap import read_packets  # dpkt is slow to import
+
+        yield from read_packets(source, pairing, warn)
+    elif not source.is_text:
+        structures.Reader(settings, pairing, "binary", None).read(_whole(source), settings.kind)
+    elif _IDENTIFY_JSON.match(decode_text(source.start)):
+        pairing.add(read_identify_json(decode_text(_whole(source))))
+    else:
+        reader = TextReader(settings, pairing, warn)
+        yield from reader.read(source.lines())
+        if reader.problem or not reader.found:
+            raise InputError(
+                reader.problem or (_NO_STATUS if settings.kind == "status" else _NOTHING)
+            )
+    yield from pairing.ready()
+
+
+def _whole(source: Source) -> bytes:
+    raw = source.stream.read(MOST_BYTES + 1)
+    if len(raw) > MOST_BYTES:
+        raise InputError(
+            "it is not text or a packet capture, and is larger than 4 MiB. Cut it down."
+        )
+    return raw

@@ -1,0 +1,68 @@
+"""One direction of a TCP connection, put back in order."""
+
+from __future__ import annotations
+
+import heapq
+from typing import Protocol
+
+_HALF = 1 << 31
+_OVERHEAD = 200  # what a held segment costs beyond its payload
+
+
+class Sink(Protocol):
+    def feed(self, data: bytes) -> None: ...
+
+    def skip(self, size: int) -> None:
+        """Bytes that were sent, and that the capture lacks."""
+
+
+class Reassembly:
+    """Retransmissions are dropped. Early segments wait until their gap is filled or given up."""
+
+    def __init__(self, seq: int, sink: Sink) -> None:
+        self.sink = sink
+        self.held = 0  # bytes of memory
+        self._next = seq  # counts on beyond 32 bits
+        self._acknowledged = seq
+        self._early: list[tuple[int, bytes, int]] = []
+
+    def add(self, seq: int, payload: bytes, missing: int) -> None:
+        place = self._unwrap(seq)
+        if place > self._next:
+            heapq.heappush(self._early, (place, payload, missing))
+            self.held += len(payload) + _OVERHEAD
+        else:
+            self._deliver(place, payload, missing)
+        if self._early:
+            self._release(self._acknowledged)
+
+    def acknowledge(self, ack: int) -> None:
+        """What the peer has will not be sent again, so a gap before it is the capture's loss."""
+        self._acknowledged = self._unwrap(ack)
+        if self._early:
+            self._release(self._acknowledged)
+
+    def give_up(self) -> None:
+        while self._early:
+            self._release(self._early[0][0])
+
+    def _unwrap(self, seq: int) -> int:
+        return self._next + (seq - self._next + _HALF) % (2 * _HALF) - _HALF
+
+    def _release(self, through: int) -> None:
+        while self._early and self._early[0][0] <= max(self._next, through):
+            place, payload, missing = heapq.heappop(self._early)
+            self.held -= len(payload) + _OVERHEAD
+            self._deliver(place, payload, missing)
+
+    def _deliver(self, place: int, payload: bytes, missing: int) -> None:
+        if place > self._next:
+            self.sink.skip(place - self._next)
+            self._next = place
+        end = place + len(payload)
+        if end > self._next:
+            self.sink.feed(payload[self._next - place :])
+            self._next = end
+        if end + missing > self._next:
+            self.sink.skip(end + missing - self._next)
+            self._next = end + missing

@@ -1,0 +1,136 @@
+"""What `decode` prints. Records stream through, so a capture of any size fits in memory."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+from nvmecopy.capture import replay
+from nvmecopy.capture.record import Record
+from nvmecopy.cli.output import Output
+from nvmecopy.cli.records import describe_finding, show_record, summarize
+from nvmecopy.spec.copy import Copy
+from nvmecopy.spec.errors import InputError, NvmeCopyError
+from nvmecopy.spec.text.numbers import plural
+
+_FEW = 3  # records, which are shown in full
+_MOST_WARNINGS = 20
+_MOST_NOTES = 5
+
+
+class Warnings:
+    """Prints the first warnings and counts the rest."""
+
+    def __init__(self, out: Output) -> None:
+        self._out = out
+        self.first: list[str] = []
+
+    def __call__(self, text: str) -> None:
+        if len(self.first) > _MOST_WARNINGS:
+            return
+        self.first.append(text if len(self.first) < _MOST_WARNINGS else "There are more warnings.")
+        self._out.warn(self.first[-1])
+
+
+def show_records(
+    out: Output, records: Iterator[Record], warnings: Warnings, *, verbose: bool
+) -> None:
+    if out.json:
+        _stream_json(out, records, warnings)
+        return
+    first: list[Record] = []
+    try:
+        while not verbose and len(first) <= _FEW and (record := next(records, None)):
+            first.append(record)
+    except (NvmeCopyError, KeyboardInterrupt):
+        _show_in_full(out, first)
+        raise
+    if len(first) > _FEW:
+        _show_lines(out, chain(first, records))
+    elif not _show_in_full(out, chain(first, records)):
+        out.note("There is no record to show.")
+
+
+def _show_in_full(out: Output, records: Iterable[Record]) -> int:
+    count = 0
+    for count, record in enumerate(records, 1):
+        if count > 1:
+            out.line()
+        show_record(out, record)
+    return count
+
+
+def _show_lines(out: Output, records: Iterable[Record]) -> None:
+    count = failed = faulty = 0
+    notes: dict[str, None] = {}
+    terminal = sys.stdout.isatty()
+    for record in records:
+        exchange = record.exchange
+        count, failed, faulty = count + 1, failed + record.failed, faulty + bool(record.findings)
+        line = f"{exchange.packet or exchange.line or count:>6}  {summarize(record)}"
+        if terminal:
+            out.line(line, "red" if record.failed else "")
+            for finding in record.findings:
+                out.line(f"- {describe_finding(finding)}", "yellow", indent=8)
+        elif record.findings:
+            out.verbatim("  ! ".join([line, *map(describe_finding, record.findings)]))
+        else:
+            out.verbatim(line)
+        for note in exchange.notes:
+            if " read as " in note and len(notes) < _MOST_NOTES:
+                notes[note] = None
+    for note in notes:
+        out.note(f"Note: {note}")
+    totals = f"{plural(count, 'record')}: {failed} failed, {faulty} with findings."
+    out.note(f"{totals} -v shows each in full.")
+
+
+def _stream_json(out: Output, records: Iterable[Record], warnings: Warnings) -> None:
+    """One record to a line. The document is closed whatever ends the input."""
+    write, failure, separator = sys.stdout.write, None, "\n    "
+    out.documented = True
+    write('{\n  "records": [')
+    try:
+        for record in records:
+            write(separator + json.dumps(record.to_json()))
+            separator = ",\n    "
+    except NvmeCopyError as error:
+        failure = str(error)
+        raise
+    except KeyboardInterrupt:
+        failure = "Interrupted."
+        raise
+    finally:
+        ending: dict[str, object] = {"ok": failure is None, "warnings": warnings.first}
+        blank = dict.fromkeys(("status", "dnr", "dw0", "range"))
+        ending["failure"] = failure and blank | {"message": failure}
+        write("\n  ]," + json.dumps(ending, indent=2)[1:] + "\n")
+
+
+def emit_yaml(out: Output, records: Iterable[Record], warnings: Warnings) -> None:
+    """Nothing is printed unless all is well, because the next command in a pipe would run it."""
+    from nvmecopy.plan.replay import job_from_command
+    from nvmecopy.plan.writer import dump_jobs
+
+    documents = []
+    for record in records:
+        copy, exchange = record.command, record.exchange
+        assert isinstance(copy, Copy)
+        where = f" in packet {exchange.packet}" if exchange.packet else ""
+        name = f"The Copy{f' at line {exchange.line}' if exchange.line else where}"
+        if lacking := replay.missing(record, copy):
+            raise InputError(
+                f"{name} cannot be replayed, because the capture lacks {', '.join(lacking)}. "
+                "Capture the whole command with its descriptors, or choose another with --only."
+            )
+        for loss in replay.losses(record, copy):
+            warnings(f"{name}: {loss}.")
+        formats = {nsid: format for nsid, format in record.formats.items() if nsid is not None}
+        documents.append(dump_jobs([job_from_command(copy, record.ranges or (), formats)]))
+    if not documents:
+        raise InputError("There is no Copy command to write a range file for.")
+    text = "---\n".join(documents)
+    out.document({"ok": True, "yaml": text, "warnings": warnings.first, "failure": None})
+    out.verbatim(text.rstrip("\n"))
