@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cache
+from typing import Protocol
 
-Crc = Callable[[bytes], int]
+
+class Crc(Protocol):
+    def __call__(self, data: bytes | memoryview, before: int = ..., /) -> int:
+        """`before` is the CRC of what came earlier, to go on from."""
+
 
 # Polynomials by width. CRC-16 is T10-DIF; the others are reflected, and start and end inverted.
 _POLYNOMIALS = {16: 0x8BB7, 32: 0x1EDC_6F41, 64: 0xAD93_D235_94C9_3659}

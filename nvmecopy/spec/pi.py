@@ -108,6 +108,13 @@ def escapes(format: BlockFormat, pi: Pi) -> bool:
     return pi.app_tag == ESCAPE_APP_TAG and (format.pi_type != 3 or pi.ref_tag == format.ref_mask)
 
 
+def count_escapes(format: BlockFormat, metadata: bytes) -> int:
+    high = format.pi_offset + format.guard // 8
+    if 0xFF not in metadata[high :: format.metadata_size]:
+        return 0
+    return sum(escapes(format, pi) for pi in unpack(format, metadata))
+
+
 def mismatches(format: BlockFormat, blocks: Blocks, expect: Expectation) -> Iterator[Mismatch]:
     """Every failed check, block by block, and within a block in the order of Pi's fields."""
     if not format.pi_type:

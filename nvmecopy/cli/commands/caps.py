@@ -1,0 +1,299 @@
+"""`list` and `caps`."""
+
+from __future__ import annotations
+
+import shutil
+from itertools import groupby
+from typing import Any
+
+import click
+
+from nvmecopy.cli.common import Target, command, on_device
+from nvmecopy.cli.output import Output, Styled
+from nvmecopy.host import inventory
+from nvmecopy.host.inventory import Entry, Listing, describe_nsids
+from nvmecopy.host.inventory_routes import Link, Routes, Way
+from nvmecopy.plan.quirks import quirks_for
+from nvmecopy.spec.admin import COMMAND_SET_NAMES
+from nvmecopy.spec.copy import CROSS_FORMATS, FORMATS, Copy, formats_in
+from nvmecopy.spec.facts import Namespace
+from nvmecopy.spec.features import HostBehavior
+from nvmecopy.spec.id_controller import IdentifyController, Oncs
+from nvmecopy.spec.pairing import Handling
+from nvmecopy.spec.text.numbers import describe_bytes
+
+_FORMAT_KEYS = ("data_size", "metadata_size", "extended", "pi_type", "guard", "sts", "pi_first")
+_PI_MARKS = {Handling.INSERT: "+", Handling.STRIP: "-", Handling.REPLACE: "*", Handling.PASS: "="}
+_NO_WAY = "."
+_WIDEST_MATRIX = 80
+
+
+@command("list", example=["nvmecopy list", "nvmecopy list /dev/nvme0", "nvmecopy list sim:lab.img"])
+@on_device
+@click.option("-v", "--verbose", is_flag=True, expose_value=False, help="Accepted as in nvme-cli.")
+def list_namespaces(out: Output, target: Target) -> int:
+    """List a device's namespaces, or the whole machine's."""
+    listings = []
+    if target.name is None and target.session.device is None:
+        listings = inventory.list_machine(target.options, target.nsid)
+        if not listings:
+            out.note("This machine has no NVMe controller.")
+    if not listings:
+        with target.open() as device:
+            listings = [inventory.list_device(device, target.nsid)]
+    errors = [listing.error for listing in listings if listing.error]
+    out.document({"ok": not errors, "devices": [_listing_json(listing) for listing in listings]})
+    for index, listing in enumerate(listings):
+        if index:
+            out.line()
+        _show_listing(out, listing)
+    return max((error.exit_code for error in errors), default=0)
+
+
+def _listing_json(listing: Listing) -> dict[str, Any]:
+    controller = listing.controller
+    return {
+        "device": listing.name,
+        "real": listing.real,
+        **{
+            key: getattr(controller, key).strip() if controller else None
+            for key in ("mn", "sn", "fr")
+        },
+        "namespaces": [_entry_json(entry) for entry in listing.entries] if controller else None,
+        "problem": str(listing.error) if listing.error else None,
+    }
+
+
+def _entry_json(entry: Entry) -> dict[str, Any]:
+    namespace = entry.namespace
+    blocks = namespace if namespace and namespace.has_blocks else None
+    format = {key: getattr(blocks.format, key) if blocks else None for key in _FORMAT_KEYS}
+    if not format["pi_type"]:
+        format |= dict.fromkeys(("guard", "sts", "pi_first"))
+    return {
+        "nsid": entry.nsid,
+        "node": entry.node,
+        "csi": int(namespace.csi) if namespace else None,
+        "nsze": blocks.size if blocks else None,
+        **format,
+        "zsze": blocks.zone_size if blocks and blocks.zone_size else None,
+        "write_protected": blocks.write_protected if blocks else None,
+        "problem": entry.problem,
+    }
+
+
+def _show_listing(out: Output, listing: Listing) -> None:
+    controller = listing.controller
+    if controller is None:
+        out.error(str(listing.error))
+        return
+    _show_heading(out, listing, controller)
+    if not listing.entries:
+        out.line("It has no active namespace.")
+        return
+    nodes = any(entry.node for entry in listing.entries)
+    rows = [[entry.nsid, *[entry.node] * nodes, *_describe(entry)] for entry in listing.entries]
+    out.table([">NSID", *["Node"] * nodes, ">Blocks", ">Size", "Format"], rows)
+    _show_problems(out, listing)
+
+
+def _show_heading(out: Output, listing: Listing, controller: IdentifyController) -> None:
+    out.line(f"{listing.name}{'' if listing.real else ' (simulated)'}", "bold")
+    out.line(
+        f"{controller.model}, serial {controller.sn.strip()}, firmware {controller.fr.strip()}"
+    )
+    out.line()
+
+
+def _show_problems(out: Output, listing: Listing) -> None:
+    for entry in listing.entries:
+        if entry.problem:
+            out.warn(entry.problem)
+
+
+def _describe(entry: Entry) -> list[object]:
+    namespace = entry.namespace
+    if namespace is None:
+        return [None, None, Styled("unusable", "red")]
+    if not namespace.has_blocks:
+        name = COMMAND_SET_NAMES.get(namespace.csi, f"command set {namespace.csi:X}h")
+        return [None, None, f"{name}, no blocks"]
+    size = describe_bytes(namespace.size * namespace.format.data_size)
+    return [namespace.size, size, _describe_format(namespace)]
+
+
+def _describe_format(namespace: Namespace) -> str:
+    zones = f", zones of {namespace.zone_size}" if namespace.zone_size else ""
+    return f"{namespace.format}{zones}{', write protected' * namespace.write_protected}"
+
+
+@command("caps", example=["nvmecopy caps /dev/nvme0", "nvmecopy caps /dev/nvme0 -n 3"])
+@on_device
+def caps(out: Output, target: Target) -> None:
+    """Show what Copy can do here, and between which namespaces.
+
+    With -n, only that namespace's limits and the ways into it are shown.
+    """
+    with target.open() as device:
+        listing, controller = inventory.list_device(device), device.controller
+        behavior, max_transfer = device.known_behavior(), device.max_transfer
+        chosen = None if target.nsid is None else device.block_namespace(target.nsid)
+    namespaces = [e.namespace for e in listing.entries if e.namespace and e.namespace.has_blocks]
+    destinations = [chosen] if chosen else namespaces
+    routes = Routes(controller, namespaces)
+    links = routes.links(chosen)
+    out.document(
+        {
+            "device": listing.name,
+            "mn": controller.model,
+            "copy": bool(controller.oncs & Oncs.COPY),
+            "ocfs": controller.ocfs,
+            "cdfe": behavior.cdfe if behavior else None,
+            "lbafee": behavior.lbafee if behavior else None,
+            "nvmcsa": bool(controller.oncs & Oncs.NVMCSA),
+            "nvmafc": bool(controller.oncs & Oncs.NVMAFC),
+            "max_transfer": max_transfer,
+            "quirks": [{"name": q.name.lower(), "text": q.value} for q in quirks_for(controller)],
+            "namespaces": [_limits_json(n, routes.within(n)) for n in destinations],
+            "routes": [{"from": s, "to": d, **_way_json(way)} for s, d, way in links],
+        }
+    )
+    _show_heading(out, listing, controller)
+    _show_controller(out, controller, behavior, max_transfer)
+    if destinations:
+        _show_limits(out, destinations)
+        out.line()
+        if not _show_matrix(out, routes, namespaces, destinations):
+            _show_links(out, routes, destinations, links)
+    for index, quirk in enumerate(quirks_for(controller)):
+        if not index:
+            out.line()
+            out.line("Faults of this model that 'copy' steers around", "bold")
+        out.line(f"- {quirk}")
+    _show_problems(out, listing)
+
+
+def _limits_json(namespace: Namespace, within: Way) -> dict[str, Any]:
+    limits, size = namespace.identify, namespace.format.data_size
+    return {
+        "nsid": namespace.nsid,
+        "mssrl": limits.mssrl,
+        "mcl": limits.mcl,
+        "msrc": limits.msrc,
+        "mssrl_bytes": limits.mssrl * size,
+        "mcl_bytes": limits.mcl * size,
+        "stcrs": namespace.stcr_supported,
+        "within": _way_json(within),
+    }
+
+
+def _way_json(way: Way) -> dict[str, Any]:
+    return {"via": way.via, "format": way.format, "pi": way.pi.value if way.pi else None}
+
+
+def _show_controller(
+    out: Output,
+    controller: IdentifyController,
+    behavior: HostBehavior | None,
+    max_transfer: int | None,
+) -> None:
+    if not controller.copy_formats:
+        out.line("This controller has no Copy command. 'copy --via host' reads and writes instead.")
+        return
+    rows = []
+    for format in sorted({*FORMATS, *formats_in(controller.ocfs)}):
+        state = Styled("yes", "green")
+        if not controller.ocfs >> format & 1:
+            state = Styled("no", "dim")
+        elif format in CROSS_FORMATS:
+            enabled = (
+                "unknown" if behavior is None else "on" if behavior.cdfe >> format & 1 else "off"
+            )
+            state = Styled(f"yes; CDFE is {enabled}", "green")
+        rows.append((f"{format:X}h", Copy.FIELDS["format"].explain(format), state))
+    out.table(["Format", "For", "Supported"], rows)
+    out.line()
+    atomic, fast = controller.oncs & Oncs.NVMCSA, controller.oncs & Oncs.NVMAFC
+    out.pairs(
+        [
+            ("One write for atomicity (NVMCSA)", "yes" if atomic else "no"),
+            ("Every copy is fast (NVMAFC)", "yes" if fast else "no"),
+            ("Extended LBA formats (LBAFEE)", behavior and ("on" if behavior.lbafee else "off")),
+            ("Largest transfer", describe_bytes(max_transfer) if max_transfer else "no limit"),
+        ]
+    )
+
+
+def _show_limits(out: Output, namespaces: list[Namespace]) -> None:
+    rows: dict[tuple[object, ...], list[int]] = {}
+    for namespace in namespaces:
+        limits, size = namespace.identify, namespace.format.data_size
+        lengths = (f"{n} ({describe_bytes(n * size)})" for n in (limits.mssrl, limits.mcl))
+        row = (_describe_format(namespace), *lengths, limits.msrc + 1)
+        rows.setdefault(row, []).append(namespace.nsid)
+    out.line()
+    out.line("Limits of one Copy, by destination: blocks a range, blocks in all, ranges", "bold")
+    out.table(
+        ["NSID", "Format", ">MSSRL", ">MCL", ">Ranges"],
+        [(describe_nsids(nsids), *row) for row, nsids in rows.items()],
+    )
+
+
+def _show_matrix(
+    out: Output, routes: Routes, sources: list[Namespace], destinations: list[Namespace]
+) -> bool:
+    """False, with nothing printed, if it would be too wide or too long."""
+    header = ["From \\ to", *(str(namespace.nsid) for namespace in destinations)]
+    width = len(header[0]) + sum(max(len(title), len("host+")) + 2 for title in header[1:])
+    if width > min(shutil.get_terminal_size().columns, _WIDEST_MATRIX) or len(sources) > 16:
+        return False
+    ways = [
+        [routes.within(s) if s.nsid == d.nsid else routes.between(s, d) for d in destinations]
+        for s in sources
+    ]
+    out.table(header, [[s.nsid, *map(_cell, row)] for s, row in zip(sources, ways, strict=True)])
+    out.line()
+    out.line(
+        f"0h to 3h: Copy, in that format   host: only with --via host   {_NO_WAY} no way", "dim"
+    )
+    if any(way.pi in _PI_MARKS for row in ways for way in row):
+        marks = "   ".join(f"{mark} {handling.value}" for handling, mark in _PI_MARKS.items())
+        out.line(f"PI by default:   {marks}", "dim")
+    return True
+
+
+def _cell(way: Way) -> Styled:
+    if way.via is None:
+        return Styled(_NO_WAY, "dim")
+    mark = _PI_MARKS.get(way.pi or Handling.NONE, "")
+    if way.format is None:
+        return Styled(f"host{mark}", "yellow")
+    return Styled(f"{way.format:X}h{mark}", "green")
+
+
+def _show_links(
+    out: Output,
+    routes: Routes,
+    destinations: list[Namespace],
+    links: list[Link],
+) -> None:
+    within: dict[Way, list[int]] = {}
+    for namespace in destinations:
+        within.setdefault(routes.within(namespace), []).append(namespace.nsid)
+    out.line("Within one namespace", "bold")
+    for way, nsids in within.items():
+        out.line(f"- {describe_nsids(nsids)}: {_describe_way(way)}", indent=2)
+    for sources, group in groupby(links, lambda link: link.sources):
+        targets: dict[Way, list[int]] = {}
+        for _, nsids, way in group:
+            targets.setdefault(way, []).extend(nsids)
+        out.line(f"From {describe_nsids(sources)} to another namespace", "bold")
+        for way, nsids in targets.items():
+            out.line(f"- {describe_nsids(nsids)}: {_describe_way(way)}", indent=2)
+
+
+def _describe_way(way: Way) -> str:
+    if way.via is None:
+        return "no way"
+    how = "only with --via host" if way.format is None else f"Copy in format {way.format:X}h"
+    return how + (f", PI {way.pi.value}" if way.pi and way.pi in _PI_MARKS else "")

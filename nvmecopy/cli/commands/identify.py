@@ -1,0 +1,190 @@
+"""`id-ctrl`, `id-ns` and `nvm-id-ns`."""
+
+from __future__ import annotations
+
+import sys
+
+import click
+
+from nvmecopy.cli.commands.blocks_dump import show_hex
+from nvmecopy.cli.common import Callback, Target, command, number, on_device
+from nvmecopy.cli.fields import raw_text, show_fields
+from nvmecopy.cli.output import Output, Styled
+from nvmecopy.host import inventory
+from nvmecopy.host.device import Device
+from nvmecopy.spec.copy import describe_formats
+from nvmecopy.spec.errors import DeviceError, InputError
+from nvmecopy.spec.id_namespace import (
+    PIF_QUALIFIED,
+    ExtendedLbaFormat,
+    IdentifyNamespace,
+    LbaFormat,
+    NvmNamespace,
+)
+from nvmecopy.spec.queue import ALL_NAMESPACES
+from nvmecopy.spec.text.numbers import describe_bytes, plural
+from nvmecopy.spec.wire import Wire
+
+_CONTROLLER_VENDOR_BYTES = 3072
+_NAMESPACE_VENDOR_BYTES = 384
+
+_vendor_specific = click.option(
+    "-V", "--vendor-specific", is_flag=True, help="Also dump the vendor's bytes."
+)
+
+
+def structure_options(function: Callback) -> Callback:
+    """nvme-cli's flags for a command that prints one structure: the argument `raw_binary`."""
+    function = click.option(
+        "-H",
+        "-v",
+        "--human-readable",
+        "--verbose",
+        is_flag=True,
+        expose_value=False,
+        help="Accepted as in nvme-cli; meanings are always shown.",
+    )(function)
+    return click.option("-b", "--raw-binary", is_flag=True, help="The same as -o binary.")(function)
+
+
+def printed_raw(out: Output, value: Wire, raw_binary: bool) -> bool:
+    """Print the structure's bytes if they were asked for. A terminal gets a hex dump."""
+    if raw_binary and out.json:
+        raise InputError("-b and -o json both claim standard output. Leave one out.")
+    if not raw_binary and out.format != "binary":
+        return False
+    if sys.stdout.isatty():
+        show_hex(out, bytes(value))
+    else:
+        out.binary(bytes(value))
+    return True
+
+
+@command(
+    "id-ctrl",
+    example=["nvmecopy id-ctrl /dev/nvme0", "nvmecopy id-ctrl /dev/nvme0 -o binary > ctrl.bin"],
+    formats=["binary"],
+)
+@on_device
+@structure_options
+@_vendor_specific
+def id_ctrl(out: Output, target: Target, raw_binary: bool, vendor_specific: bool) -> None:
+    """Show Identify Controller, with each field's meaning."""
+    with target.open() as device:
+        controller = device.controller
+    if printed_raw(out, controller, raw_binary):
+        return
+    out.document(controller.to_json())
+    formats = controller.copy_formats
+    copy = f"Copy with descriptor formats {describe_formats(formats)}" if formats else "no Copy"
+    out.line(f"{controller.model}: {copy}", "bold")
+    out.line()
+    _show_structure(out, controller, ["sn", "mn", "fr", "fguid", "subnqn"])
+    if vendor_specific:
+        _show_vendor_bytes(out, controller, _CONTROLLER_VENDOR_BYTES)
+
+
+@command(
+    "id-ns",
+    example=["nvmecopy id-ns /dev/nvme0n1", "nvmecopy id-ns /dev/nvme0 -n 3 -o json"],
+    formats=["binary"],
+)
+@on_device
+@structure_options
+@_vendor_specific
+@click.option("--force", is_flag=True, help="Show a namespace that is allocated but not attached.")
+def id_ns(
+    out: Output, target: Target, raw_binary: bool, vendor_specific: bool, force: bool
+) -> None:
+    """Show Identify Namespace, with each field's meaning."""
+    with target.open() as device:
+        nsid, identify = inventory.identify_namespace(device, allocated=force)
+        if printed_raw(out, identify, raw_binary):
+            return
+        out.document(identify.to_json())
+        if out.json:
+            return
+        _show_heading(out, device, nsid)
+        _show_structure(out, identify, ["nguid", "eui64"], "lbafs")
+        _show_formats(out, nsid, identify, inventory.format_extensions(device, nsid))
+    if vendor_specific:
+        _show_vendor_bytes(out, identify, _NAMESPACE_VENDOR_BYTES)
+
+
+@command("nvm-id-ns", example="nvmecopy nvm-id-ns /dev/nvme0 -n 4", formats=["binary"])
+@on_device
+@structure_options
+@click.option("-U", "--uuid-index", type=number(7), default=0, help="The UUID index.")
+def nvm_id_ns(out: Output, target: Target, raw_binary: bool, uuid_index: int) -> None:
+    """Show a namespace's guard and storage tag sizes."""
+    with target.open() as device:
+        nsid, identify = inventory.identify_namespace(device)
+        nvm = inventory.identify_nvm_namespace(device, nsid, uuid_index)
+        if printed_raw(out, nvm, raw_binary):
+            return
+        document = nvm.to_json()
+        out.document(document | {"elbafs": document["elbafs"][: identify.format_count]})
+        _show_heading(out, device, nsid)
+    show_fields(out, nvm, skip=["elbafs"])
+    _show_formats(out, nsid, identify, nvm)
+
+
+def _show_heading(out: Output, device: Device, nsid: int) -> None:
+    if nsid == ALL_NAMESPACES:
+        summary = "What all namespaces have in common"
+    elif nsid not in device.nsids:
+        summary = f"Namespace {nsid}, not attached"
+    else:
+        summary = f"Namespace {nsid}"
+        try:
+            namespace = device.block_namespace(nsid)
+        except (InputError, DeviceError) as error:
+            out.warn(str(error))
+        else:
+            size = describe_bytes(namespace.size * namespace.format.data_size)
+            summary += f": {plural(namespace.size, 'block')} ({size}) of {namespace.format}"
+    out.line(summary, "bold")
+    out.line()
+
+
+def _show_structure(out: Output, value: Wire, names: list[str], *skip: str) -> None:
+    """Names and identifiers stand apart: in the table their width would crowd out the meanings."""
+    fields = [value.FIELDS[name] for name in names]
+    out.pairs((f"{f.title} ({f.name})", raw_text(f, getattr(value, f.name))) for f in fields)
+    out.line()
+    show_fields(out, value, skip=[*names, *skip])
+
+
+def _show_formats(
+    out: Output, nsid: int, identify: IdentifyNamespace, nvm: NvmNamespace | None
+) -> None:
+    """One table of LBAF and ELBAF, since each is half of a format."""
+    rows = []
+    for index, lbaf in enumerate(identify.lbafs[: identify.format_count]):
+        elbaf = nvm.elbafs[index] if nvm else None
+        used = index == identify.format_index and nsid != ALL_NAMESPACES
+        rows.append(
+            (
+                index,
+                f"{lbaf.ds} ({LbaFormat.FIELDS['ds'].explain(lbaf.ds)})",
+                lbaf.ms,
+                f"{lbaf.rp} ({LbaFormat.FIELDS['rp'].explain(lbaf.rp)})",
+                _guard(elbaf) if elbaf else None,
+                elbaf.sts if elbaf else None,
+                Styled("in use" if used else "", "green"),
+            )
+        )
+    out.line()
+    out.line("LBA Formats (lbafs, elbafs)", "bold")
+    out.table([">Index", "Data (ds)", ">ms", "Performance", "PI (pif)", ">sts", ""], rows)
+
+
+def _guard(elbaf: ExtendedLbaFormat) -> str:
+    name = "qpif" if elbaf.pif == PIF_QUALIFIED else "pif"
+    return f"{elbaf.pif} ({ExtendedLbaFormat.FIELDS[name].explain(getattr(elbaf, name))})"
+
+
+def _show_vendor_bytes(out: Output, value: Wire, start: int) -> None:
+    out.line()
+    out.line(f"Vendor Specific (bytes {value.SIZE - 1}:{start})", "bold")
+    show_hex(out, bytes(value)[start:], start)

@@ -1,0 +1,187 @@
+"""`passthru`."""
+
+from __future__ import annotations
+
+import sys
+import time
+from contextlib import ExitStack, nullcontext, redirect_stdout
+from typing import Any, NamedTuple
+
+import click
+
+from nvmecopy.cli.commands.blocks_dump import show_hex
+from nvmecopy.cli.commands.blocks_options import FILE, SIZE, image_of, options, switch
+from nvmecopy.cli.common import Target, command, confirm, number, on_device, writes
+from nvmecopy.cli.fields import show_fields
+from nvmecopy.cli.output import Output
+from nvmecopy.host import maintenance_passthru as raw
+from nvmecopy.host.device import Device
+from nvmecopy.host.transfer_files import STANDARD, open_sinks, open_source
+from nvmecopy.spec.errors import DeviceError, InputError
+from nvmecopy.spec.opcodes import opcode_name, returns_data, sends_data
+from nvmecopy.spec.queue import ALL_NAMESPACES, Sqe
+from nvmecopy.transport.base import Request, Response
+
+# Each dword, and nvme-cli's short flag for it.
+_DWORDS = {2: "-2", 3: "-3", 10: "-4", 11: "-5", 12: "-6", 13: "-7", 14: "-8", 15: "-9"}
+_KEYS = ("sqe", "status", "dnr", "dw0", "dw1", "data", "metadata", "seconds")
+
+
+class _Files(NamedTuple):
+    """Where what the controller returns is saved."""
+
+    data: str | None = None
+    metadata: str | None = None
+
+
+@command(
+    "passthru",
+    example=[
+        "nvmecopy passthru /dev/nvme0 --admin -O 6 --cdw10 1 -l 4096 -r",
+        "nvmecopy passthru /dev/nvme0n1 -O 0x19 --cdw10 500 -i descriptors.bin -w",
+    ],
+    failure_keys=dict.fromkeys(_KEYS),
+)
+@on_device
+@switch("--admin", help="Send an admin command, not an I/O command.")
+@click.option("-O", "--opcode", type=number(8), required=True, help="The opcode.")
+@options(
+    *(
+        click.option(short, f"--cdw{index}", type=number(32), default=0, help=f"Dword {index}.")
+        for index, short in _DWORDS.items()
+    )
+)
+@click.option("-f", "--flags", type=number(8), default=0, help="Byte 1 of the command.")
+@click.option("-R", "--rsvd", type=number(16), default=0, help="Bytes 3:2, where they are free.")
+@click.option("-l", "--data-len", type=SIZE, help="Bytes of data. Default: those of the input.")
+@click.option("-m", "--metadata-len", type=SIZE, help="Bytes of metadata.")
+@click.option("-i", "--input-file", type=FILE, metavar="FILE", help="The data, in or out.")
+@click.option("-M", "--metadata", type=FILE, metavar="FILE", help="The metadata, in or out.")
+@click.option("-p", "--prefill", type=number(8), help="The byte that pads what is sent.")
+@switch("-r", "--read", help="Data comes from the controller. Default: as the opcode says.")
+@switch("-w", "--write", help="Data goes to the controller.")
+@switch("-b", "--raw-binary", help="Print returned data as bytes, not as a hex dump.")
+@switch("-s", "-v", "--show-command", "--verbose", help="Show the command.")
+@switch("-d", "--dry-run", help="Show the command, and do not send it.")
+@switch("-T", "--latency", help="Say how long the command took.")
+@writes
+def passthru(out: Output, target: Target, **flags: Any) -> None:
+    """Send any admin or I/O command.
+
+    Anything that may write passes the in-use guard first. --force also lets a buffer be smaller
+    than the command's transfer.
+    """
+    request, files = _request(out, target, flags)
+    with target.open() as device:
+        nsid = (target.nsid or 0) if request.admin else device.resolve_nsid()
+        sqe = Sqe.decode(request.sqe).replace(nsid=nsid)
+        request = request._replace(sqe=bytes(sqe))
+        keys = target.session.failure_keys = dict.fromkeys(_KEYS) | {"sqe": request.sqe.hex()}
+        name = opcode_name(sqe.opcode, admin=request.admin)
+        if flags["show_command"] or flags["dry_run"]:
+            with redirect_stdout(sys.stderr) if STANDARD in files else nullcontext():
+                out.line(f"{name} command", "bold")
+                show_fields(out, sqe, zeros=False)
+        if flags["dry_run"]:
+            out.document({"ok": True, **keys, "failure": None})
+            out.note("Dry run; nothing was sent.")
+            return
+        with open_sinks(files, [image_of(device)]) as writers:
+            response, seconds = _send(device, request, name, flags)
+            status = response.status
+            keys |= {"status": status.code, "dnr": status.dnr, "seconds": seconds}
+            keys |= {"dw0": response.dw0, "dw1": response.dw1}
+            target.session.failure_keys = keys
+            result = f"{status}. Dword 0 is {response.dw0:#010x}."
+            if not status.ok:
+                raise DeviceError(
+                    f"{device.name}: {name} failed with {result}", status, response.dw0
+                )
+            returned = {"data": response.data, "metadata": response.metadata}
+            for (key, content), write in zip(returned.items(), writers, strict=True):
+                if write:
+                    write(content)
+                elif content:
+                    keys[key] = content.hex()
+                    with redirect_stdout(sys.stderr) if STANDARD in files else nullcontext():
+                        out.line(key.capitalize(), "bold")
+                        show_hex(out, content)
+    out.document({"ok": True, **keys, "failure": None})
+    (out.note if STANDARD in files else out.line)(f"{name}: {result}")
+    if flags["latency"]:
+        out.note(f"Latency: {seconds * 1e6:.0f} us.")
+
+
+def _send(
+    device: Device, request: Request, name: str, flags: dict[str, Any]
+) -> tuple[Response, float]:
+    if device.transport.real and not flags["force"]:
+        raw.check_buffers(device, request)
+    effect = raw.effect_of(device, request)
+    if effect.changes:
+        if not effect.writes:
+            risk = "may change the settings of"
+        else:
+            whose = (
+                "any namespace"
+                if ALL_NAMESPACES in effect.writes
+                else f"namespace {effect.writes[0]}"
+            )
+            risk = f"may {'destroy all' if effect.erases else 'change the'} data in {whose} of"
+        confirm(
+            device,
+            f"This command ({name}) {risk} {device.name}.",
+            yes=flags["yes"],
+            required=effect.erases,
+            word="erase" if effect.erases else None,
+        )
+    start = time.perf_counter()
+    response = raw.send(device, request, effect, force=flags["force"])
+    return response, time.perf_counter() - start
+
+
+def _request(out: Output, target: Target, flags: dict[str, Any]) -> tuple[Request, _Files]:
+    lengths = flags["data_len"], flags["metadata_len"]
+    if max(length or 0 for length in lengths) > raw.LARGEST_BUFFER:
+        raise InputError(f"A buffer holds at most {raw.LARGEST_BUFFER} bytes. Transfer less.")
+    dwords = {f"cdw{index}": flags[f"cdw{index}"] for index in _DWORDS}
+    sqe = Sqe(opcode=flags["opcode"], cid=flags["rsvd"], **dwords)
+    request = Request(bytes(Sqe.from_bits(sqe.bits | flags["flags"] << 8)), flags["admin"])
+    data, metadata = flags["input_file"], flags["metadata"]
+    if _sends(flags):
+        if data is None and lengths[0] and flags["prefill"] is None:
+            if target.session.device is not None:
+                raise InputError("In the shell, name the file that holds the data with -i.")
+            data = STANDARD
+        with ExitStack() as stack:
+            sources = [
+                p if p is None else stack.enter_context(open_source(p)) for p in (data, metadata)
+            ]
+            buffers = [
+                raw.load_buffer(s, n, flags["prefill"])
+                for s, n in zip(sources, lengths, strict=True)
+            ]
+        return request._replace(data=buffers[0], metadata=buffers[1]), _Files()
+    for path, length, flag in zip((data, metadata), lengths, ("-l", "-m"), strict=True):
+        if path is not None and not length:
+            raise InputError(f"Nothing would be saved to {path}. Say how many bytes, with {flag}.")
+    if flags["prefill"]:
+        out.warn("--prefill pads only what is sent; a buffer that is read starts as zeros.")
+    if data is None and flags["raw_binary"] and not sys.stdout.isatty():
+        data = STANDARD
+    if out.json and STANDARD in (data, metadata):
+        raise InputError("Raw bytes and -o json both claim standard output. Leave one out.")
+    request = request._replace(read_length=lengths[0] or 0, read_metadata_length=lengths[1] or 0)
+    return request, _Files(data, metadata)
+
+
+def _sends(flags: dict[str, Any]) -> bool:
+    """Bits 1:0 of the opcode give the direction, and -r and -w must not contradict them."""
+    opcode, read, write = flags["opcode"], flags["read"], flags["write"]
+    if read and write:
+        raise InputError("Data moves one way only. Leave out -r or -w.")
+    to_controller, from_controller = sends_data(opcode), returns_data(opcode)
+    if to_controller != from_controller and (read if to_controller else write):
+        way, flag = ("to", "-r") if to_controller else ("from", "-w")
+        raise InputError(f"Opcode {opcode:02X}h moves data {way} the controller. Leave {flag} out.")
+    return bool(write or (to_controller and not read))

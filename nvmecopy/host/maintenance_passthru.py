@@ -1,0 +1,125 @@
+"""Any command, as given. What it might destroy, and whether its buffers can take the transfer."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from nvmecopy.host.device import Device
+from nvmecopy.host.maintenance import formats_all, in_doubt
+from nvmecopy.host.transfer_files import Source
+from nvmecopy.spec.admin import FormatNvm, GetLogPage
+from nvmecopy.spec.copy import FORMATS, Copy, descriptor_layout
+from nvmecopy.spec.errors import InputError
+from nvmecopy.spec.io import BlockCommand, DatasetManagement, DatasetRange
+from nvmecopy.spec.opcodes import Admin, Io
+from nvmecopy.spec.pi import PRACT
+from nvmecopy.spec.queue import ALL_NAMESPACES, Command
+from nvmecopy.spec.zones import ZoneManagementReceive
+from nvmecopy.transport.base import Request, Response
+
+LARGEST_BUFFER = 64 << 20
+
+# Every opcode that is not listed is taken to write: a vendor's may do anything.
+_HARMLESS_IO = (
+    *(Io.FLUSH, Io.READ, Io.COMPARE, Io.VERIFY, Io.RESERVATION_REPORT),
+    *(Io.IO_MANAGEMENT_RECEIVE, Io.ZONE_MANAGEMENT_RECEIVE),
+)
+_HARMLESS_ADMIN = (
+    *(Admin.GET_LOG_PAGE, Admin.IDENTIFY, Admin.GET_FEATURES, Admin.KEEP_ALIVE),
+    *(Admin.DIRECTIVE_RECEIVE, Admin.MI_RECEIVE, Admin.SECURITY_RECEIVE, Admin.GET_LBA_STATUS),
+)
+_SETTINGS_ADMIN = (
+    *(Admin.ABORT, Admin.SET_FEATURES, Admin.ASYNCHRONOUS_EVENT_REQUEST),
+    *(Admin.FIRMWARE_IMAGE_DOWNLOAD, Admin.DEVICE_SELF_TEST, Admin.DIRECTIVE_SEND),
+)
+_ERASING_ADMIN = (
+    *(Admin.FORMAT_NVM, Admin.SANITIZE, Admin.NAMESPACE_MANAGEMENT, Admin.CAPACITY_MANAGEMENT),
+)  # fmt: skip
+_BLOCK_IO = (Io.READ, Io.WRITE, Io.COMPARE, Io.ZONE_APPEND)
+
+
+class Effect(NamedTuple):
+    changes: bool = False  # anything at all
+    writes: tuple[int, ...] = ()  # the NSIDs whose data it may change
+    erases: bool = False  # whole namespaces, as a format does
+
+
+def effect_of(device: Device, request: Request) -> Effect:
+    command = Command.decode(request.sqe)
+    if not request.admin:
+        return Effect() if command.opcode in _HARMLESS_IO else Effect(True, (command.nsid,))
+    if command.opcode in _HARMLESS_ADMIN:
+        return Effect()
+    if command.opcode in _SETTINGS_ADMIN:
+        return Effect(True)
+    alone = command.opcode == Admin.FORMAT_NVM and not formats_all(
+        device, FormatNvm.decode(request.sqe)
+    )
+    return Effect(
+        True, (command.nsid if alone else ALL_NAMESPACES,), command.opcode in _ERASING_ADMIN
+    )
+
+
+def load_buffer(source: Source | None, length: int | None, prefill: int | None) -> bytes:
+    """The file must fit `length` exactly, unless there is a `prefill` to pad it with."""
+    if source is None:
+        return bytes([prefill or 0]) * (length or 0)
+    if source.endless and length is not None:
+        return source.read_exactly(length)
+    most = LARGEST_BUFFER if length is None else length
+    raw = source.read(most + 1)
+    if len(raw) > most:
+        raise InputError(f"{source.name} holds more than the buffer's {most} bytes. Cut it.")
+    if length is not None and len(raw) < length and prefill is None:
+        raise InputError(
+            f"{source.name} holds {len(raw)} bytes, and the buffer {length}. "
+            "Correct the length, or pad the file with --prefill 0."
+        )
+    return raw.ljust(length or 0, bytes([prefill or 0]))
+
+
+def check_buffers(device: Device, request: Request) -> None:
+    """Over PCIe nothing else does, and the controller would go on into other memory."""
+    have = (
+        len(request.data) or request.read_length,
+        len(request.metadata) or request.read_metadata_length,
+    )
+    needs = (_admin_length(request.sqe), 0) if request.admin else _io_lengths(device, request.sqe)
+    for flag, given, needed in zip(("-l", "-m"), have, needs, strict=True):
+        if given < needed:
+            raise InputError(
+                f"This command moves {needed} bytes of {'data' if flag == '-l' else 'metadata'}, "
+                f"and its buffer has {given}. The controller could reach into other memory. "
+                f"Say {flag} {needed}, or add --force."
+            )
+
+
+def send(device: Device, request: Request, effect: Effect, *, force: bool) -> Response:
+    reads = [] if request.admin else [Command.decode(request.sqe).nsid]
+    doubt = "It may have been carried out." if effect.changes else "It changes nothing."
+    with device.transport.claim(reads=reads, writes=effect.writes, force=force), in_doubt(doubt):
+        return device.execute(request)
+
+
+def _admin_length(sqe: bytes) -> int:
+    opcode = Command.decode(sqe).opcode
+    if opcode == Admin.GET_LOG_PAGE:
+        return (GetLogPage.decode(sqe).numd + 1) * 4
+    return 4096 if opcode == Admin.IDENTIFY else 0
+
+
+def _io_lengths(device: Device, sqe: bytes) -> tuple[int, int]:
+    command = BlockCommand.decode(sqe)
+    if command.opcode in _BLOCK_IO and command.nsid in device.nsids:
+        namespace = device.namespace(command.nsid)
+        format, count = namespace.format, command.count if namespace.has_blocks else 0
+        data = count * format.data_size
+        metadata = count * format.metadata_transferred(bool(command.prinfo & PRACT))
+        return (data + metadata, 0) if format.extended else (data, metadata)
+    if command.opcode == Io.DATASET_MANAGEMENT:
+        return (DatasetManagement.decode(sqe).nr + 1) * DatasetRange.SIZE, 0
+    if command.opcode == Io.COPY and (copy := Copy.decode(sqe)).format in FORMATS:
+        return (copy.nr + 1) * descriptor_layout(copy.format).SIZE, 0
+    if command.opcode == Io.ZONE_MANAGEMENT_RECEIVE:
+        return (ZoneManagementReceive.decode(sqe).numd + 1) * 4, 0
+    return 0, 0
