@@ -12,6 +12,7 @@ def check(guest, name):
     [
         "every_kind_of_node_reaches_every_namespace",
         "metadata_travels_beside_the_data",
+        "a_first_read_of_metadata_leaves_the_shared_zero_page_alone",
         "the_completion_has_its_dwords",
         "the_largest_transfer_works_and_more_is_explained",
         "threads_do_not_mix_their_commands",

@@ -45,9 +45,11 @@ class Buffer:
             return 0
         if length > len(self._memory):
             self._allocate(length)
-        size = len(data)
-        if self._used > size:
-            ctypes.memset(self._address + size, 0, self._used - size)
+        # Write to every page, even a new one that reads as zero. Linux 6.12.117 otherwise lets the
+        # controller put metadata into the zero page that all processes share.
+        size, end = len(data), max(length, self._used)
+        if end > size:
+            ctypes.memset(self._address + size, 0, end - size)
         self._memory[:size] = data
         self._used = length
         return self._address

@@ -1,5 +1,6 @@
 """The ioctl transport against the real driver. test_transport.py runs these in the guest."""
 
+import mmap
 import os
 import random
 import subprocess
@@ -70,6 +71,13 @@ def metadata_travels_beside_the_data():
         transport, Read(nsid=5, slba=9, nlb=1), read_length=8192, read_metadata_length=32
     )
     assert (response.data, response.metadata) == (data, metadata)
+
+
+def a_first_read_of_metadata_leaves_the_shared_zero_page_alone():
+    succeed(connect(), Write(nsid=3, slba=9), data=bytes(512), metadata=b"metadata")
+    response = succeed(connect(), Read(nsid=3, slba=9), read_length=512, read_metadata_length=8)
+    assert response.metadata == b"metadata"
+    assert mmap.mmap(-1, 4096, mmap.MAP_PRIVATE)[:8] == bytes(8)
 
 
 def the_completion_has_its_dwords():
