@@ -35,6 +35,10 @@ class Controller:
             self._power_losses = drive.get("power_losses")
             drive.hosts[host.cntlid] = host.host_id
 
+    @property
+    def closed(self) -> bool:
+        return self._closed.is_set()
+
     def execute(
         self,
         sqe: bytes,
@@ -49,7 +53,7 @@ class Controller:
         TransportError is for what gives none: a power loss, a delay longer than `timeout` seconds,
         a closed controller, or trouble with the image file.
         """
-        if self._closed.is_set():
+        if self.closed:
             raise TransportError("The simulated controller is closed. Open it again.", sent=False)
         command = Copy.from_bits(int.from_bytes(sqe[: Copy.SIZE], "little"))
         with self._gate as drive:
@@ -86,7 +90,7 @@ class Controller:
 
     def close(self) -> None:
         """Ends any delay. Closing twice is harmless."""
-        if not self._closed.is_set():
+        if not self.closed:
             self._closed.set()
             self._gate.leave(self.cntlid)
 

@@ -27,14 +27,14 @@ def damage(drive: Drive, fault: Fault) -> None:
         known = ", ".join(str(n) for n, v in drive.volumes.items() if v.namespace.has_blocks)
         raise InputError(f"there is no namespace {fault.nsid} with blocks. Use one of: {known}.")
     namespace = volume.namespace
-    for violation in bounds_violations(namespace, fault.lba, fault.blocks):
+    for violation in bounds_violations(namespace, fault.lba, fault.count):
         raise InputError(f"{violation.message}. Choose other blocks.")
     drive.flush_cache()
     if fault.kind == "unreadable":
-        drive.media.place(namespace, Extent(fault.lba, fault.blocks, UNREADABLE))
+        drive.media.place(namespace, Extent(fault.lba, fault.count, UNREADABLE))
         return
     _check(namespace, fault)
-    for lba in range(fault.lba, fault.lba + fault.blocks):
+    for lba in range(fault.lba, fault.lba + fault.count):
         found = drive.media.extents(namespace, lba, 1)
         if not found or found[0].kind not in (WRITTEN, PATTERN):
             raise InputError(
@@ -47,7 +47,7 @@ def damage(drive: Drive, fault: Fault) -> None:
 
 def _check(namespace: Namespace, fault: Fault) -> None:
     format = namespace.format
-    if fault.blocks > MOST_BLOCKS:
+    if fault.count > MOST_BLOCKS:
         raise InputError(f"one {fault.kind} fault spoils {MOST_BLOCKS} blocks at most. Use fewer.")
     if fault.bit >= format.data_size * 8:
         raise InputError(f"a block's last bit is {format.data_size * 8 - 1}. Choose another.")

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 from nvmecopy.sim.drive import Drive
 from nvmecopy.spec.errors import InputError, quote, suggest
-from nvmecopy.spec.opcodes import Admin, Io
-from nvmecopy.spec.text.numbers import parse_number
+from nvmecopy.spec.opcodes import Admin, Io, opcode_name
+from nvmecopy.spec.rules import describe_extent
+from nvmecopy.spec.status import Status
+from nvmecopy.spec.text.numbers import parse_number, plural
 
 MAX_ARMED = 256
 LONGEST_DELAY = 3_600_000  # milliseconds
@@ -20,7 +22,7 @@ COMMANDS: dict[str, tuple[bool, int | None]] = {"any": (False, None)} | {
     for member in opcodes
 }
 
-_PLACE = ("nsid", "lba", "blocks")
+_PLACE = ("nsid", "lba", "count")
 _TRAP = ("command", "nth", "times")
 
 # The fields that each kind takes.
@@ -45,7 +47,7 @@ class Fault(NamedTuple):
     kind: str
     nsid: int = 1
     lba: int = 0
-    blocks: int = 1
+    count: int = 1  # type: ignore[assignment]
     bit: int = 0  # of the block's data
     command: str = "copy"
     nth: int = 1  # the first matching command that it hits, from 1
@@ -59,17 +61,19 @@ class Fault(NamedTuple):
     lose_cache: bool = False
 
     @classmethod
-    def from_given(cls, kind: str, given: Mapping[str, Any], prefix: str = "") -> Fault:
-        """From what a user wrote. `prefix` goes before a field's name in a message."""
+    def from_given(cls, kind: str, given: Mapping[str, Any], *, flags: bool = False) -> Fault:
+        """From the keys that a user wrote, or from `flags`."""
 
         def spell(names: Collection[str]) -> str:
-            return ", ".join(prefix + (n.replace("_", "-") if prefix else n) for n in names)
+            if not flags:
+                return ", ".join(names)
+            return ", ".join("-n" if n == "nsid" else "--" + n.replace("_", "-") for n in names)
 
         takes = KINDS[kind]
         if extra := [name for name in given if name not in takes]:
-            raise InputError(f"a {kind} fault does not take {spell(extra)}. Use {spell(takes)}.")
+            raise InputError(f"the kind {kind} does not take {spell(extra)}. Use {spell(takes)}.")
         if missing := [name for name in _REQUIRED if name in takes and name not in given]:
-            raise InputError(f"a {kind} fault needs {spell(missing)}. Add it.")
+            raise InputError(f"the kind {kind} needs {spell(missing)}. Add it.")
         return cls(kind, **given).checked()
 
     @property
@@ -81,8 +85,8 @@ class Fault(NamedTuple):
             if word not in known:
                 raise InputError(f"{quote(word)} is not known. {suggest(word, known)}")
         problems = {
-            "nth, times and blocks count from 1. Use 1 or more.": (
-                self.nth < 1 or self.blocks < 1 or (self.times is not None and self.times < 1)
+            "nth, times and count start at 1. Use 1 or more.": (
+                self.nth < 1 or self.count < 1 or (self.times is not None and self.times < 1)
             ),
             "a status is SCT << 8 | SC, from 0x001 to 0x7ff. Give DNR by itself.": (
                 self.kind == "status" and not 0 < self.status < 0x800
@@ -101,6 +105,38 @@ class Fault(NamedTuple):
             if present:
                 raise InputError(message)
         return self
+
+    def __str__(self) -> str:
+        return f"{self._subject()}: {self._effect()}"
+
+    def _subject(self) -> str:
+        if not self.waits:
+            return f"Namespace {self.nsid}, {describe_extent(self.lba, self.count)}"
+        admin, opcode = COMMANDS[self.command]
+        name = "I/O" if opcode is None else opcode_name(opcode, admin=admin)
+        after = f" after {self.nth - 1} more" if self.nth > 1 else ""
+        if self.times is None:
+            return f"Every {name} command{after}"
+        count = f"{self.times} {name} commands" if self.times > 1 else f"{name} command"
+        return f"The next {count}{after}"
+
+    def _effect(self) -> str:
+        where = "" if self.range is None else f" at range {self.range}"
+        later = ", with the later ranges copied" * self.out_of_order
+        cache = ", and of unflushed writes" * self.lose_cache
+        effects = {
+            "flip-bit": f"data bit {self.bit} flipped",
+            "bad-guard": "guard spoiled",
+            "bad-app-tag": "application tag spoiled",
+            "bad-ref-tag": "reference tag spoiled",
+            "bad-storage-tag": "storage tag spoiled",
+            "unreadable": "unreadable until written",
+            "status": f"{Status(self.status, self.dnr)}{where}{later}",
+            "delay": f"completion {self.ms} ms late",
+            "corrupt": f"bit {self.bit} of written block {self.block} silently flipped",
+            "power-loss": f"loss of power after {plural(self.block, 'block')}{cache}",
+        }
+        return effects[self.kind]
 
     def to_json(self) -> dict[str, Any]:
         return {"kind": self.kind} | {name: getattr(self, name) for name in KINDS[self.kind]}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -106,10 +107,10 @@ class Media:
     def erase_all(self, nsid: int) -> None:
         self._db.execute("DELETE FROM extents WHERE nsid = ?", (nsid,))
 
-    def usage(self, nsid: int) -> dict[int, int]:
+    def usage(self, nsid: int) -> Counter[int]:
         """How many blocks there are of each kind."""
         query = "SELECT kind, sum(count) FROM extents WHERE nsid = ? GROUP BY kind"
-        return dict(self._db.execute(query, (nsid,)))
+        return Counter(dict(self._db.execute(query, (nsid,))))
 
     def check(self) -> None:
         """Read everything, and raise Damage unless it is sound."""

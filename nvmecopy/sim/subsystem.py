@@ -14,12 +14,12 @@ from nvmecopy.sim.faults import Fault, armed, inject
 from nvmecopy.sim.gate import Gate
 from nvmecopy.sim.profile import Profile
 from nvmecopy.sim.store import Damage, Store, explain
+from nvmecopy.spec.copy import TagOrder
 from nvmecopy.spec.errors import InputError, TransportError, suggest
 
-LOCAL_HOST_ID = b"nvmecopy-local\0\0"
+LOCAL_HOST = Host(0, b"nvmecopy-local\0\0")
 PROFILE_SUFFIXES = (".yaml", ".yml")
 
-_LOCAL_CNTLID = 0
 _LAST_CNTLID = 0xFFEF
 _SHIPPED = os.path.join(os.path.dirname(__file__), "profiles")
 
@@ -29,8 +29,9 @@ class Subsystem:
         self.gate = Gate(drive)
         self.path = drive.store.path
         self.persistent = self.path is not None
+        self._local: Controller | None = None
         self._connecting = threading.Lock()
-        self._cntlid = _LOCAL_CNTLID
+        self._cntlid = LOCAL_HOST.cntlid
 
     @classmethod
     def throwaway(cls, profile: Profile | None = None) -> Self:
@@ -55,9 +56,16 @@ class Subsystem:
             raise
         return subsystem
 
+    @property
+    def tag_order(self) -> TagOrder:
+        with self.gate as drive:
+            return drive.settings.tag_order
+
     def local_controller(self) -> Controller:
-        """As Linux leaves a controller. An image keeps this one's features."""
-        return Controller(self.gate, Host(_LOCAL_CNTLID, LOCAL_HOST_ID))
+        """There is one, as Linux leaves a controller. An image keeps its features."""
+        if self._local is None or self._local.closed:
+            self._local = Controller(self.gate, LOCAL_HOST)
+        return self._local
 
     def connect(self, host_id: bytes, *, nqn: str) -> Controller:
         """A new fabrics controller, with features of its own."""

@@ -1,0 +1,97 @@
+"""The state of a simulator, as `sim show` reports it."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from nvmecopy.sim.call import Call
+from nvmecopy.sim.faults import Fault, armed
+from nvmecopy.sim.media import PATTERN, UNCORRECTABLE, UNREADABLE, WRITTEN
+from nvmecopy.sim.reservations import Reservation
+from nvmecopy.sim.store import FORMAT_VERSION
+from nvmecopy.sim.subsystem import LOCAL_HOST, Subsystem
+from nvmecopy.sim.volume import Volume
+from nvmecopy.spec.copy import TagOrder
+from nvmecopy.spec.features import HostBehavior
+from nvmecopy.spec.id_controller import IdentifyController
+
+
+class NamespaceSummary(NamedTuple):
+    volume: Volume
+    pattern: int  # these three count blocks
+    written: int
+    unreadable: int
+    rtype: int
+
+    def to_json(self) -> dict[str, Any]:
+        volume, namespace = self.volume, self.volume.namespace
+        format, limits = namespace.format, namespace.identify
+        blocks = {
+            "nsze": namespace.size,
+            "block": format.data_size,
+            "metadata": format.metadata_size,
+            "extended": format.extended,
+            "pi_type": format.pi_type,
+            "guard": format.guard if format.pi_type else None,
+            "sts": format.sts if format.pi_type else None,
+            "zone_size": namespace.zone_size or None,
+            "mssrl": limits.mssrl,
+            "mcl": limits.mcl,
+            "msrc": limits.msrc,
+            "pattern_blocks": self.pattern,
+            "written_blocks": self.written,
+            "unreadable_blocks": self.unreadable,
+        }
+        return {
+            "nsid": volume.nsid,
+            "csi": volume.csi,
+            "attached": volume.attached,
+            **(blocks if namespace.has_blocks else dict.fromkeys(blocks)),
+            "write_protected": bool(volume.write_protection),
+            "read_only": [{"slba": slba, "count": count} for slba, count in volume.read_only],
+            "rtype": self.rtype,
+        }
+
+
+class Summary(NamedTuple):
+    path: str | None
+    controller: IdentifyController
+    behavior: HostBehavior  # the local controller's
+    tag_order: TagOrder
+    namespaces: list[NamespaceSummary]
+    faults: list[Fault]
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "image": self.path,
+            "image_version": FORMAT_VERSION if self.path else None,
+            "mn": self.controller.model,
+            "sn": self.controller.sn.strip(),
+            "mdts": self.controller.mdts,
+            "oncs": self.controller.oncs,
+            "ocfs": self.controller.ocfs,
+            "lbafee": self.behavior.lbafee,
+            "cdfe": self.behavior.cdfe,
+            "tag_order": self.tag_order,
+            "namespaces": [namespace.to_json() for namespace in self.namespaces],
+            "faults": [fault.to_json() for fault in self.faults],
+        }
+
+
+def summarize(subsystem: Subsystem, *, check: bool = False) -> Summary:
+    """With `check`, first read every stored block, and raise TransportError for any damage."""
+    with subsystem.gate as drive:
+        if check:
+            drive.media.check()
+        namespaces = []
+        for nsid, volume in drive.volumes.items():
+            usage = drive.media.usage(nsid)
+            counts = usage[PATTERN], usage[WRITTEN], usage[UNCORRECTABLE] + usage[UNREADABLE]
+            namespaces.append(
+                NamespaceSummary(volume, *counts, Reservation.load(drive, nsid).rtype)
+            )
+        behavior = Call(drive, LOCAL_HOST, 0, b"", b"").behavior
+        tag_order = drive.settings.tag_order
+        return Summary(
+            subsystem.path, drive.controller, behavior, tag_order, namespaces, armed(drive)
+        )
