@@ -10,7 +10,7 @@ from nvmecopy.plan.steps import Note
 from nvmecopy.spec.facts import Namespace
 from nvmecopy.spec.id_controller import IdentifyController, Oncs
 from nvmecopy.spec.id_namespace import OWN_ATOMICS, PREFERRED_WRITES
-from nvmecopy.spec.pairing import Handling, handling
+from nvmecopy.spec.pairing import Handling, handling, incompatibility
 from nvmecopy.spec.pi import CHECK_REF, PRACT, describe_prinfo
 from nvmecopy.spec.text.numbers import plural
 
@@ -42,7 +42,8 @@ def _source_notes(job: Job, source: Source, destination: Namespace) -> Iterator[
     elif kind is Handling.STRIP:
         yield Note("PI is stripped: the copy has none.")
     elif kind.generates:
-        yield _generated(job, kind, destination)
+        keepable = not incompatibility(source.namespace.format, format)
+        yield _generated(job, kind, destination, keepable)
     elif kind is Handling.PASS:
         yield Note("PI passes through unchanged.")
         if format.pi_type == 1 and format.ref_bits:
@@ -61,16 +62,14 @@ def _source_notes(job: Job, source: Source, destination: Namespace) -> Iterator[
         yield Note("The reference tags will not be the LBAs, so checked reads will fail.", True)
 
 
-def _generated(job: Job, kind: Handling, destination: Namespace) -> Note:
+def _generated(job: Job, kind: Handling, destination: Namespace, keepable: bool) -> Note:
     tags = f"application tag {job.destination.app_tag or 0:#x}"
     if destination.format.sts:
         tags += f" and storage tag {job.destination.storage_tag or 0:#x}"
     if kind is Handling.INSERT:
         return Note(f"PI is inserted, with {tags}.")
-    return Note(
-        f"PI is replaced: the source's tags are overwritten with {tags} in the copy. "
-        "--pi keep --via host keeps them."
-    )
+    keep = " --pi keep --via host would keep them." if keepable else ""
+    return Note(f"PI is replaced: the copy's tags are overwritten with {tags}.{keep}")
 
 
 def alignment_notes(destination: Namespace, sdlba: int, blocks: int) -> Iterator[Note]:

@@ -168,7 +168,7 @@ def test_qemu_gets_short_inserting_ranges_and_no_false_overlap():
 
 @pytest.mark.parametrize("limit", ["mssrl", "mcl"])
 def test_a_limit_of_zero_means_no_copy_and_not_no_limit(limit):
-    with pytest.raises(InputError, match=r"no Copy .* can succeed.*--via host"):
+    with pytest.raises(InputError, match=r"No Copy .* can succeed.*--via host"):
         plan([Range(0, 1)], facts(**{limit: 0}))
 
 

@@ -107,8 +107,6 @@ def emit_nvme_cli(out: Output, device: Device, plans: Sequence[Plan]) -> dict[st
             out.note(f"Set NS{plan.nsid} to the node of namespace {plan.nsid}.")
         if plan.cdfe:
             out.note(f"First enable the format: nvmecopy host-behavior DEVICE --cdfe {plan.format}")
-        if any(template.fco for template in plan.job.columns.templates):
-            out.warn("nvme-cli 2.13 swaps the bytes of --sopts. With it, write 0x80 for 0x8000.")
         for step in plan.steps(0):
             if lacking := beyond_nvme_cli(step.copy, step.ranges):
                 raise plan.job.error(f"'nvme copy' has no flags for {lacking}. Leave out --emit.")

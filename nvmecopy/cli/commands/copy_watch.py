@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Self
 
 from nvmecopy.cli.common import confirm
-from nvmecopy.cli.output import Output, make_console
+from nvmecopy.cli.output import Output, new_bar
 from nvmecopy.host.device import Device
 from nvmecopy.host.jobs.runner import Listener
 from nvmecopy.plan.steps import Plan
@@ -66,7 +66,7 @@ class Watcher(Listener):
             else 1
         )
         with suppress(OSError):
-            self._bar = self._bar or _new_bar()
+            self._bar = self._bar or new_bar()
             if phase not in self._tasks:
                 self._tasks[phase] = self._bar.add_task(
                     phase, total=total * size, completed=done * size
@@ -78,26 +78,6 @@ class Watcher(Listener):
         if bar is not None:
             with suppress(OSError):
                 bar.stop()
-
-
-def _new_bar() -> Progress:
-    from rich import progress
-
-    bar = progress.Progress(
-        progress.TextColumn("{task.description}"),
-        progress.BarColumn(bar_width=None),
-        progress.DownloadColumn(binary_units=True),
-        progress.TransferSpeedColumn(),
-        progress.TimeRemainingColumn(),
-        progress.TextColumn("left"),
-        console=make_console(sys.stderr),
-        auto_refresh=False,
-        transient=True,
-        redirect_stdout=False,
-        redirect_stderr=False,
-    )
-    bar.start()
-    return bar
 
 
 @contextmanager
