@@ -18,6 +18,9 @@ SETUP = Path(__file__).with_name("setup")
 TREE = Path(__file__).parents[2]
 SHARED = ("nvmecopy", "examples", "completions", "tests/vm", "tests/benchmarks")
 BOOT_SECONDS = 300
+# When a Copy fails at its first range, QEMU 10.0 reads counters that it never set, and aborts if
+# they are not small (block_account_one_io).
+ZEROING_MALLOC = "glibc.malloc.perturb=255:glibc.malloc.tcache_count=0"
 
 BIG = "logical_block_size=4096,physical_block_size=4096"
 # NSID: size in MiB, and properties of QEMU's nvme-ns device.
@@ -192,6 +195,7 @@ class Guest:
                 cwd=self._folder,
                 env={
                     "TMPDIR": self._folder,
+                    "GLIBC_TUNABLES": ZEROING_MALLOC,
                     "QEMU_MODULE_DIR": self._root / "usr/lib/x86_64-linux-gnu/qemu",
                 },
                 stdin=subprocess.DEVNULL,
