@@ -63,8 +63,15 @@ def test_every_key_survives_writing_and_reading():
     first = Job(
         Destination(7, nsid=8, cev=6, **tags),
         [Range(9, 10, nsid=11, fco=True, cev=12, **tags), Range(0, 1)],
-        **{"format": 0, "prinfor": 13, "prinfow": 0, "stcr": True, "stcw": False, "dtype": 1},
-        **{"fua": True, "limited_retry": True, "dspec": 14},
+        format=0,
+        prinfor=13,
+        prinfow=0,
+        stcr=True,
+        stcw=False,
+        dtype=1,
+        fua=True,
+        limited_retry=True,
+        dspec=14,
     )
     second = Job(Destination(), [Range(1, 2)], pi="pass")
     assert read(dump_jobs([first, second])) == [first, second]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from nvmecopy.host.device import Device
 from nvmecopy.host.jobs.result import Failure, Latencies
+from nvmecopy.host.jobs.stop import Stop
 from nvmecopy.plan.steps import Plan, Step
 from nvmecopy.spec import outcome
 from nvmecopy.spec.blocks import Blocks
@@ -36,7 +37,7 @@ class Executor:
     def __init__(self, device: Device, say: Callable[[str], None], *, fall_back: bool) -> None:
         self.device = device
         self.latencies = Latencies()
-        self.stop = threading.Event()  # ends retries, and a host-path step between its Writes
+        self.stop = Stop()  # ends retries, and a host-path step between its Writes
         self._say = say
         self._fall_back = fall_back
         self._said: set[str] = set()
@@ -86,7 +87,7 @@ class Executor:
             if isinstance(result, Failure):
                 return Outcome(done, chunk.write.count, result)
             done += chunk.write.count
-            if self.stop.is_set():
+            if self.stop.wanted:
                 break
         return Outcome(done)
 

@@ -1,11 +1,9 @@
-"""Keeping a plan's steps in flight, and stopping in good order."""
+"""Keeping a plan's steps in flight."""
 
 from __future__ import annotations
 
-import signal
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 from nvmecopy.host.jobs.executor import Executor
 from nvmecopy.host.jobs.ledger import Ledger
@@ -44,13 +42,13 @@ class Pump:
             self._work()
         except BaseException as error:
             self._errors.append(error)
-            self._executor.stop.set()
+            self._executor.stop.wanted = True
 
     def _work(self) -> None:
         executor, ledger = self._executor, self._ledger
         while True:
             with self._lock:
-                step = None if executor.stop.is_set() else next(self._steps, None)
+                step = None if executor.stop.wanted else next(self._steps, None)
                 if step is None:
                     return
                 offset = ledger.begin(step.blocks)
@@ -59,34 +57,6 @@ class Pump:
                 ledger.end(offset, outcome.done, outcome.uncertain)
                 if outcome.failure:
                     self._failures[offset] = outcome.failure
-                    executor.stop.set()
+                    executor.stop.wanted = True
                 elif not self._failures:
                     self._progress()
-
-
-@contextmanager
-def stopping_on_signals(stop: threading.Event) -> Iterator[None]:
-    """The first Ctrl-C, SIGTERM or SIGHUP sets `stop`. The second raises KeyboardInterrupt."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    seen = False
-
-    def handle(*_: object) -> None:
-        nonlocal seen
-        if seen:
-            raise KeyboardInterrupt
-        seen = True
-        # The main thread may be inside the event's own lock, so another one sets it.
-        threading.Thread(target=stop.set).start()
-
-    names = ("SIGINT", "SIGTERM", "SIGHUP")
-    usual = (signal.SIG_DFL, signal.default_int_handler)
-    # A signal that is ignored, as under nohup, or that the program handles itself, is left alone.
-    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
-    before = {n: signal.signal(n, handle) for n in numbers if signal.getsignal(n) in usual}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

@@ -14,7 +14,7 @@ from nvmecopy.host.enables import formats_enabled
 from nvmecopy.host.jobs.executor import Executor
 from nvmecopy.host.jobs.ledger import Ledger
 from nvmecopy.host.jobs.prepare import check_metadata_travels, check_zones
-from nvmecopy.host.jobs.pump import Pump, stopping_on_signals
+from nvmecopy.host.jobs.pump import Pump
 from nvmecopy.host.jobs.result import Extent, Failure, Result
 from nvmecopy.plan.preflight import check_host_path
 from nvmecopy.plan.steps import Plan
@@ -115,14 +115,17 @@ class Run:
             )
             if plans:
                 self.listener.confirm()
-            stack.enter_context(stopping_on_signals(self._executor.stop))
+            stack.enter_context(self._executor.stop.on_signals())
             borrowed = self._enable_formats(stack)
             if self._journal and plans:
                 self._journal.cdfe = borrowed
                 self._journal.record(self._index, self._journal.blocks)
             try:
-                failure = self._run_plans()
-                stack.close()
+                with stack.pop_all():
+                    try:
+                        failure = self._run_plans()
+                    finally:
+                        self._executor.stop.wanted = True  # for threads that a second Ctrl-C left
                 if self._journal and borrowed and failure and failure.kind != "transport":
                     self._journal.cdfe = 0
                     self._journal.record(self._journal.job, self._journal.blocks)
@@ -130,8 +133,6 @@ class Run:
                 failure = failure or _INTERRUPTED
             except NvmeCopyError as error:
                 failure = failure or _failure(error)
-            finally:
-                self._executor.stop.set()
         return self._result(failure)
 
     def _enable_formats(self, stack: ExitStack) -> int:
