@@ -1,0 +1,73 @@
+import os
+import signal
+import tomllib
+
+import pytest
+
+import nvmecopy as api
+from nvmecopy import Destination, Job, Range
+from tests.support import CAPTURES, ROOT
+
+JOB = Job(Destination(5000), [Range(0, 3000)])
+
+
+def test_a_plan_lists_its_commands_and_changes_nothing():
+    with api.open_device() as device:
+        commands = list(api.plan_copy(device, JOB).commands())
+        assert device.read(5000, 1) == (bytes(512), b"")
+        assert all(device.execute(command).status.ok for command in commands)
+        assert device.read(5000, 3000) == device.read(0, 3000)
+
+
+def test_jobs_load_from_a_file_and_report_progress():
+    heard = []
+    with api.open_device(nsid=2) as device:
+        jobs = [*api.load_jobs(ROOT / "examples" / "ranges.yaml"), JOB]
+        assert api.run_copy(device, jobs, progress=lambda *counts: heard.append(counts)).ok
+        assert device.read(5000, 1, nsid=2) == device.read(0, 1)
+    assert heard == [(170, 3170), (1194, 3170), (2218, 3170), (3170, 3170)]
+
+
+def test_ctrl_c_stays_an_interrupt_and_says_how_far_it_got():
+    with api.open_device() as device, pytest.raises(KeyboardInterrupt) as caught:
+        api.run_copy(device, JOB, progress=lambda *_: os.kill(os.getpid(), signal.SIGINT))
+    assert caught.value.__cause__.result.blocks_copied == 1024
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: Range(0, 0),
+        lambda: Range(-1, 1),
+        lambda: Range(0.5, 1),
+        lambda: Range("010", 1),
+        lambda: Range(0, 1, app_tag=1 << 16),
+        lambda: Destination(True),
+        lambda: Job(Destination(0), [Range(1, 1)], pi="strip"),
+    ],
+)
+def test_a_value_that_cannot_be_right_is_refused_when_it_is_built(build):
+    with pytest.raises(api.InputError):
+        build()
+
+
+def test_decode_reads_a_path():
+    records = list(api.decode(CAPTURES / "dmesg.txt"))
+    assert [record["completion"]["status"] for record in records] == [0x183, 0x080, 0x284]
+
+
+def test_the_example_transport_is_found_through_its_entry_point(nvmecopy, tmp_path, monkeypatch):
+    example = ROOT / "examples" / "logging-transport"
+    groups = tomllib.loads((example / "pyproject.toml").read_text())["project"]["entry-points"]
+    installed = tmp_path / "nvmecopy_logged-1.0.dist-info"
+    installed.mkdir()
+    (installed / "METADATA").write_text("Name: nvmecopy-logged\nVersion: 1.0\n")
+    (installed / "entry_points.txt").write_text(
+        "".join(f"[{group}]\n{k} = {v}\n" for group, e in groups.items() for k, v in e.items())
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.syspath_prepend(example)
+    assert nvmecopy(f"copy logged:{tmp_path}/log --range 0+8 -d 99").code == 0
+    assert (tmp_path / "log").read_text().endswith("io 19h: Successful Completion (000h)\n")
+    assert "Did you mean 'logged'" in nvmecopy("id-ctrl loged:x").err

@@ -1,0 +1,84 @@
+"""The docs' commands and programs run, and print what the docs show."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def fenced(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def pages_with(language):
+    return [pytest.param(page, id=page.name) for page in PAGES if fenced(page, language)]
+
+
+def matches(shown, printed):
+    """White space does not count, and "..." stands for anything."""
+    parts = [re.escape("".join(part.split())) for part in shown.split("...")]
+    return re.fullmatch(".*?".join(parts), "".join(printed.split())) is not None
+
+
+@pytest.fixture
+def folder(tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    (tmp_path / "tests").symlink_to(ROOT / "tests")
+    return tmp_path
+
+
+@pytest.mark.parametrize("page", pages_with("console"))
+def test_commands_print_what_the_page_shows(page, folder):
+    prelude = 'nvmecopy() { "$PYTHON" -m nvmecopy "$@"; }\n'
+    environment = os.environ | {"PYTHON": sys.executable, "PYTHONPATH": str(ROOT), "COLUMNS": "80"}
+    environment["XDG_STATE_HOME"] = str(folder)
+    for block in fenced(page, "console"):
+        for example in re.split(r"^\$ ", block, flags=re.MULTILINE)[1:]:
+            command, shown = re.split(r"(?<!\\)\n", example, maxsplit=1)
+            printed = subprocess.run(
+                ["sh", "-c", prelude + command],
+                cwd=folder,
+                env=environment,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                text=True,
+            ).stdout
+            assert "Traceback" not in printed, f"$ {command}\n{printed}"
+            assert matches(shown, printed), f"$ {command}\n{printed}\nThe page shows:\n{shown}"
+
+
+@pytest.mark.parametrize("page", pages_with("python"))
+def test_programs_run(page, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    for block in fenced(page, "python"):
+        if block.startswith("import nvmecopy"):
+            exec(compile(block, page.name, "exec"), {})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+@pytest.mark.parametrize("name", ["ranges", "cross-namespace", "protection"])
+def test_the_example_range_files_copy_and_verify(nvmecopy, name):
+    result = nvmecopy("copy --verify -o json --ranges", ROOT / "examples" / f"{name}.yaml")
+    assert result.json["verified"] is True
