@@ -13,7 +13,7 @@ from nvmecopy.spec.crc import crc_function
 from nvmecopy.spec.errors import InputError
 from nvmecopy.spec.pi import CHECK_APP, CHECK_GUARD, CHECK_REF, Expectation, Mismatch
 
-_CHUNK = 1 << 20
+_CHUNK = 1 << 19
 
 
 class Tags(NamedTuple):

@@ -12,7 +12,7 @@ from nvmecopy.host.transfer import Step, Transfer, blocks_within, check_extent, 
 from nvmecopy.host.transfer_files import Source
 from nvmecopy.host.transfer_payload import Payload, Sizes, measure_payload
 from nvmecopy.spec import pi, rules
-from nvmecopy.spec.blocks import BlockFormat, Blocks, pieces
+from nvmecopy.spec.blocks import BlockFormat, Blocks, interleave, pieces
 from nvmecopy.spec.errors import DeviceError, InputError
 from nvmecopy.spec.facts import Namespace
 from nvmecopy.spec.io import BlockCommand, Write, WriteZeroes
@@ -279,18 +279,11 @@ class Comparing(_FromFiles):
             stored = blockio.read_blocks(self.device, self.namespace, step.slba, step.length)
         except (DeviceError, InputError):
             return "The blocks could not be read to find the difference."
-        for part, size, ours, theirs in (
-            ("data", self.format.data_size, self._blocks.data, stored.data),
-            ("metadata", self.format.metadata_size, self._blocks.metadata, stored.metadata),
-        ):
-            if ours and ours != theirs:
-                at = _first_difference(ours, theirs, size)
-                self.difference = step.slba + at // size
-                return (
-                    f"LBA {self.difference} differs first at byte {at % size} of its {part}: the "
-                    f"device has {theirs[at]:02x}h and the file {ours[at]:02x}h."
-                )
-        return "Yet a Read returns the same blocks as the file. Check the controller."
+        difference = _first_difference(self.format, self._blocks, stored)
+        if difference is None:
+            return "Yet a Read finds no difference outside any PI. Check the controller."
+        self.difference = step.slba + difference[0]
+        return f"LBA {self.difference} differs first at {difference[1]}."
 
     def _matching_metadata(self, step: Step, blocks: Blocks) -> bytes:
         if not self.format.pi_only:
@@ -299,10 +292,21 @@ class Comparing(_FromFiles):
         return pi.generate(self.format, blocks, tags, self.settings.tags.app_tag or 0)
 
 
-def _first_difference(ours: bytes, theirs: bytes, size: int) -> int:
-    pairs = zip(pieces(ours, size), pieces(theirs, size), strict=True)
-    start = size * next(index for index, (left, right) in enumerate(pairs) if left != right)
-    return next(at for at in range(start, start + size) if ours[at] != theirs[at])
+def _first_difference(format: BlockFormat, given: Blocks, stored: Blocks) -> tuple[int, str] | None:
+    """The block's index, and its byte in words. Compare leaves the PI out."""
+    size = format.data_size
+    if not given.metadata:
+        stored = Blocks(stored.data)
+    stride = size + (format.metadata_size if given.metadata else 0)
+    ignored = range(size + format.pi_offset, size + format.pi_offset + format.pi_size)
+    pairs = zip(*(pieces(interleave(format, b), stride) for b in (given, stored)), strict=True)
+    for index, (ours, theirs) in enumerate(pairs):
+        for at in range(stride) if ours != theirs else ():
+            if ours[at] != theirs[at] and at not in ignored:
+                place = f"{at} of its data" if at < size else f"{at - size} of its metadata"
+                values = f"the device has {theirs[at]:02X}h and the file {ours[at]:02X}h"
+                return index, f"byte {place}: {values}"
+    return None
 
 
 def _require_metadata(namespace: Namespace, settings: Settings) -> None:

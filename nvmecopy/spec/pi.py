@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from itertools import repeat
+from functools import lru_cache
+from struct import Struct
 from typing import NamedTuple
 
 from nvmecopy.spec.blocks import BlockFormat, Blocks, pieces
@@ -82,7 +83,8 @@ def guards(format: BlockFormat, blocks: Blocks) -> list[int]:
     crc, size, covered = crc_function(format.guard), format.data_size, format.pi_offset
     data, starts = blocks.data, range(0, len(blocks.data), size)
     if not covered:
-        return [crc(data[at : at + size]) for at in starts]
+        view = memoryview(data)
+        return [crc(view[at : at + size]) for at in starts]
     metadata = blocks.metadata or bytes(len(starts) * format.metadata_size)
     return [
         crc(data[at : at + size] + metadata[meta : meta + covered])
@@ -131,9 +133,11 @@ def mismatches(format: BlockFormat, blocks: Blocks, expect: Expectation) -> Iter
     crcs = guards(format, blocks) if masks.guard else [0] * count
     wanted = _sequence(format, crcs, expect.tags, expect.app_tag)
     # One wide comparison clears the usual case, in which every block is sound.
-    difference = int.from_bytes(wanted) ^ int.from_bytes(_pi_bytes(format, blocks.metadata))
-    mask = _to_number(format, masks).to_bytes(format.pi_size)
-    if not difference or not difference & int.from_bytes(mask * count):
+    stored = _pi_bytes(format, blocks.metadata)
+    if wanted == stored:
+        return
+    mask = _to_number(format, masks) * _patterns(format.guard, format.pi_size, count)[1]
+    if not (int.from_bytes(wanted) ^ int.from_bytes(stored)) & mask:
         return
     expected = unpack(format._replace(metadata_size=format.pi_size), wanted)
     for block, found in enumerate(unpack(format, blocks.metadata)):
@@ -154,16 +158,25 @@ def _sequence(format: BlockFormat, crcs: list[int], tags: int, app_tag: int) -> 
     """The bare PI of consecutive blocks, whose first has `tags`."""
     storage_tag, ref_tag = format.split_tags(tags)
     first = _to_number(format, Pi(0, app_tag, storage_tag, ref_tag))
-    rest: Iterable[int]
-    if format.pi_type == 3:
-        rest = repeat(first)
-    elif ref_tag + len(crcs) <= format.ref_mask:
-        rest = range(first, first + len(crcs))
-    else:
-        rest = [format.advance_tags(first, block) for block in range(len(crcs))]
-    shift, size = format.tag_bits + 16, format.pi_size
-    return b"".join(
-        [(crc << shift | low).to_bytes(size) for crc, low in zip(crcs, rest, strict=False)]
+    count, size = len(crcs), format.pi_size
+    if format.pi_type != 3 and ref_tag + count > format.ref_mask:
+        shift = format.tag_bits + 16
+        rolled = (crc << shift | format.advance_tags(first, n) for n, crc in enumerate(crcs))
+        return b"".join([number.to_bytes(size) for number in rolled])
+    # All the blocks' PI as one long number: a loop here would slow a check noticeably.
+    spread, ones, ramp = _patterns(format.guard, size, count)
+    number = int.from_bytes(spread.pack(*crcs)) + first * ones
+    return (number if format.pi_type == 3 else number + ramp).to_bytes(size * count)
+
+
+@lru_cache(maxsize=16)
+def _patterns(guard: int, size: int, count: int) -> tuple[Struct, int, int]:
+    """For `count` PIs in a row: the guards' places, 1 in each, and 0, 1, 2 and so on."""
+    code = {16: "H", 32: "I", 64: "Q"}[guard]
+    return (
+        Struct(">" + f"{code}{size - guard // 8}x" * count),
+        int.from_bytes((1).to_bytes(size) * count),
+        int.from_bytes(Struct(">" + f"{size - 4}xI" * count).pack(*range(count))),
     )
 
 

@@ -13,7 +13,7 @@ import click
 
 from nvmecopy.cli.common import Callback, Parsed, Target, confirm, number
 from nvmecopy.cli.fields import show_fields
-from nvmecopy.cli.output import Output
+from nvmecopy.cli.output import Output, new_bar
 from nvmecopy.host.device import Device
 from nvmecopy.host.protection import Tags
 from nvmecopy.host.transfer import Step, Transfer
@@ -244,8 +244,6 @@ class Runner:
         self._due = time.monotonic() + _BAR_EVERY
         transfer, size = self._transfer, self._transfer.namespace.format.data_size
         if self._bar is None:
-            from nvmecopy.cli.commands.copy_watch import _new_bar
-
-            self._bar = _new_bar()
+            self._bar = new_bar()
             self._bar.add_task(transfer.VERB.capitalize(), total=transfer.count * size)
         self._bar.update(self._bar.task_ids[0], completed=transfer.done * size, refresh=True)
