@@ -32,7 +32,9 @@ from nvmecopy.spec.fabrics import DISCOVERY_NQN, IO_PORT, check_nqn
     default=IO_PORT,
     help=f"The TCP port; 0 picks a free one. [default: {IO_PORT}]",
 )
-@click.option("--nqn", default=DEFAULT_NQN, metavar="NQN", show_default=True, help="Its name.")
+@click.option(
+    "--nqn", default=DEFAULT_NQN, metavar="NQN", show_default=True, help="The subsystem's name."
+)
 @click.option(
     "--listen", default="127.0.0.1", metavar="ADDRESS", show_default=True, help="Where to listen."
 )
@@ -60,10 +62,13 @@ def serve(
 
     if check_nqn(nqn, "--nqn") == DISCOVERY_NQN:
         raise InputError("--nqn: that name is the discovery subsystem's. Choose another.")
+    listen = listen.strip("[] ")
+    if not listen:
+        raise InputError("--listen is empty. Give an address, such as 127.0.0.1 or ::1.")
     hosts = [check_nqn(host, "--allow-host") for host in allow_host]
     with chosen_simulator(device) as subsystem:
         fabric = Fabric(subsystem, nqn, hosts, _Log(out, verbose, subsystem.tag_order))
-        with Server(fabric, listen.strip("[]"), port) as server, _until_stopped():
+        with Server(fabric, listen, port) as server, _until_stopped():
             if not subsystem.persistent:
                 out.note("Serving a throwaway simulator: what hosts write ends with this process.")
             _announce(out, server.host, server.port, nqn, hosts)
@@ -115,10 +120,10 @@ class _Log(Log):
         with self._lock, suppress(OSError):
             self._out.note(text, "")
 
-    def command(self, cntlid: int | None, qid: int, sqe: bytes, data: bytes, cqe: bytes) -> None:
+    def command(self, controller: str, qid: int, sqe: bytes, data: bytes, cqe: bytes) -> None:
         if self._verbose:
             from nvmecopy.capture.interpret import live_record
             from nvmecopy.cli.records import summarize
 
             record = live_record(sqe, not qid, data, cqe=cqe, tag_order=self._tag_order)
-            self.note(f"ctrl {'-' if cntlid is None else cntlid} q{qid} {summarize(record)}")
+            self.note(f"{controller} q{qid} {summarize(record)}")

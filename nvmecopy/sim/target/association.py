@@ -100,6 +100,8 @@ class Association:
     ) -> None:
         self.host = host
         self.cntlid = backend.cntlid
+        self.discovery = host.subnqn == fabrics.DISCOVERY_NQN
+        self.name = f"{'disc' if self.discovery else 'ctrl'} {self.cntlid}"
         self._backend = backend
         self._line = line
         self._owner = owner
@@ -255,7 +257,7 @@ class Association:
             self._csts = ControllerStatus(rdy=usable, cfs=not usable)
             self._alive = time.monotonic()
         if cc.shn and not before.shn:
-            if self.host.subnqn != fabrics.DISCOVERY_NQN:
+            if not self.discovery:
                 self._owner.flush()  # after a shutdown the power may go
             self._csts = self._csts.replace(shst=fabrics.SHUTDOWN_COMPLETE)
 

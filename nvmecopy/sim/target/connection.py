@@ -257,8 +257,8 @@ class Connection:
             self._output += encoder.c2h_data(cid, 0, data, LAST_PDU | SUCCESS * brief)
         if not brief:
             self._output += encoder.response(cqe)
-        cntlid, qid = (seat.association.cntlid, seat.qid) if seat else (None, 0)
-        self._fabric.log.command(cntlid, qid, sqe, sent, cqe)
+        name, qid = (seat.association.name, seat.qid) if seat else ("ctrl -", 0)
+        self._fabric.log.command(name, qid, sqe, sent, cqe)
 
     def _cqe(self, cid: int, answer: Answer) -> bytes:
         seat = self._seat

@@ -80,7 +80,7 @@ class Fabric:
         with self._lock:
             self._associations.remove(association)
         association.close()
-        if association.host.subnqn == self.nqn:
+        if not association.discovery:
             self.log.note(f"Controller {association.cntlid} has gone.")
 
     def drop_all(self) -> None:
@@ -95,7 +95,7 @@ class Fabric:
 
     def _served(self) -> list[Association]:
         with self._lock:
-            return [each for each in self._associations if each.host.subnqn == self.nqn]
+            return [each for each in self._associations if not each.discovery]
 
     def namespaces_changed(self, by: Association) -> None:
         for association in self._served():
@@ -118,7 +118,7 @@ class Fabric:
             raise _Refused(FabricsCode.CONTROLLER_BUSY) from None
         with self._lock:
             self._associations.append(association)
-        if host.subnqn == self.nqn:
+        if not association.discovery:
             self.log.note(f"Controller {association.cntlid} is for the host {host.hostnqn!r}.")
         return association
 

@@ -17,5 +17,5 @@ class Log:
     def note(self, text: str) -> None:
         pass
 
-    def command(self, cntlid: int | None, qid: int, sqe: bytes, data: bytes, cqe: bytes) -> None:
+    def command(self, controller: str, qid: int, sqe: bytes, data: bytes, cqe: bytes) -> None:
         pass

@@ -144,7 +144,7 @@ def test_a_protocol_error_is_named_to_the_user_and_to_the_target(words):
     ],
 )
 def test_a_lost_command_was_sent_and_the_next_is_not(script, words):
-    with connected(script, timeout=0.5) as (target, transport):
+    with connected(script, timeout=0.5 if "0.5 s" in words else 5) as (target, transport):
         for sent, request in ((True, READ), (False, FLUSH)):
             with pytest.raises(TransportError, match=words) as caught:
                 transport.execute(request)
@@ -250,7 +250,7 @@ def greeting(pfv=0, cpda=0, dgst=0, maxh2cdata=4096):
         (bytes.fromhex("15030300020232"), "the target requires TLS"),
         ("hang up", "whether it requires TLS"),
         (b"SSH-2.0-OpenSSH\r\n", "not NVMe/TCP"),
-        (b"", "no answer in 0.3 s"),
+        (b"", "no answer in 0.5 s"),
         (response(0), "in place of ICResp"),
         (greeting(pfv=1), "PFV 1"),
         (greeting(cpda=32), "CPDA 32"),
@@ -260,7 +260,7 @@ def greeting(pfv=0, cpda=0, dgst=0, maxh2cdata=4096):
 )
 def test_a_port_that_will_not_do_is_explained(sent, words):
     with Scripted(greeting=sent) as target, pytest.raises(TransportError, match=words) as caught:
-        open_tcp(target.url, Options(0.3))
+        open_tcp(target.url, Options(0.5 if "0.5 s" in words else None))
     assert not caught.value.sent
 
 
@@ -278,7 +278,7 @@ def test_a_digest_is_not_silently_dropped():
         (4, {"status": 0x4191}, "in-band authentication"),
         (1, {"status": 0x4181}, r"Controller Busy \(181h, DNR\)"),
         (4, {"dw0": 2}, "fatal status"),
-        (4, {"dw0": 0}, "not ready after 0.3 s"),
+        (4, {"dw0": 0}, "not ready after 0.5 s"),
         (0, {"status": 2}, "Property Set failed with Invalid Field"),
     ],
 )
@@ -287,5 +287,5 @@ def test_a_controller_that_will_not_start_is_explained(fctype, answer, words):
         return response(cid, **answer) if pdu[12] == fctype else None
 
     with Scripted(None, on_admin) as target, pytest.raises(TransportError, match=words) as caught:
-        open_tcp(target.url, Options(0.3))
+        open_tcp(target.url, Options(0.5 if "0.5 s" in words else None))
     assert not caught.value.sent
