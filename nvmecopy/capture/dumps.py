@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -164,17 +163,8 @@ class Dump:
                 line = self.rows[min(self.stars)].line + 1
                 raise DumpError(line, "without offsets, * could be any number of rows. Use -v.")
             return [1] * len(written)
-        first = self.rows[0]
-        octal_first = len(offsets[0]) == 7 and not first.colon and first.width != 4
-        ways = [(8, 1), (16, 1)] if octal_first else [(16, 1), (8, 1)]
-        ways += [(10, 1), (10, size), (16, size)]
         fits, errors = [], []
-        for base, unit in ways:
-            if base < 16 and (
-                (self.stars and first.colon)
-                or re.search(f"[{base:x}-9a-f]" if base < 10 else "[a-f]", "".join(offsets))
-            ):
-                continue
+        for base, unit in self._ways(offsets, size):
             try:
                 places = [int(offset, base) * unit for offset in offsets]
                 fits.append((base, places, self._count(written, places, size, expected)))
@@ -182,7 +172,7 @@ class Dump:
                 errors.append(error)
         if not fits:
             raise max(errors, key=lambda error: error.line)
-        base, places, counts = fits[0]
+        base, places, counts = min(fits, key=lambda fit: fit[1][-1] - fit[1][0] != expected)
         if any(other != counts for _, _, other in fits):
             name = {8: "octal", 10: "decimal", 16: "hexadecimal"}[base]
             notes.append(f"The offsets were read as {name}. A dump made with -v leaves no doubt.")
@@ -191,6 +181,17 @@ class Dump:
         if self.end:
             self._padding = max(places[-2] + len(written[-1]) - places[-1], 0)
         return counts
+
+    def _ways(self, offsets: list[str], size: int) -> list[tuple[int, int]]:
+        """The bases that the offsets may have, with the bytes that they count in."""
+        first, highest = self.rows[0], max("".join(offsets))
+        ways = [(16, 1), (16, size)]
+        if highest <= "9" and not (self.stars and first.colon):
+            ways[1:1] = [(10, 1), (10, size)]
+        if highest <= "7" and len(offsets[0]) == 7 and not first.colon:
+            # od counts in octal. Only bare hexdump looks the same, with its groups of four.
+            ways.insert(first.width == 4, (8, 1))
+        return ways
 
     def _count(
         self, written: list[bytes], places: list[int], size: int, expected: int | None

@@ -187,7 +187,9 @@ def _number(name: str, text: str, *, decimal: bool) -> int:
     base = 10 if (decimal or name in _DECIMAL) and "x" not in text else 16
     sign = "-?" if name == "err" else ""
     if not re.fullmatch(rf"{sign}\d{{1,20}}" if base == 10 else "(?:0x)?[0-9a-f]{1,16}h?", text):
-        raise InputError(f"{quote(text)} is not a number, as {name} needs. Mend the line.")
+        raise InputError(
+            f"{quote(text)} is not a number, as {name.replace('dw', 'cdw')} needs. Mend the line."
+        )
     return int(text.removesuffix("h"), base)
 
 

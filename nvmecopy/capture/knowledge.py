@@ -107,7 +107,7 @@ class Knowledge:
         key = None if own and nsid not in self._identify else nsid
         if key not in self._identify or (key is None and not own):
             return Known(None, stated)
-        nvm = self._nvm.get(nsid) or self._nvm.get(key)
+        nvm = self._nvm.get(nsid) or (self._nvm.get(None) if own else None)
         try:
             namespace = Namespace.from_identify(nsid or 0, self._identify[key], nvm)
         except InputError:

@@ -99,9 +99,7 @@ def looks_like_capture(line: str) -> bool:
     if read_status(text[:80]):
         return any(character.isdigit() for character in text)
     row = parse_row(text, 1)
-    return is_keyed(text) or (
-        row is not None and (row.offset is not None or not row.prefix.isalpha())
-    )
+    return is_keyed(text) or bool(row and not row.damage and not row.prefix.isalpha())
 
 
 def _sentence(text: str, name: str) -> str:

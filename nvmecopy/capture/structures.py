@@ -128,7 +128,9 @@ class Reader:
 
     def _are_ranges(self, raw: bytes) -> bool:
         # An SQE for NSID 0 has zeros where the first SLBA and NLB would be.
-        if len(raw) % Sqe.SIZE == 0 and (raw[0] == Io.COPY or not any(raw[8:18])):
+        if len(raw) >= Sqe.SIZE and raw[0] == Io.COPY:
+            return False
+        if len(raw) % Sqe.SIZE == 0 and not any(raw[8:18]):
             return False
         return _descriptor_size(raw) is not None and (len(raw) != _PAGE or not recognise(raw))
 

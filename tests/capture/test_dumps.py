@@ -1,0 +1,203 @@
+"""Plain dumps, in every style, give back their bytes; damaged ones say where."""
+
+import random
+import subprocess
+
+import pytest
+
+from nvmecopy.spec.copy import Copy, SourceRange, WideSourceRange
+from nvmecopy.spec.errors import InputError
+from tests.capture.samples import CQE, RANGES, SQE, extents, groups, one, pick, records, rows
+from tests.support import capture, require_tool
+
+TOOLS = [
+    *("xxd", "xxd -p", "xxd -i", "xxd -g1", "xxd -g4", "xxd -e", "xxd -u", "xxd -a", "xxd -c 32"),
+    *("xxd -g8", "xxd -d", "xxd -c 8 -g1", "hexdump", "hexdump -C", "hexdump -x", "hexdump -Cv"),
+    *("od", "od -b", "od -x", "od -tx1", "od -tx4", "od -tx8", "od -Ax -tx1z", "od -Ad -tx4"),
+    *("od -An -v -tx1", "od -An -v -tx4", "od -Ax -tx2 -w8"),
+]
+
+
+def dumped(tool, raw):
+    name, *flags = tool.split()
+    done = subprocess.run([require_tool(name), *flags], input=raw, capture_output=True, check=True)
+    return done.stdout.decode()
+
+
+@pytest.mark.parametrize("tool", TOOLS)
+def test_round_trip_through_real_tools(tool):
+    record = one(dumped(tool, SQE + RANGES + CQE))
+    assert pick(record["command"], "sqe descriptors") == (SQE.hex(), RANGES.hex())
+    assert pick(record["completion"], "status cid dw0") == (0x183, 0x204, 1)
+    for name in ("id-ctrl.bin", "id-ns-4.bin"):
+        assert one(dumped(tool, capture(name)))["data"] == one(capture(name))["data"]
+
+
+@pytest.mark.parametrize("tool", [t for t in TOOLS if t != "xxd -g8"])
+def test_characters_that_look_like_digits_and_short_last_rows(tool):
+    chance = random.Random(tool)
+    for alphabet in (b"0123456789abcdef  ", b'ab 01|"<>*/.:{}\0\xff', bytes(range(256))):
+        raw = bytes(chance.choices(alphabet, k=72))
+        order = "little" if tool.endswith("-v -tx4") else None
+        found = one(dumped(tool, raw), kind="pi", guard=16, word_order=order)["data"]
+        assert found == one(raw.hex(), kind="pi", guard=16)["data"]
+
+
+BYTES = rows(SQE, "{1}")
+OFFSETS = rows(SQE, "{0:08x}: {1}  {2}")
+FORMS = {
+    "continuous": SQE.hex(),
+    "0x, upper case": "0x" + SQE.hex().upper(),
+    "spaced": SQE.hex(" "),
+    "colons": SQE.hex(":"),
+    "hyphens": SQE.hex("-"),
+    "rows": BYTES,
+    "double-spaced rows": BYTES.replace("\n", "\n\n"),
+    "escapes": 'b"' + "".join(f"\\x{byte:02x}" for byte in SQE) + '"',
+    "quadwords as bytes": " ".join(groups(SQE, 8, little=False)),
+    "dwords": " ".join(groups(SQE, 4)),
+    "dwords as bytes": " ".join(groups(SQE, 4, little=False)),
+    "a dword to a line": "\n".join("0x" + group for group in groups(SQE, 4)),
+    "dwords without zeros": ", ".join(hex(int(group, 16)) for group in groups(SQE, 4)),
+    "dwords with h": " ".join(group + "h" for group in groups(SQE, 4)),
+    "numbered dwords": "\n".join(f"{n}: {group}" for n, group in enumerate(groups(SQE, 4))),
+    "labelled dwords": "\n".join(f"CDW{n}: 0x{g}" for n, g in enumerate(groups(SQE, 4))),
+    "labelled, in a line": " ".join(f"dw{n:02}={g}" for n, g in enumerate(groups(SQE, 4))),
+    "labelled rows": "\n".join(
+        f"DW{n}: {' '.join(groups(SQE, 4)[n : n + 4])}" for n in range(0, 16, 4)
+    ),
+    "C bytes": "static const uint8_t sqe[64] = {\n"
+    + rows(SQE, "  {1}, /* {0:#04x} */", 1, 8, ", ", digits="0x{}")
+    + "};",
+    "C dwords": "u32 cmd[16] = { " + ", ".join(f"0x{g}U" for g in groups(SQE, 4)) + " };",
+    "C, commented": "uint32_t c[] = {\n"
+    + "".join(f"\t0x{g}, // CDW{n}\n" for n, g in enumerate(groups(SQE, 4)))
+    + "};",
+    "gdb": "(gdb) x/16wx cmd\n"
+    + rows(SQE, "{0:#x} <cmd+{0}>:\t{1}", 4, 16, "\t", 0x7FFE3FF0, "0x{}")
+    + "(gdb) ",
+    "gdb bytes": rows(SQE, "{0:#x}:\t{1}", 1, 8, "\t", 0x601040, "0x{}"),
+    "gdb giants": rows(SQE, "{0:#x}:\t{1}", 8, 16, "\t", 0x601040, "0x{}"),
+    "WinDbg dd": "0: kd> dd ffffe00112345000 L10\n"
+    + rows(SQE, "ffffe001`{0:08x}  {1}", 4, start=0x12345000),
+    "WinDbg dd, 32-bit": rows(SQE, "{0:08x}  {1}", 4, start=0x12FF00),
+    "WinDbg dc": rows(SQE, "ffffe001`{0:08x}  {1}  {2}", 4, start=0x12345000),
+    "WinDbg db": "".join(
+        line[:42] + "-" + line[43:]
+        for line in rows(SQE, "ffffe001`{0:08x}  {1}  {2}", start=0x1000).splitlines(True)
+    ),
+    "Wireshark": rows(SQE, "{0:04x}   {1}   {2}"),
+    "ruler": "Offset(h) " + bytes(range(16)).hex(" ") + "\n\n" + rows(SQE, "{0:08X}  {1}  {2}"),
+    "kernel": rows(SQE, "[  12.3456{0:02}] nvme0: sqe: {0:08x}: {1}  {2}"),
+    "kernel, no offsets": rows(SQE, "[  12.3456{0:02}] nvme nvme0: {1}"),
+    "syslog": rows(SQE, "Dec 20 00:45:{0:02} host fw[1234]: {1}", 4),
+    "ISO time": rows(SQE, "2026-01-02T03:04:{0:02}.123Z DEBUG {1}"),
+    "time alone": rows(SQE, "12:34:{0:02} {1}"),
+    "mail": "On 2 Jan 2026 at 10:42, you wrote:\n> Here it is:\n"
+    + "".join(f"> > {line}\n" for line in OFFSETS.splitlines())
+    + "\nSeen at commit 3f2a9c1d5e6f708192a3b4c5d6e7f8091a2b3c4d, on 16 of 32 drives.\n-- \n",
+    "interrupted": OFFSETS.replace("\n00000020", "\neth0: link is up\n00000020"),
+    "coloured": OFFSETS.replace(": ", ": \x1b[1;32m").replace("\n", "\x1b[0m\n"),
+    "fenced": f"The command:\n```\n{BYTES}```\nThanks",
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_forms(form):
+    command = one(FORMS[form])["command"]
+    assert command["sqe"] == SQE.hex()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+def test_encodings_and_line_ends(encoding):
+    text = f"Größe\u00a0:\n{OFFSETS}".replace("\n", "\r\n")
+    assert one(text.encode(encoding))["command"]["sqe"] == SQE.hex()
+
+
+def test_an_assumed_order_is_stated_and_can_be_changed():
+    record = one(FORMS["dwords"])
+    assert "--word-order big" in record["notes"][0]
+    turned = one(FORMS["dwords"], word_order="big")
+    assert turned["command"]["sqe"] == "".join(groups(SQE, 4))
+    assert not any("word-order" in note for note in turned["notes"])
+    assert not one(FORMS["gdb"])["notes"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"{SQE.hex()}\n{RANGES.hex()}\n{CQE.hex()}",
+        f"{SQE.hex()} {RANGES.hex()} {CQE.hex()}",
+        f"SQE: {SQE.hex(' ')}\nCQE: {CQE.hex(' ')}\nranges: {RANGES.hex(' ')}",
+        "\n".join(rows(raw, "{0:04x}: {1}") for raw in (SQE, RANGES, CQE)),
+        "".join(rows(raw, "{0:04x}: {1}") for raw in (SQE, RANGES, CQE)),
+        f"cmd\n{BYTES}data\n{rows(RANGES, '{1}', 4)}completion\n{rows(CQE, '{1}', 4)}",
+    ],
+)
+def test_a_command_meets_its_descriptors_and_completion(text):
+    record = one(text)
+    assert extents(record) == [(101, 50), (2300, 100)]
+    assert pick(record["completion"], "status range") == (0x183, 1)
+
+
+def test_completions_find_their_commands_by_identifier():
+    other = bytes(Copy.decode(SQE).replace(cid=9, sdlba=5))
+    first, second = records(f"{SQE.hex()}\n\n{other.hex()}\n\n{CQE.hex()}")
+    assert first["completion"]["cid"] == 0x204
+    assert second["completion"] is None
+
+
+def test_descriptors_alone():
+    literal = "0000000000000000 0900000000000000 0300000000000000 "
+    for text, tags, format in (
+        (literal + "0d0c0b0a22114433", 0x0A0B0C0D, "0h"),
+        (literal + "0000000000000a0b 0c0d0e0f22114433", 0x0A0B0C0D0E0F, "1h"),
+    ):
+        record = one(text)
+        (source,) = record["command"]["ranges"]
+        assert pick(source, "slba nlb tags elbat elbatm") == (9, 3, tags, 0x1122, 0x3344)
+        assert pick(record["command"], "nsid sdlba format") == (None, None, None)
+        assert f"format {format}; --format" in record["notes"][0]
+
+
+@pytest.mark.parametrize(("layout", "count"), [(SourceRange, 5), (WideSourceRange, 4)])
+def test_160_bytes_are_five_short_descriptors_or_four_wide(layout, count):
+    raw = b"".join(bytes(layout(slba=100 * n + 7, nlb=n)) for n in range(count))
+    expected = [(100 * n + 7, n + 1) for n in range(count)]
+    assert extents(one(raw)) == extents(one(raw.ljust(4096, b"\0"), kind="ranges")) == expected
+
+
+def without_line(text, number):
+    lines = text.splitlines(True)
+    return "".join(lines[: number - 1] + lines[number:])
+
+
+@pytest.mark.parametrize(
+    ("text", "kind", "message"),
+    [
+        (SQE[:63].hex(), None, "Line 1: expected 64 bytes for an SQE, found 63"),
+        (SQE[:32].hex(), None, "expected 64 bytes for an SQE, found 32"),
+        (SQE.hex()[:-1], None, "Line 1: found 127 hexadecimal digits"),
+        (without_line(OFFSETS, 4), None, r"Line 3 \(the dump from line 1\): expected 64 .* 48"),
+        (without_line(OFFSETS, 2), None, "Line 1: the offsets call for 32 bytes .* found 16"),
+        (OFFSETS.replace("11 27 ", "11 "), None, "Line 3: the offsets call for 16 .* found 15"),
+        (OFFSETS.replace("11 27", "11 2g"), None, "Line 3: "),
+        (BYTES.replace("11 27", "11 2g"), None, "Line 3: '2g' does not fit"),
+        (BYTES.replace("f0 a1", "f0 a"), None, "Line 2: 'a' does not fit"),
+        (FORMS["dwords"].replace("00002711", "0002711"), None, "Line 1: '0002711'"),
+        (SQE.hex() + RANGES[:50].hex(), None, "expected 64 bytes for 2 descriptors .* found 50"),
+        (f"{OFFSETS}\n{RANGES[:50].hex()}", None, "Line 6: expected 64 bytes of descriptors"),
+        (CQE[:15].hex(), "cqe", r"expected 16 bytes \(16 for a CQE\), found 15"),
+        (SQE.hex(), "id-ns", "expected 4096 bytes for id-ns, found 64"),
+        (RANGES[:33].hex(), "ranges", "expected 64 bytes .* found 33"),
+        (BYTES.replace("\n", "\n*\n", 1), None, "Line 2: without offsets"),
+        (OFFSETS + "*\nfffffff0: " + "00 " * 16, None, "more than 4 MiB"),
+        (bytes(4096), None, "Name their kind"),
+        ("Hello, world", None, "nothing to decode"),
+        (b"", None, "empty"),
+    ],
+    ids=range(20),
+)
+def test_damage_is_named(text, kind, message):
+    with pytest.raises(InputError, match=message):
+        records(text, kind=kind)
