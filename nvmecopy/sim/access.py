@@ -130,6 +130,7 @@ class Writer:
             media.erase(namespace, slba, count)
         else:
             media.place(namespace, extent.clip(namespace.format, slba, slba + count))
+            self._call.drive.counted["media_bytes_written"] += count * namespace.format.data_size
 
     def _store(self, offset: int, count: int, blocks: Blocks) -> None:
         size = self._namespace.format.data_size

@@ -38,30 +38,35 @@ class Drive:
 
     controller: IdentifyController
     settings: Settings
-    volumes: dict[int, Volume]  # allocated
-    active: dict[int, Volume]  # and attached
 
     def __init__(self, store: Store) -> None:
         self.store = store
         self.media = Media(store)
+        self.volumes: dict[int, Volume] = {}  # allocated
+        self.active: dict[int, Volume] = {}  # and attached
         self.hosts: dict[int, bytes] = {}  # the live controllers of this process, by CNTLID
         # Counters and errors wait for a transaction that writes anyway, so that reading an image
         # is quick, and works on a full disk.
         self.counted: Counter[str] = Counter()
         self.errors: list[str] = []
+        self.closing = False
         self._unflushed: list[_Undo] = []
         self._generation = -1
 
     def begin(self) -> None:
         self.store.begin()
         if self._generation != self.store.generation:
+            self.flush_cache()  # what another process wrote must not be undone
             self.refresh()
 
     def commit(self) -> None:
-        saves_health = self.store.path and (self.counted or self.errors) and self.store.changed
+        store = self.store
+        saves_health = store.path and self.counted and (self.closing or store.changed)
         if saves_health:
-            self.save_health()
-        self.store.commit()
+            store.put("counters", dict(self.counters()))
+            if self.errors:
+                store.put("errors", self.error_log())
+        store.commit()
         if saves_health:
             self.counted.clear()
             self.errors.clear()
@@ -71,7 +76,11 @@ class Drive:
         self.controller = unpack(IdentifyController, records["controller"])
         self.settings = Settings(**records["settings"])
         nsids = sorted(int(key.partition("/")[2]) for key in self.store.keys("namespace/"))
-        self.volumes = {nsid: Volume(nsid, records[f"namespace/{nsid}"]) for nsid in nsids}
+        known, self.volumes = self.volumes, {}
+        for nsid in nsids:
+            record = records[f"namespace/{nsid}"]
+            same = nsid in known and known[nsid].record == record
+            self.volumes[nsid] = known[nsid] if same else Volume(nsid, record)
         self.active = {nsid: volume for nsid, volume in self.volumes.items() if volume.attached}
         self._generation = self.store.generation
 
@@ -115,11 +124,6 @@ class Drive:
     def error_log(self) -> list[str]:
         """The newest entry first."""
         return [*self.errors, *self.get("errors", [])][:ERROR_ENTRIES]
-
-    def save_health(self) -> None:
-        self.store.put("counters", dict(self.counters()))
-        if self.errors:
-            self.store.put("errors", self.error_log())
 
     def cache(self, namespace: Namespace, slba: int, count: int) -> None:
         """Remember these blocks as they are, for a power loss that takes the write cache."""

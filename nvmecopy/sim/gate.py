@@ -16,7 +16,8 @@ class Gate:
 
     def __init__(self, drive: Drive) -> None:
         self._drive = drive
-        self._lock = threading.Lock()
+        # Ctrl-C can strike before __exit__ has begun. That must not lock its own thread out.
+        self._lock = threading.RLock()
         self._closed = False
         self.path = drive.store.path
 
@@ -58,10 +59,10 @@ class Gate:
 
     def close(self) -> None:
         drive = self._drive
-        if self.path and (drive.counted or drive.errors):
+        if self.path and drive.counted:
             # The last reads' counters are not worth an error, on a full or read-only disk.
             with suppress(TransportError), self:
-                drive.save_health()
+                drive.closing = True
         with self._lock:
             self._closed = True
             drive.store.db.close()

@@ -26,6 +26,11 @@ _COLUMNS = "nsid, slba, count, kind, checksum, metadata, data"
 _SELECT = f"SELECT {_COLUMNS} {_OVERLAPPING} ORDER BY slba"
 _PLACES = f"SELECT slba, count, kind {_OVERLAPPING} ORDER BY slba"
 
+# An image keeps the sum of its runs' weights, which the index alone is enough to check.
+_TALLY = "extent_weights"
+_PRIME = (1 << 31) - 1
+_WEIGHTS = f"SELECT coalesce(sum(slba % {_PRIME} + nsid * 65537), 0) FROM extents"
+
 
 class Extent(NamedTuple):
     """Consecutive blocks. `data` or `metadata` that is too short for them all is repeated."""
@@ -53,6 +58,7 @@ class Extent(NamedTuple):
 
 class Media:
     def __init__(self, store: Store) -> None:
+        self._store = store
         self._db = store.db
         self._checked = store.path is not None
 
@@ -101,16 +107,23 @@ class Media:
             "DELETE FROM extents WHERE nsid = ? AND slba >= ? AND slba < ?",
             (namespace.nsid, old[0].slba, end),
         )
+        self._tally(-sum(_weight(namespace.nsid, extent.slba) for extent in old))
         for extent in kept:
             self._insert(namespace, extent)
 
     def erase_all(self, nsid: int) -> None:
+        self._tally(-self._db.execute(f"{_WEIGHTS} WHERE nsid = ?", (nsid,)).fetchone()[0])
         self._db.execute("DELETE FROM extents WHERE nsid = ?", (nsid,))
 
     def usage(self, nsid: int) -> Counter[int]:
         """How many blocks there are of each kind."""
         query = "SELECT kind, sum(count) FROM extents WHERE nsid = ? GROUP BY kind"
         return Counter(dict(self._db.execute(query, (nsid,))))
+
+    def check_index(self) -> None:
+        """Quickly make sure that no run has gone missing, since its blocks would seem unwritten."""
+        if self._db.execute(_WEIGHTS).fetchone()[0] != self._store.records.get(_TALLY, 0):
+            raise Damage("its index of blocks does not match its checksum")
 
     def check(self) -> None:
         """Read everything, and raise Damage unless it is sound."""
@@ -127,6 +140,11 @@ class Media:
             "INSERT INTO extents VALUES (?, ?, ?, ?, ?, ?, ?)",
             (namespace.nsid, slba, count, kind, checksum, metadata, data),
         )
+        self._tally(_weight(namespace.nsid, slba))
+
+    def _tally(self, change: int) -> None:
+        if self._checked and change:
+            self._store.put(_TALLY, self._store.records.get(_TALLY, 0) + change)
 
     def _extent(self, row: tuple[Any, ...]) -> Extent:
         nsid, slba, count, kind, checksum, metadata, data = row
@@ -136,6 +154,10 @@ class Media:
         ):
             raise Damage(f"the blocks from LBA {slba} in namespace {nsid} fail their checksum")
         return extent
+
+
+def _weight(nsid: int, slba: int) -> int:
+    return slba % _PRIME + nsid * 65537
 
 
 def _checksum(nsid: int, extent: Extent) -> int:

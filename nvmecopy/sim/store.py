@@ -25,6 +25,7 @@ CREATE TABLE extents (
 );
 """
 _ABSENT = object()
+_SIZE = "record_count"
 
 
 class Damage(sqlite3.DatabaseError):
@@ -57,7 +58,9 @@ class Store:
                 f"PRAGMA user_version = {FORMAT_VERSION};"
             )
         db.executescript(settings + _SCHEMA)
-        return cls(db, path)
+        store = cls(db, path)
+        store._seen = store._data_version()
+        return store
 
     def put(self, key: str, value: Any) -> None:
         self._before.setdefault(key, self.records.get(key, _ABSENT))
@@ -76,16 +79,21 @@ class Store:
         return bool(self._before) or self.db.total_changes != self._changes
 
     def begin(self) -> None:
+        if self.db.in_transaction:  # one that was interrupted
+            self.rollback()
         self.db.execute("BEGIN IMMEDIATE")
         self._changes = self.db.total_changes
         if self.path:
-            (version,) = self.db.execute("PRAGMA data_version").fetchone()
+            version = self._data_version()
             if version != self._seen:  # another process has written
                 self._load()
                 self._seen = version
 
     def commit(self) -> None:
-        if self.path:
+        if self.path and self._before:
+            size = len(self.records) + (_SIZE not in self.records)
+            if self.records.get(_SIZE) != size:
+                self.put(_SIZE, size)
             for key in self._before:
                 self._save(key)
         self.db.execute("COMMIT")
@@ -120,12 +128,17 @@ class Store:
         finally:
             self.db.execute("PRAGMA synchronous = OFF")
 
+    def _data_version(self) -> int:
+        return int(self.db.execute("PRAGMA data_version").fetchone()[0])
+
     def _load(self) -> None:
         records = {}
         for key, checksum, value in self.db.execute("SELECT key, checksum, value FROM records"):
             if type(value) is not bytes or checksum != _checksum(key, value):
                 raise Damage("its settings do not match their checksum")
             records[key] = json.loads(value)
+        if records.get(_SIZE) != len(records):
+            raise Damage("some of its settings are missing")
         self.records = records
         self.generation += 1
 

@@ -46,13 +46,14 @@ class Subsystem:
         subsystem = cls(Drive(open_image(path)))
         try:
             with subsystem.gate as drive:
+                drive.media.check_index()
                 for volume in drive.volumes.values():
                     volume.namespace  # noqa: B018 (decoding it is the check)
                 drive.template.identify, armed(drive)
         except BaseException as error:
             subsystem.close()
             if isinstance(error, LookupError | TypeError | ValueError):
-                raise explain(path, Damage("some of its settings are missing")) from None
+                raise explain(path, Damage("its settings make no sense")) from None
             raise
         return subsystem
 

@@ -1,0 +1,54 @@
+import pytest
+
+from nvmecopy.sim.build import Likeness, NamespaceLikeness
+from nvmecopy.sim.subsystem import create_image, open_subsystem
+from nvmecopy.spec.admin import FormatNvm
+from nvmecopy.spec.io import Verify
+from tests.sim.rig import PRACT, Rig, noise
+from tests.support import capture
+
+
+def qemu(nsid, **more):
+    structures = capture(f"id-ns-{nsid}.bin"), capture(f"nvm-id-ns-{nsid}.bin")
+    return NamespaceLikeness(nsid, 2 * bool(more), *structures, **more)
+
+
+@pytest.fixture
+def clone(tmp_path):
+    namespaces = [qemu(1), qemu(3), qemu(4), qemu(7, zoned=capture("zns-id-ns-7.bin"))]
+    create_image(str(tmp_path / "twin"), Likeness(capture("id-ctrl.bin"), namespaces))
+    with open_subsystem(str(tmp_path / "twin")) as subsystem:
+        yield Rig(subsystem)
+
+
+def test_a_clone_reports_qemus_identify_data_but_not_its_identity(clone):
+    ours, theirs = clone.identify(1), capture("id-ctrl.bin")
+    assert ours[24:76] + ours[522:768] == theirs[24:76] + theirs[522:768]
+    assert ours[4:24] != theirs[4:24]
+    assert ours[768:1024] != theirs[768:1024]
+    for nsid in (1, 3, 4, 7):
+        ours, theirs = clone.identify(0, nsid), capture(f"id-ns-{nsid}.bin")
+        assert ours[:104] + ours[128:] == theirs[:104] + theirs[128:]
+        assert ours[104:128] != theirs[104:128]
+        assert clone.identify(5, nsid) == capture(f"nvm-id-ns-{nsid}.bin")
+    assert clone.identify(5, 7, csi=2) == capture("zns-id-ns-7.bin")
+
+
+def test_a_clone_behaves_as_its_identify_data_says(clone):
+    assert [clone.copy((0, 128)), clone.copy((0, 129))] == [(0, 0), (0x183, 0)]
+    assert clone.copy((0, 1), nsid=4, format=1, sdlba=9, prinfor=PRACT | 4, prinfow=PRACT) == (0, 0)
+    assert clone.write(7, 1, noise(clone.namespace(7).format, 1)) == 0x1BC
+    assert (clone.controller.oncs >> 7 & 1, clone.io(Verify, 1, 0)) == (0, 0x001)
+    assert clone.status(FormatNvm(nsid=1, lbaf=1, pi=1)) == 0
+
+
+def test_stcr_is_reserved_where_pic_lacks_stcrs(tmp_path):
+    nvm = bytearray(capture("nvm-id-ns-3.bin"))
+    nvm[0], nvm[16] = 0xFF, 8  # LBSTM, and the STS of LBA format 1
+    statuses = []
+    for nvm[8] in (0b001, 0b101):
+        path = str(tmp_path / str(nvm[8]))
+        create_image(path, Likeness(capture("id-ctrl.bin"), [qemu(3)._replace(nvm=bytes(nvm))]))
+        with open_subsystem(path) as subsystem:
+            statuses.append(Rig(subsystem).copy((0, 1, {"tags": 1 << 24}), nsid=3, stcr=True)[0])
+    assert statuses == [0, 0x288]
