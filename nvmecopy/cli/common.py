@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 Callback = Callable[..., int | None]
 
+_WIDEST_HELP = 100
+
 
 class Session:
     """What outlives one command. The shell keeps one; a plain run has a new one."""
@@ -30,6 +32,11 @@ class Session:
         self.out = Output()  # the running command's
         self.error: NvmeCopyError | None = None  # what ended the last command, if anything
         self.failure_keys: Mapping[str, object] = {}
+        self.json = False  # True when every command is to behave as with -o json
+        self.context: click.Context | None = None  # the last command's, if it was parsed
+
+    def opened(self, device: Device) -> None:
+        """Told of a device that a command opens for itself."""
 
 
 class Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]
@@ -56,21 +63,36 @@ def number_list(bits: int = 64) -> Parsed:
     return Parsed("list", lambda text: [parse_number(item, bits) for item in text.split(",")])
 
 
-class Command(click.Command):
-    """A command whose help ends with examples."""
+class Documented(click.Command):
+    """A command or a group whose help has headings and examples."""
 
     examples: Sequence[str] = ()
 
-    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        with formatter.section("Examples"):
-            for example in self.examples:
-                formatter.write(f"{'':{formatter.current_indent}}{example}\n")
+    def get_help(self, ctx: click.Context) -> str:
+        import shutil
+
+        from nvmecopy.cli.manual.help import help_text
+        from nvmecopy.cli.manual.tree import describe
+
+        program = ctx.find_root().info_name or ""
+        path = tuple(ctx.command_path.removeprefix(program).split())
+        width = min(shutil.get_terminal_size().columns, _WIDEST_HELP) - 1
+        return help_text(describe(self, path), program, width)
+
+
+class Command(Documented):
+    failure_keys: Mapping[str, object] = {}
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        ctx.ensure_object(Session).failure_keys = self.failure_keys
-        return super().parse_args(ctx, args)
-
-    failure_keys: Mapping[str, object] = {}
+        session = ctx.ensure_object(Session)
+        session.failure_keys = self.failure_keys
+        try:
+            rest = super().parse_args(ctx, args)
+        except click.UsageError as error:
+            error.ctx = error.ctx or ctx  # the parser's own errors do not say whose they are
+            raise
+        session.context = ctx
+        return rest
 
 
 def command(
@@ -95,9 +117,9 @@ def command(
             help="What to print on standard output.",
         )
         def run(output_format: str, **values: Any) -> int:
-            out = click.get_current_context().ensure_object(Session).out
-            out.format = output_format
-            return function(out, **values) or 0
+            session = click.get_current_context().ensure_object(Session)
+            session.out.format = "json" if session.json else output_format
+            return function(session.out, **values) or 0
 
         made = click.command(name, cls=Command)(_extend(run, function))
         made.examples = [example] if isinstance(example, str) else example
@@ -131,6 +153,11 @@ class Target:
 
         shared = self.session.device
         if shared is not None and self.name in (None, shared.name):
+            if self.options != Options():
+                self.session.out.warn(
+                    "The connection is open already, so its options are ignored here. "
+                    "Give them to 'connect'."
+                )
             shared.forget()
             chosen = shared.nsid
             shared.nsid = chosen if self.nsid is None else self.nsid
@@ -140,6 +167,7 @@ class Target:
                 shared.nsid = chosen
             return
         with Device.open(self.name or "sim:", self.nsid, self.options) as device:
+            self.session.opened(device)
             if not device.transport.persistent:
                 self.session.out.note("Using a throwaway simulator: no real device is touched.")
             yield device

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+import difflib
 import importlib
-import io
-import os
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NoReturn
 
 import click
 
 from nvmecopy import __version__
-from nvmecopy.cli.common import Session
+from nvmecopy.cli.common import Documented, Session
 from nvmecopy.cli.output import Output
-from nvmecopy.spec.errors import DeviceError, InputError, NvmeCopyError, quote, suggest
+from nvmecopy.cli.streams import watch_streams
+from nvmecopy.spec.errors import DeviceError, InputError, NvmeCopyError, quote
 
+OUTPUT_FAILED = 3  # not 2, which promises that nothing was written to the device
 INTERRUPTED = 130
 CLOSED_PIPE = 141  # what a shell reports for SIGPIPE
 
@@ -51,7 +52,7 @@ COMMANDS: Sections = {
 }
 
 
-class Group(click.Group):
+class Group(Documented, click.Group):
     """Commands in sections, loaded on demand, with a suggestion for a mistyped one."""
 
     def __init__(
@@ -61,52 +62,36 @@ class Group(click.Group):
         super().__init__(*args, **settings)
         self.sections = sections
         self.examples = examples
-        self._places = {name: place for names in sections.values() for name, place in names.items()}
+        self.places = {name: place for names in sections.values() for name, place in names.items()}
 
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for name in self._places if self.get_command(ctx, name)]
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in self._places:
-            return None
-        module, attribute = self._places[cmd_name].split(":")
-        if not os.path.exists(os.path.join(os.path.dirname(__file__), "commands", module + ".py")):
-            return None
-        found: click.Command | None = getattr(
-            importlib.import_module(f"nvmecopy.cli.commands.{module}"), attribute, None
+    def load(self, name: str) -> click.Command:
+        module, attribute = self.places[name].split(":")
+        found: click.Command = getattr(
+            importlib.import_module(f".{module}", "nvmecopy.cli.commands"), attribute
         )
         return found
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.places)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return self.load(cmd_name) if cmd_name in self.places else None
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
-        if (
-            args[0] not in self._places
-            and not args[0].startswith("-")
-            and not ctx.resilient_parsing
-        ):
-            ctx.fail(f"There is no command {quote(args[0])}. {suggest(args[0], self._places)}")
+        if args[0] not in self.places and not args[0].startswith("-"):
+            ctx.fail(self.unknown(args[0]))
         return super().resolve_command(ctx, args)
+
+    def unknown(self, word: str) -> str:
+        return f"There is no command {quote(word)}. {_nearest(word, self.places)}".rstrip()
 
     def invoke(self, ctx: click.Context) -> Any:
         result = super().invoke(ctx)
         if ctx.invoked_subcommand is None:
             click.echo(ctx.get_help())
         return result
-
-    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        width = max(map(len, self._places))
-        for title, names in self.sections.items():
-            commands = [(name, self.get_command(ctx, name)) for name in names]
-            with formatter.section(title):
-                formatter.write_dl(
-                    [(n.ljust(width), c.get_short_help_str(200)) for n, c in commands if c]
-                )
-
-    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        with formatter.section("Examples"):
-            for example in self.examples:
-                formatter.write(f"{'':{formatter.current_indent}}{example}\n")
 
 
 @click.group(
@@ -120,7 +105,9 @@ class Group(click.Group):
     ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-@click.version_option(__version__, "--version", message="%(prog)s %(version)s")
+@click.version_option(
+    __version__, "--version", message="%(prog)s %(version)s", help="Show the version."
+)
 def cli() -> None:
     """Plan, run, decode and test the NVMe Copy command.
 
@@ -129,20 +116,27 @@ def cli() -> None:
     """
 
 
-def run(args: Sequence[str], session: Session | None = None) -> int:
+def run(args: Sequence[str], session: Session | None = None, root: Group = cli) -> int:
     """Run one command line and return its exit code. No expected error escapes."""
     session = session or Session()
-    session.out = Output("json" if _wants_json(args) else "normal")
-    session.error, session.failure_keys = None, {}
+
+    def invoke() -> int | None:
+        with root.make_context(root.name, list(args), obj=session) as context:
+            return int(root.invoke(context) or 0)
+
+    return attempt(session, invoke, json=_wants_json(args))
+
+
+def attempt(session: Session, action: Callable[[], int | None], *, json: bool = False) -> int:
+    """The exit code of `action`, which is treated as one command."""
+    session.out = Output("json" if json or session.json else "normal")
+    session.error, session.failure_keys, session.context = None, {}, None
     try:
-        with cli.make_context("nvmecopy", list(args), obj=session) as context:
-            return int(cli.invoke(context) or 0)
+        return action() or 0
     except click.exceptions.Exit as done:
         return done.exit_code
     except click.ClickException as error:
-        where = getattr(error, "ctx", None)
-        hint = f"\nTry '{where.command_path} --help'." if where else ""
-        return _fail(session, InputError(error.format_message() + hint))
+        return _fail(session, InputError(_usage_message(error)))
     except NvmeCopyError as error:
         return _fail(session, error)
     except (KeyboardInterrupt, click.Abort) as interrupt:
@@ -150,6 +144,33 @@ def run(args: Sequence[str], session: Session | None = None) -> int:
         notes = getattr(interrupt, "__notes__", [])
         _fail(session, NvmeCopyError(" ".join(["Interrupted.", *notes])))
         return INTERRUPTED
+
+
+def _usage_message(error: click.ClickException) -> str:
+    message, context = error.format_message(), getattr(error, "ctx", None)
+    if context is None:
+        return message
+    if isinstance(error, click.NoSuchOption):
+        flags = [
+            flag
+            for param in context.command.get_params(context)
+            for flag in (*param.opts, *param.secondary_opts)
+            if flag.startswith("--")
+        ]
+        near = _nearest(error.option_name, flags) if len(error.option_name) > 2 else ""
+        message = f"There is no option {quote(error.option_name)}. {near}".rstrip()
+    return f"{message}\nTry '{f'{context.command_path} --help'.strip()}'."
+
+
+def _nearest(word: str, known: Collection[str]) -> str:
+    """A suggestion, if there is a likely one. The whole list is for --help to show."""
+    begun = [name for name in known if name.startswith(word.lower())]
+    if len(begun) == 1:
+        return f"Did you mean '{begun[0]}'?"
+    # Dashes in common would make any two options look alike.
+    bare = {name.lstrip("-"): name for name in known}
+    close = difflib.get_close_matches(word[:64].lower().lstrip("-"), bare, n=1)
+    return f"Did you mean '{bare[close[0]]}'?" if close else ""
 
 
 def _wants_json(args: Sequence[str]) -> bool:
@@ -175,14 +196,23 @@ def _fail(session: Session, error: NvmeCopyError) -> int:
 
 
 def main() -> NoReturn:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+    session, stdout, code = Session(), watch_streams(), 0
     try:
-        code = run(sys.argv[1:])
+        code = run(sys.argv[1:], session)
         sys.stdout.flush()
-    except BrokenPipeError:
-        # Python flushes once more on the way out; that must not complain.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        code = CLOSED_PIPE
+    except OSError as error:
+        if isinstance(error, BrokenPipeError):
+            stdout.failure = error
+        elif stdout.failure is None:
+            raise
+    stdout.forgiving = True  # Python flushes once more on the way out; that must not complain.
+    if isinstance(stdout.failure, BrokenPipeError):
+        code = code or CLOSED_PIPE
+    elif stdout.failure:
+        if "standard output" not in str(session.error):
+            session.out.error(
+                f"Cannot write standard output: {stdout.failure.strerror}. The output is "
+                "incomplete, and whatever the command had done by then stays done."
+            )
+        code = code or (session.error.exit_code if session.error else OUTPUT_FAILED)
     sys.exit(code)

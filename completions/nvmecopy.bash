@@ -1,0 +1,317 @@
+# Made by 'python -m nvmecopy.cli.manual'. Change the commands, not this file.
+
+# Sets flags, commands and arguments. A value is a kind, then any words to offer.
+_nvmecopy_command() {
+    flags= commands= arguments=()
+    case $1 in
+        '')
+            flags='--version --help'
+            commands='copy caps conform list discover id-ctrl id-ns nvm-id-ns host-behavior smart-log read write compare verify write-zeroes deallocate flush format passthru decode pi sim shell completion'
+            ;;
+        copy)
+            flags='--range --ranges --sdlba --namespace-id --slbs --blocks --snsids --sopts --dry-run --emit --via --format --no-split --raw --verify --journal --resume --queue-depth --force --yes --pi --prinfor --prinfow --storage-tag-check --stcr --stcw --tag-order --ref-tag --app-tag --app-tag-mask --storage-tag --expected-ref-tags --expected-app-tags --expected-app-tag-masks --expected-storage-tags --force-unit-access --limited-retry --dir-type --dir-spec --verbose --trace --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        caps)
+            flags='--namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        conform)
+            flags='--scratch --select --list --random --seed --verbose --force --yes --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        list)
+            flags='--verbose --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        discover)
+            flags='--output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        id-ctrl)
+            flags='--raw-binary --human-readable --verbose --vendor-specific --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        id-ns)
+            flags='--raw-binary --human-readable --verbose --vendor-specific --force --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        nvm-id-ns)
+            flags='--raw-binary --human-readable --verbose --uuid-index --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        host-behavior)
+            flags='--cdfe --lbafee --force --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        smart-log)
+            flags='--raw-binary --human-readable --verbose --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        read)
+            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --show-pi --prinfo --ref-tag --app-tag --app-tag-mask --storage-tag --storage-tag-check --limited-retry --force-unit-access --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        write)
+            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --prinfo --ref-tag --app-tag --app-tag-mask --storage-tag --storage-tag-check --limited-retry --force-unit-access --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        compare)
+            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --prinfo --ref-tag --app-tag --app-tag-mask --storage-tag --storage-tag-check --limited-retry --force-unit-access --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        verify)
+            flags='--namespace-id --start-block --block-count --count --prinfo --ref-tag --app-tag --app-tag-mask --storage-tag --storage-tag-check --limited-retry --force-unit-access --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        write-zeroes)
+            flags='--namespace-id --start-block --block-count --count --namespace-zeroes --deac --prinfo --ref-tag --app-tag --app-tag-mask --storage-tag --storage-tag-check --limited-retry --force-unit-access --dir-type --dir-spec --show-command --verbose --dry-run --latency --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        deallocate)
+            flags='--start-block --block-count --count --show-command --verbose --dry-run --latency --force --yes --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        flush)
+            flags='--verbose --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        format)
+            flags='--lbaf --block-size --pi --pil --ms --ses --reset --verbose --dry-run --force --yes --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        passthru)
+            flags='--opcode --admin --namespace-id --cdw2 --cdw3 --cdw10 --cdw11 --cdw12 --cdw13 --cdw14 --cdw15 --flags --rsvd --read --write --data-len --metadata-len --input-file --metadata --prefill --raw-binary --show-command --verbose --dry-run --latency --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        decode)
+            flags='--opcode --errors --only --admin --io --format --word-order --tag-order --pif --sts --pi-type --id-ctrl --id-ns --nvm-id-ns --verbose --emit --output-format --help'
+            arguments=('file sqe cqe ranges status id-ctrl id-ns nvm-id-ns zns-id-ns host-behavior pi...')
+            ;;
+        pi)
+            flags=--help
+            commands='generate check crc'
+            ;;
+        pi-generate)
+            flags='--metadata --out --base-metadata --interleaved --guard --type --sts --block-size --ms --pi-first --start-block --ref-tag --app-tag --storage-tag --force --output-format --help'
+            arguments=(file)
+            ;;
+        pi-check)
+            flags='--metadata --interleaved --guard --type --sts --block-size --ms --pi-first --start-block --ref-tag --app-tag --app-tag-mask --storage-tag --storage-tag-mask --output-format --help'
+            arguments=(file)
+            ;;
+        pi-crc)
+            flags='--guard --block-size --output-format --help'
+            arguments=(file)
+            ;;
+        sim)
+            flags=--help
+            commands='create show fault reset serve'
+            ;;
+        sim-create)
+            flags='--profile --like --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(file)
+            ;;
+        sim-show)
+            flags='--check --output-format --help'
+            arguments=(file)
+            ;;
+        sim-fault)
+            flags='--namespace-id --lba --count --bit --command --nth --times --status --dnr --range --out-of-order --ms --block --lose-cache --clear --output-format --help'
+            arguments=(file 'text flip-bit bad-guard bad-app-tag bad-ref-tag bad-storage-tag unreadable status delay corrupt power-loss')
+            ;;
+        sim-reset)
+            flags='--output-format --help'
+            arguments=(file)
+            ;;
+        sim-serve)
+            flags='--port --nqn --listen --allow-host --verbose --output-format --help'
+            arguments=(device)
+            ;;
+        shell)
+            flags='--script --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        completion)
+            flags='--output-format --help'
+            arguments=('text bash zsh fish schema')
+            ;;
+    esac
+}
+
+# Sets value for "COMMAND/FLAG", and fails if the flag takes none.
+_nvmecopy_option() {
+    case $1 in
+        copy/--range|copy/-d|copy/--sdlba|copy/-s|copy/--slbs|copy/-b|copy/--blocks|copy/-N|copy/--snsids|copy/-O|copy/--sopts|copy/-F|copy/--format|copy/--queue-depth|copy/-P|copy/--prinfor|copy/-p|copy/--prinfow|copy/-r|copy/--ref-tag|copy/-a|copy/--app-tag|copy/-m|copy/--app-tag-mask|copy/--storage-tag|copy/-R|copy/--expected-ref-tags|copy/-A|copy/--expected-app-tags|copy/-M|copy/--expected-app-tag-masks|copy/--expected-storage-tags|copy/-T|copy/--dir-type|copy/-S|copy/--dir-spec|copy/--timeout|copy/--hostnqn|copy/--hostid) value=text ;;
+        copy/--ranges|copy/--journal|copy/--trace) value=file ;;
+        copy/-n|copy/--namespace-id) value=nsid ;;
+        copy/--emit) value='text nvme-cli' ;;
+        copy/--via) value='text offload host auto' ;;
+        copy/--pi) value='text auto pass replace keep' ;;
+        copy/--tag-order) value='text big little' ;;
+        copy/-o|copy/--output-format) value='text normal json' ;;
+        caps/-n|caps/--namespace-id) value=nsid ;;
+        caps/-o|caps/--output-format) value='text normal json' ;;
+        caps/--timeout|caps/--hostnqn|caps/--hostid) value=text ;;
+        conform/--scratch|conform/-n|conform/--namespace-id) value=nsid ;;
+        conform/-k|conform/--select|conform/--random|conform/--seed|conform/--timeout|conform/--hostnqn|conform/--hostid) value=text ;;
+        conform/-o|conform/--output-format) value='text normal json junit' ;;
+        list/-n|list/--namespace-id) value=nsid ;;
+        list/-o|list/--output-format) value='text normal json' ;;
+        list/--timeout|list/--hostnqn|list/--hostid) value=text ;;
+        discover/-o|discover/--output-format) value='text normal json' ;;
+        discover/--timeout|discover/--hostnqn|discover/--hostid) value=text ;;
+        id-ctrl/-n|id-ctrl/--namespace-id) value=nsid ;;
+        id-ctrl/-o|id-ctrl/--output-format) value='text normal json binary' ;;
+        id-ctrl/--timeout|id-ctrl/--hostnqn|id-ctrl/--hostid) value=text ;;
+        id-ns/-n|id-ns/--namespace-id) value=nsid ;;
+        id-ns/-o|id-ns/--output-format) value='text normal json binary' ;;
+        id-ns/--timeout|id-ns/--hostnqn|id-ns/--hostid) value=text ;;
+        nvm-id-ns/-U|nvm-id-ns/--uuid-index|nvm-id-ns/--timeout|nvm-id-ns/--hostnqn|nvm-id-ns/--hostid) value=text ;;
+        nvm-id-ns/-n|nvm-id-ns/--namespace-id) value=nsid ;;
+        nvm-id-ns/-o|nvm-id-ns/--output-format) value='text normal json binary' ;;
+        host-behavior/--cdfe|host-behavior/--timeout|host-behavior/--hostnqn|host-behavior/--hostid) value=text ;;
+        host-behavior/--lbafee) value='text 0 1' ;;
+        host-behavior/-n|host-behavior/--namespace-id) value=nsid ;;
+        host-behavior/-o|host-behavior/--output-format) value='text normal json' ;;
+        smart-log/-n|smart-log/--namespace-id) value=nsid ;;
+        smart-log/-o|smart-log/--output-format) value='text normal json binary' ;;
+        smart-log/--timeout|smart-log/--hostnqn|smart-log/--hostid) value=text ;;
+        read/-n|read/--namespace-id) value=nsid ;;
+        read/-s|read/--start-block|read/-c|read/--block-count|read/--count|read/-z|read/--data-size|read/-y|read/--metadata-size|read/-p|read/--prinfo|read/-r|read/--ref-tag|read/-a|read/--app-tag|read/-m|read/--app-tag-mask|read/-g|read/--storage-tag|read/-T|read/--dir-type|read/-S|read/--dir-spec|read/-D|read/--dsm|read/--timeout|read/--hostnqn|read/--hostid) value=text ;;
+        read/-d|read/--data|read/-M|read/--metadata) value=file ;;
+        read/-o|read/--output-format) value='text normal json' ;;
+        write/-n|write/--namespace-id) value=nsid ;;
+        write/-s|write/--start-block|write/-c|write/--block-count|write/--count|write/-z|write/--data-size|write/-y|write/--metadata-size|write/-p|write/--prinfo|write/-r|write/--ref-tag|write/-a|write/--app-tag|write/-m|write/--app-tag-mask|write/-g|write/--storage-tag|write/-T|write/--dir-type|write/-S|write/--dir-spec|write/-D|write/--dsm|write/--timeout|write/--hostnqn|write/--hostid) value=text ;;
+        write/-d|write/--data|write/-M|write/--metadata) value=file ;;
+        write/-o|write/--output-format) value='text normal json' ;;
+        compare/-n|compare/--namespace-id) value=nsid ;;
+        compare/-s|compare/--start-block|compare/-c|compare/--block-count|compare/--count|compare/-z|compare/--data-size|compare/-y|compare/--metadata-size|compare/-p|compare/--prinfo|compare/-r|compare/--ref-tag|compare/-a|compare/--app-tag|compare/-m|compare/--app-tag-mask|compare/-g|compare/--storage-tag|compare/-T|compare/--dir-type|compare/-S|compare/--dir-spec|compare/-D|compare/--dsm|compare/--timeout|compare/--hostnqn|compare/--hostid) value=text ;;
+        compare/-d|compare/--data|compare/-M|compare/--metadata) value=file ;;
+        compare/-o|compare/--output-format) value='text normal json' ;;
+        verify/-n|verify/--namespace-id) value=nsid ;;
+        verify/-s|verify/--start-block|verify/-c|verify/--block-count|verify/--count|verify/-p|verify/--prinfo|verify/-r|verify/--ref-tag|verify/-a|verify/--app-tag|verify/-m|verify/--app-tag-mask|verify/-S|verify/--storage-tag|verify/--timeout|verify/--hostnqn|verify/--hostid) value=text ;;
+        verify/-o|verify/--output-format) value='text normal json' ;;
+        write-zeroes/-n|write-zeroes/--namespace-id) value=nsid ;;
+        write-zeroes/-s|write-zeroes/--start-block|write-zeroes/-c|write-zeroes/--block-count|write-zeroes/--count|write-zeroes/-p|write-zeroes/--prinfo|write-zeroes/-r|write-zeroes/--ref-tag|write-zeroes/-a|write-zeroes/--app-tag|write-zeroes/-m|write-zeroes/--app-tag-mask|write-zeroes/-S|write-zeroes/--storage-tag|write-zeroes/-T|write-zeroes/--dir-type|write-zeroes/-D|write-zeroes/--dir-spec|write-zeroes/--timeout|write-zeroes/--hostnqn|write-zeroes/--hostid) value=text ;;
+        write-zeroes/-o|write-zeroes/--output-format) value='text normal json' ;;
+        deallocate/-s|deallocate/--start-block|deallocate/-c|deallocate/--block-count|deallocate/--count|deallocate/--timeout|deallocate/--hostnqn|deallocate/--hostid) value=text ;;
+        deallocate/-n|deallocate/--namespace-id) value=nsid ;;
+        deallocate/-o|deallocate/--output-format) value='text normal json' ;;
+        flush/-n|flush/--namespace-id) value=nsid ;;
+        flush/-o|flush/--output-format) value='text normal json' ;;
+        flush/--timeout|flush/--hostnqn|flush/--hostid) value=text ;;
+        format/-l|format/--lbaf|format/-b|format/--block-size|format/-i|format/--pi|format/-p|format/--pil|format/-m|format/--ms|format/-s|format/--ses|format/--timeout|format/--hostnqn|format/--hostid) value=text ;;
+        format/-n|format/--namespace-id) value=nsid ;;
+        format/-o|format/--output-format) value='text normal json' ;;
+        passthru/-O|passthru/--opcode|passthru/-2|passthru/--cdw2|passthru/-3|passthru/--cdw3|passthru/-4|passthru/--cdw10|passthru/-5|passthru/--cdw11|passthru/-6|passthru/--cdw12|passthru/-7|passthru/--cdw13|passthru/-8|passthru/--cdw14|passthru/-9|passthru/--cdw15|passthru/-f|passthru/--flags|passthru/-R|passthru/--rsvd|passthru/-l|passthru/--data-len|passthru/-m|passthru/--metadata-len|passthru/-p|passthru/--prefill|passthru/--timeout|passthru/--hostnqn|passthru/--hostid) value=text ;;
+        passthru/-n|passthru/--namespace-id) value=nsid ;;
+        passthru/-i|passthru/--input-file|passthru/-M|passthru/--metadata) value=file ;;
+        passthru/-o|passthru/--output-format) value='text normal json' ;;
+        decode/--opcode|decode/--only|decode/--format|decode/--pif|decode/--sts) value=text ;;
+        decode/--word-order) value='text little big' ;;
+        decode/--tag-order) value='text big little' ;;
+        decode/--pi-type) value='text 1 2 3' ;;
+        decode/--id-ctrl|decode/--id-ns|decode/--nvm-id-ns) value=file ;;
+        decode/--emit) value='text yaml' ;;
+        decode/-o|decode/--output-format) value='text normal json' ;;
+        pi-generate/-M|pi-generate/--metadata|pi-generate/--out|pi-generate/--base-metadata) value=file ;;
+        pi-generate/--guard) value='text 16 32 64' ;;
+        pi-generate/--type|pi-generate/--sts|pi-generate/-b|pi-generate/--block-size|pi-generate/--ms|pi-generate/-s|pi-generate/--start-block|pi-generate/-r|pi-generate/--ref-tag|pi-generate/-a|pi-generate/--app-tag|pi-generate/-g|pi-generate/--storage-tag) value=text ;;
+        pi-generate/-o|pi-generate/--output-format) value='text normal json' ;;
+        pi-check/-M|pi-check/--metadata) value=file ;;
+        pi-check/--guard) value='text 16 32 64' ;;
+        pi-check/--type|pi-check/--sts|pi-check/-b|pi-check/--block-size|pi-check/--ms|pi-check/-s|pi-check/--start-block|pi-check/-r|pi-check/--ref-tag|pi-check/-a|pi-check/--app-tag|pi-check/-m|pi-check/--app-tag-mask|pi-check/-g|pi-check/--storage-tag|pi-check/--storage-tag-mask) value=text ;;
+        pi-check/-o|pi-check/--output-format) value='text normal json' ;;
+        pi-crc/--guard) value='text 16 32 64' ;;
+        pi-crc/-b|pi-crc/--block-size) value=text ;;
+        pi-crc/-o|pi-crc/--output-format) value='text normal json' ;;
+        sim-create/--profile) value=file ;;
+        sim-create/--like) value=device ;;
+        sim-create/-o|sim-create/--output-format) value='text normal json' ;;
+        sim-create/--timeout|sim-create/--hostnqn|sim-create/--hostid) value=text ;;
+        sim-show/-o|sim-show/--output-format) value='text normal json' ;;
+        sim-fault/-n|sim-fault/--namespace-id) value=nsid ;;
+        sim-fault/--lba|sim-fault/--count|sim-fault/--bit|sim-fault/--nth|sim-fault/--times|sim-fault/--status|sim-fault/--range|sim-fault/--ms|sim-fault/--block) value=text ;;
+        sim-fault/--command) value='text any flush write read write-uncorrectable compare write-zeroes dataset-management verify reservation-register reservation-report reservation-acquire io-management-receive reservation-release cancel copy io-management-send zone-management-send zone-management-receive zone-append delete-io-sq create-io-sq get-log-page delete-io-cq create-io-cq identify abort set-features get-features asynchronous-event-request namespace-management firmware-commit firmware-image-download device-self-test namespace-attachment keep-alive directive-send directive-receive virtualization-management mi-send mi-receive capacity-management lockdown doorbell-buffer-config format-nvm security-send security-receive sanitize get-lba-status' ;;
+        sim-fault/-o|sim-fault/--output-format) value='text normal json' ;;
+        sim-reset/-o|sim-reset/--output-format) value='text normal json' ;;
+        sim-serve/--port|sim-serve/--nqn|sim-serve/--listen|sim-serve/--allow-host) value=text ;;
+        sim-serve/-o|sim-serve/--output-format) value='text normal json' ;;
+        shell/--script) value=file ;;
+        shell/-n|shell/--namespace-id) value=nsid ;;
+        shell/-o|shell/--output-format) value='text normal json' ;;
+        shell/--timeout|shell/--hostnqn|shell/--hostid) value=text ;;
+        completion/-o|completion/--output-format) value='text normal json' ;;
+        *) value=; return 1 ;;
+    esac
+}
+
+_nvmecopy() {
+    # Bash breaks words at : and =, so join what had no space between it.
+    local line=${COMP_LINE:0:COMP_POINT} words=() word i
+    for ((i = 0; i <= COMP_CWORD; i++)); do
+        [[ $i == 0 || $line == [[:space:]]* ]] && words+=("")
+        line=${line#"${line%%[![:space:]]*}"}
+        word=${COMP_WORDS[i]-}
+        ((i == COMP_CWORD)) && word=$line
+        words[${#words[@]} - 1]+=$word
+        line=${line#"$word"}
+    done
+
+    local path= flags commands arguments value= count=0 current=${words[${#words[@]} - 1]}
+    _nvmecopy_command ""
+    for word in "${words[@]:1:${#words[@]}-2}"; do
+        if [[ $value ]]; then
+            value=
+        elif [[ $word == -?* ]]; then
+            _nvmecopy_option "$path/$word"
+        elif [[ $commands ]]; then
+            path+=${path:+-}$word
+            _nvmecopy_command "$path"
+        else
+            count=$((count + 1))
+        fi
+    done
+    if [[ $value ]]; then
+        :
+    elif [[ $current == --*=* ]]; then
+        _nvmecopy_option "$path/${current%%=*}"
+        current=${current#*=}
+    elif [[ $commands && $current != -* ]]; then
+        value="text $commands"
+    else
+        value=${arguments[count]-}
+        [[ ${arguments[0]-} == *... ]] && value=${arguments[0]%...}
+        [[ $current == -* || ! $value ]] && value="text $flags"
+    fi
+
+    local offers=()
+    read -ra offers <<<"$value"
+    offers=("${offers[@]:1}")
+    if [[ $value == device* ]]; then
+        offers+=(sim: tcp://)
+        for word in /dev/nvme[0-9]* /dev/ng[0-9]*; do
+            [[ -e $word ]] && offers+=("$word")
+        done
+    fi
+    COMPREPLY=()
+    for word in "${offers[@]}"; do
+        # Only what follows the last : or = is replaced, and that is $2.
+        [[ $word == "$current"* ]] && COMPREPLY+=("${word#"${current%"$2"}"}")
+    done
+    if [[ $value == device* && $current == sim:* ]]; then
+        COMPREPLY=()
+        compopt -o default
+    elif [[ $value == device* && ${COMPREPLY[0]-} == *[:/] ]]; then
+        compopt -o nospace
+    elif [[ $value == file* && ${#COMPREPLY[@]} != 0 ]]; then
+        compopt -o filenames
+        mapfile -t -O "${#COMPREPLY[@]}" COMPREPLY < <(compgen -f -- "$2")
+    elif [[ $value == file* || $value == device* && $current == /* ]]; then
+        compopt -o default
+    fi
+    return 0
+}
+
+complete -F _nvmecopy nvmecopy

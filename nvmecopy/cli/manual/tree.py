@@ -1,0 +1,164 @@
+"""The Click tree as plain values, which do not vary with Click's version."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Literal, NamedTuple
+
+import click
+
+from nvmecopy.cli.main import Group
+from nvmecopy.cli.manual.headings import CONNECTION, HEADINGS
+
+Kind = Literal["text", "file", "device", "nsid"]
+
+GENERATED = "Made by 'python -m nvmecopy.cli.manual'. Change the commands, not this file."
+DEVICE_NODES = ("/dev/nvme[0-9]*", "/dev/ng[0-9]*")
+DEVICE_SCHEMES = ("sim:", "tcp://")
+
+_LONGEST_CHOICES = 30  # characters; a longer list of choices gets a name instead
+
+
+class Value(NamedTuple):
+    """What an option or an argument takes. `choices` are offered beside things of its kind."""
+
+    name: str
+    kind: Kind = "text"
+    choices: tuple[str, ...] = ()
+
+
+class Option(NamedTuple):
+    flags: tuple[str, ...]  # the short ones first
+    help: str
+    value: Value | None = None
+    repeatable: bool = False
+
+    @property
+    def term(self) -> str:
+        return ", ".join(self.flags) + (f" {self.value.name}" if self.value else "")
+
+
+class Argument(NamedTuple):
+    value: Value
+    many: bool
+
+
+class Page(NamedTuple):
+    """One command, or one group of them."""
+
+    path: tuple[str, ...]  # without the program's name
+    paragraphs: Sequence[str]  # one with line breaks is to be shown as it is
+    groups: Mapping[str, Sequence[Option]]
+    arguments: Sequence[Argument]
+    examples: Sequence[str]
+    sections: Mapping[str, Sequence[Page]]
+
+    @property
+    def name(self) -> str:
+        return " ".join(self.path)
+
+    @property
+    def summary(self) -> str:
+        return self.paragraphs[0]
+
+    @property
+    def options(self) -> list[Option]:
+        return [option for options in self.groups.values() for option in options]
+
+    @property
+    def commands(self) -> dict[str, Page]:
+        return {page.path[-1]: page for pages in self.sections.values() for page in pages}
+
+    @property
+    def usage(self) -> str:
+        if self.sections:
+            return "COMMAND [ARGUMENTS]"
+        return " ".join([*(argument.value.name for argument in self.arguments), "[OPTIONS]"])
+
+    def option(self, flag: str) -> Option | None:
+        return next((option for option in self.options if flag in option.flags), None)
+
+    def walk(self) -> Iterator[Page]:
+        yield self
+        for page in self.commands.values():
+            yield from page.walk()
+
+
+def describe(command: click.Command, path: tuple[str, ...] = ()) -> Page:
+    options = [_option(p) for p in command.params if isinstance(p, click.Option) and not p.hidden]
+    options.append(Option(("-h", "--help"), "Show this help."))
+    arguments = [
+        Argument(_argument(param), param.nargs == -1)
+        for param in command.params
+        if isinstance(param, click.Argument)
+    ]
+    sections = {}
+    if isinstance(command, Group):
+        for title, names in command.sections.items():
+            sections[title] = [describe(command.load(name), (*path, name)) for name in names]
+    return Page(
+        path,
+        [_paragraph(text) for text in inspect.cleandoc(command.help or "").split("\n\n")],
+        _grouped(options, HEADINGS.get(" ".join(path), {})),
+        arguments,
+        getattr(command, "examples", ()),
+        sections,
+    )
+
+
+def _paragraph(text: str) -> str:
+    # Click's mark for a paragraph that keeps its lines.
+    return text[2:] + "\n" if text.startswith("\b\n") else " ".join(text.split())
+
+
+def _grouped(options: list[Option], headings: Mapping[str, str]) -> dict[str, list[Option]]:
+    left = list(options)
+
+    def take(flags: str) -> list[Option]:
+        taken = [option for flag in flags.split() for option in left if flag in option.flags]
+        left[:] = [option for option in left if option not in taken]
+        return taken
+
+    groups = {heading: take(flags) for heading, flags in headings.items()}
+    groups["General options" if headings else "Options"] = left
+    groups["Connection"] = take(CONNECTION)
+    return {heading: members for heading, members in groups.items() if members}
+
+
+def _option(param: click.Option) -> Option:
+    flags = sorted([*param.opts, *param.secondary_opts], key=lambda flag: flag.startswith("--"))
+    words = (param.help or "").split()
+    if param.show_default:
+        words.append(f"Default: {param.default}.")
+    if param.required:
+        words.append("Required.")
+    value = None if param.is_flag or param.count else _value(param, param.type.name.upper())
+    return Option(tuple(flags), " ".join(words), value, param.multiple or param.count)
+
+
+def _argument(param: click.Argument) -> Value:
+    value = _value(param, (param.name or "").upper())
+    if param.metavar:
+        return value
+    name = value.name + "..." * (param.nargs == -1)
+    return value._replace(name=name if param.required else f"[{name}]")
+
+
+def _value(param: click.Parameter, fallback: str) -> Value:
+    choices = tuple(map(str, getattr(param.type, "choices", ())))
+    if re.fullmatch(r"\[\w+(\|\w+)+\]", param.type.name):
+        choices = tuple(param.type.name[1:-1].split("|"))
+    listed = "|".join(choices)
+    name = param.metavar or (listed if 0 < len(listed) <= _LONGEST_CHOICES else fallback)
+    if "KIND" in name and not choices:
+        # The first word of `decode` is a kind, a file or hexadecimal, so it is no click.Choice.
+        from nvmecopy.capture.layouts import KINDS
+
+        choices = tuple(KINDS)
+    if "DEVICE" in name:
+        return Value(name, "device")
+    if isinstance(param.type, click.Path) or "FILE" in name:
+        return Value(name, "file", choices)
+    return Value(name, "nsid" if "NSID" in name else "text", choices)

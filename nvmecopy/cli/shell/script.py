@@ -1,0 +1,100 @@
+"""Lines from a file or a pipe."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout
+from typing import IO, Any, NamedTuple
+
+from nvmecopy.cli.output import Output
+from nvmecopy.cli.shell.lines import Step, run_step, script_steps
+from nvmecopy.cli.shell.state import Shell
+from nvmecopy.spec.errors import InputError, file_error
+from nvmecopy.spec.text.encoding import decode_text, detect_encoding
+
+_LONGEST_LINE = 1 << 20
+
+
+class Script(NamedTuple):
+    name: str
+    lines: Iterator[str]
+
+
+@contextmanager
+def opened_script(path: str | None) -> Iterator[Script]:
+    with ExitStack() as stack:
+        if path in (None, "-", "/dev/stdin"):
+            name, stream = "standard input", _take_standard_input(stack)
+        else:
+            try:
+                name, stream = str(path), stack.enter_context(open(str(path), "rb"))
+            except OSError as error:
+                raise file_error(path, "read", error) from None
+        yield Script(name, _lines(name, stream))
+
+
+def _take_standard_input(stack: ExitStack) -> IO[bytes]:
+    """Away from the commands, which would otherwise read the script's later lines as data."""
+    stdin = sys.stdin
+    if stdin is None:
+        raise InputError("Standard input is closed. Name a file with --script.")
+    stack.callback(setattr, sys, "stdin", stdin)
+    sys.stdin = None
+    try:
+        number = stdin.fileno()
+    except io.UnsupportedOperation:
+        return io.BytesIO(stdin.buffer.read())
+    # The descriptor too, for a command that names /dev/stdin.
+    stream = stack.enter_context(open(os.dup(number), "rb"))  # noqa: SIM115
+    stack.callback(os.dup2, stream.fileno(), number)
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), number)
+    return stream
+
+
+def _lines(name: str, stream: Any) -> Iterator[str]:
+    buffered = stream if hasattr(stream, "peek") else io.BufferedReader(stream)
+    try:
+        text = io.TextIOWrapper(buffered, detect_encoding(buffered.peek()), errors="replace")
+        with text:
+            while line := text.readline(_LONGEST_LINE):
+                if "\0" in line or len(line) == _LONGEST_LINE:
+                    raise InputError(f"{name}: it is not a script. Give text, one command a line.")
+                yield decode_text(line.removesuffix("\n").encode())
+    except OSError as error:
+        raise file_error(name, "read", error) from None
+
+
+def run_script(out: Output, shell: Shell, script: Script) -> int:
+    """Returns the exit code of the line that failed, or 0."""
+    shell.prompts, shell.json = False, out.json
+    results: list[dict[str, Any]] = []
+    code, failure = 0, None
+    for step in script_steps(script.lines):
+        code = _run_collecting(shell, step, results) if out.json else run_step(shell, step)
+        sys.stdout.flush()
+        if code:
+            failure = {"line": step.line, "message": f"Stopped at {script.name}, line {step.line}."}
+            out.note(str(failure["message"]), "red")
+        if code or shell.ended:
+            break
+    out.document({"ok": not code, "results": results, "failure": failure})
+    return code
+
+
+def _run_collecting(shell: Shell, step: Step, results: list[dict[str, Any]]) -> int:
+    """Each line's document goes into the script's, so that there is only one."""
+    raw = io.BytesIO()
+    with redirect_stdout(io.TextIOWrapper(raw, "utf-8", "backslashreplace", write_through=True)):
+        code = run_step(shell, step)
+        text = raw.getvalue().decode(errors="replace")
+    try:
+        output = json.loads(text)
+    except ValueError:
+        output = {"text": text}  # as --help prints
+    results.append({"line": step.line, "input": step.text, "exit_code": code, "output": output})
+    return code

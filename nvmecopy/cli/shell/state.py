@@ -1,0 +1,175 @@
+"""What the shell keeps from one line to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Self
+
+import click
+
+from nvmecopy.cli.common import Session
+from nvmecopy.cli.output import Output
+from nvmecopy.cli.shell.draft import Draft
+from nvmecopy.cli.shell.exchanges import Traffic
+from nvmecopy.host.device import Device
+from nvmecopy.spec.admin import Cns
+from nvmecopy.spec.errors import DeviceError, InputError, NvmeCopyError, TransportError
+from nvmecopy.transport.base import Options, Request, Response, Transport
+from nvmecopy.transport.simulator import SimulatorTransport
+
+_DESCRIBED = 32  # namespaces; each costs a few Identify commands
+
+
+class _Nowhere(Transport):
+    """Stands in after a failed `connect`. With no device at all, commands would pick a default."""
+
+    name = "(not connected)"
+
+    def __init__(self, mend: str) -> None:
+        self._mend = mend
+
+    def execute(self, request: Request) -> Response:
+        raise TransportError(f"There is no connection. {self._mend}", sent=False)
+
+    def close(self) -> None:
+        pass
+
+
+class Shell(Session):
+    device: Device
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.draft = Draft()
+        self.last = Traffic()  # of the last line that sent more than housekeeping
+        self.lost = False
+        self.ended = False
+        self.formats: dict[int, str] = {}  # by active NSID, so that typing never waits for a device
+        self._held = self.device = Device(_Nowhere("Use 'connect DEVICE'."))
+        self._options = Options()
+        self._traffic = Traffic()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._held.close()
+
+    @property
+    def connected(self) -> bool:
+        return not isinstance(self.device.transport, _Nowhere)
+
+    @property
+    def nsid(self) -> int | None:
+        return self.device.transport.nsid if self.device.nsid is None else self.device.nsid
+
+    def opened(self, device: Device) -> None:
+        device.observers.append(lambda *exchange: self._traffic.add(device, *exchange))
+
+    def connect(self, out: Output, name: str, nsid: int | None, options: Options) -> None:
+        """The old connection ends only once the new one works."""
+        device = Device.open(name, nsid, options)
+        try:
+            _check_namespace(device)
+        except BaseException:
+            device.close()
+            raise
+        old, self._options = self._held, options
+        self.opened(device)
+        self._adopt(device)
+        old.close()
+        if not device.transport.persistent:
+            out.note("Using a throwaway simulator: no real device is touched.")
+
+    def reconnect(self, out: Output, nsid: int | None, options: Options) -> None:
+        """Back to the last device that worked, with its namespace and options by default."""
+        held, transport = self._held, self._held.transport
+        nsid = held.nsid if nsid is None else nsid
+        if isinstance(transport, SimulatorTransport) and not transport.persistent:
+            # Opening it anew would lose its blocks.
+            if options != Options():
+                raise InputError(f"Options need a new simulator. Use 'connect {held.name}'.")
+            if self.lost:
+                transport.controller.reset()
+            _check_namespace(Device(transport, nsid))
+            held.nsid = nsid
+            self._adopt(held)
+        else:
+            self.connect(out, held.name, nsid, self._options if options == Options() else options)
+
+    def disconnect(self) -> str:
+        """No command may run on the old device in the belief that it is the new one."""
+        mend = f"Use 'connect DEVICE', or 'connect' alone to go back to {self._held.name}"
+        self.device, self.formats = Device(_Nowhere(mend)), {}
+        return mend
+
+    def use(self, nsid: int) -> None:
+        self.device.forget()
+        self.device.namespace(nsid)
+        self.device.nsid = nsid
+        self.look()
+
+    def look(self) -> None:
+        """Learn the namespaces' formats, as far as the device will tell."""
+        self.formats = {}
+        with suppress(NvmeCopyError):
+            self.formats = dict.fromkeys(self.device.nsids, "")
+            for nsid in self.formats.keys() & {self.nsid, *self.device.nsids[:_DESCRIBED]}:
+                with suppress(DeviceError, InputError):
+                    namespace = self.device.namespace(nsid)
+                    zoned = ", zoned" * bool(namespace.zone_size)
+                    self.formats[nsid] = (
+                        f"{namespace.format}{zoned}" if namespace.has_blocks else "no blocks"
+                    )
+
+    @contextmanager
+    def recording(self, command: str) -> Iterator[Traffic]:
+        traffic = self._traffic = Traffic(command)
+        try:
+            yield traffic
+        finally:
+            self._traffic = Traffic()
+
+    def review(self, traffic: Traffic, code: int) -> None:
+        """After a line: note what it sent, and whether the connection is still there."""
+        traffic.end(stopped_by_device=code in (DeviceError.exit_code, TransportError.exit_code))
+        if traffic.meant:
+            if self.context:
+                traffic.tag_order = self.context.params.get("tag_order") or "big"
+            self.last = traffic
+        if not traffic.recent or traffic.recent[-1].device is not self.device:
+            return
+        # A refusal by the kernel or a slow command has no completion either.
+        suspect = traffic.unanswered and code == TransportError.exit_code
+        self.lost = suspect and not self._answers()
+        if self.lost:
+            self.out.note(f"The connection to {self.device.name} is lost. 'connect' reopens it.")
+        elif traffic.reshaped or traffic.command == "list":
+            self.device.forget()
+            self.look()
+
+    def _answers(self) -> bool:
+        try:
+            with suppress(DeviceError):
+                self.device.identify(Cns.CONTROLLER)
+        except TransportError:
+            return False
+        return True
+
+    def _adopt(self, device: Device) -> None:
+        self._held = self.device = device
+        self.lost = False
+        device.forget()
+        self.look()
+
+
+def _check_namespace(device: Device) -> None:
+    if device.nsid is not None:
+        device.namespace()
+
+
+def current_shell() -> Shell:
+    shell = click.get_current_context().find_object(Shell)
+    assert shell is not None
+    return shell
