@@ -87,7 +87,10 @@ def _job(reader: Reader, first: Any, room: int) -> Job:
     if type(first) is yaml.SequenceStartEvent:
         return Job(Destination(), _ranges(reader, first, room), file=file, line=line)
     if type(first) is not yaml.MappingStartEvent:
-        raise reader.node(first).error(
+        node = reader.node(first)
+        if str(node.value).startswith(("//", "/*")):
+            raise node.error("a comment starts with #, not with // or /*. Change or remove it.")
+        raise node.error(
             "this is not a range file. One has the keys 'destination' and 'ranges', or, as CSV, "
             "a header such as 'slba,count'."
         )

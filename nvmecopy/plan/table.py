@@ -14,6 +14,9 @@ from nvmecopy.spec.text.document import Node, normal_key, unknown_key
 
 _HEADER_WITHIN = 50  # lines: titles and comments may stand above it
 _DELIMITERS = "\t;,|"
+_FOR_PEOPLE = ("comment", "comments", "note", "notes", "remark", "remarks", "description")
+# A comment needs its space, or a spreadsheet's #N/A or #REF! would silently drop a range.
+_NO_RANGE = re.compile(r"\s*(#\s|```\s*$)")
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -48,7 +51,7 @@ def read_table(text: str, file: str) -> Job:
     try:
         columns = _columns(next(reader), file, skipped + 1)
         for cells in reader:
-            if "".join(cells).strip() and not cells[0].lstrip().startswith("#"):
+            if "".join(cells).strip() not in ("", "#") and not _NO_RANGE.match(cells[0]):
                 rows.add(_row(columns, cells, file, skipped + reader.line_num))
     except csv.Error as error:
         line = skipped + reader.line_num
@@ -61,7 +64,7 @@ def read_table(text: str, file: str) -> Job:
 def _columns(header: list[str], file: str, line: int) -> list[str]:
     columns = [normal_key(cell) for cell in header]
     for index, name in enumerate(columns):
-        if name and name not in RANGE_KEYS:
+        if name and name not in (*RANGE_KEYS, *_FOR_PEOPLE):
             raise unknown_key(file, line, name, RANGE_KEYS, HINTS)
         if name and name in columns[:index]:
             raise InputError(f"{file}, line {line}: there are two '{name}' columns. Remove one.")
@@ -85,5 +88,6 @@ def _row(columns: list[str], cells: list[str], file: str, line: int) -> Node:
                 f"{file}, line {line}: {quote(cell)} stands in column {index + 1}, which has no "
                 "name. Remove it, and write numbers without thousands separators."
             )
-        row[columns[index]] = Node(file, line, columns[index], cell)
+        if columns[index] not in _FOR_PEOPLE:
+            row[columns[index]] = Node(file, line, columns[index], cell)
     return Node(file, line, "", row)

@@ -126,6 +126,8 @@ def test_a_doubtful_range_is_refused_with_file_line_and_mend(item, words):
         ("hello", "not a range file"),
         ("destination: {slba: 1}", "'ranges' is missing"),
         ("ranges: []", "empty"),
+        (f"```yaml\n{SAMPLE}```", "Remove the ``` lines"),
+        ('// moves\n{\n"ranges": []}', "a comment starts with #"),
         ("ranges:", "takes a list"),
         ("ranges:\n\t- {slba: 1, count: 1}", "not tabs"),
         (SAMPLE + "device: /dev/nvme0n1", "never names the device"),
@@ -136,7 +138,7 @@ def test_a_doubtful_range_is_refused_with_file_line_and_mend(item, words):
         ("ranges: " + "[" * 20 + "]" * 20, "nest more than"),
         ("ranges: " + "[" * 100_000, "nest"),
     ],
-    ids=range(14),
+    ids=range(16),
 )
 def test_a_wrong_file_is_refused(content, words):
     assert words in refusal(content)
@@ -175,8 +177,9 @@ def test_json_is_a_document_or_a_bare_list(indent):
         "Extents to move,,,\n\n" + TABLE + ",,,\n# done\n",
         TABLE.replace(",", ", ").replace("101", '"101"'),
         TABLE.replace("\n", ",,\n"),
+        "```csv\n" + TABLE.replace("\n", ",Notes\n") + "```\n",
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_tables_as_spreadsheets_save_them(content, name):
     assert read(content, name) == [Job(Destination(), RANGES)]
@@ -189,6 +192,7 @@ def test_tables_as_spreadsheets_save_them(content, name):
         ("101,50\nslba,count\n1,2\n", "line 1: no header"),
         ("slba,blocks\n1,2\n", "line 1: unknown key 'blocks'"),
         ("slba,count,count\n1,2,3\n", "two 'count' columns"),
+        ("slba,count\n#N/A,2\n3,4\n", "line 2: slba: '#N/A' is not a number"),
         ("slba,count\n", "no range follows"),
         ("slba,count\n1,2\n2,300,5\n", "line 3: '5' stands in column 3"),
         ("slba,count,nsid\n1,2\n", "line 2: it has 2 of the header's 3 columns"),

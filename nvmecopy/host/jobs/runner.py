@@ -217,7 +217,7 @@ class Run:
                 )
             checked += found
             self.listener.progress("Verifying", checked, self.total)
-            if self._executor.stop.is_set():
+            if self._executor.stop.wanted:
                 return replace(_INTERRUPTED, message="Interrupted while verifying.")
         self._verified = True
         return None

@@ -128,10 +128,11 @@ class Reader:
         )
         where = f", {context} from line {context_mark.line + 1}" if context and context_mark else ""
         shown = "".join(self._text.split("\n", line + 1)[line : line + 1])
-        tabs = "\t" in shown[: len(shown) - len(shown.lstrip(" \t-"))]
-        mend = (
-            "Indent with spaces, not tabs." if tabs else "Check indentation, brackets and commas."
-        )
+        mend = "Check indentation, brackets and commas."
+        if "\t" in shown[: len(shown) - len(shown.lstrip(" \t-"))]:
+            mend = "Indent with spaces, not tabs."
+        elif shown.lstrip().startswith("```"):
+            mend = "Remove the ``` lines."
         return InputError(
             f"{self.file}, line {line + 1}: this is not valid YAML: "
             f"{getattr(error, 'problem', error)}{where}. {mend}"
