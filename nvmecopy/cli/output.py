@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
 
 from nvmecopy.spec.text.encoding import printable
@@ -94,7 +95,8 @@ class Output:
             sys.stdout.write(printable(text) + "\n")
 
     def note(self, text: str, style: str = "dim") -> None:
-        sys.stdout.flush()
+        with suppress(OSError):  # reported on the way out; it must not swallow this message
+            sys.stdout.flush()
         _write(sys.stderr, text, style)
 
     def warn(self, text: str) -> None:
