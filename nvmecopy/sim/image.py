@@ -8,7 +8,7 @@ import stat
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 
-from nvmecopy.sim.store import APPLICATION_ID, FORMAT_VERSION, PATIENCE, Store, explain
+from nvmecopy.sim.store import APPLICATION_ID, FORMAT_VERSION, PATIENCE, Damage, Store, explain
 from nvmecopy.spec.errors import InputError, TransportError, file_error
 
 # The rollback journal undoes the command of a process that was killed. Syncing each command, or
@@ -34,6 +34,8 @@ def open_image(path: str) -> Store:
     except sqlite3.Error as error:
         foreign = getattr(error, "sqlite_errorname", "") == "SQLITE_NOTADB"
         raise (_not_an_image(path) if foreign else explain(path, error)) from None
+    except UnicodeDecodeError:  # SQLite's complaint quotes the damaged bytes
+        raise explain(path, Damage("its schema is malformed")) from None
     return Store(db, path)
 
 

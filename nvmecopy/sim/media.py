@@ -29,7 +29,11 @@ _PLACES = f"SELECT slba, count, kind {_OVERLAPPING} ORDER BY slba"
 # An image keeps the sum of its runs' weights, which the index alone is enough to check.
 _TALLY = "extent_weights"
 _PRIME = (1 << 31) - 1
-_WEIGHTS = f"SELECT coalesce(sum(slba % {_PRIME} + nsid * 65537), 0) FROM extents"
+_WEIGHTS = f"""
+    SELECT coalesce(sum(CASE typeof(max(nsid, slba, count, kind)) WHEN 'integer'
+        THEN slba % {_PRIME} + count % {_PRIME} + nsid * 65537 + kind ELSE -1 END), 0)
+    FROM extents INDEXED BY places
+"""
 
 
 class Extent(NamedTuple):
@@ -107,7 +111,7 @@ class Media:
             "DELETE FROM extents WHERE nsid = ? AND slba >= ? AND slba < ?",
             (namespace.nsid, old[0].slba, end),
         )
-        self._tally(-sum(_weight(namespace.nsid, extent.slba) for extent in old))
+        self._tally(-sum(_weight(namespace.nsid, extent) for extent in old))
         for extent in kept:
             self._insert(namespace, extent)
 
@@ -140,7 +144,7 @@ class Media:
             "INSERT INTO extents VALUES (?, ?, ?, ?, ?, ?, ?)",
             (namespace.nsid, slba, count, kind, checksum, metadata, data),
         )
-        self._tally(_weight(namespace.nsid, slba))
+        self._tally(_weight(namespace.nsid, extent))
 
     def _tally(self, change: int) -> None:
         if self._checked and change:
@@ -156,8 +160,8 @@ class Media:
         return extent
 
 
-def _weight(nsid: int, slba: int) -> int:
-    return slba % _PRIME + nsid * 65537
+def _weight(nsid: int, extent: Extent) -> int:
+    return extent.slba % _PRIME + extent.length % _PRIME + nsid * 65537 + extent.kind
 
 
 def _checksum(nsid: int, extent: Extent) -> int:

@@ -20,9 +20,9 @@ CREATE TABLE records (
 ) WITHOUT ROWID;
 CREATE TABLE extents (
     nsid INTEGER NOT NULL, slba INTEGER NOT NULL, count INTEGER NOT NULL, kind INTEGER NOT NULL,
-    checksum INTEGER NOT NULL, metadata BLOB NOT NULL, data BLOB NOT NULL,
-    UNIQUE (nsid, slba)
+    checksum INTEGER NOT NULL, metadata BLOB NOT NULL, data BLOB NOT NULL
 );
+CREATE INDEX places ON extents (nsid, slba, count, kind);
 """
 _ABSENT = object()
 _SIZE = "record_count"
