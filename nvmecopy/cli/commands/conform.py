@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
 import click
 
-from nvmecopy.cli.common import Parsed, Target, command, number, on_device, writes
-from nvmecopy.cli.output import Output
+from nvmecopy.cli.common import Parsed, Target, command, confirm, number, on_device, writes
+from nvmecopy.cli.main import INTERRUPTED
+from nvmecopy.cli.output import Output, make_console
 from nvmecopy.plan.flags import parse_range
 from nvmecopy.plan.job import Range
+from nvmecopy.spec.errors import InputError
+
+if TYPE_CHECKING:
+    from nvmecopy.host.conform.cases.case import Case
 
 
 @command(
@@ -40,6 +50,7 @@ from nvmecopy.plan.job import Range
 @click.option("--list", "listing", is_flag=True, help="List the cases, and write nothing.")
 @click.option("--random", "count", type=number(20), metavar="N", help="Add N generated commands.")
 @click.option("--seed", type=number(), metavar="S", help="The seed for --random: 0 by default.")
+@click.option("--strict", is_flag=True, help='Fail a case that breaks only a "should".')
 @click.option("-v", "--verbose", is_flag=True, help="Show every case, not only those that fail.")
 @writes
 def conform(
@@ -50,6 +61,7 @@ def conform(
     listing: bool,
     count: int | None,
     seed: int | None,
+    strict: bool,
     verbose: bool,
     force: bool,
     yes: bool,
@@ -60,4 +72,71 @@ def conform(
     command. Each failure names the section that it breaks and the commands that reproduce it.
     Exits with 1 if a case fails.
     """
-    raise NotImplementedError
+    from nvmecopy.cli.commands import conform_report as report
+    from nvmecopy.host.conform.run import choose, run
+    from nvmecopy.host.conform.scratch import survey
+
+    if seed is not None and count is None:
+        raise InputError("--seed is for generated commands. Add --random N.")
+    if listing and out.format == "junit":
+        raise InputError("--list has no results for JUnit. Use -o json.")
+    with target.open() as device:
+        site = survey(device, scratch, writing=not listing)
+        cases = choose(site, patterns, count or 0, seed or 0)
+        if listing:
+            report.show_list(out, cases)
+            return 0
+        areas = ", ".join(map(str, site.areas.values()))
+        action = f"The tests will overwrite {areas} (NSID:SLBA+COUNT) on {device.name}."
+        with _progress(len(cases)) as progress:
+            outcome = run(
+                device,
+                site,
+                cases,
+                force=force,
+                strict=strict,
+                before_writing=lambda: confirm(device, action, yes=yes, required=True),
+                progress=progress,
+            )
+    script = report.Script(device, target.options)
+    if out.format == "junit":
+        out.binary(report.junit(outcome, script, device.name))
+    elif out.json:
+        out.document(report.document(outcome, script))
+    else:
+        report.show(out, outcome, script, verbose)
+    if not device.transport.persistent and any(result.steps for result in outcome.results):
+        out.note("To reproduce a failure the blocks must last: test an image from 'sim create'.")
+    if message := report.stop_message(outcome):
+        out.error(message)
+    if outcome.interrupted:
+        return INTERRUPTED
+    return outcome.error.exit_code if outcome.error else int(not outcome.ok)
+
+
+@contextmanager
+def _progress(total: int) -> Iterator[Callable[[Case], None]]:
+    """A bar on a terminal. It starts with the first case, which is after the question."""
+    if not sys.stderr.isatty():
+        yield lambda _: None
+        return
+    from rich import progress
+
+    bar = progress.Progress(
+        progress.TextColumn("{task.description:<10}", markup=False),
+        progress.BarColumn(bar_width=None),
+        progress.MofNCompleteColumn(),
+        console=make_console(sys.stderr),
+        transient=True,
+        refresh_per_second=4,
+    )
+    task = bar.add_task("", total=total)
+
+    def advance(case: Case) -> None:
+        bar.start()
+        bar.update(task, advance=1, description=case.name.partition("/")[0])
+
+    try:
+        yield advance
+    finally:
+        bar.stop()
