@@ -70,6 +70,13 @@ def test_nvme_copy_works_and_is_logged(attached):
     assert "Copy ns 1 101+50 2300+100 to 10001: ok" in attached.ok("cat log").stdout
 
 
+def test_metadata_travels_as_extended_blocks_and_zones_take_writes(attached):
+    attached.ok("nvme read /run/rns3 -s 9 -c 0 -z 520 -d block")
+    block = attached.get("block")
+    assert (block[:512], block[516:520]) == (pattern(3, 9, 1), b"\0\0\0\x09")
+    attached.ok("dd if=data of=/run/rblk7 bs=64k count=2 oflag=direct; cmp -n 128k data /run/rblk7")
+
+
 def test_ext4_survives_a_remount_and_fsck(attached):
     attached.ok("""
         mkfs.ext4 -q /run/rblk2 32M && mkdir -p mnt && mount /run/rblk2 mnt

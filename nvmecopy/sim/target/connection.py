@@ -38,6 +38,7 @@ from nvmecopy.spec.status import Code
 STALL_SECONDS = 30.0  # for a host to connect, finish a PDU, send asked-for data, or read ours
 _TICK_SECONDS = 0.5
 _CHUNK = 1 << 16
+_MOST_HELD = 192  # bytes: about eight completions
 _NO_HEAD = 0xFFFF  # as SQHD, without flow control
 
 
@@ -121,13 +122,24 @@ class Connection:
             self._framer.feed(chunk)
             if self._encoder is None and looks_like_tls(self._framer.unframed):
                 raise _Ended("it asked for TLS, which this target does not have")
-            while not self._dropped and (pdu := self._framer.take()):
-                self._receive(pdu)
-                self._flush()  # now, because the next command may be slow or lose power
+            self._work()
             if self._seat is None:
                 self._check_timers()
             else:
                 self._heard = time.monotonic()
+
+    def _work(self) -> None:
+        """Sending several completions at once spares both ends much of their time."""
+        most_held = None
+        while not self._dropped and (pdu := self._framer.take()):
+            if self._output:
+                if most_held is None:
+                    # A delay or a power loss must not catch the completions before it.
+                    most_held = 0 if self._fabric.has_faults() else _MOST_HELD
+                if len(self._output) >= most_held:
+                    self._flush()
+            self._receive(pdu)
+        self._flush()
 
     def _check_timers(self) -> None:
         if self._seat is not None and self._seat.qid == 0 and self._seat.association.expired:

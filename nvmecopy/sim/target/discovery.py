@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from nvmecopy import __version__
 from nvmecopy.sim.controller import Reply
 from nvmecopy.sim.target.association import Answer, log_page, refusal
 from nvmecopy.spec import fabrics
@@ -53,7 +52,6 @@ class DiscoveryController:
         identify = IdentifyController(
             sn="discovery",
             mn="nvmecopy discovery controller",
-            fr=__version__[:8],
             cntlid=self.cntlid,
             ver=0x2_0000,
             cntrltype=_DISCOVERY,

@@ -10,7 +10,7 @@ from nvmecopy.sim.target.association import Answer, Association, Backend, Line, 
 from nvmecopy.sim.target.discovery import DiscoveryController
 from nvmecopy.sim.target.settings import DEFAULT_NQN, QUEUE_SIZE, Log
 from nvmecopy.spec import fabrics
-from nvmecopy.spec.errors import NvmeCopyError, quote
+from nvmecopy.spec.errors import NvmeCopyError, TransportError, quote
 from nvmecopy.spec.fabrics import Connect, ConnectData, FabricsCode, offset_of
 from nvmecopy.spec.opcodes import FABRICS
 from nvmecopy.spec.status import Code
@@ -86,6 +86,12 @@ class Fabric:
     def drop_all(self) -> None:
         for association in self._served():
             association.close()
+
+    def has_faults(self) -> bool:
+        try:
+            return bool(self.subsystem.faults())
+        except TransportError:
+            return True  # the next command meets the same trouble, and reports it
 
     def flush(self) -> None:
         # Not a Flush command, which would spring a fault that was meant for a host's.

@@ -133,6 +133,15 @@ def test_a_power_loss_drops_every_host_and_spares_what_a_shutdown_flushed(target
     assert (data[:1], data[512:514]) == (b"a", b"ns")
 
 
+@pytest.mark.parametrize("fault", [Fault("delay", ms=600_000), Fault("power-loss")])
+def test_a_fault_does_not_swallow_the_completions_before_it(target, fault):
+    target.fabric.subsystem.inject(fault._replace(command="write", nth=3))
+    host = io_queue(target)
+    writes = (host.capsule(Write(nsid=1), bytes(512), cid=cid) for cid in range(3))
+    host.socket.sendall(b"".join(writes))
+    assert [host.completion().cid for _ in range(2)] == [0, 1]
+
+
 def test_a_host_that_leaves_during_a_delay_takes_no_other_with_it(target):
     target.fabric.subsystem.inject(Fault("delay", command="flush", ms=600_000))
     leaver, bystander = io_queue(target), io_queue(target)
