@@ -124,6 +124,9 @@ def run_format(device: Device, plan: Formatting, *, force: bool, reset: bool) ->
         extended = any(change.after.needs_lbafee for change in plan.changes)
         if extended and response.status.code in (Code.INVALID_NAMESPACE, Code.INVALID_FORMAT):
             error.args = (f"{error} This format needs LBAFEE: see 'nvmecopy host-behavior'.",)
+        if len(plan.changes) > 1:
+            doubt = "It may have erased some namespaces before it failed: see 'nvmecopy list'."
+            error.args = (f"{error} {doubt}",)
         raise error
     stale = control.forget_partitions(plan.nsids) if control else []
     if control and reset:

@@ -66,6 +66,9 @@ class BlockTransfer(Transfer):
         elif not format.pi_type and (prinfo or settings.stc or settings.tags != Tags()):
             self.warnings.append(f"Namespace {namespace.nsid} has no PI, so PI flags do nothing.")
         self.prinfo = prinfo
+        strays = format.pi_type == 1 and (self.tags ^ self.slba) & format.ref_mask
+        if self.WRITES and strays:
+            self.warnings.append("Type 1 tags that differ from the LBA will fail checked reads.")
         if self.WRITES and namespace.zone_size:
             _check_zones(device, namespace, self.slba, count)
 
@@ -132,8 +135,6 @@ class BlockTransfer(Transfer):
             f"The controller generates Type {format.pi_type} PI (PRACT), with {tags}. "
             "-p chooses otherwise."
         )
-        if format.pi_type == 1 and ref_tag != self.slba & format.ref_mask:
-            self.warnings.append("Type 1 tags that differ from the LBA will fail checked reads.")
 
 
 class Reading(BlockTransfer):

@@ -185,7 +185,7 @@ def test_host_behavior_changes_only_what_is_named(old_guest, lab):
         return old_guest.ok("nvme get-feature /dev/nvme0 -f 0x16 -l 512 -b").raw[:6]
 
     before = feature()
-    old_guest.ok("nvmecopy host-behavior /dev/nvme0 --cdfe 2,3")
+    old_guest.ok("nvmecopy host-behavior /dev/nvme0 --lbafee --cdfe 2,3")
     assert feature() == before[:4] + b"\x0c\x00"
     assert before[2] == 1
     refused = lab.run("nvmecopy host-behavior /dev/nvme0 --cdfe 2")

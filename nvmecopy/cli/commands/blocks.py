@@ -83,7 +83,8 @@ def read(
             with _keeping(data, metadata):
                 runner.run()
     sound = view.report is None or not view.report.bad
-    runner.report(ok=sound, aside=True, **({} if runner.dry else view.to_json()))
+    listed = {} if runner.dry else view.to_json()
+    runner.report(ok=sound, aside=True, quiet=show_pi and data is None, **listed)
     if view.report:
         view.report.summarize()
     return 0 if sound else 1

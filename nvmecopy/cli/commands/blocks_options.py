@@ -6,7 +6,7 @@ import re
 import sys
 import time
 from collections.abc import Callable
-from contextlib import nullcontext, redirect_stdout
+from contextlib import nullcontext, redirect_stdout, suppress
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -214,8 +214,10 @@ class Runner:
                 self._bar.stop()
             self._session.failure_keys = self._keys()
 
-    def report(self, *, ok: bool = True, aside: bool = False, **extra: object) -> None:
-        """With `aside`, the summary goes to standard error."""
+    def report(
+        self, *, ok: bool = True, aside: bool = False, quiet: bool = False, **extra: object
+    ) -> None:
+        """With `aside` the summary goes to standard error, and with `quiet` there is none."""
         out, transfer = self._out, self._transfer
         out.document({"ok": ok, **self._keys(), **extra, "failure": None})
         size = describe_bytes(transfer.count * transfer.namespace.format.data_size)
@@ -224,7 +226,8 @@ class Runner:
             out.note(f"Dry run; nothing was sent. It covers {summary}")
             return
         verb = "Wrote" if transfer.VERB == "written" else transfer.VERB.capitalize()
-        (out.note if aside else out.line)(f"{verb} {summary}")
+        if not quiet:
+            (out.note if aside else out.line)(f"{verb} {summary}")
         if self._flags["latency"]:
             commands = plural(transfer.command_count, "command")
             out.note(f"Latency: {transfer.seconds * 1e6:.0f} us for {commands}.")
@@ -235,7 +238,10 @@ class Runner:
     def _before(self, step: Step) -> None:
         if self._out.json:
             self._sent.append({"sqe": bytes(step.command).hex()})
-        with redirect_stdout(sys.stderr) if self.stdout_is_data else nullcontext():
+        # A pipe that has closed must not stop a write half-way.
+        tolerated = [OSError] if self._transfer.WRITES and not self.dry else []
+        aside = redirect_stdout(sys.stderr) if self.stdout_is_data else nullcontext()
+        with suppress(*tolerated), aside:
             show_command(self._out, step.command, *step.payload)
 
     def _advance(self, step: Step) -> None:

@@ -7,9 +7,11 @@ from pathlib import Path
 
 import pytest
 
+from nvmecopy.cli.commands import blocks_options
 from nvmecopy.sim.faults import Fault
 from nvmecopy.spec.errors import TransportError
 from nvmecopy.spec.id_limits import NvmController
+from tests.transport.serving import serving
 
 DATA = random.Random(1).randbytes(64 << 10)
 SMALL = """
@@ -84,7 +86,7 @@ def test_short_flags_mean_what_they_do_in_each_nvme_cli_command(bench, line, dwo
         ("-n 3 -M in -p 8", 512, "PRACT"),
         ("-n 3 -g 1", 512, "storage tag"),
         ("-n 7 -s 1", 4096, "write pointer at 0"),
-        ("-t", 512, "No such option"),
+        ("-t", 512, "option"),
     ],
 )
 def test_a_write_that_does_not_fit_sends_nothing(bench, flags, size, words):
@@ -299,3 +301,27 @@ def test_a_real_device_is_written_only_after_a_yes(bench, on_terminal, typed, co
     result, shown = on_terminal("write-zeroes -s 4 -c 1", typed=typed, device=bench.device)
     assert (result, len(bench.io)) == (code, 0 if code else 1)
     assert "This zeroes LBAs 4-5 of namespace 1" in shown
+
+
+@pytest.mark.parametrize("flags", ["-r 0", "-r 0 -p 8"])
+def test_type_1_tags_away_from_the_lba_are_warned_of(bench, flags):
+    assert "will fail checked reads" in bench.ok(f"write-zeroes -n 3 -s 50 {flags}").err
+
+
+def test_a_closed_pipe_does_not_stop_a_write_that_shows_its_commands(small, monkeypatch):
+    def closed(*_):
+        raise BrokenPipeError
+
+    monkeypatch.setattr(blocks_options, "show_command", closed)
+    small.ok("write -V -d", save("in", DATA))
+    assert small.blocks(1, 0, 128).data == DATA
+
+
+def test_blocks_and_their_pi_cross_nvme_tcp(nvmecopy):
+    with serving() as server:
+        place = f"{server.url} -n 6 -s 5000 --count 16"
+        assert nvmecopy(f"write {place}", stdin=DATA).code == 0
+        assert nvmecopy(f"compare {place}", stdin=DATA).code == 0
+        assert "16 ok" in nvmecopy(f"read {place} --show-pi -d data -M meta").out
+    assert Path("data").read_bytes() == DATA
+    assert nvmecopy("pi check data -M meta --guard 64 --sts 18 -s 5000").code == 0

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from nvmecopy.spec.status import Status
+
 FNA = 524
 
 
@@ -54,6 +56,12 @@ def test_every_namespace_is_formatted_when_that_is_asked_for(bench_of):
     bench = bench_of("namespaces: [{nsid: 1}, {nsid: 2, block: 4096}]")
     assert bench("format -n 0xffffffff").code == 2
     assert bench.ok("format -n 0xffffffff -b 512 -o json").json["nsids"] == [1, 2]
+
+
+def test_a_failed_format_of_every_namespace_does_not_pass_for_harmless(bench):
+    bench.tamper = lambda q, r: r._replace(status=Status(0x10A)) if q.sqe[0] == 0x80 else r
+    result = bench("format -n 0xffffffff -l 4")
+    assert (result.code, "may have erased some" in result.err) == (1, True)
 
 
 def test_format_cures_an_unusable_namespace(bench):
