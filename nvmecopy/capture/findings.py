@@ -26,28 +26,33 @@ _NEED_EVERY_RANGE = {"mcl", "overlap"}
 _NEED_THE_GUARD = {"format-guard", "type1-ref-tag", "incompatible", "lbafee"}
 _NEED_ONLY_PI = {"pract-mismatch", "format-guard", "type1-ref-tag", "type3-ref-check"}
 _CROSS_ONLY = mask_of(SourceRange, "snsid", "fco")
+_EXTENT, _SNSID = mask_of(SourceRange, "slba", "nlb"), mask_of(SourceRange, "snsid")
 _OPTIONS = mask_of(SourceRange, "sopts")
+_PRINFO = mask_of(Copy, "prinfor", "prinfow")
 _CEV = mask_of(Copy, "cev")
 _MOST_SPANS = 4
 
 
 def copy_findings(record: Record, copy: Copy, knowledge: Knowledge) -> Findings:
-    yield from reserved_findings(record, copy)
+    if copy.reserved:
+        yield from reserved_findings(record, copy)
     yield from _length_findings(record, copy)
     if record.get("format") is not None:
         yield from _rule_findings(record, copy, knowledge)
     if record.exchange.range_known == ALL and copy.format in FORMATS:
+        plain = _EXTENT | (_SNSID if record.crosses else 0)
         for index, source in enumerate(record.ranges or ()):
+            if source.bits and not source.bits & ~plain:
+                continue
             for finding in _descriptor_findings(record, copy, source):
                 yield finding._replace(range=index)
-    if record.get("tags") is not None:
+    if record.formats and record.get("tags") is not None:
         yield from _width_findings(copy.tags, record.formats.get(record.get("nsid")))
 
 
 def block_findings(record: Record, command: BlockCommand, known: Known) -> Findings:
-    """For Read, Write and their kin. Most have no faults, so the cheap tests come first."""
-    if command.reserved:
-        yield from reserved_findings(record, command)
+    """For Read, Write and their kin."""
+    yield from reserved_findings(record, command)
     slba, nlb = record.get("slba"), record.get("nlb")
     if slba is None or nlb is None:
         return
@@ -77,29 +82,31 @@ def _rule_findings(record: Record, copy: Copy, knowledge: Knowledge) -> Findings
     own = min({*range(1, 258)} - {r.snsid for r in ranges}) if nsid is None else nsid
     known = {
         other: knowledge.about(other, own=False)
-        for other in map(record.source_nsid, ranges)
+        for other in record.source_nsids
         if other is not None
     } | {own: knowledge.about(nsid, own=True)}
     namespaces = {n: k.namespace._replace(nsid=n) for n, k in known.items() if k.namespace}
     facts = Facts(namespaces, knowledge.controller, knowledge.behavior, knowledge.active)
+    if nsid is None:
+        copy = copy.replace(nsid=own)
     dropped = _NEED_THE_GUARD if any(k.unsure for k in known.values()) else set()
     if not record.all_ranges:
         dropped = dropped | _NEED_EVERY_RANGE
-    for violation in _certain(record, copy.replace(nsid=own), facts):
+    for violation in _certain(record, copy, facts):
         about_all = violation.rule == "out-of-range" and violation.range is None
         if violation.rule not in dropped and (record.all_ranges or not about_all):
             yield _finding(record, violation, own)
     if own not in namespaces and copy.format in FORMATS:
-        yield from _assumed_findings(record, copy.replace(nsid=own), known, knowledge)
+        yield from _assumed_findings(record, copy, known, knowledge)
 
 
 def _certain(record: Record, copy: Copy, facts: Facts) -> list[rules.Violation]:
     """The violations that are the same whether the bits that were not captured are 0 or 1."""
     exchange, ranges = record.exchange, record.ranges or ()
     found = list(rules.violations(copy, ranges, facts))
-    unknown = ~exchange.sqe.known & ~mask_of(Copy, "nsid") & (1 << Copy.SIZE * 8) - 1
-    if not found or (not unknown and exchange.range_known == ALL):
+    if not found or exchange.sqe.known == exchange.range_known == ALL:
         return found
+    unknown = ~exchange.sqe.known & ~mask_of(Copy, "nsid") & (1 << Copy.SIZE * 8) - 1
     ones = [r.from_bits(r.bits | ~exchange.range_known & (1 << r.SIZE * 8) - 1) for r in ranges]
     others = set(rules.violations(Copy.from_bits(copy.bits | unknown), ones, facts))
     return [violation for violation in found if violation in others]
@@ -109,7 +116,7 @@ def _assumed_findings(
     record: Record, copy: Copy, known: dict[int, Known], knowledge: Knowledge
 ) -> Findings:
     """The PI rules without Identify data: for the format that the user stated, or for Type 1."""
-    if not (copy.prinfor or copy.prinfow or known[copy.nsid].format):
+    if not (copy.bits & _PRINFO or known[copy.nsid].format):
         return
     stated = known[copy.nsid].format
     wide = copy.format in WIDE_FORMATS
@@ -146,10 +153,12 @@ def _length_findings(record: Record, copy: Copy) -> Findings:
         return
     size, other = (40, 32) if copy.format in WIDE_FORMATS else (32, 40)
     needed = (nr + 1) * size
+    if length == needed:
+        return
     data = record.exchange.data
     # Hosts often pass a whole page. That matters only if descriptors lie in the part beyond NR.
     padded = length > needed and (length % 512 == 0 if data is None else not any(data[needed:]))
-    if length == needed or (padded and length != (nr + 1) * other):
+    if padded and length != (nr + 1) * other:
         return
     message = (
         f"NR counts {plural(nr + 1, 'range')}, which is {needed} bytes in format "

@@ -14,13 +14,15 @@ MARKS = {"vid": "id-ctrl", "nsze": "id-ns", "elbafs": "nvm-id-ns"}
 
 
 def read_identify_json(text: str) -> Exchange:
+    """Lines around the document, such as the command that printed it, are ignored."""
     try:
-        document = json.loads(text)
+        document, _ = json.JSONDecoder().raw_decode(text, text.find("{") if "{" in text else 0)
     except json.JSONDecodeError as error:
         raise InputError(f"line {error.lineno}: the JSON is damaged: {error.msg}.") from None
     except (ValueError, RecursionError):
         raise InputError("the JSON has a number or a nesting that Identify data has not.") from None
-    kind = next((kind for mark, kind in MARKS.items() if mark in document), None)
+    keys = document if isinstance(document, dict) else {}
+    kind = next((kind for mark, kind in MARKS.items() if mark in keys), None)
     if kind is None:
         raise InputError("this JSON is not that of nvme id-ctrl, id-ns or nvm-id-ns.")
     layout, bits = STRUCTURES[kind], Bits()
@@ -42,7 +44,7 @@ def _value(field: Field, value: Any) -> object:
     example = field.to_value(0)
     if isinstance(example, bytes):
         return bytes.fromhex(value.replace("-", ""))
-    if isinstance(value, float):
+    if isinstance(value, float) and not (value.is_integer() and value < 1 << 53):
         raise ValueError(value)
     return value if isinstance(example, str) else int(value)
 

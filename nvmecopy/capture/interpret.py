@@ -84,7 +84,8 @@ def interpret(exchange: Exchange, knowledge: Knowledge) -> Record:
         elif exchange.kind == "pi":
             _read_pi(record, exchange.data or b"", knowledge)
         return record
-    record.admin = admin = _is_admin(exchange, opcode, knowledge.settings)
+    admin = exchange.admin
+    record.admin = admin = _guess(exchange, opcode, knowledge.settings) if admin is None else admin
     bits = exchange.sqe.value
     record.command = command = command_layout(bits, admin).from_bits(bits)
     if isinstance(command, BlockCommand):
@@ -92,6 +93,8 @@ def interpret(exchange: Exchange, knowledge: Knowledge) -> Record:
         known = knowledge.about(nsid, own=True)
         if known.format:
             record.formats = {nsid: known.format}
+        elif not (known.namespace or command.reserved):
+            return record
         found = findings.block_findings(record, command, known)
     elif isinstance(command, Copy):
         _read_copy(record, command, knowledge)
@@ -106,9 +109,8 @@ def interpret(exchange: Exchange, knowledge: Knowledge) -> Record:
     return record
 
 
-def _is_admin(exchange: Exchange, opcode: int, settings: Settings) -> bool:
-    if exchange.admin is not None:
-        return exchange.admin
+def _guess(exchange: Exchange, opcode: int, settings: Settings) -> bool:
+    """Whether it is an admin command, where the capture does not say."""
     if settings.admin is not None:
         return settings.admin
     if opcode == FABRICS:
@@ -140,8 +142,7 @@ def _read_copy(record: Record, copy: Copy, knowledge: Knowledge) -> None:
     if copy.format in CROSS_FORMATS and any(source.fco for source in record.ranges or ()):
         exchange.note(_describe_fco(knowledge.controller))
     nsid = record.get("nsid")
-    sources = {record.source_nsid(source) for source in record.ranges or ()}
-    known = {other: knowledge.about(other, own=other == nsid) for other in sources | {nsid}}
+    known = {n: knowledge.about(n, own=n == nsid) for n in record.source_nsids | {nsid}}
     record.formats = {other: one.format for other, one in known.items() if one.format}
     if any(one.unsure for one in known.values()):
         exchange.note("To split the tags, the guard is needed: give --nvm-id-ns, or --pif.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 from nvmecopy.spec.admin import FormatNvm, GetFeatures
@@ -18,6 +19,8 @@ from nvmecopy.spec.wire import Wire
 
 _MOST_NAMESPACES = 1024
 _WIDE_PI_SIZE = 16
+# A host that reconnects is told the same again.
+_from_identify = lru_cache(64)(Namespace.from_identify)
 
 
 class Settings(NamedTuple):
@@ -109,7 +112,7 @@ class Knowledge:
             return Known(None, stated)
         nvm = self._nvm.get(nsid) or (self._nvm.get(None) if own else None)
         try:
-            namespace = Namespace.from_identify(nsid or 0, self._identify[key], nvm)
+            namespace = _from_identify(nsid or 0, self._identify[key], nvm)
         except InputError:
             return Known(None, stated)  # an inactive namespace reports zeros
         format = namespace.format

@@ -21,7 +21,7 @@ _EVENT = re.compile(
 )
 _TIME = re.compile(r"(?<![\d.])(\d{1,12}\.\d{3,9})[:\]]")
 _VALUE = re.compile(r"\b(\w{1,20})=(0x[0-9a-f]{1,16}|\d{1,20})\b")
-_DISK = re.compile(r"\bdisk=([^\s,]{1,64})")
+_DISK = re.compile(r"\bdisk=([\w/.:-]{1,64})")
 _COMMAND = re.compile(r"\bcmd=\(\s*(\w{1,48}),?(.*)\)")
 _BYTES = re.compile(r"\b(?:cdw10|spe?cific)=(?!0x)(.*)")
 _MESSAGE = re.compile(

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import cast
 
-from nvmecopy.capture.exchange import Bits, Exchange, Finding
+from nvmecopy.capture.exchange import ALL, Bits, Exchange, Finding
 from nvmecopy.capture.layouts import data_matters, guess_admin
 from nvmecopy.capture.pairing import Pairing
 from nvmecopy.spec import fabrics
@@ -30,6 +31,7 @@ from nvmecopy.spec.queue import Cqe, Sqe
 from nvmecopy.spec.status import Status
 
 _ANY_SIZE = 1 << 32
+_HEADER_SIZE = Header.SIZE
 _MOST_KEPT = MAX_RANGES * WideSourceRange.SIZE + 2048  # enough to see what follows the last range
 _MOST_SEARCHED = 1 << 24  # of a stream that has never looked like ours
 _CQE_CID, _CQE_SQID = offset_of(Cqe, "cid"), offset_of(Cqe, "sqid")
@@ -71,7 +73,7 @@ class Connection:
             exchange = self._command(pdu.entry)
             return exchange, self._keeps(exchange, 0)
         if kind == _RESPONSE:
-            return self._response(pdu.entry), False
+            return self.complete(pdu.entry), False
         if kind in _TERMINATIONS:
             self.capture.warn(f"{pdu.name} ends the connection to {self.target}: {pdu.header}.")
         elif kind in _TRANSFERS:
@@ -105,12 +107,12 @@ class Connection:
                 self._qid, self._admin = command.qid, command.qid == 0
         elif self._admin is None and guess_admin(sqe[0], Sqe.decode(sqe).nsid):
             self._admin = True  # joined in the middle, and no I/O queue would carry this
-        exchange = self._new(Bits.whole(sqe), None)
+        exchange = self._new(Bits(int.from_bytes(sqe, "little"), ALL), None)
         cid, _, exchange.data_length, _ = fabrics.addressing(sqe)
         self.capture.pairing.submit((self, cid), exchange)
         return exchange
 
-    def _response(self, cqe: bytes) -> Exchange:
+    def complete(self, cqe: bytes) -> Exchange:
         cid = cqe[_CQE_CID] | cqe[_CQE_CID + 1] << 8
         if self._qid is None and (sqid := cqe[_CQE_SQID] | cqe[_CQE_SQID + 1] << 8):
             self._qid, self._admin = sqid, False
@@ -119,7 +121,7 @@ class Connection:
             exchange = self._new(None, Bits.whole(cqe))
             self.capture.pairing.add(exchange)
             return exchange
-        exchange.cqe = Bits.whole(cqe)
+        exchange.cqe.value, exchange.cqe.known = int.from_bytes(cqe, "little"), ALL
         if exchange.qid is None:
             exchange.qid, exchange.admin = self._qid, self._admin
         if exchange.data and exchange.opcode == FABRICS:
@@ -149,11 +151,19 @@ class Direction:
         self._left = 0
         self._crc: int | None = None
 
+    @cached_property
+    def _resume_crc(self) -> Callable[[bytes, int], int]:
+        return cast("Callable[[bytes, int], int]", crc_function(32))
+
     def feed(self, data: bytes) -> None:
+        size = len(data)
+        if size < self._left and self._crc is None and not self._keep:
+            self._left -= size  # the commonest case: the middle of a user's blocks
+            return
         if self.foreign:
             return
-        data, at = self._unread + data, 0
-        while at < len(data):
+        data, at, size = self._unread + data, 0, size + len(self._unread)
+        while at < size:
             if self._pdu is not None:
                 after = self._read_data(self._pdu, data, at)
             else:
@@ -184,7 +194,7 @@ class Direction:
         self._pdu, self._left, self._unread, self._in_step = None, 0, b"", False
 
     def _read_header(self, data: bytes, at: int) -> int | None:
-        if len(data) - at < Header.SIZE:
+        if len(data) - at < _HEADER_SIZE:
             return None
         try:
             kind, flags, hlen, pdo, plen = measure(data, at, _ANY_SIZE)
@@ -194,7 +204,11 @@ class Direction:
         end = at + (pdo if carries else plen)
         if end > len(data):
             return None
-        connection, pdu = self._connection, Pdu(kind, flags, hlen, pdo, data[at:end])
+        connection = self._connection
+        if kind == _RESPONSE and not flags and self._ours:
+            connection.complete(data[at + _HEADER_SIZE : end])  # nothing more to check
+            return end
+        pdu = Pdu(kind, flags, hlen, pdo, data[at:end])
         if not self._ours:
             self._ours = True
             connection.host, connection.target = self._ends if pdu.from_host else self._ends[::-1]
@@ -212,8 +226,7 @@ class Direction:
         if end > at:
             self._left -= end - at
             if self._crc is not None:
-                resume = cast("Callable[[bytes, int], int]", crc_function(32))
-                self._crc = resume(data[at:end], self._crc)
+                self._crc = self._resume_crc(data[at:end], self._crc)
             if self._keep and self._exchange:
                 self._exchange.data = ((self._exchange.data or b"") + data[at:end])[:_MOST_KEPT]
             if self._left or pdu.flags & DDGSTF:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable, Iterator
-from typing import IO, NamedTuple
+from typing import IO
 
 import dpkt
 
@@ -31,49 +31,39 @@ _LINKS: dict[int, tuple[int | None, int]] = {
     **dict.fromkeys((0, 108), (None, 4)),  # BSD loopback
     **dict.fromkeys((12, 14, 101, 228, 229), (None, 0)),  # raw IP
 }
-_IPV4 = struct.Struct("!BxH2xHxB2x4s4s")
-_IPV6 = struct.Struct("!4xHBx16s16s")
+_IPV4 = struct.Struct("!BxH2xHxB2x8s")
+_IPV6 = struct.Struct("!4xHBx32s")
 _TCP_HEADER = struct.Struct("!HHIIBB6x")
+_LEAST_HEADERS = _IPV4.size + _TCP_HEADER.size
 _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
 
 
-class Segment(NamedTuple):
-    packet: int
-    time: float | None
-    flow: tuple[bytes, int, bytes, int]  # source address and port, then the destination's
-    seq: int
-    ack: int
-    flags: int
-    payload: bytes
-    missing: int  # bytes of payload that the capture's length limit cut off
+Flow = tuple[bytes, int, int]  # both addresses, then both ports; the source's come first
+# Packet number, time, flow, sequence number, acknowledgment, flags, payload, and how many bytes of
+# payload the capture's length limit cut off. A plain tuple is several times cheaper to make.
+Segment = tuple[int, float | None, Flow, int, int, int, bytes, int]
 
 
 class _CutShort(Exception):
     pass
 
 
-class _File:
-    """Refuses lengths that only a damaged file has, and notices a file that was cut."""
-
-    def __init__(self, stream: IO[bytes]) -> None:
-        self._read = stream.read
-
-    def read(self, size: int) -> bytes:
-        if size > _LARGEST_BLOCK:
-            raise ValueError(f"a length of {size} bytes")
-        raw = self._read(size)
-        if 0 < len(raw) < size:
-            raise _CutShort(f"expected {size} bytes, found {len(raw)}")
-        return raw
+def _read(stream: IO[bytes], size: int, *, may_end: bool = False) -> bytes:
+    if size > _LARGEST_BLOCK:
+        raise ValueError(f"a length of {size} bytes")
+    raw = stream.read(size)
+    if len(raw) < size and (raw or not may_end):
+        raise _CutShort(f"expected {size} bytes, found {len(raw)}")
+    return raw
 
 
 def segments(stream: IO[bytes], start: bytes, warn: Callable[[str], None]) -> Iterator[Segment]:
     number, foreign = 0, set()
     try:
-        for link, time, frame in (_pcapng if start[:4] == PCAPNG else _pcap)(_File(stream)):
+        for link, time, frame in (_pcapng if start[:4] == PCAPNG else _pcap)(stream):
             number += 1
-            if link in _LINKS:
-                if segment := _segment(number, time, frame, *_LINKS[link]):
+            if shape := _LINKS.get(link):
+                if segment := _segment(number, time, frame, shape[0], shape[1]):
                     yield segment
             elif link not in foreign:
                 foreign.add(link)
@@ -87,25 +77,31 @@ def segments(stream: IO[bytes], start: bytes, warn: Callable[[str], None]) -> It
         raise InputError(f"packet {number + 1}: the capture file is damaged{cause}.") from None
 
 
-def _pcap(file: _File) -> Iterator[Frame]:
-    reader = dpkt.pcap.Reader(file)
-    link = reader.datalink() & 0xFFFF  # the upper bits describe the frame check sequence
-    for time, frame in reader:
-        yield link, float(time), frame
+def _pcap(stream: IO[bytes]) -> Iterator[Frame]:
+    head = _read(stream, dpkt.pcap.FileHdr.__hdr_len__)
+    little = head[0] != 0xA1
+    header = (dpkt.pcap.LEFileHdr if little else dpkt.pcap.FileHdr)(head)
+    link = header.linktype & 0xFFFF  # the upper bits describe the frame check sequence
+    ticks = 1e9 if header.magic == dpkt.pcap.TCPDUMP_MAGIC_NANO else 1e6
+    record = struct.Struct("<3I4x" if little else ">3I4x")
+    read, size = stream.read, record.size
+    while len(head := read(size)) == size:
+        seconds, fraction, length = record.unpack(head)
+        yield link, seconds + fraction / ticks, _read(stream, length)
+    if head:
+        raise _CutShort(f"expected {size} bytes, found {len(head)}")
 
 
-def _pcapng(file: _File) -> Iterator[Frame]:
+def _pcapng(stream: IO[bytes]) -> Iterator[Frame]:
     """dpkt's own reader knows only the first interface of the first section."""
     order, interfaces = "<", list[tuple[int, int]]()
-    while head := file.read(12):
+    while head := _read(stream, 12, may_end=True):
         if head[:4] == PCAPNG:
             order, interfaces = "<" if head[8] == 0x4D else ">", []
         kind, size = struct.unpack_from(order + "II", head)
         if size < len(head) or size % 4:
             raise ValueError(f"a block of {size} bytes")
-        block = head + file.read(size - len(head))
-        if len(block) < size:
-            raise _CutShort(f"expected {size} bytes, found {len(block)}")
+        block = head + _read(stream, size - len(head))
         if kind in (_PACKET, _OLD_PACKET):
             fields = order + ("4I" if kind == _PACKET else "H2x3I")
             index, high, low, length = struct.unpack_from(fields, block, 8)
@@ -135,25 +131,26 @@ def _segment(
             ether_type, at = frame[at + 2 : at + 4], at + 4
         if ether_type not in _IP_TYPES:
             return None
-    if len(frame) < at + _IPV4.size + _TCP_HEADER.size:
+    size = len(frame)
+    if size < at + _LEAST_HEADERS:
         return None
     # A length of 0 comes from segmentation offload: the packet is as long as its frame.
     if frame[at] >> 4 == 4:
-        first, length, fragment, protocol, source, destination = _IPV4.unpack_from(frame, at)
-        end = at + length if length else len(frame)
+        first, length, fragment, protocol, addresses = _IPV4.unpack_from(frame, at)
+        end = at + length if length else size
         at += (first & 15) * 4
         if fragment & 0x3FFF:
             return None
     else:
-        length, protocol, source, destination = _IPV6.unpack_from(frame, at)
-        end = at + _IPV6.size + length if length else len(frame)
+        length, protocol, addresses = _IPV6.unpack_from(frame, at)
+        end = at + _IPV6.size + length if length else size
         protocol, at = _skip_extensions(frame, protocol, at + _IPV6.size)
-    if protocol != _TCP or len(frame) < at + _TCP_HEADER.size:
+    if protocol != _TCP or size < at + _TCP_HEADER.size:
         return None
     from_port, to_port, seq, ack, offset, flags = _TCP_HEADER.unpack_from(frame, at)
     at += (offset >> 4) * 4
-    payload, flow = frame[at:end], (source, from_port, destination, to_port)
-    return Segment(number, time, flow, seq, ack, flags, payload, max(end - at - len(payload), 0))
+    missing = end - max(at, size) if end > size and end > at else 0
+    return number, time, (addresses, from_port, to_port), seq, ack, flags, frame[at:end], missing
 
 
 def _skip_extensions(frame: bytes, protocol: int, at: int) -> tuple[int, int]:

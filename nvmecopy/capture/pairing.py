@@ -19,6 +19,7 @@ class Pairing:
         self._queue: deque[Exchange] = deque()
         self._open: dict[Hashable, Exchange] = {}
         self._overtaken: set[Exchange] = set()
+        self.stirred = False  # whether anything can have become ready since `ready` was asked
         self.count = 0  # of what it has been given
         self.held: Exchange | None = None  # kept back, because a dump of its data may follow
 
@@ -26,6 +27,7 @@ class Pairing:
         """One that waits for nothing."""
         self.count += 1
         self._queue.append(exchange)
+        self.stirred = self.stirred or not exchange.open or len(self._queue) > _WINDOW
 
     def submit(self, key: Hashable, exchange: Exchange) -> None:
         """A command. One that had the same key never completed."""
@@ -44,7 +46,7 @@ class Pairing:
         """The open command, for the caller to complete before it next asks what is ready."""
         exchange = self._open.pop(key, None)
         if exchange is not None:
-            exchange.open = False
+            exchange.open, self.stirred = False, True
             if exchange in self._overtaken:
                 self._overtaken.remove(exchange)
                 self.add(exchange)
@@ -61,7 +63,7 @@ class Pairing:
         return exchange
 
     def ready(self) -> Iterator[Exchange]:
-        queue = self._queue
+        queue, self.stirred = self._queue, False
         while queue:
             exchange = queue[0]
             if exchange.open or exchange is self.held:

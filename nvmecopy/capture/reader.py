@@ -31,7 +31,7 @@ from nvmecopy.spec.wire import Wire
 Input = os.PathLike[str] | bytes | str | IO[bytes]
 Warn = Callable[[str], None]
 
-_IDENTIFY_JSON = re.compile(rf'\s*{{.*"(?:{"|".join(MARKS)})"\s*:', re.DOTALL)
+_IDENTIFY_JSON = re.compile(rf'"(?:{"|".join(MARKS)})"\s*:')
 _NOTHING = (
     "found nothing to decode. Expected hexadecimal, a dump, a status, a packet capture, or the "
     "output of nvme-cli, ftrace, dmesg, SPDK, QEMU or smartctl."
@@ -130,7 +130,7 @@ def _exchanges(
         yield from read_packets(source, pairing, warn)
     elif not source.is_text:
         structures.Reader(settings, pairing, "binary", None).read(_whole(source), settings.kind)
-    elif _IDENTIFY_JSON.match(decode_text(source.start)):
+    elif _IDENTIFY_JSON.search(decode_text(source.start)):
         pairing.add(read_identify_json(decode_text(_whole(source))))
     else:
         reader = TextReader(settings, pairing, warn)

@@ -26,21 +26,23 @@ class Reassembly:
         self._acknowledged = seq
         self._early: list[tuple[int, bytes, int]] = []
 
-    def add(self, seq: int, payload: bytes, missing: int) -> None:
-        place = self._unwrap(seq)
-        if place > self._next:
-            heapq.heappush(self._early, (place, payload, missing))
-            self.held += len(payload) + _OVERHEAD
-        else:
-            self._deliver(place, payload, missing)
-        if self._early:
-            self._release(self._acknowledged)
+    def add(self, seq: int, payload: bytes, missing: int) -> int:
+        """Returns the memory that it takes to hold the segment back."""
+        if seq == self._next & 0xFFFF_FFFF and not (missing or self._early):
+            self._next += len(payload)
+            self.sink.feed(payload)
+            return 0
+        cost = len(payload) + _OVERHEAD
+        heapq.heappush(self._early, (self._unwrap(seq), payload, missing))
+        self.held += cost
+        self._release(self._unwrap(self._acknowledged))
+        return cost if self._early else 0
 
     def acknowledge(self, ack: int) -> None:
         """What the peer has will not be sent again, so a gap before it is the capture's loss."""
-        self._acknowledged = self._unwrap(ack)
+        self._acknowledged = ack
         if self._early:
-            self._release(self._acknowledged)
+            self._release(self._unwrap(ack))
 
     def give_up(self) -> None:
         while self._early:

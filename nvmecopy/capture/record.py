@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 from nvmecopy.capture.exchange import ALL, CODE, CRD, DNR, MORE, Exchange, Finding
@@ -20,6 +21,7 @@ from nvmecopy.spec.wire import Wire
 _DWORDS = [name for name in Sqe.FIELDS if name.startswith("cdw")]
 _NAMES = [[opcode_name(opcode, admin=admin) for opcode in range(256)] for admin in (False, True)]
 _WHOLE_SQE = (1 << Sqe.SIZE * 8) - 1
+_STATUS_FIELD = Cqe.FIELDS["sf"]
 _NO_FORMATS: Mapping[int | None, BlockFormat] = {}
 
 
@@ -63,7 +65,7 @@ class Record:
 
     @property
     def failed(self) -> bool:
-        return self.status is not None and not self.status.ok
+        return self.status is not None and self.status.code != 0
 
     @property
     def status_name(self) -> str | None:
@@ -85,6 +87,8 @@ class Record:
         field = None if self.command is None else self.command.FIELDS.get(name)
         if field is None or field.mask & ~self.exchange.sqe.known:
             return None
+        if len(field.spans) == 1:
+            return (self.exchange.sqe.value & field.mask) >> field.spans[0][0]  # the fast way
         value: int = getattr(self.command, name)
         return value
 
@@ -93,8 +97,16 @@ class Record:
         return getattr(source, name) if known else None
 
     def source_nsid(self, source: SourceRange) -> int | None:
-        cross = isinstance(self.command, Copy) and self.command.format in CROSS_FORMATS
-        return self.get_range(source, "snsid") if cross else self.get("nsid")
+        return self.get_range(source, "snsid") if self.crosses else self.get("nsid")
+
+    @property
+    def crosses(self) -> bool:
+        """Whether it is a Copy whose ranges name their own namespaces."""
+        return isinstance(self.command, Copy) and self.command.format in CROSS_FORMATS
+
+    @property
+    def source_nsids(self) -> set[int | None]:
+        return set(map(self.source_nsid, self.ranges or ())) if self.crosses else set()
 
     def split_tags(self, source: SourceRange | None = None) -> tuple[int | None, int | None]:
         """The storage and reference tags of the command, or of one of its ranges."""
@@ -205,10 +217,12 @@ class Record:
 
 def captured_status(exchange: Exchange) -> Status | None:
     cqe = exchange.cqe
-    return None if CODE & ~cqe.known else Status.from_field(_STATUS_FIELD.extract(cqe.value))
+    return None if CODE & ~cqe.known else _status(cqe.value & _STATUS_FIELD.mask)
 
 
-_STATUS_FIELD = Cqe.FIELDS["sf"]
+@cache
+def _status(bits: int) -> Status:
+    return Status.from_field(_STATUS_FIELD.extract(bits))
 
 
 def _known_json(value: Wire, known: int) -> dict[str, Any]:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 from nvmecopy.capture.record import Record
-from nvmecopy.spec.copy import CROSS_FORMATS, Copy, SourceRange
+from nvmecopy.spec.copy import Copy
 from nvmecopy.spec.io import BlockCommand
 from nvmecopy.spec.queue import ALL_NAMESPACES, Sqe
 from nvmecopy.spec.text.numbers import plural
+from nvmecopy.spec.wire import Wire
 
 # The fields that tell one command of a kind from the next, where the layout has them.
 _DECIMAL = ("qid", "sqsize", "slba", "lbaf", "pi", "ses", "zsa")
-_HEXADECIMAL = ("cns", "csi", "fid", "lid", "ofst", "value")
+_HEXADECIMAL = ("cns", "lid", "csi", "fid", "ofst", "value")
 _TITLES = {
     "id-ctrl": "Identify Controller",
     "id-ns": "Identify Namespace",
@@ -38,22 +41,28 @@ def describe_command(record: Record) -> str:
         slba, nlb = record.get("slba"), record.get("nlb")
         return f"{text} {_shown(slba)}+{'?' if nlb is None else nlb + 1}"
     if isinstance(command, Copy):
-        return f"{text} {_describe_copy(record, command)}"
+        return f"{text} {_describe_copy(record)}"
     if command is None:
         return text
     if isinstance(command, Sqe):
         text += f" ({command.opcode:02X}h)"
-    words = [f"{n} {v}" for n in _DECIMAL if (v := record.get(n)) is not None]
-    words += [f"{n} {v:#x}" for n in _HEXADECIMAL if (v := record.get(n)) is not None]
+    values = ((name, form, record.get(name)) for name, form in _telling(type(command)))
+    words = [f"{name} {value:{form}}" for name, form, value in values if value is not None]
     if isinstance(command, Sqe):
         words += [f"cdw{n} {v:#x}" for n in range(10, 16) if (v := record.get(f"cdw{n}"))]
     return " ".join([text, *words])
 
 
+@cache
+def _telling(layout: type[Wire]) -> list[tuple[str, str]]:
+    forms = dict.fromkeys(_DECIMAL, "d") | dict.fromkeys(_HEXADECIMAL, "#x")
+    return [(name, form) for name, form in forms.items() if name in layout.FIELDS]
+
+
 def describe_result(record: Record) -> str:
     """Empty without a completion."""
     status = record.status
-    if status is None or status.ok:
+    if status is None or not status.code:
         return "ok" if status else ""
     text = f"{record.status_name} ({status.code:03X}h{', DNR' if status.dnr else ''})"
     outcome = record.outcome
@@ -65,8 +74,11 @@ def summarize(record: Record) -> str:
     return f"{describe_command(record)}: {result}" if result else describe_command(record)
 
 
-def _describe_copy(record: Record, copy: Copy) -> str:
-    words = [_describe_range(record, copy, source) for source in record.ranges or ()]
+def _describe_copy(record: Record) -> str:
+    words = [f"{source.slba}+{source.nlb + 1}" for source in record.ranges or ()]
+    if record.crosses:
+        pairs = zip(record.ranges or (), words, strict=True)
+        words = [f"{_shown(record.source_nsid(source))}:{word}" for source, word in pairs]
     nr, format = record.get("nr"), record.get("format")
     if not words:
         words.append("?" if nr is None else f"({plural(nr + 1, 'range')})")
@@ -74,11 +86,6 @@ def _describe_copy(record: Record, copy: Copy) -> str:
         words.append("...")
     words.append(f"to {_shown(record.get('sdlba'))}")
     return " ".join(words) + (f", format {format:X}h" if format else "")
-
-
-def _describe_range(record: Record, copy: Copy, source: SourceRange) -> str:
-    nsid = f"{_shown(record.source_nsid(source))}:" if copy.format in CROSS_FORMATS else ""
-    return f"{nsid}{source.slba}+{source.count}"
 
 
 def _shown(value: int | None) -> str:

@@ -191,7 +191,9 @@ class TextReader:
         first = dump.rows[0]
         small = dump.size < 8 or (_is_prose(first) and dump.size < Sqe.SIZE and not dump.label)
         if len(dump.rows) == 1 and not dump.stars and small and not self._is_awaited(dump):
-            if self._doubtful is None or dump.size > self._doubtful.size:
+            # A run of digits behind a word is a hash or an identifier, such as an NGUID.
+            named = first.width == STREAM and _is_prose(first) and not self._settings.kind
+            if not named and (self._doubtful is None or dump.size > self._doubtful.size):
                 self._doubtful = dump
         else:
             self._decode_dump(dump)

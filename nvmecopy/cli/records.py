@@ -10,7 +10,7 @@ from nvmecopy.capture.summary import summarize, title
 from nvmecopy.cli.fields import raw_text, show_fields
 from nvmecopy.cli.output import Output, Styled
 from nvmecopy.spec import outcome
-from nvmecopy.spec.copy import CROSS_FORMATS, Copy, SourceRange
+from nvmecopy.spec.copy import Copy, SourceRange
 from nvmecopy.spec.io import TaggedCommand
 from nvmecopy.spec.queue import Cqe, Sqe
 from nvmecopy.spec.rules import describe_extent
@@ -126,9 +126,8 @@ def _show_ranges(
     def used(*names: str) -> list[Column]:
         return [column(name) for name in names if any(getattr(r, name) for r in ranges)]
 
-    cross = isinstance(record.command, Copy) and record.command.format in CROSS_FORMATS
     index: Column = ("Range", range(len(ranges)))
-    extents = [index, *([column("snsid")] if cross else used("snsid"))]
+    extents = [index, *([column("snsid")] if record.crosses else used("snsid"))]
     extents += [column("slba"), column("nlb"), ("Blocks", [r.count for r in ranges])]
     extents += _destinations(record, ranges)
     options = used("fco", "cetype", "cev")

@@ -197,6 +197,13 @@ def test_smartctl_prints_the_phase_bit():
     assert pick(record["completion"], "status dnr more cid") == (2, True, True, 0x12)
 
 
+def test_identify_json_among_other_lines_and_an_nguid_is_no_completion():
+    text = capture("id-ns-4.json").decode()
+    assert one(f"$ nvme id-ns -o json\n```\n{text}```\n")["data"] == one(text)["data"]
+    with pytest.raises(InputError, match="nothing to decode"):
+        records(f"nsze    : 0x3fc0\nnguid   : {'0' * 32}\neui64   : {'0' * 16}\n")
+
+
 def test_flags_on_a_command_line_are_not_read_as_hexadecimal():
     with pytest.raises(InputError, match="nothing to decode"):
         records("nvme io-passthru /dev/ng0n1 --opcode=25 --cdw10=10001")

@@ -161,6 +161,8 @@ def test_identify_data_serves_its_own_controller_until_a_format():
 
 def test_ports_that_are_used_again():
     assert len(records(pcap(traffic() + traffic(seq=77)))) == 10
+    recorded = capture("nvme-tcp.pcap")
+    assert sum(1 for _ in decode(recorded + recorded[24:])) == 2 * 71
 
 
 def test_other_traffic_is_ignored_and_tls_is_named():

@@ -13,11 +13,13 @@ from nvmecopy.cli.output import Output
 from nvmecopy.cli.records import describe_finding, show_record, summarize
 from nvmecopy.spec.copy import Copy
 from nvmecopy.spec.errors import InputError, NvmeCopyError
+from nvmecopy.spec.text.encoding import printable
 from nvmecopy.spec.text.numbers import plural
 
 _FEW = 3  # records, which are shown in full
 _MOST_WARNINGS = 20
 _MOST_NOTES = 5
+_BATCH = 128
 
 
 class Warnings:
@@ -64,27 +66,38 @@ def _show_in_full(out: Output, records: Iterable[Record]) -> int:
 
 def _show_lines(out: Output, records: Iterable[Record]) -> None:
     count = failed = faulty = 0
-    notes: dict[str, None] = {}
-    terminal = sys.stdout.isatty()
-    for record in records:
-        exchange = record.exchange
-        count, failed, faulty = count + 1, failed + record.failed, faulty + bool(record.findings)
-        line = f"{exchange.packet or exchange.line or count:>6}  {summarize(record)}"
-        if terminal:
-            out.line(line, "red" if record.failed else "")
-            for finding in record.findings:
-                out.line(f"- {describe_finding(finding)}", "yellow", indent=8)
-        elif record.findings:
-            out.verbatim("  ! ".join([line, *map(describe_finding, record.findings)]))
-        else:
-            out.verbatim(line)
-        for note in exchange.notes:
-            if " read as " in note and len(notes) < _MOST_NOTES:
-                notes[note] = None
-    for note in notes:
+    assumptions: dict[str, None] = {}
+    terminal, batch = sys.stdout.isatty(), list[str]()
+    try:
+        for count, record in enumerate(records, 1):
+            exchange = record.exchange
+            failed, faulty = failed + record.failed, faulty + bool(record.findings)
+            line = f"{exchange.packet or exchange.line or count:>6}  {summarize(record)}"
+            if exchange.notes and len(assumptions) < _MOST_NOTES:
+                assumptions |= dict.fromkeys(note for note in exchange.notes if " read as " in note)
+            if terminal:
+                out.line(line, "red" if record.failed else "")
+                for finding in record.findings:
+                    out.line(f"- {describe_finding(finding)}", "yellow", indent=8)
+            else:
+                batch.append(line)
+                for finding in record.findings:
+                    batch[-1] += f"  ! {describe_finding(finding)}"
+            if len(batch) == _BATCH:
+                _write_batch(batch)
+    finally:
+        _write_batch(batch)
+    for note in assumptions:
         out.note(f"Note: {note}")
     totals = f"{plural(count, 'record')}: {failed} failed, {faulty} with findings."
     out.note(f"{totals} -v shows each in full.")
+
+
+def _write_batch(lines: list[str]) -> None:
+    """Many lines in one write, which matters where standard output is unbuffered."""
+    text = "".join(printable(line) + "\n" for line in lines)
+    lines.clear()
+    sys.stdout.write(text)
 
 
 def _stream_json(out: Output, records: Iterable[Record], warnings: Warnings) -> None:
