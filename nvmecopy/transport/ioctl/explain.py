@@ -10,10 +10,10 @@ from nvmecopy.spec.errors import TransportError
 from nvmecopy.spec.opcodes import Admin
 from nvmecopy.transport.base import Request
 
-_GONE = "the device is gone, or is being removed. See whether `nvmecopy list` still shows it."
+_GONE = "the device is gone, or is being removed. See whether 'nvmecopy list' still shows it."
 # The driver returns these before it queues a command.
 _NOT_SENT = {
-    errno.EAGAIN: "no path to the namespace is usable now. See `nvme list-subsys`, and try again.",
+    errno.EAGAIN: "no path to the namespace is usable now. See 'nvme list-subsys', and try again.",
     errno.EBADF: "the device has been closed. Open it again.",
     errno.ENODEV: _GONE,
     errno.ENOMEM: "the kernel has no memory for the transfer. Transfer less at a time.",
@@ -23,9 +23,9 @@ _NOT_SENT = {
 _UNKNOWN_OUTCOME = {
     errno.EINTR: (
         "the kernel gave up on the command, after a timeout or a controller reset. "
-        "See `dmesg`; a slow command needs a longer --timeout."
+        "See dmesg; a slow command needs a longer --timeout."
     ),
-    errno.EIO: "the kernel reported an I/O error in place of a completion. See `dmesg`.",
+    errno.EIO: "the kernel reported an I/O error in place of a completion. See dmesg.",
     errno.EFAULT: "the kernel could not reach the command's buffers. Please report this.",
 }
 
@@ -40,7 +40,7 @@ def command_error(
     elif code in _NOT_SENT:
         cause, sent = _NOT_SENT[code], False
     else:
-        cause, sent = _UNKNOWN_OUTCOME.get(code, f"{os.strerror(code)}. See `dmesg`."), True
+        cause, sent = _UNKNOWN_OUTCOME.get(code, f"{os.strerror(code)}. See dmesg."), True
     return TransportError(f"{name}: {errno.errorcode.get(code, code)}: {cause}", sent=sent)
 
 
@@ -48,7 +48,7 @@ def path_error(name: str, code: int) -> TransportError:
     """The driver makes these statuses up when it has no completion to report."""
     return TransportError(
         f"{name}: the kernel lost its path to the controller (host status {code:03X}h). "
-        "See `dmesg`, and try again when the controller is back."
+        "See dmesg, and try again when the controller is back."
     )
 
 
@@ -58,7 +58,7 @@ def open_error(path: object, error: OSError) -> TransportError:
         errno.EPERM: "Run as root; a container must also be given the device.",
         errno.EAGAIN: "The controller is resetting or reconnecting; try again when it is live.",
         errno.ENOENT: "The kernel has this device, but /dev lacks its node.",
-    }.get(error.errno or 0, "See `dmesg`, and whether `nvmecopy list` still shows the device.")
+    }.get(error.errno or 0, "See dmesg, and whether 'nvmecopy list' still shows the device.")
     return TransportError(f"Cannot open {path}: {error.strerror}. {mend}", sent=False)
 
 
@@ -67,7 +67,7 @@ def no_node(name: str, nsid: int, known: list[int]) -> TransportError:
     return TransportError(
         f"{name}: Linux sends an I/O command only through the node of its namespace, and NSID "
         f"{nsid if nsid < 1 << 31 else f'{nsid:X}h'} has none (NSIDs with a node: "
-        f"{listed or 'none'}). Use one of those, attach the namespace and run `nvme ns-rescan`, "
+        f"{listed or 'none'}). Use one of those, attach the namespace and run 'nvme ns-rescan', "
         "or reach the controller over NVMe/TCP, which can send any NSID.",
         sent=False,
     )
@@ -109,4 +109,4 @@ def _invalid(request: Request, max_transfer: int | None) -> str:
             "the kernel takes a metadata buffer only for a namespace that it knows to have "
             "separate metadata. Leave the buffer out, or put extended metadata in the data."
         )
-    return "the kernel found the command invalid and did not send it. See `dmesg`."
+    return "the kernel found the command invalid and did not send it. See dmesg."

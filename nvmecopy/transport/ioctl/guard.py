@@ -62,8 +62,8 @@ class Guard:
         for node in (disk, *disk.partitions()):
             if node.read("ro") == "1":
                 raise InputError(
-                    f"NSID {disk.read('nsid')} is marked read-only. Undo that with `blockdev "
-                    f"--setrw {self._kernel.dev / node.name}`, or add --force to write anyway."
+                    f"NSID {disk.read('nsid')} is marked read-only. Undo that with 'blockdev "
+                    f"--setrw {self._kernel.dev / node.name}', or add --force to write anyway."
                 )
 
     def _write_back(self, disks: list[Node]) -> None:
@@ -76,7 +76,7 @@ class Guard:
             except OSError as error:
                 raise TransportError(
                     f"Cached writes to {self._kernel.dev / node.name} cannot be flushed: "
-                    f"{error.strerror}. Look for the cause in `dmesg`.",
+                    f"{error.strerror}. Look for the cause in dmesg.",
                     sent=False,
                 ) from None
 

@@ -134,7 +134,7 @@ def _choices(kernel: Kernel, device: str) -> str:
     if any(name.fullmatch(device) for name in (_CONTROLLER, _DISK, _GENERIC)):
         return f"Did you mean '{kernel.dev / device}'?"
     if controllers(kernel):
-        return "`nvmecopy list` shows this machine's devices."
+        return "'nvmecopy list' shows this machine's devices."
     return "This machine has no NVMe controller. Use tcp://HOST/NQN, or sim: for the simulator."
 
 

@@ -82,7 +82,7 @@ def test_a_partition_is_refused_with_its_start_in_the_namespaces_blocks(linux):
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("nvme9", "does not exist. `nvmecopy list`"),
+        ("nvme9", "does not exist. 'nvmecopy list'"),
         ("sda", "not an NVMe device"),
         ("sda1", "not an NVMe device"),
         ("", "not an NVMe device"),
