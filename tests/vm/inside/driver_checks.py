@@ -16,7 +16,23 @@ from nvmecopy.spec.io import Flush, Read, Write, ZoneAppend
 from nvmecopy.transport.base import Options, Request
 from nvmecopy.transport.ioctl import controller_nodes, open_ioctl
 
-NQN = "nqn.2026-01.org.example:slow"
+NQN = "nqn.2026-01.org.example:driver"
+CONNECT = f"nvme connect -t tcp -a 127.0.0.1 -s 4420 -n {NQN}"
+
+
+def export(path):
+    """Shell text that serves `path` as NSID 4 with the kernel's target."""
+    return f"""
+        cd /sys/kernel/config/nvmet
+        mkdir -p subsystems/{NQN}/namespaces/4 ports/1
+        echo 1 >subsystems/{NQN}/attr_allow_any_host
+        echo -n {path} >subsystems/{NQN}/namespaces/4/device_path
+        echo 1 >subsystems/{NQN}/namespaces/4/enable
+        for pair in trtype=tcp adrfam=ipv4 traddr=127.0.0.1 trsvcid=4420; do
+            echo ${{pair#*=}} >ports/1/addr_${{pair%=*}}
+        done
+        ln -s $PWD/subsystems/{NQN} ports/1/subsystems/
+    """
 
 
 def shell(script):
@@ -135,16 +151,8 @@ def a_command_that_times_out_is_sent_once():
     shell(f"""
         modprobe -a nvmet-tcp nvme-tcp dm-delay
         dmsetup create slow --table '0 8192 delay /run/blk1 0 0 /run/blk1 0 3000'
-        cd /sys/kernel/config/nvmet
-        mkdir -p subsystems/{NQN}/namespaces/4 ports/1
-        echo 1 >subsystems/{NQN}/attr_allow_any_host
-        echo -n /dev/dm-0 >subsystems/{NQN}/namespaces/4/device_path
-        echo 1 >subsystems/{NQN}/namespaces/4/enable
-        for pair in trtype=tcp adrfam=ipv4 traddr=127.0.0.1 trsvcid=4420; do
-            echo ${{pair#*=}} >ports/1/addr_${{pair%=*}}
-        done
-        ln -s $PWD/subsystems/{NQN} ports/1/subsystems/
-        nvme connect -t tcp -a 127.0.0.1 -s 4420 -n {NQN} --reconnect-delay 1
+        {export("/dev/dm-0")}
+        {CONNECT} --reconnect-delay 1
         until [ -e /dev/ng1n1 ]; do sleep 0.1; done
     """)
     transport = connect("/dev/nvme1", timeout=1)
