@@ -204,15 +204,19 @@ def _lba_format(node: Node, entries: Entries) -> LbaFormatProfile:
     format = LbaFormatProfile(block, metadata, guard, sts)
     if format.needs_elbas:
         _check_format(entries.get("metadata", node), BlockFormat(block, metadata, 1, guard, sts))
+    if guard > 16 and block < 4096:
+        raise entries["guard"].error(
+            f"the {guard}b guard is only for blocks of 4 KiB or more. Write 'block: 4096'."
+        )
     return format
 
 
 def _format(node: Node, entries: Entries) -> BlockFormat:
-    block, metadata, guard, sts = _lba_format(node, entries)
     pi_type = _within(entries["pi_type"], 0, 3) if "pi_type" in entries else 0
     for key in ("guard", "sts", "lbstm", "pi_position"):
         if key in entries and not pi_type:
             raise entries[key].error("this needs protection. Add 'pi_type: 1', 2 or 3.")
+    block, metadata, guard, sts = _lba_format(node, entries)
     extended = "extended" in entries and entries["extended"].switch()
     if extended and not metadata:
         raise entries["extended"].error("there is no metadata. Add 'metadata: 8' or the like.")

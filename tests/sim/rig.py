@@ -17,6 +17,7 @@ from nvmecopy.transport.simulator import SimulatorTransport
 
 PLAIN = BlockFormat(512)
 PI16 = BlockFormat(512, 8, pi_type=1)
+# Smaller blocks than a profile allows these guards, so that one PLAIN pairs with them all.
 PI32 = BlockFormat(512, 16, pi_type=2, guard=32, sts=32)
 PI64 = BlockFormat(512, 16, pi_type=1, guard=64, sts=18)
 GUARD, APP, REF, PRACT = 4, 2, 1, 8

@@ -65,6 +65,8 @@ def test_a_profile_reads_the_same_however_it_was_saved(simulate, encoding):
         ("namespaces: [{pi_type: 1, metadata: 16, guard: 32, sts: 8}]", "Use 16 to 64"),
         ("namespaces: [{pi_type: 1, metadata: 8, sts: 4, lbstm: 0x1f}]", "The most is 15"),
         ("namespaces: [{metadata: 16, guard: 64}]", "needs protection"),
+        ("namespaces: [{pi_type: 1, metadata: 16, guard: 64}]", "4 KiB or more"),
+        ("lba_formats: [{block: 2048, metadata: 16, guard: 32}]", "4 KiB or more"),
         ("namespaces: [{extended: true}]", "no metadata"),
         ("namespaces: [{size: 100, zones: {size: 16}}]", "whole number of zones"),
         ("namespaces: [{zones: {capacity: 1025}}]", "Use 1 to 1024"),

@@ -41,7 +41,7 @@ def test_every_key_of_the_profile_has_its_effect(origin, request):
     assert (number(first, 0, 8), first[24], first[25], first[33]) == (1 << 48, 0x56, 2, 0x0A)
     assert [number(first, at, 2) for at in (34, 36, 40, 42, 44, 46)] == [15, 7, 31, 2, 63, 64]
     assert [number(first, at, 2) for at in range(64, 82, 2)] == [1, 2, 3, 4, 5, 8, 32, 0, 5]
-    assert rig.namespace(2).format == BlockFormat(512, 24, 2, 64, 18, True, True, 0xFF)
+    assert rig.namespace(2).format == BlockFormat(4096, 24, 2, 64, 18, True, True, 0xFF)
     assert rig.namespace(2).identify.mssrl == 4
     assert rig.identify(5, 3, csi=2)[2:12].hex() == "01000200000001000000"
     assert next(rig.zones(rig.namespace(3), 0, 1)).zcap == 12
@@ -74,7 +74,7 @@ def test_the_image_holds_what_was_done_to_it(image):
     assert image.behavior().cdfe == 4
     last = image.data(1, (1 << 48) - 3, 3)
     assert [int(last[at + 11 : at + 31]) for at in (0, 512, 1024)] == [0, 1, 7]
-    assert image.data(2, 50, 2) == b"release1" * 128
+    assert image.data(2, 50, 2) == b"release1" * 1024
     assert image.blocks(2, 51).metadata[8:] == bytes.fromhex("1234 0001 4000004e") + b"m" * 8
     assert image.read(2, 50, 2, prinfo=GUARD) == 0
     assert (image.data(3, 16), next(image.zones(image.namespace(3), 16, 1)).wp) == (

@@ -19,7 +19,7 @@ mcl: 32
 msrc: 5
 lba_formats:
   - {block: 512}
-  - {block: 512, metadata: 24, guard: 64, sts: 18}
+  - {block: 4096, metadata: 24, guard: 64, sts: 18}
 namespaces:
   - nsid: 1
     size: 0x1_0000_0000_0000
@@ -38,8 +38,8 @@ namespaces:
     npdg: 3
     npda: 4
     nows: 5
-  - {size: 100, metadata: 24, extended: true, pi_type: 2, guard: 64, sts: 18, lbstm: 0xff,
-     pi_position: first, mssrl: 4}
+  - {size: 100, block: 4096, metadata: 24, extended: true, pi_type: 2, guard: 64, sts: 18,
+     lbstm: 0xff, pi_position: first, mssrl: 4}
   - {size: 64, block: 4096, zones: {size: 16, capacity: 12, max_open: 2, max_active: 3,
      read_across: true}}
   - {size: 8, write_protected: true, reservation: exclusive-access}
