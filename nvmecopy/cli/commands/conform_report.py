@@ -20,7 +20,6 @@ from nvmecopy.transport.base import Options
 _STYLES = {"pass": "green", "warn": "yellow", "fail": "bold red", "skip": "dim"}
 _NAMED = 3  # cases that are listed as being like the one shown
 _WIDTH = 80
-_FEATURE_STEPS = ("host-behavior", "passthru")
 
 
 class Script:
@@ -38,17 +37,18 @@ class Script:
         self._forgetful = device.name.lower().startswith("tcp:") or not device.transport.persistent
 
     def lines(self, steps: Sequence[Step]) -> list[str]:
-        shared = self._forgetful and any(step.command in _FEATURE_STEPS for step in steps)
-        if not shared:
+        if not self._forgetful or not any(step.undoes for step in steps):
             return [self._line(step) for step in steps]
-        # The shell stops at the first error, and the features end with its connection.
-        files = [f"{_printf(step.stdin)} > input.bin" for step in steps if step.stdin]
-        inner = [
-            shlex.join([step.command, *step.flags, *["--input-file=input.bin"] * bool(step.stdin)])
-            for step in steps
-        ]
-        start = shlex.join(["nvmecopy", "shell", *self._device])
-        return [*files, f"{start} <<'END'", *inner, "END"]
+        # The shell keeps one connection, but stops at the first error. So what only looks at the
+        # blocks or puts a feature back comes after it, and CDFE ends with the connection anyway.
+        inside = [step for step in steps if not step.undoes and step.command != "read"]
+        after = [step for step in steps if step not in inside and step.command != "host-behavior"]
+        lines = [f"{_printf(step.stdin)} > input.bin" for step in inside if step.stdin]
+        lines.append(f"{shlex.join(['nvmecopy', 'shell', *self._device])} <<'END'")
+        for step in inside:
+            file = ["--input-file=input.bin"] * bool(step.stdin)
+            lines.append(shlex.join([step.command, *step.flags, *file]))
+        return [*lines, "END", *map(self._line, after)]
 
     def _line(self, step: Step) -> str:
         line = shlex.join(["nvmecopy", step.command, *self._device, *step.flags])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cached_property
 
@@ -16,6 +16,7 @@ from nvmecopy.host.conform.probe import Expect, Finding, Probe, Skip, Step, pass
 from nvmecopy.host.conform.scratch import LOW_LBAS, Site
 from nvmecopy.host.device import Device
 from nvmecopy.plan.replay import command_flags
+from nvmecopy.spec.blocks import Blocks
 from nvmecopy.spec.copy import CROSS_FORMATS, WIDE_FORMATS, TagOrder, WideSourceRange
 from nvmecopy.spec.errors import DeviceError
 from nvmecopy.spec.status import Code
@@ -70,15 +71,17 @@ class Bench:
             if probe.area.zoned:
                 changed[nsid] |= self.pads[nsid].appended()
         except DeviceError:
-            for each, lbas in watched.items():
-                self.pads[each].undo(lbas)
+            for each in watched:
+                self.pads[each].sweep()
             raise
-        for each, blocks in changed.items():
-            if blocks or (each == nsid and probe.area.zoned):
-                self.pads[each].undo(blocks)
         end = probe.sdlba + probe.total
-        if response.status.ok and end - 1 in changed[nsid] and end not in changed[nsid]:
-            self._fence.obeys_nr |= probe.area.holds(end)
+        for each, blocks in changed.items():
+            if any(each != nsid or not probe.sdlba <= lba < end for lba in blocks):
+                self.pads[each].sweep()
+            elif each == nsid:
+                self.pads[each].undo(blocks)
+        if response.status.ok and _stopped_in_time(probe, changed[nsid]):
+            self._fence.obeys_nr = True
         places = {(each, lba): now for each in changed for lba, now in changed[each].items()}
         return Observation(response.status, response.dw0, places)
 
@@ -213,6 +216,14 @@ class Bench:
             self.features.need_dulbe(pad.area.namespace, probe.dulbe)
             if hollow and probe.dulbe and not pad.hole_is_unreadable():
                 raise Skip("A Read of the deallocated blocks does not fail under DULBE either.")
+
+
+def _stopped_in_time(probe: Probe, changed: Mapping[int, Blocks]) -> bool:
+    """Whether the last block that was written is the last one of the last range."""
+    end, pick = probe.sdlba + probe.total, probe.picks[-1]
+    last = content.origin(changed[end - 1].data) if end - 1 in changed else None
+    own = last == (probe.area.nsid, pick.slba + pick.blocks - 1)
+    return own and probe.area.holds(end) and end not in changed
 
 
 def _aliases(run: range, size: int) -> Iterator[range]:

@@ -85,17 +85,17 @@ class Features:
     def steps(self, cdfe: int | None, dulbe: bool | None, nsid: int) -> Iterator[tuple[Step, Step]]:
         """For each feature that has to change, the commands that set it and put it back."""
         if cdfe is not None and cdfe != self.found_cdfe:
-            yield _cdfe_step(cdfe), _cdfe_step(self.found_cdfe)
+            yield _cdfe_step(cdfe), _cdfe_step(self.found_cdfe)._replace(undoes=True)
         found = self._found_recovery.get(nsid)
         if found is not None and (wanted := self._recovery_for(nsid, dulbe)) != found:
-            yield _recovery_step(nsid, wanted), _recovery_step(nsid, found)
+            yield _recovery_step(nsid, wanted), _recovery_step(nsid, found)._replace(undoes=True)
 
     def read_back_steps(self, cdfe: int) -> tuple[Step, ...]:
         """`host-behavior` would not send the unused bits."""
         raw = bytes((self._found or HostBehavior()).replace(cdfe=cdfe)).rstrip(b"\0") or b"\0"
         command = SetFeatures(fid=Feature.HOST_BEHAVIOR_SUPPORT)
         write = passthru_step(command, f"--data-len={HostBehavior.SIZE}", stdin=raw)
-        return write, Step("host-behavior", ()), _cdfe_step(self.found_cdfe)
+        return write, Step("host-behavior", ()), _cdfe_step(self.found_cdfe)._replace(undoes=True)
 
     def restore(self) -> list[str]:
         """Returns what could not be put back."""

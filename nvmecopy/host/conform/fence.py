@@ -161,7 +161,7 @@ class Fence(Transport):
             source = site.namespaces.get(nsid)
             if source is None or source.format.pi_type:
                 continue
-            if needed > source.identify.mssrl * format.data_size:
+            if needed > source.identify.mssrl * source.format.data_size:
                 raise Unsafe(
                     f"Inserting PI in a range this close to namespace {nsid}'s MSSRL would "
                     f"overflow a buffer in the {site.controller.model}."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 
 from nvmecopy.host import blockio
 from nvmecopy.host.conform import content
@@ -70,6 +71,16 @@ class Pad:
                 self._write(lbas)
         except DeviceError as error:
             self._give_up(str(error))
+
+    def sweep(self) -> None:
+        """After a write that went astray: there is no telling how far it got."""
+        if self.area.zoned:
+            self._filled.clear()
+            with suppress(Unusable):
+                self.fill(())
+        else:
+            self._hole_made = False
+            self.undo(self._filled.difference(content.hole(self.area)))
 
     def make_hole(self) -> None:
         """Deallocate the hole, and learn what it reads as. DULBE must be off."""

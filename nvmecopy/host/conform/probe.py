@@ -102,6 +102,7 @@ class Step(NamedTuple):
     command: str
     flags: tuple[str, ...]
     stdin: bytes = b""
+    undoes: bool = False  # it only puts a feature back
 
 
 def passthru_step(command: Command, *more: str, stdin: bytes = b"") -> Step:

@@ -147,7 +147,7 @@ def _values(side: _Side) -> Cases:
     format, sound = area.format, checked(area, 4, 2)
     yield side.case("sound", "every check on sound blocks.", side.probe(side.checks, sound))
     differing = sound._replace(elbat=APP_TAG ^ 0x0010)
-    made = side.probe(CHECK_APP, differing._replace(elbatm=0xFFEF))
+    made = side.probe(CHECK_APP, differing._replace(elbatm=0x0FEF))
     yield side.case("app-masked", "the application tag differs only outside its mask.", made)
     made = side.probe(CHECK_APP, differing._replace(elbatm=0x0010))
     expect = refused(Code.APP_TAG_CHECK, CHECKS, faulty=0)

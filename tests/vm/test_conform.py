@@ -1,0 +1,139 @@
+"""`conform` finds QEMU 10.0's deviations and nothing else, and stays inside its scratch areas."""
+
+import re
+from collections import defaultdict
+
+import pytest
+
+from tests.vm.guest import NAMESPACES
+
+# The usual namespaces made small, and a twin of 3 so that PI can cross between two.
+SPACES = {
+    nsid: (16 if "4096" in properties else 2, properties)
+    for nsid, (_, properties) in {**NAMESPACES, 9: NAMESPACES[3]}.items()
+}
+SCRATCH = " ".join(f"--scratch {nsid}:1024+2048" for nsid in SPACES)
+DIGEST = "python3 -m tests.vm.inside.outside_scratch digest 1024 2048"
+CDFE = "nvmecopy host-behavior /dev/nvme0 -o json"
+
+# Each can be read in hw/nvme/ctrl.c or dif.c. Its cases, as a pattern, and QEMU's statuses.
+DEVIATIONS = {
+    "an own range after a foreign one is read from the foreign namespace": (
+        r"mixed/own-after-other/",
+        {0},
+    ),
+    "an overlap is missed unless the source ends inside what is left of the destination": (
+        r"overlap/(identical|starts-inside|last-block|written-earlier)/ns\d/[23]h",
+        {0},
+    ),
+    "a later range just behind the destination is taken for an overlap": (
+        r"overlap/later-after/ns\d/[23]h",
+        {0x187},
+    ),
+    "a format that does not fit the guard gets the wrong status": (r"format/wrong-guard/", {0x10A}),
+    "formats 1h and 3h are refused without PI": (
+        r"format/no-pi/ns\d/[13]h|pair/(incompatible|pract-missing)/ns[45]-to-ns[1267]/",
+        {0x10A},
+    ),
+    "64b PI is not inserted": (r"pair/insert/ns[67]-to-ns[45]/", {0x185}),
+    "64b PI is not stripped": (r"(pair/strip|pi/read-[a-z-]+)/ns[45]-to-ns[67]/", {0x10A}),
+    "unequal PRACT across namespaces gets the wrong status": (
+        r"pair/pract-mismatch/(ns3-to-ns9|ns9-to-ns3)/",
+        {0x185},
+    ),
+    "PI is inserted and stripped between different block sizes": (
+        r"pair/incompatible/(ns[67]-to-ns[389]/pract.1|ns[389]-to-ns[67]/pract1.)",
+        {0},
+    ),
+    "each range is paired on its own, not as range 0 decides": (r"mixed/pi-and-none/", {0, 0x002}),
+    "a checked reference tag does not roll over": (r"pi/(read|write)-rollover/ns5/", {0x284}),
+    "the unused bits of CDFE are kept": (r"cdfe/unused-bits", {None}),
+}
+
+
+def deviations(cases):
+    """The failures by deviation. Those that none explains are under None."""
+    found = defaultdict(list)
+    for case in cases:
+        if case["result"] == "fail" or case["warning"]:
+            explaining = (
+                name
+                for name, (pattern, statuses) in DEVIATIONS.items()
+                if re.match(pattern, case["name"]) and case["status"] in statuses
+            )
+            found[next(explaining, None)].append(case)
+    return found
+
+
+def by_name(run):
+    return {case["name"]: case for case in run.json["cases"]}
+
+
+@pytest.fixture(scope="module")
+def qemu(boot):
+    guest = boot("old", SPACES)
+    guest.ok("python3 -m tests.vm.inside.outside_scratch fill")
+    guest.before = guest.ok(DIGEST).stdout
+    return guest
+
+
+@pytest.fixture(scope="module")
+def run(qemu):
+    return qemu.run(f"nvmecopy conform /dev/nvme0 {SCRATCH} --yes -o json", timeout=600)
+
+
+def test_it_reports_each_known_deviation_and_raises_no_false_alarm(run):
+    found = deviations(run.json["cases"])
+    assert found.pop(None, []) == []
+    assert found.keys() == DEVIATIONS.keys()
+    assert run.code == 1
+    assert run.json["passed"] > 1200
+    assert by_name(run)["tags/byte-order"]["observed"].startswith("big-endian")
+
+
+def test_only_writes_past_the_end_are_skipped(run):
+    skipped = {c["name"].split("/")[1] for c in run.json["cases"] if c["result"] == "skip"}
+    assert skipped == {"destination-across-end", "destination-high"}
+
+
+def test_the_reproductions_reproduce_in_a_shell(qemu, run):
+    cases = by_name(run)
+    wrong = qemu.ok(cases["mixed/own-after-other/ns2-ns1-to-ns1"]["reproduce"])
+    assert b"nvmecopy conform: namespace 2, LBA 1032\n" in wrong.raw
+    refused = qemu.run("set +e\n" + cases["pi/read-rollover/ns5/1h"]["reproduce"])
+    assert "284h" in refused.words
+    kept = qemu.ok(cases["cdfe/unused-bits"]["reproduce"])
+    assert "0h, 1h, 2h, 3h" in kept.words
+
+
+def test_generated_commands_find_the_wrong_namespace_read_and_shrink_it(qemu, run):
+    two = "--scratch 1:1024+2048 --scratch 2:1024+2048"
+    cases = qemu.run(f"nvmecopy conform /dev/nvme0 {two} --yes -k random --random 60 -o json")
+    wrong = [case for case in cases.json["cases"] if " holds LBA " in case["observed"]]
+    assert wrong
+    assert all(case["description"].endswith("to 2 blocks in 2 ranges.") for case in wrong)
+
+
+def test_blocks_outside_the_scratch_areas_and_cdfe_are_unchanged(qemu, run):
+    assert qemu.ok(DIGEST).stdout == qemu.before
+    assert qemu.ok(CDFE).json["cdfe"] == 0
+
+
+def test_a_mounted_namespace_is_refused(new_guest):
+    new_guest.ok("mkfs.ext4 -q /run/blk2; mkdir -p /mnt/held; mount /run/blk2 /mnt/held")
+    refused = new_guest.run("nvmecopy conform /dev/nvme0 --scratch 2:1024+2048 --yes")
+    new_guest.ok("umount /mnt/held")
+    assert refused.code == 2
+    assert "/mnt/held" in refused.words
+
+
+def test_where_the_kernel_forbids_cdfe_those_cases_are_skipped(new_guest):
+    scratch = " ".join(f"--scratch {nsid}:1024+2048" for nsid in (1, 3, 5))
+    run = new_guest.run(f"nvmecopy conform /dev/nvme0 {scratch} --yes -o json", timeout=600)
+    assert None not in deviations(run.json["cases"])
+    cases = by_name(run)
+    for name in ("cdfe/set", "overlap/identical/ns1/2h", "pair/insert/ns1-to-ns3/pract01"):
+        assert cases[name]["result"] == "skip"
+        assert "CDFE cannot be set" in cases[name]["observed"]
+    for name in ("cdfe/disabled/ns1/2h", "pi/replace/ns5/1h", "limit/at-mcl/ns1/0h"):
+        assert cases[name]["result"] == "pass"
