@@ -99,11 +99,11 @@ def copy(out: Output, target: Target, **values: Any) -> int:
     is numbers with commas between them, one for each range.
     """
     manner = Manner(**{name: values.pop(name) for name in Manner._fields})
-    _check(manner)
+    check_manner(manner)
     return run_jobs(out, target, jobs_from_options(out, values, target.nsid), manner)
 
 
-def _check(manner: Manner) -> None:
+def check_manner(manner: Manner) -> None:
     if manner.emit and not manner.dry_run:
         raise InputError("--emit only prints commands. Add --dry-run.")
     if manner.raw and manner.via != "offload":

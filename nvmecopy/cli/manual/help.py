@@ -34,7 +34,8 @@ def _commands(pages: Sequence[Page], column: int, width: int, *, examples: bool)
         yield from _entry(page.path[-1], page.summary, column, width)
         if examples:
             fitting = (text for text in page.examples if column + 2 + len(text) <= width)
-            yield f"{'':{column}}$ {next(fitting, min(page.examples, key=len))}"
+            example = f"$ {next(fitting, min(page.examples, key=len))}"
+            yield example.rjust(min(column + len(example), width))
 
 
 def _options(options: Sequence[Option], width: int) -> Iterator[str]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from nvmecopy.cli.commands.copy import Manner, _check, copy, run_jobs
+from nvmecopy.cli.commands.copy import Manner, check_manner, copy, run_jobs
 from nvmecopy.cli.common import Callback, Command, Parsed, Target, command, number
 from nvmecopy.cli.output import Output
 from nvmecopy.cli.shell.draft import Draft
@@ -97,14 +97,18 @@ def dest(out: Output, place: Destination, **tags: int | None) -> None:
 
 @command("add", example=["add 101+50 2300-2399", "add 2:0+8 --fco"])
 @click.argument(
-    "sources", nargs=-1, required=True, type=Parsed("range", flags.parse_range), metavar="RANGE..."
+    "sources",
+    nargs=-1,
+    required=True,
+    type=Parsed("range", flags.parse_range),
+    metavar="[NSID:]SLBA+COUNT...",
 )
 @_key_options(RANGE_MEANINGS, TAG_WIDTHS)
 @click.option("--fco", is_flag=True, help=RANGE_MEANINGS["fco"])
 def add(out: Output, sources: tuple[Range, ...], **fields: Any) -> None:
     """Add source ranges to the draft.
 
-    RANGE is [NSID:]SLBA+COUNT or [NSID:]FIRST-LAST. Without NSID it lies in the namespace that
+    A range may also be written [NSID:]FIRST-LAST. Without NSID it lies in the namespace that
     'use' chose, or else in the destination's.
     """
     shell = current_shell()
@@ -223,7 +227,7 @@ def submit(out: Output, **values: Any) -> int:
 
 def _carry_out(out: Output, manner: Manner) -> int:
     shell = current_shell()
-    _check(manner)
+    check_manner(manner)
     return run_jobs(out, Target(shell, None, None, Options()), [shell.draft.whole()], manner)
 
 

@@ -98,7 +98,7 @@ class ShellCompleter(Completer):
                     yield from self._values(argument.value, start)
                 if not implied or index:
                     break
-            if not start:
+            if not start and all(each.value.name.endswith("]") for each in waiting):
                 yield from _options(page, start)
 
     def _values(self, value: Value, start: str) -> Candidates:

@@ -1,4 +1,4 @@
-"""Telling a paste from typing, on terminals that do not mark pastes.
+"""Enter and Tab, which also tell a paste from typing on terminals that do not mark pastes.
 
 There each pasted line would be entered by itself: the rows of a dump would be taken for separate
 structures, and a block of commands would carry on after a failure.
@@ -6,12 +6,14 @@ structures, and a block of commands would carry on after a failure.
 
 from __future__ import annotations
 
+import re
 import select
 
+from prompt_toolkit.buffer import Buffer
+from prompt_toolkit.completion import CompleteEvent, get_common_complete_suffix
 from prompt_toolkit.enums import DEFAULT_BUFFER
 from prompt_toolkit.filters import has_focus
 from prompt_toolkit.key_binding import KeyBindings, KeyPress, KeyPressEvent
-from prompt_toolkit.key_binding.bindings.named_commands import get_by_name
 from prompt_toolkit.keys import Keys
 
 from nvmecopy.cli.shell.lines import command_of
@@ -26,26 +28,47 @@ def key_bindings() -> KeyBindings:
     @keys.add(Keys.ControlM, filter=editing)
     @keys.add(Keys.ControlJ, filter=editing)
     def enter(event: KeyPressEvent) -> None:
-        following, buffer = _following(event), event.current_buffer
-        if following and event.data + following.data == "\r\n":
-            return  # one line end, and its second half comes here too
-        unfinished = command_of(buffer.text) and buffer.text.endswith("\\")
-        if unfinished or _is_text(following):
+        buffer, rest = event.current_buffer, [event.data]
+        while (key := _following(event)) and _is_text(key):
+            event.app.key_processor.input_queue.remove(key)
+            rest.append(key.data)
+        text = re.sub("\r\n?", "\n", "".join(rest))
+        continued = command_of(buffer.text) and (buffer.text + text).endswith("\\\n")
+        entered = text.endswith("\n") and not continued
+        if added := text.removesuffix("\n") if entered else text:
             buffer.cursor_position = len(buffer.text)
-            buffer.insert_text("\n")
-        else:
+            buffer.insert_text(added)
+        if entered:
             buffer.validate_and_handle()
 
     @keys.add(Keys.Tab, filter=editing)
     def tab(event: KeyPressEvent) -> None:
         text = event.current_buffer.text
         typing = command_of(text) or any(name.startswith(text) for name in registry.places)
-        if (not text or "\n" in text or not typing) and _is_text(_following(event)):
+        if not (text and typing) and _is_text(_following(event)):
             event.current_buffer.insert_text("\t")
         else:
-            get_by_name("menu-complete").call(event)
+            _complete(event.current_buffer)
 
     return keys
+
+
+def _complete(buffer: Buffer) -> None:
+    """As in bash: finish the word as far as it is certain, and only then walk the menu."""
+    if not (buffer.complete_state and buffer.complete_state.current_completion):
+        document, asked = buffer.document, CompleteEvent(completion_requested=True)
+        found = list(buffer.completer.get_completions(document, asked))
+        if len(found) == 1:
+            buffer.apply_completion(found[0])
+            buffer.insert_text("" if found[0].text.endswith(("/", ":")) else " ")
+            return
+        if common := get_common_complete_suffix(document, found):
+            buffer.insert_text(common)
+            return
+    if buffer.complete_state:
+        buffer.complete_next()
+    else:
+        buffer.start_completion()
 
 
 def _following(event: KeyPressEvent) -> KeyPress | None:

@@ -79,6 +79,8 @@ class Shell(Session):
         self.opened(device)
         self._adopt(device)
         old.close()
+        if old.name != device.name:
+            self.last = Traffic()
         if not device.transport.persistent:
             out.note("Using a throwaway simulator: no real device is touched.")
 

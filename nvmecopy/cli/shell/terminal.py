@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 import re
 import shutil
+import signal
 import sys
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 
 from prompt_toolkit import PromptSession
 from prompt_toolkit.auto_suggest import AutoSuggestFromHistory
@@ -129,12 +130,22 @@ def interact(shell: Shell) -> None:
         reserve_space_for_menu=6,
         output=create_output(always_prefer_tty=True),
     )
-    while not shell.ended:
-        try:
+    # At the prompt Ctrl-C is a key. As a signal it must reach only a running command.
+    with _on_interrupt(lambda *_: None), suppress(EOFError):
+        while not shell.ended:
             with suppress(KeyboardInterrupt):
-                _run_entry(shell, out, reader.prompt())
-        except EOFError:
-            return
+                text = reader.prompt(handle_sigint=False)
+                with _on_interrupt(signal.default_int_handler):
+                    _run_entry(shell, out, text)
+
+
+@contextmanager
+def _on_interrupt(handler: Callable[..., object]) -> Iterator[None]:
+    before = signal.signal(signal.SIGINT, handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def _run_entry(shell: Shell, out: Output, text: str) -> None:
