@@ -17,7 +17,7 @@ _nvmecopy_command() {
             arguments=(device)
             ;;
         conform)
-            flags='--scratch --select --list --random --seed --verbose --force --yes --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--scratch --select --list --random --seed --strict --verbose --force --yes --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         list)

@@ -125,6 +125,7 @@ complete -c nvmecopy -n '__nvmecopy_in conform' -s k -l select -r -f -d 'Only th
 complete -c nvmecopy -n '__nvmecopy_in conform' -l list -d 'List the cases, and write nothing.'
 complete -c nvmecopy -n '__nvmecopy_in conform' -l random -r -f -d 'Add N generated commands.'
 complete -c nvmecopy -n '__nvmecopy_in conform' -l seed -r -f -d 'The seed for --random: 0 by default.'
+complete -c nvmecopy -n '__nvmecopy_in conform' -l strict -d 'Fail a case that breaks only a "should".'
 complete -c nvmecopy -n '__nvmecopy_in conform' -s v -l verbose -d 'Show every case, not only those that fail.'
 complete -c nvmecopy -n '__nvmecopy_in conform' -l force -d 'Write even if the namespace is in use.'
 complete -c nvmecopy -n '__nvmecopy_in conform' -l yes -d 'Do not ask before writing.'
