@@ -113,6 +113,8 @@ class Dump:
     def _written(self, row: Row, size: int) -> bytes:
         """The row's bytes, each group most significant first."""
         if row.width == LOOSE or row.width in _OCTAL:
+            if row.width != LOOSE and max("".join(row.groups)) > "7":
+                raise DumpError(row.line, "od's groups of 3 or 6 digits are octal, but one is not.")
             values = [int(group, 16 if row.width == LOOSE else 8) for group in row.groups]
             if max(values) >> size * 8:
                 raise DumpError(row.line, f"a number is too large for a group of {size} bytes.")

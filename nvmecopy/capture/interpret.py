@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from nvmecopy.capture import findings
-from nvmecopy.capture.exchange import ALL, Bits, Exchange, submitted
+from nvmecopy.capture.exchange import Bits, Exchange, submitted
 from nvmecopy.capture.knowledge import Knowledge, Settings
 from nvmecopy.capture.layouts import (
     ADMIN_OPCODES,
@@ -15,6 +15,7 @@ from nvmecopy.capture.layouts import (
 )
 from nvmecopy.capture.record import Record, captured_status
 from nvmecopy.spec import pi
+from nvmecopy.spec.admin import FormatNvm
 from nvmecopy.spec.blocks import BlockFormat
 from nvmecopy.spec.copy import CROSS_FORMATS, WIDE_FORMATS, Copy, TagOrder, descriptor_layout
 from nvmecopy.spec.errors import InputError
@@ -104,6 +105,8 @@ def interpret(exchange: Exchange, knowledge: Knowledge) -> Record:
     else:
         if admin and not record.failed:
             _read_admin(record, command, knowledge)
+        if not command.reserved:
+            return record
         found = findings.reserved_findings(record, command)
     record.findings = (*exchange.findings, *found)
     return record
@@ -158,8 +161,8 @@ def _describe_fco(controller: IdentifyController | None) -> str:
 
 def _read_admin(record: Record, command: Wire, knowledge: Knowledge) -> None:
     if record.exchange.data is not None:
-        _read_structure(record, structure_name(command, record.get("csi") is not None))
-    if record.exchange.data_known == ALL:
+        _read_structure(record, structure_name(command, ~record.exchange.sqe.known))
+    if record.structure is not None or isinstance(command, FormatNvm):
         knowledge.learn(command, record.get("nsid"), record.structure)
 
 

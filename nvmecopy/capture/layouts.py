@@ -21,6 +21,8 @@ STRUCTURES: dict[str, type[Wire]] = {
     "zns-id-ns": ZonedNamespace,
     "host-behavior": HostBehavior,
 }
+_BY_CNS: dict[int, str] = {Cns.NAMESPACE: "id-ns", Cns.CONTROLLER: "id-ctrl"}
+_BY_COMMAND_SET: dict[int, str] = {Csi.NVM: "nvm-id-ns", Csi.ZONED: "zns-id-ns"}
 KINDS = ("sqe", "cqe", "ranges", "status", *STRUCTURES, "pi")
 
 
@@ -41,6 +43,7 @@ _ADMIN = _by_opcode(
     admin_commands.FormatNvm,
 )
 IO_OPCODES, ADMIN_OPCODES = frozenset(map(int, Io)), frozenset(map(int, Admin))
+_COPY, _DESCRIBING = int(Io.COPY), {Admin.IDENTIFY, Admin.GET_FEATURES, Admin.SET_FEATURES}
 _FIRST_VENDOR_IO = 0x80
 
 
@@ -60,14 +63,12 @@ def guess_admin(opcode: int, nsid: int | None) -> bool:
     return reserved or nsid in (0, ALL_NAMESPACES)
 
 
-def structure_name(command: Wire, csi_known: bool = True) -> str | None:
-    """The key in STRUCTURES of the data that a command moves."""
+def structure_name(command: Wire, unknown: int) -> str | None:
+    """The key in STRUCTURES of the data that a command moves. `unknown` masks its bits."""
     if isinstance(command, admin_commands.Identify):
-        if command.cns == Cns.COMMAND_SET_NAMESPACE and csi_known:
-            by_set: dict[int, str] = {Csi.NVM: "nvm-id-ns", Csi.ZONED: "zns-id-ns"}
-            return by_set.get(command.csi)
-        by_cns: dict[int, str] = {Cns.NAMESPACE: "id-ns", Cns.CONTROLLER: "id-ctrl"}
-        return by_cns.get(command.cns)
+        if command.cns == Cns.COMMAND_SET_NAMESPACE and not unknown & command.FIELDS["csi"].mask:
+            return _BY_COMMAND_SET.get(command.csi)
+        return _BY_CNS.get(command.cns)
     features = isinstance(command, admin_commands.GetFeatures | admin_commands.SetFeatures)
     if features and getattr(command, "fid") == Feature.HOST_BEHAVIOR_SUPPORT:  # noqa: B009
         return "host-behavior"
@@ -76,6 +77,4 @@ def structure_name(command: Wire, csi_known: bool = True) -> str | None:
 
 def data_matters(opcode: int, admin: bool | None) -> bool:
     """Whether the decoder reads this command's data. Users' blocks are never kept."""
-    if opcode == Io.COPY:
-        return not admin
-    return admin is not False and opcode in (Admin.IDENTIFY, Admin.GET_FEATURES, Admin.SET_FEATURES)
+    return not admin if opcode == _COPY else admin is not False and opcode in _DESCRIBING

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import cast
 
 from nvmecopy.capture.exchange import ALL, Bits, Exchange, Finding
@@ -31,6 +30,7 @@ from nvmecopy.spec.queue import Cqe, Sqe
 from nvmecopy.spec.status import Status
 
 _ANY_SIZE = 1 << 32
+_RESIDUE = 0x48674BC7  # the CRC-32C of any bytes followed by their digest
 _HEADER_SIZE = Header.SIZE
 _MOST_KEPT = MAX_RANGES * WideSourceRange.SIZE + 2048  # enough to see what follows the last range
 _MOST_SEARCHED = 1 << 24  # of a stream that has never looked like ours
@@ -124,7 +124,7 @@ class Connection:
         exchange.cqe.value, exchange.cqe.known = int.from_bytes(cqe, "little"), ALL
         if exchange.qid is None:
             exchange.qid, exchange.admin = self._qid, self._admin
-        if exchange.data and exchange.opcode == FABRICS:
+        if exchange.data and exchange.sqe.value & 0xFF == FABRICS:
             self._connected(exchange, exchange.data, Cqe.decode(cqe))
         return exchange
 
@@ -150,10 +150,7 @@ class Direction:
         self._keep = False
         self._left = 0
         self._crc: int | None = None
-
-    @cached_property
-    def _resume_crc(self) -> Callable[[bytes, int], int]:
-        return cast("Callable[[bytes, int], int]", crc_function(32))
+        self._resume_crc = cast("Callable[[bytes, int], int]", crc_function(32))
 
     def feed(self, data: bytes) -> None:
         size = len(data)
@@ -205,8 +202,12 @@ class Direction:
         if end > len(data):
             return None
         connection = self._connection
-        if kind == _RESPONSE and not flags and self._ours:
-            connection.complete(data[at + _HEADER_SIZE : end])  # nothing more to check
+        sound = (
+            not flags & HDGSTF
+            or self._resume_crc(data[at : at + hlen + DIGEST_SIZE], 0) == _RESIDUE
+        )
+        if kind == _RESPONSE and sound and self._ours:
+            connection.complete(data[at + _HEADER_SIZE : at + hlen])  # nothing more to check
             return end
         pdu = Pdu(kind, flags, hlen, pdo, data[at:end])
         if not self._ours:
@@ -214,7 +215,7 @@ class Direction:
             connection.host, connection.target = self._ends if pdu.from_host else self._ends[::-1]
             connection.host = connection.host.rpartition(":")[0]
         self._exchange, self._keep = connection.begin(pdu)
-        if flags & HDGSTF and not pdu.header_digest_ok:
+        if not sound and not pdu.header_digest_ok:
             self._bad_digest(pdu, "header")
         if carries:
             self._pdu, self._crc = pdu, 0 if flags & DDGSTF else None

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable, Iterator
-from typing import IO
+from typing import IO, NoReturn
 
 import dpkt
 
@@ -49,12 +49,16 @@ class _CutShort(Exception):
 
 
 def _read(stream: IO[bytes], size: int, *, may_end: bool = False) -> bytes:
+    raw = stream.read(size if size <= _LARGEST_BLOCK else 0)
+    if len(raw) < size and (raw or not may_end):
+        _refuse(size, len(raw))
+    return raw
+
+
+def _refuse(size: int, found: int) -> NoReturn:
     if size > _LARGEST_BLOCK:
         raise ValueError(f"a length of {size} bytes")
-    raw = stream.read(size)
-    if len(raw) < size and (raw or not may_end):
-        raise _CutShort(f"expected {size} bytes, found {len(raw)}")
-    return raw
+    raise _CutShort(f"expected {size} bytes, found {found}")
 
 
 def segments(stream: IO[bytes], start: bytes, warn: Callable[[str], None]) -> Iterator[Segment]:
@@ -87,9 +91,12 @@ def _pcap(stream: IO[bytes]) -> Iterator[Frame]:
     read, size = stream.read, record.size
     while len(head := read(size)) == size:
         seconds, fraction, length = record.unpack(head)
-        yield link, seconds + fraction / ticks, _read(stream, length)
+        frame = read(length if length <= _LARGEST_BLOCK else 0)
+        if len(frame) < length:
+            _refuse(length, len(frame))
+        yield link, seconds + fraction / ticks, frame
     if head:
-        raise _CutShort(f"expected {size} bytes, found {len(head)}")
+        _refuse(size, len(head))
 
 
 def _pcapng(stream: IO[bytes]) -> Iterator[Frame]:

@@ -12,6 +12,7 @@ from nvmecopy.spec.opcodes import Admin
 # completes, and beyond the limit of open commands the oldest comes out without its completion.
 _WINDOW = 1024
 _MOST_OPEN = 8192
+_EVENT_REQUEST = int(Admin.ASYNCHRONOUS_EVENT_REQUEST)
 
 
 class Pairing:
@@ -68,7 +69,7 @@ class Pairing:
             exchange = queue[0]
             if exchange.open or exchange is self.held:
                 # An event request is meant to stay open, so nothing waits behind it.
-                lasting = exchange.admin and exchange.opcode == Admin.ASYNCHRONOUS_EVENT_REQUEST
+                lasting = exchange.admin and exchange.sqe.value & 0xFF == _EVENT_REQUEST
                 if len(queue) <= _WINDOW and not lasting:
                     return
             queue.popleft()

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from functools import cache
-
 from nvmecopy.capture.record import Record
 from nvmecopy.spec.copy import Copy
 from nvmecopy.spec.io import BlockCommand
 from nvmecopy.spec.queue import ALL_NAMESPACES, Sqe
 from nvmecopy.spec.text.numbers import plural
-from nvmecopy.spec.wire import Wire
 
 # The fields that tell one command of a kind from the next, where the layout has them.
-_DECIMAL = ("qid", "sqsize", "slba", "lbaf", "pi", "ses", "zsa")
-_HEXADECIMAL = ("cns", "lid", "csi", "fid", "ofst", "value")
+_FORMS = {
+    **dict.fromkeys(("qid", "sqsize", "slba", "lbaf", "pi", "ses", "zsa"), "d"),
+    **dict.fromkeys(("cns", "csi", "fid", "lid", "ofst", "value"), "#x"),
+}
 _TITLES = {
     "id-ctrl": "Identify Controller",
     "id-ns": "Identify Namespace",
@@ -46,17 +45,12 @@ def describe_command(record: Record) -> str:
         return text
     if isinstance(command, Sqe):
         text += f" ({command.opcode:02X}h)"
-    values = ((name, form, record.get(name)) for name, form in _telling(type(command)))
-    words = [f"{name} {value:{form}}" for name, form, value in values if value is not None]
-    if isinstance(command, Sqe):
-        words += [f"cdw{n} {v:#x}" for n in range(10, 16) if (v := record.get(f"cdw{n}"))]
-    return " ".join([text, *words])
-
-
-@cache
-def _telling(layout: type[Wire]) -> list[tuple[str, str]]:
-    forms = dict.fromkeys(_DECIMAL, "d") | dict.fromkeys(_HEXADECIMAL, "#x")
-    return [(name, form) for name, form in forms.items() if name in layout.FIELDS]
+        words = [f" cdw{n} {v:#x}" for n in range(10, 16) if (v := record.get(f"cdw{n}"))]
+        return text + "".join(words)
+    for name in command.FIELDS:
+        if name in _FORMS and (value := record.get(name)) is not None:
+            text += f" {name} {value:{_FORMS[name]}}"
+    return text
 
 
 def describe_result(record: Record) -> str:

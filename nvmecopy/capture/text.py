@@ -145,7 +145,7 @@ class TextReader:
         row = parse_row(line, number)
         if dump and not (row and row.offset) and _read_mark(dump, line, number):
             return
-        if row is None:
+        if row is None or (dump and _is_stray(row, dump.rows[0])):
             self._apart = True
             self._label = label_of(line) if len(line) < 60 or "{" in line else None
             self._declared = declared_width(line) or (self._declared if line == "{" else None)
@@ -167,6 +167,8 @@ class TextReader:
         if dump.end or (row.offset is None) != (last.offset is None):
             return False
         if row.offset is not None and last.offset is not None and row.offset != last.offset:
+            if row.colon != last.colon:
+                return False
             step = int(row.offset, 16) - int(last.offset, 16)
             near = int(first.offset or "0", 16) == 0 or step <= 128 or not self._apart
             return step > 0 and (near or len(dump.rows) - 1 in dump.stars)
@@ -259,6 +261,13 @@ def _read_mark(dump: Dump, line: str, number: int) -> bool:
     if word and (word[1] == line or last.prefix) and not last.colon:
         dump.end = (number, word[1]) if len(word[1]) == len(last.offset or "") else None
     return dump.end is not None
+
+
+def _is_stray(row: Row, first: Row) -> bool:
+    """A few numbers in another line, near a dump whose offsets would show any row that is lost."""
+    other = (row.offset is None, row.colon, row.width) != (False, first.colon, first.width)
+    few = len(row.groups) < 4 and sum(map(len, row.groups)) < 16
+    return first.offset is not None and other and few and bool(row.prefix or row.offset is None)
 
 
 def _is_prose(row: Row) -> bool:

@@ -11,6 +11,7 @@ from nvmecopy.cli.fields import raw_text, show_fields
 from nvmecopy.cli.output import Output, Styled
 from nvmecopy.spec import outcome
 from nvmecopy.spec.copy import Copy, SourceRange
+from nvmecopy.spec.fabrics import Sgl
 from nvmecopy.spec.io import TaggedCommand
 from nvmecopy.spec.queue import Cqe, Sqe
 from nvmecopy.spec.rules import describe_extent
@@ -90,12 +91,23 @@ def _show_command(out: Output, record: Record, command: Wire) -> None:
     """A table of mostly unknown rows hides the few that count, so those are only named."""
     sqe = record.exchange.sqe
     unknown = [name for name in command.listed() if record.get(name) is None]
-    show_fields(out, command, skip=unknown)
+    pointer = record.get("dptr")
+    show_fields(out, command, skip=[*unknown, "dptr"] if pointer else unknown)
+    if pointer:
+        out.line(f"Data Pointer (CDW9:6): {_describe_pointer(pointer, record.get('psdt'))}.")
     if unknown:
         out.line(f"Unknown: {', '.join(unknown)}.", "dim")
     if "tags" in unknown and (cdw14 := sqe.get(Sqe, "cdw14")) is not None:
         out.line(f"The low 32 bits of the tags (CDW14) are {cdw14:#x}.")
     _show_split(out, record)
+
+
+def _describe_pointer(pointer: int, psdt: int | None) -> str:
+    """Apart from the table, whose column of values it would make too wide."""
+    if not psdt:
+        return f"PRP1 {pointer & (1 << 64) - 1:#x}, PRP2 {pointer >> 64:#x}"
+    sgl = Sgl.from_bits(pointer)
+    return f"SGL of type {sgl.identifier:02X}h, address {sgl.address:#x}, {sgl.length} bytes"
 
 
 def _show_split(out: Output, record: Record) -> None:
@@ -213,7 +225,7 @@ def _show_completion(out: Output, record: Record, status: Status) -> None:
         out.line(f"Status {status.code:03X}h: {record.status_name}.", "bold red")
         _show_outcome(out, record, status)
     for how, other in record.exchange.readings:
-        out.line(f"Read {how}, it is {other}.", "yellow")
+        out.line(f"If read {how}, it is {other}.", "yellow")
 
 
 def _completion_value(name: str, value: int) -> object:

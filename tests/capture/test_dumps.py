@@ -97,6 +97,7 @@ FORMS = {
     + "".join(f"> > {line}\n" for line in OFFSETS.splitlines())
     + "\nSeen at commit 3f2a9c1d5e6f708192a3b4c5d6e7f8091a2b3c4d, on 16 of 32 drives.\n-- \n",
     "interrupted": OFFSETS.replace("\n00000020", "\neth0: link is up\n00000020"),
+    "among numbers": OFFSETS.replace("\n00000020", "\n42\n00000020") + "0  7  5000  0xa  0x0  10",
     "coloured": OFFSETS.replace(": ", ": \x1b[1;32m").replace("\n", "\x1b[0m\n"),
     "fenced": f"The command:\n```\n{BYTES}```\nThanks",
 }

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import shutil
 import sys
+import textwrap
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
@@ -76,9 +78,7 @@ def _show_lines(out: Output, records: Iterable[Record]) -> None:
             if exchange.notes and len(assumptions) < _MOST_NOTES:
                 assumptions |= dict.fromkeys(note for note in exchange.notes if " read as " in note)
             if terminal:
-                out.line(line, "red" if record.failed else "")
-                for finding in record.findings:
-                    out.line(f"- {describe_finding(finding)}", "yellow", indent=8)
+                _show_wrapped(out, record, line)
             else:
                 batch.append(line)
                 for finding in record.findings:
@@ -91,6 +91,14 @@ def _show_lines(out: Output, records: Iterable[Record]) -> None:
         out.note(f"Note: {note}")
     totals = f"{plural(count, 'record')}: {failed} failed, {faulty} with findings."
     out.note(f"{totals} -v shows each in full.")
+
+
+def _show_wrapped(out: Output, record: Record, line: str) -> None:
+    """On a terminal, with the numbers in a column of their own."""
+    wrapped = textwrap.fill(line, shutil.get_terminal_size().columns, subsequent_indent=" " * 10)
+    out.line(wrapped, "red" if record.failed else "")
+    for finding in record.findings:
+        out.line(f"- {describe_finding(finding)}", "yellow", indent=8)
 
 
 def _write_batch(lines: list[str]) -> None:
