@@ -125,6 +125,7 @@ def test_a_completion_splits_into_its_fields():
 
 def test_statuses_are_named():
     assert all(status_name(code) not in ("Reserved", "Vendor Specific") for code in Code)
+    assert status_name(0x139) == "Controller Suspended"
     assert status_name(0x187) == "Overlapping I/O Range"
     assert status_name(0x287) == "Deallocated or Unwritten Logical Block"
     assert status_name(0x182, fabrics=True) == "Connect Invalid Parameters"
