@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 
 from nvmecopy.sim.call import Call, Refusal, enforce
 from nvmecopy.sim.faults import flip
-from nvmecopy.sim.media import UNCORRECTABLE, Extent, contents, runs
+from nvmecopy.sim.media import ROW_BYTES, UNCORRECTABLE, Extent, contents, runs
 from nvmecopy.sim.volume import Volume
 from nvmecopy.spec.blocks import BlockFormat, Blocks
 from nvmecopy.spec.facts import Namespace
@@ -22,6 +22,13 @@ DULBE = 1 << 16  # in the Error Recovery feature
 
 def read(call: Call, namespace: Namespace, slba: int, count: int, expect: Expectation) -> Blocks:
     """The caller has checked the bounds."""
+    return _join(read_pieces(call, namespace, slba, count, expect))
+
+
+def read_pieces(
+    call: Call, namespace: Namespace, slba: int, count: int, expect: Expectation
+) -> list[Blocks]:
+    """The same in the pieces that are stored, unless those are small: joining them costs a copy."""
     drive, nsid, zone = call.drive, namespace.nsid, namespace.zone_size
     call.check_reservation(nsid, write=False)
     if zone and not namespace.reads_across_zones and slba % zone + count > zone:
@@ -34,9 +41,23 @@ def read(call: Call, namespace: Namespace, slba: int, count: int, expect: Expect
         elif extent.kind >= UNCORRECTABLE:
             raise Refusal(Code.UNRECOVERED_READ, lba=start, nsid=nsid)
         parts.append(contents(namespace, length, extent))
-    blocks = _join(parts)
-    check_pi(namespace, slba, blocks, expect)
-    return blocks
+    format = namespace.format
+    if count * format.data_size < len(parts) * ROW_BYTES // 4:
+        parts = [_join(parts)]
+    if format.pi_type:
+        for offset, blocks in located(format, parts):
+            tags = format.advance_tags(expect.tags, offset)
+            check_pi(namespace, slba + offset, blocks, expect._replace(tags=tags))
+    return parts
+
+
+def located(
+    format: BlockFormat, pieces: Sequence[Blocks], start: int = 0
+) -> Iterator[tuple[int, Blocks]]:
+    """Each piece, with the number of its first block."""
+    for blocks in pieces:
+        yield start, blocks
+        start += len(blocks.data) // format.data_size
 
 
 def check_pi(namespace: Namespace, slba: int, blocks: Blocks, expect: Expectation) -> None:
@@ -98,7 +119,7 @@ class Writer:
         return sum(end <= self.written for end in self._ends)
 
     def add(self, blocks: Blocks) -> None:
-        """The next part."""
+        """The next part, or a piece of it."""
         format = self._namespace.format
         self._waiting.append(blocks)
         self._received += len(blocks.data) // format.data_size
@@ -112,8 +133,9 @@ class Writer:
         self._store(self.written, ready, blocks)
         self.written += ready
 
-    def add_after_gap(self, offset: int, blocks: Blocks) -> None:
+    def add_after_gap(self, offset: int, pieces: Sequence[Blocks]) -> None:
         """A part that overtakes an earlier one, if zones and atomicity allow that."""
+        blocks = _join(pieces)
         end = offset + len(blocks.data) // self._namespace.format.data_size
         whole = self._tear_point(offset) == offset and self._tear_point(end) == end
         if whole and not self._zones and end <= self._limit:

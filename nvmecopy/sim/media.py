@@ -5,18 +5,20 @@ from __future__ import annotations
 import zlib
 from collections import Counter
 from collections.abc import Iterator
+from functools import cache
 from typing import Any, NamedTuple
 
 from nvmecopy.sim.store import Damage, Store
 from nvmecopy.spec import pi
 from nvmecopy.spec.blocks import BlockFormat, Blocks
+from nvmecopy.spec.crc import Crc
 from nvmecopy.spec.facts import Namespace
 
 # The kinds of extent. Images hold these numbers.
 WRITTEN, PATTERN, UNCORRECTABLE, UNREADABLE = range(4)
 
 # Large enough that SQLite's cost for a row vanishes, and small enough to rewrite for one block.
-_ROW_BYTES = 256 << 10
+ROW_BYTES = 256 << 10
 
 _OVERLAPPING = """
     FROM extents WHERE nsid = ?1 AND slba < ?3 AND slba + count > ?2
@@ -89,7 +91,7 @@ class Media:
                 Extent(slba, count, WRITTEN, b"\0", metadata[:extra] if same else metadata),
             )
             return
-        whole, step = Extent(slba, count, WRITTEN, data, metadata), max(_ROW_BYTES // size, 1)
+        whole, step = Extent(slba, count, WRITTEN, data, metadata), max(ROW_BYTES // size, 1)
         for start in range(slba, slba + count, step):
             self._insert(namespace, whole.clip(format, start, start + step))
 
@@ -166,7 +168,18 @@ def _weight(nsid: int, extent: Extent) -> int:
 
 def _checksum(nsid: int, extent: Extent) -> int:
     place = f"{nsid} {extent.slba} {extent.length} {extent.kind}".encode()
-    return zlib.crc32(extent.data, zlib.crc32(extent.metadata, zlib.crc32(place)))
+    return zlib.crc32(place + extent.metadata, _crc32()(extent.data))
+
+
+@cache
+def _crc32() -> Crc:
+    """zlib's CRC, which anycrc computes three times as fast."""
+    try:
+        import anycrc
+    except ImportError:
+        return zlib.crc32
+    function: Crc = anycrc.CRC(32, 0x04C1_1DB7, 0xFFFF_FFFF, True, True, 0xFFFF_FFFF).calc
+    return function
 
 
 def runs(extents: list[Extent], slba: int, count: int) -> Iterator[tuple[int, int, Extent | None]]:

@@ -54,7 +54,7 @@ class Store:
         settings = "PRAGMA secure_delete = OFF; PRAGMA synchronous = OFF;"
         if path:
             settings += (
-                f"PRAGMA page_size = 16384; PRAGMA application_id = {APPLICATION_ID};"
+                f"PRAGMA page_size = 32768; PRAGMA application_id = {APPLICATION_ID};"
                 f"PRAGMA user_version = {FORMAT_VERSION};"
             )
         db.executescript(settings + _SCHEMA)

@@ -188,3 +188,16 @@ def test_without_lbafee_extended_formats_take_no_io(format):
     assert rig.copy((0, 1), nsid=2, format=int(format.wide)) == (0x00B, 0)
     assert rig.copy((0, 1, {"snsid": 2}), format=cross(format), prinfor=PRACT) == (0x00B, 0)
     assert rig.read(3, 0) == 0
+
+
+def test_tags_run_on_through_a_range_that_is_stored_in_pieces():
+    format = BlockFormat(4096, 16, 2, 64)
+    rig, blocks = Rig.of(format, mdts=0), noise(format, 200, tags=70)
+    rig.write(1, 0, blocks)
+    whole = (1, 199, {"tags": 71})
+    assert rig.copy(whole, format=1, prinfor=7, prinfow=7, tags=71) == OK
+    assert rig.copy(whole, format=1, prinfor=PRACT | 7, prinfow=PRACT, tags=9) == OK
+    assert [pi.ref_tag for pi in rig.pi(1, 5000, 199)] == list(range(9, 208))
+    rig.inject("bad-ref-tag", lba=199)
+    assert rig.copy(whole, format=1, prinfor=REF, sdlba=6000) == (0x284, 0)
+    assert rig.written(1, 6000, 1) == "."

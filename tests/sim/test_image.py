@@ -4,6 +4,7 @@ import sqlite3
 import subprocess
 import sys
 import time
+import zlib
 from contextlib import closing, contextmanager
 
 import pytest
@@ -64,7 +65,7 @@ def test_blocks_features_and_counters_outlive_the_process_in_one_small_file(imag
     with opened(image) as rig:
         assert [number(rig.log(0x02), at, 16) for at in (64, 80)] == [1, 1]
         assert (rig.behavior().cdfe, rig.blocks(3, (1 << 48) - 3, 3)) == (4, blocks)
-    assert [file.stat().st_size < 200_000 for file in tmp_path.iterdir()] == [True]
+    assert [file.stat().st_size < 300_000 for file in tmp_path.iterdir()] == [True]
 
 
 def test_looking_at_an_image_does_not_change_it(image):
@@ -185,7 +186,7 @@ def test_damage_anywhere_gives_an_error_or_the_right_data(image):
     whole, draw, noticed = raw(image), random.Random(2), 0
     used = [at for at, byte in enumerate(whole) if byte]
     # Headers and the index are few bytes among many, so they get a share of their own.
-    structure = [at for at in used if at % 16384 < 120 or at % 16384 > 16200]
+    structure = [at for at in used if not 120 < at % 32768 < 32600]
     for _ in range(ROUNDS * 2):
         damaged = bytearray(whole)
         damaged[draw.choice(draw.choice([used, structure]))] ^= 1 << draw.randrange(8)
@@ -211,4 +212,11 @@ def test_an_interrupted_command_is_undone(image, monkeypatch):
             patch.setattr("nvmecopy.sim.store.Store.commit", interrupt)
             writer.perform(rig, 1, 1)
         assert rig.data(1, 0, writer.SIZE) == writer.expected(1)
+    assert sound_data(image) == writer.expected(1)
+
+
+def test_an_image_reads_the_same_with_and_without_anycrc(image, monkeypatch):
+    with opened(image) as rig:
+        writer.perform(rig, 1, 0)
+    monkeypatch.setattr("nvmecopy.sim.media._crc32", lambda: zlib.crc32)
     assert sound_data(image) == writer.expected(1)

@@ -31,13 +31,17 @@ def copy(call: Call) -> None:
         try:
             if index in failures:
                 raise failures[index]
-            blocks = _fetch(call, command, source, volume.namespace, offset)
+            pieces = _fetch(call, command, source, volume.namespace, offset)
         except Refusal as refusal:
             first_failure = first_failure or refusal
             if not overtaking:
                 break
         else:
-            writer.add_after_gap(offset, blocks) if first_failure else writer.add(blocks)
+            if first_failure:
+                writer.add_after_gap(offset, pieces)
+            else:
+                for blocks in pieces:
+                    writer.add(blocks)
         offset += source.count
     if first_failure:
         call.result = writer.parts_written
@@ -67,7 +71,7 @@ def _check(call: Call, command: Copy, ranges: Sequence[SourceRange]) -> dict[int
 
 def _fetch(
     call: Call, command: Copy, source: SourceRange, destination: Namespace, offset: int
-) -> Blocks:
+) -> list[Blocks]:
     """One range's blocks, as they are to be written `offset` blocks into the destination."""
     namespace, settings = (
         call.reachable(source_nsid(command, source)).namespace,
@@ -84,12 +88,23 @@ def _fetch(
     if namespace.format.pi_type:
         stcr = command.stcr and namespace.stcr_supported  # else the bit is reserved
         expect = pi.Expectation(command.prinfor, stcr, source.tags, source.elbat, source.elbatm)
-    blocks = access.read(call, namespace, source.slba, source.count, expect)
+    pieces = access.read_pieces(call, namespace, source.slba, source.count, expect)
+    mode = handling(namespace.format, destination.format, command.prinfow)
+    if mode is Handling.NONE:
+        return pieces
+    located = access.located(destination.format, pieces, offset)
+    return [_protect(command, mode, destination, *piece) for piece in located]
+
+
+def _protect(
+    command: Copy, mode: Handling, destination: Namespace, offset: int, blocks: Blocks
+) -> Blocks:
+    """The write side of TP4130a, 5.2.2.5."""
+    if mode is Handling.STRIP:
+        return Blocks(blocks.data)
     format = destination.format
-    if not format.pi_type:
-        return Blocks(blocks.data) if namespace.format.pi_type else blocks
     tags = format.advance_tags(command.tags, offset)
-    if handling(namespace.format, format, command.prinfow) is not Handling.PASS:
+    if mode.generates:
         return Blocks(blocks.data, pi.generate(format, blocks, tags, command.lbat))
     expect = pi.Expectation(command.prinfow, command.stcw, tags, command.lbat, command.lbatm)
     access.check_pi(destination, command.sdlba + offset, blocks, expect)
