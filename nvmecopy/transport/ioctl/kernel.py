@@ -9,6 +9,8 @@ import stat
 import struct
 from pathlib import Path
 
+from nvmecopy.transport.base import Request
+
 # These architectures encode "no argument" differently in an ioctl's number.
 _NONE = 1 << 29 if os.uname().machine.startswith(("ppc", "mips", "sparc", "alpha")) else 0
 NVME_IOCTL_ID = _NONE | 0x4E40
@@ -22,7 +24,6 @@ _WAIT_WRITE_WAIT = 7  # the three SYNC_FILE_RANGE flags
 # The part of an SQE that the caller chooses, and struct nvme_passthru_cmd64.
 _SQE = struct.Struct("<BBxxIII24x6I")
 _COMMAND = struct.Struct("=BBxxIIIQQII6II4xQ")
-_RESULT = struct.Struct("=72xQ")
 
 
 class Buffer:
@@ -41,8 +42,6 @@ class Buffer:
 
     def load(self, data: bytes, length: int) -> int:
         """The address of `data`, with room for `length` bytes. Nothing older shows behind it."""
-        if not length:
-            return 0
         if length > len(self._memory):
             self._allocate(length)
         # Write to every page, even a new one that reads as zero. Linux 6.12.117 otherwise lets the
@@ -66,25 +65,20 @@ class Command:
         self.metadata = Buffer()
         self.raw = ctypes.create_string_buffer(_COMMAND.size)
         self.address = ctypes.addressof(self.raw)
+        # Dwords 0 and 1 of the completion. The kernel writes them on an error status too.
+        self.result = ctypes.c_uint64.from_buffer(self.raw, _COMMAND.size - 8)
 
-    def fill(
-        self,
-        sqe: bytes,
-        metadata: int,
-        data: int,
-        metadata_len: int,
-        data_len: int,
-        timeout_ms: int,
-    ) -> None:
+    def fill(self, request: Request, timeout_ms: int) -> None:
+        sqe, _, data, metadata, length, metadata_length = request
+        length, metadata_length = len(data) or length, len(metadata) or metadata_length
+        pointers = (
+            metadata_length and self.metadata.load(metadata, metadata_length),
+            length and self.data.load(data, length),
+            metadata_length,
+            length,
+        )
         fields = _SQE.unpack(sqe)
-        pointers = (metadata, data, metadata_len, data_len)
         _COMMAND.pack_into(self.raw, 0, *fields[:5], *pointers, *fields[5:], timeout_ms, 0)
-
-    @property
-    def result(self) -> int:
-        """Dwords 0 and 1 of the completion. The kernel writes them on an error status too."""
-        value: int = _RESULT.unpack_from(self.raw)[0]
-        return value
 
 
 class Kernel:

@@ -25,7 +25,7 @@ from nvmecopy.transport.ioctl.kernel import (
 from nvmecopy.transport.ioctl.topology import Node
 
 _HOST_STATUSES = (0x370, 0x371)
-_SUCCESS = Status()
+_PLAIN_SUCCESS = Response(Status(), 0, 0)
 _MAX_TIMEOUT_MS = 2**31 - 1  # the driver reads more than this as negative
 
 
@@ -64,35 +64,23 @@ class Passthrough(Transport):
         else:
             nsid = int.from_bytes(sqe[4:8], "little")
             fd, number = self._routes.get(nsid) or self._route(nsid), NVME_IOCTL_IO64_CMD
-        length = len(data) or read_length
-        metadata_length = len(metadata) or read_metadata_length
-        if (data and read_length) or (metadata and read_metadata_length):
-            raise InputError(f"{self.name}: Linux moves a buffer one way only. Send or read it.")
-        if metadata_length and (admin or not length):
-            # The driver would send the command without its metadata, and say nothing.
-            raise InputError(
-                f"{self.name}: Linux carries metadata only beside the data of an I/O command. "
-                "Leave the metadata out."
-            )
+        if read_length or metadata or read_metadata_length:
+            self._check_buffers(request)
         try:
             command = self._idle.pop()
         except IndexError:
             command = Command()
         try:
-            command.fill(
-                sqe,
-                command.metadata.load(metadata, metadata_length),
-                command.data.load(data, length),
-                metadata_length,
-                length,
-                self._timeout_ms,
-            )
+            command.fill(request, self._timeout_ms)
             outcome = self._kernel.ioctl(fd, number, command.address)
-            dw1, dw0 = divmod(command.result, 1 << 32)
+            result = command.result.value
             if outcome:
-                return Response(self._status(outcome, request), dw0, dw1)
+                return Response(self._status(outcome, request), result & 0xFFFFFFFF, result >> 32)
+            if not (result or read_length or read_metadata_length):
+                return _PLAIN_SUCCESS
             data = command.data.read(read_length)
-            return Response(_SUCCESS, dw0, dw1, data, command.metadata.read(read_metadata_length))
+            metadata = command.metadata.read(read_metadata_length)
+            return Response(Status(), result & 0xFFFFFFFF, result >> 32, data, metadata)
         finally:
             self._idle.append(command)
 
@@ -114,6 +102,17 @@ class Passthrough(Transport):
             self._idle.clear()
             while self._opened:
                 os.close(self._opened.pop())
+
+    def _check_buffers(self, request: Request) -> None:
+        _, admin, data, metadata, read_length, read_metadata_length = request
+        if (data and read_length) or (metadata and read_metadata_length):
+            raise InputError(f"{self.name}: Linux moves a buffer one way only. Send or read it.")
+        if (metadata or read_metadata_length) and (admin or not (data or read_length)):
+            # The driver would send the command without its metadata, and say nothing.
+            raise InputError(
+                f"{self.name}: Linux carries metadata only beside the data of an I/O command. "
+                "Leave the metadata out."
+            )
 
     def _status(self, outcome: int, request: Request) -> Status:
         """The controller's error status, if that is what the kernel returned."""
