@@ -1,6 +1,7 @@
 """The `conform` command: its guards, its reports, and that its reproductions reproduce."""
 
 import shlex
+import signal
 from contextlib import contextmanager
 from xml.etree import ElementTree
 
@@ -101,7 +102,7 @@ def test_a_failure_shows_both_sides_the_section_and_what_is_like_it(nvmecopy, im
         "Expected: Overlapping I/O Range (187h)",
         "Observed: success",
         "Breaks:   TP4130a 3.2.2 (shall)",
-        "Likewise: overlap/identical/ns2/2h, overlap/identical/ns3/2h",
+        "Likewise: overlap/identical/ns2/2h and 1 more",
         "--raw",
         "SKIP bounds/destination-across-end/ns1/0h and 1 more",
         "past the end of the namespace",
@@ -166,11 +167,30 @@ def test_over_tcp_the_reproduction_keeps_one_connection_for_cdfe(nvmecopy):
     with serving() as server:
         server.fabric.subsystem.inject(Fault("corrupt", times=None))
         line = f"conform {server.url} --scratch 1:5000+256 --yes -k data/one-block/ns1/2h -o json"
-        start, *inside, end, read = nvmecopy(line).json["cases"][0]["reproduce"].splitlines()
+        (failure,) = nvmecopy(line).json["cases"]
+        assert "a damaged copy of LBA 5001" in failure["observed"]
+        start, *inside, end, read = failure["reproduce"].splitlines()
         assert (shlex.split(start), end) == (["nvmecopy", "shell", server.url, "<<END"], "END")
         assert nvmecopy(f"shell {server.url}", stdin="\n".join(inside).encode()).code == 0
         (block,) = replay(nvmecopy, read)
     assert block.raw.startswith(b"ovmecopy conform: namespace 1, LBA 5001\n")
+
+
+def test_skips_for_lack_of_room_show_the_largest_need(nvmecopy):
+    result = nvmecopy("conform --scratch 1:0+128 -k limit/*/0h")
+    assert "SKIP limit/past-mcl/ns1/0h and 6 more" in result.out
+    assert "needs 1370 scratch blocks" in result.out
+
+
+def test_ctrl_c_prints_the_results_so_far(nvmecopy, infect):
+    def interrupting(c, copy, ranges):
+        signal.raise_signal(signal.SIGINT)
+        return c.copy(copy, ranges)
+
+    infect(lambda inner: bugs.Wrapper(inner, interrupting))
+    result = nvmecopy("conform -k data/*/ns1/0h")
+    assert (result.code, result.out.split()[-5:]) == (130, ["total", "1", "-", "-", "-"])
+    assert "ran 1 of 9 cases" in result.err
 
 
 def test_a_lost_controller_ends_the_run_and_names_the_command(nvmecopy, tmp_path):

@@ -116,7 +116,19 @@ def test_generated_commands_find_the_wrong_namespace_read_and_shrink_it(qemu, ru
 
 def test_blocks_outside_the_scratch_areas_and_cdfe_are_unchanged(qemu, run):
     assert qemu.ok(DIGEST).stdout == qemu.before
-    assert qemu.ok(CDFE).json["cdfe"] == 0
+    behavior = qemu.ok(CDFE).json
+    assert (behavior["cdfe"], behavior["lbafee"]) == (0, 1)
+
+
+def test_with_every_block_as_scratch_the_ends_are_tried_too(qemu):
+    # It overwrites every namespace, so it is the last to use this guest.
+    sizes = {nsid: qemu.ok(f"nvme id-ns /run/ns{nsid} -o json").json["nsze"] for nsid in SPACES}
+    whole = " ".join(f"--scratch {nsid}:0+{size}" for nsid, size in sizes.items())
+    run = qemu.ok(f"nvmecopy conform /dev/nvme0 {whole} --yes -k bounds/*destination -o json")
+    assert (run.json["passed"], run.json["skipped"]) == (
+        3 * 8,
+        0,
+    )  # three cases in each that is not zoned
 
 
 def test_a_mounted_namespace_is_refused(new_guest):

@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     help="Only the cases whose names contain this; * is any text. Repeatable.",
 )
 @click.option("--list", "listing", is_flag=True, help="List the cases, and write nothing.")
-@click.option("--random", "count", type=number(20), metavar="N", help="Add N generated commands.")
+@click.option("--random", "count", type=number(16), metavar="N", help="Add N generated commands.")
 @click.option("--seed", type=number(), metavar="S", help="The seed for --random: 0 by default.")
 @click.option("--strict", is_flag=True, help='Fail a case that breaks only a "should".')
 @click.option("-v", "--verbose", is_flag=True, help="Show every case, not only those that fail.")

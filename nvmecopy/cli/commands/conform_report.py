@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 import textwrap
 from collections import Counter
@@ -18,8 +19,8 @@ from nvmecopy.spec.text.numbers import plural
 from nvmecopy.transport.base import Options
 
 _STYLES = {"pass": "green", "warn": "yellow", "fail": "bold red", "skip": "dim"}
-_NAMED = 3  # cases that are listed as being like the one shown
 _WIDTH = 80
+_NUMBER = re.compile(r"\b[0-9]+\b")
 
 
 class Script:
@@ -52,7 +53,7 @@ class Script:
 
     def _line(self, step: Step) -> str:
         line = shlex.join(["nvmecopy", step.command, *self._device, *step.flags])
-        return f"{_printf(step.stdin)} | {line}" if step.stdin else line
+        return f"{_printf(step.stdin)} | {line} --input-file=-" if step.stdin else line
 
 
 def _printf(raw: bytes) -> str:
@@ -129,18 +130,19 @@ def show(out: Output, report: Report, script: Script, verbose: bool) -> None:
     skips: dict[str, list[Result]] = {}
     for result in results:
         if result.result == "skip" and not verbose:
-            skips.setdefault(result.observed, []).append(result)
-    for reason, skipped in skips.items():
-        out.line(f"SKIP {_names(skipped, 1)}", "dim")
-        out.line(reason, indent=2)
+            skips.setdefault(_NUMBER.sub("", result.observed), []).append(result)
+    for skipped in skips.values():
+        # Of reasons that differ only in their numbers, the largest need says the most.
+        skipped.sort(key=lambda each: list(map(int, _NUMBER.findall(each.observed))), reverse=True)
+        out.line(f"SKIP {_names(skipped)}", "dim")
+        out.line(skipped[0].observed, indent=2)
     if skips:
         out.line()
     _show_totals(out, results)
 
 
-def _names(results: Sequence[Result], most: int) -> str:
-    more = f" and {len(results) - most} more" if len(results) > most else ""
-    return ", ".join(result.name for result in results[:most]) + more
+def _names(results: Sequence[Result]) -> str:
+    return results[0].name + (f" and {len(results) - 1} more" if len(results) > 1 else "")
 
 
 def _show_failure(out: Output, result: Result, others: Sequence[Result], script: Script) -> None:
@@ -150,7 +152,7 @@ def _show_failure(out: Output, result: Result, others: Sequence[Result], script:
     for line in _details(result):
         out.line(line, indent=2)
     if others:
-        out.line(f"Likewise: {_names(others, _NAMED)}", indent=2)
+        out.line(f"Likewise: {_names(others)}", indent=2)
     if result.steps:
         out.line("Reproduce:", indent=2)
         lines = script.lines(result.steps)

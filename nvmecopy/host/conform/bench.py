@@ -24,7 +24,7 @@ from nvmecopy.spec.text.numbers import describe_bytes, plural
 from nvmecopy.spec.zones import ZoneAction, ZoneManagementSend
 from nvmecopy.transport.base import Request, Response
 
-LARGEST = 512 << 20  # bytes in one Copy; what it wrote is held in memory
+LARGEST = 256 << 20  # bytes in one Copy; what it wrote is held in memory
 ORDERS: tuple[TagOrder, ...] = ("big", "little")
 
 

@@ -94,7 +94,7 @@ class Features:
         """`host-behavior` would not send the unused bits."""
         raw = bytes((self._found or HostBehavior()).replace(cdfe=cdfe)).rstrip(b"\0") or b"\0"
         command = SetFeatures(fid=Feature.HOST_BEHAVIOR_SUPPORT)
-        write = passthru_step(command, f"--data-len={HostBehavior.SIZE}", stdin=raw)
+        write = passthru_step(command, f"--data-len={HostBehavior.SIZE}", "--prefill=0", stdin=raw)
         return write, Step("host-behavior", ()), _cdfe_step(self.found_cdfe)._replace(undoes=True)
 
     def restore(self) -> list[str]:

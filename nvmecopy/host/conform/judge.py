@@ -143,7 +143,7 @@ class Judge:
                 yield _Fault(lba, f"LBA {lba} was not written")
             elif source is None or now.data != source.data:
                 wanted = f"LBA {pick.slba + offset} of namespace {pick.nsid}"
-                if content.origin(now.data) == (pick.nsid, pick.slba + offset):
+                if source and _resembles(now.data, source.data):
                     yield _Fault(lba, f"LBA {lba} holds a damaged copy of {wanted}")
                 else:
                     yield _Fault(lba, f"LBA {lba} holds {_describe(now)}, not {wanted}")
@@ -179,6 +179,11 @@ class Judge:
             if pi.pack(format, want, now.metadata) == wanted:
                 return None
         return f"the metadata of LBA {lba} is not that of its source in namespace {area.nsid}"
+
+
+def _resembles(one: bytes, other: bytes) -> bool:
+    """They start or end alike, beyond the words that every label has."""
+    return one[:64] == other[:64] or one[-16:] == other[-16:]
 
 
 def _describe(block: Blocks) -> str:

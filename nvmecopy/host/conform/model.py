@@ -95,6 +95,11 @@ def _range_faults(site: Site, probe: Probe, pick: Pick, lba: int) -> Iterator[_F
         yield _Fault(Code.FAST_COPY_NOT_POSSIBLE, level="may")
     if cross and not _compatible(source, site.namespaces.get(probe.picks[0].nsid), probe):
         yield _Fault(Code.INCOMPATIBLE_NAMESPACE, _HANDLING)
+    stripped = source.format.pi_type and not probe.area.format.pi_type
+    if stripped and source.format.wide != (probe.format in WIDE_FORMATS):
+        # Only the destination's guard has a rule, but the descriptor is not made for this PI.
+        yield _Fault(Code.INVALID_NAMESPACE, level="may")
+        yield _Fault(Code.INCOMPATIBLE_NAMESPACE, level="may")
     yield from _initial_tag(source.format, probe.prinfor, pick.tags, pick.slba)
     if pick.slba + pick.blocks > source.size and source.has_blocks:
         yield _Fault(Code.LBA_OUT_OF_RANGE)

@@ -110,6 +110,12 @@ def _objection(device: Device, area: Area) -> str | None:
             f"a zone can only be emptied whole, and those of namespace {area.nsid} have {zone} "
             f"blocks. Give two or more whole zones, such as {area.nsid}:0+{2 * zone}."
         )
+    behavior = device.known_behavior() if area.format.needs_lbafee else None
+    if behavior and not behavior.lbafee:
+        return (
+            f"the format of namespace {area.nsid} needs LBAFEE, which is off. Set it with "
+            "'nvmecopy host-behavior --lbafee 1', or leave the namespace out."
+        )
     try:
         metadata_size(device, namespace, 0)
     except InputError:

@@ -97,7 +97,8 @@ def test_the_model_agrees_with_what_the_cases_state(profile):
             model, stated = predict(site, probe), case.expect
             assert set(stated.statuses) <= set(model.statuses), case.name
             assert set(model.statuses) <= {*stated.statuses, *stated.tolerated} or (
-                0 not in model.statuses and case.name.startswith(("pair", "snsid", "limit"))
+                0 not in model.statuses
+                and case.name.startswith(("pair", "mixed", "snsid", "limit"))
             ), case.name
 
 

@@ -170,12 +170,14 @@ def test_qemu_is_never_sent_an_insertion_that_overflows_its_buffer():
         (["1:0+200", "2:1048500+200"], "ends at LBA 1048575"),
         (["1:0+127"], "too small"),
         (["9:0+200"], "no active namespace 9"),
+        (["6:0+200"], "needs LBAFEE"),
         (["7:0+1024"], "whole zones"),
         (["7:8+2048"], "whole zones"),
         (["7:0+2100"], "whole zones"),
     ],
 )
 def test_bad_scratch_areas_are_refused_before_anything_is_written(device, scratch, words):
+    device.set_behavior(HostBehavior())
     sent = []
     device.observers.append(lambda request, _: sent.append(request.admin))
     with pytest.raises(InputError, match=words):
