@@ -123,6 +123,10 @@ class _Planner:
 
     def steps(self, start: int = 0) -> Iterator[Step]:
         for batch in batches(self._extents(start), self.sdlba + start, self.limits):
+            formats = (self.destination.format, batch.pieces[0][4].side.format)
+            if batch.repeat > 1 and not any(format.counts_tags for format in formats):
+                yield from _shifted(self._step(batch, 0), batch.repeat)
+                continue
             for shift in range(0, batch.repeat * batch.blocks, batch.blocks):
                 yield self._step(batch, shift)
 
@@ -222,7 +226,8 @@ class _Planner:
                 previous, blank = source, self._blank_descriptor(source)
             tags = source.side.tags_at(slba + shift, skipped + shift)
             ranges.append(blank.replace(slba=slba + shift, nlb=count - 1, tags=tags))
-        return Step(copy, ranges, [piece[0] for piece in batch.pieces], batch.blocks)
+        descriptors, origins = b"".join(map(bytes, ranges)), [piece[0] for piece in batch.pieces]
+        return Step(copy, self.layout, descriptors, origins, batch.blocks)
 
     def _blank_descriptor(self, source: Source) -> SourceRange:
         return self.layout(
@@ -233,3 +238,15 @@ class _Planner:
             elbat=source.side.app_tag,
             elbatm=source.side.app_mask,
         )
+
+
+def _shifted(first: Step, repeat: int) -> Iterator[Step]:
+    """Steps that differ only in their LBAs: two additions each, in place of encoding anew."""
+    copy, layout, descriptors, origins, blocks = first
+    command, command_stride = copy.bits, Copy.FIELDS["sdlba"].place(blocks)
+    sources = int.from_bytes(descriptors, "little")
+    source_stride = int.from_bytes(bytes(layout(slba=blocks)) * len(origins), "little")
+    for _ in range(repeat):
+        encoded = sources.to_bytes(len(descriptors), "little")
+        yield Step(Copy.from_bits(command), layout, encoded, origins, blocks)
+        command, sources = command + command_stride, sources + source_stride

@@ -85,7 +85,7 @@ def resolve_side(format: BlockFormat, given: Tags, prinfo: int, *, generated: bo
     if app_mask is None:
         app_mask = 0xFFFF if given.app_tag is not None and prinfo & CHECK_APP else 0
     used = generated or prinfo & CHECK_REF
-    follows_lba = bool(given.ref_tag is None and used and format.pi_type in (1, 2))
+    follows_lba = bool(given.ref_tag is None and used and format.counts_tags)
     if format.pi_type or given.storage_tag:
         tags = format.pack_tags(given.storage_tag or 0, given.ref_tag or 0)
     else:

@@ -44,7 +44,8 @@ def plan_raw(
         lbat=job.destination.app_tag or 0,
         lbatm=job.destination.app_tag_mask or 0,
     )
-    step = Step(copy, ranges, list(range(len(ranges))), sum(job.columns.counts))
+    descriptors, origins = b"".join(map(bytes, ranges)), list(range(len(ranges)))
+    step = Step(copy, type(ranges[0]), descriptors, origins, sum(job.columns.counts))
     return Plan(job, nsid, sdlba, step.blocks, format, 1, "raw", namespaces, lambda _: iter([step]))
 
 

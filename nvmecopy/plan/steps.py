@@ -15,13 +15,14 @@ class Step(NamedTuple):
     """One Copy command. On the host path it is carried out with Read and Write."""
 
     copy: Copy
-    ranges: list[SourceRange]
+    layout: type[SourceRange]
+    descriptors: bytes
     origins: list[int]  # for each descriptor, the index of the user's range
     blocks: int
 
     @property
-    def descriptors(self) -> bytes:
-        return b"".join(map(bytes, self.ranges))
+    def ranges(self) -> tuple[SourceRange, ...]:
+        return self.layout.decode_all(self.descriptors)
 
 
 class Note(NamedTuple):

@@ -54,6 +54,11 @@ class BlockFormat(NamedTuple):
         return bool(self.pi_type) and (self.guard > 16 or self.sts > 0)
 
     @property
+    def counts_tags(self) -> bool:
+        """Whether the reference tag goes up by one with each block."""
+        return self.pi_type in (1, 2)
+
+    @property
     def tag_bits(self) -> int:
         return TAG_BITS[self.guard]
 
@@ -90,7 +95,7 @@ class BlockFormat(NamedTuple):
 
     def advance_tags(self, tags: int, blocks: int) -> int:
         """The tags `blocks` further on. The reference tag rolls over without carrying."""
-        if self.pi_type not in (1, 2):
+        if not self.counts_tags:
             return tags
         mask = self.ref_mask
         return tags & ~mask | (tags + blocks) & mask

@@ -100,6 +100,17 @@ def test_a_huge_range_is_counted_without_making_its_commands():
     assert [(s.copy.sdlba, s.ranges[0].slba, s.blocks) for s in last] == [(3 << 46, 1 << 46, 1)]
 
 
+def test_the_commands_of_a_long_plain_range_differ_only_in_their_lbas():
+    steps = list(plan([Range((1 << 32) - 9, 23)], facts(mssrl=4, mcl=7), 1 << 40).steps(0))
+    assert [step.copy.sdlba - (1 << 40) for step in steps] == [0, 7, 14, 21]
+    assert [[(r.slba - (1 << 32), r.count) for r in step.ranges] for step in steps] == [
+        [(-9, 4), (-5, 3)],
+        [(-2, 4), (2, 3)],
+        [(5, 4), (9, 3)],
+        [(12, 2)],
+    ]
+
+
 def test_the_descriptor_list_fits_the_largest_transfer():
     known = facts((BlockFormat(4096, 16, 1, 64),), msrc=255)
     planned = plan([Range(n, 1) for n in range(256)], known, max_transfer=8192)

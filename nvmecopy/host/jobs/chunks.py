@@ -32,13 +32,13 @@ def chunks(device: Device, plan: Plan, step: Step, skip: int = 0) -> Iterator[Ch
         **{name: getattr(copy, name) for name in ("lbat", "lbatm", "fua", "lr", "dtype", "dspec")},
     )
     writes = split(destination, first, step.blocks - skip, blocks_per_command(device, destination))
-    index = 0
+    ranges, index = step.ranges, 0
     for write in writes:
         reads, wanted = [], write.count
         while wanted:
-            while skip >= step.ranges[index].count:
-                skip, index = skip - step.ranges[index].count, index + 1
-            source = step.ranges[index]
+            while skip >= ranges[index].count:
+                skip, index = skip - ranges[index].count, index + 1
+            source = ranges[index]
             namespace = plan.namespaces[source_nsid(copy, source)]
             read = Read(
                 slba=source.slba + skip,
@@ -62,11 +62,9 @@ def assemble(plan: Plan, chunk: Chunk, parts: list[Blocks]) -> Blocks:
         _carried(plan.namespaces[read.nsid].format, format, part.metadata, read.count)
         for (read, _), part in zip(chunk.reads, parts, strict=True)
     )
-    if plan.job.pi == "keep":
+    if plan.job.pi == "keep" and format.counts_tags:
         renumbered = (
-            old._replace(ref_tag=format.advance_tags(write.tags, block) & format.ref_mask)
-            if format.pi_type != 3
-            else old
+            old._replace(ref_tag=(write.tags + block) & format.ref_mask)
             for block, old in enumerate(pi.unpack(format, metadata))
         )
         metadata = pi.pack(format, renumbered, metadata)
