@@ -49,8 +49,10 @@ def _take_standard_input(stack: ExitStack) -> IO[bytes]:
     except io.UnsupportedOperation:
         return io.BytesIO(stdin.buffer.read())
     # The descriptor too, for a command that names /dev/stdin.
-    stream = stack.enter_context(open(os.dup(number), "rb"))  # noqa: SIM115
-    stack.callback(os.dup2, stream.fileno(), number)
+    saved = os.dup(number)
+    stack.callback(os.close, saved)
+    stack.callback(os.dup2, saved, number)
+    stream = stack.enter_context(open(saved, "rb", closefd=False))  # noqa: SIM115
     with open(os.devnull, "rb") as nothing:
         os.dup2(nothing.fileno(), number)
     return stream

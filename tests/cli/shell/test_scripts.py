@@ -77,8 +77,13 @@ def test_a_program_can_converse_and_no_command_eats_its_lines(tmp_path):
         print("use 2", file=shell.stdin, flush=True)
         assert shell.stdout.readline().startswith("Using namespace 2")
         # More than a buffer holds, so that some of it is still in the pipe.
-        out, _ = shell.communicate("pi crc /dev/stdin\n" + "add 0+1\n#" + "x" * 20_000 + "\nuse 3")
-    assert "Using namespace 3" in out
+        out, err = shell.communicate("pi crc /dev/stdin\n" + "add 0+1\n#" + "x" * 20_000 + "\nuse 3")
+    assert ("Using namespace 3" in out, shell.returncode) == (True, 0), err
+
+
+def test_a_piped_script_that_runs_to_its_end_exits_cleanly(tmp_path):
+    result = subprocess.run(SHELL, input="use 2\n", text=True, cwd=tmp_path, capture_output=True)
+    assert (result.returncode, "Traceback" in result.stderr) == (0, False)
 
 
 def test_the_simulator_keeps_features_and_blocks_between_lines(outputs):
