@@ -45,7 +45,7 @@ COMMANDS: Sections = {
         "deallocate": "maintenance:deallocate",
         "flush": "maintenance:flush",
         "format": "maintenance:format_namespace",
-        "passthru": "maintenance:passthru",
+        "passthru": "passthru:passthru",
     },
     "Without a device": {"decode": "decode:decode", "pi": "pi:pi", "sim": "sim:sim"},
     "Interactive use": {"shell": "shell:shell", "completion": "completion:completion"},

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from nvmecopy.host.transfer_files import Source
-from nvmecopy.host.transfer_payload import Payload
+from nvmecopy.host.files import Source
+from nvmecopy.host.transfer.payload import Payload
 from nvmecopy.spec import pi
 from nvmecopy.spec.blocks import BlockFormat, Blocks, pieces
 from nvmecopy.spec.crc import crc_function

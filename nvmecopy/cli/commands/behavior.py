@@ -7,8 +7,8 @@ import click
 from nvmecopy.cli.common import Parsed, Target, command, on_device
 from nvmecopy.cli.fields import show_fields
 from nvmecopy.cli.output import Output
+from nvmecopy.host.behavior import change_behavior, needing_lbafee, parse_cdfe
 from nvmecopy.host.inventory import describe_nsids
-from nvmecopy.host.maintenance_behavior import change_behavior, needing_lbafee, parse_cdfe
 from nvmecopy.spec.features import HostBehavior
 from nvmecopy.spec.text.numbers import parse_switch
 

@@ -14,10 +14,10 @@ from nvmecopy.cli.commands.blocks_dump import PiReport, show_blocks
 from nvmecopy.cli.commands.blocks_options import FILE, TRANSFER_KEYS, Runner, options, switch
 from nvmecopy.cli.common import Target, command, on_device, writes
 from nvmecopy.cli.output import Output
-from nvmecopy.host.transfer import Step
-from nvmecopy.host.transfer_blocks import Comparing, Reading, Verifying, Writing, Zeroing
-from nvmecopy.host.transfer_files import STANDARD, Source, open_sinks, open_source
-from nvmecopy.host.transfer_payload import Sizes
+from nvmecopy.host.files import STANDARD, Source, open_sinks, open_source
+from nvmecopy.host.transfer.base import Step
+from nvmecopy.host.transfer.blocks import Comparing, Reading, Verifying, Writing, Zeroing
+from nvmecopy.host.transfer.payload import Sizes
 from nvmecopy.spec.blocks import Blocks, interleave
 from nvmecopy.spec.errors import InputError, NvmeCopyError
 from nvmecopy.spec.text.numbers import describe_bytes, plural

@@ -16,9 +16,9 @@ from nvmecopy.cli.fields import show_fields
 from nvmecopy.cli.output import Output, new_bar
 from nvmecopy.host.device import Device
 from nvmecopy.host.protection import Tags
-from nvmecopy.host.transfer import Step, Transfer
-from nvmecopy.host.transfer_blocks import Settings
-from nvmecopy.host.transfer_payload import Sizes
+from nvmecopy.host.transfer.base import Step, Transfer
+from nvmecopy.host.transfer.blocks import Settings
+from nvmecopy.host.transfer.payload import Sizes
 from nvmecopy.spec.errors import InputError, quote
 from nvmecopy.spec.opcodes import opcode_name
 from nvmecopy.spec.queue import Command

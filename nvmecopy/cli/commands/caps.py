@@ -12,7 +12,7 @@ from nvmecopy.cli.common import Target, command, on_device
 from nvmecopy.cli.output import Output, Styled
 from nvmecopy.host import inventory
 from nvmecopy.host.inventory import Entry, Listing, describe_nsids
-from nvmecopy.host.inventory_routes import Link, Routes, Way
+from nvmecopy.host.routes import Link, Routes, Way
 from nvmecopy.plan.quirks import quirks_for
 from nvmecopy.spec.admin import COMMAND_SET_NAMES
 from nvmecopy.spec.copy import CROSS_FORMATS, FORMATS, Copy, formats_in

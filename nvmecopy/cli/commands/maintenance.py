@@ -9,18 +9,15 @@ import click
 from nvmecopy.cli.commands import blocks_options as shared
 from nvmecopy.cli.commands.blocks_options import SIZE, TRANSFER_KEYS, Runner, switch
 from nvmecopy.cli.commands.identify import printed_raw, structure_options
-from nvmecopy.cli.commands.maintenance_passthru import passthru
 from nvmecopy.cli.common import Target, command, confirm, number, on_device, writes
 from nvmecopy.cli.fields import show_fields
 from nvmecopy.cli.output import Output
 from nvmecopy.host import maintenance
 from nvmecopy.host.inventory import describe_nsids
-from nvmecopy.host.transfer import Deallocation
+from nvmecopy.host.transfer.base import Deallocation
 from nvmecopy.spec.admin import FormatNvm
 from nvmecopy.spec.errors import InputError
 from nvmecopy.spec.queue import ALL_NAMESPACES
-
-__all__ = ["deallocate", "flush", "format_namespace", "passthru", "smart_log"]
 
 
 @command("smart-log", example="nvmecopy smart-log /dev/nvme0", formats=["binary"])

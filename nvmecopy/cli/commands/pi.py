@@ -16,8 +16,8 @@ from nvmecopy.cli.common import Parsed, command, number
 from nvmecopy.cli.main import Group
 from nvmecopy.cli.output import Output
 from nvmecopy.host import protection
-from nvmecopy.host.transfer_files import STANDARD, open_sinks, open_source
-from nvmecopy.host.transfer_payload import Payload, measure_payload
+from nvmecopy.host.files import STANDARD, open_sinks, open_source
+from nvmecopy.host.transfer.payload import Payload, measure_payload
 from nvmecopy.spec.blocks import GUARDS, BlockFormat, interleave
 from nvmecopy.spec.errors import InputError, quote
 from nvmecopy.spec.text.numbers import plural

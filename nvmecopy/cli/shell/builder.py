@@ -14,7 +14,7 @@ from nvmecopy.cli.common import Callback, Command, Parsed, Target, command, numb
 from nvmecopy.cli.output import Output
 from nvmecopy.cli.shell.draft import Draft
 from nvmecopy.cli.shell.state import Shell, current_shell
-from nvmecopy.host.transfer_files import open_sinks
+from nvmecopy.host.files import open_sinks
 from nvmecopy.plan import flags
 from nvmecopy.plan.job import (
     JOB_SWITCHES,

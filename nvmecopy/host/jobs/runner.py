@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from nvmecopy.host.device import Device
-from nvmecopy.host.enables import formats_enabled
+from nvmecopy.host.jobs.enables import formats_enabled
 from nvmecopy.host.jobs.executor import Executor
 from nvmecopy.host.jobs.ledger import Ledger
 from nvmecopy.host.jobs.prepare import check_metadata_travels, check_zones

@@ -77,7 +77,9 @@ def test_a_program_can_converse_and_no_command_eats_its_lines(tmp_path):
         print("use 2", file=shell.stdin, flush=True)
         assert shell.stdout.readline().startswith("Using namespace 2")
         # More than a buffer holds, so that some of it is still in the pipe.
-        out, err = shell.communicate("pi crc /dev/stdin\n" + "add 0+1\n#" + "x" * 20_000 + "\nuse 3")
+        out, err = shell.communicate(
+            "pi crc /dev/stdin\n" + "add 0+1\n#" + "x" * 20_000 + "\nuse 3"
+        )
     assert ("Using namespace 3" in out, shell.returncode) == (True, 0), err
 
 

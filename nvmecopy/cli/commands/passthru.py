@@ -14,9 +14,9 @@ from nvmecopy.cli.commands.blocks_options import FILE, SIZE, image_of, options, 
 from nvmecopy.cli.common import Target, command, confirm, number, on_device, writes
 from nvmecopy.cli.fields import show_fields
 from nvmecopy.cli.output import Output
-from nvmecopy.host import maintenance_passthru as raw
+from nvmecopy.host import passthru as raw
 from nvmecopy.host.device import Device
-from nvmecopy.host.transfer_files import STANDARD, open_sinks, open_source
+from nvmecopy.host.files import STANDARD, open_sinks, open_source
 from nvmecopy.spec.errors import DeviceError, InputError
 from nvmecopy.spec.opcodes import opcode_name, returns_data, sends_data
 from nvmecopy.spec.queue import ALL_NAMESPACES, Sqe

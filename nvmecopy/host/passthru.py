@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from nvmecopy.host.device import Device
+from nvmecopy.host.files import Source
 from nvmecopy.host.maintenance import formats_all, in_doubt
-from nvmecopy.host.transfer_files import Source
 from nvmecopy.spec.admin import FormatNvm, GetLogPage
 from nvmecopy.spec.copy import FORMATS, Copy, descriptor_layout
 from nvmecopy.spec.errors import InputError

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, NamedTuple
 
 from nvmecopy.host import blockio
 from nvmecopy.host.device import Device
+from nvmecopy.host.files import Source
 from nvmecopy.host.protection import Tags
-from nvmecopy.host.transfer import Step, Transfer, blocks_within, check_extent, command_limits
-from nvmecopy.host.transfer_files import Source
-from nvmecopy.host.transfer_payload import Payload, Sizes, measure_payload
+from nvmecopy.host.transfer.base import Step, Transfer, blocks_within, check_extent, command_limits
+from nvmecopy.host.transfer.payload import Payload, Sizes, measure_payload
 from nvmecopy.spec import pi, rules
 from nvmecopy.spec.blocks import BlockFormat, Blocks, interleave, pieces
 from nvmecopy.spec.errors import DeviceError, InputError

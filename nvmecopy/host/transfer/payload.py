@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from nvmecopy.host.transfer_files import Source
+from nvmecopy.host.files import Source
 from nvmecopy.spec.blocks import BlockFormat, Blocks, separate
 from nvmecopy.spec.errors import InputError
 from nvmecopy.spec.text.numbers import plural

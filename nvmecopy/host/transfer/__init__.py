@@ -1,0 +1,1 @@
+"""Read, Write and their kin, on runs of blocks of any length."""
