@@ -68,6 +68,11 @@ class Documented(click.Command):
 
     examples: Sequence[str] = ()
 
+    def __init__(self, *args: Any, **settings: Any) -> None:
+        super().__init__(*args, **settings)
+        # Not inherited from the group: Click keeps the names of whichever context asks first.
+        self.context_settings["help_option_names"] = ["-h", "--help"]
+
     def get_help(self, ctx: click.Context) -> str:
         import shutil
 

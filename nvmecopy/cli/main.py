@@ -103,7 +103,6 @@ class Group(Documented, click.Group):
         "nvmecopy copy /dev/nvme0n1 --ranges ranges.yaml --dry-run",
         "nvmecopy decode 0x4183",
     ],
-    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(
     __version__, "--version", message="%(prog)s %(version)s", help="Show the version."
