@@ -1,7 +1,6 @@
 """Decoding 100 MB of NVMe/TCP against `tshark -r` listing it: python -m tests.benchmarks.decode
 
-Our cost is by the command and tshark's by the packet, so there are several workloads. tshark is
-faster on the two that are dense with commands: their time is printed, and fails nothing.
+Our cost is by the command and tshark's by the packet, so there are several workloads.
 """
 
 import random
@@ -75,11 +74,9 @@ def write_sessions(path):
 
 
 # Each writes its capture and returns the number of commands in it.
-BULK = {
+WORKLOADS = {
     "64 KiB transfers with digests": partial(write_load, size=65536, digests=3, copies=1),
     "4 KiB transfers": partial(write_load, size=4096, digests=0, copies=1),
-}
-DENSE = {
     "recorded Linux sessions, nearly all admin commands": write_sessions,
     "512-byte transfers, a quarter Copy": partial(write_load, size=512, digests=0, copies=4),
 }
@@ -91,7 +88,7 @@ def main(rounds=3):
     met = []
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "capture.pcap"))
-        for name, write in (BULK | DENSE).items():
+        for name, write in WORKLOADS.items():
             commands, command = write(path), [*NVMECOPY, "decode", path]
             totals = subprocess.run(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
             if not totals.stderr.splitlines()[-1].startswith(b"%d records" % commands):
@@ -99,10 +96,7 @@ def main(rounds=3):
             ours, theirs = interleaved([command, ["tshark", "-n", "-r", path]], rounds)
             detail = f"{commands} commands, {ours.seconds:.1f} s against {theirs.seconds:.1f} s"
             work, ratio = f"{name}, time against tshark", ours.seconds / theirs.seconds
-            if name in DENSE:
-                print(f"{work}: {ratio:.2f} (not held to the target) {detail}")
-            else:
-                met.append(report(work, ratio, 1, detail=detail))
+            met.append(report(work, ratio, 1, detail=detail))
             detail = f"tshark takes {theirs.megabytes:.0f}"
             met.append(report(f"{name}, MB of memory", ours.megabytes, 150, detail=detail))
     return not all(met)
