@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import accumulate
 
 from nvmecopy.sim.call import Call, Refusal, enforce
@@ -10,14 +11,12 @@ from nvmecopy.sim.faults import flip
 from nvmecopy.sim.media import ROW_BYTES, UNCORRECTABLE, Extent, contents, runs
 from nvmecopy.sim.volume import Volume
 from nvmecopy.spec.blocks import BlockFormat, Blocks
-from nvmecopy.spec.facts import Namespace
+from nvmecopy.spec.facts import Atomicity, Namespace
+from nvmecopy.spec.features import DULBE
 from nvmecopy.spec.id_controller import Oncs
-from nvmecopy.spec.id_namespace import MULTIPLE_ATOMICITY, OWN_ATOMICS
 from nvmecopy.spec.pi import Expectation, mismatches
 from nvmecopy.spec.rules import overlaps, write_violations
 from nvmecopy.spec.status import Code
-
-DULBE = 1 << 16  # in the Error Recovery feature
 
 
 def read(call: Call, namespace: Namespace, slba: int, count: int, expect: Expectation) -> Blocks:
@@ -114,6 +113,10 @@ class Writer:
         cuts = [fault.block for fault in call.faults if fault.kind == "power-loss"]
         self._limit = min([self._total, *cuts])
 
+    @cached_property
+    def _atomicity(self) -> Atomicity:
+        return Atomicity.of(self._call.drive.controller, self._namespace.identify)
+
     @property
     def parts_written(self) -> int:
         return sum(end <= self.written for end in self._ends)
@@ -181,17 +184,8 @@ class Writer:
         start, end = 0, self._total
         if offset >= end:
             return end
-        controller, identify = self._call.drive.controller, self._namespace.identify
+        controller, slba = self._call.drive.controller, self._slba
         if not controller.oncs & Oncs.NVMCSA:  # each range is a write of its own
             start = max([0, *(at for at in self._ends if at <= offset)])
             end = min(at for at in self._ends if at > offset)
-        own = identify.nsfeat & OWN_ATOMICS
-        atomic = ((own and identify.nawupf) or controller.awupf) + 1
-        if own and identify.nabspf:
-            period = identify.nabspf + 1
-            before = offset - (self._slba + offset - identify.nabo) % period
-            if identify.nsfeat & MULTIPLE_ATOMICITY:
-                start, end = max(start, before), min(end, before + period)
-            elif before > start or before + period < end:
-                return offset  # a write that crosses a boundary is promised nothing
-        return start if end - start <= atomic else offset
+        return self._atomicity.tear_point(slba + start, slba + end, slba + offset) - slba

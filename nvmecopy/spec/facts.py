@@ -11,6 +11,8 @@ from nvmecopy.spec.errors import InputError
 from nvmecopy.spec.features import HostBehavior
 from nvmecopy.spec.id_controller import IdentifyController
 from nvmecopy.spec.id_namespace import (
+    MULTIPLE_ATOMICITY,
+    OWN_ATOMICS,
     PIF_QUALIFIED,
     STCRS,
     IdentifyNamespace,
@@ -98,6 +100,41 @@ def _unusable(nsid: int, cause: str) -> InputError:
         f"Namespace {nsid} reports a format that cannot be used: {cause}. "
         "'nvmecopy id-ns' and 'nvmecopy nvm-id-ns' show what it reports."
     )
+
+
+class Atomicity(NamedTuple):
+    """What a power failure or an error cannot tear (NVM Command Set, 2.1.4). Sizes are blocks."""
+
+    baseline: int  # the controller's unit, which holds across boundaries too
+    unit: int  # between two boundaries
+    boundary: int = 0  # 0 where there are none
+    offset: int = 0
+    multiple: bool = False  # a write is split at the boundaries, and each part is one by itself
+
+    @classmethod
+    def of(cls, controller: IdentifyController, identify: IdentifyNamespace) -> Atomicity:
+        baseline = controller.awupf + 1
+        if not identify.nsfeat & OWN_ATOMICS:
+            return cls(baseline, baseline)
+        return cls(
+            baseline,
+            max(identify.nawupf + 1, baseline),
+            identify.nabspf and identify.nabspf + 1,
+            identify.nabo,
+            bool(identify.nsfeat & MULTIPLE_ATOMICITY),
+        )
+
+    def covers(self, slba: int, count: int) -> bool:
+        """Whether this write is all or nothing."""
+        crosses = self.boundary and (slba - self.offset) % self.boundary + count > self.boundary
+        return count <= (self.baseline if crosses else self.unit)
+
+    def tear_point(self, start: int, end: int, lba: int) -> int:
+        """The last LBA, up to `lba`, before which a write from `start` to `end` may stop."""
+        if self.multiple and self.boundary and not self.covers(start, end - start):
+            before = lba - (lba - self.offset) % self.boundary
+            start, end = max(start, before), min(end, before + self.boundary)
+        return start if self.covers(start, end - start) else lba
 
 
 class Facts(NamedTuple):

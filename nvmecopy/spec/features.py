@@ -5,6 +5,8 @@ from __future__ import annotations
 from nvmecopy.spec.copy import describe_formats
 from nvmecopy.spec.wire import Wire, choice, number
 
+DULBE = 1 << 16  # in the Error Recovery feature
+
 _SWITCH = choice({0: "off", 1: "on"})
 
 

@@ -98,13 +98,6 @@ def generate(format: BlockFormat, blocks: Blocks, tags: int = 0, app_tag: int = 
     return _embed(format, packed, blocks.metadata)
 
 
-def unwritten(format: BlockFormat, count: int) -> bytes:
-    """The metadata of unwritten blocks: zero, with all-ones PI that switches checks off."""
-    if not format.pi_type:
-        return bytes(count * format.metadata_size)
-    return _embed(format, b"\xff" * (count * format.pi_size), b"")
-
-
 def escapes(format: BlockFormat, pi: Pi) -> bool:
     """Whether the block's own tags switch every check off."""
     return pi.app_tag == ESCAPE_APP_TAG and (format.pi_type != 3 or pi.ref_tag == format.ref_mask)

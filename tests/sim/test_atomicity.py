@@ -3,6 +3,7 @@
 import pytest
 
 from nvmecopy.spec.errors import TransportError
+from nvmecopy.spec.io import Verify
 from tests.sim.rig import PLAIN, Rig, noise
 
 UNITS_OF_8 = {"fields": {"nawun": 7, "nawupf": 7, "nabsn": 7, "nabspf": 7}}
@@ -72,3 +73,26 @@ def test_a_write_tears_like_a_copy(count, left):
         rig.write(1, 5000, noise(PLAIN, count))
     rig.transport.controller.reset()
     assert rig.written(1, 5000, count) == left
+
+
+@pytest.mark.parametrize("namespace", [UNITS_OF_8, MULTIPLE], ids=["single", "multiple"])
+def test_the_controllers_own_unit_holds_across_a_boundary(namespace):
+    assert tears(namespace, [2, 2], sdlba=5006, awupf=3) == [0, 4]
+
+
+def test_a_range_overtakes_only_where_that_tears_no_atomic_write():
+    rig = Rig.of(MULTIPLE)
+    rig.inject("status", status=0x281, range=1, out_of_order=True)
+    assert rig.copy((0, 8), (0, 4), (0, 4), (0, 8)) == (0x281, 1)
+    assert rig.written(1, 5000, 24) == "#" * 8 + "." * 8 + "#" * 8
+
+
+@pytest.mark.parametrize(("fua", "left"), [(True, "##"), (False, "..")])
+def test_fua_holds_for_the_ranges_that_a_failed_copy_reports_as_copied(fua, left):
+    rig = Rig.of(PLAIN)
+    rig.inject("power-loss", command="verify", lose_cache=True)
+    assert rig.copy((0, 2), (1 << 20, 1), fua=fua) == (0x080, 1)
+    with pytest.raises(TransportError):
+        rig.io(Verify, 1, 0)
+    rig.transport.controller.reset()
+    assert rig.written(1, 5000, 2) == left

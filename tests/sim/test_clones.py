@@ -52,3 +52,13 @@ def test_stcr_is_reserved_where_pic_lacks_stcrs(tmp_path):
         with open_subsystem(path) as subsystem:
             statuses.append(Rig(subsystem).copy((0, 1, {"tags": 1 << 24}), nsid=3, stcr=True)[0])
     assert statuses == [0, 0x288]
+
+
+def test_dpc_decides_where_format_may_put_the_pi(tmp_path):
+    identify = bytearray(capture("id-ns-1.bin"))
+    identify[28] = 0b1_0111  # every type, and only in the last bytes
+    namespace = qemu(1)._replace(identify=bytes(identify))
+    create_image(str(tmp_path / "twin"), Likeness(capture("id-ctrl.bin"), [namespace]))
+    with open_subsystem(str(tmp_path / "twin")) as subsystem:
+        formats = [FormatNvm(nsid=1, lbaf=2, pi=1, pil=first) for first in (True, False)]
+        assert [Rig(subsystem).status(each) for each in formats] == [0x10A, 0]

@@ -89,6 +89,13 @@ def test_without_lbafee_extended_protection_is_neither_formatted_nor_created(ind
     assert reformat(rig, lbaf=index) == reformat(rig, lbaf=1, pi=1) == 0
 
 
+def test_a_mask_that_was_ignored_for_want_of_pi_does_not_come_alive():
+    rig = Rig.of(PLAIN)
+    assert (create(rig, flbas=9, lbstm=0), attach(rig, 2)) == ((0, 2), 0)
+    assert reformat(rig, 2, lbaf=9, pi=1) == 0
+    assert rig.namespace(2).format.lbstm == (1 << 18) - 1
+
+
 def test_a_namespace_is_created_with_its_mask_attached_detached_and_deleted():
     rig = Rig.of(PLAIN)
     free = number(rig.identify(1), 296, 16)

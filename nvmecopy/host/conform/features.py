@@ -11,10 +11,8 @@ from nvmecopy.spec.admin import Feature, GetFeatures, SetFeatures
 from nvmecopy.spec.copy import describe_formats, formats_in
 from nvmecopy.spec.errors import DeviceError, NvmeCopyError, TransportError
 from nvmecopy.spec.facts import Namespace
-from nvmecopy.spec.features import HostBehavior
+from nvmecopy.spec.features import DULBE, HostBehavior
 from nvmecopy.spec.id_namespace import DULBE_SUPPORTED
-
-DULBE = 1 << 16  # in the Error Recovery feature
 
 
 class Features:

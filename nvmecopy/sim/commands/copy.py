@@ -43,10 +43,10 @@ def copy(call: Call) -> None:
                 for blocks in pieces:
                     writer.add(blocks)
         offset += source.count
+    call.flush = command.fua  # for the ranges that a failed Copy has copied, too
     if first_failure:
         call.result = writer.parts_written
         raise first_failure
-    call.flush = command.fua
     call.drive.counted["read_commands"] += 1
     call.drive.counted["write_commands"] += 1
 

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from nvmecopy.sim.access import DULBE
 from nvmecopy.sim.call import Call, Refusal
 from nvmecopy.sim.volume import PERMANENT, PROTECTED, Volume
 from nvmecopy.spec.admin import Feature, GetFeatures, SetFeatures
 from nvmecopy.spec.copy import CROSS_FORMATS, format_mask
-from nvmecopy.spec.features import HostBehavior
+from nvmecopy.spec.features import DULBE, HostBehavior
 from nvmecopy.spec.id_namespace import DULBE_SUPPORTED
 from nvmecopy.spec.queue import ALL_NAMESPACES
 from nvmecopy.spec.status import Code

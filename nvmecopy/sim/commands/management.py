@@ -15,6 +15,7 @@ from nvmecopy.spec.queue import ALL_NAMESPACES, Sqe
 from nvmecopy.spec.status import Code
 
 _MASK_IS_ALL_ONES = 1 << 1  # 16BPISTM, in PIC
+_PI_FIRST, _PI_LAST = 1 << 3, 1 << 4  # in DPC, after a bit for each type
 _MOST_NAMESPACES = 1024
 _SANICAP_BITS = {wire.CRYPTO_ERASE: 1, wire.BLOCK_ERASE: 2, wire.OVERWRITE: 4}
 
@@ -56,17 +57,18 @@ def _check_changeable(call: Call, volume: Volume) -> None:
 def _formatted(
     call: Call, volume: Volume, index: int, extended: bool, dps: int, lbstm: int | None = None
 ) -> Volume:
-    """The volume in another format. Without `lbstm`, it keeps its mask if it keeps its STS."""
+    """In another format. Without `lbstm`, a storage tag of the same size keeps its mask."""
     identify, nvm = volume.identify, volume.nvm
     if volume.csi not in (Csi.NVM, Csi.ZONED) or index >= identify.format_count:
         raise Refusal(Code.INVALID_FORMAT)
     extended = extended and bool(identify.lbafs[index].ms)
-    if dps & 7 > 3 or (dps & 7 and not identify.dpc >> (dps & 7) - 1 & 1):
+    needed = 1 << (dps & 7) - 1 | (_PI_FIRST if dps & 8 else _PI_LAST) if dps & 7 else 0
+    if dps & 7 > 3 or needed & ~identify.dpc:
         raise Refusal(Code.INVALID_FORMAT)
     sts = nvm.elbafs[index].sts
     ones = (1 << min(sts, 64)) - 1
     if lbstm is None:
-        lbstm = nvm.lbstm if sts == nvm.elbafs[identify.format_index].sts else ones
+        lbstm = nvm.lbstm if sts == volume.namespace.format.sts else ones
     new = volume.replace(
         identify=identify.replace(flbas=flbas(index, extended=extended), dps=dps if dps & 7 else 0),
         nvm=nvm.replace(lbstm=lbstm & ones),
