@@ -34,7 +34,7 @@ Violations = Iterator[Violation]
 
 def violations(copy: Copy, ranges: Sequence[SourceRange], facts: Facts) -> Violations:
     """The command's faults, then each range's in order. A controller stops at the first."""
-    destination = facts.namespaces.get(copy.nsid)
+    destination = _with_blocks(copy.nsid, facts)
     total = sum([source.nlb for source in ranges]) + len(ranges)
     yield from namespace_violations(copy.nsid, facts)
     yield from _format_violations(copy, destination, facts)
@@ -42,7 +42,7 @@ def violations(copy: Copy, ranges: Sequence[SourceRange], facts: Facts) -> Viola
         return
     if destination:
         yield from _limit_violations(copy, total, destination)
-        first = facts.namespaces.get(source_nsid(copy, ranges[0])) if ranges else None
+        first = _with_blocks(source_nsid(copy, ranges[0]), facts) if ranges else None
         yield from _pract_violations(
             copy, first if copy.format in CROSS_FORMATS else destination, destination
         )
@@ -113,6 +113,12 @@ def describe_extent(slba: int, count: int) -> str:
     return f"LBA {slba}" if count == 1 else f"LBAs {slba}-{slba + count - 1}"
 
 
+def _with_blocks(nsid: int, facts: Facts) -> Namespace | None:
+    """A namespace without blocks has no format or limits for the other rules to go by."""
+    namespace = facts.namespaces.get(nsid)
+    return namespace if namespace and namespace.has_blocks else None
+
+
 def _format_violations(copy: Copy, destination: Namespace | None, facts: Facts) -> Violations:
     name, controller = f"descriptor format {copy.format:X}h", facts.controller
     if controller and not controller.copy_formats:
@@ -151,7 +157,7 @@ def _limit_violations(copy: Copy, total: int, destination: Namespace) -> Violati
 
 def _pract_violations(copy: Copy, first: Namespace | None, destination: Namespace) -> Violations:
     """Source Range 0 decides the handling for the whole command (TP4130a, 3.2.2.STBD4.2)."""
-    if first is None or not first.has_blocks:
+    if first is None:
         return
     reads, writes = bool(copy.prinfor & PRACT), bool(copy.prinfow & PRACT)
     if first.format.pi_type and destination.format.pi_type:
@@ -174,12 +180,12 @@ def _range_violations(
     copy: Copy, source: SourceRange, first: SourceRange, total: int, facts: Facts
 ) -> Violations:
     nsid, cross = source_nsid(copy, source), copy.format in CROSS_FORMATS
-    namespace, destination = facts.namespaces.get(nsid), facts.namespaces.get(copy.nsid)
+    namespace, destination = _with_blocks(nsid, facts), _with_blocks(copy.nsid, facts)
     if cross and (unusable := next(namespace_violations(nsid, facts, "SNSID"), None)):
         yield unusable
         return
     if cross and namespace and destination:
-        yield from _pairing_violations(namespace, facts.namespaces.get(first.snsid), destination)
+        yield from _pairing_violations(namespace, _with_blocks(first.snsid, facts), destination)
     if destination and source.count > destination.identify.mssrl:
         message = f"it has {source.count} blocks, and MSSRL allows {destination.identify.mssrl}"
         yield Violation("mssrl", Code.SIZE_LIMIT_EXCEEDED, message)
