@@ -25,6 +25,7 @@ from nvmecopy.spec.zones import ZoneAction, ZoneManagementSend
 from nvmecopy.transport.base import Request, Response
 
 LARGEST = 256 << 20  # bytes in one Copy; what it wrote is held in memory
+LARGEST_THROWAWAY = 32 << 20  # there the source and the destination are in memory as well
 ORDERS: tuple[TagOrder, ...] = ("big", "little")
 
 
@@ -139,8 +140,9 @@ class Bench:
     def _clear(self, probe: Probe, order: TagOrder) -> None:
         """Raise Skip unless the probe can be sent."""
         request, most = self._request(probe, order), self.device.max_transfer
-        if probe.total * probe.area.format.data_size > LARGEST:
-            raise Skip(f"It would copy more than {describe_bytes(LARGEST)}.")
+        largest = LARGEST if self.site.named else LARGEST_THROWAWAY
+        if probe.total * probe.area.format.data_size > largest:
+            raise Skip(f"It would copy more than {describe_bytes(largest)}.")
         if most and len(request.data) > most:
             raise Skip("Its descriptors do not fit in one transfer.")
         try:
@@ -180,6 +182,7 @@ class Bench:
         if response.status.code == Code.DATA_SGL_LENGTH and not self._fence.obeys_nr:
             self._fence.obeys_nr = True  # it knows the length, and wants no more than that
             response = self.device.execute(self._request(probe, order))
+            self._fence.obeys_nr = response.status.code != Code.DATA_SGL_LENGTH
         return response
 
     def _watched(self, probe: Probe) -> dict[int, set[int]]:

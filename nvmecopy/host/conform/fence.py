@@ -7,7 +7,7 @@ controller makes none of its checks, and that it may also:
 - read one descriptor more than NR says, until it has been seen not to;
 - step through the descriptors at the other format's size, until it has been seen not to;
 - size the write by the source's blocks, metadata included;
-- drop the upper half of SDLBA;
+- drop the upper half of SDLBA, or of any LBA that it counts on from there;
 - put blocks that lie past the end of the namespace anywhere at all.
 """
 
@@ -109,7 +109,10 @@ class Fence(Transport):
         if (copy.nsid, copy.format) in self.strides:
             strides = [descriptor_layout(copy.format).SIZE]
         for stride in strides:
-            self._check_extent(area, copy.sdlba, self._reach(area, copy, data, stride))
+            reach = self._reach(area, copy, data, stride)
+            self._check_extent(area, copy.sdlba, reach)
+            if (wrapped := copy.sdlba % LOW_LBAS + reach - LOW_LBAS) > 0:
+                self._check_extent(area, 0, wrapped)
 
     def _reach(self, area: Area, copy: Copy, data: bytes, stride: int) -> int:
         """The most blocks that the command writes, if its descriptors are `stride` bytes apart."""

@@ -17,8 +17,6 @@ COPY = "TP4130a 3.2.2"
 COMPLETION = "TP4130a 3.2.2.STBD5"
 
 _PI_NAMES = ("guard", "application tag", "storage tag", "reference tag")
-# Any copy across namespaces may end like this, and then it has shown nothing.
-_EXCUSES = (Code.INSUFFICIENT_RESOURCES, Code.NAMESPACE_NOT_REACHABLE)
 
 
 class Observation(NamedTuple):
@@ -44,7 +42,10 @@ class Judge:
         base = Finding(told, status=status.code)
         if stray := self._stray(base):
             return stray
-        if status.code in _EXCUSES and self._probe.format in CROSS_FORMATS:
+        # A Copy may always end like this, and then it has shown nothing.
+        if status.code == Code.INSUFFICIENT_RESOURCES or (
+            status.code == Code.NAMESPACE_NOT_REACHABLE and self._probe.format in CROSS_FORMATS
+        ):
             raise Skip(f"The controller answered {told}, as it may.")
         if status.code not in (*expect.statuses, *expect.tolerated):
             return base._replace(broken="shall")

@@ -151,6 +151,17 @@ def test_a_shortage_of_resources_is_neither_a_pass_nor_a_failure():
     assert (result.result, "189h" in result.observed) == ("skip", True)
 
 
+def test_any_format_may_run_short_of_resources():
+    with opened(lambda inner: Wrapper(inner, lambda *_: bugs.answer(0x189))) as device:
+        assert conform(device, "data/one-block/ns1/0h").results[0].result == "skip"
+
+
+def test_a_throwaway_is_spared_copies_that_would_fill_the_memory():
+    with Device.open("sim:one-range") as device:
+        (result,) = conform(device, "limit/at-mssrl/ns2").results
+    assert (result.result, "32 MiB" in result.observed) == ("skip", True)
+
+
 def test_a_write_that_overshoots_does_not_spoil_later_cases():
     def overshoots_with_fua(c, copy, ranges):
         return c.copy(copy, [ranges[0].replace(nlb=7)] * 2 if copy.fua else ranges)

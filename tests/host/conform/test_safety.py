@@ -148,6 +148,26 @@ def test_a_truncated_sdlba_must_land_in_scratch_too():
     assert list(named(report, "pass")) == ["bounds/above-32-bits/ns1/0h"]
 
 
+def test_a_destination_must_not_wrap_from_2_to_the_32_out_of_scratch():
+    with opened(profile=Profile(namespaces=[NamespaceProfile(1, size=2**33)])) as device:
+        fenced = Device(Fence(device, survey(device, [parse_range(f"1:{2**32 - 128}+4096")])))
+        fenced.require(Copy(nsid=1, sdlba=2**32 - 8), bytes(80))
+        with pytest.raises(Unsafe, match="LBA 0,"):
+            fenced.send(Copy(nsid=1, sdlba=2**32 - 8), bytes(SourceRange(nlb=8)) + bytes(48))
+
+
+def test_a_refusal_of_every_length_is_no_proof_that_nr_is_obeyed():
+    lengths = []
+
+    def refuses(c, *_):
+        lengths.append(len(c.data))
+        return answer(0x00F)
+
+    with opened(lambda inner: Wrapper(inner, refuses)) as device:
+        conform(device, "data/one-*/ns1/0h", scratch=["1:0+256"])
+    assert lengths == [80, 32, 80, 32]
+
+
 def test_qemu_is_never_sent_an_insertion_that_overflows_its_buffer():
     qemu = SMALL._replace(model="QEMU NVMe Ctrl", fields={**LIMITS, "mssrl": 2})
     longest = []

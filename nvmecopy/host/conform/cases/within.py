@@ -10,8 +10,9 @@ from nvmecopy.host.conform.judge import COMPLETION, COPY
 from nvmecopy.host.conform.probe import Expect, Pick
 from nvmecopy.host.conform.scratch import Area, Site
 from nvmecopy.spec.copy import CROSS_FORMATS
+from nvmecopy.spec.facts import Atomicity
 from nvmecopy.spec.id_controller import Oncs
-from nvmecopy.spec.id_namespace import DULBE_SUPPORTED, OWN_ATOMICS
+from nvmecopy.spec.id_namespace import DULBE_SUPPORTED
 from nvmecopy.spec.pi import CHECK_GUARD, PRACT
 from nvmecopy.spec.status import Code
 
@@ -66,7 +67,7 @@ def data(site: Site) -> Cases:
                 f"data/prinfo-ignored/{where}",
                 "PRINFO and tags in a namespace without PI.",
                 noisy._replace(tags=0x0102_0304, lbat=0x5566, lbatm=0xFFFF),
-                Expect("TP4130a 3.2.2.STBD4.2" if format else "TP4130a 3.2.2.STBD3"),
+                Expect(f"TP4130a 3.2.2.{'STBD4.2' if format in CROSS_FORMATS else 'STBD3'}"),
             )
 
 
@@ -137,11 +138,9 @@ def dword0(site: Site) -> Cases:
 
 
 def _two_blocks_are_atomic(site: Site, area: Area) -> bool:
-    identify = area.namespace.identify
-    own = identify.nsfeat & OWN_ATOMICS
-    if not site.controller.oncs & Oncs.NVMCSA or (own and identify.nabspf):
-        return False
-    return bool(site.controller.awupf or (own and identify.nawupf))
+    atomicity = Atomicity.of(site.controller, area.namespace.identify)
+    single = bool(site.controller.oncs & Oncs.NVMCSA)
+    return single and atomicity.covers(content.destination(area), 2)
 
 
 def zones(site: Site) -> Cases:
