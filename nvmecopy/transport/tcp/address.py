@@ -42,7 +42,8 @@ def is_host(text: str) -> bool:
         ipaddress.IPv6Address(text)
     except ValueError:
         return False
-    return bool(re.fullmatch(r"(?a)[\w:.%-]+", text))
+    # With its zone it goes to the resolver, which takes no empty or longer label.
+    return bool(re.fullmatch(r"(?a)[\w:%-]{1,63}(\.[\w%-]{1,63})*", text))
 
 
 def is_port(text: str) -> bool:

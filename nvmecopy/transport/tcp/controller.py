@@ -42,6 +42,7 @@ if TYPE_CHECKING:
 # Seconds. The first two are Linux's.
 IO_TIMEOUT, ADMIN_TIMEOUT, SETUP_TIMEOUT, SHUTDOWN_TIMEOUT = 30.0, 60.0, 10.0, 5.0
 KATO = 30.0
+_LONGEST_TIMEOUT = 2_000_000.0  # the system counts milliseconds in 31 bits
 _WITHOUT_IO_QUEUES = (2, 3)  # CNTRLTYPE: discovery and administrative controllers
 _CLOSED = "the connection is closed."
 _AUTHENTICATION = f"the target requires in-band authentication (DH-HMAC-CHAP). {NO_SECURITY}"
@@ -54,11 +55,12 @@ class TcpTransport(Transport):
     separate_metadata = False
 
     def __init__(self, address: Address, options: Options, name: str | None = None) -> None:
-        self._address = address._replace(port=address.port or fabrics.IO_PORT)
+        self._port = address.port or fabrics.IO_PORT
+        self._address = address._replace(port=self._port)
         self.name = name or str(self._address)
         self.identity = host_identity(options)
-        self._options = options
-        self._setup_timeout = options.timeout or SETUP_TIMEOUT
+        self._options = options._replace(timeout=min(options.timeout or 0, _LONGEST_TIMEOUT))
+        self._setup_timeout = self._options.timeout or SETUP_TIMEOUT
         self._peer = address.host
         self._cntlid = fabrics.DYNAMIC_CONTROLLER
         self._queues: list[Queue] = []  # by queue identifier
@@ -95,6 +97,7 @@ class TcpTransport(Transport):
             return self._queues[0].execute(sqe, data, read_length, ADMIN_CAPSULE_DATA, timeout)
         if len(self._queues) < 2:
             raise InputError(f"{self.name} takes only admin commands. Name an NVM subsystem.")
+        self._queues[1].settle()
         timeout = self._options.timeout or IO_TIMEOUT
         return self._queues[1].execute(sqe, data, read_length, self._in_capsule, timeout)
 
@@ -154,13 +157,13 @@ class TcpTransport(Transport):
         self.max_depth = max(1, min(MOST_DEPTH, cap.mqes, (controller.maxcmd or 0x10000) - 1))
         self._require(SetFeatures(fid=Feature.NUMBER_OF_QUEUES))
         self._connect(self.max_depth, 0)
-        nsids = decode_nsid_list(self._send(Identify(cns=Cns.ACTIVE_NAMESPACES), read=4096).data)
+        listed = self._send(Identify(cns=Cns.ACTIVE_NAMESPACES), read=PAGE_SIZE).data
+        nsids = decode_nsid_list(listed) if len(listed) == PAGE_SIZE else []
         self.nsid = nsids[0] if len(nsids) == 1 else None
 
     def _connect(self, depth: int, kato: float) -> int:
         """Add the next queue, and return the controller's identifier."""
-        port = self._address.port or fabrics.IO_PORT
-        link = open_link(self.name, self._peer, port, self._options, self._setup_timeout)
+        link = open_link(self.name, self._peer, self._port, self._options, self._setup_timeout)
         self._peer = link.peer  # a name may have several addresses, but the controller has one
         command = Connect(qid=len(self._queues), sqsize=depth, kato=round(kato * 1000))
         data = ConnectData(

@@ -55,7 +55,7 @@ def open_link(name: str, host: str, port: int, options: Options, timeout: float)
         ) from None
     try:
         request = IcReq(hdgst=options.header_digest, ddgst=options.data_digest)
-        framer = Framer(MOST_DATA)
+        framer = Framer(0)  # or a trickle of data could outlast the timeout
         response = _exchange(connection, framer, request, timeout)
         _check_terms(request, response)
     except TransportError as error:
@@ -64,7 +64,7 @@ def open_link(name: str, host: str, port: int, options: Options, timeout: float)
     except BaseException:
         connection.close()
         raise
-    framer.digests = response.digests
+    framer.limit, framer.digests = MOST_DATA, response.digests
     encoder = Encoder(response.digests, response.cpda)
     return Link(connection, peer, framer, encoder, response.maxh2cdata)
 

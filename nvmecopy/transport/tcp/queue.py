@@ -45,7 +45,9 @@ _PARTING_SECONDS = 0.2  # for a termination request to leave
 class _Command:
     """A command from when it takes a slot until its completion."""
 
-    def __init__(self, owed: bytes, read_length: int) -> None:
+    def __init__(self, owed: bytes, read_length: int, timeout: float) -> None:
+        self.timeout = timeout
+        self.deadline = time.monotonic() + timeout
         self.owed = owed  # data that waits for R2Ts
         self.read_length = read_length
         self.moved = 0  # bytes asked for by R2Ts, or received
@@ -68,6 +70,7 @@ class Queue:
         self._lock = threading.Lock()
         self._failure: str | None = None
         self._pending: dict[int, _Command] = {}
+        self._abandoned: set[_Command] = set()
         self._free: SimpleQueue[int] = SimpleQueue()
         self._outbox: SimpleQueue[tuple[bytes, _Command | None] | None] = SimpleQueue()
         for cid in range(depth):
@@ -80,28 +83,50 @@ class Queue:
         self, sqe: bytes, data: bytes, read_length: int, in_capsule: int, timeout: float
     ) -> Response:
         """Data of up to `in_capsule` bytes goes with the command; more waits to be asked for."""
-        deadline = time.monotonic() + timeout
         inline = 0 < len(data) <= in_capsule
-        command = _Command(b"" if inline else data, read_length)
-        with suppress(Empty):
-            cid = self._free.get(timeout=timeout)
-            sgl = SGL_IN_CAPSULE if inline else SGL_TRANSPORT
-            sqe = addressed(sqe, cid, len(data) or read_length, sgl)
-            capsule = self._link.encoder.command(sqe, data if inline else b"")
+        command = _Command(b"" if inline else data, read_length, timeout)
+        try:
+            with suppress(Empty):
+                cid = self._free.get(timeout=timeout)
+                sgl = SGL_IN_CAPSULE if inline else SGL_TRANSPORT
+                sqe = addressed(sqe, cid, len(data) or read_length, sgl)
+                self._submit(cid, command, self._link.encoder.command(sqe, data if inline else b""))
+            self._await(command)
+        except BaseException:
             with self._lock:
-                if self._failure is None:
-                    self._pending[cid] = command
-                    self._outbox.put((capsule, command))
-                else:
-                    self._free.put(cid)
-                    command.done.release()
-            command.done.acquire(timeout=max(0, deadline - time.monotonic()))
-        if command.response is None:
-            # Like a driver's reset, ending the connection is the one way to stop the command.
-            self._end(f"the target gave no answer in {timeout:g} s. Check it, or raise --timeout.")
+                if not read_length and command in self._pending.values():
+                    self._abandoned.add(command)
+            raise
         if command.response is None:
             raise TransportError(f"{self._name}: {self._failure}", sent=command.sent)
         return command.response
+
+    def settle(self) -> None:
+        """Wait for what Ctrl-C left in flight, reads aside: it could land on top of later data."""
+        if self._abandoned:
+            for command in self._abandoned.copy():
+                self._await(command)
+                self._abandoned.discard(command)
+
+    def _submit(self, cid: int, command: _Command, capsule: bytes) -> None:
+        with self._lock:
+            if self._failure is None:
+                self._pending[cid] = command
+                self._outbox.put((capsule, command))
+            else:
+                self._free.put(cid)
+                command.done.release()
+
+    def _await(self, command: _Command) -> None:
+        """On return the command has its response, or the connection has ended."""
+        left = max(0, command.deadline - time.monotonic())
+        if command.response is None and command.done.acquire(timeout=left):
+            command.done.release()  # for other threads in `settle`
+        if command.response is None:
+            # Like a driver's reset, ending the connection is the one way to stop the command.
+            self._end(
+                f"the target gave no answer in {command.timeout:g} s. Check it, or raise --timeout."
+            )
 
     def close(self, reason: str) -> None:
         """Commands in flight, and all later ones, fail with `reason`."""
@@ -118,7 +143,7 @@ class Queue:
             self._outbox.put(None)
             if parting:
                 self._writer.join(_PARTING_SECONDS)
-            elif lost:
+            if lost:
                 # Else a write that we gave up on could land whenever the network comes back.
                 with suppress(OSError):
                     self._link.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _DISCARD)

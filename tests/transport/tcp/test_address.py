@@ -37,6 +37,8 @@ def test_urls_are_read(url, parts):
         ("tcp://a..b/n", "not a host"),
         ("tcp://user@lab/n", "not a host"),
         ("tcp://[::zz]/n", "not a host"),
+        ("tcp://[::1%a..b]/n", "not a host"),
+        (f"tcp://[::1%{'a' * 64}]/n", "not a host"),
         ("tcp://::1/n", "in brackets"),
         ("tcp://2001:db8::1:4420/n", "in brackets"),
         ("tcp://lab:0/n", "1 to 65535"),

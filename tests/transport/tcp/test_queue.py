@@ -6,7 +6,7 @@ import struct
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 
 import pytest
 
@@ -165,6 +165,47 @@ def test_a_target_that_stops_reading_cannot_outlast_the_timeout():
         stop.set()
 
 
+@pytest.mark.parametrize("last_word", [b"", response(99)], ids=["timeout", "protocol error"])
+def test_data_that_was_given_up_on_does_not_arrive_when_the_target_reads_again(last_word):
+    resume, arrived = threading.Event(), []
+
+    def stall(peer, cid, pdu):
+        peer.sendall(r2t(cid, 0, 1 << 20))
+        time.sleep(0.1)
+        peer.sendall(last_word)
+        resume.wait()
+        size = 0
+        with suppress(OSError):
+            while chunk := peer.recv(1 << 16):
+                size += len(chunk)
+        arrived.append(size)
+
+    before = set(threading.enumerate())
+    with connected(stall, timeout=0.5) as (_, transport):
+        with pytest.raises(TransportError):
+            transport.execute(WRITE._replace(data=bytes(1 << 20)))
+        until(lambda: not [t for t in set(threading.enumerate()) - before if "tcp-" in t.name])
+        resume.set()
+        until(lambda: arrived)
+    assert arrived[0] < 1 << 20
+
+
+def test_a_timeout_may_be_endless():
+    with connected(lambda _, cid, pdu: response(cid), timeout=float("inf")) as (_, transport):
+        assert transport.execute(FLUSH).status.ok
+
+
+@pytest.mark.parametrize("size", [4, 5])
+def test_part_of_a_namespace_list_chooses_no_namespace(size):
+    def on_admin(peer, cid, pdu):
+        if (pdu[8], pdu[48]) == (0x06, 2):
+            return c2h(cid, 0, b"\1".ljust(size, b"\0")) + response(cid)
+        return None
+
+    with connected(on_admin=on_admin) as (_, transport):
+        assert transport.nsid is None
+
+
 def test_a_repeated_completion_does_not_finish_the_next_command():
     first = []
 
@@ -188,24 +229,61 @@ def test_a_command_that_waited_for_a_slot_was_not_sent():
         assert sorted(ThreadPoolExecutor(4).map(lose, range(4))) == [False, False, True, True]
 
 
-def test_ctrl_c_leaves_the_connection_usable_and_the_late_command_harmless():
+@pytest.fixture
+def ctrl_c():
+    """For a target's thread to call."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    main = threading.main_thread().ident
+    yield lambda: time.sleep(0.05) or signal.pthread_kill(main, signal.SIGINT)
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_leaves_the_connection_usable_and_the_late_read_harmless(ctrl_c):
     held = []
 
     def interrupt(peer, cid, pdu):
         if not held:
             held.append(cid)
-            return time.sleep(0.05) or signal.pthread_kill(main, signal.SIGINT)
+            return ctrl_c()
         return c2h(held[0], 0, bytes(512), 12) + c2h(cid, 0, PAYLOAD[:512], 12)
 
-    main = threading.main_thread().ident
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with connected(interrupt) as (_, transport):
-            with pytest.raises(KeyboardInterrupt):
-                transport.execute(READ)
-            assert transport.execute(READ).data == PAYLOAD[:512]
-    finally:
-        signal.signal(signal.SIGINT, before)
+    with connected(interrupt) as (_, transport):
+        with pytest.raises(KeyboardInterrupt):
+            transport.execute(READ)
+        assert transport.execute(READ).data == PAYLOAD[:512]
+
+
+def test_no_command_overtakes_a_write_that_ctrl_c_left_in_flight(ctrl_c):
+    events = []
+
+    def finish(peer, cid):
+        events.append("completion")
+        peer.sendall(response(cid))
+
+    def interrupt(peer, cid, pdu):
+        events.append("command")
+        if len(events) > 1:
+            return response(cid)
+        ctrl_c()
+        return threading.Timer(0.1, finish, [peer, cid]).start()
+
+    with connected(interrupt, ioccsz=6) as (_, transport):
+        with pytest.raises(KeyboardInterrupt):
+            transport.execute(WRITE._replace(data=b"old!"))
+        assert transport.execute(WRITE._replace(data=b"new!")).status.ok
+    assert events == ["command", "completion", "command"]
+
+
+def test_a_write_that_ctrl_c_left_in_flight_still_times_out(ctrl_c):
+    def interrupt(peer, cid, pdu):
+        return ctrl_c() if pdu[8] == 1 else response(cid)
+
+    with connected(interrupt, timeout=0.5) as (_, transport):
+        with pytest.raises(KeyboardInterrupt):
+            transport.execute(WRITE)
+        with pytest.raises(TransportError, match="no answer") as caught:
+            transport.execute(FLUSH)
+        assert not caught.value.sent
 
 
 def test_closing_shuts_the_controller_down_and_ends_every_thread():
@@ -251,6 +329,7 @@ def greeting(pfv=0, cpda=0, dgst=0, maxh2cdata=4096):
         ("hang up", "whether it requires TLS"),
         (b"SSH-2.0-OpenSSH\r\n", "not NVMe/TCP"),
         (b"", "no answer in 0.5 s"),
+        (bytes.fromhex("0700181800000001"), "not NVMe/TCP"),  # its 16 MiB are not waited for
         (response(0), "in place of ICResp"),
         (greeting(pfv=1), "PFV 1"),
         (greeting(cpda=32), "CPDA 32"),
