@@ -21,8 +21,9 @@ from nvmecopy.spec.fabrics import (
     PropertyGet,
     PropertySet,
 )
-from nvmecopy.spec.id_controller import IdentifyController
-from nvmecopy.spec.opcodes import FABRICS, Admin
+from nvmecopy.spec.id_controller import PAGE_SIZE, IdentifyController
+from nvmecopy.spec.io import BlockCommand
+from nvmecopy.spec.opcodes import FABRICS, Admin, Io
 from nvmecopy.spec.queue import ALL_NAMESPACES, Cqe, Sqe
 from nvmecopy.spec.status import Code, Status
 
@@ -30,6 +31,7 @@ _CHANGED_NAMESPACES, _EFFECTS = 0x04, 0x05  # log pages
 _NAMESPACE_NOTICES = 1 << 8  # in OAES, and in the event configuration
 _NAMESPACE_EVENT = _CHANGED_NAMESPACES << 16 | 0x02  # a notice that attributes have changed
 _CHANGES_NAMESPACES = (Admin.FORMAT_NVM, Admin.NAMESPACE_MANAGEMENT, Admin.NAMESPACE_ATTACHMENT)
+_TRANSFERS = (Io.READ, Io.WRITE, Io.COMPARE, Io.ZONE_APPEND)
 _SEVERAL_CONTROLLERS = 1 << 1  # in CMIC
 _LONG_HOST_ID = 1 << 0  # in CTRATT
 _SGLS = 1 << 0 | 1 << 18 | 1 << 20 | 1 << 21  # SGLs, longer than the data, offsets, transport ones
@@ -73,8 +75,11 @@ class Line(Protocol):
 
 
 class Owner(Protocol):
-    """What a controller does to the subsystem that it shares."""
+    """What a controller needs of the subsystem that it shares."""
 
+    controller: IdentifyController
+
+    def block_size(self, nsid: int) -> int: ...
     def namespaces_changed(self, by: Association) -> None: ...
     def flush(self) -> None: ...
 
@@ -105,6 +110,7 @@ class Association:
         self._backend = backend
         self._line = line
         self._owner = owner
+        self._capped = not 0 < owner.controller.mdts <= settings.MOST_MDTS  # by us, not the drive
         self.closed = False
         self._lock = threading.Lock()  # of the queues and events, which other threads reach
         self._queues: dict[int, Line] = {}
@@ -155,6 +161,13 @@ class Association:
             return refusal(Code.INVALID_OPCODE)
         if not self.ready:
             return refusal(Code.COMMAND_SEQUENCE_ERROR)
+        if self._capped and sqe[0] in _TRANSFERS:
+            command = BlockCommand.decode(sqe)
+            if (
+                command.count * self._owner.block_size(command.nsid)
+                > PAGE_SIZE << settings.MOST_MDTS
+            ):
+                return refusal(Code.INVALID_FIELD)
         return self._forward(sqe, data, admin=False)
 
     def admin(self, sqe: bytes, data: bytes) -> Answer | None:
@@ -239,8 +252,8 @@ class Association:
             cap = Capabilities(mqes=settings.QUEUE_SIZE - 1, cqr=True, to=15, ncss=True, iocss=True)
             return Answer(dw0=cap.bits & 0xFFFF_FFFF, dw1=cap.bits >> 32)
         if offset == Property.VS:
-            answer = self._forward(bytes(Identify(cns=Cns.CONTROLLER)))
-            return Answer(dw0=IdentifyController.decode(answer.data).ver) if answer.data else answer
+            version = settings.DISCOVERY_VERSION if self.discovery else self._owner.controller.ver
+            return Answer(dw0=version)
         if offset == Property.CC:
             return Answer(dw0=self._cc.bits)
         if offset == Property.CSTS:
@@ -287,7 +300,9 @@ class Association:
             self._changed = True
             cid = self._requests.pop(0) if self._requests and self._take_event() else None
         if cid is not None:
-            self._line.post(cid, Answer(dw0=_NAMESPACE_EVENT))
+            # This host may be reading nothing, and the other must not wait for it.
+            event = (cid, Answer(dw0=_NAMESPACE_EVENT))
+            threading.Thread(target=self._line.post, args=event, daemon=True).start()
 
     def _take_event(self) -> bool:
         """An event is announced once, and not again until its log has been read."""

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from nvmecopy.sim.controller import Reply
 from nvmecopy.sim.target.association import Answer, log_page, refusal
+from nvmecopy.sim.target.settings import DISCOVERY_VERSION
 from nvmecopy.spec import fabrics
 from nvmecopy.spec.admin import Cns, GetLogPage, Identify
 from nvmecopy.spec.fabrics import DiscoveryEntry, DiscoveryHeader, Subtype
@@ -53,7 +54,7 @@ class DiscoveryController:
             sn="discovery",
             mn="nvmecopy discovery controller",
             cntlid=self.cntlid,
-            ver=0x2_0000,
+            ver=DISCOVERY_VERSION,
             cntrltype=_DISCOVERY,
             lpa=_LOG_OFFSETS,
         )

@@ -50,6 +50,8 @@ class Fabric:
         self._lock = threading.Lock()
         self._associations: list[Association] = []
         self._discoveries = 0
+        with subsystem.gate as drive:
+            self.controller = drive.controller
 
     def connect(self, line: Line, sqe: bytes, data: bytes) -> tuple[Answer, Seat | None]:
         """The first command on a queue."""
@@ -92,6 +94,11 @@ class Fabric:
             return bool(self.subsystem.faults())
         except TransportError:
             return True  # the next command meets the same trouble, and reports it
+
+    def block_size(self, nsid: int) -> int:
+        """0 for a namespace that is not active."""
+        with self.subsystem.gate as drive:
+            return drive.active[nsid].namespace.format.data_size if nsid in drive.active else 0
 
     def flush(self) -> None:
         # Not a Flush command, which would spring a fault that was meant for a host's.

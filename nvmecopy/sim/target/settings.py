@@ -1,6 +1,7 @@
 """What the target offers to hosts, and how it reports to its owner."""
 
 DEFAULT_NQN = "nqn.2026-01.org.example:nvmecopy"
+DISCOVERY_VERSION = 0x2_0000
 
 QUEUE_SIZE = 128  # entries
 IO_QUEUES = 16  # for each controller

@@ -164,3 +164,37 @@ def test_the_discovery_log_has_the_bytes_of_the_kernels_structure(target):
     assert entry[32:64] == str(target.port).encode().ljust(32)
     assert entry[256:512].rstrip(b"\0") == b"nqn.2026-01.org.example:nvmecopy"
     assert entry[512:768] == b"127.0.0.1".ljust(256)
+
+
+def test_reading_the_version_springs_no_fault_that_waits_for_identify(target):
+    host = admin_queue(target)
+    target.fabric.subsystem.inject(Fault("status", command="identify", status=6))
+    version = host.ask(PropertyGet(ofst=0x08))
+    assert (version.status.ok, version.dw0 >> 16) == (True, 2)
+    assert host.ask(Identify(cns=1), length=4096).status.code == 6
+
+
+@pytest.mark.parametrize("mdts", [0, 11])
+def test_the_mdts_that_is_served_holds_where_the_simulators_is_larger(tmp_path, mdts):
+    profile = tmp_path / "large.yaml"
+    profile.write_text(f"mdts: {mdts}\nnamespaces: [{{nsid: 1, size: 99999, block: 4096}}]\n")
+    with serving(profile) as served:
+        host = io_queue(served)
+        for command, code in (
+            (Read(nsid=1, nlb=1024), 0x002),
+            (Write(nsid=1, nlb=1024), 0x002),
+            (Write(nsid=1, nlb=1023), 0x00F),  # a legal size, whose data is missing
+            (Read(nsid=2, nlb=1024), host.ask(Read(nsid=2)).status.code),
+        ):
+            assert host.ask(command).status.code == code
+
+
+def test_a_host_that_reads_nothing_does_not_hold_up_anothers_format(target):
+    deaf, other = admin_queue(target), admin_queue(target)
+    assert deaf.ask(SetFeatures(fid=0x0B, cdw11=1 << 8)).status.ok
+    deaf.send(AER, cid=9)
+    for cid in range(2):
+        deaf.send(Identify(cns=1), length=8 << 20, cid=cid)
+    deaf.socket.recv(1)
+    other.socket.settimeout(3)
+    assert other.ask(FormatNvm(nsid=2)).status.ok
