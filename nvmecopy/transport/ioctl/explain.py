@@ -68,7 +68,7 @@ def no_node(name: str, nsid: int, known: list[int]) -> TransportError:
         f"{name}: Linux sends an I/O command only through the node of its namespace, and NSID "
         f"{nsid if nsid < 1 << 31 else f'{nsid:X}h'} has none (NSIDs with a node: "
         f"{listed or 'none'}). Use one of those, attach the namespace and run 'nvme ns-rescan', "
-        "or reach the controller over NVMe/TCP, which can send any NSID.",
+        "or use a native NVMe/TCP controller, to which any NSID can be sent.",
         sent=False,
     )
 
@@ -85,13 +85,13 @@ def _forbidden(request: Request, privileged: bool) -> str:
     if command.fid != Feature.HOST_BEHAVIOR_SUPPORT:
         return (
             f"this kernel manages feature {command.fid:02X}h itself and refuses to set it, "
-            "even for root. Use a controller reached over NVMe/TCP (tcp://HOST/NQN)."
+            "even for root. Use a native NVMe/TCP controller (tcp://HOST/NQN)."
         )
     return (
         f"this kernel (Linux {os.uname().release}) refuses Set Features for Host Behavior Support, "
         "even for root, so descriptor formats 2h and 3h cannot be enabled through passthrough. "
-        "Copy through the host with --via host, or use a controller reached over NVMe/TCP "
-        "(tcp://HOST/NQN)."
+        "Copy through the host with --via host, or use a native NVMe/TCP controller "
+        "(tcp://HOST/NQN). Exporting this drive with Linux's nvmet does not help: it refuses too."
     )
 
 

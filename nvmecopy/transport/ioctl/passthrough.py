@@ -10,7 +10,7 @@ from collections.abc import Collection
 from contextlib import AbstractContextManager, suppress
 
 from nvmecopy.spec.errors import InputError, TransportError
-from nvmecopy.spec.queue import ALL_NAMESPACES
+from nvmecopy.spec.queue import ALL_NAMESPACES, Sqe
 from nvmecopy.spec.status import Status
 from nvmecopy.transport.base import Options, Request, Response, Transport
 from nvmecopy.transport.ioctl import explain, topology
@@ -40,6 +40,7 @@ class Passthrough(Transport):
         self._timeout_ms = math.ceil(min((options.timeout or 0) * 1000, _MAX_TIMEOUT_MS))
         self._guard = Guard(kernel, self._open)
         self._idle: list[Command] = []
+        self._busy: set[Command] = set()
         self._lock = threading.Lock()
         self._routes: dict[int, int] = {}
         disks = topology.disks(kernel, self._node).values()
@@ -59,18 +60,19 @@ class Passthrough(Transport):
 
     def execute(self, request: Request) -> Response:
         sqe, admin, data, metadata, read_length, read_metadata_length = request
-        if admin:
-            fd, number = self._fd, NVME_IOCTL_ADMIN64_CMD
-        else:
-            nsid = int.from_bytes(sqe[4:8], "little")
-            fd, number = self._routes.get(nsid) or self._route(nsid), NVME_IOCTL_IO64_CMD
-        if read_length or metadata or read_metadata_length:
-            self._check_buffers(request)
+        if read_length or metadata or read_metadata_length or len(sqe) != Sqe.SIZE:
+            self._check(request)
         try:
             command = self._idle.pop()
         except IndexError:
             command = Command()
         try:
+            self._busy.add(command)  # first, so that `close` leaves the descriptor open
+            if admin:
+                fd, number = self._fd, NVME_IOCTL_ADMIN64_CMD
+            else:
+                nsid = int.from_bytes(sqe[4:8], "little")
+                fd, number = self._routes.get(nsid) or self._route(nsid), NVME_IOCTL_IO64_CMD
             command.fill(request, self._timeout_ms)
             outcome = self._kernel.ioctl(fd, number, command.address)
             result = command.result.value
@@ -82,7 +84,10 @@ class Passthrough(Transport):
             metadata = command.metadata.read(read_metadata_length)
             return Response(Status(), result & 0xFFFFFFFF, result >> 32, data, metadata)
         finally:
+            self._busy.discard(command)
             self._idle.append(command)
+            if self._fd < 0:
+                self.close()
 
     def claim(
         self, *, reads: Collection[int] = (), writes: Collection[int] = (), force: bool = False
@@ -100,11 +105,15 @@ class Passthrough(Transport):
             self._fd = -1
             self._routes.clear()
             self._idle.clear()
-            while self._opened:
+            # A descriptor that a thread is about to use could be reused for another device, so
+            # the last command in flight closes them.
+            while self._opened and not self._busy:
                 os.close(self._opened.pop())
 
-    def _check_buffers(self, request: Request) -> None:
-        _, admin, data, metadata, read_length, read_metadata_length = request
+    def _check(self, request: Request) -> None:
+        sqe, admin, data, metadata, read_length, read_metadata_length = request
+        if len(sqe) != Sqe.SIZE:
+            raise InputError(f"A command is {Sqe.SIZE} bytes, but this one is {len(sqe)}.")
         if (data and read_length) or (metadata and read_metadata_length):
             raise InputError(f"{self.name}: Linux moves a buffer one way only. Send or read it.")
         if (metadata or read_metadata_length) and (admin or not (data or read_length)):
@@ -119,7 +128,8 @@ class Passthrough(Transport):
         if outcome < 0:
             if outcome == -errno.ENODEV:
                 # A namespace that is attached again gets a new node.
-                self._routes.clear()
+                with self._lock:
+                    self._routes.clear()
             raise explain.command_error(
                 self.name,
                 request,

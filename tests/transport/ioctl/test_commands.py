@@ -118,8 +118,8 @@ def test_a_status_that_the_kernel_made_up_is_not_a_completion(linux):
 @pytest.mark.parametrize(
     ("root", "fid", "words"),
     [
-        (True, 0x16, ["even for root", "2h and 3h", "--via host", "NVMe/TCP"]),
-        (True, 0x07, ["feature 07h"]),
+        (True, 0x16, ["even for root", "2h and 3h", "--via host", "native NVMe/TCP", "nvmet"]),
+        (True, 0x07, ["feature 07h", "native NVMe/TCP"]),
         (False, 0x16, ["Run as root"]),
     ],
 )
@@ -147,6 +147,7 @@ def test_einval_names_its_likely_cause(linux, request_, words):
     [
         Request(WRITE, data=b"x", read_length=1),
         Request(WRITE, metadata=b"x"),
+        Request(WRITE[:63]),
         Request(WRITE, admin=True, data=b"x", metadata=b"x"),
     ],
 )
@@ -165,6 +166,21 @@ def test_closing_releases_every_node_and_ends_all_commands(linux, admin):
     with pytest.raises(TransportError, match="closed") as caught:
         transport.execute(Request(READ, admin=admin))
     assert (caught.value.sent, linux.open_nodes(), len(linux.calls)) == (False, [], 1)
+
+
+def test_a_command_that_races_with_closing_cannot_reach_the_next_device(linux, monkeypatch):
+    transport, ioctl, opened = linux.transport("ng0n1"), linux.ioctl, []
+
+    def overtaken(*arguments):
+        monkeypatch.undo()
+        transport.close()
+        opened.append(linux.transport("ng0n2"))  # it gets the lowest free descriptor
+        return ioctl(*arguments)
+
+    monkeypatch.setattr(linux, "ioctl", overtaken)
+    transport.execute(Request(WRITE, data=bytes(512)))
+    assert [call.node for call in linux.calls] == ["ng0n1"]
+    assert [name for name, _ in linux.open_nodes()] == ["ng0n2"]
 
 
 def test_the_real_system_call_returns_its_errno(tmp_path):
