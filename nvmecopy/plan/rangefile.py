@@ -34,6 +34,9 @@ _DESTINATION_HINTS = HINTS | dict.fromkeys(
 )
 _SAMPLE = 4096
 
+# By its id, each anchored list and its ranges, so that an alias of it costs nothing.
+_Shared = dict[int, tuple[list[Node], RangeList]]
+
 
 def load_jobs(path: str | os.PathLike[str]) -> list[Job]:
     """The copies of a range file, in order."""
@@ -54,9 +57,10 @@ def read_jobs(stream: BinaryIO, file: str) -> list[Job]:
     reader = Reader(text, file)
     jobs: list[Job] = []
     room = MAX_RANGES
+    shared: _Shared = {}
     try:
         for event in reader.documents():
-            jobs.append(_job(reader, event, room))
+            jobs.append(_job(reader, event, room, shared))
             room -= len(jobs[-1].ranges)
             if len(jobs) > MAX_DOCUMENTS:
                 raise jobs[-1].error(f"there are more than {MAX_DOCUMENTS} copies. Split the file.")
@@ -82,10 +86,10 @@ def _too_large(file: str) -> InputError:
     return InputError(f"{file}: it is larger than {MAX_BYTES >> 20} MiB. Split it.")
 
 
-def _job(reader: Reader, first: Any, room: int) -> Job:
+def _job(reader: Reader, first: Any, room: int, shared: _Shared) -> Job:
     file, line = reader.file, first.start_mark.line + 1
     if type(first) is yaml.SequenceStartEvent:
-        return Job(Destination(), _ranges(reader, first, room), file=file, line=line)
+        return Job(Destination(), _ranges(reader, first, room, shared), file=file, line=line)
     if type(first) is not yaml.MappingStartEvent:
         node = reader.node(first)
         if str(node.value).startswith(("//", "/*")):
@@ -99,7 +103,7 @@ def _job(reader: Reader, first: Any, room: int) -> Job:
         if key not in JOB_KEYS:
             raise unknown_key(file, key_line, key, JOB_KEYS, _JOB_HINTS)
         if key == "ranges":
-            values[key] = _ranges(reader, event, room)
+            values[key] = _ranges(reader, event, room, shared)
         else:
             values[key] = _setting(reader.transient(event, key))
         if key == "destination":
@@ -118,14 +122,18 @@ def _setting(node: Node) -> object:
     return node.switch() if node.key in JOB_SWITCHES else node.number(JOB_WIDTHS[node.key])
 
 
-def _ranges(reader: Reader, first: Any, room: int) -> RangeList:
+def _ranges(reader: Reader, first: Any, room: int, shared: _Shared) -> RangeList:
     rows = Rows(room)
     if type(first) is yaml.SequenceStartEvent and not first.anchor and not first.tag:
         for event in reader.items():
             rows.add(reader.transient(event))
     else:
-        for node in reader.node(first, "ranges").items():
+        nodes = reader.node(first, "ranges").items()
+        if id(nodes) in shared and len(nodes) <= room:
+            return shared[id(nodes)][1]
+        for node in nodes:
             rows.add(node)
+        shared[id(nodes)] = nodes, rows.ranges
     if not rows.ranges:
         line = first.start_mark.line + 1
         raise InputError(f"{reader.file}, line {line}: the list of ranges is empty. Add one.")

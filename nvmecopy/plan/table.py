@@ -8,15 +8,18 @@ from collections.abc import Iterator
 from itertools import islice
 
 from nvmecopy.plan.job import Destination, Job
-from nvmecopy.plan.rows import HINTS, RANGE_KEYS, Rows
+from nvmecopy.plan.rows import HINTS, LENGTH_KEYS, RANGE_KEYS, Rows
 from nvmecopy.spec.errors import InputError, quote
 from nvmecopy.spec.text.document import Node, normal_key, unknown_key
 
 _HEADER_WITHIN = 50  # lines: titles and comments may stand above it
+_LONGEST_HEADER = 1024  # characters
+_LONGEST_LINE = 1 << 16
 _DELIMITERS = "\t;,|"
 _FOR_PEOPLE = ("comment", "comments", "note", "notes", "remark", "remarks", "description")
 # A comment needs its space, or a spreadsheet's #N/A or #REF! would silently drop a range.
 _NO_RANGE = re.compile(r"\s*(#\s|```\s*$)")
+_SETTING = r"""(?i)(destination|namespace|nsid|sd?lba)["']?\s*[:=\t;,|]\s*["']?[0-9{]"""
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -26,9 +29,7 @@ def _lines(text: str) -> Iterator[str]:
 def find_header(text: str) -> tuple[int, str] | None:
     """The header's index among the lines, and its delimiter."""
     for index, line in enumerate(islice(_lines(text), _HEADER_WITHIN)):
-        line = line.partition("#")[0]
-        if re.match(r"""\s*["']?[0-9]\w*["']?\s*([\t;,|]|$)""", line):
-            return None  # skipping this as a title would lose a range
+        line = line[:_LONGEST_HEADER].partition("#")[0]
         for delimiter in _DELIMITERS:
             cells = [normal_key(cell.strip().strip('"')) for cell in line.split(delimiter)]
             if len(cells) > 1 and "slba" in cells:
@@ -39,26 +40,82 @@ def find_header(text: str) -> tuple[int, str] | None:
 def read_table(text: str, file: str) -> Job:
     found = find_header(text)
     if found is None:
-        raise InputError(
-            f"{file}, line 1: no header stands above the ranges. Start with one such as "
-            "'slba,count', with commas, semicolons or tabs between the columns."
-        )
+        raise _no_header(file, 1)
     skipped, delimiter = found
-    reader = csv.reader(
-        islice(_lines(text), skipped, None), delimiter=delimiter, skipinitialspace=True, strict=True
-    )
+    lines = _short_lines(text, file)
+    for line, title in enumerate(islice(lines, skipped), 1):
+        _check_title(title.partition("#")[0], file, line)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     rows = Rows()
     try:
-        columns = _columns(next(reader), file, skipped + 1)
+        header = next(reader)
+        columns, end = _columns(header, file, skipped + 1), skipped + reader.line_num
         for cells in reader:
-            if "".join(cells).strip() not in ("", "#") and not _NO_RANGE.match(cells[0]):
-                rows.add(_row(columns, cells, file, skipped + reader.line_num))
+            line, end = end + 1, skipped + reader.line_num
+            if end > line:
+                _check_quoted(cells, file, line)
+            if _NO_RANGE.match(cells[0] if cells else ""):
+                _check_comment(columns, cells, file, line)
+            elif "".join(cells).strip() not in ("", "#"):
+                rows.add(_row(columns, len(header), cells, file, line))
     except csv.Error as error:
         line = skipped + reader.line_num
         raise InputError(f"{file}, line {line}: {error}. Check the quotation marks.") from None
     if not rows.ranges:
         raise InputError(f"{file}, line {skipped + 1}: no range follows the header. Add one.")
     return Job(Destination(), rows.ranges, file=file)
+
+
+def _short_lines(text: str, file: str) -> Iterator[str]:
+    for number, line in enumerate(_lines(text), 1):
+        if len(line) > _LONGEST_LINE:
+            raise InputError(
+                f"{file}, line {number}: it is longer than {_LONGEST_LINE} characters. "
+                "Give each range a line of its own."
+            )
+        yield line
+
+
+def _no_header(file: str, line: int) -> InputError:
+    return InputError(
+        f"{file}, line {line}: no header stands above the ranges. Start with one such as "
+        "'slba,count', with commas, semicolons or tabs between the columns."
+    )
+
+
+def _numbers(line: str) -> list[bool]:
+    """For each cell, whether it looks like a number."""
+    cells = re.split(f"[{_DELIMITERS}]", line)
+    return [bool(re.fullmatch(r"""\s*["']?[0-9]\w*["']?\s*""", cell)) for cell in cells]
+
+
+def _check_title(title: str, file: str, line: int) -> None:
+    """What stands above the header is skipped, so it must not be meant for us."""
+    numbers = _numbers(title)
+    if numbers[0] or sum(numbers) > 1:
+        raise _no_header(file, line)
+    if re.search(_SETTING, title):
+        raise InputError(
+            f"{file}, line {line}: a table has no settings above its header. Use a column, -n or "
+            "--sdlba, and remove this line or start it with '# '."
+        )
+
+
+def _check_quoted(cells: list[str], file: str, line: int) -> None:
+    """Two ditto marks make one long note of the rows between them."""
+    if any(sum(_numbers(part)) > 1 for cell in cells for part in cell.split("\n")[1:]):
+        raise InputError(
+            f"{file}, line {line}: a quotation mark here swallows a later line that looks like a "
+            "range. Remove it."
+        )
+
+
+def _check_comment(columns: list[str], cells: list[str], file: str, line: int) -> None:
+    if columns[0] in _FOR_PEOPLE and sum(_numbers(",".join(cells[1:]))) > 1:
+        raise InputError(
+            f"{file}, line {line}: this could be a comment or a range whose {columns[0]} starts "
+            "with '#'. Remove the line, or the '#'."
+        )
 
 
 def _columns(header: list[str], file: str, line: int) -> list[str]:
@@ -73,7 +130,7 @@ def _columns(header: list[str], file: str, line: int) -> list[str]:
     return columns
 
 
-def _row(columns: list[str], cells: list[str], file: str, line: int) -> Node:
+def _row(columns: list[str], width: int, cells: list[str], file: str, line: int) -> Node:
     if len(cells) < len(columns):
         raise InputError(
             f"{file}, line {line}: it has {len(cells)} of the header's {len(columns)} columns. "
@@ -90,4 +147,10 @@ def _row(columns: list[str], cells: list[str], file: str, line: int) -> Node:
             )
         if columns[index] not in _FOR_PEOPLE:
             row[columns[index]] = Node(file, line, columns[index], cell)
+    # With a spare cell at the end, 2,300 could pass for two values.
+    if len(cells) > width and columns[-1] not in ("slba", *LENGTH_KEYS):
+        raise InputError(
+            f"{file}, line {line}: it has {len(cells)} cells for the header's {width}. Remove the "
+            "delimiter at its end, and write numbers without thousands separators."
+        )
     return Node(file, line, "", row)

@@ -149,6 +149,13 @@ def test_an_alias_bomb_is_never_expanded():
     assert "keys and values" in refusal(f"ranges: &all [&a0 [x], {', '.join(levels)}]")
 
 
+def test_a_list_that_many_copies_share_is_read_once():
+    first = f"ranges: &r [&a {{slba: 1, count: 1}}{', *a' * 1999}]\n"
+    one, two = read(first + "---\nranges: *r\n")
+    assert one.ranges is two.ranges
+    assert "more than 10000000 ranges" in refusal(first + "---\nranges: *r\n" * 5000)
+
+
 def test_stated_limits_are_kept(monkeypatch, tmp_path):
     monkeypatch.setattr(rangefile, "MAX_RANGES", 5)
     assert "ranges. Split the file" in refusal(f"{SAMPLE}---\n{SAMPLE}")
@@ -178,8 +185,10 @@ def test_json_is_a_document_or_a_bare_list(indent):
         TABLE.replace(",", ", ").replace("101", '"101"'),
         TABLE.replace("\n", ",,\n"),
         "```csv\n" + TABLE.replace("\n", ",Notes\n") + "```\n",
+        "Source ranges,,\nSaved,2024\n# nsid: 5\n" + TABLE,
+        TABLE.replace("\n", ',"two\nlines"\n').replace('"two\nlines"', "note", 1),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_tables_as_spreadsheets_save_them(content, name):
     assert read(content, name) == [Job(Destination(), RANGES)]
@@ -199,6 +208,15 @@ def test_tables_as_spreadsheets_save_them(content, name):
         ("slba;count\n1.000;2\n", "line 2: slba: '1.000' is a fraction"),
         ("slba,count\n1.23457E+11,2\n", "may have been rounded"),
         ('slba,count\n"1,2\n', "quotation marks"),
+        ("boot,1,2\nnote,slba,count\nswap,3,4\n", "line 1: no header"),
+        ("Moves\n,1,2\nnsid,slba,count\n2,3,4\n", "line 2: no header"),
+        ("nsid,2\nslba,count\n1,2\n", "line 1: a table has no settings"),
+        (SAMPLE + TABLE, "line 1: a table has no settings"),
+        ("note,slba,count\n# 1,1,2\nb,3,4\n", "line 2: this could be a comment or a range"),
+        ('slba,count,note\n1,2,"\n3,4,"\n', "line 2: a quotation mark here swallows"),
+        ('slba,count\n# a, "b\n3,4\n# c"\n5,6\n', "line 2: a quotation mark here swallows"),
+        ("slba,count,note\n2,300,50,\n", "line 2: it has 4 cells for the header's 3"),
+        pytest.param("slba,count\n1,2" + "," * 70_000, "line 2: it is longer", id="long"),
     ],
 )
 def test_a_doubtful_table_is_refused(content, words):
