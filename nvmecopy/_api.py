@@ -20,6 +20,7 @@ from nvmecopy.spec.errors import DeviceError as DeviceError
 from nvmecopy.spec.errors import InputError as InputError
 from nvmecopy.spec.errors import NvmeCopyError as NvmeCopyError
 from nvmecopy.spec.errors import TransportError as TransportError
+from nvmecopy.spec.errors import suggest
 from nvmecopy.spec.status import Status as Status
 from nvmecopy.transport.base import Options as Options
 from nvmecopy.transport.base import Request as Request
@@ -141,7 +142,7 @@ def run_copy(
 ) -> Result:
     """Check, plan and copy, without asking. `progress` hears the blocks done and their total.
 
-    Any error but CopyError and KeyboardInterrupt means that nothing was written.
+    Any NvmeCopyError but CopyError means that nothing was written.
     """
     plans = _prepare(device, jobs, via, split, raw, tag_order)
     settings = Settings(queue_depth, verify, via == "auto", journal, resume, force)
@@ -166,6 +167,8 @@ def _prepare(
 ) -> list[steps.Plan]:
     device._device.forget()
     listed = [jobs] if isinstance(jobs, Job) else jobs
+    if order not in ("big", "little"):
+        raise InputError(f"tag_order is {order!r}. {suggest(str(order), ('big', 'little'))}")
     if raw and via != "offload":
         raise InputError("A raw command is always offloaded. Leave out 'via'.")
     if raw:

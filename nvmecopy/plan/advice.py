@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 
 from nvmecopy.plan.job import Job
 from nvmecopy.plan.split import Source
@@ -46,7 +48,7 @@ def _source_notes(job: Job, source: Source, destination: Namespace) -> Iterator[
         yield _generated(job, kind, destination, keepable)
     elif kind is Handling.PASS:
         yield Note("PI passes through unchanged.")
-        if format.pi_type == 1 and format.ref_bits:
+        if format.pi_type == 1 and format.ref_bits and _changes_lbas(job):
             effect = (
                 "the write-side check will fail with 284h"
                 if lane.prinfow & CHECK_REF
@@ -60,6 +62,11 @@ def _source_notes(job: Job, source: Source, destination: Namespace) -> Iterator[
     tag, lba = job.destination.ref_tag, job.destination.slba or 0
     if kind.generates and format.pi_type == 1 and tag not in (None, lba & format.ref_mask):
         yield Note("The reference tags will not be the LBAs, so checked reads will fail.", True)
+
+
+def _changes_lbas(job: Job) -> bool:
+    starts = accumulate(job.columns.counts, initial=job.destination.slba or 0)
+    return any(map(operator.ne, job.columns.slbas, starts))
 
 
 def _generated(job: Job, kind: Handling, destination: Namespace, keepable: bool) -> Note:

@@ -51,6 +51,11 @@ class Tags:
     def names_pi(self) -> bool:
         return (self.ref_tag, self.storage_tag, self.app_tag, self.app_tag_mask) != (None,) * 4
 
+    @property
+    def expects_app_tag(self) -> bool:
+        """A mask alone expects 0, as in nvme-cli."""
+        return self.app_tag is not None or bool(self.app_tag_mask)
+
 
 @dataclass(frozen=True, slots=True)
 class Range(Tags):
@@ -161,6 +166,9 @@ class Job:
     def source_nsids(self, destination: int) -> set[int]:
         named = {template.nsid for template in self.columns.templates}
         return {destination if nsid is None else nsid for nsid in named}
+
+    def has_extensions(self) -> bool:
+        return any(side.cetype or side.cev for side in (self.destination, *self.columns.templates))
 
     def place(self, index: int | None = None) -> str:
         """Where the user wrote a range, or the job itself."""

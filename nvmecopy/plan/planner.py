@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from nvmecopy.plan import advice, preflight
-from nvmecopy.plan.job import Job, Range
+from nvmecopy.plan.job import PLAIN, Job, Range
 from nvmecopy.plan.protection import Lane, Side, choose_lane, resolve_side
 from nvmecopy.plan.quirks import Quirk, quirks_for
 from nvmecopy.plan.split import Batch, Limits, Piece, Source, batches
@@ -81,7 +81,7 @@ class _Planner:
         self.destination = facts.namespaces[template.nsid]
         self.sdlba = destination_lba(job)
         self.blocks = sum(job.columns.counts)
-        self._app_tags = any(t.app_tag is not None for t in job.columns.templates)
+        self._app_tags = any(t is not PLAIN and t.expects_app_tag for t in job.columns.templates)
         self._sources: dict[int, Source] = {}
         self._lanes: dict[Lane, tuple[Copy, Side]] = {}
         self._checked: dict[tuple[int, Lane], Source] = {}

@@ -73,7 +73,7 @@ def check_job(job: Job, nsid: int, facts: Facts) -> None:
 
 
 def check_host_path(job: Job) -> None:
-    if any(side.cetype or side.cev for side in (job.destination, *job.columns.templates)):
+    if job.has_extensions():
         raise job.error("the host path does not carry cetype and cev. Use --via offload.")
 
 

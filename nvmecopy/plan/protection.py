@@ -41,7 +41,7 @@ def choose_lane(
     elif destination.pi_type:
         # Nothing is generated, so the destination's tags can only be meant as checks.
         tags = job.destination
-        prinfow = CHECK_APP if tags.app_tag is not None else 0
+        prinfow = CHECK_APP if tags.expects_app_tag else 0
         if tags.ref_tag is not None and job.pi != "keep":
             prinfow |= CHECK_REF
         stcw = tags.storage_tag is not None

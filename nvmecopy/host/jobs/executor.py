@@ -8,12 +8,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from nvmecopy.host.device import Device
+from nvmecopy.host.jobs.prepare import check_host_can
 from nvmecopy.host.jobs.result import Failure, Latencies
 from nvmecopy.host.jobs.stop import Stop
 from nvmecopy.plan.steps import Plan, Step
 from nvmecopy.spec import outcome
 from nvmecopy.spec.blocks import Blocks
-from nvmecopy.spec.errors import TransportError
+from nvmecopy.spec.errors import InputError, TransportError
 from nvmecopy.spec.io import BlockCommand
 from nvmecopy.spec.opcodes import opcode_name
 from nvmecopy.spec.rules import describe_extent
@@ -37,9 +38,10 @@ class Executor:
     def __init__(self, device: Device, say: Callable[[str], None], *, fall_back: bool) -> None:
         self.device = device
         self.latencies = Latencies()
-        self.stop = Stop()  # ends retries, and a host-path step between its Writes
+        self.stop = Stop()  # ends retries, and a host-path step before its next Write
         self._say = say
         self._fall_back = fall_back
+        self._fit_for_host: Plan | None = None
         self._said: set[str] = set()
         self._lock = threading.Lock()
 
@@ -66,11 +68,21 @@ class Executor:
             if plan.via == "raw" or (zoned and done) or not self._pause(status, attempt):
                 break
             attempt += 1
-        if self._fall_back and status.code == Code.FAST_COPY_NOT_POSSIBLE and status.dnr:
+        if status.code == Code.FAST_COPY_NOT_POSSIBLE and status.dnr and self._falls_back(plan):
             self._say_once(f"Copying through the host where the controller answers {status}.")
             rest = self._through_host(plan, step, done)
             return rest._replace(uncertain=step.blocks - rest.done)
         return Outcome(done, step.blocks - done, _copy_failure(plan, step, response, attempt))
+
+    def _falls_back(self, plan: Plan) -> bool:
+        if self._fall_back and plan is not self._fit_for_host:
+            try:
+                check_host_can(self.device, plan)
+            except InputError as error:
+                self._say_once(f"The host path cannot take over. {error}")
+                return False
+            self._fit_for_host = plan
+        return self._fall_back
 
     def _through_host(self, plan: Plan, step: Step, done: int = 0) -> Outcome:
         from nvmecopy.host.jobs.chunks import assemble, chunks
@@ -82,13 +94,13 @@ class Executor:
                 if isinstance(result, Failure):
                     return Outcome(done, 0, result)
                 parts.append(result)
+            if self.stop.wanted:
+                break
             blocks = assemble(plan, chunk, parts)
             result = self._block_command(plan, chunk.write, chunk.reads[0][1], blocks)
             if isinstance(result, Failure):
                 return Outcome(done, chunk.write.count, result)
             done += chunk.write.count
-            if self.stop.wanted:
-                break
         return Outcome(done)
 
     def _block_command(

@@ -63,6 +63,25 @@ class Journal:
             raise file_error(self.path, "write", error) from None
         self.job, self.blocks = job, blocks
 
+    def zoned_start(self, device: Device, plan: Plan) -> int:
+        """How many blocks into a zoned plan to resume. Zones cannot be written twice, so what lies
+        between the record and the write pointer has to be right already."""
+        from nvmecopy.host.jobs.verify import Difference, verify
+        from nvmecopy.plan.zones import blocks_written
+
+        zones = device.zones(plan.namespaces[plan.nsid], plan.sdlba, plan.blocks)
+        written = blocks_written(plan, zones)
+        mend = "Reset the destination's zones, remove the journal, and run the job again."
+        if written < self.blocks:
+            raise self._error(
+                f"it records {self.blocks} blocks as done, but the write pointers show only "
+                f"{written}. {mend}"
+            )
+        for found in verify(device, plan, self.blocks, written):
+            if isinstance(found, Difference):
+                raise self._error(f"a zone cannot be written twice, and {found.message} {mend}")
+        return written
+
     def _read(self) -> dict[str, Any] | None:
         if not os.path.exists(self.path):
             return None

@@ -9,10 +9,12 @@ from nvmecopy.host.blockio import blocks_per_command, metadata_size
 from nvmecopy.host.device import Device
 from nvmecopy.plan.job import Job
 from nvmecopy.plan.planner import plan_host, plan_offload
-from nvmecopy.plan.preflight import CannotOffload
+from nvmecopy.plan.preflight import CannotOffload, check_host_path
 from nvmecopy.plan.steps import Note, Plan
 from nvmecopy.spec.copy import TagOrder
 from nvmecopy.spec.errors import DeviceError, InputError, suggest
+from nvmecopy.spec.pairing import Handling
+from nvmecopy.spec.pi import PRACT
 
 VIAS = ("offload", "host", "auto")
 
@@ -67,12 +69,19 @@ def check_zones(device: Device, plans: Sequence[Plan], start: int = 0) -> None:
             pointers.check(plan, zones, skip)
 
 
-def check_metadata_travels(device: Device, plan: Plan, *, verifying: bool) -> None:
+def check_host_can(device: Device, plan: Plan) -> None:
     """Refuse now what would otherwise stop a Read or Write half-way through the job."""
-    generated = all(kind.generates for kind in plan.handlings)
+    check_host_path(plan.job)
+    prinfo = 0 if Handling.PASS in plan.handlings else PRACT
     for namespace in plan.namespaces.values():
-        if verifying or not (generated and namespace.format.pi_only):
-            metadata_size(device, namespace, 0)
+        metadata_size(device, namespace, prinfo)
+
+
+def check_verifiable(device: Device, plan: Plan) -> None:
+    if plan.job.has_extensions():
+        raise plan.job.error("blocks are read back without cetype and cev. Leave out --verify.")
+    for namespace in plan.namespaces.values():
+        metadata_size(device, namespace, 0)
 
 
 def _plan(device: Device, job: Job, via: str, tag_order: TagOrder) -> Plan:

@@ -21,21 +21,30 @@ class Pump:
         self._lock = threading.Lock()
         self._failures: dict[int, Failure] = {}
         self._errors: list[BaseException] = []
+        self._left = False  # `run` has ended, and the ledger is no longer ours
 
     def run(self, depth: int) -> Failure | None:
-        """The failure at the lowest block, once all that was in flight has ended."""
-        if depth == 1:
-            self._work()
-        else:
-            # Daemons, so that a second Ctrl-C need not wait for a device that hangs.
-            threads = [threading.Thread(target=self._guarded, daemon=True) for _ in range(depth)]
-            for thread in threads:
-                thread.start()
-            for thread in threads:
-                thread.join()
+        """The gravest failure, at the lowest block, once all that was in flight has ended."""
+        try:
+            if depth == 1:
+                self._work()
+            else:
+                self._work_in_threads(depth)
+        except BaseException:
+            self._left = self._executor.stop.wanted = True
+            raise
         if self._errors:
             raise self._errors[0]
-        return self._failures[min(self._failures)] if self._failures else None
+        failures = [failure for _, failure in sorted(self._failures.items())]
+        return max(failures, key=lambda f: (f.kind == "transport", f.may_lose_cache), default=None)
+
+    def _work_in_threads(self, depth: int) -> None:
+        # Daemons, so that a second Ctrl-C need not wait for a device that hangs.
+        threads = [threading.Thread(target=self._guarded, daemon=True) for _ in range(depth)]
+        for thread in threads:
+            thread.start()
+        for thread in threads:
+            thread.join()
 
     def _guarded(self) -> None:
         try:
@@ -54,6 +63,8 @@ class Pump:
                 offset = ledger.begin(step.blocks)
             outcome = executor.execute(ledger.plan, step)
             with self._lock:
+                if self._left:
+                    return
                 ledger.end(offset, outcome.done, outcome.uncertain)
                 if outcome.failure:
                     self._failures[offset] = outcome.failure

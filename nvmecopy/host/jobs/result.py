@@ -36,6 +36,12 @@ class Failure:
     uncertain: tuple[Extent, ...] = ()
     untouched: tuple[Extent, ...] = ()
 
+    @property
+    def may_lose_cache(self) -> bool:
+        """After a reset or a power loss a flush would succeed, with the cache gone."""
+        general = self.status is not None and self.status >> 8 not in (1, 2)
+        return self.kind == "transport" or general
+
     def to_json(self) -> dict[str, Any]:
         plain = ("status", "dnr", "dw0", "range", "message", "mend", "kind", "job", "line")
         extents = ("done", "uncertain", "untouched")

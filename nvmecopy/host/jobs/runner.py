@@ -13,10 +13,9 @@ from nvmecopy.host.device import Device
 from nvmecopy.host.jobs.enables import formats_enabled
 from nvmecopy.host.jobs.executor import Executor
 from nvmecopy.host.jobs.ledger import Ledger
-from nvmecopy.host.jobs.prepare import check_metadata_travels, check_zones
+from nvmecopy.host.jobs.prepare import check_host_can, check_verifiable, check_zones
 from nvmecopy.host.jobs.pump import Pump
 from nvmecopy.host.jobs.result import Extent, Failure, Result
-from nvmecopy.plan.preflight import check_host_path
 from nvmecopy.plan.steps import Plan
 from nvmecopy.spec.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.spec.io import Flush
@@ -28,6 +27,10 @@ DEFAULT_DEPTH = 4  # on real devices; docs/benchmarks.md has the measurement
 CHECKPOINT_SECONDS = 1.0
 
 _INTERRUPTED = Failure(kind="interrupted", message="Interrupted.")
+_AFTER_MISMATCH = (
+    "Do not rely on the copy. If nothing else wrote to these blocks, the device is at fault; "
+    "try --via host."
+)
 
 
 class Settings(NamedTuple):
@@ -76,6 +79,7 @@ class Run:
         self._executor = Executor(device, listener.say, fall_back=settings.fall_back)
         self._seconds = self._checkpoint_at = 0.0
         self._journal: Journal | None = None
+        self._flush_failed = False
         self._verified: bool | None = None
         self._index, start = self._starting_point()
         self._before = sum(plan.blocks for plan in self.plans[: self._index])
@@ -87,21 +91,21 @@ class Run:
         self._starts = [ledger.done for ledger in self._ledgers]
         check_zones(device, self.plans[self._index :], start)
         for plan in plans:
-            if plan.via == "host" or settings.verify:
-                check_metadata_travels(device, plan, verifying=settings.verify)
+            if settings.verify:
+                check_verifiable(device, plan)
+            if plan.via == "host":
+                check_host_can(device, plan)
 
     def _starting_point(self) -> tuple[int, int]:
         settings = self.settings
         if settings.journal is None:
             return 0, 0
         from nvmecopy.host.jobs.journal import Journal
-        from nvmecopy.plan.zones import blocks_written
 
         self._journal = Journal(settings.journal, self.device, self.plans, resume=settings.resume)
         index, start = self._journal.job, self._journal.blocks
         if settings.resume and index < len(self.plans) and self._zoned(plan := self.plans[index]):
-            zones = self.device.zones(plan.namespaces[plan.nsid], plan.sdlba, plan.blocks)
-            start = max(start, blocks_written(plan, zones))
+            start = self._journal.zoned_start(self.device, plan)
         return index, start
 
     def execute(self) -> Result:
@@ -117,32 +121,29 @@ class Run:
                 self.listener.confirm()
             stack.enter_context(self._executor.stop.on_signals())
             borrowed = self._enable_formats(stack)
-            if self._journal and plans:
+            if self._journal:
                 self._journal.cdfe = borrowed
                 self._journal.record(self._index, self._journal.blocks)
             try:
                 with stack.pop_all():
-                    try:
-                        failure = self._run_plans()
-                    finally:
-                        self._executor.stop.wanted = True  # for threads that a second Ctrl-C left
-                if self._journal and borrowed and failure and failure.kind != "transport":
-                    self._journal.cdfe = 0
-                    self._journal.record(self._journal.job, self._journal.blocks)
+                    failure = self._run_plans()
             except KeyboardInterrupt:
                 failure = failure or _INTERRUPTED
             except NvmeCopyError as error:
                 failure = failure or _failure(error)
-        return self._result(failure)
+        while True:
+            # A late Ctrl-C has nothing left to stop, and would pass for one before the first write.
+            with suppress(KeyboardInterrupt):
+                return self._result(failure)
 
     def _enable_formats(self, stack: ExitStack) -> int:
         mask = 0
         for plan in self.plans[self._index :]:
             mask |= plan.cdfe
-        left_over = self._journal.cdfe if self._journal and self._index < len(self.plans) else 0
+        left_over = self._journal.cdfe if self._journal else 0
         try:
             return stack.enter_context(
-                formats_enabled(self.device, mask, self.listener.say, left_over)
+                formats_enabled(self.device, mask, left_over, self.listener.say, self._cdfe_is_back)
             )
         except (DeviceError, TransportError) as error:
             lost = isinstance(error, TransportError) and error.sent
@@ -153,10 +154,15 @@ class Run:
             self.listener.say(f"Copying through the host, because CDFE cannot be set. {error}")
         for index, ledger in enumerate(self._ledgers):
             if ledger.plan.cdfe:
-                check_host_path(ledger.plan.job)
-                check_metadata_travels(self.device, ledger.plan, verifying=False)
+                check_host_can(self.device, ledger.plan)
                 self.plans[index] = ledger.plan = ledger.plan._replace(via="host")
         return 0
+
+    def _cdfe_is_back(self) -> None:
+        if self._journal:
+            self._journal.cdfe = 0
+            with suppress(InputError):
+                self._journal.record(self._journal.job, self._journal.blocks)
 
     def _run_plans(self) -> Failure | None:
         while self._index < len(self.plans):
@@ -165,8 +171,7 @@ class Run:
             if failure is None and self.settings.verify:
                 failure = self._verify(ledger)
             if failure:
-                # After a reset or a power loss a flush would succeed, with the cache gone.
-                if failure.kind != "transport" and (failure.status or 0x100) >> 8 in (1, 2):
+                if not failure.may_lose_cache:
                     with suppress(NvmeCopyError):
                         self._checkpoint(self._index, ledger.solid)
                 return failure
@@ -203,32 +208,50 @@ class Run:
     def _verify(self, ledger: Ledger) -> Failure | None:
         from nvmecopy.host.jobs.verify import Difference, verify
 
-        checked = self._before
-        for found in verify(self.device, ledger.plan):
-            if isinstance(found, Difference):
-                self._verified = False
-                ledger.doubt(found.lba - ledger.plan.sdlba)
-                return Failure(
-                    kind="mismatch",
-                    message=f"Verification failed. {found.message}",
-                    mend="Do not rely on the copy. If nothing else wrote to these blocks, the "
-                    "device is at fault; try --via host.",
-                    range=found.origin,
-                )
-            checked += found
-            self.listener.progress("Verifying", checked, self.total)
-            if self._executor.stop.wanted:
-                return replace(_INTERRUPTED, message="Interrupted while verifying.")
+        plan, checked = ledger.plan, 0
+        try:
+            for found in verify(self.device, plan, 0, plan.blocks):
+                if isinstance(found, Difference):
+                    self._verified = False
+                    self._doubt(ledger, found.lba - plan.sdlba)
+                    return Failure(
+                        kind="mismatch",
+                        message=f"Verification failed. {found.message}",
+                        mend=_AFTER_MISMATCH,
+                        range=found.origin,
+                    )
+                checked += found
+                self.listener.progress("Verifying", self._before + checked, self.total)
+                if self._executor.stop.wanted:
+                    return replace(_INTERRUPTED, message="Interrupted while verifying.")
+        except DeviceError as error:
+            self._doubt(ledger, checked)
+            return replace(_failure(error), message=f"Verification stopped. {error}")
         self._verified = True
         return None
 
+    def _doubt(self, ledger: Ledger, offset: int) -> None:
+        """Taking the journal back needs no flush."""
+        ledger.doubt(offset)
+        if self._journal and self._journal.blocks > offset:
+            with suppress(InputError):
+                self._journal.record(self._index, offset)
+
     def _checkpoint(self, job: int, blocks: int) -> None:
-        if self._journal:
+        # A flush that follows a failed one may succeed without the blocks that were lost.
+        if not self._journal or self._flush_failed:
+            return
+        try:
             self.device.require(Flush(nsid=self.plans[self._index].nsid))
-            self._journal.record(job, blocks)
-            self._checkpoint_at = time.monotonic() + CHECKPOINT_SECONDS
+        except NvmeCopyError:
+            self._flush_failed = True
+            raise
+        self._journal.record(job, blocks)
+        self._checkpoint_at = time.monotonic() + CHECKPOINT_SECONDS
 
     def _result(self, failure: Failure | None) -> Result:
+        if self._journal and self._flush_failed:
+            self._ledgers[self._index].doubt(self._journal.blocks)
         moved = sum(
             (ledger.plan.bytes or 0) * max(ledger.done - start, 0) // ledger.plan.blocks
             for ledger, start in zip(self._ledgers, self._starts, strict=True)

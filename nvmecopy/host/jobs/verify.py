@@ -22,11 +22,17 @@ class Difference(NamedTuple):
     message: str
 
 
-def verify(device: Device, plan: Plan) -> Iterator[int | Difference]:
-    """Yields the number of blocks each time some are found equal. Ends at the first difference."""
+def verify(device: Device, plan: Plan, start: int, end: int) -> Iterator[int | Difference]:
+    """Yields the number of blocks each time some are found equal. Ends at the first difference.
+
+    `start` and `end` count blocks into the plan.
+    """
     destination = plan.namespaces[plan.nsid]
-    for step in plan.steps(0):
-        for chunk in chunks(device, plan, step):
+    for step in plan.steps(start):
+        left = plan.sdlba + end - step.copy.sdlba
+        if left <= 0:
+            return
+        for chunk in chunks(device, plan, step._replace(blocks=min(step.blocks, left))):
             write = chunk.write
             sources = [
                 transfer(device, plan.namespaces[read.nsid], read.replace(prinfo=0, stc=False))
