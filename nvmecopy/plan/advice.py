@@ -9,9 +9,9 @@ from itertools import accumulate
 from nvmecopy.plan.job import Job
 from nvmecopy.plan.split import Source
 from nvmecopy.plan.steps import Note
-from nvmecopy.spec.facts import Namespace
+from nvmecopy.spec.facts import Atomicity, Namespace
 from nvmecopy.spec.id_controller import IdentifyController, Oncs
-from nvmecopy.spec.id_namespace import OWN_ATOMICS, PREFERRED_WRITES
+from nvmecopy.spec.id_namespace import PREFERRED_WRITES
 from nvmecopy.spec.pairing import Handling, handling, incompatibility
 from nvmecopy.spec.pi import CHECK_REF, PRACT, describe_prinfo
 from nvmecopy.spec.text.numbers import plural
@@ -87,7 +87,7 @@ def alignment_notes(destination: Namespace, sdlba: int, blocks: int) -> Iterator
             yield Note(f"May be slow: LBA {sdlba} is not a multiple of NPWA, {identify.npwa + 1}.")
         if blocks % (identify.npwg + 1):
             yield Note(f"May be slow: the length is not a multiple of NPWG, {identify.npwg + 1}.")
-    if _crosses(sdlba, blocks, identify.noiob):
+    if identify.noiob and sdlba % identify.noiob + blocks > identify.noiob:
         yield Note(f"May be slow: the write crosses a multiple of NOIOB, {identify.noiob}.")
 
 
@@ -100,22 +100,16 @@ def atomicity(
     descriptors: int,
 ) -> tuple[bool, Note]:
     """Whether a power failure leaves the destination all old or all new (TP4130a, 3.2.2.STBD2)."""
-    identify, controller = destination.identify, controller or IdentifyController()
-    own = identify.nsfeat & OWN_ATOMICS
-    unit = ((own and identify.nawupf) or controller.awupf) + 1
-    boundary = identify.nabspf + 1 if own and identify.nabspf else 0
+    controller = controller or IdentifyController()
+    atomic = Atomicity.of(controller, destination.identify)
     if commands > 1:
         reason = f"it takes {commands} writes"
-    elif blocks > unit:
-        reason = f"the power-fail unit is {plural(unit, 'block')}"
-    elif _crosses(sdlba - identify.nabo, blocks, boundary):
-        reason = f"it crosses an atomic boundary (one every {boundary} blocks)"
+    elif blocks > atomic.unit:
+        reason = f"the power-fail unit is {plural(atomic.unit, 'block')}"
+    elif not atomic.covers(sdlba, blocks):
+        reason = f"it crosses an atomic boundary (one every {atomic.boundary} blocks)"
     elif descriptors > 1 and not controller.oncs & Oncs.NVMCSA:
         reason = "without NVMCSA each range may be written by itself"
     else:
         return True, Note("The write is atomic, even across a power failure.")
     return False, Note(f"The write is not atomic: {reason}.")
-
-
-def _crosses(lba: int, blocks: int, boundary: int) -> bool:
-    return bool(boundary) and lba // boundary != (lba + blocks - 1) // boundary
