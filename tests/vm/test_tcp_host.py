@@ -106,6 +106,13 @@ with Device.open("{url(PASSTHRU)}", options=options) as device:
     assert lab.ok(script).raw == source(*((8 * (255 - n), 8) for n in range(256)))
 
 
+def test_a_disk_that_is_mounted_here_is_refused_through_passthru_mode_too(lab):
+    lab.ok("mkfs.ext4 -qF /run/blk2 && mkdir -p /run/mnt && mount /run/blk2 /run/mnt")
+    result = lab.run(f"nvmecopy copy {url(PASSTHRU)} -n 2 --range 0+8 --sdlba 4096")
+    lab.ok("umount /run/mnt")
+    assert (result.code, "mounted on '/run/mnt'" in result.words) == (2, True), result.words
+
+
 def test_the_block_back_end_is_said_to_have_no_copy(lab):
     result = lab.run(f"nvmecopy copy {url(BLOCK)} --range 0+8 --sdlba 20000")
     assert result.code == 2

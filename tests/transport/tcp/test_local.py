@@ -7,10 +7,11 @@ import pytest
 from nvmecopy.spec.errors import InputError
 from nvmecopy.spec.id_controller import IdentifyController
 
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's sysfs")
 
-@pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's sysfs")
-def test_only_the_same_namespace_of_the_same_subsystem_is_guarded(tmp_path):
-    from nvmecopy.transport.tcp.local import LocalDisks
+
+@pytest.fixture
+def linux(tmp_path):
     from tests.transport.ioctl.fake_linux import FakeLinux
 
     linux = FakeLinux(tmp_path.resolve())
@@ -18,15 +19,30 @@ def test_only_the_same_namespace_of_the_same_subsystem_is_guarded(tmp_path):
     linux.write(controller / "subsysnqn", "nqn.a")
     linux.disk(controller, "nvme3n1", 5)
     linux.busy.add("nvme3n1")
+    return linux
 
-    def claim(nqn, serial, nsid, force=False):
-        with LocalDisks(linux, IdentifyController(subnqn=nqn, sn=serial)).claim([], [nsid], force):
-            pass
 
+def claim(linux, nqn, serial, nsid, force=False):
+    from nvmecopy.transport.tcp.local import LocalDisks
+
+    with LocalDisks(linux, IdentifyController(subnqn=nqn, sn=serial)).claim([], [nsid], force):
+        pass
+
+
+def test_only_the_same_namespace_of_the_same_subsystem_is_guarded(linux):
     for nsid in (5, 0xFFFF_FFFF):
         with pytest.raises(InputError, match=r"NSID 5 .* is in use"):
-            claim("nqn.a", "S1", nsid)
-    claim("nqn.a", "S1", 5, force=True)
-    claim("nqn.a", "S1", 1)
-    claim("nqn.a", "S2", 5)
-    claim("nqn.b", "S1", 5)
+            claim(linux, "nqn.a", "S1", nsid)
+    claim(linux, "nqn.a", "S1", 5, force=True)
+    claim(linux, "nqn.a", "S1", 1)
+    claim(linux, "nqn.a", "S2", 5)
+    claim(linux, "nqn.b", "S1", 5)
+
+
+def test_a_drive_that_this_machines_nvmet_forwards_is_guarded_under_its_new_name(linux):
+    for nqn, enabled in (("nqn.b", 1), ("nqn.c", 0)):
+        linux.write(f"sys/kernel/config/nvmet/subsystems/{nqn}/passthru/enable", enabled)
+    with pytest.raises(InputError, match=r"NSID 5 .* is in use"):
+        claim(linux, "nqn.b", "S1", 5)
+    claim(linux, "nqn.b", "S2", 5)
+    claim(linux, "nqn.c", "S1", 5)
