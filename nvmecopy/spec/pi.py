@@ -92,10 +92,19 @@ def guards(format: BlockFormat, blocks: Blocks) -> list[int]:
     ]
 
 
-def generate(format: BlockFormat, blocks: Blocks, tags: int = 0, app_tag: int = 0) -> bytes:
-    """The metadata after a write with PRACT: new PI, and the rest as it was (or zero)."""
-    packed = _sequence(format, guards(format, blocks), tags, app_tag)
-    return _embed(format, packed, blocks.metadata)
+def generate(
+    format: BlockFormat, blocks: Blocks, tags: int = 0, app_tag: int = 0, *, checked: bool = False
+) -> bytes:
+    """The metadata after a write with PRACT: new PI, and the rest as it was (or zero).
+
+    Blocks that are `checked` have just passed a guard check, which saves computing their CRCs.
+    """
+    if checked and not count_escapes(format, blocks.metadata):
+        spread = _patterns(format.guard, format.pi_size, len(blocks.data) // format.data_size)[0]
+        crcs = list(spread.unpack(_pi_bytes(format, blocks.metadata)))
+    else:
+        crcs = guards(format, blocks)
+    return _embed(format, _sequence(format, crcs, tags, app_tag), blocks.metadata)
 
 
 def escapes(format: BlockFormat, pi: Pi) -> bool:

@@ -201,3 +201,21 @@ def test_tags_run_on_through_a_range_that_is_stored_in_pieces():
     rig.inject("bad-ref-tag", lba=199)
     assert rig.copy(whole, format=1, prinfor=REF, sdlba=6000) == (0x284, 0)
     assert rig.written(1, 6000, 1) == "."
+
+
+@pytest.mark.parametrize("format", [ROOMY, ROOMY._replace(pi_first=True), PI32, PI64], ids=str)
+@pytest.mark.parametrize(("app_tag", "check"), [(0, 0), (0xFFFF, GUARD)], ids=["off", "escaped"])
+def test_replacing_mends_a_bad_guard_that_was_not_checked(format, app_tag, check):
+    rig, sound, other = Rig.of(format), noise(format, 1), noise(format, 1, seed=1, app_tag=app_tag)
+    blocks = Blocks(sound.data * 2, sound.metadata + other.metadata)
+    rig.write(1, 0, blocks)
+    fields = {"prinfor": PRACT | check, "prinfow": PRACT, "tags": 5000}
+    assert rig.copy((0, 2), format=int(format.wide), **fields) == OK
+    assert rig.blocks(1, 5000, 2).metadata == generate(format, blocks, 5000)
+
+
+@pytest.mark.parametrize(("mask", "status"), [(0xFFEF, 0), (0x0010, 0x283)])
+def test_each_side_checks_the_application_tag_under_its_own_mask(mask, status):
+    rig = Rig.of(PI16)
+    assert rig.copy((0, 1, {"elbat": 0x10, "elbatm": mask}), prinfor=APP) == (status, 0)
+    assert rig.copy((0, 1), prinfow=APP, lbat=0x10, lbatm=mask) == (status, 0)

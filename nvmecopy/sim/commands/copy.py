@@ -105,7 +105,8 @@ def _protect(
     format = destination.format
     tags = format.advance_tags(command.tags, offset)
     if mode.generates:
-        return Blocks(blocks.data, pi.generate(format, blocks, tags, command.lbat))
+        checked = mode is Handling.REPLACE and bool(command.prinfor & pi.CHECK_GUARD)
+        return Blocks(blocks.data, pi.generate(format, blocks, tags, command.lbat, checked=checked))
     expect = pi.Expectation(command.prinfow, command.stcw, tags, command.lbat, command.lbatm)
     access.check_pi(destination, command.sdlba + offset, blocks, expect)
     return blocks
