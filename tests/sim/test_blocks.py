@@ -242,3 +242,10 @@ def test_flush_takes_one_namespace_or_all():
 def test_a_command_that_the_profile_leaves_out_is_neither_advertised_nor_run():
     rig = Rig.of(PLAIN, without=["verify"])
     assert (rig.controller.oncs & 0x81, rig.io(Verify, 1, 0)) == (0x01, 0x001)
+
+
+def test_write_zeroes_rolls_the_reference_tag_over_without_carrying():
+    format = PI64._replace(pi_type=2)
+    rig, top = Rig.of(format), format.ref_mask
+    assert rig.io(WriteZeroes, 1, 7, 2, prinfo=PRACT, tags=format.pack_tags(3, top)) == 0
+    assert [pi[2:] for pi in rig.pi(1, 7, 2)] == [(3, top), (3, 0)]

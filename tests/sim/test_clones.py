@@ -5,6 +5,7 @@ from nvmecopy.sim.subsystem import create_image, open_subsystem
 from nvmecopy.spec.admin import FormatNvm
 from nvmecopy.spec.io import Verify
 from tests.sim.rig import PRACT, Rig, noise
+from tests.sim.test_management import create
 from tests.support import capture
 
 
@@ -62,3 +63,14 @@ def test_dpc_decides_where_format_may_put_the_pi(tmp_path):
     with open_subsystem(str(tmp_path / "twin")) as subsystem:
         formats = [FormatNvm(nsid=1, lbaf=2, pi=1, pil=first) for first in (True, False)]
         assert [Rig(subsystem).status(each) for each in formats] == [0x10A, 0]
+
+
+def test_16bpistm_allows_only_a_mask_of_all_ones(tmp_path):
+    nvm = bytearray(capture("nvm-id-ns-1.bin"))
+    nvm[8], nvm[16] = 0b111, 8  # PIC, and the STS of LBA format 1
+    controller = bytearray(capture("id-ctrl.bin"))
+    controller[285] = 1  # TNVMCAP, so that there is room
+    create_image(str(tmp_path / "twin"), Likeness(bytes(controller), [qemu(1)._replace(nvm=nvm)]))
+    with open_subsystem(str(tmp_path / "twin")) as subsystem:
+        statuses = [create(Rig(subsystem), flbas=1, dps=1, lbstm=mask)[0] for mask in (0x7F, 0xFF)]
+    assert statuses == [0x002, 0]

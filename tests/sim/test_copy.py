@@ -213,3 +213,9 @@ def test_any_mix_of_writes_copies_and_deallocations_equals_a_list(steps):
 
 def _join(blocks):
     return Blocks(*map(b"".join, zip(*blocks, strict=True)))
+
+
+def test_the_descriptor_list_is_a_transfer_that_mdts_limits():
+    rig = Rig.of(PLAIN, mdts=1, fields={"msrc": 255})
+    statuses = [rig.copy(*[(0, 1)] * 256, format=format)[0] for format in (0, 1)]
+    assert statuses == [0, 0x002]  # 8192 bytes, and 10240

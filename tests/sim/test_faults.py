@@ -7,7 +7,7 @@ from nvmecopy.sim.faults import Fault
 from nvmecopy.sim.profile import Zones
 from nvmecopy.spec.admin import Identify
 from nvmecopy.spec.errors import InputError, TransportError
-from nvmecopy.spec.io import Flush
+from nvmecopy.spec.io import Flush, WriteZeroes
 from nvmecopy.transport.base import Options
 from tests.sim.rig import PI16, PLAIN, Rig, noise, number, source
 
@@ -156,3 +156,12 @@ def test_with_the_write_cache_off_nothing_completed_is_lost():
     rig.write(1, 6000, noise(PLAIN, 1))
     lose_power(rig)
     assert rig.written(1, 6000, 1) == "#"
+
+
+def test_fua_makes_write_zeroes_durable():
+    rig = Rig.of(PLAIN)
+    rig.inject("power-loss", lose_cache=True)
+    rig.io(WriteZeroes, 1, 0, fua=True)
+    rig.io(WriteZeroes, 1, 1)
+    lose_power(rig)
+    assert rig.written(1, 0, 2) == ".#"

@@ -79,6 +79,15 @@ def test_a_zoned_namespace_has_a_zone_size_for_each_of_64_formats():
     assert number(rig.identify(5, 1, csi=2), 3824, 8) == 256
     assert reformat(rig, lbaf=63) == 0
     assert next(rig.zones(rig.namespace(1), 0, 1)).wp == 0
+    rig.behave(lbafee=0)
+    assert not any(rig.identify(5, 1, csi=2)[3072:])
+
+
+def test_a_source_in_a_format_after_the_16th_needs_lbafee():
+    rig = Rig.of(PLAIN, PLAIN, lba_formats=[*SIXTY_FOUR[:16], LbaFormatProfile(512, 0, sts=1)])
+    assert reformat(rig, 2, lbaf=16) == rig.copy((0, 1, {"snsid": 2}), format=2)[0] == 0
+    rig.behave(lbafee=0)
+    assert rig.copy((0, 1, {"snsid": 2}), format=2) == (0x00B, 0)
 
 
 @pytest.mark.parametrize("index", [8, 9, 10, 11])

@@ -4,8 +4,17 @@ import pytest
 
 from nvmecopy.spec.admin import FormatNvm
 from nvmecopy.spec.errors import TransportError
-from nvmecopy.spec.io import Compare, Flush, Read, Verify, Write, WriteUncorrectable, WriteZeroes
-from nvmecopy.spec.management import NamespaceManagement, Sanitize
+from nvmecopy.spec.io import (
+    Compare,
+    DatasetManagement,
+    Flush,
+    Read,
+    Verify,
+    Write,
+    WriteUncorrectable,
+    WriteZeroes,
+)
+from nvmecopy.spec.management import NamespaceAttachment, NamespaceManagement, Sanitize
 from nvmecopy.spec.queue import Sqe
 from tests.sim.rig import PLAIN, Rig, noise, number
 
@@ -73,7 +82,14 @@ def test_admin_commands_that_destroy_data_count_as_writes():
     _, _, stranger = hosts(1)
     for command in (FormatNvm(nsid=1), NamespaceManagement(nsid=1, sel=1), Sanitize(sanact=2)):
         assert stranger.status(command) == CONFLICT
+    own = struct.pack("<HH", 1, stranger.transport.controller.cntlid).ljust(4096, b"\0")
+    assert stranger.status(NamespaceAttachment(nsid=1, sel=1), own) == CONFLICT
     assert stranger.written(1, 0, 1) == stranger.written(2, 0, 1) == "#"
+
+
+def test_dataset_management_counts_as_a_write_even_when_it_only_hints():
+    _, _, stranger = hosts(1)
+    assert stranger.status(DatasetManagement(nsid=1, idr=True), bytes(16)) == CONFLICT
 
 
 def test_rights_go_with_the_host_identifier_not_the_controller():

@@ -138,3 +138,11 @@ def test_piremap_must_suit_the_protection_type(pi_type, expected):
 
 def test_zone_commands_are_unknown_to_other_namespaces():
     assert zoned().write(2, 0, ONE, ZoneAppend) == 0x001
+
+
+def test_piremap_rolls_the_reference_tag_over_without_carrying():
+    format = PI64._replace(pi_type=2)
+    rig, tags = zoned(format), format.pack_tags(4, format.ref_mask)
+    for _ in range(2):
+        assert rig.write(1, 0, noise(format, 1, tags=tags), ZoneAppend, piremap=True) == 0
+    assert [pi[2:] for pi in rig.pi(1, 0, 2)] == [(4, format.ref_mask), (4, 0)]

@@ -5,10 +5,10 @@ import pytest
 from nvmecopy.spec.admin import Csi
 from nvmecopy.spec.blocks import BlockFormat
 from nvmecopy.spec.copy import Copy, descriptor_layout
-from nvmecopy.spec.facts import Facts, Namespace
+from nvmecopy.spec.facts import Facts, Namespace, block_format
 from nvmecopy.spec.features import HostBehavior
 from nvmecopy.spec.id_controller import IdentifyController
-from nvmecopy.spec.id_namespace import IdentifyNamespace
+from nvmecopy.spec.id_namespace import IdentifyNamespace, LbaFormat, NvmNamespace
 from nvmecopy.spec.pairing import incompatibility
 from nvmecopy.spec.rules import violations
 
@@ -150,3 +150,9 @@ def test_what_is_unknown_breaks_no_rule():
 def test_matching_formats_agree_in_each_listed_field_and_need_no_more(change, matches):
     format = BlockFormat(4096, 16, 1, 64, sts=8)
     assert (incompatibility(format, format._replace(**change)) is None) == matches
+
+
+def test_identify_supplies_the_attributes_that_must_match():
+    identify = IdentifyNamespace(dps=1, lbafs=(LbaFormat(ms=8, ds=9),))
+    formats = [block_format(1, identify, NvmNamespace(pifa=pifa)) for pifa in (0, 1)]
+    assert "attributes differ" in incompatibility(*formats)
