@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
     from nvmecopy.host.device import Device
 
 Callback = Callable[..., int | None]
+Decorator = Callable[[Callback], Callback]
+
+NOTHING_WRITTEN = "Nothing was written."
 
 _WIDEST_HELP = 100
 
@@ -28,6 +32,7 @@ class Session:
 
     def __init__(self) -> None:
         self.device: Device | None = None  # open, and used by commands that name no DEVICE
+        self.options = Options()  # those that the device was opened with
         self.prompts = True  # False in scripts, which must never wait for an answer
         self.out = Output()  # the running command's
         self.error: NvmeCopyError | None = None  # what ended the last command, if anything
@@ -37,6 +42,10 @@ class Session:
 
     def opened(self, device: Device) -> None:
         """Told of a device that a command opens for itself."""
+
+    def default_name(self) -> str | None:
+        """The DEVICE of a command that names none."""
+        return self.device.name if self.device else os.environ.get("NVMECOPY_DEVICE") or None
 
 
 class Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]
@@ -61,6 +70,19 @@ def number(bits: int = 64) -> Parsed:
 
 def number_list(bits: int = 64) -> Parsed:
     return Parsed("list", lambda text: [parse_number(item, bits) for item in text.split(",")])
+
+
+def options(*decorators: Decorator) -> Decorator:
+    def decorate(function: Callback) -> Callback:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+def switch(*names: str, help: str) -> Decorator:
+    return click.option(*names, is_flag=True, help=help)
 
 
 class Documented(click.Command):
@@ -92,12 +114,25 @@ class Command(Documented):
         session = ctx.ensure_object(Session)
         session.failure_keys = self.failure_keys
         try:
+            self._refuse_repeats(ctx, args)
             rest = super().parse_args(ctx, args)
         except click.UsageError as error:
             error.ctx = error.ctx or ctx  # the parser's own errors do not say whose they are
             raise
         session.context = ctx
         return rest
+
+    def _refuse_repeats(self, ctx: click.Context, args: list[str]) -> None:
+        """Click keeps the last of two, which for a command that writes is a guess at where."""
+        if not any(param.name == "yes" for param in self.params):
+            return
+        given = self.make_parser(ctx).parse_args(list(args))[2]
+        for param in self.params:
+            single = isinstance(param, click.Option) and not (
+                param.is_flag or param.count or param.multiple
+            )
+            if single and param.name != "output_format" and given.count(param) > 1:
+                raise click.BadParameter("it is given more than once. Keep one.", ctx, param)
 
 
 def command(
@@ -142,6 +177,11 @@ def _extend(outer: Callback, inner: Callback) -> Callback:
     return outer
 
 
+def is_node(device: Device) -> bool:
+    """Whether it is reached through the kernel, by a node or a link to one."""
+    return device.transport.real and os.path.exists(device.name)
+
+
 class Target:
     """The device that the command line names. It is not opened until the input has been read."""
 
@@ -152,26 +192,33 @@ class Target:
         self.options = options
 
     @contextmanager
-    def open(self) -> Iterator[Device]:
-        """The device, with -n as its default namespace."""
+    def open(self, *, timeout: float | None = None) -> Iterator[Device]:
+        """The device, with -n as its default namespace. `timeout` is the default of --timeout."""
         from nvmecopy.host.device import Device
 
-        shared = self.session.device
-        if shared is not None and self.name in (None, shared.name):
-            if self.options != Options():
+        shared, name, nsid, options = self.session.device, self.name, self.nsid, self.options
+        if shared is not None and name not in (None, shared.name):
+            shared = None
+        if shared is not None and timeout and is_node(shared):
+            # Linux resets a controller that overruns. A second handle on its node costs nothing.
+            name, nsid = shared.name, shared.nsid if nsid is None else nsid
+            shared, timeout = None, self.session.options.timeout or timeout
+        if shared is not None:
+            if options != Options():
                 self.session.out.warn(
                     "The connection is open already, so its options are ignored here. "
                     "Give them to 'connect'."
                 )
             shared.forget()
             chosen = shared.nsid
-            shared.nsid = chosen if self.nsid is None else self.nsid
+            shared.nsid = chosen if nsid is None else nsid
             try:
                 yield shared
             finally:
                 shared.nsid = chosen
             return
-        with Device.open(self.name or "sim:", self.nsid, self.options) as device:
+        options = options._replace(timeout=options.timeout or timeout)
+        with Device.open(name or "sim:", nsid, options) as device:
             self.session.opened(device)
             if not device.transport.persistent:
                 self.session.out.note("Using a throwaway simulator: no real device is touched.")
@@ -210,14 +257,12 @@ def on_device(function: Callback) -> Callback:
     def run(
         out: Output, device: str | None, namespace_id: int | None, options: Options, **values: Any
     ) -> int | None:
-        import os
-
         session = click.get_current_context().ensure_object(Session)
         if device == "":
             # An unset shell variable must not quietly select the simulator or another disk.
             raise InputError("DEVICE is empty. Name a device, or write sim: for the simulator.")
         if device is None and session.device is None:
-            device = os.environ.get("NVMECOPY_DEVICE") or None
+            device = session.default_name()
         return function(out, Target(session, device, namespace_id, options), **values)
 
     return connection_options(_extend(run, function))
@@ -247,12 +292,18 @@ def confirm(
             if required:
                 raise InputError(f"{action} There is no terminal to ask on. Add --yes to go ahead.")
             return
-        session.out.note(action, "bold")
-        sys.stderr.write(f"Type '{word}' to go ahead: " if word else "Go ahead? [y/N] ")
-        sys.stderr.flush()
-        answer = terminal.readline().strip().lower()
-    if answer not in ((word.lower(),) if word else ("y", "yes")):
-        raise InputError("Not confirmed. Nothing was written.")
+        try:
+            session.out.note(action, "bold")
+            sys.stderr.write(f"Type '{word}' to go ahead: " if word else "Go ahead? [y/N] ")
+            sys.stderr.flush()
+            answer = terminal.readline()
+        except KeyboardInterrupt as interrupt:
+            interrupt.add_note(NOTHING_WRITTEN)
+            raise
+    if not answer.endswith("\n"):
+        sys.stderr.write("\n")  # Ctrl-D leaves the cursor after the question
+    if answer.strip().lower() not in ((word.lower(),) if word else ("y", "yes")):
+        raise InputError(f"Not confirmed. {NOTHING_WRITTEN}")
 
 
 def _terminal(stack: ExitStack) -> TextIO | None:

@@ -21,6 +21,11 @@ OUTPUT_FAILED = 3  # not 2, which promises that nothing was written to the devic
 INTERRUPTED = 130
 CLOSED_PIPE = 141  # what a shell reports for SIGPIPE
 
+
+class _InterruptedError(NvmeCopyError):
+    exit_code = INTERRUPTED
+
+
 Sections = Mapping[str, Mapping[str, str]]
 
 # Sections of --help, and in each a command's "module:attribute" under cli/commands. A module is
@@ -85,7 +90,12 @@ class Group(Documented, click.Group):
         return super().resolve_command(ctx, args)
 
     def unknown(self, word: str) -> str:
-        return f"There is no command {quote(word)}. {_nearest(word, self.places)}".rstrip()
+        flag = f"--{word.lower().lstrip('-')}"
+        if flag == "--help" or any(flag in param.opts for param in self.params):
+            near = f"Did you mean '{flag}'?"
+        else:
+            near = "" if word.startswith("-") else _nearest(word, self.places)
+        return f"There is no command {quote(word)}. {near}".rstrip()
 
     def invoke(self, ctx: click.Context) -> Any:
         result = super().invoke(ctx)
@@ -140,13 +150,13 @@ def attempt(session: Session, action: Callable[[], int | None], *, json: bool = 
         return _fail(session, error)
     except (KeyboardInterrupt, click.Abort) as interrupt:
         # A command that knows how far it got says so in a note on the exception.
-        notes = getattr(interrupt, "__notes__", [])
-        _fail(session, NvmeCopyError(" ".join(["Interrupted.", *notes])))
-        return INTERRUPTED
+        notes = dict.fromkeys(getattr(interrupt, "__notes__", []))
+        return _fail(session, _InterruptedError(" ".join(["Interrupted.", *notes])))
 
 
 def _usage_message(error: click.ClickException) -> str:
-    message, context = error.format_message(), getattr(error, "ctx", None)
+    # Click puts each choice of a missing argument on a line of its own.
+    message, context = error.format_message().replace("\n\t", " "), getattr(error, "ctx", None)
     if context is None:
         return message
     if isinstance(error, click.NoSuchOption):
@@ -157,6 +167,8 @@ def _usage_message(error: click.ClickException) -> str:
             if flag.startswith("--")
         ]
         near = _nearest(error.option_name, flags) if len(error.option_name) > 2 else ""
+        if not near and isinstance(context.command, Group):
+            near = "A command's options go after its name."
         message = f"There is no option {quote(error.option_name)}. {near}".rstrip()
     return f"{message}\nTry '{f'{context.command_path} --help'.strip()}'."
 
@@ -180,7 +192,7 @@ def _wants_json(args: Sequence[str]) -> bool:
 
 def _fail(session: Session, error: NvmeCopyError) -> int:
     session.error, out = error, session.out
-    out.error(str(error))
+    (out.interruption if isinstance(error, _InterruptedError) else out.error)(str(error))
     if not out.documented:
         device = error if isinstance(error, DeviceError) else None
         failure = {
@@ -208,10 +220,9 @@ def main() -> NoReturn:
     if isinstance(stdout.failure, BrokenPipeError):
         code = code or CLOSED_PIPE
     elif stdout.failure:
-        if "standard output" not in str(session.error):
-            session.out.error(
-                f"Cannot write standard output: {stdout.failure.strerror}. The output is "
-                "incomplete, and whatever the command had done by then stays done."
-            )
+        session.out.error(
+            f"Cannot write standard output: {stdout.failure.strerror}. The output is incomplete, "
+            "and whatever the command had done by then stays done."
+        )
         code = code or (session.error.exit_code if session.error else OUTPUT_FAILED)
     sys.exit(code)

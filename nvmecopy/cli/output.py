@@ -11,7 +11,6 @@ from nvmecopy.spec.text.encoding import printable
 
 if TYPE_CHECKING:
     from rich.console import Console
-    from rich.progress import Progress
 
 _NO_VALUE = "-"
 
@@ -35,27 +34,6 @@ def make_console(stream: TextIO) -> Console:
         emoji=False,
         color_system=None if os.environ.get("NO_COLOR") else "auto",
     )
-
-
-def new_bar() -> Progress:
-    """A started progress bar on standard error, which counts bytes."""
-    from rich import progress
-
-    bar = progress.Progress(
-        progress.TextColumn("{task.description}"),
-        progress.BarColumn(bar_width=None),
-        progress.DownloadColumn(binary_units=True),
-        progress.TransferSpeedColumn(),
-        progress.TimeRemainingColumn(),
-        progress.TextColumn("left"),
-        console=make_console(sys.stderr),
-        auto_refresh=False,
-        transient=True,
-        redirect_stdout=False,
-        redirect_stderr=False,
-    )
-    bar.start()
-    return bar
 
 
 class Output:
@@ -104,6 +82,10 @@ class Output:
 
     def error(self, text: str) -> None:
         self.note(f"Error: {text}", "red")
+
+    def interruption(self, text: str) -> None:
+        """On a terminal it starts a new line, after the echo of Ctrl-C."""
+        self.note("\n" * sys.stderr.isatty() + text, "yellow")
 
     def table(self, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         """A header that starts with ">" aligns its column to the right. None prints as a dash."""

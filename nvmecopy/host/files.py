@@ -129,12 +129,13 @@ def _check_distinct(outputs: list[str], inputs: list[str]) -> None:
 
 class _Sink:
     def __init__(self, path: str, stack: ExitStack) -> None:
-        self._name = "standard output" if path == STANDARD else path
+        self._standard = path == STANDARD
+        self._name = "standard output" if self._standard else path
         self._target = os.path.realpath(path)
         self._temporary: str | None = None
         stack.callback(self._discard)
         with self.explaining():
-            if path == STANDARD:
+            if self._standard:
                 sys.stdout.flush()
                 self._stream: IO[bytes] = sys.stdout.buffer
             else:
@@ -179,9 +180,9 @@ class _Sink:
     def explaining(self) -> Iterator[None]:
         try:
             yield
-        except BrokenPipeError:
-            raise
         except OSError as error:
+            if self._standard or isinstance(error, BrokenPipeError):
+                raise  # reported as for any other output
             raise file_error(self._name, "write", error) from None
 
     def _close(self) -> None:

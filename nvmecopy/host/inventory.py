@@ -81,7 +81,10 @@ def identify_namespace(device: Device, *, allocated: bool = False) -> tuple[int,
     if not allocated and nsid != ALL_NAMESPACES:
         active_nsid(device)
     cns = Cns.ALLOCATED_NAMESPACE if allocated else Cns.NAMESPACE
-    return nsid, IdentifyNamespace.decode(device.identify(cns, nsid))
+    identify = IdentifyNamespace.decode(device.identify(cns, nsid))
+    if allocated and not identify.bits:
+        raise InputError(f"{device.name} has no namespace {nsid}, attached or not.")
+    return nsid, identify
 
 
 def identify_nvm_namespace(device: Device, nsid: int, uuid_index: int = 0) -> NvmNamespace:

@@ -38,7 +38,7 @@ def test_a_closed_pipe_ends_quietly(line):
     assert "Error" not in result.stderr
 
 
-@pytest.mark.parametrize("line", ["completion fish", "copy --range 0+1 -d 9 -o json"])
+@pytest.mark.parametrize("line", ["completion fish", "read", "copy --range 0+1 -d 9 -o json"])
 def test_a_full_disk_is_one_clear_error(line, full):
     result = run(line, stdout=full)
     assert result.returncode == 3

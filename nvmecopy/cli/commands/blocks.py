@@ -11,8 +11,8 @@ import click
 
 from nvmecopy.cli.commands import blocks_options as shared
 from nvmecopy.cli.commands.blocks_dump import PiReport, show_blocks
-from nvmecopy.cli.commands.blocks_options import FILE, TRANSFER_KEYS, Runner, options, switch
-from nvmecopy.cli.common import Target, command, on_device, writes
+from nvmecopy.cli.commands.blocks_options import FILE, TRANSFER_KEYS, Runner
+from nvmecopy.cli.common import Decorator, Target, command, on_device, options, switch, writes
 from nvmecopy.cli.output import Output
 from nvmecopy.host.files import STANDARD, Source, open_sinks, open_source
 from nvmecopy.host.transfer.base import Step
@@ -27,7 +27,7 @@ _LARGEST_JSON = 32 << 20  # bytes of blocks; a document is built in memory
 Writer = Callable[[bytes], None]
 
 
-def _data_options(data_help: str, metadata_help: str) -> shared.Decorator:
+def _data_options(data_help: str, metadata_help: str) -> Decorator:
     return options(
         shared.extent_options,
         click.option("-d", "--data", type=FILE, metavar="FILE", help=data_help),
@@ -166,6 +166,8 @@ def _sources(
 ) -> Iterator[tuple[Source, Source | None]]:
     if data is None and target.session.device is not None:
         raise InputError("In the shell, name the file that holds the data with -d.")
+    if data is None and sys.stdin is not None and sys.stdin.isatty():
+        raise InputError("The data would come from a terminal. Name its file with -d.")
     data = STANDARD if data is None else data
     if data == metadata == STANDARD:
         raise InputError("Data and metadata cannot both come from standard input. Name a file.")

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import re
 import sys
-import time
-from collections.abc import Callable
 from contextlib import nullcontext, redirect_stdout, suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from nvmecopy.cli.common import Callback, Parsed, Target, confirm, number
+from nvmecopy.cli.common import Decorator, Parsed, Target, confirm, number, options, switch
 from nvmecopy.cli.fields import show_fields
-from nvmecopy.cli.output import Output, new_bar
+from nvmecopy.cli.output import Output
+from nvmecopy.cli.progress import Bar
 from nvmecopy.host.device import Device
 from nvmecopy.host.protection import Tags
 from nvmecopy.host.transfer.base import Step, Transfer
@@ -24,14 +23,6 @@ from nvmecopy.spec.opcodes import opcode_name
 from nvmecopy.spec.queue import Command
 from nvmecopy.spec.text.numbers import describe_bytes, parse_number, plural
 from nvmecopy.spec.wire import Wire
-
-if TYPE_CHECKING:
-    from rich.progress import Progress
-
-Decorator = Callable[[Callback], Callback]
-
-_BAR_AFTER = 0.5  # seconds: a short transfer gets no bar
-_BAR_EVERY = 0.1
 
 TRANSFER_KEYS = dict.fromkeys(
     ("nsid", "slba", "blocks_total", "blocks_done", "blocks_uncertain", "command_count", "seconds")
@@ -58,19 +49,6 @@ FILE = click.Path(readable=False, allow_dash=True)  # opening it says what is wr
 def image_of(device: Device) -> str | None:
     """The file behind a simulator, which no output may replace."""
     return None if device.transport.real else device.name.partition(":")[2] or None
-
-
-def options(*decorators: Decorator) -> Decorator:
-    def decorate(function: Callback) -> Callback:
-        for decorator in reversed(decorators):
-            function = decorator(function)
-        return function
-
-    return decorate
-
-
-def switch(*names: str, help: str) -> Decorator:
-    return click.option(*names, is_flag=True, help=help)
 
 
 extent_options = options(
@@ -186,8 +164,7 @@ class Runner:
         self._shows = self.dry or flags["show_command"]
         self.stdout_is_data = False
         self.prints = False  # whether the transfer prints as it goes, which a bar would garble
-        self._bar: Progress | None = None
-        self._due = 0.0
+        self._bar = Bar()
 
     def run(self, action: str = "") -> None:
         """`action` is what a real device's user must agree to."""
@@ -203,15 +180,13 @@ class Runner:
         if transfer.WRITES:
             place = f"{transfer.place} on {transfer.device.name}"
             confirm(transfer.device, f"This {action} {place}.", yes=flags["yes"])
-        watch = self._advance if sys.stderr.isatty() and not self.prints else None
-        self._due = time.monotonic() + _BAR_AFTER
+        watch = None if self.prints else self._advance
         try:
             transfer.run(
                 force=bool(flags.get("force")), before=self._before if self._shows else watch
             )
         finally:
-            if self._bar:
-                self._bar.stop()
+            self._bar.hide()
             self._session.failure_keys = self._keys()
 
     def report(
@@ -223,7 +198,7 @@ class Runner:
         size = describe_bytes(transfer.count * transfer.namespace.format.data_size)
         summary = f"{plural(transfer.count, 'block')} ({size}): {transfer.place}."
         if self.dry:
-            out.note(f"Dry run; nothing was sent. It covers {summary}")
+            out.note(f"Dry run: nothing was sent. It covers {summary}")
             return
         verb = "Wrote" if transfer.VERB == "written" else transfer.VERB.capitalize()
         if not quiet:
@@ -245,11 +220,5 @@ class Runner:
             show_command(self._out, step.command, *step.payload)
 
     def _advance(self, step: Step) -> None:
-        if time.monotonic() < self._due:
-            return
-        self._due = time.monotonic() + _BAR_EVERY
         transfer, size = self._transfer, self._transfer.namespace.format.data_size
-        if self._bar is None:
-            self._bar = new_bar()
-            self._bar.add_task(transfer.VERB.capitalize(), total=transfer.count * size)
-        self._bar.update(self._bar.task_ids[0], completed=transfer.done * size, refresh=True)
+        self._bar.update(transfer.VERB.capitalize(), transfer.done * size, transfer.count * size)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import sys
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -11,7 +11,8 @@ import click
 
 from nvmecopy.cli.common import Parsed, Target, command, confirm, number, on_device, writes
 from nvmecopy.cli.main import INTERRUPTED
-from nvmecopy.cli.output import Output, make_console
+from nvmecopy.cli.output import Output
+from nvmecopy.cli.progress import Bar
 from nvmecopy.plan.flags import parse_range
 from nvmecopy.plan.job import Range
 from nvmecopy.spec.errors import InputError
@@ -108,7 +109,7 @@ def conform(
     if not device.transport.persistent and any(result.steps for result in outcome.results):
         out.note("To reproduce a failure the blocks must last: test an image from 'sim create'.")
     if message := report.stop_message(outcome):
-        out.error(message)
+        (out.interruption if outcome.interrupted else out.error)(message)
     if outcome.interrupted:
         return INTERRUPTED
     return outcome.error.exit_code if outcome.error else int(not outcome.ok)
@@ -116,27 +117,8 @@ def conform(
 
 @contextmanager
 def _progress(total: int) -> Iterator[Callable[[Case], None]]:
-    """A bar on a terminal. It starts with the first case, which is after the question."""
-    if not sys.stderr.isatty():
-        yield lambda _: None
-        return
-    from rich import progress
-
-    bar = progress.Progress(
-        progress.TextColumn("{task.description:<10}", markup=False),
-        progress.BarColumn(bar_width=None),
-        progress.MofNCompleteColumn(),
-        console=make_console(sys.stderr),
-        transient=True,
-        refresh_per_second=4,
-    )
-    task = bar.add_task("", total=total)
-
-    def advance(case: Case) -> None:
-        bar.start()
-        bar.update(task, advance=1, description=case.name.partition("/")[0])
-
+    bar, begun = Bar(in_bytes=False), itertools.count(1)
     try:
-        yield advance
+        yield lambda case: bar.update(case.name.partition("/")[0], next(begun), total)
     finally:
-        bar.stop()
+        bar.hide()

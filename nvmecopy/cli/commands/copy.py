@@ -11,8 +11,10 @@ import click
 from nvmecopy.cli.commands import copy_report as report
 from nvmecopy.cli.commands.copy_options import job_options, jobs_from_options
 from nvmecopy.cli.commands.copy_watch import Watcher, tracing
-from nvmecopy.cli.common import Target, command, number, on_device, writes
+from nvmecopy.cli.common import NOTHING_WRITTEN, Target, command, number, on_device, writes
 from nvmecopy.cli.output import Output
+from nvmecopy.cli.streams import on_interrupt
+from nvmecopy.host.device import Device
 from nvmecopy.host.jobs.prepare import VIAS, prepare, prepare_raw
 from nvmecopy.host.jobs.result import Result
 from nvmecopy.host.jobs.runner import DEFAULT_DEPTH, Run, Settings
@@ -100,54 +102,72 @@ def copy(out: Output, target: Target, **values: Any) -> int:
     """
     manner = Manner(**{name: values.pop(name) for name in Manner._fields})
     check_manner(manner)
-    return run_jobs(out, target, jobs_from_options(out, values, target.nsid), manner)
+    return run_jobs(out, target, jobs_from_options(out, values, target), manner)
 
 
 def check_manner(manner: Manner) -> None:
     if manner.emit and not manner.dry_run:
         raise InputError("--emit only prints commands. Add --dry-run.")
+    if manner.emit and manner.resume:
+        raise InputError("--emit prints the whole job, finished parts too. Leave out --resume.")
+    if manner.emit and manner.tag_order != "big":
+        raise InputError("nvme-cli sends 80-bit tags big-endian only. Leave out --tag-order.")
     if manner.raw and manner.via != "offload":
         raise InputError("--raw sends one Copy command and nothing else. Leave out --via.")
 
 
 def run_jobs(out: Output, target: Target, jobs: Sequence[Job], manner: Manner) -> int:
     """Plan, show and run. Returns the exit code."""
-    with target.open() as device, ExitStack() as stack:
-        if manner.trace is not None:
-            stack.enter_context(tracing(out, device, manner.trace, manner.tag_order))
-        watcher = stack.enter_context(Watcher(out, device, yes=manner.yes))
-        try:
-            if manner.raw:
-                plans = prepare_raw(device, jobs, manner.tag_order)
-            else:
-                plans = prepare(
-                    device,
-                    jobs,
-                    via=manner.via,
-                    split=not manner.no_split,
-                    tag_order=manner.tag_order,
-                )
-            settings = Settings(
-                manner.queue_depth,
-                manner.verify,
-                manner.via == "auto",
-                manner.journal,
-                manner.resume,
-                manner.force,
-            )
-            run = Run(device, plans, settings, watcher)
-            if manner.emit:
-                details = report.emit_nvme_cli(out, device, plans)
-            else:
-                details = report.show_plans(out, device, plans, manner.verbose, manner.tag_order)
-            watcher.plans = plans
-            if manner.dry_run:
-                commands = sum(plan.command_count for plan in plans)
-                result = Result(blocks_total=run.total, command_count=commands)
-            else:
-                result = run.execute()
-        except KeyboardInterrupt as interrupt:
-            interrupt.add_note("Nothing was written.")
-            raise
-    report.show_result(out, device, run, result, details, dry_run=manner.dry_run)
+    blocks = sum(sum(job.columns.counts) for job in jobs)
+    target.session.failure_keys = {**target.session.failure_keys, "blocks_total": blocks}
+    with ExitStack() as reporting:
+        with target.open() as device, ExitStack() as stack:
+            if manner.trace is not None:
+                stack.enter_context(tracing(out, device, manner.trace, manner.tag_order))
+            watcher = stack.enter_context(Watcher(out, device, yes=manner.yes))
+            try:
+                run, details = _plan(out, device, jobs, manner, watcher)
+                result = _foresee(run) if manner.dry_run else run.execute()
+            except KeyboardInterrupt as interrupt:
+                doubt = "The destination may be partly written."
+                interrupt.add_note(doubt if watcher.confirmed else NOTHING_WRITTEN)
+                raise
+            if not manner.dry_run:
+                # A late Ctrl-C must not cost the account of what was written.
+                reporting.enter_context(on_interrupt())
+        report.show_result(out, device, run, result, details, dry_run=manner.dry_run)
     return EXIT_CODES[result.failure.kind] if result.failure else 0
+
+
+def _plan(
+    out: Output, device: Device, jobs: Sequence[Job], manner: Manner, watcher: Watcher
+) -> tuple[Run, dict[str, Any]]:
+    """Checks and shows the plans. Also returns the keys that they add to the JSON document."""
+    if manner.raw:
+        plans = prepare_raw(device, jobs, manner.tag_order)
+    else:
+        plans = prepare(
+            device, jobs, via=manner.via, split=not manner.no_split, tag_order=manner.tag_order
+        )
+    settings = Settings(
+        manner.queue_depth,
+        manner.verify,
+        manner.via == "auto",
+        manner.journal,
+        manner.resume,
+        manner.force,
+    )
+    run = Run(device, plans, settings, watcher)
+    watcher.plans = plans
+    if manner.emit:
+        return run, report.emit_nvme_cli(out, device, plans)
+    return run, report.show_plans(out, device, plans, manner.verbose, manner.tag_order)
+
+
+def _foresee(run: Run) -> Result:
+    return Result(
+        blocks_total=run.total,
+        blocks_copied=run.resumed,
+        blocks_resumed=run.resumed,
+        command_count=sum(plan.command_count for plan in run.plans),
+    )

@@ -2,38 +2,23 @@
 
 from __future__ import annotations
 
+import re
 import sys
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
 
-from nvmecopy.cli.common import Callback, Parsed, number, number_list
+from nvmecopy.cli.common import Parsed, Target, number, number_list, options, switch
 from nvmecopy.cli.output import Output
 from nvmecopy.plan import flags
 from nvmecopy.plan.job import JOB_SWITCHES, JOB_WIDTHS, PI_MODES, Destination, Job
-from nvmecopy.spec.errors import InputError
+from nvmecopy.spec.errors import InputError, quote
 
 _DESTINATION = ("slba", "ref_tag", "storage_tag", "app_tag", "app_tag_mask")
 
 
-def _once(ctx: click.Context, param: click.Parameter, values: Sequence[object]) -> object:
-    """Click would keep the last of two, and quietly drop a destination or a list of sources."""
-    if len(values) > 1:
-        raise click.BadParameter("it is given more than once. Keep one.", ctx, param)
-    return values[0] if values else None
-
-
-def _value(*names: str, **settings: Any) -> Callable[[Callback], Callback]:
-    return click.option(*names, multiple=True, callback=_once, **settings)
-
-
-def _switch(*names: str, help: str) -> Callable[[Callback], Callback]:
-    return click.option(*names, is_flag=True, help=help)
-
-
-_OPTIONS = [
-    _value(
+job_options = options(
+    click.option(
         "--ranges",
         "file",
         type=click.Path(allow_dash=True, readable=False),
@@ -47,47 +32,53 @@ _OPTIONS = [
         multiple=True,
         help="A source, as [NSID:]SLBA+COUNT or [NSID:]FIRST-LAST. Repeatable.",
     ),
-    _value("-d", "--sdlba", "slba", type=number(), help="The destination's first block."),
-    _value("-s", "--slbs", type=number_list(), help="Each range's first block."),
-    _value("-b", "--blocks", type=number_list(), help="Each range's length, 0's based."),
-    _value("-N", "--snsids", type=number_list(32), help="Each range's namespace."),
-    _value("-O", "--sopts", type=number_list(16), help="Each range's options; FCO is 0x8000."),
-    _value("-F", "--format", type=number(4), help="The descriptor format, 0 to 3."),
-    _value(
+    click.option("-d", "--sdlba", "slba", type=number(), help="The destination's first block."),
+    click.option("-s", "--slbs", type=number_list(), help="Each range's first block."),
+    click.option("-b", "--blocks", type=number_list(), help="Each range's length, 0's based."),
+    click.option("-N", "--snsids", type=number_list(32), help="Each range's namespace."),
+    click.option(
+        "-O", "--sopts", type=number_list(16), help="Each range's options; FCO is 0x8000."
+    ),
+    click.option("-F", "--format", type=number(4), help="The descriptor format, 0 to 3."),
+    click.option(
         "--pi",
         type=click.Choice(PI_MODES, case_sensitive=False),
         help="What to do with PI. keep renumbers only the reference tags, through the host.",
     ),
-    _value("-P", "--prinfor", type=number(4), help="PRINFO for the read side, in place of --pi."),
-    _value("-p", "--prinfow", type=number(4), help="PRINFO for the write side, in place of --pi."),
-    _value("-r", "--ref-tag", type=number(80), help="The destination's first reference tag."),
-    _value("-a", "--app-tag", type=number(16), help="The destination's application tag."),
-    _value("-m", "--app-tag-mask", type=number(16), help="Its mask, for the write-side check."),
-    _value("--storage-tag", type=number(), help="The destination's storage tag."),
-    _value("-R", "--expected-ref-tags", type=number_list(80), help="Each range's reference tag."),
-    _value("-A", "--expected-app-tags", type=number_list(16), help="Each range's application tag."),
-    _value("-M", "--expected-app-tag-masks", type=number_list(16), help="Each range's mask."),
-    _value("--expected-storage-tags", type=number_list(), help="Each range's storage tag."),
-    _switch("--storage-tag-check", help="Check storage tags on both sides."),
-    _switch("--stcr", help="Check storage tags on the read side."),
-    _switch("--stcw", help="Check storage tags on the write side."),
-    _switch(
-        "-f", "--force-unit-access", "fua", help="Complete only once the data is on the media."
+    click.option(
+        "-P", "--prinfor", type=number(4), help="PRINFO for the read side, in place of --pi."
     ),
-    _switch("-l", "--limited-retry", help="Ask the controller for limited retry efforts."),
-    _value("-T", "--dir-type", "dtype", type=number(4), help="The directive type."),
-    _value("-S", "--dir-spec", "dspec", type=number(16), help="The directive's value."),
-]
+    click.option(
+        "-p", "--prinfow", type=number(4), help="PRINFO for the write side, in place of --pi."
+    ),
+    click.option("-r", "--ref-tag", type=number(80), help="The destination's first reference tag."),
+    click.option("-a", "--app-tag", type=number(16), help="The destination's application tag."),
+    click.option(
+        "-m", "--app-tag-mask", type=number(16), help="Its mask, for the write-side check."
+    ),
+    click.option("--storage-tag", type=number(), help="The destination's storage tag."),
+    click.option(
+        "-R", "--expected-ref-tags", type=number_list(80), help="Each range's reference tag."
+    ),
+    click.option(
+        "-A", "--expected-app-tags", type=number_list(16), help="Each range's application tag."
+    ),
+    click.option("-M", "--expected-app-tag-masks", type=number_list(16), help="Each range's mask."),
+    click.option("--expected-storage-tags", type=number_list(), help="Each range's storage tag."),
+    switch("--storage-tag-check", help="Check storage tags on both sides."),
+    switch("--stcr", help="Check storage tags on the read side."),
+    switch("--stcw", help="Check storage tags on the write side."),
+    switch("-f", "--force-unit-access", "fua", help="Complete only once the data is on the media."),
+    switch("-l", "--limited-retry", help="Ask the controller for limited retry efforts."),
+    click.option("-T", "--dir-type", "dtype", type=number(4), help="The directive type."),
+    click.option("-S", "--dir-spec", "dspec", type=number(16), help="The directive's value."),
+)
 
 
-def job_options(function: Callback) -> Callback:
-    for option in reversed(_OPTIONS):
-        function = option(function)
-    return function
-
-
-def jobs_from_options(out: Output, values: dict[str, Any], nsid: int | None) -> list[Job]:
-    """`values` are those of `job_options`, and `nsid` is -n."""
+def jobs_from_options(out: Output, values: dict[str, Any], target: Target) -> list[Job]:
+    """`values` are those of `job_options`."""
+    _check_device(target.name or "")
+    nsid = target.nsid
     given = {k: v for k, v in values.items() if v is not None and v is not False and v != ()}
     if given.get("storage_tag_check"):
         given |= {"stcr": True, "stcw": True}
@@ -109,6 +100,17 @@ def jobs_from_options(out: Output, values: dict[str, Any], nsid: int | None) -> 
                 out.warn(f"-n {nsid} overrides namespace {job.destination.nsid} of {job.place()}.")
     settings = {name: given[name] for name in ("pi", *JOB_WIDTHS, *JOB_SWITCHES) if name in given}
     return flags.override(jobs, destination, settings)
+
+
+def _check_device(name: str) -> None:
+    """A word that has lost its flag is taken for DEVICE."""
+    if re.fullmatch(r"(\d\w*:)?\d\w*[+-]\d\w*", name):
+        raise InputError(f"{quote(name)} is a range, not a DEVICE. Write --range before each one.")
+    if re.fullmatch(r"[^:]*\.(ya?ml|json|[ct]sv)", name, re.IGNORECASE):
+        raise InputError(
+            f"{quote(name, 80)} is not a DEVICE. A range file goes after --ranges, and a "
+            "simulator's profile after sim:"
+        )
 
 
 def _load(file: str) -> list[Job]:

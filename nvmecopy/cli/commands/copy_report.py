@@ -6,6 +6,7 @@ import shlex
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from nvmecopy.cli.common import is_node
 from nvmecopy.cli.output import Output
 from nvmecopy.host.device import Device
 from nvmecopy.host.jobs.result import Extent, Failure, Result
@@ -97,20 +98,23 @@ def emit_nvme_cli(out: Output, device: Device, plans: Sequence[Plan]) -> dict[st
     """Standard output is a shell script; it is whole or absent."""
     from nvmecopy.plan.replay import beyond_nvme_cli, command_flags
 
-    lines = []
+    lines, notes = [], []
     for plan in plans:
         if plan.via == "host":
             raise plan.job.error("the host path has no 'nvme copy' lines. Use --via offload.")
         named = device.name.startswith("/") and device.transport.nsid == plan.nsid
         node = shlex.quote(device.name) if named else f'"$NS{plan.nsid}"'
         if not named:
-            out.note(f"Set NS{plan.nsid} to the node of namespace {plan.nsid}.")
-        if plan.cdfe:
-            out.note(f"First enable the format: nvmecopy host-behavior DEVICE --cdfe {plan.format}")
+            notes.append(f"Set NS{plan.nsid} to the node of namespace {plan.nsid}.")
         for step in plan.steps(0):
             if lacking := beyond_nvme_cli(step.copy, step.ranges):
                 raise plan.job.error(f"'nvme copy' has no flags for {lacking}. Leave out --emit.")
             lines.append(" ".join(["nvme copy", node, *command_flags(step.copy, step.ranges)]))
+    # In one line, since --cdfe turns off the formats that it does not name.
+    if formats := ",".join(sorted({str(plan.format) for plan in plans if plan.cdfe})):
+        notes.append(f"First set CDFE: nvmecopy host-behavior DEVICE --cdfe {formats}")
+    for note in dict.fromkeys(notes):
+        out.note(note)
     out.verbatim("\n".join(lines))
     return {"nvme_cli": lines}
 
@@ -126,6 +130,8 @@ def show_result(
             out.line(f"The journal shows {run.resumed} of {run.total} blocks as done already.")
         if dry_run:
             out.line("Dry run: nothing was written.", "green")
+            if is_node(device) and not run.settings.force:
+                out.note("Only the real run checks whether the destination is in use.")
         else:
             _show_success(out, device, result)
     out.document(

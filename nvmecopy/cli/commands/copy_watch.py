@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import os
-import sys
 import threading
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 from nvmecopy.cli.common import confirm
-from nvmecopy.cli.output import Output, new_bar
+from nvmecopy.cli.output import Output
+from nvmecopy.cli.progress import Bar
 from nvmecopy.host.device import Device
 from nvmecopy.host.jobs.runner import Listener
 from nvmecopy.plan.steps import Plan
@@ -20,11 +19,6 @@ from nvmecopy.spec.errors import InputError, file_error
 from nvmecopy.spec.rules import describe_extent
 from nvmecopy.transport.base import Request, Response
 
-if TYPE_CHECKING:
-    from rich.progress import Progress, TaskID
-
-_BAR_AFTER = 0.5  # seconds: a short job gets no bar
-_BAR_EVERY = 0.1
 _TRACE_MARK = len("# nvmecopy trace")  # the start that every version shares
 
 
@@ -34,50 +28,31 @@ class Watcher(Listener):
         self._out = out
         self._device = device
         self._yes = yes
-        self._bar: Progress | None = None
-        self._tasks: dict[str, TaskID] = {}
-        self._due = 0.0
+        self._bar = Bar()
+        self.confirmed = False
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._hide_bar()
+        self._bar.hide()
 
     def confirm(self) -> None:
         places = [f"{describe_extent(p.sdlba, p.blocks)} of namespace {p.nsid}" for p in self.plans]
         shown = ", ".join(places[:3]) + (f" and {len(places) - 3} more" if places[3:] else "")
         confirm(self._device, f"This overwrites {shown} on {self._device.name}.", yes=self._yes)
-        self._due = time.monotonic() + _BAR_AFTER if sys.stderr.isatty() else float("inf")
+        self.confirmed = True
 
     def say(self, text: str) -> None:
         # A terminal or a pipe that has gone away must not stop a job half-way.
         with suppress(OSError):
-            self._hide_bar()
+            self._bar.hide()
             self._out.note(text)
 
     def progress(self, phase: str, done: int, total: int) -> None:
-        if time.monotonic() < self._due:
-            return
-        self._due = time.monotonic() + _BAR_EVERY
-        size = (
-            self.plans[0].namespaces[self.plans[0].nsid].format.data_size
-            if self.plans[0].bytes
-            else 1
-        )
-        with suppress(OSError):
-            self._bar = self._bar or new_bar()
-            if phase not in self._tasks:
-                self._tasks[phase] = self._bar.add_task(
-                    phase, total=total * size, completed=done * size
-                )
-            self._bar.update(self._tasks[phase], completed=done * size, refresh=True)
-
-    def _hide_bar(self) -> None:
-        bar, self._bar, self._tasks = self._bar, None, {}
-        if bar is not None:
-            with suppress(OSError):
-                bar.stop()
+        first = self.plans[0]
+        size = first.namespaces[first.nsid].format.data_size if first.bytes else 1
+        self._bar.update(phase, done * size, total * size)
 
 
 @contextmanager

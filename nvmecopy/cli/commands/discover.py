@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from typing import TYPE_CHECKING
 
 import click
@@ -31,8 +30,7 @@ def discover(out: Output, device: str | None, options: Options) -> None:
     from nvmecopy.transport.tcp.discovery import discover
 
     if device is None:
-        shared = click.get_current_context().ensure_object(Session).device
-        device = shared.name if shared else os.environ.get("NVMECOPY_DEVICE")
+        device = click.get_current_context().ensure_object(Session).default_name()
     if not device:
         raise InputError("Name the target to ask, as in: nvmecopy discover tcp://HOST[:PORT]")
     found = discover(device, options)

@@ -7,9 +7,9 @@ from typing import Any
 import click
 
 from nvmecopy.cli.commands import blocks_options as shared
-from nvmecopy.cli.commands.blocks_options import SIZE, TRANSFER_KEYS, Runner, switch
+from nvmecopy.cli.commands.blocks_options import SIZE, TRANSFER_KEYS, Runner
 from nvmecopy.cli.commands.identify import printed_raw, structure_options
-from nvmecopy.cli.common import Target, command, confirm, number, on_device, writes
+from nvmecopy.cli.common import Target, command, confirm, number, on_device, switch, writes
 from nvmecopy.cli.fields import show_fields
 from nvmecopy.cli.output import Output
 from nvmecopy.host import maintenance
@@ -103,12 +103,11 @@ def format_namespace(out: Output, target: Target, **flags: Any) -> None:
     if flags["ses"] == 3:
         raise InputError("-s 3 is reserved. Use 0 for no erase, 1 for user data or 2 for the key.")
     wish = FormatNvm(mset=flags["ms"], pi=flags["pi"], pil=flags["pil"], ses=flags["ses"])
-    if target.options.timeout is None:
-        target.options = target.options._replace(timeout=maintenance.FORMAT_SECONDS)
-    with target.open() as device:
+    with target.open(timeout=maintenance.FORMAT_SECONDS) as device:
         plan = maintenance.plan_format(device, wish, flags["lbaf"], flags["block_size"])
         changes = [
-            f"namespace {c.nsid} from {c.before or 'unusable'} to {c.after}" for c in plan.changes
+            f"namespace {c.nsid} from ({c.before or 'unusable'}) to ({c.after})"
+            for c in plan.changes
         ]
         if flags["verbose"]:
             shared.show_command(out, plan.command)

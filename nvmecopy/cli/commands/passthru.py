@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import click
 
 from nvmecopy.cli.commands.blocks_dump import show_hex
-from nvmecopy.cli.commands.blocks_options import FILE, SIZE, image_of, options, switch
-from nvmecopy.cli.common import Target, command, confirm, number, on_device, writes
+from nvmecopy.cli.commands.blocks_options import FILE, SIZE, image_of
+from nvmecopy.cli.common import Target, command, confirm, number, on_device, options, switch, writes
 from nvmecopy.cli.fields import show_fields
 from nvmecopy.cli.output import Output
 from nvmecopy.host import passthru as raw
@@ -84,7 +84,7 @@ def passthru(out: Output, target: Target, **flags: Any) -> None:
                 show_fields(out, sqe, zeros=False)
         if flags["dry_run"]:
             out.document({"ok": True, **keys, "failure": None})
-            out.note("Dry run; nothing was sent.")
+            out.note("Dry run: nothing was sent.")
             return
         with open_sinks(files, [image_of(device)]) as writers:
             response, seconds = _send(device, request, name, flags)
@@ -94,9 +94,8 @@ def passthru(out: Output, target: Target, **flags: Any) -> None:
             target.session.failure_keys = keys
             result = f"{status}. Dword 0 is {response.dw0:#010x}."
             if not status.ok:
-                raise DeviceError(
-                    f"{device.name}: {name} failed with {result}", status, response.dw0
-                )
+                message = f"{device.name.removesuffix(':')}: {name} failed with {result}"
+                raise DeviceError(message, status, response.dw0)
             returned = {"data": response.data, "metadata": response.metadata}
             for (key, content), write in zip(returned.items(), writers, strict=True):
                 if write:

@@ -11,8 +11,8 @@ import click
 
 from nvmecopy.cli.commands import blocks_options as shared
 from nvmecopy.cli.commands.blocks_dump import describe_mismatch, mismatch_json, summarize_pi
-from nvmecopy.cli.commands.blocks_options import FILE, SIZE, options, switch
-from nvmecopy.cli.common import Parsed, command, number
+from nvmecopy.cli.commands.blocks_options import FILE, SIZE
+from nvmecopy.cli.common import Parsed, command, number, options, switch
 from nvmecopy.cli.main import Group
 from nvmecopy.cli.output import Output
 from nvmecopy.host import protection

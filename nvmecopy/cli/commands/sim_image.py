@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 import shlex
 from collections.abc import Iterator
@@ -40,16 +39,16 @@ def chosen_simulator(name: str | None, *, lasting: bool = False) -> Iterator[Sub
 
     With `lasting`, one that would end with this command is refused.
     """
-    shared = click.get_current_context().ensure_object(Session).device
-    if shared is not None and name in (None, shared.name):
-        if isinstance(shared.transport, SimulatorTransport) and shared.transport.subsystem:
-            yield shared.transport.subsystem
-            shared.forget()
-            return
-        name = shared.name
     if name == "":
         raise InputError("IMAGE is empty. Name an image.")
-    name = name or os.environ.get("NVMECOPY_DEVICE") or "sim:"
+    session = click.get_current_context().ensure_object(Session)
+    shared, name = session.device, name or session.default_name() or "sim:"
+    if shared is not None and name == shared.name:
+        transport = shared.transport
+        if isinstance(transport, SimulatorTransport) and transport.subsystem:
+            yield transport.subsystem
+            shared.forget()
+            return
     if re.match("/dev/(?!shm/)|[A-Za-z]+://", name):
         raise InputError(f"{quote(name, 80)} is not a simulator. Name an image.")
     with open_subsystem(_without_scheme(name)) as subsystem:

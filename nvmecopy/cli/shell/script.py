@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from typing import IO, Any, NamedTuple
 
+from nvmecopy.cli.main import INTERRUPTED
 from nvmecopy.cli.output import Output
 from nvmecopy.cli.shell.lines import Step, run_step, script_steps
 from nvmecopy.cli.shell.state import Shell
@@ -75,15 +76,29 @@ def run_script(out: Output, shell: Shell, script: Script) -> int:
     """Returns the exit code of the line that failed, or 0."""
     shell.prompts, shell.json = False, out.json
     results: list[dict[str, Any]] = []
-    code, failure = 0, None
-    for step in script_steps(script.lines):
-        code = _run_collecting(shell, step, results) if out.json else run_step(shell, step)
-        sys.stdout.flush()
-        if code:
-            failure = {"line": step.line, "message": f"Stopped at {script.name}, line {step.line}."}
-            out.note(str(failure["message"]), "red")
-        if code or shell.ended:
-            break
+    code = last = 0
+    failure: dict[str, object] | None = None
+    try:
+        for step in script_steps(script.lines):
+            code = _run_collecting(shell, step, results) if out.json else run_step(shell, step)
+            sys.stdout.flush()
+            if code:
+                message = f"Stopped at {script.name}, line {step.line}."
+                failure = {"line": step.line, "message": message}
+                out.note(message, "red")
+            if code or shell.ended:
+                break
+            last = step.line
+    except (InputError, KeyboardInterrupt) as error:
+        # Between two lines. Those before may have written.
+        ran = f"The script had run up to line {last}." if last else "No line had run."
+        if isinstance(error, InputError):
+            code, message = error.exit_code, f"{error} {ran}"
+            out.error(message)
+        else:
+            code, message = INTERRUPTED, f"Interrupted. {ran}"
+            out.interruption(message)
+        failure = {"line": None, "message": message}
     out.document({"ok": not code, "results": results, "failure": failure})
     return code
 

@@ -27,10 +27,10 @@ class _Nowhere(Transport):
     name = "(not connected)"
 
     def __init__(self, mend: str) -> None:
-        self._mend = mend
+        self.refusal = f"There is no connection. {mend}"
 
     def execute(self, request: Request) -> Response:
-        raise TransportError(f"There is no connection. {self._mend}", sent=False)
+        raise TransportError(self.refusal, sent=False)
 
     def close(self) -> None:
         pass
@@ -47,7 +47,6 @@ class Shell(Session):
         self.ended = False
         self.formats: dict[int, str] = {}  # by active NSID, so that typing never waits for a device
         self._held = self.device = Device(_Nowhere("Use 'connect DEVICE'."))
-        self._options = Options()
         self._traffic = Traffic()
 
     def __enter__(self) -> Self:
@@ -67,6 +66,11 @@ class Shell(Session):
     def opened(self, device: Device) -> None:
         device.observers.append(lambda *exchange: self._traffic.add(device, *exchange))
 
+    def default_name(self) -> str:
+        if isinstance(self.device.transport, _Nowhere):
+            raise TransportError(self.device.transport.refusal, sent=False)
+        return self.device.name
+
     def connect(self, out: Output, name: str, nsid: int | None, options: Options) -> None:
         """The old connection ends only once the new one works."""
         device = Device.open(name, nsid, options)
@@ -75,7 +79,7 @@ class Shell(Session):
         except BaseException:
             device.close()
             raise
-        old, self._options = self._held, options
+        old, self.options = self._held, options
         self.opened(device)
         self._adopt(device)
         old.close()
@@ -98,7 +102,7 @@ class Shell(Session):
             held.nsid = nsid
             self._adopt(held)
         else:
-            self.connect(out, held.name, nsid, self._options if options == Options() else options)
+            self.connect(out, held.name, nsid, self.options if options == Options() else options)
 
     def disconnect(self) -> str:
         """No command may run on the old device in the belief that it is the new one."""
@@ -140,7 +144,7 @@ class Shell(Session):
             if self.context:
                 traffic.tag_order = self.context.params.get("tag_order") or "big"
             self.last = traffic
-        if not traffic.recent or traffic.recent[-1].device is not self.device:
+        if not traffic.recent or traffic.recent[-1].device.name != self.device.name:
             return
         # A refusal by the kernel or a slow command has no completion either.
         suspect = traffic.unanswered and code == TransportError.exit_code

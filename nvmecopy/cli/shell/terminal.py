@@ -7,8 +7,8 @@ import re
 import shutil
 import signal
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import suppress
 
 from prompt_toolkit import PromptSession
 from prompt_toolkit.auto_suggest import AutoSuggestFromHistory
@@ -23,6 +23,7 @@ from nvmecopy.cli.shell.editing import ShellCompleter, ShellLexer
 from nvmecopy.cli.shell.keys import key_bindings
 from nvmecopy.cli.shell.lines import entry_steps, run_step
 from nvmecopy.cli.shell.state import Shell
+from nvmecopy.cli.streams import on_interrupt
 from nvmecopy.spec.errors import InputError, file_error
 from nvmecopy.spec.text.encoding import decode_text, printable
 from nvmecopy.spec.text.numbers import plural
@@ -131,21 +132,12 @@ def interact(shell: Shell) -> None:
         output=create_output(always_prefer_tty=True),
     )
     # At the prompt Ctrl-C is a key. As a signal it must reach only a running command.
-    with _on_interrupt(lambda *_: None), suppress(EOFError):
+    with on_interrupt(), suppress(EOFError):
         while not shell.ended:
             with suppress(KeyboardInterrupt):
                 text = reader.prompt(handle_sigint=False)
-                with _on_interrupt(signal.default_int_handler):
+                with on_interrupt(signal.default_int_handler):
                     _run_entry(shell, out, text)
-
-
-@contextmanager
-def _on_interrupt(handler: Callable[..., object]) -> Iterator[None]:
-    before = signal.signal(signal.SIGINT, handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, before)
 
 
 def _run_entry(shell: Shell, out: Output, text: str) -> None:

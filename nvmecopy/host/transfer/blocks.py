@@ -116,7 +116,8 @@ class BlockTransfer(Transfer):
         if status in _PI_ERRORS and self.WRITES:
             return "'nvmecopy pi check' finds the bad blocks in a file."
         if status in _PI_ERRORS:
-            return f"'nvmecopy read --show-pi -s {step.slba} --count {step.length}' shows their PI."
+            blocks = f"-n {self.namespace.nsid} -s {step.slba} --count {step.length}"
+            return f"'nvmecopy read DEVICE {blocks} --show-pi' shows their PI."
         if status == Code.INVALID_PI:
             found = rules.tag_violations(self.format, self.prinfo, self.tags, self.slba, "-r")
             return " ".join(f"{violation.message}." for violation in found)

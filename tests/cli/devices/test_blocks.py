@@ -325,3 +325,22 @@ def test_blocks_and_their_pi_cross_nvme_tcp(nvmecopy):
         assert "16 ok" in nvmecopy(f"read {place} --show-pi -d data -M meta").out
     assert Path("data").read_bytes() == DATA
     assert nvmecopy("pi check data -M meta --guard 64 --sts 18 -s 5000").code == 0
+
+
+def test_the_hint_after_a_pi_error_names_the_namespace(bench):
+    bench.ok("sim fault bad-guard -n 3 --lba 7")
+    assert "read DEVICE -n 3 -s 0 --count 9 --show-pi" in bench("verify -n 3 --count 9").err
+
+
+def test_data_from_a_terminal_is_refused_with_the_flag_to_use(on_terminal):
+    assert on_terminal("write") == (
+        2,
+        "Error: The data would come from a terminal. Name its file with -d.\n",
+    )
+
+
+def test_the_end_of_input_at_the_question_is_a_no_on_its_own_line(on_terminal, device):
+    device.transport.real = True
+    code, shown = on_terminal("write-zeroes", device=device)
+    assert code == 2
+    assert "[y/N] \nError: Not confirmed." in shown

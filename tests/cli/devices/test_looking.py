@@ -130,3 +130,21 @@ def test_smart_log_counts_a_copy_as_a_read_and_a_write(bench):
     log = bench.ok("smart-log -o json").json
     assert (log["host_read_commands"], log["host_write_commands"]) == (1, 1)
     assert len(bench.ok("smart-log -b").raw) == 512
+
+
+def test_force_shows_a_namespace_that_is_not_attached(bench, tmp_path):
+    attached = bench.ok("id-ns -n 4 -o json").json
+    (tmp_path / "controllers").write_bytes(
+        bytes([1, 0, bench.device.controller.cntlid, 0]).ljust(4096, b"\0")
+    )
+    bench.ok("passthru --admin -O 0x15 -n 4 --cdw10 1 -i controllers")
+    assert bench("id-ns -n 4").code == 2
+    assert "Namespace 4, not attached" in bench.ok("id-ns -n 4 --force").out
+    assert bench.ok("id-ns -n 4 --force -o json").json["flbas"] == attached["flbas"]
+
+
+def test_the_health_log_of_one_namespace_needs_a_controller_that_keeps_it(bench):
+    assert "Leave -n out" in bench("smart-log -n 2").err
+    bench.patch_identify(1, 261, b"\x01")
+    bench("smart-log -n 2")
+    assert bench.requests[-1].sqe[:8] == bytes.fromhex("02000000 02000000")

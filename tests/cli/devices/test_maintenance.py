@@ -23,7 +23,7 @@ def test_flushing_everything_flushes_each_namespace(bench):
 
 def test_format_erases_one_namespace_and_says_what_changed(bench):
     result = bench.ok("format -n 2 -l 2 -i 3 -p 1 -m 1 -s 1")
-    assert "from 512, no PI to 512+16 extended, Type 3, 16b guard, PI first" in result.out
+    assert "from (512, no PI) to (512+16 extended, Type 3, 16b guard, PI first)" in result.out
     assert formats(bench)[0][40:44] == bytes.fromhex("72030000")
     assert bench.blocks(2, 0, 1).data == bytes(512) != bench.blocks(1, 0, 1).data
 
@@ -66,7 +66,7 @@ def test_a_failed_format_of_every_namespace_does_not_pass_for_harmless(bench):
 
 def test_format_cures_an_unusable_namespace(bench):
     bench.patch_identify(0, 130, b"\x03", nsid=2)
-    assert "from unusable to 4096" in bench.ok("format -n 2 -l 4").out
+    assert "from (unusable) to (4096" in bench.ok("format -n 2 -l 4").out
 
 
 def test_format_notices_a_controller_that_did_something_else(bench):
