@@ -1,3 +1,15 @@
-from nvmecopy.cli.main import main
+"""The program's entry."""
 
-main()
+import sys
+
+
+def main() -> None:
+    try:
+        from nvmecopy.cli import main as command_line
+    except KeyboardInterrupt:
+        sys.exit(130)  # nothing has begun, so there is nothing to report
+    command_line.main()
+
+
+if __name__ == "__main__":
+    main()

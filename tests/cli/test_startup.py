@@ -1,0 +1,20 @@
+import subprocess
+import sys
+
+from tests.support import ROOT
+
+CTRL_C_WHILE_IMPORTING = """
+import runpy, sys
+class Interrupting:
+    def find_spec(self, name, *_):
+        if name == "click":
+            raise KeyboardInterrupt
+sys.meta_path.insert(0, Interrupting())
+runpy.run_module("nvmecopy", run_name="__main__")
+"""
+
+
+def test_ctrl_c_during_start_up_is_quiet():
+    command = [sys.executable, "-c", CTRL_C_WHILE_IMPORTING]
+    result = subprocess.run(command, cwd=ROOT, capture_output=True)
+    assert (result.returncode, result.stderr) == (130, b"")
