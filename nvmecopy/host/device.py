@@ -90,7 +90,7 @@ class Device:
 
     def failure(self, command: Command, response: Response, detail: str = "") -> DeviceError:
         name = opcode_name(command.opcode, admin=command.ADMIN)
-        message = f"{self.name}: {name}{detail} failed with {response.status}."
+        message = f"{name}{detail} failed on {self.name} with {response.status}."
         return DeviceError(message, response.status, response.dw0)
 
     def identify(self, cns: int, nsid: int = 0, csi: int = Csi.NVM) -> bytes:
