@@ -26,7 +26,7 @@ def rate(url, ranges, depth):
     line = ["copy", url, "--ranges", ranges, "--queue-depth", str(depth), "--yes", "-o", "json"]
     run = subprocess.run([*NVMECOPY, *line], capture_output=True, text=True)
     if run.returncode:
-        sys.exit(f"copy failed: {run.stderr}")
+        sys.exit(f"copy failed: {run.stderr}{run.stdout}")
     result = json.loads(run.stdout)
     assert result["command_count"] == COMMANDS
     return COMMANDS / result["seconds"]
