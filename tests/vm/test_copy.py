@@ -158,3 +158,12 @@ def test_a_raw_failure_names_the_range_from_dword_0(guest):
     failure = result.json["failure"]
     assert result.code == 1
     assert [failure[key] for key in ("status", "dnr", "dw0", "range")] == [0x080, True, 2, 2]
+
+
+@pytest.mark.parametrize("nsid", [3, 4])
+def test_stock_nvme_cli_runs_the_emitted_lines(new_guest, nsid):
+    source = seed(new_guest, nsid, 16, 100, app_tag=0x1234)
+    job = "--range 16+100 --range 20+60 -A 0x1234,0x1234 --sdlba 3000 --app-tag 0x5678"
+    new_guest.ok(f"nvmecopy copy /run/ns{nsid} {job} --dry-run --emit nvme-cli | bash -e")
+    expected = renumbered(source + source[4:64], 3000, app_tag=0x5678)
+    assert fetch(new_guest, nsid, 3000, 80) + fetch(new_guest, nsid, 3080, 80) == expected
