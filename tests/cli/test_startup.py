@@ -18,3 +18,16 @@ def test_ctrl_c_during_start_up_is_quiet():
     command = [sys.executable, "-c", CTRL_C_WHILE_IMPORTING]
     result = subprocess.run(command, cwd=ROOT, capture_output=True)
     assert (result.returncode, result.stderr) == (130, b"")
+
+
+WITHOUT_UNIX_MODULES = """
+import importlib, pathlib, sys
+sys.modules.update(dict.fromkeys(["fcntl", "grp", "pwd", "resource", "termios"]))
+for path in pathlib.Path("nvmecopy").rglob("[a-z]*.py"):
+    if "ioctl" not in path.parts:
+        importlib.import_module(".".join(path.with_suffix("").parts))
+"""
+
+
+def test_only_the_ioctl_transport_needs_linux():
+    subprocess.run([sys.executable, "-c", WITHOUT_UNIX_MODULES], cwd=ROOT, check=True)
