@@ -13,7 +13,7 @@ import click
 
 from nvmecopy import __version__
 from nvmecopy.cli.common import Documented, Session
-from nvmecopy.cli.output import Output
+from nvmecopy.cli.output import Output, failure_json
 from nvmecopy.cli.streams import watch_streams
 from nvmecopy.spec.errors import DeviceError, InputError, NvmeCopyError, quote
 
@@ -194,14 +194,7 @@ def _fail(session: Session, error: NvmeCopyError) -> int:
     session.error, out = error, session.out
     (out.interruption if isinstance(error, _InterruptedError) else out.error)(str(error))
     if not out.documented:
-        device = error if isinstance(error, DeviceError) else None
-        failure = {
-            "status": device.status.code if device else None,
-            "dnr": device.status.dnr if device else None,
-            "dw0": device.dw0 if device else None,
-            "range": None,
-            "message": str(error),
-        }
+        failure = failure_json(str(error), error if isinstance(error, DeviceError) else None)
         out.document({"ok": False, **session.failure_keys, "failure": failure})
     return error.exit_code
 

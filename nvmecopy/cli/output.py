@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
 
+from nvmecopy.spec.errors import DeviceError
 from nvmecopy.spec.text.encoding import printable
 
 if TYPE_CHECKING:
@@ -20,6 +21,17 @@ class Styled(NamedTuple):
 
     text: str
     style: str
+
+
+def failure_json(message: str, device: DeviceError | None = None) -> dict[str, Any]:
+    """The "failure" of a JSON document, where no range is to blame."""
+    return {
+        "status": device.status.code if device else None,
+        "dnr": device.status.dnr if device else None,
+        "dw0": device.dw0 if device else None,
+        "range": None,
+        "message": message,
+    }
 
 
 def make_console(stream: TextIO) -> Console:

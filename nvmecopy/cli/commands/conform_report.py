@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from nvmecopy.cli.output import Output, Styled
+from nvmecopy.cli.output import Output, Styled, failure_json
 from nvmecopy.host.conform.cases.case import Case
 from nvmecopy.host.conform.probe import Step
 from nvmecopy.host.conform.run import Report, Result
@@ -74,7 +74,6 @@ def show_list(out: Output, cases: Sequence[Case]) -> None:
 def document(report: Report, script: Script) -> dict[str, Any]:
     counts = Counter(result.result for result in report.results)
     message = stop_message(report)
-    failure = {"status": None, "dnr": None, "dw0": None, "range": None, "message": message}
     return {
         "ok": report.ok,
         "passed": counts["pass"],
@@ -82,7 +81,7 @@ def document(report: Report, script: Script) -> dict[str, Any]:
         "skipped": counts["skip"],
         "warnings": sum(result.warning for result in report.results),
         "seconds": round(report.seconds, 3),
-        "failure": failure if message else None,
+        "failure": failure_json(message) if message else None,
         "cases": [
             {
                 "name": result.name,

@@ -11,7 +11,7 @@ from itertools import chain
 
 from nvmecopy.capture import replay
 from nvmecopy.capture.record import Record
-from nvmecopy.cli.output import Output
+from nvmecopy.cli.output import Output, failure_json
 from nvmecopy.cli.records import describe_finding, show_record, summarize
 from nvmecopy.spec.copy import Copy
 from nvmecopy.spec.errors import InputError, NvmeCopyError
@@ -125,8 +125,7 @@ def _stream_json(out: Output, records: Iterable[Record], warnings: Warnings) -> 
         raise
     finally:
         ending: dict[str, object] = {"ok": failure is None, "warnings": warnings.first}
-        blank = dict.fromkeys(("status", "dnr", "dw0", "range"))
-        ending["failure"] = failure and blank | {"message": failure}
+        ending["failure"] = failure and failure_json(failure)
         write("\n  ]," + json.dumps(ending, indent=2)[1:] + "\n")
 
 
