@@ -7,8 +7,6 @@ from collections.abc import Iterable
 from nvmecopy.plan.steps import Plan
 from nvmecopy.spec.zones import STATE_NAMES, Zone, ZoneState
 
-_UNWRITABLE = (ZoneState.FULL, ZoneState.READ_ONLY, ZoneState.OFFLINE)
-
 
 class WritePointers:
     """Checks plans in order, and remembers how far the earlier ones will have moved each zone."""
@@ -23,17 +21,18 @@ class WritePointers:
         for zone in zones:
             pointer = self._moved.get((plan.nsid, zone.zslba), zone.wp)
             name, stop = f"the zone at LBA {zone.zslba}", min(end, zone.zslba + size)
-            if zone.zs in _UNWRITABLE:
+            obstacle = zone.replace(wp=pointer).obstacle(lba, stop)
+            if obstacle == "state":
                 raise plan.job.error(
                     f"{name} is {STATE_NAMES[zone.zs]}. Choose another destination, or reset a "
                     "full zone with 'nvme zns reset-zone'."
                 )
-            if lba != pointer:
+            if obstacle == "pointer":
                 raise plan.job.error(
                     f"the destination enters {name} at LBA {lba}, but its write pointer is at "
                     f"LBA {pointer}. Start at the write pointer, and run on only into empty zones."
                 )
-            if stop > zone.zslba + zone.zcap:
+            if obstacle == "capacity":
                 raise plan.job.error(
                     f"{name} can be written only up to LBA {zone.zslba + zone.zcap - 1}, and the "
                     "destination runs past that. Make it one copy for each zone."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from enum import IntEnum
+from typing import Literal
 
 from nvmecopy.spec.opcodes import Io
 from nvmecopy.spec.queue import Command, opcode
@@ -27,6 +28,7 @@ class ZoneAction(IntEnum):
     OFFLINE = 5
 
 
+_UNWRITABLE = (ZoneState.FULL, ZoneState.READ_ONLY, ZoneState.OFFLINE)
 STATE_NAMES = {state.value: state.name.replace("_", " ").lower() for state in ZoneState}
 
 
@@ -62,3 +64,11 @@ class Zone(Wire):
     zcap: int = number(8, 8, "Zone Capacity")
     zslba: int = number(16, 8, "Zone Start LBA")
     wp: int = number(24, 8, "Write Pointer")
+
+    def obstacle(self, start: int, end: int) -> Literal["state", "pointer", "capacity"] | None:
+        """What stops a write of this zone's blocks from `start` up to `end`, if anything."""
+        if self.zs in _UNWRITABLE:
+            return "state"
+        if start != self.wp:
+            return "pointer"
+        return "capacity" if end > self.zslba + self.zcap else None

@@ -20,10 +20,9 @@ from nvmecopy.spec.opcodes import Io
 from nvmecopy.spec.pi import CHECK_APP, CHECK_REF, PRACT, Expectation
 from nvmecopy.spec.rules import describe_extent
 from nvmecopy.spec.status import Code
-from nvmecopy.spec.zones import STATE_NAMES, ZoneState
+from nvmecopy.spec.zones import STATE_NAMES
 
 _PI_ERRORS = (Code.GUARD_CHECK, Code.APP_TAG_CHECK, Code.REF_TAG_CHECK, Code.STORAGE_TAG_CHECK)
-_CLOSED_TO_WRITES = (ZoneState.FULL, ZoneState.READ_ONLY, ZoneState.OFFLINE)
 
 
 class Settings(NamedTuple):
@@ -324,11 +323,12 @@ def _require_metadata(namespace: Namespace, settings: Settings) -> None:
 def _check_zones(device: Device, namespace: Namespace, slba: int, count: int) -> None:
     for zone in device.zones(namespace, slba, count):
         start, end = max(slba, zone.zslba), min(slba + count, zone.zslba + namespace.zone_size)
-        if zone.zs in _CLOSED_TO_WRITES:
+        obstacle = zone.obstacle(start, end)
+        if obstacle == "state":
             cause = f"is {STATE_NAMES[zone.zs]}. Reset it, or choose another"
-        elif start != zone.wp:
+        elif obstacle == "pointer":
             cause = f"has its write pointer at {zone.wp}, not {start}. Write there, or reset it"
-        elif end > zone.zslba + zone.zcap:
+        elif obstacle == "capacity":
             cause = f"holds only {zone.zcap} blocks. Write less"
         else:
             continue
