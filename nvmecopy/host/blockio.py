@@ -22,7 +22,11 @@ _LARGEST_BUFFER = 4 << 20  # where the device sets no limit
 
 def blocks_per_command(device: Device, namespace: Namespace) -> int:
     """The most blocks that one Read or Write can carry."""
-    limit = min(device.max_transfer or _LARGEST_BUFFER, _LARGEST_BUFFER)
+    return blocks_in(min(device.max_transfer or _LARGEST_BUFFER, _LARGEST_BUFFER), namespace)
+
+
+def blocks_in(limit: int, namespace: Namespace) -> int:
+    """One command's blocks within `limit` bytes. Metadata counts where it is extended."""
     format = namespace.format
     size = format.data_size + (format.metadata_size if format.extended else 0)
     return max(1, min(limit // size, MAX_BLOCKS))

@@ -35,7 +35,7 @@ class Tags(NamedTuple):
         """The storage and reference tags as one number. As in Linux, Type 2 follows the LBA too."""
         ref_tag = self.ref_tag
         if ref_tag is None:
-            ref_tag = slba & format.ref_mask if format.pi_type in (1, 2) else 0
+            ref_tag = slba & format.ref_mask if format.counts_tags else 0
         return format.pack_tags(self.storage_tag or 0, ref_tag)
 
     def expectation(self, format: BlockFormat, slba: int) -> Expectation:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from nvmecopy.host.blockio import blocks_in
 from nvmecopy.host.device import Device
 from nvmecopy.spec import rules
 from nvmecopy.spec.admin import Cns
@@ -156,10 +157,8 @@ def command_limits(device: Device) -> NvmController:
 
 
 def blocks_within(limit: int, namespace: Namespace) -> int:
-    """The most blocks that VSL or WZSL allows. Metadata counts where it is extended."""
-    format = namespace.format
-    size = format.data_size + (format.metadata_size if format.extended else 0)
-    return max(1, min((PAGE_SIZE << limit) // size, MAX_BLOCKS)) if limit else MAX_BLOCKS
+    """The most blocks that VSL or WZSL allows."""
+    return blocks_in(PAGE_SIZE << limit, namespace) if limit else MAX_BLOCKS
 
 
 class Deallocation(Transfer):
