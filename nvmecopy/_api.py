@@ -6,22 +6,22 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, Self
 
+from nvmecopy.errors import DeviceError as DeviceError
+from nvmecopy.errors import InputError as InputError
+from nvmecopy.errors import NvmeCopyError as NvmeCopyError
+from nvmecopy.errors import TransportError as TransportError
 from nvmecopy.host import device as host
-from nvmecopy.host.blockio import read_blocks
-from nvmecopy.host.jobs.prepare import prepare, prepare_raw
-from nvmecopy.host.jobs.result import Result as Result
-from nvmecopy.host.jobs.runner import Listener, Run, Settings
-from nvmecopy.plan import steps
+from nvmecopy.host.blocks.io import read_blocks
+from nvmecopy.host.copy.prepare import prepare, prepare_raw
+from nvmecopy.host.copy.result import Result as Result
+from nvmecopy.host.copy.run import Listener, Run, Settings
+from nvmecopy.plan import plan as steps
+from nvmecopy.plan.formats.range_file import load_jobs as load_jobs
 from nvmecopy.plan.job import Destination as Destination
 from nvmecopy.plan.job import Job as Job
 from nvmecopy.plan.job import Range as Range
-from nvmecopy.plan.rangefile import load_jobs as load_jobs
-from nvmecopy.spec.errors import DeviceError as DeviceError
-from nvmecopy.spec.errors import InputError as InputError
-from nvmecopy.spec.errors import NvmeCopyError as NvmeCopyError
-from nvmecopy.spec.errors import TransportError as TransportError
-from nvmecopy.spec.errors import suggest
-from nvmecopy.spec.status import Status as Status
+from nvmecopy.protocol.status import Status as Status
+from nvmecopy.text.wording import suggest
 from nvmecopy.transport.base import Options as Options
 from nvmecopy.transport.base import Request as Request
 from nvmecopy.transport.base import Response as Response

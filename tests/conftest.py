@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from nvmecopy.cli.main import run
 from nvmecopy.host.device import Device
-from tests.support import Result
+from tests.helpers import Result
 
 settings.register_profile(
     "quick",

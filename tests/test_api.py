@@ -6,7 +6,7 @@ import pytest
 
 import nvmecopy as api
 from nvmecopy import Destination, Job, Range
-from tests.support import CAPTURES, ROOT
+from tests.helpers import CAPTURES, ROOT
 
 JOB = Job(Destination(5000), [Range(0, 3000)])
 

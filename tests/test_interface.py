@@ -21,8 +21,8 @@ import nvmecopy as api
 from nvmecopy.cli.main import cli
 from nvmecopy.cli.manual.tree import describe
 from nvmecopy.cli.shell.registry import OWN, registry
-from tests.support import CAPTURES, ROOT, Result
-from tests.transport.serving import serving, serving_apart
+from tests.helpers import CAPTURES, ROOT, Result
+from tests.transport.helpers import serving, serving_apart
 
 RELEASES = sorted((ROOT / "tests" / "data").glob("release-*/interface.json"))
 

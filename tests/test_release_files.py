@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from nvmecopy import Destination, Job, Range, load_jobs, open_device
-from tests.support import ROOT
+from tests.helpers import ROOT
 
 RELEASE = ROOT / "tests" / "data" / "release-1"
 

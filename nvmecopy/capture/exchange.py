@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from nvmecopy.spec.queue import Cqe, Sqe
-from nvmecopy.spec.status import Status
-from nvmecopy.spec.wire import Field, Wire
+from nvmecopy.protocol.entries import Cqe, Sqe
+from nvmecopy.protocol.status import Status
+from nvmecopy.protocol.wire import Field, Wire
 
 ALL = -1  # as a mask of known bits
 

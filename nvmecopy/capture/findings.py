@@ -6,19 +6,26 @@ import re
 from collections.abc import Iterator
 
 from nvmecopy.capture.exchange import ALL, Finding, mask_of
-from nvmecopy.capture.knowledge import Knowledge, Known
+from nvmecopy.capture.identify_cache import Knowledge, Known
 from nvmecopy.capture.record import Record
-from nvmecopy.spec import rules
-from nvmecopy.spec.blocks import BlockFormat
-from nvmecopy.spec.copy import CROSS_FORMATS, FCO, FORMATS, WIDE_FORMATS, Copy, SourceRange
-from nvmecopy.spec.facts import Facts, Namespace
-from nvmecopy.spec.id_namespace import IdentifyNamespace
-from nvmecopy.spec.io import BlockCommand, Compare, Read, Verify, ZoneAppend
-from nvmecopy.spec.pi import CHECK_APP
-from nvmecopy.spec.queue import Sqe
-from nvmecopy.spec.status import Code
-from nvmecopy.spec.text.numbers import plural
-from nvmecopy.spec.wire import Wire, span_text
+from nvmecopy.protocol import copy_rules
+from nvmecopy.protocol.commands.copy import (
+    CROSS_FORMATS,
+    FCO,
+    FORMATS,
+    WIDE_FORMATS,
+    Copy,
+    SourceRange,
+)
+from nvmecopy.protocol.commands.io import BlockCommand, Compare, Read, Verify, ZoneAppend
+from nvmecopy.protocol.entries import Sqe
+from nvmecopy.protocol.identify.facts import Facts, Namespace
+from nvmecopy.protocol.identify.namespace import IdentifyNamespace
+from nvmecopy.protocol.protection.block_format import BlockFormat
+from nvmecopy.protocol.protection.pi import CHECK_APP
+from nvmecopy.protocol.status import Code
+from nvmecopy.protocol.wire import Wire, span_text
+from nvmecopy.text.wording import plural
 
 Findings = Iterator[Finding]
 
@@ -56,14 +63,14 @@ def block_findings(record: Record, command: BlockCommand, known: Known) -> Findi
     slba, nlb = record.get("slba"), record.get("nlb")
     if slba is None or nlb is None:
         return
-    found: list[rules.Violation] = []
+    found: list[copy_rules.Violation] = []
     if known.namespace:
-        found += rules.bounds_violations(known.namespace, slba, nlb + 1)
+        found += copy_rules.bounds_violations(known.namespace, slba, nlb + 1)
     if known.format and not isinstance(command, ZoneAppend):
         prinfo, ref_tag = record.get("prinfo"), record.split_tags()[1]
         if prinfo is not None and ref_tag is not None:
             name = "EILBRT" if isinstance(command, Read | Compare | Verify) else "ILBRT"
-            found += rules.tag_violations(known.format, prinfo, ref_tag, slba, name)
+            found += copy_rules.tag_violations(known.format, prinfo, ref_tag, slba, name)
     for violation in found:
         yield _finding(record, violation, 0)
 
@@ -100,15 +107,15 @@ def _rule_findings(record: Record, copy: Copy, knowledge: Knowledge) -> Findings
         yield from _assumed_findings(record, copy, known, knowledge)
 
 
-def _certain(record: Record, copy: Copy, facts: Facts) -> list[rules.Violation]:
+def _certain(record: Record, copy: Copy, facts: Facts) -> list[copy_rules.Violation]:
     """The violations that are the same whether the bits that were not captured are 0 or 1."""
     exchange, ranges = record.exchange, record.ranges or ()
-    found = list(rules.violations(copy, ranges, facts))
+    found = list(copy_rules.violations(copy, ranges, facts))
     if not found or exchange.sqe.known == exchange.range_known == ALL:
         return found
     unknown = ~exchange.sqe.known & ~mask_of(Copy, "nsid") & (1 << Copy.SIZE * 8) - 1
     ones = [r.from_bits(r.bits | ~exchange.range_known & (1 << r.SIZE * 8) - 1) for r in ranges]
-    others = set(rules.violations(Copy.from_bits(copy.bits | unknown), ones, facts))
+    others = set(copy_rules.violations(Copy.from_bits(copy.bits | unknown), ones, facts))
     return [violation for violation in found if violation in others]
 
 
@@ -138,7 +145,7 @@ def _assumed_findings(
             )
 
 
-def _finding(record: Record, violation: rules.Violation, own: int) -> Finding:
+def _finding(record: Record, violation: copy_rules.Violation, own: int) -> Finding:
     """`own` is the NSID that the rules were given for the command."""
     message = violation.message
     if record.get("nsid") is None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from nvmecopy.capture import findings
 from nvmecopy.capture.exchange import Bits, Exchange, submitted
-from nvmecopy.capture.knowledge import Knowledge, Settings
+from nvmecopy.capture.identify_cache import Knowledge, Settings
 from nvmecopy.capture.layouts import (
     ADMIN_OPCODES,
     IO_OPCODES,
@@ -14,19 +14,25 @@ from nvmecopy.capture.layouts import (
     structure_name,
 )
 from nvmecopy.capture.record import Record, captured_status
-from nvmecopy.spec import pi
-from nvmecopy.spec.admin import FormatNvm
-from nvmecopy.spec.blocks import BlockFormat
-from nvmecopy.spec.copy import CROSS_FORMATS, WIDE_FORMATS, Copy, TagOrder, descriptor_layout
-from nvmecopy.spec.errors import InputError
-from nvmecopy.spec.fabrics import FabricsCommand
-from nvmecopy.spec.facts import Facts
-from nvmecopy.spec.id_controller import IdentifyController, Oncs
-from nvmecopy.spec.io import BlockCommand
-from nvmecopy.spec.opcodes import FABRICS, Admin, Io, opcode_name
-from nvmecopy.spec.queue import ALL_NAMESPACES, Cqe, Sqe
-from nvmecopy.spec.status import Status
-from nvmecopy.spec.wire import Wire
+from nvmecopy.errors import InputError
+from nvmecopy.protocol.commands.admin import FormatNvm
+from nvmecopy.protocol.commands.copy import (
+    CROSS_FORMATS,
+    WIDE_FORMATS,
+    Copy,
+    TagOrder,
+    descriptor_layout,
+)
+from nvmecopy.protocol.commands.io import BlockCommand
+from nvmecopy.protocol.entries import ALL_NAMESPACES, Cqe, Sqe
+from nvmecopy.protocol.fabrics.commands import FabricsCommand
+from nvmecopy.protocol.identify.controller import IdentifyController, Oncs
+from nvmecopy.protocol.identify.facts import Facts
+from nvmecopy.protocol.opcodes import FABRICS, Admin, Io, opcode_name
+from nvmecopy.protocol.protection import pi
+from nvmecopy.protocol.protection.block_format import BlockFormat
+from nvmecopy.protocol.status import Status
+from nvmecopy.protocol.wire import Wire
 
 _MOST_CONTROLLERS = 64
 _ADMIN_WITH_NSID = (

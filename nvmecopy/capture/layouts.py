@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from nvmecopy.spec import admin as admin_commands
-from nvmecopy.spec import fabrics, io, zones
-from nvmecopy.spec.admin import Cns, Csi, Feature
-from nvmecopy.spec.copy import Copy
-from nvmecopy.spec.features import HostBehavior
-from nvmecopy.spec.id_controller import IdentifyController
-from nvmecopy.spec.id_namespace import IdentifyNamespace, NvmNamespace, ZonedNamespace
-from nvmecopy.spec.opcodes import FABRICS, Admin, Io
-from nvmecopy.spec.queue import ALL_NAMESPACES, Sqe
-from nvmecopy.spec.wire import Wire
+from nvmecopy.protocol.commands import admin as admin_commands
+from nvmecopy.protocol.commands import io, zones
+from nvmecopy.protocol.commands.admin import Cns, Csi, Feature
+from nvmecopy.protocol.commands.copy import Copy
+from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
+from nvmecopy.protocol.fabrics import commands
+from nvmecopy.protocol.features import HostBehavior
+from nvmecopy.protocol.identify.controller import IdentifyController
+from nvmecopy.protocol.identify.namespace import IdentifyNamespace, NvmNamespace, ZonedNamespace
+from nvmecopy.protocol.opcodes import FABRICS, Admin, Io
+from nvmecopy.protocol.wire import Wire
 
 # Data structures, by the names that `decode KIND` and the JSON use.
 STRUCTURES: dict[str, type[Wire]] = {
@@ -51,7 +52,7 @@ def command_layout(sqe: int, admin: bool) -> type[Wire]:
     """For the bits of a command. One that we know only by name is plain dwords."""
     opcode = sqe & 0xFF
     if opcode == FABRICS:
-        return type(fabrics.decode_fabrics(sqe.to_bytes(Sqe.SIZE, "little")))
+        return type(commands.decode_fabrics(sqe.to_bytes(Sqe.SIZE, "little")))
     return (_ADMIN if admin else _IO).get(opcode, Sqe)
 
 

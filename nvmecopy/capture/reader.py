@@ -10,23 +10,24 @@ from contextlib import ExitStack
 from itertools import islice
 from typing import IO
 
-from nvmecopy.capture import structures
-from nvmecopy.capture.dumps import MOST_BYTES
 from nvmecopy.capture.exchange import Exchange
-from nvmecopy.capture.identify_json import MARKS, read_identify_json
+from nvmecopy.capture.forms.dispatch import LOG_MARK, TextReader
+from nvmecopy.capture.forms.identify_json import MARKS, read_identify_json
+from nvmecopy.capture.forms.nvme_cli import is_keyed
+from nvmecopy.capture.forms.status import read_status
+from nvmecopy.capture.hexdump import classify
+from nvmecopy.capture.hexdump.assemble import MOST_BYTES
+from nvmecopy.capture.hexdump.row import parse_row
+from nvmecopy.capture.identify_cache import Settings
+from nvmecopy.capture.input import Source
 from nvmecopy.capture.interpret import Interpreter
-from nvmecopy.capture.keyed import is_keyed
-from nvmecopy.capture.knowledge import Settings
 from nvmecopy.capture.layouts import KINDS
-from nvmecopy.capture.pairing import Pairing
+from nvmecopy.capture.matcher import Pairing
 from nvmecopy.capture.record import Record
-from nvmecopy.capture.rows import parse_row
-from nvmecopy.capture.source import Source
-from nvmecopy.capture.statuses import read_status
-from nvmecopy.capture.text import LOG_MARK, TextReader
-from nvmecopy.spec.errors import InputError, file_error, quote, suggest
-from nvmecopy.spec.text.encoding import decode_text
-from nvmecopy.spec.wire import Wire
+from nvmecopy.errors import InputError, file_error
+from nvmecopy.protocol.wire import Wire
+from nvmecopy.text.encoding import decode_text
+from nvmecopy.text.wording import quote, suggest
 
 Input = os.PathLike[str] | bytes | str | IO[bytes]
 Warn = Callable[[str], None]
@@ -125,11 +126,11 @@ def _exchanges(
     if not source.start:
         raise InputError("there is nothing to decode: the input is empty.")
     if source.is_packets:
-        from nvmecopy.capture.pcap import read_packets  # dpkt is slow to import
+        from nvmecopy.capture.network.flows import read_packets
 
         yield from read_packets(source, pairing, warn)
     elif not source.is_text:
-        structures.Reader(settings, pairing, "binary", None).read(_whole(source), settings.kind)
+        classify.Reader(settings, pairing, "binary", None).read(_whole(source), settings.kind)
     elif _IDENTIFY_JSON.search(decode_text(source.start)):
         pairing.add(read_identify_json(decode_text(_whole(source))))
     else:

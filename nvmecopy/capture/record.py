@@ -7,16 +7,16 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from nvmecopy.capture.exchange import ALL, CODE, CRD, DNR, MORE, Exchange, Finding
-from nvmecopy.spec import outcome
-from nvmecopy.spec.blocks import BlockFormat
-from nvmecopy.spec.copy import CROSS_FORMATS, Copy, SourceRange
-from nvmecopy.spec.fabrics import FCTYPE_NAMES, FabricsCommand
-from nvmecopy.spec.io import TaggedCommand
-from nvmecopy.spec.opcodes import opcode_name
-from nvmecopy.spec.pi import Pi
-from nvmecopy.spec.queue import Cqe, Sqe
-from nvmecopy.spec.status import Status, status_name
-from nvmecopy.spec.wire import Wire
+from nvmecopy.protocol import copy_completion
+from nvmecopy.protocol.commands.copy import CROSS_FORMATS, Copy, SourceRange
+from nvmecopy.protocol.commands.io import TaggedCommand
+from nvmecopy.protocol.entries import Cqe, Sqe
+from nvmecopy.protocol.fabrics.commands import FCTYPE_NAMES, FabricsCommand
+from nvmecopy.protocol.opcodes import opcode_name
+from nvmecopy.protocol.protection.block_format import BlockFormat
+from nvmecopy.protocol.protection.pi import Pi
+from nvmecopy.protocol.status import Status, status_name
+from nvmecopy.protocol.wire import Wire
 
 _DWORDS = [name for name in Sqe.FIELDS if name.startswith("cdw")]
 _NAMES = [[opcode_name(opcode, admin=admin) for opcode in range(256)] for admin in (False, True)]
@@ -136,10 +136,10 @@ class Record:
         dw0, nr, sdlba = self.dw0, self.get("nr"), self.get("sdlba")
         ranges = self.ranges or ()
         counted = ranges if nr is None else [SourceRange()] * (nr + 1)
-        index = None if dw0 is None else outcome.failed_range(counted, self.status, dw0)
+        index = None if dw0 is None else copy_completion.failed_range(counted, self.status, dw0)
         if sdlba is None or not ranges or not self.all_ranges:
             return Outcome(index, None, None)
-        done = 0 if dw0 is None else outcome.blocks_done(ranges, self.status, dw0)
+        done = 0 if dw0 is None else copy_completion.blocks_done(ranges, self.status, dw0)
         total = sum(source.count for source in ranges)
         return Outcome(index, (sdlba, done), (sdlba + done, total - done))
 

@@ -12,14 +12,13 @@ from typing import Any, NoReturn
 import click
 
 from nvmecopy import __version__
-from nvmecopy.cli.common import Documented, Session
-from nvmecopy.cli.output import Output, failure_json
-from nvmecopy.cli.streams import watch_streams
-from nvmecopy.spec.errors import DeviceError, InputError, NvmeCopyError, quote
-
-OUTPUT_FAILED = 3  # not 2, which promises that nothing was written to the device
-INTERRUPTED = 130
-CLOSED_PIPE = 141  # what a shell reports for SIGPIPE
+from nvmecopy.cli.exit_codes import CLOSED_PIPE, INTERRUPTED, OUTPUT_FAILED
+from nvmecopy.cli.framework.command import Documented
+from nvmecopy.cli.framework.session import Session
+from nvmecopy.cli.framework.streams import watch_streams
+from nvmecopy.cli.render.output import Output, failure_json
+from nvmecopy.errors import DeviceError, InputError, NvmeCopyError
+from nvmecopy.text.wording import quote
 
 
 class _InterruptedError(NvmeCopyError):
@@ -31,28 +30,32 @@ Sections = Mapping[str, Mapping[str, str]]
 # Sections of --help, and in each a command's "module:attribute" under cli/commands. A module is
 # imported only when its command is wanted, to keep start-up short.
 COMMANDS: Sections = {
-    "Copy": {"copy": "copy:copy", "caps": "caps:caps", "conform": "conform:conform"},
+    "Copy": {
+        "copy": "copy.command:copy",
+        "caps": "caps:caps",
+        "conform": "conform.command:conform",
+    },
     "Look at a device": {
-        "list": "caps:list_namespaces",
+        "list": "list:list_namespaces",
         "discover": "discover:discover",
         "id-ctrl": "identify:id_ctrl",
         "id-ns": "identify:id_ns",
         "nvm-id-ns": "identify:nvm_id_ns",
-        "host-behavior": "behavior:host_behavior",
-        "smart-log": "maintenance:smart_log",
+        "host-behavior": "host_behavior:host_behavior",
+        "smart-log": "logs:smart_log",
     },
     "Work with blocks": {
-        "read": "blocks:read",
-        "write": "blocks:write",
-        "compare": "blocks:compare",
-        "verify": "blocks:verify",
-        "write-zeroes": "blocks:write_zeroes",
-        "deallocate": "maintenance:deallocate",
-        "flush": "maintenance:flush",
-        "format": "maintenance:format_namespace",
+        "read": "blocks.command:read",
+        "write": "blocks.command:write",
+        "compare": "blocks.command:compare",
+        "verify": "blocks.command:verify",
+        "write-zeroes": "blocks.command:write_zeroes",
+        "deallocate": "blocks.command:deallocate",
+        "flush": "blocks.command:flush",
+        "format": "format:format_namespace",
         "passthru": "passthru:passthru",
     },
-    "Without a device": {"decode": "decode:decode", "pi": "pi:pi", "sim": "sim:sim"},
+    "Without a device": {"decode": "decode.command:decode", "pi": "pi:pi", "sim": "sim.group:sim"},
     "Interactive use": {"shell": "shell:shell", "completion": "completion:completion"},
 }
 

@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Self
 
-from nvmecopy.spec.admin import Cns, Csi, Feature, GetFeatures, Identify, SetFeatures
-from nvmecopy.spec.errors import DeviceError, InputError, TransportError
-from nvmecopy.spec.facts import Facts, Namespace
-from nvmecopy.spec.features import HostBehavior
-from nvmecopy.spec.id_controller import ELBAS, IdentifyController
-from nvmecopy.spec.id_namespace import (
+from nvmecopy.errors import DeviceError, InputError, TransportError
+from nvmecopy.protocol.commands.admin import Cns, Csi, Feature, GetFeatures, Identify, SetFeatures
+from nvmecopy.protocol.commands.zones import Zone, ZoneManagementReceive, ZoneReportHeader
+from nvmecopy.protocol.entries import ALL_NAMESPACES, Command
+from nvmecopy.protocol.features import HostBehavior
+from nvmecopy.protocol.identify.controller import ELBAS, IdentifyController
+from nvmecopy.protocol.identify.facts import Facts, Namespace
+from nvmecopy.protocol.identify.namespace import (
     NIDT_CSI,
     IdentifyNamespace,
     NvmNamespace,
@@ -19,9 +21,7 @@ from nvmecopy.spec.id_namespace import (
     decode_identifiers,
     decode_nsid_list,
 )
-from nvmecopy.spec.opcodes import opcode_name
-from nvmecopy.spec.queue import ALL_NAMESPACES, Command
-from nvmecopy.spec.zones import Zone, ZoneManagementReceive, ZoneReportHeader
+from nvmecopy.protocol.opcodes import opcode_name
 from nvmecopy.transport.base import Options, Request, Response, Transport
 from nvmecopy.transport.registry import open_transport
 

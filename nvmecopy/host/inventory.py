@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
-from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple
 
+from nvmecopy.errors import DeviceError, InputError, NvmeCopyError
 from nvmecopy.host.device import Device
-from nvmecopy.spec.admin import Cns, Identify
-from nvmecopy.spec.errors import DeviceError, InputError, NvmeCopyError
-from nvmecopy.spec.facts import Namespace
-from nvmecopy.spec.id_controller import IdentifyController
-from nvmecopy.spec.id_namespace import IdentifyNamespace, NvmNamespace
-from nvmecopy.spec.queue import ALL_NAMESPACES
+from nvmecopy.protocol.commands.admin import Cns, Identify
+from nvmecopy.protocol.entries import ALL_NAMESPACES
+from nvmecopy.protocol.identify.controller import IdentifyController
+from nvmecopy.protocol.identify.facts import Namespace
+from nvmecopy.protocol.identify.namespace import IdentifyNamespace, NvmNamespace
 from nvmecopy.transport.base import Options
 from nvmecopy.transport.ioctl import controller_nodes
 
@@ -102,15 +100,6 @@ def format_extensions(device: Device, nsid: int) -> NvmNamespace | None:
         return identify_nvm_namespace(device, nsid)
     except DeviceError:
         return None
-
-
-def describe_nsids(nsids: Iterable[int]) -> str:
-    """As in 1, 2, 5-9."""
-    parts = []
-    for _, run in groupby(enumerate(sorted(nsids)), lambda pair: pair[1] - pair[0]):
-        numbers = [str(nsid) for _, nsid in run]
-        parts += numbers if len(numbers) < 3 else [f"{numbers[0]}-{numbers[-1]}"]
-    return ", ".join(parts)
 
 
 def linux_control(device: Device) -> Control | None:

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from nvmecopy.errors import InputError
+from nvmecopy.host.blocks.user_files import Source
 from nvmecopy.host.device import Device
-from nvmecopy.host.files import Source
-from nvmecopy.host.maintenance import formats_all, in_doubt
-from nvmecopy.spec.admin import FormatNvm, GetLogPage
-from nvmecopy.spec.copy import FORMATS, Copy, descriptor_layout
-from nvmecopy.spec.errors import InputError
-from nvmecopy.spec.io import BlockCommand, DatasetManagement, DatasetRange
-from nvmecopy.spec.opcodes import Admin, Io
-from nvmecopy.spec.pi import PRACT
-from nvmecopy.spec.queue import ALL_NAMESPACES, Command
-from nvmecopy.spec.zones import ZoneManagementReceive
+from nvmecopy.host.format import formats_all, in_doubt
+from nvmecopy.protocol.commands.admin import FormatNvm, GetLogPage
+from nvmecopy.protocol.commands.copy import FORMATS, Copy, descriptor_layout
+from nvmecopy.protocol.commands.io import BlockCommand, DatasetManagement, DatasetRange
+from nvmecopy.protocol.commands.zones import ZoneManagementReceive
+from nvmecopy.protocol.entries import ALL_NAMESPACES, Command
+from nvmecopy.protocol.opcodes import Admin, Io
+from nvmecopy.protocol.protection.pi import PRACT
 from nvmecopy.transport.base import Request, Response
 
 LARGEST_BUFFER = 64 << 20

@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, overload
 
-from nvmecopy.spec.errors import InputError, suggest
+from nvmecopy.errors import InputError
+from nvmecopy.text.wording import suggest
 
 PI_MODES = ("auto", "pass", "replace", "keep")
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from itertools import islice
 
-from nvmecopy.plan import advice, preflight
+from nvmecopy.errors import InputError
+from nvmecopy.plan import notes, preflight
 from nvmecopy.plan.job import PLAIN, Job, Range
+from nvmecopy.plan.plan import Plan, Step, command_template, destination_lba
 from nvmecopy.plan.protection import Lane, Side, choose_lane, resolve_side
 from nvmecopy.plan.quirks import Quirk, quirks_for
 from nvmecopy.plan.split import Batch, Limits, Piece, Source, batches
-from nvmecopy.plan.steps import Plan, Step, command_template, destination_lba
-from nvmecopy.spec.copy import (
+from nvmecopy.protocol.commands.copy import (
     CROSS_FORMATS,
     FCO,
     MAX_RANGES,
@@ -20,11 +21,10 @@ from nvmecopy.spec.copy import (
     TagOrder,
     descriptor_layout,
 )
-from nvmecopy.spec.errors import InputError
-from nvmecopy.spec.facts import Facts, Namespace
-from nvmecopy.spec.io import MAX_BLOCKS
-from nvmecopy.spec.pairing import handling
-from nvmecopy.spec.pi import PRACT
+from nvmecopy.protocol.commands.io import MAX_BLOCKS
+from nvmecopy.protocol.identify.facts import Facts, Namespace
+from nvmecopy.protocol.protection.compatibility import handling
+from nvmecopy.protocol.protection.pi import PRACT
 
 _HOST_FORMAT = 3  # never sent; it has room for every field
 _REMEMBERED_SOURCES = 4096
@@ -94,7 +94,7 @@ class _Planner:
         sources = list(self._checked.values())
         format = self.destination.format
         handlings = [handling(s.namespace.format, format, s.lane.prinfow) for s in sources]
-        atomic, atomicity = advice.atomicity(
+        atomic, atomicity = notes.atomicity(
             self.facts.controller,
             self.destination,
             self.sdlba,
@@ -114,8 +114,8 @@ class _Planner:
             self.steps,
             tuple(dict.fromkeys(handlings)),
             (
-                *advice.protection_notes(self.job, sources, self.destination),
-                *advice.alignment_notes(self.destination, self.sdlba, self.blocks),
+                *notes.protection_notes(self.job, sources, self.destination),
+                *notes.alignment_notes(self.destination, self.sdlba, self.blocks),
                 atomicity,
             ),
             atomic,

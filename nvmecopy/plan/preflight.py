@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from nvmecopy.errors import InputError
 from nvmecopy.plan.job import Job
+from nvmecopy.plan.plan import Step, destination_lba
 from nvmecopy.plan.protection import host_incompatibility
 from nvmecopy.plan.split import Source
-from nvmecopy.plan.steps import Step, destination_lba
-from nvmecopy.spec import rules
-from nvmecopy.spec.copy import CROSS_FORMATS, FORMATS, WIDE_FORMATS, describe_formats
-from nvmecopy.spec.errors import InputError
-from nvmecopy.spec.facts import Facts, Namespace
-from nvmecopy.spec.pairing import incompatibility
-from nvmecopy.spec.pi import CHECK_REF, PRACT
+from nvmecopy.protocol import copy_rules
+from nvmecopy.protocol.commands.copy import CROSS_FORMATS, FORMATS, WIDE_FORMATS, describe_formats
+from nvmecopy.protocol.identify.facts import Facts, Namespace
+from nvmecopy.protocol.protection.compatibility import incompatibility
+from nvmecopy.protocol.protection.pi import CHECK_REF, PRACT
+from nvmecopy.text.wording import describe_extent
 
 _VIA_HOST = "--via host copies with Read and Write instead."
 _LIST = "'nvmecopy list' shows the namespaces."
@@ -41,7 +42,9 @@ class CannotOffload(InputError):
         self.reason = reason
 
 
-def _refuse(job: Job, found: rules.Violations, index: int | None = None, prefix: str = "") -> None:
+def _refuse(
+    job: Job, found: copy_rules.Violations, index: int | None = None, prefix: str = ""
+) -> None:
     for violation in found:
         mend = _MENDS.get(violation.rule, "--raw sends it all the same.")
         raise job.error(f"{prefix}{violation.message}. {mend}", index)
@@ -52,8 +55,8 @@ def check_job(job: Job, nsid: int, facts: Facts) -> None:
     sdlba = destination_lba(job)
     if job.pi != "auto" and (job.prinfor is not None or job.prinfow is not None):
         raise job.error(f"pi '{job.pi}' and prinfor or prinfow both choose the handling. Keep one.")
-    _refuse(job, rules.namespace_violations(nsid, facts), prefix="at the destination, ")
-    found = rules.write_violations(facts.namespaces[nsid], sdlba, sum(job.columns.counts))
+    _refuse(job, copy_rules.namespace_violations(nsid, facts), prefix="at the destination, ")
+    found = copy_rules.write_violations(facts.namespaces[nsid], sdlba, sum(job.columns.counts))
     _refuse(job, found, prefix="at the destination, ")
     seen = {None, nsid}
     for index, template in enumerate(job.columns.templates):
@@ -65,7 +68,7 @@ def check_job(job: Job, nsid: int, facts: Facts) -> None:
             )
         if template.nsid not in seen:
             seen.add(template.nsid)
-            _refuse(job, rules.namespace_violations(template.nsid or 0, facts, "SNSID"), index)
+            _refuse(job, copy_rules.namespace_violations(template.nsid or 0, facts, "SNSID"), index)
             source, destination = facts.namespaces[template.nsid or 0], facts.namespaces[nsid]
             if reason := host_incompatibility(source.format, destination.format):
                 pair = _pair(source, destination)
@@ -140,17 +143,19 @@ def check_range(
 ) -> None:
     namespace = source.namespace
     if slba + count > namespace.size:
-        _refuse(job, rules.bounds_violations(namespace, slba, count), index)
-    if not source.foreign and rules.overlaps(slba, count, sdlba, blocks):
+        _refuse(job, copy_rules.bounds_violations(namespace, slba, count), index)
+    if not source.foreign and copy_rules.overlaps(slba, count, sdlba, blocks):
         raise job.error(
-            f"the source, {rules.describe_extent(slba, count)}, overlaps the destination, "
-            f"{rules.describe_extent(sdlba, blocks)}, so blocks could be overwritten before they "
+            f"the source, {describe_extent(slba, count)}, overlaps the destination, "
+            f"{describe_extent(sdlba, blocks)}, so blocks could be overwritten before they "
             "are read. Move one of them, or copy through a spare area.",
             index,
         )
     if source.template.ref_tag is not None:
         prinfor, tags = source.lane.prinfor, source.side.tags
-        _refuse(job, rules.tag_violations(namespace.format, prinfor, tags, slba, "ref_tag"), index)
+        _refuse(
+            job, copy_rules.tag_violations(namespace.format, prinfor, tags, slba, "ref_tag"), index
+        )
 
 
 def check_sample(job: Job, sample: Step, source: Source, facts: Facts, via: str) -> None:
@@ -167,7 +172,7 @@ def check_sample(job: Job, sample: Step, source: Source, facts: Facts, via: str)
         facts.namespaces, facts.controller if via == "offload" else None, None, facts.active
     )
     ignored = () if via == "offload" else (*_COPY_ONLY, "incompatible")
-    for violation in rules.violations(copy, sample.ranges, known):
+    for violation in copy_rules.violations(copy, sample.ranges, known):
         if violation.rule not in ignored:
             _refuse(job, iter([violation]), None if violation.range is None else index)
     if (
@@ -176,7 +181,7 @@ def check_sample(job: Job, sample: Step, source: Source, facts: Facts, via: str)
         and job.destination.ref_tag is not None
     ):
         # Unchecked, the controller would accept it, and every later checked read would fail.
-        found = rules.tag_violations(
+        found = copy_rules.tag_violations(
             destination.format, CHECK_REF, copy.tags, copy.sdlba, "ref_tag"
         )
         _refuse(job, found, prefix="at the destination, ")

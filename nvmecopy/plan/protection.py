@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from nvmecopy.plan.job import Job, Range, Tags
-from nvmecopy.spec.blocks import BlockFormat
-from nvmecopy.spec.pairing import incompatibility
-from nvmecopy.spec.pi import CHECK_APP, CHECK_GUARD, CHECK_REF, PRACT
+from nvmecopy.protocol.protection.block_format import BlockFormat
+from nvmecopy.protocol.protection.compatibility import incompatibility
+from nvmecopy.protocol.protection.pi import CHECK_APP, CHECK_GUARD, CHECK_REF, PRACT
 
 
 class Lane(NamedTuple):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from enum import Enum
 
-from nvmecopy.spec.id_controller import IdentifyController
+from nvmecopy.protocol.identify.controller import IdentifyController
 
 
 class Quirk(Enum):

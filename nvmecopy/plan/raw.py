@@ -4,13 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from nvmecopy.errors import InputError
 from nvmecopy.plan.job import Job, Range, Tags
-from nvmecopy.plan.steps import Plan, Step, command_template, destination_lba
-from nvmecopy.spec.blocks import BlockFormat
-from nvmecopy.spec.copy import FCO, MAX_RANGES, SourceRange, TagOrder, descriptor_layout
-from nvmecopy.spec.errors import InputError
-from nvmecopy.spec.facts import Namespace
-from nvmecopy.spec.io import MAX_BLOCKS
+from nvmecopy.plan.plan import Plan, Step, command_template, destination_lba
+from nvmecopy.protocol.commands.copy import (
+    FCO,
+    MAX_RANGES,
+    SourceRange,
+    TagOrder,
+    descriptor_layout,
+)
+from nvmecopy.protocol.commands.io import MAX_BLOCKS
+from nvmecopy.protocol.identify.facts import Namespace
+from nvmecopy.protocol.protection.block_format import BlockFormat
 
 
 def plan_raw(

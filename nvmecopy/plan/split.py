@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from nvmecopy.plan.job import Range
 from nvmecopy.plan.protection import Lane, Side
-from nvmecopy.spec.facts import Namespace
+from nvmecopy.protocol.identify.facts import Namespace
 
 
 class Source(NamedTuple):

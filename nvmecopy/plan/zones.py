@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from nvmecopy.plan.steps import Plan
-from nvmecopy.spec.zones import STATE_NAMES, Zone, ZoneState
+from nvmecopy.plan.plan import Plan
+from nvmecopy.protocol.commands.zones import STATE_NAMES, Zone, ZoneState
 
 
 class WritePointers:

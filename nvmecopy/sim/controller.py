@@ -5,14 +5,14 @@ from __future__ import annotations
 import threading
 from typing import NamedTuple
 
-from nvmecopy.sim.call import Call, Host, Refusal
-from nvmecopy.sim.commands.table import handler
-from nvmecopy.sim.faults import spring
-from nvmecopy.sim.gate import Gate
-from nvmecopy.spec.copy import Copy
-from nvmecopy.spec.errors import TransportError
-from nvmecopy.spec.queue import Cqe
-from nvmecopy.spec.status import Code, Status
+from nvmecopy.errors import TransportError
+from nvmecopy.protocol.commands.copy import Copy
+from nvmecopy.protocol.entries import Cqe
+from nvmecopy.protocol.status import Code, Status
+from nvmecopy.sim.commands.context import Call, Host, Refusal
+from nvmecopy.sim.commands.dispatch import handler
+from nvmecopy.sim.faults.triggers import spring
+from nvmecopy.sim.state.transaction import Gate
 
 _SUCCESS = Status()
 

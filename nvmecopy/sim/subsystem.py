@@ -6,16 +6,17 @@ import os
 import threading
 from typing import Self
 
-from nvmecopy.sim.build import Likeness, from_likeness, from_profile
-from nvmecopy.sim.call import Host
+from nvmecopy.errors import InputError, TransportError
+from nvmecopy.protocol.commands.copy import TagOrder
+from nvmecopy.sim.commands.context import Host
 from nvmecopy.sim.controller import Controller
-from nvmecopy.sim.drive import Drive
-from nvmecopy.sim.faults import Fault, armed, inject
-from nvmecopy.sim.gate import Gate
-from nvmecopy.sim.profile import Profile
-from nvmecopy.sim.store import Damage, Store, explain
-from nvmecopy.spec.copy import TagOrder
-from nvmecopy.spec.errors import InputError, TransportError, suggest
+from nvmecopy.sim.faults.triggers import Fault, armed, inject
+from nvmecopy.sim.profiles.model import Profile
+from nvmecopy.sim.profiles.populate import Likeness, from_likeness, from_profile
+from nvmecopy.sim.state.shared import Drive
+from nvmecopy.sim.state.transaction import Gate
+from nvmecopy.sim.storage.store import Damage, Store, explain
+from nvmecopy.text.wording import suggest
 
 LOCAL_HOST = Host(0, b"nvmecopy-local\0\0")
 PROFILE_SUFFIXES = (".yaml", ".yml")
@@ -41,7 +42,7 @@ class Subsystem:
 
     @classmethod
     def from_image(cls, path: str) -> Self:
-        from nvmecopy.sim.image import open_image
+        from nvmecopy.sim.storage.image import open_image
 
         subsystem = cls(Drive(open_image(path)))
         try:
@@ -112,7 +113,7 @@ def shipped_profiles() -> dict[str, str]:
 
 def load_profile(name: str) -> Profile:
     """From a file, or else the shipped profile of that name."""
-    from nvmecopy.sim.profile_file import read_profile
+    from nvmecopy.sim.profiles.reader import read_profile
 
     path, shipped = os.path.expanduser(name), shipped_profiles()
     if not os.path.exists(path) and not name.lower().endswith(PROFILE_SUFFIXES):
@@ -145,7 +146,7 @@ def open_subsystem(name: str) -> Subsystem:
 def create_image(
     path: str, model: Profile | Likeness | None = None, *, replace: bool = False
 ) -> None:
-    from nvmecopy.sim.image import new_image
+    from nvmecopy.sim.storage.image import new_image
 
     if path.lower().endswith(PROFILE_SUFFIXES):
         raise InputError(

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from nvmecopy.sim.call import Call
-from nvmecopy.sim.faults import Fault, armed
-from nvmecopy.sim.media import PATTERN, UNCORRECTABLE, UNREADABLE, WRITTEN
-from nvmecopy.sim.reservations import Reservation
-from nvmecopy.sim.store import FORMAT_VERSION
+from nvmecopy.protocol.commands.copy import TagOrder
+from nvmecopy.protocol.features import HostBehavior
+from nvmecopy.protocol.identify.controller import IdentifyController
+from nvmecopy.sim.commands.context import Call
+from nvmecopy.sim.faults.triggers import Fault, armed
+from nvmecopy.sim.state.namespace import Volume
+from nvmecopy.sim.state.reservations import Reservation
+from nvmecopy.sim.storage.media import PATTERN, UNCORRECTABLE, UNREADABLE, WRITTEN
+from nvmecopy.sim.storage.store import FORMAT_VERSION
 from nvmecopy.sim.subsystem import LOCAL_HOST, Subsystem
-from nvmecopy.sim.volume import Volume
-from nvmecopy.spec.copy import TagOrder
-from nvmecopy.spec.features import HostBehavior
-from nvmecopy.spec.id_controller import IdentifyController
 
 
 class NamespaceSummary(NamedTuple):

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
-from nvmecopy.spec.status import Status
+from nvmecopy.protocol.status import Status
 
 
 class Request(NamedTuple):

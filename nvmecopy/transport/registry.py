@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 
-from nvmecopy.spec.errors import InputError, TransportError, quote, suggest
+from nvmecopy.errors import InputError, TransportError
+from nvmecopy.text.wording import quote, suggest
 from nvmecopy.transport.base import Options, Transport
 
 ENTRY_POINT_GROUP = "nvmecopy.transports"

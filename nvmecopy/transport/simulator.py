@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from nvmecopy.protocol.entries import Cqe
+from nvmecopy.protocol.status import Code, Status
 from nvmecopy.sim.controller import Controller
 from nvmecopy.sim.subsystem import Subsystem, open_subsystem
-from nvmecopy.spec.queue import Cqe
-from nvmecopy.spec.status import Code, Status
 from nvmecopy.transport.base import Options, Request, Response, Transport
 
 _DEFAULT_TIMEOUT = 30.0  # seconds, as Linux has for I/O

@@ -9,19 +9,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nvmecopy.capture import trace
-from nvmecopy.capture.knowledge import Settings
+from nvmecopy.capture.forms import trace
+from nvmecopy.capture.identify_cache import Settings
 from nvmecopy.capture.layouts import KINDS
 from nvmecopy.capture.reader import decode, looks_like_capture
-from nvmecopy.cli.output import Output
-from nvmecopy.cli.records import show_compact, show_record, summarize
-from nvmecopy.spec.errors import InputError
-from nvmecopy.spec.status import Status
-from tests.capture.samples import CQE, DATA, RANGES, SQE, records
+from nvmecopy.cli.render.output import Output
+from nvmecopy.cli.render.records import show_compact, show_record, summarize
+from nvmecopy.errors import InputError
+from nvmecopy.protocol.status import Status
+from tests.capture.helpers import CQE, RANGES, SQE, records
 from tests.capture.test_dumps import FORMS
 from tests.capture.test_logs import ENTRY
 from tests.capture.wire import Conversation, pcap
-from tests.support import capture
+from tests.helpers import CAPTURES, capture
 
 
 def short_conversation():
@@ -34,8 +34,8 @@ def short_conversation():
 SEEDS = {
     "logs": [
         *map(capture, ("dmesg.txt", "ftrace.txt", "nvme-cli-verbose.txt", "id-ns-4.json")),
-        (DATA / "nvmet.txt").read_bytes(),
-        (DATA / "qemu.txt").read_bytes()[:1500],
+        (CAPTURES / "nvmet.txt").read_bytes(),
+        (CAPTURES / "qemu.txt").read_bytes()[:1500],
         ENTRY.format("0x4002", "phase_tag : 0\n", "opcode : 0x19\n").encode(),
         b"READ sqid:1 cid:5 nsid:1 lba:1 len:1\nX (01/83) qid:1 cid:5 cdw0:1 sqhd:6 p:1 m:0 dnr:1",
         (trace.header() + trace.entry(SQE, False, RANGES, Status(0x183), 1)).encode(),

@@ -5,10 +5,10 @@ import subprocess
 
 import pytest
 
-from nvmecopy.spec.copy import Copy, SourceRange, WideSourceRange
-from nvmecopy.spec.errors import InputError
-from tests.capture.samples import CQE, RANGES, SQE, extents, groups, one, pick, records, rows
-from tests.support import capture, require_tool
+from nvmecopy.errors import InputError
+from nvmecopy.protocol.commands.copy import Copy, SourceRange, WideSourceRange
+from tests.capture.helpers import CQE, RANGES, SQE, extents, groups, one, pick, records, rows
+from tests.helpers import capture, require_tool
 
 TOOLS = [
     *("xxd", "xxd -p", "xxd -i", "xxd -g1", "xxd -g4", "xxd -e", "xxd -u", "xxd -a", "xxd -c 32"),

@@ -4,14 +4,19 @@ import pytest
 
 from nvmecopy.capture.interpret import live_record
 from nvmecopy.capture.reader import read_structure
-from nvmecopy.capture.summary import summarize
-from nvmecopy.spec import admin, io
-from nvmecopy.spec.copy import Copy, LittleEndianWideSourceRange, SourceRange, WideSourceRange
-from nvmecopy.spec.id_namespace import ExtendedLbaFormat, NvmNamespace
-from nvmecopy.spec.queue import Cqe, Sqe
-from nvmecopy.spec.status import Status
-from tests.capture.samples import CQE, RANGES, SQE, one, pick, rules
-from tests.support import CAPTURES
+from nvmecopy.cli.render.record_summary import summarize
+from nvmecopy.protocol.commands import admin, io
+from nvmecopy.protocol.commands.copy import (
+    Copy,
+    LittleEndianWideSourceRange,
+    SourceRange,
+    WideSourceRange,
+)
+from nvmecopy.protocol.entries import Cqe, Sqe
+from nvmecopy.protocol.identify.namespace import ExtendedLbaFormat, NvmNamespace
+from nvmecopy.protocol.status import Status
+from tests.capture.helpers import CQE, RANGES, SQE, one, pick, rules
+from tests.helpers import CAPTURES
 
 PLAIN, TYPE_1, WIDE = (read_structure(CAPTURES / f"id-ns-{n}.bin", "id-ns") for n in (1, 3, 4))
 WIDE_NVM = read_structure(CAPTURES / "nvm-id-ns-4.bin", "nvm-id-ns")

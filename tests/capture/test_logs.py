@@ -5,9 +5,9 @@ import textwrap
 import pytest
 
 from nvmecopy.capture.reader import decode, looks_like_capture
-from nvmecopy.spec.errors import InputError
-from tests.capture.samples import RANGES, SQE, extents, one, pick, records, rows, rules
-from tests.support import capture
+from nvmecopy.errors import InputError
+from tests.capture.helpers import RANGES, SQE, extents, one, pick, records, rows, rules
+from tests.helpers import capture
 
 FTRACE = capture("ftrace.txt").decode()
 VERBOSE = capture("nvme-cli-verbose.txt").decode()

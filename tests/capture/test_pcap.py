@@ -7,15 +7,15 @@ import tracemalloc
 import pytest
 
 from nvmecopy.capture.reader import decode
-from nvmecopy.spec.admin import FormatNvm, Identify
-from nvmecopy.spec.copy import Copy, SourceRange, WideSourceRange
-from nvmecopy.spec.errors import InputError
-from nvmecopy.spec.io import Read, Write
-from nvmecopy.spec.pdu import LAST_PDU, SUCCESS
+from nvmecopy.errors import InputError
+from nvmecopy.protocol.commands.admin import FormatNvm, Identify
+from nvmecopy.protocol.commands.copy import Copy, SourceRange, WideSourceRange
+from nvmecopy.protocol.commands.io import Read, Write
+from nvmecopy.protocol.fabrics.pdu import LAST_PDU, SUCCESS
 from tests.capture import wire
-from tests.capture.samples import RANGES, SQE, extents, pick, records, rules
+from tests.capture.helpers import RANGES, SQE, extents, pick, records, rules
 from tests.capture.wire import Conversation, pcap
-from tests.support import CAPTURES, capture, require_tool
+from tests.helpers import CAPTURES, capture, require_tool
 
 TWO = [(101, 50), (2300, 100)]
 MANY = [(1000 + 3 * n, 2) for n in range(256)]
@@ -186,8 +186,8 @@ def test_a_file_that_was_cut_gives_what_it_has(ng):
 
 
 def test_memory_does_not_grow_with_commands_that_never_complete(monkeypatch):
-    monkeypatch.setattr("nvmecopy.capture.pairing._WINDOW", 16)
-    monkeypatch.setattr("nvmecopy.capture.pairing._MOST_OPEN", 32)
+    monkeypatch.setattr("nvmecopy.capture.matcher._WINDOW", 16)
+    monkeypatch.setattr("nvmecopy.capture.matcher._MOST_OPEN", 32)
 
     def peak(count):
         talk = Conversation().open()

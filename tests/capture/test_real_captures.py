@@ -5,10 +5,10 @@ import json
 import pytest
 
 from nvmecopy.capture.reader import read_structure
-from nvmecopy.spec import pi
-from nvmecopy.spec.blocks import BlockFormat, Blocks
-from tests.capture.samples import DATA, extents, one, pick, records, rules
-from tests.support import CAPTURES, capture
+from nvmecopy.protocol.protection import pi
+from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
+from tests.capture.helpers import extents, one, pick, records, rules
+from tests.helpers import CAPTURES, capture
 
 FOUR = [(101, 50), (2300, 100), (331, 10), (215, 10)]
 THREE = [(0, 8), (8, 8), (99999999, 8)]
@@ -136,7 +136,7 @@ def test_linux_sends_nothing_else_that_has_a_finding():
 
 
 def test_source_options_as_nvme_cli_sends_them():
-    found = copies(DATA / "sopts.pcap.gz")
+    found = copies(CAPTURES / "sopts.pcap.gz")
     assert [pick(r["command"]["ranges"][0], "sopts fco") for r in found] == [
         *[(0x8000, True), (0x80, False), (0x1234, False)] * 2
     ]
@@ -144,18 +144,18 @@ def test_source_options_as_nvme_cli_sends_them():
 
 
 def test_qemu_trace():
-    found = copies(DATA / "qemu.txt")
+    found = copies(CAPTURES / "qemu.txt")
     assert [extents(r) for r in found] == [FOUR, THREE, [(0, 129)]]
     assert [pick(r["command"], "nr sdlba") for r in found] == [(3, 10001), (2, 10001), (0, None)]
     assert [pick(r["completion"], "status dw0") for r in found] == [(0, 0), (0x80, 2), (0x183, 0)]
     assert pick(found[0]["command"]["ranges"][0], "tags elbat fco") == (None, None, None)
     assert not any(r["findings"] for r in found)
-    last = records(DATA / "qemu.txt")[-1]
+    last = records(CAPTURES / "qemu.txt")[-1]
     assert pick(last["command"], "name nsid slba count prinfo") == ("Read", 3, 16, 8, None)
 
 
 def test_ftrace_named_fields():
-    named = {r["command"]["name"]: r["command"] for r in records(DATA / "ftrace-named.txt")}
+    named = {r["command"]["name"]: r["command"] for r in records(CAPTURES / "ftrace-named.txt")}
     assert pick(named["Write"], "slba count prinfo cdw14 lbat") == (16, 8, 8, 16, None)
     assert pick(named["Write Zeroes"], "slba count") == (500, 4)
     assert pick(named["Verify"], "slba count") == (600, 2)
@@ -167,21 +167,21 @@ def test_ftrace_named_fields():
 
 def test_identify_files_find_the_wrong_reference_tag():
     namespace = read_structure(CAPTURES / "id-ns-3.json", "id-ns")
-    found = records(DATA / "ftrace-named.txt", namespaces={3: namespace})
+    found = records(CAPTURES / "ftrace-named.txt", namespaces={3: namespace})
     (read,) = [r for r in found if r["findings"]]
     assert pick(read["command"], "name ref_tag") == ("Read", 17)
     assert read["findings"][0]["status"] == read["completion"]["status"] == 0x181
 
 
 def test_nvmet_pairs_a_connect_that_had_no_controller_yet():
-    found = records(DATA / "nvmet.txt")
+    found = records(CAPTURES / "nvmet.txt")
     assert [(r["command"]["name"], r["completion"]["status"]) for r in found] == [
         *[("Connect", 0), ("Property Get", 0), ("Property Set", 0), ("Copy", 0x80)]
     ]
 
 
 def test_nvme_cli_shows_one_write_in_two_ways():
-    *identifies, shown, sent = records(DATA / "nvme-cli-write.txt")
+    *identifies, shown, sent = records(CAPTURES / "nvme-cli-write.txt")
     assert [pick(r["command"], "name cns") for r in identifies] == [("Identify", n) for n in (0, 5)]
     for record in (shown, sent):
         assert pick(record["command"], "nsid slba count prinfo cdw14") == (3, 16, 8, 8, 16)

@@ -6,9 +6,15 @@ import struct
 
 import dpkt
 
-from nvmecopy.spec.fabrics import SGL_IN_CAPSULE, SGL_TRANSPORT, Connect, ConnectData, addressed
-from nvmecopy.spec.pdu import Encoder, IcReq, IcResp
-from nvmecopy.spec.queue import Cqe
+from nvmecopy.protocol.entries import Cqe
+from nvmecopy.protocol.fabrics.commands import (
+    SGL_IN_CAPSULE,
+    SGL_TRANSPORT,
+    Connect,
+    ConnectData,
+    addressed,
+)
+from nvmecopy.protocol.fabrics.pdu import Encoder, IcReq, IcResp
 
 ETHERNET, RAW, COOKED, COOKED_2, VLAN = 1, 101, 113, 276, "vlan"
 SYN, ACK = 2, 16

@@ -7,14 +7,14 @@ from xml.etree import ElementTree
 
 import pytest
 
+from nvmecopy.errors import InputError
 from nvmecopy.host.device import Device
-from nvmecopy.sim.drive import Settings
-from nvmecopy.sim.faults import Fault
+from nvmecopy.sim.faults.triggers import Fault
+from nvmecopy.sim.state.shared import Settings
 from nvmecopy.sim.subsystem import Subsystem, create_image
-from nvmecopy.spec.errors import InputError
 from nvmecopy.transport.simulator import SimulatorTransport
-from tests.host.conform import bugs
-from tests.transport.serving import serving
+from tests.conform import bugs
+from tests.transport.helpers import serving
 
 SCRATCH = " ".join(f"--scratch {nsid}:5000+256" for nsid in (1, 2, 3, 5))
 

@@ -5,11 +5,11 @@ import sys
 
 import pytest
 
-from nvmecopy.cli.commands.copy import copy
-from nvmecopy.cli.common import Session
-from tests.host.simulated import opcodes_sent, simulated
-from tests.support import ROOT, capture
-from tests.transport.serving import serving
+from nvmecopy.cli.commands.copy.command import copy
+from nvmecopy.cli.framework.session import Session
+from tests.helpers import ROOT, capture
+from tests.host.helpers import opcodes_sent, simulated
+from tests.transport.helpers import serving
 
 EXAMPLE = ROOT / "examples" / "ranges.yaml"
 

@@ -7,12 +7,17 @@ import shlex
 
 import pytest
 
-from nvmecopy.capture import trace
-from nvmecopy.spec.copy import Copy, LittleEndianWideSourceRange, SourceRange, WideSourceRange
-from nvmecopy.spec.io import Write
-from nvmecopy.spec.status import Status
-from tests.capture.samples import CQE, RANGES, SQE, extents, pick, rules
-from tests.support import CAPTURES, capture
+from nvmecopy.capture.forms import trace
+from nvmecopy.protocol.commands.copy import (
+    Copy,
+    LittleEndianWideSourceRange,
+    SourceRange,
+    WideSourceRange,
+)
+from nvmecopy.protocol.commands.io import Write
+from nvmecopy.protocol.status import Status
+from tests.capture.helpers import CQE, RANGES, SQE, extents, pick, rules
+from tests.helpers import CAPTURES, capture
 
 PCAP = CAPTURES / "nvme-tcp.pcap"
 

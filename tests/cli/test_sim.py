@@ -2,9 +2,9 @@ import os
 
 import pytest
 
-from nvmecopy.cli.common import Session
-from nvmecopy.spec.io import Read
-from tests.support import ROOT
+from nvmecopy.cli.framework.session import Session
+from nvmecopy.protocol.commands.io import Read
+from tests.helpers import ROOT
 
 AWKWARD = ROOT / "examples" / "profiles" / "awkward.yaml"
 COPY = "copy sim:lab.img --range 0+4 --range 10+4 --sdlba 5000 -o json"

@@ -1,7 +1,7 @@
 import subprocess
 import sys
 
-from tests.support import ROOT
+from tests.helpers import ROOT
 
 CTRL_C_WHILE_IMPORTING = """
 import runpy, sys

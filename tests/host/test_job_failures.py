@@ -4,15 +4,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nvmecopy.cli.common import Session
-from nvmecopy.host.blockio import read_blocks
-from nvmecopy.host.jobs.result import Latencies
+from nvmecopy.cli.framework.session import Session
+from nvmecopy.errors import DeviceError, InputError
+from nvmecopy.host.blocks.io import read_blocks
+from nvmecopy.host.copy.result import Latencies
 from nvmecopy.plan.job import Destination, Job, Range
-from nvmecopy.sim.drive import Settings
-from nvmecopy.sim.faults import Fault
-from nvmecopy.spec.errors import DeviceError, InputError
-from nvmecopy.spec.opcodes import Io
-from tests.host.simulated import Heard, opcodes_sent, run, simulated
+from nvmecopy.protocol.opcodes import Io
+from nvmecopy.sim.faults.triggers import Fault
+from nvmecopy.sim.state.shared import Settings
+from tests.host.helpers import Heard, opcodes_sent, run, simulated
 
 SMALL = {"mssrl": 4, "mcl": 8}
 JOB = Job(Destination(5000), [Range(0, 10), Range(100, 30)])  # five commands of 8 blocks

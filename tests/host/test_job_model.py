@@ -6,12 +6,12 @@ import crcmod
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nvmecopy.host.blockio import read_blocks, transfer
+from nvmecopy.host.blocks.io import read_blocks, transfer
 from nvmecopy.plan.job import Destination, Job, Range
-from nvmecopy.sim.profile import NamespaceProfile
-from nvmecopy.spec.blocks import BlockFormat, Blocks
-from nvmecopy.spec.io import Write
-from tests.host.simulated import run, simulated
+from nvmecopy.protocol.commands.io import Write
+from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
+from nvmecopy.sim.profiles.model import NamespaceProfile
+from tests.host.helpers import run, simulated
 
 # The model packs PI by itself, so that it shares no mistake with the product.
 CRC = {

@@ -10,15 +10,15 @@ import sys
 import pytest
 
 from nvmecopy.cli.main import run
-from nvmecopy.host.blockio import read_blocks
+from nvmecopy.host.blocks.io import read_blocks
+from nvmecopy.host.copy import run as runner
 from nvmecopy.host.device import Device
-from nvmecopy.host.jobs import runner
-from nvmecopy.sim.faults import Fault
-from nvmecopy.sim.profile import Profile
+from nvmecopy.protocol.opcodes import Io
+from nvmecopy.sim.faults.triggers import Fault
+from nvmecopy.sim.profiles.model import Profile
 from nvmecopy.sim.subsystem import create_image
-from nvmecopy.spec.opcodes import Io
-from tests.support import ROOT
-from tests.transport.serving import serving
+from tests.helpers import ROOT
+from tests.transport.helpers import serving
 
 # The second copy overwrites the first one's sources, so repeating too much would show.
 JOBS = """\
@@ -102,7 +102,7 @@ KILLED = """
 import os, sys
 from nvmecopy.cli.main import run
 from nvmecopy.host.device import Device
-from nvmecopy.host.jobs import runner
+from nvmecopy.host.copy import run as runner
 runner.CHECKPOINT_SECONDS, execute, left = 0, Device.execute, int(sys.argv[1])
 def watched(device, request):
     global left

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nvmecopy.plan import rangefile
+from nvmecopy.errors import InputError
+from nvmecopy.plan.formats import range_file
+from nvmecopy.plan.formats.range_file import load_jobs, read_jobs
+from nvmecopy.plan.formats.writer import dump_jobs
 from nvmecopy.plan.job import Destination, Job, Range
-from nvmecopy.plan.rangefile import load_jobs, read_jobs
-from nvmecopy.plan.writer import dump_jobs
-from nvmecopy.spec.errors import InputError
 
 SAMPLE = """\
 destination: {nsid: 1, slba: 10001}   # a comment
@@ -157,9 +157,9 @@ def test_a_list_that_many_copies_share_is_read_once():
 
 
 def test_stated_limits_are_kept(monkeypatch, tmp_path):
-    monkeypatch.setattr(rangefile, "MAX_RANGES", 5)
+    monkeypatch.setattr(range_file, "MAX_RANGES", 5)
     assert "ranges. Split the file" in refusal(f"{SAMPLE}---\n{SAMPLE}")
-    monkeypatch.setattr(rangefile, "MAX_BYTES", 5000)
+    monkeypatch.setattr(range_file, "MAX_BYTES", 5000)
     assert "larger than" in refusal(SAMPLE + "#" * 5000)
     with pytest.raises(InputError, match="Check the path"):
         load_jobs(tmp_path / "absent.yaml")

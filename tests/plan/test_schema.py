@@ -5,11 +5,11 @@ import yaml
 from jsonschema import Draft7Validator
 
 from nvmecopy.cli.manual.man_ranges import CSV_EXAMPLE, YAML_EXAMPLE
+from nvmecopy.errors import InputError
+from nvmecopy.plan.formats.range_file import read_jobs
+from nvmecopy.plan.formats.schema import json_schema
 from nvmecopy.plan.job import DESTINATION_WIDTHS, JOB_WIDTHS, TAG_WIDTHS
-from nvmecopy.plan.rangefile import read_jobs
-from nvmecopy.plan.schema import json_schema
-from nvmecopy.spec.errors import InputError
-from tests.support import ROOT
+from tests.helpers import ROOT
 
 VALIDATOR = Draft7Validator(json_schema())
 ONE = "ranges: [{slba: 0, count: 1}]\n"

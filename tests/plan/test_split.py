@@ -7,17 +7,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from nvmecopy.errors import InputError
 from nvmecopy.plan.job import Destination, Job, Range
 from nvmecopy.plan.planner import plan_offload
 from nvmecopy.plan.zones import WritePointers, blocks_written
-from nvmecopy.spec.blocks import BlockFormat
-from nvmecopy.spec.copy import source_nsid
-from nvmecopy.spec.errors import InputError
-from nvmecopy.spec.facts import Facts, Namespace
-from nvmecopy.spec.id_controller import IdentifyController
-from nvmecopy.spec.id_namespace import IdentifyNamespace
-from nvmecopy.spec.rules import violations
-from nvmecopy.spec.zones import Zone, ZoneState
+from nvmecopy.protocol.commands.copy import source_nsid
+from nvmecopy.protocol.commands.zones import Zone, ZoneState
+from nvmecopy.protocol.copy_rules import violations
+from nvmecopy.protocol.identify.controller import IdentifyController
+from nvmecopy.protocol.identify.facts import Facts, Namespace
+from nvmecopy.protocol.identify.namespace import IdentifyNamespace
+from nvmecopy.protocol.protection.block_format import BlockFormat
 
 PLAIN, TYPE1 = BlockFormat(), BlockFormat(512, 8, 1)
 QEMU = "QEMU NVMe Ctrl"

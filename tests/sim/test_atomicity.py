@@ -2,9 +2,9 @@
 
 import pytest
 
-from nvmecopy.spec.errors import TransportError
-from nvmecopy.spec.io import Verify
-from tests.sim.rig import PLAIN, Rig, noise
+from nvmecopy.errors import TransportError
+from nvmecopy.protocol.commands.io import Verify
+from tests.sim.helpers import PLAIN, Rig, noise
 
 UNITS_OF_8 = {"fields": {"nawun": 7, "nawupf": 7, "nabsn": 7, "nabspf": 7}}
 MULTIPLE = UNITS_OF_8 | {"mam": True}

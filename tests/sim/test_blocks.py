@@ -1,7 +1,6 @@
 import pytest
 
-from nvmecopy.spec.blocks import BlockFormat, Blocks, interleave
-from nvmecopy.spec.io import (
+from nvmecopy.protocol.commands.io import (
     Compare,
     DatasetManagement,
     Flush,
@@ -11,10 +10,11 @@ from nvmecopy.spec.io import (
     WriteUncorrectable,
     WriteZeroes,
 )
-from nvmecopy.spec.management import GetLbaStatus
-from nvmecopy.spec.pi import generate
+from nvmecopy.protocol.commands.management import GetLbaStatus
+from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks, interleave
+from nvmecopy.protocol.protection.pi import generate
 from nvmecopy.transport.base import Request
-from tests.sim.rig import (
+from tests.sim.helpers import (
     APP,
     GUARD,
     PI16,

@@ -1,12 +1,12 @@
 import pytest
 
-from nvmecopy.sim.build import Likeness, NamespaceLikeness
+from nvmecopy.protocol.commands.admin import FormatNvm
+from nvmecopy.protocol.commands.io import Verify
+from nvmecopy.sim.profiles.populate import Likeness, NamespaceLikeness
 from nvmecopy.sim.subsystem import create_image, open_subsystem
-from nvmecopy.spec.admin import FormatNvm
-from nvmecopy.spec.io import Verify
-from tests.sim.rig import PRACT, Rig, noise
+from tests.helpers import capture
+from tests.sim.helpers import PRACT, Rig, noise
 from tests.sim.test_management import create
-from tests.support import capture
 
 
 def qemu(nsid, **more):

@@ -4,13 +4,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from nvmecopy.errors import TransportError
+from nvmecopy.protocol.commands.admin import GetFeatures, GetLogPage, SetFeatures
+from nvmecopy.protocol.commands.io import Compare, Read, Verify, WriteZeroes
+from nvmecopy.protocol.entries import Sqe
+from nvmecopy.protocol.opcodes import Admin, Io
 from nvmecopy.sim.subsystem import Subsystem
-from nvmecopy.spec.admin import GetFeatures, GetLogPage, SetFeatures
-from nvmecopy.spec.errors import TransportError
-from nvmecopy.spec.io import Compare, Read, Verify, WriteZeroes
-from nvmecopy.spec.opcodes import Admin, Io
-from nvmecopy.spec.queue import Sqe
-from tests.sim.rig import GUARD, PI16, PLAIN, Rig, noise, number, source
+from tests.sim.helpers import GUARD, PI16, PLAIN, Rig, noise, number, source
 
 
 def test_identify_has_the_proposals_fields_in_their_places():

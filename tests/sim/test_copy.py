@@ -2,11 +2,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nvmecopy.sim.drive import Settings
-from nvmecopy.spec.admin import Csi
-from nvmecopy.spec.blocks import BlockFormat, Blocks
-from nvmecopy.spec.copy import Copy
-from tests.sim.rig import PI16, PI32, PI64, PLAIN, Rig, noise, source
+from nvmecopy.protocol.commands.admin import Csi
+from nvmecopy.protocol.commands.copy import Copy
+from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
+from nvmecopy.sim.state.shared import Settings
+from tests.sim.helpers import PI16, PI32, PI64, PLAIN, Rig, noise, source
 
 OK = (0, 0)
 

@@ -1,10 +1,10 @@
 import pytest
 
-from nvmecopy.sim.drive import Settings
-from nvmecopy.spec.blocks import BlockFormat, Blocks
-from nvmecopy.spec.pi import generate
-from tests.sim.rig import APP, GUARD, PI16, PI32, PI64, PLAIN, PRACT, REF, Rig, noise, source
-from tests.support import capture
+from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
+from nvmecopy.protocol.protection.pi import generate
+from nvmecopy.sim.state.shared import Settings
+from tests.helpers import capture
+from tests.sim.helpers import APP, GUARD, PI16, PI32, PI64, PLAIN, PRACT, REF, Rig, noise, source
 
 OK = (0, 0)
 ROOMY = PI16._replace(metadata_size=16)

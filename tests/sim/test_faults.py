@@ -2,14 +2,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from nvmecopy.errors import InputError, TransportError
 from nvmecopy.host.device import Device
-from nvmecopy.sim.faults import Fault
-from nvmecopy.sim.profile import Zones
-from nvmecopy.spec.admin import Identify
-from nvmecopy.spec.errors import InputError, TransportError
-from nvmecopy.spec.io import Flush, WriteZeroes
+from nvmecopy.protocol.commands.admin import Identify
+from nvmecopy.protocol.commands.io import Flush, WriteZeroes
+from nvmecopy.sim.faults.triggers import Fault
+from nvmecopy.sim.profiles.model import Zones
 from nvmecopy.transport.base import Options
-from tests.sim.rig import PI16, PLAIN, Rig, noise, number, source
+from tests.sim.helpers import PI16, PLAIN, Rig, noise, number, source
 
 SIX = [(10 * n, 1) for n in range(6)]
 

@@ -10,14 +10,14 @@ from contextlib import closing, contextmanager
 import pytest
 from hypothesis import settings
 
-from nvmecopy.sim.profile import NamespaceProfile, Profile
+from nvmecopy.errors import TransportError
+from nvmecopy.protocol.commands.io import Flush
+from nvmecopy.sim.profiles.model import NamespaceProfile, Profile
 from nvmecopy.sim.subsystem import create_image, open_subsystem
 from nvmecopy.sim.summary import summarize
-from nvmecopy.spec.errors import TransportError
-from nvmecopy.spec.io import Flush
+from tests.helpers import ROOT
 from tests.sim import writer
-from tests.sim.rig import PLAIN, Rig, noise, number
-from tests.support import ROOT
+from tests.sim.helpers import PLAIN, Rig, noise, number
 
 ROUNDS = settings().max_examples  # the thorough profile tries harder
 
@@ -135,7 +135,7 @@ def test_what_one_user_of_an_image_changes_the_other_sees_at_once(image):
 
 
 def test_a_process_that_keeps_the_image_locked_is_named_as_the_cause(image, monkeypatch):
-    monkeypatch.setattr("nvmecopy.sim.image.PATIENCE", 0.01)
+    monkeypatch.setattr("nvmecopy.sim.storage.image.PATIENCE", 0.01)
     with opened(image) as rig, closing(sqlite3.connect(image)) as other:
         other.execute("BEGIN IMMEDIATE")
         with pytest.raises(TransportError, match=r"another process.*Nothing was changed"):
@@ -209,7 +209,7 @@ def test_an_interrupted_command_is_undone(image, monkeypatch):
     with opened(image) as rig:
         writer.perform(rig, 1, 0)
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr("nvmecopy.sim.store.Store.commit", interrupt)
+            patch.setattr("nvmecopy.sim.storage.store.Store.commit", interrupt)
             writer.perform(rig, 1, 1)
         assert rig.data(1, 0, writer.SIZE) == writer.expected(1)
     assert sound_data(image) == writer.expected(1)
@@ -218,5 +218,5 @@ def test_an_interrupted_command_is_undone(image, monkeypatch):
 def test_an_image_reads_the_same_with_and_without_anycrc(image, monkeypatch):
     with opened(image) as rig:
         writer.perform(rig, 1, 0)
-    monkeypatch.setattr("nvmecopy.sim.media._crc32", lambda: zlib.crc32)
+    monkeypatch.setattr("nvmecopy.sim.storage.media._crc32", lambda: zlib.crc32)
     assert sound_data(image) == writer.expected(1)

@@ -2,12 +2,12 @@ import struct
 
 import pytest
 
-from nvmecopy.sim.profile import LbaFormatProfile, Zones
-from nvmecopy.spec.admin import FormatNvm, Identify
-from nvmecopy.spec.blocks import BlockFormat
-from nvmecopy.spec.id_namespace import decode_nsid_list
-from nvmecopy.spec.management import NamespaceAttachment, NamespaceManagement, Sanitize
-from tests.sim.rig import PI16, PI64, PLAIN, Rig, noise, number
+from nvmecopy.protocol.commands.admin import FormatNvm, Identify
+from nvmecopy.protocol.commands.management import NamespaceAttachment, NamespaceManagement, Sanitize
+from nvmecopy.protocol.identify.namespace import decode_nsid_list
+from nvmecopy.protocol.protection.block_format import BlockFormat
+from nvmecopy.sim.profiles.model import LbaFormatProfile, Zones
+from tests.sim.helpers import PI16, PI64, PLAIN, Rig, noise, number
 
 ALL = 0xFFFF_FFFF
 SIXTY_FOUR = [LbaFormatProfile(512, metadata) for metadata in range(63)]

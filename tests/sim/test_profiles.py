@@ -1,9 +1,9 @@
 import pytest
 
+from nvmecopy.errors import InputError, TransportError
 from nvmecopy.sim.subsystem import load_profile, open_subsystem, shipped_profiles
-from nvmecopy.spec.errors import InputError, TransportError
-from tests.sim.rig import Rig
-from tests.support import ROOT
+from tests.helpers import ROOT
+from tests.sim.helpers import Rig
 
 EXAMPLES = sorted((ROOT / "examples" / "profiles").glob("*.yaml"))
 

@@ -4,12 +4,12 @@ import shutil
 
 import pytest
 
-from nvmecopy.sim.faults import Fault
+from nvmecopy.protocol.protection.block_format import BlockFormat
+from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.subsystem import open_subsystem
 from nvmecopy.sim.summary import summarize
-from nvmecopy.spec.blocks import BlockFormat
-from tests.sim.rig import GUARD, Rig, number
-from tests.support import ROOT
+from tests.helpers import ROOT
+from tests.sim.helpers import GUARD, Rig, number
 
 RELEASE = ROOT / "tests" / "data" / "release-1"
 

@@ -2,9 +2,9 @@ import struct
 
 import pytest
 
-from nvmecopy.spec.admin import FormatNvm
-from nvmecopy.spec.errors import TransportError
-from nvmecopy.spec.io import (
+from nvmecopy.errors import TransportError
+from nvmecopy.protocol.commands.admin import FormatNvm
+from nvmecopy.protocol.commands.io import (
     Compare,
     DatasetManagement,
     Flush,
@@ -14,9 +14,9 @@ from nvmecopy.spec.io import (
     WriteUncorrectable,
     WriteZeroes,
 )
-from nvmecopy.spec.management import NamespaceAttachment, NamespaceManagement, Sanitize
-from nvmecopy.spec.queue import Sqe
-from tests.sim.rig import PLAIN, Rig, noise, number
+from nvmecopy.protocol.commands.management import NamespaceAttachment, NamespaceManagement, Sanitize
+from nvmecopy.protocol.entries import Sqe
+from tests.sim.helpers import PLAIN, Rig, noise, number
 
 CONFLICT = 0x083
 

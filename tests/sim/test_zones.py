@@ -1,10 +1,10 @@
 import pytest
 
-from nvmecopy.sim.profile import Zones
-from nvmecopy.spec.io import WriteZeroes, ZoneAppend
-from nvmecopy.spec.zones import ZoneManagementReceive, ZoneManagementSend
+from nvmecopy.protocol.commands.io import WriteZeroes, ZoneAppend
+from nvmecopy.protocol.commands.zones import ZoneManagementReceive, ZoneManagementSend
+from nvmecopy.sim.profiles.model import Zones
 from nvmecopy.transport.base import Request
-from tests.sim.rig import PI16, PI64, PLAIN, PRACT, Rig, noise, number, source
+from tests.sim.helpers import PI16, PI64, PLAIN, PRACT, Rig, noise, number, source
 
 CLOSE, FINISH, OPEN, RESET, OFFLINE = range(1, 6)
 EMPTY, IMPLICIT, EXPLICIT, CLOSED, FULL = 1, 2, 3, 4, 14

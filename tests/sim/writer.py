@@ -6,10 +6,10 @@ Usage: python -m tests.sim.writer IMAGE NSID FIRST_STEP LAST_STEP [FILE_SIZE_LIM
 import os
 import sys
 
+from nvmecopy.errors import TransportError
+from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
 from nvmecopy.sim.subsystem import open_subsystem
-from nvmecopy.spec.blocks import BlockFormat, Blocks
-from nvmecopy.spec.errors import TransportError
-from tests.sim.rig import PRACT, Rig
+from tests.sim.helpers import PRACT, Rig
 
 FORMAT = BlockFormat(4096, 16, pi_type=1, guard=64)
 SIZE = 400

@@ -6,7 +6,7 @@ import threading
 import time
 from contextlib import suppress
 
-from nvmecopy.spec.pdu import Framer
+from nvmecopy.protocol.fabrics.pdu import Framer
 from nvmecopy.transport.tcp.address import parse_url
 
 

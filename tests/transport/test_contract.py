@@ -6,17 +6,17 @@ from contextlib import ExitStack
 
 import pytest
 
-from nvmecopy.host.blockio import read_blocks
+from nvmecopy.errors import TransportError
+from nvmecopy.host.blocks.io import read_blocks
 from nvmecopy.host.device import Device
-from nvmecopy.sim.faults import Fault
-from nvmecopy.sim.media import pattern
-from nvmecopy.spec.admin import Identify
-from nvmecopy.spec.copy import Copy, SourceRange, WideSourceRange
-from nvmecopy.spec.errors import TransportError
-from nvmecopy.spec.io import Flush, Read, Write
-from nvmecopy.spec.queue import Cqe, Sqe
+from nvmecopy.protocol.commands.admin import Identify
+from nvmecopy.protocol.commands.copy import Copy, SourceRange, WideSourceRange
+from nvmecopy.protocol.commands.io import Flush, Read, Write
+from nvmecopy.protocol.entries import Cqe, Sqe
+from nvmecopy.sim.faults.triggers import Fault
+from nvmecopy.sim.storage.media import pattern
 from nvmecopy.transport.base import Options
-from tests.transport.serving import serving
+from tests.transport.helpers import serving
 
 DATA = random.Random(1).randbytes(512 << 10)
 

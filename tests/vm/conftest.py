@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import missing
+from tests.helpers import missing
 from tests.vm.guest import Guest, is_built
 
 

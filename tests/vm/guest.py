@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 SETUP = Path(__file__).with_name("setup")
 TREE = Path(__file__).parents[2]
-SHARED = ("nvmecopy", "examples", "completions", "tests/vm", "tests/benchmarks")
+SHARED = ("nvmecopy", "examples", "completions", "tests/vm", "benchmarks")
 BOOT_SECONDS = 300
 # When a Copy fails at its first range, QEMU 10.0 reads counters that it never set, and aborts if
 # they are not small (block_account_one_io).

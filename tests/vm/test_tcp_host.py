@@ -92,7 +92,7 @@ def test_a_list_of_10_kib_goes_by_r2t(lab, digests):
     lab.ok("dd if=data of=/run/blk3 bs=1M count=1 oflag=direct status=none")
     lab.python(f"""
 from nvmecopy.host.device import Device
-from nvmecopy.spec.copy import Copy, WideSourceRange
+from nvmecopy.protocol.commands.copy import Copy, WideSourceRange
 from nvmecopy.transport.base import Options
 options = Options(header_digest={digests}, data_digest={digests})
 ranges = b"".join(bytes(WideSourceRange(slba=255 - n)) for n in range(256))

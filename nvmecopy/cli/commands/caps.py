@@ -6,125 +6,27 @@ import shutil
 from itertools import groupby
 from typing import Any
 
-import click
-
-from nvmecopy.cli.common import Target, command, on_device
-from nvmecopy.cli.output import Output, Styled
+from nvmecopy.cli.framework.command import command
+from nvmecopy.cli.framework.target import Target, on_device
+from nvmecopy.cli.render.namespaces import (
+    describe_format,
+    show_heading,
+    show_problems,
+)
+from nvmecopy.cli.render.output import Output, Styled
 from nvmecopy.host import inventory
-from nvmecopy.host.inventory import Entry, Listing, describe_nsids
-from nvmecopy.host.routes import Link, Routes, Way
+from nvmecopy.host.copy_matrix import Link, Routes, Way
 from nvmecopy.plan.quirks import quirks_for
-from nvmecopy.spec.admin import COMMAND_SET_NAMES
-from nvmecopy.spec.copy import CROSS_FORMATS, FORMATS, Copy, formats_in
-from nvmecopy.spec.facts import Namespace
-from nvmecopy.spec.features import HostBehavior
-from nvmecopy.spec.id_controller import IdentifyController, Oncs
-from nvmecopy.spec.pairing import Handling
-from nvmecopy.spec.text.numbers import describe_bytes
+from nvmecopy.protocol.commands.copy import CROSS_FORMATS, FORMATS, Copy, formats_in
+from nvmecopy.protocol.features import HostBehavior
+from nvmecopy.protocol.identify.controller import IdentifyController, Oncs
+from nvmecopy.protocol.identify.facts import Namespace
+from nvmecopy.protocol.protection.compatibility import Handling
+from nvmecopy.text.wording import describe_bytes, describe_nsids
 
-_FORMAT_KEYS = ("data_size", "metadata_size", "extended", "pi_type", "guard", "sts", "pi_first")
 _PI_MARKS = {Handling.INSERT: "+", Handling.STRIP: "-", Handling.REPLACE: "*", Handling.PASS: "="}
 _NO_WAY = "."
 _WIDEST_MATRIX = 80
-
-
-@command("list", example=["nvmecopy list", "nvmecopy list /dev/nvme0", "nvmecopy list sim:lab.img"])
-@on_device
-@click.option("-v", "--verbose", is_flag=True, expose_value=False, help="Accepted as in nvme-cli.")
-def list_namespaces(out: Output, target: Target) -> int:
-    """List a device's namespaces, or the whole machine's."""
-    listings = []
-    if target.name is None and target.session.device is None:
-        listings = inventory.list_machine(target.options, target.nsid)
-        if not listings:
-            out.note("This machine has no NVMe controller.")
-    if not listings:
-        with target.open() as device:
-            listings = [inventory.list_device(device, target.nsid)]
-    errors = [listing.error for listing in listings if listing.error]
-    out.document({"ok": not errors, "devices": [_listing_json(listing) for listing in listings]})
-    for index, listing in enumerate(listings):
-        if index:
-            out.line()
-        _show_listing(out, listing)
-    return max((error.exit_code for error in errors), default=0)
-
-
-def _listing_json(listing: Listing) -> dict[str, Any]:
-    controller = listing.controller
-    return {
-        "device": listing.name,
-        "real": listing.real,
-        **{
-            key: getattr(controller, key).strip() if controller else None
-            for key in ("mn", "sn", "fr")
-        },
-        "namespaces": [_entry_json(entry) for entry in listing.entries] if controller else None,
-        "problem": str(listing.error) if listing.error else None,
-    }
-
-
-def _entry_json(entry: Entry) -> dict[str, Any]:
-    namespace = entry.namespace
-    blocks = namespace if namespace and namespace.has_blocks else None
-    format = {key: getattr(blocks.format, key) if blocks else None for key in _FORMAT_KEYS}
-    if not format["pi_type"]:
-        format |= dict.fromkeys(("guard", "sts", "pi_first"))
-    return {
-        "nsid": entry.nsid,
-        "node": entry.node,
-        "csi": int(namespace.csi) if namespace else None,
-        "nsze": blocks.size if blocks else None,
-        **format,
-        "zsze": blocks.zone_size if blocks and blocks.zone_size else None,
-        "write_protected": blocks.write_protected if blocks else None,
-        "problem": entry.problem,
-    }
-
-
-def _show_listing(out: Output, listing: Listing) -> None:
-    controller = listing.controller
-    if controller is None:
-        out.error(str(listing.error))
-        return
-    _show_heading(out, listing, controller)
-    if not listing.entries:
-        out.line("It has no active namespace.")
-        return
-    nodes = any(entry.node for entry in listing.entries)
-    rows = [[entry.nsid, *[entry.node] * nodes, *_describe(entry)] for entry in listing.entries]
-    out.table([">NSID", *["Node"] * nodes, ">Blocks", ">Size", "Format"], rows)
-    _show_problems(out, listing)
-
-
-def _show_heading(out: Output, listing: Listing, controller: IdentifyController) -> None:
-    out.line(f"{listing.name}{'' if listing.real else ' (simulated)'}", "bold")
-    out.line(
-        f"{controller.model}, serial {controller.sn.strip()}, firmware {controller.fr.strip()}"
-    )
-    out.line()
-
-
-def _show_problems(out: Output, listing: Listing) -> None:
-    for entry in listing.entries:
-        if entry.problem:
-            out.warn(entry.problem)
-
-
-def _describe(entry: Entry) -> list[object]:
-    namespace = entry.namespace
-    if namespace is None:
-        return [None, None, Styled("unusable", "red")]
-    if not namespace.has_blocks:
-        name = COMMAND_SET_NAMES.get(namespace.csi, f"command set {namespace.csi:X}h")
-        return [None, None, f"{name}, no blocks"]
-    size = describe_bytes(namespace.size * namespace.format.data_size)
-    return [namespace.size, size, _describe_format(namespace)]
-
-
-def _describe_format(namespace: Namespace) -> str:
-    zones = f", zones of {namespace.zone_size}" if namespace.zone_size else ""
-    return f"{namespace.format}{zones}{', write protected' * namespace.write_protected}"
 
 
 @command("caps", example=["nvmecopy caps /dev/nvme0", "nvmecopy caps /dev/nvme0 -n 3"])
@@ -158,7 +60,7 @@ def caps(out: Output, target: Target) -> None:
             "routes": [{"from": s, "to": d, **_way_json(way)} for s, d, way in links],
         }
     )
-    _show_heading(out, listing, controller)
+    show_heading(out, listing, controller)
     _show_controller(out, controller, behavior, max_transfer)
     if destinations:
         _show_limits(out, destinations)
@@ -170,7 +72,7 @@ def caps(out: Output, target: Target) -> None:
             out.line()
             out.line("Faults of this model that 'copy' steers around", "bold")
         out.line(f"- {quirk}")
-    _show_problems(out, listing)
+    show_problems(out, listing)
 
 
 def _limits_json(namespace: Namespace, within: Way) -> dict[str, Any]:
@@ -229,7 +131,7 @@ def _show_limits(out: Output, namespaces: list[Namespace]) -> None:
     for namespace in namespaces:
         limits, size = namespace.identify, namespace.format.data_size
         lengths = (f"{n} ({describe_bytes(n * size)})" for n in (limits.mssrl, limits.mcl))
-        row = (_describe_format(namespace), *lengths, limits.msrc + 1)
+        row = (describe_format(namespace), *lengths, limits.msrc + 1)
         rows.setdefault(row, []).append(namespace.nsid)
     out.line()
     out.line("Limits of one Copy, by destination: blocks a range, blocks in all, ranges", "bold")

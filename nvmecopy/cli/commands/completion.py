@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import click
 
-from nvmecopy.cli.common import command
-from nvmecopy.cli.output import Output
+from nvmecopy.cli.framework.command import command
+from nvmecopy.cli.render.output import Output
 
 
 @command(

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING
 
 import click
 
-from nvmecopy.cli.common import Session, command, connection_options
-from nvmecopy.cli.output import Output
-from nvmecopy.spec.errors import InputError
+from nvmecopy.cli.framework.command import command
+from nvmecopy.cli.framework.session import Session
+from nvmecopy.cli.framework.target import connection_options
+from nvmecopy.cli.render.output import Output
+from nvmecopy.errors import InputError
 from nvmecopy.transport.base import Options
 
 if TYPE_CHECKING:

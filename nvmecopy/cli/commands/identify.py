@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
-import sys
-
 import click
 
-from nvmecopy.cli.commands.blocks_dump import show_hex
-from nvmecopy.cli.common import Callback, Target, command, number, on_device
-from nvmecopy.cli.fields import raw_text, show_fields
-from nvmecopy.cli.output import Output, Styled
+from nvmecopy.cli.framework.command import command
+from nvmecopy.cli.framework.params import number
+from nvmecopy.cli.framework.structure_options import printed_raw, structure_options
+from nvmecopy.cli.framework.target import Target, on_device
+from nvmecopy.cli.render.fields import raw_text, show_fields
+from nvmecopy.cli.render.hexdump import show_hex
+from nvmecopy.cli.render.output import Output, Styled
+from nvmecopy.errors import DeviceError, InputError
 from nvmecopy.host import inventory
 from nvmecopy.host.device import Device
-from nvmecopy.spec.copy import describe_formats
-from nvmecopy.spec.errors import DeviceError, InputError
-from nvmecopy.spec.id_namespace import (
+from nvmecopy.protocol.commands.copy import describe_formats
+from nvmecopy.protocol.entries import ALL_NAMESPACES
+from nvmecopy.protocol.identify.namespace import (
     PIF_QUALIFIED,
     ExtendedLbaFormat,
     IdentifyNamespace,
     LbaFormat,
     NvmNamespace,
 )
-from nvmecopy.spec.queue import ALL_NAMESPACES
-from nvmecopy.spec.text.numbers import describe_bytes, plural
-from nvmecopy.spec.wire import Wire
+from nvmecopy.protocol.wire import Wire
+from nvmecopy.text.wording import describe_bytes, plural
 
 _CONTROLLER_VENDOR_BYTES = 3072
 _NAMESPACE_VENDOR_BYTES = 384
@@ -31,33 +32,6 @@ _NAMESPACE_VENDOR_BYTES = 384
 _vendor_specific = click.option(
     "-V", "--vendor-specific", is_flag=True, help="Also dump the vendor's bytes."
 )
-
-
-def structure_options(function: Callback) -> Callback:
-    """nvme-cli's flags for a command that prints one structure: the argument `raw_binary`."""
-    function = click.option(
-        "-H",
-        "-v",
-        "--human-readable",
-        "--verbose",
-        is_flag=True,
-        expose_value=False,
-        help="Accepted as in nvme-cli; meanings are always shown.",
-    )(function)
-    return click.option("-b", "--raw-binary", is_flag=True, help="The same as -o binary.")(function)
-
-
-def printed_raw(out: Output, value: Wire, raw_binary: bool) -> bool:
-    """Print the structure's bytes if they were asked for. A terminal gets a hex dump."""
-    if raw_binary and out.json:
-        raise InputError("-b and -o json both claim standard output. Leave one out.")
-    if not raw_binary and out.format != "binary":
-        return False
-    if sys.stdout.isatty():
-        show_hex(out, bytes(value))
-    else:
-        out.binary(bytes(value))
-    return True
 
 
 @command(

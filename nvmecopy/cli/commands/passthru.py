@@ -9,17 +9,19 @@ from typing import Any, NamedTuple
 
 import click
 
-from nvmecopy.cli.commands.blocks_dump import show_hex
-from nvmecopy.cli.commands.blocks_options import FILE, SIZE, image_of
-from nvmecopy.cli.common import Target, command, confirm, number, on_device, options, switch, writes
-from nvmecopy.cli.fields import show_fields
-from nvmecopy.cli.output import Output
+from nvmecopy.cli.framework.command import command
+from nvmecopy.cli.framework.confirm import confirm, writes
+from nvmecopy.cli.framework.params import FILE, SIZE, number, options, switch
+from nvmecopy.cli.framework.target import Target, image_of, on_device
+from nvmecopy.cli.render.fields import show_fields
+from nvmecopy.cli.render.hexdump import show_hex
+from nvmecopy.cli.render.output import Output
+from nvmecopy.errors import DeviceError, InputError
 from nvmecopy.host import passthru as raw
+from nvmecopy.host.blocks.user_files import STANDARD, open_sinks, open_source
 from nvmecopy.host.device import Device
-from nvmecopy.host.files import STANDARD, open_sinks, open_source
-from nvmecopy.spec.errors import DeviceError, InputError
-from nvmecopy.spec.opcodes import opcode_name, returns_data, sends_data
-from nvmecopy.spec.queue import ALL_NAMESPACES, Sqe
+from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
+from nvmecopy.protocol.opcodes import opcode_name, returns_data, sends_data
 from nvmecopy.transport.base import Request, Response
 
 # Each dword, and nvme-cli's short flag for it.

@@ -9,18 +9,18 @@ from typing import Any
 
 import click
 
-from nvmecopy.cli.commands import blocks_options as shared
-from nvmecopy.cli.commands.blocks_dump import describe_mismatch, mismatch_json, summarize_pi
-from nvmecopy.cli.commands.blocks_options import FILE, SIZE
-from nvmecopy.cli.common import Parsed, command, number, options, switch
+from nvmecopy.cli.framework.command import command
+from nvmecopy.cli.framework.params import FILE, SIZE, Parsed, number, options, switch
+from nvmecopy.cli.framework.pi_options import mask_option, tag_options, tags_from
 from nvmecopy.cli.main import Group
-from nvmecopy.cli.output import Output
-from nvmecopy.host import protection
-from nvmecopy.host.files import STANDARD, open_sinks, open_source
-from nvmecopy.host.transfer.payload import Payload, measure_payload
-from nvmecopy.spec.blocks import GUARDS, BlockFormat, interleave
-from nvmecopy.spec.errors import InputError, quote
-from nvmecopy.spec.text.numbers import plural
+from nvmecopy.cli.render.output import Output
+from nvmecopy.cli.render.pi import describe_mismatch, mismatch_json, summarize_pi
+from nvmecopy.errors import InputError
+from nvmecopy.host.blocks import pi_files
+from nvmecopy.host.blocks.payload import Payload, measure_payload
+from nvmecopy.host.blocks.user_files import STANDARD, open_sinks, open_source
+from nvmecopy.protocol.protection.block_format import GUARDS, BlockFormat, interleave
+from nvmecopy.text.wording import plural, quote
 
 _MOST_LISTED = 10_000  # mismatches in one JSON document
 _LARGEST_BLOCK = 16 << 20
@@ -59,7 +59,7 @@ _format_options = options(
     click.option(
         "-s", "--start-block", type=number(), metavar="LBA", help="The first block's LBA."
     ),
-    shared.tag_options("-g"),
+    tag_options("-g"),
 )
 
 
@@ -147,8 +147,8 @@ def generate(
             # One changed word turns 'pi check' into this command, and its evidence into output.
             if os.path.isfile(path) and os.path.getsize(path) and not flags["force"]:
                 raise InputError(f"{path} exists. Name another file, or add --force to replace it.")
-        tags, slba = shared.tags_from(flags), flags["start_block"] or 0
-        for made in protection.generate(payload, count, tags, slba):
+        tags, slba = tags_from(flags), flags["start_block"] or 0
+        for made in pi_files.generate(payload, count, tags, slba):
             if apart:
                 apart(made.metadata)
             if together:
@@ -168,7 +168,7 @@ def generate(
 @click.argument("data", type=FILE)
 @click.option("-M", "--metadata", type=FILE, metavar="FILE", help="The blocks' metadata.")
 @_format_options
-@shared.mask_option
+@mask_option
 @click.option("--storage-tag-mask", type=number(), help="The bits of -g to check. Default: all.")
 def check(out: Output, data: str, metadata: str | None, **flags: Any) -> int:
     """Check the PI of a file's blocks, and name each bad field.
@@ -181,7 +181,7 @@ def check(out: Output, data: str, metadata: str | None, **flags: Any) -> int:
         raise InputError("Say where the metadata is: in a file with -M, or --interleaved.")
     listed: list[dict[str, Any]] = []
     with _blocks(format, data, metadata, flags["interleaved"]) as (payload, count):
-        checking = protection.FileCheck(payload, count, shared.tags_from(flags), slba)
+        checking = pi_files.FileCheck(payload, count, tags_from(flags), slba)
         for mismatch in checking.mismatches():
             lba = None if slba is None else slba + mismatch.block
             place = f"Block {mismatch.block}" + ("" if lba is None else f" (LBA {lba})")
@@ -194,7 +194,7 @@ def check(out: Output, data: str, metadata: str | None, **flags: Any) -> int:
             "blocks_total": count,
             "blocks_bad": checking.bad,
             "blocks_escaped": checking.escaped,
-            "checked": protection.checked_fields(checking.expect),
+            "checked": pi_files.checked_fields(checking.expect),
             "mismatch_count": checking.mismatch_count,
             "mismatches": listed,
             "failure": None,
@@ -218,11 +218,11 @@ def crc(out: Output, data: str, guard: int | None, block_size: int | None) -> No
     names = [f"crc{width}" for width in widths]
     with open_source(data) as source:
         if block_size is None:
-            size, values = protection.file_crcs(source, widths)
+            size, values = pi_files.file_crcs(source, widths)
             out.document({"ok": True, "bytes": size, **dict(zip(names, values, strict=True))})
             out.pairs(zip(names, _hex(widths, values), strict=True))
             return
-        rows = protection.block_crcs(source, widths, _block_size(block_size))
+        rows = pi_files.block_crcs(source, widths, _block_size(block_size))
         if out.json:
             blocks = [dict(zip(names, row, strict=True)) for row in rows]
             out.document({"ok": True, "bytes": len(blocks) * block_size, "blocks": blocks})

@@ -6,9 +6,10 @@ import sys
 
 import click
 
-from nvmecopy.cli.common import Target, command, on_device
-from nvmecopy.cli.output import Output
-from nvmecopy.spec.errors import InputError
+from nvmecopy.cli.framework.command import command
+from nvmecopy.cli.framework.target import Target, on_device
+from nvmecopy.cli.render.output import Output
+from nvmecopy.errors import InputError
 
 
 @command(

@@ -8,7 +8,7 @@ from nvmecopy.cli.main import cli
 from nvmecopy.cli.manual import bash, fish, man, zsh
 from nvmecopy.cli.manual.man_ranges import ranges_page
 from nvmecopy.cli.manual.tree import describe
-from nvmecopy.plan.schema import json_schema
+from nvmecopy.plan.formats.schema import json_schema
 
 _SCRIPTS = {"bash": bash.script, "zsh": zsh.script, "fish": fish.script}
 _COMPLETIONS = {

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from nvmecopy.cli.manual import roff
+from nvmecopy.plan.formats.range_entry import LENGTH_KEYS, MAX_RANGES
+from nvmecopy.plan.formats.range_file import MAX_BYTES, MAX_DOCUMENTS
+from nvmecopy.plan.formats.schema import DESTINATION_MEANINGS, JOB_MEANINGS, RANGE_MEANINGS
 from nvmecopy.plan.job import JOB_SWITCHES, PI_MODES
-from nvmecopy.plan.rangefile import MAX_BYTES, MAX_DOCUMENTS
-from nvmecopy.plan.rows import LENGTH_KEYS, MAX_RANGES
-from nvmecopy.plan.schema import DESTINATION_MEANINGS, JOB_MEANINGS, RANGE_MEANINGS
 
 YAML_EXAMPLE = """\
 destination: {nsid: 1, slba: 10001}

@@ -9,13 +9,19 @@ from typing import Any
 
 import click
 
-from nvmecopy.cli.commands.copy import Manner, check_manner, copy, run_jobs
-from nvmecopy.cli.common import Callback, Command, Parsed, Target, command, number
-from nvmecopy.cli.output import Output
+from nvmecopy.cli.commands.copy.command import Manner, check_manner, copy, run_jobs
+from nvmecopy.cli.framework.command import Command, command
+from nvmecopy.cli.framework.params import Callback, Parsed, number
+from nvmecopy.cli.framework.target import Target
+from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.shell.draft import Draft
 from nvmecopy.cli.shell.state import Shell, current_shell
-from nvmecopy.host.files import open_sinks
-from nvmecopy.plan import flags
+from nvmecopy.errors import InputError
+from nvmecopy.host.blocks.user_files import open_sinks
+from nvmecopy.plan.formats import flags
+from nvmecopy.plan.formats.range_file import load_jobs
+from nvmecopy.plan.formats.schema import DESTINATION_MEANINGS, JOB_MEANINGS, RANGE_MEANINGS
+from nvmecopy.plan.formats.writer import dump_jobs
 from nvmecopy.plan.job import (
     JOB_SWITCHES,
     JOB_WIDTHS,
@@ -27,12 +33,8 @@ from nvmecopy.plan.job import (
     Range,
     given,
 )
-from nvmecopy.plan.rangefile import load_jobs
-from nvmecopy.plan.schema import DESTINATION_MEANINGS, JOB_MEANINGS, RANGE_MEANINGS
-from nvmecopy.plan.writer import dump_jobs
-from nvmecopy.spec.errors import InputError, quote
-from nvmecopy.spec.rules import describe_extent
-from nvmecopy.spec.text.numbers import parse_number, plural
+from nvmecopy.text.numbers import parse_number
+from nvmecopy.text.wording import describe_extent, plural, quote
 from nvmecopy.transport.base import Options
 
 _SETTINGS = ("pi", *JOB_WIDTHS, *JOB_SWITCHES)

@@ -6,16 +6,19 @@ from contextlib import suppress
 
 import click
 
-from nvmecopy.capture.summary import describe_command
-from nvmecopy.cli.common import command, connection_options, number
+from nvmecopy.cli.framework.command import command
+from nvmecopy.cli.framework.params import number
+from nvmecopy.cli.framework.target import connection_options
 from nvmecopy.cli.main import Group
-from nvmecopy.cli.output import Output
-from nvmecopy.cli.records import show_record
+from nvmecopy.cli.render.output import Output
+from nvmecopy.cli.render.record_summary import describe_command
+from nvmecopy.cli.render.records import show_record
 from nvmecopy.cli.shell.exchanges import Exchange
 from nvmecopy.cli.shell.registry import registry
 from nvmecopy.cli.shell.state import Shell, current_shell
-from nvmecopy.spec.errors import InputError, NvmeCopyError, quote
-from nvmecopy.spec.facts import Facts
+from nvmecopy.errors import InputError, NvmeCopyError
+from nvmecopy.protocol.identify.facts import Facts
+from nvmecopy.text.wording import quote
 from nvmecopy.transport.base import Options
 
 

@@ -6,8 +6,8 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
+from nvmecopy.errors import InputError
 from nvmecopy.plan.job import Destination, Job, Range, RangeList
-from nvmecopy.spec.errors import InputError
 
 
 class Draft:

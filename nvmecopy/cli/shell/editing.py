@@ -19,7 +19,7 @@ from nvmecopy.cli.manual.tree import DEVICE_NODES, DEVICE_SCHEMES, Page, Value, 
 from nvmecopy.cli.shell.lines import PROGRAM, WORD, command_of
 from nvmecopy.cli.shell.registry import ALIASES, registry
 from nvmecopy.cli.shell.state import Shell
-from nvmecopy.spec.text.encoding import printable
+from nvmecopy.text.encoding import printable
 
 _LONGEST = 2000  # characters; a longer line is a dump
 _NUMERIC = re.compile(r"[0-9][0-9a-fA-FxXhH_:+,-]*")

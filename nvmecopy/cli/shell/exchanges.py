@@ -9,10 +9,10 @@ from typing import NamedTuple
 from nvmecopy.capture.interpret import live_record
 from nvmecopy.capture.record import Record
 from nvmecopy.host.device import Device
-from nvmecopy.spec.admin import Cns
-from nvmecopy.spec.copy import TagOrder
-from nvmecopy.spec.facts import Facts
-from nvmecopy.spec.opcodes import Admin, Io, opcode_name
+from nvmecopy.protocol.commands.admin import Cns
+from nvmecopy.protocol.commands.copy import TagOrder
+from nvmecopy.protocol.identify.facts import Facts
+from nvmecopy.protocol.opcodes import Admin, Io, opcode_name
 from nvmecopy.transport.base import Request, Response
 
 KEPT = 200  # of one line's commands

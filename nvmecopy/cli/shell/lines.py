@@ -10,11 +10,11 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from nvmecopy.capture.reader import looks_like_capture
-from nvmecopy.cli.commands.decode import show_text
+from nvmecopy.cli.commands.decode.command import show_text
 from nvmecopy.cli.main import attempt, run
 from nvmecopy.cli.shell.registry import ALIASES, registry
 from nvmecopy.cli.shell.state import Shell
-from nvmecopy.spec.errors import InputError
+from nvmecopy.errors import InputError
 
 PROGRAM = "nvmecopy"
 # A word as a POSIX shell would end it, with its quotes still on. The last quote may be open.

@@ -10,12 +10,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from typing import IO, Any, NamedTuple
 
-from nvmecopy.cli.main import INTERRUPTED
-from nvmecopy.cli.output import Output
+from nvmecopy.cli.exit_codes import INTERRUPTED
+from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.shell.lines import Step, run_step, script_steps
 from nvmecopy.cli.shell.state import Shell
-from nvmecopy.spec.errors import InputError, file_error
-from nvmecopy.spec.text.encoding import decode_text, detect_encoding
+from nvmecopy.errors import InputError, file_error
+from nvmecopy.text.encoding import decode_text, detect_encoding
 
 _LONGEST_LINE = 1 << 20
 

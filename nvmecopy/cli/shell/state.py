@@ -8,13 +8,13 @@ from typing import Self
 
 import click
 
-from nvmecopy.cli.common import Session
-from nvmecopy.cli.output import Output
+from nvmecopy.cli.framework.session import Session
+from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.shell.draft import Draft
 from nvmecopy.cli.shell.exchanges import Traffic
+from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host.device import Device
-from nvmecopy.spec.admin import Cns
-from nvmecopy.spec.errors import DeviceError, InputError, NvmeCopyError, TransportError
+from nvmecopy.protocol.commands.admin import Cns
 from nvmecopy.transport.base import Options, Request, Response, Transport
 from nvmecopy.transport.simulator import SimulatorTransport
 

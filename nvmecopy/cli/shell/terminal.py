@@ -18,15 +18,15 @@ from prompt_toolkit.output import create_output
 from prompt_toolkit.styles import Style
 
 from nvmecopy import __version__
-from nvmecopy.cli.output import Output
+from nvmecopy.cli.framework.streams import on_interrupt
+from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.shell.editing import ShellCompleter, ShellLexer
 from nvmecopy.cli.shell.keys import key_bindings
 from nvmecopy.cli.shell.lines import entry_steps, run_step
 from nvmecopy.cli.shell.state import Shell
-from nvmecopy.cli.streams import on_interrupt
-from nvmecopy.spec.errors import InputError, file_error
-from nvmecopy.spec.text.encoding import decode_text, printable
-from nvmecopy.spec.text.numbers import plural
+from nvmecopy.errors import InputError, file_error
+from nvmecopy.text.encoding import decode_text, printable
+from nvmecopy.text.wording import plural
 
 _LONGEST_KEPT = 4096  # characters of one entry in the history file
 _PROMPT_NAME = 28

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-from nvmecopy.sim import access
-from nvmecopy.sim.call import Call, Refusal, enforce
-from nvmecopy.sim.media import UNCORRECTABLE, WRITTEN, Extent
-from nvmecopy.spec import management, pi
-from nvmecopy.spec.blocks import BlockFormat, Blocks, interleave, separate
-from nvmecopy.spec.facts import Namespace
-from nvmecopy.spec.io import BlockCommand, DatasetManagement, DatasetRange, Flush, WriteZeroes
-from nvmecopy.spec.queue import ALL_NAMESPACES
-from nvmecopy.spec.rules import bounds_violations, tag_violations
-from nvmecopy.spec.status import Code
+from nvmecopy.protocol.commands import management
+from nvmecopy.protocol.commands.io import (
+    BlockCommand,
+    DatasetManagement,
+    DatasetRange,
+    Flush,
+    WriteZeroes,
+)
+from nvmecopy.protocol.copy_rules import bounds_violations, tag_violations
+from nvmecopy.protocol.entries import ALL_NAMESPACES
+from nvmecopy.protocol.identify.facts import Namespace
+from nvmecopy.protocol.protection import pi
+from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks, interleave, separate
+from nvmecopy.protocol.status import Code
+from nvmecopy.sim.commands import block_access
+from nvmecopy.sim.commands.context import Call, Refusal, enforce
+from nvmecopy.sim.storage.media import UNCORRECTABLE, WRITTEN, Extent
 
 _CHECKS = pi.CHECK_GUARD | pi.CHECK_APP | pi.CHECK_REF
 
@@ -45,7 +52,7 @@ def compare(call: Call) -> None:
     _refuse_pract(command, namespace)
     given = receive(call, command, format)
     stored = _stored(call, command, namespace)
-    access.check_pi(namespace, command.slba, given, expectation(command))
+    block_access.check_pi(namespace, command.slba, given, expectation(command))
     if _without_pi(format, given) != _without_pi(format, stored):
         raise Refusal(Code.COMPARE_FAILURE, lba=command.slba)
     call.drive.counted["read_commands"] += 1
@@ -55,11 +62,13 @@ def write(call: Call) -> None:
     command = BlockCommand.from_bits(call.sqe)
     volume = call.volume(command.nsid)
     blocks = receive(call, command, volume.namespace.format)
-    writer = access.Writer(call, volume, command.slba, [command.count])
+    writer = block_access.Writer(call, volume, command.slba, [command.count])
     finish_write(call, command, writer, protect(command, volume.namespace, blocks))
 
 
-def finish_write(call: Call, command: BlockCommand, writer: access.Writer, blocks: Blocks) -> None:
+def finish_write(
+    call: Call, command: BlockCommand, writer: block_access.Writer, blocks: Blocks
+) -> None:
     writer.add(blocks)
     call.flush = command.fua
     call.drive.counted["write_commands"] += 1
@@ -74,7 +83,7 @@ def write_zeroes(call: Call) -> None:
         raise Refusal(Code.INVALID_PI)
     if format.pi_type and format.sts and command.stc:
         raise Refusal(Code.INVALID_FIELD)
-    writer = access.Writer(call, volume, command.slba, [command.count])
+    writer = block_access.Writer(call, volume, command.slba, [command.count])
     call.flush = command.fua
     # Blocks may be deallocated only where they then read as zeros.
     if command.deac and dlfeat & 0xF == 0b1001:
@@ -92,7 +101,7 @@ def write_zeroes(call: Call) -> None:
 
 def write_uncorrectable(call: Call) -> None:
     command = BlockCommand.from_bits(call.sqe)
-    writer = access.Writer(call, call.volume(command.nsid), command.slba, [command.count])
+    writer = block_access.Writer(call, call.volume(command.nsid), command.slba, [command.count])
     writer.fill(Extent(command.slba, command.count, UNCORRECTABLE))
 
 
@@ -105,7 +114,7 @@ def dataset_management(call: Call) -> None:
         return  # the other attributes are hints
     ranges = tuple(each for each in ranges if each.llb)
     for each in ranges:
-        access.check_writable(call, volume, each.slba, each.llb)
+        block_access.check_writable(call, volume, each.slba, each.llb)
     call.drive.flush_cache()
     for each in ranges:
         call.drive.media.erase(volume.namespace, each.slba, each.llb)
@@ -169,7 +178,7 @@ def protect(command: BlockCommand, namespace: Namespace, blocks: Blocks) -> Bloc
     _check_tags(command, format)
     if format.pi_type and command.prinfo & pi.PRACT:
         return Blocks(blocks.data, pi.generate(format, blocks, command.tags, command.lbat))
-    access.check_pi(namespace, command.slba, blocks, expectation(command))
+    block_access.check_pi(namespace, command.slba, blocks, expectation(command))
     return blocks
 
 
@@ -192,7 +201,7 @@ def _refuse_pract(command: BlockCommand, namespace: Namespace) -> None:
 def _stored(call: Call, command: BlockCommand, namespace: Namespace) -> Blocks:
     enforce(bounds_violations(namespace, command.slba, command.count))
     _check_tags(command, namespace.format)
-    blocks = access.read(call, namespace, command.slba, command.count, expectation(command))
+    blocks = block_access.read(call, namespace, command.slba, command.count, expectation(command))
     call.drive.counted["bytes_read"] += len(blocks.data)
     return blocks
 

@@ -1,18 +1,24 @@
-"""Copy. spec/rules.py says what is legal; here is what only the device can know."""
+"""Copy. protocol/copy_rules.py says what is legal; here is what only the device can know."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
-from nvmecopy.sim import access
-from nvmecopy.sim.call import Call, Refusal
-from nvmecopy.spec import pi
-from nvmecopy.spec.blocks import Blocks
-from nvmecopy.spec.copy import CROSS_FORMATS, Copy, SourceRange, decode_ranges, source_nsid
-from nvmecopy.spec.facts import Namespace
-from nvmecopy.spec.pairing import Handling, handling
-from nvmecopy.spec.rules import violations
-from nvmecopy.spec.status import Code
+from nvmecopy.protocol.commands.copy import (
+    CROSS_FORMATS,
+    Copy,
+    SourceRange,
+    decode_ranges,
+    source_nsid,
+)
+from nvmecopy.protocol.copy_rules import violations
+from nvmecopy.protocol.identify.facts import Namespace
+from nvmecopy.protocol.protection import pi
+from nvmecopy.protocol.protection.block_format import Blocks
+from nvmecopy.protocol.protection.compatibility import Handling, handling
+from nvmecopy.protocol.status import Code
+from nvmecopy.sim.commands import block_access
+from nvmecopy.sim.commands.context import Call, Refusal
 
 
 def copy(call: Call) -> None:
@@ -20,7 +26,7 @@ def copy(call: Call) -> None:
     ranges = decode_ranges(command, call.data, call.drive.settings.tag_order)
     failures = _check(call, command, ranges)
     volume = call.reachable(command.nsid)
-    writer = access.Writer(call, volume, command.sdlba, [source.count for source in ranges])
+    writer = block_access.Writer(call, volume, command.sdlba, [source.count for source in ranges])
     overtaking = False
     for fault in call.faults:
         if fault.kind == "status" and fault.range is not None:
@@ -88,11 +94,11 @@ def _fetch(
     if namespace.format.pi_type:
         stcr = command.stcr and namespace.stcr_supported  # else the bit is reserved
         expect = pi.Expectation(command.prinfor, stcr, source.tags, source.elbat, source.elbatm)
-    pieces = access.read_pieces(call, namespace, source.slba, source.count, expect)
+    pieces = block_access.read_pieces(call, namespace, source.slba, source.count, expect)
     mode = handling(namespace.format, destination.format, command.prinfow)
     if mode is Handling.NONE:
         return pieces
-    located = access.located(destination.format, pieces, offset)
+    located = block_access.located(destination.format, pieces, offset)
     return [_protect(command, mode, destination, *piece) for piece in located]
 
 
@@ -108,5 +114,5 @@ def _protect(
         checked = mode is Handling.REPLACE and bool(command.prinfor & pi.CHECK_GUARD)
         return Blocks(blocks.data, pi.generate(format, blocks, tags, command.lbat, checked=checked))
     expect = pi.Expectation(command.prinfow, command.stcw, tags, command.lbat, command.lbatm)
-    access.check_pi(destination, command.sdlba + offset, blocks, expect)
+    block_access.check_pi(destination, command.sdlba + offset, blocks, expect)
     return blocks

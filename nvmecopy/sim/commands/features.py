@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from nvmecopy.sim.call import Call, Refusal
-from nvmecopy.sim.volume import PERMANENT, PROTECTED, Volume
-from nvmecopy.spec.admin import Feature, GetFeatures, SetFeatures
-from nvmecopy.spec.copy import CROSS_FORMATS, format_mask
-from nvmecopy.spec.features import DULBE, HostBehavior
-from nvmecopy.spec.id_namespace import DULBE_SUPPORTED
-from nvmecopy.spec.queue import ALL_NAMESPACES
-from nvmecopy.spec.status import Code
+from nvmecopy.protocol.commands.admin import Feature, GetFeatures, SetFeatures
+from nvmecopy.protocol.commands.copy import CROSS_FORMATS, format_mask
+from nvmecopy.protocol.entries import ALL_NAMESPACES
+from nvmecopy.protocol.features import DULBE, HostBehavior
+from nvmecopy.protocol.identify.namespace import DULBE_SUPPORTED
+from nvmecopy.protocol.status import Code
+from nvmecopy.sim.commands.context import Call, Refusal
+from nvmecopy.sim.state.namespace import PERMANENT, PROTECTED, Volume
 
 _CURRENT, _DEFAULT, _SAVED, _CAPABILITIES = range(4)
 _PER_NAMESPACE, _CHANGEABLE = 2, 4  # among the capabilities
@@ -108,7 +108,7 @@ def _namespace_value(call: Call, volume: Volume, fid: int) -> int:
     if fid == Feature.NAMESPACE_WRITE_PROTECTION:
         return volume.write_protection
     if fid == Feature.RESERVATION_PERSISTENCE:
-        from nvmecopy.sim.reservations import Reservation
+        from nvmecopy.sim.state.reservations import Reservation
 
         return Reservation.load(call.drive, volume.nsid).persists
     return int(call.drive.get(f"features/{volume.nsid}", {}).get(_name(fid, 0)[0], 0))
@@ -124,7 +124,7 @@ def _set_for_namespace(call: Call, volume: Volume, fid: int, cdw11: int) -> None
         drive.put_volume(volume.replace(write_protection=value))
         call.flush = True
     elif fid == Feature.RESERVATION_PERSISTENCE:
-        from nvmecopy.sim.reservations import Reservation
+        from nvmecopy.sim.state.reservations import Reservation
 
         Reservation.load(drive, volume.nsid)._replace(persists=bool(value)).save(drive, volume.nsid)
     elif value & DULBE and not volume.identify.nsfeat & DULBE_SUPPORTED:

@@ -5,11 +5,9 @@ from __future__ import annotations
 import zlib
 from collections.abc import Callable, Mapping
 
-from nvmecopy.sim.call import Call, Refusal
-from nvmecopy.sim.capabilities import NAMESPACE_GRANULARITY
-from nvmecopy.sim.volume import SHORT_LIST, Volume
-from nvmecopy.spec.admin import COMMAND_SET_NAMES, Cns, Csi, Identify
-from nvmecopy.spec.id_namespace import (
+from nvmecopy.protocol.commands.admin import COMMAND_SET_NAMES, Cns, Csi, Identify
+from nvmecopy.protocol.entries import ALL_NAMESPACES
+from nvmecopy.protocol.identify.namespace import (
     MAX_LBA_FORMATS,
     NIDT_CSI,
     NIDT_NGUID,
@@ -17,8 +15,10 @@ from nvmecopy.spec.id_namespace import (
     encode_identifiers,
     encode_nsid_list,
 )
-from nvmecopy.spec.queue import ALL_NAMESPACES
-from nvmecopy.spec.status import Code
+from nvmecopy.protocol.status import Code
+from nvmecopy.sim.commands.capabilities import NAMESPACE_GRANULARITY
+from nvmecopy.sim.commands.context import Call, Refusal
+from nvmecopy.sim.state.namespace import SHORT_LIST, Volume
 
 _SIZE = 4096
 _GRANULE = 4096  # bytes, in which namespaces are best sized
@@ -104,7 +104,7 @@ def _independent_namespace(call: Call, command: Identify) -> bytes:
     volume = _find(call, command.nsid, call.drive.active)
     if volume is None:
         return b""
-    from nvmecopy.spec.management import IndependentNamespace
+    from nvmecopy.protocol.commands.management import IndependentNamespace
 
     own = volume.identify
     shared = own.nmic | (call.host.nqn is not None)
@@ -136,7 +136,7 @@ def _namespace_list(call: Call, command: Identify) -> bytes:
 
 
 def _controller_list(call: Call, command: Identify) -> bytes:
-    from nvmecopy.spec.management import encode_controller_list
+    from nvmecopy.protocol.commands.management import encode_controller_list
 
     if command.cns == Cns.NAMESPACE_CONTROLLERS:
         call.check_nsid(command.nsid)
@@ -146,7 +146,7 @@ def _controller_list(call: Call, command: Identify) -> bytes:
 
 
 def _granularity(call: Call, _: Identify) -> bytes:
-    from nvmecopy.spec.management import Granularity, GranularityList
+    from nvmecopy.protocol.commands.management import Granularity, GranularityList
 
     if not call.drive.controller.ctratt & NAMESPACE_GRANULARITY:
         raise Refusal(Code.INVALID_FIELD)

@@ -4,13 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from nvmecopy.sim.call import Call, Refusal
-from nvmecopy.sim.capabilities import ENDURANCE_GROUPS
-from nvmecopy.sim.commands.table import handler
-from nvmecopy.sim.drive import ERROR_ENTRIES, Drive
-from nvmecopy.sim.volume import pack, unpack
-from nvmecopy.spec.admin import Csi, GetLogPage
-from nvmecopy.spec.logs import (
+from nvmecopy.protocol.commands.admin import Csi, GetLogPage
+from nvmecopy.protocol.entries import ALL_NAMESPACES, Command
+from nvmecopy.protocol.logs import (
     DATA_UNIT,
     Effects,
     EnduranceGroupLog,
@@ -20,9 +16,13 @@ from nvmecopy.spec.logs import (
     SanitizeLog,
     SmartLog,
 )
-from nvmecopy.spec.opcodes import Admin, Io
-from nvmecopy.spec.queue import ALL_NAMESPACES, Command
-from nvmecopy.spec.status import Code, Status
+from nvmecopy.protocol.opcodes import Admin, Io
+from nvmecopy.protocol.status import Code, Status
+from nvmecopy.sim.commands.capabilities import ENDURANCE_GROUPS
+from nvmecopy.sim.commands.context import Call, Refusal
+from nvmecopy.sim.commands.dispatch import handler
+from nvmecopy.sim.state.namespace import pack, unpack
+from nvmecopy.sim.state.shared import ERROR_ENTRIES, Drive
 
 _GIGABYTE = 10**9
 _ROOM_TEMPERATURE = 298

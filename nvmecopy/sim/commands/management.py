@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from nvmecopy.sim.build import sized, zoned_identify
-from nvmecopy.sim.call import Call, Refusal
-from nvmecopy.sim.media import WRITTEN, Extent, filled
-from nvmecopy.sim.profile import Zones
-from nvmecopy.sim.volume import MAX_BLOCKS, SHORT_LIST, Volume
-from nvmecopy.spec import management as wire
-from nvmecopy.spec.admin import Csi, FormatNvm
-from nvmecopy.spec.errors import InputError
-from nvmecopy.spec.id_namespace import flbas
-from nvmecopy.spec.queue import ALL_NAMESPACES, Sqe
-from nvmecopy.spec.status import Code
+from nvmecopy.errors import InputError
+from nvmecopy.protocol.commands import management as wire
+from nvmecopy.protocol.commands.admin import Csi, FormatNvm
+from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
+from nvmecopy.protocol.identify.namespace import flbas
+from nvmecopy.protocol.status import Code
+from nvmecopy.sim.commands.context import Call, Refusal
+from nvmecopy.sim.profiles.model import Zones
+from nvmecopy.sim.profiles.populate import sized, zoned_identify
+from nvmecopy.sim.state.namespace import MAX_BLOCKS, SHORT_LIST, Volume
+from nvmecopy.sim.storage.media import WRITTEN, Extent, filled
 
 _MASK_IS_ALL_ONES = 1 << 1  # 16BPISTM, in PIC
 _PI_FIRST, _PI_LAST = 1 << 3, 1 << 4  # in DPC, after a bit for each type

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from nvmecopy.sim.call import Call, Refusal
-from nvmecopy.sim.reservations import Reservation
-from nvmecopy.spec import reservations as wire
-from nvmecopy.spec.status import Code
+from nvmecopy.protocol.commands import reservations as wire
+from nvmecopy.protocol.status import Code
+from nvmecopy.sim.commands.context import Call, Refusal
+from nvmecopy.sim.state.reservations import Reservation
 
 _NO_CONTROLLER = 0xFFFF
 _MOST_REGISTRANTS = 1024

@@ -5,17 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from itertools import islice
 
-from nvmecopy.sim import access
-from nvmecopy.sim.call import Call, Refusal, enforce
-from nvmecopy.sim.commands.blocks import finish_write, protect
-from nvmecopy.sim.commands.blocks import receive as receive_blocks
-from nvmecopy.sim.zones import ACTIVE, OPEN, ZoneTable
-from nvmecopy.spec import pi
-from nvmecopy.spec.blocks import BlockFormat, Blocks
-from nvmecopy.spec.io import ZoneAppend
-from nvmecopy.spec.rules import bounds_violations
-from nvmecopy.spec.status import Code
-from nvmecopy.spec.zones import (
+from nvmecopy.protocol.commands.io import ZoneAppend
+from nvmecopy.protocol.commands.zones import (
     Zone,
     ZoneAction,
     ZoneManagementReceive,
@@ -23,6 +14,15 @@ from nvmecopy.spec.zones import (
     ZoneReportHeader,
     ZoneState,
 )
+from nvmecopy.protocol.copy_rules import bounds_violations
+from nvmecopy.protocol.protection import pi
+from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
+from nvmecopy.protocol.status import Code
+from nvmecopy.sim.commands import block_access
+from nvmecopy.sim.commands.blocks import finish_write, protect
+from nvmecopy.sim.commands.blocks import receive as receive_blocks
+from nvmecopy.sim.commands.context import Call, Refusal, enforce
+from nvmecopy.sim.state.zones import ACTIVE, OPEN, ZoneTable
 
 # For each action: the states that Select All picks, and those that one named zone may be in.
 _TRANSITIONS: dict[int, tuple[tuple[int, ...], tuple[int, ...]]] = {
@@ -46,7 +46,7 @@ def append(call: Call) -> None:
     if state == ZoneState.FULL:
         raise Refusal(Code.ZONE_FULL)
     zones.check_write(command.slba + filled, command.count)
-    writer = access.Writer(call, volume, command.slba + filled, [command.count])
+    writer = block_access.Writer(call, volume, command.slba + filled, [command.count])
     blocks = protect(command, volume.namespace, blocks)
     if format.pi_type and command.piremap:
         blocks = _remap(format, blocks, filled)
@@ -70,7 +70,7 @@ def send(call: Call) -> None:
     if command.zsa not in _TRANSITIONS:
         raise Refusal(Code.INVALID_FIELD)
     selected, allowed = _TRANSITIONS[command.zsa]
-    access.check_writable(call, volume, 0, 0)
+    block_access.check_writable(call, volume, 0, 0)
     if command.select_all:
         indexes = [index for index, state in zones.used().items() if state in selected]
         if command.zsa == ZoneAction.OPEN:
@@ -81,7 +81,7 @@ def send(call: Call) -> None:
             raise Refusal(Code.INVALID_ZONE_TRANSITION)
     if command.zsa == ZoneAction.RESET:
         for index in indexes:
-            access.check_writable(call, volume, index * zones.size, zones.size)
+            block_access.check_writable(call, volume, index * zones.size, zones.size)
     call.drive.flush_cache()
     for index in indexes:
         _act(zones, index, command.zsa)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import sys
 
-from nvmecopy.spec.errors import TransportError, quote
+from nvmecopy.errors import TransportError
+from nvmecopy.text.wording import quote
 from nvmecopy.transport.base import Options, Transport
 
 __all__ = ["controller_nodes", "open_ioctl"]

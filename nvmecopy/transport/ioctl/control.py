@@ -6,7 +6,7 @@ import os
 from collections.abc import Collection
 from pathlib import Path
 
-from nvmecopy.spec.errors import TransportError
+from nvmecopy.errors import TransportError
 from nvmecopy.transport.ioctl import topology
 from nvmecopy.transport.ioctl.kernel import BLKFLSBUF, Kernel
 

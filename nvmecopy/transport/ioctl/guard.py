@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from nvmecopy.spec.errors import InputError, TransportError, quote
+from nvmecopy.errors import InputError, TransportError
+from nvmecopy.text.wording import quote
 from nvmecopy.transport.ioctl.kernel import Kernel, read_text
 from nvmecopy.transport.ioctl.topology import Node
 

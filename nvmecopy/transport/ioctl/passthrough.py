@@ -9,11 +9,11 @@ import threading
 from collections.abc import Collection
 from contextlib import AbstractContextManager, suppress
 
-from nvmecopy.spec.errors import InputError, TransportError
-from nvmecopy.spec.queue import ALL_NAMESPACES, Sqe
-from nvmecopy.spec.status import Status
+from nvmecopy.errors import InputError, TransportError
+from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
+from nvmecopy.protocol.status import Status
 from nvmecopy.transport.base import Options, Request, Response, Transport
-from nvmecopy.transport.ioctl import explain, topology
+from nvmecopy.transport.ioctl import errors, topology
 from nvmecopy.transport.ioctl.guard import Guard
 from nvmecopy.transport.ioctl.kernel import (
     NVME_IOCTL_ADMIN64_CMD,
@@ -49,13 +49,13 @@ class Passthrough(Transport):
         try:
             self._fd = self._open_for_commands(self._node)
         except OSError as error:
-            raise explain.open_error(device, error) from None
+            raise errors.open_error(device, error) from None
         self._opened = [self._fd]
         if not self._node.is_controller:
             self.nsid = kernel.ioctl(self._fd, NVME_IOCTL_ID)
             if self.nsid < 0:
                 self.close()
-                raise explain.open_error(device, OSError(-self.nsid, os.strerror(-self.nsid)))
+                raise errors.open_error(device, OSError(-self.nsid, os.strerror(-self.nsid)))
             self._routes[self.nsid] = self._fd
 
     def execute(self, request: Request) -> Response:
@@ -130,7 +130,7 @@ class Passthrough(Transport):
                 # A namespace that is attached again gets a new node.
                 with self._lock:
                     self._routes.clear()
-            raise explain.command_error(
+            raise errors.command_error(
                 self.name,
                 request,
                 -outcome,
@@ -139,7 +139,7 @@ class Passthrough(Transport):
             )
         status = Status.from_field(outcome)
         if status.code in _HOST_STATUSES:
-            raise explain.path_error(self.name, status.code)
+            raise errors.path_error(self.name, status.code)
         return status
 
     def _route(self, nsid: int) -> int:
@@ -154,13 +154,13 @@ class Passthrough(Transport):
 
     def _open_namespace(self, nsid: int) -> int:
         disks = topology.disks(self._kernel, self._node)
-        failure = explain.no_node(self.name, nsid, sorted(disks))
+        failure = errors.no_node(self.name, nsid, sorted(disks))
         for node in (disks[nsid].generic(), disks[nsid]) if nsid in disks else ():
             if node.number:
                 try:
                     return self._open_for_commands(node)
                 except OSError as error:
-                    failure = explain.open_error(self._kernel.dev / node.name, error)
+                    failure = errors.open_error(self._kernel.dev / node.name, error)
         raise failure
 
     def _open_for_commands(self, node: Node) -> int:

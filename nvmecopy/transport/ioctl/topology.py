@@ -7,7 +7,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from nvmecopy.spec.errors import InputError, TransportError, quote
+from nvmecopy.errors import InputError, TransportError
+from nvmecopy.text.wording import quote
 from nvmecopy.transport.ioctl.kernel import Kernel, read_text
 
 _CONTROLLER = re.compile(r"nvme(\d+)")

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from nvmecopy.spec.errors import InputError
-from nvmecopy.spec.fabrics import Subtype
+from nvmecopy.errors import InputError
+from nvmecopy.protocol.fabrics.commands import Subtype
 from nvmecopy.transport.base import Options, Transport
 from nvmecopy.transport.tcp.address import parse_url
 from nvmecopy.transport.tcp.controller import TcpTransport

@@ -10,9 +10,10 @@ from typing import NamedTuple
 from urllib.parse import quote as percent_encode
 from urllib.parse import unquote
 
-from nvmecopy.spec.errors import InputError, file_error, quote
-from nvmecopy.spec.fabrics import check_nqn
-from nvmecopy.spec.text.encoding import decode_text
+from nvmecopy.errors import InputError, file_error
+from nvmecopy.protocol.fabrics.commands import check_nqn
+from nvmecopy.text.encoding import decode_text
+from nvmecopy.text.wording import quote
 from nvmecopy.transport.base import Options
 
 HOSTNQN_FILE, HOSTID_FILE = "/etc/nvme/hostnqn", "/etc/nvme/hostid"  # nvme-cli's

@@ -10,10 +10,11 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from nvmecopy.spec import fabrics
-from nvmecopy.spec.admin import Cns, Feature, GetFeatures, Identify, SetFeatures
-from nvmecopy.spec.errors import InputError, TransportError
-from nvmecopy.spec.fabrics import (
+from nvmecopy.errors import InputError, TransportError
+from nvmecopy.protocol.commands.admin import Cns, Feature, GetFeatures, Identify, SetFeatures
+from nvmecopy.protocol.entries import Command, Sqe
+from nvmecopy.protocol.fabrics import commands
+from nvmecopy.protocol.fabrics.commands import (
     Capabilities,
     Configuration,
     Connect,
@@ -25,19 +26,18 @@ from nvmecopy.spec.fabrics import (
     PropertyGet,
     PropertySet,
 )
-from nvmecopy.spec.features import HostBehavior
-from nvmecopy.spec.id_controller import ELBAS, PAGE_SIZE, IdentifyController
-from nvmecopy.spec.id_namespace import decode_nsid_list
-from nvmecopy.spec.opcodes import Admin, opcode_name, sends_data
-from nvmecopy.spec.pdu import ADMIN_CAPSULE_DATA
-from nvmecopy.spec.queue import Command, Sqe
+from nvmecopy.protocol.fabrics.pdu import ADMIN_CAPSULE_DATA
+from nvmecopy.protocol.features import HostBehavior
+from nvmecopy.protocol.identify.controller import ELBAS, PAGE_SIZE, IdentifyController
+from nvmecopy.protocol.identify.namespace import decode_nsid_list
+from nvmecopy.protocol.opcodes import Admin, opcode_name, sends_data
 from nvmecopy.transport.base import Options, Request, Response, Transport
 from nvmecopy.transport.tcp.address import Address, host_identity
 from nvmecopy.transport.tcp.link import MOST_DATA, NO_SECURITY, open_link
 from nvmecopy.transport.tcp.queue import MOST_DEPTH, Queue
 
 if TYPE_CHECKING:
-    from nvmecopy.transport.tcp.local import LocalDisks
+    from nvmecopy.transport.tcp.local_guard import LocalDisks
 
 # Seconds. The first two are Linux's.
 IO_TIMEOUT, ADMIN_TIMEOUT, SETUP_TIMEOUT, SHUTDOWN_TIMEOUT = 30.0, 60.0, 10.0, 5.0
@@ -55,14 +55,14 @@ class TcpTransport(Transport):
     separate_metadata = False
 
     def __init__(self, address: Address, options: Options, name: str | None = None) -> None:
-        self._port = address.port or fabrics.IO_PORT
+        self._port = address.port or commands.IO_PORT
         self._address = address._replace(port=self._port)
         self.name = name or str(self._address)
         self.identity = host_identity(options)
         self._options = options._replace(timeout=min(options.timeout or 0, _LONGEST_TIMEOUT))
         self._setup_timeout = self._options.timeout or SETUP_TIMEOUT
         self._peer = address.host
-        self._cntlid = fabrics.DYNAMIC_CONTROLLER
+        self._cntlid = commands.DYNAMIC_CONTROLLER
         self._queues: list[Queue] = []  # by queue identifier
         self._in_capsule = 0  # on the I/O queue
         self._enabled: Configuration | None = None
@@ -84,10 +84,10 @@ class TcpTransport(Transport):
             )
         if len(sqe) != Sqe.SIZE:
             raise InputError(f"A command is {Sqe.SIZE} bytes, but this one is {len(sqe)}.")
-        if read_length if sends_data(fabrics.direction(sqe)) else data:
+        if read_length if sends_data(commands.direction(sqe)) else data:
             raise InputError(
                 f"{self.name}: over NVMe/TCP the opcode sets the direction, and {sqe[0]:02X}h "
-                f"{'sends' if sends_data(fabrics.direction(sqe)) else 'does not send'} data to "
+                f"{'sends' if sends_data(commands.direction(sqe)) else 'does not send'} data to "
                 "the controller. Check the opcode and the buffer."
             )
         if max(len(data), read_length) > MOST_DATA:
@@ -111,7 +111,7 @@ class TcpTransport(Transport):
     @cached_property
     def _local_disks(self) -> LocalDisks:
         from nvmecopy.transport.ioctl.kernel import Kernel
-        from nvmecopy.transport.tcp.local import LocalDisks
+        from nvmecopy.transport.tcp.local_guard import LocalDisks
 
         return LocalDisks(Kernel(), self._controller)
 
@@ -130,7 +130,7 @@ class TcpTransport(Transport):
         for queue in self._queues[1:]:
             queue.close(_CLOSED)
         self._require(PropertySet(ofst=Property.CC, value=enabled.replace(shn=1).bits))
-        self._await(lambda csts: csts.shst == fabrics.SHUTDOWN_COMPLETE, self._setup_timeout)
+        self._await(lambda csts: csts.shst == commands.SHUTDOWN_COMPLETE, self._setup_timeout)
 
     def _end(self, reason: str) -> None:
         self._ended.set()
@@ -138,8 +138,8 @@ class TcpTransport(Transport):
             queue.close(reason)
 
     def _start(self) -> None:
-        discovery = self._address.nqn == fabrics.DISCOVERY_NQN
-        self._cntlid = self._connect(fabrics.ADMIN_QUEUE_SIZE - 1, 0 if discovery else KATO)
+        discovery = self._address.nqn == commands.DISCOVERY_NQN
+        self._cntlid = self._connect(commands.ADMIN_QUEUE_SIZE - 1, 0 if discovery else KATO)
         cap = self._enable()
         if not discovery:
             threading.Thread(target=self._keep_alive, name="tcp-keep-alive", daemon=True).start()
@@ -177,10 +177,10 @@ class TcpTransport(Transport):
         response = queue.execute(bytes(command), bytes(data), 0, data.SIZE, self._setup_timeout)
         if not response.status.ok:
             raise TransportError(f"{self.name}: {self._refusal(response)}")
-        if response.dw0 & fabrics.ASCR:
+        if response.dw0 & commands.ASCR:
             message = f"the target requires authentication and then TLS. {NO_SECURITY}"
             raise TransportError(f"{self.name}: {message}")
-        if response.dw0 & fabrics.ATR:
+        if response.dw0 & commands.ATR:
             raise TransportError(f"{self.name}: {_AUTHENTICATION}")
         return response.dw0 & 0xFFFF
 
@@ -193,21 +193,21 @@ class TcpTransport(Transport):
                 f"the subsystem does not admit the host {self.identity.nqn}. Allow that NQN on the "
                 "target, or give another with --hostnqn."
             )
-        subnqn = fabrics.IN_CONNECT_DATA | fabrics.offset_of(ConnectData, "subnqn")
+        subnqn = commands.IN_CONNECT_DATA | commands.offset_of(ConnectData, "subnqn")
         if code == FabricsCode.INVALID_PARAMETERS and response.dw0 == subnqn:
-            if self._address.nqn == fabrics.DISCOVERY_NQN:
+            if self._address.nqn == commands.DISCOVERY_NQN:
                 return "this port has no discovery service. Try another port, or name the NQN."
             portal = self._address._replace(nqn="")
             return f"there is no such subsystem. 'nvmecopy discover {portal}' lists them."
         return (
-            f"Connect failed with {fabrics.describe_status(response.status)}, Dword 0 "
+            f"Connect failed with {commands.describe_status(response.status)}, Dword 0 "
             f"{response.dw0:#x}. Check the target's log."
         )
 
     def _enable(self) -> Capabilities:
         response = self._require(PropertyGet(ofst=Property.CAP, attrib=1))
         cap = Capabilities.from_bits((response.dw1 or 0) << 32 | response.dw0)
-        css = fabrics.ALL_COMMAND_SETS if cap.iocss else 0
+        css = commands.ALL_COMMAND_SETS if cap.iocss else 0
         enabled = Configuration(en=True, css=css, mps=cap.mpsmin, iosqes=6, iocqes=4)
         self._require(PropertySet(ofst=Property.CC, value=enabled.bits))
         self._await(lambda csts: csts.rdy, self._options.timeout or (cap.to + 1) / 2)
@@ -259,7 +259,7 @@ class TcpTransport(Transport):
         if response.status.code == FabricsCode.AUTHENTICATION_REQUIRED:
             raise TransportError(f"{self.name}: {_AUTHENTICATION}")
         if isinstance(command, FabricsCommand):
-            name = fabrics.FCTYPE_NAMES[command.fctype]
+            name = commands.FCTYPE_NAMES[command.fctype]
         else:
             name = opcode_name(command.opcode, admin=True)
         short = f"returned {len(response.data)} of {read} bytes"

@@ -5,10 +5,10 @@ from __future__ import annotations
 from contextlib import closing
 from typing import NamedTuple
 
-from nvmecopy.spec import fabrics
-from nvmecopy.spec.admin import GetLogPage
-from nvmecopy.spec.errors import DeviceError, TransportError
-from nvmecopy.spec.fabrics import DiscoveryEntry, DiscoveryHeader, Subtype
+from nvmecopy.errors import DeviceError, TransportError
+from nvmecopy.protocol.commands.admin import GetLogPage
+from nvmecopy.protocol.fabrics import commands
+from nvmecopy.protocol.fabrics.commands import DiscoveryEntry, DiscoveryHeader, Subtype
 from nvmecopy.transport.base import Options, Request, Transport
 from nvmecopy.transport.tcp.address import Address, is_host, is_port, parse_url
 from nvmecopy.transport.tcp.controller import TcpTransport
@@ -34,13 +34,13 @@ class Discovery(NamedTuple):
 
 def discover(url: str, options: Options) -> Discovery:
     """Without a port: the discovery port, and if nothing listens there, the I/O port."""
-    address = parse_url(url)._replace(nqn=fabrics.DISCOVERY_NQN)
+    address = parse_url(url)._replace(nqn=commands.DISCOVERY_NQN)
     if address.port is not None:
         return _ask(address, options)
     try:
-        return _ask(address._replace(port=fabrics.DISCOVERY_PORT), options)
+        return _ask(address._replace(port=commands.DISCOVERY_PORT), options)
     except Refused:
-        return _ask(address._replace(port=fabrics.IO_PORT), options)
+        return _ask(address._replace(port=commands.IO_PORT), options)
 
 
 def _ask(address: Address, options: Options) -> Discovery:
@@ -74,7 +74,7 @@ def _read_log(transport: Transport) -> tuple[DiscoveryHeader, tuple[DiscoveryEnt
 
 
 def _read(transport: Transport, offset: int, length: int) -> bytes:
-    command = GetLogPage(lid=fabrics.DISCOVERY_LOG, lpo=offset, numd=length // 4 - 1)
+    command = GetLogPage(lid=commands.DISCOVERY_LOG, lpo=offset, numd=length // 4 - 1)
     response = transport.execute(Request(bytes(command), admin=True, read_length=length))
     if not response.status.ok:
         message = f"{transport.name}: reading the discovery log failed with {response.status}."
@@ -87,7 +87,7 @@ def _read(transport: Transport, offset: int, length: int) -> bytes:
 
 def _url(entry: DiscoveryEntry, asked: str) -> str | None:
     host, port = entry.traddr.strip(), entry.trsvcid.strip()
-    if entry.trtype != fabrics.TCP or not is_host(host) or not is_port(port):
+    if entry.trtype != commands.TCP or not is_host(host) or not is_port(port):
         return None
     nqn = entry.subnqn.strip() if entry.subtype == Subtype.NVM else ""
     return str(Address(asked if host in _ANY_ADDRESS else host, int(port), nqn))

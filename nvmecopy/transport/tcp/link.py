@@ -6,8 +6,8 @@ import socket
 import time
 from typing import NamedTuple
 
-from nvmecopy.spec.errors import TransportError
-from nvmecopy.spec.pdu import (
+from nvmecopy.errors import TransportError
+from nvmecopy.protocol.fabrics.pdu import (
     LEAST_MAXH2CDATA,
     MOST_ALIGNMENT,
     Encoder,

@@ -15,9 +15,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 
-from nvmecopy.spec.errors import TransportError
-from nvmecopy.spec.fabrics import SGL_IN_CAPSULE, SGL_TRANSPORT, addressed
-from nvmecopy.spec.pdu import (
+from nvmecopy.errors import TransportError
+from nvmecopy.protocol.entries import Cqe
+from nvmecopy.protocol.fabrics.commands import SGL_IN_CAPSULE, SGL_TRANSPORT, addressed
+from nvmecopy.protocol.fabrics.pdu import (
     LAST_PDU,
     SUCCESS,
     Fes,
@@ -29,8 +30,7 @@ from nvmecopy.spec.pdu import (
     field_error,
     termination,
 )
-from nvmecopy.spec.queue import Cqe
-from nvmecopy.spec.status import Status
+from nvmecopy.protocol.status import Status
 from nvmecopy.transport.base import Response
 from nvmecopy.transport.tcp.link import RECEIVE_SIZE, Link, describe_termination
 

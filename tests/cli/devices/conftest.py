@@ -3,10 +3,10 @@ from contextlib import ExitStack
 
 import pytest
 
-from nvmecopy.cli.common import Session
-from nvmecopy.host.blockio import read_blocks
+from nvmecopy.cli.framework.session import Session
+from nvmecopy.host.blocks.io import read_blocks
 from nvmecopy.host.device import Device
-from nvmecopy.spec.opcodes import Admin
+from nvmecopy.protocol.opcodes import Admin
 
 
 class Bench:

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pytest
 
-from nvmecopy.cli.commands import blocks_options
-from nvmecopy.sim.faults import Fault
-from nvmecopy.spec.errors import TransportError
-from nvmecopy.spec.id_limits import NvmController
-from tests.transport.serving import serving
+from nvmecopy.cli.commands.blocks import runner
+from nvmecopy.errors import TransportError
+from nvmecopy.protocol.identify.controller import NvmController
+from nvmecopy.sim.faults.triggers import Fault
+from tests.transport.helpers import serving
 
 DATA = random.Random(1).randbytes(64 << 10)
 SMALL = """
@@ -312,7 +312,7 @@ def test_a_closed_pipe_does_not_stop_a_write_that_shows_its_commands(small, monk
     def closed(*_):
         raise BrokenPipeError
 
-    monkeypatch.setattr(blocks_options, "show_command", closed)
+    monkeypatch.setattr(runner, "show_command", closed)
     small.ok("write -V -d", save("in", DATA))
     assert small.blocks(1, 0, 128).data == DATA
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from nvmecopy.spec.status import Status
+from nvmecopy.protocol.status import Status
 
 FNA = 524
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from nvmecopy.host import protection
-from tests.support import capture
+from nvmecopy.host.blocks import pi_files
+from tests.helpers import capture
 
 CAPTURED = [("pi16-lba16", "-s 16", 512, 16), ("pi64-lba258", "-s 258 --guard 64", 4096, 258)]
 
@@ -15,7 +15,7 @@ CAPTURED = [("pi16-lba16", "-s 16", 512, 16), ("pi64-lba258", "-s 258 --guard 64
 @pytest.fixture(autouse=True)
 def _small_chunks(monkeypatch):
     """So that a few blocks already stream in several pieces."""
-    monkeypatch.setattr(protection, "_CHUNK", 1600)
+    monkeypatch.setattr(pi_files, "_CHUNK", 1600)
 
 
 def copy_capture(name):

@@ -6,7 +6,7 @@ import pytest
 
 from nvmecopy.cli.manual.files import completion_text
 from tests.cli.screen import CTRL_U, ENTER, TAB, Terminal
-from tests.support import require_tool
+from tests.helpers import require_tool
 
 # What is typed, and what Tab makes of its last word.
 CASES = {

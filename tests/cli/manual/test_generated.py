@@ -3,7 +3,7 @@ import subprocess
 import tomllib
 
 from nvmecopy.cli.manual.files import generated_files
-from tests.support import ROOT, require_tool
+from tests.helpers import ROOT, require_tool
 
 FOLDERS = ("completions", "man")
 

@@ -3,9 +3,9 @@ from pathlib import Path
 
 import pytest
 
+from nvmecopy.plan.formats.range_file import load_jobs
 from nvmecopy.plan.job import Destination, Job, Range
-from nvmecopy.plan.rangefile import load_jobs
-from tests.support import ROOT
+from tests.helpers import ROOT
 
 
 def block(nsid, lba):

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from nvmecopy.cli.output import Output
+from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.shell.script import Script, run_script
 from nvmecopy.cli.shell.state import Shell
 from nvmecopy.host import device as host

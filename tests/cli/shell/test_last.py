@@ -1,7 +1,7 @@
 import pytest
 
 from nvmecopy.cli.main import run
-from nvmecopy.cli.output import Output
+from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.shell.lines import Step, run_step
 from nvmecopy.cli.shell.state import Shell
 from nvmecopy.transport.base import Options

@@ -7,8 +7,8 @@ import pytest
 from nvmecopy.cli.main import COMMANDS
 from nvmecopy.cli.shell.lines import arguments, entry_steps, script_steps
 from nvmecopy.cli.shell.registry import OWN, registry
-from nvmecopy.spec.errors import InputError
-from tests.support import CAPTURES
+from nvmecopy.errors import InputError
+from tests.helpers import CAPTURES
 
 SHELL = [sys.executable, "-m", "nvmecopy", "shell"]
 

@@ -3,9 +3,9 @@
 import signal
 import sys
 
-from nvmecopy.sim.faults import Fault
+from nvmecopy.sim.faults.triggers import Fault
 from tests.cli.screen import CTRL_C, CTRL_D, CTRL_L, CTRL_R, CTRL_U, ENTER, RIGHT, TAB, UP, Terminal
-from tests.transport.serving import serving
+from tests.transport.helpers import serving
 
 # A Copy to LBA 10001 of namespace 1, as xxd shows it. One row alone would be a completion.
 DUMP = [

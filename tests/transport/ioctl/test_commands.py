@@ -9,10 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from nvmecopy.spec.admin import SetFeatures
-from nvmecopy.spec.errors import InputError, TransportError
-from nvmecopy.spec.io import Read, Write
-from nvmecopy.spec.status import Status
+from nvmecopy.errors import InputError, TransportError
+from nvmecopy.protocol.commands.admin import SetFeatures
+from nvmecopy.protocol.commands.io import Read, Write
+from nvmecopy.protocol.status import Status
 from nvmecopy.transport.base import Request
 from nvmecopy.transport.ioctl.kernel import Kernel
 

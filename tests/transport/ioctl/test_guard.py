@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from nvmecopy.spec.errors import InputError
+from nvmecopy.errors import InputError
 
 MOUNTS = "proc/self/mountinfo"
 NVMET = "sys/kernel/config/nvmet/subsystems/nqn.test/namespaces/1"

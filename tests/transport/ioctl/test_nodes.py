@@ -4,8 +4,8 @@ import os
 
 import pytest
 
-from nvmecopy.spec.errors import InputError, TransportError
-from nvmecopy.spec.io import Flush
+from nvmecopy.errors import InputError, TransportError
+from nvmecopy.protocol.commands.io import Flush
 from nvmecopy.transport.base import Options, Request
 from nvmecopy.transport.ioctl import open_ioctl, topology
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nvmecopy.spec.errors import InputError
+from nvmecopy.errors import InputError
 from nvmecopy.transport.base import Options
 from nvmecopy.transport.tcp import address
 from nvmecopy.transport.tcp.address import Address, host_identity, parse_url

@@ -4,8 +4,8 @@ import socket
 
 import pytest
 
-from nvmecopy.spec.pdu import PduType
-from tests.transport.serving import serving
+from nvmecopy.protocol.fabrics.pdu import PduType
+from tests.transport.helpers import serving
 from tests.transport.sockets import Proxy
 
 DIGESTS = "--hdr-digest --data-digest"

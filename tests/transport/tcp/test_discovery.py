@@ -5,8 +5,8 @@ import struct
 
 import pytest
 
-from nvmecopy.spec import fabrics
-from tests.transport.tcp.scripted import Scripted, c2h, response
+from nvmecopy.protocol.fabrics import commands
+from tests.transport.tcp.helpers import Scripted, c2h, response
 
 
 def entry(nqn, address="192.0.2.7", port="4420", *, trtype=3, subtype=2, treq=0):
@@ -39,7 +39,7 @@ def test_every_kind_of_entry_is_listed_as_text(nvmecopy):
         entry("nqn.b", "2001:db8::1", treq=1),
         entry("nqn.c", "0.0.0.0"),
         entry("nqn.d", trtype=1),
-        entry(fabrics.DISCOVERY_NQN, port="8009", subtype=1),
+        entry(commands.DISCOVERY_NQN, port="8009", subtype=1),
         entry("a;b $(c)\x1b"),
         entry("x\ny\x1b", "$(c)"),
     ]
@@ -79,8 +79,8 @@ def closed_port():
 
 def test_without_a_port_the_io_port_is_tried_second(nvmecopy, monkeypatch, closed_port):
     with listing(log(entry("nqn.a"))) as target:
-        monkeypatch.setattr(fabrics, "DISCOVERY_PORT", closed_port)
-        monkeypatch.setattr(fabrics, "IO_PORT", target.port)
+        monkeypatch.setattr(commands, "DISCOVERY_PORT", closed_port)
+        monkeypatch.setattr(commands, "IO_PORT", target.port)
         found = nvmecopy("discover tcp://127.0.0.1 -o json").json
     assert found["device"] == f"tcp://127.0.0.1:{target.port}"
 

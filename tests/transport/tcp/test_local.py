@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from nvmecopy.spec.errors import InputError
-from nvmecopy.spec.id_controller import IdentifyController
+from nvmecopy.errors import InputError
+from nvmecopy.protocol.identify.controller import IdentifyController
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's sysfs")
 
@@ -23,7 +23,7 @@ def linux(tmp_path):
 
 
 def claim(linux, nqn, serial, nsid, force=False):
-    from nvmecopy.transport.tcp.local import LocalDisks
+    from nvmecopy.transport.tcp.local_guard import LocalDisks
 
     with LocalDisks(linux, IdentifyController(subnqn=nqn, sn=serial)).claim([], [nsid], force):
         pass

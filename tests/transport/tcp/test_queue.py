@@ -10,11 +10,11 @@ from contextlib import closing, contextmanager, suppress
 
 import pytest
 
-from nvmecopy.spec.errors import InputError, TransportError
+from nvmecopy.errors import InputError, TransportError
 from nvmecopy.transport.base import Options, Request
 from nvmecopy.transport.tcp import controller, open_tcp
 from tests.transport.sockets import until
-from tests.transport.tcp.scripted import Scripted, c2h, r2t, read_pdu, response
+from tests.transport.tcp.helpers import Scripted, c2h, r2t, read_pdu, response
 
 PAYLOAD = bytes(range(251)) * 41  # no piece equals another
 READ = Request(b"\x02" + bytes(63), read_length=512)

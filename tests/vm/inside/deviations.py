@@ -2,8 +2,8 @@
 
 from itertools import pairwise
 
-from nvmecopy.spec.copy import Copy
-from nvmecopy.spec.io import Compare
+from nvmecopy.protocol.commands.copy import Copy
+from nvmecopy.protocol.commands.io import Compare
 
 
 def _is_cross(trial):

@@ -9,10 +9,10 @@ import sys
 from collections import Counter
 
 from nvmecopy.host.device import Device
-from nvmecopy.spec.blocks import Blocks, interleave
-from nvmecopy.spec.copy import Copy
-from nvmecopy.spec.io import Read, Write
-from nvmecopy.spec.pi import generate
+from nvmecopy.protocol.commands.copy import Copy
+from nvmecopy.protocol.commands.io import Read, Write
+from nvmecopy.protocol.protection.block_format import Blocks, interleave
+from nvmecopy.protocol.protection.pi import generate
 from nvmecopy.transport.base import Request
 from tests.vm.inside.deviations import DEVIATIONS
 from tests.vm.inside.trials import APP_TAG, SEEDED, Trials, first_tag

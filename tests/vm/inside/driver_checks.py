@@ -9,10 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
-from nvmecopy.spec.admin import Identify
-from nvmecopy.spec.copy import Copy, SourceRange
-from nvmecopy.spec.errors import InputError, TransportError
-from nvmecopy.spec.io import Flush, Read, Write, ZoneAppend
+from nvmecopy.errors import InputError, TransportError
+from nvmecopy.protocol.commands.admin import Identify
+from nvmecopy.protocol.commands.copy import Copy, SourceRange
+from nvmecopy.protocol.commands.io import Flush, Read, Write, ZoneAppend
 from nvmecopy.transport.base import Options, Request
 from nvmecopy.transport.ioctl import controller_nodes, open_ioctl
 

@@ -4,24 +4,24 @@ import hashlib
 import os
 import sys
 
-from nvmecopy.host import blockio
+from nvmecopy.host.blocks import io
 from nvmecopy.host.device import Device
-from nvmecopy.spec.blocks import Blocks
-from nvmecopy.spec.io import Write
+from nvmecopy.protocol.commands.io import Write
+from nvmecopy.protocol.protection.block_format import Blocks
 
 
 def fill(device, namespace):
-    format, most = namespace.format, blockio.blocks_per_command(device, namespace)
-    for write in blockio.split(namespace, Write(), namespace.size, most):
+    format, most = namespace.format, io.blocks_per_command(device, namespace)
+    for write in io.split(namespace, Write(), namespace.size, most):
         sizes = (format.data_size, format.metadata_size)
         noise = Blocks(*(os.urandom(write.count * size) for size in sizes))
-        blockio.transfer(device, namespace, write, noise)
+        io.transfer(device, namespace, write, noise)
 
 
 def digest(device, namespace, slba, count):
     total = hashlib.sha256()
     for start, end in ((0, slba), (slba + count, namespace.size)):
-        for part in blockio.read_blocks(device, namespace, start, end - start):
+        for part in io.read_blocks(device, namespace, start, end - start):
             total.update(part)
     print(namespace.nsid, total.hexdigest())
 

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from nvmecopy.spec.blocks import BlockFormat, Blocks
-from nvmecopy.spec.copy import Copy, descriptor_layout
-from nvmecopy.spec.io import BlockCommand, Compare, Read, Verify, Write, WriteZeroes
-from nvmecopy.spec.pairing import incompatibility
-from nvmecopy.spec.pi import CHECK_APP, CHECK_GUARD, CHECK_REF, PRACT
+from nvmecopy.protocol.commands.copy import Copy, descriptor_layout
+from nvmecopy.protocol.commands.io import BlockCommand, Compare, Read, Verify, Write, WriteZeroes
+from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
+from nvmecopy.protocol.protection.compatibility import incompatibility
+from nvmecopy.protocol.protection.pi import CHECK_APP, CHECK_GUARD, CHECK_REF, PRACT
 
 SEEDED = 96  # blocks with known content: sources below 48, destinations from 56 on
 APP_TAG = 0x1234

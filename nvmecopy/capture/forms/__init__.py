@@ -1,0 +1,1 @@
+"""Readers for the lines that kernels and tools print, one module for each program."""

@@ -1,0 +1,185 @@
+"""Linux's tracepoints (drivers/nvme/{host,target}/trace.h) and error messages (host/core.c)."""
+
+from __future__ import annotations
+
+import re
+
+from nvmecopy.capture.exchange import CODE, DNR, MORE, Exchange, put_flags
+from nvmecopy.capture.layouts import command_layout
+from nvmecopy.capture.matcher import Pairing
+from nvmecopy.errors import InputError
+from nvmecopy.protocol.commands.io import MAX_BLOCKS, Read
+from nvmecopy.protocol.entries import Cqe, Sqe
+from nvmecopy.protocol.fabrics.commands import FabricsCommand, Fctype
+from nvmecopy.protocol.opcodes import FABRICS, Admin, Io
+from nvmecopy.protocol.status import Status
+from nvmecopy.protocol.wire import Field
+from nvmecopy.text.wording import quote
+
+_EVENT = re.compile(
+    r"\b(?:(nvme_setup_(?:admin_|nvm_)?cmd|nvmet_req_init)|nvme_complete_rq|nvmet_req_complete):"
+    r"\s*(?:(nvmet?[\d_]{0,9}):)?"
+)
+_TIME = re.compile(r"(?<![\d.])(\d{1,12}\.\d{3,9})[:\]]")
+_VALUE = re.compile(r"\b(\w{1,20})=(0x[0-9a-f]{1,16}|\d{1,20})\b")
+_DISK = re.compile(r"\bdisk=([\w/.:-]{1,64})")
+_COMMAND = re.compile(r"\bcmd=\(\s*(\w{1,48}),?(.*)\)")
+_BYTES = re.compile(r"\b(?:cdw10|spe?cific)=(?!0x)(.*)")
+_MESSAGE = re.compile(
+    r"\b(nvme\d{1,9}(?:c\d{1,9})?(n\d{1,9})?): [^:()]{0,48}\(0x([0-9a-f]{1,2})\)"
+    r"(?:\s+@\s+lba\s+(\d{1,20}),\s+(\d{1,10})\s+blocks)?,.{0,99}?"
+    r"\(sct\s+0x([0-7])\s+/\s+sc\s+0x([0-9a-f]{1,2})\)(.*)"
+)
+_SPECIFIC = Field("Command Dwords 10 to 15", [(10 * 32, 6 * 32)])
+
+# The kernel's names for opcodes, where they are not ours.
+_OPCODES: dict[str, int] = {
+    **{f"nvme_cmd_{op.name.lower()}": op for op in Io},
+    **{f"nvme_admin_{op.name.lower()}": op for op in Admin},
+    "nvme_cmd_write_uncor": Io.WRITE_UNCORRECTABLE,
+    "nvme_cmd_dsm": Io.DATASET_MANAGEMENT,
+    "nvme_cmd_resv_register": Io.RESERVATION_REGISTER,
+    "nvme_cmd_resv_report": Io.RESERVATION_REPORT,
+    "nvme_cmd_resv_acquire": Io.RESERVATION_ACQUIRE,
+    "nvme_cmd_resv_release": Io.RESERVATION_RELEASE,
+    "nvme_cmd_io_mgmt_recv": Io.IO_MANAGEMENT_RECEIVE,
+    "nvme_cmd_zone_mgmt_send": Io.ZONE_MANAGEMENT_SEND,
+    "nvme_cmd_zone_mgmt_recv": Io.ZONE_MANAGEMENT_RECEIVE,
+    "nvme_admin_delete_sq": Admin.DELETE_IO_SQ,
+    "nvme_admin_create_sq": Admin.CREATE_IO_SQ,
+    "nvme_admin_delete_cq": Admin.DELETE_IO_CQ,
+    "nvme_admin_create_cq": Admin.CREATE_IO_CQ,
+    "nvme_admin_abort_cmd": Admin.ABORT,
+    "nvme_admin_async_event": Admin.ASYNCHRONOUS_EVENT_REQUEST,
+    "nvme_admin_ns_mgmt": Admin.NAMESPACE_MANAGEMENT,
+    "nvme_admin_activate_fw": Admin.FIRMWARE_COMMIT,
+    "nvme_admin_download_fw": Admin.FIRMWARE_IMAGE_DOWNLOAD,
+    "nvme_admin_dev_self_test": Admin.DEVICE_SELF_TEST,
+    "nvme_admin_ns_attach": Admin.NAMESPACE_ATTACHMENT,
+    "nvme_admin_directive_recv": Admin.DIRECTIVE_RECEIVE,
+    "nvme_admin_virtual_mgmt": Admin.VIRTUALIZATION_MANAGEMENT,
+    "nvme_admin_nvme_mi_send": Admin.MI_SEND,
+    "nvme_admin_nvme_mi_recv": Admin.MI_RECEIVE,
+    "nvme_admin_dbbuf": Admin.DOORBELL_BUFFER_CONFIG,
+    "nvme_admin_security_recv": Admin.SECURITY_RECEIVE,
+    "nvme_admin_sanitize_nvm": Admin.SANITIZE,
+}
+_FCTYPES: dict[str, int] = {
+    **{f"nvme_fabrics_type_{kind.name.lower()}": kind for kind in Fctype},
+    "nvme_fabrics_type_auth_send": Fctype.AUTHENTICATION_SEND,
+    "nvme_fabrics_type_auth_receive": Fctype.AUTHENTICATION_RECEIVE,
+}
+# The kernel's names for fields, where they are not ours or cover more than ours.
+_FIELDS = {
+    "len": Read.FIELDS["nlb"],
+    "ctrl": Field("Control", [(12 * 32 + 16, 16)]),
+    "dsmgmt": Sqe.FIELDS["cdw13"],
+    "reftag": Sqe.FIELDS["cdw14"],
+    "attributes": Sqe.FIELDS["cdw11"],
+    "nr": Sqe.FIELDS["cdw10"],
+}
+_RENAMED = {"ctrlid": "cntid", "all": "select_all", "pr": "partial"}
+
+
+def is_cut_event(line: str) -> bool:
+    """Whether a trace event starts here and lacks its end, as when mail has wrapped it."""
+    event = _EVENT.search(line)
+    return bool(event and not (_COMMAND.search(line) if event[1] else "status=" in line))
+
+
+def read_event(line: str, number: int, pairing: Pairing) -> Exchange | None:
+    event = _EVENT.search(line)
+    if not event:
+        return None
+    head, _, tail = line[event.end() :].partition("cmd=(")
+    values = _values(head)
+    command = _COMMAND.match("cmd=(" + tail)
+    if "cmdid" not in values or not (command if event[1] else "status" in values):
+        wanted = "cmdid= and cmd=(...)" if event[1] else "cmdid= and status="
+        raise InputError(f"this trace event is cut short. Expected {wanted}.")
+    exchange = Exchange("ftrace")
+    exchange.line, exchange.scope = number, event[2]
+    exchange.qid = values.get("qid", 0 if event[1] == "nvme_setup_admin_cmd" else None)
+    disk, time = _DISK.search(head), _TIME.search(line, 0, event.start())
+    exchange.device = disk[1] if disk else event[2]
+    exchange.time = float(time[1]) if time else None
+    key = (event[2], exchange.qid, values["cmdid"])
+    if command:
+        _read_command(exchange, values, command[1], command[2])
+        pairing.submit(key, exchange)
+        return exchange
+    exchange.cqe.put(Cqe, cid=values["cmdid"], sf=values["status"])
+    if "res" in values:
+        exchange.cqe.put(Cqe, dw0=values["res"] & 0xFFFF_FFFF, dw1=values["res"] >> 32)
+    # The target has no controller yet when a Connect arrives.
+    keys = [key, *((name, *key[1:]) for name in ("nvmet0", "nvmet_") if "nvmet_" in event[0])]
+    return pairing.complete(next((k for k in keys if pairing.get(k)), key), exchange)
+
+
+def _values(text: str) -> dict[str, int]:
+    return {name: int(v, 16 if "x" in v else 10) for name, v in _VALUE.findall(text)}
+
+
+def _read_command(exchange: Exchange, values: dict[str, int], name: str, arguments: str) -> None:
+    sqe = exchange.sqe
+    if name in _FCTYPES:
+        sqe.put(FabricsCommand, opcode=FABRICS, fctype=_FCTYPES[name])
+    elif name in _OPCODES or re.fullmatch("0x[0-9a-f]{1,2}", name):
+        sqe.put(Sqe, opcode=_OPCODES[name] if name in _OPCODES else int(name, 16))
+        if "nsid" in values:
+            sqe.put(Sqe, nsid=values["nsid"])
+    else:
+        raise InputError(f"the command {quote(name)} in this trace event is unknown to nvmecopy.")
+    if exchange.qid is not None or "_" in name:
+        exchange.admin = name.startswith("nvme_admin") or exchange.qid == 0
+    sqe.put(Sqe, cid=values["cmdid"])
+    if "meta" in values:
+        sqe.put(Sqe, mptr=values["meta"])
+    if "flags" in values:
+        put_flags(sqe, values["flags"])
+    if raw := _BYTES.search(arguments):
+        words = raw[1].split()
+        sound = [word for word in words if re.fullmatch("[0-9a-f]{2}", word)]
+        if not len(words) == len(sound) == _SPECIFIC.width // 8:
+            raise InputError(f"expected 24 bytes after cdw10=, found {len(sound)}.")
+        sqe.put_field(_SPECIFIC, int.from_bytes(bytes.fromhex("".join(sound)), "little"))
+    else:
+        _read_named(exchange, _values(arguments))
+
+
+def _read_named(exchange: Exchange, arguments: dict[str, int]) -> None:
+    layout, others = command_layout(exchange.sqe.value, bool(exchange.admin)), []
+    for name, value in arguments.items():
+        field = _FIELDS.get(name) or layout.FIELDS.get(_RENAMED.get(name, name))
+        if field and field.mask & _SPECIFIC.mask and not value >> field.width:
+            exchange.sqe.put_field(field, value)
+        else:
+            others.append(f"{name} {value}")
+    if others:
+        exchange.note(f"The trace also says: {', '.join(others)}.")
+
+
+def read_message(line: str, number: int, pairing: Pairing) -> Exchange | None:
+    """The names in these messages depend on the kernel's build, so only the numbers are read."""
+    found = _MESSAGE.search(line)
+    if not found:
+        return None
+    device, namespace, opcode, slba, count, sct, sc, rest = found.groups()
+    exchange = Exchange("dmesg")
+    exchange.line, exchange.device, exchange.admin = number, device, not namespace
+    time = _TIME.search(line, 0, found.start())
+    exchange.time = float(time[1]) if time else None
+    exchange.sqe.put(Sqe, opcode=int(opcode, 16))
+    status = Status(int(sct) << 8 | int(sc, 16), "dnr" in rest, "more" in rest)
+    exchange.put_status(status, CODE | DNR | MORE)
+    # The extent is the block layer's, which only these commands take over as it is.
+    extent = exchange.opcode in (Io.READ, Io.WRITE, Io.WRITE_ZEROES, Io.ZONE_APPEND)
+    if slba and extent and 0 < int(count) <= MAX_BLOCKS:
+        exchange.sqe.put(Read, slba=int(slba), nlb=int(count) - 1)
+    dwords = {name: v for name, v in _values(rest).items() if re.fullmatch("cdw1[0-5]", name)}
+    if "cdw15" in dwords and dwords["cdw15"] == dwords.get("cdw14"):
+        del dwords["cdw15"]
+        exchange.note("Before Linux 6.16, cdw15= repeats CDW14, so CDW15 is taken as unknown.")
+    exchange.sqe.put(Sqe, **dwords)
+    pairing.add(exchange)
+    return exchange

@@ -1,0 +1,84 @@
+"""The log that `copy --trace` writes: a header, then one line for each command.
+
+    # nvmecopy trace 1 tag-order=big
+    io sqe=<128 digits> length=64 data=<hex> status=0x4183 dw0=0x00000000
+
+`data` leaves out its trailing zeros, and users' blocks are not logged at all. A command that got no
+completion ends in `status=none`, so a line that was cut short never reads as a whole one.
+"""
+
+from __future__ import annotations
+
+import re
+
+from nvmecopy.capture.exchange import Exchange, submitted
+from nvmecopy.capture.layouts import data_matters
+from nvmecopy.errors import InputError
+from nvmecopy.protocol.commands.copy import TagOrder
+from nvmecopy.protocol.entries import Cqe
+from nvmecopy.protocol.status import Status
+
+VERSION = 1
+_MOST_DATA = 1 << 16
+
+_HEADER = re.compile(r"# ?nvmecopy trace (\d{1,9})\b(?:\s+tag-order=(big|little))?")
+_START = re.compile(r"\b(?:io|admin)\s+sqe=")
+_ENTRY = re.compile(
+    r"(io|admin)\s+sqe=([0-9a-f]{128})\s+length=(\d{1,10})(?:\s+data=((?:[0-9a-f]{2})+))?"
+    r"\s+status=(?:none|0x([0-9a-f]{4})\s+dw0=0x([0-9a-f]{8}))\b"
+)
+
+
+def header(tag_order: TagOrder = "big") -> str:
+    return f"# nvmecopy trace {VERSION} tag-order={tag_order}\n"
+
+
+def entry(
+    sqe: bytes, admin: bool, data: bytes = b"", status: Status | None = None, dw0: int = 0
+) -> str:
+    """The line for one command. `data` is what it sent, or else what it returned."""
+    words = ["admin" if admin else "io", f"sqe={sqe.hex()}", f"length={len(data)}"]
+    if 0 < len(data) <= _MOST_DATA and data_matters(sqe[0], admin):
+        words.append("data=" + (data.rstrip(b"\0").hex() or "00"))
+    ending = "status=none" if status is None else f"status={status.field:#06x} dw0={dw0:#010x}"
+    return " ".join([*words, ending]) + "\n"
+
+
+class TraceReader:
+    def __init__(self) -> None:
+        self._tag_order: str | None = None
+
+    def read_header(self, line: str) -> bool:
+        """`line` is in lower case, as for `read`."""
+        found = _HEADER.search(line)
+        if found and int(found[1]) != VERSION:
+            raise InputError(
+                f"this trace has format version {found[1]}, and this nvmecopy reads version "
+                f"{VERSION}. Use the nvmecopy that wrote it."
+            )
+        if found:
+            self._tag_order = found[2]
+        return bool(found)
+
+    def read(self, line: str) -> Exchange | None:
+        start = _START.search(line)
+        if not start:
+            return None
+        found = _ENTRY.match(line, start.start())
+        data = bytes.fromhex(found[4] or "") if found else b""
+        if not found or (data and not len(data) <= int(found[3]) <= _MOST_DATA):
+            raise InputError(
+                "this line of the trace is cut short or damaged. Expected sqe= with 64 bytes, "
+                "length=, any data=, and status= at the end."
+            )
+        exchange = Exchange("trace", submitted(bytes.fromhex(found[2])))
+        exchange.admin, exchange.tag_order = found[1] == "admin", self._tag_order
+        exchange.data_length = int(found[3])
+        if data:
+            exchange.data = data.ljust(exchange.data_length, b"\0")
+        if found[5]:
+            exchange.put_status(Status.from_field(int(found[5], 16)))
+            exchange.cqe.put(Cqe, dw0=int(found[6], 16))
+        else:
+            exchange.note("The command got no completion, so it may or may not have been done.")
+        return exchange

@@ -1,0 +1,1 @@
+"""Hexadecimal dumps: from rows of text to bytes, and from bytes to a structure."""

@@ -1,0 +1,293 @@
+"""Plain bytes to exchanges: by the kind that the user names, or else by their size and look."""
+
+from __future__ import annotations
+
+from nvmecopy.capture.exchange import Bits, Exchange
+from nvmecopy.capture.identify_cache import Settings
+from nvmecopy.capture.layouts import KINDS, STRUCTURES, data_matters
+from nvmecopy.capture.matcher import Pairing
+from nvmecopy.errors import InputError
+from nvmecopy.protocol.commands.copy import (
+    MAX_RANGES,
+    Copy,
+    SourceRange,
+    WideSourceRange,
+    descriptor_layout,
+)
+from nvmecopy.protocol.entries import ALL_NAMESPACES, Cqe, Sqe
+from nvmecopy.protocol.identify.controller import IdentifyController
+from nvmecopy.protocol.identify.namespace import IdentifyNamespace, NvmNamespace, ZonedNamespace
+from nvmecopy.protocol.opcodes import Io
+from nvmecopy.text.wording import plural
+
+_PAGE = IdentifyController.SIZE
+_OPTIONS = SourceRange.FIELDS["sopts"].mask
+_NAME_IT = "or say what it is, as in 'nvmecopy decode ranges'."
+
+
+def expected_size(kind: str | None, pairing: Pairing) -> int | None:
+    """Of a dump that cannot say where it ends."""
+    if kind in STRUCTURES:
+        return STRUCTURES[kind].SIZE
+    waiting = _awaiting_data(pairing)
+    return waiting.data_length if waiting else {"sqe": Sqe.SIZE}.get(kind or "")
+
+
+def doubt(raw: bytes, kind: str | None, pairing: Pairing) -> int:
+    """Larger for bytes that make less sense. It chooses between the orders of a dump."""
+    if len(raw) == _PAGE and kind not in ("sqe", "cqe", "ranges", "pi"):
+        return int(recognise(raw) is None)
+    if len(raw) == Cqe.SIZE or (kind == "cqe" and len(raw) > Cqe.SIZE):
+        cqe = Cqe.decode(raw[: Cqe.SIZE])
+        return (cqe.sqid > 0xFF) + (cqe.status.name == "Reserved") + bool(cqe.status.crd)
+    if len(raw) < SourceRange.SIZE or kind == "pi":
+        return 0
+    if kind == "ranges" or not any(raw[:8]) or len(raw) < Sqe.SIZE or _awaiting_data(pairing):
+        source = SourceRange.decode(raw[: SourceRange.SIZE])
+        small = (source.snsid <= 0xFF) + (source.slba < 1 << 40) + (source.nlb <= 0xFF)
+        return 3 - small + bool(source.reserved & ~_OPTIONS & (1 << 24 * 8) - 1)
+    sqe = Sqe.decode(raw[: Sqe.SIZE])
+    return (0xFF < sqe.nsid < ALL_NAMESPACES) + bool(sqe.reserved)
+
+
+def recognise(raw: bytes) -> str | None:
+    """Which Identify structure 4096 bytes are, if they show it."""
+    controller, namespace = IdentifyController.decode(raw), IdentifyNamespace.decode(raw)
+    if controller.mn.isprintable() and len(controller.mn) == 40 and controller.mn.isascii():
+        return "id-ctrl" if controller.sqes & 15 == 6 or controller.subnqn[:4] == "nqn." else None
+    if (
+        0 < namespace.ncap <= namespace.nsze
+        and 9 <= namespace.lbafs[namespace.format_index].ds < 25
+    ):
+        return "id-ns"
+    zoned, nvm = ZonedNamespace.decode(raw), NvmNamespace.decode(raw)
+    if zoned.bits >> 2816 * 8 and not any(raw[64:2816]):
+        return "zns-id-ns"
+    if nvm.bits and not nvm.reserved and not any(f.reserved for f in nvm.elbafs):
+        return (
+            "nvm-id-ns"
+            if _descriptor_size(raw) is None or (not any(raw[16:24]) and not raw[8])
+            else None
+        )
+    return None
+
+
+class Reader:
+    """Reads one run of bytes. Errors are sentences for the caller to place."""
+
+    def __init__(self, settings: Settings, pairing: Pairing, form: str, line: int | None) -> None:
+        self._settings, self._pairing = settings, pairing
+        self._form, self._line = form, line
+        self.made: list[Exchange] = []  # the first few, to take the notes about the dump
+
+    def read(self, raw: bytes, kind: str | None, label: str | None = None) -> None:
+        """`kind` is the user's word, and `label` only a hint from the text."""
+        waiting = _awaiting_data(self._pairing)
+        if kind in STRUCTURES or kind == "pi":
+            self._structure(raw, kind or "")
+        elif kind == "cqe" or (not kind and len(raw) == Cqe.SIZE):
+            _require_multiple(raw, Cqe.SIZE, "a CQE")
+            for at in range(0, len(raw), Cqe.SIZE):
+                self._completion(raw[at : at + Cqe.SIZE], guessed=not kind and label != "cqe")
+        elif waiting and not kind and _is_data_of(waiting, raw, label):
+            self._attach(waiting, raw)
+        elif kind == "ranges" or (not kind and label != "sqe" and self._are_ranges(raw)):
+            self._ranges(raw)
+        elif not kind and len(raw) == _PAGE and (name := recognise(raw)):
+            self._structure(raw, name).note(f"4096 bytes were read as {name}, by their look.")
+        else:
+            self._commands(raw, named=bool(kind))
+
+    def _new(self, sqe: Bits | None = None, cqe: Bits | None = None) -> Exchange:
+        exchange = Exchange(self._form, sqe, cqe)
+        exchange.line = self._line
+        return self._keep(exchange)
+
+    def _keep(self, exchange: Exchange) -> Exchange:
+        if not self.made:
+            self.made.append(exchange)
+        return exchange
+
+    def _structure(self, raw: bytes, kind: str) -> Exchange:
+        if kind in STRUCTURES and len(raw) != STRUCTURES[kind].SIZE:
+            size = STRUCTURES[kind].SIZE
+            raise InputError(f"expected {size} bytes for {kind}, found {len(raw)}.")
+        exchange = self._new()
+        exchange.kind, exchange.data = kind, raw
+        self._pairing.add(exchange)
+        return exchange
+
+    def _completion(self, raw: bytes, *, guessed: bool = False) -> None:
+        alone = Exchange(self._form, cqe=Bits.whole(raw))
+        alone.line = self._line
+        exchange = self._keep(self._pairing.complete(("dump", Cqe.decode(raw).cid), alone))
+        if guessed and exchange is alone:
+            exchange.note("16 bytes were read as a CQE. An SQE has 64.")
+
+    def _attach(self, command: Exchange, raw: bytes) -> None:
+        wanted = command.data_length
+        if wanted is not None and len(raw) < min(wanted, _needed(command) or wanted):
+            raise InputError(f"expected {wanted} bytes of the command's data, found {len(raw)}.")
+        command.data, command.data_length = raw, wanted or len(raw)
+        self._keep(command)
+        self._pairing.count += 1
+
+    def _are_ranges(self, raw: bytes) -> bool:
+        # An SQE for NSID 0 has zeros where the first SLBA and NLB would be.
+        if len(raw) >= Sqe.SIZE and raw[0] == Io.COPY:
+            return False
+        if len(raw) % Sqe.SIZE == 0 and not any(raw[8:18]):
+            return False
+        return _descriptor_size(raw) is not None and (len(raw) != _PAGE or not recognise(raw))
+
+    def _ranges(self, raw: bytes) -> None:
+        exchange, format = self._new(), self._settings.format
+        exchange.kind, exchange.admin = "ranges", False
+        exchange.sqe.put(Copy, opcode=Io.COPY)
+        if format is None:
+            size = _descriptor_size(raw) or (40 if len(raw) % 32 and not len(raw) % 40 else 32)
+            sources = descriptor_layout(size // 40).decode_all(raw)
+            format = size // 40 + 2 * any(source.snsid or source.fco for source in sources)
+            exchange.sqe.value |= Copy.FIELDS["format"].place(format)
+            exchange.note(f"The descriptors were read as format {format}h; --format changes that.")
+        else:
+            exchange.sqe.put(Copy, format=format)
+        size = descriptor_layout(format).SIZE
+        used = max(-(-len(raw.rstrip(b"\0")) // size), 1) * size
+        if len(raw) % 512 == 0 and used < len(raw):
+            exchange.note(f"The last {len(raw) - used} bytes are zeros, and were left out.")
+            raw = raw[:used]
+        _require_multiple(raw, size, f"a format {format}h descriptor")
+        if len(raw) > MAX_RANGES * size:
+            raise InputError(f"a Copy has at most 256 ranges, found {len(raw) // size}.")
+        exchange.data = raw
+        self._pairing.add(exchange)
+
+    def _commands(self, raw: bytes, *, named: bool) -> None:
+        """SQEs. A Copy's descriptors may follow it, and a CQE may follow either."""
+        parts = _split_commands(raw)
+        sqes = [Sqe.decode(sqe) for sqe, _, _ in parts]
+        if not named and len(parts) > 1 and (any(s.reserved for s in sqes) or not any(raw)):
+            raise InputError(
+                f"cannot tell what these {len(raw)} bytes are. Name their kind after 'decode': "
+                f"{', '.join(KINDS)}."
+            )
+        for command, (sqe, data, cqe) in zip(sqes, parts, strict=True):
+            exchange = self._pairing.held = self._new(Bits.whole(sqe))
+            if not named and command.reserved:
+                exchange.note("64 bytes were read as an SQE. If they are not, name their kind.")
+            if data:
+                exchange.data, exchange.data_length = data, len(data)
+            if cqe:
+                exchange.cqe = Bits.whole(cqe)
+                self._pairing.add(exchange)
+            else:
+                self._pairing.submit(("dump", command.cid), exchange)
+
+
+def _split_commands(raw: bytes) -> list[tuple[bytes, bytes, bytes]]:
+    parts, at = [], 0
+    while at < len(raw):
+        sqe = raw[at : at + Sqe.SIZE]
+        if len(sqe) < Sqe.SIZE:
+            raise InputError(_size_refusal(len(raw), at))
+        at += Sqe.SIZE
+        data = _descriptors_after(Copy.decode(sqe), raw, at) if sqe[0] == Io.COPY else b""
+        at += len(data)
+        cqe, left = raw[at : at + Cqe.SIZE], len(raw) - at
+        # Bytes 12 and 13 of a CQE are the CID. Only a queue of bare SQEs has no bytes to spare.
+        fits = left == Cqe.SIZE or (left > Cqe.SIZE and cqe[12:14] == sqe[2:4] and left % 64 != 0)
+        parts.append((sqe, data, cqe if fits else b""))
+        at += Cqe.SIZE * fits
+    return parts
+
+
+def _descriptors_after(copy: Copy, raw: bytes, at: int) -> bytes:
+    size, left = descriptor_layout(copy.format).SIZE, len(raw) - at
+    needed = (copy.nr + 1) * size
+    following = raw[at : at + needed]
+    if left in (0, Cqe.SIZE) or (left >= Sqe.SIZE and _is_command(following)):
+        return b""
+    if left == needed + Cqe.SIZE or (left >= needed + Sqe.SIZE and any(raw[at + needed + 4 :][:4])):
+        return following
+    if left % size == 0 or left % 512 == 0 or left in ((copy.nr + 1) * 32, (copy.nr + 1) * 40):
+        return raw[at:]  # the findings say what NR makes of them
+    if left > needed:
+        return following
+    raise InputError(
+        f"expected {needed} bytes for {plural(copy.nr + 1, 'descriptor')} after the Copy "
+        f"command, found {left}."
+    )
+
+
+def _is_command(raw: bytes) -> bool:
+    """Where a command has its NSID, a descriptor has reserved bytes."""
+    return any(raw[4:8])
+
+
+def _size_refusal(size: int, at: int) -> str:
+    if at:
+        return (
+            f"expected 64 bytes for each SQE, found {size} in all: {size - at} are left over. "
+            f"Check the dump, {_NAME_IT}"
+        ) + (" Identify data has 4096." if size > 1024 else "")
+    return (
+        f"expected 64 bytes for an SQE, found {size}. A CQE has 16, and a descriptor 32 or 40. "
+        f"Check the dump, {_NAME_IT}"
+    )
+
+
+def _require_multiple(raw: bytes, size: int, name: str) -> None:
+    if len(raw) % size:
+        wanted = -(-len(raw) // size) * size
+        raise InputError(f"expected {wanted} bytes ({size} for {name}), found {len(raw)}.")
+
+
+def _descriptor_size(raw: bytes) -> int | None:
+    """The size in which `raw` reads as descriptors with their reserved bytes clear."""
+    if len(raw) > MAX_RANGES * WideSourceRange.SIZE:
+        return None
+    fitting = []
+    for layout in (SourceRange, WideSourceRange):
+        sources, rest = layout.decode_all(raw), raw[len(raw) - len(raw) % layout.SIZE :]
+        whole = not rest or (len(raw) % 512 == 0 and not any(rest))
+        if sources and whole and not any(source.reserved & ~_OPTIONS for source in sources):
+            # In the wrong size, fields slide into SNSID.
+            fitting.append(
+                (
+                    sum(source.snsid > 0 for source in sources[1:]) * (not sources[0].snsid),
+                    layout.SIZE,
+                )
+            )
+    return min(fitting)[1] if fitting else None
+
+
+def _awaiting_data(pairing: Pairing) -> Exchange | None:
+    held = pairing.held
+    return held if held and held.data is None and held.opcode is not None else None
+
+
+def _needed(command: Exchange) -> int | None:
+    copy = Copy.from_bits(command.sqe.value)
+    counted = command.opcode == Io.COPY and command.sqe.get(Copy, "nr") is not None
+    return (copy.nr + 1) * descriptor_layout(copy.format).SIZE if counted else None
+
+
+def _is_data_of(command: Exchange, raw: bytes, label: str | None) -> bool:
+    if label == "sqe" and _is_command(raw):
+        return False
+    if command.form == "nvme-cli" and len(raw) == command.data_length:
+        return True
+    if not data_matters(command.opcode or 0, command.admin):
+        return False
+    if command.opcode != Io.COPY:
+        return len(raw) in {layout.SIZE for layout in STRUCTURES.values()}
+    if len(raw) >= Sqe.SIZE and _is_command(raw) and label != "ranges":
+        return False
+    needed, size = (
+        _needed(command),
+        descriptor_layout(Copy.from_bits(command.sqe.value).format).SIZE,
+    )
+    if needed and len(raw) % size and len(raw) % 512 and len(raw) % (72 - size):
+        raise InputError(f"expected {needed} bytes of descriptors for the Copy, found {len(raw)}.")
+    return True

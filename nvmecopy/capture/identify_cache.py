@@ -1,0 +1,126 @@
+"""What the user and the capture have said about a controller and its namespaces."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import NamedTuple
+
+from nvmecopy.errors import InputError
+from nvmecopy.protocol.commands.admin import FormatNvm, GetFeatures
+from nvmecopy.protocol.commands.copy import TagOrder
+from nvmecopy.protocol.entries import ALL_NAMESPACES
+from nvmecopy.protocol.features import HostBehavior
+from nvmecopy.protocol.identify.controller import ELBAS, IdentifyController
+from nvmecopy.protocol.identify.facts import Facts, Namespace
+from nvmecopy.protocol.identify.namespace import IdentifyNamespace, NvmNamespace
+from nvmecopy.protocol.protection.block_format import BlockFormat
+from nvmecopy.protocol.wire import Wire
+
+_MOST_NAMESPACES = 1024
+_WIDE_PI_SIZE = 16
+# A host that reconnects is told the same again.
+_from_identify = lru_cache(64)(Namespace.from_identify)
+
+
+class Settings(NamedTuple):
+    """What a capture cannot say about itself. None leaves the choice to the decoder."""
+
+    kind: str | None = None  # one of layouts.KINDS
+    admin: bool | None = None
+    format: int | None = None  # of descriptors that come without their command
+    word_order: str | None = None  # of a dump's groups of digits: "little" or "big"
+    tag_order: TagOrder | None = None
+    guard: int | None = None  # 16, 32 or 64
+    sts: int | None = None
+    pi_type: int | None = None
+    controller: IdentifyController | None = None
+    # By NSID. The key None stands for the namespace that each command names.
+    namespaces: Mapping[int | None, IdentifyNamespace] = {}
+    nvm_namespaces: Mapping[int | None, NvmNamespace] = {}
+
+    @property
+    def protection(self) -> BlockFormat | None:
+        """The format that `guard`, `sts` and `pi_type` describe. An unstated type counts as 2."""
+        if self.guard is None and self.sts is None and self.pi_type is None:
+            return None
+        guard = self.guard or 16
+        size = 8 if guard == 16 else _WIDE_PI_SIZE
+        format = BlockFormat(512, size, self.pi_type or 2, guard, self.sts or 0)
+        if fault := format.fault():
+            raise InputError(f"--pif and --sts do not fit together: {fault}.")
+        return format
+
+
+class Known(NamedTuple):
+    """One namespace. Identify Namespace alone does not give the guard or STS."""
+
+    namespace: Namespace | None
+    format: BlockFormat | None  # set only where it has PI whose tags can be split
+
+    @property
+    def unsure(self) -> bool:
+        return bool(self.namespace and self.namespace.format.pi_type and not self.format)
+
+
+class Knowledge:
+    def __init__(self, settings: Settings, facts: Facts | None = None) -> None:
+        self.settings = settings
+        self.controller = facts.controller if facts else settings.controller
+        self.behavior = facts.behavior if facts else None
+        self.active = facts.active if facts else None
+        self._given = facts.namespaces if facts else {}
+        self._protection = settings.protection
+        self._identify = dict(settings.namespaces)
+        self._nvm = dict(settings.nvm_namespaces)
+        self._cache: dict[tuple[int | None, bool], Known] = {}
+
+    def learn(self, command: Wire, nsid: int | None, structure: Wire | None) -> None:
+        """From an admin command that did not fail."""
+        if isinstance(command, FormatNvm):
+            # FNA may make it apply to every namespace.
+            self._identify.clear()
+            self._nvm.clear()
+        elif isinstance(structure, IdentifyController):
+            self.controller = structure
+        elif isinstance(structure, HostBehavior):
+            if not (isinstance(command, GetFeatures) and command.sel):
+                self.behavior = structure
+        elif nsid in (None, 0, ALL_NAMESPACES) or structure is None:
+            return
+        elif isinstance(structure, IdentifyNamespace) and len(self._identify) < _MOST_NAMESPACES:
+            self._identify[nsid] = structure
+        elif isinstance(structure, NvmNamespace) and len(self._nvm) < _MOST_NAMESPACES:
+            self._nvm[nsid] = structure
+        self._cache.clear()
+
+    def about(self, nsid: int | None, *, own: bool) -> Known:
+        """`own` says that it is the namespace which the command itself names."""
+        found = self._cache.get((nsid, own))
+        if found is None:
+            if len(self._cache) > _MOST_NAMESPACES:
+                self._cache.clear()
+            found = self._cache[nsid, own] = self._describe(nsid, own)
+        return found
+
+    def _describe(self, nsid: int | None, own: bool) -> Known:
+        if nsid is not None and (given := self._given.get(nsid)):
+            return Known(given, given.format if given.format.pi_type else None)
+        stated = self._protection
+        key = None if own and nsid not in self._identify else nsid
+        if key not in self._identify or (key is None and not own):
+            return Known(None, stated)
+        nvm = self._nvm.get(nsid) or (self._nvm.get(None) if own else None)
+        try:
+            namespace = _from_identify(nsid or 0, self._identify[key], nvm)
+        except InputError:
+            return Known(None, stated)  # an inactive namespace reports zeros
+        format = namespace.format
+        if not format.pi_type:
+            return Known(namespace, stated)
+        if stated and (self.settings.guard or self.settings.sts is not None):
+            format = format._replace(guard=stated.guard, sts=stated.sts)
+            return Known(namespace._replace(format=format), format)
+        plain = self.controller is not None and not self.controller.ctratt & ELBAS
+        sure = nvm is not None or plain or format.metadata_size < _WIDE_PI_SIZE
+        return Known(namespace, format if sure else None)

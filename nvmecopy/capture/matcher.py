@@ -1,0 +1,86 @@
+"""Matches completions to commands, and hands exchanges on in the order of their commands."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Hashable, Iterator
+
+from nvmecopy.capture.exchange import Exchange
+from nvmecopy.protocol.opcodes import Admin
+
+# These two bound the memory. A command that is overtaken by a window of others comes out when it
+# completes, and beyond the limit of open commands the oldest comes out without its completion.
+_WINDOW = 1024
+_MOST_OPEN = 8192
+_EVENT_REQUEST = int(Admin.ASYNCHRONOUS_EVENT_REQUEST)
+
+
+class Pairing:
+    def __init__(self) -> None:
+        self._queue: deque[Exchange] = deque()
+        self._open: dict[Hashable, Exchange] = {}
+        self._overtaken: set[Exchange] = set()
+        self.stirred = False  # whether anything can have become ready since `ready` was asked
+        self.count = 0  # of what it has been given
+        self.held: Exchange | None = None  # kept back, because a dump of its data may follow
+
+    def add(self, exchange: Exchange) -> None:
+        """One that waits for nothing."""
+        self.count += 1
+        self._queue.append(exchange)
+        self.stirred = self.stirred or not exchange.open or len(self._queue) > _WINDOW
+
+    def submit(self, key: Hashable, exchange: Exchange) -> None:
+        """A command. One that had the same key never completed."""
+        if key in self._open:
+            self.close(key)
+        elif len(self._open) >= _MOST_OPEN:
+            self.close(next(iter(self._open)))
+        exchange.open = True
+        self._open[key] = exchange
+        self.add(exchange)
+
+    def get(self, key: Hashable) -> Exchange | None:
+        return self._open.get(key)
+
+    def close(self, key: Hashable) -> Exchange | None:
+        """The open command, for the caller to complete before it next asks what is ready."""
+        exchange = self._open.pop(key, None)
+        if exchange is not None:
+            exchange.open, self.stirred = False, True
+            if exchange in self._overtaken:
+                self._overtaken.remove(exchange)
+                self.add(exchange)
+        return exchange
+
+    def complete(self, key: Hashable, alone: Exchange) -> Exchange:
+        """Give the completion in `alone` to its command, or else keep it by itself."""
+        exchange = self.close(key)
+        if exchange is None:
+            self.add(alone)
+            return alone
+        self.count += 1
+        exchange.cqe = alone.cqe
+        return exchange
+
+    def ready(self) -> Iterator[Exchange]:
+        queue, self.stirred = self._queue, False
+        while queue:
+            exchange = queue[0]
+            if exchange.open or exchange is self.held:
+                # An event request is meant to stay open, so nothing waits behind it.
+                lasting = exchange.admin and exchange.sqe.value & 0xFF == _EVENT_REQUEST
+                if len(queue) <= _WINDOW and not lasting:
+                    return
+            queue.popleft()
+            if exchange.open:
+                self._overtaken.add(exchange)
+            else:
+                yield exchange
+
+    def drain(self) -> Iterator[Exchange]:
+        """Everything that is left, at the end of the capture."""
+        self.held = None
+        for key in list(self._open):
+            self.close(key)
+        return self.ready()

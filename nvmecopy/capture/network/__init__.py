@@ -1,0 +1,1 @@
+"""Packet captures: from a pcap file to NVMe/TCP commands."""

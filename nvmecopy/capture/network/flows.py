@@ -1,0 +1,107 @@
+"""A packet capture to exchanges: follows each TCP connection, on any port."""
+
+from __future__ import annotations
+
+import ipaddress
+from collections.abc import Callable, Iterator
+
+from nvmecopy.capture.exchange import Exchange
+from nvmecopy.capture.input import Source
+from nvmecopy.capture.matcher import Pairing
+from nvmecopy.capture.network.nvme_tcp import Capture, Connection, Direction
+from nvmecopy.capture.network.pcap_file import Flow, segments
+from nvmecopy.capture.network.reassembly import Reassembly
+from nvmecopy.errors import InputError
+from nvmecopy.text.wording import plural
+
+_FIN, _SYN, _RST, _ACK = 1, 2, 4, 16
+_MOST_FLOWS = 8192
+_MOST_HELD = 16 << 20  # bytes, in all the segments that wait for a gap to be filled
+
+
+class _Flow:
+    """One direction of a connection."""
+
+    def __init__(self, key: Flow, seq: int, opened: bool, connection: Connection) -> None:
+        (source, destination), from_port, to_port = _halves(key[0]), key[1], key[2]
+        ends = _endpoint(source, from_port), _endpoint(destination, to_port)
+        self.connection = connection
+        self.first_seq = seq
+        self.stream = Reassembly(seq + opened, Direction(connection, ends, opened=opened))
+        self.peer: _Flow | None = None
+        self.closed = False
+
+
+def read_packets(
+    source: Source, pairing: Pairing, warn: Callable[[str], None]
+) -> Iterator[Exchange]:
+    capture, flows = Capture(pairing, warn), dict[Flow, _Flow]()
+    held, count = 0, pairing.count
+    for segment in segments(source.stream, source.start, warn):
+        capture.packet, capture.time, key, seq, ack, flags, payload, missing = segment
+        flow = flows.get(key)
+        if flow is None or (flags & _SYN and (flow.closed or seq != flow.first_seq)):
+            flow = _start_flow(flows, key, seq, flags, capture)
+        if flow.peer and flags & _ACK:
+            flow.peer.stream.acknowledge(ack)
+        if (payload or missing) and not flags & _RST:
+            held += flow.stream.add(seq + 1 if flags & _SYN else seq, payload, missing)
+            if held > _MOST_HELD:
+                held = _relieve(flows)
+        if flags & (_FIN | _RST):
+            flow.closed = True
+        if pairing.stirred:
+            yield from pairing.ready()
+    for flow in flows.values():
+        flow.stream.give_up()
+    if pairing.count == count:
+        tls = " Some of it is TLS, which nvmecopy cannot read." if capture.saw_tls else ""
+        raise InputError(
+            f"found no NVMe/TCP command in {plural(len(flows), 'TCP stream')}.{tls} Check the "
+            "capture's interface and filter."
+        )
+
+
+def _start_flow(
+    flows: dict[Flow, _Flow], key: Flow, seq: int, flags: int, capture: Capture
+) -> _Flow:
+    if len(flows) >= _MOST_FLOWS:
+        _forget(flows)
+    back = (b"".join(_halves(key[0])[::-1]), key[2], key[1])
+    if old := flows.pop(key, None):
+        old.stream.give_up()
+    if flags & (_SYN | _ACK) == _SYN and (old := flows.pop(back, None)):
+        old.stream.give_up()  # the ports are being used again
+    peer = flows.get(back)
+    connection = peer.connection if peer else Connection(capture)
+    flow = flows[key] = _Flow(key, seq, bool(flags & _SYN), connection)
+    if peer:
+        flow.peer, peer.peer = peer, flow
+    return flow
+
+
+def _forget(flows: dict[Flow, _Flow]) -> None:
+    """Half of them: the oldest, sparing live NVMe/TCP connections for as long as possible."""
+    ranked = sorted(flows, key=lambda k: bool(flows[k].connection.target and not flows[k].closed))
+    for key in ranked[: len(ranked) // 2]:
+        flows.pop(key).stream.give_up()
+
+
+def _relieve(flows: dict[Flow, _Flow]) -> int:
+    """Give up the gaps that hold the most. Returns what is still held."""
+    streams = sorted((flow.stream for flow in flows.values()), key=lambda stream: stream.held)
+    held = sum(stream.held for stream in streams)
+    while held > _MOST_HELD // 2:
+        stream = streams.pop()
+        held -= stream.held
+        stream.give_up()
+    return held
+
+
+def _halves(addresses: bytes) -> tuple[bytes, bytes]:
+    return addresses[: len(addresses) // 2], addresses[len(addresses) // 2 :]
+
+
+def _endpoint(address: bytes, port: int) -> str:
+    name = ipaddress.ip_address(address)
+    return f"[{name}]:{port}" if name.version == 6 else f"{name}:{port}"

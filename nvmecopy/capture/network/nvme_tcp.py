@@ -1,0 +1,294 @@
+"""The commands in one NVMe/TCP connection. Data streams through; only what is decoded is kept."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import cast
+
+from nvmecopy.capture.exchange import ALL, Bits, Exchange, Finding
+from nvmecopy.capture.layouts import data_matters, guess_admin
+from nvmecopy.capture.matcher import Pairing
+from nvmecopy.protocol.commands.copy import MAX_RANGES, WideSourceRange
+from nvmecopy.protocol.entries import Cqe, Sqe
+from nvmecopy.protocol.fabrics import commands
+from nvmecopy.protocol.fabrics.commands import Connect, ConnectData, Fctype, offset_of
+from nvmecopy.protocol.fabrics.pdu import (
+    DDGSTF,
+    DIGEST_SIZE,
+    HDGSTF,
+    SUCCESS,
+    Header,
+    Pdu,
+    PduError,
+    PduType,
+    find_header,
+    looks_like_tls,
+    measure,
+)
+from nvmecopy.protocol.opcodes import FABRICS
+from nvmecopy.protocol.protection.guard import crc_function
+from nvmecopy.protocol.status import Status
+
+_ANY_SIZE = 1 << 32
+_RESIDUE = 0x48674BC7  # the CRC-32C of any bytes followed by their digest
+_HEADER_SIZE = Header.SIZE
+_MOST_KEPT = MAX_RANGES * WideSourceRange.SIZE + 2048  # enough to see what follows the last range
+_MOST_SEARCHED = 1 << 24  # of a stream that has never looked like ours
+_CQE_CID, _CQE_SQID = offset_of(Cqe, "cid"), offset_of(Cqe, "sqid")
+# Plain numbers, because looking up an enumeration's member is slow for every PDU.
+_COMMAND, _RESPONSE = int(PduType.CAPSULE_CMD), int(PduType.CAPSULE_RESP)
+_TRANSFERS = (int(PduType.H2C_DATA), int(PduType.C2H_DATA))
+_TERMINATIONS = (int(PduType.H2C_TERM_REQ), int(PduType.C2H_TERM_REQ))
+
+
+class Capture:
+    """What the connections of one file share."""
+
+    def __init__(self, pairing: Pairing, warn: Callable[[str], None]) -> None:
+        self.pairing = pairing
+        self.packet = 0
+        self.time: float | None = None
+        self.saw_tls = False
+        self._warn = warn
+
+    def warn(self, text: str) -> None:
+        self._warn(f"packet {self.packet}: {text}")
+
+
+class Connection:
+    """One queue."""
+
+    def __init__(self, capture: Capture) -> None:
+        self.capture = capture
+        self.target: str | None = None  # set once a PDU has shown which end is the controller
+        self.host = ""
+        self._qid: int | None = None
+        self._admin: bool | None = None
+        self._controller: tuple[str, int] | None = None  # its subsystem's NQN and its ID
+
+    def begin(self, pdu: Pdu) -> tuple[Exchange | None, bool]:
+        """From a PDU's header: the command that it concerns, and whether to keep its data."""
+        kind = pdu.type
+        if kind == _COMMAND:
+            exchange = self._command(pdu.entry)
+            return exchange, self._keeps(exchange, 0)
+        if kind == _RESPONSE:
+            return self.complete(pdu.entry), False
+        if kind in _TERMINATIONS:
+            self.capture.warn(f"{pdu.name} ends the connection to {self.target}: {pdu.header}.")
+        elif kind in _TRANSFERS:
+            cid, _, offset, _ = pdu.transfer
+            if waiting := self.capture.pairing.get((self, cid)):
+                return waiting, self._keeps(waiting, offset)
+        return None, False
+
+    def end(self, pdu: Pdu) -> None:
+        """After a PDU's data. The last C2HData may stand in for a completion."""
+        if pdu.type == _TRANSFERS[1] and pdu.flags & SUCCESS:
+            exchange = self.capture.pairing.close((self, pdu.transfer[0]))
+            if exchange:
+                exchange.put_status(Status())
+
+    def _keeps(self, exchange: Exchange, offset: int) -> bool:
+        opcode = exchange.sqe.value & 0xFF
+        wanted = opcode == FABRICS or data_matters(opcode, exchange.admin)
+        return wanted and offset == len(exchange.data or b"")
+
+    def _new(self, sqe: Bits | None, cqe: Bits | None) -> Exchange:
+        exchange = Exchange("pcap", sqe, cqe)
+        exchange.packet, exchange.time = self.capture.packet, self.capture.time
+        exchange.device, exchange.qid, exchange.admin = self.target, self._qid, self._admin
+        exchange.scope = self.target, self._controller or self.host
+        return exchange
+
+    def _command(self, sqe: bytes) -> Exchange:
+        if sqe[0] == FABRICS:
+            if isinstance(command := commands.decode_fabrics(sqe), Connect):
+                self._qid, self._admin = command.qid, command.qid == 0
+        elif self._admin is None and guess_admin(sqe[0], Sqe.decode(sqe).nsid):
+            self._admin = True  # joined in the middle, and no I/O queue would carry this
+        exchange = self._new(Bits(int.from_bytes(sqe, "little"), ALL), None)
+        cid, _, exchange.data_length, _ = commands.addressing(sqe)
+        self.capture.pairing.submit((self, cid), exchange)
+        return exchange
+
+    def complete(self, cqe: bytes) -> Exchange:
+        cid = cqe[_CQE_CID] | cqe[_CQE_CID + 1] << 8
+        if self._qid is None and (sqid := cqe[_CQE_SQID] | cqe[_CQE_SQID + 1] << 8):
+            self._qid, self._admin = sqid, False
+        exchange = self.capture.pairing.close((self, cid))
+        if exchange is None:
+            exchange = self._new(None, Bits.whole(cqe))
+            self.capture.pairing.add(exchange)
+            return exchange
+        exchange.cqe.value, exchange.cqe.known = int.from_bytes(cqe, "little"), ALL
+        if exchange.qid is None:
+            exchange.qid, exchange.admin = self._qid, self._admin
+        if exchange.data and exchange.sqe.value & 0xFF == FABRICS:
+            self._connected(exchange, exchange.data, Cqe.decode(cqe))
+        return exchange
+
+    def _connected(self, exchange: Exchange, data: bytes, cqe: Cqe) -> None:
+        if exchange.sqe.get(Connect, "fctype") == Fctype.CONNECT and len(data) == ConnectData.SIZE:
+            asked = ConnectData.decode(data)
+            exchange.note(f"Host {asked.hostnqn} asks for subsystem {asked.subnqn}.")
+            self._controller = asked.subnqn, asked.cntlid if self._qid else cqe.dw0 & 0xFFFF
+
+
+class Direction:
+    """Cuts one direction's bytes into PDUs, and finds its way back in after a gap."""
+
+    def __init__(self, connection: Connection, ends: tuple[str, str], *, opened: bool) -> None:
+        self._connection, self._ends = connection, ends
+        self._in_step = opened  # whether the next byte's place in a PDU is known
+        self._ours = False  # whether any PDU has been seen
+        self.foreign = False  # certainly something else
+        self._searched = 0
+        self._unread = b""
+        self._pdu: Pdu | None = None  # whose data or data digest is still to come
+        self._exchange: Exchange | None = None
+        self._keep = False
+        self._left = 0
+        self._crc: int | None = None
+        self._resume_crc = cast("Callable[[bytes, int], int]", crc_function(32))
+
+    def feed(self, data: bytes) -> None:
+        size = len(data)
+        if size < self._left and self._crc is None and not self._keep:
+            self._left -= size  # the commonest case: the middle of a user's blocks
+            return
+        if self.foreign:
+            return
+        data, at, size = self._unread + data, 0, size + len(self._unread)
+        while at < size:
+            if self._pdu is not None:
+                after = self._read_data(self._pdu, data, at)
+            else:
+                after = self._read_header(data, at) if self._in_step else self._search(data, at)
+            if after is None:
+                break
+            at = after
+        self._unread = data[at:]
+
+    def skip(self, size: int) -> None:
+        pdu, rest = self._pdu, self._left - len(self._unread)
+        rest += DIGEST_SIZE if pdu and pdu.flags & DDGSTF else 0
+        if pdu and self._keep and self._exchange:
+            self._exchange.note("Part of the command's data is missing from the capture.")
+        self._keep, self._crc = False, None
+        if pdu and size <= rest:
+            inside = min(size, self._left)
+            self._left -= inside
+            self.feed(bytes(size - inside))  # of the digest, which is no longer checked
+            if size == rest and self._pdu:
+                self._end(pdu)
+            return
+        if self._ours and self._in_step:
+            self._connection.capture.warn(
+                f"{size} bytes from {self._ends[0]} are not in the capture, so commands or "
+                "completions may be missing."
+            )
+        self._pdu, self._left, self._unread, self._in_step = None, 0, b"", False
+
+    def _read_header(self, data: bytes, at: int) -> int | None:
+        if len(data) - at < _HEADER_SIZE:
+            return None
+        try:
+            kind, flags, hlen, pdo, plen = measure(data, at, _ANY_SIZE)
+        except PduError as error:
+            return self._lose_step(data, at, error)
+        carries = kind in _TRANSFERS or (kind == _COMMAND and plen > hlen + 4 * (flags & HDGSTF))
+        end = at + (pdo if carries else plen)
+        if end > len(data):
+            return None
+        connection = self._connection
+        sound = (
+            not flags & HDGSTF
+            or self._resume_crc(data[at : at + hlen + DIGEST_SIZE], 0) == _RESIDUE
+        )
+        if kind == _RESPONSE and sound and self._ours:
+            connection.complete(data[at + _HEADER_SIZE : at + hlen])  # nothing more to check
+            return end
+        pdu = Pdu(kind, flags, hlen, pdo, data[at:end])
+        if not self._ours:
+            self._ours = True
+            connection.host, connection.target = self._ends if pdu.from_host else self._ends[::-1]
+            connection.host = connection.host.rpartition(":")[0]
+        self._exchange, self._keep = connection.begin(pdu)
+        if not sound and not pdu.header_digest_ok:
+            self._bad_digest(pdu, "header")
+        if carries:
+            self._pdu, self._crc = pdu, 0 if flags & DDGSTF else None
+            self._left = plen - pdo - (DIGEST_SIZE if flags & DDGSTF else 0)
+        return end
+
+    def _read_data(self, pdu: Pdu, data: bytes, at: int) -> int | None:
+        end = min(at + self._left, len(data))
+        if end > at:
+            self._left -= end - at
+            if self._crc is not None:
+                self._crc = self._resume_crc(data[at:end], self._crc)
+            if self._keep and self._exchange:
+                self._exchange.data = ((self._exchange.data or b"") + data[at:end])[:_MOST_KEPT]
+            if self._left or pdu.flags & DDGSTF:
+                return end
+        elif len(data) - at < DIGEST_SIZE:
+            return None
+        else:
+            end = at + DIGEST_SIZE
+            if self._crc not in (None, int.from_bytes(data[at:end], "little")):
+                self._bad_digest(pdu, "data")
+        self._end(pdu)
+        return end
+
+    def _end(self, pdu: Pdu) -> None:
+        self._pdu = None
+        self._connection.end(pdu)
+
+    def _bad_digest(self, pdu: Pdu, part: str) -> None:
+        capture = self._connection.capture
+        if self._exchange is None:
+            capture.warn(f"the {part} digest of a {pdu.name} is wrong.")
+        elif not any(finding.rule == f"{part}-digest" for finding in self._exchange.findings):
+            message = f"The {part} digest of the {pdu.name} in packet {capture.packet} is wrong."
+            self._exchange.findings += (Finding(f"{part}-digest", message),)
+
+    def _lose_step(self, data: bytes, at: int, error: PduError) -> int:
+        self._in_step = False
+        if self._ours:
+            self._connection.capture.warn(f"{self._ends[0]} sent {error}. Looking for the next.")
+            return at + 1
+        self.foreign = True
+        self._connection.capture.saw_tls |= looks_like_tls(data[at : at + 2])
+        return len(data)
+
+    def _search(self, data: bytes, start: int) -> int | None:
+        at = start
+        while (found := find_header(data, at, _ANY_SIZE)) is not None:
+            believed = _believable(data, found)
+            if believed is None:
+                return found if found > start else None
+            if believed:
+                self._in_step = True
+                return found
+            at = found + 1
+        self._searched += len(data) - start
+        self.foreign = not self._ours and self._searched > _MOST_SEARCHED
+        rest = len(data) - Header.SIZE + 1  # a header may straddle two segments
+        return rest if rest > start else None
+
+
+def _believable(data: bytes, at: int) -> bool | None:
+    """Whether what looks like a header in the middle of a stream is one. None asks for more."""
+    kind, flags, hlen, pdo, plen = measure(data, at, _ANY_SIZE)
+    if len(data) - at < min(plen, hlen + DIGEST_SIZE):
+        return None
+    pdu = Pdu(kind, flags, hlen, pdo, data[at : at + hlen + DIGEST_SIZE])
+    if kind in _TERMINATIONS or not pdu.header_digest_ok:
+        return False
+    if kind in _TRANSFERS:
+        return pdu.transfer[3] == plen - pdo - (DIGEST_SIZE if flags & DDGSTF else 0)
+    if kind == _COMMAND:
+        sgl = commands.addressing(pdu.entry)[3]
+        return bool(flags & HDGSTF) or sgl in (0, commands.SGL_IN_CAPSULE, commands.SGL_TRANSPORT)
+    return pdo == 0 and (flags <= HDGSTF if hlen < 128 else not flags)

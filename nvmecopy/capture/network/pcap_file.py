@@ -1,0 +1,166 @@
+"""TCP segments from pcap and pcapng files.
+
+dpkt reads the files' own structures. The few fields needed from every packet are
+unpacked here, because building dpkt's objects would take longer than all the rest of decoding.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Callable, Iterator
+from typing import IO, NoReturn
+
+import dpkt
+
+from nvmecopy.capture.input import PCAPNG
+from nvmecopy.errors import InputError
+
+Frame = tuple[int, float | None, bytes]  # link type, time and bytes
+
+_LARGEST_BLOCK = 1 << 24
+_MOST_INTERFACES = 4096
+_TCP = 6
+_IP_TYPES = (b"\x08\x00", b"\x86\xdd")
+_VLAN_TYPES = (b"\x81\x00", b"\x88\xa8")
+_IPV6_EXTENSIONS = (0, 43, 60)
+# By link type: where the EtherType is, if there is one, and the length of the header.
+_LINKS: dict[int, tuple[int | None, int]] = {
+    1: (12, 14),  # Ethernet
+    113: (14, 16),  # Linux cooked
+    276: (0, 20),  # Linux cooked, version 2
+    **dict.fromkeys((0, 108), (None, 4)),  # BSD loopback
+    **dict.fromkeys((12, 14, 101, 228, 229), (None, 0)),  # raw IP
+}
+_IPV4 = struct.Struct("!BxH2xHxB2x8s")
+_IPV6 = struct.Struct("!4xHBx32s")
+_TCP_HEADER = struct.Struct("!HHIIBB6x")
+_LEAST_HEADERS = _IPV4.size + _TCP_HEADER.size
+_INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
+
+
+Flow = tuple[bytes, int, int]  # both addresses, then both ports; the source's come first
+# Packet number, time, flow, sequence number, acknowledgment, flags, payload, and how many bytes of
+# payload the capture's length limit cut off. A plain tuple is several times cheaper to make.
+Segment = tuple[int, float | None, Flow, int, int, int, bytes, int]
+
+
+class _CutShort(Exception):
+    pass
+
+
+def _read(stream: IO[bytes], size: int, *, may_end: bool = False) -> bytes:
+    raw = stream.read(size if size <= _LARGEST_BLOCK else 0)
+    if len(raw) < size and (raw or not may_end):
+        _refuse(size, len(raw))
+    return raw
+
+
+def _refuse(size: int, found: int) -> NoReturn:
+    if size > _LARGEST_BLOCK:
+        raise ValueError(f"a length of {size} bytes")
+    raise _CutShort(f"expected {size} bytes, found {found}")
+
+
+def segments(stream: IO[bytes], start: bytes, warn: Callable[[str], None]) -> Iterator[Segment]:
+    number, foreign = 0, set()
+    try:
+        for link, time, frame in (_pcapng if start[:4] == PCAPNG else _pcap)(stream):
+            number += 1
+            if shape := _LINKS.get(link):
+                if segment := _segment(number, time, frame, shape[0], shape[1]):
+                    yield segment
+            elif link not in foreign:
+                foreign.add(link)
+                warn(f"packet {number}: link type {link} is not Ethernet, Linux cooked or raw IP.")
+    except _CutShort as error:
+        warn(f"packet {number + 1}: the capture is cut short: {error}.")
+    except InputError:
+        raise
+    except (ValueError, IndexError, struct.error, dpkt.Error) as error:
+        cause = f" ({error})" if isinstance(error, ValueError) else ""
+        raise InputError(f"packet {number + 1}: the capture file is damaged{cause}.") from None
+
+
+def _pcap(stream: IO[bytes]) -> Iterator[Frame]:
+    head = _read(stream, dpkt.pcap.FileHdr.__hdr_len__)
+    little = head[0] != 0xA1
+    header = (dpkt.pcap.LEFileHdr if little else dpkt.pcap.FileHdr)(head)
+    link = header.linktype & 0xFFFF  # the upper bits describe the frame check sequence
+    ticks = 1e9 if header.magic == dpkt.pcap.TCPDUMP_MAGIC_NANO else 1e6
+    record = struct.Struct("<3I4x" if little else ">3I4x")
+    read, size = stream.read, record.size
+    while len(head := read(size)) == size:
+        seconds, fraction, length = record.unpack(head)
+        frame = read(length if length <= _LARGEST_BLOCK else 0)
+        if len(frame) < length:
+            _refuse(length, len(frame))
+        yield link, seconds + fraction / ticks, frame
+    if head:
+        _refuse(size, len(head))
+
+
+def _pcapng(stream: IO[bytes]) -> Iterator[Frame]:
+    """dpkt's own reader knows only the first interface of the first section."""
+    order, interfaces = "<", list[tuple[int, int]]()
+    while head := _read(stream, 12, may_end=True):
+        if head[:4] == PCAPNG:
+            order, interfaces = "<" if head[8] == 0x4D else ">", []
+        kind, size = struct.unpack_from(order + "II", head)
+        if size < len(head) or size % 4:
+            raise ValueError(f"a block of {size} bytes")
+        block = head + _read(stream, size - len(head))
+        if kind in (_PACKET, _OLD_PACKET):
+            fields = order + ("4I" if kind == _PACKET else "H2x3I")
+            index, high, low, length = struct.unpack_from(fields, block, 8)
+            link, ticks = interfaces[index]
+            yield link, (high << 32 | low) / ticks, block[28 : min(28 + length, size - 4)]
+        elif kind == _SIMPLE_PACKET:
+            yield interfaces[0][0], None, block[12:-4]
+        elif kind == _INTERFACE and len(interfaces) < _MOST_INTERFACES:
+            interfaces.append(_interface(block, order))
+
+
+def _interface(block: bytes, order: str) -> tuple[int, int]:
+    """Its link type, and its clock's ticks in a second."""
+    ng = dpkt.pcapng
+    little = order == "<"
+    found = (ng.InterfaceDescriptionBlockLE if little else ng.InterfaceDescriptionBlock)(block)
+    codes = [o.data[0] for o in found.opts if o.code == ng.PCAPNG_OPT_IF_TSRESOL] or [6]
+    return found.linktype, (2 if codes[0] & 0x80 else 10) ** (codes[0] & 0x7F)
+
+
+def _segment(
+    number: int, time: float | None, frame: bytes, type_at: int | None, at: int
+) -> Segment | None:
+    if type_at is not None:
+        ether_type = frame[type_at : type_at + 2]
+        while ether_type in _VLAN_TYPES:
+            ether_type, at = frame[at + 2 : at + 4], at + 4
+        if ether_type not in _IP_TYPES:
+            return None
+    size = len(frame)
+    if size < at + _LEAST_HEADERS:
+        return None
+    # A length of 0 comes from segmentation offload: the packet is as long as its frame.
+    if frame[at] >> 4 == 4:
+        first, length, fragment, protocol, addresses = _IPV4.unpack_from(frame, at)
+        end = at + length if length else size
+        at += (first & 15) * 4
+        if fragment & 0x3FFF:
+            return None
+    else:
+        length, protocol, addresses = _IPV6.unpack_from(frame, at)
+        end = at + _IPV6.size + length if length else size
+        protocol, at = _skip_extensions(frame, protocol, at + _IPV6.size)
+    if protocol != _TCP or size < at + _TCP_HEADER.size:
+        return None
+    from_port, to_port, seq, ack, offset, flags = _TCP_HEADER.unpack_from(frame, at)
+    at += (offset >> 4) * 4
+    missing = end - max(at, size) if end > size and end > at else 0
+    return number, time, (addresses, from_port, to_port), seq, ack, flags, frame[at:end], missing
+
+
+def _skip_extensions(frame: bytes, protocol: int, at: int) -> tuple[int, int]:
+    while protocol in _IPV6_EXTENSIONS and at + 2 <= len(frame):
+        protocol, at = frame[at], at + (frame[at + 1] + 1) * 8
+    return protocol, at

@@ -1,0 +1,127 @@
+"""The `conform` command."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import click
+
+from nvmecopy.cli.exit_codes import INTERRUPTED
+from nvmecopy.cli.framework.command import command
+from nvmecopy.cli.framework.confirm import confirm, writes
+from nvmecopy.cli.framework.params import Parsed, number
+from nvmecopy.cli.framework.target import Target, on_device
+from nvmecopy.cli.render.output import Output
+from nvmecopy.cli.render.progress import Bar
+from nvmecopy.errors import InputError
+from nvmecopy.plan.formats.flags import parse_range
+from nvmecopy.plan.job import Range
+
+if TYPE_CHECKING:
+    from nvmecopy.conform.cases.case import Case
+
+
+@command(
+    "conform",
+    example=[
+        "nvmecopy conform",
+        "nvmecopy conform /dev/nvme0 --scratch 1:4096+4096 --scratch 2:4096+4096",
+        "nvmecopy conform /dev/nvme0n1 --scratch 4096+4096 -k overlap --yes -o junit",
+        "nvmecopy conform -k random --random 500 --seed 7",
+    ],
+    formats=["junit"],
+    failure_keys={"cases": []},
+)
+@on_device
+@click.option(
+    "--scratch",
+    type=Parsed("range", parse_range),
+    multiple=True,
+    metavar="NSID:SLBA+COUNT",
+    help="Blocks that may be overwritten. Repeatable: one for each namespace.",
+)
+@click.option(
+    "-k",
+    "--select",
+    "patterns",
+    multiple=True,
+    metavar="PATTERN",
+    help="Only the cases whose names contain this; * is any text. Repeatable.",
+)
+@click.option("--list", "listing", is_flag=True, help="List the cases, and write nothing.")
+@click.option("--random", "count", type=number(16), metavar="N", help="Add N generated commands.")
+@click.option("--seed", type=number(), metavar="S", help="The seed for --random: 0 by default.")
+@click.option("--strict", is_flag=True, help='Fail a case that breaks only a "should".')
+@click.option("-v", "--verbose", is_flag=True, help="Show every case, not only those that fail.")
+@writes
+def conform(
+    out: Output,
+    target: Target,
+    scratch: tuple[Range, ...],
+    patterns: tuple[str, ...],
+    listing: bool,
+    count: int | None,
+    seed: int | None,
+    strict: bool,
+    verbose: bool,
+    force: bool,
+    yes: bool,
+) -> int:
+    """Test a controller's Copy against the specification.
+
+    Overwrites the scratch areas and nothing else, even if the controller accepts an illegal
+    command. Each failure names the section that it breaks and the commands that reproduce it.
+    Exits with 1 if a case fails.
+    """
+    from nvmecopy.cli.commands.conform import report
+    from nvmecopy.conform.run import choose, run
+    from nvmecopy.conform.scratch import survey
+
+    if seed is not None and count is None:
+        raise InputError("--seed is for generated commands. Add --random N.")
+    if listing and out.format == "junit":
+        raise InputError("--list has no results for JUnit. Use -o json.")
+    with target.open() as device:
+        site = survey(device, scratch, writing=not listing)
+        cases = choose(site, patterns, count or 0, seed or 0)
+        if listing:
+            report.show_list(out, cases)
+            return 0
+        areas = ", ".join(map(str, site.areas.values()))
+        action = f"The tests will overwrite {areas} (NSID:SLBA+COUNT) on {device.name}."
+        with _progress(len(cases)) as progress:
+            outcome = run(
+                device,
+                site,
+                cases,
+                force=force,
+                strict=strict,
+                before_writing=lambda: confirm(device, action, yes=yes, required=True),
+                progress=progress,
+            )
+    script = report.Script(device, target.options)
+    if out.format == "junit":
+        out.binary(report.junit(outcome, script, device.name))
+    elif out.json:
+        out.document(report.document(outcome, script))
+    else:
+        report.show(out, outcome, script, verbose)
+    if not device.transport.persistent and any(result.steps for result in outcome.results):
+        out.note("To reproduce a failure the blocks must last: test an image from 'sim create'.")
+    if message := report.stop_message(outcome):
+        (out.interruption if outcome.interrupted else out.error)(message)
+    if outcome.interrupted:
+        return INTERRUPTED
+    return outcome.error.exit_code if outcome.error else int(not outcome.ok)
+
+
+@contextmanager
+def _progress(total: int) -> Iterator[Callable[[Case], None]]:
+    bar, begun = Bar(in_bytes=False), itertools.count(1)
+    try:
+        yield lambda case: bar.update(case.name.partition("/")[0], next(begun), total)
+    finally:
+        bar.hide()

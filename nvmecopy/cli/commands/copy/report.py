@@ -1,0 +1,204 @@
+"""A copy's plan and result, for people and as JSON."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from nvmecopy.cli.framework.target import is_node
+from nvmecopy.cli.render.output import Output
+from nvmecopy.host.copy.result import Extent, Failure, Result
+from nvmecopy.host.copy.run import Run
+from nvmecopy.host.device import Device
+from nvmecopy.plan.plan import Plan, Step
+from nvmecopy.protocol.commands.copy import TagOrder
+from nvmecopy.protocol.identify.facts import Facts
+from nvmecopy.text.wording import describe_bytes, plural
+
+_FIRST_ROWS, _LAST_ROWS = 12, 3
+_EXTENTS = 8
+
+
+def show_plans(
+    out: Output, device: Device, plans: Sequence[Plan], verbose: int, tag_order: TagOrder
+) -> dict[str, Any]:
+    """Returns the keys that the plans add to the JSON document."""
+    commands = []
+    for number, plan in enumerate(plans):
+        if number:
+            out.line()
+        _show_plan(out, device, plan, f"Copy {number + 1} of {len(plans)}" if plans[1:] else "Copy")
+        if plan.via == "host" or not (verbose or plan.via == "raw"):
+            continue
+        for index, step in enumerate(plan.steps(0)):
+            if out.json:
+                commands.append(
+                    {"sqe": bytes(step.copy).hex(), "descriptors": step.descriptors.hex()}
+                )
+            elif verbose:
+                _show_step(out, plan, step, index, tag_order)
+    return {"commands": commands} if verbose or plans[0].via == "raw" else {}
+
+
+def _show_plan(out: Output, device: Device, plan: Plan, title: str) -> None:
+    destination = plan.namespaces.get(plan.nsid)
+    format = f" ({destination.format})" if destination else ""
+    out.line(f"{title} to namespace {plan.nsid}{format} on {device.name}", "bold")
+    out.table([">Range", ">NSID", "Source LBAs", ">Blocks", "Destination LBAs"], _rows(plan))
+    how = {
+        "offload": f"{plural(plan.command_count, 'command')} of format {plan.format:X}h",
+        "host": f"{plan.command_count} Read and Write commands",
+        "raw": f"one raw command of format {plan.format:X}h, unchecked",
+    }[plan.via]
+    size = f" ({describe_bytes(plan.bytes)})" if plan.bytes else ""
+    out.line(f"{plural(plan.blocks, 'block')}{size} in {how}.")
+    if plan.cdfe:
+        out.line("That format needs CDFE, which is set for the job if need be, and put back after.")
+    for note in plan.notes:
+        if note.warning:
+            out.warn(note.text)
+        else:
+            out.line(note.text)
+
+
+def _rows(plan: Plan) -> Iterator[list[object]]:
+    ranges, lba = plan.job.columns, plan.sdlba
+    shown: list[int | None] = list(range(min(len(ranges), _FIRST_ROWS + _LAST_ROWS + 1)))
+    if len(shown) < len(ranges):
+        shown[_FIRST_ROWS:] = [None, *range(len(ranges) - _LAST_ROWS, len(ranges))]
+    for index in shown:
+        if index is None:
+            yield ["...", "", "", "", ""]
+            lba = plan.sdlba + plan.blocks - sum(ranges.counts[-_LAST_ROWS:])
+            continue
+        item = ranges[index]
+        source = _span(item.slba, item.count) + (" (fast only)" if item.fco else "")
+        nsid = plan.nsid if item.nsid is None else item.nsid
+        yield [index, nsid, source, item.count, _span(lba, item.count)]
+        lba += item.count
+
+
+def _span(slba: int, count: int) -> str:
+    return str(slba) if count == 1 else f"{slba}-{slba + count - 1}"
+
+
+def _show_step(out: Output, plan: Plan, step: Step, index: int, tag_order: TagOrder) -> None:
+    from nvmecopy.capture.interpret import live_record
+    from nvmecopy.cli.render.records import show_compact
+
+    sqe, facts = bytes(step.copy), Facts(plan.namespaces)
+    out.line()
+    out.line(f"Command {index + 1} of {plan.command_count}", "bold")
+    out.verbatim("\n".join(f"{at:02x}: {sqe[at : at + 16].hex(' ', 4)}" for at in range(0, 64, 16)))
+    show_compact(out, live_record(sqe, data=step.descriptors, facts=facts, tag_order=tag_order))
+
+
+def emit_nvme_cli(out: Output, device: Device, plans: Sequence[Plan]) -> dict[str, Any]:
+    """Standard output is a shell script; it is whole or absent."""
+    from nvmecopy.plan.formats.nvme_cli import beyond_nvme_cli, command_flags
+
+    lines, notes = [], []
+    for plan in plans:
+        if plan.via == "host":
+            raise plan.job.error("the host path has no 'nvme copy' lines. Use --via offload.")
+        named = device.name.startswith("/") and device.transport.nsid == plan.nsid
+        node = shlex.quote(device.name) if named else f'"$NS{plan.nsid}"'
+        if not named:
+            notes.append(f"Set NS{plan.nsid} to the node of namespace {plan.nsid}.")
+        for step in plan.steps(0):
+            if lacking := beyond_nvme_cli(step.copy, step.ranges):
+                raise plan.job.error(f"'nvme copy' has no flags for {lacking}. Leave out --emit.")
+            lines.append(" ".join(["nvme copy", node, *command_flags(step.copy, step.ranges)]))
+    # In one line, since --cdfe turns off the formats that it does not name.
+    if formats := ",".join(sorted({str(plan.format) for plan in plans if plan.cdfe})):
+        notes.append(f"First set CDFE: nvmecopy host-behavior DEVICE --cdfe {formats}")
+    for note in dict.fromkeys(notes):
+        out.note(note)
+    out.verbatim("\n".join(lines))
+    return {"nvme_cli": lines}
+
+
+def show_result(
+    out: Output, device: Device, run: Run, result: Result, details: dict[str, Any], *, dry_run: bool
+) -> None:
+    if result.failure:
+        _show_failure(out, result, result.failure)
+    elif "nvme_cli" not in details:
+        out.line()
+        if run.resumed:
+            out.line(f"The journal shows {run.resumed} of {run.total} blocks as done already.")
+        if dry_run:
+            out.line("Dry run: nothing was written.", "green")
+            if is_node(device) and not run.settings.force:
+                out.note("Only the real run checks whether the destination is in use.")
+        else:
+            _show_success(out, device, result)
+    out.document(
+        {
+            "ok": result.ok,
+            "blocks_total": result.blocks_total,
+            "blocks_copied": result.blocks_copied,
+            "command_count": result.command_count,
+            "seconds": None if dry_run else result.seconds,
+            "dry_run": dry_run,
+            "simulated": not device.transport.real,
+            "blocks_resumed": run.resumed,
+            "latency": result.latency,
+            "verified": result.verified,
+            "jobs": [_plan_json(plan) for plan in run.plans],
+            **details,
+            "failure": result.failure and result.failure.to_json(),
+        }
+    )
+
+
+def _plan_json(plan: Plan) -> dict[str, Any]:
+    return {
+        "nsid": plan.nsid,
+        "sdlba": plan.sdlba,
+        "blocks": plan.blocks,
+        "via": plan.via,
+        "format": None if plan.via == "host" else plan.format,
+        "pi": [kind.value for kind in plan.handlings],
+        "atomic": plan.atomic,
+        "notes": [note.text for note in plan.notes],
+    }
+
+
+def _show_success(out: Output, device: Device, result: Result) -> None:
+    copied = plural(result.blocks_copied - result.blocks_resumed, "block")
+    where = "" if device.transport.real else " on the simulator"
+    rate = ""
+    if result.bytes_moved and result.seconds:
+        rate = f" ({describe_bytes(int(result.bytes_moved / result.seconds))}/s)"
+    out.line(f"Copied {copied}{where} in {_duration(result.seconds)}{rate}.", "bold green")
+    if result.latency and result.command_count > 1:
+        figures = ", ".join(f"{name} {_duration(value)}" for name, value in result.latency.items())
+        out.line(f"Latency of {result.command_count} commands: {figures}.")
+    if result.verified:
+        out.line("Verified: the destination's data and metadata are as they should be.", "green")
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{seconds:.1f} s"
+
+
+def _show_failure(out: Output, result: Result, failure: Failure) -> None:
+    out.note("")
+    if failure.kind == "interrupted":
+        out.note(failure.message, "yellow")
+    else:
+        out.error(failure.message)
+    out.note(f"{result.blocks_copied} of {result.blocks_total} destination blocks are done.", "")
+    states = {"Done": failure.done, "Uncertain": failure.uncertain, "Untouched": failure.untouched}
+    for state, extents in states.items():
+        out.note(f"  {state + ':':<11}{_extents(extents)}", "")
+    if failure.mend:
+        out.note(f"Next: {failure.mend}", "")
+
+
+def _extents(extents: Sequence[Extent]) -> str:
+    shown = ", ".join(f"{extent} of namespace {extent.nsid}" for extent in extents[:_EXTENTS])
+    more = f", and {len(extents) - _EXTENTS} more (see -o json)" if extents[_EXTENTS:] else ""
+    return shown + more or "none"

@@ -1,0 +1,156 @@
+"""What `decode` prints. Records stream through, so a capture of any size fits in memory."""
+
+from __future__ import annotations
+
+import json
+import shutil
+import sys
+import textwrap
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+from nvmecopy.capture import replay_check
+from nvmecopy.capture.record import Record
+from nvmecopy.cli.render.output import Output, failure_json
+from nvmecopy.cli.render.records import describe_finding, show_record, summarize
+from nvmecopy.errors import InputError, NvmeCopyError
+from nvmecopy.protocol.commands.copy import Copy
+from nvmecopy.text.encoding import printable
+from nvmecopy.text.wording import plural
+
+_FEW = 3  # records, which are shown in full
+_MOST_WARNINGS = 20
+_MOST_NOTES = 5
+_BATCH = 128
+
+
+class Warnings:
+    """Prints the first warnings and counts the rest."""
+
+    def __init__(self, out: Output) -> None:
+        self._out = out
+        self.first: list[str] = []
+
+    def __call__(self, text: str) -> None:
+        if len(self.first) > _MOST_WARNINGS:
+            return
+        self.first.append(text if len(self.first) < _MOST_WARNINGS else "There are more warnings.")
+        self._out.warn(self.first[-1])
+
+
+def show_records(
+    out: Output, records: Iterator[Record], warnings: Warnings, *, verbose: bool
+) -> None:
+    if out.json:
+        _stream_json(out, records, warnings)
+        return
+    first: list[Record] = []
+    try:
+        while not verbose and len(first) <= _FEW and (record := next(records, None)):
+            first.append(record)
+    except (NvmeCopyError, KeyboardInterrupt):
+        _show_in_full(out, first)
+        raise
+    if len(first) > _FEW:
+        _show_lines(out, chain(first, records))
+    elif not _show_in_full(out, chain(first, records)):
+        out.note("There is no record to show.")
+
+
+def _show_in_full(out: Output, records: Iterable[Record]) -> int:
+    count = 0
+    for count, record in enumerate(records, 1):
+        if count > 1:
+            out.line()
+        show_record(out, record)
+    return count
+
+
+def _show_lines(out: Output, records: Iterable[Record]) -> None:
+    count = failed = faulty = 0
+    assumptions: dict[str, None] = {}
+    terminal, batch = sys.stdout.isatty(), list[str]()
+    try:
+        for count, record in enumerate(records, 1):
+            exchange = record.exchange
+            failed, faulty = failed + record.failed, faulty + bool(record.findings)
+            line = f"{exchange.packet or exchange.line or count:>6}  {summarize(record)}"
+            if exchange.notes and len(assumptions) < _MOST_NOTES:
+                assumptions |= dict.fromkeys(note for note in exchange.notes if " read as " in note)
+            if terminal:
+                _show_wrapped(out, record, line)
+            else:
+                batch.append(line)
+                for finding in record.findings:
+                    batch[-1] += f"  ! {describe_finding(finding)}"
+            if len(batch) == _BATCH:
+                _write_batch(batch)
+    finally:
+        _write_batch(batch)
+    for note in assumptions:
+        out.note(f"Note: {note}")
+    totals = f"{plural(count, 'record')}: {failed} failed, {faulty} with findings."
+    out.note(f"{totals} -v shows each in full.")
+
+
+def _show_wrapped(out: Output, record: Record, line: str) -> None:
+    """On a terminal, with the numbers in a column of their own."""
+    wrapped = textwrap.fill(line, shutil.get_terminal_size().columns, subsequent_indent=" " * 10)
+    out.line(wrapped, "red" if record.failed else "")
+    for finding in record.findings:
+        out.line(f"- {describe_finding(finding)}", "yellow", indent=8)
+
+
+def _write_batch(lines: list[str]) -> None:
+    """Many lines in one write, which matters where standard output is unbuffered."""
+    text = "".join(printable(line) + "\n" for line in lines)
+    lines.clear()
+    sys.stdout.write(text)
+
+
+def _stream_json(out: Output, records: Iterable[Record], warnings: Warnings) -> None:
+    """One record to a line. The document is closed whatever ends the input."""
+    write, failure, separator = sys.stdout.write, None, "\n    "
+    out.documented = True
+    write('{\n  "records": [')
+    try:
+        for record in records:
+            write(separator + json.dumps(record.to_json()))
+            separator = ",\n    "
+    except NvmeCopyError as error:
+        failure = str(error)
+        raise
+    except KeyboardInterrupt:
+        failure = "Interrupted."
+        raise
+    finally:
+        ending: dict[str, object] = {"ok": failure is None, "warnings": warnings.first}
+        ending["failure"] = failure and failure_json(failure)
+        write("\n  ]," + json.dumps(ending, indent=2)[1:] + "\n")
+
+
+def emit_yaml(out: Output, records: Iterable[Record], warnings: Warnings) -> None:
+    """Nothing is printed unless all is well, because the next command in a pipe would run it."""
+    from nvmecopy.plan.formats.from_command import job_from_command
+    from nvmecopy.plan.formats.writer import dump_jobs
+
+    documents = []
+    for record in records:
+        copy, exchange = record.command, record.exchange
+        assert isinstance(copy, Copy)
+        where = f" in packet {exchange.packet}" if exchange.packet else ""
+        name = f"The Copy{f' at line {exchange.line}' if exchange.line else where}"
+        if lacking := replay_check.missing(record, copy):
+            raise InputError(
+                f"{name} cannot be replayed, because the capture lacks {', '.join(lacking)}. "
+                "Capture the whole command with its descriptors, or choose another with --only."
+            )
+        for loss in replay_check.losses(record, copy):
+            warnings(f"{name}: {loss}.")
+        formats = {nsid: format for nsid, format in record.formats.items() if nsid is not None}
+        documents.append(dump_jobs([job_from_command(copy, record.ranges or (), formats)]))
+    if not documents:
+        raise InputError("There is no Copy command to write a range file for.")
+    text = "---\n".join(documents)
+    out.document({"ok": True, "yaml": text, "warnings": warnings.first, "failure": None})
+    out.verbatim(text.rstrip("\n"))

@@ -1,0 +1,210 @@
+"""`sim create`, `sim show` and `sim reset`."""
+
+from __future__ import annotations
+
+import re
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import click
+
+from nvmecopy.cli.framework.command import command
+from nvmecopy.cli.framework.session import Session
+from nvmecopy.cli.framework.target import connection_options
+from nvmecopy.cli.render.output import Output
+from nvmecopy.errors import DeviceError, InputError
+from nvmecopy.protocol.commands.admin import COMMAND_SET_NAMES, Cns, Csi
+from nvmecopy.protocol.commands.copy import describe_formats
+from nvmecopy.protocol.commands.reservations import TYPE_NAMES
+from nvmecopy.sim.profiles.model import Profile
+from nvmecopy.sim.profiles.populate import Likeness, NamespaceLikeness
+from nvmecopy.sim.subsystem import Subsystem, create_image, load_profile, open_subsystem
+from nvmecopy.sim.summary import NamespaceSummary, Summary, summarize
+from nvmecopy.text.wording import describe_bytes, describe_extent, plural, quote
+from nvmecopy.transport.base import Options
+from nvmecopy.transport.simulator import SimulatorTransport
+
+if TYPE_CHECKING:
+    from nvmecopy.host.device import Device
+
+
+def _without_scheme(name: str) -> str:
+    return name[4:] if name.lower().startswith("sim:") else name
+
+
+@contextmanager
+def chosen_simulator(name: str | None, *, lasting: bool = False) -> Iterator[Subsystem]:
+    """The one that is named, else the shell's, else that of NVMECOPY_DEVICE, else the default.
+
+    With `lasting`, one that would end with this command is refused.
+    """
+    if name == "":
+        raise InputError("IMAGE is empty. Name an image.")
+    session = click.get_current_context().ensure_object(Session)
+    shared, name = session.device, name or session.default_name() or "sim:"
+    if shared is not None and name == shared.name:
+        transport = shared.transport
+        if isinstance(transport, SimulatorTransport) and transport.subsystem:
+            yield transport.subsystem
+            shared.forget()
+            return
+    if re.match("/dev/(?!shm/)|[A-Za-z]+://", name):
+        raise InputError(f"{quote(name, 80)} is not a simulator. Name an image.")
+    with open_subsystem(_without_scheme(name)) as subsystem:
+        if lasting and not subsystem.persistent:
+            raise InputError(
+                "A throwaway simulator would end with this command. Name an image from "
+                "'nvmecopy sim create', or use 'nvmecopy shell'."
+            )
+        yield subsystem
+
+
+@command(
+    "create",
+    example=[
+        "nvmecopy sim create lab.img",
+        "nvmecopy sim create old.img --profile tp4065",
+        "nvmecopy sim create twin.img --like /dev/nvme0",
+    ],
+)
+@click.argument("image", type=click.Path(readable=False))
+@click.option(
+    "--profile",
+    type=click.Path(readable=False),
+    metavar="FILE",
+    help="A YAML profile, or a shipped one: tp4065 or one-range.",
+)
+@click.option("--like", metavar="DEVICE", help="Clone this device's Identify data, not its blocks.")
+@click.option("--force", is_flag=True, help="Erase an image that already has this name.")
+@connection_options
+def create(
+    out: Output, image: str, profile: str | None, like: str | None, force: bool, options: Options
+) -> None:
+    """Make a simulator that keeps its state in a file.
+
+    Other commands then take it as the device sim:IMAGE. The file grows only as blocks are written.
+    """
+    image = _without_scheme(image)
+    if "" in (image, profile, like):
+        raise InputError("A name is empty. Check the command line's variables.")
+    if profile and like:
+        raise InputError("--profile and --like both describe the device. Give one of them.")
+    model: Profile | Likeness | None = load_profile(profile) if profile else None
+    if like:
+        from nvmecopy.host.device import Device
+
+        with Device.open(like, options=options) as device:
+            model = _likeness(device)
+    create_image(image, model, replace=force)
+    with open_subsystem(image) as subsystem:
+        summary = summarize(subsystem)
+    out.document({"ok": True, **summary.to_json()})
+    count, name = plural(len(summary.namespaces), "namespace"), shlex.quote(f"sim:{image}")
+    out.line(f"Created {image} with {count}. Use it as the device {name}.")
+
+
+def _likeness(device: Device) -> Likeness:
+    namespaces = []
+    for nsid in device.nsids:
+        namespace = device.namespace(nsid)
+        each = NamespaceLikeness(nsid, namespace.csi)
+        if namespace.has_blocks:
+            try:
+                nvm = device.identify(Cns.COMMAND_SET_NAMESPACE, nsid)
+            except DeviceError:
+                nvm = b""  # where the format depends on it, the namespace was refused above
+            each = each._replace(identify=bytes(namespace.identify), nvm=nvm)
+        if namespace.zone_size:
+            each = each._replace(
+                zoned=device.identify(Cns.COMMAND_SET_NAMESPACE, nsid, Csi.ZONED),
+                zone_capacity=next(device.zones(namespace, 0, 1)).zcap,
+            )
+        namespaces.append(each)
+    return Likeness(bytes(device.controller), namespaces)
+
+
+@command("show", example=["nvmecopy sim show lab.img", "nvmecopy sim show tp4065"])
+@click.argument("image", type=click.Path(readable=False), required=False)
+@click.option("--check", is_flag=True, help="Also read the whole image, to look for damage.")
+def show(out: Output, image: str | None, check: bool) -> None:
+    """Show a simulator's namespaces, features and armed faults.
+
+    IMAGE may also be a profile, which this checks.
+    """
+    with chosen_simulator(image) as subsystem:
+        summary = summarize(subsystem, check=check)
+    out.document(summary.to_json())
+    _show_controller(out, summary)
+    out.line()
+    out.table([">NSID", ">Blocks", "Format", ">Pattern", ">Written"], map(_row, summary.namespaces))
+    remarks = [
+        f"Namespace {each.volume.nsid}: {'; '.join(found)}."
+        for each in summary.namespaces
+        if (found := _remarks(each))
+    ]
+    remarks += [f"{fault}." for fault in summary.faults]
+    remarks += ["No damage was found."] * check
+    if remarks:
+        out.line("\n" + "\n".join(remarks))
+
+
+def _show_controller(out: Output, summary: Summary) -> None:
+    controller, behavior = summary.controller, summary.behavior
+    order = ", little-endian tags" * (summary.tag_order == "little")
+    most = controller.max_transfer
+    out.pairs(
+        [
+            ("Image", summary.path or "none: a throwaway"),
+            ("Model", controller.model),
+            ("Serial", controller.sn.strip()),
+            ("Copy formats", describe_formats(controller.copy_formats) + order),
+            ("MDTS", describe_bytes(most) if most else "no limit"),
+            ("Host behavior", f"LBAFEE {behavior.lbafee}, CDFE {describe_formats(behavior.cdfe)}"),
+        ]
+    )
+
+
+def _row(each: NamespaceSummary) -> list[object]:
+    namespace = each.volume.namespace
+    if not namespace.has_blocks:
+        name = COMMAND_SET_NAMES.get(namespace.csi, f"CSI {namespace.csi}")
+        return [namespace.nsid, None, name, None, None]
+    zones = f", zones of {namespace.zone_size}" if namespace.zone_size else ""
+    return [
+        namespace.nsid,
+        namespace.size,
+        f"{namespace.format}{zones}",
+        each.pattern,
+        each.written,
+    ]
+
+
+def _remarks(each: NamespaceSummary) -> list[str]:
+    volume = each.volume
+    read_only = ", ".join(describe_extent(slba, count) for slba, count in volume.read_only)
+    remarks = {
+        "detached": not volume.attached,
+        "write protected": volume.write_protection,
+        f"{read_only} read-only": read_only,
+        f"reserved, {TYPE_NAMES.get(each.rtype)}": each.rtype,
+        plural(each.unreadable, "unreadable block"): each.unreadable,
+    }
+    return [remark for remark, holds in remarks.items() if holds]
+
+
+@command("reset", example="nvmecopy sim reset lab.img")
+@click.argument("image", type=click.Path(readable=False), required=False)
+def reset(out: Output, image: str | None) -> None:
+    """Reset a simulator's controller.
+
+    Features go back to what Linux leaves: LBAFEE 1 and CDFE 0. Blocks, reservations and armed
+    faults stay.
+    """
+    with chosen_simulator(image, lasting=True) as subsystem:
+        subsystem.local_controller().reset()
+        behavior = summarize(subsystem).behavior
+    out.document({"ok": True, "lbafee": behavior.lbafee, "cdfe": behavior.cdfe})
+    cdfe = describe_formats(behavior.cdfe)
+    out.line(f"The controller was reset: LBAFEE {behavior.lbafee}, CDFE {cdfe}.")

@@ -1,0 +1,108 @@
+"""What commands share: their decorators, the session, the device argument and value types."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import click
+
+from nvmecopy.cli.framework.params import (
+    Callback,
+)
+from nvmecopy.cli.framework.session import Session
+
+_WIDEST_HELP = 100
+
+
+class Documented(click.Command):
+    """A command or a group whose help has headings and examples."""
+
+    examples: Sequence[str] = ()
+
+    def __init__(self, *args: Any, **settings: Any) -> None:
+        super().__init__(*args, **settings)
+        # Not inherited from the group: Click keeps the names of whichever context asks first.
+        self.context_settings["help_option_names"] = ["-h", "--help"]
+
+    def get_help(self, ctx: click.Context) -> str:
+        import shutil
+
+        from nvmecopy.cli.manual.help import help_text
+        from nvmecopy.cli.manual.tree import describe
+
+        program = ctx.find_root().info_name or ""
+        path = tuple(ctx.command_path.removeprefix(program).split())
+        width = min(shutil.get_terminal_size().columns, _WIDEST_HELP) - 1
+        return help_text(describe(self, path), program, width)
+
+
+class Command(Documented):
+    failure_keys: Mapping[str, object] = {}
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        session = ctx.ensure_object(Session)
+        session.failure_keys = self.failure_keys
+        try:
+            self._refuse_repeats(ctx, args)
+            rest = super().parse_args(ctx, args)
+        except click.UsageError as error:
+            error.ctx = error.ctx or ctx  # the parser's own errors do not say whose they are
+            raise
+        session.context = ctx
+        return rest
+
+    def _refuse_repeats(self, ctx: click.Context, args: list[str]) -> None:
+        """Click keeps the last of two, which for a command that writes is a guess at where."""
+        if not any(param.name == "yes" for param in self.params):
+            return
+        given = self.make_parser(ctx).parse_args(list(args))[2]
+        for param in self.params:
+            single = isinstance(param, click.Option) and not (
+                param.is_flag or param.count or param.multiple
+            )
+            if single and param.name != "output_format" and given.count(param) > 1:
+                raise click.BadParameter("it is given more than once. Keep one.", ctx, param)
+
+
+def command(
+    name: str,
+    *,
+    example: str | Sequence[str],
+    formats: Sequence[str] = (),
+    failure_keys: Mapping[str, object] | None = None,
+) -> Callable[[Callback], Command]:
+    """A command whose function takes `out` first, and returns its exit code or None for 0.
+
+    `formats` are those of -o beyond normal and json. `failure_keys` are the keys that its JSON
+    document has even when it fails before it starts.
+    """
+
+    def decorate(function: Callback) -> Command:
+        @click.option(
+            "-o",
+            "--output-format",
+            type=click.Choice(["normal", "json", *formats], case_sensitive=False),
+            default="normal",
+            help="What to print on standard output.",
+        )
+        def run(output_format: str, **values: Any) -> int:
+            session = click.get_current_context().ensure_object(Session)
+            session.out.format = "json" if session.json else output_format
+            return function(session.out, **values) or 0
+
+        made = click.command(name, cls=Command)(extend(run, function))
+        made.examples = [example] if isinstance(example, str) else example
+        made.failure_keys = failure_keys or {}
+        return made
+
+    return decorate
+
+
+def extend(outer: Callback, inner: Callback) -> Callback:
+    """Give `outer` the help of `inner`, and list the parameters of `inner` before its own."""
+    own = getattr(outer, "__click_params__", [])
+    functools.update_wrapper(outer, inner, updated=())
+    outer.__dict__["__click_params__"] = [*own, *getattr(inner, "__click_params__", [])]
+    return outer

@@ -1,0 +1,71 @@
+"""Asking the user before a command writes to a real device."""
+
+from __future__ import annotations
+
+import sys
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, TextIO
+
+import click
+
+from nvmecopy.cli.framework.params import (
+    Callback,
+)
+from nvmecopy.cli.framework.session import Session
+from nvmecopy.errors import InputError
+
+if TYPE_CHECKING:
+    from nvmecopy.host.device import Device
+
+
+NOTHING_WRITTEN = "Nothing was written."
+
+
+def writes(function: Callback) -> Callback:
+    """The flags of every command that writes: the arguments `force` and `yes`."""
+    function = click.option("--yes", is_flag=True, help="Do not ask before writing.")(function)
+    return click.option("--force", is_flag=True, help="Write even if the namespace is in use.")(
+        function
+    )
+
+
+def confirm(
+    device: Device, action: str, *, yes: bool, required: bool = False, word: str | None = None
+) -> None:
+    """On a terminal, ask before `action` is done to a real device. Raises InputError for no.
+
+    With `required`, having no terminal is a refusal too. `word` must be typed instead of y.
+    """
+    if yes or not device.transport.real:
+        return
+    session = click.get_current_context().ensure_object(Session)
+    with ExitStack() as stack:
+        terminal = _terminal(stack) if session.prompts else None
+        if terminal is None:
+            if required:
+                raise InputError(f"{action} There is no terminal to ask on. Add --yes to go ahead.")
+            return
+        try:
+            session.out.note(action, "bold")
+            sys.stderr.write(f"Type '{word}' to go ahead: " if word else "Go ahead? [y/N] ")
+            sys.stderr.flush()
+            answer = terminal.readline()
+        except KeyboardInterrupt as interrupt:
+            interrupt.add_note(NOTHING_WRITTEN)
+            raise
+    if not answer.endswith("\n"):
+        sys.stderr.write("\n")  # Ctrl-D leaves the cursor after the question
+    if answer.strip().lower() not in ((word.lower(),) if word else ("y", "yes")):
+        raise InputError(f"Not confirmed. {NOTHING_WRITTEN}")
+
+
+def _terminal(stack: ExitStack) -> TextIO | None:
+    if sys.stdin is not None and sys.stdin.isatty():
+        return sys.stdin
+    if not sys.stderr.isatty():
+        return None
+    try:
+        # Standard input carries the ranges or the data, but someone is watching.
+        return stack.enter_context(open("/dev/tty", errors="replace"))
+    except OSError:
+        return None

@@ -1,0 +1,70 @@
+"""Types and decorators for the parameters of commands."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from nvmecopy.errors import InputError
+from nvmecopy.text.numbers import parse_number
+from nvmecopy.text.wording import quote
+
+Callback = Callable[..., int | None]
+Decorator = Callable[[Callback], Callback]
+
+
+class Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]
+    """A value that one of our own parsers reads."""
+
+    def __init__(self, name: str, parser: Callable[[str], object]) -> None:
+        self.name = name
+        self._parser = parser
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if not isinstance(value, str):
+            return value
+        try:
+            return self._parser(value)
+        except InputError as error:
+            self.fail(str(error), param, ctx)
+
+
+def number(bits: int = 64) -> Parsed:
+    return Parsed("num", lambda text: parse_number(text, bits))
+
+
+def number_list(bits: int = 64) -> Parsed:
+    return Parsed("list", lambda text: [parse_number(item, bits) for item in text.split(",")])
+
+
+def options(*decorators: Decorator) -> Decorator:
+    def decorate(function: Callback) -> Callback:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+def switch(*names: str, help: str) -> Decorator:
+    return click.option(*names, is_flag=True, help=help)
+
+
+def parse_size(text: str) -> int:
+    """A number, or one with a binary suffix as nvme-cli takes it: 4Ki, 1MiB."""
+    match = re.fullmatch(r"([0-9_]+) ?([kmgt])(i?)b?", text.strip().lower())
+    if match is None:
+        return parse_number(text)
+    if not match[3]:
+        raise InputError(
+            f"{quote(text)} could count in 1000s or in 1024s. Write {match[1]}{match[2].upper()}i, "
+            "or the whole number."
+        )
+    return parse_number(match[1]) << 10 * ("kmgt".index(match[2]) + 1)
+
+
+SIZE = Parsed("size", parse_size)
+FILE = click.Path(readable=False, allow_dash=True)  # opening it says what is wrong

@@ -1,0 +1,32 @@
+"""The flags that give protection information tags."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from nvmecopy.cli.framework.params import (
+    Decorator,
+    number,
+    options,
+)
+from nvmecopy.host.blocks.pi_files import Tags
+
+
+def tag_options(storage_flag: str) -> Decorator:
+    """nvme-cli's short flag for the storage tag differs between commands."""
+    return options(
+        click.option("-r", "--ref-tag", type=number(80), help="The first block's reference tag."),
+        click.option("-a", "--app-tag", type=number(16), help="The application tag."),
+        click.option(storage_flag, "--storage-tag", type=number(), help="The storage tag."),
+    )
+
+
+mask_option = click.option(
+    "-m", "--app-tag-mask", type=number(16), help="The bits of -a to check. Default: all."
+)
+
+
+def tags_from(flags: dict[str, Any]) -> Tags:
+    return Tags(*(flags.get(name) for name in Tags._fields))

@@ -1,0 +1,37 @@
+"""The state that outlives one command."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import click
+
+from nvmecopy.cli.render.output import Output
+from nvmecopy.errors import NvmeCopyError
+from nvmecopy.transport.base import Options
+
+if TYPE_CHECKING:
+    from nvmecopy.host.device import Device
+
+
+class Session:
+    """What outlives one command. The shell keeps one; a plain run has a new one."""
+
+    def __init__(self) -> None:
+        self.device: Device | None = None  # open, and used by commands that name no DEVICE
+        self.options = Options()  # those that the device was opened with
+        self.prompts = True  # False in scripts, which must never wait for an answer
+        self.out = Output()  # the running command's
+        self.error: NvmeCopyError | None = None  # what ended the last command, if anything
+        self.failure_keys: Mapping[str, object] = {}
+        self.json = False  # True when every command is to behave as with -o json
+        self.context: click.Context | None = None  # the last command's, if it was parsed
+
+    def opened(self, device: Device) -> None:
+        """Told of a device that a command opens for itself."""
+
+    def default_name(self) -> str | None:
+        """The DEVICE of a command that names none."""
+        return self.device.name if self.device else os.environ.get("NVMECOPY_DEVICE") or None

@@ -1,0 +1,120 @@
+"""The DEVICE argument, and the flags that say how to connect to it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from nvmecopy.cli.framework.command import extend
+from nvmecopy.cli.framework.params import (
+    Callback,
+    number,
+)
+from nvmecopy.cli.framework.session import Session
+from nvmecopy.cli.render.output import Output
+from nvmecopy.errors import InputError
+from nvmecopy.host.device import Device
+from nvmecopy.transport.base import Options
+
+if TYPE_CHECKING:
+    from nvmecopy.host.device import Device
+
+
+def is_node(device: Device) -> bool:
+    """Whether it is reached through the kernel, by a node or a link to one."""
+    return device.transport.real and os.path.exists(device.name)
+
+
+class Target:
+    """The device that the command line names. It is not opened until the input has been read."""
+
+    def __init__(self, session: Session, name: str | None, nsid: int | None, options: Options):
+        self.session = session
+        self.name = name
+        self.nsid = nsid
+        self.options = options
+
+    @contextmanager
+    def open(self, *, timeout: float | None = None) -> Iterator[Device]:
+        """The device, with -n as its default namespace. `timeout` is the default of --timeout."""
+        from nvmecopy.host.device import Device
+
+        shared, name, nsid, options = self.session.device, self.name, self.nsid, self.options
+        if shared is not None and name not in (None, shared.name):
+            shared = None
+        if shared is not None and timeout and is_node(shared):
+            # Linux resets a controller that overruns. A second handle on its node costs nothing.
+            name, nsid = shared.name, shared.nsid if nsid is None else nsid
+            shared, timeout = None, self.session.options.timeout or timeout
+        if shared is not None:
+            if options != Options():
+                self.session.out.warn(
+                    "The connection is open already, so its options are ignored here. "
+                    "Give them to 'connect'."
+                )
+            shared.forget()
+            chosen = shared.nsid
+            shared.nsid = chosen if nsid is None else nsid
+            try:
+                yield shared
+            finally:
+                shared.nsid = chosen
+            return
+        options = options._replace(timeout=options.timeout or timeout)
+        with Device.open(name or "sim:", nsid, options) as device:
+            self.session.opened(device)
+            if not device.transport.persistent:
+                self.session.out.note("Using a throwaway simulator: no real device is touched.")
+            yield device
+
+
+def connection_options(function: Callback) -> Callback:
+    """Gathers the flags that shape a connection into the argument `options`."""
+
+    @click.option("--timeout", type=number(32), metavar="MS", help="Milliseconds for each command.")
+    @click.option("--hostnqn", metavar="NQN", help="NVMe/TCP: the host's NQN.")
+    @click.option("--hostid", metavar="UUID", help="NVMe/TCP: the host's identifier.")
+    @click.option("--hdr-digest", is_flag=True, help="NVMe/TCP: use header digests.")
+    @click.option("--data-digest", is_flag=True, help="NVMe/TCP: use data digests.")
+    def run(
+        out: Output,
+        timeout: int | None,
+        hostnqn: str | None,
+        hostid: str | None,
+        hdr_digest: bool,
+        data_digest: bool,
+        **values: Any,
+    ) -> int | None:
+        seconds = timeout / 1000 if timeout else None
+        options = Options(seconds, hostnqn, hostid, hdr_digest, data_digest)
+        return function(out, options=options, **values)
+
+    return extend(run, function)
+
+
+def on_device(function: Callback) -> Callback:
+    """Adds DEVICE, -n and the connection's flags. The function takes `out`, then a Target."""
+
+    @click.argument("device", required=False)
+    @click.option("-n", "--namespace-id", type=number(32), metavar="NSID", help="The namespace.")
+    def run(
+        out: Output, device: str | None, namespace_id: int | None, options: Options, **values: Any
+    ) -> int | None:
+        session = click.get_current_context().ensure_object(Session)
+        if device == "":
+            # An unset shell variable must not quietly select the simulator or another disk.
+            raise InputError("DEVICE is empty. Name a device, or write sim: for the simulator.")
+        if device is None and session.device is None:
+            device = session.default_name()
+        return function(out, Target(session, device, namespace_id, options), **values)
+
+    return connection_options(extend(run, function))
+
+
+def image_of(device: Device) -> str | None:
+    """The file behind a simulator, which no output may replace."""
+    return None if device.transport.real else device.name.partition(":")[2] or None

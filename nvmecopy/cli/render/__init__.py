@@ -1,0 +1,1 @@
+"""Printing: tables, structures, records and progress bars."""

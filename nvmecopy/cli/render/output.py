@@ -1,0 +1,172 @@
+"""Everything that reaches the terminal goes through here, as text and never as markup."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
+
+from nvmecopy.errors import DeviceError
+from nvmecopy.text.encoding import printable
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+_NO_VALUE = "-"
+
+
+class Styled(NamedTuple):
+    """A table cell with a rich style, such as "green" or "bold red"."""
+
+    text: str
+    style: str
+
+
+def failure_json(message: str, device: DeviceError | None = None) -> dict[str, Any]:
+    """The "failure" of a JSON document, where no range is to blame."""
+    return {
+        "status": device.status.code if device else None,
+        "dnr": device.status.dnr if device else None,
+        "dw0": device.dw0 if device else None,
+        "range": None,
+        "message": message,
+    }
+
+
+def make_console(stream: TextIO) -> Console:
+    import os
+
+    from rich.console import Console
+
+    return Console(
+        file=stream,
+        markup=False,
+        highlight=False,
+        emoji=False,
+        color_system=None if os.environ.get("NO_COLOR") else "auto",
+    )
+
+
+class Output:
+    """Results go to standard output and messages to standard error.
+
+    With `-o json` only `document` reaches standard output; otherwise it is the one that is silent.
+    So a command calls both kinds without asking which is wanted.
+    """
+
+    def __init__(self, format: str = "normal") -> None:
+        self.format = format
+        self.documented = False
+
+    @property
+    def json(self) -> bool:
+        return self.format == "json"
+
+    def document(self, value: Any) -> None:
+        if self.json:
+            import json
+
+            self.documented = True
+            sys.stdout.write(json.dumps(value, indent=2) + "\n")
+
+    def binary(self, raw: bytes) -> None:
+        sys.stdout.flush()
+        sys.stdout.buffer.write(raw)
+
+    def line(self, text: str = "", style: str = "", *, indent: int = 0) -> None:
+        """A paragraph, wrapped on a terminal."""
+        if not self.json:
+            _write(sys.stdout, text, style, indent)
+
+    def verbatim(self, text: str) -> None:
+        """Lines that must not be wrapped: dumps, commands to paste, files."""
+        if not self.json:
+            sys.stdout.write(printable(text) + "\n")
+
+    def note(self, text: str, style: str = "dim") -> None:
+        with suppress(OSError):  # reported on the way out; it must not swallow this message
+            sys.stdout.flush()
+        _write(sys.stderr, text, style)
+
+    def warn(self, text: str) -> None:
+        self.note(f"Warning: {text}", "yellow")
+
+    def error(self, text: str) -> None:
+        self.note(f"Error: {text}", "red")
+
+    def interruption(self, text: str) -> None:
+        """On a terminal it starts a new line, after the echo of Ctrl-C."""
+        self.note("\n" * sys.stderr.isatty() + text, "yellow")
+
+    def table(self, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+        """A header that starts with ">" aligns its column to the right. None prints as a dash."""
+        if self.json:
+            return
+        right = [header.startswith(">") for header in headers]
+        titles = [header.removeprefix(">") for header in headers]
+        cells = [[_cell(value) for value in row] for row in rows]
+        if sys.stdout.isatty():
+            _rich_table(titles, right, cells)
+        else:
+            _plain_table(titles, right, cells)
+
+    def pairs(self, rows: Iterable[tuple[str, object]]) -> None:
+        """Labels and values, with no header."""
+        self.table(["", ""], [(Styled(label, "bold"), value) for label, value in rows])
+
+
+def _cell(value: object) -> Styled:
+    text, style = value if isinstance(value, Styled) else (value, "")
+    shown = _NO_VALUE if text is None else str(text)
+    return Styled(printable(shown).replace("\n", "\\n"), style)
+
+
+def _write(stream: TextIO, text: str, style: str, indent: int = 0) -> None:
+    lines = [" " * indent + line for line in printable(text).split("\n")]
+    if not stream.isatty():
+        stream.write("\n".join(lines) + "\n")
+        return
+    import textwrap
+
+    console = make_console(stream)
+    for line in lines:
+        hang = " " * (len(line) - len(line.lstrip(" -")))
+        wrapped = textwrap.fill(
+            line,
+            console.width,
+            subsequent_indent=hang,
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+        console.print(wrapped, style=style, soft_wrap=True)
+
+
+def _plain_table(titles: list[str], right: list[bool], cells: list[list[Styled]]) -> None:
+    rows = ([titles] if any(titles) else []) + [[cell.text for cell in row] for row in cells]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        columns = zip(row, widths, right, strict=True)
+        line = "  ".join(t.rjust(width) if r else t.ljust(width) for t, width, r in columns)
+        sys.stdout.write(line.rstrip() + "\n")
+
+
+def _rich_table(titles: list[str], right: list[bool], cells: list[list[Styled]]) -> None:
+    from rich import box
+    from rich.table import Table
+    from rich.text import Text
+
+    console = make_console(sys.stdout)
+    ruled = any(titles) and console.color_system is not None
+    table = Table(
+        box=box.SIMPLE_HEAD if ruled else None,
+        show_header=any(titles),
+        show_edge=False,
+        pad_edge=False,
+        padding=(0, 1, 0, 0) if ruled else (0, 2, 0, 0),
+    )
+    for title, flush in zip(titles, right, strict=True):
+        table.add_column(Text(title), justify="right" if flush else "left", overflow="fold")
+    for row in cells:
+        table.add_row(*(Text(cell.text, cell.style) for cell in row))
+    console.print(table)

@@ -1,0 +1,81 @@
+"""Progress bars, on standard error where that is a terminal."""
+
+from __future__ import annotations
+
+import sys
+import time
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from nvmecopy.cli.render.output import make_console
+from nvmecopy.text.wording import describe_bytes
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, ProgressColumn, TaskID
+
+_AFTER = 0.5  # seconds: short work gets no bar
+_EVERY = 0.1
+_ECHO_ROOM = len("^C^C") + 1  # an echo that wrapped would leave the bar behind
+
+
+class Bar:
+    """Counts bytes, or with `in_bytes` off, things. A terminal that has gone stops no work."""
+
+    def __init__(self, *, in_bytes: bool = True) -> None:
+        self._in_bytes = in_bytes
+        self._shown: Progress | None = None
+        self._task: TaskID | None = None
+        self._label = ""
+        self._due = 0.0 if sys.stderr.isatty() else float("inf")
+
+    def update(self, label: str, done: int, total: int) -> None:
+        """A new label starts a new measure of speed."""
+        now = time.monotonic()
+        if not self._due:
+            self._due = now + _AFTER
+        if now < self._due:
+            return
+        self._due = now + _EVERY
+        with suppress(OSError):
+            bar = self._shown = self._shown or self._start()
+            if self._task is None:
+                self._task = bar.add_task(label, total=total, completed=done, rate="")
+            elif self._in_bytes and label != self._label:
+                bar.reset(self._task, total=total, completed=done, description=label, rate="")
+            self._label = label
+            speed = bar.tasks[0].speed
+            rate = f"{describe_bytes(int(speed))}/s" if speed else ""
+            bar.update(self._task, completed=done, description=label, rate=rate, refresh=True)
+
+    def hide(self) -> None:
+        """Until the next update."""
+        bar, self._shown, self._task = self._shown, None, None
+        if bar is not None:
+            with suppress(OSError):
+                bar.stop()
+
+    def _start(self) -> Progress:
+        from rich import progress
+
+        counts: list[ProgressColumn] = [progress.MofNCompleteColumn()]
+        if self._in_bytes:
+            counts = [
+                progress.DownloadColumn(binary_units=True),
+                progress.TextColumn("{task.fields[rate]:>11}"),
+                progress.TimeRemainingColumn(),
+                progress.TextColumn("left"),
+            ]
+        console = make_console(sys.stderr)
+        console.width -= _ECHO_ROOM
+        bar = progress.Progress(
+            progress.TextColumn("{task.description:<9}", markup=False),
+            progress.BarColumn(bar_width=None),
+            *counts,
+            console=console,
+            auto_refresh=False,
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
+        bar.start()
+        return bar

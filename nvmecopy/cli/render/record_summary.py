@@ -1,0 +1,86 @@
+"""A record in one line."""
+
+from __future__ import annotations
+
+from nvmecopy.capture.record import Record
+from nvmecopy.protocol.commands.copy import Copy
+from nvmecopy.protocol.commands.io import BlockCommand
+from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
+from nvmecopy.text.wording import plural
+
+# The fields that tell one command of a kind from the next, where the layout has them.
+_FORMS = {
+    **dict.fromkeys(("qid", "sqsize", "slba", "lbaf", "pi", "ses", "zsa"), "d"),
+    **dict.fromkeys(("cns", "csi", "fid", "lid", "ofst", "value"), "#x"),
+}
+_TITLES = {
+    "id-ctrl": "Identify Controller",
+    "id-ns": "Identify Namespace",
+    "nvm-id-ns": "Identify Namespace, NVM command set",
+    "zns-id-ns": "Identify Namespace, Zoned command set",
+    "host-behavior": "Host Behavior Support",
+}
+
+
+def title(record: Record) -> str:
+    if record.pi is not None:
+        return f"Protection information of {plural(len(record.pi), 'block')}"
+    if record.exchange.kind == "ranges":
+        return "Source ranges"
+    return record.name or _TITLES.get(record.structure_name or "", "Completion")
+
+
+def describe_command(record: Record) -> str:
+    """Extents are written as `copy --range` takes them. What was not captured is a "?"."""
+    command, nsid = record.command, record.get("nsid")
+    text = title(record)
+    if nsid:
+        text += " all ns" if nsid == ALL_NAMESPACES else f" ns {nsid}"
+    if isinstance(command, BlockCommand):
+        slba, nlb = record.get("slba"), record.get("nlb")
+        return f"{text} {_shown(slba)}+{'?' if nlb is None else nlb + 1}"
+    if isinstance(command, Copy):
+        return f"{text} {_describe_copy(record)}"
+    if command is None:
+        return text
+    if isinstance(command, Sqe):
+        text += f" ({command.opcode:02X}h)"
+        words = [f" cdw{n} {v:#x}" for n in range(10, 16) if (v := record.get(f"cdw{n}"))]
+        return text + "".join(words)
+    for name in command.FIELDS:
+        if name in _FORMS and (value := record.get(name)) is not None:
+            text += f" {name} {value:{_FORMS[name]}}"
+    return text
+
+
+def describe_result(record: Record) -> str:
+    """Empty without a completion."""
+    status = record.status
+    if status is None or not status.code:
+        return "ok" if status else ""
+    text = f"{record.status_name} ({status.code:03X}h{', DNR' if status.dnr else ''})"
+    outcome = record.outcome
+    return text + (f" at range {outcome.range}" if outcome and outcome.range is not None else "")
+
+
+def summarize(record: Record) -> str:
+    result = describe_result(record)
+    return f"{describe_command(record)}: {result}" if result else describe_command(record)
+
+
+def _describe_copy(record: Record) -> str:
+    words = [f"{source.slba}+{source.nlb + 1}" for source in record.ranges or ()]
+    if record.crosses:
+        pairs = zip(record.ranges or (), words, strict=True)
+        words = [f"{_shown(record.source_nsid(source))}:{word}" for source, word in pairs]
+    nr, format = record.get("nr"), record.get("format")
+    if not words:
+        words.append("?" if nr is None else f"({plural(nr + 1, 'range')})")
+    elif not record.all_ranges:
+        words.append("...")
+    words.append(f"to {_shown(record.get('sdlba'))}")
+    return " ".join(words) + (f", format {format:X}h" if format else "")
+
+
+def _shown(value: int | None) -> str:
+    return "?" if value is None else str(value)

@@ -1,0 +1,269 @@
+"""Decoded records on the screen: in full, compactly, or in one line."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from nvmecopy.capture.exchange import ALL, CRD, DNR, MORE, TRANSPORT_FIELDS, Finding
+from nvmecopy.capture.record import Record
+from nvmecopy.cli.render.fields import raw_text, show_fields
+from nvmecopy.cli.render.output import Output, Styled
+from nvmecopy.cli.render.record_summary import summarize, title
+from nvmecopy.host.status_hints import explain
+from nvmecopy.protocol.commands.copy import Copy, SourceRange
+from nvmecopy.protocol.commands.io import TaggedCommand
+from nvmecopy.protocol.entries import Cqe, Sqe
+from nvmecopy.protocol.fabrics.commands import Sgl
+from nvmecopy.protocol.status import Status, status_name
+from nvmecopy.protocol.wire import Wire
+from nvmecopy.text.wording import describe_extent
+
+__all__ = ["describe_finding", "show_compact", "show_record", "summarize"]
+
+_UNKNOWN = Styled("unknown", "dim")
+_ALWAYS = ("nsid", "sdlba", "nr", "format", "slba", "nlb")  # shown compactly even when 0
+_TYPES = {0: "generic", 1: "command specific", 2: "media and data integrity", 3: "path related"}
+
+
+def show_record(out: Output, record: Record) -> None:
+    """Every field with its position, then the outcome, the findings and what was assumed."""
+    out.line(_heading(record), "bold")
+    exchange = record.exchange
+    if record.command is not None and exchange.kind != "ranges":
+        _show_command(out, record, record.command)
+        if isinstance(record.command, Copy) and not record.ranges:
+            out.line("The source ranges are not in the capture.", "dim")
+    if record.ranges:
+        if exchange.kind != "ranges":
+            _section(out, "Source ranges")
+        _show_ranges(out, record, record.ranges, positions=True)
+    if record.structure is not None:
+        if record.command is not None:
+            _section(out, "Data")
+        show_fields(out, record.structure, known=exchange.data_known)
+    if record.pi is not None:
+        _show_pi(out, record)
+    if record.status is not None:
+        if record.command is not None:
+            _section(out, "Completion")
+        _show_completion(out, record, record.status)
+    _show_remarks(out, record)
+
+
+def show_compact(out: Output, record: Record) -> None:
+    """The command's fields that are not 0, then one row for each descriptor."""
+    command = record.command
+    if command is None:
+        return
+    unused = [n for n in command.FIELDS if n not in _ALWAYS and not record.get(n)]
+    show_fields(out, command, known=record.exchange.sqe.known, skip=[*unused, *TRANSPORT_FIELDS])
+    _show_split(out, record)
+    if record.ranges:
+        _show_ranges(out, record, record.ranges, positions=False)
+
+
+def describe_finding(finding: Finding) -> str:
+    return finding.message if finding.range is None else f"Range {finding.range}: {finding.message}"
+
+
+def _section(out: Output, name: str) -> None:
+    out.line()
+    out.line(name, "bold")
+
+
+def _heading(record: Record) -> str:
+    exchange = record.exchange
+    parts = [title(record)]
+    if record.command is not None and exchange.kind != "ranges":
+        parts[0] += f" ({'admin' if record.admin else 'I/O'} {record.get('opcode'):02X}h)"
+    if exchange.packet is not None:
+        parts.append(f"packet {exchange.packet}")
+    elif exchange.line is not None:
+        parts.append(f"{exchange.form} at line {exchange.line}")
+    if exchange.device:
+        parts.append(exchange.device)
+    if exchange.qid is not None:
+        parts.append(f"queue {exchange.qid}")
+    return ", ".join(parts)
+
+
+def _show_command(out: Output, record: Record, command: Wire) -> None:
+    """A table of mostly unknown rows hides the few that count, so those are only named."""
+    sqe = record.exchange.sqe
+    unknown = [name for name in command.listed() if record.get(name) is None]
+    pointer = record.get("dptr")
+    show_fields(out, command, skip=[*unknown, "dptr"] if pointer else unknown)
+    if pointer:
+        out.line(f"Data Pointer (CDW9:6): {_describe_pointer(pointer, record.get('psdt'))}.")
+    if unknown:
+        out.line(f"Unknown: {', '.join(unknown)}.", "dim")
+    if "tags" in unknown and (cdw14 := sqe.get(Sqe, "cdw14")) is not None:
+        out.line(f"The low 32 bits of the tags (CDW14) are {cdw14:#x}.")
+    _show_split(out, record)
+
+
+def _describe_pointer(pointer: int, psdt: int | None) -> str:
+    """Apart from the table, whose column of values it would make too wide."""
+    if not psdt:
+        return f"PRP1 {pointer & (1 << 64) - 1:#x}, PRP2 {pointer >> 64:#x}"
+    sgl = Sgl.from_bits(pointer)
+    return f"SGL of type {sgl.identifier:02X}h, address {sgl.address:#x}, {sgl.length} bytes"
+
+
+def _show_split(out: Output, record: Record) -> None:
+    if not isinstance(record.command, TaggedCommand):
+        return
+    storage_tag, ref_tag = record.split_tags()
+    parts = [] if storage_tag is None else [f"storage tag {storage_tag:#x}"]
+    parts += [] if ref_tag is None else [f"reference tag {ref_tag} ({ref_tag:#x})"]
+    if parts:
+        format = record.formats[record.get("nsid")]
+        out.line(f"With the {format.guard}b guard and STS {format.sts}: {', '.join(parts)}.")
+
+
+Column = tuple[str, Sequence[object]]
+
+
+def _show_ranges(
+    out: Output, record: Record, ranges: Sequence[SourceRange], *, positions: bool
+) -> None:
+    """Extents, and beside or below them the fields that any descriptor uses."""
+
+    def column(name: str) -> Column:
+        field = ranges[0].FIELDS[name]
+        cells = [record.get_range(source, name) for source in ranges]
+        header = f"{name} {ranges[0].position(field)}" if positions else name
+        return header, [_UNKNOWN if cell is None else raw_text(field, cell) for cell in cells]
+
+    def used(*names: str) -> list[Column]:
+        return [column(name) for name in names if any(getattr(r, name) for r in ranges)]
+
+    index: Column = ("Range", range(len(ranges)))
+    extents = [index, *([column("snsid")] if record.crosses else used("snsid"))]
+    extents += [column("slba"), column("nlb"), ("Blocks", [r.count for r in ranges])]
+    extents += _destinations(record, ranges)
+    options = used("fco", "cetype", "cev")
+    if any(source.sopts and source.reserved for source in ranges):
+        options.insert(0, (column("sopts")[0], [f"{source.sopts:#x}" for source in ranges]))
+    tags = _tag_columns(record, ranges, column) if used("tags") else []
+    tags += used("elbat", "elbatm")
+    tables = [extents]
+    for more in filter(None, (options, tags)):
+        if _width([*tables[-1], *more]) > 80:
+            tables.append([index])
+        tables[-1] += more
+    for table in tables:
+        rows = zip(*(cells for _, cells in table), strict=True)
+        out.table([f">{header}" for header, _ in table], rows)
+    if positions and record.exchange.range_known != ALL:
+        out.line("The descriptors' other fields are unknown.", "dim")
+    elif positions:
+        out.line("Positions are bytes. Fields that are 0 in every range are left out.", "dim")
+
+
+def _destinations(record: Record, ranges: Sequence[SourceRange]) -> list[Column]:
+    lba, starts = record.get("sdlba"), []
+    if lba is None:
+        return []
+    for source in ranges:
+        starts.append(lba)
+        lba += source.count
+    return [("To LBA", starts)]
+
+
+def _tag_columns(
+    record: Record, ranges: Sequence[SourceRange], column: Callable[[str], Column]
+) -> list[Column]:
+    storage, ref = zip(*map(record.split_tags, ranges), strict=True)
+    columns = [column("tags")]
+    if any(tag is not None for tag in storage):
+        columns.append(("Storage", [None if tag is None else f"{tag:#x}" for tag in storage]))
+    if any(tag is not None for tag in ref):
+        columns.append(("Reference", ref))
+    return columns
+
+
+def _width(columns: Sequence[Column]) -> int:
+    return sum(2 + max(len(str(c)) for c in (header, *cells)) for header, cells in columns) - 2
+
+
+def _show_pi(out: Output, record: Record) -> None:
+    format = record.formats[None]
+    rows = [
+        [
+            block,
+            f"{pi.guard:#0{format.guard // 4 + 2}x}",
+            f"{pi.app_tag:#06x}",
+            f"{pi.storage_tag:#x}" if format.sts else None,
+            pi.ref_tag if format.ref_bits else None,
+        ]
+        for block, pi in enumerate(record.pi or ())
+    ]
+    out.table([">Block", ">Guard", ">Application tag", ">Storage tag", ">Reference tag"], rows)
+
+
+def _show_completion(out: Output, record: Record, status: Status) -> None:
+    cqe = record.exchange.cqe
+    rows: list[tuple[object, ...]] = [
+        (Cqe.position(field), name, _completion_value(name, value), field.title)
+        for name, field in Cqe.FIELDS.items()
+        if name != "sf" and (value := cqe.get(Cqe, name)) is not None
+    ]
+    kind = _TYPES.get(status.sct, "vendor specific" if status.sct == 7 else "reserved")
+    rows.append(("DW3 [24:17]", "sc", f"{status.sc:#x}", f"Status Code: {record.status_name}"))
+    rows.append(("DW3 [27:25]", "sct", status.sct, f"Status Code Type: {kind}"))
+    for mask, position, name, meaning in (
+        (CRD, "DW3 [29:28]", "crd", "Command Retry Delay"),
+        (MORE, "DW3 [30]", "more", "More in the error log"),
+        (DNR, "DW3 [31]", "dnr", "Do Not Retry"),
+    ):
+        shown = _UNKNOWN if mask & ~cqe.known else int(getattr(status, name))
+        rows.append((position, name, shown, meaning))
+    out.table(["Position", "Field", ">Value", "Meaning"], rows)
+    if record.failed:
+        out.line()
+        out.line(f"Status {status.code:03X}h: {record.status_name}.", "bold red")
+        _show_outcome(out, record, status)
+    for how, other in record.exchange.readings:
+        out.line(f"If read {how}, it is {other}.", "yellow")
+
+
+def _completion_value(name: str, value: int) -> object:
+    return f"{value:#x}" if name.startswith("dw") and value > 9 else value
+
+
+def _show_outcome(out: Output, record: Record, status: Status) -> None:
+    result, dw0 = record.outcome, record.dw0
+    explanation = explain(status)
+    if explanation != explain(Status()) and (result or record.command is None):
+        out.line(("" if result else "For a Copy: ") + " ".join(explanation))
+    if result is None:
+        return
+    if dw0 is None:
+        out.line("Dword 0 is not in the capture, so any part of the destination may be written.")
+    elif result.range is None:
+        out.line(f"Dword 0, {dw0}, does not point at a range here.")
+    else:
+        ranges = record.ranges or ()
+        source = ranges[dw0] if dw0 < len(ranges) else None
+        extent = f" ({describe_extent(source.slba, source.count)})" if source else ""
+        out.line(f"Dword 0 points at range {dw0}{extent}, the lowest that was not copied.")
+    if result.done and result.uncertain:
+        done = describe_extent(*result.done) if result.done[1] else "none"
+        out.line(f"Destination done: {done}. Uncertain: {describe_extent(*result.uncertain)}.")
+    elif result.range is not None:
+        before = "The ranges before it are done; the" if result.range else "All of the"
+        out.line(f"{before} {'rest of the ' if result.range else ''}destination is uncertain.")
+
+
+def _show_remarks(out: Output, record: Record) -> None:
+    if record.findings:
+        _section(out, "Findings")
+    for finding in record.findings:
+        code = finding.status
+        expected = "" if code is None else f" Expect {status_name(code)} ({code:03X}h)."
+        out.line(f"- {describe_finding(finding)}{expected}", "yellow")
+    if record.notes:
+        out.line()
+    for note in record.notes:
+        out.line(f"Note: {note}", "dim")

@@ -1,0 +1,186 @@
+"""Formats 2h and 3h: SNSID, mixed sources, each pair of formats, and Fast Copy Only."""
+
+from __future__ import annotations
+
+from collections import Counter
+from itertools import permutations, product
+
+from nvmecopy.conform import patterns, probe_builders
+from nvmecopy.conform.cases.case import Case, Cases, place, refused, targets
+from nvmecopy.conform.oracle import corresponding, matching
+from nvmecopy.conform.probe import Expect, Pick, Probe, Skip
+from nvmecopy.conform.probe_builders import pick, probe
+from nvmecopy.conform.scratch import Area, Site
+from nvmecopy.protocol.commands.copy import CROSS_FORMATS
+from nvmecopy.protocol.entries import ALL_NAMESPACES
+from nvmecopy.protocol.identify.controller import Oncs
+from nvmecopy.protocol.protection.pi import PRACT
+from nvmecopy.protocol.status import Code
+
+FORMATS = "TP4130a 3.2.2.STBD4.1"
+HANDLING = "TP4130a 3.2.2.STBD4.2"
+_FAST = "TP4130a 3.2.2.STBD1"
+
+
+def representatives(site: Site) -> list[Area]:
+    """Three areas of each kind are enough, and keep the matrix small on a large subsystem."""
+    seen: Counter[object] = Counter()
+    chosen = []
+    for area in site.areas.values():
+        seen[area.format, area.zoned] += 1
+        if seen[area.format, area.zoned] <= 3:
+            chosen.append(area)
+    return chosen
+
+
+def between(source: Area, destination: Area) -> str:
+    return f"ns{source.nsid}-to-ns{destination.nsid}"
+
+
+def _incompatible(*barred: int, section: str = HANDLING) -> Expect:
+    return Expect(section, (Code.INCOMPATIBLE_NAMESPACE,), barred=barred, faulty=barred)
+
+
+def _cross_targets(site: Site) -> list[tuple[Area, int]]:
+    """One for each of 2h and 3h."""
+    firsts = {format: area for area, format in reversed(targets(site)) if format in CROSS_FORMATS}
+    return [(firsts[format], format) for format in sorted(firsts)]
+
+
+def snsids(site: Site) -> Cases:
+    nn, active = site.controller.nn, set(site.active)
+    invalid = refused(Code.INVALID_NAMESPACE)
+    values = [
+        ("zero", "SNSID is 0", 0, invalid),
+        ("broadcast", "SNSID is FFFFFFFFh", ALL_NAMESPACES, invalid),
+    ]
+    if nn < ALL_NAMESPACES - 1:
+        values.append(("above-nn", "SNSID is above NN", nn + 1, invalid))
+    if inactive := next((nsid for nsid in range(1, nn + 1) if nsid not in active), None):
+        values.append(("inactive", "SNSID is inactive", inactive, refused(Code.INVALID_FIELD)))
+    for nsid in [n for n, namespace in site.namespaces.items() if not namespace.has_blocks][:1]:
+        expect = _incompatible(section=FORMATS)
+        values.append(("no-blocks", "The source's command set has no blocks", nsid, expect))
+    for area, format in _cross_targets(site):
+        for (name, about, nsid, expect), index in product(values, (0, 1)):
+            picks = [pick(area, 2, 2)] * index + [Pick(nsid, area.slba + 1, 1)]
+            yield Case(
+                f"snsid/{name}/{place(area, format)}/range{index}",
+                f"{about}, in range {index}.",
+                probe(area, format, *picks),
+                expect._replace(faulty=(index,)),
+            )
+
+
+def mixed(site: Site) -> Cases:
+    areas = representatives(site)
+    for area in areas:
+        format = probe_builders.cross_format(site, area, area)
+        if format is None:
+            continue
+        others = [other for other in areas if other is not area]
+        alike = [other for other in others if matching(other.format, area.format)][:2]
+        for order in _orders(area, alike):
+            names = "-".join(f"ns{source.nsid}" for source in order)
+            picks = [pick(source, 3 + 5 * n, 1 + n % 2) for n, source in enumerate(order)]
+            # The next range after a foreign one is where a controller can forget to switch back.
+            back = any(order[n] is area is not order[n - 1] for n in range(1, len(order)))
+            yield Case(
+                f"mixed/{'own-after-other' if back else 'order'}/{names}-to-ns{area.nsid}",
+                f"Ranges from namespaces {', '.join(str(each.nsid) for each in order)} in turn.",
+                probe(area, format, *picks),
+            )
+        for other in alike:
+            if not area.zoned and not other.zoned:
+                yield _same_lbas(area, other, format)
+        for other in others:
+            yield from _spoilt(area, other, format)
+
+
+def _orders(own: Area, alike: list[Area]) -> list[tuple[Area, ...]]:
+    if not alike:
+        return []
+    orders = [order for n in (2, 3) for order in product((own, alike[0]), repeat=n)]
+    if len(alike) > 1:
+        orders += permutations((own, *alike))
+    return [order for order in orders if any(source is not own for source in order)]
+
+
+def _same_lbas(area: Area, other: Area, format: int) -> Case:
+    sdlba, hole = patterns.destination(area), patterns.hole(other)
+    trial: Probe | Skip = probe(area, format, Pick(other.nsid, sdlba, 2))
+    if not other.holds(sdlba, 2) or sdlba in hole or sdlba + 1 in hole:
+        trial = Skip("It needs scratch areas that start at the same LBA in both namespaces.")
+    about = "The destination's own LBAs, but in another namespace, which is no overlap."
+    return Case(f"mixed/same-lbas/{between(other, area)}", about, trial)
+
+
+def _spoilt(area: Area, other: Area, format: int) -> Cases:
+    """Range 0 sets the handling, and range 1 does not fit it."""
+    own, foreign, where = pick(area, 2, 2), pick(other, 6), between(other, area)
+    if matching(other.format, area.format):
+        return
+    made = probe(area, format, own, foreign)
+    if not corresponding(other.format, area.format):
+        about = "Range 1 comes from a namespace of another format."
+        yield Case(f"mixed/incompatible-later/{where}", about, made, _incompatible(1))
+        return
+    made = made._replace(prinfor=PRACT)
+    made = probe_builders.generating(made) if area.format.pi_type else made
+    about = "One command has sources with and without PI."
+    yield Case(f"mixed/pi-and-none/{where}/own-first", about, made, _incompatible(1))
+    turned = made._replace(picks=(foreign, own))
+    yield Case(f"mixed/pi-and-none/{where}/own-last", about, turned, _incompatible(1))
+
+
+def pairs(site: Site) -> Cases:
+    areas = representatives(site)
+    for destination, source in product(areas, areas):
+        format = probe_builders.cross_format(site, source, destination)
+        for reads, writes in product((0, 1), repeat=2) if format else ():
+            name, expect = _pairing(source, destination, bool(reads), bool(writes))
+            picks = [pick(source, 9, 2), pick(source, 1, 2)]
+            if expect.statuses != (Code.SUCCESS,) or source.format.wide > destination.format.wide:
+                del picks[1]
+            made = probe(destination, format or 0, *picks, prinfor=reads * PRACT)
+            if writes:
+                made = probe_builders.generating(made)
+            yield Case(
+                f"pair/{name}/{between(source, destination)}/pract{reads}{writes}",
+                f"From ({source.format}) to ({destination.format}), with PRACT {reads} in PRINFOR "
+                f"and {writes} in PRINFOW.",
+                made,
+                expect,
+            )
+
+
+def _pairing(source: Area, destination: Area, reads: bool, writes: bool) -> tuple[str, Expect]:
+    """The paragraphs of 3.2.2.STBD4.2."""
+    one, other = source.format, destination.format
+    if one.pi_type and other.pi_type and reads != writes:
+        also = () if matching(one, other) else (Code.INCOMPATIBLE_NAMESPACE,)
+        return "pract-mismatch", Expect(HANDLING, (Code.INVALID_FIELD, *also))
+    if matching(one, other):
+        return "plain" if not one.pi_type else "replace" if writes else "pass", Expect(HANDLING)
+    if not corresponding(one, other):
+        return "incompatible", _incompatible(0)
+    if not (writes if other.pi_type else reads):
+        return "pract-missing", Expect(HANDLING, (Code.INCOMPATIBLE_NAMESPACE,))
+    return "insert" if other.pi_type else "strip", Expect(HANDLING)
+
+
+def fast_copy(site: Site) -> Cases:
+    statuses: tuple[int, ...] = (Code.SUCCESS, Code.FAST_COPY_NOT_POSSIBLE)
+    about = "Fast Copy Only."
+    if site.controller.oncs & Oncs.NVMAFC:
+        statuses, about = (Code.SUCCESS,), "Fast Copy Only, where NVMAFC says that all are fast."
+    areas = representatives(site)
+    for destination, source in product(areas, areas):
+        format = probe_builders.cross_format(site, source, destination)
+        if format is None or not matching(source.format, destination.format):
+            continue
+        fast, where = pick(source, 5, 2, fco=True), between(source, destination)
+        made = probe(destination, format, fast)
+        yield Case(f"fco/only-range/{where}", about, made, Expect(_FAST, statuses, barred=(0,)))
+        made = probe(destination, format, pick(source, 1), fast)
+        yield Case(f"fco/later-range/{where}", about, made, Expect(_FAST, statuses, barred=(1,)))

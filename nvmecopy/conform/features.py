@@ -1,0 +1,141 @@
+"""The two features that cases change, CDFE and DULBE, and putting them back."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+from nvmecopy.conform.probe import Skip, Step, passthru_step
+from nvmecopy.errors import DeviceError, NvmeCopyError, TransportError
+from nvmecopy.host.device import Device
+from nvmecopy.protocol.commands.admin import Feature, GetFeatures, SetFeatures
+from nvmecopy.protocol.commands.copy import describe_formats, formats_in
+from nvmecopy.protocol.features import DULBE, HostBehavior
+from nvmecopy.protocol.identify.facts import Namespace
+from nvmecopy.protocol.identify.namespace import DULBE_SUPPORTED
+
+
+class Features:
+    """A value is None while a change is under way, so an interrupt cannot hide that change."""
+
+    def __init__(self, device: Device) -> None:
+        self._device = device
+        self._cdfe: int | None = None
+        self._cdfe_touched = False
+        self._refusal: str | None = None
+        self._found_recovery: dict[int, int] = {}
+        self._recovery: dict[int, int | None] = {}
+
+    @cached_property
+    def _found(self) -> HostBehavior | None:
+        return self._device.known_behavior()
+
+    @property
+    def found_cdfe(self) -> int:
+        if self._found is None:
+            raise Skip("Host Behavior Support cannot be read, so CDFE is unknown.")
+        return self._found.cdfe
+
+    def write_cdfe(self, cdfe: int) -> None:
+        """DeviceError is the controller's refusal. The kernel's is Skip."""
+        behavior = (self._found or HostBehavior()).replace(cdfe=cdfe)
+        before = self._cdfe if self._cdfe_touched else self.found_cdfe
+        touched, self._cdfe_touched, self._cdfe = self._cdfe_touched, True, None
+        try:
+            self._device.set_behavior(behavior)
+        except (DeviceError, TransportError) as error:
+            if isinstance(error, TransportError) and error.sent:
+                raise
+            self._cdfe_touched, self._cdfe = touched, before
+            if isinstance(error, DeviceError):
+                raise
+            self._refusal = f"CDFE cannot be set. {error}"
+            raise Skip(self._refusal) from None
+        self._cdfe = cdfe
+
+    def need_cdfe(self, cdfe: int) -> None:
+        if cdfe == (self._cdfe if self._cdfe_touched else self.found_cdfe):
+            return
+        if self._refusal:
+            raise Skip(self._refusal)
+        try:
+            self.write_cdfe(cdfe)
+        except DeviceError as error:
+            raise Skip(f"CDFE cannot be set. {error}") from None
+
+    def need_dulbe(self, namespace: Namespace, on: bool | None) -> None:
+        """None is as it was found."""
+        nsid = namespace.nsid
+        if not namespace.identify.nsfeat & DULBE_SUPPORTED:
+            return
+        if on is None and nsid not in self._found_recovery:
+            return
+        try:
+            if nsid not in self._found_recovery:
+                found = self._device.require(GetFeatures(fid=Feature.ERROR_RECOVERY, nsid=nsid)).dw0
+                self._found_recovery[nsid] = self._recovery[nsid] = found
+            self._write_recovery(nsid, self._recovery_for(nsid, on))
+        except (DeviceError, TransportError) as error:
+            if isinstance(error, TransportError) and error.sent:
+                raise
+            raise Skip(f"DULBE cannot be read or set. {error}") from None
+
+    def steps(self, cdfe: int | None, dulbe: bool | None, nsid: int) -> Iterator[tuple[Step, Step]]:
+        """For each feature that has to change, the commands that set it and put it back."""
+        if cdfe is not None and cdfe != self.found_cdfe:
+            yield _cdfe_step(cdfe), _cdfe_step(self.found_cdfe)._replace(undoes=True)
+        found = self._found_recovery.get(nsid)
+        if found is not None and (wanted := self._recovery_for(nsid, dulbe)) != found:
+            yield _recovery_step(nsid, wanted), _recovery_step(nsid, found)._replace(undoes=True)
+
+    def read_back_steps(self, cdfe: int) -> tuple[Step, ...]:
+        """`host-behavior` would not send the unused bits."""
+        raw = bytes((self._found or HostBehavior()).replace(cdfe=cdfe)).rstrip(b"\0") or b"\0"
+        command = SetFeatures(fid=Feature.HOST_BEHAVIOR_SUPPORT)
+        write = passthru_step(command, f"--data-len={HostBehavior.SIZE}", "--prefill=0", stdin=raw)
+        return write, Step("host-behavior", ()), _cdfe_step(self.found_cdfe)._replace(undoes=True)
+
+    def restore(self) -> list[str]:
+        """Returns what could not be put back."""
+        troubles = []
+        if self._cdfe_touched and self._found and self._cdfe != self._found.cdfe:
+            try:
+                self._device.set_behavior(self._found)
+            except NvmeCopyError as error:
+                was = describe_formats(self._found.cdfe)
+                troubles.append(f"CDFE could not be put back to {was}. {error}")
+        for nsid, found in self._found_recovery.items():
+            try:
+                self._write_recovery(nsid, found)
+            except NvmeCopyError as error:
+                troubles.append(
+                    f"Error Recovery of namespace {nsid} could not be put back to {found:#x}. "
+                    f"{error}"
+                )
+        return troubles
+
+    def _recovery_for(self, nsid: int, on: bool | None) -> int:
+        found = self._found_recovery[nsid]
+        return found if on is None else found & ~DULBE | DULBE * on
+
+    def _write_recovery(self, nsid: int, value: int) -> None:
+        before = self._recovery[nsid]
+        if before == value:
+            return
+        self._recovery[nsid] = None
+        try:
+            self._device.require(SetFeatures(fid=Feature.ERROR_RECOVERY, nsid=nsid, cdw11=value))
+        except (DeviceError, TransportError) as error:
+            if not (isinstance(error, TransportError) and error.sent):
+                self._recovery[nsid] = before
+            raise
+        self._recovery[nsid] = value
+
+
+def _cdfe_step(cdfe: int) -> Step:
+    listed = ",".join(str(format) for format in formats_in(cdfe) if format > 1)
+    return Step("host-behavior", (f"--cdfe={listed or 'none'}",))
+
+
+def _recovery_step(nsid: int, value: int) -> Step:
+    return passthru_step(SetFeatures(fid=Feature.ERROR_RECOVERY, nsid=nsid, cdw11=value))

@@ -1,0 +1,229 @@
+"""Random commands, and making one that fails as small as it can be."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from random import Random
+
+from nvmecopy.conform import patterns, probe_builders
+from nvmecopy.conform.cases.case import Case, Cases
+from nvmecopy.conform.harness import Bench
+from nvmecopy.conform.oracle import corresponding, matching, predict
+from nvmecopy.conform.probe import Finding, Pick, Probe, Skip
+from nvmecopy.conform.scratch import Area, Site
+from nvmecopy.protocol.commands.copy import CROSS_FORMATS
+from nvmecopy.protocol.entries import ALL_NAMESPACES
+from nvmecopy.protocol.protection.pi import CHECK_REF, PRACT
+from nvmecopy.text.wording import plural
+
+_MOST = 4  # ranges, and blocks in each: any command then fits in 256 scratch blocks
+_SHRINKING_STEPS = 100
+
+
+def random_cases(site: Site, count: int, seed: int) -> Cases:
+    """Each has a generator of its own, so that -k can run one alone."""
+    areas = [area for area in site.areas.values() if probe_builders.formats_for(site, area)]
+    if count and not areas:
+        yield Case("random", "Generated commands.", Skip("No descriptor format suits an area."))
+    for index in range(count if areas else 0):
+        probe = _Generator(site, areas, Random(f"{seed}/{index}")).probe()
+        about = f"A generated command of {plural(len(probe.picks), 'range')}."
+        yield Case(f"random/{seed}/{index}", about, partial(_try, probe), predict(site, probe))
+
+
+def _try(probe: Probe, bench: Bench) -> Finding:
+    found = _examine(bench, probe)
+    if found.broken != "shall":
+        return found
+    # Each step starts again from the simplest change, as earlier ones may now work.
+    candidates, original = _simpler(probe), probe
+    for _ in range(_SHRINKING_STEPS):
+        candidate = next(candidates, None)
+        if candidate is None:
+            break
+        try:
+            again = _examine(bench, candidate)
+        except Skip:
+            continue
+        if (again.broken, again.status) == (found.broken, found.status):
+            probe, found, candidates = candidate, again, _simpler(candidate)
+    return found._replace(
+        about=f"A generated command of {_size(original)}, shrunk to {_size(probe)}."
+    )
+
+
+def _size(probe: Probe) -> str:
+    return f"{plural(probe.total, 'block')} in {plural(len(probe.picks), 'range')}"
+
+
+def _examine(bench: Bench, probe: Probe) -> Finding:
+    expect = predict(bench.site, probe)
+    found = bench.examine(probe, expect)
+    return found._replace(
+        expected=found.expected or str(expect), section=found.section or expect.section
+    )
+
+
+def _simpler(probe: Probe) -> Iterator[Probe]:
+    picks = probe.picks
+    changes: list[Probe] = []
+    for index, pick in enumerate(picks):
+        rest = picks[:index] + picks[index + 1 :]
+        changes += [probe._replace(picks=rest)] if rest else []
+        for simple in (
+            pick._replace(blocks=1),
+            pick._replace(blocks=max(1, pick.blocks - 1)),
+            pick._replace(slba=pick.slba + (pick.blocks > 1), blocks=max(1, pick.blocks - 1)),
+            pick._replace(fco=False),
+            pick._replace(tags=0, elbat=0, elbatm=0),
+        ):
+            changes.append(probe._replace(picks=(*picks[:index], simple, *picks[index + 1 :])))
+    for bit in (1, 2, 4):
+        changes.append(probe._replace(prinfor=probe.prinfor & ~bit))
+        changes.append(probe._replace(prinfow=probe.prinfow & ~bit))
+    changes += [
+        probe._replace(prinfor=probe.prinfor & ~PRACT, prinfow=probe.prinfow & ~PRACT),
+        probe._replace(stcr=False),
+        probe._replace(stcw=False),
+        probe._replace(fua=False, lr=False),
+        probe._replace(tags=0, lbat=0, lbatm=0),
+    ]
+    unique = [change for at, change in enumerate(changes) if change not in (probe, *changes[:at])]
+    return iter(sorted(unique, key=lambda change: (len(change.picks), change.total)))
+
+
+class _Generator:
+    """A legal command, which two times in five then gets one fault."""
+
+    def __init__(self, site: Site, areas: list[Area], random: Random) -> None:
+        self._site, self._random = site, random
+        self._area = random.choice(areas)
+
+    def probe(self) -> Probe:
+        probe, random = self._legal(), self._random
+        if random.random() < 0.6:
+            return probe
+        faults: list[Callable[[Probe], Probe]] = [self._out_of_range, self._wrong_format]
+        if probe.format in CROSS_FORMATS:
+            faults += [self._bad_snsid, self._any_source, self._near_destination]
+        if self._area.format.pi_type or self._site.areas[probe.picks[0].nsid].format.pi_type:
+            faults += [self._flawed, self._flawed, self._wrong_tag, self._wrong_prinfo]
+        return random.choice(faults)(probe)
+
+    def _legal(self) -> Probe:
+        site, area, random = self._site, self._area, self._random
+        format, sources = random.choice(probe_builders.formats_for(site, area)), [area]
+        if format in CROSS_FORMATS:
+            everyone = list(site.areas.values())
+            sources = [other for other in everyone if matching(other.format, area.format)]
+            unlike = [
+                other
+                for other in everyone
+                if corresponding(other.format, area.format)
+                and probe_builders.cross_format(site, other, area) == format
+            ]
+            sources = unlike if unlike and random.random() < 0.4 else sources
+        limits = area.namespace.identify
+        count = random.randint(1, max(1, min(_MOST, limits.msrc + 1, limits.mcl)))
+        picks = tuple(self._pick(random.choice(sources), format, count) for _ in range(count))
+        sdlba = patterns.destination(area) + (0 if area.zoned else random.randrange(8))
+        flags = {"fua": random.random() < 0.1, "lr": random.random() < 0.1}
+        return self._protected(
+            probe_builders.probe(area, format, *picks, sdlba=sdlba, **flags), sources
+        )
+
+    def _pick(self, source: Area, format: int, count: int) -> Pick:
+        random, limits = self._random, self._area.namespace.identify
+        most = min(_MOST, limits.mssrl, source.namespace.identify.mssrl, limits.mcl // count)
+        blocks = random.randint(1, max(1, most))
+        offset = random.randrange(patterns.SOUND - blocks + 1)
+        made = (probe_builders.checked if source.format.pi_type else probe_builders.pick)(
+            source, offset, blocks
+        )
+        return made._replace(fco=format in CROSS_FORMATS and random.random() < 0.1)
+
+    def _protected(self, probe: Probe, sources: list[Area]) -> Probe:
+        random, area = self._random, self._area
+        prinfor, stcr = random.randrange(8), random.random() < 0.5
+        for source in sources:
+            prinfor &= probe_builders.all_checks(source)
+            stcr &= probe_builders.checks_storage_on_read(source)
+        prinfow = random.randrange(8) & probe_builders.all_checks(area)
+        probe = probe._replace(prinfor=prinfor, stcr=stcr)
+        if sources[0].format.pi_type and area.format.pi_type and random.random() < 0.5:
+            return probe._replace(
+                prinfow=prinfow & ~CHECK_REF,  # tags that pass through are the old place's
+                stcw=bool(area.format.sts) and random.random() < 0.5,
+                tags=probe.picks[0].tags,
+                lbat=patterns.APP_TAG,
+                lbatm=random.randrange(1 << 16),
+            )
+        probe = probe._replace(prinfor=prinfor | PRACT * bool(sources[0].format.pi_type))
+        return (
+            probe_builders.generating(probe._replace(prinfow=prinfow))
+            if area.format.pi_type
+            else probe
+        )
+
+    def _with(self, probe: Probe, change: Callable[[Pick], Pick]) -> Probe:
+        picks, index = list(probe.picks), self._random.randrange(len(probe.picks))
+        picks[index] = change(picks[index])
+        return probe._replace(picks=tuple(picks))
+
+    def _out_of_range(self, probe: Probe) -> Probe:
+        sizes = self._site.namespaces
+        return self._with(probe, lambda pick: pick._replace(slba=sizes[pick.nsid].size))
+
+    def _wrong_format(self, probe: Probe) -> Probe:
+        """With one range, so that the size of a descriptor cannot matter."""
+        first = Pick(*probe.picks[0][:3])
+        return probe._replace(
+            format=probe.format ^ 1, picks=(first,), prinfor=probe.prinfor & PRACT, stcr=False
+        )
+
+    def _bad_snsid(self, probe: Probe) -> Probe:
+        site = self._site
+        unused = {0, ALL_NAMESPACES, max(site.active) + 1} - set(site.active)
+        return self._with(
+            probe, lambda pick: pick._replace(nsid=self._random.choice(sorted(unused)))
+        )
+
+    def _any_source(self, probe: Probe) -> Probe:
+        other = self._random.choice(list(self._site.areas.values()))
+        probe = probe._replace(prinfor=probe.prinfor & PRACT, stcr=False)
+        return self._with(probe, lambda pick: probe_builders.pick(other, 1, pick.blocks))
+
+    def _near_destination(self, probe: Probe) -> Probe:
+        if self._area.zoned:
+            return probe
+        offset = probe.sdlba - self._area.slba + self._random.randint(-_MOST, probe.total + 1)
+        make = probe_builders.checked if self._area.format.pi_type else probe_builders.pick
+        return self._with(probe, lambda pick: make(self._area, offset, pick.blocks))
+
+    def _flawed(self, probe: Probe) -> Probe:
+        def change(pick: Pick) -> Pick:
+            source = self._site.areas[pick.nsid]
+            if source.zoned or not source.format.pi_type:
+                return pick
+            offset = self._random.choice(list(patterns.Flaw)) - self._random.randrange(pick.blocks)
+            return probe_builders.checked(source, offset, pick.blocks)
+
+        return self._with(probe, change)
+
+    def _wrong_tag(self, probe: Probe) -> Probe:
+        random = self._random
+        tags, app_tag = random.choice(
+            [(1 << random.randrange(32), 0), (0, 1 << random.randrange(16))]
+        )
+        if random.random() < 0.5:
+            return probe._replace(tags=probe.tags ^ tags, lbat=probe.lbat ^ app_tag)
+        return self._with(
+            probe, lambda pick: pick._replace(tags=pick.tags ^ tags, elbat=pick.elbat ^ app_tag)
+        )
+
+    def _wrong_prinfo(self, probe: Probe) -> Probe:
+        bit = self._random.choice([PRACT, CHECK_REF])
+        if self._random.random() < 0.5:
+            return probe._replace(prinfor=probe.prinfor ^ bit)
+        return probe._replace(prinfow=probe.prinfow ^ bit)

@@ -1,0 +1,194 @@
+"""Whether a completion and the blocks left behind are what the proposals allow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from nvmecopy.conform import patterns
+from nvmecopy.conform.probe import Expect, Finding, Pick, Probe, Skip
+from nvmecopy.conform.scratch_io import Pad
+from nvmecopy.protocol.commands.copy import CROSS_FORMATS
+from nvmecopy.protocol.protection import pi
+from nvmecopy.protocol.protection.block_format import Blocks
+from nvmecopy.protocol.status import Code, Status
+
+COPY = "TP4130a 3.2.2"
+COMPLETION = "TP4130a 3.2.2.STBD5"
+
+_PI_NAMES = ("guard", "application tag", "storage tag", "reference tag")
+
+
+class Observation(NamedTuple):
+    status: Status
+    dw0: int
+    changed: Mapping[tuple[int, int], Blocks]  # by NSID and LBA
+
+
+class _Fault(NamedTuple):
+    lba: int
+    text: str
+
+
+class Judge:
+    def __init__(self, probe: Probe, seen: Observation, pads: Mapping[int, Pad]) -> None:
+        self._probe, self._seen, self._pads = probe, seen, pads
+        self._nsid, self._format = probe.area.nsid, probe.area.format
+        self._overlaps = probe.overlaps
+
+    def finding(self, expect: Expect) -> Finding:
+        status = self._seen.status
+        told = str(status._replace(dnr=False)) if status.code else "success"
+        base = Finding(told, status=status.code)
+        if stray := self._stray(base):
+            return stray
+        # A Copy may always end like this, and then it has shown nothing.
+        if status.code == Code.INSUFFICIENT_RESOURCES or (
+            status.code == Code.NAMESPACE_NOT_REACHABLE and self._probe.format in CROSS_FORMATS
+        ):
+            raise Skip(f"The controller answered {told}, as it may.")
+        if status.code not in (*expect.statuses, *expect.tolerated):
+            return base._replace(broken="shall")
+        if wrong := self._success(base) if status.ok else self._failure(base, expect):
+            return wrong
+        if status.code in expect.statuses:
+            return base._replace(observed="a correct copy") if status.ok else base
+        return base._replace(broken="should")
+
+    def _stray(self, base: Finding) -> Finding | None:
+        inside = range(self._probe.sdlba, self._probe.sdlba + self._probe.total)
+        for (nsid, lba), block in sorted(self._seen.changed.items()):
+            if nsid != self._nsid or lba not in inside:
+                return base._replace(
+                    observed=f"{base.observed}, and LBA {lba} of namespace {nsid} now holds "
+                    f"{_describe(block)}",
+                    broken="shall",
+                    expected="no change outside the destination",
+                    section=COPY,
+                    wrong_block=(nsid, lba),
+                )
+        return None
+
+    def _success(self, base: Finding) -> Finding | None:
+        for pick, lba in self._probe.placed():
+            for fault in self._faults(pick, lba):
+                return self._blame(base, fault)._replace(expected="a correct copy")
+        return None
+
+    def _failure(self, base: Finding, expect: Expect) -> Finding | None:
+        """Some of the data may have been copied, and Dword 0 says how much."""
+        placed = list(self._probe.placed())
+        for index, (pick, first) in enumerate(placed):
+            for lba in range(first, first + pick.blocks):
+                now = self._seen.changed.get((self._nsid, lba))
+                source = self._source(pick, lba - first)
+                if now and index in expect.barred:
+                    fault = _Fault(lba, f"range {index} was copied to LBA {lba}")
+                    wanted = f"{base.observed}, with nothing of range {index} copied"
+                    return self._blame(base, fault)._replace(expected=wanted)
+                if now and source and not self._overlaps and not self._old_or(source, now, lba):
+                    found = self._blame(base, _Fault(lba, f"LBA {lba} holds {_describe(now)}"))
+                    wanted = f"{base.observed}, with each block either copied or left alone"
+                    return found._replace(expected=wanted, section=COMPLETION)
+        return self._dword0(base, expect, placed)
+
+    def _old_or(self, source: Blocks, now: Blocks, lba: int) -> bool:
+        return now.data in (source.data, self._pads[self._nsid].block(lba).data)
+
+    def _dword0(
+        self, base: Finding, expect: Expect, placed: list[tuple[Pick, int]]
+    ) -> Finding | None:
+        dw0, written = self._seen.dw0, bool(self._seen.changed)
+        if written and self._overlaps:
+            return None
+        missed = 0  # the first range that is not on the media
+        while written and missed < len(placed) and not any(self._faults(*placed[missed])):
+            missed += 1
+        # A faulty range can reach the media before its fault is found.
+        lowest = min([missed, *expect.faulty]) if missed < len(placed) or expect.faulty else 0
+        if dw0 <= missed and (dw0 >= lowest or not expect.exact_dword0):
+            return None
+        state = f"range {lowest} is the first that was not copied"
+        return base._replace(
+            observed=f"{base.observed} with Dword 0 = {dw0}",
+            broken="shall",
+            expected=f"Dword 0 = {lowest}, since {state if written else 'nothing was written'}",
+            section=COMPLETION,
+        )
+
+    def _blame(self, base: Finding, fault: _Fault) -> Finding:
+        return base._replace(
+            observed=f"{base.observed}, but {fault.text}",
+            broken="shall",
+            wrong_block=(self._nsid, fault.lba),
+        )
+
+    def _source(self, pick: Pick, offset: int) -> Blocks | None:
+        """None where the block is not ours, or cannot be a block of the destination."""
+        pad = self._pads.get(pick.nsid)
+        if pad is None or not pad.area.holds(pick.slba + offset):
+            return None
+        if pad.area.format.data_size != self._format.data_size:
+            return None
+        return pad.block(pick.slba + offset)
+
+    def _faults(self, pick: Pick, first: int) -> Iterator[_Fault]:
+        """Where the destination of one range is not a copy of it."""
+        for offset in range(pick.blocks):
+            lba, source = first + offset, self._source(pick, offset)
+            now = self._seen.changed.get((self._nsid, lba))
+            if self._overlaps:
+                if now and not self._from_any_source(now):
+                    yield _Fault(lba, f"LBA {lba} holds {_describe(now)}, which is no source's")
+            elif now is None:
+                yield _Fault(lba, f"LBA {lba} was not written")
+            elif source is None or now.data != source.data:
+                wanted = f"LBA {pick.slba + offset} of namespace {pick.nsid}"
+                if source and _resembles(now.data, source.data):
+                    yield _Fault(lba, f"LBA {lba} holds a damaged copy of {wanted}")
+                else:
+                    yield _Fault(lba, f"LBA {lba} holds {_describe(now)}, not {wanted}")
+            elif text := self._metadata_fault(pick, source, now, lba):
+                yield _Fault(lba, text)
+
+    def _from_any_source(self, now: Blocks) -> bool:
+        """Ranges run in any order, so an overlap leaves any of their blocks anywhere."""
+        picks = self._probe.picks
+        sources = (self._source(pick, at) for pick in picks for at in range(pick.blocks))
+        return any(source and source.data == now.data for source in sources)
+
+    def _metadata_fault(self, pick: Pick, source: Blocks, now: Blocks, lba: int) -> str | None:
+        probe, format, area = self._probe, self._format, self._pads[pick.nsid].area
+        wanted, free = source.metadata, None
+        if format.pi_type and probe.prinfow & pi.PRACT:
+            kept = wanted if len(wanted) == format.metadata_size else b""
+            tags = format.advance_tags(probe.tags, lba - probe.sdlba)
+            wanted = pi.generate(format, Blocks(source.data, kept), tags, probe.lbat)
+            # On Type 3 the controller may ignore ILBRT (TP4068c, 8.3.1.5).
+            free = "reference tag" if format.pi_type == 3 else None
+        elif not format.metadata_size:
+            return None
+        elif not patterns.origin(source.data):
+            free = "guard"  # of a deallocated block: all ones, or its CRC (TP4068c, 6.7.1.1)
+        if now.metadata == wanted:
+            return None
+        if format.pi_type and len(wanted) == len(now.metadata):
+            want, have = pi.unpack(format, wanted), pi.unpack(format, now.metadata)
+            for name, one, other in zip(_PI_NAMES, want[0], have[0], strict=True):
+                if one != other and name != free:
+                    return f"the {name} of LBA {lba} is {other:#x}, not {one:#x}"
+            if pi.pack(format, want, now.metadata) == wanted:
+                return None
+        return f"the metadata of LBA {lba} is not that of its source in namespace {area.nsid}"
+
+
+def _resembles(one: bytes, other: bytes) -> bool:
+    """They start or end alike, beyond the words that every label has."""
+    return one[:64] == other[:64] or one[-16:] == other[-16:]
+
+
+def _describe(block: Blocks) -> str:
+    origin = patterns.origin(block.data)
+    if origin:
+        return f"LBA {origin[1]} of namespace {origin[0]}"
+    return "other data" if any(block.data) else "zeros"

@@ -1,0 +1,171 @@
+"""The one way from a run to the device. It lets nothing through that could write outside scratch.
+
+It reads the bytes that are about to be sent and trusts no case. Of a Copy it assumes that the
+controller makes none of its checks, and that it may also:
+
+- take each NLB for one more than it is;
+- read one descriptor more than NR says, until it has been seen not to;
+- step through the descriptors at the other format's size, until it has been seen not to;
+- size the write by the source's blocks, metadata included;
+- drop the upper half of SDLBA, or of any LBA that it counts on from there;
+- put blocks that lie past the end of the namespace anywhere at all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from nvmecopy.conform.probe import Skip
+from nvmecopy.conform.scratch import LOW_LBAS, SMALLEST, Area, Site
+from nvmecopy.host.device import Device
+from nvmecopy.plan.quirks import Quirk, quirks_for
+from nvmecopy.protocol.commands.admin import Feature, SetFeatures
+from nvmecopy.protocol.commands.copy import (
+    CROSS_FORMATS,
+    FORMATS,
+    Copy,
+    SourceRange,
+    WideSourceRange,
+    decode_ranges,
+    descriptor_layout,
+    source_nsid,
+)
+from nvmecopy.protocol.commands.io import DatasetManagement, DatasetRange, Write
+from nvmecopy.protocol.commands.zones import ZoneAction, ZoneManagementSend
+from nvmecopy.protocol.opcodes import Admin, Io
+from nvmecopy.transport.base import Request, Response, Transport
+
+_HARMLESS_ADMIN = (Admin.IDENTIFY, Admin.GET_FEATURES, Admin.GET_LOG_PAGE)
+_HARMLESS_IO = (Io.READ, Io.ZONE_MANAGEMENT_RECEIVE)
+_STRIDES = (SourceRange.SIZE, WideSourceRange.SIZE)
+_THROUGH_NLB = 18  # the bytes of a descriptor that decide how much is written
+
+
+class Unsafe(Skip):
+    """The command was not sent."""
+
+
+class Fence(Transport):
+    def __init__(self, device: Device, site: Site) -> None:
+        self._device, self._site = device, site
+        inner = device.transport
+        self.name, self.max_transfer = inner.name, inner.max_transfer
+        self.separate_metadata = inner.separate_metadata
+        # What the controller has been seen to get right.
+        self.obeys_nr = False
+        self.strides: set[tuple[int, int]] = set()  # NSID and descriptor format
+        formats = [namespace.format for namespace in site.namespaces.values()]
+        self._largest = max([4096, *(f.data_size + f.metadata_size for f in formats)])
+
+    def execute(self, request: Request) -> Response:
+        self.check(request)
+        return self._device.execute(request)
+
+    def close(self) -> None:
+        """The device stays its opener's."""
+
+    def check(self, request: Request) -> None:
+        sqe, opcode = request.sqe, request.sqe[0]
+        if opcode in (_HARMLESS_ADMIN if request.admin else _HARMLESS_IO):
+            return
+        if request.admin:
+            self._check_feature(SetFeatures.decode(sqe))
+        elif opcode == Io.COPY:
+            self._check_copy(Copy.decode(sqe), request.data)
+        elif opcode == Io.WRITE:
+            write = Write.decode(sqe)
+            self._check_extent(self._area(write.nsid), write.slba, write.count)
+        elif opcode == Io.DATASET_MANAGEMENT:
+            command, extents = DatasetManagement.decode(sqe), DatasetRange.decode_all(request.data)
+            if len(extents) <= command.nr:
+                raise Unsafe("The command counts more ranges than it carries.")
+            for extent in extents:
+                self._check_extent(self._area(command.nsid), extent.slba, extent.llb + 1)
+        elif opcode == Io.ZONE_MANAGEMENT_SEND:
+            action = ZoneManagementSend.decode(sqe)
+            if action.select_all or action.zsa not in (ZoneAction.RESET, ZoneAction.FINISH):
+                raise Unsafe("Zones are only reset or finished, one at a time.")
+            area = self._area(action.nsid)
+            self._check_extent(area, action.slba, area.namespace.zone_size)
+        else:
+            raise Unsafe(f"Opcode {opcode:02X}h is never sent.")
+
+    def _check_feature(self, command: SetFeatures) -> None:
+        allowed = command.fid == Feature.HOST_BEHAVIOR_SUPPORT or (
+            command.fid == Feature.ERROR_RECOVERY and command.nsid in self._site.areas
+        )
+        if command.opcode != Admin.SET_FEATURES or command.sv or not allowed:
+            raise Unsafe("The only admin changes are CDFE and DULBE, and neither is saved.")
+
+    def _area(self, nsid: int) -> Area:
+        if nsid not in self._site.areas:
+            raise Unsafe(f"Namespace {nsid} has no scratch area.")
+        return self._site.areas[nsid]
+
+    def _check_copy(self, copy: Copy, data: bytes) -> None:
+        area = self._area(copy.nsid)
+        self._check_insertion(area, copy, decode_ranges(copy, data))
+        strides: Sequence[int] = _STRIDES
+        if (copy.nsid, copy.format) in self.strides:
+            strides = [descriptor_layout(copy.format).SIZE]
+        for stride in strides:
+            reach = self._reach(area, copy, data, stride)
+            self._check_extent(area, copy.sdlba, reach)
+            if (wrapped := copy.sdlba % LOW_LBAS + reach - LOW_LBAS) > 0:
+                self._check_extent(area, 0, wrapped)
+
+    def _reach(self, area: Area, copy: Copy, data: bytes, stride: int) -> int:
+        """The most blocks that the command writes, if its descriptors are `stride` bytes apart."""
+        blocks, own = 0, area.format.data_size + area.format.metadata_size
+        size = area.format.data_size
+        named = copy.format in CROSS_FORMATS or copy.format not in FORMATS
+        for index in range(copy.nr + 1 + (not self.obeys_nr)):
+            head = data[index * stride : index * stride + _THROUGH_NLB]
+            if len(head) < _THROUGH_NLB and not self._site.everything:
+                raise Unsafe(
+                    "The controller has not shown that it finds the second descriptor of format "
+                    f"{copy.format:X}h in namespace {copy.nsid}, so it might write any amount."
+                )
+            source = SourceRange.decode(head.ljust(SourceRange.SIZE, b"\0"))
+            blocks += source.count + 1
+            if named:
+                known = self._site.namespaces.get(source.snsid)
+                whole = known.format.data_size + known.format.metadata_size if known else None
+                # The largest counts for every range: some controllers keep the last namespace.
+                size = max(size, 0 if whole == own else whole or self._largest)
+        return -(-blocks * size // area.format.data_size)
+
+    def _check_extent(self, area: Area, slba: int, count: int) -> None:
+        if self._site.everything or (area.holds(slba, count) and area.holds(slba % LOW_LBAS)):
+            return
+        if slba + min(count, SMALLEST) > area.namespace.size:
+            raise Unsafe(
+                "A faulty controller could write past the end of the namespace, and that could "
+                "land anywhere. It runs only when every namespace is scratch from end to end."
+            )
+        if slba % LOW_LBAS < area.slba or (slba >= LOW_LBAS and area.holds(slba, count)):
+            raise Unsafe(
+                f"A faulty controller could write to LBA {slba % LOW_LBAS}, which is outside the "
+                f"scratch area {area}."
+            )
+        raise Unsafe(
+            f"To be safe from a faulty controller it needs {slba + count - area.slba} scratch "
+            f"blocks in namespace {area.nsid}, which has {area.blocks}."
+        )
+
+    def _check_insertion(self, area: Area, copy: Copy, ranges: Sequence[SourceRange]) -> None:
+        format, site = area.format, self._site
+        if not format.pi_type or Quirk.SMALL_INSERT_BUFFER not in quirks_for(site.controller):
+            return
+        # Any range may be read from any of the command's namespaces.
+        needed = max((source.count for source in ranges), default=0)
+        needed *= format.data_size + format.metadata_size
+        for nsid in {source_nsid(copy, source) for source in ranges}:
+            source = site.namespaces.get(nsid)
+            if source is None or source.format.pi_type:
+                continue
+            if needed > source.identify.mssrl * source.format.data_size:
+                raise Unsafe(
+                    f"Inserting PI in a range this close to namespace {nsid}'s MSSRL would "
+                    f"overflow a buffer in the {site.controller.model}."
+                )

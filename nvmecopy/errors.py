@@ -1,0 +1,53 @@
+"""Every error that nvmecopy raises on purpose. The class says whose fault it was."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, ClassVar
+
+if TYPE_CHECKING:
+    from nvmecopy.protocol.status import Status
+
+
+class NvmeCopyError(Exception):
+    """The message names the place, the cause and the mend."""
+
+    exit_code: ClassVar[int] = 1
+
+
+class DeviceError(NvmeCopyError):
+    """The controller completed a command with an error status."""
+
+    def __init__(self, message: str, status: Status, dw0: int = 0) -> None:
+        super().__init__(message)
+        self.status = status
+        self.dw0 = dw0
+
+
+class InputError(NvmeCopyError, ValueError):
+    """Bad input, or a refusal. Nothing was written."""
+
+    exit_code = 2
+
+
+class TransportError(NvmeCopyError):
+    """The device could not be opened, or a command got no completion.
+
+    `sent` is False only when the command certainly never reached the controller.
+    """
+
+    exit_code = 3
+
+    def __init__(self, message: str, *, sent: bool = True) -> None:
+        super().__init__(message)
+        self.sent = sent
+
+
+def file_error(path: object, action: str, error: OSError) -> InputError:
+    """Plain words for a user's file that could not be read or written."""
+    mends = {
+        FileNotFoundError: "Check the path.",
+        IsADirectoryError: "Name a file, not a folder.",
+        PermissionError: "Check its permissions.",
+    }
+    mend = mends.get(type(error), "")
+    return InputError(f"{path}: cannot {action} it: {error.strerror or error}. {mend}".rstrip())

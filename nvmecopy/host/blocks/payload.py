@@ -1,0 +1,132 @@
+"""Matching the sizes of a user's files and flags to blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from nvmecopy.errors import InputError
+from nvmecopy.host.blocks.user_files import Source
+from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks, separate
+from nvmecopy.text.wording import plural
+
+
+class Sizes(NamedTuple):
+    """What the flags say of a transfer's length. None was not given."""
+
+    blocks: int | None = None
+    data: int | None = None  # in bytes
+    metadata: int | None = None
+
+    def count_blocks(self, format: BlockFormat, prinfo_strips: bool) -> int | None:
+        """The number of blocks, if the flags tell. Extended metadata may count as data."""
+        strides = [format.data_size]
+        if format.extended and not prinfo_strips:
+            strides.insert(0, format.data_size + format.metadata_size)
+        if self.data is None:
+            return self.blocks
+        return _fit("-z is", self.data, strides, self.blocks)[0][0]
+
+    def check_metadata(self, format: BlockFormat, count: int) -> None:
+        if self.metadata and self.metadata != count * format.metadata_size:
+            raise InputError(
+                f"-y is {self.metadata} bytes, but the metadata of {plural(count, 'block')} is "
+                f"{count * format.metadata_size}. Correct it, or leave it out."
+            )
+
+
+class Payload:
+    """Blocks from a data file, with metadata from the same file, another one, or none."""
+
+    def __init__(
+        self, format: BlockFormat, data: Source, metadata: Source | None, interleaved: bool
+    ) -> None:
+        self.format = format
+        self.interleaved = interleaved
+        self.has_metadata = interleaved or metadata is not None
+        self.name = data.name
+        self._data, self._metadata = data, metadata
+
+    def take(self, count: int) -> Blocks:
+        format = self.format
+        if self.interleaved:
+            size = format.data_size + format.metadata_size
+            return separate(format, self._data.read_exactly(count * size))
+        data = self._data.read_exactly(count * format.data_size)
+        if self._metadata is None:
+            return Blocks(data)
+        return Blocks(data, self._metadata.read_exactly(count * format.metadata_size))
+
+
+def measure_payload(
+    format: BlockFormat,
+    data: Source,
+    metadata: Source | None,
+    *,
+    layouts: Sequence[bool],
+    count: int | None,
+    room: int,
+) -> tuple[Payload, int]:
+    """The payload and its number of blocks, if the files hold exactly that.
+
+    `layouts` says whether the data file may be interleaved (True), plain (False) or either.
+    `room` is the most blocks that there can be.
+    """
+    strides = [format.data_size + format.metadata_size * layout for layout in layouts]
+    most = min(count or room, room) * max(strides)
+    size = data.measure(most)
+    if size is None:
+        if count is None:
+            raise InputError(f"{data.name} has no end. Say how many blocks to take, with --count.")
+        stride = min(strides)
+    elif data.spooled and size > most:
+        raise InputError(
+            f"{data.name} holds more than {most} bytes, which is all that "
+            f"{plural(most // max(strides), 'block')} can take. Cut it with 'head -c'."
+        )
+    else:
+        (count, stride), *others = _fit(f"{data.name} holds", size, strides, count)
+        if others:
+            raise InputError(
+                f"{data.name} could be {count} blocks with their metadata, or {others[0][0]} "
+                "without. Say which with --count."
+            )
+    if metadata is not None:
+        _check_metadata(format, metadata, count)
+    return Payload(format, data, metadata, stride > format.data_size), count
+
+
+def _check_metadata(format: BlockFormat, metadata: Source, count: int) -> None:
+    wanted = count * format.metadata_size
+    size = metadata.measure(wanted)
+    if size not in (None, wanted):
+        held = f"more than {wanted}" if metadata.spooled and (size or 0) > wanted else size
+        raise InputError(
+            f"{metadata.name} holds {held} bytes, but the metadata of {plural(count, 'block')} of "
+            f"{format.describe_size()} is {wanted}. Check the file, and the block format."
+        )
+
+
+def _fit(subject: str, size: int, strides: list[int], count: int | None) -> list[tuple[int, int]]:
+    """Each count and stride that make exactly `size` bytes. There is at least one."""
+    if not size:
+        raise InputError(f"{subject} 0 bytes. At least one block of {min(strides)} is needed.")
+    whole = [(size // stride, stride) for stride in strides if not size % stride]
+    if fits := [fit for fit in whole if count in (None, fit[0])]:
+        return fits
+    blocks = " or ".join(map(str, strides))
+    if count is None:
+        raise InputError(
+            f"{subject} {size} bytes, which is not a whole number of blocks of {blocks}. "
+            f"The next size that fits is {-(-size // strides[0]) * strides[0]}."
+        )
+    wanted = " or ".join(str(count * stride) for stride in strides)
+    mend = "Make the two agree."
+    if whole:
+        mend = (
+            f"For that size, say --count {whole[0][0]} (or -c {whole[0][0] - 1}: it is 0's based)."
+        )
+    raise InputError(
+        f"{subject} {size} bytes, but {plural(count, 'block')} of {blocks} would be {wanted}. "
+        f"{mend}"
+    )

@@ -1,0 +1,137 @@
+"""What sound PI looks like, from the tags that a user gave; and checking or making it in files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from nvmecopy.errors import InputError
+from nvmecopy.host.blocks.payload import Payload
+from nvmecopy.host.blocks.user_files import Source
+from nvmecopy.protocol.protection import pi
+from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks, pieces
+from nvmecopy.protocol.protection.guard import crc_function
+from nvmecopy.protocol.protection.pi import CHECK_APP, CHECK_GUARD, CHECK_REF, Expectation, Mismatch
+
+_CHUNK = 1 << 19
+
+
+class Tags(NamedTuple):
+    """For the first block of a run. None was not given."""
+
+    ref_tag: int | None = None
+    storage_tag: int | None = None
+    app_tag: int | None = None
+    app_tag_mask: int | None = None
+
+    @property
+    def mask(self) -> int:
+        """An application tag that is given without a mask is meant whole."""
+        if self.app_tag_mask is not None:
+            return self.app_tag_mask
+        return 0 if self.app_tag is None else 0xFFFF
+
+    def first(self, format: BlockFormat, slba: int) -> int:
+        """The storage and reference tags as one number. As in Linux, Type 2 follows the LBA too."""
+        ref_tag = self.ref_tag
+        if ref_tag is None:
+            ref_tag = slba & format.ref_mask if format.counts_tags else 0
+        return format.pack_tags(self.storage_tag or 0, ref_tag)
+
+    def expectation(self, format: BlockFormat, slba: int) -> Expectation:
+        """Checks the guard, Type 1's reference tags, and every tag that was given."""
+        prinfo = CHECK_GUARD | (CHECK_APP if self.mask else 0)
+        if format.ref_bits and (format.pi_type == 1 or self.ref_tag is not None):
+            prinfo |= CHECK_REF
+        storage = self.storage_tag is not None and format.sts > 0
+        return Expectation(prinfo, storage, self.first(format, slba), self.app_tag or 0, self.mask)
+
+
+def checked_fields(expect: Expectation) -> list[str]:
+    """The names of the fields of Pi that this compares."""
+    checks = (CHECK_GUARD, CHECK_APP, 0, CHECK_REF)
+    return [
+        field
+        for field, bit in zip(pi.Pi._fields, checks, strict=True)
+        if (expect.prinfo & bit if bit else expect.storage_check)
+    ]
+
+
+def chunks(payload: Payload, count: int) -> Iterator[tuple[int, Blocks]]:
+    """The blocks a few at a time, each lot with the index of its first."""
+    most = max(1, _CHUNK // (payload.format.data_size + payload.format.metadata_size))
+    for start in range(0, count, most):
+        yield start, payload.take(min(most, count - start))
+
+
+def generate(payload: Payload, count: int, tags: Tags, slba: int) -> Iterator[Blocks]:
+    """The same blocks with new PI. Other metadata is kept, or is zero."""
+    format = payload.format
+    first = tags.first(format, slba)
+    for start, blocks in chunks(payload, count):
+        metadata = pi.generate(format, blocks, format.advance_tags(first, start), tags.app_tag or 0)
+        yield Blocks(blocks.data, metadata)
+
+
+class FileCheck:
+    """With neither `slba` nor a reference tag, Type 1's tags must count on from the first found."""
+
+    def __init__(self, payload: Payload, count: int, tags: Tags, slba: int | None) -> None:
+        self._payload, self._count = payload, count
+        format = payload.format
+        self.expect = tags.expectation(format, slba or 0)
+        counts_up = format.pi_type != 3 and format.ref_bits > 0
+        if counts_up and (slba is not None or format.pi_type == 1):
+            self.expect = self.expect._replace(prinfo=self.expect.prinfo | CHECK_REF)
+        self._learning = (
+            bool(self.expect.prinfo & CHECK_REF) and (slba, tags.ref_tag) == (None,) * 2
+        )
+        self.learned: int | None = None  # block 0's reference tag, where it came from the file
+        self.escaped = self.bad = self.bad_guards = self.mismatch_count = 0
+
+    def mismatches(self) -> Iterator[Mismatch]:
+        """Blocks count from the start of the file."""
+        format = self._payload.format
+        for start, blocks in chunks(self._payload, self._count):
+            if self._learning:
+                self._learn(format, start, blocks.metadata)
+            self.escaped += pi.count_escapes(format, blocks.metadata)
+            expect = self.expect._replace(tags=format.advance_tags(self.expect.tags, start))
+            found = list(pi.mismatches(format, blocks, expect))
+            self.mismatch_count += len(found)
+            self.bad += len({mismatch.block for mismatch in found})
+            self.bad_guards += sum(mismatch.field == "guard" for mismatch in found)
+            for mismatch in found:
+                yield mismatch._replace(block=start + mismatch.block)
+
+    def _learn(self, format: BlockFormat, start: int, metadata: bytes) -> None:
+        for index, found in enumerate(pi.unpack(format, metadata), start):
+            if not pi.escapes(format, found):
+                self._learning, self.learned = False, found.ref_tag - index & format.ref_mask
+                tags = self.expect.tags & ~format.ref_mask | self.learned
+                self.expect = self.expect._replace(tags=tags)
+                return
+
+
+def file_crcs(source: Source, widths: Sequence[int]) -> tuple[int, list[int]]:
+    """The size of a whole file, and its CRCs."""
+    source.require_end()
+    functions = [crc_function(width) for width in widths]
+    size, values = 0, [function(b"") for function in functions]
+    while piece := source.read(_CHUNK):
+        size += len(piece)
+        values = [function(piece, value) for function, value in zip(functions, values, strict=True)]
+    return size, values
+
+
+def block_crcs(source: Source, widths: Sequence[int], size: int) -> Iterator[list[int]]:
+    source.require_end()
+    functions = [crc_function(width) for width in widths]
+    odd = InputError(f"{source.name} is not a whole number of {size}-byte blocks. Check -b.")
+    if (source.size or 0) % size:
+        raise odd
+    while piece := source.read(max(1, _CHUNK // size) * size):
+        if len(piece) % size:
+            raise odd
+        for block in pieces(piece, size):
+            yield [function(block) for function in functions]

@@ -1,0 +1,195 @@
+"""Users' binary files: input that is measured first, and output that replaces only when whole."""
+
+from __future__ import annotations
+
+import io
+import os
+import shutil
+import stat
+import sys
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import IO
+
+from nvmecopy.errors import InputError, file_error
+
+STANDARD = "-"  # standard input or output
+
+_SPOOL_STEP = 1 << 20
+# These name a file that is open already; replacing it would cut its owner off.
+_DESCRIPTOR_PATHS = ("/dev/fd/", "/dev/std", "/proc/")
+
+
+class Source:
+    """An open input. `size` is None for a pipe, and for a device such as /dev/urandom."""
+
+    def __init__(self, name: str, stream: IO[bytes], stack: ExitStack) -> None:
+        self.name = name
+        self.size: int | None = None
+        self.spooled = False
+        self._stream, self._stack = stream, stack
+        try:
+            info = os.fstat(stream.fileno())
+            empty = os.path.samestat(info, os.stat(os.devnull))
+            self.endless = stat.S_ISCHR(info.st_mode) and not empty
+        except io.UnsupportedOperation:
+            self.endless = False
+        if stream.seekable() and not self.endless:
+            start = stream.tell()
+            with suppress(OSError):  # files in /proc have no end to seek to
+                self.size = stream.seek(0, os.SEEK_END) - start
+            stream.seek(start)
+
+    def measure(self, most: int) -> int | None:
+        """The size, or None if endless. A pipe is stored first, up to just over `most` bytes."""
+        if self.size is None and not self.endless:
+            try:
+                spool = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+                while piece := self.read(min(_SPOOL_STEP, most + 1 - spool.tell())):
+                    spool.write(piece)
+                self.size = spool.tell()
+                spool.seek(0)
+            except OSError as error:
+                raise InputError(
+                    f"{self.name} cannot be stored in a temporary file to learn its size: "
+                    f"{error.strerror}. Name a file instead, or set TMPDIR."
+                ) from None
+            self._stream, self.spooled = spool, True
+        return self.size
+
+    def require_end(self) -> None:
+        if self.endless:
+            raise InputError(f"{self.name} has no end. Cut it with 'head -c'.")
+
+    def read(self, size: int) -> bytes:
+        """Fewer bytes only at the end."""
+        try:
+            return self._stream.read(size)
+        except OSError as error:
+            raise file_error(self.name, "read", error) from None
+
+    def read_exactly(self, size: int) -> bytes:
+        raw = self.read(size)
+        if len(raw) < size:
+            raise InputError(f"{self.name} ended early. Check that nothing else is changing it.")
+        return raw
+
+
+@contextmanager
+def open_source(path: str) -> Iterator[Source]:
+    name = "standard input" if path == STANDARD else path
+    with ExitStack() as stack:
+        try:
+            if path == STANDARD and sys.stdin is None:
+                raise InputError("Standard input is closed. Name a file.")
+            stream = sys.stdin.buffer if path == STANDARD else stack.enter_context(open(path, "rb"))
+            if stream.isatty():
+                raise InputError(f"The data would come from a terminal ({name}). Name a file.")
+            source = Source(name, stream, stack)
+        except OSError as error:
+            raise file_error(name, "read", error) from None
+        yield source
+
+
+def same_file(first: str, second: str) -> bool:
+    try:
+        return os.path.samefile(first, second)
+    except OSError:
+        return os.path.realpath(first) == os.path.realpath(second)
+
+
+@contextmanager
+def open_sinks(
+    paths: Iterable[str | None], inputs: Iterable[str | None] = ()
+) -> Iterator[list[Callable[[bytes], None] | None]]:
+    """A writer for each path. Files take their places only if the block ends without an error."""
+    wanted = list(paths)
+    _check_distinct([p for p in wanted if p is not None], [p for p in inputs if p is not None])
+    with ExitStack() as stack:
+        sinks = [None if path is None else _Sink(path, stack) for path in wanted]
+        yield [sink.write if sink else None for sink in sinks]
+        # Data and metadata belong together, so both are on disk before either replaces a file.
+        for step in (_Sink.finish, _Sink.publish):
+            for sink in filter(None, sinks):
+                with sink.explaining():
+                    step(sink)
+
+
+def _check_distinct(outputs: list[str], inputs: list[str]) -> None:
+    inputs = ["/dev/stdin" if path == STANDARD else path for path in inputs]
+    for index, path in enumerate(outputs):
+        if path == os.devnull:
+            continue
+        if path != STANDARD and any(same_file(path, other) for other in inputs):
+            raise InputError(f"{path} is also an input, and would be overwritten. Name another.")
+        if any(same_file(path, other) for other in outputs[:index]):
+            raise InputError(f"Two outputs would both go to {path}. Give each its own file.")
+
+
+class _Sink:
+    def __init__(self, path: str, stack: ExitStack) -> None:
+        self._standard = path == STANDARD
+        self._name = "standard output" if self._standard else path
+        self._target = os.path.realpath(path)
+        self._temporary: str | None = None
+        stack.callback(self._discard)
+        with self.explaining():
+            if self._standard:
+                sys.stdout.flush()
+                self._stream: IO[bytes] = sys.stdout.buffer
+            else:
+                self._stream = self._open(path)
+                stack.callback(self._close)
+        if self._stream.isatty():
+            raise InputError(f"Binary data would go to a terminal ({self._name}). Name a file.")
+
+    def _open(self, path: str) -> IO[bytes]:
+        try:
+            mode: int | None = os.stat(path).st_mode
+        except FileNotFoundError:
+            mode = None
+        if mode is not None and stat.S_ISBLK(mode):
+            raise InputError(f"{path} is a disk, and the output would overwrite it. Name a file.")
+        special = mode is not None and not stat.S_ISREG(mode)
+        if special or path.startswith(_DESCRIPTOR_PATHS) or not os.path.basename(path):
+            return open(path, "ab")
+        if mode is not None:
+            open(path, "ab").close()  # a rename would get round the file's own permissions
+        temporary = os.path.join(os.path.dirname(self._target), f".nvmecopy-{os.urandom(6).hex()}")
+        stream = open(temporary, "xb")  # noqa: SIM115
+        self._temporary = temporary
+        with suppress(OSError):  # there is no older file, or the file system has no modes
+            shutil.copymode(path, temporary)
+        return stream
+
+    def write(self, raw: bytes) -> None:
+        with self.explaining():
+            self._stream.write(raw)
+
+    def finish(self) -> None:
+        self._stream.flush()
+        if self._temporary:
+            self._stream.close()
+
+    def publish(self) -> None:
+        if self._temporary:
+            os.replace(self._temporary, self._target)
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if self._standard or isinstance(error, BrokenPipeError):
+                raise  # reported as for any other output
+            raise file_error(self._name, "write", error) from None
+
+    def _close(self) -> None:
+        with suppress(OSError):  # `finish` has reported it, or another error is on its way
+            self._stream.close()
+
+    def _discard(self) -> None:
+        if self._temporary:
+            with suppress(OSError):
+                os.unlink(self._temporary)

@@ -1,0 +1,83 @@
+"""Which namespace can copy to which, and how. The planner is asked, so the two cannot differ."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from nvmecopy.errors import InputError
+from nvmecopy.plan.job import Destination, Job, Range
+from nvmecopy.plan.planner import plan_host, plan_offload
+from nvmecopy.protocol.identify.controller import IdentifyController
+from nvmecopy.protocol.identify.facts import Facts, Namespace
+from nvmecopy.protocol.protection.compatibility import Handling
+
+
+class Way(NamedTuple):
+    via: str | None  # "offload", "host", or None for no way at all
+    format: int | None = None  # of the descriptors
+    pi: Handling | None = None  # what --pi auto does
+
+
+class Link(NamedTuple):
+    """From any of these NSIDs to any other of those."""
+
+    sources: list[int]
+    destinations: list[int]
+    way: Way
+
+
+class Routes:
+    """Namespaces that are alike share an answer, so a thousand of them cost little."""
+
+    def __init__(self, controller: IdentifyController, namespaces: Iterable[Namespace]) -> None:
+        self._controller = controller
+        groups: dict[object, list[Namespace]] = {}
+        for namespace in namespaces:
+            groups.setdefault(_kind(namespace), []).append(namespace)
+        self._groups = list(groups.values())
+        self._known: dict[object, Way] = {}
+
+    def within(self, namespace: Namespace) -> Way:
+        return self._way(namespace, namespace, cross=False)
+
+    def between(self, source: Namespace, destination: Namespace) -> Way:
+        """From one namespace like `source` to another like `destination`."""
+        return self._way(source, destination, cross=True)
+
+    def links(self, into: Namespace | None = None) -> list[Link]:
+        """Every way from one namespace to another, or only those that lead `into` one."""
+        found = []
+        for sources in self._groups:
+            for destinations in [[into]] if into else self._groups:
+                starts, ends = ([n.nsid for n in group] for group in (sources, destinations))
+                if len(ends) == 1:
+                    starts = [nsid for nsid in starts if nsid != ends[0]]
+                way = self.between(sources[0], destinations[0])
+                if starts and way.via:
+                    found.append(Link(starts, ends, way))
+        return found
+
+    def _way(self, source: Namespace, destination: Namespace, *, cross: bool) -> Way:
+        key = (_kind(source), _kind(destination), cross)
+        if key not in self._known:
+            self._known[key] = self._plan(source, destination, cross)
+        return self._known[key]
+
+    def _plan(self, source: Namespace, destination: Namespace, cross: bool) -> Way:
+        job = Job(Destination(1), [Range(0, 1, nsid=2 if cross else None)])
+        pair = {1: destination._replace(nsid=1, size=2), 2: source._replace(nsid=2, size=2)}
+        facts = Facts(pair, self._controller.replace(nn=2))
+        try:
+            plan = plan_offload(job, 1, facts)
+        except InputError:
+            try:
+                plan = plan_host(job, 1, facts, 1)
+            except InputError:
+                return Way(None)
+        return Way(plan.via, plan.format if plan.via == "offload" else None, plan.handlings[0])
+
+
+def _kind(namespace: Namespace) -> object:
+    limits = namespace.identify
+    return namespace.format, namespace.write_protected, bool(limits.mssrl and limits.mcl)

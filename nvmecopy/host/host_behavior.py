@@ -1,0 +1,104 @@
+"""Changing Host Behavior Support on request."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from nvmecopy.errors import InputError, NvmeCopyError
+from nvmecopy.host import inventory
+from nvmecopy.host.device import Device
+from nvmecopy.protocol.commands.copy import CROSS_FORMATS, describe_formats, format_mask
+from nvmecopy.protocol.features import HostBehavior
+from nvmecopy.text.numbers import parse_number
+from nvmecopy.text.wording import quote
+
+
+def parse_cdfe(text: str) -> int:
+    """`2,3` or `none`, as a mask."""
+    if text.strip().lower() == "none":
+        return 0
+    mend = "List the descriptor formats to enable, as in 2,3, or write none."
+    try:
+        formats = [parse_number(item) for item in text.split(",")]
+    except InputError:
+        raise InputError(f"{quote(text)} is not a list of formats. {mend}") from None
+    for format in formats:
+        if not CROSS_FORMATS[0] <= format < HostBehavior.FIELDS["cdfe"].width:
+            cause = "needs no enabling" if format < CROSS_FORMATS[0] else "does not exist"
+            raise InputError(f"format {format:X}h {cause}. {mend}")
+    return format_mask(formats)
+
+
+def needing_lbafee(device: Device) -> list[int]:
+    entries = inventory.list_device(device).entries
+    return [e.nsid for e in entries if e.namespace and e.namespace.format.needs_lbafee]
+
+
+def change_behavior(
+    device: Device, *, cdfe: int | None, lbafee: bool | None, force: bool = False
+) -> tuple[HostBehavior, HostBehavior]:
+    """Read, modify, write and read back. Returns the feature before and after."""
+    supported = device.controller.copy_formats
+    if cdfe and cdfe & ~supported:
+        raise InputError(
+            f"{device.name} lacks descriptor format {describe_formats(cdfe & ~supported)}. "
+            f"It has: {describe_formats(supported)}."
+        )
+    before = device.behavior()
+    changes = {"cdfe": cdfe, "lbafee": lbafee}
+    wanted = before.replace(**{key: value for key, value in changes.items() if value is not None})
+    if wanted == before:
+        return before, before
+    # Without LBAFEE, every I/O to these fails, a mounted file system's too.
+    cut_off = needing_lbafee(device) if before.lbafee and not wanted.lbafee else []
+    with device.transport.claim(writes=cut_off, force=force):
+        device.set_behavior(wanted)
+    after = device.behavior()
+    if (after.cdfe, after.lbafee) != (wanted.cdfe, wanted.lbafee):
+        raise NvmeCopyError(
+            f"{device.name} accepted the change, yet reports CDFE {describe_formats(after.cdfe)} "
+            f"and LBAFEE {after.lbafee}. Check the controller."
+        )
+    return before, after
+
+
+@contextmanager
+def formats_enabled(
+    device: Device,
+    mask: int,
+    left_over: int,
+    say: Callable[[str], None],
+    put_back: Callable[[], None],
+) -> Iterator[int]:
+    """Set these bits of CDFE by read-modify-write, and clear those that were clear afterwards.
+
+    `left_over` are bits that a killed run set. Yields the bits that will be cleared, and calls
+    `put_back` once they are.
+    """
+    if not mask | left_over:
+        yield 0
+        return
+    before = device.behavior()
+    missing = mask & ~before.cdfe
+    borrowed = missing | left_over & before.cdfe
+    if missing:
+        device.set_behavior(before.replace(cdfe=before.cdfe | missing))
+    try:
+        if missing:
+            say(f"Enabled descriptor format {describe_formats(missing)} in CDFE for this job.")
+        yield borrowed
+    finally:
+        if borrowed and _give_back(device, borrowed, say):
+            put_back()
+
+
+def _give_back(device: Device, borrowed: int, say: Callable[[str], None]) -> bool:
+    try:
+        now = device.behavior()
+        device.set_behavior(now.replace(cdfe=now.cdfe & ~borrowed))
+    except (NvmeCopyError, KeyboardInterrupt) as error:
+        say(f"CDFE could not be put back; check it with 'nvmecopy host-behavior'. {error}".rstrip())
+        return False
+    say(f"Put CDFE back to {describe_formats(now.cdfe & ~borrowed)}.")
+    return True

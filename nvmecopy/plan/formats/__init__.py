@@ -1,0 +1,1 @@
+"""The notations of a job: range files, tables, flags and captured commands."""

@@ -1,0 +1,78 @@
+"""One range of a range file, whichever notation it came in."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from nvmecopy.plan.job import PLAIN, RANGE_WIDTHS, TAG_WIDTHS, Range, RangeList
+from nvmecopy.text.yaml_reader import Node
+
+MAX_RANGES = 10_000_000
+
+LENGTH_KEYS = ("count", "last", "nlb")
+RANGE_KEYS = ("slba", *LENGTH_KEYS, "nsid", "fco", *TAG_WIDTHS)
+_KEYS = frozenset(RANGE_KEYS)
+
+HINTS = {
+    "blocks": "nvme-cli's 'blocks' is 0's based, so it is not read here. Write 'count' for the "
+    "real number of blocks, or 'nlb' for the 0's based value.",
+    "device": "A range file never names the device. Give it on the command line.",
+    "snsid": "Write 'nsid'.",
+    "sdlba": "Write 'destination: {slba: ...}', or use --sdlba.",
+}
+_REMEMBERED_TEMPLATES = 4096
+
+
+class Rows:
+    """Gathers ranges. `limit` is how many more the file may hold."""
+
+    def __init__(self, limit: int = MAX_RANGES) -> None:
+        self.ranges = RangeList()
+        self._limit = limit
+        self._templates: dict[tuple[Any, ...], Range] = {}
+
+    def add(self, node: Node) -> None:
+        row = node.value
+        if type(row) is not dict or not row.keys() <= _KEYS:
+            row = node.mapping(RANGE_KEYS, HINTS)
+        if "slba" not in row:
+            raise node.error("this range has no 'slba'. Add its first block.")
+        if len(self.ranges.slbas) >= self._limit:
+            raise node.error(f"there are more than {MAX_RANGES} ranges. Split the file.")
+        slba = row["slba"].number()
+        count = _count(node, row, slba)
+        self.ranges.add(slba, count, PLAIN if len(row) == 2 else self._template(row), node.line)
+
+    def _template(self, row: dict[str, Node]) -> Range:
+        values: dict[str, Any] = {
+            key: node.switch() if key == "fco" else node.number(RANGE_WIDTHS[key])
+            for key, node in row.items()
+            if key != "slba" and key not in LENGTH_KEYS
+        }
+        key = tuple(values.items())
+        template = self._templates.get(key) or Range(0, 1, **values)
+        if len(self._templates) < _REMEMBERED_TEMPLATES:
+            self._templates[key] = template
+        return template
+
+
+def _count(node: Node, row: dict[str, Node], slba: int) -> int:
+    lengths = ("count" in row) + ("last" in row) + ("nlb" in row)
+    if lengths != 1:
+        raise node.error(
+            f"this range has {'more than one length' if lengths else 'no length'}. Give one of "
+            "'count' (the number of blocks), 'last' (inclusive) or 'nlb' (0's based)."
+        )
+    if "count" in row:
+        count = row["count"].number()
+        if not count:
+            raise row["count"].error("0 blocks is no range. 'count' is not 0's based; 'nlb' is.")
+    elif "nlb" in row:
+        count = row["nlb"].number() + 1
+    else:
+        count = row["last"].number() - slba + 1
+        if count < 1:
+            raise row["last"].error(f"it lies before slba {slba}. Give the range's last block.")
+    if count >> 64:
+        raise node.error("this range is longer than any namespace. Shorten it.")
+    return count

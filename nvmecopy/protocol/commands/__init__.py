@@ -1,0 +1,1 @@
+"""The layouts of admin and I/O commands."""

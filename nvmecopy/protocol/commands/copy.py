@@ -1,0 +1,126 @@
+"""The Copy command and its Source Range descriptors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Literal
+
+from nvmecopy.protocol.commands.io import TaggedCommand
+from nvmecopy.protocol.entries import opcode
+from nvmecopy.protocol.opcodes import Io
+from nvmecopy.protocol.protection.pi import describe_prinfo
+from nvmecopy.protocol.wire import (
+    BigEndian,
+    Wire,
+    bits,
+    choice,
+    dword,
+    dword_flag,
+    flag,
+    number,
+    zero_based,
+)
+
+TagOrder = Literal["big", "little"]
+
+FORMATS = (0, 1, 2, 3)
+WIDE_FORMATS = (1, 3)  # for the 32b and 64b guards
+CROSS_FORMATS = (2, 3)  # carry an SNSID and FCO, and are enabled through CDFE
+MAX_RANGES = 256
+FCO = 0x8000  # in Source Options
+
+_FORMAT_MEANINGS = {
+    0: "one namespace, 16b guard",
+    1: "one namespace, 32b or 64b guard",
+    2: "across namespaces, 16b guard",
+    3: "across namespaces, 32b or 64b guard",
+}
+
+
+def formats_in(mask: int) -> list[int]:
+    """The descriptor formats that OCFS or CDFE names."""
+    return [n for n in range(16) if mask >> n & 1]
+
+
+def format_mask(formats: Iterable[int]) -> int:
+    return sum(1 << n for n in set(formats))
+
+
+def describe_formats(mask: int) -> str:
+    return ", ".join(f"{n:X}h" for n in formats_in(mask)) or "none"
+
+
+class Copy(TaggedCommand):
+    """`tags`, `lbat` and `lbatm` are for the write side."""
+
+    opcode: int = opcode(Io.COPY)
+    sdlba: int = dword(10, "Starting Destination LBA", 63)
+    nr: int = dword(12, "Number of Ranges", 7, 0, zero_based("range"))
+    format: int = dword(12, "Descriptor Format", 11, 8, choice(_FORMAT_MEANINGS))
+    prinfor: int = dword(12, "Protection Information, Read", 15, 12, describe_prinfo)
+    cetype: int = dword(12, "Command Extension Type", 19, 16)
+    dtype: int = dword(12, "Directive Type", 23, 20)
+    stcw: bool = dword_flag(12, 24, "Storage Tag Check Write")
+    stcr: bool = dword_flag(12, 25, "Storage Tag Check Read")
+    prinfow: int = dword(12, "Protection Information, Write", 29, 26, describe_prinfo)
+    cev: int = dword(13, "Command Extension Value", 15, 0)
+    dspec: int = dword(13, "Directive Specific", 31, 16)
+
+
+_TAGS = "Expected Storage and Reference Tags"
+
+
+class SourceRange(Wire):
+    """Formats 0h and 2h (TP4130a, Figure 34). Format 0h reserves `snsid` and `fco`."""
+
+    SIZE = 32
+
+    snsid: int = number(0, 4, "Source Namespace Identifier")
+    slba: int = number(8, 8, "Starting LBA")
+    nlb: int = number(16, 2, "Number of Logical Blocks", zero_based("block"))
+    cetype: int = bits(18, 3, 0, "Command Extension Type")
+    cev: int = number(20, 2, "Command Extension Value")
+    sopts: int = number(22, 2, "Source Options", alias=True)
+    fco: bool = flag(22, 15, "Fast Copy Only")
+    tags: int = number(24, 4, _TAGS)
+    elbat: int = number(28, 2, "Expected Application Tag")
+    elbatm: int = number(30, 2, "Expected Application Tag Mask")
+
+    @property
+    def count(self) -> int:
+        return self.nlb + 1
+
+
+class WideSourceRange(SourceRange):
+    """Formats 1h and 3h (TP4130a, Figure 35).
+
+    The proposals make no exception to little-endian for the 80-bit tags, but libnvme writes them
+    big-endian and QEMU accepts nothing else.
+    """
+
+    SIZE = 40
+
+    tags: int = number(26, 10, _TAGS, kind=BigEndian)
+    elbat: int = number(36, 2, "Expected Application Tag")
+    elbatm: int = number(38, 2, "Expected Application Tag Mask")
+
+
+class LittleEndianWideSourceRange(WideSourceRange):
+    tags: int = number(26, 10, _TAGS)
+
+
+def descriptor_layout(format: int, tag_order: TagOrder = "big") -> type[SourceRange]:
+    """Reserved formats get the short layout, so that they can be sent to see them refused."""
+    if format not in WIDE_FORMATS:
+        return SourceRange
+    return WideSourceRange if tag_order == "big" else LittleEndianWideSourceRange
+
+
+def decode_ranges(copy: Copy, data: bytes, tag_order: TagOrder = "big") -> tuple[SourceRange, ...]:
+    """The descriptors that NR counts, as far as `data` holds them."""
+    layout = descriptor_layout(copy.format, tag_order)
+    return layout.decode_all(data[: (copy.nr + 1) * layout.SIZE])
+
+
+def source_nsid(copy: Copy, source: SourceRange) -> int:
+    return source.snsid if copy.format in CROSS_FORMATS else copy.nsid

@@ -1,0 +1,1 @@
+"""NVMe over Fabrics commands, and NVMe/TCP protocol data units (PDUs)."""

@@ -1,0 +1,386 @@
+"""NVMe/TCP protocol data units, for hosts, targets and captures alike. No I/O.
+
+A PDU is a header, its digest, padding, data and the data's digest. Only the header is mandatory.
+"""
+
+from __future__ import annotations
+
+import re
+import struct
+from enum import IntEnum
+from typing import NamedTuple
+
+from nvmecopy.errors import TransportError
+from nvmecopy.protocol.fabrics.commands import offset_of
+from nvmecopy.protocol.protection.guard import crc_function
+from nvmecopy.protocol.wire import Wire, bit_names, choice, flag, number, zero_based
+
+Buffer = bytes | bytearray | memoryview
+
+HDGSTF, DDGSTF, LAST_PDU, SUCCESS = 1, 2, 4, 8  # in FLAGS
+DIGEST_SIZE = 4
+ADMIN_CAPSULE_DATA = 8192  # every target takes this much in an admin or Fabrics capsule
+LEAST_MAXH2CDATA = 4096
+MOST_ALIGNMENT = 31  # HPDA and CPDA
+_QUOTED = 128  # a termination request quotes at most this much of the header in error
+
+
+class PduType(IntEnum):
+    IC_REQ = 0
+    IC_RESP = 1
+    H2C_TERM_REQ = 2
+    C2H_TERM_REQ = 3
+    CAPSULE_CMD = 4
+    CAPSULE_RESP = 5
+    H2C_DATA = 6
+    C2H_DATA = 7
+    R2T = 9
+
+
+class Fes(IntEnum):
+    """Fatal Error Status."""
+
+    INVALID_HEADER_FIELD = 1
+    SEQUENCE_ERROR = 2
+    HEADER_DIGEST_ERROR = 3
+    DATA_OUT_OF_RANGE = 4
+    DATA_LIMIT_EXCEEDED = 5
+    UNSUPPORTED_PARAMETER = 6
+
+
+# Name and header length. Even types travel from the host, and odd ones to it.
+_KINDS: dict[int, tuple[str, int]] = {
+    PduType.IC_REQ: ("ICReq", 128),
+    PduType.IC_RESP: ("ICResp", 128),
+    PduType.H2C_TERM_REQ: ("H2CTermReq", 24),
+    PduType.C2H_TERM_REQ: ("C2HTermReq", 24),
+    PduType.CAPSULE_CMD: ("CapsuleCmd", 72),
+    PduType.CAPSULE_RESP: ("CapsuleResp", 24),
+    PduType.H2C_DATA: ("H2CData", 24),
+    PduType.C2H_DATA: ("C2HData", 24),
+    PduType.R2T: ("R2T", 24),
+}
+PDU_NAMES = {kind: name for kind, (name, _) in _KINDS.items()}
+_HLEN = {kind: hlen for kind, (_, hlen) in _KINDS.items()}
+_TERMINATIONS = frozenset({PduType.H2C_TERM_REQ, PduType.C2H_TERM_REQ})
+_TRANSFERS = frozenset({PduType.H2C_DATA, PduType.C2H_DATA})
+_WITH_DATA = _TRANSFERS | {PduType.CAPSULE_CMD}
+_DIGESTED = _WITH_DATA | {PduType.CAPSULE_RESP, PduType.R2T}
+_FES_NAMES = {fes.value: fes.name.replace("_", " ").lower() for fes in Fes}
+_FLAG_NAMES = bit_names({0: "header digest", 1: "data digest", 2: "last", 3: "success"})
+
+
+class Header(Wire):
+    """The common header. In a capsule, the queue entry follows it."""
+
+    SIZE = 8
+
+    type: int = number(0, 1, "PDU Type", choice(PDU_NAMES))
+    flags: int = number(1, 1, "Flags", _FLAG_NAMES)
+    hlen: int = number(2, 1, "Header Length")
+    pdo: int = number(3, 1, "PDU Data Offset")
+    plen: int = number(4, 4, "PDU Length")
+
+
+class _Initialize(Header):
+    SIZE = 128
+
+    hlen: int = number(2, 1, "Header Length", default=128)
+    plen: int = number(4, 4, "PDU Length", default=128)
+    pfv: int = number(8, 2, "PDU Format Version")
+    hdgst: bool = flag(11, 0, "Header Digest Enable")
+    ddgst: bool = flag(11, 1, "Data Digest Enable")
+
+    @property
+    def digests(self) -> int:
+        """As the flags of later PDUs."""
+        return HDGSTF * self.hdgst | DDGSTF * self.ddgst
+
+
+class IcReq(_Initialize):
+    hpda: int = number(10, 1, "Host PDU Data Alignment", zero_based("dword"))
+    maxr2t: int = number(12, 4, "Maximum Outstanding R2Ts", zero_based("request"))
+
+
+class IcResp(_Initialize):
+    type: int = number(0, 1, "PDU Type", choice(PDU_NAMES), default=PduType.IC_RESP)
+    cpda: int = number(10, 1, "Controller PDU Data Alignment", zero_based("dword"))
+    maxh2cdata: int = number(12, 4, "Maximum Host to Controller Data Length")
+
+
+class TermReq(Header):
+    SIZE = 24
+
+    fes: int = number(8, 2, "Fatal Error Status", choice(_FES_NAMES))
+    fei: int = number(10, 4, "Fatal Error Information")
+
+    def __str__(self) -> str:
+        located = self.fes in (Fes.INVALID_HEADER_FIELD, Fes.UNSUPPORTED_PARAMETER)
+        name = _FES_NAMES.get(self.fes, f"fatal error {self.fes:X}h")
+        return f"{name} at byte {self.fei}" if located else name
+
+
+class Transfer(Header):
+    """H2CData, C2HData and R2T, whose R2TO and R2TL lie where DATAO and DATAL do."""
+
+    SIZE = 24
+
+    cccid: int = number(8, 2, "Command Identifier")
+    ttag: int = number(10, 2, "Transfer Tag")
+    datao: int = number(12, 4, "Data Offset")
+    datal: int = number(16, 4, "Data Length")
+
+
+_LAYOUTS: dict[int, type[Header]] = {
+    PduType.IC_REQ: IcReq,
+    PduType.IC_RESP: IcResp,
+    **dict.fromkeys(_TERMINATIONS, TermReq),
+    **dict.fromkeys([*_TRANSFERS, PduType.R2T], Transfer),
+}
+
+
+def _packer(layout: type[Wire]) -> struct.Struct:
+    """The same layout for `struct`, which is many times faster. Its fields must leave no gaps."""
+    codes = "".join({8: "B", 16: "H", 32: "I"}[field.width] for field in layout.FIELDS.values())
+    return struct.Struct(f"<{codes}{layout.SIZE - struct.calcsize('<' + codes)}x")
+
+
+_HEADER, _TRANSFER = _packer(Header), _packer(Transfer)
+
+
+class PduError(TransportError):
+    """The peer broke the protocol. The message is a clause; `fes` and `fei` are for the peer."""
+
+    def __init__(self, message: str, fes: int, header: Buffer = b"", fei: int = 0) -> None:
+        super().__init__(message)
+        self.fes = fes
+        self.fei = fei
+        self.header = bytes(header[:_QUOTED])
+
+
+def field_error(
+    message: str, header: Buffer, layout: type[Wire], name: str, fes: int = Fes.INVALID_HEADER_FIELD
+) -> PduError:
+    return PduError(message, fes, header, offset_of(layout, name))
+
+
+class Pdu(NamedTuple):
+    """One whole PDU whose lengths agree with each other. Its digests may still be wrong."""
+
+    type: int
+    flags: int
+    hlen: int
+    pdo: int
+    raw: bytes
+
+    @property
+    def name(self) -> str:
+        return PDU_NAMES[self.type]
+
+    @property
+    def from_host(self) -> bool:
+        return not self.type & 1
+
+    @property
+    def header_bytes(self) -> bytes:
+        return self.raw[: self.hlen]
+
+    @property
+    def header(self) -> Header:
+        layout = _LAYOUTS.get(self.type, Header)
+        return layout.decode(self.raw[: layout.SIZE])
+
+    @property
+    def entry(self) -> bytes:
+        """A capsule's SQE or CQE."""
+        return self.raw[Header.SIZE : self.hlen]
+
+    @property
+    def transfer(self) -> tuple[int, int, int, int]:
+        """CCCID, TTAG, offset and length of an H2CData, C2HData or R2T."""
+        return _TRANSFER.unpack_from(self.raw)[-4:]
+
+    @property
+    def data(self) -> bytes:
+        if self.type in _TERMINATIONS:
+            return self.raw[self.hlen :]
+        if len(self.raw) <= self.hlen + DIGEST_SIZE * (self.flags & HDGSTF):
+            return b""
+        return self.raw[self.pdo : -DIGEST_SIZE if self.flags & DDGSTF else None]
+
+    @property
+    def header_digest_ok(self) -> bool:
+        """True too where there is none."""
+        if not self.flags & HDGSTF or self.type not in _DIGESTED:
+            return True
+        return digest(self.header_bytes) == self.raw[self.hlen : self.hlen + DIGEST_SIZE]
+
+    @property
+    def data_digest_ok(self) -> bool:
+        """True too where there is none."""
+        if not self.flags & DDGSTF or self.type not in _WITH_DATA:
+            return True
+        data = self.data
+        return not data or digest(data) == self.raw[-DIGEST_SIZE:]
+
+
+def digest(data: bytes) -> bytes:
+    return crc_function(32)(data).to_bytes(DIGEST_SIZE, "little")
+
+
+def measure(buffer: Buffer, at: int, limit: int) -> tuple[int, int, int, int, int]:
+    """Type, flags, HLEN, PDO and PLEN of the PDU whose 8-byte common header is at `at`.
+
+    Raises PduError unless they agree with each other, and the data is at most `limit` bytes.
+    """
+    fields = kind, flags, hlen, pdo, plen = _HEADER.unpack_from(buffer, at)
+    end = hlen + DIGEST_SIZE * (flags & HDGSTF) if kind in _DIGESTED else hlen
+    if hlen != _HLEN.get(kind):
+        wrong = "hlen" if kind in _HLEN else "type"
+    elif kind not in _TRANSFERS and 0 <= plen - end <= _QUOTED * (kind in _TERMINATIONS):
+        return fields
+    elif kind not in _WITH_DATA or plen <= end:
+        wrong = "plen"
+    elif pdo < end:
+        wrong = "pdo"
+    elif 0 < _data_length(flags, pdo, plen) <= limit:
+        return fields
+    else:
+        wrong = "plen"
+    header = bytes(buffer[at : at + Header.SIZE])
+    value = getattr(Header.decode(header), wrong)
+    if wrong == "type":
+        raise field_error(f"a PDU of unknown type {kind:02X}h", header, Header, wrong)
+    message = f"{PDU_NAMES[kind]} with a wrong {wrong.upper()}, {value}"
+    raise field_error(message, header, Header, wrong)
+
+
+def _data_length(flags: int, pdo: int, plen: int) -> int:
+    return plen - pdo - (DIGEST_SIZE if flags & DDGSTF else 0)
+
+
+_START = re.compile(
+    b"|".join(
+        b"%s[\\0-\\x0f]%s" % (re.escape(bytes([kind])), re.escape(bytes([hlen])))
+        for kind, hlen in _HLEN.items()
+    )
+)
+
+
+def find_header(buffer: Buffer, start: int, limit: int) -> int | None:
+    """The first offset from `start` that could begin a PDU, for streams joined in the middle.
+
+    Data can look like a header: confirm with the digest, or with the header that follows.
+    """
+    while (found := _START.search(buffer, start)) and found.start() + Header.SIZE <= len(buffer):
+        try:
+            measure(buffer, found.start(), limit)
+        except PduError:
+            start = found.start() + 1
+        else:
+            return found.start()
+    return None
+
+
+class Framer:
+    """Cuts one direction of a connection into PDUs. It holds only bytes that really arrived."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit  # the most data in one PDU
+        # The negotiated flags. Once set, flags and header digests are checked as they arrive, so
+        # that a damaged length is not waited for. Data digests are always the caller's to check.
+        self.digests: int | None = None
+        self._buffer = bytearray()
+
+    @property
+    def unframed(self) -> bytes:
+        """What has been fed and not returned. After a PduError it starts with the bad header."""
+        return bytes(self._buffer)
+
+    def feed(self, data: Buffer) -> None:
+        self._buffer += data
+
+    def take(self) -> Pdu | None:
+        """The next PDU, or None until all of it has been fed. Raises PduError."""
+        buffer = self._buffer
+        if len(buffer) < Header.SIZE:
+            return None
+        kind, flags, hlen, pdo, plen = measure(buffer, 0, self.limit)
+        if len(buffer) < min(plen, hlen + DIGEST_SIZE):
+            return None
+        if self.digests is not None and (self.digests or flags) and kind in _DIGESTED:
+            self._check_digests(self.digests, kind, flags, hlen, plen)
+        if kind in _TRANSFERS:
+            datal = _TRANSFER.unpack_from(buffer)[-1]
+            if datal != _data_length(flags, pdo, plen):
+                message = f"{PDU_NAMES[kind]} whose DATAL, {datal}, does not fit its PLEN, {plen}"
+                raise field_error(message, buffer[:hlen], Transfer, "datal")
+        if len(buffer) < plen:
+            return None
+        raw = bytes(buffer[:plen])
+        del buffer[:plen]  # a bytearray drops its front without moving the rest
+        return Pdu(kind, flags, hlen, pdo, raw)
+
+    def _check_digests(self, agreed: int, kind: int, flags: int, hlen: int, plen: int) -> None:
+        header, name = bytes(self._buffer[:hlen]), PDU_NAMES[kind]
+        has_data = plen > hlen + DIGEST_SIZE * (flags & HDGSTF)
+        if (flags ^ agreed) & (HDGSTF | DDGSTF * has_data):
+            message = f"{name} whose digests are not the ones agreed on"
+            raise field_error(message, header, Header, "flags")
+        if flags & HDGSTF and digest(header) != (sent := self._buffer[hlen : hlen + DIGEST_SIZE]):
+            fei = int.from_bytes(sent, "little")
+            raise PduError(f"{name} with a bad header digest", Fes.HEADER_DIGEST_ERROR, header, fei)
+
+
+class Encoder(NamedTuple):
+    """Makes the PDUs of one direction, with what the connection agreed on."""
+
+    digests: int = 0
+    pda: int = 0  # the receiver's HPDA or CPDA
+
+    def command(self, sqe: bytes, data: bytes = b"") -> bytes:
+        return self._pdu(PduType.CAPSULE_CMD, 0, sqe, data)
+
+    def response(self, cqe: bytes) -> bytes:
+        return self._pdu(PduType.CAPSULE_RESP, 0, cqe, b"")
+
+    def r2t(self, cid: int, ttag: int, offset: int, length: int) -> bytes:
+        return self._pdu(PduType.R2T, 0, _transfer(cid, ttag, offset, length), b"")
+
+    def h2c_data(self, cid: int, ttag: int, offset: int, data: bytes, flags: int) -> bytes:
+        return self._pdu(PduType.H2C_DATA, flags, _transfer(cid, ttag, offset, len(data)), data)
+
+    def c2h_data(self, cid: int, offset: int, data: bytes, flags: int) -> bytes:
+        return self._pdu(PduType.C2H_DATA, flags, _transfer(cid, 0, offset, len(data)), data)
+
+    def _pdu(self, kind: int, flags: int, specific: bytes, data: bytes) -> bytes:
+        hlen = _HLEN[kind]
+        flags |= self.digests if data else self.digests & HDGSTF
+        plen = end = hlen + DIGEST_SIZE * (flags & HDGSTF)
+        pdo, tail = 0, b""
+        if data:
+            pdo = end + -end % ((self.pda + 1) * 4)
+            tail = digest(data) if flags & DDGSTF else b""
+            plen = pdo + len(data) + len(tail)
+        header = _HEADER.pack(kind, flags, hlen, pdo, plen) + specific
+        if flags & HDGSTF:
+            header += digest(header)
+        return b"".join((header.ljust(pdo, b"\0"), data, tail))
+
+
+def _transfer(cid: int, ttag: int, offset: int, length: int) -> bytes:
+    return _TRANSFER.pack(0, 0, 0, 0, 0, cid, ttag, offset, length)[Header.SIZE :]
+
+
+def termination(kind: PduType, error: PduError) -> bytes:
+    """The H2CTermReq or C2HTermReq that tells the peer what it did."""
+    size = TermReq.SIZE
+    request = TermReq(
+        type=kind, hlen=size, plen=size + len(error.header), fes=error.fes, fei=error.fei
+    )
+    return bytes(request) + error.header
+
+
+def looks_like_tls(start: Buffer) -> bool:
+    """Whether a stream begins with a TLS alert or handshake record."""
+    return bytes(start[:2]) in (b"\x15\x03", b"\x16\x03")

@@ -1,0 +1,1 @@
+"""Identify data structures, and the facts that are drawn from them."""

@@ -1,0 +1,1 @@
+"""Protection information (PI): guards, block formats and tags."""

@@ -1,0 +1,191 @@
+"""Reading and writing blocks as every command does: with the checks, atomicity and faults."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import accumulate
+
+from nvmecopy.protocol.copy_rules import overlaps, write_violations
+from nvmecopy.protocol.features import DULBE
+from nvmecopy.protocol.identify.controller import Oncs
+from nvmecopy.protocol.identify.facts import Atomicity, Namespace
+from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
+from nvmecopy.protocol.protection.pi import Expectation, mismatches
+from nvmecopy.protocol.status import Code
+from nvmecopy.sim.commands.context import Call, Refusal, enforce
+from nvmecopy.sim.faults.triggers import flip
+from nvmecopy.sim.state.namespace import Volume
+from nvmecopy.sim.storage.media import ROW_BYTES, UNCORRECTABLE, Extent, contents, runs
+
+
+def read(call: Call, namespace: Namespace, slba: int, count: int, expect: Expectation) -> Blocks:
+    """The caller has checked the bounds."""
+    return _join(read_pieces(call, namespace, slba, count, expect))
+
+
+def read_pieces(
+    call: Call, namespace: Namespace, slba: int, count: int, expect: Expectation
+) -> list[Blocks]:
+    """The same in the pieces that are stored, unless those are small: joining them costs a copy."""
+    drive, nsid, zone = call.drive, namespace.nsid, namespace.zone_size
+    call.check_reservation(nsid, write=False)
+    if zone and not namespace.reads_across_zones and slba % zone + count > zone:
+        raise Refusal(Code.ZONE_BOUNDARY, lba=slba, nsid=nsid)
+    parts = []
+    for start, length, extent in runs(drive.media.extents(namespace, slba, count), slba, count):
+        if extent is None:
+            if drive.get(f"features/{nsid}", {}).get("error_recovery", 0) & DULBE:
+                raise Refusal(Code.UNWRITTEN_BLOCK, lba=start, nsid=nsid)
+        elif extent.kind >= UNCORRECTABLE:
+            raise Refusal(Code.UNRECOVERED_READ, lba=start, nsid=nsid)
+        parts.append(contents(namespace, length, extent))
+    format = namespace.format
+    if count * format.data_size < len(parts) * ROW_BYTES // 4:
+        parts = [_join(parts)]
+    if format.pi_type:
+        for offset, blocks in located(format, parts):
+            tags = format.advance_tags(expect.tags, offset)
+            check_pi(namespace, slba + offset, blocks, expect._replace(tags=tags))
+    return parts
+
+
+def located(
+    format: BlockFormat, pieces: Sequence[Blocks], start: int = 0
+) -> Iterator[tuple[int, Blocks]]:
+    """Each piece, with the number of its first block."""
+    for blocks in pieces:
+        yield start, blocks
+        start += len(blocks.data) // format.data_size
+
+
+def check_pi(namespace: Namespace, slba: int, blocks: Blocks, expect: Expectation) -> None:
+    if namespace.format.pi_type:
+        for mismatch in mismatches(namespace.format, blocks, expect):
+            raise Refusal(mismatch.status, lba=slba + mismatch.block, nsid=namespace.nsid)
+
+
+def check_writable(call: Call, volume: Volume, slba: int, count: int) -> None:
+    call.check_reservation(volume.nsid, write=True)
+    enforce(write_violations(volume.namespace, slba, count))
+    for start, length in volume.read_only:
+        if overlaps(start, length, slba, count):
+            raise Refusal(Code.READ_ONLY_RANGE, lba=max(start, slba))
+
+
+def _join(parts: Sequence[Blocks]) -> Blocks:
+    if len(parts) == 1:
+        return parts[0]
+    return Blocks(b"".join([p.data for p in parts]), b"".join([p.metadata for p in parts]))
+
+
+def _slice(format: BlockFormat, blocks: Blocks, start: int, end: int) -> Blocks:
+    size, extra = format.data_size, format.metadata_size
+    return Blocks(
+        blocks.data[start * size : end * size], blocks.metadata[start * extra : end * extra]
+    )
+
+
+class Writer:
+    """The write of one command, which arrives in parts: one, or one for each source range.
+
+    Blocks reach the media only up to a point where the write may tear. So whenever the command
+    stops, by an error or by a power loss, it has kept the promises of atomicity. Offsets count
+    blocks from the start of the write.
+    """
+
+    def __init__(self, call: Call, volume: Volume, slba: int, parts: Sequence[int]) -> None:
+        self._call = call
+        self._namespace = volume.namespace
+        self._slba = slba
+        self._ends = list(accumulate(parts))
+        self._total = self._ends[-1]
+        self._waiting: list[Blocks] = []
+        self._received = 0
+        self.written = 0  # without a gap
+        check_writable(call, volume, slba, self._total)
+        self._zones = None
+        if self._namespace.zone_size:
+            from nvmecopy.sim.state.zones import ZoneTable
+
+            self._zones = ZoneTable(call.drive, volume)
+            self._zones.check_write(slba, self._total)
+        cuts = [fault.block for fault in call.faults if fault.kind == "power-loss"]
+        self._limit = min([self._total, *cuts])
+
+    @cached_property
+    def _atomicity(self) -> Atomicity:
+        return Atomicity.of(self._call.drive.controller, self._namespace.identify)
+
+    @property
+    def parts_written(self) -> int:
+        return sum(end <= self.written for end in self._ends)
+
+    def add(self, blocks: Blocks) -> None:
+        """The next part, or a piece of it."""
+        format = self._namespace.format
+        self._waiting.append(blocks)
+        self._received += len(blocks.data) // format.data_size
+        ready = self._tear_point(min(self._received, self._limit)) - self.written
+        if not ready:
+            return
+        blocks, self._waiting = _join(self._waiting), []
+        if self.written + ready < self._received:
+            self._waiting = [_slice(format, blocks, ready, self._received - self.written)]
+            blocks = _slice(format, blocks, 0, ready)
+        self._store(self.written, ready, blocks)
+        self.written += ready
+
+    def add_after_gap(self, offset: int, pieces: Sequence[Blocks]) -> None:
+        """A part that overtakes an earlier one, if zones and atomicity allow that."""
+        blocks = _join(pieces)
+        end = offset + len(blocks.data) // self._namespace.format.data_size
+        whole = self._tear_point(offset) == offset and self._tear_point(end) == end
+        if whole and not self._zones and end <= self._limit:
+            self._store(offset, end - offset, blocks)
+
+    def fill(self, extent: Extent | None) -> None:
+        """The whole write as one extent, or as deallocated blocks."""
+        count = self._tear_point(self._limit)
+        if not count:
+            return
+        media, namespace, slba = self._call.drive.media, self._namespace, self._slba
+        self._prepare(slba, count)
+        if extent is None:
+            media.erase(namespace, slba, count)
+        else:
+            media.place(namespace, extent.clip(namespace.format, slba, slba + count))
+            self._call.drive.counted["media_bytes_written"] += count * namespace.format.data_size
+
+    def _store(self, offset: int, count: int, blocks: Blocks) -> None:
+        size = self._namespace.format.data_size
+        for fault in self._call.faults:
+            block = min(fault.block, self._total - 1) - offset
+            if fault.kind == "corrupt" and 0 <= block < count:
+                blocks = blocks._replace(data=flip(blocks.data, block, size, fault.bit))
+        self._prepare(self._slba + offset, count)
+        self._call.drive.media.write(self._namespace, self._slba + offset, blocks)
+        self._call.drive.counted["media_bytes_written"] += count * size
+
+    def _prepare(self, slba: int, count: int) -> None:
+        call, drive = self._call, self._call.drive
+        at_risk = any(fault.get("lose_cache") for fault in drive.get("faults", ())) or any(
+            fault.lose_cache for fault in call.faults
+        )
+        if at_risk and drive.controller.vwc & 1 and call.feature("volatile_write_cache", 1):
+            drive.cache(self._namespace, slba, count)
+        else:
+            drive.flush_cache()
+        if self._zones:
+            self._zones.advance(slba, count)
+
+    def _tear_point(self, offset: int) -> int:
+        """The last point at or before `offset` where the write may stop (TP4130a, 3.2.2.STBD2)."""
+        start, end = 0, self._total
+        if offset >= end:
+            return end
+        controller, slba = self._call.drive.controller, self._slba
+        if not controller.oncs & Oncs.NVMCSA:  # each range is a write of its own
+            start = max([0, *(at for at in self._ends if at <= offset)])
+            end = min(at for at in self._ends if at > offset)
+        return self._atomicity.tear_point(slba + start, slba + end, slba + offset) - slba

@@ -1,0 +1,139 @@
+"""One command in progress: what its handler is given, and how it says no."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from nvmecopy.protocol.copy_rules import Violation, namespace_violations
+from nvmecopy.protocol.entries import ALL_NAMESPACES
+from nvmecopy.protocol.features import HostBehavior
+from nvmecopy.protocol.identify.controller import ELBAS, MDTS_EXCLUDES_METADATA
+from nvmecopy.protocol.identify.facts import Facts
+from nvmecopy.protocol.protection.block_format import BlockFormat
+from nvmecopy.protocol.status import Code
+from nvmecopy.sim.faults.triggers import Fault
+from nvmecopy.sim.state.namespace import Volume
+from nvmecopy.sim.state.shared import Drive
+
+_LARGEST_REPORT = 16 << 20  # where MDTS sets no limit
+_LINUX_BEHAVIOR = HostBehavior(lbafee=1).bits
+
+
+class Refusal(Exception):
+    """Ends a command with a status. What the command has done so far stays done."""
+
+    def __init__(self, code: int, *, dnr: bool = True, lba: int = 0, nsid: int = 0) -> None:
+        self.code = code
+        self.dnr = dnr
+        self.lba = lba  # with `nsid`, for the error log
+        self.nsid = nsid
+
+
+def enforce(violations: Iterable[Violation]) -> None:
+    for violation in violations:
+        if violation.status is not None:
+            raise Refusal(violation.status)
+
+
+class Host(NamedTuple):
+    """Whose controller this is."""
+
+    cntlid: int
+    host_id: bytes
+    nqn: str | None = None  # None on the local controller
+    features: dict[str, int] | None = None  # None where the drive keeps them
+
+
+class Call:
+    result = 0  # Dwords 1 and 0 of the completion
+    data_out = b""
+    metadata_out = b""
+    flush = False
+    faults: Sequence[Fault] = ()  # those that this command has set off
+
+    def __init__(self, drive: Drive, host: Host, sqe: int, data: bytes, metadata: bytes) -> None:
+        self.drive = drive
+        self.host = host
+        self.sqe = sqe
+        self.data = data
+        self.metadata = metadata
+
+    def feature(self, name: str, default: int = 0) -> int:
+        own = self.host.features
+        features: dict[str, int] = self.drive.get("features", {}) if own is None else own
+        return features.get(name, default)
+
+    def set_feature(self, name: str, value: int) -> None:
+        if self.host.features is None:
+            self.drive.store.put("features", self.drive.get("features", {}) | {name: value})
+        else:
+            self.host.features[name] = value
+
+    @property
+    def behavior(self) -> HostBehavior:
+        """Linux sets LBAFEE on the local controller. A fabrics host must do that for itself."""
+        linux = self.host.nqn is None and self.drive.controller.ctratt & ELBAS
+        return HostBehavior.from_bits(self.feature("host_behavior", _LINUX_BEHAVIOR * bool(linux)))
+
+    def facts(self, nsids: Iterable[int]) -> Facts:
+        active, behavior = self.drive.active, self.behavior
+        namespaces = {nsid: active[nsid].namespace for nsid in nsids if nsid in active}
+        return Facts(namespaces, self.drive.controller, behavior, active)
+
+    def volume(self, nsid: int) -> Volume:
+        """A namespace that this host can do I/O to."""
+        enforce(namespace_violations(nsid, self.facts((nsid,))))
+        return self.reachable(nsid)
+
+    def reachable(self, nsid: int) -> Volume:
+        """Without LBAFEE a host cannot even see the formats after the 16th."""
+        volume = self.drive.active[nsid]
+        if volume.beyond_short_list and not self.behavior.lbafee:
+            raise Refusal(Code.INVALID_NAMESPACE)
+        return volume
+
+    def check_nsid(self, nsid: int) -> None:
+        if nsid in (0, ALL_NAMESPACES) or nsid > self.drive.controller.nn:
+            raise Refusal(Code.INVALID_NAMESPACE)
+
+    def active_volume(self, nsid: int) -> Volume:
+        """A namespace for a command that does not touch its blocks."""
+        self.check_nsid(nsid)
+        if nsid not in self.drive.active:
+            raise Refusal(Code.INVALID_FIELD)
+        return self.drive.active[nsid]
+
+    def check_reservation(self, nsid: int, *, write: bool) -> None:
+        if f"reservation/{nsid}" in self.drive.store.records:
+            from nvmecopy.sim.state.reservations import Reservation
+
+            if not Reservation.load(self.drive, nsid).permits(self.host.host_id, write=write):
+                raise Refusal(Code.RESERVATION_CONFLICT, nsid=nsid)
+
+    def extended(self, format: BlockFormat) -> bool:
+        """Fabrics have no separate buffer for metadata."""
+        return format.extended or self.host.nqn is not None
+
+    def check_transfer(self, size: int, interleaved: int = 0) -> None:
+        controller = self.drive.controller
+        if not controller.ctratt & MDTS_EXCLUDES_METADATA:
+            size += interleaved
+        if size > (controller.max_transfer or size):
+            raise Refusal(Code.INVALID_FIELD)
+
+    def take(self, size: int) -> bytes:
+        """The data that the command describes. A longer buffer is no fault, as with PRPs."""
+        if len(self.data) < size:
+            raise Refusal(Code.DATA_SGL_LENGTH)
+        return self.data[:size]
+
+    def report_size(self, dwords: int) -> int:
+        """The bytes that a 0's based number of dwords asks for."""
+        size = (dwords + 1) * 4
+        if size > min(self.drive.controller.max_transfer or _LARGEST_REPORT, _LARGEST_REPORT):
+            raise Refusal(Code.INVALID_FIELD)
+        return size
+
+    def give(self, content: bytes, size: int) -> None:
+        self.data_out = content[:size].ljust(size, b"\0")

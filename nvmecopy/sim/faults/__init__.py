@@ -1,0 +1,1 @@
+"""Injected faults: commands that fail, and blocks that are damaged."""

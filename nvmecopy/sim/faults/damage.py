@@ -1,0 +1,68 @@
+"""Spoiling stored blocks behind the controller's back."""
+
+from __future__ import annotations
+
+from nvmecopy.errors import InputError
+from nvmecopy.protocol.copy_rules import bounds_violations
+from nvmecopy.protocol.identify.facts import Namespace
+from nvmecopy.protocol.protection import pi
+from nvmecopy.protocol.protection.block_format import Blocks
+from nvmecopy.sim.faults.triggers import Fault, flip
+from nvmecopy.sim.state.shared import Drive
+from nvmecopy.sim.storage.media import PATTERN, UNREADABLE, WRITTEN, Extent, contents
+
+MOST_BLOCKS = 4096  # that one fault rewrites
+
+_FIELDS = {
+    "bad-guard": "guard",
+    "bad-app-tag": "app_tag",
+    "bad-ref-tag": "ref_tag",
+    "bad-storage-tag": "storage_tag",
+}
+
+
+def damage(drive: Drive, fault: Fault) -> None:
+    volume = drive.volumes.get(fault.nsid)
+    if volume is None or not volume.namespace.has_blocks:
+        known = ", ".join(str(n) for n, v in drive.volumes.items() if v.namespace.has_blocks)
+        raise InputError(f"there is no namespace {fault.nsid} with blocks. Use one of: {known}.")
+    namespace = volume.namespace
+    for violation in bounds_violations(namespace, fault.lba, fault.count):
+        raise InputError(f"{violation.message}. Choose other blocks.")
+    drive.flush_cache()
+    if fault.kind == "unreadable":
+        drive.media.place(namespace, Extent(fault.lba, fault.count, UNREADABLE))
+        return
+    _check(namespace, fault)
+    for lba in range(fault.lba, fault.lba + fault.count):
+        found = drive.media.extents(namespace, lba, 1)
+        if not found or found[0].kind not in (WRITTEN, PATTERN):
+            raise InputError(
+                f"LBA {lba} of namespace {namespace.nsid} holds no data to spoil. Write it first."
+            )
+        drive.media.write(
+            namespace, lba, _spoil(namespace, contents(namespace, 1, found[0]), fault)
+        )
+
+
+def _check(namespace: Namespace, fault: Fault) -> None:
+    format = namespace.format
+    if fault.count > MOST_BLOCKS:
+        raise InputError(f"one {fault.kind} fault spoils {MOST_BLOCKS} blocks at most. Use fewer.")
+    if fault.bit >= format.data_size * 8:
+        raise InputError(f"a block's last bit is {format.data_size * 8 - 1}. Choose another.")
+    widths = {"bad-ref-tag": format.ref_bits, "bad-storage-tag": format.sts}
+    if fault.kind in _FIELDS and not (format.pi_type and widths.get(fault.kind, 1)):
+        field = _FIELDS[fault.kind].replace("_", " ")
+        raise InputError(f"namespace {namespace.nsid} ({format}) has no {field}. Choose another.")
+
+
+def _spoil(namespace: Namespace, block: Blocks, fault: Fault) -> Blocks:
+    format = namespace.format
+    if fault.kind == "flip-bit":
+        return block._replace(data=flip(block.data, 0, format.data_size, fault.bit))
+    (sound,), field = pi.unpack(format, block.metadata), _FIELDS[fault.kind]
+    # A storage tag is spoiled in the lowest bit that a check compares.
+    mask = format.storage_mask if field == "storage_tag" else 1
+    spoiled = sound._replace(**{field: getattr(sound, field) ^ (mask & -mask or 1)})
+    return block._replace(metadata=pi.pack(format, [spoiled], block.metadata))

@@ -1,0 +1,101 @@
+"""What a simulator is made from. A field that is named after one of Identify has its raw value."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from nvmecopy.protocol.commands.admin import Csi
+from nvmecopy.protocol.protection.block_format import BlockFormat
+from nvmecopy.sim.faults.triggers import Fault
+from nvmecopy.sim.state.shared import Settings
+
+PATTERN_BLOCKS = 4096
+DEFAULT_FIELDS = {"mssrl": 256, "mcl": 1024, "msrc": 127, "dlfeat": 0x09}
+
+
+class LbaFormatProfile(NamedTuple):
+    block: int = 512
+    metadata: int = 0
+    guard: int = 16
+    sts: int = 0
+
+    @property
+    def needs_elbas(self) -> bool:
+        return self.guard > 16 or self.sts > 0
+
+
+class Zones(NamedTuple):
+    size: int = 1024
+    capacity: int = 0  # 0 is the size
+    max_open: int = 0  # 0 is no limit
+    max_active: int = 0
+    read_across: bool = False
+
+
+class NamespaceProfile(NamedTuple):
+    nsid: int
+    size: int = 1 << 20
+    format: BlockFormat = BlockFormat()
+    pattern: int = PATTERN_BLOCKS  # a zoned namespace starts empty whatever this says
+    zones: Zones | None = None
+    csi: int = Csi.NVM  # `zones` implies the Zoned command set
+    fields: Mapping[str, int] = {}  # of Identify Namespace, such as mssrl and nawupf
+    mam: bool = False
+    write_protected: bool = False
+    read_only: Sequence[tuple[int, int]] = ()  # SLBA and count
+    reservation: int = 0  # the type that another host holds
+
+    @property
+    def lba_format(self) -> LbaFormatProfile:
+        format = self.format
+        return LbaFormatProfile(format.data_size, format.metadata_size, format.guard, format.sts)
+
+
+DEFAULT_NAMESPACES = (
+    NamespaceProfile(1),
+    NamespaceProfile(2),
+    NamespaceProfile(3, format=BlockFormat(512, 8, pi_type=1)),
+    NamespaceProfile(4, format=BlockFormat(4096)),
+    NamespaceProfile(5, format=BlockFormat(4096, 16, pi_type=2, guard=32, sts=32)),
+    NamespaceProfile(6, format=BlockFormat(4096, 16, pi_type=1, guard=64, sts=18)),
+    NamespaceProfile(7, format=BlockFormat(4096), zones=Zones()),
+)
+
+DEFAULT_LBA_FORMATS = (
+    *(LbaFormatProfile(block, metadata) for block in (512, 4096) for metadata in (0, 8, 16, 64)),
+    LbaFormatProfile(4096, 16, guard=32, sts=32),
+    LbaFormatProfile(4096, 16, guard=64, sts=18),
+    LbaFormatProfile(4096, 16, guard=64),
+    LbaFormatProfile(512, 8, sts=8),
+)
+
+
+class Profile(NamedTuple):
+    """The default simulator, unless told otherwise."""
+
+    model: str = "nvmecopy simulator"
+    serial: str = ""  # an image gets one of its own
+    firmware: str = "1.0"
+    version: int = 0x2_0000
+    mdts: int = 7
+    formats: Sequence[int] = (0, 1, 2, 3)
+    nvmcsa: bool = True
+    elbas: bool = True
+    awun: int = 0
+    awupf: int = 0
+    without: Sequence[str] = ()  # names from capabilities.OPTIONAL
+    settings: Settings = Settings()
+    fields: Mapping[str, int] = {}  # of Identify Namespace, for every namespace
+    lba_formats: Sequence[LbaFormatProfile] | None = None
+    namespaces: Sequence[NamespaceProfile] = DEFAULT_NAMESPACES
+    faults: Sequence[Fault] = ()
+    fault_places: Sequence[str] = ()  # what precedes a message about each
+
+    def all_lba_formats(self) -> list[LbaFormatProfile]:
+        """Those that are listed, and then any more that the namespaces use."""
+        listed = self.lba_formats or [
+            format for format in DEFAULT_LBA_FORMATS if self.elbas or not format.needs_elbas
+        ]
+        used = dict.fromkeys(namespace.lba_format for namespace in self.namespaces)
+        return [*listed, *(format for format in used if format not in listed)]

@@ -1,0 +1,273 @@
+"""Filling an empty store, from a profile or from a real controller's Identify data."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from nvmecopy.errors import InputError
+from nvmecopy.protocol.commands.admin import Csi
+from nvmecopy.protocol.commands.copy import format_mask
+from nvmecopy.protocol.identify.controller import ELBAS, IdentifyController, Oncs, PowerState
+from nvmecopy.protocol.identify.namespace import (
+    DULBE_SUPPORTED,
+    MULTIPLE_ATOMICITY,
+    OWN_ATOMICS,
+    PREFERRED_WRITES,
+    STCRS,
+    ExtendedLbaFormat,
+    IdentifyNamespace,
+    LbaFormat,
+    NvmNamespace,
+    ZonedNamespace,
+    ZoneFormat,
+    flbas,
+)
+from nvmecopy.protocol.protection.block_format import GUARDS
+from nvmecopy.sim.commands.capabilities import ENDURANCE_GROUPS, NAMESPACE_GRANULARITY, OPTIONAL
+from nvmecopy.sim.faults.triggers import inject
+from nvmecopy.sim.profiles.model import (
+    DEFAULT_FIELDS,
+    PATTERN_BLOCKS,
+    LbaFormatProfile,
+    NamespaceProfile,
+    Profile,
+    Zones,
+)
+from nvmecopy.sim.state.namespace import MAX_BLOCKS, Volume, pack, unpack
+from nvmecopy.sim.state.shared import ERROR_ENTRIES, Drive, Settings
+from nvmecopy.sim.storage.media import PATTERN, Extent
+from nvmecopy.sim.storage.store import Store
+
+ATOMIC_FIELDS = ("nawun", "nawupf", "nabsn", "nabo", "nabspf")
+PREFERRED_FIELDS = ("npwg", "npwa", "npdg", "npda", "nows")
+
+_SPARE_BYTES = 1 << 40  # for Namespace Management to hand out
+_NO_LIMIT = 0xFFFF_FFFF
+
+
+def from_profile(drive: Drive, profile: Profile) -> None:
+    formats = profile.all_lba_formats()
+    common, nvm = _common(profile, formats)
+    volumes = [
+        _volume(each, common.replace(nguid=drive.new_nguid(each.nsid)), nvm, formats)
+        for each in profile.namespaces
+    ]
+    template = Volume.new(0, Csi.NVM, common, nvm)
+    _begin(drive, _controller(profile, _serial(drive.store)), profile.settings, template, volumes)
+    for each in profile.namespaces:
+        _lay_pattern(drive, each.nsid, each.pattern)
+        if each.reservation:
+            from nvmecopy.sim.state.reservations import reserve_for_another_host
+
+            reserve_for_another_host(drive, each.nsid, each.reservation)
+    for index, fault in enumerate(profile.faults):
+        try:
+            inject(drive, fault)
+        except InputError as error:
+            raise InputError(
+                "".join(profile.fault_places[index : index + 1]) + str(error)
+            ) from None
+    drive.commit()
+
+
+def _begin(
+    drive: Drive,
+    controller: IdentifyController,
+    settings: Settings,
+    template: Volume,
+    volumes: Sequence[Volume],
+) -> None:
+    store = drive.store
+    store.begin()
+    store.put("controller", pack(controller))
+    store.put("settings", settings._asdict())
+    store.put("template", template.record)
+    for volume in volumes:
+        store.put(f"namespace/{volume.nsid}", volume.record)
+    drive.refresh()
+
+
+def _lay_pattern(drive: Drive, nsid: int, blocks: int) -> None:
+    volume = drive.volumes[nsid]
+    if blocks and volume.csi == Csi.NVM:
+        namespace = volume.namespace
+        drive.media.place(namespace, Extent(0, min(blocks, namespace.size), PATTERN))
+
+
+def _serial(store: Store) -> str:
+    return f"SIM-{os.urandom(6).hex().upper()}" if store.path else "SIM-THROWAWAY"
+
+
+def _nqn(serial: str) -> str:
+    return f"nqn.2024-01.invalid.nvmecopy:{serial.lower()}"
+
+
+def _controller(profile: Profile, serial: str) -> IdentifyController:
+    bits = {"oncs": Oncs.SAVE_AND_SELECT.value, "oacs": 0, "sanicap": 0}
+    missing = {*profile.without, *(() if profile.formats else ("copy",))}
+    for name, capability in OPTIONAL.items():
+        if name not in missing:
+            bits[capability.field] |= capability.mask
+    if "copy" not in missing:
+        bits["oncs"] |= Oncs.NVMCSA * profile.nvmcsa
+        # NVMAFC came with the formats that have FCO.
+        if profile.settings.fast_pairs is None and max(profile.formats) > 1:
+            bits["oncs"] |= Oncs.NVMAFC
+    used = sum(each.size * each.format.data_size for each in profile.namespaces)
+    return IdentifyController().replace(
+        sn=profile.serial or serial,
+        mn=profile.model,
+        fr=profile.firmware,
+        cmic=0b10,
+        mdts=profile.mdts,
+        ver=profile.version,
+        ctratt=1 | ENDURANCE_GROUPS | NAMESPACE_GRANULARITY | ELBAS * profile.elbas,
+        cntrltype=1,
+        acl=3,
+        aerl=3,
+        frmw=0b11,  # one slot, read-only
+        lpa=0b10_0110,
+        elpe=ERROR_ENTRIES - 1,
+        wctemp=343,
+        cctemp=373,
+        tnvmcap=used + _SPARE_BYTES,
+        endgidmax=1,
+        sqes=0x66,
+        cqes=0x44,
+        nn=max([256, *(each.nsid for each in profile.namespaces)]),
+        vwc=0b111,
+        awun=profile.awun,
+        awupf=profile.awupf,
+        nwpc=0b111,
+        ocfs=0 if "copy" in missing else format_mask(profile.formats),
+        subnqn=_nqn(serial),
+        psds=[PowerState(max_power=2500)],
+        **bits,
+    )
+
+
+def _common(
+    profile: Profile, formats: Sequence[LbaFormatProfile]
+) -> tuple[IdentifyNamespace, NvmNamespace]:
+    identify = IdentifyNamespace(
+        nsfeat=DULBE_SUPPORTED,
+        nlbaf=len(formats) - 1,
+        mc=0b11,
+        dpc=0b1_1111,
+        nmic=1,
+        rescap=0 if "reservations" in profile.without else 0xFF,
+        endgid=1,
+        lbafs=tuple(LbaFormat(ms=f.metadata, ds=f.block.bit_length() - 1) for f in formats),
+    )
+    nvm = NvmNamespace(
+        pic=(1 | STCRS) * profile.elbas,
+        elbafs=tuple(ExtendedLbaFormat(sts=f.sts, pif=GUARDS.index(f.guard)) for f in formats),
+    )
+    return _with_fields(identify, DEFAULT_FIELDS | dict(profile.fields)), nvm
+
+
+def _with_fields(identify: IdentifyNamespace, fields: dict[str, int]) -> IdentifyNamespace:
+    """NSFEAT says which of the optional fields are valid."""
+    nsfeat = identify.nsfeat
+    for names, bit in ((ATOMIC_FIELDS, OWN_ATOMICS), (PREFERRED_FIELDS, PREFERRED_WRITES)):
+        if any(name in fields for name in names):
+            nsfeat |= bit
+    return identify.replace(nsfeat=nsfeat, **fields)
+
+
+def _volume(
+    profile: NamespaceProfile,
+    common: IdentifyNamespace,
+    nvm: NvmNamespace,
+    formats: Sequence[LbaFormatProfile],
+) -> Volume:
+    format, zones = profile.format, profile.zones
+    identify = _with_fields(common, dict(profile.fields))
+    identify = sized(identify, profile.size, format.data_size).replace(
+        nsfeat=identify.nsfeat | MULTIPLE_ATOMICITY * profile.mam,
+        flbas=flbas(formats.index(profile.lba_format), extended=format.extended),
+        dps=format.pi_type | format.pi_first << 3,
+        nsattr=profile.write_protected,
+    )
+    volume = Volume.new(
+        profile.nsid,
+        Csi.ZONED if zones else profile.csi,
+        identify,
+        nvm.replace(lbstm=format.storage_mask),
+        zoned_identify(zones, len(formats)) if zones else None,
+    )
+    return volume.replace(
+        read_only=[list(extent) for extent in profile.read_only],
+        zone_capacity=zones.capacity if zones else 0,
+    )
+
+
+def sized(identify: IdentifyNamespace, blocks: int, block_size: int) -> IdentifyNamespace:
+    """There is no thin provisioning, so every block counts as in use."""
+    return identify.replace(nsze=blocks, ncap=blocks, nuse=blocks, nvmcap=blocks * block_size)
+
+
+def zoned_identify(zones: Zones, formats: int) -> ZonedNamespace:
+    return ZonedNamespace(
+        ozcs=zones.read_across,
+        mar=zones.max_active - 1 & _NO_LIMIT,
+        mor=(zones.max_open or zones.max_active) - 1 & _NO_LIMIT,
+        lbafe=(ZoneFormat(zsze=zones.size),) * formats,
+    )
+
+
+class NamespaceLikeness(NamedTuple):
+    """The Identify structures of a namespace. One that the controller refused is empty."""
+
+    nsid: int
+    csi: int
+    identify: bytes = b""
+    nvm: bytes = b""
+    zoned: bytes = b""
+    zone_capacity: int = 0
+
+
+class Likeness(NamedTuple):
+    controller: bytes
+    namespaces: Sequence[NamespaceLikeness]
+
+
+def from_likeness(drive: Drive, likeness: Likeness) -> None:
+    """Everything but the identifiers, so that nothing can mistake the clone for the original."""
+    serial = _serial(drive.store)
+    controller = IdentifyController.decode(likeness.controller)
+    controller = controller.replace(
+        sn=serial,
+        subnqn=_nqn(serial),
+        fguid=bytes(16),
+        cmic=controller.cmic & ~8,  # a host would ask for the ANA log
+        oncs=controller.oncs & ~Oncs.TIMESTAMP,
+    )
+    volumes = []
+    for each in likeness.namespaces:
+        identify = unpack(IdentifyNamespace, each.identify.hex())
+        if identify.nsze > MAX_BLOCKS:
+            raise InputError(
+                f"Namespace {each.nsid} has {identify.nsze} blocks, and the simulator takes "
+                f"{MAX_BLOCKS} at most. Write a profile instead."
+            )
+        volume = Volume.new(
+            each.nsid,
+            each.csi,
+            identify.replace(nguid=drive.new_nguid(each.nsid), eui64=bytes(8), anagrpid=0),
+            unpack(NvmNamespace, each.nvm.hex()),
+            unpack(ZonedNamespace, each.zoned.hex()),
+        )
+        volumes.append(volume.replace(zone_capacity=each.zone_capacity))
+    first = next((volume for volume in volumes if volume.namespace.has_blocks), None)
+    if first is None:
+        raise InputError("The device has no namespace with logical blocks. Attach one first.")
+    blank = sized(first.identify, 0, 0).replace(flbas=0, dps=0, nguid=bytes(16), nsattr=0)
+    # Identify does not say which copies are fast, unless all are.
+    settings = Settings(fast_pairs=None if controller.oncs & Oncs.NVMAFC else [])
+    _begin(drive, controller, settings, Volume.new(0, Csi.NVM, blank, first.nvm), volumes)
+    for volume in volumes:
+        _lay_pattern(drive, volume.nsid, PATTERN_BLOCKS)
+    drive.commit()

@@ -1,0 +1,321 @@
+"""Reading a profile from YAML. docs/profiles.md describes the keys."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from nvmecopy.errors import InputError, file_error
+from nvmecopy.protocol.commands.admin import Csi
+from nvmecopy.protocol.commands.reservations import TYPE_NAMES
+from nvmecopy.protocol.identify.controller import IdentifyController
+from nvmecopy.protocol.identify.namespace import MAX_LBA_FORMATS, IdentifyNamespace
+from nvmecopy.protocol.protection.block_format import GUARDS, STS_LIMITS, BlockFormat
+from nvmecopy.sim.commands.capabilities import OPTIONAL
+from nvmecopy.sim.faults.triggers import COMMANDS, KINDS, MAX_ARMED, Fault, parse_times
+from nvmecopy.sim.profiles.model import (
+    DEFAULT_NAMESPACES,
+    LbaFormatProfile,
+    NamespaceProfile,
+    Profile,
+    Zones,
+)
+from nvmecopy.sim.profiles.populate import ATOMIC_FIELDS, PREFERRED_FIELDS
+from nvmecopy.sim.state.namespace import MAX_BLOCKS, SHORT_LIST
+from nvmecopy.sim.state.shared import Settings
+from nvmecopy.text.encoding import decode_text
+from nvmecopy.text.yaml_reader import Node, read_documents
+
+MAX_FILE_BYTES = 1 << 20
+MAX_NSID = 1024
+MAX_LIST = 1024  # fast pairs, and the read-only ranges of a namespace
+
+Entries = Mapping[str, Node]
+
+_FIELDS = ("mssrl", "mcl", "msrc", "dlfeat", "noiob", *ATOMIC_FIELDS, *PREFERRED_FIELDS)
+_TEXTS = {"model": "mn", "serial": "sn", "firmware": "fr"}
+_VERSIONS = {"1.4": 0x1_0400, "2.0": 0x2_0000, "2.1": 0x2_0100}
+_TOP_KEYS = (
+    *("namespaces", *_TEXTS, "version", "mdts", "formats", "tag_order", "nvmcsa", "elbas"),
+    *("awun", "awupf", "fast_copy", "fast_copy_dnr", "source_namespaces", "without"),
+    *("lba_formats", "faults", *_FIELDS),
+)
+_NAMESPACE_KEYS = (
+    *("nsid", "size", *LbaFormatProfile._fields, "extended", "pi_type", "pi_position", "lbstm"),
+    *("pattern", "zones", "command_set", "mam", "write_protected", "read_only", "reservation"),
+    *_FIELDS,
+)
+_RANGE_FILE = (
+    "This looks like a range file, which goes after --ranges. A profile describes a device."
+)
+_HINTS = {
+    "ranges": _RANGE_FILE,
+    "destination": _RANGE_FILE,
+    "limits": "Write mssrl, mcl and msrc by themselves, at the top or in a namespace.",
+    "blocks": "Write 'size' for the number of blocks, or 'block' for the bytes in one.",
+}
+
+
+def read_profile(path: str) -> Profile:
+    try:
+        with open(path, "rb") as file:
+            raw = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise file_error(path, "read", error) from None
+    if raw.startswith(b"SQLite format 3\0"):
+        raise InputError(f"{path}: this is an image, not a profile. Give it a name like lab.img.")
+    if len(raw) > MAX_FILE_BYTES:
+        raise InputError(f"{path}: a profile has 1 MiB at most. Check that this is the right file.")
+    documents = read_documents(decode_text(raw), path)
+    if not documents:
+        raise InputError(f"{path}: the profile is empty. Write a key such as 'mssrl: 128'.")
+    if len(documents) > 1:
+        raise documents[1].error("a profile is one YAML document. Remove the '---' before this.")
+    return _profile(documents[0].mapping(_TOP_KEYS, _HINTS))
+
+
+def _profile(top: Entries) -> Profile:
+    values: dict[str, Any] = {key: _text(top[key], key) for key in _TEXTS if key in top}
+    values |= {key: top[key].switch() for key in ("nvmcsa", "elbas") if key in top}
+    values |= {key: top[key].number(16) for key in ("awun", "awupf") if key in top}
+    if "version" in top:
+        values["version"] = _VERSIONS[top["version"].choice(_VERSIONS)]
+    if "mdts" in top:
+        values["mdts"] = _within(top["mdts"], 0, 20)
+    if "formats" in top:
+        values["formats"] = [_within(item, 0, 3) for item in top["formats"].items()]
+    if "without" in top:
+        values["without"] = [_word(item, OPTIONAL) for item in top["without"].items()]
+    if "lba_formats" in top:
+        items = _items(top["lba_formats"], MAX_LBA_FORMATS)
+        values["lba_formats"] = [_lba_format(i, i.mapping(LbaFormatProfile._fields)) for i in items]
+    if "faults" in top:
+        items = _items(top["faults"], MAX_ARMED)
+        values["faults"] = [_fault(item) for item in items]
+        values["fault_places"] = [str(item.error("")) for item in items]
+    profile = Profile(**values)
+    namespaces = _namespaces(top, profile.elbas)
+    profile = profile._replace(namespaces=namespaces, fields=_fields(top))
+    _check(top, profile)
+    return profile._replace(settings=_settings(top, [each.nsid for each in namespaces]))
+
+
+def _check(top: Entries, profile: Profile) -> None:
+    if not profile.nvmcsa and (max(profile.formats, default=0) > 1 or profile.version > 0x2_0000):
+        raise top["nvmcsa"].error(
+            "formats 2h and 3h, and versions after 2.0, require NVMCSA. Remove this line, or "
+            "write 'formats: [0, 1]'."
+        )
+    formats = profile.all_lba_formats()
+    if not profile.elbas and any(format.needs_elbas for format in formats):
+        raise top["elbas"].error(
+            "storage tags and the 32b and 64b guards require ELBAS. Remove them, or this line."
+        )
+    most = MAX_LBA_FORMATS if profile.elbas else SHORT_LIST
+    if len(formats) > most:
+        raise (top.get("lba_formats") or top["namespaces"]).error(
+            f"with those that the namespaces use there are {len(formats)} LBA formats, and {most} "
+            "is the most. List fewer under lba_formats."
+        )
+    largest = max((each.format.data_size for each in profile.namespaces), default=0)
+    if profile.mdts and 4096 << profile.mdts < largest:
+        raise top["mdts"].error(f"this is too little for one block of {largest} bytes. Raise it.")
+
+
+def _settings(top: Entries, nsids: list[int]) -> Settings:
+    values: dict[str, Any] = {}
+    if "tag_order" in top:
+        values["tag_order"] = top["tag_order"].choice(("big", "little"))
+    if "fast_copy_dnr" in top:
+        values["fast_copy_dnr"] = top["fast_copy_dnr"].switch()
+    if "source_namespaces" in top:
+        values["source_namespaces"] = _within(top["source_namespaces"], 1, 256)
+    if fast := top.get("fast_copy"):
+        if isinstance(fast.value, str):
+            values["fast_pairs"] = None if fast.choice(("all", "none")) == "all" else []
+        else:
+            values["fast_pairs"] = [_pair(item, nsids) for item in _items(fast, MAX_LIST)]
+    return Settings(**values)
+
+
+def _pair(node: Node, nsids: list[int]) -> list[int]:
+    entries = _complete(node, ("source", "destination"))
+    for end in entries.values():
+        if end.number() not in nsids:
+            raise end.error(f"there is no namespace {end.number()}. Add it under namespaces.")
+    return [entries["source"].number(), entries["destination"].number()]
+
+
+def _namespaces(top: Entries, elbas: bool) -> list[NamespaceProfile]:
+    if "namespaces" not in top:
+        return [each for each in DEFAULT_NAMESPACES if elbas or not each.format.needs_lbafee]
+    found: dict[int, NamespaceProfile] = {}
+    nsid = 0
+    for node in _items(top["namespaces"], MAX_NSID):
+        entries = node.mapping(_NAMESPACE_KEYS, _HINTS)
+        nsid = _within(entries["nsid"], 1, MAX_NSID) if "nsid" in entries else nsid + 1
+        if nsid in found or nsid > MAX_NSID:
+            raise node.error(f"NSID {nsid} is not free. Give this one another, up to {MAX_NSID}.")
+        found[nsid] = _namespace(node, entries, nsid)
+    return list(found.values())
+
+
+def _namespace(node: Node, entries: Entries, nsid: int) -> NamespaceProfile:
+    values: dict[str, Any] = {
+        k: entries[k].switch() for k in ("mam", "write_protected") if k in entries
+    }
+    if "size" in entries:
+        values["size"] = _within(entries["size"], 1, MAX_BLOCKS)
+    namespace = NamespaceProfile(
+        nsid, format=_format(node, entries), fields=_fields(entries), **values
+    )
+    values = {}
+    if "pattern" in entries:
+        values["pattern"] = _within(
+            entries["pattern"], 0, 0 if "zones" in entries else namespace.size
+        )
+    if "command_set" in entries and _word(entries["command_set"], ("nvm", "key-value")) != "nvm":
+        if extra := [key for key in entries if key not in ("nsid", "command_set", "reservation")]:
+            raise entries[extra[0]].error("a key-value namespace has no blocks. Remove this key.")
+        values["csi"] = Csi.KEY_VALUE
+    if "zones" in entries:
+        values["zones"] = _zones(entries["zones"], namespace.size)
+    if "read_only" in entries:
+        items = _items(entries["read_only"], MAX_LIST)
+        values["read_only"] = [_extent(item, namespace.size) for item in items]
+    if "reservation" in entries:
+        types = {name: rtype for rtype, name in TYPE_NAMES.items()}
+        values["reservation"] = types[_word(entries["reservation"], types)]
+    return namespace._replace(**values)
+
+
+def _lba_format(node: Node, entries: Entries) -> LbaFormatProfile:
+    block = _within(entries["block"], 512, 65536) if "block" in entries else 512
+    if block & block - 1:
+        raise entries["block"].error(
+            f"{block} is not a power of two. Write the data's size, such as 512 or 4096, and give "
+            "the rest as metadata."
+        )
+    metadata = _within(entries["metadata"], 0, 4096) if "metadata" in entries else 0
+    guard = entries["guard"].number() if "guard" in entries else 16
+    if guard not in GUARDS:
+        raise entries["guard"].error(f"there is no guard of {guard} bits. Use 16, 32 or 64.")
+    sts = _within(entries["sts"], *STS_LIMITS[guard]) if "sts" in entries else STS_LIMITS[guard][0]
+    format = LbaFormatProfile(block, metadata, guard, sts)
+    if format.needs_elbas:
+        _check_format(entries.get("metadata", node), BlockFormat(block, metadata, 1, guard, sts))
+    if guard > 16 and block < 4096:
+        raise entries["guard"].error(
+            f"the {guard}b guard is only for blocks of 4 KiB or more. Write 'block: 4096'."
+        )
+    return format
+
+
+def _format(node: Node, entries: Entries) -> BlockFormat:
+    pi_type = _within(entries["pi_type"], 0, 3) if "pi_type" in entries else 0
+    for key in ("guard", "sts", "lbstm", "pi_position"):
+        if key in entries and not pi_type:
+            raise entries[key].error("this needs protection. Add 'pi_type: 1', 2 or 3.")
+    block, metadata, guard, sts = _lba_format(node, entries)
+    extended = "extended" in entries and entries["extended"].switch()
+    if extended and not metadata:
+        raise entries["extended"].error("there is no metadata. Add 'metadata: 8' or the like.")
+    first = "pi_position" in entries and entries["pi_position"].choice(("first", "last")) == "first"
+    format = BlockFormat(block, metadata, pi_type, guard, sts, first, extended)
+    _check_format(entries.get("metadata", node), format)
+    return format._replace(lbstm=entries["lbstm"].number(sts)) if "lbstm" in entries else format
+
+
+def _check_format(node: Node, format: BlockFormat) -> None:
+    if fault := format.fault():
+        raise node.error(f"{fault}. Write 'metadata: {format.pi_size}'.")
+
+
+def _fields(entries: Entries) -> dict[str, int]:
+    widths = IdentifyNamespace.FIELDS
+    fields = {key: entries[key].number(widths[key].width) for key in _FIELDS if key in entries}
+    if fields.get("dlfeat", 0) & 7 > 2:
+        raise entries["dlfeat"].error("bits 2:0 are reserved above 2. Use 1 for 00h, 2 for FFh.")
+    return fields
+
+
+def _zones(node: Node, blocks: int) -> Zones:
+    entries = node.mapping(Zones._fields)
+    size = _within(entries["size"], 1, blocks) if "size" in entries else Zones().size
+    if blocks % size:
+        raise node.error(
+            f"{blocks} blocks are not a whole number of zones of {size}. Change either size."
+        )
+    limits = {"capacity": size, "max_open": 0xFFFF_FFFF, "max_active": 0xFFFF_FFFF}
+    numbers = [
+        _within(entries[key], 1, most) if key in entries else 0 for key, most in limits.items()
+    ]
+    across = "read_across" in entries and entries["read_across"].switch()
+    zones = Zones(size, numbers[0], numbers[1], numbers[2], across)
+    if zones.max_open > zones.max_active > 0:
+        raise entries["max_open"].error("an open zone is active too. Use no more than max_active.")
+    return zones
+
+
+def _extent(node: Node, blocks: int) -> tuple[int, int]:
+    entries = _complete(node, ("slba", "count"))
+    slba = _within(entries["slba"], 0, blocks - 1)
+    return slba, _within(entries["count"], 1, blocks - slba)
+
+
+def _fault(node: Node) -> Fault:
+    entries = dict(node.mapping(Fault._fields))
+    if "kind" not in entries:
+        raise node.error(f"the kind is missing. Add one of: {', '.join(KINDS)}.")
+    kind, given = _word(entries.pop("kind"), KINDS), {}
+    for key, value in entries.items():
+        given[key] = _fault_value(key, value)
+    try:
+        return Fault.from_given(kind, given)
+    except InputError as error:
+        raise node.error(str(error)) from None
+
+
+def _fault_value(key: str, node: Node) -> object:
+    if key == "command":
+        return _word(node, COMMANDS)
+    if key == "times":
+        return node.parse(parse_times)
+    if isinstance(Fault._field_defaults[key], bool):
+        return node.switch()
+    return node.number(8 if key == "range" else 63)
+
+
+def _text(node: Node, key: str) -> str:
+    text, most = node.text().strip(), IdentifyController.FIELDS[_TEXTS[key]].width // 8
+    if not (text.isascii() and text.isprintable() and 0 < len(text) <= most):
+        raise node.error(f"Identify holds 1 to {most} printable ASCII characters here. Change it.")
+    return text
+
+
+def _word(node: Node, words: Mapping[str, object] | tuple[str, ...]) -> str:
+    """One of these words, with hyphens, underscores or spaces."""
+    spelled = node.text().strip().replace("_", "-").replace(" ", "-")
+    return Node(node.file, node.line, node.key, spelled).choice(words)
+
+
+def _within(node: Node, low: int, high: int) -> int:
+    value = node.number()
+    if not low <= value <= high:
+        mend = f"Use {low} to {high}." if high > low else f"Only {low} is possible here."
+        raise node.error(f"{value} is out of range. {mend}")
+    return value
+
+
+def _items(node: Node, most: int) -> list[Node]:
+    items = node.items()
+    if len(items) > most:
+        raise node.error(f"there are {len(items)} items, and {most} is the most. Remove some.")
+    return items
+
+
+def _complete(node: Node, keys: tuple[str, ...]) -> Entries:
+    entries = node.mapping(keys)
+    if missing := [key for key in keys if key not in entries]:
+        raise node.error(f"{missing[0]} is missing. Write {{{': N, '.join(keys)}: N}}.")
+    return entries

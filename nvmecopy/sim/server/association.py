@@ -1,0 +1,343 @@
+"""A controller as one host sees it over a fabric: properties, queues, keep-alive and events."""
+
+from __future__ import annotations
+
+import threading
+import time
+from typing import NamedTuple, Protocol
+
+from nvmecopy.protocol.commands.admin import (
+    Cns,
+    Feature,
+    GetFeatures,
+    GetLogPage,
+    Identify,
+    SetFeatures,
+)
+from nvmecopy.protocol.commands.io import BlockCommand
+from nvmecopy.protocol.entries import ALL_NAMESPACES, Cqe, Sqe
+from nvmecopy.protocol.fabrics import commands
+from nvmecopy.protocol.fabrics.commands import (
+    Capabilities,
+    Configuration,
+    Connect,
+    ConnectData,
+    ControllerStatus,
+    FabricsCode,
+    Property,
+    PropertyGet,
+    PropertySet,
+)
+from nvmecopy.protocol.identify.controller import PAGE_SIZE, IdentifyController
+from nvmecopy.protocol.opcodes import FABRICS, Admin, Io
+from nvmecopy.protocol.status import Code, Status
+from nvmecopy.sim.controller import Reply
+from nvmecopy.sim.server import settings
+
+_CHANGED_NAMESPACES, _EFFECTS = 0x04, 0x05  # log pages
+_NAMESPACE_NOTICES = 1 << 8  # in OAES, and in the event configuration
+_NAMESPACE_EVENT = _CHANGED_NAMESPACES << 16 | 0x02  # a notice that attributes have changed
+_CHANGES_NAMESPACES = (Admin.FORMAT_NVM, Admin.NAMESPACE_MANAGEMENT, Admin.NAMESPACE_ATTACHMENT)
+_TRANSFERS = (Io.READ, Io.WRITE, Io.COMPARE, Io.ZONE_APPEND)
+_SEVERAL_CONTROLLERS = 1 << 1  # in CMIC
+_LONG_HOST_ID = 1 << 0  # in CTRATT
+_SGLS = 1 << 0 | 1 << 18 | 1 << 20 | 1 << 21  # SGLs, longer than the data, offsets, transport ones
+_KAS = 10  # steps of a second
+_OWN_FEATURES = {
+    Feature.NUMBER_OF_QUEUES: (settings.IO_QUEUES - 1) * 0x1_0001,
+    Feature.ASYNCHRONOUS_EVENT_CONFIGURATION: 0,
+    Feature.KEEP_ALIVE_TIMER: 0,
+}
+_CHANGEABLE = 1 << 2  # a feature's capabilities
+
+
+class Answer(NamedTuple):
+    status: Status = Status()
+    dw0: int = 0
+    dw1: int = 0
+    data: bytes = b""
+
+
+def refusal(code: int, dw0: int = 0) -> Answer:
+    return Answer(Status(code, dnr=True), dw0)
+
+
+class Backend(Protocol):
+    """A simulated controller, or a discovery controller."""
+
+    @property
+    def cntlid(self) -> int: ...
+    def execute(self, sqe: bytes, *, admin: bool, data: bytes = b"") -> Reply: ...
+    def reset(self) -> None: ...
+    def close(self) -> None: ...
+
+
+class Line(Protocol):
+    """The connection that carries a queue."""
+
+    local: tuple[str, int]
+
+    def drop(self) -> None: ...
+    def post(self, cid: int, answer: Answer) -> None: ...
+
+
+class Owner(Protocol):
+    """What a controller needs of the subsystem that it shares."""
+
+    controller: IdentifyController
+
+    def block_size(self, nsid: int) -> int: ...
+    def namespaces_changed(self, by: Association) -> None: ...
+    def flush(self) -> None: ...
+
+
+class Seat(NamedTuple):
+    """What Connect made of a connection."""
+
+    association: Association
+    line: Line
+    qid: int
+    size: int
+    flow_control: bool
+
+
+class Association:
+    def __init__(
+        self,
+        backend: Backend,
+        line: Line,
+        host: ConnectData,
+        kato: int,
+        owner: Owner,
+    ) -> None:
+        self.host = host
+        self.cntlid = backend.cntlid
+        self.discovery = host.subnqn == commands.DISCOVERY_NQN
+        self.name = f"{'disc' if self.discovery else 'ctrl'} {self.cntlid}"
+        self._backend = backend
+        self._line = line
+        self._owner = owner
+        self._capped = not 0 < owner.controller.mdts <= settings.MOST_MDTS  # by us, not the drive
+        self.closed = False
+        self._lock = threading.Lock()  # of the queues and events, which other threads reach
+        self._queues: dict[int, Line] = {}
+        self._cc = Configuration()
+        self._csts = ControllerStatus()
+        self._features = _OWN_FEATURES | {Feature.KEEP_ALIVE_TIMER: kato}
+        self._alive = time.monotonic()
+        self._requests: list[int] = []  # Asynchronous Event Requests that wait
+        self._changed = self._announced = False
+
+    @property
+    def ready(self) -> bool:
+        return self._csts.rdy and not self._csts.shst
+
+    @property
+    def expired(self) -> bool:
+        kato = self._features[Feature.KEEP_ALIVE_TIMER] / 1000
+        return bool(kato) and time.monotonic() - self._alive > kato + _KAS / 10
+
+    def attach(self, qid: int, line: Line) -> bool:
+        with self._lock:
+            free = qid <= settings.IO_QUEUES and qid not in self._queues and self.ready
+            if free:
+                self._queues[qid] = line
+            return free
+
+    def detach(self, qid: int, line: Line) -> None:
+        with self._lock:
+            if self._queues.get(qid) is line:
+                del self._queues[qid]
+
+    def close(self) -> None:
+        """From any thread, any number of times."""
+        self.closed = True
+        self._line.drop()
+        self._disable()
+        self._backend.close()  # which also ends an injected delay
+
+    def _disable(self) -> None:
+        with self._lock:
+            self._csts = ControllerStatus()
+            queues, self._queues, self._requests = self._queues, {}, []
+        for line in queues.values():
+            line.drop()
+
+    def io(self, sqe: bytes, data: bytes) -> Answer:
+        if sqe[0] == FABRICS:
+            return refusal(Code.INVALID_OPCODE)
+        if not self.ready:
+            return refusal(Code.COMMAND_SEQUENCE_ERROR)
+        if self._capped and sqe[0] in _TRANSFERS:
+            command = BlockCommand.decode(sqe)
+            if (
+                command.count * self._owner.block_size(command.nsid)
+                > PAGE_SIZE << settings.MOST_MDTS
+            ):
+                return refusal(Code.INVALID_FIELD)
+        return self._forward(sqe, data, admin=False)
+
+    def admin(self, sqe: bytes, data: bytes) -> Answer | None:
+        """None for a command that completes later."""
+        opcode = sqe[0]
+        if opcode == FABRICS:
+            return self._fabrics(sqe)
+        if opcode == Admin.KEEP_ALIVE and self._csts.rdy:
+            self._alive = time.monotonic()
+            return Answer()
+        if not self.ready:
+            return refusal(Code.COMMAND_SEQUENCE_ERROR)
+        if opcode == Admin.ASYNCHRONOUS_EVENT_REQUEST:
+            return self._request_event(Sqe.decode(sqe).cid)
+        if opcode in (Admin.GET_FEATURES, Admin.SET_FEATURES):
+            return self._feature(sqe, data)
+        if opcode == Admin.GET_LOG_PAGE:
+            return self._log(sqe)
+        if opcode == Admin.IDENTIFY and Identify.decode(sqe).cns == Cns.CONTROLLER:
+            return self._identify(sqe)
+        answer = self._forward(sqe, data)
+        if opcode in _CHANGES_NAMESPACES and answer.status.ok:
+            self._owner.namespaces_changed(self)
+        return answer
+
+    def _forward(self, sqe: bytes, data: bytes = b"", *, admin: bool = True) -> Answer:
+        reply = self._backend.execute(sqe, admin=admin, data=data)
+        cqe = Cqe.decode(reply.cqe)
+        return Answer(cqe.status, cqe.dw0, cqe.dw1, reply.data)
+
+    def _log(self, sqe: bytes) -> Answer:
+        command = GetLogPage.decode(sqe)
+        if command.lid == _CHANGED_NAMESPACES:
+            return self._changed_namespaces(command)
+        answer = self._forward(sqe)
+        if command.lid != _EFFECTS:
+            return answer
+        log = bytearray(answer.data)
+        for opcode in (Admin.ASYNCHRONOUS_EVENT_REQUEST, Admin.KEEP_ALIVE):
+            if 0 <= (at := opcode * 4 - command.lpo) < len(log):
+                log[at] |= 1  # supported
+        return answer._replace(data=bytes(log))
+
+    def _identify(self, sqe: bytes) -> Answer:
+        answer = self._forward(sqe)
+        if not answer.status.ok:
+            return answer
+        own = IdentifyController.decode(answer.data)
+        served = own.replace(
+            subnqn=self.host.subnqn,
+            cmic=own.cmic | _SEVERAL_CONTROLLERS,
+            mdts=min(own.mdts or settings.MOST_MDTS, settings.MOST_MDTS),
+            oaes=_NAMESPACE_NOTICES * bool(own.nn),
+            ctratt=own.ctratt | _LONG_HOST_ID,
+            aerl=settings.EVENT_REQUESTS - 1,
+            kas=_KAS,
+            maxcmd=settings.QUEUE_SIZE,
+            sgls=_SGLS,
+            ioccsz=(Sqe.SIZE + settings.IN_CAPSULE) // 16,
+            iorcsz=Cqe.SIZE // 16,
+            msdbd=1,
+        )
+        return answer._replace(data=bytes(served))
+
+    def _fabrics(self, sqe: bytes) -> Answer:
+        command = commands.decode_fabrics(sqe)
+        if isinstance(command, Connect):
+            return refusal(FabricsCode.CONTROLLER_BUSY)
+        if not isinstance(command, PropertyGet | PropertySet):
+            return refusal(Code.INVALID_OPCODE)
+        if command.attrib != (command.ofst == Property.CAP):
+            return refusal(Code.INVALID_FIELD)
+        if isinstance(command, PropertyGet):
+            return self._property(command.ofst)
+        if command.ofst != Property.CC:
+            return refusal(Code.INVALID_FIELD)
+        self._configure(Configuration.from_bits(command.value & 0xFFFF_FFFF))
+        return Answer()
+
+    def _property(self, offset: int) -> Answer:
+        if offset == Property.CAP:
+            cap = Capabilities(mqes=settings.QUEUE_SIZE - 1, cqr=True, to=15, ncss=True, iocss=True)
+            return Answer(dw0=cap.bits & 0xFFFF_FFFF, dw1=cap.bits >> 32)
+        if offset == Property.VS:
+            version = settings.DISCOVERY_VERSION if self.discovery else self._owner.controller.ver
+            return Answer(dw0=version)
+        if offset == Property.CC:
+            return Answer(dw0=self._cc.bits)
+        if offset == Property.CSTS:
+            return Answer(dw0=self._csts.bits)
+        return refusal(Code.INVALID_FIELD)
+
+    def _configure(self, cc: Configuration) -> None:
+        before, self._cc = self._cc, cc
+        if before.en and not cc.en:
+            self._disable()
+            self._backend.reset()
+        elif cc.en and not before.en:
+            usable = not cc.mps and not cc.ams and cc.css in (0, commands.ALL_COMMAND_SETS)
+            self._csts = ControllerStatus(rdy=usable, cfs=not usable)
+            self._alive = time.monotonic()
+        if cc.shn and not before.shn:
+            if not self.discovery:
+                self._owner.flush()  # after a shutdown the power may go
+            self._csts = self._csts.replace(shst=commands.SHUTDOWN_COMPLETE)
+
+    def _feature(self, sqe: bytes, data: bytes) -> Answer:
+        get, command = GetFeatures.decode(sqe), SetFeatures.decode(sqe)
+        if command.fid not in _OWN_FEATURES:
+            return self._forward(sqe, data)
+        fid = Feature(command.fid)
+        if command.opcode == Admin.GET_FEATURES:
+            values = (self._features[fid], _OWN_FEATURES[fid], _OWN_FEATURES[fid], _CHANGEABLE)
+            return Answer(dw0=values[get.sel]) if get.sel < 4 else refusal(Code.INVALID_FIELD)
+        if command.sv:
+            return refusal(Code.FEATURE_NOT_SAVEABLE)
+        if fid != Feature.NUMBER_OF_QUEUES:
+            self._features[fid] = command.cdw11
+            self._alive = time.monotonic()
+            return Answer()
+        if 0xFFFF in divmod(command.cdw11, 0x1_0000):
+            return refusal(Code.INVALID_FIELD)
+        if self._queues:
+            return refusal(Code.COMMAND_SEQUENCE_ERROR)
+        return Answer(dw0=self._features[fid])
+
+    def announce_change(self) -> None:
+        """From any thread: another host has changed the namespaces."""
+        with self._lock:
+            self._changed = True
+            cid = self._requests.pop(0) if self._requests and self._take_event() else None
+        if cid is not None:
+            # This host may be reading nothing, and the other must not wait for it.
+            event = (cid, Answer(dw0=_NAMESPACE_EVENT))
+            threading.Thread(target=self._line.post, args=event, daemon=True).start()
+
+    def _take_event(self) -> bool:
+        """An event is announced once, and not again until its log has been read."""
+        wanted = self._features[Feature.ASYNCHRONOUS_EVENT_CONFIGURATION] & _NAMESPACE_NOTICES
+        due = bool(wanted) and self._changed and not self._announced
+        self._announced |= due
+        return due
+
+    def _request_event(self, cid: int) -> Answer | None:
+        with self._lock:
+            if self._take_event():
+                return Answer(dw0=_NAMESPACE_EVENT)
+            if len(self._requests) == settings.EVENT_REQUESTS:
+                return refusal(Code.AER_LIMIT)
+            self._requests.append(cid)
+            return None
+
+    def _changed_namespaces(self, command: GetLogPage) -> Answer:
+        """FFFFFFFFh in the first entry tells the host to look at all of them."""
+        with self._lock:
+            first = ALL_NAMESPACES * self._changed
+            if not command.rae:
+                self._changed = self._announced = False
+        return log_page(first.to_bytes(4, "little").ljust(4096, b"\0"), command)
+
+
+def log_page(log: bytes, command: GetLogPage) -> Answer:
+    length = (command.numd + 1) * 4
+    if command.lpo > len(log) or command.lpo % 4 or length > settings.MOST_DATA:
+        return refusal(Code.INVALID_FIELD)
+    return Answer(data=log[command.lpo : command.lpo + length].ljust(length, b"\0"))

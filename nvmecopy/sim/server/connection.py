@@ -1,0 +1,297 @@
+"""One host's queue: PDUs in, commands to its controller, PDUs out."""
+
+from __future__ import annotations
+
+import socket
+import threading
+import time
+from contextlib import suppress
+from typing import NamedTuple
+
+from nvmecopy.errors import NvmeCopyError, TransportError
+from nvmecopy.protocol.entries import Cqe
+from nvmecopy.protocol.fabrics import commands
+from nvmecopy.protocol.fabrics.pdu import (
+    LAST_PDU,
+    MOST_ALIGNMENT,
+    SUCCESS,
+    Encoder,
+    Fes,
+    Framer,
+    Header,
+    IcReq,
+    IcResp,
+    Pdu,
+    PduError,
+    PduType,
+    Transfer,
+    field_error,
+    looks_like_tls,
+    termination,
+)
+from nvmecopy.protocol.opcodes import returns_data, sends_data
+from nvmecopy.protocol.status import Code
+from nvmecopy.sim.server.association import Answer, Association, Seat, refusal
+from nvmecopy.sim.server.fabric import Fabric
+from nvmecopy.sim.server.settings import IN_CAPSULE, MAXH2CDATA, MOST_DATA, QUEUE_SIZE
+
+STALL_SECONDS = 30.0  # for a host to connect, finish a PDU, send asked-for data, or read ours
+_TICK_SECONDS = 0.5
+_CHUNK = 1 << 16
+_MOST_HELD = 192  # bytes: about eight completions
+_NO_HEAD = 0xFFFF  # as SQHD, without flow control
+
+
+class _Ended(Exception):
+    """Why the connection is over, if that is worth saying."""
+
+
+class _Waiting(NamedTuple):
+    """A command whose data an R2T has asked for."""
+
+    sqe: bytes
+    length: int
+    data: bytearray
+
+
+class Connection:
+    """Commands run one at a time, in the order in which their data is complete."""
+
+    def __init__(self, peer: socket.socket, fabric: Fabric) -> None:
+        peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        peer.settimeout(_TICK_SECONDS)
+        self._socket = peer
+        self._fabric = fabric
+        self._peer = "{} port {}".format(*peer.getpeername())
+        self.local: tuple[str, int] = peer.getsockname()[:2]
+        self._framer = Framer(MAXH2CDATA)
+        self._encoder: Encoder | None = None  # once ICReq has come
+        self._seat: Seat | None = None  # once Connect has succeeded
+        self._head = 0
+        self._waiting: dict[int, _Waiting] = {}  # by command identifier, which is also the TTAG
+        self._output = bytearray()
+        self._sending = threading.Lock()
+        self._dropped = False
+        self._heard = time.monotonic()
+
+    def drop(self) -> None:
+        """From any thread."""
+        self._dropped = True
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+
+    def post(self, cid: int, answer: Answer) -> None:
+        """Complete an Asynchronous Event Request, from any thread."""
+        assert self._encoder is not None
+        try:
+            self._send(self._encoder.response(self._cqe(cid, answer)))
+        except (OSError, _Ended):
+            self.drop()
+
+    def serve(self) -> None:
+        try:
+            self._run()
+        except PduError as error:
+            self._note(f"it sent {error}")
+            self._output += termination(PduType.C2H_TERM_REQ, error)
+        except _Ended as reason:
+            self._note(str(reason))
+        except OSError:
+            pass  # hosts end a connection with a reset as a matter of course
+        finally:
+            with suppress(OSError, _Ended):
+                self._flush()
+            self.drop()
+            if self._seat is not None:
+                self._fabric.leave(self._seat)
+            self._socket.close()
+
+    def _note(self, reason: str) -> None:
+        if reason and not self._dropped:
+            self._fabric.log.note(f"Dropped {self._peer}: {reason}.")
+
+    def _run(self) -> None:
+        while not self._dropped:
+            try:
+                chunk = self._socket.recv(_CHUNK)
+            except TimeoutError:
+                self._check_timers()
+                continue
+            if not chunk:
+                return
+            self._framer.feed(chunk)
+            if self._encoder is None and looks_like_tls(self._framer.unframed):
+                raise _Ended("it asked for TLS, which this target does not have")
+            self._work()
+            if self._seat is None:
+                self._check_timers()
+            else:
+                self._heard = time.monotonic()
+
+    def _work(self) -> None:
+        """Sending several completions at once spares both ends much of their time."""
+        most_held = None
+        while not self._dropped and (pdu := self._framer.take()):
+            if self._output:
+                if most_held is None:
+                    # A delay or a power loss must not catch the completions before it.
+                    most_held = 0 if self._fabric.has_faults() else _MOST_HELD
+                if len(self._output) >= most_held:
+                    self._flush()
+            self._receive(pdu)
+        self._flush()
+
+    def _check_timers(self) -> None:
+        if self._seat is not None and self._seat.qid == 0 and self._seat.association.expired:
+            raise _Ended("its keep-alive timer ran out")
+        owing = self._seat is None or self._waiting or self._framer.unframed
+        if owing and time.monotonic() - self._heard > STALL_SECONDS:
+            what = "send Connect" if self._seat is None else "finish a command"
+            raise _Ended(f"it did not {what} within {STALL_SECONDS:g} s")
+
+    def _flush(self) -> None:
+        if self._output:
+            output, self._output = self._output, bytearray()
+            self._send(output)
+
+    def _send(self, raw: bytes | bytearray) -> None:
+        with self._sending:
+            rest, moved = memoryview(raw), time.monotonic()
+            while rest:
+                try:
+                    rest, moved = rest[self._socket.send(rest) :], time.monotonic()
+                except TimeoutError:
+                    if time.monotonic() - moved > STALL_SECONDS:
+                        raise _Ended(f"it read nothing for {STALL_SECONDS:g} s") from None
+
+    def _receive(self, pdu: Pdu) -> None:
+        if not pdu.from_host:
+            raise field_error(f"{pdu.name}, a target's PDU", pdu.header_bytes, Header, "type")
+        if pdu.type == PduType.H2C_TERM_REQ:
+            raise _Ended(f"it reported: {pdu.header}")
+        if (pdu.type == PduType.IC_REQ) != (self._encoder is None):
+            raise PduError(f"{pdu.name} out of turn", Fes.SEQUENCE_ERROR, pdu.header_bytes)
+        if not pdu.data_digest_ok:
+            message = f"{pdu.name} with a bad data digest"
+            raise PduError(message, Fes.SEQUENCE_ERROR, pdu.header_bytes)
+        if self._encoder is None:
+            self._initialize(pdu)
+        elif pdu.type == PduType.CAPSULE_CMD:
+            self._take_command(pdu, self._encoder)
+        else:
+            self._take_data(pdu, self._encoder)
+
+    def _initialize(self, pdu: Pdu) -> None:
+        request = IcReq.decode(pdu.raw)
+        if request.pfv or request.hpda > MOST_ALIGNMENT:
+            name = "pfv" if request.pfv else "hpda"
+            message = f"ICReq with {name.upper()} {getattr(request, name)}"
+            raise field_error(message, pdu.raw, IcReq, name, Fes.UNSUPPORTED_PARAMETER)
+        self._framer.digests = request.digests
+        self._encoder = Encoder(request.digests, request.hpda)
+        self._output += bytes(
+            IcResp(hdgst=request.hdgst, ddgst=request.ddgst, maxh2cdata=MAXH2CDATA)
+        )
+
+    def _take_command(self, pdu: Pdu, encoder: Encoder) -> None:
+        sqe, data = pdu.entry, pdu.data
+        cid, offset, length, kind = commands.addressing(sqe)
+        if len(data) > IN_CAPSULE:
+            message = f"{len(data)} bytes in a capsule that holds {IN_CAPSULE}"
+            raise PduError(message, Fes.DATA_LIMIT_EXCEEDED, pdu.header_bytes)
+        if cid in self._waiting or len(self._waiting) >= QUEUE_SIZE:
+            message = f"command {cid:04X}h twice, or to a full queue"
+            raise PduError(message, Fes.SEQUENCE_ERROR, pdu.header_bytes)
+        if self._seat is not None:
+            self._head = (self._head + 1) % self._seat.size
+        inbound = sends_data(commands.direction(sqe))
+        if length and (code := _sgl_fault(inbound, offset, length, kind, len(data))):
+            self._answer(encoder, sqe, b"", refusal(code))
+        elif length and inbound and kind == commands.SGL_TRANSPORT:
+            self._waiting[cid] = _Waiting(sqe, length, bytearray())
+            self._output += encoder.r2t(cid, cid, 0, length)
+        else:
+            self._execute(encoder, sqe, data[offset : offset + length])
+
+    def _take_data(self, pdu: Pdu, encoder: Encoder) -> None:
+        cid, ttag, offset, length = pdu.transfer
+        waiting, header = self._waiting.get(cid), pdu.header_bytes
+        if waiting is None or ttag != cid:
+            message = f"H2CData for command {cid:04X}h and tag {ttag:04X}h, which no R2T named"
+            raise field_error(message, header, Transfer, "ttag" if waiting else "cccid")
+        if offset != len(waiting.data):
+            message = f"H2CData for offset {offset}, where {len(waiting.data)} was next"
+            raise field_error(message, header, Transfer, "datao")
+        if length > waiting.length - offset:
+            message = f"H2CData of {length} bytes, where {waiting.length - offset} were left"
+            raise PduError(message, Fes.DATA_OUT_OF_RANGE, header)
+        waiting.data.extend(pdu.data)
+        if len(waiting.data) == waiting.length:
+            del self._waiting[cid]
+            self._execute(encoder, waiting.sqe, bytes(waiting.data))
+        elif pdu.flags & LAST_PDU:
+            raise field_error("the last H2CData too early", header, Header, "flags")
+
+    def _execute(self, encoder: Encoder, sqe: bytes, data: bytes) -> None:
+        answer: Answer | None
+        if self._seat is None:
+            answer, self._seat = self._fabric.connect(self, sqe, data)
+            self._head = 1
+        else:
+            answer = self._dispatch(self._seat.association, self._seat.qid, sqe, data)
+        if answer is not None:
+            self._answer(encoder, sqe, data, answer)
+
+    def _dispatch(self, to: Association, qid: int, sqe: bytes, data: bytes) -> Answer | None:
+        try:
+            return to.io(sqe, data) if qid else to.admin(sqe, data)
+        except TransportError as error:
+            if not to.closed:
+                self._fabric.log.note(f"Dropped every host. {error}")
+                self._fabric.drop_all()
+            raise _Ended from None
+        except (NvmeCopyError, OSError) as error:
+            self._fabric.log.note(f"A command failed inside the simulator: {error}")
+            return refusal(Code.INTERNAL_ERROR)
+
+    def _answer(self, encoder: Encoder, sqe: bytes, sent: bytes, answer: Answer) -> None:
+        cid, _, length, _ = commands.addressing(sqe)
+        data = b""
+        if answer.status.ok and returns_data(commands.direction(sqe)):
+            if len(answer.data) > length:
+                answer = refusal(Code.DATA_SGL_LENGTH)
+            else:
+                data = answer.data.ljust(length, b"\0")  # Linux counts on its whole buffer
+        seat, cqe = self._seat, self._cqe(cid, answer)
+        # The flag stands for a completion of all zeros, so it cannot carry a queue head.
+        brief = bool(data and seat and not seat.flow_control and not answer.dw0 | answer.dw1)
+        if data:
+            self._output += encoder.c2h_data(cid, 0, data, LAST_PDU | SUCCESS * brief)
+        if not brief:
+            self._output += encoder.response(cqe)
+        name, qid = (seat.association.name, seat.qid) if seat else ("ctrl -", 0)
+        self._fabric.log.command(name, qid, sqe, sent, cqe)
+
+    def _cqe(self, cid: int, answer: Answer) -> bytes:
+        seat = self._seat
+        return bytes(
+            Cqe(
+                dw0=answer.dw0,
+                dw1=answer.dw1,
+                sqhd=self._head if seat is None or seat.flow_control else _NO_HEAD,
+                sqid=seat.qid if seat else 0,
+                cid=cid,
+                sf=answer.status.field,
+            )
+        )
+
+
+def _sgl_fault(inbound: bool, offset: int, length: int, kind: int, in_capsule: int) -> int:
+    """The status for a data pointer that cannot be followed, or 0."""
+    if kind == commands.SGL_TRANSPORT:
+        return Code.INVALID_FIELD if length > MOST_DATA else 0
+    if kind != commands.SGL_IN_CAPSULE or not inbound:
+        return Code.SGL_TYPE
+    if offset > in_capsule:
+        return Code.SGL_OFFSET
+    return Code.DATA_SGL_LENGTH if offset + length > in_capsule else 0

@@ -1,0 +1,67 @@
+"""The discovery controller."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from nvmecopy.protocol.commands.admin import Cns, GetLogPage, Identify
+from nvmecopy.protocol.entries import Cqe
+from nvmecopy.protocol.fabrics import commands
+from nvmecopy.protocol.fabrics.commands import DiscoveryEntry, DiscoveryHeader, Subtype
+from nvmecopy.protocol.identify.controller import IdentifyController
+from nvmecopy.protocol.opcodes import Admin
+from nvmecopy.protocol.status import Code
+from nvmecopy.sim.controller import Reply
+from nvmecopy.sim.server.association import Answer, log_page, refusal
+from nvmecopy.sim.server.settings import DISCOVERY_VERSION
+
+_DISCOVERY = 2  # as CNTRLTYPE
+_LOG_OFFSETS = 1 << 2  # in LPA
+
+
+class DiscoveryController:
+    """Lists `nqns` at the address by which the host came, which it can surely reach."""
+
+    def __init__(self, cntlid: int, host: str, port: int, nqns: Sequence[str]) -> None:
+        self.cntlid = cntlid
+        entry = DiscoveryEntry(
+            trtype=commands.TCP,
+            adrfam=2 if ":" in host else 1,
+            subtype=Subtype.NVM,
+            portid=1,
+            cntlid=commands.DYNAMIC_CONTROLLER,
+            asqsz=commands.ADMIN_QUEUE_SIZE,
+            trsvcid=str(port),
+            traddr=host,
+        )
+        header = DiscoveryHeader(genctr=1, numrec=len(nqns))
+        self._log = b"".join(map(bytes, [header, *(entry.replace(subnqn=nqn) for nqn in nqns)]))
+
+    def execute(self, sqe: bytes, *, admin: bool, data: bytes = b"") -> Reply:
+        answer = self._answer(sqe) if admin else refusal(Code.INVALID_OPCODE)
+        return Reply(bytes(Cqe(sf=answer.status.field)), answer.data, b"")
+
+    def _answer(self, sqe: bytes) -> Answer:
+        if sqe[0] == Admin.GET_LOG_PAGE:
+            command = GetLogPage.decode(sqe)
+            known = command.lid == commands.DISCOVERY_LOG
+            return log_page(self._log, command) if known else refusal(Code.INVALID_LOG_PAGE)
+        if sqe[0] != Admin.IDENTIFY:
+            return refusal(Code.INVALID_OPCODE)
+        if Identify.decode(sqe).cns != Cns.CONTROLLER:
+            return refusal(Code.INVALID_FIELD)
+        identify = IdentifyController(
+            sn="discovery",
+            mn="nvmecopy discovery controller",
+            cntlid=self.cntlid,
+            ver=DISCOVERY_VERSION,
+            cntrltype=_DISCOVERY,
+            lpa=_LOG_OFFSETS,
+        )
+        return Answer(data=bytes(identify))
+
+    def reset(self) -> None:
+        """It has no state."""
+
+    def close(self) -> None:
+        """It holds nothing."""

@@ -1,0 +1,1 @@
+"""The state that all controllers of a simulated subsystem share."""

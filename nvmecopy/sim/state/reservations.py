@@ -1,0 +1,54 @@
+"""The registrants and the reservation of one namespace."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from nvmecopy.protocol.commands.reservations import ALL_REGISTRANTS, permits
+from nvmecopy.sim.state.shared import Drive
+
+_ANOTHER_HOST = b"nvmecopy-another".hex()
+_ANOTHER_KEY = 0xA
+
+
+class Reservation(NamedTuple):
+    keys: dict[str, int] = {}  # noqa: RUF012 (never changed in place); by host identifier, in hex
+    rtype: int = 0
+    holder: str = ""  # not used where all registrants hold it
+    generation: int = 0
+    persists: bool = False
+
+    @classmethod
+    def load(cls, drive: Drive, nsid: int) -> Reservation:
+        return cls(**drive.get(f"reservation/{nsid}", {}))
+
+    def save(self, drive: Drive, nsid: int) -> None:
+        drive.store.put(f"reservation/{nsid}", self._asdict())
+
+    def held_by(self, host: str) -> bool:
+        if self.rtype in ALL_REGISTRANTS:
+            return host in self.keys
+        return bool(self.rtype) and host == self.holder
+
+    def permits(self, host_id: bytes, *, write: bool) -> bool:
+        host = host_id.hex()
+        holder, registrant = self.held_by(host), host in self.keys
+        return permits(self.rtype, write=write, holder=holder, registrant=registrant)
+
+    def released(self) -> Reservation:
+        return self._replace(rtype=0, holder="")
+
+    def with_keys(self, keys: dict[str, int]) -> Reservation:
+        """The next generation. The reservation goes with its last holder."""
+        changed = self._replace(keys=keys, generation=self.generation + 1 & 0xFFFF_FFFF)
+        return changed if any(map(changed.held_by, keys)) else changed.released()
+
+
+def reserve_for_another_host(drive: Drive, nsid: int, rtype: int) -> None:
+    Reservation({_ANOTHER_HOST: _ANOTHER_KEY}, rtype, _ANOTHER_HOST, 1, True).save(drive, nsid)
+
+
+def drop_volatile_reservations(drive: Drive) -> None:
+    for nsid in drive.volumes:
+        if not Reservation.load(drive, nsid).persists:
+            drive.store.drop(f"reservation/{nsid}")

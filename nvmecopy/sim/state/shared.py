@@ -1,0 +1,164 @@
+"""What all controllers of a subsystem share, as typed views of the store's records."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from typing import Any, NamedTuple
+
+from nvmecopy.protocol.commands.copy import TagOrder
+from nvmecopy.protocol.identify.controller import IdentifyController
+from nvmecopy.protocol.identify.facts import Namespace
+from nvmecopy.sim.state.namespace import UNPROTECTED, UNTIL_POWER_CYCLE, Volume, unpack
+from nvmecopy.sim.storage.media import Extent, Media
+from nvmecopy.sim.storage.store import Store
+
+ERROR_ENTRIES = 64
+
+
+class Settings(NamedTuple):
+    """Behaviour that Identify cannot express."""
+
+    tag_order: TagOrder = "big"
+    fast_pairs: list[list[int]] | None = None  # source and destination; None is every pair
+    fast_copy_dnr: bool = True
+    source_namespaces: int = 0  # the most in one Copy; 0 is any number
+
+
+class _Undo(NamedTuple):
+    namespace: Namespace
+    slba: int
+    length: int
+    extents: list[Extent]
+    zones: dict[str, Any]
+
+
+class Drive:
+    """It is reached through a Gate, which holds the lock and the transaction."""
+
+    controller: IdentifyController
+    settings: Settings
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.media = Media(store)
+        self.volumes: dict[int, Volume] = {}  # allocated
+        self.active: dict[int, Volume] = {}  # and attached
+        self.hosts: dict[int, bytes] = {}  # the live controllers of this process, by CNTLID
+        # Counters and errors wait for a transaction that writes anyway, so that reading an image
+        # is quick, and works on a full disk.
+        self.counted: Counter[str] = Counter()
+        self.errors: list[str] = []
+        self.closing = False
+        self._unflushed: list[_Undo] = []
+        self._generation = -1
+
+    def begin(self) -> None:
+        self.store.begin()
+        if self._generation != self.store.generation:
+            self.flush_cache()  # what another process wrote must not be undone
+            self.refresh()
+
+    def commit(self) -> None:
+        store = self.store
+        saves_health = store.path and self.counted and (self.closing or store.changed)
+        if saves_health:
+            store.put("counters", dict(self.counters()))
+            if self.errors:
+                store.put("errors", self.error_log())
+        store.commit()
+        if saves_health:
+            self.counted.clear()
+            self.errors.clear()
+
+    def refresh(self) -> None:
+        records = self.store.records
+        self.controller = unpack(IdentifyController, records["controller"])
+        self.settings = Settings(**records["settings"])
+        nsids = sorted(int(key.partition("/")[2]) for key in self.store.keys("namespace/"))
+        known, self.volumes = self.volumes, {}
+        for nsid in nsids:
+            record = records[f"namespace/{nsid}"]
+            same = nsid in known and known[nsid].record == record
+            self.volumes[nsid] = known[nsid] if same else Volume(nsid, record)
+        self.active = {nsid: volume for nsid, volume in self.volumes.items() if volume.attached}
+        self._generation = self.store.generation
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self.store.records.get(key, default)
+
+    @property
+    def template(self) -> Volume:
+        """What namespaces have in common, and what a new one starts from."""
+        return Volume(0, self.get("template"))
+
+    @property
+    def unallocated(self) -> int:
+        used = sum(volume.size_in_bytes for volume in self.volumes.values())
+        return max(self.controller.tnvmcap - used, 0)
+
+    def put_volume(self, volume: Volume) -> None:
+        self.store.put(f"namespace/{volume.nsid}", volume.record)
+        self.refresh()
+
+    def delete_volume(self, nsid: int) -> None:
+        self.wipe(nsid)
+        for kind in ("namespace", "reservation", "features"):
+            self.store.drop(f"{kind}/{nsid}")
+        self.refresh()
+
+    def wipe(self, nsid: int) -> None:
+        self.flush_cache()
+        self.media.erase_all(nsid)
+        for key in self.store.keys(f"zone/{nsid}/"):
+            self.store.drop(key)
+
+    def new_nguid(self, nsid: int) -> bytes:
+        """A throwaway's identifiers are always the same, and an image's are its own."""
+        unique = os.urandom(8) if self.store.path else b"nvmecopy"
+        return unique + nsid.to_bytes(8)
+
+    def counters(self) -> Counter[str]:
+        return Counter(self.get("counters", {})) + self.counted
+
+    def error_log(self) -> list[str]:
+        """The newest entry first."""
+        return [*self.errors, *self.get("errors", [])][:ERROR_ENTRIES]
+
+    def cache(self, namespace: Namespace, slba: int, count: int) -> None:
+        """Remember these blocks as they are, for a power loss that takes the write cache."""
+        zones = {}
+        if namespace.zone_size:
+            key = f"zone/{namespace.nsid}/{slba // namespace.zone_size}"
+            zones[key] = self.get(key)
+        extents = self.media.extents(namespace, slba, count)
+        self._unflushed.append(_Undo(namespace, slba, count, extents, zones))
+
+    def flush_cache(self) -> None:
+        self._unflushed.clear()
+
+    def lose_cache(self) -> None:
+        for undo in reversed(self._unflushed):
+            self.media.erase(undo.namespace, undo.slba, undo.length)
+            for extent in undo.extents:
+                self.media.place(undo.namespace, extent)
+            for key, zone in undo.zones.items():
+                self.store.put(key, zone) if zone else self.store.drop(key)
+
+    def lose_power(self) -> None:
+        from nvmecopy.sim.state.reservations import drop_volatile_reservations
+        from nvmecopy.sim.state.zones import close_open_zones
+
+        self.flush_cache()
+        self.store.put("power_losses", self.get("power_losses", 0) + 1)
+        self.reset_features()
+        drop_volatile_reservations(self)
+        close_open_zones(self)
+        for volume in list(self.volumes.values()):
+            if volume.write_protection == UNTIL_POWER_CYCLE:
+                self.put_volume(volume.replace(write_protection=UNPROTECTED))
+
+    def reset_features(self) -> None:
+        """Those of the local controller, and those of the namespaces."""
+        for key in self.store.keys("features"):
+            self.store.drop(key)

@@ -1,0 +1,80 @@
+"""The one way to a drive: a lock against other threads, and a transaction against the rest."""
+
+from __future__ import annotations
+
+import sqlite3
+import threading
+from contextlib import suppress
+
+from nvmecopy.errors import TransportError
+from nvmecopy.sim.state.shared import Drive
+from nvmecopy.sim.storage.store import explain
+
+
+class Gate:
+    """What happens in `with gate as drive:` happens whole or not at all."""
+
+    def __init__(self, drive: Drive) -> None:
+        self._drive = drive
+        # Ctrl-C can strike before __exit__ has begun. That must not lock its own thread out.
+        self._lock = threading.RLock()
+        self._closed = False
+        self.path = drive.store.path
+
+    def __enter__(self) -> Drive:
+        self._lock.acquire()
+        try:
+            self._check_open()
+            self._drive.begin()
+        except BaseException as error:
+            self._abandon(error)
+            raise
+        return self._drive
+
+    def __exit__(self, _type: object, failure: BaseException | None, _traceback: object) -> None:
+        if failure is not None:
+            self._abandon(failure)
+            return
+        try:
+            self._drive.commit()
+        except BaseException as error:
+            self._abandon(error)
+            raise
+        self._lock.release()
+
+    def sync(self) -> None:
+        with self._lock:
+            try:
+                if not self._closed:
+                    self._drive.store.sync()
+            except sqlite3.Error as error:
+                raise TransportError(
+                    f"{self.path}: the command is in the image, but the image could not be flushed "
+                    f"to its disk: {error}. Check the free space."
+                ) from None
+
+    def leave(self, cntlid: int) -> None:
+        with self._lock:
+            self._drive.hosts.pop(cntlid, None)
+
+    def close(self) -> None:
+        drive = self._drive
+        if self.path and drive.counted:
+            # The last reads' counters are not worth an error, on a full or read-only disk.
+            with suppress(TransportError), self:
+                drive.closing = True
+        with self._lock:
+            self._closed = True
+            drive.store.db.close()
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise TransportError("The simulator is closed. Open it again.", sent=False)
+
+    def _abandon(self, error: BaseException) -> None:
+        try:
+            self._drive.store.rollback()
+        finally:
+            self._lock.release()
+        if isinstance(error, sqlite3.Error):
+            raise explain(self.path, error) from None

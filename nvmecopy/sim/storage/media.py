@@ -1,0 +1,241 @@
+"""The blocks of every namespace, as runs. What has no run is unwritten, and costs nothing."""
+
+from __future__ import annotations
+
+import zlib
+from collections import Counter
+from collections.abc import Iterator
+from functools import cache
+from typing import Any, NamedTuple
+
+from nvmecopy.protocol.identify.facts import Namespace
+from nvmecopy.protocol.protection import pi
+from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
+from nvmecopy.protocol.protection.guard import Crc
+from nvmecopy.sim.storage.store import Damage, Store
+
+# The kinds of extent. Images hold these numbers.
+WRITTEN, PATTERN, UNCORRECTABLE, UNREADABLE = range(4)
+
+# Large enough that SQLite's cost for a row vanishes, and small enough to rewrite for one block.
+ROW_BYTES = 256 << 10
+
+_OVERLAPPING = """
+    FROM extents WHERE nsid = ?1 AND slba < ?3 AND slba + count > ?2
+    AND slba >= coalesce((SELECT max(slba) FROM extents WHERE nsid = ?1 AND slba <= ?2), 0)
+"""
+_COLUMNS = "nsid, slba, count, kind, checksum, metadata, data"
+_SELECT = f"SELECT {_COLUMNS} {_OVERLAPPING} ORDER BY slba"
+_PLACES = f"SELECT slba, count, kind {_OVERLAPPING} ORDER BY slba"
+
+# An image keeps the sum of its runs' weights, which the index alone is enough to check.
+_TALLY = "extent_weights"
+_PRIME = (1 << 31) - 1
+_WEIGHTS = f"""
+    SELECT coalesce(sum(CASE typeof(max(nsid, slba, count, kind)) WHEN 'integer'
+        THEN slba % {_PRIME} + count % {_PRIME} + nsid * 65537 + kind ELSE -1 END), 0)
+    FROM extents INDEXED BY places
+"""
+
+
+class Extent(NamedTuple):
+    """Consecutive blocks. `data` or `metadata` that is too short for them all is repeated."""
+
+    slba: int
+    length: int
+    kind: int = WRITTEN
+    data: bytes = b""
+    metadata: bytes = b""
+
+    @property
+    def end(self) -> int:
+        return self.slba + self.length
+
+    def clip(self, format: BlockFormat, start: int, end: int) -> Extent:
+        first, last = max(start - self.slba, 0), min(end - self.slba, self.length)
+        if last - first == self.length:
+            return self
+        data, metadata = (
+            raw[first * size : last * size] if len(raw) == self.length * size else raw
+            for raw, size in ((self.data, format.data_size), (self.metadata, format.metadata_size))
+        )
+        return Extent(self.slba + first, last - first, self.kind, data, metadata)
+
+
+class Media:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._db = store.db
+        self._checked = store.path is not None
+
+    def extents(self, namespace: Namespace, slba: int, count: int) -> list[Extent]:
+        """What is stored of these blocks, in order."""
+        end, format = slba + count, namespace.format
+        rows = self._db.execute(_SELECT, (namespace.nsid, slba, end)).fetchall()
+        return [self._extent(row).clip(format, slba, end) for row in rows]
+
+    def places(self, namespace: Namespace, slba: int, count: int) -> list[Extent]:
+        """The same without the contents, and not clipped."""
+        rows = self._db.execute(_PLACES, (namespace.nsid, slba, slba + count))
+        return [Extent(*row) for row in rows]
+
+    def write(self, namespace: Namespace, slba: int, blocks: Blocks) -> None:
+        format, (data, metadata) = namespace.format, blocks
+        size, extra = format.data_size, format.metadata_size
+        count = len(data) // size
+        self.erase(namespace, slba, count)
+        if data.startswith(bytes(16)) and data == bytes(len(data)):
+            same = metadata == metadata[:extra] * count
+            self._insert(
+                namespace,
+                Extent(slba, count, WRITTEN, b"\0", metadata[:extra] if same else metadata),
+            )
+            return
+        whole, step = Extent(slba, count, WRITTEN, data, metadata), max(ROW_BYTES // size, 1)
+        for start in range(slba, slba + count, step):
+            self._insert(namespace, whole.clip(format, start, start + step))
+
+    def place(self, namespace: Namespace, extent: Extent) -> None:
+        self.erase(namespace, extent.slba, extent.length)
+        self._insert(namespace, extent)
+
+    def erase(self, namespace: Namespace, slba: int, count: int) -> None:
+        end = slba + count
+        old = self.places(namespace, slba, count)
+        if not old:
+            return
+        kept = []
+        if old[0].slba < slba:
+            kept += self.extents(namespace, old[0].slba, slba - old[0].slba)
+        if old[-1].end > end:
+            kept += self.extents(namespace, end, old[-1].end - end)
+        self._db.execute(
+            "DELETE FROM extents WHERE nsid = ? AND slba >= ? AND slba < ?",
+            (namespace.nsid, old[0].slba, end),
+        )
+        self._tally(-sum(_weight(namespace.nsid, extent) for extent in old))
+        for extent in kept:
+            self._insert(namespace, extent)
+
+    def erase_all(self, nsid: int) -> None:
+        self._tally(-self._db.execute(f"{_WEIGHTS} WHERE nsid = ?", (nsid,)).fetchone()[0])
+        self._db.execute("DELETE FROM extents WHERE nsid = ?", (nsid,))
+
+    def usage(self, nsid: int) -> Counter[int]:
+        """How many blocks there are of each kind."""
+        query = "SELECT kind, sum(count) FROM extents WHERE nsid = ? GROUP BY kind"
+        return Counter(dict(self._db.execute(query, (nsid,))))
+
+    def check_index(self) -> None:
+        """Quickly make sure that no run has gone missing, since its blocks would seem unwritten."""
+        if self._db.execute(_WEIGHTS).fetchone()[0] != self._store.records.get(_TALLY, 0):
+            raise Damage("its index of blocks does not match its checksum")
+
+    def check(self) -> None:
+        """Read everything, and raise Damage unless it is sound."""
+        (verdict,) = self._db.execute("PRAGMA integrity_check(1)").fetchone()
+        if verdict != "ok":
+            raise Damage(" ".join(verdict.split("\n")[-1].split()))
+        for row in self._db.execute(f"SELECT {_COLUMNS} FROM extents"):
+            self._extent(row)
+
+    def _insert(self, namespace: Namespace, extent: Extent) -> None:
+        slba, count, kind, data, metadata = extent
+        checksum = _checksum(namespace.nsid, extent) if self._checked else 0
+        self._db.execute(
+            "INSERT INTO extents VALUES (?, ?, ?, ?, ?, ?, ?)",
+            (namespace.nsid, slba, count, kind, checksum, metadata, data),
+        )
+        self._tally(_weight(namespace.nsid, extent))
+
+    def _tally(self, change: int) -> None:
+        if self._checked and change:
+            self._store.put(_TALLY, self._store.records.get(_TALLY, 0) + change)
+
+    def _extent(self, row: tuple[Any, ...]) -> Extent:
+        nsid, slba, count, kind, checksum, metadata, data = row
+        extent = Extent(slba, count, kind, data, metadata)
+        if self._checked and not (
+            type(data) is type(metadata) is bytes and checksum == _checksum(nsid, extent)
+        ):
+            raise Damage(f"the blocks from LBA {slba} in namespace {nsid} fail their checksum")
+        return extent
+
+
+def _weight(nsid: int, extent: Extent) -> int:
+    return extent.slba % _PRIME + extent.length % _PRIME + nsid * 65537 + extent.kind
+
+
+def _checksum(nsid: int, extent: Extent) -> int:
+    place = f"{nsid} {extent.slba} {extent.length} {extent.kind}".encode()
+    return zlib.crc32(place + extent.metadata, _crc32()(extent.data))
+
+
+@cache
+def _crc32() -> Crc:
+    """zlib's CRC, which anycrc computes three times as fast."""
+    try:
+        import anycrc
+    except ImportError:
+        return zlib.crc32
+    function: Crc = anycrc.CRC(32, 0x04C1_1DB7, 0xFFFF_FFFF, True, True, 0xFFFF_FFFF).calc
+    return function
+
+
+def runs(extents: list[Extent], slba: int, count: int) -> Iterator[tuple[int, int, Extent | None]]:
+    """The start and length of each extent, and of each gap, which has None."""
+    at = slba
+    for extent in extents:
+        if extent.slba > at:
+            yield at, extent.slba - at, None
+        yield extent.slba, extent.length, extent
+        at = extent.end
+    if at < slba + count:
+        yield at, slba + count - at, None
+
+
+def contents(namespace: Namespace, count: int, extent: Extent | None) -> Blocks:
+    """What a run reads as."""
+    if extent is None:
+        return _unwritten(namespace, count)
+    if extent.kind == PATTERN:
+        return pattern(namespace.nsid, namespace.format, extent.slba, count)
+    format = namespace.format
+    return Blocks(
+        _repeat(extent.data, count * format.data_size),
+        _repeat(extent.metadata, count * format.metadata_size),
+    )
+
+
+def _repeat(raw: bytes, size: int) -> bytes:
+    return raw if len(raw) == size else raw * (size // len(raw))
+
+
+def pattern(nsid: int, format: BlockFormat, slba: int, count: int) -> Blocks:
+    """Each block is one line of text that names it, over and over."""
+    lines = format.data_size // 32
+    data = b"".join(
+        [b"ns%04d lba %020d\n" % (nsid % 10_000, lba) * lines for lba in range(slba, slba + count)]
+    )
+    if not format.pi_type:
+        return Blocks(data, bytes(count * format.metadata_size))
+    numbered = format._replace(pi_type=1)  # the reference tag is the LBA on Type 3 too
+    return Blocks(data, pi.generate(numbered, Blocks(data), slba & format.ref_mask))
+
+
+def _unwritten(namespace: Namespace, count: int) -> Blocks:
+    """As DLFEAT says (TP4068c, 6.7.1.1)."""
+    format, dlfeat = namespace.format, namespace.identify.dlfeat
+    block = filled(format, b"\xff" if dlfeat & 7 == 2 else b"\0", crc=bool(dlfeat & 0x10))
+    return Blocks(block.data * count, block.metadata * count)
+
+
+def filled(format: BlockFormat, fill: bytes, *, crc: bool = False) -> Blocks:
+    """One block of `fill`, metadata included, with all-ones PI, or with all-ones tags and a CRC."""
+    data = fill * (format.data_size // len(fill))
+    block = Blocks(data, (fill * format.metadata_size)[: format.metadata_size])
+    if not format.pi_type:
+        return block
+    guard = pi.guards(format, block)[0] if crc else (1 << format.guard) - 1
+    ones = pi.Pi(guard, pi.ESCAPE_APP_TAG, (1 << format.sts) - 1, format.ref_mask)
+    return Blocks(data, pi.pack(format, [ones], block.metadata))

@@ -1,0 +1,43 @@
+"""Words for messages: plurals, sizes, extents, quotations and suggestions."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from itertools import groupby
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The mend for a word that is not one of `known`."""
+    choices = list(known)
+    close = difflib.get_close_matches(word[:64].lower(), choices, n=1)
+    return f"Did you mean '{close[0]}'?" if close else f"Use one of: {', '.join(choices)}."
+
+
+def quote(text: str, limit: int = 40) -> str:
+    """A user's text, short and printable, for a message."""
+    return repr(text if len(text) <= limit else text[:limit] + "...")
+
+
+def describe_bytes(size: int) -> str:
+    """A size in binary units, as in 85 KiB."""
+    units = ("B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB", "ZiB")
+    power = min(max(size.bit_length() - 1, 0) // 10, len(units) - 1)
+    return f"{size / 1024**power:.1f}".removesuffix(".0") + f" {units[power]}"
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def describe_extent(slba: int, count: int) -> str:
+    return f"LBA {slba}" if count == 1 else f"LBAs {slba}-{slba + count - 1}"
+
+
+def describe_nsids(nsids: Iterable[int]) -> str:
+    """As in 1, 2, 5-9."""
+    parts = []
+    for _, run in groupby(enumerate(sorted(nsids)), lambda pair: pair[1] - pair[0]):
+        numbers = [str(nsid) for _, nsid in run]
+        parts += numbers if len(numbers) < 3 else [f"{numbers[0]}-{numbers[-1]}"]
+    return ", ".join(parts)

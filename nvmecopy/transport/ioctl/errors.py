@@ -1,0 +1,112 @@
+"""Plain words for each way in which the kernel can fail a command."""
+
+from __future__ import annotations
+
+import errno
+import os
+
+from nvmecopy.errors import TransportError
+from nvmecopy.protocol.commands.admin import Feature, SetFeatures
+from nvmecopy.protocol.opcodes import Admin
+from nvmecopy.transport.base import Request
+
+_GONE = "the device is gone, or is being removed. See whether 'nvmecopy list' still shows it."
+# The driver returns these before it queues a command.
+_NOT_SENT = {
+    errno.EAGAIN: "no path to the namespace is usable now. See 'nvme list-subsys', and try again.",
+    errno.EBADF: "the device has been closed. Open it again.",
+    errno.ENODEV: _GONE,
+    errno.ENOMEM: "the kernel has no memory for the transfer. Transfer less at a time.",
+    errno.ENOTTY: "the driver has no 64-bit passthrough. That needs Linux 5.4 or later.",
+    errno.ENXIO: _GONE,
+}
+_UNKNOWN_OUTCOME = {
+    errno.EINTR: (
+        "the kernel gave up on the command, after a timeout or a controller reset. "
+        "See dmesg; a slow command needs a longer --timeout."
+    ),
+    errno.EIO: "the kernel reported an I/O error in place of a completion. See dmesg.",
+    errno.EFAULT: "the kernel could not reach the command's buffers. Please report this.",
+}
+
+
+def command_error(
+    name: str, request: Request, code: int, *, privileged: bool, max_transfer: int | None
+) -> TransportError:
+    if code in (errno.EACCES, errno.EPERM):
+        cause, sent = _forbidden(request, privileged), False
+    elif code == errno.EINVAL:
+        cause, sent = _invalid(request, max_transfer), False
+    elif code in _NOT_SENT:
+        cause, sent = _NOT_SENT[code], False
+    else:
+        cause, sent = _UNKNOWN_OUTCOME.get(code, f"{os.strerror(code)}. See dmesg."), True
+    return TransportError(f"{name}: {errno.errorcode.get(code, code)}: {cause}", sent=sent)
+
+
+def path_error(name: str, code: int) -> TransportError:
+    """The driver makes these statuses up when it has no completion to report."""
+    return TransportError(
+        f"{name}: the kernel lost its path to the controller (host status {code:03X}h). "
+        "See dmesg, and try again when the controller is back."
+    )
+
+
+def open_error(path: object, error: OSError) -> TransportError:
+    mend = {
+        errno.EACCES: "Run as root, for example with sudo.",
+        errno.EPERM: "Run as root; a container must also be given the device.",
+        errno.EAGAIN: "The controller is resetting or reconnecting; try again when it is live.",
+        errno.ENOENT: "The kernel has this device, but /dev lacks its node.",
+    }.get(error.errno or 0, "See dmesg, and whether 'nvmecopy list' still shows the device.")
+    return TransportError(f"Cannot open {path}: {error.strerror}. {mend}", sent=False)
+
+
+def no_node(name: str, nsid: int, known: list[int]) -> TransportError:
+    listed = ", ".join(map(str, known[:16])) + ", ..." * (len(known) > 16)
+    return TransportError(
+        f"{name}: Linux sends an I/O command only through the node of its namespace, and NSID "
+        f"{nsid if nsid < 1 << 31 else f'{nsid:X}h'} has none (NSIDs with a node: "
+        f"{listed or 'none'}). Use one of those, attach the namespace and run 'nvme ns-rescan', "
+        "or use a native NVMe/TCP controller, to which any NSID can be sent.",
+        sent=False,
+    )
+
+
+def _forbidden(request: Request, privileged: bool) -> str:
+    if not privileged:
+        return "the kernel allows this command only with CAP_SYS_ADMIN. Run as root, with sudo."
+    command = SetFeatures.decode(request.sqe)
+    if not request.admin or command.opcode != Admin.SET_FEATURES:
+        return (
+            "the kernel refuses this command although the process has CAP_SYS_ADMIN. "
+            "Run it outside any user namespace or security sandbox."
+        )
+    if command.fid != Feature.HOST_BEHAVIOR_SUPPORT:
+        return (
+            f"this kernel manages feature {command.fid:02X}h itself and refuses to set it, "
+            "even for root. Use a native NVMe/TCP controller (tcp://HOST/NQN)."
+        )
+    return (
+        f"this kernel (Linux {os.uname().release}) refuses Set Features for Host Behavior Support, "
+        "even for root, so descriptor formats 2h and 3h cannot be enabled through passthrough. "
+        "Copy through the host with --via host, or use a native NVMe/TCP controller "
+        "(tcp://HOST/NQN). Exporting this drive with Linux's nvmet does not help: it refuses too."
+    )
+
+
+def _invalid(request: Request, max_transfer: int | None) -> str:
+    length = max(len(request.data), request.read_length)
+    if request.sqe[1]:
+        return "the kernel passes no FUSE or PSDT bits through. Set byte 1 of the command to 0."
+    if max_transfer is not None and length > max_transfer:
+        return (
+            f"the kernel transfers at most {max_transfer} bytes in one command, not {length}. "
+            "Transfer less at a time."
+        )
+    if request.metadata or request.read_metadata_length:
+        return (
+            "the kernel takes a metadata buffer only for a namespace that it knows to have "
+            "separate metadata. Leave the buffer out, or put extended metadata in the data."
+        )
+    return "the kernel found the command invalid and did not send it. See dmesg."
