@@ -14,7 +14,7 @@ from nvmecopy.host import device as host
 from nvmecopy.host.blocks.io import read_blocks
 from nvmecopy.host.copy.prepare import prepare, prepare_raw
 from nvmecopy.host.copy.result import Result as Result
-from nvmecopy.host.copy.run import Listener, Run, Settings
+from nvmecopy.host.copy.run import Listener, Run, RunOptions
 from nvmecopy.plan import plan as steps
 from nvmecopy.plan.formats.range_file import load_jobs as load_jobs
 from nvmecopy.plan.job import Destination as Destination
@@ -121,7 +121,7 @@ def plan_copy(
 ) -> Plan:
     """Check and plan, and change nothing. A refusal is an InputError."""
     plans = _prepare(device, jobs, via, split, raw, tag_order)
-    Run(device._device, plans, Settings(), Listener())
+    Run(device._device, plans, RunOptions(), Listener())
     return Plan(plans)
 
 
@@ -145,7 +145,7 @@ def run_copy(
     Any NvmeCopyError but CopyError means that nothing was written.
     """
     plans = _prepare(device, jobs, via, split, raw, tag_order)
-    settings = Settings(queue_depth, verify, via == "auto", journal, resume, force)
+    settings = RunOptions(queue_depth, verify, via == "auto", journal, resume, force)
     result = Run(device._device, plans, settings, _Progress(progress)).execute()
     if result.failure is None:
         return result

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 
 from nvmecopy.capture.exchange import ALL, Finding, mask_of
-from nvmecopy.capture.identify_cache import Knowledge, Known
+from nvmecopy.capture.identify_cache import IdentifyCache, Known
 from nvmecopy.capture.record import Record
 from nvmecopy.protocol import copy_rules
 from nvmecopy.protocol.commands.copy import (
@@ -37,15 +37,15 @@ _EXTENT, _SNSID = mask_of(SourceRange, "slba", "nlb"), mask_of(SourceRange, "sns
 _OPTIONS = mask_of(SourceRange, "sopts")
 _PRINFO = mask_of(Copy, "prinfor", "prinfow")
 _CEV = mask_of(Copy, "cev")
-_MOST_SPANS = 4
+_MAX_SPANS = 4
 
 
-def copy_findings(record: Record, copy: Copy, knowledge: Knowledge) -> Findings:
+def copy_findings(record: Record, copy: Copy, identify_cache: IdentifyCache) -> Findings:
     if copy.reserved:
         yield from reserved_findings(record, copy)
     yield from _length_findings(record, copy)
     if record.get("format") is not None:
-        yield from _rule_findings(record, copy, knowledge)
+        yield from _rule_findings(record, copy, identify_cache)
     if record.exchange.range_known == ALL and copy.format in FORMATS:
         plain = _EXTENT | (_SNSID if record.crosses else 0)
         for index, source in enumerate(record.ranges or ()):
@@ -83,17 +83,19 @@ def reserved_findings(record: Record, command: Wire) -> Findings:
         yield Finding("reserved-bits", f"Reserved bits are set: {_positions(Sqe, reserved)}.")
 
 
-def _rule_findings(record: Record, copy: Copy, knowledge: Knowledge) -> Findings:
+def _rule_findings(record: Record, copy: Copy, identify_cache: IdentifyCache) -> Findings:
     ranges, nsid = record.ranges or (), record.get("nsid")
     # For an NSID that was not captured, the rules get one that no range names.
     own = min({*range(1, 258)} - {r.snsid for r in ranges}) if nsid is None else nsid
     known = {
-        other: knowledge.about(other, own=False)
+        other: identify_cache.about(other, own=False)
         for other in record.source_nsids
         if other is not None
-    } | {own: knowledge.about(nsid, own=True)}
+    } | {own: identify_cache.about(nsid, own=True)}
     namespaces = {n: k.namespace._replace(nsid=n) for n, k in known.items() if k.namespace}
-    facts = Facts(namespaces, knowledge.controller, knowledge.behavior, knowledge.active)
+    facts = Facts(
+        namespaces, identify_cache.controller, identify_cache.behavior, identify_cache.active
+    )
     if nsid is None:
         copy = copy.replace(nsid=own)
     dropped = _NEED_THE_GUARD if any(k.unsure for k in known.values()) else set()
@@ -104,7 +106,7 @@ def _rule_findings(record: Record, copy: Copy, knowledge: Knowledge) -> Findings
         if violation.rule not in dropped and (record.all_ranges or not about_all):
             yield _finding(record, violation, own)
     if own not in namespaces and copy.format in FORMATS:
-        yield from _assumed_findings(record, copy, known, knowledge)
+        yield from _assumed_findings(record, copy, known, identify_cache)
 
 
 def _certain(record: Record, copy: Copy, facts: Facts) -> list[copy_rules.Violation]:
@@ -120,7 +122,7 @@ def _certain(record: Record, copy: Copy, facts: Facts) -> list[copy_rules.Violat
 
 
 def _assumed_findings(
-    record: Record, copy: Copy, known: dict[int, Known], knowledge: Knowledge
+    record: Record, copy: Copy, known: dict[int, Known], identify_cache: IdentifyCache
 ) -> Findings:
     """The PI rules without Identify data: for the format that the user stated, or for Type 1."""
     if not (copy.bits & _PRINFO or known[copy.nsid].format):
@@ -128,7 +130,7 @@ def _assumed_findings(
     stated = known[copy.nsid].format
     wide = copy.format in WIDE_FORMATS
     format = stated or BlockFormat(512, 16 if wide else 8, guard=64 if wide else 16)
-    pi_type = knowledge.settings.pi_type
+    pi_type = identify_cache.settings.pi_type
     namespace = Namespace(copy.nsid, 0, format._replace(pi_type=pi_type or 1), IdentifyNamespace())
     # PRACT may differ between namespaces, so a source elsewhere is assumed only if it is stated.
     namespaces = dict.fromkeys(known if pi_type else [copy.nsid], namespace)
@@ -269,4 +271,4 @@ def _positions(layout: type[Wire], bits: int) -> str:
         if part := bits >> index * unit & (1 << unit) - 1:
             low = (part & -part).bit_length() - 1
             parts.append(f"{label}{index} [{span_text(low, part.bit_length() - low)}]")
-    return ", ".join(parts if len(parts) <= _MOST_SPANS else [*parts[:_MOST_SPANS], "..."])
+    return ", ".join(parts if len(parts) <= _MAX_SPANS else [*parts[:_MAX_SPANS], "..."])

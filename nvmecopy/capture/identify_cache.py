@@ -17,13 +17,13 @@ from nvmecopy.protocol.identify.namespace import IdentifyNamespace, NvmNamespace
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.wire import Wire
 
-_MOST_NAMESPACES = 1024
+_MAX_NAMESPACES = 1024
 _WIDE_PI_SIZE = 16
 # A host that reconnects is told the same again.
 _from_identify = lru_cache(64)(Namespace.from_identify)
 
 
-class Settings(NamedTuple):
+class DecodeHints(NamedTuple):
     """What a capture cannot say about itself. None leaves the choice to the decoder."""
 
     kind: str | None = None  # one of layouts.KINDS
@@ -63,8 +63,8 @@ class Known(NamedTuple):
         return bool(self.namespace and self.namespace.format.pi_type and not self.format)
 
 
-class Knowledge:
-    def __init__(self, settings: Settings, facts: Facts | None = None) -> None:
+class IdentifyCache:
+    def __init__(self, settings: DecodeHints, facts: Facts | None = None) -> None:
         self.settings = settings
         self.controller = facts.controller if facts else settings.controller
         self.behavior = facts.behavior if facts else None
@@ -88,9 +88,9 @@ class Knowledge:
                 self.behavior = structure
         elif nsid in (None, 0, ALL_NAMESPACES) or structure is None:
             return
-        elif isinstance(structure, IdentifyNamespace) and len(self._identify) < _MOST_NAMESPACES:
+        elif isinstance(structure, IdentifyNamespace) and len(self._identify) < _MAX_NAMESPACES:
             self._identify[nsid] = structure
-        elif isinstance(structure, NvmNamespace) and len(self._nvm) < _MOST_NAMESPACES:
+        elif isinstance(structure, NvmNamespace) and len(self._nvm) < _MAX_NAMESPACES:
             self._nvm[nsid] = structure
         self._cache.clear()
 
@@ -98,7 +98,7 @@ class Knowledge:
         """`own` says that it is the namespace which the command itself names."""
         found = self._cache.get((nsid, own))
         if found is None:
-            if len(self._cache) > _MOST_NAMESPACES:
+            if len(self._cache) > _MAX_NAMESPACES:
                 self._cache.clear()
             found = self._cache[nsid, own] = self._describe(nsid, own)
         return found

@@ -47,7 +47,7 @@ def _read_some(read: Callable[[int], bytes], size: int) -> bytes:
         raise InputError(f"cannot read any further: {cause}.") from None
 
 
-class Source:
+class CaptureInput:
     def __init__(self, stream: IO[bytes], *, unzip: bool = True) -> None:
         read = getattr(stream, "read1", stream.read)  # a live pipe gives what it has
         self.start = b""
@@ -59,7 +59,7 @@ class Source:
         if unzip and self.start.startswith(_GZIP):
             import gzip
 
-            inner = Source(gzip.open(self.stream), unzip=False)  # type: ignore[arg-type]  # noqa: SIM115
+            inner = CaptureInput(gzip.open(self.stream), unzip=False)  # type: ignore[arg-type]  # noqa: SIM115
             self.start, self.stream = inner.start, inner.stream
 
     @property

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from nvmecopy.capture import findings
 from nvmecopy.capture.exchange import Bits, Exchange, submitted
-from nvmecopy.capture.identify_cache import Knowledge, Settings
+from nvmecopy.capture.identify_cache import DecodeHints, IdentifyCache
 from nvmecopy.capture.layouts import (
     ADMIN_OPCODES,
     IO_OPCODES,
@@ -34,7 +34,7 @@ from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.status import Status
 from nvmecopy.protocol.wire import Wire
 
-_MOST_CONTROLLERS = 64
+_MAX_CONTROLLERS = 64
 _ADMIN_WITH_NSID = (
     *(Admin.GET_LOG_PAGE, Admin.SET_FEATURES, Admin.NAMESPACE_MANAGEMENT),
     *(Admin.NAMESPACE_ATTACHMENT, Admin.FORMAT_NVM, Admin.GET_LBA_STATUS),
@@ -61,26 +61,26 @@ def live_record(
         exchange.put_status(status)
         if dw0 is not None:
             exchange.cqe.put(Cqe, dw0=dw0)
-    return interpret(exchange, Knowledge(Settings(), facts))
+    return interpret(exchange, IdentifyCache(DecodeHints(), facts))
 
 
 class Interpreter:
     """Interprets a capture's exchanges in order, remembering each controller's Identify data."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: DecodeHints) -> None:
         self._settings = settings
-        self._controllers: dict[object, Knowledge] = {None: Knowledge(settings)}
+        self._controllers: dict[object, IdentifyCache] = {None: IdentifyCache(settings)}
 
     def __call__(self, exchange: Exchange) -> Record:
-        knowledge = self._controllers.get(exchange.scope)
-        if knowledge is None:
-            if len(self._controllers) >= _MOST_CONTROLLERS:
+        identify_cache = self._controllers.get(exchange.scope)
+        if identify_cache is None:
+            if len(self._controllers) >= _MAX_CONTROLLERS:
                 del self._controllers[next(iter(self._controllers))]
-            knowledge = self._controllers[exchange.scope] = Knowledge(self._settings)
-        return interpret(exchange, knowledge)
+            identify_cache = self._controllers[exchange.scope] = IdentifyCache(self._settings)
+        return interpret(exchange, identify_cache)
 
 
-def interpret(exchange: Exchange, knowledge: Knowledge) -> Record:
+def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
     record = Record(exchange)
     record.status = captured_status(exchange)
     record.findings = exchange.findings
@@ -89,28 +89,30 @@ def interpret(exchange: Exchange, knowledge: Knowledge) -> Record:
         if exchange.kind in STRUCTURES:
             _read_structure(record, exchange.kind)
         elif exchange.kind == "pi":
-            _read_pi(record, exchange.data or b"", knowledge)
+            _read_pi(record, exchange.data or b"", identify_cache)
         return record
     admin = exchange.admin
-    record.admin = admin = _guess(exchange, opcode, knowledge.settings) if admin is None else admin
+    record.admin = admin = (
+        _guess(exchange, opcode, identify_cache.settings) if admin is None else admin
+    )
     bits = exchange.sqe.value
     record.command = command = command_layout(bits, admin).from_bits(bits)
     if isinstance(command, BlockCommand):
         nsid = record.get("nsid")
-        known = knowledge.about(nsid, own=True)
+        known = identify_cache.about(nsid, own=True)
         if known.format:
             record.formats = {nsid: known.format}
         elif not (known.namespace or command.reserved):
             return record
         found = findings.block_findings(record, command, known)
     elif isinstance(command, Copy):
-        _read_copy(record, command, knowledge)
-        found = findings.copy_findings(record, command, knowledge)
+        _read_copy(record, command, identify_cache)
+        found = findings.copy_findings(record, command, identify_cache)
     elif isinstance(command, FabricsCommand):
         return record
     else:
         if admin and not record.failed:
-            _read_admin(record, command, knowledge)
+            _read_admin(record, command, identify_cache)
         if not command.reserved:
             return record
         found = findings.reserved_findings(record, command)
@@ -118,7 +120,7 @@ def interpret(exchange: Exchange, knowledge: Knowledge) -> Record:
     return record
 
 
-def _guess(exchange: Exchange, opcode: int, settings: Settings) -> bool:
+def _guess(exchange: Exchange, opcode: int, settings: DecodeHints) -> bool:
     """Whether it is an admin command, where the capture does not say."""
     if settings.admin is not None:
         return settings.admin
@@ -136,8 +138,11 @@ def _guess(exchange: Exchange, opcode: int, settings: Settings) -> bool:
     return admin
 
 
-def _read_copy(record: Record, copy: Copy, knowledge: Knowledge) -> None:
-    exchange, stated = record.exchange, knowledge.settings.tag_order or record.exchange.tag_order
+def _read_copy(record: Record, copy: Copy, identify_cache: IdentifyCache) -> None:
+    exchange, stated = (
+        record.exchange,
+        identify_cache.settings.tag_order or record.exchange.tag_order,
+    )
     if exchange.data is not None:
         layout = descriptor_layout(copy.format, "little" if stated == "little" else "big")
         nr = record.get("nr")
@@ -149,9 +154,9 @@ def _read_copy(record: Record, copy: Copy, knowledge: Knowledge) -> None:
                 "--tag-order little reads them the other way."
             )
     if copy.format in CROSS_FORMATS and any(source.fco for source in record.ranges or ()):
-        exchange.note(_describe_fco(knowledge.controller))
+        exchange.note(_describe_fco(identify_cache.controller))
     nsid = record.get("nsid")
-    known = {n: knowledge.about(n, own=n == nsid) for n in record.source_nsids | {nsid}}
+    known = {n: identify_cache.about(n, own=n == nsid) for n in record.source_nsids | {nsid}}
     record.formats = {other: one.format for other, one in known.items() if one.format}
     if any(one.unsure for one in known.values()):
         exchange.note("To split the tags, the guard is needed: give --nvm-id-ns, or --pif.")
@@ -165,11 +170,11 @@ def _describe_fco(controller: IdentifyController | None) -> str:
     return "FCO is set: a controller with no fast way to copy such a range fails with 186h."
 
 
-def _read_admin(record: Record, command: Wire, knowledge: Knowledge) -> None:
+def _read_admin(record: Record, command: Wire, identify_cache: IdentifyCache) -> None:
     if record.exchange.data is not None:
         _read_structure(record, structure_name(command, ~record.exchange.sqe.known))
     if record.structure is not None or isinstance(command, FormatNvm):
-        knowledge.learn(command, record.get("nsid"), record.structure)
+        identify_cache.learn(command, record.get("nsid"), record.structure)
 
 
 def _read_structure(record: Record, name: str | None) -> None:
@@ -178,8 +183,8 @@ def _read_structure(record: Record, name: str | None) -> None:
         record.structure_name, record.structure = name, layout.decode(data[: layout.SIZE])
 
 
-def _read_pi(record: Record, metadata: bytes, knowledge: Knowledge) -> None:
-    format = knowledge.about(None, own=True).format
+def _read_pi(record: Record, metadata: bytes, identify_cache: IdentifyCache) -> None:
+    format = identify_cache.about(None, own=True).format
     if format is None:
         format = _guess_pi_format(metadata)
         record.exchange.note(

@@ -11,16 +11,16 @@ from nvmecopy.protocol.opcodes import Admin
 # These two bound the memory. A command that is overtaken by a window of others comes out when it
 # completes, and beyond the limit of open commands the oldest comes out without its completion.
 _WINDOW = 1024
-_MOST_OPEN = 8192
+_MAX_OPEN = 8192
 _EVENT_REQUEST = int(Admin.ASYNCHRONOUS_EVENT_REQUEST)
 
 
-class Pairing:
+class Matcher:
     def __init__(self) -> None:
         self._queue: deque[Exchange] = deque()
         self._open: dict[Hashable, Exchange] = {}
         self._overtaken: set[Exchange] = set()
-        self.stirred = False  # whether anything can have become ready since `ready` was asked
+        self.has_ready = False  # whether anything can have become ready since `ready` was asked
         self.count = 0  # of what it has been given
         self.held: Exchange | None = None  # kept back, because a dump of its data may follow
 
@@ -28,13 +28,13 @@ class Pairing:
         """One that waits for nothing."""
         self.count += 1
         self._queue.append(exchange)
-        self.stirred = self.stirred or not exchange.open or len(self._queue) > _WINDOW
+        self.has_ready = self.has_ready or not exchange.open or len(self._queue) > _WINDOW
 
     def submit(self, key: Hashable, exchange: Exchange) -> None:
         """A command. One that had the same key never completed."""
         if key in self._open:
             self.close(key)
-        elif len(self._open) >= _MOST_OPEN:
+        elif len(self._open) >= _MAX_OPEN:
             self.close(next(iter(self._open)))
         exchange.open = True
         self._open[key] = exchange
@@ -47,7 +47,7 @@ class Pairing:
         """The open command, for the caller to complete before it next asks what is ready."""
         exchange = self._open.pop(key, None)
         if exchange is not None:
-            exchange.open, self.stirred = False, True
+            exchange.open, self.has_ready = False, True
             if exchange in self._overtaken:
                 self._overtaken.remove(exchange)
                 self.add(exchange)
@@ -64,7 +64,7 @@ class Pairing:
         return exchange
 
     def ready(self) -> Iterator[Exchange]:
-        queue, self.stirred = self._queue, False
+        queue, self.has_ready = self._queue, False
         while queue:
             exchange = queue[0]
             if exchange.open or exchange is self.held:

@@ -16,13 +16,13 @@ from nvmecopy.capture.forms.identify_json import MARKS, read_identify_json
 from nvmecopy.capture.forms.nvme_cli import is_keyed
 from nvmecopy.capture.forms.status import read_status
 from nvmecopy.capture.hexdump import classify
-from nvmecopy.capture.hexdump.assemble import MOST_BYTES
+from nvmecopy.capture.hexdump.assemble import MAX_BYTES
 from nvmecopy.capture.hexdump.row import parse_row
-from nvmecopy.capture.identify_cache import Settings
-from nvmecopy.capture.input import Source
+from nvmecopy.capture.identify_cache import DecodeHints
+from nvmecopy.capture.input import CaptureInput
 from nvmecopy.capture.interpret import Interpreter
 from nvmecopy.capture.layouts import KINDS
-from nvmecopy.capture.matcher import Pairing
+from nvmecopy.capture.matcher import Matcher
 from nvmecopy.capture.record import Record
 from nvmecopy.errors import InputError, file_error
 from nvmecopy.protocol.wire import Wire
@@ -41,7 +41,7 @@ _NO_STATUS = "found no status. Write one as 0x4183, 16771 or 'sct 1 sc 0x83'; it
 
 
 def decode(
-    source: Input, settings: Settings | None = None, *, warn: Warn | None = None
+    source: Input, settings: DecodeHints | None = None, *, warn: Warn | None = None
 ) -> Iterator[Record]:
     """The records in a file (a path), its content (bytes or a stream) or pasted text (a str).
 
@@ -52,15 +52,15 @@ def decode(
 
 
 def decode_all(
-    sources: Iterable[Input], settings: Settings | None = None, *, warn: Warn | None = None
+    sources: Iterable[Input], settings: DecodeHints | None = None, *, warn: Warn | None = None
 ) -> Iterator[Record]:
     """As one capture, so that a command in one file meets its descriptors in the next."""
-    settings = settings or Settings()
+    settings = settings or DecodeHints()
     if settings.kind and settings.kind not in KINDS:
         raise InputError(
             f"There is no kind {quote(settings.kind)}. {suggest(settings.kind, KINDS)}"
         )
-    interpret, pairing, name = Interpreter(settings), Pairing(), ""
+    interpret, matcher, name = Interpreter(settings), Matcher(), ""
 
     def placed(text: str) -> str:
         return f"{name}{', ' if re.match('line|packet', text) else ': '}{text}" if name else text
@@ -74,18 +74,18 @@ def decode_all(
             name = os.fspath(source) if isinstance(source, os.PathLike) else ""
             with ExitStack() as stack:
                 stream = _open(source, stack)
-                exchanges = _exchanges(Source(stream), settings, pairing, tell)
+                exchanges = _exchanges(CaptureInput(stream), settings, matcher, tell)
                 yield from map(interpret, exchanges)
-        yield from map(interpret, pairing.drain())
+        yield from map(interpret, matcher.drain())
     except InputError as error:
         message = str(error) if error.__cause__ else _sentence(placed(str(error)), name)
-        yield from map(interpret, pairing.drain())
+        yield from map(interpret, matcher.drain())
         raise InputError(message) from None
 
 
 def read_structure(path: os.PathLike[str], kind: str) -> Wire:
     """One Identify structure from a file: binary, a dump, or nvme-cli's JSON."""
-    records = list(islice(decode(path, Settings(kind)), 2))
+    records = list(islice(decode(path, DecodeHints(kind)), 2))
     structure = records[0].structure if len(records) == 1 else None
     if structure is None or records[0].structure_name != kind:
         raise InputError(f"{path}: expected one {kind}, as 'nvme {kind} -o binary' writes it.")
@@ -121,31 +121,33 @@ def _open(source: Input, stack: ExitStack) -> IO[bytes]:
 
 
 def _exchanges(
-    source: Source, settings: Settings, pairing: Pairing, warn: Warn
+    source: CaptureInput, settings: DecodeHints, matcher: Matcher, warn: Warn
 ) -> Iterator[Exchange]:
     if not source.start:
         raise InputError("there is nothing to decode: the input is empty.")
     if source.is_packets:
         from nvmecopy.capture.network.flows import read_packets
 
-        yield from read_packets(source, pairing, warn)
+        yield from read_packets(source, matcher, warn)
     elif not source.is_text:
-        classify.Reader(settings, pairing, "binary", None).read(_whole(source), settings.kind)
+        classify.StructureReader(settings, matcher, "binary", None).read(
+            _whole(source), settings.kind
+        )
     elif _IDENTIFY_JSON.search(decode_text(source.start)):
-        pairing.add(read_identify_json(decode_text(_whole(source))))
+        matcher.add(read_identify_json(decode_text(_whole(source))))
     else:
-        reader = TextReader(settings, pairing, warn)
+        reader = TextReader(settings, matcher, warn)
         yield from reader.read(source.lines())
         if reader.problem or not reader.found:
             raise InputError(
                 reader.problem or (_NO_STATUS if settings.kind == "status" else _NOTHING)
             )
-    yield from pairing.ready()
+    yield from matcher.ready()
 
 
-def _whole(source: Source) -> bytes:
-    raw = source.stream.read(MOST_BYTES + 1)
-    if len(raw) > MOST_BYTES:
+def _whole(source: CaptureInput) -> bytes:
+    raw = source.stream.read(MAX_BYTES + 1)
+    if len(raw) > MAX_BYTES:
         raise InputError(
             "it is not text or a packet capture, and is larger than 4 MiB. Cut it down."
         )

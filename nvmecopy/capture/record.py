@@ -25,7 +25,7 @@ _STATUS_FIELD = Cqe.FIELDS["sf"]
 _NO_FORMATS: Mapping[int | None, BlockFormat] = {}
 
 
-class Outcome(NamedTuple):
+class CopyDamage(NamedTuple):
     """What a failed Copy did to its destination. Extents are a first LBA and a count."""
 
     range: int | None  # the lowest that was not copied
@@ -129,7 +129,7 @@ class Record:
         )
 
     @property
-    def outcome(self) -> Outcome | None:
+    def outcome(self) -> CopyDamage | None:
         """For a failed Copy."""
         if not isinstance(self.command, Copy) or self.status is None or self.status.ok:
             return None
@@ -138,10 +138,10 @@ class Record:
         counted = ranges if nr is None else [SourceRange()] * (nr + 1)
         index = None if dw0 is None else copy_completion.failed_range(counted, self.status, dw0)
         if sdlba is None or not ranges or not self.all_ranges:
-            return Outcome(index, None, None)
+            return CopyDamage(index, None, None)
         done = 0 if dw0 is None else copy_completion.blocks_done(ranges, self.status, dw0)
         total = sum(source.count for source in ranges)
-        return Outcome(index, (sdlba, done), (sdlba + done, total - done))
+        return CopyDamage(index, (sdlba, done), (sdlba + done, total - done))
 
     def to_json(self) -> dict[str, Any]:
         exchange = self.exchange

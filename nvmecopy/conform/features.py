@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cached_property
 
-from nvmecopy.conform.probe import Skip, Step, passthru_step
+from nvmecopy.conform.probe import ReproLine, Skip, passthru_step
 from nvmecopy.errors import DeviceError, NvmeCopyError, TransportError
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.admin import Feature, GetFeatures, SetFeatures
@@ -80,7 +80,9 @@ class Features:
                 raise
             raise Skip(f"DULBE cannot be read or set. {error}") from None
 
-    def steps(self, cdfe: int | None, dulbe: bool | None, nsid: int) -> Iterator[tuple[Step, Step]]:
+    def steps(
+        self, cdfe: int | None, dulbe: bool | None, nsid: int
+    ) -> Iterator[tuple[ReproLine, ReproLine]]:
         """For each feature that has to change, the commands that set it and put it back."""
         if cdfe is not None and cdfe != self.found_cdfe:
             yield _cdfe_step(cdfe), _cdfe_step(self.found_cdfe)._replace(undoes=True)
@@ -88,12 +90,16 @@ class Features:
         if found is not None and (wanted := self._recovery_for(nsid, dulbe)) != found:
             yield _recovery_step(nsid, wanted), _recovery_step(nsid, found)._replace(undoes=True)
 
-    def read_back_steps(self, cdfe: int) -> tuple[Step, ...]:
+    def read_back_steps(self, cdfe: int) -> tuple[ReproLine, ...]:
         """`host-behavior` would not send the unused bits."""
         raw = bytes((self._found or HostBehavior()).replace(cdfe=cdfe)).rstrip(b"\0") or b"\0"
         command = SetFeatures(fid=Feature.HOST_BEHAVIOR_SUPPORT)
         write = passthru_step(command, f"--data-len={HostBehavior.SIZE}", "--prefill=0", stdin=raw)
-        return write, Step("host-behavior", ()), _cdfe_step(self.found_cdfe)._replace(undoes=True)
+        return (
+            write,
+            ReproLine("host-behavior", ()),
+            _cdfe_step(self.found_cdfe)._replace(undoes=True),
+        )
 
     def restore(self) -> list[str]:
         """Returns what could not be put back."""
@@ -132,10 +138,10 @@ class Features:
         self._recovery[nsid] = value
 
 
-def _cdfe_step(cdfe: int) -> Step:
+def _cdfe_step(cdfe: int) -> ReproLine:
     listed = ",".join(str(format) for format in formats_in(cdfe) if format > 1)
-    return Step("host-behavior", (f"--cdfe={listed or 'none'}",))
+    return ReproLine("host-behavior", (f"--cdfe={listed or 'none'}",))
 
 
-def _recovery_step(nsid: int, value: int) -> Step:
+def _recovery_step(nsid: int, value: int) -> ReproLine:
     return passthru_step(SetFeatures(fid=Feature.ERROR_RECOVERY, nsid=nsid, cdw11=value))

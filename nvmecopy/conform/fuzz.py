@@ -8,10 +8,10 @@ from random import Random
 
 from nvmecopy.conform import patterns, probe_builders
 from nvmecopy.conform.cases.case import Case, Cases
-from nvmecopy.conform.harness import Bench
+from nvmecopy.conform.harness import Harness
 from nvmecopy.conform.oracle import corresponding, matching, predict
-from nvmecopy.conform.probe import Finding, Pick, Probe, Skip
-from nvmecopy.conform.scratch import Area, Site
+from nvmecopy.conform.probe import Probe, ProbeRange, Skip, Verdict
+from nvmecopy.conform.scratch import Area, TestSetup
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS
 from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.protection.pi import CHECK_REF, PRACT
@@ -21,19 +21,19 @@ _MOST = 4  # ranges, and blocks in each: any command then fits in 256 scratch bl
 _SHRINKING_STEPS = 100
 
 
-def random_cases(site: Site, count: int, seed: int) -> Cases:
+def random_cases(setup: TestSetup, count: int, seed: int) -> Cases:
     """Each has a generator of its own, so that -k can run one alone."""
-    areas = [area for area in site.areas.values() if probe_builders.formats_for(site, area)]
+    areas = [area for area in setup.areas.values() if probe_builders.formats_for(setup, area)]
     if count and not areas:
         yield Case("random", "Generated commands.", Skip("No descriptor format suits an area."))
     for index in range(count if areas else 0):
-        probe = _Generator(site, areas, Random(f"{seed}/{index}")).probe()
+        probe = _Generator(setup, areas, Random(f"{seed}/{index}")).probe()
         about = f"A generated command of {plural(len(probe.picks), 'range')}."
-        yield Case(f"random/{seed}/{index}", about, partial(_try, probe), predict(site, probe))
+        yield Case(f"random/{seed}/{index}", about, partial(_try, probe), predict(setup, probe))
 
 
-def _try(probe: Probe, bench: Bench) -> Finding:
-    found = _examine(bench, probe)
+def _try(probe: Probe, harness: Harness) -> Verdict:
+    found = _examine(harness, probe)
     if found.broken != "shall":
         return found
     # Each step starts again from the simplest change, as earlier ones may now work.
@@ -43,7 +43,7 @@ def _try(probe: Probe, bench: Bench) -> Finding:
         if candidate is None:
             break
         try:
-            again = _examine(bench, candidate)
+            again = _examine(harness, candidate)
         except Skip:
             continue
         if (again.broken, again.status) == (found.broken, found.status):
@@ -57,9 +57,9 @@ def _size(probe: Probe) -> str:
     return f"{plural(probe.total, 'block')} in {plural(len(probe.picks), 'range')}"
 
 
-def _examine(bench: Bench, probe: Probe) -> Finding:
-    expect = predict(bench.site, probe)
-    found = bench.examine(probe, expect)
+def _examine(harness: Harness, probe: Probe) -> Verdict:
+    expect = predict(harness.setup, probe)
+    found = harness.examine(probe, expect)
     return found._replace(
         expected=found.expected or str(expect), section=found.section or expect.section
     )
@@ -96,8 +96,8 @@ def _simpler(probe: Probe) -> Iterator[Probe]:
 class _Generator:
     """A legal command, which two times in five then gets one fault."""
 
-    def __init__(self, site: Site, areas: list[Area], random: Random) -> None:
-        self._site, self._random = site, random
+    def __init__(self, setup: TestSetup, areas: list[Area], random: Random) -> None:
+        self._setup, self._random = setup, random
         self._area = random.choice(areas)
 
     def probe(self) -> Probe:
@@ -107,21 +107,21 @@ class _Generator:
         faults: list[Callable[[Probe], Probe]] = [self._out_of_range, self._wrong_format]
         if probe.format in CROSS_FORMATS:
             faults += [self._bad_snsid, self._any_source, self._near_destination]
-        if self._area.format.pi_type or self._site.areas[probe.picks[0].nsid].format.pi_type:
+        if self._area.format.pi_type or self._setup.areas[probe.picks[0].nsid].format.pi_type:
             faults += [self._flawed, self._flawed, self._wrong_tag, self._wrong_prinfo]
         return random.choice(faults)(probe)
 
     def _legal(self) -> Probe:
-        site, area, random = self._site, self._area, self._random
-        format, sources = random.choice(probe_builders.formats_for(site, area)), [area]
+        setup, area, random = self._setup, self._area, self._random
+        format, sources = random.choice(probe_builders.formats_for(setup, area)), [area]
         if format in CROSS_FORMATS:
-            everyone = list(site.areas.values())
+            everyone = list(setup.areas.values())
             sources = [other for other in everyone if matching(other.format, area.format)]
             unlike = [
                 other
                 for other in everyone
                 if corresponding(other.format, area.format)
-                and probe_builders.cross_format(site, other, area) == format
+                and probe_builders.cross_format(setup, other, area) == format
             ]
             sources = unlike if unlike and random.random() < 0.4 else sources
         limits = area.namespace.identify
@@ -133,7 +133,7 @@ class _Generator:
             probe_builders.probe(area, format, *picks, sdlba=sdlba, **flags), sources
         )
 
-    def _pick(self, source: Area, format: int, count: int) -> Pick:
+    def _pick(self, source: Area, format: int, count: int) -> ProbeRange:
         random, limits = self._random, self._area.namespace.identify
         most = min(_MOST, limits.mssrl, source.namespace.identify.mssrl, limits.mcl // count)
         blocks = random.randint(1, max(1, most))
@@ -166,31 +166,31 @@ class _Generator:
             else probe
         )
 
-    def _with(self, probe: Probe, change: Callable[[Pick], Pick]) -> Probe:
+    def _with(self, probe: Probe, change: Callable[[ProbeRange], ProbeRange]) -> Probe:
         picks, index = list(probe.picks), self._random.randrange(len(probe.picks))
         picks[index] = change(picks[index])
         return probe._replace(picks=tuple(picks))
 
     def _out_of_range(self, probe: Probe) -> Probe:
-        sizes = self._site.namespaces
+        sizes = self._setup.namespaces
         return self._with(probe, lambda pick: pick._replace(slba=sizes[pick.nsid].size))
 
     def _wrong_format(self, probe: Probe) -> Probe:
         """With one range, so that the size of a descriptor cannot matter."""
-        first = Pick(*probe.picks[0][:3])
+        first = ProbeRange(*probe.picks[0][:3])
         return probe._replace(
             format=probe.format ^ 1, picks=(first,), prinfor=probe.prinfor & PRACT, stcr=False
         )
 
     def _bad_snsid(self, probe: Probe) -> Probe:
-        site = self._site
-        unused = {0, ALL_NAMESPACES, max(site.active) + 1} - set(site.active)
+        setup = self._setup
+        unused = {0, ALL_NAMESPACES, max(setup.active) + 1} - set(setup.active)
         return self._with(
             probe, lambda pick: pick._replace(nsid=self._random.choice(sorted(unused)))
         )
 
     def _any_source(self, probe: Probe) -> Probe:
-        other = self._random.choice(list(self._site.areas.values()))
+        other = self._random.choice(list(self._setup.areas.values()))
         probe = probe._replace(prinfor=probe.prinfor & PRACT, stcr=False)
         return self._with(probe, lambda pick: probe_builders.pick(other, 1, pick.blocks))
 
@@ -202,8 +202,8 @@ class _Generator:
         return self._with(probe, lambda pick: make(self._area, offset, pick.blocks))
 
     def _flawed(self, probe: Probe) -> Probe:
-        def change(pick: Pick) -> Pick:
-            source = self._site.areas[pick.nsid]
+        def change(pick: ProbeRange) -> ProbeRange:
+            source = self._setup.areas[pick.nsid]
             if source.zoned or not source.format.pi_type:
                 return pick
             offset = self._random.choice(list(patterns.Flaw)) - self._random.randrange(pick.blocks)

@@ -9,11 +9,11 @@ from functools import cached_property
 
 from nvmecopy.conform import patterns, probe_builders
 from nvmecopy.conform.features import Features
-from nvmecopy.conform.probe import Expect, Finding, Probe, Skip, Step, passthru_step
-from nvmecopy.conform.scratch import LOW_LBAS, Site
-from nvmecopy.conform.scratch_io import Pad
+from nvmecopy.conform.probe import Expect, Probe, ReproLine, Skip, Verdict, passthru_step
+from nvmecopy.conform.scratch import LOW_LBAS, TestSetup
+from nvmecopy.conform.scratch_io import ScratchIo
 from nvmecopy.conform.verdict import Judge, Observation
-from nvmecopy.conform.write_guard import Fence, Unsafe
+from nvmecopy.conform.write_guard import Unsafe, WriteGuard
 from nvmecopy.errors import DeviceError
 from nvmecopy.host.device import Device
 from nvmecopy.plan.formats.nvme_cli import command_flags
@@ -29,28 +29,32 @@ LARGEST_THROWAWAY = 32 << 20  # there the source and the destination are in memo
 ORDERS: tuple[TagOrder, ...] = ("big", "little")
 
 
-class Bench:
+class Harness:
     """`device` is behind the fence, and nothing here holds the real one."""
 
-    def __init__(self, device: Device, site: Site) -> None:
-        self._fence = Fence(device, site)
-        self.device, self.site = Device(self._fence), site
+    def __init__(self, device: Device, setup: TestSetup) -> None:
+        self._write_guard = WriteGuard(device, setup)
+        self.device, self.setup = Device(self._write_guard), setup
         self.features = Features(self.device)
-        self.pads = {nsid: Pad(self.device, area) for nsid, area in site.areas.items()}
+        self.scratch_ios = {
+            nsid: ScratchIo(self.device, area) for nsid, area in setup.areas.items()
+        }
         self.in_flight: tuple[Probe, TagOrder] | None = None
         self._tried: set[tuple[int, int]] = set()
 
     def examine(
         self, probe: Probe, expect: Expect, around: AbstractContextManager[object] | None = None
-    ) -> Finding:
+    ) -> Verdict:
         """`around` surrounds the Copy command and nothing else."""
         if Code.SIZE_LIMIT_EXCEEDED not in expect.statuses:
             self._check_limits(probe)
         order = self._order_for(probe)
         try:
-            found = Judge(probe, self.observe(probe, order, around), self.pads).finding(expect)
+            found = Judge(probe, self.observe(probe, order, around), self.scratch_ios).finding(
+                expect
+            )
         except DeviceError as error:
-            found = Finding(str(error), "shall", expected="blocks that can be read afterwards")
+            found = Verdict(str(error), "shall", expected="blocks that can be read afterwards")
         if not found.broken:
             return found
         return found._replace(steps=self.steps(probe, order, found.wrong_block))
@@ -68,28 +72,28 @@ class Bench:
         nsid, changed = probe.area.nsid, {}
         try:
             for each, lbas in watched.items():
-                changed[each] = self.pads[each].changes(lbas)
+                changed[each] = self.scratch_ios[each].changes(lbas)
             if probe.area.zoned:
-                changed[nsid] |= self.pads[nsid].appended()
+                changed[nsid] |= self.scratch_ios[nsid].appended()
         except DeviceError:
             for each in watched:
-                self.pads[each].sweep()
+                self.scratch_ios[each].sweep()
             raise
         end = probe.sdlba + probe.total
         for each, blocks in changed.items():
             if any(each != nsid or not probe.sdlba <= lba < end for lba in blocks):
-                self.pads[each].sweep()
+                self.scratch_ios[each].sweep()
             elif each == nsid:
-                self.pads[each].undo(blocks)
+                self.scratch_ios[each].undo(blocks)
         if response.status.ok and _stopped_in_time(probe, changed[nsid]):
-            self._fence.obeys_nr = True
+            self._write_guard.obeys_nr = True
         places = {(each, lba): now for each in changed for lba, now in changed[each].items()}
         return Observation(response.status, response.dw0, places)
 
     @cached_property
     def tag_orders(self) -> tuple[Probe, dict[TagOrder, Observation]] | None:
         """One command with checked 80-bit tags, and what came of it in each byte order."""
-        for probe in probe_builders.tag_order_probes(self.site):
+        for probe in probe_builders.tag_order_probes(self.setup):
             with suppress(Skip, DeviceError):
                 self._check_limits(probe)
                 return probe, {order: self.observe(probe, order) for order in ORDERS}
@@ -97,7 +101,7 @@ class Bench:
 
     def steps(
         self, probe: Probe, order: TagOrder, wrong_block: tuple[int, int] | None = None
-    ) -> tuple[Step, ...]:
+    ) -> tuple[ReproLine, ...]:
         """The commands that do it again, on the scratch areas as a run leaves them."""
         flags = ["--raw", *command_flags(*probe.encode(order))]
         if order != "big":
@@ -108,16 +112,16 @@ class Bench:
             zone = patterns.destination(probe.area)
             reset = ZoneManagementSend(nsid=probe.area.nsid, slba=zone, zsa=ZoneAction.RESET)
             steps.append(passthru_step(reset))
-        steps.append(Step("copy", tuple(flags)))
+        steps.append(ReproLine("copy", tuple(flags)))
         if wrong_block:
             nsid, lba = wrong_block
-            steps.append(Step("read", (f"--namespace-id={nsid}", f"--start-block={lba}")))
+            steps.append(ReproLine("read", (f"--namespace-id={nsid}", f"--start-block={lba}")))
         return (*steps, *(back for _, back in changes))
 
     def _check_limits(self, probe: Probe) -> None:
         """The proposals do not say whose MSSRL counts across namespaces, so all must allow it."""
         limits, longest = probe.area.namespace.identify, max(pick.blocks for pick in probe.picks)
-        sources = [self.site.namespaces.get(pick.nsid) for pick in probe.picks]
+        sources = [self.setup.namespaces.get(pick.nsid) for pick in probe.picks]
         lengths = [source.identify.mssrl for source in sources if source and source.has_blocks]
         if len(probe.picks) > limits.msrc + 1:
             raise Skip(f"It needs more than the {plural(limits.msrc + 1, 'range')} of MSRC.")
@@ -135,22 +139,22 @@ class Bench:
     def _cdfe(self, probe: Probe) -> int | None:
         if probe.cdfe is not None or probe.format not in CROSS_FORMATS:
             return probe.cdfe
-        return self.features.found_cdfe | 1 << probe.format & self.site.controller.ocfs
+        return self.features.found_cdfe | 1 << probe.format & self.setup.controller.ocfs
 
     def _clear(self, probe: Probe, order: TagOrder) -> None:
         """Raise Skip unless the probe can be sent."""
         request, most = self._request(probe, order), self.device.max_transfer
-        largest = LARGEST if self.site.named else LARGEST_THROWAWAY
+        largest = LARGEST if self.setup.named else LARGEST_THROWAWAY
         if probe.total * probe.area.format.data_size > largest:
             raise Skip(f"It would copy more than {describe_bytes(largest)}.")
         if most and len(request.data) > most:
             raise Skip("Its descriptors do not fit in one transfer.")
         try:
-            self._fence.check(request)
+            self._write_guard.check(request)
         except Unsafe:
             if not self._earn_trust(probe, order):
                 raise
-            self._fence.check(self._request(probe, order))
+            self._write_guard.check(self._request(probe, order))
         if (cdfe := self._cdfe(probe)) is not None:
             self.features.need_cdfe(cdfe)
 
@@ -162,29 +166,29 @@ class Bench:
         if (cdfe := self._cdfe(probe)) is not None:
             self.features.need_cdfe(cdfe)
         self._tried.add(key)
-        if not self._fence.obeys_nr:
+        if not self._write_guard.obeys_nr:
             self.observe(
                 probe_builders.probe(area, probe.format, probe_builders.pick(area, 0)), order
             )
         canary = probe_builders.stride_probe(area, probe.format)
         if self.observe(canary, order).status.code == Code.LBA_OUT_OF_RANGE:
-            self._fence.strides.add(key)
+            self._write_guard.strides.add(key)
         return True
 
     def _request(self, probe: Probe, order: TagOrder) -> Request:
         copy, ranges = probe.encode(order)
         data = b"".join(map(bytes, ranges))
-        if not self._fence.obeys_nr:
+        if not self._write_guard.obeys_nr:
             # What a controller finds if it reads too far must be ours, and short.
             data = data.ljust((len(ranges) + 1) * WideSourceRange.SIZE, b"\0")
         return Request(bytes(copy), data=data)
 
     def _send(self, probe: Probe, order: TagOrder) -> Response:
         response = self.device.execute(self._request(probe, order))
-        if response.status.code == Code.DATA_SGL_LENGTH and not self._fence.obeys_nr:
-            self._fence.obeys_nr = True  # it knows the length, and wants no more than that
+        if response.status.code == Code.DATA_SGL_LENGTH and not self._write_guard.obeys_nr:
+            self._write_guard.obeys_nr = True  # it knows the length, and wants no more than that
             response = self.device.execute(self._request(probe, order))
-            self._fence.obeys_nr = response.status.code != Code.DATA_SGL_LENGTH
+            self._write_guard.obeys_nr = response.status.code != Code.DATA_SGL_LENGTH
         return response
 
     def _watched(self, probe: Probe) -> dict[int, set[int]]:
@@ -192,8 +196,11 @@ class Bench:
         target = range(probe.sdlba - patterns.MARGIN, probe.sdlba + probe.total + patterns.MARGIN)
         sources = [range(pick.slba, pick.slba + pick.blocks) for pick in probe.picks]
         watched: dict[int, set[int]] = defaultdict(set)
-        for nsid in {probe.area.nsid, *(pick.nsid for pick in probe.picks)} & self.pads.keys():
-            area = self.pads[nsid].area
+        for nsid in {
+            probe.area.nsid,
+            *(pick.nsid for pick in probe.picks),
+        } & self.scratch_ios.keys():
+            area = self.scratch_ios[nsid].area
             if area.zoned:
                 watched[nsid].update(range(area.slba, area.slba + patterns.SOUND))
                 continue
@@ -209,17 +216,17 @@ class Bench:
 
     def _stage(self, probe: Probe, watched: dict[int, set[int]]) -> None:
         for nsid, lbas in watched.items():
-            self.pads[nsid].fill(lbas)
+            self.scratch_ios[nsid].fill(lbas)
         for pick in probe.picks:
-            pad = self.pads.get(pick.nsid)
-            if pad is None:
+            scratch_io = self.scratch_ios.get(pick.nsid)
+            if scratch_io is None:
                 continue
-            hollow = probe.dulbe is not None and pick.slba in patterns.hole(pad.area)
+            hollow = probe.dulbe is not None and pick.slba in patterns.hole(scratch_io.area)
             if hollow:
-                self.features.need_dulbe(pad.area.namespace, False)
-                pad.make_hole()
-            self.features.need_dulbe(pad.area.namespace, probe.dulbe)
-            if hollow and probe.dulbe and not pad.hole_is_unreadable():
+                self.features.need_dulbe(scratch_io.area.namespace, False)
+                scratch_io.make_hole()
+            self.features.need_dulbe(scratch_io.area.namespace, probe.dulbe)
+            if hollow and probe.dulbe and not scratch_io.hole_is_unreadable():
                 raise Skip("A Read of the deallocated blocks does not fail under DULBE either.")
 
 

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from nvmecopy.conform import patterns
-from nvmecopy.conform.probe import Expect, Pick, Probe
-from nvmecopy.conform.scratch import Area, Site
+from nvmecopy.conform.probe import Expect, Probe, ProbeRange
+from nvmecopy.conform.scratch import Area, TestSetup
 from nvmecopy.conform.verdict import COPY
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, WIDE_FORMATS
 from nvmecopy.protocol.identify.controller import Oncs
@@ -23,20 +23,20 @@ _HANDLING = "TP4130a 3.2.2.STBD4.2"
 _CHECKS = "TP4068c 8.3.1.5"
 
 
-class _Fault(NamedTuple):
+class _BrokenRule(NamedTuple):
     status: int
     section: str = COPY
     level: str = "shall"  # or "should", or "may"
 
 
-def predict(site: Site, probe: Probe) -> Expect:
+def predict(setup: TestSetup, probe: Probe) -> Expect:
     """For a probe whose format is enabled, and whose sources are scratch blocks or do not exist."""
-    if not site.controller.ocfs >> probe.format & 1:
+    if not setup.controller.ocfs >> probe.format & 1:
         return Expect(COPY, (Code.INVALID_FIELD,))
-    faults = list(_command_faults(site, probe))
+    faults = list(_command_faults(setup, probe))
     faulty, barred = [], []
     for index, (pick, lba) in enumerate(probe.placed()):
-        own = list(_range_faults(site, probe, pick, lba))
+        own = list(_range_faults(setup, probe, pick, lba))
         faults += own
         if own:
             faulty.append(index)
@@ -56,54 +56,56 @@ def predict(site: Site, probe: Probe) -> Expect:
     )
 
 
-def _command_faults(site: Site, probe: Probe) -> Iterator[_Fault]:
+def _command_faults(setup: TestSetup, probe: Probe) -> Iterator[_BrokenRule]:
     namespace, format = probe.area.namespace, probe.area.format
     if format.pi_type and (format.guard != 16) != (probe.format in WIDE_FORMATS):
-        yield _Fault(Code.INVALID_NAMESPACE)
+        yield _BrokenRule(Code.INVALID_NAMESPACE)
     if len(probe.picks) - 1 > namespace.identify.msrc or probe.total > namespace.identify.mcl:
-        yield _Fault(Code.SIZE_LIMIT_EXCEEDED)
+        yield _BrokenRule(Code.SIZE_LIMIT_EXCEEDED)
     if probe.sdlba + probe.total > namespace.size:
-        yield _Fault(Code.LBA_OUT_OF_RANGE)
+        yield _BrokenRule(Code.LBA_OUT_OF_RANGE)
     if namespace.zone_size and probe.sdlba != patterns.destination(probe.area):
-        yield _Fault(Code.ZONE_INVALID_WRITE)
+        yield _BrokenRule(Code.ZONE_INVALID_WRITE)
     yield from _initial_tag(format, probe.prinfow, probe.tags, probe.sdlba)
-    first = site.namespaces.get(probe.picks[0].nsid)
+    first = setup.namespaces.get(probe.picks[0].nsid)
     if first is None:
         return
     reads, writes = probe.prinfor & pi.PRACT, probe.prinfow & pi.PRACT
     if first.format.pi_type and format.pi_type:
         if reads != writes:
-            yield _Fault(Code.INVALID_FIELD, _HANDLING)
+            yield _BrokenRule(Code.INVALID_FIELD, _HANDLING)
     elif (format.pi_type and not writes) or (first.format.pi_type and not reads):
-        yield _Fault(Code.INCOMPATIBLE_NAMESPACE, _HANDLING)
+        yield _BrokenRule(Code.INCOMPATIBLE_NAMESPACE, _HANDLING)
 
 
-def _range_faults(site: Site, probe: Probe, pick: Pick, lba: int) -> Iterator[_Fault]:
-    source, cross = site.namespaces.get(pick.nsid), probe.format in CROSS_FORMATS
+def _range_faults(
+    setup: TestSetup, probe: Probe, pick: ProbeRange, lba: int
+) -> Iterator[_BrokenRule]:
+    source, cross = setup.namespaces.get(pick.nsid), probe.format in CROSS_FORMATS
     if source is None:
-        valid = 0 < pick.nsid <= min(site.controller.nn, 0xFFFF_FFFE)
-        yield _Fault(Code.INVALID_FIELD if valid else Code.INVALID_NAMESPACE)
+        valid = 0 < pick.nsid <= min(setup.controller.nn, 0xFFFF_FFFE)
+        yield _BrokenRule(Code.INVALID_FIELD if valid else Code.INVALID_NAMESPACE)
         return
     # The proposals do not say whose MSSRL counts.
     over = [pick.blocks > each.identify.mssrl for each in (source, probe.area.namespace)]
     if any(over) and source.has_blocks:
-        yield _Fault(Code.SIZE_LIMIT_EXCEEDED, level="shall" if all(over) else "may")
+        yield _BrokenRule(Code.SIZE_LIMIT_EXCEEDED, level="shall" if all(over) else "may")
     if cross and probe.overlapped_by(pick):
-        yield _Fault(Code.OVERLAPPING_RANGE)
-    if cross and pick.fco and not site.controller.oncs & Oncs.NVMAFC:
-        yield _Fault(Code.FAST_COPY_NOT_POSSIBLE, level="may")
-    if cross and not _compatible(source, site.namespaces.get(probe.picks[0].nsid), probe):
-        yield _Fault(Code.INCOMPATIBLE_NAMESPACE, _HANDLING)
+        yield _BrokenRule(Code.OVERLAPPING_RANGE)
+    if cross and pick.fco and not setup.controller.oncs & Oncs.NVMAFC:
+        yield _BrokenRule(Code.FAST_COPY_NOT_POSSIBLE, level="may")
+    if cross and not _compatible(source, setup.namespaces.get(probe.picks[0].nsid), probe):
+        yield _BrokenRule(Code.INCOMPATIBLE_NAMESPACE, _HANDLING)
     stripped = source.format.pi_type and not probe.area.format.pi_type
     if stripped and source.format.wide != (probe.format in WIDE_FORMATS):
         # Only the destination's guard has a rule, but the descriptor is not made for this PI.
-        yield _Fault(Code.INVALID_NAMESPACE, level="may")
-        yield _Fault(Code.INCOMPATIBLE_NAMESPACE, level="may")
+        yield _BrokenRule(Code.INVALID_NAMESPACE, level="may")
+        yield _BrokenRule(Code.INCOMPATIBLE_NAMESPACE, level="may")
     yield from _initial_tag(source.format, probe.prinfor, pick.tags, pick.slba)
     if pick.slba + pick.blocks > source.size and source.has_blocks:
-        yield _Fault(Code.LBA_OUT_OF_RANGE)
-    if source.format.pi_type and pick.nsid in site.areas:
-        yield from _protection_faults(site.areas[pick.nsid], probe, pick, lba)
+        yield _BrokenRule(Code.LBA_OUT_OF_RANGE)
+    if source.format.pi_type and pick.nsid in setup.areas:
+        yield from _protection_faults(setup.areas[pick.nsid], probe, pick, lba)
 
 
 def _compatible(source: Namespace, first: Namespace | None, probe: Probe) -> bool:
@@ -116,17 +118,19 @@ def _compatible(source: Namespace, first: Namespace | None, probe: Probe) -> boo
     return corresponding(source.format, format)
 
 
-def _initial_tag(format: BlockFormat, prinfo: int, tags: int, lba: int) -> Iterator[_Fault]:
+def _initial_tag(format: BlockFormat, prinfo: int, tags: int, lba: int) -> Iterator[_BrokenRule]:
     if not (format.pi_type and format.ref_bits and prinfo & pi.CHECK_REF):
         return
     if format.pi_type == 3:
-        yield _Fault(Code.INVALID_PI, _CHECKS, "should")
-        yield _Fault(Code.INVALID_FIELD, _CHECKS, "may")
+        yield _BrokenRule(Code.INVALID_PI, _CHECKS, "should")
+        yield _BrokenRule(Code.INVALID_FIELD, _CHECKS, "may")
     elif format.pi_type == 1 and tags & format.ref_mask != lba & format.ref_mask:
-        yield _Fault(Code.INVALID_PI, _CHECKS, "should")
+        yield _BrokenRule(Code.INVALID_PI, _CHECKS, "should")
 
 
-def _protection_faults(area: Area, probe: Probe, pick: Pick, lba: int) -> Iterator[_Fault]:
+def _protection_faults(
+    area: Area, probe: Probe, pick: ProbeRange, lba: int
+) -> Iterator[_BrokenRule]:
     format = area.format
     stcr = probe.stcr and area.namespace.stcr_supported
     sides = [pi.Expectation(probe.prinfor, stcr, pick.tags, pick.elbat, pick.elbatm)]
@@ -144,7 +148,7 @@ def _protection_faults(area: Area, probe: Probe, pick: Pick, lba: int) -> Iterat
             continue
         if probe.prinfow & pi.PRACT and probe.area.format.pi_type and found.guard != guard:
             # A new guard should be compared with the old (TP4130a, 5.2.2.5).
-            yield _Fault(Code.GUARD_CHECK, level="may")
+            yield _BrokenRule(Code.GUARD_CHECK, level="may")
         for side in sides:
             storage_tag, ref_tag = format.split_tags(format.advance_tags(side.tags, offset))
             differences = {
@@ -157,7 +161,9 @@ def _protection_faults(area: Area, probe: Probe, pick: Pick, lba: int) -> Iterat
                 Code.STORAGE_TAG_CHECK: side.storage_check
                 and (found.storage_tag ^ storage_tag) & format.storage_mask,
             }
-            yield from (_Fault(code, _CHECKS) for code, differs in differences.items() if differs)
+            yield from (
+                _BrokenRule(code, _CHECKS) for code, differs in differences.items() if differs
+            )
 
 
 def matching(one: BlockFormat, other: BlockFormat) -> bool:

@@ -21,7 +21,7 @@ class Skip(Exception):
     """The case cannot be run here. The message says why."""
 
 
-class Pick(NamedTuple):
+class ProbeRange(NamedTuple):
     """A source range. Unlike a descriptor, it has a namespace in every format and no byte order."""
 
     nsid: int
@@ -37,7 +37,7 @@ class Probe(NamedTuple):
     area: Area  # of the destination
     format: int
     sdlba: int
-    picks: tuple[Pick, ...]
+    picks: tuple[ProbeRange, ...]
     prinfor: int = 0
     prinfow: int = 0
     stcr: bool = False
@@ -58,11 +58,11 @@ class Probe(NamedTuple):
     def overlaps(self) -> bool:
         return any(map(self.overlapped_by, self.picks))
 
-    def overlapped_by(self, pick: Pick) -> bool:
+    def overlapped_by(self, pick: ProbeRange) -> bool:
         shared = max(pick.slba, self.sdlba) < min(pick.slba + pick.blocks, self.sdlba + self.total)
         return shared and pick.nsid == self.area.nsid
 
-    def placed(self) -> Iterator[tuple[Pick, int]]:
+    def placed(self) -> Iterator[tuple[ProbeRange, int]]:
         """Each range, and the LBA that its first block goes to."""
         lba = self.sdlba
         for pick in self.picks:
@@ -102,7 +102,7 @@ class Expect(NamedTuple):
         return " or ".join(named)
 
 
-class Step(NamedTuple):
+class ReproLine(NamedTuple):
     """One nvmecopy command line, less the device."""
 
     command: str
@@ -111,17 +111,17 @@ class Step(NamedTuple):
     undoes: bool = False  # it only puts a feature back
 
 
-def passthru_step(command: Command, *more: str, stdin: bytes = b"") -> Step:
+def passthru_step(command: Command, *more: str, stdin: bytes = b"") -> ReproLine:
     """For what no command of ours is made to send."""
     sqe = Sqe.from_bits(command.bits)
     flags = ["--admin"] * command.ADMIN + [f"--opcode={sqe.opcode:#x}"]
     flags += [f"--namespace-id={sqe.nsid}"] * bool(sqe.nsid)
     dwords = {name: getattr(sqe, name) for name in Sqe.FIELDS if name.startswith("cdw")}
     flags += [f"--{name}={value:#x}" for name, value in dwords.items() if value]
-    return Step("passthru", (*flags, *more), stdin)
+    return ReproLine("passthru", (*flags, *more), stdin)
 
 
-class Finding(NamedTuple):
+class Verdict(NamedTuple):
     observed: str
     broken: str | None = None  # "shall" or "should"
     status: int | None = None
@@ -130,4 +130,4 @@ class Finding(NamedTuple):
     section: str | None = None
     about: str | None = None
     wrong_block: tuple[int, int] | None = None  # NSID and LBA
-    steps: tuple[Step, ...] = ()
+    steps: tuple[ReproLine, ...] = ()

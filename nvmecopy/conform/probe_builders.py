@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from nvmecopy.conform import patterns
-from nvmecopy.conform.probe import Pick, Probe
-from nvmecopy.conform.scratch import Area, Site
+from nvmecopy.conform.probe import Probe, ProbeRange
+from nvmecopy.conform.scratch import Area, TestSetup
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, WideSourceRange
 from nvmecopy.protocol.commands.io import MAX_BLOCKS
 from nvmecopy.protocol.protection.pi import CHECK_APP, CHECK_GUARD, CHECK_REF, PRACT
@@ -16,29 +16,29 @@ NEW_APP_TAG = 0x5678
 _NEW_TAGS = 0x1122_3344_5566_7788_99AA
 
 
-def formats_for(site: Site, area: Area) -> list[int]:
+def formats_for(setup: TestSetup, area: Area) -> list[int]:
     """The descriptor formats that the controller has and that suit the area's guard."""
     suited = (1, 3) if area.format.wide else (0, 2)
-    return [format for format in suited if site.controller.copy_formats >> format & 1]
+    return [format for format in suited if setup.controller.copy_formats >> format & 1]
 
 
-def cross_format(site: Site, source: Area, destination: Area) -> int | None:
+def cross_format(setup: TestSetup, source: Area, destination: Area) -> int | None:
     """The destination's guard decides. Where it has none, the source's tags must fit."""
     deciding = destination if destination.format.pi_type else source
-    return next((each for each in formats_for(site, deciding) if each in CROSS_FORMATS), None)
+    return next((each for each in formats_for(setup, deciding) if each in CROSS_FORMATS), None)
 
 
-def pick(area: Area, offset: int, blocks: int = 1, **fields: Any) -> Pick:
-    return Pick(area.nsid, area.slba + offset, blocks, **fields)
+def pick(area: Area, offset: int, blocks: int = 1, **fields: Any) -> ProbeRange:
+    return ProbeRange(area.nsid, area.slba + offset, blocks, **fields)
 
 
-def checked(area: Area, offset: int, blocks: int = 1) -> Pick:
+def checked(area: Area, offset: int, blocks: int = 1) -> ProbeRange:
     """With the tags that sound blocks have there."""
     tags = patterns.tags(area, area.slba + offset)
     return pick(area, offset, blocks, tags=tags, elbat=patterns.APP_TAG, elbatm=0xFFFF)
 
 
-def probe(area: Area, format: int, *picks: Pick, **fields: Any) -> Probe:
+def probe(area: Area, format: int, *picks: ProbeRange, **fields: Any) -> Probe:
     return Probe(area, format, patterns.destination(area), picks)._replace(**fields)
 
 
@@ -70,16 +70,16 @@ def stride_probe(area: Area, format: int) -> Probe:
     controller that has the size of a descriptor wrong.
     """
     beyond = area.namespace.size + -area.namespace.size % MAX_BLOCKS
-    return probe(area, format, pick(area, 0), Pick(area.nsid, beyond, 1))
+    return probe(area, format, pick(area, 0), ProbeRange(area.nsid, beyond, 1))
 
 
-def tag_order_probes(site: Site) -> Iterator[Probe]:
+def tag_order_probes(setup: TestSetup) -> Iterator[Probe]:
     """Commands whose read-side check passes in one byte order and fails in the other."""
-    for area in site.areas.values():
+    for area in setup.areas.values():
         format, stcr = area.format, checks_storage_on_read(area)
         prinfor = all_checks(area) & CHECK_REF
         mask = prinfor * format.ref_mask | stcr * format.storage_mask << format.ref_bits
-        for descriptors in formats_for(site, area) if format.wide else ():
+        for descriptors in formats_for(setup, area) if format.wide else ():
             for offset in (1, 2):
                 source = checked(area, offset)
                 width = WideSourceRange.FIELDS["tags"].width // 8

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 from nvmecopy.conform.cases import catalogue
 from nvmecopy.conform.cases.case import Case
 from nvmecopy.conform.fuzz import random_cases
-from nvmecopy.conform.harness import Bench
-from nvmecopy.conform.probe import Finding, Probe, Skip, Step
-from nvmecopy.conform.scratch import Site
+from nvmecopy.conform.harness import Harness
+from nvmecopy.conform.probe import Probe, ReproLine, Skip, Verdict
+from nvmecopy.conform.scratch import TestSetup
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host.device import Device
 from nvmecopy.host.signals import Stop
@@ -20,7 +20,7 @@ from nvmecopy.text.wording import quote
 
 
 @dataclass(frozen=True)
-class Result:
+class CaseResult:
     name: str
     result: str  # "pass", "fail" or "skip"
     about: str
@@ -30,13 +30,13 @@ class Result:
     level: str  # "shall" or "should"
     warning: bool = False  # it passes, though it breaks a "should"
     status: int | None = None
-    steps: Sequence[Step] = ()
+    steps: Sequence[ReproLine] = ()
     seconds: float = 0.0
 
 
 @dataclass
 class Report:
-    results: list[Result] = field(default_factory=list)
+    results: list[CaseResult] = field(default_factory=list)
     left: int = 0  # cases that were not reached
     interrupted: bool = False
     error: NvmeCopyError | None = None  # what ended the run early
@@ -49,10 +49,12 @@ class Report:
         return not (failed or self.interrupted or self.error or self.troubles)
 
 
-def choose(site: Site, patterns: Sequence[str] = (), count: int = 0, seed: int = 0) -> list[Case]:
+def choose(
+    setup: TestSetup, patterns: Sequence[str] = (), count: int = 0, seed: int = 0
+) -> list[Case]:
     """The cases that a pattern matches, or all. Generated ones stay unless some are picked."""
-    generated = list(random_cases(site, count, seed))
-    cases = [*catalogue(site), *generated]
+    generated = list(random_cases(setup, count, seed))
+    cases = [*catalogue(setup), *generated]
     chosen: set[str] = set()
     for pattern in patterns:
         matched = fnmatch.filter([case.name.lower() for case in cases], f"*{pattern.lower()}*")
@@ -70,7 +72,7 @@ def choose(site: Site, patterns: Sequence[str] = (), count: int = 0, seed: int =
 
 def run(
     device: Device,
-    site: Site,
+    setup: TestSetup,
     cases: Sequence[Case],
     *,
     force: bool = False,
@@ -79,8 +81,8 @@ def run(
     progress: Callable[[Case], None] = lambda _: None,
 ) -> Report:
     """With `strict`, breaking a "should" is a failure. However it ends, features are put back."""
-    report, stop, bench = Report(), Stop(), Bench(device, site)
-    with device.transport.claim(writes=list(site.areas), force=force):
+    report, stop, harness = Report(), Stop(), Harness(device, setup)
+    with device.transport.claim(writes=list(setup.areas), force=force):
         before_writing()
         started = time.monotonic()
         with stop.on_signals():
@@ -89,45 +91,47 @@ def run(
                     if stop.wanted or report.error:
                         break
                     progress(case)
-                    report.results.append(_run_case(bench, case, report, strict))
+                    report.results.append(_run_case(harness, case, report, strict))
             except KeyboardInterrupt:
                 stop.wanted = True
             finally:
-                report.troubles = bench.features.restore()
+                report.troubles = harness.features.restore()
     report.left, report.seconds = len(cases) - len(report.results), time.monotonic() - started
     report.interrupted = stop.wanted
     # An area that the user named and that cannot be used must not look like a clean run.
-    for nsid, pad in bench.pads.items():
-        if pad.trouble and site.named:
+    for nsid, scratch_io in harness.scratch_ios.items():
+        if scratch_io.trouble and setup.named:
             about, wanted = "Write and Read in the scratch area.", "blocks that keep their data"
-            failed = Result(
-                f"scratch/ns{nsid}", "fail", about, wanted, pad.trouble, "NVMe", "shall"
+            failed = CaseResult(
+                f"scratch/ns{nsid}", "fail", about, wanted, scratch_io.trouble, "NVMe", "shall"
             )
             report.results.append(failed)
     return report
 
 
-def _run_case(bench: Bench, case: Case, report: Report, strict: bool) -> Result:
+def _run_case(harness: Harness, case: Case, report: Report, strict: bool) -> CaseResult:
     started, skipped = time.monotonic(), False
     try:
         if isinstance(case.trial, Skip):
-            found, skipped = Finding(str(case.trial)), True
+            found, skipped = Verdict(str(case.trial)), True
         elif isinstance(case.trial, Probe):
-            found = bench.examine(case.trial, case.expect)
+            found = harness.examine(case.trial, case.expect)
         else:
-            found = case.trial(bench)
+            found = case.trial(harness)
     except Skip as reason:
-        found, skipped = Finding(str(reason)), True
+        found, skipped = Verdict(str(reason)), True
     except DeviceError as error:
-        found = Finding(str(error), "shall", error.status.code)
+        found = Verdict(str(error), "shall", error.status.code)
     except TransportError as error:
         report.error = error
-        if error.sent and bench.in_flight:
-            found = Finding(f"no completion: {error}", "shall", steps=bench.steps(*bench.in_flight))
+        if error.sent and harness.in_flight:
+            found = Verdict(
+                f"no completion: {error}", "shall", steps=harness.steps(*harness.in_flight)
+            )
         else:
-            found, skipped = Finding(str(error)), True
+            found, skipped = Verdict(str(error)), True
     failed = found.broken == "shall" or (strict and found.broken == "should")
-    return Result(
+    return CaseResult(
         case.name,
         "skip" if skipped else "fail" if failed else "pass",
         found.about or case.about,

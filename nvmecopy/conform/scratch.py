@@ -46,7 +46,7 @@ class Area(NamedTuple):
         return f"{self.nsid}:{self.slba}+{self.blocks}"
 
 
-class Site(NamedTuple):
+class TestSetup(NamedTuple):
     controller: IdentifyController
     active: Sequence[int]
     namespaces: Mapping[int, Namespace]  # the active ones that could be described
@@ -55,7 +55,7 @@ class Site(NamedTuple):
     named: bool  # the user chose the areas
 
 
-def survey(device: Device, scratch: Sequence[Range], *, writing: bool = True) -> Site:
+def survey(device: Device, scratch: Sequence[Range], *, writing: bool = True) -> TestSetup:
     """Check the scratch areas, or choose them where nothing can be lost. Writes nothing."""
     namespaces = {}
     for nsid in device.nsids:
@@ -75,7 +75,7 @@ def survey(device: Device, scratch: Sequence[Range], *, writing: bool = True) ->
     everything = not scratch or all(
         nsid in areas and areas[nsid].blocks == areas[nsid].namespace.size for nsid in device.nsids
     )
-    return Site(device.controller, device.nsids, namespaces, areas, everything, bool(scratch))
+    return TestSetup(device.controller, device.nsids, namespaces, areas, everything, bool(scratch))
 
 
 def _named_areas(device: Device, scratch: Sequence[Range]) -> dict[int, Area]:

@@ -23,7 +23,7 @@ class Unusable(Skip):
     """Plain Read and Write fail in a scratch area, so it can tell nothing about Copy."""
 
 
-class Pad:
+class ScratchIo:
     """One scratch area. Blocks are filled when a case first needs them."""
 
     def __init__(self, device: Device, area: Area) -> None:
@@ -99,7 +99,7 @@ class Pad:
 
     def hole_is_unreadable(self) -> bool:
         read = Read(nsid=self.area.nsid, slba=patterns.hole(self.area).start)
-        response, _ = io.exchange(self._device, self.area.namespace, read)
+        response, _ = io.send(self._device, self.area.namespace, read)
         return response.status.code == Code.UNWRITTEN_BLOCK
 
     def _fill(self, lbas: Collection[int]) -> None:
@@ -128,13 +128,13 @@ class Pad:
             parts = [self.block(lba) for lba in run]
             blocks = Blocks(b"".join(p.data for p in parts), b"".join(p.metadata for p in parts))
             write = Write(nsid=self.area.nsid, slba=run.start, nlb=len(run) - 1)
-            io.transfer(self._device, self.area.namespace, write, blocks)
+            io.require(self._device, self.area.namespace, write, blocks)
 
     def _read(self, lbas: Iterable[int]) -> Iterator[tuple[int, Blocks]]:
         size, extra = self.area.format.data_size, self.area.format.metadata_size
         for run in self._runs(lbas):
             read = Read(nsid=self.area.nsid, slba=run.start, nlb=len(run) - 1)
-            data, metadata = io.transfer(self._device, self.area.namespace, read)
+            data, metadata = io.require(self._device, self.area.namespace, read)
             for at, lba in enumerate(run):
                 own = metadata[at * extra : (at + 1) * extra]
                 yield lba, Blocks(data[at * size : (at + 1) * size], own)

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from nvmecopy.conform import patterns
-from nvmecopy.conform.probe import Expect, Finding, Pick, Probe, Skip
-from nvmecopy.conform.scratch_io import Pad
+from nvmecopy.conform.probe import Expect, Probe, ProbeRange, Skip, Verdict
+from nvmecopy.conform.scratch_io import ScratchIo
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
@@ -25,21 +25,23 @@ class Observation(NamedTuple):
     changed: Mapping[tuple[int, int], Blocks]  # by NSID and LBA
 
 
-class _Fault(NamedTuple):
+class _Discrepancy(NamedTuple):
     lba: int
     text: str
 
 
 class Judge:
-    def __init__(self, probe: Probe, seen: Observation, pads: Mapping[int, Pad]) -> None:
-        self._probe, self._seen, self._pads = probe, seen, pads
+    def __init__(
+        self, probe: Probe, seen: Observation, scratch_ios: Mapping[int, ScratchIo]
+    ) -> None:
+        self._probe, self._seen, self._scratch_ios = probe, seen, scratch_ios
         self._nsid, self._format = probe.area.nsid, probe.area.format
         self._overlaps = probe.overlaps
 
-    def finding(self, expect: Expect) -> Finding:
+    def finding(self, expect: Expect) -> Verdict:
         status = self._seen.status
         told = str(status._replace(dnr=False)) if status.code else "success"
-        base = Finding(told, status=status.code)
+        base = Verdict(told, status=status.code)
         if stray := self._stray(base):
             return stray
         # A Copy may always end like this, and then it has shown nothing.
@@ -55,7 +57,7 @@ class Judge:
             return base._replace(observed="a correct copy") if status.ok else base
         return base._replace(broken="should")
 
-    def _stray(self, base: Finding) -> Finding | None:
+    def _stray(self, base: Verdict) -> Verdict | None:
         inside = range(self._probe.sdlba, self._probe.sdlba + self._probe.total)
         for (nsid, lba), block in sorted(self._seen.changed.items()):
             if nsid != self._nsid or lba not in inside:
@@ -69,13 +71,13 @@ class Judge:
                 )
         return None
 
-    def _success(self, base: Finding) -> Finding | None:
+    def _success(self, base: Verdict) -> Verdict | None:
         for pick, lba in self._probe.placed():
             for fault in self._faults(pick, lba):
                 return self._blame(base, fault)._replace(expected="a correct copy")
         return None
 
-    def _failure(self, base: Finding, expect: Expect) -> Finding | None:
+    def _failure(self, base: Verdict, expect: Expect) -> Verdict | None:
         """Some of the data may have been copied, and Dword 0 says how much."""
         placed = list(self._probe.placed())
         for index, (pick, first) in enumerate(placed):
@@ -83,21 +85,23 @@ class Judge:
                 now = self._seen.changed.get((self._nsid, lba))
                 source = self._source(pick, lba - first)
                 if now and index in expect.barred:
-                    fault = _Fault(lba, f"range {index} was copied to LBA {lba}")
+                    fault = _Discrepancy(lba, f"range {index} was copied to LBA {lba}")
                     wanted = f"{base.observed}, with nothing of range {index} copied"
                     return self._blame(base, fault)._replace(expected=wanted)
                 if now and source and not self._overlaps and not self._old_or(source, now, lba):
-                    found = self._blame(base, _Fault(lba, f"LBA {lba} holds {_describe(now)}"))
+                    found = self._blame(
+                        base, _Discrepancy(lba, f"LBA {lba} holds {_describe(now)}")
+                    )
                     wanted = f"{base.observed}, with each block either copied or left alone"
                     return found._replace(expected=wanted, section=COMPLETION)
         return self._dword0(base, expect, placed)
 
     def _old_or(self, source: Blocks, now: Blocks, lba: int) -> bool:
-        return now.data in (source.data, self._pads[self._nsid].block(lba).data)
+        return now.data in (source.data, self._scratch_ios[self._nsid].block(lba).data)
 
     def _dword0(
-        self, base: Finding, expect: Expect, placed: list[tuple[Pick, int]]
-    ) -> Finding | None:
+        self, base: Verdict, expect: Expect, placed: list[tuple[ProbeRange, int]]
+    ) -> Verdict | None:
         dw0, written = self._seen.dw0, bool(self._seen.changed)
         if written and self._overlaps:
             return None
@@ -116,40 +120,42 @@ class Judge:
             section=COMPLETION,
         )
 
-    def _blame(self, base: Finding, fault: _Fault) -> Finding:
+    def _blame(self, base: Verdict, fault: _Discrepancy) -> Verdict:
         return base._replace(
             observed=f"{base.observed}, but {fault.text}",
             broken="shall",
             wrong_block=(self._nsid, fault.lba),
         )
 
-    def _source(self, pick: Pick, offset: int) -> Blocks | None:
+    def _source(self, pick: ProbeRange, offset: int) -> Blocks | None:
         """None where the block is not ours, or cannot be a block of the destination."""
-        pad = self._pads.get(pick.nsid)
-        if pad is None or not pad.area.holds(pick.slba + offset):
+        scratch_io = self._scratch_ios.get(pick.nsid)
+        if scratch_io is None or not scratch_io.area.holds(pick.slba + offset):
             return None
-        if pad.area.format.data_size != self._format.data_size:
+        if scratch_io.area.format.data_size != self._format.data_size:
             return None
-        return pad.block(pick.slba + offset)
+        return scratch_io.block(pick.slba + offset)
 
-    def _faults(self, pick: Pick, first: int) -> Iterator[_Fault]:
+    def _faults(self, pick: ProbeRange, first: int) -> Iterator[_Discrepancy]:
         """Where the destination of one range is not a copy of it."""
         for offset in range(pick.blocks):
             lba, source = first + offset, self._source(pick, offset)
             now = self._seen.changed.get((self._nsid, lba))
             if self._overlaps:
                 if now and not self._from_any_source(now):
-                    yield _Fault(lba, f"LBA {lba} holds {_describe(now)}, which is no source's")
+                    yield _Discrepancy(
+                        lba, f"LBA {lba} holds {_describe(now)}, which is no source's"
+                    )
             elif now is None:
-                yield _Fault(lba, f"LBA {lba} was not written")
+                yield _Discrepancy(lba, f"LBA {lba} was not written")
             elif source is None or now.data != source.data:
                 wanted = f"LBA {pick.slba + offset} of namespace {pick.nsid}"
                 if source and _resembles(now.data, source.data):
-                    yield _Fault(lba, f"LBA {lba} holds a damaged copy of {wanted}")
+                    yield _Discrepancy(lba, f"LBA {lba} holds a damaged copy of {wanted}")
                 else:
-                    yield _Fault(lba, f"LBA {lba} holds {_describe(now)}, not {wanted}")
+                    yield _Discrepancy(lba, f"LBA {lba} holds {_describe(now)}, not {wanted}")
             elif text := self._metadata_fault(pick, source, now, lba):
-                yield _Fault(lba, text)
+                yield _Discrepancy(lba, text)
 
     def _from_any_source(self, now: Blocks) -> bool:
         """Ranges run in any order, so an overlap leaves any of their blocks anywhere."""
@@ -157,8 +163,10 @@ class Judge:
         sources = (self._source(pick, at) for pick in picks for at in range(pick.blocks))
         return any(source and source.data == now.data for source in sources)
 
-    def _metadata_fault(self, pick: Pick, source: Blocks, now: Blocks, lba: int) -> str | None:
-        probe, format, area = self._probe, self._format, self._pads[pick.nsid].area
+    def _metadata_fault(
+        self, pick: ProbeRange, source: Blocks, now: Blocks, lba: int
+    ) -> str | None:
+        probe, format, area = self._probe, self._format, self._scratch_ios[pick.nsid].area
         wanted, free = source.metadata, None
         if format.pi_type and probe.prinfow & pi.PRACT:
             kept = wanted if len(wanted) == format.metadata_size else b""

@@ -16,7 +16,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from nvmecopy.conform.probe import Skip
-from nvmecopy.conform.scratch import LOW_LBAS, SMALLEST, Area, Site
+from nvmecopy.conform.scratch import LOW_LBAS, SMALLEST, Area, TestSetup
 from nvmecopy.host.device import Device
 from nvmecopy.plan.quirks import Quirk, quirks_for
 from nvmecopy.protocol.commands.admin import Feature, SetFeatures
@@ -45,16 +45,16 @@ class Unsafe(Skip):
     """The command was not sent."""
 
 
-class Fence(Transport):
-    def __init__(self, device: Device, site: Site) -> None:
-        self._device, self._site = device, site
+class WriteGuard(Transport):
+    def __init__(self, device: Device, setup: TestSetup) -> None:
+        self._device, self._setup = device, setup
         inner = device.transport
         self.name, self.max_transfer = inner.name, inner.max_transfer
         self.separate_metadata = inner.separate_metadata
         # What the controller has been seen to get right.
         self.obeys_nr = False
         self.strides: set[tuple[int, int]] = set()  # NSID and descriptor format
-        formats = [namespace.format for namespace in site.namespaces.values()]
+        formats = [namespace.format for namespace in setup.namespaces.values()]
         self._largest = max([4096, *(f.data_size + f.metadata_size for f in formats)])
 
     def execute(self, request: Request) -> Response:
@@ -92,15 +92,15 @@ class Fence(Transport):
 
     def _check_feature(self, command: SetFeatures) -> None:
         allowed = command.fid == Feature.HOST_BEHAVIOR_SUPPORT or (
-            command.fid == Feature.ERROR_RECOVERY and command.nsid in self._site.areas
+            command.fid == Feature.ERROR_RECOVERY and command.nsid in self._setup.areas
         )
         if command.opcode != Admin.SET_FEATURES or command.sv or not allowed:
             raise Unsafe("The only admin changes are CDFE and DULBE, and neither is saved.")
 
     def _area(self, nsid: int) -> Area:
-        if nsid not in self._site.areas:
+        if nsid not in self._setup.areas:
             raise Unsafe(f"Namespace {nsid} has no scratch area.")
-        return self._site.areas[nsid]
+        return self._setup.areas[nsid]
 
     def _check_copy(self, copy: Copy, data: bytes) -> None:
         area = self._area(copy.nsid)
@@ -121,7 +121,7 @@ class Fence(Transport):
         named = copy.format in CROSS_FORMATS or copy.format not in FORMATS
         for index in range(copy.nr + 1 + (not self.obeys_nr)):
             head = data[index * stride : index * stride + _THROUGH_NLB]
-            if len(head) < _THROUGH_NLB and not self._site.everything:
+            if len(head) < _THROUGH_NLB and not self._setup.everything:
                 raise Unsafe(
                     "The controller has not shown that it finds the second descriptor of format "
                     f"{copy.format:X}h in namespace {copy.nsid}, so it might write any amount."
@@ -129,14 +129,14 @@ class Fence(Transport):
             source = SourceRange.decode(head.ljust(SourceRange.SIZE, b"\0"))
             blocks += source.count + 1
             if named:
-                known = self._site.namespaces.get(source.snsid)
+                known = self._setup.namespaces.get(source.snsid)
                 whole = known.format.data_size + known.format.metadata_size if known else None
                 # The largest counts for every range: some controllers keep the last namespace.
                 size = max(size, 0 if whole == own else whole or self._largest)
         return -(-blocks * size // area.format.data_size)
 
     def _check_extent(self, area: Area, slba: int, count: int) -> None:
-        if self._site.everything or (area.holds(slba, count) and area.holds(slba % LOW_LBAS)):
+        if self._setup.everything or (area.holds(slba, count) and area.holds(slba % LOW_LBAS)):
             return
         if slba + min(count, SMALLEST) > area.namespace.size:
             raise Unsafe(
@@ -154,18 +154,18 @@ class Fence(Transport):
         )
 
     def _check_insertion(self, area: Area, copy: Copy, ranges: Sequence[SourceRange]) -> None:
-        format, site = area.format, self._site
-        if not format.pi_type or Quirk.SMALL_INSERT_BUFFER not in quirks_for(site.controller):
+        format, setup = area.format, self._setup
+        if not format.pi_type or Quirk.SMALL_INSERT_BUFFER not in quirks_for(setup.controller):
             return
         # Any range may be read from any of the command's namespaces.
         needed = max((source.count for source in ranges), default=0)
         needed *= format.data_size + format.metadata_size
         for nsid in {source_nsid(copy, source) for source in ranges}:
-            source = site.namespaces.get(nsid)
+            source = setup.namespaces.get(nsid)
             if source is None or source.format.pi_type:
                 continue
             if needed > source.identify.mssrl * source.format.data_size:
                 raise Unsafe(
                     f"Inserting PI in a range this close to namespace {nsid}'s MSSRL would "
-                    f"overflow a buffer in the {site.controller.model}."
+                    f"overflow a buffer in the {setup.controller.model}."
                 )

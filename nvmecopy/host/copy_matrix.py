@@ -13,21 +13,21 @@ from nvmecopy.protocol.identify.facts import Facts, Namespace
 from nvmecopy.protocol.protection.compatibility import Handling
 
 
-class Way(NamedTuple):
+class Route(NamedTuple):
     via: str | None  # "offload", "host", or None for no way at all
     format: int | None = None  # of the descriptors
     pi: Handling | None = None  # what --pi auto does
 
 
-class Link(NamedTuple):
+class RouteGroup(NamedTuple):
     """From any of these NSIDs to any other of those."""
 
     sources: list[int]
     destinations: list[int]
-    way: Way
+    way: Route
 
 
-class Routes:
+class CopyMatrix:
     """Namespaces that are alike share an answer, so a thousand of them cost little."""
 
     def __init__(self, controller: IdentifyController, namespaces: Iterable[Namespace]) -> None:
@@ -36,16 +36,16 @@ class Routes:
         for namespace in namespaces:
             groups.setdefault(_kind(namespace), []).append(namespace)
         self._groups = list(groups.values())
-        self._known: dict[object, Way] = {}
+        self._known: dict[object, Route] = {}
 
-    def within(self, namespace: Namespace) -> Way:
+    def within(self, namespace: Namespace) -> Route:
         return self._way(namespace, namespace, cross=False)
 
-    def between(self, source: Namespace, destination: Namespace) -> Way:
+    def between(self, source: Namespace, destination: Namespace) -> Route:
         """From one namespace like `source` to another like `destination`."""
         return self._way(source, destination, cross=True)
 
-    def links(self, into: Namespace | None = None) -> list[Link]:
+    def links(self, into: Namespace | None = None) -> list[RouteGroup]:
         """Every way from one namespace to another, or only those that lead `into` one."""
         found = []
         for sources in self._groups:
@@ -55,16 +55,16 @@ class Routes:
                     starts = [nsid for nsid in starts if nsid != ends[0]]
                 way = self.between(sources[0], destinations[0])
                 if starts and way.via:
-                    found.append(Link(starts, ends, way))
+                    found.append(RouteGroup(starts, ends, way))
         return found
 
-    def _way(self, source: Namespace, destination: Namespace, *, cross: bool) -> Way:
+    def _way(self, source: Namespace, destination: Namespace, *, cross: bool) -> Route:
         key = (_kind(source), _kind(destination), cross)
         if key not in self._known:
             self._known[key] = self._plan(source, destination, cross)
         return self._known[key]
 
-    def _plan(self, source: Namespace, destination: Namespace, cross: bool) -> Way:
+    def _plan(self, source: Namespace, destination: Namespace, cross: bool) -> Route:
         job = Job(Destination(1), [Range(0, 1, nsid=2 if cross else None)])
         pair = {1: destination._replace(nsid=1, size=2), 2: source._replace(nsid=2, size=2)}
         facts = Facts(pair, self._controller.replace(nn=2))
@@ -74,8 +74,8 @@ class Routes:
             try:
                 plan = plan_host(job, 1, facts, 1)
             except InputError:
-                return Way(None)
-        return Way(plan.via, plan.format if plan.via == "offload" else None, plan.handlings[0])
+                return Route(None)
+        return Route(plan.via, plan.format if plan.via == "offload" else None, plan.handlings[0])
 
 
 def _kind(namespace: Namespace) -> object:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from nvmecopy.errors import InputError
-from nvmecopy.host.blocks.user_files import Source
+from nvmecopy.host.blocks.user_files import InputFile
 from nvmecopy.host.device import Device
 from nvmecopy.host.format import formats_all, in_doubt
 from nvmecopy.protocol.commands.admin import FormatNvm, GetLogPage
@@ -60,7 +60,7 @@ def effect_of(device: Device, request: Request) -> Effect:
     )
 
 
-def load_buffer(source: Source | None, length: int | None, prefill: int | None) -> bytes:
+def load_buffer(source: InputFile | None, length: int | None, prefill: int | None) -> bytes:
     """The file must fit `length` exactly, unless there is a `prefill` to pad it with."""
     if source is None:
         return bytes([prefill or 0]) * (length or 0)

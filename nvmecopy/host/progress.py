@@ -39,7 +39,7 @@ class Ledger:
         self._unfinished, self.done = {offset: (rest, 0, rest)}, offset
 
     @property
-    def solid(self) -> int:
+    def contiguous_done(self) -> int:
         """How many blocks are done with no gap before them."""
         unfinished = self._unfinished.items()
         return min((offset + done for offset, (_, done, _) in unfinished), default=self._begun)

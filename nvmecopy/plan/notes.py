@@ -8,7 +8,7 @@ from itertools import accumulate
 
 from nvmecopy.plan.job import Job
 from nvmecopy.plan.plan import Note
-from nvmecopy.plan.split import Source
+from nvmecopy.plan.split import SourcePlan
 from nvmecopy.protocol.identify.controller import IdentifyController, Oncs
 from nvmecopy.protocol.identify.facts import Atomicity, Namespace
 from nvmecopy.protocol.identify.namespace import PREFERRED_WRITES
@@ -17,11 +17,11 @@ from nvmecopy.protocol.protection.pi import CHECK_REF, PRACT, describe_prinfo
 from nvmecopy.text.wording import plural
 
 
-def protection_notes(job: Job, sources: Sequence[Source], destination: Namespace) -> list[Note]:
+def protection_notes(job: Job, sources: Sequence[SourcePlan], destination: Namespace) -> list[Note]:
     notes = [note for source in sources for note in _source_notes(job, source, destination)]
     if job.destination.names_pi and not destination.format.pi_type:
         notes.append(_ignored(destination))
-    unprotected = {s.namespace.nsid: s.namespace for s in sources if not s.lane.protected}
+    unprotected = {s.namespace.nsid: s.namespace for s in sources if not s.command_pi.protected}
     for template in job.columns.templates if unprotected else ():
         nsid = destination.nsid if template.nsid is None else template.nsid
         if nsid in unprotected and template.names_pi:
@@ -33,11 +33,13 @@ def _ignored(namespace: Namespace) -> Note:
     return Note(f"Namespace {namespace.nsid} has no PI, so its tags are ignored.", warning=True)
 
 
-def _source_notes(job: Job, source: Source, destination: Namespace) -> Iterator[Note]:
-    lane, format = source.lane, destination.format
-    kind = handling(source.namespace.format, format, lane.prinfow)
-    if lane.protected:
-        checks = describe_prinfo(lane.prinfor & ~PRACT) + (", storage tag" if lane.stcr else "")
+def _source_notes(job: Job, source: SourcePlan, destination: Namespace) -> Iterator[Note]:
+    command_pi, format = source.command_pi, destination.format
+    kind = handling(source.namespace.format, format, command_pi.prinfow)
+    if command_pi.protected:
+        checks = describe_prinfo(command_pi.prinfor & ~PRACT) + (
+            ", storage tag" if command_pi.stcr else ""
+        )
         yield Note(f"Reading namespace {source.namespace.nsid}: {checks}.")
     if job.pi == "keep":
         yield Note("PI is kept, but for the reference tags, which are renumbered.")
@@ -51,7 +53,7 @@ def _source_notes(job: Job, source: Source, destination: Namespace) -> Iterator[
         if format.pi_type == 1 and format.ref_bits and _changes_lbas(job):
             effect = (
                 "the write-side check will fail with 284h"
-                if lane.prinfow & CHECK_REF
+                if command_pi.prinfow & CHECK_REF
                 else "every later checked read of the copy will fail"
             )
             yield Note(

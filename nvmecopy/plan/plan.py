@@ -11,7 +11,7 @@ from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection.compatibility import Handling
 
 
-class Step(NamedTuple):
+class PlannedCopy(NamedTuple):
     """One Copy command. On the host path it is carried out with Read and Write."""
 
     copy: Copy
@@ -40,7 +40,7 @@ class Plan(NamedTuple):
     via: str  # "offload", "host" or "raw"
     namespaces: Mapping[int, Namespace]  # those involved; a raw plan may lack some
     # The commands from this many blocks into the job, made as they are asked for.
-    steps: Callable[[int], Iterator[Step]]
+    steps: Callable[[int], Iterator[PlannedCopy]]
     handlings: tuple[Handling, ...] = ()
     notes: tuple[Note, ...] = ()
     atomic: bool | None = None

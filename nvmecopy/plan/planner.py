@@ -8,10 +8,10 @@ from itertools import islice
 from nvmecopy.errors import InputError
 from nvmecopy.plan import notes, preflight
 from nvmecopy.plan.job import PLAIN, Job, Range
-from nvmecopy.plan.plan import Plan, Step, command_template, destination_lba
-from nvmecopy.plan.protection import Lane, Side, choose_lane, resolve_side
+from nvmecopy.plan.plan import Plan, PlannedCopy, command_template, destination_lba
+from nvmecopy.plan.protection import CommandPi, SideTags, choose_command_pi, resolve_side
 from nvmecopy.plan.quirks import Quirk, quirks_for
-from nvmecopy.plan.split import Batch, Limits, Piece, Source, batches
+from nvmecopy.plan.split import Batch, DescriptorSpan, Limits, SourcePlan, batches
 from nvmecopy.protocol.commands.copy import (
     CROSS_FORMATS,
     FCO,
@@ -82,9 +82,9 @@ class _Planner:
         self.sdlba = destination_lba(job)
         self.blocks = sum(job.columns.counts)
         self._app_tags = any(t is not PLAIN and t.expects_app_tag for t in job.columns.templates)
-        self._sources: dict[int, Source] = {}
-        self._lanes: dict[Lane, tuple[Copy, Side]] = {}
-        self._checked: dict[tuple[int, Lane], Source] = {}
+        self._sources: dict[int, SourcePlan] = {}
+        self._lanes: dict[CommandPi, tuple[Copy, SideTags]] = {}
+        self._checked: dict[tuple[int, CommandPi], SourcePlan] = {}
 
     def plan(self) -> Plan:
         commands = descriptors = 0
@@ -93,7 +93,7 @@ class _Planner:
             descriptors += batch.repeat * len(batch.pieces)
         sources = list(self._checked.values())
         format = self.destination.format
-        handlings = [handling(s.namespace.format, format, s.lane.prinfow) for s in sources]
+        handlings = [handling(s.namespace.format, format, s.command_pi.prinfow) for s in sources]
         atomic, atomicity = notes.atomicity(
             self.facts.controller,
             self.destination,
@@ -121,7 +121,7 @@ class _Planner:
             atomic,
         )
 
-    def steps(self, start: int = 0) -> Iterator[Step]:
+    def steps(self, start: int = 0) -> Iterator[PlannedCopy]:
         for batch in batches(self._extents(start), self.sdlba + start, self.limits):
             formats = (self.destination.format, batch.pieces[0][4].side.format)
             if batch.repeat > 1 and not any(format.counts_tags for format in formats):
@@ -130,7 +130,7 @@ class _Planner:
             for shift in range(0, batch.repeat * batch.blocks, batch.blocks):
                 yield self._step(batch, shift)
 
-    def _extents(self, start: int) -> Iterator[Piece]:
+    def _extents(self, start: int) -> Iterator[DescriptorSpan]:
         ranges, known = self.job.columns, self._sources
         first = 0
         for count in ranges.counts:
@@ -143,40 +143,45 @@ class _Planner:
             yield index, start, slba + start, count - start, source
             start = 0
 
-    def _checked_extents(self) -> Iterator[Piece]:
+    def _checked_extents(self) -> Iterator[DescriptorSpan]:
         previous = None
         for extent in self._extents(0):
             index, _, slba, count, source = extent
             preflight.check_range(self.job, index, slba, count, source, self.sdlba, self.blocks)
-            if source is not previous and (source.namespace.nsid, source.lane) not in self._checked:
+            if (
+                source is not previous
+                and (source.namespace.nsid, source.command_pi) not in self._checked
+            ):
                 self._check_lane(extent)
             previous = source
             yield extent
 
-    def _check_lane(self, extent: Piece) -> None:
+    def _check_lane(self, extent: DescriptorSpan) -> None:
         """Commands of one lane and source differ only in what the split and check_range cover."""
         index, _, slba, _, source = extent
-        self._checked[source.namespace.nsid, source.lane] = source
+        self._checked[source.namespace.nsid, source.command_pi] = source
         sample = self._step(Batch(self.sdlba, 1, [(index, 0, slba, 1, source)]), 0)
         preflight.check_sample(self.job, sample, source, self.facts, self.via)
 
-    def _source(self, template: Range, index: int) -> Source:
+    def _source(self, template: Range, index: int) -> SourcePlan:
         destination = self.destination
         namespace = self.facts.namespaces[
             destination.nsid if template.nsid is None else template.nsid
         ]
-        lane = choose_lane(
+        command_pi = choose_command_pi(
             self.job, template, namespace.format, destination.format, app_tags=self._app_tags
         )
         try:
-            side = resolve_side(namespace.format, template, lane.prinfor)
+            side = resolve_side(namespace.format, template, command_pi.prinfor)
             self.layout.FIELDS["tags"].place(side.tags)
         except InputError as error:
             raise self.job.error(str(error), index) from None
         boundary = 0 if namespace.reads_across_zones else namespace.zone_size
         foreign = namespace.nsid != destination.nsid
-        source = Source(template, namespace, lane, side, self._most(namespace), boundary, foreign)
-        if not source.most or not self.limits.blocks:
+        source = SourcePlan(
+            template, namespace, command_pi, side, self._most(namespace), boundary, foreign
+        )
+        if not source.max_blocks or not self.limits.blocks:
             raise preflight.zero_limit(self.job, destination)
         if len(self._sources) >= _REMEMBERED_SOURCES:
             self._sources.clear()
@@ -186,36 +191,39 @@ class _Planner:
     def _most(self, source: Namespace) -> int:
         if self.via == "host":
             return MAX_BLOCKS
-        most, quirks = self.destination.identify.mssrl, quirks_for(self.facts.controller)
+        max_blocks, quirks = self.destination.identify.mssrl, quirks_for(self.facts.controller)
         if Quirk.SOURCE_MSSRL in quirks:
-            most = min(most, source.identify.mssrl)
+            max_blocks = min(max_blocks, source.identify.mssrl)
         inserts = self.destination.format.pi_type and not source.format.pi_type
         if Quirk.SMALL_INSERT_BUFFER in quirks and inserts:
-            most = min(most, source.identify.mssrl // 2)
-        return most
+            max_blocks = min(max_blocks, source.identify.mssrl // 2)
+        return max_blocks
 
-    def _write_side(self, lane: Lane) -> tuple[Copy, Side]:
-        if lane not in self._lanes:
-            generated = bool(lane.prinfow & PRACT) or self.job.pi == "keep"
+    def _write_side(self, command_pi: CommandPi) -> tuple[Copy, SideTags]:
+        if command_pi not in self._lanes:
+            generated = bool(command_pi.prinfow & PRACT) or self.job.pi == "keep"
             try:
                 side = resolve_side(
-                    self.destination.format, self.job.destination, lane.prinfow, generated=generated
+                    self.destination.format,
+                    self.job.destination,
+                    command_pi.prinfow,
+                    generated=generated,
                 )
             except InputError as error:
                 raise self.job.error(f"at the destination, {error}") from None
             template = self.template.replace(
-                prinfor=lane.prinfor,
-                prinfow=lane.prinfow,
-                stcr=lane.stcr,
-                stcw=lane.stcw,
+                prinfor=command_pi.prinfor,
+                prinfow=command_pi.prinfow,
+                stcr=command_pi.stcr,
+                stcw=command_pi.stcw,
                 lbat=side.app_tag,
                 lbatm=side.app_mask,
             )
-            self._lanes[lane] = template, side
-        return self._lanes[lane]
+            self._lanes[command_pi] = template, side
+        return self._lanes[command_pi]
 
-    def _step(self, batch: Batch, shift: int) -> Step:
-        template, side = self._write_side(batch.pieces[0][4].lane)
+    def _step(self, batch: Batch, shift: int) -> PlannedCopy:
+        template, side = self._write_side(batch.pieces[0][4].command_pi)
         sdlba = batch.sdlba + shift
         copy = template.replace(
             sdlba=sdlba, nr=len(batch.pieces) - 1, tags=side.tags_at(sdlba, sdlba - self.sdlba)
@@ -227,9 +235,9 @@ class _Planner:
             tags = source.side.tags_at(slba + shift, skipped + shift)
             ranges.append(blank.replace(slba=slba + shift, nlb=count - 1, tags=tags))
         descriptors, origins = b"".join(map(bytes, ranges)), [piece[0] for piece in batch.pieces]
-        return Step(copy, self.layout, descriptors, origins, batch.blocks)
+        return PlannedCopy(copy, self.layout, descriptors, origins, batch.blocks)
 
-    def _blank_descriptor(self, source: Source) -> SourceRange:
+    def _blank_descriptor(self, source: SourcePlan) -> SourceRange:
         return self.layout(
             snsid=source.namespace.nsid if self.template.format in CROSS_FORMATS else 0,
             sopts=FCO if source.template.fco else 0,
@@ -240,7 +248,7 @@ class _Planner:
         )
 
 
-def _shifted(first: Step, repeat: int) -> Iterator[Step]:
+def _shifted(first: PlannedCopy, repeat: int) -> Iterator[PlannedCopy]:
     """Steps that differ only in their LBAs: two additions each, in place of encoding anew."""
     copy, layout, descriptors, origins, blocks = first
     command, command_stride = copy.bits, Copy.FIELDS["sdlba"].place(blocks)
@@ -248,5 +256,5 @@ def _shifted(first: Step, repeat: int) -> Iterator[Step]:
     source_stride = int.from_bytes(bytes(layout(slba=blocks)) * len(origins), "little")
     for _ in range(repeat):
         encoded = sources.to_bytes(len(descriptors), "little")
-        yield Step(Copy.from_bits(command), layout, encoded, origins, blocks)
+        yield PlannedCopy(Copy.from_bits(command), layout, encoded, origins, blocks)
         command, sources = command + command_stride, sources + source_stride

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from nvmecopy.errors import InputError
 from nvmecopy.plan.job import Job
-from nvmecopy.plan.plan import Step, destination_lba
+from nvmecopy.plan.plan import PlannedCopy, destination_lba
 from nvmecopy.plan.protection import host_incompatibility
-from nvmecopy.plan.split import Source
+from nvmecopy.plan.split import SourcePlan
 from nvmecopy.protocol import copy_rules
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, FORMATS, WIDE_FORMATS, describe_formats
 from nvmecopy.protocol.identify.facts import Facts, Namespace
@@ -139,7 +139,7 @@ def zero_limit(job: Job, destination: Namespace) -> InputError:
 
 
 def check_range(
-    job: Job, index: int, slba: int, count: int, source: Source, sdlba: int, blocks: int
+    job: Job, index: int, slba: int, count: int, source: SourcePlan, sdlba: int, blocks: int
 ) -> None:
     namespace = source.namespace
     if slba + count > namespace.size:
@@ -152,19 +152,19 @@ def check_range(
             index,
         )
     if source.template.ref_tag is not None:
-        prinfor, tags = source.lane.prinfor, source.side.tags
+        prinfor, tags = source.command_pi.prinfor, source.side.tags
         _refuse(
             job, copy_rules.tag_violations(namespace.format, prinfor, tags, slba, "ref_tag"), index
         )
 
 
-def check_sample(job: Job, sample: Step, source: Source, facts: Facts, via: str) -> None:
+def check_sample(job: Job, sample: PlannedCopy, source: SourcePlan, facts: Facts, via: str) -> None:
     """Put a one-block command of the job through the rules, as it will be once CDFE is set."""
     copy, index = sample.copy, sample.origins[0]
     destination = facts.namespaces[copy.nsid]
-    if job.pi == "keep" and not (source.lane.protected and destination.format.pi_type):
+    if job.pi == "keep" and not (source.command_pi.protected and destination.format.pi_type):
         raise job.error(f"--pi keep needs PI on both sides. {_LEAVE_PI}", index)
-    if via == "host" and source.lane.protected and destination.format.pi_type:
+    if via == "host" and source.command_pi.protected and destination.format.pi_type:
         reason = incompatibility(source.namespace.format, destination.format)
         if reason and not copy.prinfow & PRACT:
             raise job.error(f"PI cannot be carried over, because {reason}. {_LEAVE_PI}", index)

@@ -10,7 +10,7 @@ from nvmecopy.protocol.protection.compatibility import incompatibility
 from nvmecopy.protocol.protection.pi import CHECK_APP, CHECK_GUARD, CHECK_REF, PRACT
 
 
-class Lane(NamedTuple):
+class CommandPi(NamedTuple):
     """What a command says once for all of its ranges. Only ranges of one lane share a command."""
 
     protected: bool  # whether the sources have PI
@@ -20,12 +20,12 @@ class Lane(NamedTuple):
     stcw: bool
 
 
-def choose_lane(
+def choose_command_pi(
     job: Job, template: Range, source: BlockFormat, destination: BlockFormat, *, app_tags: bool
-) -> Lane:
+) -> CommandPi:
     """`app_tags` is whether any range expects one. The others mask it out, and share the lane."""
     if job.prinfor is not None or job.prinfow is not None:
-        return Lane(
+        return CommandPi(
             bool(source.pi_type), job.prinfor or 0, job.prinfow or 0, bool(job.stcr), bool(job.stcw)
         )
     prinfor = prinfow = 0
@@ -45,7 +45,7 @@ def choose_lane(
         if tags.ref_tag is not None and job.pi != "keep":
             prinfow |= CHECK_REF
         stcw = tags.storage_tag is not None
-    return Lane(
+    return CommandPi(
         bool(source.pi_type),
         prinfor,
         prinfow,
@@ -63,7 +63,7 @@ def _rewrites(job: Job, source: BlockFormat, destination: BlockFormat) -> bool:
     return not both or destination.pi_type == 1 or bool(incompatibility(source, destination))
 
 
-class Side(NamedTuple):
+class SideTags(NamedTuple):
     """The tag fields of one side, for any block of it."""
 
     format: BlockFormat
@@ -79,7 +79,9 @@ class Side(NamedTuple):
         return self.format.advance_tags(self.tags, skipped)
 
 
-def resolve_side(format: BlockFormat, given: Tags, prinfo: int, *, generated: bool = False) -> Side:
+def resolve_side(
+    format: BlockFormat, given: Tags, prinfo: int, *, generated: bool = False
+) -> SideTags:
     """Fill in the tags that a check or new PI needs and that the user left out."""
     app_mask = given.app_tag_mask
     if app_mask is None:
@@ -90,7 +92,7 @@ def resolve_side(format: BlockFormat, given: Tags, prinfo: int, *, generated: bo
         tags = format.pack_tags(given.storage_tag or 0, given.ref_tag or 0)
     else:
         tags = given.ref_tag or 0
-    return Side(format, tags, follows_lba, given.app_tag or 0, app_mask)
+    return SideTags(format, tags, follows_lba, given.app_tag or 0, app_mask)
 
 
 def host_incompatibility(source: BlockFormat, destination: BlockFormat) -> str | None:

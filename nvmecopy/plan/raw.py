@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from nvmecopy.errors import InputError
 from nvmecopy.plan.job import Job, Range, Tags
-from nvmecopy.plan.plan import Plan, Step, command_template, destination_lba
+from nvmecopy.plan.plan import Plan, PlannedCopy, command_template, destination_lba
 from nvmecopy.protocol.commands.copy import (
     FCO,
     MAX_RANGES,
@@ -51,7 +51,7 @@ def plan_raw(
         lbatm=job.destination.app_tag_mask or 0,
     )
     descriptors, origins = b"".join(map(bytes, ranges)), list(range(len(ranges)))
-    step = Step(copy, type(ranges[0]), descriptors, origins, sum(job.columns.counts))
+    step = PlannedCopy(copy, type(ranges[0]), descriptors, origins, sum(job.columns.counts))
     return Plan(job, nsid, sdlba, step.blocks, format, 1, "raw", namespaces, lambda _: iter([step]))
 
 

@@ -10,18 +10,18 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from nvmecopy.plan.job import Range
-from nvmecopy.plan.protection import Lane, Side
+from nvmecopy.plan.protection import CommandPi, SideTags
 from nvmecopy.protocol.identify.facts import Namespace
 
 
-class Source(NamedTuple):
+class SourcePlan(NamedTuple):
     """What the ranges of one template have in common."""
 
     template: Range
     namespace: Namespace
-    lane: Lane
-    side: Side
-    most: int  # blocks in one descriptor
+    command_pi: CommandPi
+    side: SideTags
+    max_blocks: int  # blocks in one descriptor
     boundary: int  # no descriptor crosses a multiple of this; 0 for none
     foreign: bool  # in another namespace than the destination
 
@@ -38,7 +38,7 @@ class Limits(NamedTuple):
 
 # The index of the user's range, the blocks of it that came before, SLBA, count and source. These
 # are plain tuples because a job can have millions.
-Piece = tuple[int, int, int, int, Source]
+DescriptorSpan = tuple[int, int, int, int, SourcePlan]
 
 
 class Batch(NamedTuple):
@@ -46,12 +46,12 @@ class Batch(NamedTuple):
 
     sdlba: int
     blocks: int
-    pieces: list[Piece]
+    pieces: list[DescriptorSpan]
     repeat: int = 1
 
 
-def batches(extents: Iterable[Piece], sdlba: int, limits: Limits) -> Iterator[Batch]:
-    pieces: list[Piece] = []
+def batches(extents: Iterable[DescriptorSpan], sdlba: int, limits: Limits) -> Iterator[Batch]:
+    pieces: list[DescriptorSpan] = []
     filled = room = 0
     for index, skipped, slba, count, source in extents:
         if pieces and (
@@ -72,7 +72,7 @@ def batches(extents: Iterable[Piece], sdlba: int, limits: Limits) -> Iterator[Ba
                         count - done,
                     )
                     continue
-            length = min(count, source.most, room - filled)
+            length = min(count, source.max_blocks, room - filled)
             if source.boundary:
                 length = _within(length, slba, source.boundary)
             pieces.append((index, skipped, slba, length, source))
@@ -93,14 +93,14 @@ def batches(extents: Iterable[Piece], sdlba: int, limits: Limits) -> Iterator[Ba
         yield Batch(sdlba, filled, pieces)
 
 
-def _may_follow(previous: Source, source: Source, limits: Limits) -> bool:
+def _may_follow(previous: SourcePlan, source: SourcePlan, limits: Limits) -> bool:
     if source is previous:
         return True
     stale = limits.own_namespace_first and previous.foreign and not source.foreign
-    return source.lane == previous.lane and not stale
+    return source.command_pi == previous.command_pi and not stale
 
 
-def _shadowed(source: Source, slba: int, sdlba: int, limits: Limits) -> bool:
+def _shadowed(source: SourcePlan, slba: int, sdlba: int, limits: Limits) -> bool:
     return 0 < slba - sdlba < limits.shadow and not source.foreign
 
 
@@ -108,15 +108,15 @@ def _within(count: int, lba: int, boundary: int) -> int:
     return min(count, boundary - lba % boundary) if boundary else count
 
 
-def _run(extent: Piece, sdlba: int, limits: Limits) -> Batch | None:
+def _run(extent: DescriptorSpan, sdlba: int, limits: Limits) -> Batch | None:
     """The full commands at the start of a long range, so that counting them takes no time."""
     index, skipped, slba, count, source = extent
-    blocks = min(limits.blocks, limits.ranges * source.most)
+    blocks = min(limits.blocks, limits.ranges * source.max_blocks)
     repeat = _within(_within(count, sdlba, limits.boundary), slba, source.boundary) // blocks
     if repeat < 2:
         return None
     pieces = [
-        (index, skipped + at, slba + at, min(source.most, blocks - at), source)
-        for at in range(0, blocks, source.most)
+        (index, skipped + at, slba + at, min(source.max_blocks, blocks - at), source)
+        for at in range(0, blocks, source.max_blocks)
     ]
     return Batch(sdlba, blocks, pieces, repeat)

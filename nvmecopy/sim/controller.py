@@ -9,10 +9,10 @@ from nvmecopy.errors import TransportError
 from nvmecopy.protocol.commands.copy import Copy
 from nvmecopy.protocol.entries import Cqe
 from nvmecopy.protocol.status import Code, Status
-from nvmecopy.sim.commands.context import Call, Host, Refusal
+from nvmecopy.sim.commands.context import CommandContext, Host, Refusal
 from nvmecopy.sim.commands.dispatch import handler
-from nvmecopy.sim.faults.triggers import spring
-from nvmecopy.sim.state.transaction import Gate
+from nvmecopy.sim.faults.triggers import trigger_faults
+from nvmecopy.sim.state.transaction import Transaction
 
 _SUCCESS = Status()
 
@@ -26,12 +26,12 @@ class Reply(NamedTuple):
 class Controller:
     """Made by a Subsystem. Any thread may call it, and commands run one at a time."""
 
-    def __init__(self, gate: Gate, host: Host) -> None:
-        self._gate = gate
+    def __init__(self, transaction: Transaction, host: Host) -> None:
+        self._transaction = transaction
         self._host = host
         self._closed = threading.Event()
         self.cntlid = host.cntlid
-        with gate as drive:
+        with transaction as drive:
             self._power_losses = drive.get("power_losses")
             drive.hosts[host.cntlid] = host.host_id
 
@@ -56,14 +56,14 @@ class Controller:
         if self.closed:
             raise TransportError("The simulated controller is closed. Open it again.", sent=False)
         command = Copy.from_bits(int.from_bytes(sqe[: Copy.SIZE], "little"))
-        with self._gate as drive:
+        with self._transaction as drive:
             if drive.get("power_losses") != self._power_losses:
                 raise TransportError(
                     "The simulated controller has lost power. Open the device again.", sent=False
                 )
-            call = Call(drive, self._host, command.bits, bytes(data), bytes(metadata))
+            call = CommandContext(drive, self._host, command.bits, bytes(data), bytes(metadata))
             if drive.get("faults"):
-                call.faults = spring(drive, command.opcode, admin, command.nr)
+                call.faults = trigger_faults(drive, command.opcode, admin, command.nr)
             status = _run(call, command, admin, whole=len(sqe) == Copy.SIZE)
             lost = bool(call.faults) and _lose_power(call)
             if call.flush:
@@ -71,7 +71,7 @@ class Controller:
         if lost:
             raise TransportError("The simulated controller lost power during a command.")
         if call.flush:
-            self._gate.sync()
+            self._transaction.sync()
         if call.faults:
             self._delay(sum(fault.ms for fault in call.faults) / 1000, timeout)
         cqe = Cqe(
@@ -81,7 +81,7 @@ class Controller:
 
     def reset(self) -> None:
         """A controller reset. It also brings the controller back after a power loss."""
-        with self._gate as drive:
+        with self._transaction as drive:
             if self._host.features is None:
                 drive.reset_features()
             else:
@@ -92,7 +92,7 @@ class Controller:
         """Ends any delay. Closing twice is harmless."""
         if not self.closed:
             self._closed.set()
-            self._gate.leave(self.cntlid)
+            self._transaction.leave(self.cntlid)
 
     def _delay(self, seconds: float, timeout: float | None) -> None:
         """The command has been carried out, and only its completion is late."""
@@ -105,7 +105,7 @@ class Controller:
             )
 
 
-def _run(call: Call, command: Copy, admin: bool, *, whole: bool) -> Status:
+def _run(call: CommandContext, command: Copy, admin: bool, *, whole: bool) -> Status:
     try:
         for fault in call.faults:
             if fault.kind == "status" and fault.range is None:
@@ -126,7 +126,7 @@ def _run(call: Call, command: Copy, admin: bool, *, whole: bool) -> Status:
     return _SUCCESS
 
 
-def _lose_power(call: Call) -> bool:
+def _lose_power(call: CommandContext) -> bool:
     losses = [fault for fault in call.faults if fault.kind == "power-loss"]
     if any(fault.lose_cache for fault in losses):
         call.drive.lose_cache()

@@ -12,9 +12,9 @@ from nvmecopy.sim.commands.context import Host
 from nvmecopy.sim.controller import Controller
 from nvmecopy.sim.faults.triggers import Fault, armed, inject
 from nvmecopy.sim.profiles.model import Profile
-from nvmecopy.sim.profiles.populate import Likeness, from_likeness, from_profile
+from nvmecopy.sim.profiles.populate import IdentifySnapshot, from_profile, from_snapshot
 from nvmecopy.sim.state.shared import Drive
-from nvmecopy.sim.state.transaction import Gate
+from nvmecopy.sim.state.transaction import Transaction
 from nvmecopy.sim.storage.store import Damage, Store, explain
 from nvmecopy.text.wording import suggest
 
@@ -27,7 +27,7 @@ _SHIPPED = os.path.join(os.path.dirname(__file__), "profiles")
 
 class Subsystem:
     def __init__(self, drive: Drive) -> None:
-        self.gate = Gate(drive)
+        self.transaction = Transaction(drive)
         self.path = drive.store.path
         self.persistent = self.path is not None
         self._local: Controller | None = None
@@ -46,7 +46,7 @@ class Subsystem:
 
         subsystem = cls(Drive(open_image(path)))
         try:
-            with subsystem.gate as drive:
+            with subsystem.transaction as drive:
                 drive.media.check_index()
                 for volume in drive.volumes.values():
                     volume.namespace  # noqa: B018 (decoding it is the check)
@@ -60,43 +60,43 @@ class Subsystem:
 
     @property
     def tag_order(self) -> TagOrder:
-        with self.gate as drive:
+        with self.transaction as drive:
             return drive.settings.tag_order
 
     def local_controller(self) -> Controller:
         """There is one, as Linux leaves a controller. An image keeps its features."""
         if self._local is None or self._local.closed:
-            self._local = Controller(self.gate, LOCAL_HOST)
+            self._local = Controller(self.transaction, LOCAL_HOST)
         return self._local
 
     def connect(self, host_id: bytes, *, nqn: str) -> Controller:
         """A new fabrics controller, with features of its own."""
         with self._connecting:
-            with self.gate as drive:
+            with self.transaction as drive:
                 taken = set(drive.hosts)
             for _ in range(_LAST_CNTLID):
                 self._cntlid = self._cntlid % _LAST_CNTLID + 1
                 if self._cntlid not in taken:
-                    return Controller(self.gate, Host(self._cntlid, bytes(host_id), nqn, {}))
+                    return Controller(self.transaction, Host(self._cntlid, bytes(host_id), nqn, {}))
         raise TransportError("Every controller identifier is in use. Disconnect some.", sent=False)
 
     def inject(self, fault: Fault) -> None:
-        with self.gate as drive:
+        with self.transaction as drive:
             inject(drive, fault)
 
     def faults(self) -> list[Fault]:
         """Those that still wait for a command."""
-        with self.gate as drive:
+        with self.transaction as drive:
             return armed(drive)
 
     def clear_faults(self) -> None:
-        with self.gate as drive:
+        with self.transaction as drive:
             drive.store.drop("faults")
             drive.flush_cache()
 
     def close(self) -> None:
         """Closing twice is harmless."""
-        self.gate.close()
+        self.transaction.close()
 
     def __enter__(self) -> Self:
         return self
@@ -144,7 +144,7 @@ def open_subsystem(name: str) -> Subsystem:
 
 
 def create_image(
-    path: str, model: Profile | Likeness | None = None, *, replace: bool = False
+    path: str, model: Profile | IdentifySnapshot | None = None, *, replace: bool = False
 ) -> None:
     from nvmecopy.sim.storage.image import new_image
 
@@ -154,7 +154,7 @@ def create_image(
             "and give a profile with --profile."
         )
     with new_image(os.path.expanduser(path), replace=replace) as store:
-        if isinstance(model, Likeness):
-            from_likeness(Drive(store), model)
+        if isinstance(model, IdentifySnapshot):
+            from_snapshot(Drive(store), model)
         else:
             from_profile(Drive(store), model or Profile())

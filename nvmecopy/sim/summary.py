@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.protocol.identify.controller import IdentifyController
-from nvmecopy.sim.commands.context import Call
+from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.faults.triggers import Fault, armed
 from nvmecopy.sim.state.namespace import Volume
 from nvmecopy.sim.state.reservations import Reservation
@@ -80,7 +80,7 @@ class Summary(NamedTuple):
 
 def summarize(subsystem: Subsystem, *, check: bool = False) -> Summary:
     """With `check`, first read every stored block, and raise TransportError for any damage."""
-    with subsystem.gate as drive:
+    with subsystem.transaction as drive:
         if check:
             drive.media.check()
         namespaces = []
@@ -90,7 +90,7 @@ def summarize(subsystem: Subsystem, *, check: bool = False) -> Summary:
             namespaces.append(
                 NamespaceSummary(volume, *counts, Reservation.load(drive, nsid).rtype)
             )
-        behavior = Call(drive, LOCAL_HOST, 0, b"", b"").behavior
+        behavior = CommandContext(drive, LOCAL_HOST, 0, b"", b"").behavior
         tag_order = drive.settings.tag_order
         return Summary(
             subsystem.path, drive.controller, behavior, tag_order, namespaces, armed(drive)

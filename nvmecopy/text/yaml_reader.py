@@ -99,7 +99,7 @@ def unknown_key(
     return InputError(f"{file}, line {line}: unknown key {quote(key)}. {mend}")
 
 
-class Reader:
+class YamlReader:
     """Walks YAML documents. `node` builds a small value; `entries` and `items` stream big ones."""
 
     def __init__(self, text: str, file: str) -> None:
@@ -234,7 +234,7 @@ class Reader:
 
 def read_documents(text: str, file: str) -> list[Node]:
     """Every document of a small file."""
-    reader = Reader(text, file)
+    reader = YamlReader(text, file)
     try:
         return [reader.node(event) for event in reader.documents()]
     except yaml.YAMLError as error:

@@ -1,6 +1,6 @@
 """Literal commands, and shorthands for decoding them."""
 
-from nvmecopy.capture.identify_cache import Settings
+from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.reader import decode
 
 # A Copy of two ranges in namespace 1 to LBA 10001, with CID 0204h, and its failure at range 1.
@@ -16,7 +16,7 @@ CQE = bytes.fromhex("0100000000000000 0500010004020783")
 
 
 def records(source, **settings):
-    return [record.to_json() for record in decode(source, Settings(**settings))]
+    return [record.to_json() for record in decode(source, DecodeHints(**settings))]
 
 
 def one(source, **settings):

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nvmecopy.capture.forms import trace
-from nvmecopy.capture.identify_cache import Settings
+from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.layouts import KINDS
 from nvmecopy.capture.reader import decode, looks_like_capture
 from nvmecopy.cli.render.output import Output
@@ -79,7 +79,7 @@ def test_mutated_captures(family, choice, edits):
     st.sampled_from([None, *KINDS]),
 )
 def test_arbitrary_input(raw, kind):
-    survive(raw, Settings(kind))
+    survive(raw, DecodeHints(kind))
     assert looks_like_capture(raw.decode(errors="replace")) in (True, False)
 
 

@@ -187,7 +187,7 @@ def test_a_file_that_was_cut_gives_what_it_has(ng):
 
 def test_memory_does_not_grow_with_commands_that_never_complete(monkeypatch):
     monkeypatch.setattr("nvmecopy.capture.matcher._WINDOW", 16)
-    monkeypatch.setattr("nvmecopy.capture.matcher._MOST_OPEN", 32)
+    monkeypatch.setattr("nvmecopy.capture.matcher._MAX_OPEN", 32)
 
     def peak(count):
         talk = Conversation().open()

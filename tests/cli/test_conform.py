@@ -10,7 +10,7 @@ import pytest
 from nvmecopy.errors import InputError
 from nvmecopy.host.device import Device
 from nvmecopy.sim.faults.triggers import Fault
-from nvmecopy.sim.state.shared import Settings
+from nvmecopy.sim.state.shared import SimBehavior
 from nvmecopy.sim.subsystem import Subsystem, create_image
 from nvmecopy.transport.simulator import SimulatorTransport
 from tests.conform import bugs
@@ -135,7 +135,9 @@ def test_junit_has_each_result(nvmecopy, infect):
 def test_the_reproduction_shows_the_bug_and_only_with_the_bug(nvmecopy, tmp_path, infect, name):
     wrap, case = bugs.BUGS[name]
     order = "big" if "stcr" not in name else "little"
-    create_image(str(tmp_path / "d.img"), bugs.SMALL._replace(settings=Settings(tag_order=order)))
+    create_image(
+        str(tmp_path / "d.img"), bugs.SMALL._replace(settings=SimBehavior(tag_order=order))
+    )
     device = f"sim:{tmp_path / 'd.img'}"
     infect(wrap)
     run = nvmecopy(f"conform {SCRATCH} --scratch 7:2048+2048 -k {case} -o json", device)

@@ -77,8 +77,8 @@ def opened(bug=None, profile=SMALL):
 
 
 def conform(device, *patterns, scratch=(), count=0, seed=0, **settings):
-    site = survey(device, [parse_range(text) for text in scratch])
-    return run(device, site, choose(site, patterns, count, seed), **settings)
+    setup = survey(device, [parse_range(text) for text in scratch])
+    return run(device, setup, choose(setup, patterns, count, seed), **settings)
 
 
 def named(report, result):

@@ -11,7 +11,7 @@ from nvmecopy.protocol.commands.admin import Csi
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.protection.pi import CHECK_REF
 from nvmecopy.sim.profiles.model import NamespaceProfile, Profile
-from nvmecopy.sim.state.shared import Settings
+from nvmecopy.sim.state.shared import SimBehavior
 from tests.conform import bugs
 from tests.conform.bugs import BUGS, LIMITS, SMALL, Wrapper, conform, named, opened
 from tests.transport.helpers import serving
@@ -65,7 +65,7 @@ ODD = Profile(
     awun=3,
     awupf=3,
     fields=LIMITS,
-    settings=Settings(fast_pairs=[[1, 1]]),
+    settings=SimBehavior(fast_pairs=[[1, 1]]),
     namespaces=[
         *(NamespaceProfile(n + 1, format=format) for n, format in enumerate(ODD_FORMATS)),
         NamespaceProfile(9, csi=Csi.KEY_VALUE),
@@ -88,13 +88,13 @@ def test_unusual_formats_and_optional_behaviour_pass():
 @pytest.mark.parametrize("profile", [SMALL, ODD], ids=["usual", "unusual"])
 def test_the_model_agrees_with_what_the_cases_state(profile):
     with opened(profile=profile) as device:
-        site = survey(device, [])
-    for case in catalogue(site):
+        setup = survey(device, [])
+    for case in catalogue(setup):
         probe = case.trial
         if isinstance(probe, Probe) and probe.cdfe is None and not probe.dulbe:
             if case.name.startswith("unwritten"):
                 continue
-            model, stated = predict(site, probe), case.expect
+            model, stated = predict(setup, probe), case.expect
             assert set(stated.statuses) <= set(model.statuses), case.name
             assert set(model.statuses) <= {*stated.statuses, *stated.tolerated} or (
                 0 not in model.statuses
@@ -103,7 +103,7 @@ def test_the_model_agrees_with_what_the_cases_state(profile):
 
 
 def test_little_endian_tags_are_found_and_then_used():
-    with opened(profile=SMALL._replace(settings=Settings(tag_order="little"))) as device:
+    with opened(profile=SMALL._replace(settings=SimBehavior(tag_order="little"))) as device:
         report = conform(device, "tags/", "pi/read-*/ns6/1h")
     assert flaws(report) == {}
     assert report.results[0].observed.startswith("little-endian")
@@ -146,7 +146,7 @@ def test_where_two_statuses_are_legal_both_pass(status, result):
 
 
 def test_a_shortage_of_resources_is_neither_a_pass_nor_a_failure():
-    with opened(profile=SMALL._replace(settings=Settings(source_namespaces=1))) as device:
+    with opened(profile=SMALL._replace(settings=SimBehavior(source_namespaces=1))) as device:
         (result,) = conform(device, "mixed/order/ns1-ns2-to-ns1").results
     assert (result.result, "189h" in result.observed) == ("skip", True)
 

@@ -5,7 +5,7 @@ import signal
 import pytest
 
 from nvmecopy.conform.scratch import survey
-from nvmecopy.conform.write_guard import Fence, Unsafe
+from nvmecopy.conform.write_guard import Unsafe, WriteGuard
 from nvmecopy.errors import InputError, TransportError
 from nvmecopy.host.device import Device
 from nvmecopy.plan.formats.flags import parse_range
@@ -118,8 +118,8 @@ def test_the_documented_size_lets_all_but_the_end_of_the_namespace_run(limits):
     ],
 )
 def test_the_fence_refuses_what_could_write_elsewhere(device, command, data):
-    site = survey(device, [parse_range("1:1000+200"), parse_range("7:1024+2048")])
-    fenced, sent = Device(Fence(device, site)), []
+    setup = survey(device, [parse_range("1:1000+200"), parse_range("7:1024+2048")])
+    fenced, sent = Device(WriteGuard(device, setup)), []
     device.observers.append(lambda request, _: sent.append(request.sqe[0]))
     with pytest.raises(Unsafe):
         fenced.send(command, data)
@@ -130,7 +130,7 @@ def test_the_fence_refuses_what_could_write_elsewhere(device, command, data):
 def test_a_truncated_sdlba_must_land_in_scratch_too():
     huge = Profile(namespaces=[NamespaceProfile(1, size=2**33)])
     with opened(profile=huge) as device:
-        fenced = Device(Fence(device, survey(device, [parse_range(f"1:1000+{2**32}")])))
+        fenced = Device(WriteGuard(device, survey(device, [parse_range(f"1:1000+{2**32}")])))
         with pytest.raises(Unsafe, match="LBA 8,"):
             fenced.send(Copy(nsid=1, sdlba=2**32 + 8), bytes(80))
         with pytest.raises(InputError, match="upper half of SDLBA"):
@@ -141,7 +141,7 @@ def test_a_truncated_sdlba_must_land_in_scratch_too():
 
 def test_a_destination_must_not_wrap_from_2_to_the_32_out_of_scratch():
     with opened(profile=Profile(namespaces=[NamespaceProfile(1, size=2**33)])) as device:
-        fenced = Device(Fence(device, survey(device, [parse_range(f"1:{2**32 - 128}+4096")])))
+        fenced = Device(WriteGuard(device, survey(device, [parse_range(f"1:{2**32 - 128}+4096")])))
         fenced.require(Copy(nsid=1, sdlba=2**32 - 8), bytes(80))
         with pytest.raises(Unsafe, match="LBA 0,"):
             fenced.send(Copy(nsid=1, sdlba=2**32 - 8), bytes(SourceRange(nlb=8)) + bytes(48))

@@ -1,7 +1,7 @@
 """Simulated devices for tests of the host."""
 
 from nvmecopy.host.copy.prepare import prepare
-from nvmecopy.host.copy.run import Listener, Run, Settings
+from nvmecopy.host.copy.run import Listener, Run, RunOptions
 from nvmecopy.host.device import Device
 from nvmecopy.sim.profiles.model import Profile
 from nvmecopy.sim.subsystem import Subsystem
@@ -23,7 +23,7 @@ class Heard(Listener):
 
 def run(device, *jobs, via="offload", listener=None, **settings):
     plans = prepare(device, jobs, via=via)
-    settings = Settings(fall_back=via == "auto", **settings)
+    settings = RunOptions(fall_back=via == "auto", **settings)
     return Run(device, plans, settings, listener or Listener()).execute()
 
 

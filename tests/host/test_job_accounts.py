@@ -9,7 +9,7 @@ import pytest
 
 import nvmecopy as api
 from nvmecopy.errors import InputError, TransportError
-from nvmecopy.host.blocks.io import transfer
+from nvmecopy.host.blocks.io import require
 from nvmecopy.host.copy import run as runner
 from nvmecopy.host.copy.prepare import prepare
 from nvmecopy.host.device import Device
@@ -21,7 +21,7 @@ from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
 from nvmecopy.protocol.status import Status
 from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.profiles.model import NamespaceProfile
-from nvmecopy.sim.state.shared import Settings
+from nvmecopy.sim.state.shared import SimBehavior
 from nvmecopy.transport.base import Response
 from tests.host.helpers import Heard, opcodes_sent, run, simulated
 
@@ -104,7 +104,7 @@ def test_blocks_that_cannot_be_read_back_are_uncertain_and_are_copied_again(jour
 def test_a_zoned_resume_does_not_take_the_blocks_of_another_writer_for_its_own(journal):
     with lasting(failing("copy", 2)) as device:
         run(device, ZONED, journal=journal)
-        transfer(device, device.namespace(7), Write(nsid=7, slba=8), Blocks(b"x" * 4096))
+        require(device, device.namespace(7), Write(nsid=7, slba=8), Blocks(b"x" * 4096))
         with pytest.raises(InputError, match="LBA 8 of namespace 7 differs"):
             run(device, ZONED, journal=journal, resume=True)
 
@@ -163,7 +163,7 @@ def test_an_interrupt_while_summing_up_does_not_say_that_nothing_was_written(nvm
 def test_after_a_second_ctrl_c_nothing_more_is_sent_or_recorded(journal, via):
     both, release, workers = threading.Barrier(2, timeout=10), threading.Event(), []
     with simulated(fields=SMALL, mdts=1) as device:
-        plans, settings = prepare(device, [JOB], via=via), runner.Settings(2, journal=journal)
+        plans, settings = prepare(device, [JOB], via=via), runner.RunOptions(2, journal=journal)
         job = runner.Run(device, plans, settings, Heard())
         execute, sent = device.transport.execute, opcodes_sent(device)
 
@@ -189,7 +189,7 @@ def test_after_a_second_ctrl_c_nothing_more_is_sent_or_recorded(journal, via):
 
 def test_the_fall_back_does_not_drop_command_extensions():
     job = Job(Destination(5000), [Range(0, 8, nsid=2, fco=True, cev=7)])
-    with simulated(settings=Settings(fast_pairs=[])) as device:
+    with simulated(settings=SimBehavior(fast_pairs=[])) as device:
         sent, heard = opcodes_sent(device), Heard()
         assert run(device, job, via="auto", listener=heard).failure.status == 0x186
     assert (sent, "cetype and cev" in heard.said[1]) == ([Io.COPY], True)

@@ -11,7 +11,7 @@ from nvmecopy.host.copy.result import Latencies
 from nvmecopy.plan.job import Destination, Job, Range
 from nvmecopy.protocol.opcodes import Io
 from nvmecopy.sim.faults.triggers import Fault
-from nvmecopy.sim.state.shared import Settings
+from nvmecopy.sim.state.shared import SimBehavior
 from tests.host.helpers import Heard, opcodes_sent, run, simulated
 
 SMALL = {"mssrl": 4, "mcl": 8}
@@ -111,7 +111,7 @@ REFUSES_CDFE = {"faults": [Fault("status", command="set-features", status=2, dnr
         ({"formats": (0, 1)}, "needs descriptor format 2h"),
         (REFUSES_CDFE, "CDFE cannot be set"),
         (
-            {"settings": Settings(fast_pairs=[]), "fields": SMALL},
+            {"settings": SimBehavior(fast_pairs=[]), "fields": SMALL},
             "Fast Copy Not Possible (186h, DNR)",
         ),
     ],

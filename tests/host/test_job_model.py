@@ -6,7 +6,7 @@ import crcmod
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nvmecopy.host.blocks.io import read_blocks, transfer
+from nvmecopy.host.blocks.io import read_blocks, require
 from nvmecopy.plan.job import Destination, Job, Range
 from nvmecopy.protocol.commands.io import Write
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
@@ -58,7 +58,7 @@ def fill(device, nsid, format):
         extra = rng.randbytes(format.metadata_size - format.pi_size)
         blocks.append((rng.randbytes(format.data_size), extra, *tags))
     content = Blocks(b"".join(b[0] for b in blocks), b"".join(protect(format, *b) for b in blocks))
-    transfer(device, device.namespace(nsid), Write(nsid=nsid, nlb=SOURCE_BLOCKS - 1), content)
+    require(device, device.namespace(nsid), Write(nsid=nsid, nlb=SOURCE_BLOCKS - 1), content)
     return blocks
 
 

@@ -2,7 +2,7 @@
 
 import random
 
-from nvmecopy.host.blocks.io import exchange, read_blocks
+from nvmecopy.host.blocks.io import read_blocks, send
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.admin import GetLogPage, SetFeatures
 from nvmecopy.protocol.commands.copy import Copy, descriptor_layout
@@ -75,7 +75,7 @@ class Rig(Device):
 
     def io(self, kind, nsid, slba, count=1, blocks=None, **fields):
         command = kind(nsid=nsid, slba=slba, nlb=count - 1, **fields)
-        return exchange(self, self.namespace(nsid), command, blocks)[0].status.code
+        return send(self, self.namespace(nsid), command, blocks)[0].status.code
 
     def read(self, nsid, slba, count=1, **fields):
         return self.io(Read, nsid, slba, count, **fields)

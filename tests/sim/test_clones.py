@@ -2,7 +2,7 @@ import pytest
 
 from nvmecopy.protocol.commands.admin import FormatNvm
 from nvmecopy.protocol.commands.io import Verify
-from nvmecopy.sim.profiles.populate import Likeness, NamespaceLikeness
+from nvmecopy.sim.profiles.populate import IdentifySnapshot, NamespaceSnapshot
 from nvmecopy.sim.subsystem import create_image, open_subsystem
 from tests.helpers import capture
 from tests.sim.helpers import PRACT, Rig, noise
@@ -11,13 +11,13 @@ from tests.sim.test_management import create
 
 def qemu(nsid, **more):
     structures = capture(f"id-ns-{nsid}.bin"), capture(f"nvm-id-ns-{nsid}.bin")
-    return NamespaceLikeness(nsid, 2 * bool(more), *structures, **more)
+    return NamespaceSnapshot(nsid, 2 * bool(more), *structures, **more)
 
 
 @pytest.fixture
 def clone(tmp_path):
     namespaces = [qemu(1), qemu(3), qemu(4), qemu(7, zoned=capture("zns-id-ns-7.bin"))]
-    create_image(str(tmp_path / "twin"), Likeness(capture("id-ctrl.bin"), namespaces))
+    create_image(str(tmp_path / "twin"), IdentifySnapshot(capture("id-ctrl.bin"), namespaces))
     with open_subsystem(str(tmp_path / "twin")) as subsystem:
         yield Rig(subsystem)
 
@@ -49,7 +49,9 @@ def test_stcr_is_reserved_where_pic_lacks_stcrs(tmp_path):
     statuses = []
     for nvm[8] in (0b001, 0b101):
         path = str(tmp_path / str(nvm[8]))
-        create_image(path, Likeness(capture("id-ctrl.bin"), [qemu(3)._replace(nvm=bytes(nvm))]))
+        create_image(
+            path, IdentifySnapshot(capture("id-ctrl.bin"), [qemu(3)._replace(nvm=bytes(nvm))])
+        )
         with open_subsystem(path) as subsystem:
             statuses.append(Rig(subsystem).copy((0, 1, {"tags": 1 << 24}), nsid=3, stcr=True)[0])
     assert statuses == [0, 0x288]
@@ -59,7 +61,7 @@ def test_dpc_decides_where_format_may_put_the_pi(tmp_path):
     identify = bytearray(capture("id-ns-1.bin"))
     identify[28] = 0b1_0111  # every type, and only in the last bytes
     namespace = qemu(1)._replace(identify=bytes(identify))
-    create_image(str(tmp_path / "twin"), Likeness(capture("id-ctrl.bin"), [namespace]))
+    create_image(str(tmp_path / "twin"), IdentifySnapshot(capture("id-ctrl.bin"), [namespace]))
     with open_subsystem(str(tmp_path / "twin")) as subsystem:
         formats = [FormatNvm(nsid=1, lbaf=2, pi=1, pil=first) for first in (True, False)]
         assert [Rig(subsystem).status(each) for each in formats] == [0x10A, 0]
@@ -70,7 +72,9 @@ def test_16bpistm_allows_only_a_mask_of_all_ones(tmp_path):
     nvm[8], nvm[16] = 0b111, 8  # PIC, and the STS of LBA format 1
     controller = bytearray(capture("id-ctrl.bin"))
     controller[285] = 1  # TNVMCAP, so that there is room
-    create_image(str(tmp_path / "twin"), Likeness(bytes(controller), [qemu(1)._replace(nvm=nvm)]))
+    create_image(
+        str(tmp_path / "twin"), IdentifySnapshot(bytes(controller), [qemu(1)._replace(nvm=nvm)])
+    )
     with open_subsystem(str(tmp_path / "twin")) as subsystem:
         statuses = [create(Rig(subsystem), flbas=1, dps=1, lbstm=mask)[0] for mask in (0x7F, 0xFF)]
     assert statuses == [0x002, 0]

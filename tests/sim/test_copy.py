@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from nvmecopy.protocol.commands.admin import Csi
 from nvmecopy.protocol.commands.copy import Copy
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
-from nvmecopy.sim.state.shared import Settings
+from nvmecopy.sim.state.shared import SimBehavior
 from tests.sim.helpers import PI16, PI32, PI64, PLAIN, Rig, noise, source
 
 OK = (0, 0)
@@ -102,7 +102,7 @@ def test_a_destination_without_blocks_has_no_copy():
 
 
 def test_formats_0_and_1_ignore_snsid_and_fco():
-    rig = Rig.of(PLAIN, PLAIN, settings=Settings(fast_pairs=[]))
+    rig = Rig.of(PLAIN, PLAIN, settings=SimBehavior(fast_pairs=[]))
     assert rig.copy((3, 1, {"snsid": 2, "fco": True})) == OK
     assert rig.data(1, 5000) == source(1, 3, 1)
 
@@ -150,7 +150,7 @@ def test_an_unwritten_source_is_zeros_or_with_dulbe_an_error():
 
 @pytest.mark.parametrize("dnr", [True, False])
 def test_fast_copy_only_fails_between_slow_pairs(dnr):
-    rig = Rig.of(PLAIN, PLAIN, settings=Settings(fast_pairs=[[1, 1]], fast_copy_dnr=dnr))
+    rig = Rig.of(PLAIN, PLAIN, settings=SimBehavior(fast_pairs=[[1, 1]], fast_copy_dnr=dnr))
     assert not rig.controller.oncs & 1 << 10
     ranges = [(0, 1, {"snsid": n, "fco": fco}) for n, fco in ((1, True), (2, False), (2, True))]
     response = rig.submit(ranges, format=2)
@@ -164,7 +164,7 @@ def test_nvmafc_says_that_every_copy_is_fast():
 
 
 def test_too_many_source_namespaces_are_insufficient_resources():
-    rig = Rig.of(PLAIN, PLAIN, settings=Settings(source_namespaces=1))
+    rig = Rig.of(PLAIN, PLAIN, settings=SimBehavior(source_namespaces=1))
     assert rig.copy((0, 1, {"snsid": 1}), (0, 1, {"snsid": 2}), format=2) == (0x189, 0)
     assert rig.written(1, 5000, 2) == ".."
     assert rig.copy((0, 1, {"snsid": 2}), (0, 1, {"snsid": 2}), format=2) == OK

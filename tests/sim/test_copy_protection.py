@@ -2,7 +2,7 @@ import pytest
 
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
 from nvmecopy.protocol.protection.pi import generate
-from nvmecopy.sim.state.shared import Settings
+from nvmecopy.sim.state.shared import SimBehavior
 from tests.helpers import capture
 from tests.sim.helpers import APP, GUARD, PI16, PI32, PI64, PLAIN, PRACT, REF, Rig, noise, source
 
@@ -175,7 +175,7 @@ def test_unwritten_blocks_escape_every_check():
 
 @pytest.mark.parametrize(("ours", "other"), [("big", "little"), ("little", "big")])
 def test_the_wide_tags_have_the_profiles_byte_order(ours, other):
-    rig = Rig.of(PI64, settings=Settings(tag_order=ours))
+    rig = Rig.of(PI64, settings=SimBehavior(tag_order=ours))
     assert rig.copy((9, 1, {"tags": 9}), format=1, prinfor=REF, tag_order=ours) == OK
     assert rig.copy((9, 1, {"tags": 9}), format=1, prinfor=REF, tag_order=other) == (0x181, 0)
 

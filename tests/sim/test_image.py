@@ -107,7 +107,7 @@ def test_a_file_that_cannot_grow_loses_nothing(image):
 def test_on_a_full_disk_writes_are_undone_and_reads_go_on(image):
     with opened(image) as rig:
         assert writer.perform(rig, 1, 0) == 0
-        with rig.subsystem.gate as drive:
+        with rig.subsystem.transaction as drive:
             db = drive.store.db
         db.execute("PRAGMA max_page_count = 1")  # which SQLite raises to the present size
         with pytest.raises(TransportError, match=r"is full.*undone.*Free some space") as caught:

@@ -6,12 +6,12 @@ from contextlib import closing, contextmanager
 
 from nvmecopy.sim.server.fabric import Fabric
 from nvmecopy.sim.server.listener import Server
-from nvmecopy.sim.server.settings import DEFAULT_NQN, Log
+from nvmecopy.sim.server.settings import DEFAULT_NQN, ServerLog
 from nvmecopy.sim.subsystem import open_subsystem
 from nvmecopy.transport.tcp.address import Address
 
 
-class Notes(Log):
+class Notes(ServerLog):
     def __init__(self):
         self.notes = []
 

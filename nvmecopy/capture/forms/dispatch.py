@@ -13,19 +13,19 @@ from nvmecopy.capture.forms.spdk import read_spdk
 from nvmecopy.capture.forms.status import read_status
 from nvmecopy.capture.forms.trace import TraceReader
 from nvmecopy.capture.hexdump import classify
-from nvmecopy.capture.hexdump.assemble import MOST_BYTES, Dump, DumpError
+from nvmecopy.capture.hexdump.assemble import MAX_BYTES, Dump, DumpError
 from nvmecopy.capture.hexdump.row import STREAM, Row, declared_width, label_of, parse_row
-from nvmecopy.capture.identify_cache import Settings
+from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.input import TooLarge
 from nvmecopy.capture.layouts import STRUCTURES
-from nvmecopy.capture.matcher import Pairing
+from nvmecopy.capture.matcher import Matcher
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.entries import Cqe, Sqe
 from nvmecopy.protocol.opcodes import Io
 
 _LONGEST_LOG_LINE = 2000
-_MOST_WRAPS = 4
-_MOST_ROWS = 1 << 18
+_MAX_WRAPS = 4
+_MAX_ROWS = 1 << 18
 LOG_MARK = re.compile(r"nvmet?_(?:setup|complete|req)_|pci_nvme_|\(sct\s|qid:\d")
 _ESCAPE = re.compile(r"\x1b\[[0-9;?]{0,32}[a-z]")
 _QUOTING = re.compile(r"[\s>]*")
@@ -36,10 +36,12 @@ _LAST_WORD = re.compile(r"(?:^|[\s:\]])([0-9a-f]{6,16})$")
 class TextReader:
     """A line that cannot be read stops nothing: `problem` says afterwards what was first wrong."""
 
-    def __init__(self, settings: Settings, pairing: Pairing, warn: Callable[[str], None]) -> None:
-        self._settings, self._pairing, self._warn = settings, pairing, warn
-        self._trace, self._qemu = TraceReader(), QemuReader(pairing)
-        self._keyed = KeyedReader(pairing, self._end_dump, self._fail)
+    def __init__(
+        self, settings: DecodeHints, matcher: Matcher, warn: Callable[[str], None]
+    ) -> None:
+        self._settings, self._matcher, self._warn = settings, matcher, warn
+        self._trace, self._qemu = TraceReader(), QemuReader(matcher)
+        self._keyed = KeyedReader(matcher, self._end_dump, self._fail)
         self._dump: Dump | None = None
         self._apart = False  # whether other lines have come since the dump's last row
         self._label: str | None = None
@@ -50,11 +52,11 @@ class TextReader:
         self._doubtful: Dump | None = None  # digits in prose: tried if there is nothing better
         self._only: list[tuple[int, str]] = []  # the first two lines
         self.problem: str | None = None
-        self._count = pairing.count
+        self._count = matcher.count
 
     @property
     def found(self) -> bool:
-        return self._pairing.count > self._count
+        return self._matcher.count > self._count
 
     def read(self, lines: Iterable[str]) -> Iterator[Exchange]:
         for number, line in enumerate(lines, 1):
@@ -69,9 +71,9 @@ class TextReader:
                 raise
             except InputError as error:
                 self._fail(number, str(error))
-            yield from self._pairing.ready()
+            yield from self._matcher.ready()
         self._finish()
-        yield from self._pairing.ready()
+        yield from self._matcher.ready()
 
     def _fail(self, number: int, message: str) -> None:
         self.problem = self.problem or f"line {number}: {message}"
@@ -84,7 +86,7 @@ class TextReader:
             self._only.append((number, line))
         statuses = self._settings.kind == "status"
         if statuses and (status := read_status(line[:80])):
-            self._pairing.add(status)
+            self._matcher.add(status)
         elif not (
             self._read_wrapped(line, number) or self._read_labelled(line, number) or statuses
         ):
@@ -96,7 +98,7 @@ class TextReader:
             (first, start), self._wrapped = self._wrapped, None
             joins = not LOG_MARK.search(line)
             joined = f"{start} {line}"[:_LONGEST_LOG_LINE] if joins else start
-            if joins and number - first < _MOST_WRAPS and linux.is_cut_event(joined):
+            if joins and number - first < _MAX_WRAPS and linux.is_cut_event(joined):
                 self._wrapped = first, joined
                 return True
             self._read_at(joined, first)
@@ -115,12 +117,12 @@ class TextReader:
     def _read_labelled(self, line: str, number: int) -> bool:
         if "sqe=" in line and (traced := self._trace.read(line)):
             self._end_dump()
-            traced.line, self._pairing.held = number, None
-            self._pairing.add(traced)
+            traced.line, self._matcher.held = number, None
+            self._matcher.add(traced)
         elif len(line) > _LONGEST_LOG_LINE:
             return False
         elif logged := self._read_log(line, number):
-            self._pairing.held = logged if logged.opcode == Io.COPY else None
+            self._matcher.held = logged if logged.opcode == Io.COPY else None
         else:
             return self._trace.read_header(line) or self._keyed.read(line, number)
         self._in_log = True
@@ -133,12 +135,12 @@ class TextReader:
         self._keyed.flush()
         if self._dump and self._dump.rows[0].offset is None:
             self._end_dump()
-        pairing = self._pairing
+        matcher = self._matcher
         return (
-            linux.read_event(line, number, pairing)
+            linux.read_event(line, number, matcher)
             or self._qemu.read(line, number)
-            or linux.read_message(line, number, pairing)
-            or read_spdk(line, number, pairing)
+            or linux.read_message(line, number, matcher)
+            or read_spdk(line, number, matcher)
         )
 
     def _read_dump(self, line: str, number: int) -> None:
@@ -155,7 +157,7 @@ class TextReader:
         label = label_of(row.prefix) or self._label
         if dump and self._continues(dump, row, label):
             dump.add(row)
-            if dump.digits > 2 * MOST_BYTES or len(dump.rows) > _MOST_ROWS:
+            if dump.digits > 2 * MAX_BYTES or len(dump.rows) > _MAX_ROWS:
                 raise TooLarge(f"line {number}: the dump is larger than 4 MiB. Cut it down.")
         else:
             if dump and not (dump.is_ruler and row.offset is not None):
@@ -202,19 +204,19 @@ class TextReader:
             self._decode_dump(dump)
 
     def _is_awaited(self, dump: Dump) -> bool:
-        held = self._pairing.held
+        held = self._matcher.held
         return held is not None and held.form == "dump" and dump.size in (Cqe.SIZE, 32, 40)
 
     def _decode_dump(self, dump: Dump) -> None:
-        kind, pairing = self._settings.kind, self._pairing
+        kind, matcher = self._settings.kind, self._matcher
         first, last = dump.rows[0].line, dump.rows[-1].line
-        reader = classify.Reader(self._settings, pairing, "dump", first)
+        reader = classify.StructureReader(self._settings, matcher, "dump", first)
         try:
             raw, notes = dump.read(
                 self._settings.word_order,
                 kind or dump.label,
-                classify.expected_size(kind, pairing),
-                lambda raw: classify.doubt(raw, kind or dump.label, pairing),
+                classify.expected_size(kind, matcher),
+                lambda raw: classify.doubt(raw, kind or dump.label, matcher),
             )
             reader.read(raw, kind, dump.label)
         except InputError as error:
@@ -246,7 +248,7 @@ class TextReader:
         """Text that is one status. Several lines of short numbers are more likely a dump."""
         status = read_status(self._only[0][1][:80]) if len(self._only) == 1 else None
         if status:
-            self._pairing.add(status)
+            self._matcher.add(status)
         return status is not None
 
 

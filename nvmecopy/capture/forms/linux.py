@@ -6,7 +6,7 @@ import re
 
 from nvmecopy.capture.exchange import CODE, DNR, MORE, Exchange, put_flags
 from nvmecopy.capture.layouts import command_layout
-from nvmecopy.capture.matcher import Pairing
+from nvmecopy.capture.matcher import Matcher
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.io import MAX_BLOCKS, Read
 from nvmecopy.protocol.entries import Cqe, Sqe
@@ -87,7 +87,7 @@ def is_cut_event(line: str) -> bool:
     return bool(event and not (_COMMAND.search(line) if event[1] else "status=" in line))
 
 
-def read_event(line: str, number: int, pairing: Pairing) -> Exchange | None:
+def read_event(line: str, number: int, matcher: Matcher) -> Exchange | None:
     event = _EVENT.search(line)
     if not event:
         return None
@@ -106,14 +106,14 @@ def read_event(line: str, number: int, pairing: Pairing) -> Exchange | None:
     key = (event[2], exchange.qid, values["cmdid"])
     if command:
         _read_command(exchange, values, command[1], command[2])
-        pairing.submit(key, exchange)
+        matcher.submit(key, exchange)
         return exchange
     exchange.cqe.put(Cqe, cid=values["cmdid"], sf=values["status"])
     if "res" in values:
         exchange.cqe.put(Cqe, dw0=values["res"] & 0xFFFF_FFFF, dw1=values["res"] >> 32)
     # The target has no controller yet when a Connect arrives.
     keys = [key, *((name, *key[1:]) for name in ("nvmet0", "nvmet_") if "nvmet_" in event[0])]
-    return pairing.complete(next((k for k in keys if pairing.get(k)), key), exchange)
+    return matcher.complete(next((k for k in keys if matcher.get(k)), key), exchange)
 
 
 def _values(text: str) -> dict[str, int]:
@@ -159,7 +159,7 @@ def _read_named(exchange: Exchange, arguments: dict[str, int]) -> None:
         exchange.note(f"The trace also says: {', '.join(others)}.")
 
 
-def read_message(line: str, number: int, pairing: Pairing) -> Exchange | None:
+def read_message(line: str, number: int, matcher: Matcher) -> Exchange | None:
     """The names in these messages depend on the kernel's build, so only the numbers are read."""
     found = _MESSAGE.search(line)
     if not found:
@@ -181,5 +181,5 @@ def read_message(line: str, number: int, pairing: Pairing) -> Exchange | None:
         del dwords["cdw15"]
         exchange.note("Before Linux 6.16, cdw15= repeats CDW14, so CDW15 is taken as unknown.")
     exchange.sqe.put(Sqe, **dwords)
-    pairing.add(exchange)
+    matcher.add(exchange)
     return exchange

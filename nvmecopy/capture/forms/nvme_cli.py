@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 
 from nvmecopy.capture.exchange import Exchange, put_flags
-from nvmecopy.capture.matcher import Pairing
+from nvmecopy.capture.matcher import Matcher
 from nvmecopy.capture.record import captured_status
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.io import Read
@@ -56,9 +56,9 @@ class KeyedReader:
     """
 
     def __init__(
-        self, pairing: Pairing, claimed: Callable[[], None], problem: Callable[[int, str], None]
+        self, matcher: Matcher, claimed: Callable[[], None], problem: Callable[[int, str], None]
     ) -> None:
-        self._pairing, self._claimed, self._problem = pairing, claimed, problem
+        self._matcher, self._claimed, self._problem = matcher, claimed, problem
         self._values: dict[str, int] = {}
         self._line = 0
         # nvme-cli prints "NVMe status" to standard error, so it may precede or follow its block.
@@ -115,7 +115,7 @@ class KeyedReader:
     def finish(self) -> None:
         self.flush()
         if self._status:
-            self._pairing.add(self._status)
+            self._matcher.add(self._status)
         self._status = None
 
     def _command(self, values: dict[str, int]) -> None:
@@ -124,7 +124,7 @@ class KeyedReader:
         if {*values} == {"dw0", "dw1", "dw2", "dw3"}:
             for name, value in values.items():
                 exchange.cqe.put_field(_FIELDS[name], value)
-            self._pairing.complete(("dump", exchange.cqe.get(Cqe, "cid")), exchange)
+            self._matcher.complete(("dump", exchange.cqe.get(Cqe, "cid")), exchange)
             return
         _put_command(exchange, values)
         if values.get("err", -1) >= 0:
@@ -133,18 +133,18 @@ class KeyedReader:
                 exchange.cqe.put(Cqe, dw0=values["result"] & 0xFFFF_FFFF)
         elif "err" in values:
             exchange.note("The kernel refused the command or gave up on it: err is negative.")
-        self._last = self._pairing.held = exchange
+        self._last = self._matcher.held = exchange
         if self._status and captured_status(self._status) == captured_status(exchange):
             self._status = self._last = None
         if "dw0" in values:
-            self._pairing.submit(("dump", exchange.sqe.get(Sqe, "cid")), exchange)
+            self._matcher.submit(("dump", exchange.sqe.get(Sqe, "cid")), exchange)
         else:
-            self._pairing.add(exchange)
+            self._matcher.add(exchange)
 
     def _read_status(self, field: int, number: int) -> None:
         self.flush()
         last, self._last, status = self._last, None, Status.from_field(field)
-        if last and last is self._pairing.held and captured_status(last) in (None, status):
+        if last and last is self._matcher.held and captured_status(last) in (None, status):
             last.put_status(status)
             return
         self.finish()
@@ -161,7 +161,7 @@ class KeyedReader:
 
     def _error_entry(self, values: dict[str, int], form: str = "error-log") -> None:
         if values.get("error_count") == 0:
-            self._pairing.count += 1  # an unused entry: understood, with nothing to show
+            self._matcher.count += 1  # an unused entry: understood, with nothing to show
             return
         exchange = Exchange(form)
         exchange.line, field = self._line, values["status_field"]
@@ -181,7 +181,7 @@ class KeyedReader:
             exchange.sqe.put(Sqe, **{n: values[n] for n in ("opcode", "nsid") if n in values})
         if place := _error_place(values):
             exchange.note(f"The error log names {place}.")
-        self._pairing.add(exchange)
+        self._matcher.add(exchange)
 
 
 def _number(name: str, text: str, *, decimal: bool) -> int:

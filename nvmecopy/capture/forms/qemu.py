@@ -6,7 +6,7 @@ import re
 
 from nvmecopy.capture.exchange import Exchange, mask_of
 from nvmecopy.capture.layouts import command_layout
-from nvmecopy.capture.matcher import Pairing
+from nvmecopy.capture.matcher import Matcher
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.copy import Copy, descriptor_layout
 from nvmecopy.protocol.entries import Cqe, Sqe
@@ -39,12 +39,12 @@ _NEEDED = {
     "enqueue_req_completion": ("cid", "cqid", "status"),
     "err_req_status": ("cid", "status", "opc"),
 }
-_MOST_COPIES = 64
+_MAX_COPIES = 64
 
 
 class QemuReader:
-    def __init__(self, pairing: Pairing) -> None:
-        self._pairing = pairing
+    def __init__(self, matcher: Matcher) -> None:
+        self._matcher = matcher
         self._keys: dict[int, tuple[object, ...]] = {}  # by CID, since most events name no queue
         self._announced: Exchange | None = None  # by the io_cmd or admin_cmd just before
         self._completed: int | None = None  # the CID of the completion just before
@@ -77,7 +77,7 @@ class QemuReader:
     def _submit(self, exchange: Exchange, cid: int, opcode: int) -> None:
         exchange.sqe.put(Sqe, cid=cid, opcode=opcode)
         key = self._keys[cid] = ("qemu", exchange.qid, cid)
-        self._pairing.submit(key, exchange)
+        self._matcher.submit(key, exchange)
 
     def _detail(self, exchange: Exchange, name: str, values: dict[str, int], text: str) -> None:
         announced, self._announced = self._announced, None
@@ -89,7 +89,7 @@ class QemuReader:
             self._submit(exchange, values["cid"], opcode)
         _fill(exchange, values)
         if name == "copy":
-            self._copies = [*self._copies[-_MOST_COPIES:], exchange]
+            self._copies = [*self._copies[-_MAX_COPIES:], exchange]
 
     def _range(self, name: str, values: dict[str, int]) -> None:
         """These events name no command, so they count only while one Copy can have caused them."""
@@ -118,14 +118,14 @@ class QemuReader:
         exchange.cqe.put(Cqe, cid=cid, sf=values["status"])
         exchange.cqe.put(Cqe, **{name: values[name] for name in ("dw0", "dw1") if name in values})
         key: object = ("qemu", values.get("cqid"), cid)
-        if not self._pairing.get(key):
+        if not self._matcher.get(key):
             key = self._keys.get(cid)
         if "opc" in values:
             exchange.sqe.put(Sqe, cid=cid, opcode=values["opc"])
             _fill(exchange, values)
-            command = self._pairing.get(key)
+            command = self._matcher.get(key)
             key = key if command and command.opcode == values["opc"] else None
-        self._pairing.complete(key, exchange)
+        self._matcher.complete(key, exchange)
 
 
 def _fill(exchange: Exchange, values: dict[str, int]) -> Exchange:

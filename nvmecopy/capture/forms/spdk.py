@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from nvmecopy.capture.exchange import CODE, DNR, MORE, Exchange
-from nvmecopy.capture.matcher import Pairing
+from nvmecopy.capture.matcher import Matcher
 from nvmecopy.protocol.commands.io import Read
 from nvmecopy.protocol.entries import Cqe, Sqe
 from nvmecopy.protocol.opcodes import Io
@@ -25,7 +25,7 @@ _COMMAND = re.compile(rf"(?:\(([0-9a-f]{{2}})\)|\b({'|'.join(_NAMED)})){_IDS}(.*
 _VALUE = re.compile(r"\b(\w{1,8}):([0-9a-f]{1,20})\b")
 
 
-def read_spdk(line: str, number: int, pairing: Pairing) -> Exchange | None:
+def read_spdk(line: str, number: int, matcher: Matcher) -> Exchange | None:
     found = _COMPLETION.search(line) or _COMMAND.search(line)
     if not found:
         return None
@@ -36,7 +36,7 @@ def read_spdk(line: str, number: int, pairing: Pairing) -> Exchange | None:
         exchange.admin = exchange.qid == 0
         exchange.sqe.put(Sqe, cid=cid, opcode=int(found[1], 16) if found[1] else _NAMED[found[2]])
         _read_command(exchange, values, named=not found[1])
-        pairing.submit(key, exchange)
+        matcher.submit(key, exchange)
         return exchange
     code = int(found[1]) << 8 | int(found[2], 16)
     known = CODE | DNR * ("dnr" in values) | MORE * ("m" in values)
@@ -45,7 +45,7 @@ def read_spdk(line: str, number: int, pairing: Pairing) -> Exchange | None:
     for theirs, ours in (("cdw0", "dw0"), ("sqhd", "sqhd"), ("p", "p")):
         if theirs in values:
             exchange.cqe.put(Cqe, **{ours: int(values[theirs], 16)})
-    return pairing.complete(key, exchange)
+    return matcher.complete(key, exchange)
 
 
 def _read_command(exchange: Exchange, values: dict[str, str], *, named: bool) -> None:

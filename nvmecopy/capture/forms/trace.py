@@ -19,7 +19,7 @@ from nvmecopy.protocol.entries import Cqe
 from nvmecopy.protocol.status import Status
 
 VERSION = 1
-_MOST_DATA = 1 << 16
+_MAX_DATA = 1 << 16
 
 _HEADER = re.compile(r"# ?nvmecopy trace (\d{1,9})\b(?:\s+tag-order=(big|little))?")
 _START = re.compile(r"\b(?:io|admin)\s+sqe=")
@@ -38,7 +38,7 @@ def entry(
 ) -> str:
     """The line for one command. `data` is what it sent, or else what it returned."""
     words = ["admin" if admin else "io", f"sqe={sqe.hex()}", f"length={len(data)}"]
-    if 0 < len(data) <= _MOST_DATA and data_matters(sqe[0], admin):
+    if 0 < len(data) <= _MAX_DATA and data_matters(sqe[0], admin):
         words.append("data=" + (data.rstrip(b"\0").hex() or "00"))
     ending = "status=none" if status is None else f"status={status.field:#06x} dw0={dw0:#010x}"
     return " ".join([*words, ending]) + "\n"
@@ -66,7 +66,7 @@ class TraceReader:
             return None
         found = _ENTRY.match(line, start.start())
         data = bytes.fromhex(found[4] or "") if found else b""
-        if not found or (data and not len(data) <= int(found[3]) <= _MOST_DATA):
+        if not found or (data and not len(data) <= int(found[3]) <= _MAX_DATA):
             raise InputError(
                 "this line of the trace is cut short or damaged. Expected sqe= with 64 bytes, "
                 "length=, any data=, and status= at the end."

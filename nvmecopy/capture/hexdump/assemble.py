@@ -9,7 +9,7 @@ from nvmecopy.capture.hexdump.row import LOOSE, STREAM, Row, shown, visible
 from nvmecopy.errors import InputError
 from nvmecopy.text.wording import quote
 
-MOST_BYTES = 4 << 20  # the largest submission queue
+MAX_BYTES = 4 << 20  # the largest submission queue
 _OCTAL = {3: 1, 6: 2}  # od's widths, and the bytes in each group
 _RULER = [f"{column:02x}" for column in range(16)]
 
@@ -20,7 +20,7 @@ class DumpError(InputError):
         self.line = line
 
 
-class Reading(NamedTuple):
+class DumpBytes(NamedTuple):
     raw: bytes
     notes: list[str]
 
@@ -58,7 +58,7 @@ class Dump:
         kind: str | None,
         expected: int | None,
         doubt: Callable[[bytes], int],
-    ) -> Reading:
+    ) -> DumpBytes:
         """`expected` ends a dump whose last line is `*`. `doubt` helps to choose the order."""
         for row in self.rows:
             if row.damage or (row.width != LOOSE and any(len(g) % 2 for g in self._hex(row))):
@@ -77,7 +77,7 @@ class Dump:
             raw = turned if little else raw
         if self.end and counts[-1] == 1:
             raw = raw[: len(raw) - self._padding]
-        return Reading(raw, notes)
+        return DumpBytes(raw, notes)
 
     _padding = 0  # bytes that fill the last group, beyond the last offset
 
@@ -199,7 +199,7 @@ class Dump:
     def _count(
         self, written: list[bytes], places: list[int], size: int, expected: int | None
     ) -> list[int]:
-        if places[-1] - places[0] > MOST_BYTES:
+        if places[-1] - places[0] > MAX_BYTES:
             raise DumpError(self.rows[-1].line, "the offsets span more than 4 MiB. Check them.")
         if not self.end:
             starred = len(written) - 1 in self.stars

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from nvmecopy.capture.exchange import Bits, Exchange
-from nvmecopy.capture.identify_cache import Settings
+from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.layouts import KINDS, STRUCTURES, data_matters
-from nvmecopy.capture.matcher import Pairing
+from nvmecopy.capture.matcher import Matcher
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.copy import (
     MAX_RANGES,
@@ -25,15 +25,15 @@ _OPTIONS = SourceRange.FIELDS["sopts"].mask
 _NAME_IT = "or say what it is, as in 'nvmecopy decode ranges'."
 
 
-def expected_size(kind: str | None, pairing: Pairing) -> int | None:
+def expected_size(kind: str | None, matcher: Matcher) -> int | None:
     """Of a dump that cannot say where it ends."""
     if kind in STRUCTURES:
         return STRUCTURES[kind].SIZE
-    waiting = _awaiting_data(pairing)
+    waiting = _awaiting_data(matcher)
     return waiting.data_length if waiting else {"sqe": Sqe.SIZE}.get(kind or "")
 
 
-def doubt(raw: bytes, kind: str | None, pairing: Pairing) -> int:
+def doubt(raw: bytes, kind: str | None, matcher: Matcher) -> int:
     """Larger for bytes that make less sense. It chooses between the orders of a dump."""
     if len(raw) == _PAGE and kind not in ("sqe", "cqe", "ranges", "pi"):
         return int(recognise(raw) is None)
@@ -42,7 +42,7 @@ def doubt(raw: bytes, kind: str | None, pairing: Pairing) -> int:
         return (cqe.sqid > 0xFF) + (cqe.status.name == "Reserved") + bool(cqe.status.crd)
     if len(raw) < SourceRange.SIZE or kind == "pi":
         return 0
-    if kind == "ranges" or not any(raw[:8]) or len(raw) < Sqe.SIZE or _awaiting_data(pairing):
+    if kind == "ranges" or not any(raw[:8]) or len(raw) < Sqe.SIZE or _awaiting_data(matcher):
         source = SourceRange.decode(raw[: SourceRange.SIZE])
         small = (source.snsid <= 0xFF) + (source.slba < 1 << 40) + (source.nlb <= 0xFF)
         return 3 - small + bool(source.reserved & ~_OPTIONS & (1 << 24 * 8) - 1)
@@ -72,17 +72,19 @@ def recognise(raw: bytes) -> str | None:
     return None
 
 
-class Reader:
+class StructureReader:
     """Reads one run of bytes. Errors are sentences for the caller to place."""
 
-    def __init__(self, settings: Settings, pairing: Pairing, form: str, line: int | None) -> None:
-        self._settings, self._pairing = settings, pairing
+    def __init__(
+        self, settings: DecodeHints, matcher: Matcher, form: str, line: int | None
+    ) -> None:
+        self._settings, self._matcher = settings, matcher
         self._form, self._line = form, line
         self.made: list[Exchange] = []  # the first few, to take the notes about the dump
 
     def read(self, raw: bytes, kind: str | None, label: str | None = None) -> None:
         """`kind` is the user's word, and `label` only a hint from the text."""
-        waiting = _awaiting_data(self._pairing)
+        waiting = _awaiting_data(self._matcher)
         if kind in STRUCTURES or kind == "pi":
             self._structure(raw, kind or "")
         elif kind == "cqe" or (not kind and len(raw) == Cqe.SIZE):
@@ -114,13 +116,13 @@ class Reader:
             raise InputError(f"expected {size} bytes for {kind}, found {len(raw)}.")
         exchange = self._new()
         exchange.kind, exchange.data = kind, raw
-        self._pairing.add(exchange)
+        self._matcher.add(exchange)
         return exchange
 
     def _completion(self, raw: bytes, *, guessed: bool = False) -> None:
         alone = Exchange(self._form, cqe=Bits.whole(raw))
         alone.line = self._line
-        exchange = self._keep(self._pairing.complete(("dump", Cqe.decode(raw).cid), alone))
+        exchange = self._keep(self._matcher.complete(("dump", Cqe.decode(raw).cid), alone))
         if guessed and exchange is alone:
             exchange.note("16 bytes were read as a CQE. An SQE has 64.")
 
@@ -130,7 +132,7 @@ class Reader:
             raise InputError(f"expected {wanted} bytes of the command's data, found {len(raw)}.")
         command.data, command.data_length = raw, wanted or len(raw)
         self._keep(command)
-        self._pairing.count += 1
+        self._matcher.count += 1
 
     def _are_ranges(self, raw: bytes) -> bool:
         # An SQE for NSID 0 has zeros where the first SLBA and NLB would be.
@@ -161,7 +163,7 @@ class Reader:
         if len(raw) > MAX_RANGES * size:
             raise InputError(f"a Copy has at most 256 ranges, found {len(raw) // size}.")
         exchange.data = raw
-        self._pairing.add(exchange)
+        self._matcher.add(exchange)
 
     def _commands(self, raw: bytes, *, named: bool) -> None:
         """SQEs. A Copy's descriptors may follow it, and a CQE may follow either."""
@@ -173,16 +175,16 @@ class Reader:
                 f"{', '.join(KINDS)}."
             )
         for command, (sqe, data, cqe) in zip(sqes, parts, strict=True):
-            exchange = self._pairing.held = self._new(Bits.whole(sqe))
+            exchange = self._matcher.held = self._new(Bits.whole(sqe))
             if not named and command.reserved:
                 exchange.note("64 bytes were read as an SQE. If they are not, name their kind.")
             if data:
                 exchange.data, exchange.data_length = data, len(data)
             if cqe:
                 exchange.cqe = Bits.whole(cqe)
-                self._pairing.add(exchange)
+                self._matcher.add(exchange)
             else:
-                self._pairing.submit(("dump", command.cid), exchange)
+                self._matcher.submit(("dump", command.cid), exchange)
 
 
 def _split_commands(raw: bytes) -> list[tuple[bytes, bytes, bytes]]:
@@ -262,8 +264,8 @@ def _descriptor_size(raw: bytes) -> int | None:
     return min(fitting)[1] if fitting else None
 
 
-def _awaiting_data(pairing: Pairing) -> Exchange | None:
-    held = pairing.held
+def _awaiting_data(matcher: Matcher) -> Exchange | None:
+    held = matcher.held
     return held if held and held.data is None and held.opcode is not None else None
 
 

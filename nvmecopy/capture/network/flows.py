@@ -6,23 +6,23 @@ import ipaddress
 from collections.abc import Callable, Iterator
 
 from nvmecopy.capture.exchange import Exchange
-from nvmecopy.capture.input import Source
-from nvmecopy.capture.matcher import Pairing
-from nvmecopy.capture.network.nvme_tcp import Capture, Connection, Direction
+from nvmecopy.capture.input import CaptureInput
+from nvmecopy.capture.matcher import Matcher
+from nvmecopy.capture.network.nvme_tcp import Capture, CapturedQueue, Direction
 from nvmecopy.capture.network.pcap_file import Flow, segments
 from nvmecopy.capture.network.reassembly import Reassembly
 from nvmecopy.errors import InputError
 from nvmecopy.text.wording import plural
 
 _FIN, _SYN, _RST, _ACK = 1, 2, 4, 16
-_MOST_FLOWS = 8192
-_MOST_HELD = 16 << 20  # bytes, in all the segments that wait for a gap to be filled
+_MAX_FLOWS = 8192
+_MAX_HELD = 16 << 20  # bytes, in all the segments that wait for a gap to be filled
 
 
 class _Flow:
     """One direction of a connection."""
 
-    def __init__(self, key: Flow, seq: int, opened: bool, connection: Connection) -> None:
+    def __init__(self, key: Flow, seq: int, opened: bool, connection: CapturedQueue) -> None:
         (source, destination), from_port, to_port = _halves(key[0]), key[1], key[2]
         ends = _endpoint(source, from_port), _endpoint(destination, to_port)
         self.connection = connection
@@ -33,10 +33,10 @@ class _Flow:
 
 
 def read_packets(
-    source: Source, pairing: Pairing, warn: Callable[[str], None]
+    source: CaptureInput, matcher: Matcher, warn: Callable[[str], None]
 ) -> Iterator[Exchange]:
-    capture, flows = Capture(pairing, warn), dict[Flow, _Flow]()
-    held, count = 0, pairing.count
+    capture, flows = Capture(matcher, warn), dict[Flow, _Flow]()
+    held, count = 0, matcher.count
     for segment in segments(source.stream, source.start, warn):
         capture.packet, capture.time, key, seq, ack, flags, payload, missing = segment
         flow = flows.get(key)
@@ -46,15 +46,15 @@ def read_packets(
             flow.peer.stream.acknowledge(ack)
         if (payload or missing) and not flags & _RST:
             held += flow.stream.add(seq + 1 if flags & _SYN else seq, payload, missing)
-            if held > _MOST_HELD:
+            if held > _MAX_HELD:
                 held = _relieve(flows)
         if flags & (_FIN | _RST):
             flow.closed = True
-        if pairing.stirred:
-            yield from pairing.ready()
+        if matcher.has_ready:
+            yield from matcher.ready()
     for flow in flows.values():
         flow.stream.give_up()
-    if pairing.count == count:
+    if matcher.count == count:
         tls = " Some of it is TLS, which nvmecopy cannot read." if capture.saw_tls else ""
         raise InputError(
             f"found no NVMe/TCP command in {plural(len(flows), 'TCP stream')}.{tls} Check the "
@@ -65,7 +65,7 @@ def read_packets(
 def _start_flow(
     flows: dict[Flow, _Flow], key: Flow, seq: int, flags: int, capture: Capture
 ) -> _Flow:
-    if len(flows) >= _MOST_FLOWS:
+    if len(flows) >= _MAX_FLOWS:
         _forget(flows)
     back = (b"".join(_halves(key[0])[::-1]), key[2], key[1])
     if old := flows.pop(key, None):
@@ -73,7 +73,7 @@ def _start_flow(
     if flags & (_SYN | _ACK) == _SYN and (old := flows.pop(back, None)):
         old.stream.give_up()  # the ports are being used again
     peer = flows.get(back)
-    connection = peer.connection if peer else Connection(capture)
+    connection = peer.connection if peer else CapturedQueue(capture)
     flow = flows[key] = _Flow(key, seq, bool(flags & _SYN), connection)
     if peer:
         flow.peer, peer.peer = peer, flow
@@ -91,7 +91,7 @@ def _relieve(flows: dict[Flow, _Flow]) -> int:
     """Give up the gaps that hold the most. Returns what is still held."""
     streams = sorted((flow.stream for flow in flows.values()), key=lambda stream: stream.held)
     held = sum(stream.held for stream in streams)
-    while held > _MOST_HELD // 2:
+    while held > _MAX_HELD // 2:
         stream = streams.pop()
         held -= stream.held
         stream.give_up()

@@ -7,7 +7,7 @@ from typing import cast
 
 from nvmecopy.capture.exchange import ALL, Bits, Exchange, Finding
 from nvmecopy.capture.layouts import data_matters, guess_admin
-from nvmecopy.capture.matcher import Pairing
+from nvmecopy.capture.matcher import Matcher
 from nvmecopy.protocol.commands.copy import MAX_RANGES, WideSourceRange
 from nvmecopy.protocol.entries import Cqe, Sqe
 from nvmecopy.protocol.fabrics import commands
@@ -32,8 +32,8 @@ from nvmecopy.protocol.status import Status
 _ANY_SIZE = 1 << 32
 _RESIDUE = 0x48674BC7  # the CRC-32C of any bytes followed by their digest
 _HEADER_SIZE = Header.SIZE
-_MOST_KEPT = MAX_RANGES * WideSourceRange.SIZE + 2048  # enough to see what follows the last range
-_MOST_SEARCHED = 1 << 24  # of a stream that has never looked like ours
+_MAX_KEPT = MAX_RANGES * WideSourceRange.SIZE + 2048  # enough to see what follows the last range
+_MAX_SEARCHED = 1 << 24  # of a stream that has never looked like ours
 _CQE_CID, _CQE_SQID = offset_of(Cqe, "cid"), offset_of(Cqe, "sqid")
 # Plain numbers, because looking up an enumeration's member is slow for every PDU.
 _COMMAND, _RESPONSE = int(PduType.CAPSULE_CMD), int(PduType.CAPSULE_RESP)
@@ -44,8 +44,8 @@ _TERMINATIONS = (int(PduType.H2C_TERM_REQ), int(PduType.C2H_TERM_REQ))
 class Capture:
     """What the connections of one file share."""
 
-    def __init__(self, pairing: Pairing, warn: Callable[[str], None]) -> None:
-        self.pairing = pairing
+    def __init__(self, matcher: Matcher, warn: Callable[[str], None]) -> None:
+        self.matcher = matcher
         self.packet = 0
         self.time: float | None = None
         self.saw_tls = False
@@ -55,7 +55,7 @@ class Capture:
         self._warn(f"packet {self.packet}: {text}")
 
 
-class Connection:
+class CapturedQueue:
     """One queue."""
 
     def __init__(self, capture: Capture) -> None:
@@ -78,14 +78,14 @@ class Connection:
             self.capture.warn(f"{pdu.name} ends the connection to {self.target}: {pdu.header}.")
         elif kind in _TRANSFERS:
             cid, _, offset, _ = pdu.transfer
-            if waiting := self.capture.pairing.get((self, cid)):
+            if waiting := self.capture.matcher.get((self, cid)):
                 return waiting, self._keeps(waiting, offset)
         return None, False
 
     def end(self, pdu: Pdu) -> None:
         """After a PDU's data. The last C2HData may stand in for a completion."""
         if pdu.type == _TRANSFERS[1] and pdu.flags & SUCCESS:
-            exchange = self.capture.pairing.close((self, pdu.transfer[0]))
+            exchange = self.capture.matcher.close((self, pdu.transfer[0]))
             if exchange:
                 exchange.put_status(Status())
 
@@ -109,17 +109,17 @@ class Connection:
             self._admin = True  # joined in the middle, and no I/O queue would carry this
         exchange = self._new(Bits(int.from_bytes(sqe, "little"), ALL), None)
         cid, _, exchange.data_length, _ = commands.addressing(sqe)
-        self.capture.pairing.submit((self, cid), exchange)
+        self.capture.matcher.submit((self, cid), exchange)
         return exchange
 
     def complete(self, cqe: bytes) -> Exchange:
         cid = cqe[_CQE_CID] | cqe[_CQE_CID + 1] << 8
         if self._qid is None and (sqid := cqe[_CQE_SQID] | cqe[_CQE_SQID + 1] << 8):
             self._qid, self._admin = sqid, False
-        exchange = self.capture.pairing.close((self, cid))
+        exchange = self.capture.matcher.close((self, cid))
         if exchange is None:
             exchange = self._new(None, Bits.whole(cqe))
-            self.capture.pairing.add(exchange)
+            self.capture.matcher.add(exchange)
             return exchange
         exchange.cqe.value, exchange.cqe.known = int.from_bytes(cqe, "little"), ALL
         if exchange.qid is None:
@@ -138,7 +138,7 @@ class Connection:
 class Direction:
     """Cuts one direction's bytes into PDUs, and finds its way back in after a gap."""
 
-    def __init__(self, connection: Connection, ends: tuple[str, str], *, opened: bool) -> None:
+    def __init__(self, connection: CapturedQueue, ends: tuple[str, str], *, opened: bool) -> None:
         self._connection, self._ends = connection, ends
         self._in_step = opened  # whether the next byte's place in a PDU is known
         self._ours = False  # whether any PDU has been seen
@@ -229,7 +229,7 @@ class Direction:
             if self._crc is not None:
                 self._crc = self._resume_crc(data[at:end], self._crc)
             if self._keep and self._exchange:
-                self._exchange.data = ((self._exchange.data or b"") + data[at:end])[:_MOST_KEPT]
+                self._exchange.data = ((self._exchange.data or b"") + data[at:end])[:_MAX_KEPT]
             if self._left or pdu.flags & DDGSTF:
                 return end
         elif len(data) - at < DIGEST_SIZE:
@@ -273,7 +273,7 @@ class Direction:
                 return found
             at = found + 1
         self._searched += len(data) - start
-        self.foreign = not self._ours and self._searched > _MOST_SEARCHED
+        self.foreign = not self._ours and self._searched > _MAX_SEARCHED
         rest = len(data) - Header.SIZE + 1  # a header may straddle two segments
         return rest if rest > start else None
 

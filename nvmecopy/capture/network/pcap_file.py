@@ -18,7 +18,7 @@ from nvmecopy.errors import InputError
 Frame = tuple[int, float | None, bytes]  # link type, time and bytes
 
 _LARGEST_BLOCK = 1 << 24
-_MOST_INTERFACES = 4096
+_MAX_INTERFACES = 4096
 _TCP = 6
 _IP_TYPES = (b"\x08\x00", b"\x86\xdd")
 _VLAN_TYPES = (b"\x81\x00", b"\x88\xa8")
@@ -116,7 +116,7 @@ def _pcapng(stream: IO[bytes]) -> Iterator[Frame]:
             yield link, (high << 32 | low) / ticks, block[28 : min(28 + length, size - 4)]
         elif kind == _SIMPLE_PACKET:
             yield interfaces[0][0], None, block[12:-4]
-        elif kind == _INTERFACE and len(interfaces) < _MOST_INTERFACES:
+        elif kind == _INTERFACE and len(interfaces) < _MAX_INTERFACES:
             interfaces.append(_interface(block, order))
 
 

@@ -15,7 +15,7 @@ from nvmecopy.cli.render.namespaces import (
 )
 from nvmecopy.cli.render.output import Output, Styled
 from nvmecopy.host import inventory
-from nvmecopy.host.copy_matrix import Link, Routes, Way
+from nvmecopy.host.copy_matrix import CopyMatrix, Route, RouteGroup
 from nvmecopy.plan.quirks import quirks_for
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, FORMATS, Copy, formats_in
 from nvmecopy.protocol.features import HostBehavior
@@ -42,7 +42,7 @@ def caps(out: Output, target: Target) -> None:
         chosen = None if target.nsid is None else device.block_namespace(target.nsid)
     namespaces = [e.namespace for e in listing.entries if e.namespace and e.namespace.has_blocks]
     destinations = [chosen] if chosen else namespaces
-    routes = Routes(controller, namespaces)
+    routes = CopyMatrix(controller, namespaces)
     links = routes.links(chosen)
     out.document(
         {
@@ -75,7 +75,7 @@ def caps(out: Output, target: Target) -> None:
     show_problems(out, listing)
 
 
-def _limits_json(namespace: Namespace, within: Way) -> dict[str, Any]:
+def _limits_json(namespace: Namespace, within: Route) -> dict[str, Any]:
     limits, size = namespace.identify, namespace.format.data_size
     return {
         "nsid": namespace.nsid,
@@ -89,7 +89,7 @@ def _limits_json(namespace: Namespace, within: Way) -> dict[str, Any]:
     }
 
 
-def _way_json(way: Way) -> dict[str, Any]:
+def _way_json(way: Route) -> dict[str, Any]:
     return {"via": way.via, "format": way.format, "pi": way.pi.value if way.pi else None}
 
 
@@ -142,7 +142,7 @@ def _show_limits(out: Output, namespaces: list[Namespace]) -> None:
 
 
 def _show_matrix(
-    out: Output, routes: Routes, sources: list[Namespace], destinations: list[Namespace]
+    out: Output, routes: CopyMatrix, sources: list[Namespace], destinations: list[Namespace]
 ) -> bool:
     """False, with nothing printed, if it would be too wide or too long."""
     header = ["From \\ to", *(str(namespace.nsid) for namespace in destinations)]
@@ -164,7 +164,7 @@ def _show_matrix(
     return True
 
 
-def _cell(way: Way) -> Styled:
+def _cell(way: Route) -> Styled:
     if way.via is None:
         return Styled(_NO_WAY, "dim")
     mark = _PI_MARKS.get(way.pi or Handling.NONE, "")
@@ -175,18 +175,18 @@ def _cell(way: Way) -> Styled:
 
 def _show_links(
     out: Output,
-    routes: Routes,
+    routes: CopyMatrix,
     destinations: list[Namespace],
-    links: list[Link],
+    links: list[RouteGroup],
 ) -> None:
-    within: dict[Way, list[int]] = {}
+    within: dict[Route, list[int]] = {}
     for namespace in destinations:
         within.setdefault(routes.within(namespace), []).append(namespace.nsid)
     out.line("Within one namespace", "bold")
     for way, nsids in within.items():
         out.line(f"- {describe_nsids(nsids)}: {_describe_way(way)}", indent=2)
     for sources, group in groupby(links, lambda link: link.sources):
-        targets: dict[Way, list[int]] = {}
+        targets: dict[Route, list[int]] = {}
         for _, nsids, way in group:
             targets.setdefault(way, []).extend(nsids)
         out.line(f"From {describe_nsids(sources)} to another namespace", "bold")
@@ -194,7 +194,7 @@ def _show_links(
             out.line(f"- {describe_nsids(nsids)}: {_describe_way(way)}", indent=2)
 
 
-def _describe_way(way: Way) -> str:
+def _describe_way(way: Route) -> str:
     if way.via is None:
         return "no way"
     how = "only with --via host" if way.format is None else f"Copy in format {way.format:X}h"

@@ -14,7 +14,7 @@ from nvmecopy.errors import InputError
 from nvmecopy.transport.base import Options
 
 if TYPE_CHECKING:
-    from nvmecopy.transport.tcp.discovery import Record
+    from nvmecopy.transport.tcp.discovery import DiscoveryRecord
 
 
 @command(
@@ -50,7 +50,7 @@ def discover(out: Output, device: str | None, options: Options) -> None:
         out.verbatim(_line(record))
 
 
-def _line(record: Record) -> str:
+def _line(record: DiscoveryRecord) -> str:
     """Not a table, which would fold a long URL and spoil it for pasting."""
     entry = record.entry
     named = {

@@ -22,7 +22,7 @@ from nvmecopy.host.blocks.user_files import STANDARD, open_sinks, open_source
 from nvmecopy.protocol.protection.block_format import GUARDS, BlockFormat, interleave
 from nvmecopy.text.wording import plural, quote
 
-_MOST_LISTED = 10_000  # mismatches in one JSON document
+_MAX_LISTED = 10_000  # mismatches in one JSON document
 _LARGEST_BLOCK = 16 << 20
 _NO_LIMIT = 1 << 64
 
@@ -186,7 +186,7 @@ def check(out: Output, data: str, metadata: str | None, **flags: Any) -> int:
             lba = None if slba is None else slba + mismatch.block
             place = f"Block {mismatch.block}" + ("" if lba is None else f" (LBA {lba})")
             out.verbatim(f"{place}: {describe_mismatch(format, mismatch)}")
-            if len(listed) < _MOST_LISTED:
+            if len(listed) < _MAX_LISTED:
                 listed.append({"block": mismatch.block, "lba": lba, **mismatch_json(mismatch)})
     out.document(
         {

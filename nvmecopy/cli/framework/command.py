@@ -38,7 +38,7 @@ class Documented(click.Command):
         return help_text(describe(self, path), program, width)
 
 
-class Command(Documented):
+class CliCommand(Documented):
     failure_keys: Mapping[str, object] = {}
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
@@ -72,14 +72,14 @@ def command(
     example: str | Sequence[str],
     formats: Sequence[str] = (),
     failure_keys: Mapping[str, object] | None = None,
-) -> Callable[[Callback], Command]:
+) -> Callable[[Callback], CliCommand]:
     """A command whose function takes `out` first, and returns its exit code or None for 0.
 
     `formats` are those of -o beyond normal and json. `failure_keys` are the keys that its JSON
     document has even when it fails before it starts.
     """
 
-    def decorate(function: Callback) -> Command:
+    def decorate(function: Callback) -> CliCommand:
         @click.option(
             "-o",
             "--output-format",
@@ -92,7 +92,7 @@ def command(
             session.out.format = "json" if session.json else output_format
             return function(session.out, **values) or 0
 
-        made = click.command(name, cls=Command)(extend(run, function))
+        made = click.command(name, cls=CliCommand)(extend(run, function))
         made.examples = [example] if isinstance(example, str) else example
         made.failure_keys = failure_keys or {}
         return made

@@ -11,7 +11,7 @@ from nvmecopy.cli.framework.params import (
     number,
     options,
 )
-from nvmecopy.host.blocks.pi_files import Tags
+from nvmecopy.host.blocks.pi_files import GivenTags
 
 
 def tag_options(storage_flag: str) -> Decorator:
@@ -28,5 +28,5 @@ mask_option = click.option(
 )
 
 
-def tags_from(flags: dict[str, Any]) -> Tags:
-    return Tags(*(flags.get(name) for name in Tags._fields))
+def tags_from(flags: dict[str, Any]) -> GivenTags:
+    return GivenTags(*(flags.get(name) for name in GivenTags._fields))

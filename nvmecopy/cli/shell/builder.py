@@ -9,8 +9,8 @@ from typing import Any
 
 import click
 
-from nvmecopy.cli.commands.copy.command import Manner, check_manner, copy, run_jobs
-from nvmecopy.cli.framework.command import Command, command
+from nvmecopy.cli.commands.copy.command import CopyFlags, check_flags, copy, run_jobs
+from nvmecopy.cli.framework.command import CliCommand, command
 from nvmecopy.cli.framework.params import Callback, Parsed, number
 from nvmecopy.cli.framework.target import Target
 from nvmecopy.cli.render.output import Output
@@ -60,14 +60,14 @@ def _key_options(
     return decorate
 
 
-def _copy_options(*left_out: str) -> Callable[[Command], Command]:
+def _copy_options(*left_out: str) -> Callable[[CliCommand], CliCommand]:
     """The options of `copy` that say how to carry a job out."""
 
-    def decorate(made: Command) -> Command:
+    def decorate(made: CliCommand) -> CliCommand:
         made.params[:0] = [
             param
             for param in copy.params
-            if param.name in Manner._fields and param.name not in left_out
+            if param.name in CopyFlags._fields and param.name not in left_out
         ]
         return made
 
@@ -214,23 +214,23 @@ def _show_summary(out: Output, job: Job, **more: object) -> None:
 @command("plan", example=["plan", "plan -v"], failure_keys=copy.failure_keys)
 def plan(out: Output, **values: Any) -> int:
     """Show the draft's plan and findings, and change nothing."""
-    return _carry_out(out, Manner(dry_run=True, **values))
+    return _carry_out(out, CopyFlags(dry_run=True, **values))
 
 
 @_copy_options("dry_run", "emit")
 @command("submit", example=["submit", "submit --verify"], failure_keys=copy.failure_keys)
 def submit(out: Output, **values: Any) -> int:
     """Run the draft, as 'copy' would. The draft stays."""
-    code = _carry_out(out, Manner(**values))
+    code = _carry_out(out, CopyFlags(**values))
     if not code:
         current_shell().draft.unsaved = False
     return code
 
 
-def _carry_out(out: Output, manner: Manner) -> int:
+def _carry_out(out: Output, copy_flags: CopyFlags) -> int:
     shell = current_shell()
-    check_manner(manner)
-    return run_jobs(out, Target(shell, None, None, Options()), [shell.draft.whole()], manner)
+    check_flags(copy_flags)
+    return run_jobs(out, Target(shell, None, None, Options()), [shell.draft.whole()], copy_flags)
 
 
 @command("save", example="save ranges.yaml")

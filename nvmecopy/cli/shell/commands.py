@@ -13,7 +13,7 @@ from nvmecopy.cli.main import Group
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.record_summary import describe_command
 from nvmecopy.cli.render.records import show_record
-from nvmecopy.cli.shell.exchanges import Exchange
+from nvmecopy.cli.shell.exchanges import SentCommand
 from nvmecopy.cli.shell.registry import registry
 from nvmecopy.cli.shell.state import Shell, current_shell
 from nvmecopy.errors import InputError, NvmeCopyError
@@ -92,7 +92,7 @@ def last(out: Output, everything: bool) -> None:
     )
 
 
-def _facts(shell: Shell, exchange: Exchange) -> Facts | None:
+def _facts(shell: Shell, exchange: SentCommand) -> Facts | None:
     """Without Host Behavior Support: a copy has put CDFE back by now."""
     if exchange.device is shell.device and not exchange.admin and not shell.lost:
         named = {item.snsid for item in exchange.record(None, "big").ranges or ()}

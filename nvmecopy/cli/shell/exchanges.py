@@ -16,7 +16,7 @@ from nvmecopy.protocol.opcodes import Admin, Io, opcode_name
 from nvmecopy.transport.base import Request, Response
 
 KEPT = 200  # of one line's commands
-_MOST_DATA = 16 << 10  # more than the longest list of descriptors
+_MAX_DATA = 16 << 10  # more than the longest list of descriptors
 
 _FEATURES = (Admin.GET_FEATURES, Admin.SET_FEATURES)
 # Commands that are there to show Identify data, and the structure that each shows.
@@ -29,7 +29,7 @@ _IDENTIFIES = {
 _IO_WEIGHTS: dict[int, int] = {Io.COPY: 3, Io.READ: 1, Io.FLUSH: 1, Io.ZONE_MANAGEMENT_RECEIVE: 0}
 
 
-class Exchange(NamedTuple):
+class SentCommand(NamedTuple):
     device: Device
     sqe: bytes
     admin: bool
@@ -79,18 +79,18 @@ class Traffic:
         self.command = command
         self.tag_order: TagOrder = "big"
         self.count = 0
-        self.recent: deque[Exchange] = deque(maxlen=KEPT)
+        self.recent: deque[SentCommand] = deque(maxlen=KEPT)
         self.unanswered = False
         self.reshaped = False  # whether namespaces may have changed
-        self.meant: Exchange | None = None
-        self._first_failure: Exchange | None = None
+        self.meant: SentCommand | None = None
+        self._first_failure: SentCommand | None = None
         self._lock = threading.Lock()
 
     def add(self, device: Device, request: Request, response: Response | None) -> None:
         described = request.admin or request.sqe[0] in (Io.COPY, Io.DATASET_MANAGEMENT)
         data = (request.data or (response.data if response else b"")) if described else b""
         bare = response and response._replace(data=b"", metadata=b"")
-        exchange = Exchange(device, request.sqe, request.admin, data[:_MOST_DATA], bare)
+        exchange = SentCommand(device, request.sqe, request.admin, data[:_MAX_DATA], bare)
         weight = exchange.weight(self.command)
         with self._lock:
             self.count += 1

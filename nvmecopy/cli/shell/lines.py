@@ -24,7 +24,7 @@ _QUOTED = re.compile(r"""\\.|'[^']*'|"(?:[^"\\]|\\.)*\"""")
 _TRACE_HEADER = "# nvmecopy trace"
 
 
-class Step(NamedTuple):
+class ShellInput(NamedTuple):
     line: int
     text: str
     dump: bool = False
@@ -65,7 +65,7 @@ def _joined(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
         yield number, line
 
 
-def script_steps(lines: Iterable[str]) -> Iterator[Step]:
+def script_steps(lines: Iterable[str]) -> Iterator[ShellInput]:
     """Lazily, so that a program can drive the shell through a pipe."""
     first, dump = 0, list[str]()
     for number, line in _joined(lines):
@@ -74,17 +74,17 @@ def script_steps(lines: Iterable[str]) -> Iterator[Step]:
             dump.append(line)
             continue
         if dump:
-            yield Step(first, "\n".join(dump), dump=True)
+            yield ShellInput(first, "\n".join(dump), dump=True)
             dump = []
         if not _is_idle(line):
-            yield Step(number, line)
+            yield ShellInput(number, line)
     if dump:
-        yield Step(first, "\n".join(dump), dump=True)
+        yield ShellInput(first, "\n".join(dump), dump=True)
 
 
-def entry_steps(text: str) -> list[Step]:
+def entry_steps(text: str) -> list[ShellInput]:
     """What was entered at the prompt is all commands or all dump. Nothing in a mixture runs."""
-    lines = [Step(*each) for each in _joined(text.split("\n")) if not _is_idle(each[1])]
+    lines = [ShellInput(*each) for each in _joined(text.split("\n")) if not _is_idle(each[1])]
     strangers = [step for step in lines if command_of(step.text) is None]
     if not lines:
         return []
@@ -92,12 +92,12 @@ def entry_steps(text: str) -> list[Step]:
         head, rest = lines[0].text, text.partition(lines[0].text)[2]
         row = head.partition("decode")[2]
         if not re.search(r"\s--?[a-z]", row) and looks_like_capture(row):
-            return [Step(1, row.lstrip() + rest, dump=True)]
-        return [Step(1, f"{head} {shlex.quote(rest)}")]
+            return [ShellInput(1, row.lstrip() + rest, dump=True)]
+        return [ShellInput(1, f"{head} {shlex.quote(rest)}")]
     if not strangers:
         return lines
     if strangers[0] is lines[0] and any(is_dump(step.text) for step in strangers):
-        return [Step(1, text, dump=True)]
+        return [ShellInput(1, text, dump=True)]
     problem = _unknown(strangers[0].text)
     if len(lines) > 1:
         problem = f"Line {strangers[0].line}: {problem}\nNone of the lines was run."
@@ -142,7 +142,7 @@ def _unquoted(word: str) -> str:
     return os.path.expanduser(plain) if word[0] == "~" else plain
 
 
-def run_step(shell: Shell, step: Step) -> int:
+def run_step(shell: Shell, step: ShellInput) -> int:
     """Returns the exit code."""
     if step.dump:
         return attempt(shell, lambda: show_text(shell.out, step.text))

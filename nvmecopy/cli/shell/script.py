@@ -12,7 +12,7 @@ from typing import IO, Any, NamedTuple
 
 from nvmecopy.cli.exit_codes import INTERRUPTED
 from nvmecopy.cli.render.output import Output
-from nvmecopy.cli.shell.lines import Step, run_step, script_steps
+from nvmecopy.cli.shell.lines import ShellInput, run_step, script_steps
 from nvmecopy.cli.shell.state import Shell
 from nvmecopy.errors import InputError, file_error
 from nvmecopy.text.encoding import decode_text, detect_encoding
@@ -103,7 +103,7 @@ def run_script(out: Output, shell: Shell, script: Script) -> int:
     return code
 
 
-def _run_collecting(shell: Shell, step: Step, results: list[dict[str, Any]]) -> int:
+def _run_collecting(shell: Shell, step: ShellInput, results: list[dict[str, Any]]) -> int:
     """Each line's document goes into the script's, so that there is only one."""
     raw = io.BytesIO()
     with redirect_stdout(io.TextIOWrapper(raw, "utf-8", "backslashreplace", write_through=True)):

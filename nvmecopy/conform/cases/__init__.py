@@ -5,7 +5,7 @@ from __future__ import annotations
 from nvmecopy.conform.cases import controller, cross_namespace, limits, protection, same_namespace
 from nvmecopy.conform.cases.case import Case, Cases
 from nvmecopy.conform.probe import Skip
-from nvmecopy.conform.scratch import Site
+from nvmecopy.conform.scratch import TestSetup
 
 _CROSS = "descriptor format 2h or 3h"
 _AREA = "a scratch area that is not zoned, and a descriptor format that suits it"
@@ -31,12 +31,12 @@ _FAMILIES = (
 )
 
 
-def catalogue(site: Site) -> Cases:
+def catalogue(setup: TestSetup) -> Cases:
     """The cases that fit what the device advertises. A family that has none says why."""
-    yield from controller.identify(site)
-    if not site.controller.copy_formats:
+    yield from controller.identify(setup)
+    if not setup.controller.copy_formats:
         yield Case("copy", "Everything else.", Skip("The controller has no Copy command."))
         return
     for name, family, needs in _FAMILIES:
-        cases = list(family(site))
+        cases = list(family(setup))
         yield from cases or [Case(name, "The whole family.", Skip(f"It needs {needs}."))]

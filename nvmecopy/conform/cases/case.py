@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from nvmecopy.conform import probe_builders
-from nvmecopy.conform.harness import Bench
-from nvmecopy.conform.probe import Expect, Finding, Probe, Skip
-from nvmecopy.conform.scratch import Area, Site
+from nvmecopy.conform.harness import Harness
+from nvmecopy.conform.probe import Expect, Probe, Skip, Verdict
+from nvmecopy.conform.scratch import Area, TestSetup
 from nvmecopy.conform.verdict import COPY
 
 COPIES = Expect(COPY)
@@ -17,7 +17,7 @@ COPIES = Expect(COPY)
 class Case(NamedTuple):
     name: str  # family/rule/where: the first two parts are the same on every device
     about: str
-    trial: Probe | Callable[[Bench], Finding] | Skip
+    trial: Probe | Callable[[Harness], Verdict] | Skip
     expect: Expect = COPIES
     wording: str = ""  # of what is expected, where that is not a status
     advice: bool = False  # the rule is a "should", and no status tells
@@ -42,15 +42,15 @@ def place(area: Area, format: int) -> str:
     return f"ns{area.nsid}/{format:X}h"
 
 
-def plain_areas(site: Site) -> list[Area]:
+def plain_areas(setup: TestSetup) -> list[Area]:
     """Those that can be written in any order."""
-    return [area for area in site.areas.values() if not area.zoned]
+    return [area for area in setup.areas.values() if not area.zoned]
 
 
-def targets(site: Site) -> list[tuple[Area, int]]:
+def targets(setup: TestSetup) -> list[tuple[Area, int]]:
     """Each such area, with each descriptor format that suits it."""
     return [
         (area, each)
-        for area in plain_areas(site)
-        for each in probe_builders.formats_for(site, area)
+        for area in plain_areas(setup)
+        for each in probe_builders.formats_for(setup, area)
     ]

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from nvmecopy.conform import probe_builders
 from nvmecopy.conform.cases.case import COPIES, Case, Cases, place, refused, targets
-from nvmecopy.conform.harness import Bench
-from nvmecopy.conform.probe import Expect, Finding, Probe, Skip, Step, passthru_step
+from nvmecopy.conform.harness import Harness
+from nvmecopy.conform.probe import Expect, Probe, ReproLine, Skip, Verdict, passthru_step
 from nvmecopy.conform.probe_builders import pick, probe
-from nvmecopy.conform.scratch import Site
+from nvmecopy.conform.scratch import TestSetup
 from nvmecopy.errors import DeviceError
 from nvmecopy.protocol.commands.admin import GetLogPage
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, describe_formats, format_mask
@@ -31,25 +31,29 @@ _AFTER_2_0 = 0x2_0100
 def _fact(
     name: str, section: str, wording: str, observed: str, holds: bool, nsid: int | None = None
 ) -> Case:
-    step = Step("id-ctrl", ()) if nsid is None else Step("id-ns", (f"--namespace-id={nsid}",))
-    found = Finding(observed) if holds else Finding(observed, "shall", steps=(step,))
+    step = (
+        ReproLine("id-ctrl", ())
+        if nsid is None
+        else ReproLine("id-ns", (f"--namespace-id={nsid}",))
+    )
+    found = Verdict(observed) if holds else Verdict(observed, "shall", steps=(step,))
     return Case(f"identify/{name}", "Identify.", lambda _: found, Expect(section), wording)
 
 
-def identify(site: Site) -> Cases:
-    controller = site.controller
+def identify(setup: TestSetup) -> Cases:
+    controller = setup.controller
     copies, ocfs = bool(controller.oncs & Oncs.COPY), controller.ocfs
     observed = f"Copy is {copies:d} in ONCS, and the formats are {describe_formats(ocfs)}"
     wording = "descriptor formats if there is Copy, and none if not"
     yield _fact("formats", "TP4130a Figure 275", wording, observed, copies == bool(ocfs))
     if not copies:
-        for area in list(site.areas.values())[:1]:
+        for area in list(setup.areas.values())[:1]:
             made = probe(area, int(area.format.wide), pick(area, 1))
             expect = refused(Code.INVALID_OPCODE, "TP4130a Figure 275")
             yield Case("identify/no-copy", "A Copy, though ONCS has none.", made, expect)
         return
-    yield _single_atomicity(site)
-    for nsid, namespace in site.namespaces.items():
+    yield _single_atomicity(setup)
+    for nsid, namespace in setup.namespaces.items():
         if not namespace.has_blocks:
             continue
         limits, format = namespace.identify, namespace.format
@@ -64,20 +68,20 @@ def identify(site: Site) -> Cases:
             yield _fact(f"guard/ns{nsid}", "TP4068c 8.3.TBD", wording, observed, holds, nsid)
 
 
-def _single_atomicity(site: Site) -> Case:
-    controller = site.controller
+def _single_atomicity(setup: TestSetup) -> Case:
+    controller = setup.controller
     required = bool(controller.ocfs & _CROSS) or controller.ver >= _AFTER_2_0
-    found = Finding("NVMCSA is 1")
+    found = Verdict("NVMCSA is 1")
     if not controller.oncs & Oncs.NVMCSA:
-        found = Finding("NVMCSA is 0", "shall" if required else "should")
-        found = found._replace(steps=(Step("id-ctrl", ()),))
+        found = Verdict("NVMCSA is 0", "shall" if required else "should")
+        found = found._replace(steps=(ReproLine("id-ctrl", ()),))
     expect = Expect("TP4130a 3.2.2.STBD2" if required else "TP4130a Figure 275")
     about = "NVMCSA, which formats 2h and 3h and versions after 2.0 require."
     return Case("identify/nvmcsa", about, lambda _: found, expect, "NVMCSA is 1", not required)
 
 
-def cdfe(site: Site) -> Cases:
-    supported = site.controller.ocfs & _CROSS
+def cdfe(setup: TestSetup) -> Cases:
+    supported = setup.controller.ocfs & _CROSS
     if not supported:
         return
     for name, about, value in (
@@ -87,7 +91,7 @@ def cdfe(site: Site) -> Cases:
     ):
         wording = f"CDFE reads back as {value & ~_UNUSED:#x}"
         yield Case(f"cdfe/{name}", about, partial(_read_back, value), Expect(_CDFE), wording)
-    firsts = {format: area for area, format in reversed(targets(site))}
+    firsts = {format: area for area, format in reversed(targets(setup))}
     for format, area in sorted(firsts.items()):
         where, made = place(area, format), probe(area, format, pick(area, 2, 2))
         if format not in CROSS_FORMATS:
@@ -104,21 +108,21 @@ def cdfe(site: Site) -> Cases:
             yield Case(f"cdfe/other-enabled/{where}", about, made._replace(cdfe=other), disabled)
 
 
-def _read_back(value: int, bench: Bench) -> Finding:
+def _read_back(value: int, harness: Harness) -> Verdict:
     try:
-        bench.features.write_cdfe(value)
-        now = bench.device.behavior().cdfe
+        harness.features.write_cdfe(value)
+        now = harness.device.behavior().cdfe
     except DeviceError as error:
-        found = Finding(str(error.status._replace(dnr=False)), "shall", error.status.code)
+        found = Verdict(str(error.status._replace(dnr=False)), "shall", error.status.code)
     else:
-        found = Finding(
+        found = Verdict(
             f"CDFE reads back as {now:#x}", None if now == value & ~_UNUSED else "shall"
         )
-    return found._replace(steps=bench.features.read_back_steps(value)) if found.broken else found
+    return found._replace(steps=harness.features.read_back_steps(value)) if found.broken else found
 
 
-def tag_order(site: Site) -> Cases:
-    if next(probe_builders.tag_order_probes(site), None):
+def tag_order(setup: TestSetup) -> Cases:
+    if next(probe_builders.tag_order_probes(setup), None):
         yield Case(
             "tags/byte-order",
             "One checked command in each byte order. The others use the order that works.",
@@ -128,17 +132,17 @@ def tag_order(site: Site) -> Cases:
         )
 
 
-def _tag_order(bench: Bench) -> Finding:
-    if bench.tag_orders is None:
+def _tag_order(harness: Harness) -> Verdict:
+    if harness.tag_orders is None:
         raise Skip("No command with checked 80-bit tags could be sent.")
-    made, seen = bench.tag_orders
+    made, seen = harness.tag_orders
     accepted = [order for order in seen if seen[order].status.ok]
     if accepted == ["big"]:
-        return Finding("big-endian, as libnvme sends it")
+        return Verdict("big-endian, as libnvme sends it")
     if accepted == ["little"]:
-        return Finding("little-endian: give other commands --tag-order little")
+        return Verdict("little-endian: give other commands --tag-order little")
     told = ", and ".join(f"{order}-endian gives {seen[order].status.name}" for order in seen)
-    return Finding(told, "shall", steps=bench.steps(made, "little" if accepted else "big"))
+    return Verdict(told, "shall", steps=harness.steps(made, "little" if accepted else "big"))
 
 
 class _Counters(NamedTuple):
@@ -146,15 +150,15 @@ class _Counters(NamedTuple):
     read: Callable[[bytes], tuple[int, int]]
 
     @contextmanager
-    def rise(self, bench: Bench, rises: list[tuple[int, int]]) -> Iterator[None]:
-        before = self._now(bench)
+    def rise(self, harness: Harness, rises: list[tuple[int, int]]) -> Iterator[None]:
+        before = self._now(harness)
         yield
-        after = self._now(bench)
+        after = self._now(harness)
         rises.append((after[0] - before[0], after[1] - before[1]))
 
-    def _now(self, bench: Bench) -> tuple[int, int]:
+    def _now(self, harness: Harness) -> tuple[int, int]:
         size = 4 * (self.command.numd + 1)
-        response = bench.device.send(self.command, read=size)
+        response = harness.device.send(self.command, read=size)
         if not response.status.ok:
             raise Skip(f"The log cannot be read: {response.status}.")
         return self.read(response.data[:size])
@@ -170,8 +174,8 @@ def _endurance(raw: bytes) -> tuple[int, int]:
     return log.host_read_cmds, log.host_write_cmds
 
 
-def counters(site: Site) -> Cases:
-    for area, format in targets(site)[:1]:
+def counters(setup: TestSetup) -> Cases:
+    for area, format in targets(setup)[:1]:
         made = probe(area, format, *(pick(area, 3 * n, 2) for n in range(3)))
         made = made._replace(picks=made.picks[: area.namespace.identify.msrc + 1])
         # RAE leaves pending events for the driver.
@@ -180,7 +184,7 @@ def counters(site: Site) -> Cases:
         )
         logs = [("smart", "TP4065a Figure 194", _Counters(smart, _smart))]
         group = area.namespace.identify.endgid
-        if group and site.controller.ctratt & _ENDURANCE_GROUPS:
+        if group and setup.controller.ctratt & _ENDURANCE_GROUPS:
             command = smart.replace(nsid=0, lid=Log.ENDURANCE_GROUP, lsi=group)
             logs.append(("endurance-group", "TP4065a Figure 204", _Counters(command, _endurance)))
         for name, section, log in logs:
@@ -189,26 +193,26 @@ def counters(site: Site) -> Cases:
             yield Case(f"counters/{name}", about, trial, Expect(section), "both rise by 1")
 
 
-def _count(log: _Counters, made: Probe, bench: Bench) -> Finding:
-    if bench.examine(made, COPIES).broken:
+def _count(log: _Counters, made: Probe, harness: Harness) -> Verdict:
+    if harness.examine(made, COPIES).broken:
         raise Skip("The Copy that it would count fails.")
     rises: list[tuple[int, int]] = []
     for _ in range(3):  # other I/O can only add to them
-        bench.examine(made, COPIES, log.rise(bench, rises))
+        harness.examine(made, COPIES, log.rise(harness, rises))
     if (1, 1) in rises:
-        return Finding("both rise by 1")
+        return Verdict("both rise by 1")
     control: list[tuple[int, int]] = []
-    pad, lbas = bench.pads[made.area.nsid], [made.sdlba]
-    with log.rise(bench, control):
-        pad.undo(lbas)
-        pad.changes(lbas)
+    scratch_io, lbas = harness.scratch_ios[made.area.nsid], [made.sdlba]
+    with log.rise(harness, control):
+        scratch_io.undo(lbas)
+        scratch_io.changes(lbas)
     if control != [(1, 1)] or len(set(rises)) != 1:
         raise Skip(
             "The counters lag, or other I/O moves them: a Read and a Write do not add 1 each."
         )
-    show = Step("smart-log", ())
+    show = ReproLine("smart-log", ())
     if log.command.lid != Log.SMART:
         show = passthru_step(log.command, f"--data-len={EnduranceGroupLog.SIZE}")
     reads, writes = rises[0]
-    steps = (show, *bench.steps(made, "big"), show)
-    return Finding(f"reads rise by {reads}, and writes by {writes}", "shall", steps=steps)
+    steps = (show, *harness.steps(made, "big"), show)
+    return Verdict(f"reads rise by {reads}, and writes by {writes}", "shall", steps=steps)

@@ -8,9 +8,9 @@ from itertools import permutations, product
 from nvmecopy.conform import patterns, probe_builders
 from nvmecopy.conform.cases.case import Case, Cases, place, refused, targets
 from nvmecopy.conform.oracle import corresponding, matching
-from nvmecopy.conform.probe import Expect, Pick, Probe, Skip
+from nvmecopy.conform.probe import Expect, Probe, ProbeRange, Skip
 from nvmecopy.conform.probe_builders import pick, probe
-from nvmecopy.conform.scratch import Area, Site
+from nvmecopy.conform.scratch import Area, TestSetup
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS
 from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.identify.controller import Oncs
@@ -22,11 +22,11 @@ HANDLING = "TP4130a 3.2.2.STBD4.2"
 _FAST = "TP4130a 3.2.2.STBD1"
 
 
-def representatives(site: Site) -> list[Area]:
+def representatives(setup: TestSetup) -> list[Area]:
     """Three areas of each kind are enough, and keep the matrix small on a large subsystem."""
     seen: Counter[object] = Counter()
     chosen = []
-    for area in site.areas.values():
+    for area in setup.areas.values():
         seen[area.format, area.zoned] += 1
         if seen[area.format, area.zoned] <= 3:
             chosen.append(area)
@@ -41,14 +41,14 @@ def _incompatible(*barred: int, section: str = HANDLING) -> Expect:
     return Expect(section, (Code.INCOMPATIBLE_NAMESPACE,), barred=barred, faulty=barred)
 
 
-def _cross_targets(site: Site) -> list[tuple[Area, int]]:
+def _cross_targets(setup: TestSetup) -> list[tuple[Area, int]]:
     """One for each of 2h and 3h."""
-    firsts = {format: area for area, format in reversed(targets(site)) if format in CROSS_FORMATS}
+    firsts = {format: area for area, format in reversed(targets(setup)) if format in CROSS_FORMATS}
     return [(firsts[format], format) for format in sorted(firsts)]
 
 
-def snsids(site: Site) -> Cases:
-    nn, active = site.controller.nn, set(site.active)
+def snsids(setup: TestSetup) -> Cases:
+    nn, active = setup.controller.nn, set(setup.active)
     invalid = refused(Code.INVALID_NAMESPACE)
     values = [
         ("zero", "SNSID is 0", 0, invalid),
@@ -58,12 +58,12 @@ def snsids(site: Site) -> Cases:
         values.append(("above-nn", "SNSID is above NN", nn + 1, invalid))
     if inactive := next((nsid for nsid in range(1, nn + 1) if nsid not in active), None):
         values.append(("inactive", "SNSID is inactive", inactive, refused(Code.INVALID_FIELD)))
-    for nsid in [n for n, namespace in site.namespaces.items() if not namespace.has_blocks][:1]:
+    for nsid in [n for n, namespace in setup.namespaces.items() if not namespace.has_blocks][:1]:
         expect = _incompatible(section=FORMATS)
         values.append(("no-blocks", "The source's command set has no blocks", nsid, expect))
-    for area, format in _cross_targets(site):
+    for area, format in _cross_targets(setup):
         for (name, about, nsid, expect), index in product(values, (0, 1)):
-            picks = [pick(area, 2, 2)] * index + [Pick(nsid, area.slba + 1, 1)]
+            picks = [pick(area, 2, 2)] * index + [ProbeRange(nsid, area.slba + 1, 1)]
             yield Case(
                 f"snsid/{name}/{place(area, format)}/range{index}",
                 f"{about}, in range {index}.",
@@ -72,10 +72,10 @@ def snsids(site: Site) -> Cases:
             )
 
 
-def mixed(site: Site) -> Cases:
-    areas = representatives(site)
+def mixed(setup: TestSetup) -> Cases:
+    areas = representatives(setup)
     for area in areas:
-        format = probe_builders.cross_format(site, area, area)
+        format = probe_builders.cross_format(setup, area, area)
         if format is None:
             continue
         others = [other for other in areas if other is not area]
@@ -108,7 +108,7 @@ def _orders(own: Area, alike: list[Area]) -> list[tuple[Area, ...]]:
 
 def _same_lbas(area: Area, other: Area, format: int) -> Case:
     sdlba, hole = patterns.destination(area), patterns.hole(other)
-    trial: Probe | Skip = probe(area, format, Pick(other.nsid, sdlba, 2))
+    trial: Probe | Skip = probe(area, format, ProbeRange(other.nsid, sdlba, 2))
     if not other.holds(sdlba, 2) or sdlba in hole or sdlba + 1 in hole:
         trial = Skip("It needs scratch areas that start at the same LBA in both namespaces.")
     about = "The destination's own LBAs, but in another namespace, which is no overlap."
@@ -133,10 +133,10 @@ def _spoilt(area: Area, other: Area, format: int) -> Cases:
     yield Case(f"mixed/pi-and-none/{where}/own-last", about, turned, _incompatible(1))
 
 
-def pairs(site: Site) -> Cases:
-    areas = representatives(site)
+def pairs(setup: TestSetup) -> Cases:
+    areas = representatives(setup)
     for destination, source in product(areas, areas):
-        format = probe_builders.cross_format(site, source, destination)
+        format = probe_builders.cross_format(setup, source, destination)
         for reads, writes in product((0, 1), repeat=2) if format else ():
             name, expect = _pairing(source, destination, bool(reads), bool(writes))
             picks = [pick(source, 9, 2), pick(source, 1, 2)]
@@ -169,14 +169,14 @@ def _pairing(source: Area, destination: Area, reads: bool, writes: bool) -> tupl
     return "insert" if other.pi_type else "strip", Expect(HANDLING)
 
 
-def fast_copy(site: Site) -> Cases:
+def fast_copy(setup: TestSetup) -> Cases:
     statuses: tuple[int, ...] = (Code.SUCCESS, Code.FAST_COPY_NOT_POSSIBLE)
     about = "Fast Copy Only."
-    if site.controller.oncs & Oncs.NVMAFC:
+    if setup.controller.oncs & Oncs.NVMAFC:
         statuses, about = (Code.SUCCESS,), "Fast Copy Only, where NVMAFC says that all are fast."
-    areas = representatives(site)
+    areas = representatives(setup)
     for destination, source in product(areas, areas):
-        format = probe_builders.cross_format(site, source, destination)
+        format = probe_builders.cross_format(setup, source, destination)
         if format is None or not matching(source.format, destination.format):
             continue
         fast, where = pick(source, 5, 2, fco=True), between(source, destination)

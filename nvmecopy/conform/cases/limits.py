@@ -5,9 +5,9 @@ from __future__ import annotations
 from nvmecopy.conform import probe_builders
 from nvmecopy.conform.cases.case import COPIES, Case, Cases, place, plain_areas, refused, targets
 from nvmecopy.conform.patterns import DESTINATION, MARGIN, SOUND
-from nvmecopy.conform.probe import Pick, Probe, Skip
+from nvmecopy.conform.probe import Probe, ProbeRange, Skip
 from nvmecopy.conform.probe_builders import pick, probe
-from nvmecopy.conform.scratch import LOW_LBAS, SMALLEST, Area, Site
+from nvmecopy.conform.scratch import LOW_LBAS, SMALLEST, Area, TestSetup
 from nvmecopy.protocol.commands.copy import FORMATS, MAX_RANGES, WIDE_FORMATS
 from nvmecopy.protocol.status import Code
 
@@ -15,8 +15,8 @@ _TOO_BIG = refused(Code.SIZE_LIMIT_EXCEEDED)
 _OUT_OF_RANGE = refused(Code.LBA_OUT_OF_RANGE, "NVMe Base, LBA Out of Range")
 
 
-def limits(site: Site) -> Cases:
-    for area, format in targets(site):
+def limits(setup: TestSetup) -> Cases:
+    for area, format in targets(setup):
         where, identify = place(area, format), area.namespace.identify
         mssrl, mcl, most = identify.mssrl, identify.mcl, identify.msrc + 1
         if not mssrl or not mcl:
@@ -54,8 +54,8 @@ def _long(area: Area, format: int, lengths: list[int]) -> Probe:
     return probe(area, format, *picks, sdlba=area.slba + DESTINATION + 8 + max(lengths) + MARGIN)
 
 
-def bounds(site: Site) -> Cases:
-    for area, format in targets(site):
+def bounds(setup: TestSetup) -> Cases:
+    for area, format in targets(setup):
         where, size = place(area, format), area.namespace.size
         sources = [
             ("source-at-end", "The source starts just past the last block.", size, 1),
@@ -64,12 +64,12 @@ def bounds(site: Site) -> Cases:
             ("source-high", "Only the upper half of SLBA is out of range.", _aliased(area, 1), 1),
         ]
         for name, about, slba, blocks in sources:
-            made = probe(area, format, Pick(area.nsid, slba, blocks), dulbe=False)
+            made = probe(area, format, ProbeRange(area.nsid, slba, blocks), dulbe=False)
             yield Case(f"bounds/{name}/{where}", about, made, _OUT_OF_RANGE)
         about = "The second descriptor is out of range, if it is looked for in the right place."
         made = probe_builders.stride_probe(area, format)
         yield Case(f"bounds/second-source/{where}", about, made, _OUT_OF_RANGE)
-        if format == probe_builders.formats_for(site, area)[0]:
+        if format == probe_builders.formats_for(setup, area)[0]:
             yield from _destination_bounds(area, format)
 
 
@@ -82,13 +82,13 @@ def _destination_bounds(area: Area, format: int) -> Cases:
     ):
         yield Case(f"bounds/{name}/{where}", about, made._replace(sdlba=sdlba), _OUT_OF_RANGE)
     if area.end == size:
-        last = probe(area, format, Pick(area.nsid, size - 2, 2))
+        last = probe(area, format, ProbeRange(area.nsid, size - 2, 2))
         yield Case(f"bounds/last-source/{where}", "The source is the last two blocks.", last)
         about = "The destination is the last two blocks."
         yield Case(f"bounds/last-destination/{where}", about, made._replace(sdlba=size - 2))
     high = LOW_LBAS + area.slba
     if area.holds(high, SMALLEST):
-        made = probe(area, format, Pick(area.nsid, high + 1, 2), sdlba=high + DESTINATION)
+        made = probe(area, format, ProbeRange(area.nsid, high + 1, 2), sdlba=high + DESTINATION)
         yield Case(f"bounds/above-32-bits/{where}", "Both sides need more than 32 bits.", made)
 
 
@@ -98,9 +98,9 @@ def _aliased(area: Area, offset: int = DESTINATION) -> int:
     return (size + -size % LOW_LBAS + area.slba + offset) % (1 << 64)
 
 
-def formats(site: Site) -> Cases:
-    ocfs = site.controller.ocfs
-    for area in plain_areas(site):
+def formats(setup: TestSetup) -> Cases:
+    ocfs = setup.controller.ocfs
+    for area in plain_areas(setup):
         guard = f"the {area.format.guard}b guard" if area.format.pi_type else "no PI"
         # Not 4h: later specifications give it a meaning.
         for format in (*FORMATS, 0x5, 0xF):

@@ -11,9 +11,9 @@ from nvmecopy.conform.cases.case import Case, Cases, place, refused, targets
 from nvmecopy.conform.cases.cross_namespace import between, representatives
 from nvmecopy.conform.oracle import corresponding, matching
 from nvmecopy.conform.patterns import APP_TAG, ROLLOVER, Flaw
-from nvmecopy.conform.probe import Expect, Pick, Probe
+from nvmecopy.conform.probe import Expect, Probe, ProbeRange
 from nvmecopy.conform.probe_builders import all_checks, checked, probe
-from nvmecopy.conform.scratch import Area, Site
+from nvmecopy.conform.scratch import Area, TestSetup
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS
 from nvmecopy.protocol.protection.pi import CHECK_APP, CHECK_GUARD, CHECK_REF, PRACT
 from nvmecopy.protocol.status import Code
@@ -49,13 +49,13 @@ class _Side(NamedTuple):
         stale = CHECK_REF if area.format.pi_type == 1 else 0
         return all_checks(area) & ~stale | _STORAGE * bool(patterns.checked_storage_bit(area))
 
-    def probe(self, checks: int, *picks: Pick) -> Probe:
+    def probe(self, checks: int, *picks: ProbeRange) -> Probe:
         """On the write side, the first range's tags are the command's."""
         made, storage, prchk = self.template, bool(checks & _STORAGE), checks & ~_STORAGE
         if self.name == "read":
             return made._replace(picks=picks, prinfor=made.prinfor | prchk, stcr=storage)
         return made._replace(
-            picks=tuple(Pick(pick.nsid, pick.slba, pick.blocks) for pick in picks),
+            picks=tuple(ProbeRange(pick.nsid, pick.slba, pick.blocks) for pick in picks),
             prinfow=prchk,
             stcw=storage,
             tags=picks[0].tags,
@@ -68,8 +68,8 @@ class _Side(NamedTuple):
         return Case(name, f"{self.name.capitalize()} side: {about}", made, expect)
 
 
-def cases(site: Site) -> Cases:
-    for area, format in targets(site):
+def cases(setup: TestSetup) -> Cases:
+    for area, format in targets(setup):
         if area.format.pi_type:
             where, bare = place(area, format), probe(area, format)
             yield from _pract(area, format)
@@ -78,15 +78,15 @@ def cases(site: Site) -> Cases:
                 yield from (*_flaws(side), *_values(side), *_escapes(side), *_reference(side))
             replacing = probe_builders.generating(bare._replace(prinfor=PRACT))
             yield from _flaws(_Side("read", f"{where}/replace", area, replacing), spared=False)
-    for side in _across(site):
+    for side in _across(setup):
         yield from _flaws(side, spared=False)
 
 
-def _across(site: Site) -> Iterator[_Side]:
+def _across(setup: TestSetup) -> Iterator[_Side]:
     """The checks must follow the source's format, not the destination's."""
-    areas = representatives(site)
+    areas = representatives(setup)
     for source, destination in product(areas, areas):
-        format = probe_builders.cross_format(site, source, destination)
+        format = probe_builders.cross_format(setup, source, destination)
         if format is None or source is destination or source.zoned or not source.format.pi_type:
             continue
         where, bare = between(source, destination), probe(destination, format)

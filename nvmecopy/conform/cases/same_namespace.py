@@ -5,9 +5,9 @@ from __future__ import annotations
 from nvmecopy.conform import patterns, probe_builders
 from nvmecopy.conform.cases.case import Case, Cases, place, plain_areas, refused, targets
 from nvmecopy.conform.patterns import DESTINATION, Flaw
-from nvmecopy.conform.probe import Expect, Pick
+from nvmecopy.conform.probe import Expect, ProbeRange
 from nvmecopy.conform.probe_builders import pick, probe
-from nvmecopy.conform.scratch import Area, Site
+from nvmecopy.conform.scratch import Area, TestSetup
 from nvmecopy.conform.verdict import COMPLETION, COPY
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS
 from nvmecopy.protocol.identify.controller import Oncs
@@ -48,12 +48,12 @@ _NEIGHBOURS = (
 )
 
 
-def _picks(area: Area, sources: list[tuple[int, int]], base: int = 0) -> list[Pick]:
+def _picks(area: Area, sources: list[tuple[int, int]], base: int = 0) -> list[ProbeRange]:
     return [pick(area, base + offset, blocks) for offset, blocks in sources]
 
 
-def data(site: Site) -> Cases:
-    for area, format in targets(site):
+def data(setup: TestSetup) -> Cases:
+    for area, format in targets(setup):
         where = place(area, format)
         for name, about, sources in _DATA:
             yield Case(f"data/{name}/{where}", about, probe(area, format, *_picks(area, sources)))
@@ -71,8 +71,8 @@ def data(site: Site) -> Cases:
             )
 
 
-def overlaps(site: Site) -> Cases:
-    for area, format in targets(site):
+def overlaps(setup: TestSetup) -> Cases:
+    for area, format in targets(setup):
         where = place(area, format)
         for name, about, sources in _OVERLAPS:
             made = probe(area, format, *_picks(area, sources, DESTINATION))
@@ -89,10 +89,10 @@ def overlaps(site: Site) -> Cases:
             yield Case(f"overlap/{name}/{where}", about, made)
 
 
-def unwritten(site: Site) -> Cases:
-    for area in plain_areas(site) if site.controller.oncs & Oncs.DATASET_MANAGEMENT else ():
-        for format in probe_builders.formats_for(site, area)[:1]:
-            where, hollow = place(area, format), Pick(area.nsid, patterns.hole(area).start, 2)
+def unwritten(setup: TestSetup) -> Cases:
+    for area in plain_areas(setup) if setup.controller.oncs & Oncs.DATASET_MANAGEMENT else ():
+        for format in probe_builders.formats_for(setup, area)[:1]:
+            where, hollow = place(area, format), ProbeRange(area.nsid, patterns.hole(area).start, 2)
             made = probe(area, format, hollow, dulbe=False)
             about = "Deallocated blocks, which must arrive as Read returns them."
             yield Case(f"unwritten/content/{where}", about, made, Expect(_UNWRITTEN))
@@ -112,10 +112,10 @@ def unwritten(site: Site) -> Cases:
                 yield Case(f"unwritten/dulbe-written/{where}", about, written, Expect(_UNWRITTEN))
 
 
-def dword0(site: Site) -> Cases:
-    for area, format in targets(site):
+def dword0(setup: TestSetup) -> Cases:
+    for area, format in targets(setup):
         where, sound = place(area, format), [pick(area, 4, 2), pick(area, 9), pick(area, 1, 2)]
-        beyond = Pick(area.nsid, area.namespace.size, 1)
+        beyond = ProbeRange(area.nsid, area.namespace.size, 1)
         faults = [("out-of-range", "lies past the end", beyond, 0, Code.LBA_OUT_OF_RANGE)]
         if area.format.pi_type:
             bad = pick(area, Flaw.GUARD)
@@ -128,7 +128,7 @@ def dword0(site: Site) -> Cases:
                     probe(area, format, *sound[:index], bad, *sound[index:], prinfor=prinfor),
                     refused(status, COMPLETION, faulty=index)._replace(exact_dword0=True),
                 )
-        if _two_blocks_are_atomic(site, area):
+        if _two_blocks_are_atomic(setup, area):
             yield Case(
                 f"dword0/atomic/{where}",
                 "Range 1 fails, in a Copy that is small enough to be one atomic write.",
@@ -137,15 +137,15 @@ def dword0(site: Site) -> Cases:
             )
 
 
-def _two_blocks_are_atomic(site: Site, area: Area) -> bool:
-    atomicity = Atomicity.of(site.controller, area.namespace.identify)
-    single = bool(site.controller.oncs & Oncs.NVMCSA)
+def _two_blocks_are_atomic(setup: TestSetup, area: Area) -> bool:
+    atomicity = Atomicity.of(setup.controller, area.namespace.identify)
+    single = bool(setup.controller.oncs & Oncs.NVMCSA)
     return single and atomicity.covers(patterns.destination(area), 2)
 
 
-def zones(site: Site) -> Cases:
-    for area in site.areas.values():
-        for format in probe_builders.formats_for(site, area) if area.zoned else ():
+def zones(setup: TestSetup) -> Cases:
+    for area in setup.areas.values():
+        for format in probe_builders.formats_for(setup, area) if area.zoned else ():
             where, made = place(area, format), probe(area, format, pick(area, 7, 2), pick(area, 1))
             if area.format.pi_type:
                 made = probe_builders.generating(made._replace(prinfor=PRACT))

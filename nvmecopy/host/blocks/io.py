@@ -32,12 +32,12 @@ def blocks_in(limit: int, namespace: Namespace) -> int:
     return max(1, min(limit // size, MAX_BLOCKS))
 
 
-def split(namespace: Namespace, first: C, count: int, most: int) -> Iterator[C]:
+def split(namespace: Namespace, first: C, count: int, max_blocks: int) -> Iterator[C]:
     """`first` stretched over `count` blocks, `most` at a time, within zones, with tags carried."""
     done = 0
     while done < count:
         slba = first.slba + done
-        length = min(count - done, most)
+        length = min(count - done, max_blocks)
         if namespace.zone_size:
             length = min(length, namespace.zone_size - slba % namespace.zone_size)
         tags = namespace.format.advance_tags(first.tags, done)
@@ -56,7 +56,7 @@ def metadata_size(device: Device, namespace: Namespace, prinfo: int) -> int:
     return size
 
 
-def exchange(
+def send(
     device: Device, namespace: Namespace, command: BlockCommand, blocks: Blocks | None = None
 ) -> tuple[Response, Blocks]:
     """Send one command, whatever its status. The blocks are what it read."""
@@ -79,11 +79,11 @@ def exchange(
     return response, Blocks(response.data, response.metadata)
 
 
-def transfer(
+def require(
     device: Device, namespace: Namespace, command: BlockCommand, blocks: Blocks | None = None
 ) -> Blocks:
     """Send one command, and raise DeviceError unless it succeeds."""
-    response, result = exchange(device, namespace, command, blocks)
+    response, result = send(device, namespace, command, blocks)
     if not response.status.ok:
         extent = describe_extent(command.slba, command.count)
         raise device.failure(command, response, f" of {extent} in namespace {namespace.nsid}")
@@ -93,5 +93,5 @@ def transfer(
 def read_blocks(device: Device, namespace: Namespace, slba: int, count: int) -> Blocks:
     """Data and metadata as stored, with no checks, in as many commands as that takes."""
     commands = split(namespace, Read(slba=slba), count, blocks_per_command(device, namespace))
-    parts = [transfer(device, namespace, command) for command in commands]
+    parts = [require(device, namespace, command) for command in commands]
     return Blocks(b"".join(p.data for p in parts), b"".join(p.metadata for p in parts))

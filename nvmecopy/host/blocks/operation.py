@@ -22,7 +22,7 @@ from nvmecopy.protocol.wire import Wire
 from nvmecopy.text.wording import describe_extent
 
 
-class Step(NamedTuple):
+class BlockStep(NamedTuple):
     """One command, and the blocks that it covers."""
 
     command: Command
@@ -31,7 +31,7 @@ class Step(NamedTuple):
     payload: tuple[Wire, ...] = ()  # what it carries, where that is not blocks
 
 
-class Transfer(ABC):
+class BlockOperation(ABC):
     VERB = ""  # as in "LBAs 0-7 were ..."
     WRITES = False
 
@@ -51,14 +51,16 @@ class Transfer(ABC):
         return f"{describe_extent(self.slba, self.count)} of namespace {self.namespace.nsid}"
 
     @abstractmethod
-    def steps(self) -> Iterator[Step]:
+    def steps(self) -> Iterator[BlockStep]:
         """The commands that cover the run, in order."""
 
     @abstractmethod
-    def perform(self, step: Step) -> None:
+    def perform(self, step: BlockStep) -> None:
         """Send one, inside `sending`."""
 
-    def run(self, *, force: bool = False, before: Callable[[Step], None] | None = None) -> None:
+    def run(
+        self, *, force: bool = False, before: Callable[[BlockStep], None] | None = None
+    ) -> None:
         """Any error or interrupt that escapes says how far it got."""
         nsids = [self.namespace.nsid]
         claim = self.device.transport.claim
@@ -70,7 +72,7 @@ class Transfer(ABC):
                 self.done += step.length
 
     @contextmanager
-    def sending(self, step: Step) -> Iterator[None]:
+    def sending(self, step: BlockStep) -> Iterator[None]:
         """Surrounds the moment in which a step is with the controller."""
         start = time.perf_counter()
         self._reached = self.done + step.length
@@ -88,7 +90,7 @@ class Transfer(ABC):
         finally:
             self.seconds += time.perf_counter() - start
 
-    def advise(self, step: Step, status: int) -> str:
+    def advise(self, step: BlockStep, status: int) -> str:
         if status == Code.INVALID_OPCODE:
             return "The controller lacks this command; 'nvmecopy id-ctrl' lists its own under ONCS."
         if status == Code.INVALID_NAMESPACE and self.namespace.format.needs_lbafee:
@@ -160,20 +162,20 @@ def blocks_within(limit: int, namespace: Namespace) -> int:
     return blocks_in(PAGE_SIZE << limit, namespace) if limit else MAX_BLOCKS
 
 
-class Deallocation(Transfer):
+class Deallocation(BlockOperation):
     VERB = "deallocated"
     WRITES = True
 
-    def steps(self) -> Iterator[Step]:
+    def steps(self) -> Iterator[BlockStep]:
         # Past these limits a controller may skip blocks and still report success.
         limits = command_limits(self.device)
         most = min(filter(None, (limits.dmrsl, limits.dmsl, 0xFFFF_FFFF)))
         command, end = DatasetManagement(nsid=self.namespace.nsid, ad=True), self.slba + self.count
         for slba in range(self.slba, end, most):
             length = min(most, end - slba)
-            yield Step(command, slba, length, (DatasetRange(slba=slba, llb=length),))
+            yield BlockStep(command, slba, length, (DatasetRange(slba=slba, llb=length),))
 
-    def perform(self, step: Step) -> None:
+    def perform(self, step: BlockStep) -> None:
         with self.sending(step):
             response = self.device.send(step.command, b"".join(map(bytes, step.payload)))
             if not response.status.ok:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from nvmecopy.errors import InputError
-from nvmecopy.host.blocks.user_files import Source
+from nvmecopy.host.blocks.user_files import InputFile
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks, separate
 from nvmecopy.text.wording import plural
 
@@ -39,7 +39,7 @@ class Payload:
     """Blocks from a data file, with metadata from the same file, another one, or none."""
 
     def __init__(
-        self, format: BlockFormat, data: Source, metadata: Source | None, interleaved: bool
+        self, format: BlockFormat, data: InputFile, metadata: InputFile | None, interleaved: bool
     ) -> None:
         self.format = format
         self.interleaved = interleaved
@@ -60,8 +60,8 @@ class Payload:
 
 def measure_payload(
     format: BlockFormat,
-    data: Source,
-    metadata: Source | None,
+    data: InputFile,
+    metadata: InputFile | None,
     *,
     layouts: Sequence[bool],
     count: int | None,
@@ -96,7 +96,7 @@ def measure_payload(
     return Payload(format, data, metadata, stride > format.data_size), count
 
 
-def _check_metadata(format: BlockFormat, metadata: Source, count: int) -> None:
+def _check_metadata(format: BlockFormat, metadata: InputFile, count: int) -> None:
     wanted = count * format.metadata_size
     size = metadata.measure(wanted)
     if size not in (None, wanted):

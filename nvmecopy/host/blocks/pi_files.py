@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from nvmecopy.errors import InputError
 from nvmecopy.host.blocks.payload import Payload
-from nvmecopy.host.blocks.user_files import Source
+from nvmecopy.host.blocks.user_files import InputFile
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks, pieces
 from nvmecopy.protocol.protection.guard import crc_function
@@ -16,7 +16,7 @@ from nvmecopy.protocol.protection.pi import CHECK_APP, CHECK_GUARD, CHECK_REF, E
 _CHUNK = 1 << 19
 
 
-class Tags(NamedTuple):
+class GivenTags(NamedTuple):
     """For the first block of a run. None was not given."""
 
     ref_tag: int | None = None
@@ -64,7 +64,7 @@ def chunks(payload: Payload, count: int) -> Iterator[tuple[int, Blocks]]:
         yield start, payload.take(min(most, count - start))
 
 
-def generate(payload: Payload, count: int, tags: Tags, slba: int) -> Iterator[Blocks]:
+def generate(payload: Payload, count: int, tags: GivenTags, slba: int) -> Iterator[Blocks]:
     """The same blocks with new PI. Other metadata is kept, or is zero."""
     format = payload.format
     first = tags.first(format, slba)
@@ -76,7 +76,7 @@ def generate(payload: Payload, count: int, tags: Tags, slba: int) -> Iterator[Bl
 class FileCheck:
     """With neither `slba` nor a reference tag, Type 1's tags must count on from the first found."""
 
-    def __init__(self, payload: Payload, count: int, tags: Tags, slba: int | None) -> None:
+    def __init__(self, payload: Payload, count: int, tags: GivenTags, slba: int | None) -> None:
         self._payload, self._count = payload, count
         format = payload.format
         self.expect = tags.expectation(format, slba or 0)
@@ -113,7 +113,7 @@ class FileCheck:
                 return
 
 
-def file_crcs(source: Source, widths: Sequence[int]) -> tuple[int, list[int]]:
+def file_crcs(source: InputFile, widths: Sequence[int]) -> tuple[int, list[int]]:
     """The size of a whole file, and its CRCs."""
     source.require_end()
     functions = [crc_function(width) for width in widths]
@@ -124,7 +124,7 @@ def file_crcs(source: Source, widths: Sequence[int]) -> tuple[int, list[int]]:
     return size, values
 
 
-def block_crcs(source: Source, widths: Sequence[int], size: int) -> Iterator[list[int]]:
+def block_crcs(source: InputFile, widths: Sequence[int], size: int) -> Iterator[list[int]]:
     source.require_end()
     functions = [crc_function(width) for width in widths]
     odd = InputError(f"{source.name} is not a whole number of {size}-byte blocks. Check -b.")

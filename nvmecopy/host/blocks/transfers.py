@@ -8,15 +8,15 @@ from typing import Any, ClassVar, NamedTuple
 from nvmecopy.errors import DeviceError, InputError
 from nvmecopy.host.blocks import io
 from nvmecopy.host.blocks.operation import (
-    Step,
-    Transfer,
+    BlockOperation,
+    BlockStep,
     blocks_within,
     check_extent,
     command_limits,
 )
 from nvmecopy.host.blocks.payload import Payload, Sizes, measure_payload
-from nvmecopy.host.blocks.pi_files import Tags
-from nvmecopy.host.blocks.user_files import Source
+from nvmecopy.host.blocks.pi_files import GivenTags
+from nvmecopy.host.blocks.user_files import InputFile
 from nvmecopy.host.device import Device
 from nvmecopy.protocol import copy_rules
 from nvmecopy.protocol.commands.io import BlockCommand, Write, WriteZeroes
@@ -32,13 +32,13 @@ from nvmecopy.text.wording import describe_extent
 _PI_ERRORS = (Code.GUARD_CHECK, Code.APP_TAG_CHECK, Code.REF_TAG_CHECK, Code.STORAGE_TAG_CHECK)
 
 
-class Settings(NamedTuple):
+class BlockOptions(NamedTuple):
     """A block command as the user gave it."""
 
     slba: int = 0
     sizes: Sizes = Sizes()
     prinfo: int | None = None  # None leaves the choice to us
-    tags: Tags = Tags()
+    tags: GivenTags = GivenTags()
     stc: bool = False
     fua: bool = False
     lr: bool = False
@@ -55,10 +55,10 @@ class Settings(NamedTuple):
         return self.sizes.count_blocks(format, self.strips(format))
 
 
-class BlockTransfer(Transfer):
+class BlockTransfer(BlockOperation):
     OPCODE: ClassVar[Io]
 
-    def __init__(self, device: Device, settings: Settings, count: int | None = None) -> None:
+    def __init__(self, device: Device, settings: BlockOptions, count: int | None = None) -> None:
         namespace = device.block_namespace()
         self.format = format = namespace.format
         self.settings = settings
@@ -69,7 +69,7 @@ class BlockTransfer(Transfer):
         prinfo = settings.prinfo or 0
         if format.pi_type and settings.prinfo is None:
             prinfo = self.choose_prinfo()
-        elif not format.pi_type and (prinfo or settings.stc or settings.tags != Tags()):
+        elif not format.pi_type and (prinfo or settings.stc or settings.tags != GivenTags()):
             self.warnings.append(f"Namespace {namespace.nsid} has no PI, so PI flags do nothing.")
         self.prinfo = prinfo
         strays = format.pi_type == 1 and (self.tags ^ self.slba) & format.ref_mask
@@ -84,7 +84,7 @@ class BlockTransfer(Transfer):
     def most_blocks(self) -> int:
         return io.blocks_per_command(self.device, self.namespace)
 
-    def steps(self) -> Iterator[Step]:
+    def steps(self) -> Iterator[BlockStep]:
         settings, tags = self.settings, self.settings.tags
         # Write has every field that nvme-cli can set on the others, but for DEAC.
         first: BlockCommand = (
@@ -103,22 +103,22 @@ class BlockTransfer(Transfer):
             dspec=settings.dspec,
         )
         for command in io.split(self.namespace, first, self.count, self.most_blocks()):
-            yield Step(command, command.slba, command.count)
+            yield BlockStep(command, command.slba, command.count)
 
-    def perform(self, step: Step) -> None:
+    def perform(self, step: BlockStep) -> None:
         self.exchange(step)
 
-    def exchange(self, step: Step, blocks: Blocks | None = None) -> Blocks:
+    def exchange(self, step: BlockStep, blocks: Blocks | None = None) -> Blocks:
         assert isinstance(step.command, BlockCommand)
         with self.sending(step):
-            return io.transfer(self.device, self.namespace, step.command, blocks)
+            return io.require(self.device, self.namespace, step.command, blocks)
 
-    def expectation(self, step: Step) -> Expectation:
+    def expectation(self, step: BlockStep) -> Expectation:
         """What sound PI looks like in this step's blocks."""
         expect = self.settings.tags.expectation(self.format, self.slba)
         return expect._replace(tags=self.format.advance_tags(expect.tags, step.slba - self.slba))
 
-    def advise(self, step: Step, status: int) -> str:
+    def advise(self, step: BlockStep, status: int) -> str:
         if status in _PI_ERRORS and self.WRITES:
             return "'nvmecopy pi check' finds the bad blocks in a file."
         if status in _PI_ERRORS:
@@ -149,9 +149,9 @@ class Reading(BlockTransfer):
 
     OPCODE = Io.READ
     VERB = "read"
-    deliver: Callable[[Step, Blocks], None]
+    deliver: Callable[[BlockStep, Blocks], None]
 
-    def __init__(self, device: Device, settings: Settings, *, metadata: bool, pi: bool) -> None:
+    def __init__(self, device: Device, settings: BlockOptions, *, metadata: bool, pi: bool) -> None:
         """`metadata` and `pi` say what the caller needs beside the data."""
         self._needs_metadata = metadata or pi
         super().__init__(device, settings)
@@ -168,7 +168,7 @@ class Reading(BlockTransfer):
         carried = self.format.extended or self.device.transport.separate_metadata
         return 0 if carried or self._needs_metadata else PRACT
 
-    def perform(self, step: Step) -> None:
+    def perform(self, step: BlockStep) -> None:
         self.deliver(step, self.exchange(step))
 
 
@@ -207,7 +207,7 @@ class _FromFiles(BlockTransfer):
     payload: Payload
 
     def __init__(
-        self, device: Device, settings: Settings, data: Source, metadata: Source | None
+        self, device: Device, settings: BlockOptions, data: InputFile, metadata: InputFile | None
     ) -> None:
         namespace = device.block_namespace()
         format = namespace.format
@@ -235,7 +235,11 @@ class Writing(_FromFiles):
     WRITES = True
 
     def __init__(
-        self, device: Device, settings: Settings, data: Source, metadata: Source | None = None
+        self,
+        device: Device,
+        settings: BlockOptions,
+        data: InputFile,
+        metadata: InputFile | None = None,
     ) -> None:
         super().__init__(device, settings, data, metadata)
         self.unsound = 0  # blocks that were written with PI that does not hold
@@ -249,7 +253,7 @@ class Writing(_FromFiles):
         self.note_generated_pi()
         return PRACT
 
-    def perform(self, step: Step) -> None:
+    def perform(self, step: BlockStep) -> None:
         data, metadata = self.payload.take(step.length)
         blocks = Blocks(data, metadata or bytes(step.length * self.format.metadata_size))
         self.exchange(step, blocks)
@@ -267,7 +271,7 @@ class Comparing(_FromFiles):
     difference: int | None = None  # the first LBA that differs
     _blocks = Blocks(b"")
 
-    def perform(self, step: Step) -> None:
+    def perform(self, step: BlockStep) -> None:
         blocks = self.payload.take(step.length)
         if self._travels and not blocks.metadata:
             blocks = Blocks(blocks.data, self._matching_metadata(step, blocks))
@@ -280,7 +284,7 @@ class Comparing(_FromFiles):
     def account(self) -> str:
         return f"Equal: {describe_extent(self.slba, self.done)}." if self.done else ""
 
-    def advise(self, step: Step, status: int) -> str:
+    def advise(self, step: BlockStep, status: int) -> str:
         if status != Code.COMPARE_FAILURE:
             return super().advise(step, status)
         try:
@@ -293,7 +297,7 @@ class Comparing(_FromFiles):
         self.difference = step.slba + difference[0]
         return f"LBA {self.difference} differs first at {difference[1]}."
 
-    def _matching_metadata(self, step: Step, blocks: Blocks) -> bytes:
+    def _matching_metadata(self, step: BlockStep, blocks: Blocks) -> bytes:
         if not self.format.pi_only:
             return io.read_blocks(self.device, self.namespace, step.slba, step.length).metadata
         tags = self.format.advance_tags(self.tags, step.slba - self.slba)
@@ -317,7 +321,7 @@ def _first_difference(format: BlockFormat, given: Blocks, stored: Blocks) -> tup
     return None
 
 
-def _require_metadata(namespace: Namespace, settings: Settings) -> None:
+def _require_metadata(namespace: Namespace, settings: BlockOptions) -> None:
     if not namespace.format.metadata_size:
         raise InputError(f"Namespace {namespace.nsid} has no metadata. Leave -M out.")
     if settings.strips(namespace.format):

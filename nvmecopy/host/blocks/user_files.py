@@ -21,7 +21,7 @@ _SPOOL_STEP = 1 << 20
 _DESCRIPTOR_PATHS = ("/dev/fd/", "/dev/std", "/proc/")
 
 
-class Source:
+class InputFile:
     """An open input. `size` is None for a pipe, and for a device such as /dev/urandom."""
 
     def __init__(self, name: str, stream: IO[bytes], stack: ExitStack) -> None:
@@ -77,7 +77,7 @@ class Source:
 
 
 @contextmanager
-def open_source(path: str) -> Iterator[Source]:
+def open_source(path: str) -> Iterator[InputFile]:
     name = "standard input" if path == STANDARD else path
     with ExitStack() as stack:
         try:
@@ -86,7 +86,7 @@ def open_source(path: str) -> Iterator[Source]:
             stream = sys.stdin.buffer if path == STANDARD else stack.enter_context(open(path, "rb"))
             if stream.isatty():
                 raise InputError(f"The data would come from a terminal ({name}). Name a file.")
-            source = Source(name, stream, stack)
+            source = InputFile(name, stream, stack)
         except OSError as error:
             raise file_error(name, "read", error) from None
         yield source

@@ -13,7 +13,7 @@ from nvmecopy.host.copy.result import Failure, Latencies
 from nvmecopy.host.device import Device
 from nvmecopy.host.signals import Stop
 from nvmecopy.host.status_hints import explain
-from nvmecopy.plan.plan import Plan, Step
+from nvmecopy.plan.plan import Plan, PlannedCopy
 from nvmecopy.protocol import copy_completion
 from nvmecopy.protocol.commands.io import BlockCommand
 from nvmecopy.protocol.opcodes import opcode_name
@@ -27,7 +27,7 @@ _FIRST_PAUSE = 0.01  # seconds; it doubles with each retry
 _LONGEST_PAUSE = 10.0
 
 
-class Outcome(NamedTuple):
+class StepResult(NamedTuple):
     done: int  # the step's first blocks
     uncertain: int = 0  # those after them; the rest are untouched
     failure: Failure | None = None
@@ -46,10 +46,10 @@ class Executor:
         self._said: set[str] = set()
         self._lock = threading.Lock()
 
-    def execute(self, plan: Plan, step: Step) -> Outcome:
+    def execute(self, plan: Plan, step: PlannedCopy) -> StepResult:
         return self._through_host(plan, step) if plan.via == "host" else self._offload(plan, step)
 
-    def _offload(self, plan: Plan, step: Step) -> Outcome:
+    def _offload(self, plan: Plan, step: PlannedCopy) -> StepResult:
         request = Request(bytes(step.copy), data=step.descriptors)
         zoned = plan.via != "raw" and plan.namespaces[plan.nsid].zone_size
         attempt = 0
@@ -59,11 +59,11 @@ class Executor:
                 response = self.device.execute(request)
             except TransportError as error:
                 doubtful = error.sent or attempt
-                return Outcome(0, step.blocks if doubtful else 0, _lost(error, step.origins[0]))
+                return StepResult(0, step.blocks if doubtful else 0, _lost(error, step.origins[0]))
             self._timed(started, attempt)
             status = response.status
             if status.ok:
-                return Outcome(step.blocks)
+                return StepResult(step.blocks)
             done = copy_completion.blocks_done(step.ranges, status, response.dw0)
             # Sending a command again is harmless, unless it has moved a write pointer.
             if plan.via == "raw" or (zoned and done) or not self._pause(status, attempt):
@@ -73,7 +73,7 @@ class Executor:
             self._say_once(f"Copying through the host where the controller answers {status}.")
             rest = self._through_host(plan, step, done)
             return rest._replace(uncertain=step.blocks - rest.done)
-        return Outcome(done, step.blocks - done, _copy_failure(plan, step, response, attempt))
+        return StepResult(done, step.blocks - done, _copy_failure(plan, step, response, attempt))
 
     def _falls_back(self, plan: Plan) -> bool:
         if self._fall_back and plan is not self._fit_for_host:
@@ -85,7 +85,7 @@ class Executor:
             self._fit_for_host = plan
         return self._fall_back
 
-    def _through_host(self, plan: Plan, step: Step, done: int = 0) -> Outcome:
+    def _through_host(self, plan: Plan, step: PlannedCopy, done: int = 0) -> StepResult:
         from nvmecopy.host.copy.host_path import assemble, chunks
 
         for chunk in chunks(self.device, plan, step, done):
@@ -93,29 +93,27 @@ class Executor:
             for read, origin in chunk.reads:
                 result = self._block_command(plan, read, origin)
                 if isinstance(result, Failure):
-                    return Outcome(done, 0, result)
+                    return StepResult(done, 0, result)
                 parts.append(result)
             if self.stop.wanted:
                 break
             blocks = assemble(plan, chunk, parts)
             result = self._block_command(plan, chunk.write, chunk.reads[0][1], blocks)
             if isinstance(result, Failure):
-                return Outcome(done, chunk.write.count, result)
+                return StepResult(done, chunk.write.count, result)
             done += chunk.write.count
-        return Outcome(done)
+        return StepResult(done)
 
     def _block_command(
         self, plan: Plan, command: BlockCommand, origin: int, blocks: Blocks | None = None
     ) -> Blocks | Failure:
-        from nvmecopy.host.blocks.io import exchange
+        from nvmecopy.host.blocks.io import send
 
         attempt = 0
         while True:
             started = time.perf_counter()
             try:
-                response, read = exchange(
-                    self.device, plan.namespaces[command.nsid], command, blocks
-                )
+                response, read = send(self.device, plan.namespaces[command.nsid], command, blocks)
             except TransportError as error:
                 return _lost(error, origin)
             self._timed(started, attempt)
@@ -155,7 +153,7 @@ def _tries(attempt: int) -> str:
     return f" {attempt + 1} times" if attempt else ""
 
 
-def _copy_failure(plan: Plan, step: Step, response: Response, attempt: int) -> Failure:
+def _copy_failure(plan: Plan, step: PlannedCopy, response: Response, attempt: int) -> Failure:
     status, dw0 = response.status, response.dw0
     meaning, mend = explain(status)
     index = copy_completion.failed_range(step.ranges, status, dw0)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from nvmecopy.host.blocks.io import blocks_per_command, split
 from nvmecopy.host.device import Device
-from nvmecopy.plan.plan import Plan, Step
+from nvmecopy.plan.plan import Plan, PlannedCopy
 from nvmecopy.protocol.commands.copy import source_nsid
 from nvmecopy.protocol.commands.io import Read, Write
 from nvmecopy.protocol.protection import pi
@@ -21,7 +21,7 @@ class Chunk(NamedTuple):
     reads: list[tuple[Read, int]]
 
 
-def chunks(device: Device, plan: Plan, step: Step, skip: int = 0) -> Iterator[Chunk]:
+def chunks(device: Device, plan: Plan, step: PlannedCopy, skip: int = 0) -> Iterator[Chunk]:
     """The step from `skip` blocks into it, with the Copy's own checks, tags and options."""
     copy, destination = step.copy, plan.namespaces[plan.nsid]
     first = Write(

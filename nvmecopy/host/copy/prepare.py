@@ -96,8 +96,10 @@ def _plan(device: Device, job: Job, via: str, tag_order: TagOrder) -> Plan:
             if via == "offload":
                 raise
             why = (Note(f"Copying through the host, because {refusal.reason}."),)
-    most = blocks_per_command(device, facts.namespaces[nsid]) if nsid in facts.namespaces else 1
-    plan = plan_host(job, nsid, facts, most)
+    max_blocks = (
+        blocks_per_command(device, facts.namespaces[nsid]) if nsid in facts.namespaces else 1
+    )
+    plan = plan_host(job, nsid, facts, max_blocks)
     return plan._replace(notes=why + plan.notes)
 
 

@@ -33,7 +33,7 @@ _AFTER_MISMATCH = (
 )
 
 
-class Settings(NamedTuple):
+class RunOptions(NamedTuple):
     queue_depth: int | None = None
     verify: bool = False
     fall_back: bool = False  # to the host path, when CDFE cannot be set or a copy cannot be fast
@@ -68,7 +68,7 @@ class Run:
     """Building one checks all that can be checked. `execute` is the only part that writes."""
 
     def __init__(
-        self, device: Device, plans: Sequence[Plan], settings: Settings, listener: Listener
+        self, device: Device, plans: Sequence[Plan], settings: RunOptions, listener: Listener
     ) -> None:
         settings.check(raw=any(plan.via == "raw" for plan in plans))
         self.device = device
@@ -173,7 +173,7 @@ class Run:
             if failure:
                 if not failure.may_lose_cache:
                     with suppress(NvmeCopyError):
-                        self._checkpoint(self._index, ledger.solid)
+                        self._checkpoint(self._index, ledger.contiguous_done)
                 return failure
             # A later job may overwrite this one's sources, so this one must never run again.
             self._checkpoint(self._index + 1, 0)
@@ -184,7 +184,7 @@ class Run:
         def progress() -> None:
             self.listener.progress("Copying", self._before + ledger.done, self.total)
             if self._journal and time.monotonic() > self._checkpoint_at:
-                self._checkpoint(self._index, ledger.solid)
+                self._checkpoint(self._index, ledger.contiguous_done)
 
         self._checkpoint_at = time.monotonic() + CHECKPOINT_SECONDS
         started = time.perf_counter()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from nvmecopy.host.blocks.io import transfer
+from nvmecopy.host.blocks.io import require
 from nvmecopy.host.copy.host_path import Chunk, assemble, chunks
 from nvmecopy.host.device import Device
 from nvmecopy.plan.plan import Plan
@@ -35,7 +35,7 @@ def verify(device: Device, plan: Plan, start: int, end: int) -> Iterator[int | D
         for chunk in chunks(device, plan, step._replace(blocks=min(step.blocks, left))):
             write = chunk.write
             sources = [
-                transfer(device, plan.namespaces[read.nsid], read.replace(prinfo=0, stc=False))
+                require(device, plan.namespaces[read.nsid], read.replace(prinfo=0, stc=False))
                 for read, _ in chunk.reads
             ]
             expected = assemble(plan, chunk, sources)
@@ -43,7 +43,7 @@ def verify(device: Device, plan: Plan, start: int, end: int) -> Iterator[int | D
                 metadata = pi.generate(destination.format, expected, write.tags, write.lbat)
                 expected = Blocks(expected.data, metadata)
             read = Read(nsid=plan.nsid, slba=write.slba, nlb=write.nlb)
-            found = transfer(device, destination, read)
+            found = require(device, destination, read)
             if found != expected:
                 yield _first_difference(plan, chunk, expected, found)
                 return

@@ -20,7 +20,7 @@ from nvmecopy.plan.job import (
     RangeList,
 )
 from nvmecopy.text.encoding import decode_text
-from nvmecopy.text.yaml_reader import Node, Reader, unknown_key
+from nvmecopy.text.yaml_reader import Node, YamlReader, unknown_key
 
 MAX_BYTES = 512 << 20
 MAX_DOCUMENTS = 10_000
@@ -54,7 +54,7 @@ def read_jobs(stream: BinaryIO, file: str) -> list[Job]:
     suffix = os.path.splitext(file)[1].lower()
     if suffix in (".csv", ".tsv") or find_header(text):
         return [read_table(text, file)]
-    reader = Reader(text, file)
+    reader = YamlReader(text, file)
     jobs: list[Job] = []
     room = MAX_RANGES
     shared: _Shared = {}
@@ -86,7 +86,7 @@ def _too_large(file: str) -> InputError:
     return InputError(f"{file}: it is larger than {MAX_BYTES >> 20} MiB. Split it.")
 
 
-def _job(reader: Reader, first: Any, room: int, shared: _Shared) -> Job:
+def _job(reader: YamlReader, first: Any, room: int, shared: _Shared) -> Job:
     file, line = reader.file, first.start_mark.line + 1
     if type(first) is yaml.SequenceStartEvent:
         return Job(Destination(), _ranges(reader, first, room, shared), file=file, line=line)
@@ -122,7 +122,7 @@ def _setting(node: Node) -> object:
     return node.switch() if node.key in JOB_SWITCHES else node.number(JOB_WIDTHS[node.key])
 
 
-def _ranges(reader: Reader, first: Any, room: int, shared: _Shared) -> RangeList:
+def _ranges(reader: YamlReader, first: Any, room: int, shared: _Shared) -> RangeList:
     rows = Rows(room)
     if type(first) is yaml.SequenceStartEvent and not first.anchor and not first.tag:
         for event in reader.items():

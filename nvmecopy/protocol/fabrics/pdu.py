@@ -21,7 +21,7 @@ HDGSTF, DDGSTF, LAST_PDU, SUCCESS = 1, 2, 4, 8  # in FLAGS
 DIGEST_SIZE = 4
 ADMIN_CAPSULE_DATA = 8192  # every target takes this much in an admin or Fabrics capsule
 LEAST_MAXH2CDATA = 4096
-MOST_ALIGNMENT = 31  # HPDA and CPDA
+MAX_ALIGNMENT = 31  # HPDA and CPDA
 _QUOTED = 128  # a termination request quotes at most this much of the header in error
 
 
@@ -120,7 +120,7 @@ class TermReq(Header):
         return f"{name} at byte {self.fei}" if located else name
 
 
-class Transfer(Header):
+class DataHeader(Header):
     """H2CData, C2HData and R2T, whose R2TO and R2TL lie where DATAO and DATAL do."""
 
     SIZE = 24
@@ -135,7 +135,7 @@ _LAYOUTS: dict[int, type[Header]] = {
     PduType.IC_REQ: IcReq,
     PduType.IC_RESP: IcResp,
     **dict.fromkeys(_TERMINATIONS, TermReq),
-    **dict.fromkeys([*_TRANSFERS, PduType.R2T], Transfer),
+    **dict.fromkeys([*_TRANSFERS, PduType.R2T], DataHeader),
 }
 
 
@@ -145,7 +145,7 @@ def _packer(layout: type[Wire]) -> struct.Struct:
     return struct.Struct(f"<{codes}{layout.SIZE - struct.calcsize('<' + codes)}x")
 
 
-_HEADER, _TRANSFER = _packer(Header), _packer(Transfer)
+_HEADER, _TRANSFER = _packer(Header), _packer(DataHeader)
 
 
 class PduError(TransportError):
@@ -314,7 +314,7 @@ class Framer:
             datal = _TRANSFER.unpack_from(buffer)[-1]
             if datal != _data_length(flags, pdo, plen):
                 message = f"{PDU_NAMES[kind]} whose DATAL, {datal}, does not fit its PLEN, {plen}"
-                raise field_error(message, buffer[:hlen], Transfer, "datal")
+                raise field_error(message, buffer[:hlen], DataHeader, "datal")
         if len(buffer) < plen:
             return None
         raw = bytes(buffer[:plen])

@@ -13,19 +13,21 @@ from nvmecopy.protocol.identify.facts import Atomicity, Namespace
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
 from nvmecopy.protocol.protection.pi import Expectation, mismatches
 from nvmecopy.protocol.status import Code
-from nvmecopy.sim.commands.context import Call, Refusal, enforce
+from nvmecopy.sim.commands.context import CommandContext, Refusal, enforce
 from nvmecopy.sim.faults.triggers import flip
 from nvmecopy.sim.state.namespace import Volume
-from nvmecopy.sim.storage.media import ROW_BYTES, UNCORRECTABLE, Extent, contents, runs
+from nvmecopy.sim.storage.media import ROW_BYTES, UNCORRECTABLE, StoredExtent, contents, runs
 
 
-def read(call: Call, namespace: Namespace, slba: int, count: int, expect: Expectation) -> Blocks:
+def read(
+    call: CommandContext, namespace: Namespace, slba: int, count: int, expect: Expectation
+) -> Blocks:
     """The caller has checked the bounds."""
     return _join(read_pieces(call, namespace, slba, count, expect))
 
 
 def read_pieces(
-    call: Call, namespace: Namespace, slba: int, count: int, expect: Expectation
+    call: CommandContext, namespace: Namespace, slba: int, count: int, expect: Expectation
 ) -> list[Blocks]:
     """The same in the pieces that are stored, unless those are small: joining them costs a copy."""
     drive, nsid, zone = call.drive, namespace.nsid, namespace.zone_size
@@ -65,7 +67,7 @@ def check_pi(namespace: Namespace, slba: int, blocks: Blocks, expect: Expectatio
             raise Refusal(mismatch.status, lba=slba + mismatch.block, nsid=namespace.nsid)
 
 
-def check_writable(call: Call, volume: Volume, slba: int, count: int) -> None:
+def check_writable(call: CommandContext, volume: Volume, slba: int, count: int) -> None:
     call.check_reservation(volume.nsid, write=True)
     enforce(write_violations(volume.namespace, slba, count))
     for start, length in volume.read_only:
@@ -94,7 +96,9 @@ class Writer:
     blocks from the start of the write.
     """
 
-    def __init__(self, call: Call, volume: Volume, slba: int, parts: Sequence[int]) -> None:
+    def __init__(
+        self, call: CommandContext, volume: Volume, slba: int, parts: Sequence[int]
+    ) -> None:
         self._call = call
         self._namespace = volume.namespace
         self._slba = slba
@@ -144,7 +148,7 @@ class Writer:
         if whole and not self._zones and end <= self._limit:
             self._store(offset, end - offset, blocks)
 
-    def fill(self, extent: Extent | None) -> None:
+    def fill(self, extent: StoredExtent | None) -> None:
         """The whole write as one extent, or as deallocated blocks."""
         count = self._tear_point(self._limit)
         if not count:

@@ -17,13 +17,13 @@ from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks, interleave, separate
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands import block_access
-from nvmecopy.sim.commands.context import Call, Refusal, enforce
-from nvmecopy.sim.storage.media import UNCORRECTABLE, WRITTEN, Extent
+from nvmecopy.sim.commands.context import CommandContext, Refusal, enforce
+from nvmecopy.sim.storage.media import UNCORRECTABLE, WRITTEN, StoredExtent
 
 _CHECKS = pi.CHECK_GUARD | pi.CHECK_APP | pi.CHECK_REF
 
 
-def read(call: Call) -> None:
+def read(call: CommandContext) -> None:
     command = BlockCommand.from_bits(call.sqe)
     namespace = call.volume(command.nsid).namespace
     format = namespace.format
@@ -38,14 +38,14 @@ def read(call: Call) -> None:
     call.drive.counted["read_commands"] += 1
 
 
-def verify(call: Call) -> None:
+def verify(call: CommandContext) -> None:
     command = BlockCommand.from_bits(call.sqe)
     namespace = call.volume(command.nsid).namespace
     _refuse_pract(command, namespace)
     _stored(call, command, namespace)
 
 
-def compare(call: Call) -> None:
+def compare(call: CommandContext) -> None:
     command = BlockCommand.from_bits(call.sqe)
     namespace = call.volume(command.nsid).namespace
     format = namespace.format
@@ -58,7 +58,7 @@ def compare(call: Call) -> None:
     call.drive.counted["read_commands"] += 1
 
 
-def write(call: Call) -> None:
+def write(call: CommandContext) -> None:
     command = BlockCommand.from_bits(call.sqe)
     volume = call.volume(command.nsid)
     blocks = receive(call, command, volume.namespace.format)
@@ -67,7 +67,7 @@ def write(call: Call) -> None:
 
 
 def finish_write(
-    call: Call, command: BlockCommand, writer: block_access.Writer, blocks: Blocks
+    call: CommandContext, command: BlockCommand, writer: block_access.Writer, blocks: Blocks
 ) -> None:
     writer.add(blocks)
     call.flush = command.fua
@@ -75,7 +75,7 @@ def finish_write(
     call.drive.counted["bytes_written"] += len(blocks.data)
 
 
-def write_zeroes(call: Call) -> None:
+def write_zeroes(call: CommandContext) -> None:
     command = WriteZeroes.from_bits(call.sqe)
     volume = call.volume(command.nsid)
     format, dlfeat = volume.namespace.format, volume.identify.dlfeat
@@ -96,16 +96,16 @@ def write_zeroes(call: Call) -> None:
         metadata = pi.pack(
             format, (pi.Pi(guard, command.lbat, *format.split_tags(t)) for t in tags)
         )
-    writer.fill(Extent(command.slba, command.count, WRITTEN, b"\0", metadata))
+    writer.fill(StoredExtent(command.slba, command.count, WRITTEN, b"\0", metadata))
 
 
-def write_uncorrectable(call: Call) -> None:
+def write_uncorrectable(call: CommandContext) -> None:
     command = BlockCommand.from_bits(call.sqe)
     writer = block_access.Writer(call, call.volume(command.nsid), command.slba, [command.count])
-    writer.fill(Extent(command.slba, command.count, UNCORRECTABLE))
+    writer.fill(StoredExtent(command.slba, command.count, UNCORRECTABLE))
 
 
-def dataset_management(call: Call) -> None:
+def dataset_management(call: CommandContext) -> None:
     command = DatasetManagement.from_bits(call.sqe)
     volume = call.volume(command.nsid)
     ranges = DatasetRange.decode_all(call.take((command.nr + 1) * DatasetRange.SIZE))
@@ -120,14 +120,14 @@ def dataset_management(call: Call) -> None:
         call.drive.media.erase(volume.namespace, each.slba, each.llb)
 
 
-def flush(call: Call) -> None:
+def flush(call: CommandContext) -> None:
     nsid = Flush.from_bits(call.sqe).nsid
     for each in call.drive.active if nsid == ALL_NAMESPACES else [call.active_volume(nsid).nsid]:
         call.check_reservation(each, write=True)
     call.flush = True
 
 
-def get_lba_status(call: Call) -> None:
+def get_lba_status(call: CommandContext) -> None:
     command = management.GetLbaStatus.from_bits(call.sqe)
     namespace = call.volume(command.nsid).namespace
     size = call.report_size(command.mndw)
@@ -135,12 +135,14 @@ def get_lba_status(call: Call) -> None:
         raise Refusal(Code.INVALID_FIELD)
     enforce(bounds_violations(namespace, command.slba, 1))
     end = min(command.slba + (command.rl or namespace.size), namespace.size)
-    found: list[Extent] = []
+    found: list[StoredExtent] = []
     for extent in call.drive.media.places(namespace, command.slba, end - command.slba):
         if extent.kind >= UNCORRECTABLE:
             extent = extent.clip(namespace.format, command.slba, end)
             if found and (found[-1].end, found[-1].kind) == (extent.slba, extent.kind):
-                extent = Extent(found[-1].slba, found.pop().length + extent.length, extent.kind)
+                extent = StoredExtent(
+                    found[-1].slba, found.pop().length + extent.length, extent.kind
+                )
             found.append(extent)
     room = max(size - management.LbaStatusHeader.SIZE, 0) // management.LbaStatus.SIZE
     entries = [
@@ -161,7 +163,7 @@ def expectation(command: BlockCommand) -> pi.Expectation:
     return pi.Expectation(command.prinfo, command.stc, command.tags, command.lbat, command.lbatm)
 
 
-def receive(call: Call, command: BlockCommand, format: BlockFormat) -> Blocks:
+def receive(call: CommandContext, command: BlockCommand, format: BlockFormat) -> Blocks:
     """The host's blocks. Their metadata is empty where none travels."""
     size, carried = command.count * format.data_size, _check_size(call, command, format)
     if carried and call.extended(format):
@@ -182,7 +184,7 @@ def protect(command: BlockCommand, namespace: Namespace, blocks: Blocks) -> Bloc
     return blocks
 
 
-def _check_size(call: Call, command: BlockCommand, format: BlockFormat) -> int:
+def _check_size(call: CommandContext, command: BlockCommand, format: BlockFormat) -> int:
     """Check MDTS, and return the bytes of metadata that travel."""
     carried = command.count * format.metadata_transferred(bool(command.prinfo & pi.PRACT))
     call.check_transfer(command.count * format.data_size, carried * call.extended(format))
@@ -198,7 +200,7 @@ def _refuse_pract(command: BlockCommand, namespace: Namespace) -> None:
         raise Refusal(Code.INVALID_FIELD)
 
 
-def _stored(call: Call, command: BlockCommand, namespace: Namespace) -> Blocks:
+def _stored(call: CommandContext, command: BlockCommand, namespace: Namespace) -> Blocks:
     enforce(bounds_violations(namespace, command.slba, command.count))
     _check_tags(command, namespace.format)
     blocks = block_access.read(call, namespace, command.slba, command.count, expectation(command))

@@ -45,7 +45,7 @@ class Host(NamedTuple):
     features: dict[str, int] | None = None  # None where the drive keeps them
 
 
-class Call:
+class CommandContext:
     result = 0  # Dwords 1 and 0 of the completion
     data_out = b""
     metadata_out = b""

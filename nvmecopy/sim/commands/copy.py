@@ -18,10 +18,10 @@ from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.protection.compatibility import Handling, handling
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands import block_access
-from nvmecopy.sim.commands.context import Call, Refusal
+from nvmecopy.sim.commands.context import CommandContext, Refusal
 
 
-def copy(call: Call) -> None:
+def copy(call: CommandContext) -> None:
     command = Copy.from_bits(call.sqe)
     ranges = decode_ranges(command, call.data, call.drive.settings.tag_order)
     failures = _check(call, command, ranges)
@@ -57,7 +57,9 @@ def copy(call: Call) -> None:
     call.drive.counted["write_commands"] += 1
 
 
-def _check(call: Call, command: Copy, ranges: Sequence[SourceRange]) -> dict[int, Refusal]:
+def _check(
+    call: CommandContext, command: Copy, ranges: Sequence[SourceRange]
+) -> dict[int, Refusal]:
     """Raise a fault of the whole command, and return the first fault of each range."""
     sources = {source_nsid(command, source) for source in ranges}
     failures: dict[int, Refusal] = {}
@@ -76,7 +78,7 @@ def _check(call: Call, command: Copy, ranges: Sequence[SourceRange]) -> dict[int
 
 
 def _fetch(
-    call: Call, command: Copy, source: SourceRange, destination: Namespace, offset: int
+    call: CommandContext, command: Copy, source: SourceRange, destination: Namespace, offset: int
 ) -> list[Blocks]:
     """One range's blocks, as they are to be written `offset` blocks into the destination."""
     namespace, settings = (

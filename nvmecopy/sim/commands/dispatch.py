@@ -8,12 +8,12 @@ from functools import cache
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.protocol.opcodes import Admin, Io
 from nvmecopy.sim.commands.capabilities import advertises
-from nvmecopy.sim.commands.context import Call
+from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.commands.copy import copy
 from nvmecopy.sim.commands.features import get_features, set_features
 from nvmecopy.sim.commands.identify import identify
 
-Handler = Callable[[Call], None]
+Handler = Callable[[CommandContext], None]
 
 # A plain copy needs only these, and so it starts without importing the rest.
 _FIRST: dict[tuple[bool, int], Handler] = {

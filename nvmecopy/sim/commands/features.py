@@ -10,7 +10,7 @@ from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.features import DULBE, HostBehavior
 from nvmecopy.protocol.identify.namespace import DULBE_SUPPORTED
 from nvmecopy.protocol.status import Code
-from nvmecopy.sim.commands.context import Call, Refusal
+from nvmecopy.sim.commands.context import CommandContext, Refusal
 from nvmecopy.sim.state.namespace import PERMANENT, PROTECTED, Volume
 
 _CURRENT, _DEFAULT, _SAVED, _CAPABILITIES = range(4)
@@ -43,7 +43,7 @@ _DWORDS: dict[int, _Dword] = {
 _STRUCTURES = (Feature.HOST_BEHAVIOR_SUPPORT, Feature.HOST_IDENTIFIER)
 
 
-def get_features(call: Call) -> None:
+def get_features(call: CommandContext) -> None:
     command = GetFeatures.from_bits(call.sqe)
     fid, current = command.fid, command.sel == _CURRENT
     if command.sel > _CAPABILITIES or not (fid in _DWORDS or fid in _STRUCTURES):
@@ -66,7 +66,7 @@ def get_features(call: Call) -> None:
         call.result = call.feature(name, default) if current else default
 
 
-def set_features(call: Call) -> None:
+def set_features(call: CommandContext) -> None:
     command = SetFeatures.from_bits(call.sqe)
     fid = command.fid
     if not (fid in _DWORDS or fid in _STRUCTURES):
@@ -95,7 +95,7 @@ def _name(fid: int, cdw11: int) -> tuple[str, int]:
     return Feature(fid).name.lower(), _DWORDS[fid].default
 
 
-def _set_behavior(call: Call) -> None:
+def _set_behavior(call: CommandContext) -> None:
     wanted = HostBehavior.decode(call.take(HostBehavior.SIZE))
     if max(wanted.acre, wanted.etdas, wanted.lbafee) > 1:
         raise Refusal(Code.INVALID_FIELD)
@@ -104,7 +104,7 @@ def _set_behavior(call: Call) -> None:
     call.set_feature("host_behavior", wanted.replace(cdfe=cdfe).bits)
 
 
-def _namespace_value(call: Call, volume: Volume, fid: int) -> int:
+def _namespace_value(call: CommandContext, volume: Volume, fid: int) -> int:
     if fid == Feature.NAMESPACE_WRITE_PROTECTION:
         return volume.write_protection
     if fid == Feature.RESERVATION_PERSISTENCE:
@@ -114,7 +114,7 @@ def _namespace_value(call: Call, volume: Volume, fid: int) -> int:
     return int(call.drive.get(f"features/{volume.nsid}", {}).get(_name(fid, 0)[0], 0))
 
 
-def _set_for_namespace(call: Call, volume: Volume, fid: int, cdw11: int) -> None:
+def _set_for_namespace(call: CommandContext, volume: Volume, fid: int, cdw11: int) -> None:
     drive, value = call.drive, cdw11 & _DWORDS[fid].mask
     if fid == Feature.NAMESPACE_WRITE_PROTECTION:
         if value > PERMANENT or not drive.controller.nwpc >> max(value - 1, 0) & 1:

@@ -17,25 +17,25 @@ from nvmecopy.protocol.identify.namespace import (
 )
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands.capabilities import NAMESPACE_GRANULARITY
-from nvmecopy.sim.commands.context import Call, Refusal
+from nvmecopy.sim.commands.context import CommandContext, Refusal
 from nvmecopy.sim.state.namespace import SHORT_LIST, Volume
 
 _SIZE = 4096
 _GRANULE = 4096  # bytes, in which namespaces are best sized
 
 
-def identify(call: Call) -> None:
+def identify(call: CommandContext) -> None:
     command = Identify.from_bits(call.sqe)
     if command.cns not in _STRUCTURES:
         raise Refusal(Code.INVALID_FIELD)
     call.give(_STRUCTURES[command.cns](call, command), _SIZE)
 
 
-def visible_formats(call: Call) -> int:
+def visible_formats(call: CommandContext) -> int:
     return MAX_LBA_FORMATS if call.behavior.lbafee else SHORT_LIST
 
 
-def _controller(call: Call, _: Identify) -> bytes:
+def _controller(call: CommandContext, _: Identify) -> bytes:
     drive = call.drive
     return bytes(
         drive.controller.replace(
@@ -46,7 +46,7 @@ def _controller(call: Call, _: Identify) -> bytes:
     )
 
 
-def _find(call: Call, nsid: int, among: Mapping[int, Volume]) -> Volume | None:
+def _find(call: CommandContext, nsid: int, among: Mapping[int, Volume]) -> Volume | None:
     """None for a valid identifier that is not in use, whose structures are all zeros."""
     if nsid == ALL_NAMESPACES:
         return call.drive.template
@@ -54,7 +54,7 @@ def _find(call: Call, nsid: int, among: Mapping[int, Volume]) -> Volume | None:
     return among.get(nsid)
 
 
-def _nguid(call: Call, volume: Volume) -> bytes:
+def _nguid(call: CommandContext, volume: Volume) -> bytes:
     """Linux refuses two subsystems with one NGUID, so served throwaways differ by their NQN."""
     nguid, nqn = volume.identify.nguid, call.host.nqn
     if nqn is None or call.drive.store.path or not volume.nsid:
@@ -62,7 +62,7 @@ def _nguid(call: Call, volume: Volume) -> bytes:
     return nguid[:8] + zlib.crc32(nqn.encode()).to_bytes(4) + nguid[12:]
 
 
-def _namespace(call: Call, command: Identify) -> bytes:
+def _namespace(call: CommandContext, command: Identify) -> bytes:
     drive = call.drive
     volume = _find(call, command.nsid, drive.volumes if command.cns else drive.active)
     if volume is None:
@@ -80,7 +80,7 @@ def _namespace(call: Call, command: Identify) -> bytes:
     return bytes(shown)
 
 
-def _command_set_namespace(call: Call, command: Identify) -> bytes:
+def _command_set_namespace(call: CommandContext, command: Identify) -> bytes:
     volume, most = _find(call, command.nsid, call.drive.active), visible_formats(call)
     if command.csi not in COMMAND_SET_NAMES:
         raise Refusal(Code.INVALID_FIELD)
@@ -94,13 +94,13 @@ def _command_set_namespace(call: Call, command: Identify) -> bytes:
     return bytes(volume.zoned.replace(lbafe=volume.zoned.lbafe[:most])) if volume.zoned else b""
 
 
-def _command_set_controller(_: Call, command: Identify) -> bytes:
+def _command_set_controller(_: CommandContext, command: Identify) -> bytes:
     if command.csi not in COMMAND_SET_NAMES:
         raise Refusal(Code.INVALID_FIELD)
     return b""  # zeros set no limit beyond MDTS
 
 
-def _independent_namespace(call: Call, command: Identify) -> bytes:
+def _independent_namespace(call: CommandContext, command: Identify) -> bytes:
     volume = _find(call, command.nsid, call.drive.active)
     if volume is None:
         return b""
@@ -115,7 +115,7 @@ def _independent_namespace(call: Call, command: Identify) -> bytes:
     )
 
 
-def _identifiers(call: Call, command: Identify) -> bytes:
+def _identifiers(call: CommandContext, command: Identify) -> bytes:
     volume = call.active_volume(command.nsid)
     nguid = _nguid(call, volume)
     # The version and variant bits of a UUID of our own design (RFC 9562, version 8).
@@ -125,7 +125,7 @@ def _identifiers(call: Call, command: Identify) -> bytes:
     )
 
 
-def _namespace_list(call: Call, command: Identify) -> bytes:
+def _namespace_list(call: CommandContext, command: Identify) -> bytes:
     if command.nsid >= ALL_NAMESPACES - 1:
         raise Refusal(Code.INVALID_NAMESPACE)
     among = call.drive.volumes if command.cns == Cns.ALLOCATED_NAMESPACES else call.drive.active
@@ -135,7 +135,7 @@ def _namespace_list(call: Call, command: Identify) -> bytes:
     return encode_nsid_list(nsids)
 
 
-def _controller_list(call: Call, command: Identify) -> bytes:
+def _controller_list(call: CommandContext, command: Identify) -> bytes:
     from nvmecopy.protocol.commands.management import encode_controller_list
 
     if command.cns == Cns.NAMESPACE_CONTROLLERS:
@@ -145,7 +145,7 @@ def _controller_list(call: Call, command: Identify) -> bytes:
     return encode_controller_list(sorted(n for n in call.drive.hosts if n >= command.cntid))
 
 
-def _granularity(call: Call, _: Identify) -> bytes:
+def _granularity(call: CommandContext, _: Identify) -> bytes:
     from nvmecopy.protocol.commands.management import Granularity, GranularityList
 
     if not call.drive.controller.ctratt & NAMESPACE_GRANULARITY:
@@ -157,11 +157,11 @@ def _granularity(call: Call, _: Identify) -> bytes:
     return bytes(GranularityList(per_format=True, nd=len(entries) - 1, entries=entries))
 
 
-def _command_sets(_call: Call, _command: Identify) -> bytes:
+def _command_sets(_call: CommandContext, _command: Identify) -> bytes:
     return bytes([sum(1 << csi for csi in COMMAND_SET_NAMES)])
 
 
-_STRUCTURES: dict[int, Callable[[Call, Identify], bytes]] = {
+_STRUCTURES: dict[int, Callable[[CommandContext, Identify], bytes]] = {
     Cns.NAMESPACE: _namespace,
     Cns.CONTROLLER: _controller,
     Cns.ACTIVE_NAMESPACES: _namespace_list,

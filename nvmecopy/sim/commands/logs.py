@@ -19,7 +19,7 @@ from nvmecopy.protocol.logs import (
 from nvmecopy.protocol.opcodes import Admin, Io
 from nvmecopy.protocol.status import Code, Status
 from nvmecopy.sim.commands.capabilities import ENDURANCE_GROUPS
-from nvmecopy.sim.commands.context import Call, Refusal
+from nvmecopy.sim.commands.context import CommandContext, Refusal
 from nvmecopy.sim.commands.dispatch import handler
 from nvmecopy.sim.state.namespace import pack, unpack
 from nvmecopy.sim.state.shared import ERROR_ENTRIES, Drive
@@ -54,7 +54,7 @@ _ADMIN_EFFECTS: dict[int, Effects] = {
 }
 
 
-def record_error(call: Call, status: Status, refusal: Refusal) -> None:
+def record_error(call: CommandContext, status: Status, refusal: Refusal) -> None:
     drive, command = call.drive, Command.from_bits(call.sqe)
     drive.counted["errors"] += 1
     drive.counted["media_errors"] += status.code in _INTEGRITY_ERRORS
@@ -72,7 +72,7 @@ def record_error(call: Call, status: Status, refusal: Refusal) -> None:
     drive.errors = [pack(entry), *drive.errors][:ERROR_ENTRIES]
 
 
-def get_log_page(call: Call) -> None:
+def get_log_page(call: CommandContext) -> None:
     command = GetLogPage.from_bits(call.sqe)
     size = call.report_size(command.numd)
     if command.lid not in _PAGES:

@@ -8,23 +8,23 @@ from nvmecopy.protocol.commands.admin import Csi, FormatNvm
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
 from nvmecopy.protocol.identify.namespace import flbas
 from nvmecopy.protocol.status import Code
-from nvmecopy.sim.commands.context import Call, Refusal
+from nvmecopy.sim.commands.context import CommandContext, Refusal
 from nvmecopy.sim.profiles.model import Zones
 from nvmecopy.sim.profiles.populate import sized, zoned_identify
 from nvmecopy.sim.state.namespace import MAX_BLOCKS, SHORT_LIST, Volume
-from nvmecopy.sim.storage.media import WRITTEN, Extent, filled
+from nvmecopy.sim.storage.media import WRITTEN, StoredExtent, filled
 
 _MASK_IS_ALL_ONES = 1 << 1  # 16BPISTM, in PIC
 _PI_FIRST, _PI_LAST = 1 << 3, 1 << 4  # in DPC, after a bit for each type
-_MOST_NAMESPACES = 1024
+_MAX_NAMESPACES = 1024
 _SANICAP_BITS = {wire.CRYPTO_ERASE: 1, wire.BLOCK_ERASE: 2, wire.OVERWRITE: 4}
 
 
-def abort(call: Call) -> None:
+def abort(call: CommandContext) -> None:
     call.result = 1  # not aborted: commands run one at a time, to their end
 
 
-def format_nvm(call: Call) -> None:
+def format_nvm(call: CommandContext) -> None:
     command = FormatNvm.from_bits(call.sqe)
     if command.nsid == ALL_NAMESPACES:
         volumes = [volume for volume in call.drive.active.values() if volume.namespace.has_blocks]
@@ -48,14 +48,19 @@ def format_nvm(call: Call) -> None:
         call.drive.put_volume(volume)
 
 
-def _check_changeable(call: Call, volume: Volume) -> None:
+def _check_changeable(call: CommandContext, volume: Volume) -> None:
     call.check_reservation(volume.nsid, write=True)
     if volume.write_protection:
         raise Refusal(Code.WRITE_PROTECTED)
 
 
 def _formatted(
-    call: Call, volume: Volume, index: int, extended: bool, dps: int, lbstm: int | None = None
+    call: CommandContext,
+    volume: Volume,
+    index: int,
+    extended: bool,
+    dps: int,
+    lbstm: int | None = None,
 ) -> Volume:
     """In another format. Without `lbstm`, a storage tag of the same size keeps its mask."""
     identify, nvm = volume.identify, volume.nvm
@@ -84,7 +89,7 @@ def _formatted(
     return new
 
 
-def manage_namespace(call: Call) -> None:
+def manage_namespace(call: CommandContext) -> None:
     command, drive = wire.NamespaceManagement.from_bits(call.sqe), call.drive
     if command.sel == wire.CREATE:
         _create(call, command.csi)
@@ -99,7 +104,7 @@ def manage_namespace(call: Call) -> None:
         raise Refusal(Code.INVALID_FIELD)
 
 
-def _create(call: Call, csi: int) -> None:
+def _create(call: CommandContext, csi: int) -> None:
     drive, wanted = call.drive, wire.NewNamespace.decode(call.take(wire.NewNamespace.SIZE))
     if csi not in (Csi.NVM, Csi.ZONED):
         raise Refusal(Code.INVALID_COMMAND_SET)
@@ -107,7 +112,7 @@ def _create(call: Call, csi: int) -> None:
         raise Refusal(Code.INVALID_FIELD)
     if wanted.ncap < wanted.nsze:
         raise Refusal(Code.THIN_PROVISIONING_UNSUPPORTED)
-    last = min(drive.controller.nn, _MOST_NAMESPACES)
+    last = min(drive.controller.nn, _MAX_NAMESPACES)
     nsid = next((n for n in range(1, last + 1) if n not in drive.volumes), None)
     if nsid is None:
         raise Refusal(Code.NSID_UNAVAILABLE)
@@ -131,14 +136,14 @@ def _create(call: Call, csi: int) -> None:
     call.result = nsid
 
 
-def _allocated(call: Call, nsid: int) -> Volume:
+def _allocated(call: CommandContext, nsid: int) -> Volume:
     call.check_nsid(nsid)
     if nsid not in call.drive.volumes:
         raise Refusal(Code.INVALID_FIELD)
     return call.drive.volumes[nsid]
 
 
-def attach_namespace(call: Call) -> None:
+def attach_namespace(call: CommandContext) -> None:
     """Controllers come and go with connections, so a namespace is attached to all or to none."""
     command = wire.NamespaceAttachment.from_bits(call.sqe)
     volume = _allocated(call, command.nsid)
@@ -154,7 +159,7 @@ def attach_namespace(call: Call) -> None:
     call.drive.put_volume(volume.replace(attached=attach))
 
 
-def sanitize(call: Call) -> None:
+def sanitize(call: CommandContext) -> None:
     """It is over by the time that the command completes."""
     command, drive = wire.Sanitize.from_bits(call.sqe), call.drive
     if command.sanact == wire.EXIT_FAILURE_MODE:
@@ -171,7 +176,7 @@ def sanitize(call: Call) -> None:
             # However many passes there are, and whether or not they invert, the last one writes
             # the pattern itself, and FFh to the PI (TP4068c, Figure 480).
             block = filled(namespace.format, (command.ovrpat * overwrites).to_bytes(4, "little"))
-            drive.media.place(namespace, Extent(0, namespace.size, WRITTEN, *block))
+            drive.media.place(namespace, StoredExtent(0, namespace.size, WRITTEN, *block))
     last = {
         "cdw10": Sqe.from_bits(call.sqe).cdw10,
         "passes": (command.owpass or 16) * overwrites,

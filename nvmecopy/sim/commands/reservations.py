@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from nvmecopy.protocol.commands import reservations as wire
 from nvmecopy.protocol.status import Code
-from nvmecopy.sim.commands.context import Call, Refusal
+from nvmecopy.sim.commands.context import CommandContext, Refusal
 from nvmecopy.sim.state.reservations import Reservation
 
 _NO_CONTROLLER = 0xFFFF
-_MOST_REGISTRANTS = 1024
+_MAX_REGISTRANTS = 1024
 
 
-def register(call: Call) -> None:
+def register(call: CommandContext) -> None:
     command = wire.ReservationRegister.from_bits(call.sqe)
     state, host = _load(call, command.nsid)
     given = wire.Keys.decode(call.take(wire.Keys.SIZE))
@@ -21,7 +21,7 @@ def register(call: Call) -> None:
     if command.rrega == wire.REGISTER:
         if state.keys.get(host, given.other) != given.other:
             raise Refusal(Code.RESERVATION_CONFLICT)
-        if len(keys) > _MOST_REGISTRANTS:
+        if len(keys) > _MAX_REGISTRANTS:
             raise Refusal(Code.INSUFFICIENT_RESOURCES)
     elif host not in state.keys or not (command.iekey or state.keys[host] == given.crkey):
         raise Refusal(Code.RESERVATION_CONFLICT)
@@ -32,7 +32,7 @@ def register(call: Call) -> None:
     state.with_keys(keys).save(call.drive, command.nsid)
 
 
-def acquire(call: Call) -> None:
+def acquire(call: CommandContext) -> None:
     command = wire.ReservationAcquire.from_bits(call.sqe)
     state, host = _load(call, command.nsid)
     given = wire.Keys.decode(call.take(wire.Keys.SIZE))
@@ -68,7 +68,7 @@ def _preempt(state: Reservation, host: str, key: int, rtype: int) -> Reservation
     return taken.with_keys(others | {host: state.keys[host]})
 
 
-def release(call: Call) -> None:
+def release(call: CommandContext) -> None:
     command = wire.ReservationRelease.from_bits(call.sqe)
     state, host = _load(call, command.nsid)
     key = int.from_bytes(call.take(8), "little")
@@ -84,7 +84,7 @@ def release(call: Call) -> None:
         state.released().save(call.drive, command.nsid)
 
 
-def report(call: Call) -> None:
+def report(call: CommandContext) -> None:
     command = wire.ReservationReport.from_bits(call.sqe)
     state, _ = _load(call, command.nsid)
     size = call.report_size(command.numd)
@@ -106,6 +106,6 @@ def report(call: Call) -> None:
     call.give(b"".join(map(bytes, [head, *entries])), size)
 
 
-def _load(call: Call, nsid: int) -> tuple[Reservation, str]:
+def _load(call: CommandContext, nsid: int) -> tuple[Reservation, str]:
     call.active_volume(nsid)
     return Reservation.load(call.drive, nsid), call.host.host_id.hex()

@@ -21,7 +21,7 @@ from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands import block_access
 from nvmecopy.sim.commands.blocks import finish_write, protect
 from nvmecopy.sim.commands.blocks import receive as receive_blocks
-from nvmecopy.sim.commands.context import Call, Refusal, enforce
+from nvmecopy.sim.commands.context import CommandContext, Refusal, enforce
 from nvmecopy.sim.state.zones import ACTIVE, OPEN, ZoneTable
 
 # For each action: the states that Select All picks, and those that one named zone may be in.
@@ -35,7 +35,7 @@ _TRANSITIONS: dict[int, tuple[tuple[int, ...], tuple[int, ...]]] = {
 _FILTERS = (None, ZoneState.EMPTY, *ACTIVE, ZoneState.FULL, ZoneState.READ_ONLY, ZoneState.OFFLINE)
 
 
-def append(call: Call) -> None:
+def append(call: CommandContext) -> None:
     command = ZoneAppend.from_bits(call.sqe)
     volume = call.volume(command.nsid)
     zones, format = ZoneTable(call.drive, volume), volume.namespace.format
@@ -63,7 +63,7 @@ def _remap(format: BlockFormat, blocks: Blocks, distance: int) -> Blocks:
     return blocks._replace(metadata=pi.pack(format, moved, blocks.metadata))
 
 
-def send(call: Call) -> None:
+def send(call: CommandContext) -> None:
     command = ZoneManagementSend.from_bits(call.sqe)
     volume = call.volume(command.nsid)
     zones = ZoneTable(call.drive, volume)
@@ -98,7 +98,7 @@ def _act(zones: ZoneTable, index: int, action: int) -> None:
         zones.reset(index)
 
 
-def receive(call: Call) -> None:
+def receive(call: CommandContext) -> None:
     command = ZoneManagementReceive.from_bits(call.sqe)
     zones = ZoneTable(call.drive, call.volume(command.nsid))
     size = call.report_size(command.numd)

@@ -9,9 +9,9 @@ from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.sim.faults.triggers import Fault, flip
 from nvmecopy.sim.state.shared import Drive
-from nvmecopy.sim.storage.media import PATTERN, UNREADABLE, WRITTEN, Extent, contents
+from nvmecopy.sim.storage.media import PATTERN, UNREADABLE, WRITTEN, StoredExtent, contents
 
-MOST_BLOCKS = 4096  # that one fault rewrites
+MAX_BLOCKS = 4096  # that one fault rewrites
 
 _FIELDS = {
     "bad-guard": "guard",
@@ -31,7 +31,7 @@ def damage(drive: Drive, fault: Fault) -> None:
         raise InputError(f"{violation.message}. Choose other blocks.")
     drive.flush_cache()
     if fault.kind == "unreadable":
-        drive.media.place(namespace, Extent(fault.lba, fault.count, UNREADABLE))
+        drive.media.place(namespace, StoredExtent(fault.lba, fault.count, UNREADABLE))
         return
     _check(namespace, fault)
     for lba in range(fault.lba, fault.lba + fault.count):
@@ -47,8 +47,8 @@ def damage(drive: Drive, fault: Fault) -> None:
 
 def _check(namespace: Namespace, fault: Fault) -> None:
     format = namespace.format
-    if fault.count > MOST_BLOCKS:
-        raise InputError(f"one {fault.kind} fault spoils {MOST_BLOCKS} blocks at most. Use fewer.")
+    if fault.count > MAX_BLOCKS:
+        raise InputError(f"one {fault.kind} fault spoils {MAX_BLOCKS} blocks at most. Use fewer.")
     if fault.bit >= format.data_size * 8:
         raise InputError(f"a block's last bit is {format.data_size * 8 - 1}. Choose another.")
     widths = {"bad-ref-tag": format.ref_bits, "bad-storage-tag": format.sts}

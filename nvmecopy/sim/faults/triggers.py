@@ -162,7 +162,7 @@ def armed(drive: Drive) -> list[Fault]:
     return [Fault(**record) for record in drive.get("faults", ())]
 
 
-def spring(drive: Drive, opcode: int, admin: bool, last_range: int) -> list[Fault]:
+def trigger_faults(drive: Drive, opcode: int, admin: bool, last_range: int) -> list[Fault]:
     """Count a command against every trap, and return those that it sets off."""
     before, after, sprung = armed(drive), [], []
     for fault in before:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from nvmecopy.protocol.commands.admin import Csi
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.sim.faults.triggers import Fault
-from nvmecopy.sim.state.shared import Settings
+from nvmecopy.sim.state.shared import SimBehavior
 
 PATTERN_BLOCKS = 4096
 DEFAULT_FIELDS = {"mssrl": 256, "mcl": 1024, "msrc": 127, "dlfeat": 0x09}
@@ -85,7 +85,7 @@ class Profile(NamedTuple):
     awun: int = 0
     awupf: int = 0
     without: Sequence[str] = ()  # names from capabilities.OPTIONAL
-    settings: Settings = Settings()
+    settings: SimBehavior = SimBehavior()
     fields: Mapping[str, int] = {}  # of Identify Namespace, for every namespace
     lba_formats: Sequence[LbaFormatProfile] | None = None
     namespaces: Sequence[NamespaceProfile] = DEFAULT_NAMESPACES

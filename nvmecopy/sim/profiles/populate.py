@@ -36,8 +36,8 @@ from nvmecopy.sim.profiles.model import (
     Zones,
 )
 from nvmecopy.sim.state.namespace import MAX_BLOCKS, Volume, pack, unpack
-from nvmecopy.sim.state.shared import ERROR_ENTRIES, Drive, Settings
-from nvmecopy.sim.storage.media import PATTERN, Extent
+from nvmecopy.sim.state.shared import ERROR_ENTRIES, Drive, SimBehavior
+from nvmecopy.sim.storage.media import PATTERN, StoredExtent
 from nvmecopy.sim.storage.store import Store
 
 ATOMIC_FIELDS = ("nawun", "nawupf", "nabsn", "nabo", "nabspf")
@@ -75,7 +75,7 @@ def from_profile(drive: Drive, profile: Profile) -> None:
 def _begin(
     drive: Drive,
     controller: IdentifyController,
-    settings: Settings,
+    settings: SimBehavior,
     template: Volume,
     volumes: Sequence[Volume],
 ) -> None:
@@ -93,7 +93,7 @@ def _lay_pattern(drive: Drive, nsid: int, blocks: int) -> None:
     volume = drive.volumes[nsid]
     if blocks and volume.csi == Csi.NVM:
         namespace = volume.namespace
-        drive.media.place(namespace, Extent(0, min(blocks, namespace.size), PATTERN))
+        drive.media.place(namespace, StoredExtent(0, min(blocks, namespace.size), PATTERN))
 
 
 def _serial(store: Store) -> str:
@@ -218,7 +218,7 @@ def zoned_identify(zones: Zones, formats: int) -> ZonedNamespace:
     )
 
 
-class NamespaceLikeness(NamedTuple):
+class NamespaceSnapshot(NamedTuple):
     """The Identify structures of a namespace. One that the controller refused is empty."""
 
     nsid: int
@@ -229,15 +229,15 @@ class NamespaceLikeness(NamedTuple):
     zone_capacity: int = 0
 
 
-class Likeness(NamedTuple):
+class IdentifySnapshot(NamedTuple):
     controller: bytes
-    namespaces: Sequence[NamespaceLikeness]
+    namespaces: Sequence[NamespaceSnapshot]
 
 
-def from_likeness(drive: Drive, likeness: Likeness) -> None:
+def from_snapshot(drive: Drive, snapshot: IdentifySnapshot) -> None:
     """Everything but the identifiers, so that nothing can mistake the clone for the original."""
     serial = _serial(drive.store)
-    controller = IdentifyController.decode(likeness.controller)
+    controller = IdentifyController.decode(snapshot.controller)
     controller = controller.replace(
         sn=serial,
         subnqn=_nqn(serial),
@@ -246,7 +246,7 @@ def from_likeness(drive: Drive, likeness: Likeness) -> None:
         oncs=controller.oncs & ~Oncs.TIMESTAMP,
     )
     volumes = []
-    for each in likeness.namespaces:
+    for each in snapshot.namespaces:
         identify = unpack(IdentifyNamespace, each.identify.hex())
         if identify.nsze > MAX_BLOCKS:
             raise InputError(
@@ -266,7 +266,7 @@ def from_likeness(drive: Drive, likeness: Likeness) -> None:
         raise InputError("The device has no namespace with logical blocks. Attach one first.")
     blank = sized(first.identify, 0, 0).replace(flbas=0, dps=0, nguid=bytes(16), nsattr=0)
     # Identify does not say which copies are fast, unless all are.
-    settings = Settings(fast_pairs=None if controller.oncs & Oncs.NVMAFC else [])
+    settings = SimBehavior(fast_pairs=None if controller.oncs & Oncs.NVMAFC else [])
     _begin(drive, controller, settings, Volume.new(0, Csi.NVM, blank, first.nvm), volumes)
     for volume in volumes:
         _lay_pattern(drive, volume.nsid, PATTERN_BLOCKS)

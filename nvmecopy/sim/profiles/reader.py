@@ -22,7 +22,7 @@ from nvmecopy.sim.profiles.model import (
 )
 from nvmecopy.sim.profiles.populate import ATOMIC_FIELDS, PREFERRED_FIELDS
 from nvmecopy.sim.state.namespace import MAX_BLOCKS, SHORT_LIST
-from nvmecopy.sim.state.shared import Settings
+from nvmecopy.sim.state.shared import SimBehavior
 from nvmecopy.text.encoding import decode_text
 from nvmecopy.text.yaml_reader import Node, read_documents
 
@@ -122,7 +122,7 @@ def _check(top: Entries, profile: Profile) -> None:
         raise top["mdts"].error(f"this is too little for one block of {largest} bytes. Raise it.")
 
 
-def _settings(top: Entries, nsids: list[int]) -> Settings:
+def _settings(top: Entries, nsids: list[int]) -> SimBehavior:
     values: dict[str, Any] = {}
     if "tag_order" in top:
         values["tag_order"] = top["tag_order"].choice(("big", "little"))
@@ -135,7 +135,7 @@ def _settings(top: Entries, nsids: list[int]) -> Settings:
             values["fast_pairs"] = None if fast.choice(("all", "none")) == "all" else []
         else:
             values["fast_pairs"] = [_pair(item, nsids) for item in _items(fast, MAX_LIST)]
-    return Settings(**values)
+    return SimBehavior(**values)
 
 
 def _pair(node: Node, nsids: list[int]) -> list[int]:

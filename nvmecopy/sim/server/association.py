@@ -117,7 +117,7 @@ class Association:
         self._backend = backend
         self._line = line
         self._owner = owner
-        self._capped = not 0 < owner.controller.mdts <= settings.MOST_MDTS  # by us, not the drive
+        self._capped = not 0 < owner.controller.mdts <= settings.MAX_MDTS  # by us, not the drive
         self.closed = False
         self._lock = threading.Lock()  # of the queues and events, which other threads reach
         self._queues: dict[int, Line] = {}
@@ -172,7 +172,7 @@ class Association:
             command = BlockCommand.decode(sqe)
             if (
                 command.count * self._owner.block_size(command.nsid)
-                > PAGE_SIZE << settings.MOST_MDTS
+                > PAGE_SIZE << settings.MAX_MDTS
             ):
                 return refusal(Code.INVALID_FIELD)
         return self._forward(sqe, data, admin=False)
@@ -226,7 +226,7 @@ class Association:
         served = own.replace(
             subnqn=self.host.subnqn,
             cmic=own.cmic | _SEVERAL_CONTROLLERS,
-            mdts=min(own.mdts or settings.MOST_MDTS, settings.MOST_MDTS),
+            mdts=min(own.mdts or settings.MAX_MDTS, settings.MAX_MDTS),
             oaes=_NAMESPACE_NOTICES * bool(own.nn),
             ctratt=own.ctratt | _LONG_HOST_ID,
             aerl=settings.EVENT_REQUESTS - 1,
@@ -338,6 +338,6 @@ class Association:
 
 def log_page(log: bytes, command: GetLogPage) -> Answer:
     length = (command.numd + 1) * 4
-    if command.lpo > len(log) or command.lpo % 4 or length > settings.MOST_DATA:
+    if command.lpo > len(log) or command.lpo % 4 or length > settings.MAX_DATA:
         return refusal(Code.INVALID_FIELD)
     return Answer(data=log[command.lpo : command.lpo + length].ljust(length, b"\0"))

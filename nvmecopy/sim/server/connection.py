@@ -13,8 +13,9 @@ from nvmecopy.protocol.entries import Cqe
 from nvmecopy.protocol.fabrics import commands
 from nvmecopy.protocol.fabrics.pdu import (
     LAST_PDU,
-    MOST_ALIGNMENT,
+    MAX_ALIGNMENT,
     SUCCESS,
+    DataHeader,
     Encoder,
     Fes,
     Framer,
@@ -24,7 +25,6 @@ from nvmecopy.protocol.fabrics.pdu import (
     Pdu,
     PduError,
     PduType,
-    Transfer,
     field_error,
     looks_like_tls,
     termination,
@@ -33,12 +33,12 @@ from nvmecopy.protocol.opcodes import returns_data, sends_data
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.server.association import Answer, Association, Seat, refusal
 from nvmecopy.sim.server.fabric import Fabric
-from nvmecopy.sim.server.settings import IN_CAPSULE, MAXH2CDATA, MOST_DATA, QUEUE_SIZE
+from nvmecopy.sim.server.settings import IN_CAPSULE, MAX_DATA, MAXH2CDATA, QUEUE_SIZE
 
 STALL_SECONDS = 30.0  # for a host to connect, finish a PDU, send asked-for data, or read ours
 _TICK_SECONDS = 0.5
 _CHUNK = 1 << 16
-_MOST_HELD = 192  # bytes: about eight completions
+_MAX_HELD = 192  # bytes: about eight completions
 _NO_HEAD = 0xFFFF  # as SQHD, without flow control
 
 
@@ -135,7 +135,7 @@ class Connection:
             if self._output:
                 if most_held is None:
                     # A delay or a power loss must not catch the completions before it.
-                    most_held = 0 if self._fabric.has_faults() else _MOST_HELD
+                    most_held = 0 if self._fabric.has_faults() else _MAX_HELD
                 if len(self._output) >= most_held:
                     self._flush()
             self._receive(pdu)
@@ -183,7 +183,7 @@ class Connection:
 
     def _initialize(self, pdu: Pdu) -> None:
         request = IcReq.decode(pdu.raw)
-        if request.pfv or request.hpda > MOST_ALIGNMENT:
+        if request.pfv or request.hpda > MAX_ALIGNMENT:
             name = "pfv" if request.pfv else "hpda"
             message = f"ICReq with {name.upper()} {getattr(request, name)}"
             raise field_error(message, pdu.raw, IcReq, name, Fes.UNSUPPORTED_PARAMETER)
@@ -218,10 +218,10 @@ class Connection:
         waiting, header = self._waiting.get(cid), pdu.header_bytes
         if waiting is None or ttag != cid:
             message = f"H2CData for command {cid:04X}h and tag {ttag:04X}h, which no R2T named"
-            raise field_error(message, header, Transfer, "ttag" if waiting else "cccid")
+            raise field_error(message, header, DataHeader, "ttag" if waiting else "cccid")
         if offset != len(waiting.data):
             message = f"H2CData for offset {offset}, where {len(waiting.data)} was next"
-            raise field_error(message, header, Transfer, "datao")
+            raise field_error(message, header, DataHeader, "datao")
         if length > waiting.length - offset:
             message = f"H2CData of {length} bytes, where {waiting.length - offset} were left"
             raise PduError(message, Fes.DATA_OUT_OF_RANGE, header)
@@ -289,7 +289,7 @@ class Connection:
 def _sgl_fault(inbound: bool, offset: int, length: int, kind: int, in_capsule: int) -> int:
     """The status for a data pointer that cannot be followed, or 0."""
     if kind == commands.SGL_TRANSPORT:
-        return Code.INVALID_FIELD if length > MOST_DATA else 0
+        return Code.INVALID_FIELD if length > MAX_DATA else 0
     if kind != commands.SGL_IN_CAPSULE or not inbound:
         return Code.SGL_TYPE
     if offset > in_capsule:

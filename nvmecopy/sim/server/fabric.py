@@ -12,11 +12,11 @@ from nvmecopy.protocol.opcodes import FABRICS
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.server.association import Answer, Association, Backend, Line, Seat, refusal
 from nvmecopy.sim.server.discovery import DiscoveryController
-from nvmecopy.sim.server.settings import DEFAULT_NQN, QUEUE_SIZE, Log
+from nvmecopy.sim.server.settings import DEFAULT_NQN, QUEUE_SIZE, ServerLog
 from nvmecopy.sim.subsystem import Subsystem
 from nvmecopy.text.wording import quote
 
-_MOST_CNTLID = 0xFFEF
+_MAX_CNTLID = 0xFFEF
 
 
 class _Refused(Exception):
@@ -41,17 +41,17 @@ class Fabric:
         subsystem: Subsystem,
         nqn: str = DEFAULT_NQN,
         hosts: Collection[str] = (),
-        log: Log | None = None,
+        log: ServerLog | None = None,
     ) -> None:
         """Only the host NQNs in `hosts` are admitted, unless it is empty."""
         self.subsystem = subsystem
         self.nqn = nqn
         self.hosts = hosts
-        self.log = log or Log()
+        self.log = log or ServerLog()
         self._lock = threading.Lock()
         self._associations: list[Association] = []
         self._discoveries = 0
-        with subsystem.gate as drive:
+        with subsystem.transaction as drive:
             self.controller = drive.controller
 
     def connect(self, line: Line, sqe: bytes, data: bytes) -> tuple[Answer, Seat | None]:
@@ -98,14 +98,14 @@ class Fabric:
 
     def block_size(self, nsid: int) -> int:
         """0 for a namespace that is not active."""
-        with self.subsystem.gate as drive:
+        with self.subsystem.transaction as drive:
             return drive.active[nsid].namespace.format.data_size if nsid in drive.active else 0
 
     def flush(self) -> None:
         # Not a Flush command, which would spring a fault that was meant for a host's.
-        with self.subsystem.gate as drive:
+        with self.subsystem.transaction as drive:
             drive.flush_cache()
-        self.subsystem.gate.sync()
+        self.subsystem.transaction.sync()
 
     def _served(self) -> list[Association]:
         with self._lock:
@@ -140,7 +140,7 @@ class Fabric:
         admitted = not self.hosts or host.hostnqn in self.hosts
         if host.subnqn == commands.DISCOVERY_NQN:
             with self._lock:
-                cntlid = self._discoveries = self._discoveries % _MOST_CNTLID + 1
+                cntlid = self._discoveries = self._discoveries % _MAX_CNTLID + 1
             return DiscoveryController(cntlid, *line.local, [self.nqn] * admitted)
         if not admitted:
             self.log.note(f"Refused the host {host.hostnqn!r}: no --allow-host names it.")

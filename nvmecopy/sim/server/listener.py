@@ -14,7 +14,7 @@ from nvmecopy.sim.server.connection import Connection
 from nvmecopy.sim.server.fabric import Fabric
 from nvmecopy.text.wording import quote
 
-MOST_CONNECTIONS = 512
+MAX_CONNECTIONS = 512
 _MENDS = {
     errno.EADDRINUSE: "Choose another --port, or --port 0 for any free one.",
     errno.EACCES: "Choose a --port above 1023.",
@@ -73,9 +73,9 @@ class Server:
                     time.sleep(0.05)  # the peer has gone already, or we are out of descriptors
 
     def _admit(self, peer: socket.socket) -> None:
-        if len(self._threads) >= MOST_CONNECTIONS:
+        if len(self._threads) >= MAX_CONNECTIONS:
             peer.close()
-            self.fabric.log.note(f"Refused a connection: {MOST_CONNECTIONS} are open.")
+            self.fabric.log.note(f"Refused a connection: {MAX_CONNECTIONS} are open.")
             return
         try:
             connection = Connection(peer, self.fabric)

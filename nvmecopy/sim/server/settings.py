@@ -8,11 +8,11 @@ IO_QUEUES = 16  # for each controller
 EVENT_REQUESTS = 4
 IN_CAPSULE = 8192  # as on an admin queue
 MAXH2CDATA = 128 << 10
-MOST_MDTS = 10  # 4 MiB
-MOST_DATA = 8 << 20  # in one command: MDTS need not count the metadata
+MAX_MDTS = 10  # 4 MiB
+MAX_DATA = 8 << 20  # in one command: MDTS need not count the metadata
 
 
-class Log:
+class ServerLog:
     """Told what happens, from the thread of the connection. This one says nothing."""
 
     def note(self, text: str) -> None:

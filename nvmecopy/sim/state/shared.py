@@ -10,13 +10,13 @@ from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.sim.state.namespace import UNPROTECTED, UNTIL_POWER_CYCLE, Volume, unpack
-from nvmecopy.sim.storage.media import Extent, Media
+from nvmecopy.sim.storage.media import Media, StoredExtent
 from nvmecopy.sim.storage.store import Store
 
 ERROR_ENTRIES = 64
 
 
-class Settings(NamedTuple):
+class SimBehavior(NamedTuple):
     """Behaviour that Identify cannot express."""
 
     tag_order: TagOrder = "big"
@@ -29,7 +29,7 @@ class _Undo(NamedTuple):
     namespace: Namespace
     slba: int
     length: int
-    extents: list[Extent]
+    extents: list[StoredExtent]
     zones: dict[str, Any]
 
 
@@ -37,7 +37,7 @@ class Drive:
     """It is reached through a Gate, which holds the lock and the transaction."""
 
     controller: IdentifyController
-    settings: Settings
+    settings: SimBehavior
 
     def __init__(self, store: Store) -> None:
         self.store = store
@@ -74,7 +74,7 @@ class Drive:
     def refresh(self) -> None:
         records = self.store.records
         self.controller = unpack(IdentifyController, records["controller"])
-        self.settings = Settings(**records["settings"])
+        self.settings = SimBehavior(**records["settings"])
         nsids = sorted(int(key.partition("/")[2]) for key in self.store.keys("namespace/"))
         known, self.volumes = self.volumes, {}
         for nsid in nsids:

@@ -11,7 +11,7 @@ from nvmecopy.sim.state.shared import Drive
 from nvmecopy.sim.storage.store import explain
 
 
-class Gate:
+class Transaction:
     """What happens in `with gate as drive:` happens whole or not at all."""
 
     def __init__(self, drive: Drive) -> None:

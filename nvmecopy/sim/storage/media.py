@@ -38,7 +38,7 @@ _WEIGHTS = f"""
 """
 
 
-class Extent(NamedTuple):
+class StoredExtent(NamedTuple):
     """Consecutive blocks. `data` or `metadata` that is too short for them all is repeated."""
 
     slba: int
@@ -51,7 +51,7 @@ class Extent(NamedTuple):
     def end(self) -> int:
         return self.slba + self.length
 
-    def clip(self, format: BlockFormat, start: int, end: int) -> Extent:
+    def clip(self, format: BlockFormat, start: int, end: int) -> StoredExtent:
         first, last = max(start - self.slba, 0), min(end - self.slba, self.length)
         if last - first == self.length:
             return self
@@ -59,7 +59,7 @@ class Extent(NamedTuple):
             raw[first * size : last * size] if len(raw) == self.length * size else raw
             for raw, size in ((self.data, format.data_size), (self.metadata, format.metadata_size))
         )
-        return Extent(self.slba + first, last - first, self.kind, data, metadata)
+        return StoredExtent(self.slba + first, last - first, self.kind, data, metadata)
 
 
 class Media:
@@ -68,16 +68,16 @@ class Media:
         self._db = store.db
         self._checked = store.path is not None
 
-    def extents(self, namespace: Namespace, slba: int, count: int) -> list[Extent]:
+    def extents(self, namespace: Namespace, slba: int, count: int) -> list[StoredExtent]:
         """What is stored of these blocks, in order."""
         end, format = slba + count, namespace.format
         rows = self._db.execute(_SELECT, (namespace.nsid, slba, end)).fetchall()
         return [self._extent(row).clip(format, slba, end) for row in rows]
 
-    def places(self, namespace: Namespace, slba: int, count: int) -> list[Extent]:
+    def places(self, namespace: Namespace, slba: int, count: int) -> list[StoredExtent]:
         """The same without the contents, and not clipped."""
         rows = self._db.execute(_PLACES, (namespace.nsid, slba, slba + count))
-        return [Extent(*row) for row in rows]
+        return [StoredExtent(*row) for row in rows]
 
     def write(self, namespace: Namespace, slba: int, blocks: Blocks) -> None:
         format, (data, metadata) = namespace.format, blocks
@@ -88,14 +88,14 @@ class Media:
             same = metadata == metadata[:extra] * count
             self._insert(
                 namespace,
-                Extent(slba, count, WRITTEN, b"\0", metadata[:extra] if same else metadata),
+                StoredExtent(slba, count, WRITTEN, b"\0", metadata[:extra] if same else metadata),
             )
             return
-        whole, step = Extent(slba, count, WRITTEN, data, metadata), max(ROW_BYTES // size, 1)
+        whole, step = StoredExtent(slba, count, WRITTEN, data, metadata), max(ROW_BYTES // size, 1)
         for start in range(slba, slba + count, step):
             self._insert(namespace, whole.clip(format, start, start + step))
 
-    def place(self, namespace: Namespace, extent: Extent) -> None:
+    def place(self, namespace: Namespace, extent: StoredExtent) -> None:
         self.erase(namespace, extent.slba, extent.length)
         self._insert(namespace, extent)
 
@@ -139,7 +139,7 @@ class Media:
         for row in self._db.execute(f"SELECT {_COLUMNS} FROM extents"):
             self._extent(row)
 
-    def _insert(self, namespace: Namespace, extent: Extent) -> None:
+    def _insert(self, namespace: Namespace, extent: StoredExtent) -> None:
         slba, count, kind, data, metadata = extent
         checksum = _checksum(namespace.nsid, extent) if self._checked else 0
         self._db.execute(
@@ -152,9 +152,9 @@ class Media:
         if self._checked and change:
             self._store.put(_TALLY, self._store.records.get(_TALLY, 0) + change)
 
-    def _extent(self, row: tuple[Any, ...]) -> Extent:
+    def _extent(self, row: tuple[Any, ...]) -> StoredExtent:
         nsid, slba, count, kind, checksum, metadata, data = row
-        extent = Extent(slba, count, kind, data, metadata)
+        extent = StoredExtent(slba, count, kind, data, metadata)
         if self._checked and not (
             type(data) is type(metadata) is bytes and checksum == _checksum(nsid, extent)
         ):
@@ -162,11 +162,11 @@ class Media:
         return extent
 
 
-def _weight(nsid: int, extent: Extent) -> int:
+def _weight(nsid: int, extent: StoredExtent) -> int:
     return extent.slba % _PRIME + extent.length % _PRIME + nsid * 65537 + extent.kind
 
 
-def _checksum(nsid: int, extent: Extent) -> int:
+def _checksum(nsid: int, extent: StoredExtent) -> int:
     place = f"{nsid} {extent.slba} {extent.length} {extent.kind}".encode()
     return zlib.crc32(place + extent.metadata, _crc32()(extent.data))
 
@@ -182,7 +182,9 @@ def _crc32() -> Crc:
     return function
 
 
-def runs(extents: list[Extent], slba: int, count: int) -> Iterator[tuple[int, int, Extent | None]]:
+def runs(
+    extents: list[StoredExtent], slba: int, count: int
+) -> Iterator[tuple[int, int, StoredExtent | None]]:
     """The start and length of each extent, and of each gap, which has None."""
     at = slba
     for extent in extents:
@@ -194,7 +196,7 @@ def runs(extents: list[Extent], slba: int, count: int) -> Iterator[tuple[int, in
         yield at, slba + count - at, None
 
 
-def contents(namespace: Namespace, count: int, extent: Extent | None) -> Blocks:
+def contents(namespace: Namespace, count: int, extent: StoredExtent | None) -> Blocks:
     """What a run reads as."""
     if extent is None:
         return _unwritten(namespace, count)

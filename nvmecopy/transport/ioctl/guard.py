@@ -12,17 +12,19 @@ from pathlib import Path
 from nvmecopy.errors import InputError, TransportError
 from nvmecopy.text.wording import quote
 from nvmecopy.transport.ioctl.kernel import Kernel, read_text
-from nvmecopy.transport.ioctl.topology import Node
+from nvmecopy.transport.ioctl.topology import DeviceNode
 
 
-class Guard:
-    def __init__(self, kernel: Kernel, open_node: Callable[[Node, int], int]) -> None:
+class InUseGuard:
+    def __init__(self, kernel: Kernel, open_node: Callable[[DeviceNode, int], int]) -> None:
         self._kernel = kernel
         self._open = open_node
-        self._held: set[Node] = set()
+        self._held: set[DeviceNode] = set()
 
     @contextmanager
-    def claim(self, reads: list[Node], writes: list[Node], force: bool) -> Iterator[None]:
+    def claim(
+        self, reads: list[DeviceNode], writes: list[DeviceNode], force: bool
+    ) -> Iterator[None]:
         with ExitStack() as stack:
             for disk in writes:
                 self._hold(disk, force, stack)
@@ -34,7 +36,7 @@ class Guard:
                 for _, fd in self._each_open(writes):
                     self._kernel.invalidate(fd)
 
-    def _hold(self, disk: Node, force: bool, stack: ExitStack) -> None:
+    def _hold(self, disk: DeviceNode, force: bool, stack: ExitStack) -> None:
         """While a disk is open exclusively, neither it nor a partition can be mounted."""
         path = self._kernel.dev / disk.name
         reasons = users(self._kernel, disk)
@@ -67,7 +69,7 @@ class Guard:
                     f"--setrw {self._kernel.dev / node.name}', or add --force to write anyway."
                 )
 
-    def _write_back(self, disks: list[Node]) -> None:
+    def _write_back(self, disks: list[DeviceNode]) -> None:
         # A file system or a volume keeps its dirty pages apart from the disk's.
         if any(users(self._kernel, disk) for disk in disks):
             self._kernel.write_back_all()
@@ -81,7 +83,7 @@ class Guard:
                     sent=False,
                 ) from None
 
-    def _each_open(self, disks: list[Node]) -> Iterator[tuple[Node, int]]:
+    def _each_open(self, disks: list[DeviceNode]) -> Iterator[tuple[DeviceNode, int]]:
         """Each disk and partition that we may open. Every one has a cache of its own."""
         for disk in disks:
             for node in (disk, *disk.partitions()):
@@ -95,7 +97,7 @@ class Guard:
                     os.close(fd)
 
 
-def users(kernel: Kernel, disk: Node) -> list[str]:
+def users(kernel: Kernel, disk: DeviceNode) -> list[str]:
     """In words, what uses a disk or its partitions."""
     nodes = {node.number: node for node in (disk, *disk.partitions())}
     found = [(nodes[number], use) for number, use in _uses(kernel) if number in nodes]

@@ -57,7 +57,7 @@ class Buffer:
         return self._memory[:length]
 
 
-class Command:
+class PassthruCmd:
     """A reusable struct nvme_passthru_cmd64, with its buffers."""
 
     def __init__(self) -> None:

@@ -14,15 +14,15 @@ from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
 from nvmecopy.protocol.status import Status
 from nvmecopy.transport.base import Options, Request, Response, Transport
 from nvmecopy.transport.ioctl import errors, topology
-from nvmecopy.transport.ioctl.guard import Guard
+from nvmecopy.transport.ioctl.guard import InUseGuard
 from nvmecopy.transport.ioctl.kernel import (
     NVME_IOCTL_ADMIN64_CMD,
     NVME_IOCTL_ID,
     NVME_IOCTL_IO64_CMD,
-    Command,
     Kernel,
+    PassthruCmd,
 )
-from nvmecopy.transport.ioctl.topology import Node
+from nvmecopy.transport.ioctl.topology import DeviceNode
 
 _HOST_STATUSES = (0x370, 0x371)
 _PLAIN_SUCCESS = Response(Status(), 0, 0)
@@ -38,9 +38,9 @@ class Passthrough(Transport):
         self._node = topology.identify(kernel, device)
         self._privileged = kernel.privileged()
         self._timeout_ms = math.ceil(min((options.timeout or 0) * 1000, _MAX_TIMEOUT_MS))
-        self._guard = Guard(kernel, self._open)
-        self._idle: list[Command] = []
-        self._busy: set[Command] = set()
+        self._guard = InUseGuard(kernel, self._open)
+        self._idle: list[PassthruCmd] = []
+        self._busy: set[PassthruCmd] = set()
         self._lock = threading.Lock()
         self._routes: dict[int, int] = {}
         disks = topology.disks(kernel, self._node).values()
@@ -65,7 +65,7 @@ class Passthrough(Transport):
         try:
             command = self._idle.pop()
         except IndexError:
-            command = Command()
+            command = PassthruCmd()
         try:
             self._busy.add(command)  # first, so that `close` leaves the descriptor open
             if admin:
@@ -94,7 +94,7 @@ class Passthrough(Transport):
     ) -> AbstractContextManager[object]:
         disks = topology.disks(self._kernel, self._node)
 
-        def block_devices(nsids: Collection[int]) -> list[Node]:
+        def block_devices(nsids: Collection[int]) -> list[DeviceNode]:
             chosen = (disks[n] for n in sorted(disks) if n in nsids or ALL_NAMESPACES in nsids)
             return [twin for disk in chosen for twin in topology.twins(self._kernel, disk)]
 
@@ -163,14 +163,14 @@ class Passthrough(Transport):
                     failure = errors.open_error(self._kernel.dev / node.name, error)
         raise failure
 
-    def _open_for_commands(self, node: Node) -> int:
+    def _open_for_commands(self, node: DeviceNode) -> int:
         # Only the unprivileged need write access, and closing it makes udev probe the disk anew.
         if not self._privileged:
             with suppress(OSError):
                 return self._open(node, os.O_RDWR)
         return self._open(node, os.O_RDONLY)
 
-    def _open(self, node: Node, flags: int) -> int:
+    def _open(self, node: DeviceNode, flags: int) -> int:
         path = self.name if node == self._node else self._kernel.dev / node.name
         # In a container, a name under /dev can belong to another device.
         if self._kernel.number(path) != node.number:

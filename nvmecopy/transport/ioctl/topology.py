@@ -17,7 +17,7 @@ _DISK = re.compile(r"nvme(\d+)(?:c\d+)?n(\d+)")
 _GENERIC = re.compile(r"ng\d+n\d+")
 
 
-class Node(NamedTuple):
+class DeviceNode(NamedTuple):
     """A device, by its folder in sysfs."""
 
     folder: Path
@@ -41,19 +41,19 @@ class Node(NamedTuple):
     def read(self, attribute: str) -> str:
         return read_text(self.folder / attribute)
 
-    def generic(self) -> Node:
+    def generic(self) -> DeviceNode:
         """A disk's character device."""
-        return Node(self.folder.with_name(self.name.replace("nvme", "ng")))
+        return DeviceNode(self.folder.with_name(self.name.replace("nvme", "ng")))
 
-    def partitions(self) -> list[Node]:
-        return [Node(path.parent) for path in sorted(self.folder.glob("*/partition"))]
+    def partitions(self) -> list[DeviceNode]:
+        return [DeviceNode(path.parent) for path in sorted(self.folder.glob("*/partition"))]
 
 
 def controllers(kernel: Kernel) -> list[str]:
     return [str(kernel.dev / path.name) for path in _controllers_in(kernel.sys / "class/nvme")]
 
 
-def identify(kernel: Kernel, device: str) -> Node:
+def identify(kernel: Kernel, device: str) -> DeviceNode:
     """The node at a user's path. Nothing is opened, as opening some devices has effects."""
     shown = quote(device, 200)
     try:
@@ -69,7 +69,7 @@ def identify(kernel: Kernel, device: str) -> Node:
         )
     if number is not None and not (kernel.sys / "dev").is_dir():
         raise _unusable(f"Cannot tell what {shown} is without sysfs. Mount it on /sys.")
-    node = Node((kernel.sys / "dev" / (number or "none")).resolve())
+    node = DeviceNode((kernel.sys / "dev" / (number or "none")).resolve())
     if node.read("partition") and _DISK.fullmatch(disk := node.folder.parent.name):
         raise InputError(
             f"{shown} is a partition. NVMe commands count LBAs from the start of the namespace, "
@@ -81,7 +81,7 @@ def identify(kernel: Kernel, device: str) -> Node:
     return node
 
 
-def disks(kernel: Kernel, node: Node) -> dict[int, Node]:
+def disks(kernel: Kernel, node: DeviceNode) -> dict[int, DeviceNode]:
     """The disk of each NSID that `node`'s controller has now."""
     home = node.folder if node.is_controller else node.folder.parent
     # Controllers of one subsystem may each have a private namespace under the same NSID.
@@ -90,17 +90,17 @@ def disks(kernel: Kernel, node: Node) -> dict[int, Node]:
     for folder in [home, *owners] if len(owners) == 1 else [home]:
         for path in folder.glob("nvme*"):
             if match := _DISK.fullmatch(path.name):
-                disk = Node((kernel.sys / f"block/nvme{match[1]}n{match[2]}").resolve())
+                disk = DeviceNode((kernel.sys / f"block/nvme{match[1]}n{match[2]}").resolve())
                 if nsid := disk.read("nsid"):
                     found[int(nsid)] = disk
     return found
 
 
-def twins(kernel: Kernel, disk: Node) -> list[Node]:
+def twins(kernel: Kernel, disk: DeviceNode) -> list[DeviceNode]:
     """Every disk that shows this namespace: without native multipath, one for each controller."""
     attributes = ("nsid", "wwid", "device/subsysnqn", "device/serial")
     identity = {attribute: disk.read(attribute) for attribute in attributes}
-    others = (Node(path.resolve()) for path in sorted(kernel.sys.glob("block/nvme*")))
+    others = (DeviceNode(path.resolve()) for path in sorted(kernel.sys.glob("block/nvme*")))
     return [
         other
         for other in others
@@ -108,14 +108,14 @@ def twins(kernel: Kernel, disk: Node) -> list[Node]:
     ]
 
 
-def max_transfer(disk: Node) -> int | None:
+def max_transfer(disk: DeviceNode) -> int | None:
     """The most bytes that the kernel maps for one command, even when no two pages are adjacent."""
     units = {"queue/max_hw_sectors_kb": 1024, "queue/max_segments": mmap.PAGESIZE}
     limits = (int(disk.read(attribute) or 0) * unit for attribute, unit in units.items())
     return min(filter(None, limits), default=None)
 
 
-def is_fabrics(node: Node) -> bool:
+def is_fabrics(node: DeviceNode) -> bool:
     home = node.folder if node.is_controller else node.folder.parent
     kinds = {read_text(folder / "transport") for folder in [home, *_controllers_in(home)]}
     return bool(kinds & {"tcp", "rdma", "fc", "loop"})
@@ -126,7 +126,7 @@ def _controllers_in(folder: Path) -> list[Path]:
     return sorted(found, key=lambda path: int(path.name[4:]))
 
 
-def _start_lba(partition: Node) -> int:
+def _start_lba(partition: DeviceNode) -> int:
     block_size = int(read_text(partition.folder.parent / "queue/logical_block_size") or 512)
     return int(partition.read("start") or 0) * 512 // block_size
 

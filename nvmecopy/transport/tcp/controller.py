@@ -33,8 +33,8 @@ from nvmecopy.protocol.identify.namespace import decode_nsid_list
 from nvmecopy.protocol.opcodes import Admin, opcode_name, sends_data
 from nvmecopy.transport.base import Options, Request, Response, Transport
 from nvmecopy.transport.tcp.address import Address, host_identity
-from nvmecopy.transport.tcp.link import MOST_DATA, NO_SECURITY, open_link
-from nvmecopy.transport.tcp.queue import MOST_DEPTH, Queue
+from nvmecopy.transport.tcp.link import MAX_DATA, NO_SECURITY, open_link
+from nvmecopy.transport.tcp.queue import MAX_DEPTH, Queue
 
 if TYPE_CHECKING:
     from nvmecopy.transport.tcp.local_guard import LocalDisks
@@ -90,8 +90,8 @@ class TcpTransport(Transport):
                 f"{'sends' if sends_data(commands.direction(sqe)) else 'does not send'} data to "
                 "the controller. Check the opcode and the buffer."
             )
-        if max(len(data), read_length) > MOST_DATA:
-            raise InputError(f"{self.name}: one command carries at most {MOST_DATA >> 20} MiB.")
+        if max(len(data), read_length) > MAX_DATA:
+            raise InputError(f"{self.name}: one command carries at most {MAX_DATA >> 20} MiB.")
         if admin:
             timeout = self._options.timeout or ADMIN_TIMEOUT
             return self._queues[0].execute(sqe, data, read_length, ADMIN_CAPSULE_DATA, timeout)
@@ -145,8 +145,8 @@ class TcpTransport(Transport):
             threading.Thread(target=self._keep_alive, name="tcp-keep-alive", daemon=True).start()
         raw = self._require(Identify(cns=Cns.CONTROLLER), read=IdentifyController.SIZE).data
         controller = self._controller = IdentifyController.decode(raw)
-        mdts = PAGE_SIZE << cap.mpsmin << controller.mdts if controller.mdts else MOST_DATA
-        self.max_transfer = min(mdts, MOST_DATA)
+        mdts = PAGE_SIZE << cap.mpsmin << controller.mdts if controller.mdts else MAX_DATA
+        self.max_transfer = min(mdts, MAX_DATA)
         if discovery or controller.cntrltype in _WITHOUT_IO_QUEUES:
             return
         if controller.ctratt & ELBAS:
@@ -154,7 +154,7 @@ class TcpTransport(Transport):
         if not controller.icdoff:
             self._in_capsule = controller.ioccsz * 16 - Sqe.SIZE
         # A queue of N entries holds N - 1 commands, so the 0's based sizes are also the depths.
-        self.max_depth = max(1, min(MOST_DEPTH, cap.mqes, (controller.maxcmd or 0x10000) - 1))
+        self.max_depth = max(1, min(MAX_DEPTH, cap.mqes, (controller.maxcmd or 0x10000) - 1))
         self._require(SetFeatures(fid=Feature.NUMBER_OF_QUEUES))
         self._connect(self.max_depth, 0)
         listed = self._send(Identify(cns=Cns.ACTIVE_NAMESPACES), read=PAGE_SIZE).data

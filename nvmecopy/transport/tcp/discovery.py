@@ -14,13 +14,13 @@ from nvmecopy.transport.tcp.address import Address, is_host, is_port, parse_url
 from nvmecopy.transport.tcp.controller import TcpTransport
 from nvmecopy.transport.tcp.link import Refused
 
-_MOST_RECORDS = 16384
+_MAX_RECORDS = 16384
 _PIECE = 4096  # fits every MDTS
 _ATTEMPTS = 10
 _ANY_ADDRESS = ("0.0.0.0", "::")
 
 
-class Record(NamedTuple):
+class DiscoveryRecord(NamedTuple):
     entry: DiscoveryEntry
     url: str | None  # None for other transports, and for addresses that make no sense
 
@@ -29,7 +29,7 @@ class Discovery(NamedTuple):
     url: str  # of the port that answered
     hostnqn: str  # a target lists only what this host may use
     genctr: int
-    records: list[Record]
+    records: list[DiscoveryRecord]
 
 
 def discover(url: str, options: Options) -> Discovery:
@@ -47,7 +47,7 @@ def _ask(address: Address, options: Options) -> Discovery:
     portal = str(address._replace(nqn=""))
     with closing(TcpTransport(address, options, portal)) as transport:
         header, entries = _read_log(transport)
-    records = [Record(entry, _url(entry, address.host)) for entry in entries]
+    records = [DiscoveryRecord(entry, _url(entry, address.host)) for entry in entries]
     return Discovery(portal, transport.identity.nqn, header.genctr, records)
 
 
@@ -56,10 +56,10 @@ def _read_log(transport: Transport) -> tuple[DiscoveryHeader, tuple[DiscoveryEnt
     size = DiscoveryHeader.SIZE
     header = DiscoveryHeader.decode(_read(transport, 0, size))
     for _ in range(_ATTEMPTS):
-        if header.recfmt or header.numrec > _MOST_RECORDS:
+        if header.recfmt or header.numrec > _MAX_RECORDS:
             raise TransportError(
                 f"{transport.name}: the discovery log claims {header.numrec} records of format "
-                f"{header.recfmt}; nvmecopy reads up to {_MOST_RECORDS} of format 0. Check the "
+                f"{header.recfmt}; nvmecopy reads up to {_MAX_RECORDS} of format 0. Check the "
                 "target.",
                 sent=False,
             )

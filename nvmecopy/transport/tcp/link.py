@@ -9,7 +9,7 @@ from typing import NamedTuple
 from nvmecopy.errors import TransportError
 from nvmecopy.protocol.fabrics.pdu import (
     LEAST_MAXH2CDATA,
-    MOST_ALIGNMENT,
+    MAX_ALIGNMENT,
     Encoder,
     Framer,
     IcReq,
@@ -21,7 +21,7 @@ from nvmecopy.protocol.fabrics.pdu import (
 )
 from nvmecopy.transport.base import Options
 
-MOST_DATA = 16 << 20  # in one command
+MAX_DATA = 16 << 20  # in one command
 RECEIVE_SIZE = 1 << 16
 _NUMERIC = socket.NI_NUMERICHOST | socket.NI_NUMERICSERV
 NO_SECURITY = "nvmecopy cannot do that: attach it with 'nvme connect' and use its /dev/nvme node."
@@ -64,7 +64,7 @@ def open_link(name: str, host: str, port: int, options: Options, timeout: float)
     except BaseException:
         connection.close()
         raise
-    framer.limit, framer.digests = MOST_DATA, response.digests
+    framer.limit, framer.digests = MAX_DATA, response.digests
     encoder = Encoder(response.digests, response.cpda)
     return Link(connection, peer, framer, encoder, response.maxh2cdata)
 
@@ -119,7 +119,7 @@ def _check_terms(request: IcReq, response: IcResp) -> None:
             raise TransportError(f"the target insists on {kind} digests. Add {flag}.")
     for name, legal in (
         ("pfv", response.pfv == 0),
-        ("cpda", response.cpda <= MOST_ALIGNMENT),
+        ("cpda", response.cpda <= MAX_ALIGNMENT),
         ("maxh2cdata", response.maxh2cdata >= LEAST_MAXH2CDATA and not response.maxh2cdata % 4),
     ):
         if not legal:

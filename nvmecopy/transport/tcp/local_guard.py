@@ -8,9 +8,9 @@ from contextlib import AbstractContextManager
 
 from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.identify.controller import IdentifyController
-from nvmecopy.transport.ioctl.guard import Guard
+from nvmecopy.transport.ioctl.guard import InUseGuard
 from nvmecopy.transport.ioctl.kernel import Kernel, read_text
-from nvmecopy.transport.ioctl.topology import Node
+from nvmecopy.transport.ioctl.topology import DeviceNode
 
 
 class LocalDisks:
@@ -19,12 +19,14 @@ class LocalDisks:
     def __init__(self, kernel: Kernel, controller: IdentifyController) -> None:
         self._kernel = kernel
         self._nqn, self._serial = controller.subnqn.strip(), controller.sn.strip()
-        self._guard = Guard(kernel, self._open)
+        self._guard = InUseGuard(kernel, self._open)
 
     def claim(
         self, reads: Collection[int], writes: Collection[int], force: bool
     ) -> AbstractContextManager[object]:
-        disks = (Node(path.resolve()) for path in sorted(self._kernel.sys.glob("block/nvme*")))
+        disks = (
+            DeviceNode(path.resolve()) for path in sorted(self._kernel.sys.glob("block/nvme*"))
+        )
         renamed = self._forwarded_from_here()
         ours = [
             disk
@@ -34,7 +36,7 @@ class LocalDisks:
             and disk.number
         ]
 
-        def among(nsids: Collection[int]) -> list[Node]:
+        def among(nsids: Collection[int]) -> list[DeviceNode]:
             return [d for d in ours if ALL_NAMESPACES in nsids or int(d.read("nsid") or 0) in nsids]
 
         return self._guard.claim(among(reads), among(writes), force)
@@ -44,7 +46,7 @@ class LocalDisks:
         switches = self._kernel.sys.glob("kernel/config/nvmet/subsystems/*/passthru/enable")
         return any(file.parts[-3] == self._nqn and read_text(file) == "1" for file in switches)
 
-    def _open(self, node: Node, flags: int) -> int:
+    def _open(self, node: DeviceNode, flags: int) -> int:
         path = self._kernel.dev / node.name
         if self._kernel.number(path) != node.number:
             raise OSError(errno.ENOENT, "the node belongs to another device")

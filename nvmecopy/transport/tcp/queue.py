@@ -21,12 +21,12 @@ from nvmecopy.protocol.fabrics.commands import SGL_IN_CAPSULE, SGL_TRANSPORT, ad
 from nvmecopy.protocol.fabrics.pdu import (
     LAST_PDU,
     SUCCESS,
+    DataHeader,
     Fes,
     Header,
     Pdu,
     PduError,
     PduType,
-    Transfer,
     field_error,
     termination,
 )
@@ -34,7 +34,7 @@ from nvmecopy.protocol.status import Status
 from nvmecopy.transport.base import Response
 from nvmecopy.transport.tcp.link import RECEIVE_SIZE, Link, describe_termination
 
-MOST_DEPTH = 127
+MAX_DEPTH = 127
 # A command identifier is a slot and, above it, a count of the slot's uses. A completion that comes
 # twice then matches nothing, instead of finishing the slot's next command.
 _NEXT_USE = 0x100
@@ -262,7 +262,7 @@ def _advance(pdu: Pdu, command: _Command, offset: int, length: int, size: int) -
     """Data moves in order, once, and within the command's buffer."""
     if offset != command.moved:
         message = f"{pdu.name} for offset {offset}, where {command.moved} was next"
-        raise field_error(message, pdu.header_bytes, Transfer, "datao")
+        raise field_error(message, pdu.header_bytes, DataHeader, "datao")
     if not 0 < length <= size - offset:
         message = f"{pdu.name} for {length} bytes, where {max(size - offset, 0)} were left"
         raise PduError(message, Fes.DATA_OUT_OF_RANGE, pdu.header_bytes)

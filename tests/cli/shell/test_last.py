@@ -2,7 +2,7 @@ import pytest
 
 from nvmecopy.cli.main import run
 from nvmecopy.cli.render.output import Output
-from nvmecopy.cli.shell.lines import Step, run_step
+from nvmecopy.cli.shell.lines import ShellInput, run_step
 from nvmecopy.cli.shell.state import Shell
 from nvmecopy.transport.base import Options
 
@@ -14,7 +14,7 @@ def shell():
     """As at the prompt, where a failure ends nothing."""
     with Shell() as opened:
         opened.connect(Output(), "sim:", None, Options())
-        opened.enter = lambda *lines: [run_step(opened, Step(1, line)) for line in lines]
+        opened.enter = lambda *lines: [run_step(opened, ShellInput(1, line)) for line in lines]
         yield opened
 
 

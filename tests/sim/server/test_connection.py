@@ -139,7 +139,7 @@ def test_an_expired_keep_alive_timer_ends_the_controller_and_its_queues(target, 
 
 
 def test_connections_are_limited_in_number(monkeypatch):
-    monkeypatch.setattr(listener, "MOST_CONNECTIONS", 1)
+    monkeypatch.setattr(listener, "MAX_CONNECTIONS", 1)
     with serving() as served:
         first = admin_queue(served)
         assert RawHost(served).take() is None

@@ -15,7 +15,7 @@ def fill(device, namespace):
     for write in io.split(namespace, Write(), namespace.size, most):
         sizes = (format.data_size, format.metadata_size)
         noise = Blocks(*(os.urandom(write.count * size) for size in sizes))
-        io.transfer(device, namespace, write, noise)
+        io.require(device, namespace, write, noise)
 
 
 def digest(device, namespace, slba, count):

@@ -20,10 +20,10 @@ from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.pi import PiReport
 from nvmecopy.errors import InputError, NvmeCopyError
 from nvmecopy.host import format
-from nvmecopy.host.blocks.operation import Deallocation, Step
+from nvmecopy.host.blocks.operation import BlockStep, Deallocation
 from nvmecopy.host.blocks.payload import Sizes
 from nvmecopy.host.blocks.transfers import Comparing, Reading, Verifying, Writing, Zeroing
-from nvmecopy.host.blocks.user_files import STANDARD, Source, open_sinks, open_source
+from nvmecopy.host.blocks.user_files import STANDARD, InputFile, open_sinks, open_source
 from nvmecopy.protocol.protection.block_format import Blocks, interleave
 from nvmecopy.text.wording import describe_bytes, describe_nsids, plural
 
@@ -119,7 +119,7 @@ class _View:
                 "-M puts them apart."
             )
 
-    def deliver(self, step: Step, blocks: Blocks) -> None:
+    def deliver(self, step: BlockStep, blocks: Blocks) -> None:
         format = self._reading.format
         if self._data:
             self._data(interleave(format, blocks) if self._mixes else blocks.data)
@@ -168,7 +168,7 @@ def _keeping(*paths: str | None) -> Iterator[None]:
 @contextmanager
 def _sources(
     target: Target, data: str | None, metadata: str | None
-) -> Iterator[tuple[Source, Source | None]]:
+) -> Iterator[tuple[InputFile, InputFile | None]]:
     if data is None and target.session.device is not None:
         raise InputError("In the shell, name the file that holds the data with -d.")
     if data is None and sys.stdin is not None and sys.stdin.isatty():

@@ -16,7 +16,7 @@ from nvmecopy.cli.framework.params import (
 from nvmecopy.cli.framework.pi_options import mask_option, tag_options, tags_from
 from nvmecopy.errors import InputError
 from nvmecopy.host.blocks.payload import Sizes
-from nvmecopy.host.blocks.transfers import Settings
+from nvmecopy.host.blocks.transfers import BlockOptions
 
 extent_options = options(
     click.option("-s", "--start-block", type=number(), metavar="LBA", help="The first block."),
@@ -78,8 +78,8 @@ def block_count(flags: dict[str, Any]) -> int | None:
     return result
 
 
-def settings_from(flags: dict[str, Any]) -> Settings:
-    return Settings(
+def settings_from(flags: dict[str, Any]) -> BlockOptions:
+    return BlockOptions(
         flags["start_block"] or 0,
         Sizes(block_count(flags), flags.get("data_size"), flags.get("metadata_size")),
         flags["prinfo"],

@@ -11,7 +11,7 @@ from nvmecopy.cli.framework.target import Target
 from nvmecopy.cli.render.fields import show_fields
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.progress import Bar
-from nvmecopy.host.blocks.operation import Step, Transfer
+from nvmecopy.host.blocks.operation import BlockOperation, BlockStep
 from nvmecopy.protocol.entries import Command
 from nvmecopy.protocol.opcodes import opcode_name
 from nvmecopy.protocol.wire import Wire
@@ -33,7 +33,7 @@ class Runner:
     """Confirms a transfer, runs or only shows it, and reports."""
 
     def __init__(
-        self, out: Output, target: Target, transfer: Transfer, flags: dict[str, Any]
+        self, out: Output, target: Target, transfer: BlockOperation, flags: dict[str, Any]
     ) -> None:
         self._out, self._session, self._transfer, self._flags = out, target.session, transfer, flags
         self._sent: list[dict[str, str]] = []
@@ -87,7 +87,7 @@ class Runner:
     def _keys(self) -> dict[str, object]:
         return self._transfer.to_json() | ({"commands": self._sent} if self._shows else {})
 
-    def _before(self, step: Step) -> None:
+    def _before(self, step: BlockStep) -> None:
         if self._out.json:
             self._sent.append({"sqe": bytes(step.command).hex()})
         # A pipe that has closed must not stop a write half-way.
@@ -96,6 +96,6 @@ class Runner:
         with suppress(*tolerated), aside:
             show_command(self._out, step.command, *step.payload)
 
-    def _advance(self, step: Step) -> None:
+    def _advance(self, step: BlockStep) -> None:
         transfer, size = self._transfer, self._transfer.namespace.format.data_size
         self._bar.update(transfer.VERB.capitalize(), transfer.done * size, transfer.count * size)

@@ -85,24 +85,24 @@ def conform(
     if listing and out.format == "junit":
         raise InputError("--list has no results for JUnit. Use -o json.")
     with target.open() as device:
-        site = survey(device, scratch, writing=not listing)
-        cases = choose(site, patterns, count or 0, seed or 0)
+        setup = survey(device, scratch, writing=not listing)
+        cases = choose(setup, patterns, count or 0, seed or 0)
         if listing:
             report.show_list(out, cases)
             return 0
-        areas = ", ".join(map(str, site.areas.values()))
+        areas = ", ".join(map(str, setup.areas.values()))
         action = f"The tests will overwrite {areas} (NSID:SLBA+COUNT) on {device.name}."
         with _progress(len(cases)) as progress:
             outcome = run(
                 device,
-                site,
+                setup,
                 cases,
                 force=force,
                 strict=strict,
                 before_writing=lambda: confirm(device, action, yes=yes, required=True),
                 progress=progress,
             )
-    script = report.Script(device, target.options)
+    script = report.ReproScript(device, target.options)
     if out.format == "junit":
         out.binary(report.junit(outcome, script, device.name))
     elif out.json:

@@ -11,8 +11,8 @@ from typing import Any
 
 from nvmecopy.cli.render.output import Output, Styled, failure_json
 from nvmecopy.conform.cases.case import Case
-from nvmecopy.conform.probe import Step
-from nvmecopy.conform.run import Report, Result
+from nvmecopy.conform.probe import ReproLine
+from nvmecopy.conform.run import CaseResult, Report
 from nvmecopy.host.device import Device
 from nvmecopy.text.encoding import printable
 from nvmecopy.text.wording import plural
@@ -23,7 +23,7 @@ _WIDTH = 80
 _NUMBER = re.compile(r"\b[0-9]+\b")
 
 
-class Script:
+class ReproScript:
     """Writes steps as shell lines for one device."""
 
     def __init__(self, device: Device, options: Options) -> None:
@@ -37,7 +37,7 @@ class Script:
         # These make a new controller each time, and it has none of the last one's features.
         self._forgetful = device.name.lower().startswith("tcp:") or not device.transport.persistent
 
-    def lines(self, steps: Sequence[Step]) -> list[str]:
+    def lines(self, steps: Sequence[ReproLine]) -> list[str]:
         if not self._forgetful or not any(step.undoes for step in steps):
             return [self._line(step) for step in steps]
         # The shell keeps one connection, but stops at the first error. So what only looks at the
@@ -51,7 +51,7 @@ class Script:
             lines.append(shlex.join([step.command, *step.flags, *file]))
         return [*lines, "END", *map(self._line, after)]
 
-    def _line(self, step: Step) -> str:
+    def _line(self, step: ReproLine) -> str:
         line = shlex.join(["nvmecopy", step.command, *self._device, *step.flags])
         return f"{_printf(step.stdin)} | {line} --input-file=-" if step.stdin else line
 
@@ -60,7 +60,7 @@ def _printf(raw: bytes) -> str:
     return "printf '" + "".join(f"\\{byte:03o}" for byte in raw) + "'"
 
 
-def _grade(result: Result) -> str:
+def _grade(result: CaseResult) -> str:
     return "warn" if result.warning else result.result
 
 
@@ -71,7 +71,7 @@ def show_list(out: Output, cases: Sequence[Case]) -> None:
     out.table(["Case", "What it tries"], [row[:2] for row in rows])
 
 
-def document(report: Report, script: Script) -> dict[str, Any]:
+def document(report: Report, script: ReproScript) -> dict[str, Any]:
     counts = Counter(result.result for result in report.results)
     message = stop_message(report)
     return {
@@ -112,21 +112,21 @@ def stop_message(report: Report) -> str:
     return " ".join([*parts, *report.troubles])
 
 
-def show(out: Output, report: Report, script: Script, verbose: bool) -> None:
+def show(out: Output, report: Report, script: ReproScript, verbose: bool) -> None:
     results = report.results
     if verbose:
         rows = [(r.name, Styled(_grade(r), _STYLES[_grade(r)]), r.observed) for r in results]
         out.table(["Case", "Result", "Observed"], rows)
         out.line()
     for grade in ("fail", "warn"):
-        alike: dict[object, list[Result]] = {}
+        alike: dict[object, list[CaseResult]] = {}
         for result in (result for result in results if _grade(result) == grade):
             rule = tuple(result.name.split("/")[:2])
             key = result.name if verbose else (rule, result.expected, result.status)
             alike.setdefault(key, []).append(result)
         for first, *others in alike.values():
             _show_failure(out, first, others, script)
-    skips: dict[str, list[Result]] = {}
+    skips: dict[str, list[CaseResult]] = {}
     for result in results:
         if result.result == "skip" and not verbose:
             skips.setdefault(_NUMBER.sub("", result.observed), []).append(result)
@@ -140,11 +140,13 @@ def show(out: Output, report: Report, script: Script, verbose: bool) -> None:
     _show_totals(out, results)
 
 
-def _names(results: Sequence[Result]) -> str:
+def _names(results: Sequence[CaseResult]) -> str:
     return results[0].name + (f" and {len(results) - 1} more" if len(results) > 1 else "")
 
 
-def _show_failure(out: Output, result: Result, others: Sequence[Result], script: Script) -> None:
+def _show_failure(
+    out: Output, result: CaseResult, others: Sequence[CaseResult], script: ReproScript
+) -> None:
     grade = _grade(result)
     out.line(f"{grade.upper()} {result.name}", _STYLES[grade])
     out.line(result.about, indent=2)
@@ -168,7 +170,7 @@ def _folded(line: str, lines: Sequence[str]) -> str:
     return "    " + " \\\n        ".join(parts)
 
 
-def _details(result: Result) -> list[str]:
+def _details(result: CaseResult) -> list[str]:
     return [
         f"Expected: {result.expected}",
         f"Observed: {result.observed}",
@@ -176,7 +178,7 @@ def _details(result: Result) -> list[str]:
     ]
 
 
-def _show_totals(out: Output, results: Sequence[Result]) -> None:
+def _show_totals(out: Output, results: Sequence[CaseResult]) -> None:
     families: dict[str, Counter[str]] = {}
     for result in results:
         families.setdefault(result.name.partition("/")[0], Counter())[_grade(result)] += 1
@@ -191,7 +193,7 @@ def _show_totals(out: Output, results: Sequence[Result]) -> None:
             out.line(f"\nThe 80-bit tags are {result.observed}.")
 
 
-def junit(report: Report, script: Script, device: str) -> bytes:
+def junit(report: Report, script: ReproScript, device: str) -> bytes:
     from xml.etree import ElementTree
 
     def add(parent: ElementTree.Element, tag: str, text: str = "", **values: object) -> Any:

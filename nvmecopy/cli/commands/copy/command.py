@@ -20,7 +20,7 @@ from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
 from nvmecopy.host.copy.prepare import VIAS, prepare, prepare_raw
 from nvmecopy.host.copy.result import Result
-from nvmecopy.host.copy.run import DEFAULT_DEPTH, Run, Settings
+from nvmecopy.host.copy.run import DEFAULT_DEPTH, Run, RunOptions
 from nvmecopy.host.device import Device
 from nvmecopy.plan.job import Job
 from nvmecopy.protocol.commands.copy import TagOrder
@@ -28,7 +28,7 @@ from nvmecopy.protocol.commands.copy import TagOrder
 EXIT_CODES = {"device": 1, "mismatch": 1, "transport": 3, "interrupted": 130}
 
 
-class Manner(NamedTuple):
+class CopyFlags(NamedTuple):
     """How to carry out the jobs, as the flags of the same names say."""
 
     dry_run: bool = False
@@ -103,71 +103,75 @@ def copy(out: Output, target: Target, **values: Any) -> int:
     each split, and checks it all before sending anything. Numbers are decimal, 0x2b or 2Bh. LIST
     is numbers with commas between them, one for each range.
     """
-    manner = Manner(**{name: values.pop(name) for name in Manner._fields})
-    check_manner(manner)
-    return run_jobs(out, target, jobs_from_options(out, values, target), manner)
+    copy_flags = CopyFlags(**{name: values.pop(name) for name in CopyFlags._fields})
+    check_flags(copy_flags)
+    return run_jobs(out, target, jobs_from_options(out, values, target), copy_flags)
 
 
-def check_manner(manner: Manner) -> None:
-    if manner.emit and not manner.dry_run:
+def check_flags(copy_flags: CopyFlags) -> None:
+    if copy_flags.emit and not copy_flags.dry_run:
         raise InputError("--emit only prints commands. Add --dry-run.")
-    if manner.emit and manner.resume:
+    if copy_flags.emit and copy_flags.resume:
         raise InputError("--emit prints the whole job, finished parts too. Leave out --resume.")
-    if manner.emit and manner.tag_order != "big":
+    if copy_flags.emit and copy_flags.tag_order != "big":
         raise InputError("nvme-cli sends 80-bit tags big-endian only. Leave out --tag-order.")
-    if manner.raw and manner.via != "offload":
+    if copy_flags.raw and copy_flags.via != "offload":
         raise InputError("--raw sends one Copy command and nothing else. Leave out --via.")
 
 
-def run_jobs(out: Output, target: Target, jobs: Sequence[Job], manner: Manner) -> int:
+def run_jobs(out: Output, target: Target, jobs: Sequence[Job], copy_flags: CopyFlags) -> int:
     """Plan, show and run. Returns the exit code."""
     blocks = sum(sum(job.columns.counts) for job in jobs)
     target.session.failure_keys = {**target.session.failure_keys, "blocks_total": blocks}
     with ExitStack() as reporting:
         with target.open() as device, ExitStack() as stack:
-            if manner.trace is not None:
-                stack.enter_context(tracing(out, device, manner.trace, manner.tag_order))
-            watcher = stack.enter_context(Watcher(out, device, yes=manner.yes))
+            if copy_flags.trace is not None:
+                stack.enter_context(tracing(out, device, copy_flags.trace, copy_flags.tag_order))
+            watcher = stack.enter_context(Watcher(out, device, yes=copy_flags.yes))
             try:
-                run, details = _plan(out, device, jobs, manner, watcher)
-                result = _foresee(run) if manner.dry_run else run.execute()
+                run, details = _plan(out, device, jobs, copy_flags, watcher)
+                result = dry_run_result(run) if copy_flags.dry_run else run.execute()
             except KeyboardInterrupt as interrupt:
                 doubt = "The destination may be partly written."
                 interrupt.add_note(doubt if watcher.confirmed else NOTHING_WRITTEN)
                 raise
-            if not manner.dry_run:
+            if not copy_flags.dry_run:
                 # A late Ctrl-C must not cost the account of what was written.
                 reporting.enter_context(on_interrupt())
-        report.show_result(out, device, run, result, details, dry_run=manner.dry_run)
+        report.show_result(out, device, run, result, details, dry_run=copy_flags.dry_run)
     return EXIT_CODES[result.failure.kind] if result.failure else 0
 
 
 def _plan(
-    out: Output, device: Device, jobs: Sequence[Job], manner: Manner, watcher: Watcher
+    out: Output, device: Device, jobs: Sequence[Job], copy_flags: CopyFlags, watcher: Watcher
 ) -> tuple[Run, dict[str, Any]]:
     """Checks and shows the plans. Also returns the keys that they add to the JSON document."""
-    if manner.raw:
-        plans = prepare_raw(device, jobs, manner.tag_order)
+    if copy_flags.raw:
+        plans = prepare_raw(device, jobs, copy_flags.tag_order)
     else:
         plans = prepare(
-            device, jobs, via=manner.via, split=not manner.no_split, tag_order=manner.tag_order
+            device,
+            jobs,
+            via=copy_flags.via,
+            split=not copy_flags.no_split,
+            tag_order=copy_flags.tag_order,
         )
-    settings = Settings(
-        manner.queue_depth,
-        manner.verify,
-        manner.via == "auto",
-        manner.journal,
-        manner.resume,
-        manner.force,
+    settings = RunOptions(
+        copy_flags.queue_depth,
+        copy_flags.verify,
+        copy_flags.via == "auto",
+        copy_flags.journal,
+        copy_flags.resume,
+        copy_flags.force,
     )
     run = Run(device, plans, settings, watcher)
     watcher.plans = plans
-    if manner.emit:
+    if copy_flags.emit:
         return run, report.emit_nvme_cli(out, device, plans)
-    return run, report.show_plans(out, device, plans, manner.verbose, manner.tag_order)
+    return run, report.show_plans(out, device, plans, copy_flags.verbose, copy_flags.tag_order)
 
 
-def _foresee(run: Run) -> Result:
+def dry_run_result(run: Run) -> Result:
     return Result(
         blocks_total=run.total,
         blocks_copied=run.resumed,

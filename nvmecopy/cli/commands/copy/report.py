@@ -11,7 +11,7 @@ from nvmecopy.cli.render.output import Output
 from nvmecopy.host.copy.result import Extent, Failure, Result
 from nvmecopy.host.copy.run import Run
 from nvmecopy.host.device import Device
-from nvmecopy.plan.plan import Plan, Step
+from nvmecopy.plan.plan import Plan, PlannedCopy
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.identify.facts import Facts
 from nvmecopy.text.wording import describe_bytes, plural
@@ -83,7 +83,7 @@ def _span(slba: int, count: int) -> str:
     return str(slba) if count == 1 else f"{slba}-{slba + count - 1}"
 
 
-def _show_step(out: Output, plan: Plan, step: Step, index: int, tag_order: TagOrder) -> None:
+def _show_step(out: Output, plan: Plan, step: PlannedCopy, index: int, tag_order: TagOrder) -> None:
     from nvmecopy.capture.interpret import live_record
     from nvmecopy.cli.render.records import show_compact
 

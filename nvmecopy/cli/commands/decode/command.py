@@ -14,7 +14,7 @@ import click
 
 from nvmecopy.capture import reader
 from nvmecopy.capture.forms.status import read_status
-from nvmecopy.capture.identify_cache import Settings
+from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.layouts import KINDS
 from nvmecopy.capture.record import Record
 from nvmecopy.cli.commands.decode.report import Warnings, emit_yaml, show_records
@@ -143,9 +143,9 @@ def _settings(
     id_ns: tuple[str, ...],
     nvm_id_ns: tuple[str, ...],
     **plain: Any,
-) -> Settings:
+) -> DecodeHints:
     controller: Any = id_ctrl and reader.read_structure(Path(id_ctrl), "id-ctrl")
-    return Settings(
+    return DecodeHints(
         kind,
         guard=pif,
         pi_type=int(pi_type) if pi_type else None,

@@ -19,8 +19,8 @@ from nvmecopy.text.encoding import printable
 from nvmecopy.text.wording import plural
 
 _FEW = 3  # records, which are shown in full
-_MOST_WARNINGS = 20
-_MOST_NOTES = 5
+_MAX_WARNINGS = 20
+_MAX_NOTES = 5
 _BATCH = 128
 
 
@@ -32,9 +32,9 @@ class Warnings:
         self.first: list[str] = []
 
     def __call__(self, text: str) -> None:
-        if len(self.first) > _MOST_WARNINGS:
+        if len(self.first) > _MAX_WARNINGS:
             return
-        self.first.append(text if len(self.first) < _MOST_WARNINGS else "There are more warnings.")
+        self.first.append(text if len(self.first) < _MAX_WARNINGS else "There are more warnings.")
         self._out.warn(self.first[-1])
 
 
@@ -75,7 +75,7 @@ def _show_lines(out: Output, records: Iterable[Record]) -> None:
             exchange = record.exchange
             failed, faulty = failed + record.failed, faulty + bool(record.findings)
             line = f"{exchange.packet or exchange.line or count:>6}  {summarize(record)}"
-            if exchange.notes and len(assumptions) < _MOST_NOTES:
+            if exchange.notes and len(assumptions) < _MAX_NOTES:
                 assumptions |= dict.fromkeys(note for note in exchange.notes if " read as " in note)
             if terminal:
                 _show_wrapped(out, record, line)

@@ -19,7 +19,7 @@ from nvmecopy.protocol.commands.admin import COMMAND_SET_NAMES, Cns, Csi
 from nvmecopy.protocol.commands.copy import describe_formats
 from nvmecopy.protocol.commands.reservations import TYPE_NAMES
 from nvmecopy.sim.profiles.model import Profile
-from nvmecopy.sim.profiles.populate import Likeness, NamespaceLikeness
+from nvmecopy.sim.profiles.populate import IdentifySnapshot, NamespaceSnapshot
 from nvmecopy.sim.subsystem import Subsystem, create_image, load_profile, open_subsystem
 from nvmecopy.sim.summary import NamespaceSummary, Summary, summarize
 from nvmecopy.text.wording import describe_bytes, describe_extent, plural, quote
@@ -91,12 +91,12 @@ def create(
         raise InputError("A name is empty. Check the command line's variables.")
     if profile and like:
         raise InputError("--profile and --like both describe the device. Give one of them.")
-    model: Profile | Likeness | None = load_profile(profile) if profile else None
+    model: Profile | IdentifySnapshot | None = load_profile(profile) if profile else None
     if like:
         from nvmecopy.host.device import Device
 
         with Device.open(like, options=options) as device:
-            model = _likeness(device)
+            model = _snapshot(device)
     create_image(image, model, replace=force)
     with open_subsystem(image) as subsystem:
         summary = summarize(subsystem)
@@ -105,11 +105,11 @@ def create(
     out.line(f"Created {image} with {count}. Use it as the device {name}.")
 
 
-def _likeness(device: Device) -> Likeness:
+def _snapshot(device: Device) -> IdentifySnapshot:
     namespaces = []
     for nsid in device.nsids:
         namespace = device.namespace(nsid)
-        each = NamespaceLikeness(nsid, namespace.csi)
+        each = NamespaceSnapshot(nsid, namespace.csi)
         if namespace.has_blocks:
             try:
                 nvm = device.identify(Cns.COMMAND_SET_NAMESPACE, nsid)
@@ -122,7 +122,7 @@ def _likeness(device: Device) -> Likeness:
                 zone_capacity=next(device.zones(namespace, 0, 1)).zcap,
             )
         namespaces.append(each)
-    return Likeness(bytes(device.controller), namespaces)
+    return IdentifySnapshot(bytes(device.controller), namespaces)
 
 
 @command("show", example=["nvmecopy sim show lab.img", "nvmecopy sim show tp4065"])

@@ -19,7 +19,7 @@ from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.fabrics.commands import DISCOVERY_NQN, IO_PORT, check_nqn
-from nvmecopy.sim.server.settings import DEFAULT_NQN, Log
+from nvmecopy.sim.server.settings import DEFAULT_NQN, ServerLog
 
 
 @command(
@@ -109,7 +109,7 @@ def _until_stopped() -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
-class _Log(Log):
+class _Log(ServerLog):
     def __init__(self, out: Output, verbose: bool, tag_order: TagOrder) -> None:
         self._out = out
         self._verbose = verbose
