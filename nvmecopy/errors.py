@@ -9,9 +9,20 @@ if TYPE_CHECKING:
 
 
 class NvmeCopyError(Exception):
-    """The message names the place, the cause and the mend."""
+    """An error that nvmecopy reports. Its text names the place, the cause and the mend.
+
+    `hint` is advice that a caller who knows more may set or replace. It ends the text.
+    """
 
     exit_code: ClassVar[int] = 1
+    hint: str = ""
+
+    def add_context(self, *, before: str = "", after: str = "") -> None:
+        """Put sentences around the message, to say what the error means for the work in hand."""
+        self.args = (" ".join(filter(None, (before, super().__str__(), after))),)
+
+    def __str__(self) -> str:
+        return " ".join(filter(None, (super().__str__(), self.hint)))
 
 
 class DeviceError(NvmeCopyError):

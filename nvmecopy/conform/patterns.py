@@ -73,7 +73,7 @@ def block(area: Area, lba: int) -> Blocks:
     """A label that says where it belongs, then bytes that no other block has."""
     format = area.format
     label = b"nvmecopy conform: namespace %d, LBA %d\n" % (area.nsid, lba)
-    noise = hashlib.shake_128(label).digest(format.data_size + format.metadata_size - len(label))
+    noise = hashlib.shake_128(label).digest(format.stride - len(label))
     raw = label + noise
     made = Blocks(raw[: format.data_size], raw[format.data_size :])
     if not format.pi_type:

@@ -55,7 +55,7 @@ class WriteGuard(Transport):
         self.obeys_nr = False
         self.strides: set[tuple[int, int]] = set()  # NSID and descriptor format
         formats = [namespace.format for namespace in setup.namespaces.values()]
-        self._largest = max([4096, *(f.data_size + f.metadata_size for f in formats)])
+        self._largest = max([4096, *(f.stride for f in formats)])
 
     def execute(self, request: Request) -> Response:
         self.check(request)
@@ -116,7 +116,7 @@ class WriteGuard(Transport):
 
     def _reach(self, area: Area, copy: Copy, data: bytes, stride: int) -> int:
         """The most blocks that the command writes, if its descriptors are `stride` bytes apart."""
-        blocks, own = 0, area.format.data_size + area.format.metadata_size
+        blocks, own = 0, area.format.stride
         size = area.format.data_size
         named = copy.format in CROSS_FORMATS or copy.format not in FORMATS
         for index in range(copy.nr + 1 + (not self.obeys_nr)):
@@ -159,7 +159,7 @@ class WriteGuard(Transport):
             return
         # Any range may be read from any of the command's namespaces.
         needed = max((source.count for source in ranges), default=0)
-        needed *= format.data_size + format.metadata_size
+        needed *= format.stride
         for nsid in {source_nsid(copy, source) for source in ranges}:
             source = setup.namespaces.get(nsid)
             if source is None or source.format.pi_type:

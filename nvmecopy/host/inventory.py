@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from typing import TYPE_CHECKING, NamedTuple
 
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError
@@ -104,7 +103,7 @@ def format_extensions(device: Device, nsid: int) -> NvmNamespace | None:
 
 def linux_control(device: Device) -> Control | None:
     """None unless the device is a Linux node."""
-    if not controller_nodes() or not device.transport.real or not os.path.exists(device.name):
+    if not device.transport.kernel_node:
         return None
     from nvmecopy.transport.ioctl.control import Control
 

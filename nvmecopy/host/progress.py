@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from nvmecopy.host.copy.result import Extent
+from nvmecopy.host.copy.result import NamespaceExtent
 from nvmecopy.plan.plan import Plan
 
 
@@ -44,8 +44,8 @@ class Ledger:
         unfinished = self._unfinished.items()
         return min((offset + done for offset, (_, done, _) in unfinished), default=self._begun)
 
-    def extents(self) -> dict[str, list[Extent]]:
-        states: dict[str, list[Extent]] = {"done": [], "uncertain": [], "untouched": []}
+    def extents(self) -> dict[str, list[NamespaceExtent]]:
+        states: dict[str, list[NamespaceExtent]] = {"done": [], "uncertain": [], "untouched": []}
         cursor = 0
 
         def mark(state: str, end: int) -> None:
@@ -54,7 +54,7 @@ class Ledger:
             if count and found and found[-1].slba + found[-1].count == slba:
                 found[-1] = found[-1]._replace(count=found[-1].count + count)
             elif count:
-                found.append(Extent(self.plan.nsid, slba, count))
+                found.append(NamespaceExtent(self.plan.nsid, slba, count))
             cursor = end
 
         for offset, (blocks, done, uncertain) in sorted(self._unfinished.items()):

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
+from nvmecopy.errors import TransportError
 from nvmecopy.protocol.status import Status
 
 
@@ -50,12 +51,33 @@ class Transport(ABC):
     persistent: bool = True  # False when what is written ends with the connection
     nsid: int | None = None  # the namespace that the device's name implies
     max_transfer: int | None = None  # the transport's own limit in bytes, beside MDTS
-    max_depth: int = 1  # how many threads may be in `execute` at once
+    max_depth: int = 1  # how many commands may be in flight at once
     separate_metadata: bool = True  # whether a metadata buffer can travel beside the data
+    can_submit: bool = False  # whether it has `submit` and `reap`, which then replace threads
+    kernel_node: bool = False  # whether commands go through a node of the kernel's NVMe driver
+    fresh_controller: bool = False  # whether each connection starts with the default features
+    # Whether each connection resets the controller, which can lose what was not flushed.
+    resets_controller: bool = False
+    backing_files: Collection[str] = ()  # the files that hold the device; no output may go there
 
     @abstractmethod
     def execute(self, request: Request) -> Response:
         """Send a command and wait. An error status is returned; no completion is TransportError."""
+
+    def submit(self, batch: Sequence[tuple[int, Request]]) -> None:
+        """Start I/O commands without waiting for them. Each comes with a number of the caller's.
+
+        At most `max_depth` are outstanding. `reap` reports each exactly once, also one that could
+        not be sent. One thread calls `submit` and `reap`, and may call `execute` between them.
+        """
+        raise NotImplementedError
+
+    def reap(self, seconds: float) -> list[tuple[int, Response | TransportError]]:
+        """Return the submitted commands that have ended, waiting up to `seconds` for the first.
+
+        A command that timed out, or lost its connection, ends with a TransportError.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def close(self) -> None:

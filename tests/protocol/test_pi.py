@@ -7,13 +7,8 @@ from nvmecopy.protocol.commands.io import Write
 from nvmecopy.protocol.entries import Sqe
 from nvmecopy.protocol.protection import guard as crc
 from nvmecopy.protocol.protection import pi
-from nvmecopy.protocol.protection.block_format import (
-    STS_LIMITS,
-    BlockFormat,
-    Blocks,
-    interleave,
-    separate,
-)
+from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks, interleave, separate
+from nvmecopy.protocol.protection.guard import GUARDS
 from tests.helpers import capture, missing
 
 UP = bytes(range(256)) * 16
@@ -84,7 +79,7 @@ def test_32b_pi_is_laid_out_big_endian():
 
 @pytest.mark.parametrize("guard", [16, 32, 64])
 def test_at_every_storage_tag_size_the_reference_tag_rolls_over_without_carrying(guard):
-    low, high = STS_LIMITS[guard]
+    low, high = GUARDS[guard].sts_limits
     for sts in range(low, high + 1):
         format = BlockFormat(512, 16, 2, guard, sts)
         storage = 0x5555_5555_5555_5554 & (1 << sts) - 1

@@ -19,7 +19,8 @@ from nvmecopy.errors import InputError
 from nvmecopy.host.blocks import pi_files
 from nvmecopy.host.blocks.payload import Payload, measure_payload
 from nvmecopy.host.blocks.user_files import STANDARD, open_sinks, open_source
-from nvmecopy.protocol.protection.block_format import GUARDS, BlockFormat, interleave
+from nvmecopy.protocol.protection.block_format import BlockFormat, interleave
+from nvmecopy.protocol.protection.guard import GUARDS
 from nvmecopy.text.wording import plural, quote
 
 _MAX_LISTED = 10_000  # mismatches in one JSON document

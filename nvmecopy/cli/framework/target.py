@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -24,11 +23,6 @@ if TYPE_CHECKING:
     from nvmecopy.host.device import Device
 
 
-def is_node(device: Device) -> bool:
-    """Whether it is reached through the kernel, by a node or a link to one."""
-    return device.transport.real and os.path.exists(device.name)
-
-
 class Target:
     """The device that the command line names. It is not opened until the input has been read."""
 
@@ -46,7 +40,7 @@ class Target:
         shared, name, nsid, options = self.session.device, self.name, self.nsid, self.options
         if shared is not None and name not in (None, shared.name):
             shared = None
-        if shared is not None and timeout and is_node(shared):
+        if shared is not None and timeout and shared.transport.kernel_node:
             # Linux resets a controller that overruns. A second handle on its node costs nothing.
             name, nsid = shared.name, shared.nsid if nsid is None else nsid
             shared, timeout = None, self.session.options.timeout or timeout

@@ -22,7 +22,7 @@ class Sizes(NamedTuple):
         """The number of blocks, if the flags tell. Extended metadata may count as data."""
         strides = [format.data_size]
         if format.extended and not prinfo_strips:
-            strides.insert(0, format.data_size + format.metadata_size)
+            strides.insert(0, format.stride)
         if self.data is None:
             return self.blocks
         return _fit("-z is", self.data, strides, self.blocks)[0][0]
@@ -50,7 +50,7 @@ class Payload:
     def take(self, count: int) -> Blocks:
         format = self.format
         if self.interleaved:
-            size = format.data_size + format.metadata_size
+            size = format.stride
             return separate(format, self._data.read_exactly(count * size))
         data = self._data.read_exactly(count * format.data_size)
         if self._metadata is None:

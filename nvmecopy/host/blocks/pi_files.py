@@ -59,7 +59,7 @@ def checked_fields(expect: Expectation) -> list[str]:
 
 def chunks(payload: Payload, count: int) -> Iterator[tuple[int, Blocks]]:
     """The blocks a few at a time, each lot with the index of its first."""
-    most = max(1, _CHUNK // (payload.format.data_size + payload.format.metadata_size))
+    most = max(1, _CHUNK // (payload.format.stride))
     for start in range(0, count, most):
         yield start, payload.take(min(most, count - start))
 

@@ -13,6 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import IO
 
 from nvmecopy.errors import InputError, file_error
+from nvmecopy.files import same_file
 
 STANDARD = "-"  # standard input or output
 
@@ -90,13 +91,6 @@ def open_source(path: str) -> Iterator[InputFile]:
         except OSError as error:
             raise file_error(name, "read", error) from None
         yield source
-
-
-def same_file(first: str, second: str) -> bool:
-    try:
-        return os.path.samefile(first, second)
-    except OSError:
-        return os.path.realpath(first) == os.path.realpath(second)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from typing import Any
 
 from nvmecopy.errors import InputError, file_error
 from nvmecopy.host.device import Device
-from nvmecopy.plan.job import TAG_WIDTHS, Tags
+from nvmecopy.plan.job import Tags
 from nvmecopy.plan.plan import Plan
 from nvmecopy.protocol.identify.namespace import NIDT_EUI64, NIDT_NGUID, NIDT_UUID
 from nvmecopy.text.encoding import decode_text
@@ -19,6 +19,8 @@ from nvmecopy.text.encoding import decode_text
 FORMAT = "nvmecopy-journal"
 VERSION = 1
 _LARGEST = 1 << 20
+# Part of the stored format: with one more name here, every released journal is another job's.
+_DIGESTED_TAGS = ("ref_tag", "storage_tag", "app_tag", "app_tag_mask", "cetype", "cev")
 
 
 class Journal:
@@ -155,7 +157,7 @@ def digest(plans: Sequence[Plan]) -> str:
 
 
 def _tags(tags: Tags) -> list[int | None]:
-    return [getattr(tags, name) for name in TAG_WIDTHS]
+    return [getattr(tags, name) for name in _DIGESTED_TAGS]
 
 
 def _words(*values: object) -> bytes:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from nvmecopy.text.wording import describe_extent
 
 
-class Extent(NamedTuple):
+class NamespaceExtent(NamedTuple):
     """Blocks of a destination."""
 
     nsid: int
@@ -32,9 +32,9 @@ class Failure:
     job: int | None = None  # the index of the job, or of the file's document
     range: int | None = None  # the index in that job's list
     line: int | None = None
-    done: tuple[Extent, ...] = ()
-    uncertain: tuple[Extent, ...] = ()
-    untouched: tuple[Extent, ...] = ()
+    done: tuple[NamespaceExtent, ...] = ()
+    uncertain: tuple[NamespaceExtent, ...] = ()
+    untouched: tuple[NamespaceExtent, ...] = ()
 
     @property
     def may_lose_cache(self) -> bool:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host.copy.executor import Executor
 from nvmecopy.host.copy.prepare import check_host_can, check_verifiable, check_zones
-from nvmecopy.host.copy.result import Extent, Failure, Result
+from nvmecopy.host.copy.result import Failure, NamespaceExtent, Result
 from nvmecopy.host.copy.workers import Pump
 from nvmecopy.host.device import Device
 from nvmecopy.host.host_behavior import formats_enabled
@@ -269,7 +269,7 @@ class Run:
         )
 
     def _located(self, failure: Failure) -> Failure:
-        states: dict[str, list[Extent]] = {"done": [], "uncertain": [], "untouched": []}
+        states: dict[str, list[NamespaceExtent]] = {"done": [], "uncertain": [], "untouched": []}
         for ledger in self._ledgers:
             for state, extents in ledger.extents().items():
                 states[state] += extents

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from nvmecopy.protocol.commands.io import TaggedCommand
 from nvmecopy.protocol.entries import opcode
@@ -23,18 +23,8 @@ from nvmecopy.protocol.wire import (
 
 TagOrder = Literal["big", "little"]
 
-FORMATS = (0, 1, 2, 3)
-WIDE_FORMATS = (1, 3)  # for the 32b and 64b guards
-CROSS_FORMATS = (2, 3)  # carry an SNSID and FCO, and are enabled through CDFE
 MAX_RANGES = 256
 FCO = 0x8000  # in Source Options
-
-_FORMAT_MEANINGS = {
-    0: "one namespace, 16b guard",
-    1: "one namespace, 32b or 64b guard",
-    2: "across namespaces, 16b guard",
-    3: "across namespaces, 32b or 64b guard",
-}
 
 
 def formats_in(mask: int) -> list[int]:
@@ -48,23 +38,6 @@ def format_mask(formats: Iterable[int]) -> int:
 
 def describe_formats(mask: int) -> str:
     return ", ".join(f"{n:X}h" for n in formats_in(mask)) or "none"
-
-
-class Copy(TaggedCommand):
-    """`tags`, `lbat` and `lbatm` are for the write side."""
-
-    opcode: int = opcode(Io.COPY)
-    sdlba: int = dword(10, "Starting Destination LBA", 63)
-    nr: int = dword(12, "Number of Ranges", 7, 0, zero_based("range"))
-    format: int = dword(12, "Descriptor Format", 11, 8, choice(_FORMAT_MEANINGS))
-    prinfor: int = dword(12, "Protection Information, Read", 15, 12, describe_prinfo)
-    cetype: int = dword(12, "Command Extension Type", 19, 16)
-    dtype: int = dword(12, "Directive Type", 23, 20)
-    stcw: bool = dword_flag(12, 24, "Storage Tag Check Write")
-    stcr: bool = dword_flag(12, 25, "Storage Tag Check Read")
-    prinfow: int = dword(12, "Protection Information, Write", 29, 26, describe_prinfo)
-    cev: int = dword(13, "Command Extension Value", 15, 0)
-    dspec: int = dword(13, "Directive Specific", 31, 16)
 
 
 _TAGS = "Expected Storage and Reference Tags"
@@ -109,11 +82,62 @@ class LittleEndianWideSourceRange(WideSourceRange):
     tags: int = number(26, 10, _TAGS)
 
 
+class DescriptorFormat(NamedTuple):
+    """One value of a Copy's Descriptor Format field."""
+
+    number: int
+    layout: type[SourceRange]
+    cross: bool  # it carries an SNSID and FCO, and is enabled through CDFE
+    wide: bool  # it has room for the tags of the 32b and 64b guards
+
+    @property
+    def meaning(self) -> str:
+        reach = "across namespaces" if self.cross else "one namespace"
+        return f"{reach}, {'32b or 64b' if self.wide else '16b'} guard"
+
+
+_ROWS = (
+    DescriptorFormat(0, SourceRange, cross=False, wide=False),
+    DescriptorFormat(1, WideSourceRange, cross=False, wide=True),
+    DescriptorFormat(2, SourceRange, cross=True, wide=False),
+    DescriptorFormat(3, WideSourceRange, cross=True, wide=True),
+)
+FORMATS = {row.number: row for row in _ROWS}
+WIDE_FORMATS = tuple(row.number for row in _ROWS if row.wide)
+CROSS_FORMATS = tuple(row.number for row in _ROWS if row.cross)
+_FORMAT_MEANINGS = {row.number: row.meaning for row in _ROWS}
+
+
+def format_for(*, cross: bool, wide: bool) -> int:
+    """Return the number of the descriptor format that has these properties."""
+    return next(row.number for row in _ROWS if (row.cross, row.wide) == (cross, wide))
+
+
+class Copy(TaggedCommand):
+    """The Copy command. `tags`, `lbat` and `lbatm` are for the write side."""
+
+    opcode: int = opcode(Io.COPY)
+    sdlba: int = dword(10, "Starting Destination LBA", 63)
+    nr: int = dword(12, "Number of Ranges", 7, 0, zero_based("range"))
+    format: int = dword(12, "Descriptor Format", 11, 8, choice(_FORMAT_MEANINGS))
+    prinfor: int = dword(12, "Protection Information, Read", 15, 12, describe_prinfo)
+    cetype: int = dword(12, "Command Extension Type", 19, 16)
+    dtype: int = dword(12, "Directive Type", 23, 20)
+    stcw: bool = dword_flag(12, 24, "Storage Tag Check Write")
+    stcr: bool = dword_flag(12, 25, "Storage Tag Check Read")
+    prinfow: int = dword(12, "Protection Information, Write", 29, 26, describe_prinfo)
+    cev: int = dword(13, "Command Extension Value", 15, 0)
+    dspec: int = dword(13, "Directive Specific", 31, 16)
+
+
 def descriptor_layout(format: int, tag_order: TagOrder = "big") -> type[SourceRange]:
-    """Reserved formats get the short layout, so that they can be sent to see them refused."""
-    if format not in WIDE_FORMATS:
-        return SourceRange
-    return WideSourceRange if tag_order == "big" else LittleEndianWideSourceRange
+    """Return the layout of this format's descriptors.
+
+    Reserved formats get the short layout, so that they can be sent to see them refused.
+    """
+    layout = FORMATS[format].layout if format in FORMATS else SourceRange
+    swapped = layout is WideSourceRange and tag_order != "big"
+    return LittleEndianWideSourceRange if swapped else layout
 
 
 def decode_ranges(copy: Copy, data: bytes, tag_order: TagOrder = "big") -> tuple[SourceRange, ...]:

@@ -18,7 +18,8 @@ from nvmecopy.protocol.identify.namespace import (
     NvmNamespace,
     ZonedNamespace,
 )
-from nvmecopy.protocol.protection.block_format import GUARDS, BlockFormat
+from nvmecopy.protocol.protection.block_format import BlockFormat
+from nvmecopy.protocol.protection.guard import GUARDS_BY_PIF
 
 # Beyond any real format. A damaged structure must not size our buffers.
 _LARGEST_LBADS = 24
@@ -79,12 +80,12 @@ def block_format(nsid: int, identify: IdentifyNamespace, nvm: NvmNamespace) -> B
         return plain
     qualified = extension.pif == PIF_QUALIFIED
     pif = extension.qpif if qualified else extension.pif
-    if pif >= len(GUARDS):
+    if pif not in GUARDS_BY_PIF:
         raise _unusable(nsid, f"its protection information format, {pif}, is reserved")
     format = plain._replace(
         pi_type=identify.dps & 7,
         pi_first=bool(identify.dps & 8),
-        guard=GUARDS[pif],
+        guard=GUARDS_BY_PIF[pif].bits,
         sts=extension.sts,
         lbstm=nvm.lbstm,
         pifa=nvm.pifa,

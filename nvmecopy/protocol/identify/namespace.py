@@ -5,6 +5,7 @@ from __future__ import annotations
 import struct
 from typing import Any
 
+from nvmecopy.protocol.protection.guard import GUARDS_BY_PIF
 from nvmecopy.protocol.wire import Wire, array, bit_names, bits, blob, choice, number, zero_based
 
 MAX_LBA_FORMATS = 64
@@ -21,7 +22,7 @@ STCRS = 1 << 2  # in PIC
 # Namespace identifier types in the list of CNS 03h.
 NIDT_EUI64, NIDT_NGUID, NIDT_UUID, NIDT_CSI = 1, 2, 3, 4
 
-_GUARDS = {0: "16b guard", 1: "32b guard", 2: "64b guard"}
+_GUARDS = {pif: f"{guard.bits}b guard" for pif, guard in GUARDS_BY_PIF.items()}
 _BLOCKS = zero_based("block")
 _NSFEAT = bit_names(
     {

@@ -5,10 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from nvmecopy.errors import InputError
-
-GUARDS = (16, 32, 64)  # indexed by the Protection Information Format field
-TAG_BITS = {16: 32, 32: 80, 64: 48}  # the Storage and Reference Space
-STS_LIMITS = {16: (0, 32), 32: (16, 64), 64: (0, 48)}
+from nvmecopy.protocol.protection.guard import GUARDS
 
 
 class Blocks(NamedTuple):
@@ -17,8 +14,17 @@ class Blocks(NamedTuple):
     data: bytes
     metadata: bytes = b""
 
+    def cut(self, format: BlockFormat, first: int, count: int = 1) -> Blocks:
+        """Return `count` of the blocks, from the one at index `first` on."""
+        data, metadata, end = format.data_size, format.metadata_size, first + count
+        return Blocks(
+            self.data[first * data : end * data], self.metadata[first * metadata : end * metadata]
+        )
+
 
 class BlockFormat(NamedTuple):
+    """The layout of each logical block of a namespace."""
+
     data_size: int = 512
     metadata_size: int = 0
     pi_type: int = 0  # 0 is no protection information
@@ -32,7 +38,12 @@ class BlockFormat(NamedTuple):
 
     @property
     def pi_size(self) -> int:
-        return 0 if not self.pi_type else 8 if self.guard == 16 else 16
+        return GUARDS[self.guard].pi_size if self.pi_type else 0
+
+    @property
+    def stride(self) -> int:
+        """The bytes of one block with its metadata."""
+        return self.data_size + self.metadata_size
 
     @property
     def pi_offset(self) -> int:
@@ -47,11 +58,11 @@ class BlockFormat(NamedTuple):
     @property
     def wide(self) -> bool:
         """Whether Copy needs descriptor format 1h or 3h."""
-        return bool(self.pi_type) and self.guard > 16
+        return bool(self.pi_type) and GUARDS[self.guard].wide
 
     @property
     def needs_lbafee(self) -> bool:
-        return bool(self.pi_type) and (self.guard > 16 or self.sts > 0)
+        return bool(self.pi_type) and (GUARDS[self.guard].wide or self.sts > 0)
 
     @property
     def counts_tags(self) -> bool:
@@ -60,7 +71,7 @@ class BlockFormat(NamedTuple):
 
     @property
     def tag_bits(self) -> int:
-        return TAG_BITS[self.guard]
+        return GUARDS[self.guard].tag_bits
 
     @property
     def ref_bits(self) -> int:
@@ -110,7 +121,7 @@ class BlockFormat(NamedTuple):
             return None
         if self.pi_type > 3:
             return f"protection Type {self.pi_type} is reserved; there are Types 1, 2 and 3"
-        low, high = STS_LIMITS[self.guard]
+        low, high = GUARDS[self.guard].sts_limits
         if not low <= self.sts <= high:
             return f"the {self.guard}b guard takes an STS of {low} to {high}, not {self.sts}"
         if self.metadata_size < self.pi_size:
@@ -158,7 +169,7 @@ def interleave(format: BlockFormat, blocks: Blocks) -> bytes:
 def separate(format: BlockFormat, extended: bytes) -> Blocks:
     if not format.metadata_size:
         return Blocks(extended)
-    size, stride = format.data_size, format.data_size + format.metadata_size
+    size, stride = format.data_size, format.stride
     view, starts = memoryview(extended), range(0, len(extended), stride)
     return Blocks(
         b"".join([view[at : at + size] for at in starts]),

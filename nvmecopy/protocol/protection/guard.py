@@ -1,23 +1,43 @@
-"""The three guard CRCs. The 32-bit one is also NVMe/TCP's digest."""
+"""The guards: the PI formats of TP4068c, and their CRCs. The 32b CRC is also NVMe/TCP's digest."""
 
 from __future__ import annotations
 
 from functools import cache
-from typing import Protocol
+from typing import NamedTuple, Protocol
+
+
+class Guard(NamedTuple):
+    """One Protection Information Format, which is named for the width of its guard field."""
+
+    pif: int  # its number in Identify
+    bits: int
+    pi_size: int  # bytes of metadata that the PI takes
+    tag_bits: int  # the Storage and Reference Space
+    sts_limits: tuple[int, int]  # the least and the most bits of it that are the storage tag
+    polynomial: int
+    reflected: bool  # the CRC takes bits lowest first, and starts and ends inverted
+    wide: bool  # the format needs LBAFEE, and Copy needs descriptor format 1h or 3h
+
+
+_ROWS = (
+    Guard(0, 16, 8, 32, (0, 32), 0x8BB7, reflected=False, wide=False),
+    Guard(1, 32, 16, 80, (16, 64), 0x1EDC_6F41, reflected=True, wide=True),
+    Guard(2, 64, 16, 48, (0, 48), 0xAD93_D235_94C9_3659, reflected=True, wide=True),
+)
+GUARDS = {guard.bits: guard for guard in _ROWS}
+GUARDS_BY_PIF = {guard.pif: guard for guard in _ROWS}
 
 
 class Crc(Protocol):
+    """A function that computes a CRC."""
+
     def __call__(self, data: bytes | memoryview, before: int = ..., /) -> int:
-        """`before` is the CRC of what came earlier, to go on from."""
-
-
-# Polynomials by width. CRC-16 is T10-DIF; the others are reflected, and start and end inverted.
-_POLYNOMIALS = {16: 0x8BB7, 32: 0x1EDC_6F41, 64: 0xAD93_D235_94C9_3659}
+        """Return the CRC of `data`. `before` is the CRC of what came earlier, to go on from."""
 
 
 @cache
 def crc_function(width: int) -> Crc:
-    """From anycrc where it is installed, for its speed, else from crcmod."""
+    """Return the CRC of this width: from the faster anycrc if it is installed, else from crcmod."""
     try:
         return anycrc_function(width)
     except ImportError:
@@ -27,11 +47,11 @@ def crc_function(width: int) -> Crc:
 def anycrc_function(width: int) -> Crc:
     import anycrc
 
-    reflected = width > 16
+    reflected = GUARDS[width].reflected
     ones = (1 << width) - 1 if reflected else 0
     function: Crc = anycrc.CRC(
         width=width,
-        poly=_POLYNOMIALS[width],
+        poly=GUARDS[width].polynomial,
         init=ones,
         refin=reflected,
         refout=reflected,
@@ -43,10 +63,10 @@ def anycrc_function(width: int) -> Crc:
 def crcmod_function(width: int) -> Crc:
     import crcmod
 
-    reflected = width > 16
+    reflected = GUARDS[width].reflected
     # crcmod folds the final XOR into the start value, so that is 0 for all three.
     function: Crc = crcmod.mkCrcFun(
-        1 << width | _POLYNOMIALS[width],
+        1 << width | GUARDS[width].polynomial,
         initCrc=0,
         rev=reflected,
         xorOut=(1 << width) - 1 if reflected else 0,

@@ -24,7 +24,7 @@ from nvmecopy.protocol.identify.namespace import (
     ZoneFormat,
     flbas,
 )
-from nvmecopy.protocol.protection.block_format import GUARDS
+from nvmecopy.protocol.protection.guard import GUARDS
 from nvmecopy.sim.commands.capabilities import ENDURANCE_GROUPS, NAMESPACE_GRANULARITY, OPTIONAL
 from nvmecopy.sim.faults.triggers import inject
 from nvmecopy.sim.profiles.model import (
@@ -163,7 +163,7 @@ def _common(
     )
     nvm = NvmNamespace(
         pic=(1 | STCRS) * profile.elbas,
-        elbafs=tuple(ExtendedLbaFormat(sts=f.sts, pif=GUARDS.index(f.guard)) for f in formats),
+        elbafs=tuple(ExtendedLbaFormat(sts=f.sts, pif=GUARDS[f.guard].pif) for f in formats),
     )
     return _with_fields(identify, DEFAULT_FIELDS | dict(profile.fields)), nvm
 

@@ -10,7 +10,8 @@ from nvmecopy.protocol.commands.admin import Csi
 from nvmecopy.protocol.commands.reservations import TYPE_NAMES
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.protocol.identify.namespace import MAX_LBA_FORMATS, IdentifyNamespace
-from nvmecopy.protocol.protection.block_format import GUARDS, STS_LIMITS, BlockFormat
+from nvmecopy.protocol.protection.block_format import BlockFormat
+from nvmecopy.protocol.protection.guard import GUARDS
 from nvmecopy.sim.commands.capabilities import OPTIONAL
 from nvmecopy.sim.faults.triggers import COMMANDS, KINDS, MAX_ARMED, Fault, parse_times
 from nvmecopy.sim.profiles.model import (
@@ -200,7 +201,11 @@ def _lba_format(node: Node, entries: Entries) -> LbaFormatProfile:
     guard = entries["guard"].number() if "guard" in entries else 16
     if guard not in GUARDS:
         raise entries["guard"].error(f"there is no guard of {guard} bits. Use 16, 32 or 64.")
-    sts = _within(entries["sts"], *STS_LIMITS[guard]) if "sts" in entries else STS_LIMITS[guard][0]
+    sts = (
+        _within(entries["sts"], *GUARDS[guard].sts_limits)
+        if "sts" in entries
+        else GUARDS[guard].sts_limits[0]
+    )
     format = LbaFormatProfile(block, metadata, guard, sts)
     if format.needs_elbas:
         _check_format(entries.get("metadata", node), BlockFormat(block, metadata, 1, guard, sts))

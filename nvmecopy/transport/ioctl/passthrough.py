@@ -31,6 +31,7 @@ _MAX_TIMEOUT_MS = 2**31 - 1  # the driver reads more than this as negative
 
 class Passthrough(Transport):
     max_depth = 256  # the kernel holds back what the controller's queue cannot take
+    kernel_node = True
 
     def __init__(self, device: str, options: Options, kernel: Kernel) -> None:
         self.name = device

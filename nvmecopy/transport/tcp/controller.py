@@ -53,6 +53,7 @@ class TcpTransport(Transport):
     connection is a new controller, with other features and no memory of what was in flight."""
 
     separate_metadata = False
+    fresh_controller = True
 
     def __init__(self, address: Address, options: Options, name: str | None = None) -> None:
         self._port = address.port or commands.IO_PORT

@@ -35,7 +35,7 @@ class ReproScript:
         self._device += ["--hdr-digest"] * options.header_digest
         self._device += ["--data-digest"] * options.data_digest
         # These make a new controller each time, and it has none of the last one's features.
-        self._forgetful = device.name.lower().startswith("tcp:") or not device.transport.persistent
+        self._forgetful = device.transport.fresh_controller or not device.transport.persistent
 
     def lines(self, steps: Sequence[ReproLine]) -> list[str]:
         if not self._forgetful or not any(step.undoes for step in steps):

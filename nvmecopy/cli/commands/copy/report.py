@@ -6,9 +6,8 @@ import shlex
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from nvmecopy.cli.framework.target import is_node
 from nvmecopy.cli.render.output import Output
-from nvmecopy.host.copy.result import Extent, Failure, Result
+from nvmecopy.host.copy.result import Failure, NamespaceExtent, Result
 from nvmecopy.host.copy.run import Run
 from nvmecopy.host.device import Device
 from nvmecopy.plan.plan import Plan, PlannedCopy
@@ -130,7 +129,7 @@ def show_result(
             out.line(f"The journal shows {run.resumed} of {run.total} blocks as done already.")
         if dry_run:
             out.line("Dry run: nothing was written.", "green")
-            if is_node(device) and not run.settings.force:
+            if device.transport.kernel_node and not run.settings.force:
                 out.note("Only the real run checks whether the destination is in use.")
         else:
             _show_success(out, device, result)
@@ -198,7 +197,7 @@ def _show_failure(out: Output, result: Result, failure: Failure) -> None:
         out.note(f"Next: {failure.mend}", "")
 
 
-def _extents(extents: Sequence[Extent]) -> str:
+def _extents(extents: Sequence[NamespaceExtent]) -> str:
     shown = ", ".join(f"{extent} of namespace {extent.nsid}" for extent in extents[:_EXTENTS])
     more = f", and {len(extents) - _EXTENTS} more (see -o json)" if extents[_EXTENTS:] else ""
     return shown + more or "none"

@@ -23,7 +23,7 @@ from nvmecopy.cli.framework.params import Parsed, number
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.opcodes import FABRICS, Admin, Io
-from nvmecopy.protocol.protection.block_format import GUARDS
+from nvmecopy.protocol.protection.guard import GUARDS, GUARDS_BY_PIF
 from nvmecopy.text.numbers import parse_number
 from nvmecopy.text.wording import quote, suggest
 
@@ -49,9 +49,9 @@ def _opcodes(text: str) -> list[tuple[bool | None, int]]:
 
 def _guard(text: str) -> int:
     value = parse_number(text.lower().removesuffix("b") if text[:2] != "0x" else text, 8)
-    if value not in (*range(len(GUARDS)), *GUARDS):
+    if value not in (*GUARDS_BY_PIF, *GUARDS):
         raise InputError(f"{quote(text)} is no PI format. Use 0, 1 or 2, or the guard: 16, 32, 64.")
-    return value if value in GUARDS else GUARDS[value]
+    return value if value in GUARDS else GUARDS_BY_PIF[value].bits
 
 
 def _identify_option(name: str, what: str) -> Callable[[Any], Any]:

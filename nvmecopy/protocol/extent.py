@@ -1,0 +1,26 @@
+"""A run of consecutive logical blocks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from nvmecopy.text.wording import describe_extent
+
+
+@dataclass(frozen=True, slots=True)
+class Extent:
+    """`count` logical blocks, from the LBA `slba` on."""
+
+    slba: int
+    count: int
+
+    @property
+    def end(self) -> int:
+        """The first LBA after the extent."""
+        return self.slba + self.count
+
+    def overlaps(self, other: Extent) -> bool:
+        return max(self.slba, other.slba) < min(self.end, other.end)
+
+    def __str__(self) -> str:
+        return describe_extent(self.slba, self.count)
