@@ -9,7 +9,7 @@ _nvmecopy_command() {
             commands='copy caps conform list discover id-ctrl id-ns nvm-id-ns host-behavior smart-log read write compare verify write-zeroes deallocate flush format passthru decode pi sim shell completion'
             ;;
         copy)
-            flags='--range --ranges --sdlba --namespace-id --slbs --blocks --snsids --sopts --dry-run --emit --via --format --no-split --raw --verify --journal --resume --queue-depth --force --yes --pi --prinfor --prinfow --storage-tag-check --stcr --stcw --tag-order --ref-tag --app-tag --app-tag-mask --storage-tag --expected-ref-tags --expected-app-tags --expected-app-tag-masks --expected-storage-tags --force-unit-access --limited-retry --dir-type --dir-spec --verbose --trace --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --ranges --range --sdlba --slbs --blocks --snsids --sopts --format --dry-run --no-split --raw --via --emit --verify --journal --resume --queue-depth --force --yes --pi --prinfor --prinfow --storage-tag-check --stcr --stcw --tag-order --ref-tag --app-tag --app-tag-mask --storage-tag --expected-ref-tags --expected-app-tags --expected-app-tag-masks --expected-storage-tags --force-unit-access --limited-retry --dir-type --dir-spec --verbose --trace --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         caps)
@@ -17,11 +17,11 @@ _nvmecopy_command() {
             arguments=(device)
             ;;
         conform)
-            flags='--scratch --select --list --random --seed --strict --verbose --force --yes --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --scratch --select --list --random --seed --strict --verbose --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         list)
-            flags='--verbose --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --verbose --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         discover)
@@ -29,59 +29,59 @@ _nvmecopy_command() {
             arguments=(device)
             ;;
         id-ctrl)
-            flags='--raw-binary --human-readable --verbose --vendor-specific --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --raw-binary --human-readable --verbose --vendor-specific --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         id-ns)
-            flags='--raw-binary --human-readable --verbose --vendor-specific --force --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --raw-binary --human-readable --verbose --vendor-specific --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         nvm-id-ns)
-            flags='--raw-binary --human-readable --verbose --uuid-index --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --raw-binary --human-readable --verbose --uuid-index --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         host-behavior)
-            flags='--cdfe --lbafee --force --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --cdfe --lbafee --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         smart-log)
-            flags='--raw-binary --human-readable --verbose --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --raw-binary --human-readable --verbose --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         read)
-            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --show-pi --prinfo --ref-tag --app-tag --app-tag-mask --storage-tag --storage-tag-check --limited-retry --force-unit-access --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --show-pi --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --limited-retry --force-unit-access --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         write)
-            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --prinfo --ref-tag --app-tag --app-tag-mask --storage-tag --storage-tag-check --limited-retry --force-unit-access --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --force --yes --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --limited-retry --force-unit-access --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         compare)
-            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --prinfo --ref-tag --app-tag --app-tag-mask --storage-tag --storage-tag-check --limited-retry --force-unit-access --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --limited-retry --force-unit-access --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         verify)
-            flags='--namespace-id --start-block --block-count --count --prinfo --ref-tag --app-tag --app-tag-mask --storage-tag --storage-tag-check --limited-retry --force-unit-access --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --start-block --block-count --count --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --limited-retry --force-unit-access --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         write-zeroes)
-            flags='--namespace-id --start-block --block-count --count --namespace-zeroes --deac --prinfo --ref-tag --app-tag --app-tag-mask --storage-tag --storage-tag-check --limited-retry --force-unit-access --dir-type --dir-spec --show-command --verbose --dry-run --latency --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --start-block --block-count --count --namespace-zeroes --deac --force --yes --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --limited-retry --force-unit-access --dir-type --dir-spec --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         deallocate)
-            flags='--start-block --block-count --count --show-command --verbose --dry-run --latency --force --yes --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --start-block --block-count --count --show-command --verbose --dry-run --latency --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         flush)
-            flags='--verbose --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --verbose --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         format)
-            flags='--lbaf --block-size --pi --pil --ms --ses --reset --verbose --dry-run --force --yes --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --lbaf --block-size --pi --pil --ms --ses --reset --verbose --dry-run --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         passthru)
-            flags='--opcode --admin --namespace-id --cdw2 --cdw3 --cdw10 --cdw11 --cdw12 --cdw13 --cdw14 --cdw15 --flags --rsvd --read --write --data-len --metadata-len --input-file --metadata --prefill --raw-binary --show-command --verbose --dry-run --latency --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --admin --opcode --cdw2 --cdw3 --cdw10 --cdw11 --cdw12 --cdw13 --cdw14 --cdw15 --flags --rsvd --data-len --metadata-len --input-file --metadata --prefill --read --write --raw-binary --force --yes --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         decode)
@@ -97,7 +97,7 @@ _nvmecopy_command() {
             arguments=(file)
             ;;
         pi-check)
-            flags='--metadata --interleaved --guard --type --sts --block-size --ms --pi-first --start-block --ref-tag --app-tag --app-tag-mask --storage-tag --storage-tag-mask --output-format --help'
+            flags='--metadata --interleaved --guard --type --sts --block-size --ms --pi-first --start-block --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-mask --output-format --help'
             arguments=(file)
             ;;
         pi-crc)
@@ -129,7 +129,7 @@ _nvmecopy_command() {
             arguments=(device)
             ;;
         shell)
-            flags='--script --namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --script --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         completion)
@@ -142,18 +142,18 @@ _nvmecopy_command() {
 # Sets value for "COMMAND/FLAG", and fails if the flag takes none.
 _nvmecopy_option() {
     case $1 in
-        copy/--range|copy/-d|copy/--sdlba|copy/-s|copy/--slbs|copy/-b|copy/--blocks|copy/-N|copy/--snsids|copy/-O|copy/--sopts|copy/-F|copy/--format|copy/--queue-depth|copy/-P|copy/--prinfor|copy/-p|copy/--prinfow|copy/-r|copy/--ref-tag|copy/-a|copy/--app-tag|copy/-m|copy/--app-tag-mask|copy/--storage-tag|copy/-R|copy/--expected-ref-tags|copy/-A|copy/--expected-app-tags|copy/-M|copy/--expected-app-tag-masks|copy/--expected-storage-tags|copy/-T|copy/--dir-type|copy/-S|copy/--dir-spec|copy/--timeout|copy/--hostnqn|copy/--hostid) value=text ;;
-        copy/--ranges|copy/--journal|copy/--trace) value=file ;;
         copy/-n|copy/--namespace-id) value=nsid ;;
-        copy/--emit) value='text nvme-cli' ;;
+        copy/--ranges|copy/--journal|copy/--trace) value=file ;;
+        copy/--range|copy/-d|copy/--sdlba|copy/-s|copy/--slbs|copy/-b|copy/--blocks|copy/-N|copy/--snsids|copy/-O|copy/--sopts|copy/-F|copy/--format|copy/--queue-depth|copy/-P|copy/--prinfor|copy/-p|copy/--prinfow|copy/-r|copy/--ref-tag|copy/-a|copy/--app-tag|copy/-m|copy/--app-tag-mask|copy/--storage-tag|copy/-R|copy/--expected-ref-tags|copy/-A|copy/--expected-app-tags|copy/-M|copy/--expected-app-tag-masks|copy/--expected-storage-tags|copy/-T|copy/--dir-type|copy/-S|copy/--dir-spec|copy/--timeout|copy/--hostnqn|copy/--hostid) value=text ;;
         copy/--via) value='text offload host auto' ;;
+        copy/--emit) value='text nvme-cli' ;;
         copy/--pi) value='text auto pass replace keep' ;;
         copy/--tag-order) value='text big little' ;;
         copy/-o|copy/--output-format) value='text normal json' ;;
         caps/-n|caps/--namespace-id) value=nsid ;;
         caps/-o|caps/--output-format) value='text normal json' ;;
         caps/--timeout|caps/--hostnqn|caps/--hostid) value=text ;;
-        conform/--scratch|conform/-n|conform/--namespace-id) value=nsid ;;
+        conform/-n|conform/--namespace-id|conform/--scratch) value=nsid ;;
         conform/-k|conform/--select|conform/--random|conform/--seed|conform/--timeout|conform/--hostnqn|conform/--hostid) value=text ;;
         conform/-o|conform/--output-format) value='text normal json junit' ;;
         list/-n|list/--namespace-id) value=nsid ;;
@@ -167,45 +167,45 @@ _nvmecopy_option() {
         id-ns/-n|id-ns/--namespace-id) value=nsid ;;
         id-ns/-o|id-ns/--output-format) value='text normal json binary' ;;
         id-ns/--timeout|id-ns/--hostnqn|id-ns/--hostid) value=text ;;
-        nvm-id-ns/-U|nvm-id-ns/--uuid-index|nvm-id-ns/--timeout|nvm-id-ns/--hostnqn|nvm-id-ns/--hostid) value=text ;;
         nvm-id-ns/-n|nvm-id-ns/--namespace-id) value=nsid ;;
+        nvm-id-ns/-U|nvm-id-ns/--uuid-index|nvm-id-ns/--timeout|nvm-id-ns/--hostnqn|nvm-id-ns/--hostid) value=text ;;
         nvm-id-ns/-o|nvm-id-ns/--output-format) value='text normal json binary' ;;
+        host-behavior/-n|host-behavior/--namespace-id) value=nsid ;;
         host-behavior/--cdfe|host-behavior/--timeout|host-behavior/--hostnqn|host-behavior/--hostid) value=text ;;
         host-behavior/--lbafee) value='text 0 1' ;;
-        host-behavior/-n|host-behavior/--namespace-id) value=nsid ;;
         host-behavior/-o|host-behavior/--output-format) value='text normal json' ;;
         smart-log/-n|smart-log/--namespace-id) value=nsid ;;
         smart-log/-o|smart-log/--output-format) value='text normal json binary' ;;
         smart-log/--timeout|smart-log/--hostnqn|smart-log/--hostid) value=text ;;
         read/-n|read/--namespace-id) value=nsid ;;
-        read/-s|read/--start-block|read/-c|read/--block-count|read/--count|read/-z|read/--data-size|read/-y|read/--metadata-size|read/-p|read/--prinfo|read/-r|read/--ref-tag|read/-a|read/--app-tag|read/-m|read/--app-tag-mask|read/-g|read/--storage-tag|read/-T|read/--dir-type|read/-S|read/--dir-spec|read/-D|read/--dsm|read/--timeout|read/--hostnqn|read/--hostid) value=text ;;
+        read/-s|read/--start-block|read/-c|read/--block-count|read/--count|read/-z|read/--data-size|read/-y|read/--metadata-size|read/-p|read/--prinfo|read/-r|read/--ref-tag|read/-a|read/--app-tag|read/-g|read/--storage-tag|read/-m|read/--app-tag-mask|read/-T|read/--dir-type|read/-S|read/--dir-spec|read/-D|read/--dsm|read/--timeout|read/--hostnqn|read/--hostid) value=text ;;
         read/-d|read/--data|read/-M|read/--metadata) value=file ;;
         read/-o|read/--output-format) value='text normal json' ;;
         write/-n|write/--namespace-id) value=nsid ;;
-        write/-s|write/--start-block|write/-c|write/--block-count|write/--count|write/-z|write/--data-size|write/-y|write/--metadata-size|write/-p|write/--prinfo|write/-r|write/--ref-tag|write/-a|write/--app-tag|write/-m|write/--app-tag-mask|write/-g|write/--storage-tag|write/-T|write/--dir-type|write/-S|write/--dir-spec|write/-D|write/--dsm|write/--timeout|write/--hostnqn|write/--hostid) value=text ;;
+        write/-s|write/--start-block|write/-c|write/--block-count|write/--count|write/-z|write/--data-size|write/-y|write/--metadata-size|write/-p|write/--prinfo|write/-r|write/--ref-tag|write/-a|write/--app-tag|write/-g|write/--storage-tag|write/-m|write/--app-tag-mask|write/-T|write/--dir-type|write/-S|write/--dir-spec|write/-D|write/--dsm|write/--timeout|write/--hostnqn|write/--hostid) value=text ;;
         write/-d|write/--data|write/-M|write/--metadata) value=file ;;
         write/-o|write/--output-format) value='text normal json' ;;
         compare/-n|compare/--namespace-id) value=nsid ;;
-        compare/-s|compare/--start-block|compare/-c|compare/--block-count|compare/--count|compare/-z|compare/--data-size|compare/-y|compare/--metadata-size|compare/-p|compare/--prinfo|compare/-r|compare/--ref-tag|compare/-a|compare/--app-tag|compare/-m|compare/--app-tag-mask|compare/-g|compare/--storage-tag|compare/-T|compare/--dir-type|compare/-S|compare/--dir-spec|compare/-D|compare/--dsm|compare/--timeout|compare/--hostnqn|compare/--hostid) value=text ;;
+        compare/-s|compare/--start-block|compare/-c|compare/--block-count|compare/--count|compare/-z|compare/--data-size|compare/-y|compare/--metadata-size|compare/-p|compare/--prinfo|compare/-r|compare/--ref-tag|compare/-a|compare/--app-tag|compare/-g|compare/--storage-tag|compare/-m|compare/--app-tag-mask|compare/-T|compare/--dir-type|compare/-S|compare/--dir-spec|compare/-D|compare/--dsm|compare/--timeout|compare/--hostnqn|compare/--hostid) value=text ;;
         compare/-d|compare/--data|compare/-M|compare/--metadata) value=file ;;
         compare/-o|compare/--output-format) value='text normal json' ;;
         verify/-n|verify/--namespace-id) value=nsid ;;
-        verify/-s|verify/--start-block|verify/-c|verify/--block-count|verify/--count|verify/-p|verify/--prinfo|verify/-r|verify/--ref-tag|verify/-a|verify/--app-tag|verify/-m|verify/--app-tag-mask|verify/-S|verify/--storage-tag|verify/--timeout|verify/--hostnqn|verify/--hostid) value=text ;;
+        verify/-s|verify/--start-block|verify/-c|verify/--block-count|verify/--count|verify/-p|verify/--prinfo|verify/-r|verify/--ref-tag|verify/-a|verify/--app-tag|verify/-S|verify/--storage-tag|verify/-m|verify/--app-tag-mask|verify/--timeout|verify/--hostnqn|verify/--hostid) value=text ;;
         verify/-o|verify/--output-format) value='text normal json' ;;
         write-zeroes/-n|write-zeroes/--namespace-id) value=nsid ;;
-        write-zeroes/-s|write-zeroes/--start-block|write-zeroes/-c|write-zeroes/--block-count|write-zeroes/--count|write-zeroes/-p|write-zeroes/--prinfo|write-zeroes/-r|write-zeroes/--ref-tag|write-zeroes/-a|write-zeroes/--app-tag|write-zeroes/-m|write-zeroes/--app-tag-mask|write-zeroes/-S|write-zeroes/--storage-tag|write-zeroes/-T|write-zeroes/--dir-type|write-zeroes/-D|write-zeroes/--dir-spec|write-zeroes/--timeout|write-zeroes/--hostnqn|write-zeroes/--hostid) value=text ;;
+        write-zeroes/-s|write-zeroes/--start-block|write-zeroes/-c|write-zeroes/--block-count|write-zeroes/--count|write-zeroes/-p|write-zeroes/--prinfo|write-zeroes/-r|write-zeroes/--ref-tag|write-zeroes/-a|write-zeroes/--app-tag|write-zeroes/-S|write-zeroes/--storage-tag|write-zeroes/-m|write-zeroes/--app-tag-mask|write-zeroes/-T|write-zeroes/--dir-type|write-zeroes/-D|write-zeroes/--dir-spec|write-zeroes/--timeout|write-zeroes/--hostnqn|write-zeroes/--hostid) value=text ;;
         write-zeroes/-o|write-zeroes/--output-format) value='text normal json' ;;
-        deallocate/-s|deallocate/--start-block|deallocate/-c|deallocate/--block-count|deallocate/--count|deallocate/--timeout|deallocate/--hostnqn|deallocate/--hostid) value=text ;;
         deallocate/-n|deallocate/--namespace-id) value=nsid ;;
+        deallocate/-s|deallocate/--start-block|deallocate/-c|deallocate/--block-count|deallocate/--count|deallocate/--timeout|deallocate/--hostnqn|deallocate/--hostid) value=text ;;
         deallocate/-o|deallocate/--output-format) value='text normal json' ;;
         flush/-n|flush/--namespace-id) value=nsid ;;
         flush/-o|flush/--output-format) value='text normal json' ;;
         flush/--timeout|flush/--hostnqn|flush/--hostid) value=text ;;
-        format/-l|format/--lbaf|format/-b|format/--block-size|format/-i|format/--pi|format/-p|format/--pil|format/-m|format/--ms|format/-s|format/--ses|format/--timeout|format/--hostnqn|format/--hostid) value=text ;;
         format/-n|format/--namespace-id) value=nsid ;;
+        format/-l|format/--lbaf|format/-b|format/--block-size|format/-i|format/--pi|format/-p|format/--pil|format/-m|format/--ms|format/-s|format/--ses|format/--timeout|format/--hostnqn|format/--hostid) value=text ;;
         format/-o|format/--output-format) value='text normal json' ;;
-        passthru/-O|passthru/--opcode|passthru/-2|passthru/--cdw2|passthru/-3|passthru/--cdw3|passthru/-4|passthru/--cdw10|passthru/-5|passthru/--cdw11|passthru/-6|passthru/--cdw12|passthru/-7|passthru/--cdw13|passthru/-8|passthru/--cdw14|passthru/-9|passthru/--cdw15|passthru/-f|passthru/--flags|passthru/-R|passthru/--rsvd|passthru/-l|passthru/--data-len|passthru/-m|passthru/--metadata-len|passthru/-p|passthru/--prefill|passthru/--timeout|passthru/--hostnqn|passthru/--hostid) value=text ;;
         passthru/-n|passthru/--namespace-id) value=nsid ;;
+        passthru/-O|passthru/--opcode|passthru/-2|passthru/--cdw2|passthru/-3|passthru/--cdw3|passthru/-4|passthru/--cdw10|passthru/-5|passthru/--cdw11|passthru/-6|passthru/--cdw12|passthru/-7|passthru/--cdw13|passthru/-8|passthru/--cdw14|passthru/-9|passthru/--cdw15|passthru/-f|passthru/--flags|passthru/-R|passthru/--rsvd|passthru/-l|passthru/--data-len|passthru/-m|passthru/--metadata-len|passthru/-p|passthru/--prefill|passthru/--timeout|passthru/--hostnqn|passthru/--hostid) value=text ;;
         passthru/-i|passthru/--input-file|passthru/-M|passthru/--metadata) value=file ;;
         passthru/-o|passthru/--output-format) value='text normal json' ;;
         decode/--opcode|decode/--only|decode/--format|decode/--pif|decode/--sts) value=text ;;
@@ -221,7 +221,7 @@ _nvmecopy_option() {
         pi-generate/-o|pi-generate/--output-format) value='text normal json' ;;
         pi-check/-M|pi-check/--metadata) value=file ;;
         pi-check/--guard) value='text 16 32 64' ;;
-        pi-check/--type|pi-check/--sts|pi-check/-b|pi-check/--block-size|pi-check/--ms|pi-check/-s|pi-check/--start-block|pi-check/-r|pi-check/--ref-tag|pi-check/-a|pi-check/--app-tag|pi-check/-m|pi-check/--app-tag-mask|pi-check/-g|pi-check/--storage-tag|pi-check/--storage-tag-mask) value=text ;;
+        pi-check/--type|pi-check/--sts|pi-check/-b|pi-check/--block-size|pi-check/--ms|pi-check/-s|pi-check/--start-block|pi-check/-r|pi-check/--ref-tag|pi-check/-a|pi-check/--app-tag|pi-check/-g|pi-check/--storage-tag|pi-check/-m|pi-check/--app-tag-mask|pi-check/--storage-tag-mask) value=text ;;
         pi-check/-o|pi-check/--output-format) value='text normal json' ;;
         pi-crc/--guard) value='text 16 32 64' ;;
         pi-crc/-b|pi-crc/--block-size) value=text ;;
@@ -238,8 +238,8 @@ _nvmecopy_option() {
         sim-reset/-o|sim-reset/--output-format) value='text normal json' ;;
         sim-serve/--port|sim-serve/--nqn|sim-serve/--listen|sim-serve/--allow-host) value=text ;;
         sim-serve/-o|sim-serve/--output-format) value='text normal json' ;;
-        shell/--script) value=file ;;
         shell/-n|shell/--namespace-id) value=nsid ;;
+        shell/--script) value=file ;;
         shell/-o|shell/--output-format) value='text normal json' ;;
         shell/--timeout|shell/--hostnqn|shell/--hostid) value=text ;;
         completion/-o|completion/--output-format) value='text normal json' ;;

@@ -74,6 +74,7 @@ def test_a_dry_run_on_a_node_says_what_it_has_not_checked(nvmecopy, device):
     session.device = device
     assert "in use" not in nvmecopy(line, session=session).err
     device.transport.real, device.transport.name = True, os.devnull
+    device.transport.kernel_node = True
     assert "whether the destination is in use" in nvmecopy(line, session=session).err
 
 

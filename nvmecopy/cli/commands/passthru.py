@@ -7,11 +7,9 @@ import time
 from contextlib import ExitStack, nullcontext, redirect_stdout
 from typing import Any, NamedTuple
 
-import click
-
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.confirm import confirm, writes
-from nvmecopy.cli.framework.params import FILE, SIZE, number, options, switch
+from nvmecopy.cli.framework.params import FILE, SIZE, Heading, number, options, switch
 from nvmecopy.cli.framework.target import Target, image_of, on_device
 from nvmecopy.cli.render.fields import show_fields
 from nvmecopy.cli.render.hexdump import show_hex
@@ -45,24 +43,32 @@ class _Files(NamedTuple):
     failure_keys=dict.fromkeys(_KEYS),
 )
 @on_device
-@switch("--admin", help="Send an admin command, not an I/O command.")
-@click.option("-O", "--opcode", type=number(8), required=True, help="The opcode.")
+@Heading.COMMAND.switch("--admin", help="Send an admin command, not an I/O command.")
+@Heading.COMMAND.option("-O", "--opcode", type=number(8), required=True, help="The opcode.")
 @options(
     *(
-        click.option(short, f"--cdw{index}", type=number(32), default=0, help=f"Dword {index}.")
+        Heading.COMMAND.option(
+            short, f"--cdw{index}", type=number(32), default=0, help=f"Dword {index}."
+        )
         for index, short in _DWORDS.items()
     )
 )
-@click.option("-f", "--flags", type=number(8), default=0, help="Byte 1 of the command.")
-@click.option("-R", "--rsvd", type=number(16), default=0, help="Bytes 3:2, where they are free.")
-@click.option("-l", "--data-len", type=SIZE, help="Bytes of data. Default: those of the input.")
-@click.option("-m", "--metadata-len", type=SIZE, help="Bytes of metadata.")
-@click.option("-i", "--input-file", type=FILE, metavar="FILE", help="The data, in or out.")
-@click.option("-M", "--metadata", type=FILE, metavar="FILE", help="The metadata, in or out.")
-@click.option("-p", "--prefill", type=number(8), help="The byte that pads what is sent.")
-@switch("-r", "--read", help="Data comes from the controller. Default: as the opcode says.")
-@switch("-w", "--write", help="Data goes to the controller.")
-@switch("-b", "--raw-binary", help="Print returned data as bytes, not as a hex dump.")
+@Heading.COMMAND.option("-f", "--flags", type=number(8), default=0, help="Byte 1 of the command.")
+@Heading.COMMAND.option(
+    "-R", "--rsvd", type=number(16), default=0, help="Bytes 3:2, where they are free."
+)
+@Heading.DATA.option(
+    "-l", "--data-len", type=SIZE, help="Bytes of data. Default: those of the input."
+)
+@Heading.DATA.option("-m", "--metadata-len", type=SIZE, help="Bytes of metadata.")
+@Heading.DATA.option("-i", "--input-file", type=FILE, metavar="FILE", help="The data, in or out.")
+@Heading.DATA.option("-M", "--metadata", type=FILE, metavar="FILE", help="The metadata, in or out.")
+@Heading.DATA.option("-p", "--prefill", type=number(8), help="The byte that pads what is sent.")
+@Heading.DATA.switch(
+    "-r", "--read", help="Data comes from the controller. Default: as the opcode says."
+)
+@Heading.DATA.switch("-w", "--write", help="Data goes to the controller.")
+@Heading.DATA.switch("-b", "--raw-binary", help="Print returned data as bytes, not as a hex dump.")
 @switch("-s", "-v", "--show-command", "--verbose", help="Show the command.")
 @switch("-d", "--dry-run", help="Show the command, and do not send it.")
 @switch("-T", "--latency", help="Say how long the command took.")

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from nvmecopy.cli.framework.command import command
-from nvmecopy.cli.framework.params import FILE, SIZE, Parsed, number, options, switch
+from nvmecopy.cli.framework.params import FILE, SIZE, Heading, Parsed, number, options, switch
 from nvmecopy.cli.framework.pi_options import mask_option, tag_options, tags_from
 from nvmecopy.cli.main import Group
 from nvmecopy.cli.render.output import Output
@@ -48,16 +48,24 @@ def _parse_guard(text: str) -> int:
 _GUARD = Parsed("[16|32|64]", _parse_guard)
 
 _format_options = options(
-    click.option("--guard", type=_GUARD, default=16, help="The guard's bits. Default: 16."),
-    click.option("--type", "pi_type", type=number(8), default=1, help="1, 2 or 3. Default: 1."),
-    click.option("--sts", type=number(8), default=0, help="The storage tag's bits. Default: 0."),
-    click.option(
+    Heading.FORMAT.option(
+        "--guard", type=_GUARD, default=16, help="The guard's bits. Default: 16."
+    ),
+    Heading.FORMAT.option(
+        "--type", "pi_type", type=number(8), default=1, help="1, 2 or 3. Default: 1."
+    ),
+    Heading.FORMAT.option(
+        "--sts", type=number(8), default=0, help="The storage tag's bits. Default: 0."
+    ),
+    Heading.FORMAT.option(
         "-b", "--block-size", type=SIZE, help="Default: 512 with the 16b guard, else 4096."
     ),
-    click.option("--ms", type=number(16), help="Bytes of metadata a block. Default: just the PI."),
-    switch("--pi-first", help="The PI is first in the metadata, not last."),
-    switch("--interleaved", help="In DATA, each block is followed by its metadata."),
-    click.option(
+    Heading.FORMAT.option(
+        "--ms", type=number(16), help="Bytes of metadata a block. Default: just the PI."
+    ),
+    Heading.FORMAT.switch("--pi-first", help="The PI is first in the metadata, not last."),
+    Heading.FILES.switch("--interleaved", help="In DATA, each block is followed by its metadata."),
+    Heading.PI.option(
         "-s", "--start-block", type=number(), metavar="LBA", help="The first block's LBA."
     ),
     tag_options("-g"),
@@ -114,11 +122,11 @@ def _blocks(
     ],
 )
 @click.argument("data", type=FILE)
-@click.option("-M", "--metadata", type=FILE, metavar="FILE", help="Save the metadata here.")
-@click.option(
+@Heading.FILES.option("-M", "--metadata", type=FILE, metavar="FILE", help="Save the metadata here.")
+@Heading.FILES.option(
     "--out", "blocks", type=FILE, metavar="FILE", help="Save interleaved data and metadata here."
 )
-@click.option(
+@Heading.FILES.option(
     "--base-metadata", type=FILE, metavar="FILE", help="Metadata to keep around the new PI."
 )
 @_format_options
@@ -167,10 +175,12 @@ def generate(
     ],
 )
 @click.argument("data", type=FILE)
-@click.option("-M", "--metadata", type=FILE, metavar="FILE", help="The blocks' metadata.")
+@Heading.FILES.option("-M", "--metadata", type=FILE, metavar="FILE", help="The blocks' metadata.")
 @_format_options
 @mask_option
-@click.option("--storage-tag-mask", type=number(), help="The bits of -g to check. Default: all.")
+@Heading.PI.option(
+    "--storage-tag-mask", type=number(), help="The bits of -g to check. Default: all."
+)
 def check(out: Output, data: str, metadata: str | None, **flags: Any) -> int:
     """Check the PI of a file's blocks, and name each bad field.
 
@@ -211,8 +221,8 @@ def check(out: Output, data: str, metadata: str | None, **flags: Any) -> int:
 
 @command("crc", example=["nvmecopy pi crc data.bin", "nvmecopy pi crc data.bin --guard 64 -b 4096"])
 @click.argument("data", type=FILE)
-@click.option("--guard", type=_GUARD, help="Only this CRC. Default: all three.")
-@click.option("-b", "--block-size", type=SIZE, help="One CRC for each block of this size.")
+@Heading.FORMAT.option("--guard", type=_GUARD, help="Only this CRC. Default: all three.")
+@Heading.FORMAT.option("-b", "--block-size", type=SIZE, help="One CRC for each block of this size.")
 def crc(out: Output, data: str, guard: int | None, block_size: int | None) -> None:
     """Compute the guard CRCs of a file, or of each block."""
     widths = [guard] if guard else list(GUARDS)

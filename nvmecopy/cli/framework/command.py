@@ -1,4 +1,4 @@
-"""What commands share: their decorators, the session, the device argument and value types."""
+"""The decorator that makes a command, and the classes behind it."""
 
 from __future__ import annotations
 
@@ -8,9 +8,7 @@ from typing import Any
 
 import click
 
-from nvmecopy.cli.framework.params import (
-    Callback,
-)
+from nvmecopy.cli.framework.params import Callback, CliOption
 from nvmecopy.cli.framework.session import Session
 
 _WIDEST_HELP = 100
@@ -39,6 +37,8 @@ class Documented(click.Command):
 
 
 class CliCommand(Documented):
+    """A command that runs in a Session, and reports a usage error as its own."""
+
     failure_keys: Mapping[str, object] = {}
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
@@ -54,8 +54,8 @@ class CliCommand(Documented):
         return rest
 
     def _refuse_repeats(self, ctx: click.Context, args: list[str]) -> None:
-        """Click keeps the last of two, which for a command that writes is a guess at where."""
-        if not any(param.name == "yes" for param in self.params):
+        """Refuse an option that a writing command gets twice; Click would take the last."""
+        if not any(isinstance(param, CliOption) and param.writes for param in self.params):
             return
         given = self.make_parser(ctx).parse_args(list(args))[2]
         for param in self.params:
@@ -73,36 +73,30 @@ def command(
     formats: Sequence[str] = (),
     failure_keys: Mapping[str, object] | None = None,
 ) -> Callable[[Callback], CliCommand]:
-    """A command whose function takes `out` first, and returns its exit code or None for 0.
+    """Make a command of a function that takes `out` first, and returns an exit code or None.
 
     `formats` are those of -o beyond normal and json. `failure_keys` are the keys that its JSON
     document has even when it fails before it starts.
     """
 
     def decorate(function: Callback) -> CliCommand:
-        @click.option(
-            "-o",
-            "--output-format",
-            type=click.Choice(["normal", "json", *formats], case_sensitive=False),
-            default="normal",
-            help="What to print on standard output.",
-        )
+        @functools.wraps(function)
         def run(output_format: str, **values: Any) -> int:
             session = click.get_current_context().ensure_object(Session)
             session.out.format = "json" if session.json else output_format
             return function(session.out, **values) or 0
 
-        made = click.command(name, cls=CliCommand)(extend(run, function))
+        made = click.command(name, cls=CliCommand)(run)
+        made.params.append(
+            click.Option(
+                ["-o", "--output-format"],
+                type=click.Choice(["normal", "json", *formats], case_sensitive=False),
+                default="normal",
+                help="What to print on standard output.",
+            )
+        )
         made.examples = [example] if isinstance(example, str) else example
         made.failure_keys = failure_keys or {}
         return made
 
     return decorate
-
-
-def extend(outer: Callback, inner: Callback) -> Callback:
-    """Give `outer` the help of `inner`, and list the parameters of `inner` before its own."""
-    own = getattr(outer, "__click_params__", [])
-    functools.update_wrapper(outer, inner, updated=())
-    outer.__dict__["__click_params__"] = [*own, *getattr(inner, "__click_params__", [])]
-    return outer

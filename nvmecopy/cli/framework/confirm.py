@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING, TextIO
 
 import click
 
-from nvmecopy.cli.framework.params import (
-    Callback,
-)
+from nvmecopy.cli.framework.params import Callback, Heading
 from nvmecopy.cli.framework.session import Session
 from nvmecopy.errors import InputError
 
@@ -23,10 +21,10 @@ NOTHING_WRITTEN = "Nothing was written."
 
 def writes(function: Callback) -> Callback:
     """The flags of every command that writes: the arguments `force` and `yes`."""
-    function = click.option("--yes", is_flag=True, help="Do not ask before writing.")(function)
-    return click.option("--force", is_flag=True, help="Write even if the namespace is in use.")(
-        function
-    )
+    function = Heading.RUN.option(
+        "--yes", is_flag=True, writes=True, help="Do not ask before writing."
+    )(function)
+    return Heading.RUN.switch("--force", help="Write even if the namespace is in use.")(function)
 
 
 def confirm(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from enum import Enum
 from typing import Any
 
 import click
@@ -14,6 +15,48 @@ from nvmecopy.text.wording import quote
 
 Callback = Callable[..., int | None]
 Decorator = Callable[[Callback], Callback]
+
+
+class Heading(Enum):
+    """A heading in a long list of options. Help shows the headings in this order."""
+
+    FIRST = ""  # stands for whichever heading comes first in the command's help
+    JOB = "What goes where"
+    LISTS = "Sources as in nvme-cli"
+    BLOCKS = "Blocks"
+    COMMAND = "The command"
+    DATA = "Data"
+    FILES = "Files"
+    FORMAT = "Format"
+    PLAN = "Planning"
+    RUN = "Running"
+    PI = "Protection information"
+    TAGS = "Tags of the destination"
+    EXPECTED = "Tags expected of the sources"
+    OTHER = "Other fields of the command"
+    RECORDS = "Which records"
+    HINTS = "What the capture does not say"
+    DAMAGE = "Which blocks to spoil"
+    TRIGGER = "Which command to hit"
+    EFFECT = "What happens to it"
+    GENERAL = "General options"
+    CONNECTION = "Connection"
+
+    def option(self, *names: str, **settings: Any) -> Decorator:
+        """Declare an option under this heading, as `click.option` does under the general one."""
+        return click.option(*names, cls=CliOption, heading=self, **settings)
+
+    def switch(self, *names: str, help: str) -> Decorator:
+        return self.option(*names, is_flag=True, help=help)
+
+
+class CliOption(click.Option):
+    """An option that knows its heading in the help, and whether only writing commands have it."""
+
+    def __init__(self, *args: Any, heading: Heading, writes: bool = False, **settings: Any) -> None:
+        super().__init__(*args, **settings)
+        self.heading = heading
+        self.writes = writes
 
 
 class Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]
@@ -41,6 +84,8 @@ def number_list(bits: int = 64) -> Parsed:
 
 
 def options(*decorators: Decorator) -> Decorator:
+    """Join several decorators into one, which declares their options in this order."""
+
     def decorate(function: Callback) -> Callback:
         for decorator in reversed(decorators):
             function = decorator(function)
@@ -54,7 +99,7 @@ def switch(*names: str, help: str) -> Decorator:
 
 
 def parse_size(text: str) -> int:
-    """A number, or one with a binary suffix as nvme-cli takes it: 4Ki, 1MiB."""
+    """Read a size in bytes: a number, or one with a binary suffix such as 4Ki or 1MiB."""
     match = re.fullmatch(r"([0-9_]+) ?([kmgt])(i?)b?", text.strip().lower())
     if match is None:
         return parse_number(text)

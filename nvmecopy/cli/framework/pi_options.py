@@ -4,26 +4,22 @@ from __future__ import annotations
 
 from typing import Any
 
-import click
-
-from nvmecopy.cli.framework.params import (
-    Decorator,
-    number,
-    options,
-)
+from nvmecopy.cli.framework.params import Decorator, Heading, number, options
 from nvmecopy.host.blocks.pi_files import GivenTags
 
 
 def tag_options(storage_flag: str) -> Decorator:
     """nvme-cli's short flag for the storage tag differs between commands."""
     return options(
-        click.option("-r", "--ref-tag", type=number(80), help="The first block's reference tag."),
-        click.option("-a", "--app-tag", type=number(16), help="The application tag."),
-        click.option(storage_flag, "--storage-tag", type=number(), help="The storage tag."),
+        Heading.PI.option(
+            "-r", "--ref-tag", type=number(80), help="The first block's reference tag."
+        ),
+        Heading.PI.option("-a", "--app-tag", type=number(16), help="The application tag."),
+        Heading.PI.option(storage_flag, "--storage-tag", type=number(), help="The storage tag."),
     )
 
 
-mask_option = click.option(
+mask_option = Heading.PI.option(
     "-m", "--app-tag-mask", type=number(16), help="The bits of -a to check. Default: all."
 )
 

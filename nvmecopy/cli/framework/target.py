@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from nvmecopy.cli.framework.command import extend
-from nvmecopy.cli.framework.params import (
-    Callback,
-    number,
-)
+from nvmecopy.cli.framework.params import Callback, Heading, number
 from nvmecopy.cli.framework.session import Session
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
@@ -69,11 +66,14 @@ class Target:
 def connection_options(function: Callback) -> Callback:
     """Gathers the flags that shape a connection into the argument `options`."""
 
-    @click.option("--timeout", type=number(32), metavar="MS", help="Milliseconds for each command.")
-    @click.option("--hostnqn", metavar="NQN", help="NVMe/TCP: the host's NQN.")
-    @click.option("--hostid", metavar="UUID", help="NVMe/TCP: the host's identifier.")
-    @click.option("--hdr-digest", is_flag=True, help="NVMe/TCP: use header digests.")
-    @click.option("--data-digest", is_flag=True, help="NVMe/TCP: use data digests.")
+    @Heading.CONNECTION.option(
+        "--timeout", type=number(32), metavar="MS", help="Milliseconds for each command."
+    )
+    @Heading.CONNECTION.option("--hostnqn", metavar="NQN", help="NVMe/TCP: the host's NQN.")
+    @Heading.CONNECTION.option("--hostid", metavar="UUID", help="NVMe/TCP: the host's identifier.")
+    @Heading.CONNECTION.switch("--hdr-digest", help="NVMe/TCP: use header digests.")
+    @Heading.CONNECTION.switch("--data-digest", help="NVMe/TCP: use data digests.")
+    @functools.wraps(function)
     def run(
         out: Output,
         timeout: int | None,
@@ -87,14 +87,17 @@ def connection_options(function: Callback) -> Callback:
         options = Options(seconds, hostnqn, hostid, hdr_digest, data_digest)
         return function(out, options=options, **values)
 
-    return extend(run, function)
+    return run
 
 
 def on_device(function: Callback) -> Callback:
     """Adds DEVICE, -n and the connection's flags. The function takes `out`, then a Target."""
 
     @click.argument("device", required=False)
-    @click.option("-n", "--namespace-id", type=number(32), metavar="NSID", help="The namespace.")
+    @Heading.FIRST.option(
+        "-n", "--namespace-id", type=number(32), metavar="NSID", help="The namespace."
+    )
+    @functools.wraps(function)
     def run(
         out: Output, device: str | None, namespace_id: int | None, options: Options, **values: Any
     ) -> int | None:
@@ -106,7 +109,7 @@ def on_device(function: Callback) -> Callback:
             device = session.default_name()
         return function(out, Target(session, device, namespace_id, options), **values)
 
-    return connection_options(extend(run, function))
+    return connection_options(run)
 
 
 def image_of(device: Device) -> str | None:

@@ -9,8 +9,8 @@ from typing import Literal, NamedTuple
 
 import click
 
+from nvmecopy.cli.framework.params import Heading
 from nvmecopy.cli.main import Group
-from nvmecopy.cli.manual.headings import CONNECTION, HEADINGS
 
 Kind = Literal["text", "file", "device", "nsid"]
 
@@ -18,6 +18,7 @@ GENERATED = "Made by 'python -m nvmecopy.cli.manual'. Change the commands, not t
 DEVICE_NODES = ("/dev/nvme[0-9]*", "/dev/ng[0-9]*")
 DEVICE_SCHEMES = ("sim:", "tcp://")
 
+LONGEST_GROUP = 14  # options; a command with more shows them under headings
 _LONGEST_CHOICES = 30  # characters; a longer list of choices gets a name instead
 
 
@@ -34,6 +35,7 @@ class Option(NamedTuple):
     help: str
     value: Value | None = None
     repeatable: bool = False
+    heading: Heading = Heading.GENERAL
 
     @property
     def term(self) -> str:
@@ -101,7 +103,7 @@ def describe(command: click.Command, path: tuple[str, ...] = ()) -> Page:
     return Page(
         path,
         [_paragraph(text) for text in inspect.cleandoc(command.help or "").split("\n\n")],
-        _grouped(options, HEADINGS.get(" ".join(path), {})),
+        _grouped(options),
         arguments,
         getattr(command, "examples", ()),
         sections,
@@ -113,18 +115,15 @@ def _paragraph(text: str) -> str:
     return text[2:] + "\n" if text.startswith("\b\n") else " ".join(text.split())
 
 
-def _grouped(options: list[Option], headings: Mapping[str, str]) -> dict[str, list[Option]]:
-    left = list(options)
-
-    def take(flags: str) -> list[Option]:
-        taken = [option for flag in flags.split() for option in left if flag in option.flags]
-        left[:] = [option for option in left if option not in taken]
-        return taken
-
-    groups = {heading: take(flags) for heading, flags in headings.items()}
-    groups["General options" if headings else "Options"] = left
-    groups["Connection"] = take(CONNECTION)
-    return {heading: members for heading, members in groups.items() if members}
+def _grouped(options: list[Option]) -> dict[str, list[Option]]:
+    """Sort the options under their headings. A short list gets none but "Options"."""
+    groups = {heading: [o for o in options if o.heading is heading] for heading in Heading}
+    first, connection = groups.pop(Heading.FIRST), groups.pop(Heading.CONNECTION)
+    titled = {heading.value: members for heading, members in groups.items() if members}
+    if len(options) - len(connection) <= LONGEST_GROUP:
+        titled = {"Options": [o for o in options if o not in first + connection]}
+    next(iter(titled.values()))[:0] = first
+    return titled | ({Heading.CONNECTION.value: connection} if connection else {})
 
 
 def _option(param: click.Option) -> Option:
@@ -135,7 +134,8 @@ def _option(param: click.Option) -> Option:
     if param.required:
         words.append("Required.")
     value = None if param.is_flag or param.count else _value(param, param.type.name.upper())
-    return Option(tuple(flags), " ".join(words), value, param.multiple or param.count)
+    heading = getattr(param, "heading", Heading.GENERAL)
+    return Option(tuple(flags), " ".join(words), value, param.multiple or param.count, heading)
 
 
 def _argument(param: click.Argument) -> Value:

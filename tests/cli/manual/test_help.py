@@ -5,7 +5,6 @@ import click
 import pytest
 
 from nvmecopy.cli.main import Group, cli
-from nvmecopy.cli.manual.headings import HEADINGS
 from nvmecopy.cli.manual.help import help_text
 from nvmecopy.cli.manual.tree import describe
 from nvmecopy.cli.shell.registry import OWN, registry
@@ -20,7 +19,7 @@ def test_help_is_whole_and_fits_80_columns(name):
     assert page.summary
     assert page.examples
     assert [option.flags for option in page.options if not option.help] == []
-    assert max(map(len, page.groups.values())) <= 14, "Add headings in cli/manual/headings.py."
+    assert max(map(len, page.groups.values())) <= 14, "Give the options headings."
     assert [line for line in help_text(page, "nvmecopy", 79).split("\n") if len(line) > 80] == []
 
 
@@ -32,13 +31,6 @@ def test_every_example_parses(name):
         while isinstance(command, Group):
             command = command.load(words.pop(0))
         assert isinstance(command.make_context(name, words), click.Context)
-
-
-def test_headings_name_only_options_that_exist():
-    for headings in HEADINGS.values():
-        users = [PAGES[name] for name, other in HEADINGS.items() if other is headings]
-        flags = " ".join(headings.values()).split()
-        assert [flag for flag in flags if not any(page.option(flag) for page in users)] == []
 
 
 @pytest.mark.parametrize("line", ["", "-h", "--help"])

@@ -33,7 +33,7 @@ def test_format_on_a_node_has_its_long_timeout(nvmecopy, tmp_path, monkeypatch, 
 
     def open_node(name, options):
         transport = open_simulator(f"sim:{image}", options)
-        transport.name, transport.real = name, True
+        transport.name, transport.real, transport.kernel_node = name, True, True
         timeouts.append(options.timeout)
         return transport
 

@@ -7,13 +7,11 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-import click
-
 from nvmecopy.cli.commands.blocks import options as shared
 from nvmecopy.cli.commands.blocks.runner import TRANSFER_KEYS, Runner
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.confirm import writes
-from nvmecopy.cli.framework.params import FILE, Decorator, options, switch
+from nvmecopy.cli.framework.params import FILE, Decorator, Heading, options, switch
 from nvmecopy.cli.framework.target import Target, image_of, on_device
 from nvmecopy.cli.render.hexdump import show_blocks
 from nvmecopy.cli.render.output import Output
@@ -35,8 +33,8 @@ Writer = Callable[[bytes], None]
 def _data_options(data_help: str, metadata_help: str) -> Decorator:
     return options(
         shared.extent_options,
-        click.option("-d", "--data", type=FILE, metavar="FILE", help=data_help),
-        click.option("-M", "--metadata", type=FILE, metavar="FILE", help=metadata_help),
+        Heading.DATA.option("-d", "--data", type=FILE, metavar="FILE", help=data_help),
+        Heading.DATA.option("-M", "--metadata", type=FILE, metavar="FILE", help=metadata_help),
         shared.buffer_options,
         shared.command_options("-g"),
         shared.directive_options("-S"),
@@ -58,7 +56,9 @@ _unneeded_force = switch("--force", help="Accepted as in nvme-cli; nothing is wr
 )
 @on_device
 @_data_options("Save the data here.", "Save the metadata here.")
-@switch("--show-pi", help="Show each block's PI and whether it holds, instead of its data.")
+@Heading.DATA.switch(
+    "--show-pi", help="Show each block's PI and whether it holds, instead of its data."
+)
 @_unneeded_force
 def read(
     out: Output, target: Target, data: str | None, metadata: str | None, show_pi: bool, **flags: Any
@@ -268,8 +268,8 @@ def verify(out: Output, target: Target, **flags: Any) -> None:
 )
 @on_device
 @shared.extent_options
-@switch("-Z", "--namespace-zeroes", help="Every block of the namespace.")
-@switch("-d", "--deac", help="Ask the controller to deallocate the blocks too.")
+@Heading.BLOCKS.switch("-Z", "--namespace-zeroes", help="Every block of the namespace.")
+@Heading.BLOCKS.switch("-d", "--deac", help="Ask the controller to deallocate the blocks too.")
 @shared.command_options("-S")
 @shared.directive_options("-D")
 @shared.sending_options

@@ -6,35 +6,35 @@ from typing import Any
 
 import click
 
-from nvmecopy.cli.framework.params import (
-    SIZE,
-    Decorator,
-    number,
-    options,
-    switch,
-)
+from nvmecopy.cli.framework.params import SIZE, Decorator, Heading, number, options, switch
 from nvmecopy.cli.framework.pi_options import mask_option, tag_options, tags_from
 from nvmecopy.errors import InputError
 from nvmecopy.host.blocks.payload import Sizes
 from nvmecopy.host.blocks.transfers import BlockOptions
 
 extent_options = options(
-    click.option("-s", "--start-block", type=number(), metavar="LBA", help="The first block."),
-    click.option(
+    Heading.BLOCKS.option(
+        "-s", "--start-block", type=number(), metavar="LBA", help="The first block."
+    ),
+    Heading.BLOCKS.option(
         "-c", "--block-count", type=number(), help="How many blocks, less one (0's based)."
     ),
-    click.option("--count", type=number(), help="How many blocks."),
+    Heading.BLOCKS.option("--count", type=number(), help="How many blocks."),
 )
 
 buffer_options = options(
-    click.option("-z", "--data-size", type=SIZE, help="Bytes of data; checked against the blocks."),
-    click.option("-y", "--metadata-size", type=SIZE, help="Bytes of metadata; checked likewise."),
+    Heading.DATA.option(
+        "-z", "--data-size", type=SIZE, help="Bytes of data; checked against the blocks."
+    ),
+    Heading.DATA.option(
+        "-y", "--metadata-size", type=SIZE, help="Bytes of metadata; checked likewise."
+    ),
 )
 
 
 def command_options(storage_flag: str) -> Decorator:
     return options(
-        click.option(
+        Heading.PI.option(
             "-p",
             "--prinfo",
             type=number(4),
@@ -42,16 +42,18 @@ def command_options(storage_flag: str) -> Decorator:
         ),
         tag_options(storage_flag),
         mask_option,
-        switch("-C", "--storage-tag-check", help="Check the storage tag."),
-        switch("-l", "--limited-retry", help="Limit the controller's retries."),
-        switch("-f", "--force-unit-access", help="Bypass the volatile write cache."),
+        Heading.PI.switch("-C", "--storage-tag-check", help="Check the storage tag."),
+        Heading.OTHER.switch("-l", "--limited-retry", help="Limit the controller's retries."),
+        Heading.OTHER.switch("-f", "--force-unit-access", help="Bypass the volatile write cache."),
     )
 
 
 def directive_options(specific_flag: str) -> Decorator:
     return options(
-        click.option("-T", "--dir-type", type=number(4), help="The directive type."),
-        click.option(specific_flag, "--dir-spec", type=number(16), help="The directive's value."),
+        Heading.OTHER.option("-T", "--dir-type", type=number(4), help="The directive type."),
+        Heading.OTHER.option(
+            specific_flag, "--dir-spec", type=number(16), help="The directive's value."
+        ),
     )
 
 
@@ -59,7 +61,7 @@ unneeded_verbose = click.option(
     "-v", "--verbose", is_flag=True, expose_value=False, help="Accepted as in nvme-cli."
 )
 
-dsm_option = click.option("-D", "--dsm", type=number(8), help="Dataset Management hints.")
+dsm_option = Heading.OTHER.option("-D", "--dsm", type=number(8), help="Dataset Management hints.")
 
 sending_options = options(
     switch("-V", "-v", "--show-command", "--verbose", help="Show each command as it is sent."),

@@ -13,7 +13,7 @@ from nvmecopy.cli.commands.copy.listener import Watcher, tracing
 from nvmecopy.cli.commands.copy.options import job_options, jobs_from_options
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.confirm import NOTHING_WRITTEN, writes
-from nvmecopy.cli.framework.params import number
+from nvmecopy.cli.framework.params import Heading, number
 from nvmecopy.cli.framework.streams import on_interrupt
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
@@ -64,31 +64,33 @@ def _old_timeout(ctx: click.Context, param: click.Parameter, value: str | None) 
 )
 @on_device
 @job_options
-@click.option("--dry-run", is_flag=True, help="Show the plan and change nothing.")
+@Heading.PLAN.switch("--dry-run", help="Show the plan and change nothing.")
 @click.option("-v", "--verbose", count=True, help="Show each command and its descriptors.")
-@click.option("--no-split", is_flag=True, help="Refuse a job that needs more than one command.")
-@click.option("--raw", is_flag=True, help="Send one command exactly as given, legal or not.")
-@click.option(
+@Heading.PLAN.switch("--no-split", help="Refuse a job that needs more than one command.")
+@Heading.PLAN.switch("--raw", help="Send one command exactly as given, legal or not.")
+@Heading.PLAN.option(
     "--via",
     type=click.Choice(VIAS, case_sensitive=False),
     default="offload",
     help="Copy commands (the default), Read and Write, or Read and Write where Copy cannot serve.",
 )
-@click.option("--verify", is_flag=True, help="Read both sides back and compare them.")
-@click.option("--journal", type=click.Path(), metavar="FILE", help="Record progress in this file.")
-@click.option("--resume", is_flag=True, help="Carry on from where the journal ends.")
-@click.option(
+@Heading.RUN.switch("--verify", help="Read both sides back and compare them.")
+@Heading.RUN.option(
+    "--journal", type=click.Path(), metavar="FILE", help="Record progress in this file."
+)
+@Heading.RUN.switch("--resume", help="Carry on from where the journal ends.")
+@Heading.RUN.option(
     "--queue-depth",
     type=number(16),
     help=f"Commands in flight: {DEFAULT_DEPTH} by default, and 1 on a simulator.",
 )
-@click.option(
+@Heading.PI.option(
     "--tag-order",
     type=click.Choice(["big", "little"], case_sensitive=False),
     default="big",
     help="Byte order of the 80-bit tags of formats 1h and 3h: big by default.",
 )
-@click.option(
+@Heading.PLAN.option(
     "--emit",
     type=click.Choice(["nvme-cli"], case_sensitive=False),
     help="With --dry-run, print the commands for nvme-cli.",

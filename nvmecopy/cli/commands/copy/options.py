@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from nvmecopy.cli.framework.params import Parsed, number, number_list, options, switch
+from nvmecopy.cli.framework.params import Heading, Parsed, number, number_list, options
 from nvmecopy.cli.framework.target import Target
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
@@ -20,60 +20,78 @@ _DESTINATION = ("slba", "ref_tag", "storage_tag", "app_tag", "app_tag_mask")
 
 
 job_options = options(
-    click.option(
+    Heading.JOB.option(
         "--ranges",
         "file",
         type=click.Path(allow_dash=True, readable=False),
         metavar="FILE",
         help="A range file in YAML, JSON, CSV or TSV; - is standard input.",
     ),
-    click.option(
+    Heading.JOB.option(
         "--range",
         "sources",
         type=Parsed("range", flags.parse_range),
         multiple=True,
         help="A source, as [NSID:]SLBA+COUNT or [NSID:]FIRST-LAST. Repeatable.",
     ),
-    click.option("-d", "--sdlba", "slba", type=number(), help="The destination's first block."),
-    click.option("-s", "--slbs", type=number_list(), help="Each range's first block."),
-    click.option("-b", "--blocks", type=number_list(), help="Each range's length, 0's based."),
-    click.option("-N", "--snsids", type=number_list(32), help="Each range's namespace."),
-    click.option(
+    Heading.JOB.option(
+        "-d", "--sdlba", "slba", type=number(), help="The destination's first block."
+    ),
+    Heading.LISTS.option("-s", "--slbs", type=number_list(), help="Each range's first block."),
+    Heading.LISTS.option(
+        "-b", "--blocks", type=number_list(), help="Each range's length, 0's based."
+    ),
+    Heading.LISTS.option("-N", "--snsids", type=number_list(32), help="Each range's namespace."),
+    Heading.LISTS.option(
         "-O", "--sopts", type=number_list(16), help="Each range's options; FCO is 0x8000."
     ),
-    click.option("-F", "--format", type=number(4), help="The descriptor format, 0 to 3."),
-    click.option(
+    Heading.PLAN.option("-F", "--format", type=number(4), help="The descriptor format, 0 to 3."),
+    Heading.PI.option(
         "--pi",
         type=click.Choice(PI_MODES, case_sensitive=False),
         help="What to do with PI. keep renumbers only the reference tags, through the host.",
     ),
-    click.option(
+    Heading.PI.option(
         "-P", "--prinfor", type=number(4), help="PRINFO for the read side, in place of --pi."
     ),
-    click.option(
+    Heading.PI.option(
         "-p", "--prinfow", type=number(4), help="PRINFO for the write side, in place of --pi."
     ),
-    click.option("-r", "--ref-tag", type=number(80), help="The destination's first reference tag."),
-    click.option("-a", "--app-tag", type=number(16), help="The destination's application tag."),
-    click.option(
+    Heading.TAGS.option(
+        "-r", "--ref-tag", type=number(80), help="The destination's first reference tag."
+    ),
+    Heading.TAGS.option(
+        "-a", "--app-tag", type=number(16), help="The destination's application tag."
+    ),
+    Heading.TAGS.option(
         "-m", "--app-tag-mask", type=number(16), help="Its mask, for the write-side check."
     ),
-    click.option("--storage-tag", type=number(), help="The destination's storage tag."),
-    click.option(
+    Heading.TAGS.option("--storage-tag", type=number(), help="The destination's storage tag."),
+    Heading.EXPECTED.option(
         "-R", "--expected-ref-tags", type=number_list(80), help="Each range's reference tag."
     ),
-    click.option(
+    Heading.EXPECTED.option(
         "-A", "--expected-app-tags", type=number_list(16), help="Each range's application tag."
     ),
-    click.option("-M", "--expected-app-tag-masks", type=number_list(16), help="Each range's mask."),
-    click.option("--expected-storage-tags", type=number_list(), help="Each range's storage tag."),
-    switch("--storage-tag-check", help="Check storage tags on both sides."),
-    switch("--stcr", help="Check storage tags on the read side."),
-    switch("--stcw", help="Check storage tags on the write side."),
-    switch("-f", "--force-unit-access", "fua", help="Complete only once the data is on the media."),
-    switch("-l", "--limited-retry", help="Ask the controller for limited retry efforts."),
-    click.option("-T", "--dir-type", "dtype", type=number(4), help="The directive type."),
-    click.option("-S", "--dir-spec", "dspec", type=number(16), help="The directive's value."),
+    Heading.EXPECTED.option(
+        "-M", "--expected-app-tag-masks", type=number_list(16), help="Each range's mask."
+    ),
+    Heading.EXPECTED.option(
+        "--expected-storage-tags", type=number_list(), help="Each range's storage tag."
+    ),
+    Heading.PI.switch("--storage-tag-check", help="Check storage tags on both sides."),
+    Heading.PI.switch("--stcr", help="Check storage tags on the read side."),
+    Heading.PI.switch("--stcw", help="Check storage tags on the write side."),
+    Heading.OTHER.switch(
+        "-f", "--force-unit-access", "fua", help="Complete only once the data is on the media."
+    ),
+    Heading.OTHER.switch(
+        "-l", "--limited-retry", help="Ask the controller for limited retry efforts."
+    ),
+    Heading.OTHER.option("-T", "--dir-type", "dtype", type=number(4), help="The directive type."),
+    Heading.OTHER.option(
+        "-S", "--dir-spec", "dspec", type=number(16), help="The directive's value."
+    ),
 )
 
 

@@ -19,7 +19,7 @@ from nvmecopy.capture.layouts import KINDS
 from nvmecopy.capture.record import Record
 from nvmecopy.cli.commands.decode.report import Warnings, emit_yaml, show_records
 from nvmecopy.cli.framework.command import command
-from nvmecopy.cli.framework.params import Parsed, number
+from nvmecopy.cli.framework.params import Heading, Parsed, number
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.opcodes import FABRICS, Admin, Io
@@ -55,7 +55,9 @@ def _guard(text: str) -> int:
 
 
 def _identify_option(name: str, what: str) -> Callable[[Any], Any]:
-    return click.option(name, multiple=True, metavar="[NSID:]FILE", help=f"{what}; repeatable.")
+    return Heading.HINTS.option(
+        name, multiple=True, metavar="[NSID:]FILE", help=f"{what}; repeatable."
+    )
 
 
 def _choice(*words: str) -> click.Choice:  # type: ignore[type-arg,unused-ignore]
@@ -74,28 +76,40 @@ def _choice(*words: str) -> click.Choice:  # type: ignore[type-arg,unused-ignore
     failure_keys={"records": []},
 )
 @click.argument("words", nargs=-1, metavar="[KIND] [FILE...|-|HEX...]")
-@click.option("--admin/--io", default=None, help="Which opcodes, if the capture does not say.")
-@click.option(
+@Heading.HINTS.option(
+    "--admin/--io", default=None, help="Which opcodes, if the capture does not say."
+)
+@Heading.RECORDS.option(
     "--opcode",
     type=Parsed("list", _opcodes),
     multiple=True,
     help="Only these commands, by name or number: copy,0x2.",
 )
-@click.option("--errors", is_flag=True, help="Only records that failed or have findings.")
-@click.option("--only", type=number(32), metavar="N", help="Only the Nth of those, from 1.")
+@Heading.RECORDS.switch("--errors", help="Only records that failed or have findings.")
+@Heading.RECORDS.option(
+    "--only", type=number(32), metavar="N", help="Only the Nth of those, from 1."
+)
 @click.option("-v", "--verbose", is_flag=True, help="Show every record in full.")
 @click.option("--emit", type=_choice("yaml"), help="Write each Copy as a range file instead.")
-@click.option("--format", type=number(2), help="The format of descriptors without a command.")
-@click.option(
+@Heading.HINTS.option(
+    "--format", type=number(2), help="The format of descriptors without a command."
+)
+@Heading.HINTS.option(
     "--word-order",
     type=_choice("little", "big"),
     help="A dump's groups are little-endian numbers, or bytes as written (big).",
 )
-@click.option("--tag-order", type=_choice("big", "little"), help="Of descriptors' 80-bit tags.")
-@click.option("--pif", type=Parsed("num", _guard), help="PI format: 0, 1, 2 (16b, 32b, 64b guard).")
-@click.option("--sts", type=number(7), help="Storage tag size in bits.")
-@click.option("--pi-type", type=_choice("1", "2", "3"), help="Protection type.")
-@click.option("--id-ctrl", type=click.Path(), metavar="FILE", help="Identify Controller data.")
+@Heading.HINTS.option(
+    "--tag-order", type=_choice("big", "little"), help="Of descriptors' 80-bit tags."
+)
+@Heading.HINTS.option(
+    "--pif", type=Parsed("num", _guard), help="PI format: 0, 1, 2 (16b, 32b, 64b guard)."
+)
+@Heading.HINTS.option("--sts", type=number(7), help="Storage tag size in bits.")
+@Heading.HINTS.option("--pi-type", type=_choice("1", "2", "3"), help="Protection type.")
+@Heading.HINTS.option(
+    "--id-ctrl", type=click.Path(), metavar="FILE", help="Identify Controller data."
+)
 @_identify_option("--id-ns", "Identify Namespace data")
 @_identify_option("--nvm-id-ns", "NVM Identify Namespace data")
 def decode(

@@ -8,7 +8,7 @@ import click
 
 from nvmecopy.cli.commands.sim.image import chosen_simulator
 from nvmecopy.cli.framework.command import command
-from nvmecopy.cli.framework.params import number
+from nvmecopy.cli.framework.params import Heading, number
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
 from nvmecopy.sim.faults.triggers import COMMANDS, KINDS, Fault, parse_times
@@ -27,25 +27,35 @@ from nvmecopy.sim.faults.triggers import COMMANDS, KINDS, Fault, parse_times
 @click.argument(
     "kind", type=click.Choice(list(KINDS), case_sensitive=False), metavar="[KIND]", required=False
 )
-@click.option("-n", "--namespace-id", "nsid", type=number(32), metavar="NSID", help="[default: 1]")
-@click.option("--lba", type=number(), help="The first block to spoil.")
-@click.option("--count", type=number(63), help="How many blocks. [default: 1]")
-@click.option("--bit", type=number(32), help="Which bit of the block's data. [default: 0]")
-@click.option(
+@Heading.DAMAGE.option(
+    "-n", "--namespace-id", "nsid", type=number(32), metavar="NSID", help="[default: 1]"
+)
+@Heading.DAMAGE.option("--lba", type=number(), help="The first block to spoil.")
+@Heading.DAMAGE.option("--count", type=number(63), help="How many blocks. [default: 1]")
+@Heading.DAMAGE.option("--bit", type=number(32), help="Which bit of the block's data. [default: 0]")
+@Heading.TRIGGER.option(
     "--command",
     type=click.Choice(list(COMMANDS), case_sensitive=False),
     metavar="NAME",
     help="As in read, write or any. [default: copy]",
 )
-@click.option("--nth", type=number(63), help="Hit this command from now, from 1. [default: 1]")
-@click.option("--times", metavar="NUM|always", help="Hit this many in a row. [default: 1]")
-@click.option("--status", type=number(16), help="The status, as SCT << 8 | SC.")
-@click.option("--dnr", is_flag=True, help="Set Do Not Retry.")
-@click.option("--range", type=number(8), help="Fail at this descriptor of the Copy, from 0.")
-@click.option("--out-of-order", is_flag=True, help="Still copy the ranges after it.")
-@click.option("--ms", type=number(32), help="The delay, in milliseconds.")
-@click.option("--block", type=number(63), help="At this block of the write, from 0. [default: 0]")
-@click.option("--lose-cache", is_flag=True, help="Also lose the writes since the last Flush.")
+@Heading.TRIGGER.option(
+    "--nth", type=number(63), help="Hit this command from now, from 1. [default: 1]"
+)
+@Heading.TRIGGER.option(
+    "--times", metavar="NUM|always", help="Hit this many in a row. [default: 1]"
+)
+@Heading.EFFECT.option("--status", type=number(16), help="The status, as SCT << 8 | SC.")
+@Heading.EFFECT.switch("--dnr", help="Set Do Not Retry.")
+@Heading.EFFECT.option(
+    "--range", type=number(8), help="Fail at this descriptor of the Copy, from 0."
+)
+@Heading.EFFECT.switch("--out-of-order", help="Still copy the ranges after it.")
+@Heading.EFFECT.option("--ms", type=number(32), help="The delay, in milliseconds.")
+@Heading.EFFECT.option(
+    "--block", type=number(63), help="At this block of the write, from 0. [default: 0]"
+)
+@Heading.EFFECT.switch("--lose-cache", help="Also lose the writes since the last Flush.")
 @click.option("--clear", is_flag=True, help="Disarm every fault that is waiting.")
 def fault(out: Output, image: str | None, kind: str | None, clear: bool, **values: Any) -> None:
     """Spoil blocks of a simulator, or arm a fault for a later command.
