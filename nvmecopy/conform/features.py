@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cached_property
 
-from nvmecopy.conform.probe import ReproLine, Skip, passthru_step
+from nvmecopy.conform.probe import ReproLine, Skip, passthru_line
 from nvmecopy.errors import DeviceError, NvmeCopyError, TransportError
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.admin import Feature, GetFeatures, SetFeatures
@@ -85,20 +85,20 @@ class Features:
     ) -> Iterator[tuple[ReproLine, ReproLine]]:
         """For each feature that has to change, the commands that set it and put it back."""
         if cdfe is not None and cdfe != self.found_cdfe:
-            yield _cdfe_step(cdfe), _cdfe_step(self.found_cdfe)._replace(undoes=True)
+            yield _cdfe_line(cdfe), _cdfe_line(self.found_cdfe)._replace(undoes=True)
         found = self._found_recovery.get(nsid)
         if found is not None and (wanted := self._recovery_for(nsid, dulbe)) != found:
-            yield _recovery_step(nsid, wanted), _recovery_step(nsid, found)._replace(undoes=True)
+            yield _recovery_line(nsid, wanted), _recovery_line(nsid, found)._replace(undoes=True)
 
     def read_back_steps(self, cdfe: int) -> tuple[ReproLine, ...]:
         """`host-behavior` would not send the unused bits."""
         raw = bytes((self._found or HostBehavior()).replace(cdfe=cdfe)).rstrip(b"\0") or b"\0"
         command = SetFeatures(fid=Feature.HOST_BEHAVIOR_SUPPORT)
-        write = passthru_step(command, f"--data-len={HostBehavior.SIZE}", "--prefill=0", stdin=raw)
+        write = passthru_line(command, f"--data-len={HostBehavior.SIZE}", "--prefill=0", stdin=raw)
         return (
             write,
             ReproLine("host-behavior", ()),
-            _cdfe_step(self.found_cdfe)._replace(undoes=True),
+            _cdfe_line(self.found_cdfe)._replace(undoes=True),
         )
 
     def restore(self) -> list[str]:
@@ -138,10 +138,10 @@ class Features:
         self._recovery[nsid] = value
 
 
-def _cdfe_step(cdfe: int) -> ReproLine:
+def _cdfe_line(cdfe: int) -> ReproLine:
     listed = ",".join(str(format) for format in formats_in(cdfe) if format > 1)
     return ReproLine("host-behavior", (f"--cdfe={listed or 'none'}",))
 
 
-def _recovery_step(nsid: int, value: int) -> ReproLine:
-    return passthru_step(SetFeatures(fid=Feature.ERROR_RECOVERY, nsid=nsid, cdw11=value))
+def _recovery_line(nsid: int, value: int) -> ReproLine:
+    return passthru_line(SetFeatures(fid=Feature.ERROR_RECOVERY, nsid=nsid, cdw11=value))

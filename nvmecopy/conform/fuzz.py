@@ -17,7 +17,7 @@ from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.protection.pi import CHECK_REF, PRACT
 from nvmecopy.text.wording import plural
 
-_MOST = 4  # ranges, and blocks in each: any command then fits in 256 scratch blocks
+_MAX_SIZE = 4  # ranges, and blocks in each: any command then fits in 256 scratch blocks
 _SHRINKING_STEPS = 100
 
 
@@ -28,7 +28,7 @@ def random_cases(setup: TestSetup, count: int, seed: int) -> Cases:
         yield Case("random", "Generated commands.", Skip("No descriptor format suits an area."))
     for index in range(count if areas else 0):
         probe = _Generator(setup, areas, Random(f"{seed}/{index}")).probe()
-        about = f"A generated command of {plural(len(probe.picks), 'range')}."
+        about = f"A generated command of {plural(len(probe.ranges), 'range')}."
         yield Case(f"random/{seed}/{index}", about, partial(_try, probe), predict(setup, probe))
 
 
@@ -54,7 +54,7 @@ def _try(probe: Probe, harness: Harness) -> Verdict:
 
 
 def _size(probe: Probe) -> str:
-    return f"{plural(probe.total, 'block')} in {plural(len(probe.picks), 'range')}"
+    return f"{plural(probe.total, 'block')} in {plural(len(probe.ranges), 'range')}"
 
 
 def _examine(harness: Harness, probe: Probe) -> Verdict:
@@ -66,19 +66,19 @@ def _examine(harness: Harness, probe: Probe) -> Verdict:
 
 
 def _simpler(probe: Probe) -> Iterator[Probe]:
-    picks = probe.picks
+    ranges = probe.ranges
     changes: list[Probe] = []
-    for index, pick in enumerate(picks):
-        rest = picks[:index] + picks[index + 1 :]
-        changes += [probe._replace(picks=rest)] if rest else []
+    for index, entry in enumerate(ranges):
+        rest = ranges[:index] + ranges[index + 1 :]
+        changes += [probe._replace(ranges=rest)] if rest else []
         for simple in (
-            pick._replace(blocks=1),
-            pick._replace(blocks=max(1, pick.blocks - 1)),
-            pick._replace(slba=pick.slba + (pick.blocks > 1), blocks=max(1, pick.blocks - 1)),
-            pick._replace(fco=False),
-            pick._replace(tags=0, elbat=0, elbatm=0),
+            entry._replace(blocks=1),
+            entry._replace(blocks=max(1, entry.blocks - 1)),
+            entry._replace(slba=entry.slba + (entry.blocks > 1), blocks=max(1, entry.blocks - 1)),
+            entry._replace(fco=False),
+            entry._replace(tags=0, elbat=0, elbatm=0),
         ):
-            changes.append(probe._replace(picks=(*picks[:index], simple, *picks[index + 1 :])))
+            changes.append(probe._replace(ranges=(*ranges[:index], simple, *ranges[index + 1 :])))
     for bit in (1, 2, 4):
         changes.append(probe._replace(prinfor=probe.prinfor & ~bit))
         changes.append(probe._replace(prinfow=probe.prinfow & ~bit))
@@ -90,7 +90,7 @@ def _simpler(probe: Probe) -> Iterator[Probe]:
         probe._replace(tags=0, lbat=0, lbatm=0),
     ]
     unique = [change for at, change in enumerate(changes) if change not in (probe, *changes[:at])]
-    return iter(sorted(unique, key=lambda change: (len(change.picks), change.total)))
+    return iter(sorted(unique, key=lambda change: (len(change.ranges), change.total)))
 
 
 class _Generator:
@@ -107,7 +107,7 @@ class _Generator:
         faults: list[Callable[[Probe], Probe]] = [self._out_of_range, self._wrong_format]
         if probe.format in CROSS_FORMATS:
             faults += [self._bad_snsid, self._any_source, self._near_destination]
-        if self._area.format.pi_type or self._setup.areas[probe.picks[0].nsid].format.pi_type:
+        if self._area.format.pi_type or self._setup.areas[probe.ranges[0].nsid].format.pi_type:
             faults += [self._flawed, self._flawed, self._wrong_tag, self._wrong_prinfo]
         return random.choice(faults)(probe)
 
@@ -125,20 +125,24 @@ class _Generator:
             ]
             sources = unlike if unlike and random.random() < 0.4 else sources
         limits = area.namespace.identify
-        count = random.randint(1, max(1, min(_MOST, limits.msrc + 1, limits.mcl)))
-        picks = tuple(self._pick(random.choice(sources), format, count) for _ in range(count))
+        count = random.randint(1, max(1, min(_MAX_SIZE, limits.msrc + 1, limits.mcl)))
+        ranges = tuple(
+            self._source_range(random.choice(sources), format, count) for _ in range(count)
+        )
         sdlba = patterns.destination(area) + (0 if area.zoned else random.randrange(8))
         flags = {"fua": random.random() < 0.1, "lr": random.random() < 0.1}
         return self._protected(
-            probe_builders.probe(area, format, *picks, sdlba=sdlba, **flags), sources
+            probe_builders.probe(area, format, *ranges, sdlba=sdlba, **flags), sources
         )
 
-    def _pick(self, source: Area, format: int, count: int) -> ProbeRange:
+    def _source_range(self, source: Area, format: int, count: int) -> ProbeRange:
         random, limits = self._random, self._area.namespace.identify
-        most = min(_MOST, limits.mssrl, source.namespace.identify.mssrl, limits.mcl // count)
-        blocks = random.randint(1, max(1, most))
+        max_blocks = min(
+            _MAX_SIZE, limits.mssrl, source.namespace.identify.mssrl, limits.mcl // count
+        )
+        blocks = random.randint(1, max(1, max_blocks))
         offset = random.randrange(patterns.SOUND - blocks + 1)
-        made = (probe_builders.checked if source.format.pi_type else probe_builders.pick)(
+        made = (probe_builders.checked if source.format.pi_type else probe_builders.source_range)(
             source, offset, blocks
         )
         return made._replace(fco=format in CROSS_FORMATS and random.random() < 0.1)
@@ -155,7 +159,7 @@ class _Generator:
             return probe._replace(
                 prinfow=prinfow & ~CHECK_REF,  # tags that pass through are the old place's
                 stcw=bool(area.format.sts) and random.random() < 0.5,
-                tags=probe.picks[0].tags,
+                tags=probe.ranges[0].tags,
                 lbat=patterns.APP_TAG,
                 lbatm=random.randrange(1 << 16),
             )
@@ -167,47 +171,47 @@ class _Generator:
         )
 
     def _with(self, probe: Probe, change: Callable[[ProbeRange], ProbeRange]) -> Probe:
-        picks, index = list(probe.picks), self._random.randrange(len(probe.picks))
-        picks[index] = change(picks[index])
-        return probe._replace(picks=tuple(picks))
+        ranges, index = list(probe.ranges), self._random.randrange(len(probe.ranges))
+        ranges[index] = change(ranges[index])
+        return probe._replace(ranges=tuple(ranges))
 
     def _out_of_range(self, probe: Probe) -> Probe:
         sizes = self._setup.namespaces
-        return self._with(probe, lambda pick: pick._replace(slba=sizes[pick.nsid].size))
+        return self._with(probe, lambda entry: entry._replace(slba=sizes[entry.nsid].size))
 
     def _wrong_format(self, probe: Probe) -> Probe:
         """With one range, so that the size of a descriptor cannot matter."""
-        first = ProbeRange(*probe.picks[0][:3])
+        first = ProbeRange(*probe.ranges[0][:3])
         return probe._replace(
-            format=probe.format ^ 1, picks=(first,), prinfor=probe.prinfor & PRACT, stcr=False
+            format=probe.format ^ 1, ranges=(first,), prinfor=probe.prinfor & PRACT, stcr=False
         )
 
     def _bad_snsid(self, probe: Probe) -> Probe:
         setup = self._setup
         unused = {0, ALL_NAMESPACES, max(setup.active) + 1} - set(setup.active)
         return self._with(
-            probe, lambda pick: pick._replace(nsid=self._random.choice(sorted(unused)))
+            probe, lambda entry: entry._replace(nsid=self._random.choice(sorted(unused)))
         )
 
     def _any_source(self, probe: Probe) -> Probe:
         other = self._random.choice(list(self._setup.areas.values()))
         probe = probe._replace(prinfor=probe.prinfor & PRACT, stcr=False)
-        return self._with(probe, lambda pick: probe_builders.pick(other, 1, pick.blocks))
+        return self._with(probe, lambda entry: probe_builders.source_range(other, 1, entry.blocks))
 
     def _near_destination(self, probe: Probe) -> Probe:
         if self._area.zoned:
             return probe
-        offset = probe.sdlba - self._area.slba + self._random.randint(-_MOST, probe.total + 1)
-        make = probe_builders.checked if self._area.format.pi_type else probe_builders.pick
-        return self._with(probe, lambda pick: make(self._area, offset, pick.blocks))
+        offset = probe.sdlba - self._area.slba + self._random.randint(-_MAX_SIZE, probe.total + 1)
+        make = probe_builders.checked if self._area.format.pi_type else probe_builders.source_range
+        return self._with(probe, lambda entry: make(self._area, offset, entry.blocks))
 
     def _flawed(self, probe: Probe) -> Probe:
-        def change(pick: ProbeRange) -> ProbeRange:
-            source = self._setup.areas[pick.nsid]
+        def change(entry: ProbeRange) -> ProbeRange:
+            source = self._setup.areas[entry.nsid]
             if source.zoned or not source.format.pi_type:
-                return pick
-            offset = self._random.choice(list(patterns.Flaw)) - self._random.randrange(pick.blocks)
-            return probe_builders.checked(source, offset, pick.blocks)
+                return entry
+            offset = self._random.choice(list(patterns.Flaw)) - self._random.randrange(entry.blocks)
+            return probe_builders.checked(source, offset, entry.blocks)
 
         return self._with(probe, change)
 
@@ -219,7 +223,7 @@ class _Generator:
         if random.random() < 0.5:
             return probe._replace(tags=probe.tags ^ tags, lbat=probe.lbat ^ app_tag)
         return self._with(
-            probe, lambda pick: pick._replace(tags=pick.tags ^ tags, elbat=pick.elbat ^ app_tag)
+            probe, lambda entry: entry._replace(tags=entry.tags ^ tags, elbat=entry.elbat ^ app_tag)
         )
 
     def _wrong_prinfo(self, probe: Probe) -> Probe:

@@ -8,11 +8,11 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cached_property
 
 from nvmecopy.conform import patterns, probe_builders
+from nvmecopy.conform.evaluator import Evaluator, Observation
 from nvmecopy.conform.features import Features
-from nvmecopy.conform.probe import Expect, Probe, ReproLine, Skip, Verdict, passthru_step
+from nvmecopy.conform.probe import Expect, Probe, ReproLine, Skip, Verdict, passthru_line
 from nvmecopy.conform.scratch import LOW_LBAS, TestSetup
 from nvmecopy.conform.scratch_io import ScratchIo
-from nvmecopy.conform.verdict import Judge, Observation
 from nvmecopy.conform.write_guard import Unsafe, WriteGuard
 from nvmecopy.errors import DeviceError
 from nvmecopy.host.device import Device
@@ -30,15 +30,13 @@ ORDERS: tuple[TagOrder, ...] = ("big", "little")
 
 
 class Harness:
-    """`device` is behind the fence, and nothing here holds the real one."""
+    """`device` is behind the write guard, and nothing here holds the real one."""
 
     def __init__(self, device: Device, setup: TestSetup) -> None:
         self._write_guard = WriteGuard(device, setup)
         self.device, self.setup = Device(self._write_guard), setup
         self.features = Features(self.device)
-        self.scratch_ios = {
-            nsid: ScratchIo(self.device, area) for nsid, area in setup.areas.items()
-        }
+        self.scratch = {nsid: ScratchIo(self.device, area) for nsid, area in setup.areas.items()}
         self.in_flight: tuple[Probe, TagOrder] | None = None
         self._tried: set[tuple[int, int]] = set()
 
@@ -50,7 +48,7 @@ class Harness:
             self._check_limits(probe)
         order = self._order_for(probe)
         try:
-            found = Judge(probe, self.observe(probe, order, around), self.scratch_ios).finding(
+            found = Evaluator(probe, self.observe(probe, order, around), self.scratch).verdict(
                 expect
             )
         except DeviceError as error:
@@ -72,19 +70,19 @@ class Harness:
         nsid, changed = probe.area.nsid, {}
         try:
             for each, lbas in watched.items():
-                changed[each] = self.scratch_ios[each].changes(lbas)
+                changed[each] = self.scratch[each].changes(lbas)
             if probe.area.zoned:
-                changed[nsid] |= self.scratch_ios[nsid].appended()
+                changed[nsid] |= self.scratch[nsid].appended()
         except DeviceError:
             for each in watched:
-                self.scratch_ios[each].sweep()
+                self.scratch[each].sweep()
             raise
         end = probe.sdlba + probe.total
         for each, blocks in changed.items():
             if any(each != nsid or not probe.sdlba <= lba < end for lba in blocks):
-                self.scratch_ios[each].sweep()
+                self.scratch[each].sweep()
             elif each == nsid:
-                self.scratch_ios[each].undo(blocks)
+                self.scratch[each].undo(blocks)
         if response.status.ok and _stopped_in_time(probe, changed[nsid]):
             self._write_guard.obeys_nr = True
         places = {(each, lba): now for each in changed for lba, now in changed[each].items()}
@@ -106,12 +104,12 @@ class Harness:
         flags = ["--raw", *command_flags(*probe.encode(order))]
         if order != "big":
             flags.append(f"--tag-order={order}")
-        changes = list(self.features.steps(self._cdfe(probe), probe.dulbe, probe.picks[-1].nsid))
+        changes = list(self.features.steps(self._cdfe(probe), probe.dulbe, probe.ranges[-1].nsid))
         steps = [change for change, _ in changes]
         if probe.area.zoned:
             zone = patterns.destination(probe.area)
             reset = ZoneManagementSend(nsid=probe.area.nsid, slba=zone, zsa=ZoneAction.RESET)
-            steps.append(passthru_step(reset))
+            steps.append(passthru_line(reset))
         steps.append(ReproLine("copy", tuple(flags)))
         if wrong_block:
             nsid, lba = wrong_block
@@ -120,10 +118,10 @@ class Harness:
 
     def _check_limits(self, probe: Probe) -> None:
         """The proposals do not say whose MSSRL counts across namespaces, so all must allow it."""
-        limits, longest = probe.area.namespace.identify, max(pick.blocks for pick in probe.picks)
-        sources = [self.setup.namespaces.get(pick.nsid) for pick in probe.picks]
+        limits, longest = probe.area.namespace.identify, max(entry.blocks for entry in probe.ranges)
+        sources = [self.setup.namespaces.get(entry.nsid) for entry in probe.ranges]
         lengths = [source.identify.mssrl for source in sources if source and source.has_blocks]
-        if len(probe.picks) > limits.msrc + 1:
+        if len(probe.ranges) > limits.msrc + 1:
             raise Skip(f"It needs more than the {plural(limits.msrc + 1, 'range')} of MSRC.")
         if longest > (mssrl := min([limits.mssrl, *lengths])):
             raise Skip(f"It needs a range longer than the {plural(mssrl, 'block')} of MSSRL.")
@@ -131,7 +129,7 @@ class Harness:
             raise Skip(f"It needs more than the {plural(limits.mcl, 'block')} of MCL.")
 
     def _order_for(self, probe: Probe) -> TagOrder:
-        if probe.format not in WIDE_FORMATS or not any(pick.tags for pick in probe.picks):
+        if probe.format not in WIDE_FORMATS or not any(entry.tags for entry in probe.ranges):
             return "big"
         seen = self.tag_orders[1] if self.tag_orders else {}
         return next((order for order in seen if seen[order].status.ok), "big")
@@ -143,11 +141,11 @@ class Harness:
 
     def _clear(self, probe: Probe, order: TagOrder) -> None:
         """Raise Skip unless the probe can be sent."""
-        request, most = self._request(probe, order), self.device.max_transfer
+        request, max_transfer = self._request(probe, order), self.device.max_transfer
         largest = LARGEST if self.setup.named else LARGEST_THROWAWAY
         if probe.total * probe.area.format.data_size > largest:
             raise Skip(f"It would copy more than {describe_bytes(largest)}.")
-        if most and len(request.data) > most:
+        if max_transfer and len(request.data) > max_transfer:
             raise Skip("Its descriptors do not fit in one transfer.")
         try:
             self._write_guard.check(request)
@@ -168,7 +166,8 @@ class Harness:
         self._tried.add(key)
         if not self._write_guard.obeys_nr:
             self.observe(
-                probe_builders.probe(area, probe.format, probe_builders.pick(area, 0)), order
+                probe_builders.probe(area, probe.format, probe_builders.source_range(area, 0)),
+                order,
             )
         canary = probe_builders.stride_probe(area, probe.format)
         if self.observe(canary, order).status.code == Code.LBA_OUT_OF_RANGE:
@@ -176,11 +175,11 @@ class Harness:
         return True
 
     def _request(self, probe: Probe, order: TagOrder) -> Request:
-        copy, ranges = probe.encode(order)
-        data = b"".join(map(bytes, ranges))
+        copy, descriptors = probe.encode(order)
+        data = b"".join(map(bytes, descriptors))
         if not self._write_guard.obeys_nr:
             # What a controller finds if it reads too far must be ours, and short.
-            data = data.ljust((len(ranges) + 1) * WideSourceRange.SIZE, b"\0")
+            data = data.ljust((len(descriptors) + 1) * WideSourceRange.SIZE, b"\0")
         return Request(bytes(copy), data=data)
 
     def _send(self, probe: Probe, order: TagOrder) -> Response:
@@ -194,13 +193,13 @@ class Harness:
     def _watched(self, probe: Probe) -> dict[int, set[int]]:
         """The sources, the destination and its neighbours, and their twins in other namespaces."""
         target = range(probe.sdlba - patterns.MARGIN, probe.sdlba + probe.total + patterns.MARGIN)
-        sources = [range(pick.slba, pick.slba + pick.blocks) for pick in probe.picks]
+        sources = [range(entry.slba, entry.slba + entry.blocks) for entry in probe.ranges]
         watched: dict[int, set[int]] = defaultdict(set)
         for nsid in {
             probe.area.nsid,
-            *(pick.nsid for pick in probe.picks),
-        } & self.scratch_ios.keys():
-            area = self.scratch_ios[nsid].area
+            *(entry.nsid for entry in probe.ranges),
+        } & self.scratch.keys():
+            area = self.scratch[nsid].area
             if area.zoned:
                 watched[nsid].update(range(area.slba, area.slba + patterns.SOUND))
                 continue
@@ -216,25 +215,25 @@ class Harness:
 
     def _stage(self, probe: Probe, watched: dict[int, set[int]]) -> None:
         for nsid, lbas in watched.items():
-            self.scratch_ios[nsid].fill(lbas)
-        for pick in probe.picks:
-            scratch_io = self.scratch_ios.get(pick.nsid)
-            if scratch_io is None:
+            self.scratch[nsid].fill(lbas)
+        for entry in probe.ranges:
+            area_io = self.scratch.get(entry.nsid)
+            if area_io is None:
                 continue
-            hollow = probe.dulbe is not None and pick.slba in patterns.hole(scratch_io.area)
+            hollow = probe.dulbe is not None and entry.slba in patterns.hole(area_io.area)
             if hollow:
-                self.features.need_dulbe(scratch_io.area.namespace, False)
-                scratch_io.make_hole()
-            self.features.need_dulbe(scratch_io.area.namespace, probe.dulbe)
-            if hollow and probe.dulbe and not scratch_io.hole_is_unreadable():
+                self.features.need_dulbe(area_io.area.namespace, False)
+                area_io.make_hole()
+            self.features.need_dulbe(area_io.area.namespace, probe.dulbe)
+            if hollow and probe.dulbe and not area_io.hole_is_unreadable():
                 raise Skip("A Read of the deallocated blocks does not fail under DULBE either.")
 
 
 def _stopped_in_time(probe: Probe, changed: Mapping[int, Blocks]) -> bool:
     """Whether the last block that was written is the last one of the last range."""
-    end, pick = probe.sdlba + probe.total, probe.picks[-1]
+    end, entry = probe.sdlba + probe.total, probe.ranges[-1]
     last = patterns.origin(changed[end - 1].data) if end - 1 in changed else None
-    own = last == (probe.area.nsid, pick.slba + pick.blocks - 1)
+    own = last == (probe.area.nsid, entry.slba + entry.blocks - 1)
     return own and probe.area.holds(end) and end not in changed
 
 

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from nvmecopy.conform import patterns
+from nvmecopy.conform.evaluator import COPY
 from nvmecopy.conform.probe import Expect, Probe, ProbeRange
 from nvmecopy.conform.scratch import Area, TestSetup
-from nvmecopy.conform.verdict import COPY
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, WIDE_FORMATS
 from nvmecopy.protocol.identify.controller import Oncs
 from nvmecopy.protocol.identify.facts import Namespace
@@ -35,8 +35,8 @@ def predict(setup: TestSetup, probe: Probe) -> Expect:
         return Expect(COPY, (Code.INVALID_FIELD,))
     faults = list(_command_faults(setup, probe))
     faulty, barred = [], []
-    for index, (pick, lba) in enumerate(probe.placed()):
-        own = list(_range_faults(setup, probe, pick, lba))
+    for index, (entry, lba) in enumerate(probe.placed()):
+        own = list(_range_faults(setup, probe, entry, lba))
         faults += own
         if own:
             faulty.append(index)
@@ -60,14 +60,14 @@ def _command_faults(setup: TestSetup, probe: Probe) -> Iterator[_BrokenRule]:
     namespace, format = probe.area.namespace, probe.area.format
     if format.pi_type and (format.guard != 16) != (probe.format in WIDE_FORMATS):
         yield _BrokenRule(Code.INVALID_NAMESPACE)
-    if len(probe.picks) - 1 > namespace.identify.msrc or probe.total > namespace.identify.mcl:
+    if len(probe.ranges) - 1 > namespace.identify.msrc or probe.total > namespace.identify.mcl:
         yield _BrokenRule(Code.SIZE_LIMIT_EXCEEDED)
     if probe.sdlba + probe.total > namespace.size:
         yield _BrokenRule(Code.LBA_OUT_OF_RANGE)
     if namespace.zone_size and probe.sdlba != patterns.destination(probe.area):
         yield _BrokenRule(Code.ZONE_INVALID_WRITE)
     yield from _initial_tag(format, probe.prinfow, probe.tags, probe.sdlba)
-    first = setup.namespaces.get(probe.picks[0].nsid)
+    first = setup.namespaces.get(probe.ranges[0].nsid)
     if first is None:
         return
     reads, writes = probe.prinfor & pi.PRACT, probe.prinfow & pi.PRACT
@@ -79,33 +79,33 @@ def _command_faults(setup: TestSetup, probe: Probe) -> Iterator[_BrokenRule]:
 
 
 def _range_faults(
-    setup: TestSetup, probe: Probe, pick: ProbeRange, lba: int
+    setup: TestSetup, probe: Probe, entry: ProbeRange, lba: int
 ) -> Iterator[_BrokenRule]:
-    source, cross = setup.namespaces.get(pick.nsid), probe.format in CROSS_FORMATS
+    source, cross = setup.namespaces.get(entry.nsid), probe.format in CROSS_FORMATS
     if source is None:
-        valid = 0 < pick.nsid <= min(setup.controller.nn, 0xFFFF_FFFE)
+        valid = 0 < entry.nsid <= min(setup.controller.nn, 0xFFFF_FFFE)
         yield _BrokenRule(Code.INVALID_FIELD if valid else Code.INVALID_NAMESPACE)
         return
     # The proposals do not say whose MSSRL counts.
-    over = [pick.blocks > each.identify.mssrl for each in (source, probe.area.namespace)]
+    over = [entry.blocks > each.identify.mssrl for each in (source, probe.area.namespace)]
     if any(over) and source.has_blocks:
         yield _BrokenRule(Code.SIZE_LIMIT_EXCEEDED, level="shall" if all(over) else "may")
-    if cross and probe.overlapped_by(pick):
+    if cross and probe.overlapped_by(entry):
         yield _BrokenRule(Code.OVERLAPPING_RANGE)
-    if cross and pick.fco and not setup.controller.oncs & Oncs.NVMAFC:
+    if cross and entry.fco and not setup.controller.oncs & Oncs.NVMAFC:
         yield _BrokenRule(Code.FAST_COPY_NOT_POSSIBLE, level="may")
-    if cross and not _compatible(source, setup.namespaces.get(probe.picks[0].nsid), probe):
+    if cross and not _compatible(source, setup.namespaces.get(probe.ranges[0].nsid), probe):
         yield _BrokenRule(Code.INCOMPATIBLE_NAMESPACE, _HANDLING)
     stripped = source.format.pi_type and not probe.area.format.pi_type
     if stripped and source.format.wide != (probe.format in WIDE_FORMATS):
         # Only the destination's guard has a rule, but the descriptor is not made for this PI.
         yield _BrokenRule(Code.INVALID_NAMESPACE, level="may")
         yield _BrokenRule(Code.INCOMPATIBLE_NAMESPACE, level="may")
-    yield from _initial_tag(source.format, probe.prinfor, pick.tags, pick.slba)
-    if pick.slba + pick.blocks > source.size and source.has_blocks:
+    yield from _initial_tag(source.format, probe.prinfor, entry.tags, entry.slba)
+    if entry.slba + entry.blocks > source.size and source.has_blocks:
         yield _BrokenRule(Code.LBA_OUT_OF_RANGE)
-    if source.format.pi_type and pick.nsid in setup.areas:
-        yield from _protection_faults(setup.areas[pick.nsid], probe, pick, lba)
+    if source.format.pi_type and entry.nsid in setup.areas:
+        yield from _protection_faults(setup.areas[entry.nsid], probe, entry, lba)
 
 
 def _compatible(source: Namespace, first: Namespace | None, probe: Probe) -> bool:
@@ -129,20 +129,20 @@ def _initial_tag(format: BlockFormat, prinfo: int, tags: int, lba: int) -> Itera
 
 
 def _protection_faults(
-    area: Area, probe: Probe, pick: ProbeRange, lba: int
+    area: Area, probe: Probe, entry: ProbeRange, lba: int
 ) -> Iterator[_BrokenRule]:
     format = area.format
     stcr = probe.stcr and area.namespace.stcr_supported
-    sides = [pi.Expectation(probe.prinfor, stcr, pick.tags, pick.elbat, pick.elbatm)]
+    sides = [pi.Expectation(probe.prinfor, stcr, entry.tags, entry.elbat, entry.elbatm)]
     if matching(format, probe.area.format) and not probe.prinfow & pi.PRACT:
         tags = format.advance_tags(probe.tags, lba - probe.sdlba)
         sides.append(pi.Expectation(probe.prinfow, probe.stcw, tags, probe.lbat, probe.lbatm))
     if not any(side.prinfo or side.storage_check for side in sides):
         return
-    for offset in range(pick.blocks):
-        if not area.holds(pick.slba + offset):
+    for offset in range(entry.blocks):
+        if not area.holds(entry.slba + offset):
             continue
-        block = patterns.block(area, pick.slba + offset)
+        block = patterns.block(area, entry.slba + offset)
         (found,), (guard,) = pi.unpack(format, block.metadata), pi.guards(format, block)
         if found.app_tag == 0xFFFF and (format.pi_type != 3 or found.ref_tag == format.ref_mask):
             continue

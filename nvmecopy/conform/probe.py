@@ -37,7 +37,7 @@ class Probe(NamedTuple):
     area: Area  # of the destination
     format: int
     sdlba: int
-    picks: tuple[ProbeRange, ...]
+    ranges: tuple[ProbeRange, ...]
     prinfor: int = 0
     prinfow: int = 0
     stcr: bool = False
@@ -52,38 +52,40 @@ class Probe(NamedTuple):
 
     @property
     def total(self) -> int:
-        return sum(pick.blocks for pick in self.picks)
+        return sum(entry.blocks for entry in self.ranges)
 
     @property
     def overlaps(self) -> bool:
-        return any(map(self.overlapped_by, self.picks))
+        return any(map(self.overlapped_by, self.ranges))
 
-    def overlapped_by(self, pick: ProbeRange) -> bool:
-        shared = max(pick.slba, self.sdlba) < min(pick.slba + pick.blocks, self.sdlba + self.total)
-        return shared and pick.nsid == self.area.nsid
+    def overlapped_by(self, entry: ProbeRange) -> bool:
+        shared = max(entry.slba, self.sdlba) < min(
+            entry.slba + entry.blocks, self.sdlba + self.total
+        )
+        return shared and entry.nsid == self.area.nsid
 
     def placed(self) -> Iterator[tuple[ProbeRange, int]]:
         """Each range, and the LBA that its first block goes to."""
         lba = self.sdlba
-        for pick in self.picks:
-            yield pick, lba
-            lba += pick.blocks
+        for entry in self.ranges:
+            yield entry, lba
+            lba += entry.blocks
 
     def encode(self, order: TagOrder) -> tuple[Copy, list[SourceRange]]:
         same = ("format", "sdlba", "prinfor", "prinfow", "stcr", "stcw", "tags", "lbat", "lbatm")
         fields = {name: getattr(self, name) for name in (*same, "fua", "lr")}
         layout = descriptor_layout(self.format, order)
-        return Copy(nsid=self.area.nsid, nr=len(self.picks) - 1, **fields), [
+        return Copy(nsid=self.area.nsid, nr=len(self.ranges) - 1, **fields), [
             layout(
-                snsid=pick.nsid if self.format in CROSS_FORMATS else 0,
-                slba=pick.slba,
-                nlb=pick.blocks - 1,
-                fco=pick.fco,
-                tags=pick.tags,
-                elbat=pick.elbat,
-                elbatm=pick.elbatm,
+                snsid=entry.nsid if self.format in CROSS_FORMATS else 0,
+                slba=entry.slba,
+                nlb=entry.blocks - 1,
+                fco=entry.fco,
+                tags=entry.tags,
+                elbat=entry.elbat,
+                elbatm=entry.elbatm,
             )
-            for pick in self.picks
+            for entry in self.ranges
         ]
 
 
@@ -111,7 +113,7 @@ class ReproLine(NamedTuple):
     undoes: bool = False  # it only puts a feature back
 
 
-def passthru_step(command: Command, *more: str, stdin: bytes = b"") -> ReproLine:
+def passthru_line(command: Command, *more: str, stdin: bytes = b"") -> ReproLine:
     """For what no command of ours is made to send."""
     sqe = Sqe.from_bits(command.bits)
     flags = ["--admin"] * command.ADMIN + [f"--opcode={sqe.opcode:#x}"]

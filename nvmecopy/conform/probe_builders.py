@@ -28,18 +28,18 @@ def cross_format(setup: TestSetup, source: Area, destination: Area) -> int | Non
     return next((each for each in formats_for(setup, deciding) if each in CROSS_FORMATS), None)
 
 
-def pick(area: Area, offset: int, blocks: int = 1, **fields: Any) -> ProbeRange:
+def source_range(area: Area, offset: int, blocks: int = 1, **fields: Any) -> ProbeRange:
     return ProbeRange(area.nsid, area.slba + offset, blocks, **fields)
 
 
 def checked(area: Area, offset: int, blocks: int = 1) -> ProbeRange:
     """With the tags that sound blocks have there."""
     tags = patterns.tags(area, area.slba + offset)
-    return pick(area, offset, blocks, tags=tags, elbat=patterns.APP_TAG, elbatm=0xFFFF)
+    return source_range(area, offset, blocks, tags=tags, elbat=patterns.APP_TAG, elbatm=0xFFFF)
 
 
-def probe(area: Area, format: int, *picks: ProbeRange, **fields: Any) -> Probe:
-    return Probe(area, format, patterns.destination(area), picks)._replace(**fields)
+def probe(area: Area, format: int, *ranges: ProbeRange, **fields: Any) -> Probe:
+    return Probe(area, format, patterns.destination(area), ranges)._replace(**fields)
 
 
 def all_checks(area: Area) -> int:
@@ -70,7 +70,7 @@ def stride_probe(area: Area, format: int) -> Probe:
     controller that has the size of a descriptor wrong.
     """
     beyond = area.namespace.size + -area.namespace.size % MAX_BLOCKS
-    return probe(area, format, pick(area, 0), ProbeRange(area.nsid, beyond, 1))
+    return probe(area, format, source_range(area, 0), ProbeRange(area.nsid, beyond, 1))
 
 
 def tag_order_probes(setup: TestSetup) -> Iterator[Probe]:

@@ -99,11 +99,11 @@ def run(
     report.left, report.seconds = len(cases) - len(report.results), time.monotonic() - started
     report.interrupted = stop.wanted
     # An area that the user named and that cannot be used must not look like a clean run.
-    for nsid, scratch_io in harness.scratch_ios.items():
-        if scratch_io.trouble and setup.named:
+    for nsid, area_io in harness.scratch.items():
+        if area_io.trouble and setup.named:
             about, wanted = "Write and Read in the scratch area.", "blocks that keep their data"
             failed = CaseResult(
-                f"scratch/ns{nsid}", "fail", about, wanted, scratch_io.trouble, "NVMe", "shall"
+                f"scratch/ns{nsid}", "fail", about, wanted, area_io.trouble, "NVMe", "shall"
             )
             report.results.append(failed)
     return report

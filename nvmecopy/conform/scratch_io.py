@@ -28,7 +28,7 @@ class ScratchIo:
 
     def __init__(self, device: Device, area: Area) -> None:
         self._device, self.area = device, area
-        self._most = io.blocks_per_command(device, area.namespace)
+        self._max_blocks = io.blocks_per_command(device, area.namespace)
         self._filled: set[int] = set()
         self._blocks: dict[int, Blocks] = {}
         self._hole_made = False
@@ -143,7 +143,7 @@ class ScratchIo:
         """Consecutive blocks that one command can carry."""
         start = end = 0
         for lba in sorted(lbas):
-            if lba != end or end - start == self._most:
+            if lba != end or end - start == self._max_blocks:
                 if end > start:
                     yield range(start, end)
                 start = lba

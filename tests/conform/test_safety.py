@@ -117,22 +117,22 @@ def test_the_documented_size_lets_all_but_the_end_of_the_namespace_run(limits):
         (Copy(nsid=1, sdlba=2**20), bytes(80)),
     ],
 )
-def test_the_fence_refuses_what_could_write_elsewhere(device, command, data):
+def test_the_write_guard_refuses_what_could_write_elsewhere(device, command, data):
     setup = survey(device, [parse_range("1:1000+200"), parse_range("7:1024+2048")])
-    fenced, sent = Device(WriteGuard(device, setup)), []
+    guarded, sent = Device(WriteGuard(device, setup)), []
     device.observers.append(lambda request, _: sent.append(request.sqe[0]))
     with pytest.raises(Unsafe):
-        fenced.send(command, data)
-    fenced.require(Copy(nsid=1, sdlba=1100), bytes(80))
+        guarded.send(command, data)
+    guarded.require(Copy(nsid=1, sdlba=1100), bytes(80))
     assert sent == [0x19]
 
 
 def test_a_truncated_sdlba_must_land_in_scratch_too():
     huge = Profile(namespaces=[NamespaceProfile(1, size=2**33)])
     with opened(profile=huge) as device:
-        fenced = Device(WriteGuard(device, survey(device, [parse_range(f"1:1000+{2**32}")])))
+        guarded = Device(WriteGuard(device, survey(device, [parse_range(f"1:1000+{2**32}")])))
         with pytest.raises(Unsafe, match="LBA 8,"):
-            fenced.send(Copy(nsid=1, sdlba=2**32 + 8), bytes(80))
+            guarded.send(Copy(nsid=1, sdlba=2**32 + 8), bytes(80))
         with pytest.raises(InputError, match="upper half of SDLBA"):
             survey(device, [parse_range(f"1:{2**32}+4096")])
         report = conform(device, "above-32-bits", scratch=[f"1:1000+{2**32 + 200}"])
@@ -141,10 +141,10 @@ def test_a_truncated_sdlba_must_land_in_scratch_too():
 
 def test_a_destination_must_not_wrap_from_2_to_the_32_out_of_scratch():
     with opened(profile=Profile(namespaces=[NamespaceProfile(1, size=2**33)])) as device:
-        fenced = Device(WriteGuard(device, survey(device, [parse_range(f"1:{2**32 - 128}+4096")])))
-        fenced.require(Copy(nsid=1, sdlba=2**32 - 8), bytes(80))
+        guarded = Device(WriteGuard(device, survey(device, [parse_range(f"1:{2**32 - 128}+4096")])))
+        guarded.require(Copy(nsid=1, sdlba=2**32 - 8), bytes(80))
         with pytest.raises(Unsafe, match="LBA 0,"):
-            fenced.send(Copy(nsid=1, sdlba=2**32 - 8), bytes(SourceRange(nlb=8)) + bytes(48))
+            guarded.send(Copy(nsid=1, sdlba=2**32 - 8), bytes(SourceRange(nlb=8)) + bytes(48))
 
 
 def test_a_refusal_of_every_length_is_no_proof_that_nr_is_obeyed():

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from nvmecopy.conform import probe_builders
+from nvmecopy.conform.evaluator import COPY
 from nvmecopy.conform.harness import Harness
 from nvmecopy.conform.probe import Expect, Probe, Skip, Verdict
 from nvmecopy.conform.scratch import Area, TestSetup
-from nvmecopy.conform.verdict import COPY
 
 COPIES = Expect(COPY)
 

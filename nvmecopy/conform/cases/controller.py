@@ -10,8 +10,8 @@ from typing import NamedTuple
 from nvmecopy.conform import probe_builders
 from nvmecopy.conform.cases.case import COPIES, Case, Cases, place, refused, targets
 from nvmecopy.conform.harness import Harness
-from nvmecopy.conform.probe import Expect, Probe, ReproLine, Skip, Verdict, passthru_step
-from nvmecopy.conform.probe_builders import pick, probe
+from nvmecopy.conform.probe import Expect, Probe, ReproLine, Skip, Verdict, passthru_line
+from nvmecopy.conform.probe_builders import probe, source_range
 from nvmecopy.conform.scratch import TestSetup
 from nvmecopy.errors import DeviceError
 from nvmecopy.protocol.commands.admin import GetLogPage
@@ -48,7 +48,7 @@ def identify(setup: TestSetup) -> Cases:
     yield _fact("formats", "TP4130a Figure 275", wording, observed, copies == bool(ocfs))
     if not copies:
         for area in list(setup.areas.values())[:1]:
-            made = probe(area, int(area.format.wide), pick(area, 1))
+            made = probe(area, int(area.format.wide), source_range(area, 1))
             expect = refused(Code.INVALID_OPCODE, "TP4130a Figure 275")
             yield Case("identify/no-copy", "A Copy, though ONCS has none.", made, expect)
         return
@@ -93,7 +93,7 @@ def cdfe(setup: TestSetup) -> Cases:
         yield Case(f"cdfe/{name}", about, partial(_read_back, value), Expect(_CDFE), wording)
     firsts = {format: area for area, format in reversed(targets(setup))}
     for format, area in sorted(firsts.items()):
-        where, made = place(area, format), probe(area, format, pick(area, 2, 2))
+        where, made = place(area, format), probe(area, format, source_range(area, 2, 2))
         if format not in CROSS_FORMATS:
             about = f"Format {format}h, which needs no enabling, with CDFE clear."
             yield Case(f"cdfe/not-needed/{where}", about, made._replace(cdfe=0))
@@ -176,8 +176,8 @@ def _endurance(raw: bytes) -> tuple[int, int]:
 
 def counters(setup: TestSetup) -> Cases:
     for area, format in targets(setup)[:1]:
-        made = probe(area, format, *(pick(area, 3 * n, 2) for n in range(3)))
-        made = made._replace(picks=made.picks[: area.namespace.identify.msrc + 1])
+        made = probe(area, format, *(source_range(area, 3 * n, 2) for n in range(3)))
+        made = made._replace(ranges=made.ranges[: area.namespace.identify.msrc + 1])
         # RAE leaves pending events for the driver.
         smart = GetLogPage(
             nsid=ALL_NAMESPACES, lid=Log.SMART, numd=SmartLog.SIZE // 4 - 1, rae=True
@@ -202,17 +202,17 @@ def _count(log: _Counters, made: Probe, harness: Harness) -> Verdict:
     if (1, 1) in rises:
         return Verdict("both rise by 1")
     control: list[tuple[int, int]] = []
-    scratch_io, lbas = harness.scratch_ios[made.area.nsid], [made.sdlba]
+    area_io, lbas = harness.scratch[made.area.nsid], [made.sdlba]
     with log.rise(harness, control):
-        scratch_io.undo(lbas)
-        scratch_io.changes(lbas)
+        area_io.undo(lbas)
+        area_io.changes(lbas)
     if control != [(1, 1)] or len(set(rises)) != 1:
         raise Skip(
             "The counters lag, or other I/O moves them: a Read and a Write do not add 1 each."
         )
     show = ReproLine("smart-log", ())
     if log.command.lid != Log.SMART:
-        show = passthru_step(log.command, f"--data-len={EnduranceGroupLog.SIZE}")
+        show = passthru_line(log.command, f"--data-len={EnduranceGroupLog.SIZE}")
     reads, writes = rises[0]
     steps = (show, *harness.steps(made, "big"), show)
     return Verdict(f"reads rise by {reads}, and writes by {writes}", "shall", steps=steps)

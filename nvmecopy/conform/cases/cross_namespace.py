@@ -9,7 +9,7 @@ from nvmecopy.conform import patterns, probe_builders
 from nvmecopy.conform.cases.case import Case, Cases, place, refused, targets
 from nvmecopy.conform.oracle import corresponding, matching
 from nvmecopy.conform.probe import Expect, Probe, ProbeRange, Skip
-from nvmecopy.conform.probe_builders import pick, probe
+from nvmecopy.conform.probe_builders import probe, source_range
 from nvmecopy.conform.scratch import Area, TestSetup
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS
 from nvmecopy.protocol.entries import ALL_NAMESPACES
@@ -63,11 +63,11 @@ def snsids(setup: TestSetup) -> Cases:
         values.append(("no-blocks", "The source's command set has no blocks", nsid, expect))
     for area, format in _cross_targets(setup):
         for (name, about, nsid, expect), index in product(values, (0, 1)):
-            picks = [pick(area, 2, 2)] * index + [ProbeRange(nsid, area.slba + 1, 1)]
+            ranges = [source_range(area, 2, 2)] * index + [ProbeRange(nsid, area.slba + 1, 1)]
             yield Case(
                 f"snsid/{name}/{place(area, format)}/range{index}",
                 f"{about}, in range {index}.",
-                probe(area, format, *picks),
+                probe(area, format, *ranges),
                 expect._replace(faulty=(index,)),
             )
 
@@ -82,13 +82,13 @@ def mixed(setup: TestSetup) -> Cases:
         alike = [other for other in others if matching(other.format, area.format)][:2]
         for order in _orders(area, alike):
             names = "-".join(f"ns{source.nsid}" for source in order)
-            picks = [pick(source, 3 + 5 * n, 1 + n % 2) for n, source in enumerate(order)]
+            ranges = [source_range(source, 3 + 5 * n, 1 + n % 2) for n, source in enumerate(order)]
             # The next range after a foreign one is where a controller can forget to switch back.
             back = any(order[n] is area is not order[n - 1] for n in range(1, len(order)))
             yield Case(
                 f"mixed/{'own-after-other' if back else 'order'}/{names}-to-ns{area.nsid}",
                 f"Ranges from namespaces {', '.join(str(each.nsid) for each in order)} in turn.",
-                probe(area, format, *picks),
+                probe(area, format, *ranges),
             )
         for other in alike:
             if not area.zoned and not other.zoned:
@@ -117,7 +117,7 @@ def _same_lbas(area: Area, other: Area, format: int) -> Case:
 
 def _spoilt(area: Area, other: Area, format: int) -> Cases:
     """Range 0 sets the handling, and range 1 does not fit it."""
-    own, foreign, where = pick(area, 2, 2), pick(other, 6), between(other, area)
+    own, foreign, where = source_range(area, 2, 2), source_range(other, 6), between(other, area)
     if matching(other.format, area.format):
         return
     made = probe(area, format, own, foreign)
@@ -129,7 +129,7 @@ def _spoilt(area: Area, other: Area, format: int) -> Cases:
     made = probe_builders.generating(made) if area.format.pi_type else made
     about = "One command has sources with and without PI."
     yield Case(f"mixed/pi-and-none/{where}/own-first", about, made, _incompatible(1))
-    turned = made._replace(picks=(foreign, own))
+    turned = made._replace(ranges=(foreign, own))
     yield Case(f"mixed/pi-and-none/{where}/own-last", about, turned, _incompatible(1))
 
 
@@ -139,10 +139,10 @@ def pairs(setup: TestSetup) -> Cases:
         format = probe_builders.cross_format(setup, source, destination)
         for reads, writes in product((0, 1), repeat=2) if format else ():
             name, expect = _pairing(source, destination, bool(reads), bool(writes))
-            picks = [pick(source, 9, 2), pick(source, 1, 2)]
+            ranges = [source_range(source, 9, 2), source_range(source, 1, 2)]
             if expect.statuses != (Code.SUCCESS,) or source.format.wide > destination.format.wide:
-                del picks[1]
-            made = probe(destination, format or 0, *picks, prinfor=reads * PRACT)
+                del ranges[1]
+            made = probe(destination, format or 0, *ranges, prinfor=reads * PRACT)
             if writes:
                 made = probe_builders.generating(made)
             yield Case(
@@ -179,8 +179,8 @@ def fast_copy(setup: TestSetup) -> Cases:
         format = probe_builders.cross_format(setup, source, destination)
         if format is None or not matching(source.format, destination.format):
             continue
-        fast, where = pick(source, 5, 2, fco=True), between(source, destination)
+        fast, where = source_range(source, 5, 2, fco=True), between(source, destination)
         made = probe(destination, format, fast)
         yield Case(f"fco/only-range/{where}", about, made, Expect(_FAST, statuses, barred=(0,)))
-        made = probe(destination, format, pick(source, 1), fast)
+        made = probe(destination, format, source_range(source, 1), fast)
         yield Case(f"fco/later-range/{where}", about, made, Expect(_FAST, statuses, barred=(1,)))

@@ -6,7 +6,7 @@ from nvmecopy.conform import probe_builders
 from nvmecopy.conform.cases.case import COPIES, Case, Cases, place, plain_areas, refused, targets
 from nvmecopy.conform.patterns import DESTINATION, MARGIN, SOUND
 from nvmecopy.conform.probe import Probe, ProbeRange, Skip
-from nvmecopy.conform.probe_builders import pick, probe
+from nvmecopy.conform.probe_builders import probe, source_range
 from nvmecopy.conform.scratch import LOW_LBAS, SMALLEST, Area, TestSetup
 from nvmecopy.protocol.commands.copy import FORMATS, MAX_RANGES, WIDE_FORMATS
 from nvmecopy.protocol.status import Code
@@ -18,17 +18,17 @@ _OUT_OF_RANGE = refused(Code.LBA_OUT_OF_RANGE, "NVMe Base, LBA Out of Range")
 def limits(setup: TestSetup) -> Cases:
     for area, format in targets(setup):
         where, identify = place(area, format), area.namespace.identify
-        mssrl, mcl, most = identify.mssrl, identify.mcl, identify.msrc + 1
+        mssrl, mcl, max_ranges = identify.mssrl, identify.mcl, identify.msrc + 1
         if not mssrl or not mcl:
             yield Case(f"limit/zero/{where}", "Any limit.", Skip("MSSRL or MCL is 0."))
             continue
         for edge, over, expect in (("at", 0, COPIES), ("past", 1, _TOO_BIG)):
-            length, total, ranges = mssrl + over, mcl + over, most + over
+            length, total, ranges = mssrl + over, mcl + over, max_ranges + over
             about = f"One range of {length} blocks, where MSSRL is {mssrl}."
             yield Case(f"limit/{edge}-mssrl/{where}", about, _long(area, format, [length]), expect)
 
             trial: Probe | Skip = Skip("MSRC and MSSRL keep every command within MCL.")
-            if total <= mssrl * most:
+            if total <= mssrl * max_ranges:
                 whole, rest = divmod(total, mssrl)
                 trial = _long(area, format, [mssrl] * whole + [rest] * bool(rest))
             about = f"{total} blocks in all, where MCL is {mcl}."
@@ -36,10 +36,12 @@ def limits(setup: TestSetup) -> Cases:
 
             trial = Skip(f"NR cannot count more than {MAX_RANGES} ranges.")
             if ranges <= MAX_RANGES:
-                trial = probe(area, format, *(pick(area, n * 7 % SOUND) for n in range(ranges)))
-            about = f"{ranges} ranges of one block, where MSRC allows {most}."
+                trial = probe(
+                    area, format, *(source_range(area, n * 7 % SOUND) for n in range(ranges))
+                )
+            about = f"{ranges} ranges of one block, where MSRC allows {max_ranges}."
             yield Case(f"limit/{edge}-msrc/{where}", about, trial, expect)
-        if most > 1:
+        if max_ranges > 1:
             yield Case(
                 f"limit/past-mssrl-later/{where}",
                 f"Range 1 has {mssrl + 1} blocks, where MSSRL is {mssrl}.",
@@ -50,8 +52,8 @@ def limits(setup: TestSetup) -> Cases:
 
 def _long(area: Area, format: int, lengths: list[int]) -> Probe:
     """Sources that each start a little further on, and the destination behind them all."""
-    picks = [pick(area, DESTINATION + n % 8, length) for n, length in enumerate(lengths)]
-    return probe(area, format, *picks, sdlba=area.slba + DESTINATION + 8 + max(lengths) + MARGIN)
+    ranges = [source_range(area, DESTINATION + n % 8, length) for n, length in enumerate(lengths)]
+    return probe(area, format, *ranges, sdlba=area.slba + DESTINATION + 8 + max(lengths) + MARGIN)
 
 
 def bounds(setup: TestSetup) -> Cases:
@@ -75,7 +77,7 @@ def bounds(setup: TestSetup) -> Cases:
 
 def _destination_bounds(area: Area, format: int) -> Cases:
     where, size = place(area, format), area.namespace.size
-    made = probe(area, format, pick(area, 1, 2))
+    made = probe(area, format, source_range(area, 1, 2))
     for name, about, sdlba in (
         ("destination-across-end", "The destination's second block is past the end.", size - 1),
         ("destination-high", "Only the upper half of SDLBA is out of range.", _aliased(area)),
@@ -105,7 +107,7 @@ def formats(setup: TestSetup) -> Cases:
         # Not 4h: later specifications give it a meaning.
         for format in (*FORMATS, 0x5, 0xF):
             about = f"Format {format:X}h in a namespace with {guard}"
-            made = probe(area, format, pick(area, 2, 2))
+            made = probe(area, format, source_range(area, 2, 2))
             if not ocfs >> format & 1:
                 name, expect = "unsupported", refused(Code.INVALID_FIELD)
                 about += "; the controller does not advertise it"

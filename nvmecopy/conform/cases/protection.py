@@ -49,18 +49,18 @@ class _Side(NamedTuple):
         stale = CHECK_REF if area.format.pi_type == 1 else 0
         return all_checks(area) & ~stale | _STORAGE * bool(patterns.checked_storage_bit(area))
 
-    def probe(self, checks: int, *picks: ProbeRange) -> Probe:
+    def probe(self, checks: int, *ranges: ProbeRange) -> Probe:
         """On the write side, the first range's tags are the command's."""
         made, storage, prchk = self.template, bool(checks & _STORAGE), checks & ~_STORAGE
         if self.name == "read":
-            return made._replace(picks=picks, prinfor=made.prinfor | prchk, stcr=storage)
+            return made._replace(ranges=ranges, prinfor=made.prinfor | prchk, stcr=storage)
         return made._replace(
-            picks=tuple(ProbeRange(pick.nsid, pick.slba, pick.blocks) for pick in picks),
+            ranges=tuple(ProbeRange(entry.nsid, entry.slba, entry.blocks) for entry in ranges),
             prinfow=prchk,
             stcw=storage,
-            tags=picks[0].tags,
-            lbat=picks[0].elbat,
-            lbatm=picks[0].elbatm,
+            tags=ranges[0].tags,
+            lbat=ranges[0].elbat,
+            lbatm=ranges[0].elbatm,
         )
 
     def case(self, rule: str, about: str, made: Probe, expect: Expect = _PASSES) -> Case:
@@ -109,7 +109,9 @@ def _pract(area: Area, format: int) -> Cases:
     yield Case(f"pi/replace/{where}", about, replace, Expect(section))
     if format not in CROSS_FORMATS:  # the pairs cover the others
         for reads, writes in ((0, 1), (1, 0)):
-            plain = probe(area, format, probe_builders.pick(area, 9, 2), prinfor=reads * PRACT)
+            plain = probe(
+                area, format, probe_builders.source_range(area, 9, 2), prinfor=reads * PRACT
+            )
             yield Case(
                 f"pi/pract-mismatch/{where}/pract{reads}{writes}",
                 f"PRACT is {reads} in PRINFOR and {writes} in PRINFOW.",

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from nvmecopy.conform import patterns, probe_builders
 from nvmecopy.conform.cases.case import Case, Cases, place, plain_areas, refused, targets
+from nvmecopy.conform.evaluator import COMPLETION, COPY
 from nvmecopy.conform.patterns import DESTINATION, Flaw
 from nvmecopy.conform.probe import Expect, ProbeRange
-from nvmecopy.conform.probe_builders import pick, probe
+from nvmecopy.conform.probe_builders import probe, source_range
 from nvmecopy.conform.scratch import Area, TestSetup
-from nvmecopy.conform.verdict import COMPLETION, COPY
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS
 from nvmecopy.protocol.identify.controller import Oncs
 from nvmecopy.protocol.identify.facts import Atomicity
@@ -48,21 +48,21 @@ _NEIGHBOURS = (
 )
 
 
-def _picks(area: Area, sources: list[tuple[int, int]], base: int = 0) -> list[ProbeRange]:
-    return [pick(area, base + offset, blocks) for offset, blocks in sources]
+def _ranges(area: Area, sources: list[tuple[int, int]], base: int = 0) -> list[ProbeRange]:
+    return [source_range(area, base + offset, blocks) for offset, blocks in sources]
 
 
 def data(setup: TestSetup) -> Cases:
     for area, format in targets(setup):
         where = place(area, format)
         for name, about, sources in _DATA:
-            yield Case(f"data/{name}/{where}", about, probe(area, format, *_picks(area, sources)))
-        one = probe(area, format, pick(area, 8, 2))
+            yield Case(f"data/{name}/{where}", about, probe(area, format, *_ranges(area, sources)))
+        one = probe(area, format, source_range(area, 8, 2))
         yield Case(f"data/fua/{where}", "Force Unit Access.", one._replace(fua=True))
         yield Case(f"data/limited-retry/{where}", "Limited Retry.", one._replace(lr=True))
         if not area.format.pi_type:
             junk = {"tags": 0x0A0B_0C0D, "elbat": 0x1122, "elbatm": 0x3344}
-            noisy = probe(area, format, pick(area, 8, 2, **junk), prinfor=0xF, prinfow=0x7)
+            noisy = probe(area, format, source_range(area, 8, 2, **junk), prinfor=0xF, prinfow=0x7)
             yield Case(
                 f"data/prinfo-ignored/{where}",
                 "PRINFO and tags in a namespace without PI.",
@@ -75,7 +75,7 @@ def overlaps(setup: TestSetup) -> Cases:
     for area, format in targets(setup):
         where = place(area, format)
         for name, about, sources in _OVERLAPS:
-            made = probe(area, format, *_picks(area, sources, DESTINATION))
+            made = probe(area, format, *_ranges(area, sources, DESTINATION))
             if format in CROSS_FORMATS:
                 expect = refused(Code.OVERLAPPING_RANGE)
                 yield Case(f"overlap/{name}/{where}", about, made, expect)
@@ -85,7 +85,7 @@ def overlaps(setup: TestSetup) -> Cases:
                 wording = "success, with only the sources' blocks in the destination"
                 yield Case(f"overlap/{name}/{where}", about, made, expect, wording)
         for name, about, sources in _NEIGHBOURS:
-            made = probe(area, format, *_picks(area, sources, DESTINATION))
+            made = probe(area, format, *_ranges(area, sources, DESTINATION))
             yield Case(f"overlap/{name}/{where}", about, made)
 
 
@@ -98,7 +98,7 @@ def unwritten(setup: TestSetup) -> Cases:
             yield Case(f"unwritten/content/{where}", about, made, Expect(_UNWRITTEN))
             if area.format.pi_type:
                 checking = made._replace(
-                    picks=(probe_builders.checked(area, hollow.slba - area.slba, 2),),
+                    ranges=(probe_builders.checked(area, hollow.slba - area.slba, 2),),
                     prinfor=probe_builders.all_checks(area),
                 )
                 about = "Deallocated blocks, whose all-ones tags switch the checks off."
@@ -107,18 +107,21 @@ def unwritten(setup: TestSetup) -> Cases:
                 expect = refused(Code.UNWRITTEN_BLOCK, _UNWRITTEN, faulty=0)
                 about = "Deallocated blocks under DULBE."
                 yield Case(f"unwritten/dulbe/{where}", about, made._replace(dulbe=True), expect)
-                written = probe(area, format, pick(area, 2, 2), dulbe=True)
+                written = probe(area, format, source_range(area, 2, 2), dulbe=True)
                 about = "Written blocks under DULBE."
                 yield Case(f"unwritten/dulbe-written/{where}", about, written, Expect(_UNWRITTEN))
 
 
 def dword0(setup: TestSetup) -> Cases:
     for area, format in targets(setup):
-        where, sound = place(area, format), [pick(area, 4, 2), pick(area, 9), pick(area, 1, 2)]
+        where, sound = (
+            place(area, format),
+            [source_range(area, 4, 2), source_range(area, 9), source_range(area, 1, 2)],
+        )
         beyond = ProbeRange(area.nsid, area.namespace.size, 1)
         faults = [("out-of-range", "lies past the end", beyond, 0, Code.LBA_OUT_OF_RANGE)]
         if area.format.pi_type:
-            bad = pick(area, Flaw.GUARD)
+            bad = source_range(area, Flaw.GUARD)
             faults.append(("guard", "has a wrong guard", bad, CHECK_GUARD, Code.GUARD_CHECK))
         for name, fault, bad, prinfor, status in faults:
             for index in (0, 1, 3):
@@ -132,7 +135,7 @@ def dword0(setup: TestSetup) -> Cases:
             yield Case(
                 f"dword0/atomic/{where}",
                 "Range 1 fails, in a Copy that is small enough to be one atomic write.",
-                probe(area, format, pick(area, 4), beyond),
+                probe(area, format, source_range(area, 4), beyond),
                 Expect("TP4130a 3.2.2.STBD2", (Code.LBA_OUT_OF_RANGE,), barred=(0,)),
             )
 
@@ -146,7 +149,10 @@ def _two_blocks_are_atomic(setup: TestSetup, area: Area) -> bool:
 def zones(setup: TestSetup) -> Cases:
     for area in setup.areas.values():
         for format in probe_builders.formats_for(setup, area) if area.zoned else ():
-            where, made = place(area, format), probe(area, format, pick(area, 7, 2), pick(area, 1))
+            where, made = (
+                place(area, format),
+                probe(area, format, source_range(area, 7, 2), source_range(area, 1)),
+            )
             if area.format.pi_type:
                 made = probe_builders.generating(made._replace(prinfor=PRACT))
             about = "Two ranges to an empty zone, whose write pointer must follow."
@@ -154,6 +160,6 @@ def zones(setup: TestSetup) -> Cases:
             yield Case(
                 f"zones/write-pointer/{where}",
                 "A destination ahead of the write pointer.",
-                probe(area, format, pick(area, 7), sdlba=made.sdlba + 1),
+                probe(area, format, source_range(area, 7), sdlba=made.sdlba + 1),
                 refused(Code.ZONE_INVALID_WRITE, _ZONES),
             )

@@ -30,15 +30,13 @@ class _Discrepancy(NamedTuple):
     text: str
 
 
-class Judge:
-    def __init__(
-        self, probe: Probe, seen: Observation, scratch_ios: Mapping[int, ScratchIo]
-    ) -> None:
-        self._probe, self._seen, self._scratch_ios = probe, seen, scratch_ios
+class Evaluator:
+    def __init__(self, probe: Probe, seen: Observation, scratch: Mapping[int, ScratchIo]) -> None:
+        self._probe, self._seen, self._scratch = probe, seen, scratch
         self._nsid, self._format = probe.area.nsid, probe.area.format
         self._overlaps = probe.overlaps
 
-    def finding(self, expect: Expect) -> Verdict:
+    def verdict(self, expect: Expect) -> Verdict:
         status = self._seen.status
         told = str(status._replace(dnr=False)) if status.code else "success"
         base = Verdict(told, status=status.code)
@@ -72,18 +70,18 @@ class Judge:
         return None
 
     def _success(self, base: Verdict) -> Verdict | None:
-        for pick, lba in self._probe.placed():
-            for fault in self._faults(pick, lba):
+        for entry, lba in self._probe.placed():
+            for fault in self._faults(entry, lba):
                 return self._blame(base, fault)._replace(expected="a correct copy")
         return None
 
     def _failure(self, base: Verdict, expect: Expect) -> Verdict | None:
         """Some of the data may have been copied, and Dword 0 says how much."""
         placed = list(self._probe.placed())
-        for index, (pick, first) in enumerate(placed):
-            for lba in range(first, first + pick.blocks):
+        for index, (entry, first) in enumerate(placed):
+            for lba in range(first, first + entry.blocks):
                 now = self._seen.changed.get((self._nsid, lba))
-                source = self._source(pick, lba - first)
+                source = self._source(entry, lba - first)
                 if now and index in expect.barred:
                     fault = _Discrepancy(lba, f"range {index} was copied to LBA {lba}")
                     wanted = f"{base.observed}, with nothing of range {index} copied"
@@ -97,7 +95,7 @@ class Judge:
         return self._dword0(base, expect, placed)
 
     def _old_or(self, source: Blocks, now: Blocks, lba: int) -> bool:
-        return now.data in (source.data, self._scratch_ios[self._nsid].block(lba).data)
+        return now.data in (source.data, self._scratch[self._nsid].block(lba).data)
 
     def _dword0(
         self, base: Verdict, expect: Expect, placed: list[tuple[ProbeRange, int]]
@@ -127,19 +125,19 @@ class Judge:
             wrong_block=(self._nsid, fault.lba),
         )
 
-    def _source(self, pick: ProbeRange, offset: int) -> Blocks | None:
+    def _source(self, entry: ProbeRange, offset: int) -> Blocks | None:
         """None where the block is not ours, or cannot be a block of the destination."""
-        scratch_io = self._scratch_ios.get(pick.nsid)
-        if scratch_io is None or not scratch_io.area.holds(pick.slba + offset):
+        area_io = self._scratch.get(entry.nsid)
+        if area_io is None or not area_io.area.holds(entry.slba + offset):
             return None
-        if scratch_io.area.format.data_size != self._format.data_size:
+        if area_io.area.format.data_size != self._format.data_size:
             return None
-        return scratch_io.block(pick.slba + offset)
+        return area_io.block(entry.slba + offset)
 
-    def _faults(self, pick: ProbeRange, first: int) -> Iterator[_Discrepancy]:
+    def _faults(self, entry: ProbeRange, first: int) -> Iterator[_Discrepancy]:
         """Where the destination of one range is not a copy of it."""
-        for offset in range(pick.blocks):
-            lba, source = first + offset, self._source(pick, offset)
+        for offset in range(entry.blocks):
+            lba, source = first + offset, self._source(entry, offset)
             now = self._seen.changed.get((self._nsid, lba))
             if self._overlaps:
                 if now and not self._from_any_source(now):
@@ -149,24 +147,24 @@ class Judge:
             elif now is None:
                 yield _Discrepancy(lba, f"LBA {lba} was not written")
             elif source is None or now.data != source.data:
-                wanted = f"LBA {pick.slba + offset} of namespace {pick.nsid}"
+                wanted = f"LBA {entry.slba + offset} of namespace {entry.nsid}"
                 if source and _resembles(now.data, source.data):
                     yield _Discrepancy(lba, f"LBA {lba} holds a damaged copy of {wanted}")
                 else:
                     yield _Discrepancy(lba, f"LBA {lba} holds {_describe(now)}, not {wanted}")
-            elif text := self._metadata_fault(pick, source, now, lba):
+            elif text := self._metadata_fault(entry, source, now, lba):
                 yield _Discrepancy(lba, text)
 
     def _from_any_source(self, now: Blocks) -> bool:
         """Ranges run in any order, so an overlap leaves any of their blocks anywhere."""
-        picks = self._probe.picks
-        sources = (self._source(pick, at) for pick in picks for at in range(pick.blocks))
+        ranges = self._probe.ranges
+        sources = (self._source(entry, at) for entry in ranges for at in range(entry.blocks))
         return any(source and source.data == now.data for source in sources)
 
     def _metadata_fault(
-        self, pick: ProbeRange, source: Blocks, now: Blocks, lba: int
+        self, entry: ProbeRange, source: Blocks, now: Blocks, lba: int
     ) -> str | None:
-        probe, format, area = self._probe, self._format, self._scratch_ios[pick.nsid].area
+        probe, format, area = self._probe, self._format, self._scratch[entry.nsid].area
         wanted, free = source.metadata, None
         if format.pi_type and probe.prinfow & pi.PRACT:
             kept = wanted if len(wanted) == format.metadata_size else b""
