@@ -3,16 +3,57 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+
+from nvmecopy.errors import InputError
+
+# SQLite keeps these beside a database. It deletes whatever it finds under such a name.
+_SIDE_SUFFIXES = ("-journal", "-wal", "-shm")
+_SQLITE_MAGIC = b"SQLite format 3\0"
 
 
 def same_file(first: str, second: str) -> bool:
     """Whether two paths name one file, or would once it exists."""
-    try:
+    with suppress(OSError):
         return os.path.samefile(first, second)
-    except OSError:
-        return os.path.realpath(first) == os.path.realpath(second)
+    (folder, name), (other, other_name) = (
+        os.path.split(os.path.realpath(path)) for path in (first, second)
+    )
+    with suppress(OSError):
+        return name == other_name and os.path.samefile(folder, other)
+    return (folder, name) == (other, other_name)
+
+
+def image_files(path: str) -> tuple[str, ...]:
+    """Return the absolute names of a simulator image and of SQLite's files beside it."""
+    image = os.path.realpath(path)
+    return (image, *(image + suffix for suffix in _SIDE_SUFFIXES))
+
+
+def check_output(
+    path: str, backing_files: Iterable[str] = (), inputs: Iterable[str | None] = ()
+) -> None:
+    """Refuse an output that would destroy the device's own files or an input, or be deleted."""
+    target = os.path.realpath(path)
+    for suffix in _SIDE_SUFFIXES:
+        if target.endswith(suffix) and _is_database(image := target.removesuffix(suffix)):
+            raise InputError(
+                f"{path} is a name that SQLite uses for {os.path.basename(image)}, and it would "
+                "delete the file. Name another."
+            )
+    if any(same_file(path, other) for other in backing_files):
+        raise InputError(f"{path} holds the device, and would be overwritten. Name another.")
+    if any(same_file(path, other) for other in inputs if other):
+        raise InputError(f"{path} is also an input, and would be overwritten. Name another.")
+
+
+def _is_database(path: str) -> bool:
+    with suppress(OSError):
+        if os.path.isfile(path):
+            with open(path, "rb") as file:
+                return file.read(len(_SQLITE_MAGIC)) == _SQLITE_MAGIC
+    return False
 
 
 @contextmanager
