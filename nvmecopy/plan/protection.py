@@ -7,11 +7,12 @@ from typing import NamedTuple
 from nvmecopy.plan.job import Job, Range, Tags
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.protection.compatibility import incompatibility
-from nvmecopy.protocol.protection.pi import CHECK_APP, CHECK_GUARD, CHECK_REF, PRACT
+from nvmecopy.protocol.protection.pi import CHECK_APP, CHECK_REF, PRACT
+from nvmecopy.protocol.protection.tags import GivenTags, default_checks, first_tags
 
 
 class CommandPi(NamedTuple):
-    """What a command says once for all of its ranges. Only ranges of one lane share a command."""
+    """The PI fields that a command has once for all its ranges, so they must agree on them."""
 
     protected: bool  # whether the sources have PI
     prinfor: int
@@ -23,7 +24,11 @@ class CommandPi(NamedTuple):
 def choose_command_pi(
     job: Job, template: Range, source: BlockFormat, destination: BlockFormat, *, app_tags: bool
 ) -> CommandPi:
-    """`app_tags` is whether any range expects one. The others mask it out, and share the lane."""
+    """Choose PRINFO and the storage tag checks for the ranges of one template.
+
+    `app_tags` is whether any range of the job expects an application tag. The other ranges mask
+    it out, so that all can share a command.
+    """
     if job.prinfor is not None or job.prinfow is not None:
         return CommandPi(
             bool(source.pi_type), job.prinfor or 0, job.prinfow or 0, bool(job.stcr), bool(job.stcw)
@@ -32,10 +37,8 @@ def choose_command_pi(
     stcr = stcw = False
     pract = PRACT if _rewrites(job, source, destination) else 0
     if source.pi_type:
-        prinfor = pract | CHECK_GUARD | (CHECK_APP if app_tags else 0)
-        if source.ref_bits and (source.pi_type == 1 or template.ref_tag is not None):
-            prinfor |= CHECK_REF
-        stcr = template.storage_tag is not None and source.sts > 0
+        checks, stcr = default_checks(source, GivenTags.of(template))
+        prinfor = pract | checks | (CHECK_APP if app_tags else 0)
     if destination.pi_type and pract:
         prinfow = pract
     elif destination.pi_type:
@@ -73,7 +76,7 @@ class SideTags(NamedTuple):
     app_mask: int
 
     def tags_at(self, lba: int, skipped: int) -> int:
-        """For the block at `lba`, which lies `skipped` blocks after the first."""
+        """Return the tags of the block at `lba`, which lies `skipped` blocks after the first."""
         if self.follows_lba:
             return self.tags | lba & self.format.ref_mask
         return self.format.advance_tags(self.tags, skipped)
@@ -83,20 +86,18 @@ def resolve_side(
     format: BlockFormat, given: Tags, prinfo: int, *, generated: bool = False
 ) -> SideTags:
     """Fill in the tags that a check or new PI needs and that the user left out."""
-    app_mask = given.app_tag_mask
-    if app_mask is None:
-        app_mask = 0xFFFF if given.app_tag is not None and prinfo & CHECK_APP else 0
+    named = GivenTags.of(given)
     used = generated or prinfo & CHECK_REF
     follows_lba = bool(given.ref_tag is None and used and format.counts_tags)
     if format.pi_type or given.storage_tag:
-        tags = format.pack_tags(given.storage_tag or 0, given.ref_tag or 0)
+        tags = first_tags(format, named, 0)
     else:
         tags = given.ref_tag or 0
-    return SideTags(format, tags, follows_lba, given.app_tag or 0, app_mask)
+    return SideTags(format, tags, follows_lba, given.app_tag or 0, named.mask_for(prinfo))
 
 
 def host_incompatibility(source: BlockFormat, destination: BlockFormat) -> str | None:
-    """Why not even Read and Write can copy between the formats, if so. They can convert PI."""
+    """Say why not even Read and Write can copy between the formats, if so. They can convert PI."""
     if source.data_size != destination.data_size:
         return incompatibility(source, destination)
     extra = source.metadata_size - source.pi_size

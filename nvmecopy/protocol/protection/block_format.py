@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from nvmecopy.errors import InputError
@@ -13,6 +14,13 @@ class Blocks(NamedTuple):
 
     data: bytes
     metadata: bytes = b""
+
+    @classmethod
+    def join(cls, parts: Sequence[Blocks]) -> Blocks:
+        """Return the parts as one run. A single part is not copied."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(b"".join([p.data for p in parts]), b"".join([p.metadata for p in parts]))
 
     def cut(self, format: BlockFormat, first: int, count: int = 1) -> Blocks:
         """Return `count` of the blocks, from the one at index `first` on."""
@@ -87,7 +95,7 @@ class BlockFormat(NamedTuple):
         return self.lbstm & (1 << self.sts) - 1
 
     def pack_tags(self, storage_tag: int, ref_tag: int) -> int:
-        """The one number that carries both tags."""
+        """Return the one number that carries both tags, or refuse a tag that does not fit."""
         for name, value, width in (
             ("storage", storage_tag, self.sts),
             ("reference", ref_tag, self.ref_bits),
@@ -101,22 +109,22 @@ class BlockFormat(NamedTuple):
         return storage_tag << self.ref_bits | ref_tag
 
     def split_tags(self, tags: int) -> tuple[int, int]:
-        """The storage and reference tags. Bits above the format's space are ignored."""
+        """Return the storage and reference tags. Bits above the format's space are ignored."""
         return tags >> self.ref_bits & (1 << self.sts) - 1, tags & self.ref_mask
 
     def advance_tags(self, tags: int, blocks: int) -> int:
-        """The tags `blocks` further on. The reference tag rolls over without carrying."""
+        """Return the tags `blocks` further on. The reference tag rolls over without carrying."""
         if not self.counts_tags:
             return tags
         mask = self.ref_mask
         return tags & ~mask | (tags + blocks) & mask
 
     def metadata_transferred(self, pract: bool) -> int:
-        """The bytes of each block's metadata that cross the bus in a Read or Write."""
+        """Return the bytes of each block's metadata that cross the bus in a Read or Write."""
         return 0 if pract and self.pi_only else self.metadata_size
 
     def fault(self) -> str | None:
-        """Why no namespace can have this format (TP4068c, 8.3.TBD), if so."""
+        """Say why no namespace can have this format (TP4068c, 8.3.TBD), if so."""
         if not self.pi_type:
             return None
         if self.pi_type > 3:
@@ -151,11 +159,12 @@ class BlockFormat(NamedTuple):
 
 
 def pieces(raw: bytes, size: int) -> list[bytes]:
+    """Cut `raw` into pieces of `size` bytes."""
     return [raw[at : at + size] for at in range(0, len(raw), size)]
 
 
 def interleave(format: BlockFormat, blocks: Blocks) -> bytes:
-    """Extended blocks: each block's data, then its metadata."""
+    """Return extended blocks: each block's data, then its metadata."""
     if not blocks.metadata:
         return blocks.data
     pairs = zip(
@@ -167,6 +176,7 @@ def interleave(format: BlockFormat, blocks: Blocks) -> bytes:
 
 
 def separate(format: BlockFormat, extended: bytes) -> Blocks:
+    """Take extended blocks apart into their data and their metadata."""
     if not format.metadata_size:
         return Blocks(extended)
     size, stride = format.data_size, format.stride

@@ -23,7 +23,7 @@ class Handling(Enum):
 
 
 def handling(source: BlockFormat, destination: BlockFormat, prinfow: int) -> Handling:
-    """The handling between two formats, given that the command is legal."""
+    """Return the handling between two formats, given that the command is legal."""
     if source.pi_type and destination.pi_type:
         return Handling.REPLACE if prinfow & PRACT else Handling.PASS
     if destination.pi_type:
@@ -32,7 +32,7 @@ def handling(source: BlockFormat, destination: BlockFormat, prinfow: int) -> Han
 
 
 def incompatibility(source: BlockFormat, destination: BlockFormat) -> str | None:
-    """Why the formats neither match nor correspond, if so."""
+    """Say why the formats neither match nor correspond, if so."""
     if source.data_size != destination.data_size:
         return f"their blocks hold {source.data_size} and {destination.data_size} bytes"
     if bool(source.pi_type) != bool(destination.pi_type):
@@ -48,7 +48,7 @@ def incompatibility(source: BlockFormat, destination: BlockFormat) -> str | None
 
 
 def _settings(format: BlockFormat) -> list[tuple[str, object]]:
-    """What must be the same in matching formats. How metadata travels is not among it."""
+    """List what must be the same in matching formats. How metadata travels is not among it."""
     settings: list[tuple[str, object]] = [("metadata sizes", format.metadata_size)]
     if format.pi_type:
         settings += [

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
-from struct import Struct
+from struct import Struct, calcsize
 from typing import NamedTuple
 
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks, pieces
@@ -19,11 +19,17 @@ CHECK_REF = 1
 
 ESCAPE_APP_TAG = 0xFFFF
 
-_CHECK_NAMES = {CHECK_GUARD: "guard", CHECK_APP: "application tag", CHECK_REF: "reference tag"}
+FIELD_NAMES = {
+    "guard": "guard",
+    "app_tag": "application tag",
+    "storage_tag": "storage tag",
+    "ref_tag": "reference tag",
+}
+_CHECK_BITS = {"guard": CHECK_GUARD, "app_tag": CHECK_APP, "ref_tag": CHECK_REF}
 
 
 def describe_prinfo(prinfo: int) -> str:
-    checks = ", ".join(name for bit, name in _CHECK_NAMES.items() if prinfo & bit)
+    checks = ", ".join(FIELD_NAMES[field] for field, bit in _CHECK_BITS.items() if prinfo & bit)
     return ("PRACT, " if prinfo & PRACT else "") + (f"check {checks}" if checks else "no checks")
 
 
@@ -45,8 +51,16 @@ class Expectation(NamedTuple):
     app_tag: int = 0
     app_mask: int = 0
 
+    @property
+    def fields(self) -> list[str]:
+        """The names of the fields of Pi that are checked."""
+        checks = {field: self.prinfo & bit for field, bit in _CHECK_BITS.items()}
+        return [field for field in Pi._fields if checks.get(field, self.storage_check)]
+
 
 class Mismatch(NamedTuple):
+    """One field of one block that failed its check."""
+
     block: int  # counted from the first block that was checked
     field: str  # the name of a field of Pi
     expected: int
@@ -54,7 +68,12 @@ class Mismatch(NamedTuple):
 
     @property
     def status(self) -> Code:
+        """The status with which a controller reports it."""
         return _STATUSES[self.field]
+
+    def describe(self, format: BlockFormat) -> str:
+        found, expected = (field_hex(format, self.field, n) for n in (self.found, self.expected))
+        return f"{FIELD_NAMES[self.field]} is {found}, expected {expected}"
 
 
 _STATUSES = {
@@ -65,21 +84,32 @@ _STATUSES = {
 }
 
 
+def field_bits(format: BlockFormat, field: str) -> int:
+    """Return the width of one field of Pi. A format may give a tag no bits."""
+    bits: int = getattr(Pi(format.guard, 16, format.sts, format.ref_bits), field)
+    return bits
+
+
+def field_hex(format: BlockFormat, field: str, value: int) -> str:
+    """Write the value of one field of Pi in hexadecimal, at the field's full width."""
+    return f"0x{value:0{(field_bits(format, field) + 3) // 4}x}"
+
+
 def unpack(format: BlockFormat, metadata: bytes) -> list[Pi]:
-    """The PI of each block."""
+    """Return the PI of each block."""
     tag_bits = format.tag_bits
     numbers = map(int.from_bytes, pieces(_pi_bytes(format, metadata), format.pi_size))
     return [Pi(n >> tag_bits + 16, n >> tag_bits & 0xFFFF, *format.split_tags(n)) for n in numbers]
 
 
 def pack(format: BlockFormat, values: Iterable[Pi], metadata: bytes = b"") -> bytes:
-    """Metadata with this PI. The rest of it comes from `metadata`, or is zero."""
+    """Return metadata with this PI. The rest of it comes from `metadata`, or is zero."""
     packed = b"".join(_to_number(format, pi).to_bytes(format.pi_size) for pi in values)
     return _embed(format, packed, metadata)
 
 
 def guards(format: BlockFormat, blocks: Blocks) -> list[int]:
-    """Each block's CRC, which also covers the metadata that precedes the PI."""
+    """Compute each block's CRC, which also covers the metadata that precedes the PI."""
     crc, size, covered = crc_function(format.guard), format.data_size, format.pi_offset
     data, starts = blocks.data, range(0, len(blocks.data), size)
     if not covered:
@@ -95,7 +125,7 @@ def guards(format: BlockFormat, blocks: Blocks) -> list[int]:
 def generate(
     format: BlockFormat, blocks: Blocks, tags: int = 0, app_tag: int = 0, *, checked: bool = False
 ) -> bytes:
-    """The metadata after a write with PRACT: new PI, and the rest as it was (or zero).
+    """Return the metadata that a write with PRACT stores: new PI, and the rest as it was or zero.
 
     Blocks that are `checked` have just passed a guard check, which saves computing their CRCs.
     """
@@ -120,7 +150,7 @@ def count_escapes(format: BlockFormat, metadata: bytes) -> int:
 
 
 def mismatches(format: BlockFormat, blocks: Blocks, expect: Expectation) -> Iterator[Mismatch]:
-    """Every failed check, block by block, and within a block in the order of Pi's fields."""
+    """Yield every failed check, block by block, and within a block in the order of Pi's fields."""
     if not format.pi_type:
         return
     masks = Pi(
@@ -157,7 +187,7 @@ def _to_number(format: BlockFormat, pi: Pi) -> int:
 
 
 def _sequence(format: BlockFormat, crcs: list[int], tags: int, app_tag: int) -> bytes:
-    """The bare PI of consecutive blocks, whose first has `tags`."""
+    """Return the bare PI of consecutive blocks, whose first has `tags`."""
     storage_tag, ref_tag = format.split_tags(tags)
     first = _to_number(format, Pi(0, app_tag, storage_tag, ref_tag))
     count, size = len(crcs), format.pi_size
@@ -173,8 +203,8 @@ def _sequence(format: BlockFormat, crcs: list[int], tags: int, app_tag: int) -> 
 
 @lru_cache(maxsize=16)
 def _patterns(guard: int, size: int, count: int) -> tuple[Struct, int, int]:
-    """For `count` PIs in a row: the guards' places, 1 in each, and 0, 1, 2 and so on."""
-    code = {16: "H", 32: "I", 64: "Q"}[guard]
+    """Return patterns for `count` PIs in a row: the guards' places, 1 in each, and 0, 1, 2..."""
+    code = next(code for code in "BHIQ" if calcsize(f">{code}") * 8 == guard)
     return (
         Struct(">" + f"{code}{size - guard // 8}x" * count),
         int.from_bytes((1).to_bytes(size) * count),
