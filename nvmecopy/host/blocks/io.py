@@ -11,7 +11,7 @@ from nvmecopy.protocol.commands.io import MAX_BLOCKS, BlockCommand, Read
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.opcodes import returns_data, sends_data
 from nvmecopy.protocol.protection.block_format import Blocks, interleave, separate
-from nvmecopy.protocol.protection.pi import PRACT
+from nvmecopy.protocol.protection.pi import PRACT, Expectation
 from nvmecopy.text.wording import describe_extent
 from nvmecopy.transport.base import Request, Response
 
@@ -21,19 +21,19 @@ _LARGEST_BUFFER = 4 << 20  # where the device sets no limit
 
 
 def blocks_per_command(device: Device, namespace: Namespace) -> int:
-    """The most blocks that one Read or Write can carry."""
+    """Return the most blocks that one Read or Write can carry."""
     return blocks_in(min(device.max_transfer or _LARGEST_BUFFER, _LARGEST_BUFFER), namespace)
 
 
 def blocks_in(limit: int, namespace: Namespace) -> int:
-    """One command's blocks within `limit` bytes. Metadata counts where it is extended."""
+    """Return how many blocks fit one command of `limit` bytes. Extended metadata counts."""
     format = namespace.format
-    size = format.data_size + (format.metadata_size if format.extended else 0)
+    size = format.stride if format.extended else format.data_size
     return max(1, min(limit // size, MAX_BLOCKS))
 
 
 def split(namespace: Namespace, first: C, count: int, max_blocks: int) -> Iterator[C]:
-    """`first` stretched over `count` blocks, `most` at a time, within zones, with tags carried."""
+    """Yield commands like `first` that cover `count` blocks, within zones, with tags carried."""
     done = 0
     while done < count:
         slba = first.slba + done
@@ -45,10 +45,16 @@ def split(namespace: Namespace, first: C, count: int, max_blocks: int) -> Iterat
         done += length
 
 
+def carries_metadata(device: Device, namespace: Namespace) -> bool:
+    """Whether the namespace's metadata can travel between the controller and this host."""
+    format = namespace.format
+    return not format.metadata_size or format.extended or device.transport.separate_metadata
+
+
 def metadata_size(device: Device, namespace: Namespace, prinfo: int) -> int:
-    """The bytes of metadata that travel with each block, if the transport can carry them."""
+    """Return the bytes of metadata that travel with each block, or refuse if they cannot."""
     size = namespace.format.metadata_transferred(bool(prinfo & PRACT))
-    if size and not namespace.format.extended and not device.transport.separate_metadata:
+    if size and not carries_metadata(device, namespace):
         raise InputError(
             f"Namespace {namespace.nsid} keeps its metadata in a separate buffer, which "
             f"{device.name} cannot carry. Format it with extended metadata, or use PRACT."
@@ -56,27 +62,42 @@ def metadata_size(device: Device, namespace: Namespace, prinfo: int) -> int:
     return size
 
 
+def request_for(
+    device: Device, namespace: Namespace, command: BlockCommand, blocks: Blocks | None = None
+) -> Request:
+    """Build the request for one command, with `blocks` to send or room for what it reads."""
+    format, sqe = namespace.format, bytes(command)
+    if blocks is not None and sends_data(command.opcode):
+        if not metadata_size(device, namespace, command.prinfo):
+            return Request(sqe, data=blocks.data)
+        if format.extended:
+            return Request(sqe, data=interleave(format, blocks))
+        return Request(sqe, data=blocks.data, metadata=blocks.metadata)
+    if not returns_data(command.opcode):
+        return Request(sqe)
+    count = command.count
+    data = count * format.data_size
+    metadata = count * metadata_size(device, namespace, command.prinfo)
+    if format.extended:
+        return Request(sqe, read_length=data + metadata)
+    return Request(sqe, read_length=data, read_metadata_length=metadata)
+
+
+def blocks_from(namespace: Namespace, command: BlockCommand, response: Response) -> Blocks:
+    """Return the blocks that a command read, with their metadata apart."""
+    format = namespace.format
+    mixed = format.extended and format.metadata_transferred(bool(command.prinfo & PRACT))
+    if mixed and response.status.ok:
+        return separate(format, response.data)
+    return Blocks(response.data, response.metadata)
+
+
 def send(
     device: Device, namespace: Namespace, command: BlockCommand, blocks: Blocks | None = None
 ) -> tuple[Response, Blocks]:
     """Send one command, whatever its status. The blocks are what it read."""
-    format, request = namespace.format, Request(bytes(command))
-    if blocks is not None and sends_data(command.opcode):
-        if not metadata_size(device, namespace, command.prinfo):
-            blocks = Blocks(blocks.data)
-        elif format.extended:
-            blocks = Blocks(interleave(format, blocks))
-        request = request._replace(data=blocks.data, metadata=blocks.metadata)
-    elif returns_data(command.opcode):
-        data = command.count * format.data_size
-        metadata = command.count * metadata_size(device, namespace, command.prinfo)
-        if format.extended:
-            response = device.execute(request._replace(read_length=data + metadata))
-            mixed = metadata and response.status.ok
-            return response, separate(format, response.data) if mixed else Blocks(response.data)
-        request = request._replace(read_length=data, read_metadata_length=metadata)
-    response = device.execute(request)
-    return response, Blocks(response.data, response.metadata)
+    response = device.execute(request_for(device, namespace, command, blocks))
+    return response, blocks_from(namespace, command, response)
 
 
 def require(
@@ -91,7 +112,11 @@ def require(
 
 
 def read_blocks(device: Device, namespace: Namespace, slba: int, count: int) -> Blocks:
-    """Data and metadata as stored, with no checks, in as many commands as that takes."""
+    """Read data and metadata as stored, with no checks, in as many commands as that takes."""
     commands = split(namespace, Read(slba=slba), count, blocks_per_command(device, namespace))
-    parts = [require(device, namespace, command) for command in commands]
-    return Blocks(b"".join(p.data for p in parts), b"".join(p.metadata for p in parts))
+    return Blocks.join([require(device, namespace, command) for command in commands])
+
+
+def expectation(command: BlockCommand) -> Expectation:
+    """Return the PI checks that a command asks for."""
+    return Expectation(command.prinfo, command.stc, command.tags, command.lbat, command.lbatm)

@@ -1,17 +1,31 @@
-"""A Copy command as Reads and Writes, for the host path and for verifying."""
+"""A Copy command as Reads and Writes, for the host path and for verifying.
+
+Nothing here does I/O. `chunks` says which commands to send, and `assemble` turns what the Reads
+returned into what the Write carries.
+
+Some controllers ignore PRACT and the PI checks, and report success. So wherever metadata can
+travel, the host checks the old PI and makes the new itself. PRACT is sent only where it cannot, or
+where the job gives PRINFO outright.
+
+Sources are measured in bytes, because their blocks may be of another size than the destination's.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from nvmecopy.host.blocks.io import blocks_per_command, split
+from nvmecopy.errors import DeviceError
+from nvmecopy.host.blocks import io
 from nvmecopy.host.device import Device
 from nvmecopy.plan.plan import Plan, PlannedCopy
 from nvmecopy.protocol.commands.copy import source_nsid
-from nvmecopy.protocol.commands.io import Read, Write
+from nvmecopy.protocol.commands.io import BlockCommand, Read, Write
+from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks, pieces
+from nvmecopy.protocol.protection.compatibility import incompatibility
+from nvmecopy.protocol.status import Status
 
 
 class Chunk(NamedTuple):
@@ -19,65 +33,122 @@ class Chunk(NamedTuple):
 
     write: Write
     reads: list[tuple[Read, int]]
+    new_pi: bool = False  # whether the blocks get new PI, from the host or through PRACT
+    lead: int = 0  # bytes of the first source block that belong to an earlier Write
+
+
+class PiError(DeviceError):
+    """A block failed a PI check on the host. `status` is what a controller would have reported."""
+
+    def __init__(self, message: str, status: Status, origin: int) -> None:
+        super().__init__(message, status)
+        self.origin = origin  # the index of the user's range
 
 
 def chunks(device: Device, plan: Plan, step: PlannedCopy, skip: int = 0) -> Iterator[Chunk]:
-    """The step from `skip` blocks into it, with the Copy's own checks, tags and options."""
+    """Yield the step from `skip` blocks into it, with the Copy's own checks, tags and options."""
     copy, destination = step.copy, plan.namespaces[plan.nsid]
+    format = destination.format
     first = Write(
         slba=copy.sdlba + skip,
-        tags=destination.format.advance_tags(copy.tags, skip),
-        prinfo=copy.prinfow,
+        tags=format.advance_tags(copy.tags, skip),
+        prinfo=_prinfo(device, plan, destination, copy.prinfow),
         stc=copy.stcw,
         **{name: getattr(copy, name) for name in ("lbat", "lbatm", "fua", "lr", "dtype", "dspec")},
     )
-    writes = split(destination, first, step.blocks - skip, blocks_per_command(device, destination))
+    new_pi = bool(format.pi_type and copy.prinfow & pi.PRACT)
+    max_blocks = io.blocks_per_command(device, destination)
     ranges, index = step.ranges, 0
-    for write in writes:
-        reads, wanted = [], write.count
+    at = skip * format.data_size  # bytes into ranges[index]
+    for write in io.split(destination, first, step.blocks - skip, max_blocks):
+        reads: list[tuple[Read, int]] = []
+        wanted, lead = write.count * format.data_size, 0
         while wanted:
-            while skip >= ranges[index].count:
-                skip, index = skip - ranges[index].count, index + 1
             source = ranges[index]
             namespace = plan.namespaces[source_nsid(copy, source)]
+            size = namespace.format.data_size
+            if at >= source.count * size:
+                at, index = at - source.count * size, index + 1
+                continue
+            length = min(wanted, source.count * size - at)
+            start, end = at // size, -(-(at + length) // size)
             read = Read(
-                slba=source.slba + skip,
-                tags=namespace.format.advance_tags(source.tags, skip),
-                prinfo=copy.prinfor,
+                slba=source.slba + start,
+                tags=namespace.format.advance_tags(source.tags, start),
+                prinfo=_prinfo(device, plan, namespace, copy.prinfor),
                 stc=copy.stcr,
                 lbat=source.elbat,
                 lbatm=source.elbatm,
             )
-            count = min(wanted, source.count - skip)
-            parts = split(namespace, read, count, blocks_per_command(device, namespace))
+            lead = lead if reads else at % size
+            parts = io.split(namespace, read, end - start, io.blocks_per_command(device, namespace))
             reads += [(part, step.origins[index]) for part in parts]
-            skip, wanted = skip + count, wanted - count
-        yield Chunk(write, reads)
+            at, wanted = at + length, wanted - length
+        yield Chunk(write, reads, new_pi, lead)
 
 
-def assemble(plan: Plan, chunk: Chunk, parts: list[Blocks]) -> Blocks:
-    """What the Write carries, given what the Reads returned. With PRACT its PI is a placeholder."""
+def _prinfo(device: Device, plan: Plan, namespace: Namespace, planned: int) -> int:
+    """Return the PRINFO to send: without PRACT where the host can do that work."""
+    given = plan.job.prinfor is not None or plan.job.prinfow is not None
+    return planned if given or not io.carries_metadata(device, namespace) else planned & ~pi.PRACT
+
+
+def assemble(plan: Plan, chunk: Chunk, parts: Sequence[Blocks]) -> Blocks:
+    """Return what the Write carries, given what the Reads returned.
+
+    Raises PiError if a block fails one of the checks that the commands ask for.
+    """
     format, write = plan.namespaces[plan.nsid].format, chunk.write
-    metadata = b"".join(
-        _carried(plan.namespaces[read.nsid].format, format, part.metadata, read.count)
-        for (read, _), part in zip(chunk.reads, parts, strict=True)
-    )
+    data = b"".join([part.data for part in parts]) if len(parts) > 1 else parts[0].data
+    data = data[chunk.lead : chunk.lead + write.count * format.data_size]
+    metadata = bytearray(write.count * format.metadata_size)
+    at, guarded = -chunk.lead, True  # bytes into the data; whether the old guards can be kept
+    for (read, origin), part in zip(chunk.reads, parts, strict=True):
+        source = plan.namespaces[read.nsid].format
+        checked = part.metadata and source.pi_type and read.prinfo & pi.CHECK_GUARD
+        guarded = guarded and bool(checked) and not incompatibility(source, format)
+        if part.metadata:
+            _check(plan, read, part, origin)
+        if part.metadata and source.data_size == format.data_size:
+            carried = _carried(source, format, part.metadata)
+            start = at // format.data_size * format.metadata_size
+            metadata[start : start + len(carried)] = carried
+        at += len(part.data)
+    if not format.metadata_transferred(bool(write.prinfo & pi.PRACT)):
+        return Blocks(data)
+    blocks = Blocks(data, bytes(metadata))
+    if chunk.new_pi:
+        return Blocks(data, pi.generate(format, blocks, write.tags, write.lbat, checked=guarded))
     if plan.job.pi == "keep" and format.counts_tags:
         renumbered = (
             old._replace(ref_tag=(write.tags + block) & format.ref_mask)
-            for block, old in enumerate(pi.unpack(format, metadata))
+            for block, old in enumerate(pi.unpack(format, blocks.metadata))
         )
-        metadata = pi.pack(format, renumbered, metadata)
-    return Blocks(b"".join([part.data for part in parts]), metadata)
+        blocks = Blocks(data, pi.pack(format, renumbered, blocks.metadata))
+    _check(plan, write, blocks, chunk.reads[0][1])
+    return blocks
 
 
-def _carried(source: BlockFormat, destination: BlockFormat, metadata: bytes, count: int) -> bytes:
-    """A source's metadata in the destination's layout."""
+def _check(plan: Plan, command: BlockCommand, blocks: Blocks, origin: int) -> None:
+    format = plan.namespaces[command.nsid].format
+    for mismatch in pi.mismatches(format, blocks, io.expectation(command)):
+        side = "source" if isinstance(command, Read) else "block for"
+        raise PiError(
+            f"The {side} LBA {command.slba + mismatch.block} of namespace {command.nsid}, in "
+            f"{plan.job.place(origin)}, failed a check on the host: its "
+            f"{mismatch.describe(format)}.",
+            Status(mismatch.status, dnr=True),
+            origin,
+        )
+
+
+def _carried(source: BlockFormat, destination: BlockFormat, metadata: bytes) -> bytes:
+    """Return a source's metadata in the destination's layout, or nothing if none of it goes on."""
     same = (source.metadata_size, source.pi_size, source.pi_offset)
-    if metadata and same == (destination.metadata_size, destination.pi_size, destination.pi_offset):
+    if same == (destination.metadata_size, destination.pi_size, destination.pi_offset):
         return metadata
-    if source.metadata_size == source.pi_size:
-        return bytes(count * destination.metadata_size)
+    if source.pi_only:
+        return b""
     start = source.pi_size if source.pi_first else 0
     end, room = start + source.metadata_size - source.pi_size, bytes(destination.pi_size)
     rest = (block[start:end] for block in pieces(metadata, source.metadata_size))
