@@ -1,31 +1,44 @@
-"""Which blocks of one plan's destination are done, uncertain and untouched."""
+"""Which blocks of an extent are done, uncertain and untouched."""
 
 from __future__ import annotations
 
-from nvmecopy.host.copy.result import NamespaceExtent
-from nvmecopy.plan.plan import Plan
+from typing import NamedTuple
+
+from nvmecopy.protocol.extent import Extent
+
+
+class Account(NamedTuple):
+    """An extent's blocks by their state, each list in order."""
+
+    done: list[Extent]
+    uncertain: list[Extent]
+    untouched: list[Extent]
 
 
 class Ledger:
-    """Steps begin in order and end in any order, so only the unfinished ones are listed.
+    """Follows the steps that work through an extent. Offsets count blocks from its start.
 
-    Offsets count blocks from the start of the destination.
+    Steps begin in order and end in any order, so only the unfinished ones are listed. The first
+    `start` blocks are done already. An earlier run may have written those up to `reached`.
     """
 
-    def __init__(self, plan: Plan, start: int = 0) -> None:
-        self.plan = plan
-        self.done = start
+    def __init__(self, extent: Extent, start: int = 0, reached: int = 0) -> None:
+        self.extent = extent
+        self.done = start  # how many blocks, wherever they lie
         self._begun = start
+        self._reached = reached
         # By offset: a step's length, its first blocks that are done, and those after them in doubt.
         self._unfinished: dict[int, tuple[int, int, int]] = {}
 
     def begin(self, blocks: int) -> int:
+        """The next blocks are uncertain from now on. Returns their offset."""
         offset = self._begun
         self._unfinished[offset] = (blocks, 0, blocks)
         self._begun += blocks
         return offset
 
-    def end(self, offset: int, done: int, uncertain: int) -> None:
+    def end(self, offset: int, done: int, uncertain: int = 0) -> None:
+        """A step's first blocks are done, the next are uncertain, and the rest are untouched."""
         blocks = self._unfinished[offset][0]
         if done == blocks:
             del self._unfinished[offset]
@@ -34,9 +47,13 @@ class Ledger:
         self.done += done
 
     def doubt(self, offset: int) -> None:
-        """Everything from `offset` on turned out not to be trustworthy."""
-        rest = self._begun - offset
-        self._unfinished, self.done = {offset: (rest, 0, rest)}, offset
+        """What was written from `offset` on turned out not to be trustworthy.
+
+        Those blocks are uncertain until they are done again, and the next step begins there.
+        """
+        offset = min(offset, self.contiguous_done)
+        self._reached = max(self._reached, self._begun)
+        self._unfinished, self.done, self._begun = {}, offset, offset
 
     @property
     def contiguous_done(self) -> int:
@@ -44,23 +61,25 @@ class Ledger:
         unfinished = self._unfinished.items()
         return min((offset + done for offset, (_, done, _) in unfinished), default=self._begun)
 
-    def extents(self) -> dict[str, list[NamespaceExtent]]:
-        states: dict[str, list[NamespaceExtent]] = {"done": [], "uncertain": [], "untouched": []}
-        cursor = 0
+    def account(self) -> Account:
+        account, cursor = Account([], [], []), self.extent.slba
 
-        def mark(state: str, end: int) -> None:
+        def mark(extents: list[Extent], until: int) -> None:
             nonlocal cursor
-            slba, count, found = self.plan.sdlba + cursor, end - cursor, states[state]
-            if count and found and found[-1].slba + found[-1].count == slba:
-                found[-1] = found[-1]._replace(count=found[-1].count + count)
-            elif count:
-                found.append(NamespaceExtent(self.plan.nsid, slba, count))
-            cursor = end
+            end = self.extent.slba + until
+            if end > cursor:
+                slba = extents.pop().slba if extents and extents[-1].end == cursor else cursor
+                extents.append(Extent(slba, end - slba))
+                cursor = end
+
+        def mark_unwritten(until: int) -> None:
+            mark(account.uncertain, min(until, self._reached))
+            mark(account.untouched, until)
 
         for offset, (blocks, done, uncertain) in sorted(self._unfinished.items()):
-            mark("done", offset + done)
-            mark("uncertain", offset + done + uncertain)
-            mark("untouched", offset + blocks)
-        mark("done", self._begun)
-        mark("untouched", self.plan.blocks)
-        return states
+            mark(account.done, offset + done)
+            mark(account.uncertain, offset + done + uncertain)
+            mark_unwritten(offset + blocks)
+        mark(account.done, self._begun)
+        mark_unwritten(self.extent.count)
+        return account

@@ -13,10 +13,9 @@ from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportErr
 from nvmecopy.host.copy.executor import Executor
 from nvmecopy.host.copy.prepare import check_host_can, check_verifiable, check_zones
 from nvmecopy.host.copy.result import Failure, NamespaceExtent, Result
-from nvmecopy.host.copy.workers import Pump
+from nvmecopy.host.copy.workers import PlanLedger, Pump
 from nvmecopy.host.device import Device
 from nvmecopy.host.host_behavior import formats_enabled
-from nvmecopy.host.progress import Ledger
 from nvmecopy.plan.plan import Plan
 from nvmecopy.protocol.commands.io import Flush
 
@@ -85,7 +84,7 @@ class Run:
         self._before = sum(plan.blocks for plan in self.plans[: self._index])
         self.resumed = self._before + start
         self._ledgers = [
-            Ledger(plan, plan.blocks if n < self._index else start if n == self._index else 0)
+            PlanLedger(plan, plan.blocks if n < self._index else start if n == self._index else 0)
             for n, plan in enumerate(plans)
         ]
         self._starts = [ledger.done for ledger in self._ledgers]
@@ -180,7 +179,7 @@ class Run:
             self._index, self._before = self._index + 1, self._before + ledger.plan.blocks
         return None
 
-    def _transfer(self, ledger: Ledger) -> Failure | None:
+    def _transfer(self, ledger: PlanLedger) -> Failure | None:
         def progress() -> None:
             self.listener.progress("Copying", self._before + ledger.done, self.total)
             if self._journal and time.monotonic() > self._checkpoint_at:
@@ -205,7 +204,7 @@ class Run:
     def _zoned(plan: Plan) -> bool:
         return plan.nsid in plan.namespaces and bool(plan.namespaces[plan.nsid].zone_size)
 
-    def _verify(self, ledger: Ledger) -> Failure | None:
+    def _verify(self, ledger: PlanLedger) -> Failure | None:
         from nvmecopy.host.copy.verify import Difference, verify
 
         plan, checked = ledger.plan, 0
@@ -230,7 +229,7 @@ class Run:
         self._verified = True
         return None
 
-    def _doubt(self, ledger: Ledger, offset: int) -> None:
+    def _doubt(self, ledger: PlanLedger, offset: int) -> None:
         """Taking the journal back needs no flush."""
         ledger.doubt(offset)
         if self._journal and self._journal.blocks > offset:
@@ -271,8 +270,9 @@ class Run:
     def _located(self, failure: Failure) -> Failure:
         states: dict[str, list[NamespaceExtent]] = {"done": [], "uncertain": [], "untouched": []}
         for ledger in self._ledgers:
-            for state, extents in ledger.extents().items():
-                states[state] += extents
+            for state, extents in ledger.account()._asdict().items():
+                nsid = ledger.plan.nsid
+                states[state] += [NamespaceExtent(nsid, e.slba, e.count) for e in extents]
         index = min(self._index, len(self.plans) - 1)
         line = None if failure.range is None else self.plans[index].job.columns.lines[failure.range]
         mend = failure.mend

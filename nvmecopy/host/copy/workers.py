@@ -8,12 +8,22 @@ from collections.abc import Callable
 from nvmecopy.host.copy.executor import Executor
 from nvmecopy.host.copy.result import Failure
 from nvmecopy.host.progress import Ledger
+from nvmecopy.plan.plan import Plan
+from nvmecopy.protocol.extent import Extent
+
+
+class PlanLedger(Ledger):
+    def __init__(self, plan: Plan, start: int) -> None:
+        super().__init__(Extent(plan.sdlba, plan.blocks), start)
+        self.plan = plan
 
 
 class Pump:
     """Each of `depth` threads takes the next step, so that steps begin in order."""
 
-    def __init__(self, executor: Executor, ledger: Ledger, progress: Callable[[], None]) -> None:
+    def __init__(
+        self, executor: Executor, ledger: PlanLedger, progress: Callable[[], None]
+    ) -> None:
         self._executor = executor
         self._ledger = ledger
         self._progress = progress  # called with no other thread at the ledger

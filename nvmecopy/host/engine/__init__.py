@@ -1,0 +1,1 @@
+"""The engine: one loop that keeps many commands in flight."""

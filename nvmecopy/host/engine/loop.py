@@ -1,0 +1,233 @@
+"""The loop that keeps a device busy.
+
+Work comes as tasks. A task is a generator that yields a Request and gets back its Response, so it
+reads like code that waits for each command:
+
+    def copy_block(read: Request) -> Task[None]:
+        response = yield read
+        yield Request(write_sqe, data=response.data)
+
+`Engine.run` keeps `depth` tasks alive, each with at most one command in flight. In every round it
+submits what the tasks have yielded as one batch, reaps what has ended, and resumes those tasks.
+Tasks begin in order and may end in any order. All run in the caller's thread, and need no lock.
+A command that gets no completion raises its TransportError at the `yield`.
+
+When `run` returns or raises, nothing is in flight, so whatever must happen alone, such as a Flush,
+goes between two runs. The exception is KeyboardInterrupt, which abandons the commands in flight.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from enum import Enum
+from time import perf_counter
+from typing import NamedTuple, TypeVar
+
+from nvmecopy.errors import TransportError
+from nvmecopy.host.device import Device
+from nvmecopy.host.engine.latencies import Latencies
+from nvmecopy.host.engine.queues import CommandQueue, Ending, open_queue
+from nvmecopy.host.signals import Stop
+from nvmecopy.transport.base import Request, Response
+
+DEFAULT_DEPTH = 4  # on real devices; docs/benchmarks.md has the measurement
+_POLL = 0.02  # seconds between looks at the stop flag while a retry waits
+_LONG_POLL = 1.0
+
+# No number is used twice, so a command that an earlier run abandoned is never taken for a new one.
+_numbers = itertools.count()
+
+
+class Retry(NamedTuple):
+    """Yielded to send a command again after a pause, during which the other tasks go on."""
+
+    request: Request
+    seconds: float
+
+
+class RetryCancelled(Exception):
+    """Raised at the `yield` of a Retry that was not sent, because a stop came first."""
+
+
+class Wait(Enum):
+    """`yield Wait.TURN` holds a task until all earlier ones have ended, to use results in order.
+
+    If an earlier task raised, the turn never comes, and the task is closed.
+    """
+
+    TURN = "turn"
+
+
+T = TypeVar("T")
+Task = Generator[Request | Retry | Wait, Response, T]
+
+
+class Engine:
+    """Runs tasks on one device, and times their commands. Retries are neither timed nor counted."""
+
+    def __init__(self, device: Device, say: Callable[[str], None] = lambda _: None) -> None:
+        self.device = device
+        self.say = say
+        self.stop = Stop()  # once it is wanted, no task begins and no retry is sent
+        self.latencies = Latencies()
+
+    def depth(self, wanted: int | None) -> int:
+        """The queue depth that the user wants, or the default, within the transport's limit."""
+        transport = self.device.transport
+        return min(wanted or (DEFAULT_DEPTH if transport.real else 1), transport.max_depth)
+
+    def run(
+        self, tasks: Iterable[Task[None]], depth: int, progress: Callable[[], None] = lambda: None
+    ) -> None:
+        """Run the tasks, `depth` at a time, calling `progress` after each batch of completions.
+
+        An exception from a task, from `tasks` or from `progress` asks for a stop. When the tasks
+        that had begun have ended, the exception of the earliest is raised.
+        """
+        depth = self.depth(depth)
+        with open_queue(self.device.transport, depth, self.say) as queue:
+            _Loop(self, queue).run(iter(tasks), depth, progress)
+
+
+def finish(device: Device, task: Task[T]) -> T:
+    """Run one task by itself, and return its result."""
+    results = []
+
+    def keep() -> Task[None]:
+        results.append((yield from task))
+
+    Engine(device).run([keep()], 1)
+    return results[0]
+
+
+def _accept(device: Device, request: Request, response: Response | None) -> None:
+    for observer in device.observers:
+        observer(request, response)
+    if response and response.status.ok and len(response.data) < request.read_length:
+        raise TransportError(
+            f"{device.name} returned {len(response.data)} of {request.read_length} bytes, "
+            "yet reported success. Check the controller."
+        )
+
+
+class _Loop:
+    """The state of one `Engine.run`. A task's number also names its command in flight."""
+
+    def __init__(self, engine: Engine, queue: CommandQueue) -> None:
+        self._device, self._stop, self._latencies = engine.device, engine.stop, engine.latencies
+        self._queue = queue
+        self._tasks: dict[int, Task[None]] = {}  # those alive, oldest first
+        self._batch: list[tuple[int, Request]] = []  # yielded, and not yet submitted
+        self._in_flight: dict[int, tuple[Request, float | None]] = {}  # with the time it was sent
+        self._paused: dict[int, tuple[Request, float]] = {}  # with the time at which it is due
+        self._waiting: set[int] = set()  # for their turn
+        self._errors: dict[int, Exception] = {}
+
+    def run(self, tasks: Iterator[Task[None]], depth: int, progress: Callable[[], None]) -> None:
+        try:
+            self._begin(tasks, depth)
+            while self._tasks:
+                self._submit()
+                ended = self._queue.reap(_POLL if self._paused else _LONG_POLL)
+                self._deliver(ended)
+                if self._paused:
+                    self._end_pauses()
+                if self._waiting:
+                    self._give_turns()
+                try:
+                    if ended:
+                        progress()
+                except Exception as error:
+                    self._fail(next(_numbers), error)
+                self._begin(tasks, depth)
+        finally:
+            for request, _ in self._in_flight.values():
+                _accept(self._device, request, None)
+        if self._errors:
+            raise self._errors[min(self._errors)]
+
+    def _begin(self, tasks: Iterator[Task[None]], depth: int) -> None:
+        alive, stop = self._tasks, self._stop
+        try:
+            while len(alive) < depth and not stop.wanted and (task := next(tasks, None)):
+                number = next(_numbers)
+                alive[number] = task
+                self._resume(number, None)
+        except Exception as error:
+            self._fail(next(_numbers), error)
+
+    def _submit(self) -> None:
+        if batch := self._batch:
+            self._batch, in_flight, now = [], self._in_flight, perf_counter()
+            for number, request in batch:
+                in_flight[number] = request, now
+            self._queue.submit(batch)
+
+    def _deliver(self, ended: Sequence[tuple[int, Ending]]) -> None:
+        device, in_flight, now = self._device, self._in_flight, perf_counter()
+        seconds = []
+        for number, ending in ended:
+            if number not in in_flight:
+                continue
+            request, sent_at = in_flight.pop(number)
+            try:
+                if isinstance(ending, Exception):
+                    _accept(device, request, None)
+                else:
+                    if device.observers or request.read_length:
+                        _accept(device, request, ending)
+                    if sent_at is not None:
+                        seconds.append(now - sent_at)
+            except Exception as error:
+                ending = error
+            self._resume(number, ending)
+        self._latencies.add(seconds)
+
+    def _resume(self, number: int, ending: Ending | None) -> None:
+        """Run a task as far as its next `yield`, and file what it asks for."""
+        task = self._tasks[number]
+        try:
+            if isinstance(ending, Exception):
+                wanted = task.throw(ending)
+            else:
+                wanted = next(task) if ending is None else task.send(ending)
+        except StopIteration:
+            del self._tasks[number]
+        except Exception as error:
+            del self._tasks[number]
+            self._fail(number, error)
+        else:
+            if isinstance(wanted, Request):
+                self._batch.append((number, wanted))
+            elif isinstance(wanted, Retry):
+                self._paused[number] = wanted.request, perf_counter() + wanted.seconds
+            elif number == next(iter(self._tasks)):
+                self._give_turn(number)
+            else:
+                self._waiting.add(number)
+
+    def _end_pauses(self) -> None:
+        for number, (request, due) in list(self._paused.items()):
+            if self._stop.wanted:
+                del self._paused[number]
+                self._resume(number, RetryCancelled())
+            elif perf_counter() >= due:
+                del self._paused[number]
+                self._in_flight[number] = request, None
+                self._queue.submit([(number, request)])
+
+    def _give_turns(self) -> None:
+        while self._waiting and (oldest := next(iter(self._tasks))) in self._waiting:
+            self._waiting.remove(oldest)
+            self._give_turn(oldest)
+
+    def _give_turn(self, number: int) -> None:
+        if self._errors and min(self._errors) < number:
+            self._tasks.pop(number).close()
+        else:
+            self._resume(number, None)
+
+    def _fail(self, number: int, error: Exception) -> None:
+        self._errors[number] = error
+        self._stop.wanted = True
