@@ -31,9 +31,9 @@ class Controller:
         self._host = host
         self._closed = threading.Event()
         self.cntlid = host.cntlid
-        with transaction as drive:
-            self._power_losses = drive.get("power_losses")
-            drive.hosts[host.cntlid] = host.host_id
+        with transaction as shared:
+            self._power_losses = shared.get("power_losses")
+            shared.hosts[host.cntlid] = host.host_id
 
     @property
     def closed(self) -> bool:
@@ -56,37 +56,40 @@ class Controller:
         if self.closed:
             raise TransportError("The simulated controller is closed. Open it again.", sent=False)
         command = Copy.from_bits(int.from_bytes(sqe[: Copy.SIZE], "little"))
-        with self._transaction as drive:
-            if drive.get("power_losses") != self._power_losses:
+        with self._transaction as shared:
+            if shared.get("power_losses") != self._power_losses:
                 raise TransportError(
                     "The simulated controller has lost power. Open the device again.", sent=False
                 )
-            call = CommandContext(drive, self._host, command.bits, bytes(data), bytes(metadata))
-            if drive.get("faults"):
-                call.faults = trigger_faults(drive, command.opcode, admin, command.nr)
-            status = _run(call, command, admin, whole=len(sqe) == Copy.SIZE)
-            lost = bool(call.faults) and _lose_power(call)
-            if call.flush:
-                drive.flush_cache()
+            context = CommandContext(shared, self._host, command.bits, bytes(data), bytes(metadata))
+            if shared.get("faults"):
+                context.faults = trigger_faults(shared, command.opcode, admin, command.nr)
+            status = _run(context, command, admin, whole=len(sqe) == Copy.SIZE)
+            lost = bool(context.faults) and _lose_power(context)
+            if context.flush:
+                shared.flush_cache()
         if lost:
             raise TransportError("The simulated controller lost power during a command.")
-        if call.flush:
+        if context.flush:
             self._transaction.sync()
-        if call.faults:
-            self._delay(sum(fault.ms for fault in call.faults) / 1000, timeout)
+        if context.faults:
+            self._delay(sum(fault.ms for fault in context.faults) / 1000, timeout)
         cqe = Cqe(
-            dw0=call.result & 0xFFFF_FFFF, dw1=call.result >> 32, cid=command.cid, sf=status.field
+            dw0=context.result & 0xFFFF_FFFF,
+            dw1=context.result >> 32,
+            cid=command.cid,
+            sf=status.field,
         )
-        return Reply(bytes(cqe), call.data_out, call.metadata_out)
+        return Reply(bytes(cqe), context.data_out, context.metadata_out)
 
     def reset(self) -> None:
         """A controller reset. It also brings the controller back after a power loss."""
-        with self._transaction as drive:
+        with self._transaction as shared:
             if self._host.features is None:
-                drive.reset_features()
+                shared.reset_features()
             else:
                 self._host.features.clear()
-            self._power_losses = drive.get("power_losses")
+            self._power_losses = shared.get("power_losses")
 
     def close(self) -> None:
         """Ends any delay. Closing twice is harmless."""
@@ -105,31 +108,31 @@ class Controller:
             )
 
 
-def _run(call: CommandContext, command: Copy, admin: bool, *, whole: bool) -> Status:
+def _run(context: CommandContext, command: Copy, admin: bool, *, whole: bool) -> Status:
     try:
-        for fault in call.faults:
+        for fault in context.faults:
             if fault.kind == "status" and fault.range is None:
                 raise Refusal(fault.status, dnr=fault.dnr)
-        handle = handler(call.drive.controller, command.opcode, admin=admin)
+        handle = handler(context.shared.controller, command.opcode, admin=admin)
         if handle is None:
             raise Refusal(Code.INVALID_OPCODE)
         if command.fuse or not whole:
             raise Refusal(Code.INVALID_FIELD)
-        handle(call)
+        handle(context)
     except Refusal as refusal:
         status = Status(refusal.code, refusal.dnr)
         if not admin:
             from nvmecopy.sim.commands.logs import record_error
 
-            record_error(call, status, refusal)
+            record_error(context, status, refusal)
         return status
     return _SUCCESS
 
 
-def _lose_power(call: CommandContext) -> bool:
-    losses = [fault for fault in call.faults if fault.kind == "power-loss"]
+def _lose_power(context: CommandContext) -> bool:
+    losses = [fault for fault in context.faults if fault.kind == "power-loss"]
     if any(fault.lose_cache for fault in losses):
-        call.drive.lose_cache()
+        context.shared.lose_cache()
     if losses:
-        call.drive.lose_power()
+        context.shared.lose_power()
     return bool(losses)

@@ -13,7 +13,7 @@ from nvmecopy.sim.controller import Controller
 from nvmecopy.sim.faults.triggers import Fault, armed, inject
 from nvmecopy.sim.profiles.model import Profile
 from nvmecopy.sim.profiles.populate import IdentifySnapshot, from_profile, from_snapshot
-from nvmecopy.sim.state.shared import Drive
+from nvmecopy.sim.state.shared import SharedState
 from nvmecopy.sim.state.transaction import Transaction
 from nvmecopy.sim.storage.store import Damage, Store, explain
 from nvmecopy.text.wording import suggest
@@ -26,9 +26,9 @@ _SHIPPED = os.path.join(os.path.dirname(__file__), "profiles")
 
 
 class Subsystem:
-    def __init__(self, drive: Drive) -> None:
-        self.transaction = Transaction(drive)
-        self.path = drive.store.path
+    def __init__(self, shared: SharedState) -> None:
+        self.transaction = Transaction(shared)
+        self.path = shared.store.path
         self.persistent = self.path is not None
         self._local: Controller | None = None
         self._connecting = threading.Lock()
@@ -36,21 +36,21 @@ class Subsystem:
 
     @classmethod
     def throwaway(cls, profile: Profile | None = None) -> Self:
-        drive = Drive(Store.create())
-        from_profile(drive, profile or Profile())
-        return cls(drive)
+        shared = SharedState(Store.create())
+        from_profile(shared, profile or Profile())
+        return cls(shared)
 
     @classmethod
     def from_image(cls, path: str) -> Self:
         from nvmecopy.sim.storage.image import open_image
 
-        subsystem = cls(Drive(open_image(path)))
+        subsystem = cls(SharedState(open_image(path)))
         try:
-            with subsystem.transaction as drive:
-                drive.media.check_index()
-                for volume in drive.volumes.values():
-                    volume.namespace  # noqa: B018 (decoding it is the check)
-                drive.template.identify, armed(drive)
+            with subsystem.transaction as shared:
+                shared.media.check_index()
+                for ns in shared.allocated.values():
+                    ns.facts  # noqa: B018 (decoding it is the check)
+                shared.template.identify, armed(shared)
         except BaseException as error:
             subsystem.close()
             if isinstance(error, LookupError | TypeError | ValueError):
@@ -60,8 +60,8 @@ class Subsystem:
 
     @property
     def tag_order(self) -> TagOrder:
-        with self.transaction as drive:
-            return drive.settings.tag_order
+        with self.transaction as shared:
+            return shared.settings.tag_order
 
     def local_controller(self) -> Controller:
         """There is one, as Linux leaves a controller. An image keeps its features."""
@@ -72,8 +72,8 @@ class Subsystem:
     def connect(self, host_id: bytes, *, nqn: str) -> Controller:
         """A new fabrics controller, with features of its own."""
         with self._connecting:
-            with self.transaction as drive:
-                taken = set(drive.hosts)
+            with self.transaction as shared:
+                taken = set(shared.hosts)
             for _ in range(_LAST_CNTLID):
                 self._cntlid = self._cntlid % _LAST_CNTLID + 1
                 if self._cntlid not in taken:
@@ -81,18 +81,18 @@ class Subsystem:
         raise TransportError("Every controller identifier is in use. Disconnect some.", sent=False)
 
     def inject(self, fault: Fault) -> None:
-        with self.transaction as drive:
-            inject(drive, fault)
+        with self.transaction as shared:
+            inject(shared, fault)
 
     def faults(self) -> list[Fault]:
         """Those that still wait for a command."""
-        with self.transaction as drive:
-            return armed(drive)
+        with self.transaction as shared:
+            return armed(shared)
 
     def clear_faults(self) -> None:
-        with self.transaction as drive:
-            drive.store.drop("faults")
-            drive.flush_cache()
+        with self.transaction as shared:
+            shared.store.drop("faults")
+            shared.flush_cache()
 
     def close(self) -> None:
         """Closing twice is harmless."""
@@ -155,6 +155,6 @@ def create_image(
         )
     with new_image(os.path.expanduser(path), replace=replace) as store:
         if isinstance(model, IdentifySnapshot):
-            from_snapshot(Drive(store), model)
+            from_snapshot(SharedState(store), model)
         else:
-            from_profile(Drive(store), model or Profile())
+            from_profile(SharedState(store), model or Profile())

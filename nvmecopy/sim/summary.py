@@ -9,7 +9,7 @@ from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.faults.triggers import Fault, armed
-from nvmecopy.sim.state.namespace import Volume
+from nvmecopy.sim.state.namespace import AllocatedNamespace
 from nvmecopy.sim.state.reservations import Reservation
 from nvmecopy.sim.storage.media import PATTERN, UNCORRECTABLE, UNREADABLE, WRITTEN
 from nvmecopy.sim.storage.store import FORMAT_VERSION
@@ -17,14 +17,14 @@ from nvmecopy.sim.subsystem import LOCAL_HOST, Subsystem
 
 
 class NamespaceSummary(NamedTuple):
-    volume: Volume
+    volume: AllocatedNamespace
     pattern: int  # these three count blocks
     written: int
     unreadable: int
     rtype: int
 
     def to_json(self) -> dict[str, Any]:
-        volume, namespace = self.volume, self.volume.namespace
+        ns, namespace = self.volume, self.volume.facts
         format, limits = namespace.format, namespace.identify
         blocks = {
             "nsze": namespace.size,
@@ -43,12 +43,12 @@ class NamespaceSummary(NamedTuple):
             "unreadable_blocks": self.unreadable,
         }
         return {
-            "nsid": volume.nsid,
-            "csi": volume.csi,
-            "attached": volume.attached,
+            "nsid": ns.nsid,
+            "csi": ns.csi,
+            "attached": ns.attached,
             **(blocks if namespace.has_blocks else dict.fromkeys(blocks)),
-            "write_protected": bool(volume.write_protection),
-            "read_only": [{"slba": slba, "count": count} for slba, count in volume.read_only],
+            "write_protected": bool(ns.write_protection),
+            "read_only": [{"slba": slba, "count": count} for slba, count in ns.read_only],
             "rtype": self.rtype,
         }
 
@@ -80,18 +80,16 @@ class Summary(NamedTuple):
 
 def summarize(subsystem: Subsystem, *, check: bool = False) -> Summary:
     """With `check`, first read every stored block, and raise TransportError for any damage."""
-    with subsystem.transaction as drive:
+    with subsystem.transaction as shared:
         if check:
-            drive.media.check()
+            shared.media.check()
         namespaces = []
-        for nsid, volume in drive.volumes.items():
-            usage = drive.media.usage(nsid)
+        for nsid, ns in shared.allocated.items():
+            usage = shared.media.usage(nsid)
             counts = usage[PATTERN], usage[WRITTEN], usage[UNCORRECTABLE] + usage[UNREADABLE]
-            namespaces.append(
-                NamespaceSummary(volume, *counts, Reservation.load(drive, nsid).rtype)
-            )
-        behavior = CommandContext(drive, LOCAL_HOST, 0, b"", b"").behavior
-        tag_order = drive.settings.tag_order
+            namespaces.append(NamespaceSummary(ns, *counts, Reservation.load(shared, nsid).rtype))
+        behavior = CommandContext(shared, LOCAL_HOST, 0, b"", b"").behavior
+        tag_order = shared.settings.tag_order
         return Summary(
-            subsystem.path, drive.controller, behavior, tag_order, namespaces, armed(drive)
+            subsystem.path, shared.controller, behavior, tag_order, namespaces, armed(shared)
         )

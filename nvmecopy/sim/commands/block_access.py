@@ -15,29 +15,29 @@ from nvmecopy.protocol.protection.pi import Expectation, mismatches
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands.context import CommandContext, Refusal, enforce
 from nvmecopy.sim.faults.triggers import flip
-from nvmecopy.sim.state.namespace import Volume
+from nvmecopy.sim.state.namespace import AllocatedNamespace
 from nvmecopy.sim.storage.media import ROW_BYTES, UNCORRECTABLE, StoredExtent, contents, runs
 
 
 def read(
-    call: CommandContext, namespace: Namespace, slba: int, count: int, expect: Expectation
+    context: CommandContext, namespace: Namespace, slba: int, count: int, expect: Expectation
 ) -> Blocks:
     """The caller has checked the bounds."""
-    return _join(read_pieces(call, namespace, slba, count, expect))
+    return _join(read_pieces(context, namespace, slba, count, expect))
 
 
 def read_pieces(
-    call: CommandContext, namespace: Namespace, slba: int, count: int, expect: Expectation
+    context: CommandContext, namespace: Namespace, slba: int, count: int, expect: Expectation
 ) -> list[Blocks]:
     """The same in the pieces that are stored, unless those are small: joining them costs a copy."""
-    drive, nsid, zone = call.drive, namespace.nsid, namespace.zone_size
-    call.check_reservation(nsid, write=False)
+    shared, nsid, zone = context.shared, namespace.nsid, namespace.zone_size
+    context.check_reservation(nsid, write=False)
     if zone and not namespace.reads_across_zones and slba % zone + count > zone:
         raise Refusal(Code.ZONE_BOUNDARY, lba=slba, nsid=nsid)
     parts = []
-    for start, length, extent in runs(drive.media.extents(namespace, slba, count), slba, count):
+    for start, length, extent in runs(shared.media.extents(namespace, slba, count), slba, count):
         if extent is None:
-            if drive.get(f"features/{nsid}", {}).get("error_recovery", 0) & DULBE:
+            if shared.get(f"features/{nsid}", {}).get("error_recovery", 0) & DULBE:
                 raise Refusal(Code.UNWRITTEN_BLOCK, lba=start, nsid=nsid)
         elif extent.kind >= UNCORRECTABLE:
             raise Refusal(Code.UNRECOVERED_READ, lba=start, nsid=nsid)
@@ -67,10 +67,10 @@ def check_pi(namespace: Namespace, slba: int, blocks: Blocks, expect: Expectatio
             raise Refusal(mismatch.status, lba=slba + mismatch.block, nsid=namespace.nsid)
 
 
-def check_writable(call: CommandContext, volume: Volume, slba: int, count: int) -> None:
-    call.check_reservation(volume.nsid, write=True)
-    enforce(write_violations(volume.namespace, slba, count))
-    for start, length in volume.read_only:
+def check_writable(context: CommandContext, ns: AllocatedNamespace, slba: int, count: int) -> None:
+    context.check_reservation(ns.nsid, write=True)
+    enforce(write_violations(ns.facts, slba, count))
+    for start, length in ns.read_only:
         if overlaps(start, length, slba, count):
             raise Refusal(Code.READ_ONLY_RANGE, lba=max(start, slba))
 
@@ -97,29 +97,29 @@ class Writer:
     """
 
     def __init__(
-        self, call: CommandContext, volume: Volume, slba: int, parts: Sequence[int]
+        self, context: CommandContext, ns: AllocatedNamespace, slba: int, parts: Sequence[int]
     ) -> None:
-        self._call = call
-        self._namespace = volume.namespace
+        self._context = context
+        self._namespace = ns.facts
         self._slba = slba
         self._ends = list(accumulate(parts))
         self._total = self._ends[-1]
         self._waiting: list[Blocks] = []
         self._received = 0
         self.written = 0  # without a gap
-        check_writable(call, volume, slba, self._total)
+        check_writable(context, ns, slba, self._total)
         self._zones = None
         if self._namespace.zone_size:
             from nvmecopy.sim.state.zones import ZoneTable
 
-            self._zones = ZoneTable(call.drive, volume)
+            self._zones = ZoneTable(context.shared, ns)
             self._zones.check_write(slba, self._total)
-        cuts = [fault.block for fault in call.faults if fault.kind == "power-loss"]
+        cuts = [fault.block for fault in context.faults if fault.kind == "power-loss"]
         self._limit = min([self._total, *cuts])
 
     @cached_property
     def _atomicity(self) -> Atomicity:
-        return Atomicity.of(self._call.drive.controller, self._namespace.identify)
+        return Atomicity.of(self._context.shared.controller, self._namespace.identify)
 
     @property
     def parts_written(self) -> int:
@@ -153,33 +153,35 @@ class Writer:
         count = self._tear_point(self._limit)
         if not count:
             return
-        media, namespace, slba = self._call.drive.media, self._namespace, self._slba
+        media, namespace, slba = self._context.shared.media, self._namespace, self._slba
         self._prepare(slba, count)
         if extent is None:
             media.erase(namespace, slba, count)
         else:
             media.place(namespace, extent.clip(namespace.format, slba, slba + count))
-            self._call.drive.counted["media_bytes_written"] += count * namespace.format.data_size
+            self._context.shared.counted["media_bytes_written"] += (
+                count * namespace.format.data_size
+            )
 
     def _store(self, offset: int, count: int, blocks: Blocks) -> None:
         size = self._namespace.format.data_size
-        for fault in self._call.faults:
+        for fault in self._context.faults:
             block = min(fault.block, self._total - 1) - offset
             if fault.kind == "corrupt" and 0 <= block < count:
                 blocks = blocks._replace(data=flip(blocks.data, block, size, fault.bit))
         self._prepare(self._slba + offset, count)
-        self._call.drive.media.write(self._namespace, self._slba + offset, blocks)
-        self._call.drive.counted["media_bytes_written"] += count * size
+        self._context.shared.media.write(self._namespace, self._slba + offset, blocks)
+        self._context.shared.counted["media_bytes_written"] += count * size
 
     def _prepare(self, slba: int, count: int) -> None:
-        call, drive = self._call, self._call.drive
-        at_risk = any(fault.get("lose_cache") for fault in drive.get("faults", ())) or any(
-            fault.lose_cache for fault in call.faults
+        context, shared = self._context, self._context.shared
+        at_risk = any(fault.get("lose_cache") for fault in shared.get("faults", ())) or any(
+            fault.lose_cache for fault in context.faults
         )
-        if at_risk and drive.controller.vwc & 1 and call.feature("volatile_write_cache", 1):
-            drive.cache(self._namespace, slba, count)
+        if at_risk and shared.controller.vwc & 1 and context.feature("volatile_write_cache", 1):
+            shared.cache(self._namespace, slba, count)
         else:
-            drive.flush_cache()
+            shared.flush_cache()
         if self._zones:
             self._zones.advance(slba, count)
 
@@ -188,7 +190,7 @@ class Writer:
         start, end = 0, self._total
         if offset >= end:
             return end
-        controller, slba = self._call.drive.controller, self._slba
+        controller, slba = self._context.shared.controller, self._slba
         if not controller.oncs & Oncs.NVMCSA:  # each range is a write of its own
             start = max([0, *(at for at in self._ends if at <= offset)])
             end = min(at for at in self._ends if at > offset)

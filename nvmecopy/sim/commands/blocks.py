@@ -23,68 +23,68 @@ from nvmecopy.sim.storage.media import UNCORRECTABLE, WRITTEN, StoredExtent
 _CHECKS = pi.CHECK_GUARD | pi.CHECK_APP | pi.CHECK_REF
 
 
-def read(call: CommandContext) -> None:
-    command = BlockCommand.from_bits(call.sqe)
-    namespace = call.volume(command.nsid).namespace
+def read(context: CommandContext) -> None:
+    command = BlockCommand.from_bits(context.sqe)
+    namespace = context.io_namespace(command.nsid).facts
     format = namespace.format
-    carried = _check_size(call, command, format)
-    blocks = _stored(call, command, namespace)
+    carried = _check_size(context, command, format)
+    blocks = _stored(context, command, namespace)
     if not carried:
-        call.data_out = blocks.data
-    elif call.extended(format):
-        call.data_out = interleave(format, blocks)
+        context.data_out = blocks.data
+    elif context.extended(format):
+        context.data_out = interleave(format, blocks)
     else:
-        call.data_out, call.metadata_out = blocks
-    call.drive.counted["read_commands"] += 1
+        context.data_out, context.metadata_out = blocks
+    context.shared.counted["read_commands"] += 1
 
 
-def verify(call: CommandContext) -> None:
-    command = BlockCommand.from_bits(call.sqe)
-    namespace = call.volume(command.nsid).namespace
+def verify(context: CommandContext) -> None:
+    command = BlockCommand.from_bits(context.sqe)
+    namespace = context.io_namespace(command.nsid).facts
     _refuse_pract(command, namespace)
-    _stored(call, command, namespace)
+    _stored(context, command, namespace)
 
 
-def compare(call: CommandContext) -> None:
-    command = BlockCommand.from_bits(call.sqe)
-    namespace = call.volume(command.nsid).namespace
+def compare(context: CommandContext) -> None:
+    command = BlockCommand.from_bits(context.sqe)
+    namespace = context.io_namespace(command.nsid).facts
     format = namespace.format
     _refuse_pract(command, namespace)
-    given = receive(call, command, format)
-    stored = _stored(call, command, namespace)
+    given = receive(context, command, format)
+    stored = _stored(context, command, namespace)
     block_access.check_pi(namespace, command.slba, given, expectation(command))
     if _without_pi(format, given) != _without_pi(format, stored):
         raise Refusal(Code.COMPARE_FAILURE, lba=command.slba)
-    call.drive.counted["read_commands"] += 1
+    context.shared.counted["read_commands"] += 1
 
 
-def write(call: CommandContext) -> None:
-    command = BlockCommand.from_bits(call.sqe)
-    volume = call.volume(command.nsid)
-    blocks = receive(call, command, volume.namespace.format)
-    writer = block_access.Writer(call, volume, command.slba, [command.count])
-    finish_write(call, command, writer, protect(command, volume.namespace, blocks))
+def write(context: CommandContext) -> None:
+    command = BlockCommand.from_bits(context.sqe)
+    ns = context.io_namespace(command.nsid)
+    blocks = receive(context, command, ns.facts.format)
+    writer = block_access.Writer(context, ns, command.slba, [command.count])
+    finish_write(context, command, writer, protect(command, ns.facts, blocks))
 
 
 def finish_write(
-    call: CommandContext, command: BlockCommand, writer: block_access.Writer, blocks: Blocks
+    context: CommandContext, command: BlockCommand, writer: block_access.Writer, blocks: Blocks
 ) -> None:
     writer.add(blocks)
-    call.flush = command.fua
-    call.drive.counted["write_commands"] += 1
-    call.drive.counted["bytes_written"] += len(blocks.data)
+    context.flush = command.fua
+    context.shared.counted["write_commands"] += 1
+    context.shared.counted["bytes_written"] += len(blocks.data)
 
 
-def write_zeroes(call: CommandContext) -> None:
-    command = WriteZeroes.from_bits(call.sqe)
-    volume = call.volume(command.nsid)
-    format, dlfeat = volume.namespace.format, volume.identify.dlfeat
+def write_zeroes(context: CommandContext) -> None:
+    command = WriteZeroes.from_bits(context.sqe)
+    ns = context.io_namespace(command.nsid)
+    format, dlfeat = ns.facts.format, ns.identify.dlfeat
     if format.pi_type and command.prinfo & _CHECKS:
         raise Refusal(Code.INVALID_PI)
     if format.pi_type and format.sts and command.stc:
         raise Refusal(Code.INVALID_FIELD)
-    writer = block_access.Writer(call, volume, command.slba, [command.count])
-    call.flush = command.fua
+    writer = block_access.Writer(context, ns, command.slba, [command.count])
+    context.flush = command.fua
     # Blocks may be deallocated only where they then read as zeros.
     if command.deac and dlfeat & 0xF == 0b1001:
         writer.fill(None)
@@ -99,44 +99,48 @@ def write_zeroes(call: CommandContext) -> None:
     writer.fill(StoredExtent(command.slba, command.count, WRITTEN, b"\0", metadata))
 
 
-def write_uncorrectable(call: CommandContext) -> None:
-    command = BlockCommand.from_bits(call.sqe)
-    writer = block_access.Writer(call, call.volume(command.nsid), command.slba, [command.count])
+def write_uncorrectable(context: CommandContext) -> None:
+    command = BlockCommand.from_bits(context.sqe)
+    writer = block_access.Writer(
+        context, context.io_namespace(command.nsid), command.slba, [command.count]
+    )
     writer.fill(StoredExtent(command.slba, command.count, UNCORRECTABLE))
 
 
-def dataset_management(call: CommandContext) -> None:
-    command = DatasetManagement.from_bits(call.sqe)
-    volume = call.volume(command.nsid)
-    ranges = DatasetRange.decode_all(call.take((command.nr + 1) * DatasetRange.SIZE))
-    call.check_reservation(volume.nsid, write=True)
+def dataset_management(context: CommandContext) -> None:
+    command = DatasetManagement.from_bits(context.sqe)
+    ns = context.io_namespace(command.nsid)
+    ranges = DatasetRange.decode_all(context.take((command.nr + 1) * DatasetRange.SIZE))
+    context.check_reservation(ns.nsid, write=True)
     if not command.ad:
         return  # the other attributes are hints
     ranges = tuple(each for each in ranges if each.llb)
     for each in ranges:
-        block_access.check_writable(call, volume, each.slba, each.llb)
-    call.drive.flush_cache()
+        block_access.check_writable(context, ns, each.slba, each.llb)
+    context.shared.flush_cache()
     for each in ranges:
-        call.drive.media.erase(volume.namespace, each.slba, each.llb)
+        context.shared.media.erase(ns.facts, each.slba, each.llb)
 
 
-def flush(call: CommandContext) -> None:
-    nsid = Flush.from_bits(call.sqe).nsid
-    for each in call.drive.active if nsid == ALL_NAMESPACES else [call.active_volume(nsid).nsid]:
-        call.check_reservation(each, write=True)
-    call.flush = True
+def flush(context: CommandContext) -> None:
+    nsid = Flush.from_bits(context.sqe).nsid
+    for each in (
+        context.shared.active if nsid == ALL_NAMESPACES else [context.active_namespace(nsid).nsid]
+    ):
+        context.check_reservation(each, write=True)
+    context.flush = True
 
 
-def get_lba_status(call: CommandContext) -> None:
-    command = management.GetLbaStatus.from_bits(call.sqe)
-    namespace = call.volume(command.nsid).namespace
-    size = call.report_size(command.mndw)
+def get_lba_status(context: CommandContext) -> None:
+    command = management.GetLbaStatus.from_bits(context.sqe)
+    namespace = context.io_namespace(command.nsid).facts
+    size = context.report_size(command.mndw)
     if command.atype not in (management.UNTRACKED_LBAS, management.TRACKED_LBAS):
         raise Refusal(Code.INVALID_FIELD)
     enforce(bounds_violations(namespace, command.slba, 1))
     end = min(command.slba + (command.rl or namespace.size), namespace.size)
     found: list[StoredExtent] = []
-    for extent in call.drive.media.places(namespace, command.slba, end - command.slba):
+    for extent in context.shared.media.places(namespace, command.slba, end - command.slba):
         if extent.kind >= UNCORRECTABLE:
             extent = extent.clip(namespace.format, command.slba, end)
             if found and (found[-1].end, found[-1].kind) == (extent.slba, extent.kind):
@@ -156,22 +160,22 @@ def get_lba_status(call: CommandContext) -> None:
     ]
     cmpc = management.MORE_DESCRIPTORS if len(found) > room else management.ALL_DESCRIPTORS
     header = management.LbaStatusHeader(nlsd=len(entries), cmpc=cmpc)
-    call.give(b"".join(map(bytes, [header, *entries])), size)
+    context.give(b"".join(map(bytes, [header, *entries])), size)
 
 
 def expectation(command: BlockCommand) -> pi.Expectation:
     return pi.Expectation(command.prinfo, command.stc, command.tags, command.lbat, command.lbatm)
 
 
-def receive(call: CommandContext, command: BlockCommand, format: BlockFormat) -> Blocks:
+def receive(context: CommandContext, command: BlockCommand, format: BlockFormat) -> Blocks:
     """The host's blocks. Their metadata is empty where none travels."""
-    size, carried = command.count * format.data_size, _check_size(call, command, format)
-    if carried and call.extended(format):
-        return separate(format, call.take(size + carried))
-    data = call.take(size)
-    if len(call.metadata) < carried:
+    size, carried = command.count * format.data_size, _check_size(context, command, format)
+    if carried and context.extended(format):
+        return separate(format, context.take(size + carried))
+    data = context.take(size)
+    if len(context.metadata) < carried:
         raise Refusal(Code.METADATA_SGL_LENGTH)
-    return Blocks(data, call.metadata[:carried])
+    return Blocks(data, context.metadata[:carried])
 
 
 def protect(command: BlockCommand, namespace: Namespace, blocks: Blocks) -> Blocks:
@@ -184,10 +188,10 @@ def protect(command: BlockCommand, namespace: Namespace, blocks: Blocks) -> Bloc
     return blocks
 
 
-def _check_size(call: CommandContext, command: BlockCommand, format: BlockFormat) -> int:
+def _check_size(context: CommandContext, command: BlockCommand, format: BlockFormat) -> int:
     """Check MDTS, and return the bytes of metadata that travel."""
     carried = command.count * format.metadata_transferred(bool(command.prinfo & pi.PRACT))
-    call.check_transfer(command.count * format.data_size, carried * call.extended(format))
+    context.check_transfer(command.count * format.data_size, carried * context.extended(format))
     return carried
 
 
@@ -200,11 +204,13 @@ def _refuse_pract(command: BlockCommand, namespace: Namespace) -> None:
         raise Refusal(Code.INVALID_FIELD)
 
 
-def _stored(call: CommandContext, command: BlockCommand, namespace: Namespace) -> Blocks:
+def _stored(context: CommandContext, command: BlockCommand, namespace: Namespace) -> Blocks:
     enforce(bounds_violations(namespace, command.slba, command.count))
     _check_tags(command, namespace.format)
-    blocks = block_access.read(call, namespace, command.slba, command.count, expectation(command))
-    call.drive.counted["bytes_read"] += len(blocks.data)
+    blocks = block_access.read(
+        context, namespace, command.slba, command.count, expectation(command)
+    )
+    context.shared.counted["bytes_read"] += len(blocks.data)
     return blocks
 
 

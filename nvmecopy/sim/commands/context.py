@@ -13,8 +13,8 @@ from nvmecopy.protocol.identify.facts import Facts
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.faults.triggers import Fault
-from nvmecopy.sim.state.namespace import Volume
-from nvmecopy.sim.state.shared import Drive
+from nvmecopy.sim.state.namespace import AllocatedNamespace
+from nvmecopy.sim.state.shared import SharedState
 
 _LARGEST_REPORT = 16 << 20  # where MDTS sets no limit
 _LINUX_BEHAVIOR = HostBehavior(lbafee=1).bits
@@ -52,8 +52,10 @@ class CommandContext:
     flush = False
     faults: Sequence[Fault] = ()  # those that this command has set off
 
-    def __init__(self, drive: Drive, host: Host, sqe: int, data: bytes, metadata: bytes) -> None:
-        self.drive = drive
+    def __init__(
+        self, shared: SharedState, host: Host, sqe: int, data: bytes, metadata: bytes
+    ) -> None:
+        self.shared = shared
         self.host = host
         self.sqe = sqe
         self.data = data
@@ -61,54 +63,54 @@ class CommandContext:
 
     def feature(self, name: str, default: int = 0) -> int:
         own = self.host.features
-        features: dict[str, int] = self.drive.get("features", {}) if own is None else own
+        features: dict[str, int] = self.shared.get("features", {}) if own is None else own
         return features.get(name, default)
 
     def set_feature(self, name: str, value: int) -> None:
         if self.host.features is None:
-            self.drive.store.put("features", self.drive.get("features", {}) | {name: value})
+            self.shared.store.put("features", self.shared.get("features", {}) | {name: value})
         else:
             self.host.features[name] = value
 
     @property
     def behavior(self) -> HostBehavior:
         """Linux sets LBAFEE on the local controller. A fabrics host must do that for itself."""
-        linux = self.host.nqn is None and self.drive.controller.ctratt & ELBAS
+        linux = self.host.nqn is None and self.shared.controller.ctratt & ELBAS
         return HostBehavior.from_bits(self.feature("host_behavior", _LINUX_BEHAVIOR * bool(linux)))
 
     def facts(self, nsids: Iterable[int]) -> Facts:
-        active, behavior = self.drive.active, self.behavior
-        namespaces = {nsid: active[nsid].namespace for nsid in nsids if nsid in active}
-        return Facts(namespaces, self.drive.controller, behavior, active)
+        active, behavior = self.shared.active, self.behavior
+        namespaces = {nsid: active[nsid].facts for nsid in nsids if nsid in active}
+        return Facts(namespaces, self.shared.controller, behavior, active)
 
-    def volume(self, nsid: int) -> Volume:
+    def io_namespace(self, nsid: int) -> AllocatedNamespace:
         """A namespace that this host can do I/O to."""
         enforce(namespace_violations(nsid, self.facts((nsid,))))
         return self.reachable(nsid)
 
-    def reachable(self, nsid: int) -> Volume:
+    def reachable(self, nsid: int) -> AllocatedNamespace:
         """Without LBAFEE a host cannot even see the formats after the 16th."""
-        volume = self.drive.active[nsid]
-        if volume.beyond_short_list and not self.behavior.lbafee:
+        ns = self.shared.active[nsid]
+        if ns.beyond_short_list and not self.behavior.lbafee:
             raise Refusal(Code.INVALID_NAMESPACE)
-        return volume
+        return ns
 
     def check_nsid(self, nsid: int) -> None:
-        if nsid in (0, ALL_NAMESPACES) or nsid > self.drive.controller.nn:
+        if nsid in (0, ALL_NAMESPACES) or nsid > self.shared.controller.nn:
             raise Refusal(Code.INVALID_NAMESPACE)
 
-    def active_volume(self, nsid: int) -> Volume:
+    def active_namespace(self, nsid: int) -> AllocatedNamespace:
         """A namespace for a command that does not touch its blocks."""
         self.check_nsid(nsid)
-        if nsid not in self.drive.active:
+        if nsid not in self.shared.active:
             raise Refusal(Code.INVALID_FIELD)
-        return self.drive.active[nsid]
+        return self.shared.active[nsid]
 
     def check_reservation(self, nsid: int, *, write: bool) -> None:
-        if f"reservation/{nsid}" in self.drive.store.records:
+        if f"reservation/{nsid}" in self.shared.store.records:
             from nvmecopy.sim.state.reservations import Reservation
 
-            if not Reservation.load(self.drive, nsid).permits(self.host.host_id, write=write):
+            if not Reservation.load(self.shared, nsid).permits(self.host.host_id, write=write):
                 raise Refusal(Code.RESERVATION_CONFLICT, nsid=nsid)
 
     def extended(self, format: BlockFormat) -> bool:
@@ -116,7 +118,7 @@ class CommandContext:
         return format.extended or self.host.nqn is not None
 
     def check_transfer(self, size: int, interleaved: int = 0) -> None:
-        controller = self.drive.controller
+        controller = self.shared.controller
         if not controller.ctratt & MDTS_EXCLUDES_METADATA:
             size += interleaved
         if size > (controller.max_transfer or size):
@@ -131,7 +133,7 @@ class CommandContext:
     def report_size(self, dwords: int) -> int:
         """The bytes that a 0's based number of dwords asks for."""
         size = (dwords + 1) * 4
-        if size > min(self.drive.controller.max_transfer or _LARGEST_REPORT, _LARGEST_REPORT):
+        if size > min(self.shared.controller.max_transfer or _LARGEST_REPORT, _LARGEST_REPORT):
             raise Refusal(Code.INVALID_FIELD)
         return size
 

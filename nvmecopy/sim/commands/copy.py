@@ -21,14 +21,14 @@ from nvmecopy.sim.commands import block_access
 from nvmecopy.sim.commands.context import CommandContext, Refusal
 
 
-def copy(call: CommandContext) -> None:
-    command = Copy.from_bits(call.sqe)
-    ranges = decode_ranges(command, call.data, call.drive.settings.tag_order)
-    failures = _check(call, command, ranges)
-    volume = call.reachable(command.nsid)
-    writer = block_access.Writer(call, volume, command.sdlba, [source.count for source in ranges])
+def copy(context: CommandContext) -> None:
+    command = Copy.from_bits(context.sqe)
+    ranges = decode_ranges(command, context.data, context.shared.settings.tag_order)
+    failures = _check(context, command, ranges)
+    ns = context.reachable(command.nsid)
+    writer = block_access.Writer(context, ns, command.sdlba, [source.count for source in ranges])
     overtaking = False
-    for fault in call.faults:
+    for fault in context.faults:
         if fault.kind == "status" and fault.range is not None:
             failures.setdefault(fault.range, Refusal(fault.status, dnr=fault.dnr))
             overtaking |= fault.out_of_order
@@ -37,7 +37,7 @@ def copy(call: CommandContext) -> None:
         try:
             if index in failures:
                 raise failures[index]
-            pieces = _fetch(call, command, source, volume.namespace, offset)
+            pieces = _fetch(context, command, source, ns.facts, offset)
         except Refusal as refusal:
             first_failure = first_failure or refusal
             if not overtaking:
@@ -49,21 +49,21 @@ def copy(call: CommandContext) -> None:
                 for blocks in pieces:
                     writer.add(blocks)
         offset += source.count
-    call.flush = command.fua  # for the ranges that a failed Copy has copied, too
+    context.flush = command.fua  # for the ranges that a failed Copy has copied, too
     if first_failure:
-        call.result = writer.parts_written
+        context.result = writer.parts_written
         raise first_failure
-    call.drive.counted["read_commands"] += 1
-    call.drive.counted["write_commands"] += 1
+    context.shared.counted["read_commands"] += 1
+    context.shared.counted["write_commands"] += 1
 
 
 def _check(
-    call: CommandContext, command: Copy, ranges: Sequence[SourceRange]
+    context: CommandContext, command: Copy, ranges: Sequence[SourceRange]
 ) -> dict[int, Refusal]:
     """Raise a fault of the whole command, and return the first fault of each range."""
     sources = {source_nsid(command, source) for source in ranges}
     failures: dict[int, Refusal] = {}
-    for violation in violations(command, ranges, call.facts({command.nsid, *sources})):
+    for violation in violations(command, ranges, context.facts({command.nsid, *sources})):
         if violation.status is None:
             continue
         if violation.range is None:
@@ -71,19 +71,19 @@ def _check(
         failures.setdefault(violation.range, Refusal(violation.status))
     if len(ranges) <= command.nr:
         raise Refusal(Code.DATA_SGL_LENGTH)
-    call.check_transfer(len(ranges) * ranges[0].SIZE)
-    if len(sources) > (call.drive.settings.source_namespaces or len(sources)):
+    context.check_transfer(len(ranges) * ranges[0].SIZE)
+    if len(sources) > (context.shared.settings.source_namespaces or len(sources)):
         raise Refusal(Code.INSUFFICIENT_RESOURCES)
     return failures
 
 
 def _fetch(
-    call: CommandContext, command: Copy, source: SourceRange, destination: Namespace, offset: int
+    context: CommandContext, command: Copy, source: SourceRange, destination: Namespace, offset: int
 ) -> list[Blocks]:
     """One range's blocks, as they are to be written `offset` blocks into the destination."""
     namespace, settings = (
-        call.reachable(source_nsid(command, source)).namespace,
-        call.drive.settings,
+        context.reachable(source_nsid(command, source)).facts,
+        context.shared.settings,
     )
     if (
         settings.fast_pairs is not None
@@ -96,7 +96,7 @@ def _fetch(
     if namespace.format.pi_type:
         stcr = command.stcr and namespace.stcr_supported  # else the bit is reserved
         expect = pi.Expectation(command.prinfor, stcr, source.tags, source.elbat, source.elbatm)
-    pieces = block_access.read_pieces(call, namespace, source.slba, source.count, expect)
+    pieces = block_access.read_pieces(context, namespace, source.slba, source.count, expect)
     mode = handling(namespace.format, destination.format, command.prinfow)
     if mode is Handling.NONE:
         return pieces

@@ -11,7 +11,7 @@ from nvmecopy.protocol.features import DULBE, HostBehavior
 from nvmecopy.protocol.identify.namespace import DULBE_SUPPORTED
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands.context import CommandContext, Refusal
-from nvmecopy.sim.state.namespace import PERMANENT, PROTECTED, Volume
+from nvmecopy.sim.state.namespace import PERMANENT, PROTECTED, AllocatedNamespace
 
 _CURRENT, _DEFAULT, _SAVED, _CAPABILITIES = range(4)
 _PER_NAMESPACE, _CHANGEABLE = 2, 4  # among the capabilities
@@ -43,49 +43,49 @@ _DWORDS: dict[int, _Dword] = {
 _STRUCTURES = (Feature.HOST_BEHAVIOR_SUPPORT, Feature.HOST_IDENTIFIER)
 
 
-def get_features(call: CommandContext) -> None:
-    command = GetFeatures.from_bits(call.sqe)
+def get_features(context: CommandContext) -> None:
+    command = GetFeatures.from_bits(context.sqe)
     fid, current = command.fid, command.sel == _CURRENT
     if command.sel > _CAPABILITIES or not (fid in _DWORDS or fid in _STRUCTURES):
         raise Refusal(Code.INVALID_FIELD)
     if command.sel == _CAPABILITIES:
         per_namespace = fid in _DWORDS and _DWORDS[fid].per_namespace
         changeable = fid != Feature.HOST_IDENTIFIER
-        call.result = _CHANGEABLE * changeable | _PER_NAMESPACE * per_namespace
+        context.result = _CHANGEABLE * changeable | _PER_NAMESPACE * per_namespace
     elif fid == Feature.HOST_BEHAVIOR_SUPPORT:
-        call.data_out = bytes(call.behavior if current else HostBehavior())
+        context.data_out = bytes(context.behavior if current else HostBehavior())
     elif fid == Feature.HOST_IDENTIFIER:
         if not command.cdw11 & 1:
             raise Refusal(Code.HOST_ID_INCONSISTENT)
-        call.data_out = call.host.host_id
+        context.data_out = context.host.host_id
     elif _DWORDS[fid].per_namespace:
-        volume = call.active_volume(command.nsid)
-        call.result = _namespace_value(call, volume, fid) if current else 0
+        ns = context.active_namespace(command.nsid)
+        context.result = _namespace_value(context, ns, fid) if current else 0
     else:
         name, default = _name(fid, command.cdw11)
-        call.result = call.feature(name, default) if current else default
+        context.result = context.feature(name, default) if current else default
 
 
-def set_features(call: CommandContext) -> None:
-    command = SetFeatures.from_bits(call.sqe)
+def set_features(context: CommandContext) -> None:
+    command = SetFeatures.from_bits(context.sqe)
     fid = command.fid
     if not (fid in _DWORDS or fid in _STRUCTURES):
         raise Refusal(Code.INVALID_FIELD)
     if command.sv:
         raise Refusal(Code.FEATURE_NOT_SAVEABLE)
     if fid == Feature.HOST_BEHAVIOR_SUPPORT:
-        _set_behavior(call)
+        _set_behavior(context)
     elif fid == Feature.HOST_IDENTIFIER:
         raise Refusal(Code.COMMAND_SEQUENCE_ERROR)  # it is set once, and it is set
     elif fid == Feature.NUMBER_OF_QUEUES:
-        call.result = _QUEUES
+        context.result = _QUEUES
     elif _DWORDS[fid].per_namespace:
         everywhere = command.nsid == ALL_NAMESPACES and fid != Feature.NAMESPACE_WRITE_PROTECTION
-        for nsid in list(call.drive.active) if everywhere else [command.nsid]:
-            _set_for_namespace(call, call.active_volume(nsid), fid, command.cdw11)
+        for nsid in list(context.shared.active) if everywhere else [command.nsid]:
+            _set_for_namespace(context, context.active_namespace(nsid), fid, command.cdw11)
     else:
-        call.set_feature(_name(fid, command.cdw11)[0], command.cdw11 & _DWORDS[fid].mask)
-        call.flush = fid == Feature.VOLATILE_WRITE_CACHE and not command.cdw11 & 1
+        context.set_feature(_name(fid, command.cdw11)[0], command.cdw11 & _DWORDS[fid].mask)
+        context.flush = fid == Feature.VOLATILE_WRITE_CACHE and not command.cdw11 & 1
 
 
 def _name(fid: int, cdw11: int) -> tuple[str, int]:
@@ -95,40 +95,42 @@ def _name(fid: int, cdw11: int) -> tuple[str, int]:
     return Feature(fid).name.lower(), _DWORDS[fid].default
 
 
-def _set_behavior(call: CommandContext) -> None:
-    wanted = HostBehavior.decode(call.take(HostBehavior.SIZE))
+def _set_behavior(context: CommandContext) -> None:
+    wanted = HostBehavior.decode(context.take(HostBehavior.SIZE))
     if max(wanted.acre, wanted.etdas, wanted.lbafee) > 1:
         raise Refusal(Code.INVALID_FIELD)
     # Bits 1:0 are unused, and a format that is not supported stays disabled.
-    cdfe = wanted.cdfe & format_mask(CROSS_FORMATS) & call.drive.controller.ocfs
-    call.set_feature("host_behavior", wanted.replace(cdfe=cdfe).bits)
+    cdfe = wanted.cdfe & format_mask(CROSS_FORMATS) & context.shared.controller.ocfs
+    context.set_feature("host_behavior", wanted.replace(cdfe=cdfe).bits)
 
 
-def _namespace_value(call: CommandContext, volume: Volume, fid: int) -> int:
+def _namespace_value(context: CommandContext, ns: AllocatedNamespace, fid: int) -> int:
     if fid == Feature.NAMESPACE_WRITE_PROTECTION:
-        return volume.write_protection
+        return ns.write_protection
     if fid == Feature.RESERVATION_PERSISTENCE:
         from nvmecopy.sim.state.reservations import Reservation
 
-        return Reservation.load(call.drive, volume.nsid).persists
-    return int(call.drive.get(f"features/{volume.nsid}", {}).get(_name(fid, 0)[0], 0))
+        return Reservation.load(context.shared, ns.nsid).persists
+    return int(context.shared.get(f"features/{ns.nsid}", {}).get(_name(fid, 0)[0], 0))
 
 
-def _set_for_namespace(call: CommandContext, volume: Volume, fid: int, cdw11: int) -> None:
-    drive, value = call.drive, cdw11 & _DWORDS[fid].mask
+def _set_for_namespace(
+    context: CommandContext, ns: AllocatedNamespace, fid: int, cdw11: int
+) -> None:
+    shared, value = context.shared, cdw11 & _DWORDS[fid].mask
     if fid == Feature.NAMESPACE_WRITE_PROTECTION:
-        if value > PERMANENT or not drive.controller.nwpc >> max(value - 1, 0) & 1:
+        if value > PERMANENT or not shared.controller.nwpc >> max(value - 1, 0) & 1:
             raise Refusal(Code.INVALID_FIELD)
-        if volume.write_protection > PROTECTED and value != volume.write_protection:
+        if ns.write_protection > PROTECTED and value != ns.write_protection:
             raise Refusal(Code.FEATURE_NOT_CHANGEABLE)
-        drive.put_volume(volume.replace(write_protection=value))
-        call.flush = True
+        shared.put_namespace(ns.replace(write_protection=value))
+        context.flush = True
     elif fid == Feature.RESERVATION_PERSISTENCE:
         from nvmecopy.sim.state.reservations import Reservation
 
-        Reservation.load(drive, volume.nsid)._replace(persists=bool(value)).save(drive, volume.nsid)
-    elif value & DULBE and not volume.identify.nsfeat & DULBE_SUPPORTED:
+        Reservation.load(shared, ns.nsid)._replace(persists=bool(value)).save(shared, ns.nsid)
+    elif value & DULBE and not ns.identify.nsfeat & DULBE_SUPPORTED:
         raise Refusal(Code.INVALID_FIELD)
     else:
-        key = f"features/{volume.nsid}"
-        drive.store.put(key, drive.get(key, {}) | {_name(fid, 0)[0]: value})
+        key = f"features/{ns.nsid}"
+        shared.store.put(key, shared.get(key, {}) | {_name(fid, 0)[0]: value})

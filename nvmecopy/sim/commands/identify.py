@@ -18,80 +18,82 @@ from nvmecopy.protocol.identify.namespace import (
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands.capabilities import NAMESPACE_GRANULARITY
 from nvmecopy.sim.commands.context import CommandContext, Refusal
-from nvmecopy.sim.state.namespace import SHORT_LIST, Volume
+from nvmecopy.sim.state.namespace import SHORT_LIST, AllocatedNamespace
 
 _SIZE = 4096
 _GRANULE = 4096  # bytes, in which namespaces are best sized
 
 
-def identify(call: CommandContext) -> None:
-    command = Identify.from_bits(call.sqe)
+def identify(context: CommandContext) -> None:
+    command = Identify.from_bits(context.sqe)
     if command.cns not in _STRUCTURES:
         raise Refusal(Code.INVALID_FIELD)
-    call.give(_STRUCTURES[command.cns](call, command), _SIZE)
+    context.give(_STRUCTURES[command.cns](context, command), _SIZE)
 
 
-def visible_formats(call: CommandContext) -> int:
-    return MAX_LBA_FORMATS if call.behavior.lbafee else SHORT_LIST
+def visible_formats(context: CommandContext) -> int:
+    return MAX_LBA_FORMATS if context.behavior.lbafee else SHORT_LIST
 
 
-def _controller(call: CommandContext, _: Identify) -> bytes:
-    drive = call.drive
+def _controller(context: CommandContext, _: Identify) -> bytes:
+    shared = context.shared
     return bytes(
-        drive.controller.replace(
-            cntlid=call.host.cntlid,
-            subnqn=call.host.nqn or drive.controller.subnqn,
-            unvmcap=drive.unallocated,
+        shared.controller.replace(
+            cntlid=context.host.cntlid,
+            subnqn=context.host.nqn or shared.controller.subnqn,
+            unvmcap=shared.unallocated,
         )
     )
 
 
-def _find(call: CommandContext, nsid: int, among: Mapping[int, Volume]) -> Volume | None:
+def _find(
+    context: CommandContext, nsid: int, among: Mapping[int, AllocatedNamespace]
+) -> AllocatedNamespace | None:
     """None for a valid identifier that is not in use, whose structures are all zeros."""
     if nsid == ALL_NAMESPACES:
-        return call.drive.template
-    call.check_nsid(nsid)
+        return context.shared.template
+    context.check_nsid(nsid)
     return among.get(nsid)
 
 
-def _nguid(call: CommandContext, volume: Volume) -> bytes:
+def _nguid(context: CommandContext, ns: AllocatedNamespace) -> bytes:
     """Linux refuses two subsystems with one NGUID, so served throwaways differ by their NQN."""
-    nguid, nqn = volume.identify.nguid, call.host.nqn
-    if nqn is None or call.drive.store.path or not volume.nsid:
+    nguid, nqn = ns.identify.nguid, context.host.nqn
+    if nqn is None or context.shared.store.path or not ns.nsid:
         return nguid
     return nguid[:8] + zlib.crc32(nqn.encode()).to_bytes(4) + nguid[12:]
 
 
-def _namespace(call: CommandContext, command: Identify) -> bytes:
-    drive = call.drive
-    volume = _find(call, command.nsid, drive.volumes if command.cns else drive.active)
-    if volume is None:
+def _namespace(context: CommandContext, command: Identify) -> bytes:
+    shared = context.shared
+    ns = _find(context, command.nsid, shared.allocated if command.cns else shared.active)
+    if ns is None:
         return b""
-    if volume.csi not in (Csi.NVM, Csi.ZONED):
+    if ns.csi not in (Csi.NVM, Csi.ZONED):
         raise Refusal(Code.INVALID_COMMAND_SET)
-    shown = volume.identify
-    if call.host.nqn is not None:
+    shown = ns.identify
+    if context.host.nqn is not None:
         extended = bool(shown.lbafs[shown.format_index].ms)
         flbas = shown.flbas | extended << 4
-        shown = shown.replace(flbas=flbas, mc=shown.mc and 1, nmic=1, nguid=_nguid(call, volume))
-    most = visible_formats(call)
+        shown = shown.replace(flbas=flbas, mc=shown.mc and 1, nmic=1, nguid=_nguid(context, ns))
+    most = visible_formats(context)
     if shown.format_count > most:
         shown = shown.replace(nlbaf=min(shown.nlbaf, most - 1), nulbaf=0, lbafs=shown.lbafs[:most])
     return bytes(shown)
 
 
-def _command_set_namespace(call: CommandContext, command: Identify) -> bytes:
-    volume, most = _find(call, command.nsid, call.drive.active), visible_formats(call)
+def _command_set_namespace(context: CommandContext, command: Identify) -> bytes:
+    ns, most = _find(context, command.nsid, context.shared.active), visible_formats(context)
     if command.csi not in COMMAND_SET_NAMES:
         raise Refusal(Code.INVALID_FIELD)
-    if volume is None:
+    if ns is None:
         return b""
-    if command.csi == Csi.NVM and volume.csi in (Csi.NVM, Csi.ZONED):
-        nvm = volume.nvm
+    if command.csi == Csi.NVM and ns.csi in (Csi.NVM, Csi.ZONED):
+        nvm = ns.nvm
         return bytes(nvm if most > SHORT_LIST else nvm.replace(elbafs=nvm.elbafs[:most]))
-    if command.csi != volume.csi:
+    if command.csi != ns.csi:
         raise Refusal(Code.INVALID_FIELD)
-    return bytes(volume.zoned.replace(lbafe=volume.zoned.lbafe[:most])) if volume.zoned else b""
+    return bytes(ns.zoned.replace(lbafe=ns.zoned.lbafe[:most])) if ns.zoned else b""
 
 
 def _command_set_controller(_: CommandContext, command: Identify) -> bytes:
@@ -100,64 +102,68 @@ def _command_set_controller(_: CommandContext, command: Identify) -> bytes:
     return b""  # zeros set no limit beyond MDTS
 
 
-def _independent_namespace(call: CommandContext, command: Identify) -> bytes:
-    volume = _find(call, command.nsid, call.drive.active)
-    if volume is None:
+def _independent_namespace(context: CommandContext, command: Identify) -> bytes:
+    ns = _find(context, command.nsid, context.shared.active)
+    if ns is None:
         return b""
     from nvmecopy.protocol.commands.management import IndependentNamespace
 
-    own = volume.identify
-    shared = own.nmic | (call.host.nqn is not None)
+    own = ns.identify
+    nmic = own.nmic | (context.host.nqn is not None)
     return bytes(
         IndependentNamespace(
-            nmic=shared, rescap=own.rescap, nsattr=own.nsattr, endgid=own.endgid, nstat=1
+            nmic=nmic, rescap=own.rescap, nsattr=own.nsattr, endgid=own.endgid, nstat=1
         )
     )
 
 
-def _identifiers(call: CommandContext, command: Identify) -> bytes:
-    volume = call.active_volume(command.nsid)
-    nguid = _nguid(call, volume)
+def _identifiers(context: CommandContext, command: Identify) -> bytes:
+    ns = context.active_namespace(command.nsid)
+    nguid = _nguid(context, ns)
     # The version and variant bits of a UUID of our own design (RFC 9562, version 8).
     uuid = int.from_bytes(nguid) & ~(0xF << 76 | 3 << 62) | 8 << 76 | 2 << 62
     return encode_identifiers(
-        {NIDT_NGUID: nguid, NIDT_UUID: uuid.to_bytes(16), NIDT_CSI: bytes([volume.csi])}
+        {NIDT_NGUID: nguid, NIDT_UUID: uuid.to_bytes(16), NIDT_CSI: bytes([ns.csi])}
     )
 
 
-def _namespace_list(call: CommandContext, command: Identify) -> bytes:
+def _namespace_list(context: CommandContext, command: Identify) -> bytes:
     if command.nsid >= ALL_NAMESPACES - 1:
         raise Refusal(Code.INVALID_NAMESPACE)
-    among = call.drive.volumes if command.cns == Cns.ALLOCATED_NAMESPACES else call.drive.active
+    among = (
+        context.shared.allocated
+        if command.cns == Cns.ALLOCATED_NAMESPACES
+        else context.shared.active
+    )
     nsids = [nsid for nsid in among if nsid > command.nsid]
     if command.cns == Cns.COMMAND_SET_ACTIVE_NAMESPACES:
         nsids = [nsid for nsid in nsids if among[nsid].csi == command.csi]
     return encode_nsid_list(nsids)
 
 
-def _controller_list(call: CommandContext, command: Identify) -> bytes:
+def _controller_list(context: CommandContext, command: Identify) -> bytes:
     from nvmecopy.protocol.commands.management import encode_controller_list
 
     if command.cns == Cns.NAMESPACE_CONTROLLERS:
-        call.check_nsid(command.nsid)
-        if command.nsid not in call.drive.active:
+        context.check_nsid(command.nsid)
+        if command.nsid not in context.shared.active:
             return b""
-    return encode_controller_list(sorted(n for n in call.drive.hosts if n >= command.cntid))
+    return encode_controller_list(sorted(n for n in context.shared.hosts if n >= command.cntid))
 
 
-def _granularity(call: CommandContext, _: Identify) -> bytes:
+def _granularity(context: CommandContext, _: Identify) -> bytes:
     from nvmecopy.protocol.commands.management import Granularity, GranularityList
 
-    if not call.drive.controller.ctratt & NAMESPACE_GRANULARITY:
+    if not context.shared.controller.ctratt & NAMESPACE_GRANULARITY:
         raise Refusal(Code.INVALID_FIELD)
-    common = call.drive.template.identify
-    formats = common.lbafs[: min(common.nlbaf + 1, visible_formats(call))]
+    common = context.shared.template.identify
+    formats = common.lbafs[: min(common.nlbaf + 1, visible_formats(context))]
     sizes = [max(1 << min(format.ds, 32), _GRANULE) for format in formats]
     entries = tuple(Granularity(nszegran=size, ncapgran=size) for size in sizes)
     return bytes(GranularityList(per_format=True, nd=len(entries) - 1, entries=entries))
 
 
-def _command_sets(_call: CommandContext, _command: Identify) -> bytes:
+def _command_sets(_context: CommandContext, _command: Identify) -> bytes:
     return bytes([sum(1 << csi for csi in COMMAND_SET_NAMES)])
 
 

@@ -22,7 +22,7 @@ from nvmecopy.sim.commands.capabilities import ENDURANCE_GROUPS
 from nvmecopy.sim.commands.context import CommandContext, Refusal
 from nvmecopy.sim.commands.dispatch import handler
 from nvmecopy.sim.state.namespace import pack, unpack
-from nvmecopy.sim.state.shared import ERROR_ENTRIES, Drive
+from nvmecopy.sim.state.shared import ERROR_ENTRIES, SharedState
 
 _GIGABYTE = 10**9
 _ROOM_TEMPERATURE = 298
@@ -54,12 +54,12 @@ _ADMIN_EFFECTS: dict[int, Effects] = {
 }
 
 
-def record_error(call: CommandContext, status: Status, refusal: Refusal) -> None:
-    drive, command = call.drive, Command.from_bits(call.sqe)
-    drive.counted["errors"] += 1
-    drive.counted["media_errors"] += status.code in _INTEGRITY_ERRORS
+def record_error(context: CommandContext, status: Status, refusal: Refusal) -> None:
+    shared, command = context.shared, Command.from_bits(context.sqe)
+    shared.counted["errors"] += 1
+    shared.counted["media_errors"] += status.code in _INTEGRITY_ERRORS
     entry = ErrorEntry(
-        error_count=drive.counters()["errors"],
+        error_count=shared.counters()["errors"],
         sqid=1,
         cmdid=command.cid,
         status_field=status.field,
@@ -69,33 +69,33 @@ def record_error(call: CommandContext, status: Status, refusal: Refusal) -> None
         opcode=command.opcode,
         log_page_version=1,
     )
-    drive.errors = [pack(entry), *drive.errors][:ERROR_ENTRIES]
+    shared.errors = [pack(entry), *shared.errors][:ERROR_ENTRIES]
 
 
-def get_log_page(call: CommandContext) -> None:
-    command = GetLogPage.from_bits(call.sqe)
-    size = call.report_size(command.numd)
+def get_log_page(context: CommandContext) -> None:
+    command = GetLogPage.from_bits(context.sqe)
+    size = context.report_size(command.numd)
     if command.lid not in _PAGES:
         raise Refusal(Code.INVALID_LOG_PAGE)
-    page = _PAGES[command.lid](call.drive, command)
+    page = _PAGES[command.lid](context.shared, command)
     if command.ot or command.lpo % 4 or command.lpo > len(page):
         raise Refusal(Code.INVALID_FIELD)
-    call.give(page[command.lpo :], size)
+    context.give(page[command.lpo :], size)
 
 
-def _supported(_drive: Drive, _command: GetLogPage) -> bytes:
+def _supported(_shared: SharedState, _command: GetLogPage) -> bytes:
     return b"".join((lid in _PAGES).to_bytes(4, "little") for lid in range(256))
 
 
-def _errors(drive: Drive, _: GetLogPage) -> bytes:
-    entries = b"".join(bytes(unpack(ErrorEntry, entry)) for entry in drive.error_log())
+def _errors(shared: SharedState, _: GetLogPage) -> bytes:
+    entries = b"".join(bytes(unpack(ErrorEntry, entry)) for entry in shared.error_log())
     return entries.ljust(ERROR_ENTRIES * ErrorEntry.SIZE, b"\0")
 
 
-def _smart(drive: Drive, command: GetLogPage) -> bytes:
+def _smart(shared: SharedState, command: GetLogPage) -> bytes:
     if command.nsid not in (0, ALL_NAMESPACES):  # it is not kept for each namespace
         raise Refusal(Code.INVALID_FIELD)
-    counters, losses = drive.counters(), drive.get("power_losses", 0)
+    counters, losses = shared.counters(), shared.get("power_losses", 0)
     return bytes(
         SmartLog(
             temperature=_ROOM_TEMPERATURE,
@@ -113,10 +113,10 @@ def _smart(drive: Drive, command: GetLogPage) -> bytes:
     )
 
 
-def _endurance_group(drive: Drive, command: GetLogPage) -> bytes:
-    if command.lsi != 1 or not drive.controller.ctratt & ENDURANCE_GROUPS:
+def _endurance_group(shared: SharedState, command: GetLogPage) -> bytes:
+    if command.lsi != 1 or not shared.controller.ctratt & ENDURANCE_GROUPS:
         raise Refusal(Code.INVALID_FIELD)
-    counters = drive.counters()
+    counters = shared.counters()
     return bytes(
         EnduranceGroupLog(
             avl_spare=100,
@@ -128,18 +128,18 @@ def _endurance_group(drive: Drive, command: GetLogPage) -> bytes:
             host_write_cmds=counters["write_commands"],
             media_data_integrity_err=counters["media_errors"],
             num_err_info_log_entries=counters["errors"],
-            total_end_grp_cap=drive.controller.tnvmcap,
-            unalloc_end_grp_cap=drive.unallocated,
+            total_end_grp_cap=shared.controller.tnvmcap,
+            unalloc_end_grp_cap=shared.unallocated,
         )
     )
 
 
-def _firmware(drive: Drive, _: GetLogPage) -> bytes:
-    revision = drive.controller.fr.encode("ascii", "replace").decode()
+def _firmware(shared: SharedState, _: GetLogPage) -> bytes:
+    revision = shared.controller.fr.encode("ascii", "replace").decode()
     return bytes(FirmwareSlotLog(afi=1, frs1=revision))
 
 
-def _effects(drive: Drive, command: GetLogPage) -> bytes:
+def _effects(shared: SharedState, command: GetLogPage) -> bytes:
     entries = []
     for admin, effects in ((True, _ADMIN_EFFECTS), (False, _IO_EFFECTS)):
         for opcode in range(256):
@@ -147,22 +147,22 @@ def _effects(drive: Drive, command: GetLogPage) -> bytes:
                 command.csi not in (Csi.NVM, Csi.ZONED)
                 or (opcode in _ZONED_ONLY and command.csi != Csi.ZONED)
             )
-            known = handler(drive.controller, opcode, admin=admin) and not elsewhere
+            known = handler(shared.controller, opcode, admin=admin) and not elsewhere
             entries.append(effects.get(opcode, Effects(csupp=True)) if known else Effects())
     return b"".join(map(bytes, entries)).ljust(4096, b"\0")
 
 
-def _sanitize(drive: Drive, _: GetLogPage) -> bytes:
-    if not drive.controller.sanicap & 7:
+def _sanitize(shared: SharedState, _: GetLogPage) -> bytes:
+    if not shared.controller.sanicap & 7:
         raise Refusal(Code.INVALID_LOG_PAGE)
-    last = drive.get("sanitize")
+    last = shared.get("sanitize")
     if last is None:
         return bytes(SanitizeLog())
-    untouched = drive.counters()["media_bytes_written"] == last["media_bytes_written"]
+    untouched = shared.counters()["media_bytes_written"] == last["media_bytes_written"]
     return bytes(SanitizeLog(status=1, passes=last["passes"], gde=untouched, scdw10=last["cdw10"]))
 
 
-_PAGES: dict[int, Callable[[Drive, GetLogPage], bytes]] = {
+_PAGES: dict[int, Callable[[SharedState, GetLogPage], bytes]] = {
     Log.SUPPORTED: _supported,
     Log.ERRORS: _errors,
     Log.SMART: _smart,

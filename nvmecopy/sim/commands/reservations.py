@@ -11,10 +11,10 @@ _NO_CONTROLLER = 0xFFFF
 _MAX_REGISTRANTS = 1024
 
 
-def register(call: CommandContext) -> None:
-    command = wire.ReservationRegister.from_bits(call.sqe)
-    state, host = _load(call, command.nsid)
-    given = wire.Keys.decode(call.take(wire.Keys.SIZE))
+def register(context: CommandContext) -> None:
+    command = wire.ReservationRegister.from_bits(context.sqe)
+    state, host = _load(context, command.nsid)
+    given = wire.Keys.decode(context.take(wire.Keys.SIZE))
     if command.rrega > wire.REPLACE or command.cptpl == 1:
         raise Refusal(Code.INVALID_FIELD)
     keys = state.keys | {host: given.other}
@@ -29,13 +29,13 @@ def register(call: CommandContext) -> None:
         del keys[host]
     if command.cptpl != wire.PTPL_UNCHANGED:
         state = state._replace(persists=command.cptpl == wire.PTPL_ON)
-    state.with_keys(keys).save(call.drive, command.nsid)
+    state.with_keys(keys).save(context.shared, command.nsid)
 
 
-def acquire(call: CommandContext) -> None:
-    command = wire.ReservationAcquire.from_bits(call.sqe)
-    state, host = _load(call, command.nsid)
-    given = wire.Keys.decode(call.take(wire.Keys.SIZE))
+def acquire(context: CommandContext) -> None:
+    command = wire.ReservationAcquire.from_bits(context.sqe)
+    state, host = _load(context, command.nsid)
+    given = wire.Keys.decode(context.take(wire.Keys.SIZE))
     if command.iekey or command.racqa > wire.PREEMPT_AND_ABORT:
         raise Refusal(Code.INVALID_FIELD)
     if command.rtype not in wire.TYPE_NAMES:
@@ -49,7 +49,7 @@ def acquire(call: CommandContext) -> None:
         state = state._replace(rtype=command.rtype, holder=host)
     elif not state.held_by(host) or state.rtype != command.rtype:
         raise Refusal(Code.RESERVATION_CONFLICT)
-    state.save(call.drive, command.nsid)
+    state.save(context.shared, command.nsid)
 
 
 def _preempt(state: Reservation, host: str, key: int, rtype: int) -> Reservation:
@@ -68,29 +68,29 @@ def _preempt(state: Reservation, host: str, key: int, rtype: int) -> Reservation
     return taken.with_keys(others | {host: state.keys[host]})
 
 
-def release(call: CommandContext) -> None:
-    command = wire.ReservationRelease.from_bits(call.sqe)
-    state, host = _load(call, command.nsid)
-    key = int.from_bytes(call.take(8), "little")
+def release(context: CommandContext) -> None:
+    command = wire.ReservationRelease.from_bits(context.sqe)
+    state, host = _load(context, command.nsid)
+    key = int.from_bytes(context.take(8), "little")
     if command.iekey or command.rrela > wire.CLEAR:
         raise Refusal(Code.INVALID_FIELD)
     if state.keys.get(host) != key:
         raise Refusal(Code.RESERVATION_CONFLICT)
     if command.rrela == wire.CLEAR:
-        state.with_keys({}).save(call.drive, command.nsid)
+        state.with_keys({}).save(context.shared, command.nsid)
     elif state.held_by(host):
         if command.rtype != state.rtype:
             raise Refusal(Code.INVALID_FIELD)
-        state.released().save(call.drive, command.nsid)
+        state.released().save(context.shared, command.nsid)
 
 
-def report(call: CommandContext) -> None:
-    command = wire.ReservationReport.from_bits(call.sqe)
-    state, _ = _load(call, command.nsid)
-    size = call.report_size(command.numd)
+def report(context: CommandContext) -> None:
+    command = wire.ReservationReport.from_bits(context.sqe)
+    state, _ = _load(context, command.nsid)
+    size = context.report_size(command.numd)
     if not command.eds:  # host identifiers here have 128 bits
         raise Refusal(Code.HOST_ID_INCONSISTENT)
-    cntlids = {host_id.hex(): cntlid for cntlid, host_id in call.drive.hosts.items()}
+    cntlids = {host_id.hex(): cntlid for cntlid, host_id in context.shared.hosts.items()}
     head = wire.ReservationStatus(
         gen=state.generation, rtype=state.rtype, regctl=len(state.keys), ptpls=state.persists
     )
@@ -103,9 +103,9 @@ def report(call: CommandContext) -> None:
         )
         for host, key in state.keys.items()
     ]
-    call.give(b"".join(map(bytes, [head, *entries])), size)
+    context.give(b"".join(map(bytes, [head, *entries])), size)
 
 
-def _load(call: CommandContext, nsid: int) -> tuple[Reservation, str]:
-    call.active_volume(nsid)
-    return Reservation.load(call.drive, nsid), call.host.host_id.hex()
+def _load(context: CommandContext, nsid: int) -> tuple[Reservation, str]:
+    context.active_namespace(nsid)
+    return Reservation.load(context.shared, nsid), context.host.host_id.hex()

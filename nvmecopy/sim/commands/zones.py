@@ -35,23 +35,23 @@ _TRANSITIONS: dict[int, tuple[tuple[int, ...], tuple[int, ...]]] = {
 _FILTERS = (None, ZoneState.EMPTY, *ACTIVE, ZoneState.FULL, ZoneState.READ_ONLY, ZoneState.OFFLINE)
 
 
-def append(call: CommandContext) -> None:
-    command = ZoneAppend.from_bits(call.sqe)
-    volume = call.volume(command.nsid)
-    zones, format = ZoneTable(call.drive, volume), volume.namespace.format
+def append(context: CommandContext) -> None:
+    command = ZoneAppend.from_bits(context.sqe)
+    ns = context.io_namespace(command.nsid)
+    zones, format = ZoneTable(context.shared, ns), ns.facts.format
     state, filled = zones.get(_index(zones, command.slba))
     if format.pi_type == (3 if command.piremap else 1):
         raise Refusal(Code.INVALID_PI)
-    blocks = receive_blocks(call, command, format)
+    blocks = receive_blocks(context, command, format)
     if state == ZoneState.FULL:
         raise Refusal(Code.ZONE_FULL)
     zones.check_write(command.slba + filled, command.count)
-    writer = block_access.Writer(call, volume, command.slba + filled, [command.count])
-    blocks = protect(command, volume.namespace, blocks)
+    writer = block_access.Writer(context, ns, command.slba + filled, [command.count])
+    blocks = protect(command, ns.facts, blocks)
     if format.pi_type and command.piremap:
         blocks = _remap(format, blocks, filled)
-    finish_write(call, command, writer, blocks)
-    call.result = command.slba + filled
+    finish_write(context, command, writer, blocks)
+    context.result = command.slba + filled
 
 
 def _remap(format: BlockFormat, blocks: Blocks, distance: int) -> Blocks:
@@ -63,14 +63,14 @@ def _remap(format: BlockFormat, blocks: Blocks, distance: int) -> Blocks:
     return blocks._replace(metadata=pi.pack(format, moved, blocks.metadata))
 
 
-def send(call: CommandContext) -> None:
-    command = ZoneManagementSend.from_bits(call.sqe)
-    volume = call.volume(command.nsid)
-    zones = ZoneTable(call.drive, volume)
+def send(context: CommandContext) -> None:
+    command = ZoneManagementSend.from_bits(context.sqe)
+    ns = context.io_namespace(command.nsid)
+    zones = ZoneTable(context.shared, ns)
     if command.zsa not in _TRANSITIONS:
         raise Refusal(Code.INVALID_FIELD)
     selected, allowed = _TRANSITIONS[command.zsa]
-    block_access.check_writable(call, volume, 0, 0)
+    block_access.check_writable(context, ns, 0, 0)
     if command.select_all:
         indexes = [index for index, state in zones.used().items() if state in selected]
         if command.zsa == ZoneAction.OPEN:
@@ -81,8 +81,8 @@ def send(call: CommandContext) -> None:
             raise Refusal(Code.INVALID_ZONE_TRANSITION)
     if command.zsa == ZoneAction.RESET:
         for index in indexes:
-            block_access.check_writable(call, volume, index * zones.size, zones.size)
-    call.drive.flush_cache()
+            block_access.check_writable(context, ns, index * zones.size, zones.size)
+    context.shared.flush_cache()
     for index in indexes:
         _act(zones, index, command.zsa)
 
@@ -98,21 +98,21 @@ def _act(zones: ZoneTable, index: int, action: int) -> None:
         zones.reset(index)
 
 
-def receive(call: CommandContext) -> None:
-    command = ZoneManagementReceive.from_bits(call.sqe)
-    zones = ZoneTable(call.drive, call.volume(command.nsid))
-    size = call.report_size(command.numd)
+def receive(context: CommandContext) -> None:
+    command = ZoneManagementReceive.from_bits(context.sqe)
+    zones = ZoneTable(context.shared, context.io_namespace(command.nsid))
+    size = context.report_size(command.numd)
     if command.zra or command.zrasf >= len(_FILTERS):  # there are no descriptor extensions
         raise Refusal(Code.INVALID_FIELD)
     enforce(bounds_violations(zones.namespace, command.slba, 1))
-    call.check_reservation(command.nsid, write=False)
+    context.check_reservation(command.nsid, write=False)
     total, indexes = _matching(zones, command.slba // zones.size, _FILTERS[command.zrasf])
     entries = []
     for index in islice(indexes, max(size // Zone.SIZE - 1, 0)):
         (state, filled), start = zones.get(index), index * zones.size
         entries.append(Zone(zs=state, zcap=zones.capacity, zslba=start, wp=start + filled))
     header = ZoneReportHeader(nr_zones=len(entries) if command.partial else total)
-    call.give(b"".join(map(bytes, [header, *entries])), size)
+    context.give(b"".join(map(bytes, [header, *entries])), size)
 
 
 def _matching(zones: ZoneTable, first: int, wanted: int | None) -> tuple[int, Iterable[int]]:

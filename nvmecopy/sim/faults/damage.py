@@ -8,7 +8,7 @@ from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.sim.faults.triggers import Fault, flip
-from nvmecopy.sim.state.shared import Drive
+from nvmecopy.sim.state.shared import SharedState
 from nvmecopy.sim.storage.media import PATTERN, UNREADABLE, WRITTEN, StoredExtent, contents
 
 MAX_BLOCKS = 4096  # that one fault rewrites
@@ -21,26 +21,26 @@ _FIELDS = {
 }
 
 
-def damage(drive: Drive, fault: Fault) -> None:
-    volume = drive.volumes.get(fault.nsid)
-    if volume is None or not volume.namespace.has_blocks:
-        known = ", ".join(str(n) for n, v in drive.volumes.items() if v.namespace.has_blocks)
+def damage(shared: SharedState, fault: Fault) -> None:
+    ns = shared.allocated.get(fault.nsid)
+    if ns is None or not ns.facts.has_blocks:
+        known = ", ".join(str(n) for n, v in shared.allocated.items() if v.facts.has_blocks)
         raise InputError(f"there is no namespace {fault.nsid} with blocks. Use one of: {known}.")
-    namespace = volume.namespace
+    namespace = ns.facts
     for violation in bounds_violations(namespace, fault.lba, fault.count):
         raise InputError(f"{violation.message}. Choose other blocks.")
-    drive.flush_cache()
+    shared.flush_cache()
     if fault.kind == "unreadable":
-        drive.media.place(namespace, StoredExtent(fault.lba, fault.count, UNREADABLE))
+        shared.media.place(namespace, StoredExtent(fault.lba, fault.count, UNREADABLE))
         return
     _check(namespace, fault)
     for lba in range(fault.lba, fault.lba + fault.count):
-        found = drive.media.extents(namespace, lba, 1)
+        found = shared.media.extents(namespace, lba, 1)
         if not found or found[0].kind not in (WRITTEN, PATTERN):
             raise InputError(
                 f"LBA {lba} of namespace {namespace.nsid} holds no data to spoil. Write it first."
             )
-        drive.media.write(
+        shared.media.write(
             namespace, lba, _spoil(namespace, contents(namespace, 1, found[0]), fault)
         )
 

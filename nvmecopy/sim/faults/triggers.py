@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.opcodes import Admin, Io, opcode_name
 from nvmecopy.protocol.status import Status
-from nvmecopy.sim.state.shared import Drive
+from nvmecopy.sim.state.shared import SharedState
 from nvmecopy.text.numbers import parse_number
 from nvmecopy.text.wording import describe_extent, plural, quote, suggest
 
@@ -146,25 +146,25 @@ def parse_times(text: str) -> int | None:
     return None if text.strip().lower() == "always" else parse_number(text, 32)
 
 
-def inject(drive: Drive, fault: Fault) -> None:
+def inject(shared: SharedState, fault: Fault) -> None:
     if not fault.checked().waits:
         from nvmecopy.sim.faults.damage import damage
 
-        damage(drive, fault)
+        damage(shared, fault)
         return
-    waiting = drive.get("faults", [])
+    waiting = shared.get("faults", [])
     if len(waiting) >= MAX_ARMED:
         raise InputError(f"{MAX_ARMED} faults are armed, which is the most. Clear them first.")
-    drive.store.put("faults", [*waiting, fault.to_json()])
+    shared.store.put("faults", [*waiting, fault.to_json()])
 
 
-def armed(drive: Drive) -> list[Fault]:
-    return [Fault(**record) for record in drive.get("faults", ())]
+def armed(shared: SharedState) -> list[Fault]:
+    return [Fault(**record) for record in shared.get("faults", ())]
 
 
-def trigger_faults(drive: Drive, opcode: int, admin: bool, last_range: int) -> list[Fault]:
+def trigger_faults(shared: SharedState, opcode: int, admin: bool, last_range: int) -> list[Fault]:
     """Count a command against every trap, and return those that it sets off."""
-    before, after, sprung = armed(drive), [], []
+    before, after, sprung = armed(shared), [], []
     for fault in before:
         matches = COMMANDS[fault.command] in ((admin, opcode), (admin, None))
         if not matches or (fault.range or 0) > last_range:
@@ -176,7 +176,7 @@ def trigger_faults(drive: Drive, opcode: int, admin: bool, last_range: int) -> l
             if fault.times != 1:
                 after.append(fault._replace(times=fault.times and fault.times - 1))
     if after != before:
-        drive.store.put("faults", [fault.to_json() for fault in after])
+        shared.store.put("faults", [fault.to_json() for fault in after])
     return sprung
 
 

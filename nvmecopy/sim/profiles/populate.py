@@ -35,8 +35,8 @@ from nvmecopy.sim.profiles.model import (
     Profile,
     Zones,
 )
-from nvmecopy.sim.state.namespace import MAX_BLOCKS, Volume, pack, unpack
-from nvmecopy.sim.state.shared import ERROR_ENTRIES, Drive, SimBehavior
+from nvmecopy.sim.state.namespace import MAX_BLOCKS, AllocatedNamespace, pack, unpack
+from nvmecopy.sim.state.shared import ERROR_ENTRIES, SharedState, SimBehavior
 from nvmecopy.sim.storage.media import PATTERN, StoredExtent
 from nvmecopy.sim.storage.store import Store
 
@@ -47,53 +47,55 @@ _SPARE_BYTES = 1 << 40  # for Namespace Management to hand out
 _NO_LIMIT = 0xFFFF_FFFF
 
 
-def from_profile(drive: Drive, profile: Profile) -> None:
+def from_profile(shared: SharedState, profile: Profile) -> None:
     formats = profile.all_lba_formats()
     common, nvm = _common(profile, formats)
-    volumes = [
-        _volume(each, common.replace(nguid=drive.new_nguid(each.nsid)), nvm, formats)
+    allocated = [
+        _allocated_namespace(each, common.replace(nguid=shared.new_nguid(each.nsid)), nvm, formats)
         for each in profile.namespaces
     ]
-    template = Volume.new(0, Csi.NVM, common, nvm)
-    _begin(drive, _controller(profile, _serial(drive.store)), profile.settings, template, volumes)
+    template = AllocatedNamespace.new(0, Csi.NVM, common, nvm)
+    _begin(
+        shared, _controller(profile, _serial(shared.store)), profile.settings, template, allocated
+    )
     for each in profile.namespaces:
-        _lay_pattern(drive, each.nsid, each.pattern)
+        _lay_pattern(shared, each.nsid, each.pattern)
         if each.reservation:
             from nvmecopy.sim.state.reservations import reserve_for_another_host
 
-            reserve_for_another_host(drive, each.nsid, each.reservation)
+            reserve_for_another_host(shared, each.nsid, each.reservation)
     for index, fault in enumerate(profile.faults):
         try:
-            inject(drive, fault)
+            inject(shared, fault)
         except InputError as error:
             raise InputError(
                 "".join(profile.fault_places[index : index + 1]) + str(error)
             ) from None
-    drive.commit()
+    shared.commit()
 
 
 def _begin(
-    drive: Drive,
+    shared: SharedState,
     controller: IdentifyController,
     settings: SimBehavior,
-    template: Volume,
-    volumes: Sequence[Volume],
+    template: AllocatedNamespace,
+    allocated: Sequence[AllocatedNamespace],
 ) -> None:
-    store = drive.store
+    store = shared.store
     store.begin()
     store.put("controller", pack(controller))
     store.put("settings", settings._asdict())
     store.put("template", template.record)
-    for volume in volumes:
-        store.put(f"namespace/{volume.nsid}", volume.record)
-    drive.refresh()
+    for ns in allocated:
+        store.put(f"namespace/{ns.nsid}", ns.record)
+    shared.refresh()
 
 
-def _lay_pattern(drive: Drive, nsid: int, blocks: int) -> None:
-    volume = drive.volumes[nsid]
-    if blocks and volume.csi == Csi.NVM:
-        namespace = volume.namespace
-        drive.media.place(namespace, StoredExtent(0, min(blocks, namespace.size), PATTERN))
+def _lay_pattern(shared: SharedState, nsid: int, blocks: int) -> None:
+    ns = shared.allocated[nsid]
+    if blocks and ns.csi == Csi.NVM:
+        namespace = ns.facts
+        shared.media.place(namespace, StoredExtent(0, min(blocks, namespace.size), PATTERN))
 
 
 def _serial(store: Store) -> str:
@@ -177,12 +179,12 @@ def _with_fields(identify: IdentifyNamespace, fields: dict[str, int]) -> Identif
     return identify.replace(nsfeat=nsfeat, **fields)
 
 
-def _volume(
+def _allocated_namespace(
     profile: NamespaceProfile,
     common: IdentifyNamespace,
     nvm: NvmNamespace,
     formats: Sequence[LbaFormatProfile],
-) -> Volume:
+) -> AllocatedNamespace:
     format, zones = profile.format, profile.zones
     identify = _with_fields(common, dict(profile.fields))
     identify = sized(identify, profile.size, format.data_size).replace(
@@ -191,14 +193,14 @@ def _volume(
         dps=format.pi_type | format.pi_first << 3,
         nsattr=profile.write_protected,
     )
-    volume = Volume.new(
+    ns = AllocatedNamespace.new(
         profile.nsid,
         Csi.ZONED if zones else profile.csi,
         identify,
         nvm.replace(lbstm=format.storage_mask),
         zoned_identify(zones, len(formats)) if zones else None,
     )
-    return volume.replace(
+    return ns.replace(
         read_only=[list(extent) for extent in profile.read_only],
         zone_capacity=zones.capacity if zones else 0,
     )
@@ -234,9 +236,9 @@ class IdentifySnapshot(NamedTuple):
     namespaces: Sequence[NamespaceSnapshot]
 
 
-def from_snapshot(drive: Drive, snapshot: IdentifySnapshot) -> None:
+def from_snapshot(shared: SharedState, snapshot: IdentifySnapshot) -> None:
     """Everything but the identifiers, so that nothing can mistake the clone for the original."""
-    serial = _serial(drive.store)
+    serial = _serial(shared.store)
     controller = IdentifyController.decode(snapshot.controller)
     controller = controller.replace(
         sn=serial,
@@ -245,7 +247,7 @@ def from_snapshot(drive: Drive, snapshot: IdentifySnapshot) -> None:
         cmic=controller.cmic & ~8,  # a host would ask for the ANA log
         oncs=controller.oncs & ~Oncs.TIMESTAMP,
     )
-    volumes = []
+    allocated = []
     for each in snapshot.namespaces:
         identify = unpack(IdentifyNamespace, each.identify.hex())
         if identify.nsze > MAX_BLOCKS:
@@ -253,21 +255,27 @@ def from_snapshot(drive: Drive, snapshot: IdentifySnapshot) -> None:
                 f"Namespace {each.nsid} has {identify.nsze} blocks, and the simulator takes "
                 f"{MAX_BLOCKS} at most. Write a profile instead."
             )
-        volume = Volume.new(
+        ns = AllocatedNamespace.new(
             each.nsid,
             each.csi,
-            identify.replace(nguid=drive.new_nguid(each.nsid), eui64=bytes(8), anagrpid=0),
+            identify.replace(nguid=shared.new_nguid(each.nsid), eui64=bytes(8), anagrpid=0),
             unpack(NvmNamespace, each.nvm.hex()),
             unpack(ZonedNamespace, each.zoned.hex()),
         )
-        volumes.append(volume.replace(zone_capacity=each.zone_capacity))
-    first = next((volume for volume in volumes if volume.namespace.has_blocks), None)
+        allocated.append(ns.replace(zone_capacity=each.zone_capacity))
+    first = next((ns for ns in allocated if ns.facts.has_blocks), None)
     if first is None:
         raise InputError("The device has no namespace with logical blocks. Attach one first.")
     blank = sized(first.identify, 0, 0).replace(flbas=0, dps=0, nguid=bytes(16), nsattr=0)
     # Identify does not say which copies are fast, unless all are.
     settings = SimBehavior(fast_pairs=None if controller.oncs & Oncs.NVMAFC else [])
-    _begin(drive, controller, settings, Volume.new(0, Csi.NVM, blank, first.nvm), volumes)
-    for volume in volumes:
-        _lay_pattern(drive, volume.nsid, PATTERN_BLOCKS)
-    drive.commit()
+    _begin(
+        shared,
+        controller,
+        settings,
+        AllocatedNamespace.new(0, Csi.NVM, blank, first.nvm),
+        allocated,
+    )
+    for ns in allocated:
+        _lay_pattern(shared, ns.nsid, PATTERN_BLOCKS)
+    shared.commit()

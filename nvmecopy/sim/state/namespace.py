@@ -28,7 +28,7 @@ def unpack(layout: type[W], text: str) -> W:
     return layout.decode(bytes.fromhex(text).ljust(layout.SIZE, b"\0"))
 
 
-class Volume:
+class AllocatedNamespace:
     """A view of a record, which it decodes on first use."""
 
     def __init__(self, nsid: int, record: dict[str, Any]) -> None:
@@ -48,7 +48,7 @@ class Volume:
         identify: IdentifyNamespace,
         nvm: NvmNamespace,
         zoned: ZonedNamespace | None = None,
-    ) -> Volume:
+    ) -> AllocatedNamespace:
         record = {
             "csi": int(csi),
             "identify": pack(identify.replace(nsattr=0)),
@@ -61,9 +61,9 @@ class Volume:
         }
         return cls(nsid, record)
 
-    def replace(self, **changes: Any) -> Volume:
+    def replace(self, **changes: Any) -> AllocatedNamespace:
         packed = {k: pack(v) if isinstance(v, Wire) else v for k, v in changes.items()}
-        return Volume(self.nsid, self.record | packed)
+        return AllocatedNamespace(self.nsid, self.record | packed)
 
     @cached_property
     def identify(self) -> IdentifyNamespace:
@@ -79,7 +79,7 @@ class Volume:
         return unpack(ZonedNamespace, self.record["zoned"]) if self.csi == Csi.ZONED else None
 
     @cached_property
-    def namespace(self) -> Namespace:
+    def facts(self) -> Namespace:
         if self.csi not in (Csi.NVM, Csi.ZONED):
             return Namespace.without_blocks(self.nsid, self.csi)
         return Namespace.from_identify(self.nsid, self.identify, self.nvm, self.zoned)
@@ -90,4 +90,8 @@ class Volume:
 
     @property
     def size_in_bytes(self) -> int:
-        return self.namespace.size * self.namespace.format.data_size
+        return self.facts.size * self.facts.format.data_size
+
+    @property
+    def namespace(self) -> Namespace:
+        return self.facts

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from nvmecopy.protocol.commands.reservations import ALL_REGISTRANTS, permits
-from nvmecopy.sim.state.shared import Drive
+from nvmecopy.sim.state.shared import SharedState
 
 _ANOTHER_HOST = b"nvmecopy-another".hex()
 _ANOTHER_KEY = 0xA
@@ -19,11 +19,11 @@ class Reservation(NamedTuple):
     persists: bool = False
 
     @classmethod
-    def load(cls, drive: Drive, nsid: int) -> Reservation:
-        return cls(**drive.get(f"reservation/{nsid}", {}))
+    def load(cls, shared: SharedState, nsid: int) -> Reservation:
+        return cls(**shared.get(f"reservation/{nsid}", {}))
 
-    def save(self, drive: Drive, nsid: int) -> None:
-        drive.store.put(f"reservation/{nsid}", self._asdict())
+    def save(self, shared: SharedState, nsid: int) -> None:
+        shared.store.put(f"reservation/{nsid}", self._asdict())
 
     def held_by(self, host: str) -> bool:
         if self.rtype in ALL_REGISTRANTS:
@@ -44,11 +44,11 @@ class Reservation(NamedTuple):
         return changed if any(map(changed.held_by, keys)) else changed.released()
 
 
-def reserve_for_another_host(drive: Drive, nsid: int, rtype: int) -> None:
-    Reservation({_ANOTHER_HOST: _ANOTHER_KEY}, rtype, _ANOTHER_HOST, 1, True).save(drive, nsid)
+def reserve_for_another_host(shared: SharedState, nsid: int, rtype: int) -> None:
+    Reservation({_ANOTHER_HOST: _ANOTHER_KEY}, rtype, _ANOTHER_HOST, 1, True).save(shared, nsid)
 
 
-def drop_volatile_reservations(drive: Drive) -> None:
-    for nsid in drive.volumes:
-        if not Reservation.load(drive, nsid).persists:
-            drive.store.drop(f"reservation/{nsid}")
+def drop_volatile_reservations(shared: SharedState) -> None:
+    for nsid in shared.allocated:
+        if not Reservation.load(shared, nsid).persists:
+            shared.store.drop(f"reservation/{nsid}")

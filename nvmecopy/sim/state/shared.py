@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.protocol.identify.facts import Namespace
-from nvmecopy.sim.state.namespace import UNPROTECTED, UNTIL_POWER_CYCLE, Volume, unpack
+from nvmecopy.sim.state.namespace import UNPROTECTED, UNTIL_POWER_CYCLE, AllocatedNamespace, unpack
 from nvmecopy.sim.storage.media import Media, StoredExtent
 from nvmecopy.sim.storage.store import Store
 
@@ -33,7 +33,7 @@ class _Undo(NamedTuple):
     zones: dict[str, Any]
 
 
-class Drive:
+class SharedState:
     """It is reached through a Gate, which holds the lock and the transaction."""
 
     controller: IdentifyController
@@ -42,8 +42,8 @@ class Drive:
     def __init__(self, store: Store) -> None:
         self.store = store
         self.media = Media(store)
-        self.volumes: dict[int, Volume] = {}  # allocated
-        self.active: dict[int, Volume] = {}  # and attached
+        self.allocated: dict[int, AllocatedNamespace] = {}  # allocated
+        self.active: dict[int, AllocatedNamespace] = {}  # and attached
         self.hosts: dict[int, bytes] = {}  # the live controllers of this process, by CNTLID
         # Counters and errors wait for a transaction that writes anyway, so that reading an image
         # is quick, and works on a full disk.
@@ -76,32 +76,32 @@ class Drive:
         self.controller = unpack(IdentifyController, records["controller"])
         self.settings = SimBehavior(**records["settings"])
         nsids = sorted(int(key.partition("/")[2]) for key in self.store.keys("namespace/"))
-        known, self.volumes = self.volumes, {}
+        known, self.allocated = self.allocated, {}
         for nsid in nsids:
             record = records[f"namespace/{nsid}"]
             same = nsid in known and known[nsid].record == record
-            self.volumes[nsid] = known[nsid] if same else Volume(nsid, record)
-        self.active = {nsid: volume for nsid, volume in self.volumes.items() if volume.attached}
+            self.allocated[nsid] = known[nsid] if same else AllocatedNamespace(nsid, record)
+        self.active = {nsid: ns for nsid, ns in self.allocated.items() if ns.attached}
         self._generation = self.store.generation
 
     def get(self, key: str, default: Any = None) -> Any:
         return self.store.records.get(key, default)
 
     @property
-    def template(self) -> Volume:
+    def template(self) -> AllocatedNamespace:
         """What namespaces have in common, and what a new one starts from."""
-        return Volume(0, self.get("template"))
+        return AllocatedNamespace(0, self.get("template"))
 
     @property
     def unallocated(self) -> int:
-        used = sum(volume.size_in_bytes for volume in self.volumes.values())
+        used = sum(ns.size_in_bytes for ns in self.allocated.values())
         return max(self.controller.tnvmcap - used, 0)
 
-    def put_volume(self, volume: Volume) -> None:
-        self.store.put(f"namespace/{volume.nsid}", volume.record)
+    def put_namespace(self, ns: AllocatedNamespace) -> None:
+        self.store.put(f"namespace/{ns.nsid}", ns.record)
         self.refresh()
 
-    def delete_volume(self, nsid: int) -> None:
+    def delete_namespace(self, nsid: int) -> None:
         self.wipe(nsid)
         for kind in ("namespace", "reservation", "features"):
             self.store.drop(f"{kind}/{nsid}")
@@ -154,9 +154,9 @@ class Drive:
         self.reset_features()
         drop_volatile_reservations(self)
         close_open_zones(self)
-        for volume in list(self.volumes.values()):
-            if volume.write_protection == UNTIL_POWER_CYCLE:
-                self.put_volume(volume.replace(write_protection=UNPROTECTED))
+        for ns in list(self.allocated.values()):
+            if ns.write_protection == UNTIL_POWER_CYCLE:
+                self.put_namespace(ns.replace(write_protection=UNPROTECTED))
 
     def reset_features(self) -> None:
         """Those of the local controller, and those of the namespaces."""

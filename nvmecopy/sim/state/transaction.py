@@ -7,36 +7,36 @@ import threading
 from contextlib import suppress
 
 from nvmecopy.errors import TransportError
-from nvmecopy.sim.state.shared import Drive
+from nvmecopy.sim.state.shared import SharedState
 from nvmecopy.sim.storage.store import explain
 
 
 class Transaction:
     """What happens in `with gate as drive:` happens whole or not at all."""
 
-    def __init__(self, drive: Drive) -> None:
-        self._drive = drive
+    def __init__(self, shared: SharedState) -> None:
+        self._shared = shared
         # Ctrl-C can strike before __exit__ has begun. That must not lock its own thread out.
         self._lock = threading.RLock()
         self._closed = False
-        self.path = drive.store.path
+        self.path = shared.store.path
 
-    def __enter__(self) -> Drive:
+    def __enter__(self) -> SharedState:
         self._lock.acquire()
         try:
             self._check_open()
-            self._drive.begin()
+            self._shared.begin()
         except BaseException as error:
             self._abandon(error)
             raise
-        return self._drive
+        return self._shared
 
     def __exit__(self, _type: object, failure: BaseException | None, _traceback: object) -> None:
         if failure is not None:
             self._abandon(failure)
             return
         try:
-            self._drive.commit()
+            self._shared.commit()
         except BaseException as error:
             self._abandon(error)
             raise
@@ -46,7 +46,7 @@ class Transaction:
         with self._lock:
             try:
                 if not self._closed:
-                    self._drive.store.sync()
+                    self._shared.store.sync()
             except sqlite3.Error as error:
                 raise TransportError(
                     f"{self.path}: the command is in the image, but the image could not be flushed "
@@ -55,17 +55,17 @@ class Transaction:
 
     def leave(self, cntlid: int) -> None:
         with self._lock:
-            self._drive.hosts.pop(cntlid, None)
+            self._shared.hosts.pop(cntlid, None)
 
     def close(self) -> None:
-        drive = self._drive
-        if self.path and drive.counted:
+        shared = self._shared
+        if self.path and shared.counted:
             # The last reads' counters are not worth an error, on a full or read-only disk.
             with suppress(TransportError), self:
-                drive.closing = True
+                shared.closing = True
         with self._lock:
             self._closed = True
-            drive.store.db.close()
+            shared.store.db.close()
 
     def _check_open(self) -> None:
         if self._closed:
@@ -73,7 +73,7 @@ class Transaction:
 
     def _abandon(self, error: BaseException) -> None:
         try:
-            self._drive.store.rollback()
+            self._shared.store.rollback()
         finally:
             self._lock.release()
         if isinstance(error, sqlite3.Error):

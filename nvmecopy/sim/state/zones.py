@@ -5,8 +5,8 @@ from __future__ import annotations
 from nvmecopy.protocol.commands.zones import ZoneState
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands.context import Refusal
-from nvmecopy.sim.state.namespace import Volume
-from nvmecopy.sim.state.shared import Drive
+from nvmecopy.sim.state.namespace import AllocatedNamespace
+from nvmecopy.sim.state.shared import SharedState
 
 OPEN = (ZoneState.IMPLICITLY_OPEN, ZoneState.EXPLICITLY_OPEN)
 ACTIVE = (*OPEN, ZoneState.CLOSED)
@@ -17,32 +17,32 @@ _NO_LIMIT = 0xFFFF_FFFF
 class ZoneTable:
     """Zones go by their index, and `filled` is how far the write pointer is from the start."""
 
-    def __init__(self, drive: Drive, volume: Volume) -> None:
-        if volume.zoned is None:
+    def __init__(self, shared: SharedState, ns: AllocatedNamespace) -> None:
+        if ns.zoned is None:
             raise Refusal(Code.INVALID_OPCODE)
-        self._drive = drive
-        self._prefix = f"zone/{volume.nsid}/"
-        self._most_active, self._most_open = volume.zoned.mar, volume.zoned.mor  # 0's based
-        self.namespace = volume.namespace
+        self._shared = shared
+        self._prefix = f"zone/{ns.nsid}/"
+        self._most_active, self._most_open = ns.zoned.mar, ns.zoned.mor  # 0's based
+        self.namespace = ns.facts
         self.size = self.namespace.zone_size
-        self.capacity = min(volume.zone_capacity or self.size, self.size)
+        self.capacity = min(ns.zone_capacity or self.size, self.size)
         self.count = self.namespace.size // self.size
 
     def get(self, index: int) -> tuple[int, int]:
         """The state, and the blocks filled."""
-        state, filled = self._drive.get(f"{self._prefix}{index}", (ZoneState.EMPTY, 0))
+        state, filled = self._shared.get(f"{self._prefix}{index}", (ZoneState.EMPTY, 0))
         return state, filled
 
     def put(self, index: int, state: int, filled: int) -> None:
         if state == ZoneState.EMPTY:
-            self._drive.store.drop(f"{self._prefix}{index}")
+            self._shared.store.drop(f"{self._prefix}{index}")
         else:
-            self._drive.store.put(f"{self._prefix}{index}", [int(state), filled])
+            self._shared.store.put(f"{self._prefix}{index}", [int(state), filled])
 
     def used(self) -> dict[int, int]:
         """The state of each zone that is not empty, in order."""
         indexes = sorted(
-            int(key[len(self._prefix) :]) for key in self._drive.store.keys(self._prefix)
+            int(key[len(self._prefix) :]) for key in self._shared.store.keys(self._prefix)
         )
         return {index: self.get(index)[0] for index in indexes}
 
@@ -97,14 +97,14 @@ class ZoneTable:
         self.put(index, ZoneState.CLOSED if filled else ZoneState.EMPTY, filled)
 
     def reset(self, index: int) -> None:
-        self._drive.media.erase(self.namespace, index * self.size, self.size)
+        self._shared.media.erase(self.namespace, index * self.size, self.size)
         self.put(index, ZoneState.EMPTY, 0)
 
 
-def close_open_zones(drive: Drive) -> None:
-    for volume in drive.volumes.values():
-        if volume.zoned:
-            zones = ZoneTable(drive, volume)
+def close_open_zones(shared: SharedState) -> None:
+    for ns in shared.allocated.values():
+        if ns.zoned:
+            zones = ZoneTable(shared, ns)
             for index, state in zones.used().items():
                 if state in OPEN:
                     zones.close(index)
