@@ -535,7 +535,7 @@ complete -c nvmecopy -n '__nvmecopy_at sim' -a serve -d 'Serve a simulator over 
 complete -c nvmecopy -n '__nvmecopy_at sim' -s h -l help -d 'Show this help.'
 
 complete -c nvmecopy -n '__nvmecopy_in sim create' -F
-complete -c nvmecopy -n '__nvmecopy_in sim create' -l profile -r -F -d 'A YAML profile, or a shipped one: tp4065 or one-range.'
+complete -c nvmecopy -n '__nvmecopy_in sim create' -l profile -r -F -d 'A YAML profile, or a shipped one: tp4065, one-range or spdk.'
 complete -c nvmecopy -n '__nvmecopy_in sim create' -l like -r -f -a '(__nvmecopy_devices)' -d 'Clone this device\'s Identify data, not its blocks.'
 complete -c nvmecopy -n '__nvmecopy_in sim create' -l force -d 'Erase an image that already has this name.'
 complete -c nvmecopy -n '__nvmecopy_in sim create' -s o -l output-format -r -f -a 'normal json' -d 'What to print on standard output.'

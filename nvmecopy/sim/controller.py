@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 from nvmecopy.errors import TransportError
 from nvmecopy.protocol.commands.copy import Copy
-from nvmecopy.protocol.entries import Cqe
+from nvmecopy.protocol.entries import ALL_NAMESPACES, Cqe
+from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.status import Code, Status
 from nvmecopy.sim.commands.context import CommandContext, Host, Refusal
 from nvmecopy.sim.commands.dispatch import handler
+from nvmecopy.sim.faults.lies import Lie, without_ignored_bits
 from nvmecopy.sim.faults.triggers import trigger_faults
 from nvmecopy.sim.state.transaction import Transaction
 
@@ -109,6 +111,7 @@ class Controller:
 
 
 def _run(context: CommandContext, command: Copy, admin: bool, *, whole: bool) -> Status:
+    lies = context.shared.settings.lies
     try:
         for fault in context.faults:
             if fault.kind == "status" and fault.range is None:
@@ -118,9 +121,15 @@ def _run(context: CommandContext, command: Copy, admin: bool, *, whole: bool) ->
             raise Refusal(Code.INVALID_OPCODE)
         if command.fuse or not whole:
             raise Refusal(Code.INVALID_FIELD)
+        if not admin:
+            # Only Flush takes the broadcast value (TP4068c, 4.2).
+            if command.nsid == ALL_NAMESPACES and command.opcode != Io.FLUSH:
+                raise Refusal(Code.INVALID_FIELD)
+            if lies:
+                context.sqe = without_ignored_bits(lies, command.opcode, context.sqe)
         handle(context)
     except Refusal as refusal:
-        status = Status(refusal.code, refusal.dnr)
+        status = Status(refusal.code, refusal.dnr and Lie.NO_DNR not in lies)
         if not admin:
             from nvmecopy.sim.commands.logs import record_error
 

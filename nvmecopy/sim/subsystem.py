@@ -10,9 +10,15 @@ from nvmecopy.errors import InputError, TransportError
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.sim.commands.context import Host
 from nvmecopy.sim.controller import Controller
+from nvmecopy.sim.faults.lies import Lie
 from nvmecopy.sim.faults.triggers import Fault, armed, inject
-from nvmecopy.sim.profiles.model import Profile
-from nvmecopy.sim.profiles.populate import IdentifySnapshot, from_profile, from_snapshot
+from nvmecopy.sim.profiles.model import Profile, shipped_profiles
+from nvmecopy.sim.profiles.populate import (
+    OWN_NQN_PREFIX,
+    IdentifySnapshot,
+    from_profile,
+    from_snapshot,
+)
 from nvmecopy.sim.state.shared import SharedState
 from nvmecopy.sim.state.transaction import Transaction
 from nvmecopy.sim.storage.store import Damage, Store, explain
@@ -22,7 +28,6 @@ LOCAL_HOST = Host(0, b"nvmecopy-local\0\0")
 PROFILE_SUFFIXES = (".yaml", ".yml")
 
 _LAST_CNTLID = 0xFFEF
-_SHIPPED = os.path.join(os.path.dirname(__file__), "profiles")
 
 
 class Subsystem:
@@ -51,6 +56,7 @@ class Subsystem:
                 for ns in shared.allocated.values():
                     ns.facts  # noqa: B018 (decoding it is the check)
                 shared.template.identify, armed(shared)
+                list(map(Lie, shared.settings.lies))
         except BaseException as error:
             subsystem.close()
             if isinstance(error, LookupError | TypeError | ValueError):
@@ -62,6 +68,13 @@ class Subsystem:
     def tag_order(self) -> TagOrder:
         with self.transaction as shared:
             return shared.settings.tag_order
+
+    @property
+    def nqn(self) -> str | None:
+        """The NQN that the profile gave, if it gave one."""
+        with self.transaction as shared:
+            nqn = shared.controller.subnqn
+        return None if nqn.startswith(OWN_NQN_PREFIX) else nqn
 
     def local_controller(self) -> Controller:
         """There is one, as Linux leaves a controller. An image keeps its features."""
@@ -103,12 +116,6 @@ class Subsystem:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-def shipped_profiles() -> dict[str, str]:
-    """Their paths, by name."""
-    files = sorted(name for name in os.listdir(_SHIPPED) if name.endswith(".yaml"))
-    return {name.removesuffix(".yaml"): os.path.join(_SHIPPED, name) for name in files}
 
 
 def load_profile(name: str) -> Profile:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from nvmecopy.protocol.commands.copy import TagOrder
@@ -12,7 +13,6 @@ from nvmecopy.sim.faults.triggers import Fault, armed
 from nvmecopy.sim.state.namespace import AllocatedNamespace
 from nvmecopy.sim.state.reservations import Reservation
 from nvmecopy.sim.storage.media import PATTERN, UNCORRECTABLE, UNREADABLE, WRITTEN
-from nvmecopy.sim.storage.store import FORMAT_VERSION
 from nvmecopy.sim.subsystem import LOCAL_HOST, Subsystem
 
 
@@ -60,11 +60,13 @@ class Summary(NamedTuple):
     tag_order: TagOrder
     namespaces: list[NamespaceSummary]
     faults: list[Fault]
+    lies: Sequence[str]
+    version: int  # of the image's format
 
     def to_json(self) -> dict[str, Any]:
         return {
             "image": self.path,
-            "image_version": FORMAT_VERSION if self.path else None,
+            "image_version": self.version if self.path else None,
             "mn": self.controller.model,
             "sn": self.controller.sn.strip(),
             "mdts": self.controller.mdts,
@@ -75,6 +77,7 @@ class Summary(NamedTuple):
             "tag_order": self.tag_order,
             "namespaces": [namespace.to_json() for namespace in self.namespaces],
             "faults": [fault.to_json() for fault in self.faults],
+            "lies": list(self.lies),
         }
 
 
@@ -91,5 +94,12 @@ def summarize(subsystem: Subsystem, *, check: bool = False) -> Summary:
         behavior = CommandContext(shared, LOCAL_HOST, 0, b"", b"").behavior
         tag_order = shared.settings.tag_order
         return Summary(
-            subsystem.path, shared.controller, behavior, tag_order, namespaces, armed(shared)
+            subsystem.path,
+            shared.controller,
+            behavior,
+            tag_order,
+            namespaces,
+            armed(shared),
+            shared.settings.lies,
+            shared.store.version,
         )

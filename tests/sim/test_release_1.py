@@ -54,7 +54,7 @@ def test_every_key_of_the_profile_has_its_effect(origin, request):
     )
     assert rig.data(1, 13)[:32] + rig.data(1, 99)[:1] == b"ns0001 lba 00000000000000000013\n\xff"
     with rig.subsystem.transaction as drive:
-        assert drive.settings == ("little", [[2, 1]], False, 2)
+        assert drive.settings == ("little", [[2, 1]], False, 2, ())
     sent = origin == "image"  # one Copy
     assert rig.subsystem.faults() == [
         Fault(

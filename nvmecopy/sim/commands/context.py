@@ -12,6 +12,7 @@ from nvmecopy.protocol.identify.controller import ELBAS, MDTS_EXCLUDES_METADATA
 from nvmecopy.protocol.identify.facts import Facts
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.status import Code
+from nvmecopy.sim.faults.lies import Lie
 from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.state.namespace import AllocatedNamespace
 from nvmecopy.sim.state.shared import SharedState
@@ -80,6 +81,8 @@ class CommandContext:
 
     def facts(self, nsids: Iterable[int]) -> Facts:
         active, behavior = self.shared.active, self.behavior
+        if Lie.IGNORES_LBAFEE in self.shared.settings.lies:
+            behavior = behavior.replace(lbafee=1)
         namespaces = {nsid: active[nsid].facts for nsid in nsids if nsid in active}
         return Facts(namespaces, self.shared.controller, behavior, active)
 

@@ -19,12 +19,15 @@ from nvmecopy.protocol.protection.compatibility import Handling, handling
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands import block_access
 from nvmecopy.sim.commands.context import CommandContext, Refusal
+from nvmecopy.sim.faults.lies import Lie, waives, with_stale_sources
 
 
 def copy(context: CommandContext) -> None:
     command = Copy.from_bits(context.sqe)
-    ranges = decode_ranges(command, context.data, context.shared.settings.tag_order)
+    ranges = _ranges(context, command)
     failures = _check(context, command, ranges)
+    if Lie.DROPS_LAST_RANGE in context.shared.settings.lies and len(ranges) > 1:
+        ranges = ranges[:-1]
     ns = context.reachable(command.nsid)
     writer = block_access.Writer(context, ns, command.sdlba, [source.count for source in ranges])
     overtaking = False
@@ -57,6 +60,15 @@ def copy(context: CommandContext) -> None:
     context.shared.counted["write_commands"] += 1
 
 
+def _ranges(context: CommandContext, command: Copy) -> Sequence[SourceRange]:
+    """Return the source ranges as this controller reads them."""
+    settings, data = context.shared.settings, context.data
+    if Lie.SHORT_DESCRIPTORS in settings.lies and len(data) != (command.nr + 1) * SourceRange.SIZE:
+        raise Refusal(Code.DATA_SGL_LENGTH)
+    ranges = decode_ranges(command, data, settings.tag_order)
+    return with_stale_sources(command, ranges) if Lie.STALE_SOURCE in settings.lies else ranges
+
+
 def _check(
     context: CommandContext, command: Copy, ranges: Sequence[SourceRange]
 ) -> dict[int, Refusal]:
@@ -64,11 +76,14 @@ def _check(
     sources = {source_nsid(command, source) for source in ranges}
     failures: dict[int, Refusal] = {}
     for violation in violations(command, ranges, context.facts({command.nsid, *sources})):
-        if violation.status is None:
+        status, lies = violation.status, context.shared.settings.lies
+        if status is None or waives(lies, violation.rule):
             continue
+        if status == Code.LBA_OUT_OF_RANGE and Lie.OUT_OF_RANGE_IS_INTERNAL in lies:
+            status = Code.INTERNAL_ERROR
         if violation.range is None:
-            raise Refusal(violation.status)
-        failures.setdefault(violation.range, Refusal(violation.status))
+            raise Refusal(status)
+        failures.setdefault(violation.range, Refusal(status))
     if len(ranges) <= command.nr:
         raise Refusal(Code.DATA_SGL_LENGTH)
     context.check_transfer(len(ranges) * ranges[0].SIZE)
@@ -112,6 +127,8 @@ def _protect(
         return Blocks(blocks.data)
     format = destination.format
     tags = format.advance_tags(command.tags, offset)
+    if mode is Handling.INSERT and not command.prinfow & pi.PRACT:  # a lie has let this through
+        return Blocks(blocks.data, bytes(len(blocks.data) // format.data_size * format.pi_size))
     if mode.generates:
         checked = mode is Handling.REPLACE and bool(command.prinfor & pi.CHECK_GUARD)
         return Blocks(blocks.data, pi.generate(format, blocks, tags, command.lbat, checked=checked))

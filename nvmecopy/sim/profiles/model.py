@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -41,6 +42,8 @@ class NamespaceProfile(NamedTuple):
     zones: Zones | None = None
     csi: int = Csi.NVM  # `zones` implies the Zoned command set
     fields: Mapping[str, int] = {}  # of Identify Namespace, such as mssrl and nawupf
+    nvm_fields: Mapping[str, int] = {}  # of the NVM command set's Identify Namespace
+    raw_fields: Mapping[str, int] = {}  # of Identify Namespace, set last and as they are
     mam: bool = False
     write_protected: bool = False
     read_only: Sequence[tuple[int, int]] = ()  # SLBA and count
@@ -77,6 +80,7 @@ class Profile(NamedTuple):
     model: str = "nvmecopy simulator"
     serial: str = ""  # an image gets one of its own
     firmware: str = "1.0"
+    nqn: str = ""  # as with the serial
     version: int = 0x2_0000
     mdts: int = 7
     formats: Sequence[int] = (0, 1, 2, 3)
@@ -86,7 +90,11 @@ class Profile(NamedTuple):
     awupf: int = 0
     without: Sequence[str] = ()  # names from capabilities.OPTIONAL
     settings: SimBehavior = SimBehavior()
-    fields: Mapping[str, int] = {}  # of Identify Namespace, for every namespace
+    controller_fields: Mapping[str, int] = {}  # of Identify Controller, such as vid, set last
+    fields: Mapping[str, int] = {}  # these three are a namespace's, for every namespace
+    nvm_fields: Mapping[str, int] = {}
+    raw_fields: Mapping[str, int] = {}
+    own_formats: bool = False  # each namespace lists only the LBA format that it has
     lba_formats: Sequence[LbaFormatProfile] | None = None
     namespaces: Sequence[NamespaceProfile] = DEFAULT_NAMESPACES
     faults: Sequence[Fault] = ()
@@ -99,3 +107,10 @@ class Profile(NamedTuple):
         ]
         used = dict.fromkeys(namespace.lba_format for namespace in self.namespaces)
         return [*listed, *(format for format in used if format not in listed)]
+
+
+def shipped_profiles() -> dict[str, str]:
+    """Return the paths of the profiles that come with nvmecopy, by name."""
+    folder = os.path.dirname(__file__)
+    files = sorted(name for name in os.listdir(folder) if name.endswith(".yaml"))
+    return {name.removesuffix(".yaml"): os.path.join(folder, name) for name in files}

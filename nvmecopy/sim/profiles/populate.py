@@ -35,13 +35,15 @@ from nvmecopy.sim.profiles.model import (
     Profile,
     Zones,
 )
-from nvmecopy.sim.state.namespace import MAX_BLOCKS, AllocatedNamespace, pack, unpack
+from nvmecopy.sim.state.namespace import MAX_BLOCKS, AllocatedNamespace, unpack
 from nvmecopy.sim.state.shared import ERROR_ENTRIES, SharedState, SimBehavior
 from nvmecopy.sim.storage.media import PATTERN, StoredExtent
 from nvmecopy.sim.storage.store import Store
 
 ATOMIC_FIELDS = ("nawun", "nawupf", "nabsn", "nabo", "nabspf")
 PREFERRED_FIELDS = ("npwg", "npwa", "npdg", "npda", "nows")
+
+OWN_NQN_PREFIX = "nqn.2024-01.invalid.nvmecopy:"
 
 _SPARE_BYTES = 1 << 40  # for Namespace Management to hand out
 _NO_LIMIT = 0xFFFF_FFFF
@@ -50,10 +52,13 @@ _NO_LIMIT = 0xFFFF_FFFF
 def from_profile(shared: SharedState, profile: Profile) -> None:
     formats = profile.all_lba_formats()
     common, nvm = _common(profile, formats)
-    allocated = [
-        _allocated_namespace(each, common.replace(nguid=shared.new_nguid(each.nsid)), nvm, formats)
-        for each in profile.namespaces
-    ]
+    allocated = []
+    for each in profile.namespaces:
+        own = [each.lba_format] if profile.own_formats else formats
+        structures = _common(profile, own) if profile.own_formats else (common, nvm)
+        ns = _allocated_namespace(each, *structures, own)
+        last = {"nguid": shared.new_nguid(each.nsid), **profile.raw_fields, **each.raw_fields}
+        allocated.append(ns.replace(identify=ns.identify.replace(**last)))
     template = AllocatedNamespace.new(0, Csi.NVM, common, nvm)
     _begin(
         shared, _controller(profile, _serial(shared.store)), profile.settings, template, allocated
@@ -83,8 +88,7 @@ def _begin(
 ) -> None:
     store = shared.store
     store.begin()
-    store.put("controller", pack(controller))
-    store.put("settings", settings._asdict())
+    shared.put_controller(controller, settings)
     store.put("template", template.record)
     for ns in allocated:
         store.put(f"namespace/{ns.nsid}", ns.record)
@@ -103,7 +107,7 @@ def _serial(store: Store) -> str:
 
 
 def _nqn(serial: str) -> str:
-    return f"nqn.2024-01.invalid.nvmecopy:{serial.lower()}"
+    return f"{OWN_NQN_PREFIX}{serial.lower()}"
 
 
 def _controller(profile: Profile, serial: str) -> IdentifyController:
@@ -118,35 +122,39 @@ def _controller(profile: Profile, serial: str) -> IdentifyController:
         if profile.settings.fast_pairs is None and max(profile.formats) > 1:
             bits["oncs"] |= Oncs.NVMAFC
     used = sum(each.size * each.format.data_size for each in profile.namespaces)
-    return IdentifyController().replace(
-        sn=profile.serial or serial,
-        mn=profile.model,
-        fr=profile.firmware,
-        cmic=0b10,
-        mdts=profile.mdts,
-        ver=profile.version,
-        ctratt=1 | ENDURANCE_GROUPS | NAMESPACE_GRANULARITY | ELBAS * profile.elbas,
-        cntrltype=1,
-        acl=3,
-        aerl=3,
-        frmw=0b11,  # one slot, read-only
-        lpa=0b10_0110,
-        elpe=ERROR_ENTRIES - 1,
-        wctemp=343,
-        cctemp=373,
-        tnvmcap=used + _SPARE_BYTES,
-        endgidmax=1,
-        sqes=0x66,
-        cqes=0x44,
-        nn=max([256, *(each.nsid for each in profile.namespaces)]),
-        vwc=0b111,
-        awun=profile.awun,
-        awupf=profile.awupf,
-        nwpc=0b111,
-        ocfs=0 if "copy" in missing else format_mask(profile.formats),
-        subnqn=_nqn(serial),
-        psds=[PowerState(max_power=2500)],
-        **bits,
+    return (
+        IdentifyController()
+        .replace(
+            sn=profile.serial or serial,
+            mn=profile.model,
+            fr=profile.firmware,
+            cmic=0b10,
+            mdts=profile.mdts,
+            ver=profile.version,
+            ctratt=1 | ENDURANCE_GROUPS | NAMESPACE_GRANULARITY | ELBAS * profile.elbas,
+            cntrltype=1,
+            acl=3,
+            aerl=3,
+            frmw=0b11,  # one slot, read-only
+            lpa=0b10_0110,
+            elpe=ERROR_ENTRIES - 1,
+            wctemp=343,
+            cctemp=373,
+            tnvmcap=used + _SPARE_BYTES,
+            endgidmax=1,
+            sqes=0x66,
+            cqes=0x44,
+            nn=max([256, *(each.nsid for each in profile.namespaces)]),
+            vwc=0b111,
+            awun=profile.awun,
+            awupf=profile.awupf,
+            nwpc=0b111,
+            ocfs=0 if "copy" in missing else format_mask(profile.formats),
+            subnqn=profile.nqn or _nqn(serial),
+            psds=[PowerState(max_power=2500)],
+            **bits,
+        )
+        .replace(**profile.controller_fields)
     )
 
 
@@ -167,7 +175,9 @@ def _common(
         pic=(1 | STCRS) * profile.elbas,
         elbafs=tuple(ExtendedLbaFormat(sts=f.sts, pif=GUARDS[f.guard].pif) for f in formats),
     )
-    return _with_fields(identify, DEFAULT_FIELDS | dict(profile.fields)), nvm
+    return _with_fields(identify, DEFAULT_FIELDS | dict(profile.fields)), nvm.replace(
+        **profile.nvm_fields
+    )
 
 
 def _with_fields(identify: IdentifyNamespace, fields: dict[str, int]) -> IdentifyNamespace:
@@ -197,7 +207,7 @@ def _allocated_namespace(
         profile.nsid,
         Csi.ZONED if zones else profile.csi,
         identify,
-        nvm.replace(lbstm=format.storage_mask),
+        nvm.replace(lbstm=format.storage_mask, **profile.nvm_fields),
         zoned_identify(zones, len(formats)) if zones else None,
     )
     return ns.replace(

@@ -9,10 +9,12 @@ from nvmecopy.errors import InputError, file_error
 from nvmecopy.protocol.commands.admin import Csi
 from nvmecopy.protocol.commands.reservations import TYPE_NAMES
 from nvmecopy.protocol.identify.controller import IdentifyController
-from nvmecopy.protocol.identify.namespace import MAX_LBA_FORMATS, IdentifyNamespace
+from nvmecopy.protocol.identify.namespace import MAX_LBA_FORMATS, IdentifyNamespace, NvmNamespace
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.protection.guard import GUARDS
+from nvmecopy.protocol.wire import Field, Wire
 from nvmecopy.sim.commands.capabilities import OPTIONAL
+from nvmecopy.sim.faults.lies import Lie
 from nvmecopy.sim.faults.triggers import COMMANDS, KINDS, MAX_ARMED, Fault, parse_times
 from nvmecopy.sim.profiles.model import (
     DEFAULT_NAMESPACES,
@@ -20,6 +22,7 @@ from nvmecopy.sim.profiles.model import (
     NamespaceProfile,
     Profile,
     Zones,
+    shipped_profiles,
 )
 from nvmecopy.sim.profiles.populate import ATOMIC_FIELDS, PREFERRED_FIELDS
 from nvmecopy.sim.state.namespace import MAX_BLOCKS, SHORT_LIST
@@ -29,22 +32,38 @@ from nvmecopy.text.yaml_reader import Node, read_documents
 
 MAX_FILE_BYTES = 1 << 20
 MAX_NSID = 1024
+_NQN_BYTES = 223
 MAX_LIST = 1024  # fast pairs, and the read-only ranges of a namespace
 
 Entries = Mapping[str, Node]
 
 _FIELDS = ("mssrl", "mcl", "msrc", "dlfeat", "noiob", *ATOMIC_FIELDS, *PREFERRED_FIELDS)
 _TEXTS = {"model": "mn", "serial": "sn", "firmware": "fr"}
+_IDENTITY = ("vid", "ssvid", "ieee")
+# Fields that id_ctrl, id_ns and nvm_id_ns cannot set, because other keys decide them.
+_DERIVED = (
+    "mdts",
+    "cntlid",
+    "unvmcap",
+    "nsze",
+    "nlbaf",
+    "nulbaf",
+    "flbas",
+    "dps",
+    "nsattr",
+    "lbstm",
+)
 _VERSIONS = {"1.4": 0x1_0400, "2.0": 0x2_0000, "2.1": 0x2_0100}
 _TOP_KEYS = (
     *("namespaces", *_TEXTS, "version", "mdts", "formats", "tag_order", "nvmcsa", "elbas"),
     *("awun", "awupf", "fast_copy", "fast_copy_dnr", "source_namespaces", "without"),
-    *("lba_formats", "faults", *_FIELDS),
+    *("lba_formats", "faults", *_FIELDS, "base", "lies", "nqn", *_IDENTITY),
+    *("id_ctrl", "id_ns", "nvm_id_ns"),
 )
 _NAMESPACE_KEYS = (
     *("nsid", "size", *LbaFormatProfile._fields, "extended", "pi_type", "pi_position", "lbstm"),
     *("pattern", "zones", "command_set", "mam", "write_protected", "read_only", "reservation"),
-    *_FIELDS,
+    *(*_FIELDS, "id_ns", "nvm_id_ns"),
 )
 _RANGE_FILE = (
     "This looks like a range file, which goes after --ranges. A profile describes a device."
@@ -53,11 +72,21 @@ _HINTS = {
     "ranges": _RANGE_FILE,
     "destination": _RANGE_FILE,
     "limits": "Write mssrl, mcl and msrc by themselves, at the top or in a namespace.",
+    "oui": "Write 'ieee', as Identify does.",
     "blocks": "Write 'size' for the number of blocks, or 'block' for the bytes in one.",
 }
 
 
 def read_profile(path: str) -> Profile:
+    """Read a profile's file. Its keys replace those of the shipped profile that `base` names."""
+    top = _read_entries(path)
+    if "base" in top:
+        shipped = shipped_profiles()
+        top = {**_read_entries(shipped[top["base"].choice(shipped)]), **top}
+    return _profile(top)
+
+
+def _read_entries(path: str) -> Entries:
     try:
         with open(path, "rb") as file:
             raw = file.read(MAX_FILE_BYTES + 1)
@@ -72,7 +101,7 @@ def read_profile(path: str) -> Profile:
         raise InputError(f"{path}: the profile is empty. Write a key such as 'mssrl: 128'.")
     if len(documents) > 1:
         raise documents[1].error("a profile is one YAML document. Remove the '---' before this.")
-    return _profile(documents[0].mapping(_TOP_KEYS, _HINTS))
+    return documents[0].mapping(_TOP_KEYS, _HINTS)
 
 
 def _profile(top: Entries) -> Profile:
@@ -87,18 +116,29 @@ def _profile(top: Entries) -> Profile:
         values["formats"] = [_within(item, 0, 3) for item in top["formats"].items()]
     if "without" in top:
         values["without"] = [_word(item, OPTIONAL) for item in top["without"].items()]
-    if "lba_formats" in top:
+    if "nqn" in top:
+        values["nqn"] = _nqn(top["nqn"])
+    if "lba_formats" in top and isinstance(top["lba_formats"].value, str):
+        values["own_formats"] = bool(top["lba_formats"].choice(("own",)))
+    elif "lba_formats" in top:
         items = _items(top["lba_formats"], MAX_LBA_FORMATS)
         values["lba_formats"] = [_lba_format(i, i.mapping(LbaFormatProfile._fields)) for i in items]
     if "faults" in top:
         items = _items(top["faults"], MAX_ARMED)
         values["faults"] = [_fault(item) for item in items]
         values["fault_places"] = [str(item.error("")) for item in items]
-    profile = Profile(**values)
+    values["controller_fields"] = _raw_fields(top.get("id_ctrl"), IdentifyController) | {
+        key: top[key].number(IdentifyController.FIELDS[key].width)
+        for key in _IDENTITY
+        if key in top
+    }
+    profile = Profile(**values, **_identify_fields(top))
     namespaces = _namespaces(top, profile.elbas)
-    profile = profile._replace(namespaces=namespaces, fields=_fields(top))
+    profile = profile._replace(
+        namespaces=namespaces, settings=_settings(top, [each.nsid for each in namespaces])
+    )
     _check(top, profile)
-    return profile._replace(settings=_settings(top, [each.nsid for each in namespaces]))
+    return profile
 
 
 def _check(top: Entries, profile: Profile) -> None:
@@ -108,9 +148,11 @@ def _check(top: Entries, profile: Profile) -> None:
             "write 'formats: [0, 1]'."
         )
     formats = profile.all_lba_formats()
-    if not profile.elbas and any(format.needs_elbas for format in formats):
+    extended = profile.elbas or Lie.IGNORES_LBAFEE in profile.settings.lies
+    if not extended and any(format.needs_elbas for format in formats):
         raise top["elbas"].error(
-            "storage tags and the 32b and 64b guards require ELBAS. Remove them, or this line."
+            "storage tags and the 32b and 64b guards require ELBAS. Remove them or this line, or "
+            "write 'lies: [ignores-lbafee]' to offer them without it."
         )
     most = MAX_LBA_FORMATS if profile.elbas else SHORT_LIST
     if len(formats) > most:
@@ -131,6 +173,9 @@ def _settings(top: Entries, nsids: list[int]) -> SimBehavior:
         values["fast_copy_dnr"] = top["fast_copy_dnr"].switch()
     if "source_namespaces" in top:
         values["source_namespaces"] = _within(top["source_namespaces"], 1, 256)
+    if "lies" in top:
+        known = tuple(lie.value for lie in Lie)
+        values["lies"] = list(dict.fromkeys(_word(item, known) for item in top["lies"].items()))
     if fast := top.get("fast_copy"):
         if isinstance(fast.value, str):
             values["fast_pairs"] = None if fast.choice(("all", "none")) == "all" else []
@@ -168,7 +213,7 @@ def _namespace(node: Node, entries: Entries, nsid: int) -> NamespaceProfile:
     if "size" in entries:
         values["size"] = _within(entries["size"], 1, MAX_BLOCKS)
     namespace = NamespaceProfile(
-        nsid, format=_format(node, entries), fields=_fields(entries), **values
+        nsid, format=_format(node, entries), **_identify_fields(entries), **values
     )
     values = {}
     if "pattern" in entries:
@@ -234,6 +279,37 @@ def _format(node: Node, entries: Entries) -> BlockFormat:
 def _check_format(node: Node, format: BlockFormat) -> None:
     if fault := format.fault():
         raise node.error(f"{fault}. Write 'metadata: {format.pi_size}'.")
+
+
+def _identify_fields(entries: Entries) -> dict[str, Any]:
+    """Return the Identify fields that are given for one namespace, or for all."""
+    return {
+        "fields": _fields(entries),
+        "raw_fields": _raw_fields(entries.get("id_ns"), IdentifyNamespace),
+        "nvm_fields": _raw_fields(entries.get("nvm_id_ns"), NvmNamespace),
+    }
+
+
+def _raw_fields(node: Node | None, layout: type[Wire]) -> dict[str, int]:
+    """Read a mapping of a structure's numeric fields to their raw values."""
+    if node is None:
+        return {}
+    widths = {
+        name: field.width
+        for name, field in layout.FIELDS.items()
+        if type(field) is Field and not field.alias and name not in _DERIVED
+    }
+    hints = dict.fromkeys(layout.FIELDS, "Other keys decide this field. Remove it.")
+    return {key: value.number(widths[key]) for key, value in node.mapping(widths, hints).items()}
+
+
+def _nqn(node: Node) -> str:
+    nqn = node.text().strip()
+    if not (nqn.startswith("nqn.") and nqn.isprintable() and len(nqn.encode()) <= _NQN_BYTES):
+        raise node.error(
+            f"an NQN has up to {_NQN_BYTES} bytes, as in nqn.2026-01.org.example:lab. Change it."
+        )
+    return nqn
 
 
 def _fields(entries: Entries) -> dict[str, int]:

@@ -4,16 +4,24 @@ from __future__ import annotations
 
 import os
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.protocol.identify.facts import Namespace
-from nvmecopy.sim.state.namespace import UNPROTECTED, UNTIL_POWER_CYCLE, AllocatedNamespace, unpack
+from nvmecopy.sim.state.namespace import (
+    UNPROTECTED,
+    UNTIL_POWER_CYCLE,
+    AllocatedNamespace,
+    pack,
+    unpack,
+)
 from nvmecopy.sim.storage.media import Media, StoredExtent
 from nvmecopy.sim.storage.store import Store
 
 ERROR_ENTRIES = 64
+ANA_REPORTING = 1 << 3  # in CMIC
 
 
 class SimBehavior(NamedTuple):
@@ -23,6 +31,7 @@ class SimBehavior(NamedTuple):
     fast_pairs: list[list[int]] | None = None  # source and destination; None is every pair
     fast_copy_dnr: bool = True
     source_namespaces: int = 0  # the most in one Copy; 0 is any number
+    lies: Sequence[str] = ()  # values of faults.lies.Lie
 
 
 class _Undo(NamedTuple):
@@ -96,6 +105,16 @@ class SharedState:
     def unallocated(self) -> int:
         used = sum(ns.size_in_bytes for ns in self.allocated.values())
         return max(self.controller.tnvmcap - used, 0)
+
+    def put_controller(self, controller: IdentifyController, settings: SimBehavior) -> None:
+        """Store both, and raise the image's format version if the first would not hold them."""
+        record = settings._asdict()
+        if not settings.lies:
+            del record["lies"]  # version 1 has no such key
+        if settings.lies or controller.cmic & ANA_REPORTING:
+            self.store.upgrade()
+        self.store.put("controller", pack(controller))
+        self.store.put("settings", record)
 
     def put_namespace(self, ns: AllocatedNamespace) -> None:
         self.store.put(f"namespace/{ns.nsid}", ns.record)

@@ -11,6 +11,7 @@ from contextlib import closing, contextmanager, suppress
 from nvmecopy.errors import InputError, TransportError, file_error
 from nvmecopy.sim.storage.store import (
     APPLICATION_ID,
+    FIRST_VERSION,
     FORMAT_VERSION,
     PATIENCE,
     Damage,
@@ -62,10 +63,10 @@ def _check_version(path: str, db: sqlite3.Connection) -> None:
     if db.execute("PRAGMA application_id").fetchone() != (APPLICATION_ID,):
         raise _not_an_image(path)
     (version,) = db.execute("PRAGMA user_version").fetchone()
-    if version != FORMAT_VERSION:
+    if not FIRST_VERSION <= version <= FORMAT_VERSION:
         raise TransportError(
-            f"{path}: the image has format version {version}, and this nvmecopy reads version "
-            f"{FORMAT_VERSION}. It is left as it is. Use a newer nvmecopy.",
+            f"{path}: the image has format version {version}, and this nvmecopy reads versions "
+            f"up to {FORMAT_VERSION}. It is left as it is. Use a newer nvmecopy.",
             sent=False,
         )
 

@@ -11,7 +11,10 @@ from typing import Any
 from nvmecopy.errors import TransportError
 
 APPLICATION_ID = 0x4E56_4370  # "NVCp"
-FORMAT_VERSION = 1
+# Version 2 adds lies and ANA, which a reader of version 1 would get wrong. An image stays at
+# version 1, which every release opens, until it holds one of them.
+FIRST_VERSION = 1
+FORMAT_VERSION = 2
 PATIENCE = 5  # seconds to wait for another process's command
 
 _SCHEMA = """
@@ -55,12 +58,21 @@ class Store:
         if path:
             settings += (
                 f"PRAGMA page_size = 32768; PRAGMA application_id = {APPLICATION_ID};"
-                f"PRAGMA user_version = {FORMAT_VERSION};"
+                f"PRAGMA user_version = {FIRST_VERSION};"
             )
         db.executescript(settings + _SCHEMA)
         store = cls(db, path)
         store._seen = store._data_version()
         return store
+
+    @property
+    def version(self) -> int:
+        """The image's format version."""
+        return int(self.db.execute("PRAGMA user_version").fetchone()[0])
+
+    def upgrade(self) -> None:
+        """Take the image to the newest format in this transaction. Its records need no change."""
+        self.db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
     def put(self, key: str, value: Any) -> None:
         self._before.setdefault(key, self.records.get(key, _ABSENT))
@@ -121,7 +133,9 @@ class Store:
             return
         self.db.execute("PRAGMA synchronous = NORMAL")
         try:
-            self.db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+            with self.db:  # a write that changes nothing, for SQLite to flush
+                self.db.execute("BEGIN IMMEDIATE")
+                self.db.execute(f"PRAGMA user_version = {self.version}")
         except sqlite3.Error as error:
             if _error_name(error) != "SQLITE_READONLY":  # where there is nothing to flush
                 raise

@@ -74,7 +74,7 @@ def chosen_simulator(name: str | None, *, lasting: bool = False) -> Iterator[Sub
     "--profile",
     type=click.Path(readable=False),
     metavar="FILE",
-    help="A YAML profile, or a shipped one: tp4065 or one-range.",
+    help="A YAML profile, or a shipped one: tp4065, one-range or spdk.",
 )
 @click.option("--like", metavar="DEVICE", help="Clone this device's Identify data, not its blocks.")
 @click.option("--force", is_flag=True, help="Erase an image that already has this name.")
@@ -145,7 +145,10 @@ def show(out: Output, image: str | None, check: bool) -> None:
         if (found := _remarks(each))
     ]
     remarks += [f"{fault}." for fault in summary.faults]
-    remarks += ["No damage was found."] * check
+    if summary.lies:
+        remarks.append(f"The controller lies: {', '.join(summary.lies)}.")
+    if check:
+        remarks.append("No damage was found.")
     if remarks:
         out.line("\n" + "\n".join(remarks))
 
