@@ -15,7 +15,7 @@ from nvmecopy.protocol.commands.io import Flush, Read, Write
 from nvmecopy.protocol.entries import Cqe, Sqe
 from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.storage.media import pattern
-from nvmecopy.transport.base import Options
+from nvmecopy.transport.base import Options, Request
 from tests.transport.helpers import serving
 
 DATA = random.Random(1).randbytes(512 << 10)
@@ -115,6 +115,55 @@ def test_a_command_without_completion_counts_as_sent(connect, fault):
     with pytest.raises(TransportError) as caught:
         device.send(Write(nsid=1), bytes(512))
     assert caught.value.sent
+
+
+def submitting(device):
+    if not device.transport.can_submit:
+        pytest.skip("this transport has only execute")
+    return device.transport
+
+
+def reap_all(transport, count):
+    outcomes = []
+    while len(outcomes) < count:
+        outcomes += transport.reap(10)
+    assert (len(dict(outcomes)), transport.reap(0)) == (count, [])
+    return dict(outcomes)
+
+
+def test_a_batch_is_reaped_once_each_with_execute_in_between(connect):
+    device = connect()
+    transport = submitting(device)
+    depth = transport.max_depth
+    data = [DATA[n : n + (1 + n % 3 * 12) * 512] for n in range(depth)]
+    places = [{"nsid": 2, "slba": n * 32, "nlb": len(data[n]) // 512 - 1} for n in range(depth)]
+    transport.submit([(n, Request(bytes(Write(**places[n])), data=data[n])) for n in range(depth)])
+    device.require(Flush(nsid=2))
+    assert all(response.status.ok for response in reap_all(transport, depth).values())
+    places[5]["slba"] = 1 << 40
+    reads = [Request(bytes(Read(**places[n])), read_length=len(data[n])) for n in range(depth)]
+    transport.submit(list(enumerate(reads, 1000)))
+    outcomes = reap_all(transport, depth)
+    assert [outcomes[1000 + n].data for n in range(depth)] == [*data[:5], b"", *data[6:]]
+    assert outcomes[1005].status.code == 0x080
+
+
+def test_more_data_both_ways_than_sockets_hold_does_not_deadlock(connect):
+    transport = submitting(connect())
+    read = Request(bytes(Read(nsid=1, nlb=1023)), read_length=len(DATA))
+    write = Request(bytes(Write(nsid=2, nlb=1023)), data=DATA)
+    transport.submit(list(enumerate([write, read] * 20)))
+    assert all(response.status.ok for response in reap_all(transport, 40).values())
+
+
+def test_reap_reports_lost_commands_as_sent_and_later_ones_as_not(connect):
+    device = connect(timeout=0.5)
+    transport = submitting(device)
+    device.subsystem.inject(Fault("delay", command="write", ms=600_000))
+    for sent in (True, False):
+        transport.submit([(7, Request(bytes(Write(nsid=1)), data=bytes(512)))])
+        error = reap_all(transport, 1)[7]
+        assert (isinstance(error, TransportError), error.sent) == (True, sent)
 
 
 def test_after_closing_nothing_is_sent(connect):

@@ -11,7 +11,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from nvmecopy.errors import TransportError
-from nvmecopy.protocol.fabrics.commands import offset_of
+from nvmecopy.protocol.fabrics.commands import SGL_IN_CAPSULE, SGL_TRANSPORT, addressed, offset_of
 from nvmecopy.protocol.protection.guard import crc_function
 from nvmecopy.protocol.wire import Wire, bit_names, choice, flag, number, zero_based
 
@@ -94,7 +94,7 @@ class _Initialize(Header):
     @property
     def digests(self) -> int:
         """As the flags of later PDUs."""
-        return HDGSTF * self.hdgst | DDGSTF * self.ddgst
+        return (HDGSTF if self.hdgst else 0) | (DDGSTF if self.ddgst else 0)
 
 
 class IcReq(_Initialize):
@@ -146,6 +146,12 @@ def _packer(layout: type[Wire]) -> struct.Struct:
 
 
 _HEADER, _TRANSFER = _packer(Header), _packer(DataHeader)
+
+# These run once for every command, so they work on bytes. Tests hold them to the layouts.
+RESPONSE = struct.Struct("<8xII4xHH")  # a CapsuleResp: Dwords 0 and 1, CID, status and phase
+PLAIN_RESPONSE = _HEADER.pack(PduType.CAPSULE_RESP, 0, RESPONSE.size, 0, RESPONSE.size)
+_CAPSULE = struct.Struct("<BBBBI BBH20s8xI3xB24s")  # the common header, then an SQE with its SGL
+_CAPSULE_CMD, _CAPSULE_HLEN = PduType.CAPSULE_CMD.value, _CAPSULE.size
 
 
 class PduError(TransportError):
@@ -301,35 +307,49 @@ class Framer:
         self._buffer += data
 
     def take(self) -> Pdu | None:
-        """The next PDU, or None until all of it has been fed. Raises PduError."""
+        """Return the next PDU, or None until all of it has been fed. Raises PduError."""
         buffer = self._buffer
-        if len(buffer) < Header.SIZE:
+        fields = self.peek(buffer)
+        if fields is None:
             return None
-        kind, flags, hlen, pdo, plen = measure(buffer, 0, self.limit)
-        if len(buffer) < min(plen, hlen + DIGEST_SIZE):
+        kind, flags, hlen, pdo, plen = fields
+        raw = bytes(buffer[:plen])
+        del buffer[:plen]  # a bytearray drops its front without moving the rest
+        return Pdu(kind, flags, hlen, pdo, raw)
+
+    def peek(self, buffer: Buffer) -> tuple[int, int, int, int, int] | None:
+        """Check the PDU that starts a buffer of the caller's, without copying it.
+
+        Returns what `measure` does, or None until all of the PDU is there. Raises PduError.
+        """
+        size = len(buffer)
+        if size < Header.SIZE:
             return None
-        if self.digests is not None and (self.digests or flags) and kind in _DIGESTED:
-            self._check_digests(self.digests, kind, flags, hlen, plen)
+        fields = kind, flags, hlen, pdo, plen = measure(buffer, 0, self.limit)
+        if size < plen and size < hlen + DIGEST_SIZE:
+            return None
+        agreed = self.digests
+        if agreed is not None and (agreed or flags & (HDGSTF | DDGSTF)) and kind in _DIGESTED:
+            _check_digests(buffer, agreed, kind, flags, hlen, plen)
         if kind in _TRANSFERS:
             datal = _TRANSFER.unpack_from(buffer)[-1]
             if datal != _data_length(flags, pdo, plen):
                 message = f"{PDU_NAMES[kind]} whose DATAL, {datal}, does not fit its PLEN, {plen}"
                 raise field_error(message, buffer[:hlen], DataHeader, "datal")
-        if len(buffer) < plen:
-            return None
-        raw = bytes(buffer[:plen])
-        del buffer[:plen]  # a bytearray drops its front without moving the rest
-        return Pdu(kind, flags, hlen, pdo, raw)
+        return fields if size >= plen else None
 
-    def _check_digests(self, agreed: int, kind: int, flags: int, hlen: int, plen: int) -> None:
-        header, name = bytes(self._buffer[:hlen]), PDU_NAMES[kind]
-        has_data = plen > hlen + DIGEST_SIZE * (flags & HDGSTF)
-        if (flags ^ agreed) & (HDGSTF | DDGSTF * has_data):
-            message = f"{name} whose digests are not the ones agreed on"
-            raise field_error(message, header, Header, "flags")
-        if flags & HDGSTF and digest(header) != (sent := self._buffer[hlen : hlen + DIGEST_SIZE]):
-            fei = int.from_bytes(sent, "little")
-            raise PduError(f"{name} with a bad header digest", Fes.HEADER_DIGEST_ERROR, header, fei)
+
+def _check_digests(
+    buffer: Buffer, agreed: int, kind: int, flags: int, hlen: int, plen: int
+) -> None:
+    header, name = bytes(buffer[:hlen]), PDU_NAMES[kind]
+    has_data = plen > hlen + DIGEST_SIZE * (flags & HDGSTF)
+    if (flags ^ agreed) & (HDGSTF | DDGSTF if has_data else HDGSTF):
+        message = f"{name} whose digests are not the ones agreed on"
+        raise field_error(message, header, Header, "flags")
+    if flags & HDGSTF and digest(header) != (sent := buffer[hlen : hlen + DIGEST_SIZE]):
+        fei = int.from_bytes(sent, "little")
+        raise PduError(f"{name} with a bad header digest", Fes.HEADER_DIGEST_ERROR, header, fei)
 
 
 class Encoder(NamedTuple):
@@ -341,6 +361,18 @@ class Encoder(NamedTuple):
     def command(self, sqe: bytes, data: bytes = b"") -> bytes:
         return self._pdu(PduType.CAPSULE_CMD, 0, sqe, data)
 
+    def capsule(self, sqe: bytes, cid: int, length: int, data: bytes) -> bytes:
+        """Address a command and wrap it. Its `length` bytes are `data`, or else travel apart."""
+        sgl = SGL_IN_CAPSULE if data else SGL_TRANSPORT
+        if self.digests or self.pda:
+            return self.command(addressed(sqe, cid, length, sgl), data)
+        hlen = _CAPSULE_HLEN
+        header = _CAPSULE.pack(
+            _CAPSULE_CMD, 0, hlen, hlen if data else 0, hlen + len(data),
+            sqe[0], sqe[1] & 0x3F | 0x40, cid, sqe[4:24], length, sgl, sqe[40:],
+        )  # fmt: skip
+        return header + data
+
     def response(self, cqe: bytes) -> bytes:
         return self._pdu(PduType.CAPSULE_RESP, 0, cqe, b"")
 
@@ -348,24 +380,32 @@ class Encoder(NamedTuple):
         return self._pdu(PduType.R2T, 0, _transfer(cid, ttag, offset, length), b"")
 
     def h2c_data(self, cid: int, ttag: int, offset: int, data: bytes, flags: int) -> bytes:
-        return self._pdu(PduType.H2C_DATA, flags, _transfer(cid, ttag, offset, len(data)), data)
+        return b"".join(self.h2c_parts(cid, ttag, offset, data, flags))
+
+    def h2c_parts(self, cid: int, ttag: int, offset: int, data: Buffer, flags: int) -> list[Buffer]:
+        """Make H2CData as buffers to send in turn, so that the data is not copied."""
+        return self._parts(PduType.H2C_DATA, flags, _transfer(cid, ttag, offset, len(data)), data)
 
     def c2h_data(self, cid: int, offset: int, data: bytes, flags: int) -> bytes:
         return self._pdu(PduType.C2H_DATA, flags, _transfer(cid, 0, offset, len(data)), data)
 
     def _pdu(self, kind: int, flags: int, specific: bytes, data: bytes) -> bytes:
+        return b"".join(self._parts(kind, flags, specific, data))
+
+    def _parts(self, kind: int, flags: int, specific: bytes, data: Buffer) -> list[Buffer]:
         hlen = _HLEN[kind]
         flags |= self.digests if data else self.digests & HDGSTF
         plen = end = hlen + DIGEST_SIZE * (flags & HDGSTF)
         pdo, tail = 0, b""
         if data:
             pdo = end + -end % ((self.pda + 1) * 4)
-            tail = digest(data) if flags & DDGSTF else b""
+            tail = digest(bytes(data)) if flags & DDGSTF else b""
             plen = pdo + len(data) + len(tail)
         header = _HEADER.pack(kind, flags, hlen, pdo, plen) + specific
         if flags & HDGSTF:
             header += digest(header)
-        return b"".join((header.ljust(pdo, b"\0"), data, tail))
+        header = header.ljust(pdo, b"\0")
+        return [header, data, tail] if tail else [header, data]
 
 
 def _transfer(cid: int, ttag: int, offset: int, length: int) -> bytes:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import threading
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -54,6 +54,7 @@ class TcpTransport(Transport):
 
     separate_metadata = False
     fresh_controller = True
+    can_submit = True
 
     def __init__(self, address: Address, options: Options, name: str | None = None) -> None:
         self._port = address.port or commands.IO_PORT
@@ -62,9 +63,11 @@ class TcpTransport(Transport):
         self.identity = host_identity(options)
         self._options = options._replace(timeout=min(options.timeout or 0, _LONGEST_TIMEOUT))
         self._setup_timeout = self._options.timeout or SETUP_TIMEOUT
+        self._io_timeout = self._options.timeout or IO_TIMEOUT
         self._peer = address.host
         self._cntlid = commands.DYNAMIC_CONTROLLER
         self._queues: list[Queue] = []  # by queue identifier
+        self._lock = threading.RLock()  # of both queues
         self._in_capsule = 0  # on the I/O queue
         self._enabled: Configuration | None = None
         self._ended = threading.Event()
@@ -77,7 +80,32 @@ class TcpTransport(Transport):
             raise
 
     def execute(self, request: Request) -> Response:
-        sqe, admin, data, metadata, read_length, read_metadata_length = request
+        self._check(request)
+        if request.admin:
+            timeout = self._options.timeout or ADMIN_TIMEOUT
+            return self._queues[0].execute(request, ADMIN_CAPSULE_DATA, timeout)
+        return self._io_queue().execute(request, self._in_capsule, self._io_timeout)
+
+    def submit(self, batch: Sequence[tuple[int, Request]]) -> None:
+        """Start a batch. If the fabric cannot carry one command, InputError says so and none go."""
+        for _, request in batch:
+            sqe, _, data, metadata, read_length, read_metadata_length = request
+            if (  # a quick look, which passes nearly all commands
+                len(sqe) != Sqe.SIZE
+                or (read_length if sqe[0] & 1 else data)
+                or (read_length or len(data)) > MAX_DATA
+                or metadata
+                or read_metadata_length
+            ):
+                self._check(request)
+        self._io_queue().submit(batch, self._in_capsule, self._io_timeout)
+
+    def reap(self, seconds: float) -> list[tuple[int, Response | TransportError]]:
+        return self._queues[-1].reap(seconds)
+
+    def _check(self, request: Request) -> None:
+        """Refuse a command that the fabric cannot carry."""
+        sqe, _, data, metadata, read_length, read_metadata_length = request
         if metadata or read_metadata_length:
             raise InputError(
                 f"{self.name}: NVMe/TCP has no metadata buffer. Put the metadata in the data, as "
@@ -85,22 +113,20 @@ class TcpTransport(Transport):
             )
         if len(sqe) != Sqe.SIZE:
             raise InputError(f"A command is {Sqe.SIZE} bytes, but this one is {len(sqe)}.")
-        if read_length if sends_data(commands.direction(sqe)) else data:
+        outbound = sends_data(commands.direction(sqe))
+        if read_length if outbound else data:
             raise InputError(
                 f"{self.name}: over NVMe/TCP the opcode sets the direction, and {sqe[0]:02X}h "
-                f"{'sends' if sends_data(commands.direction(sqe)) else 'does not send'} data to "
+                f"{'sends' if outbound else 'does not send'} data to "
                 "the controller. Check the opcode and the buffer."
             )
-        if max(len(data), read_length) > MAX_DATA:
+        if (read_length or len(data)) > MAX_DATA:
             raise InputError(f"{self.name}: one command carries at most {MAX_DATA >> 20} MiB.")
-        if admin:
-            timeout = self._options.timeout or ADMIN_TIMEOUT
-            return self._queues[0].execute(sqe, data, read_length, ADMIN_CAPSULE_DATA, timeout)
+
+    def _io_queue(self) -> Queue:
         if len(self._queues) < 2:
             raise InputError(f"{self.name} takes only admin commands. Name an NVM subsystem.")
-        self._queues[1].settle()
-        timeout = self._options.timeout or IO_TIMEOUT
-        return self._queues[1].execute(sqe, data, read_length, self._in_capsule, timeout)
+        return self._queues[1]
 
     def claim(
         self, *, reads: Collection[int] = (), writes: Collection[int] = (), force: bool = False
@@ -173,9 +199,10 @@ class TcpTransport(Transport):
             subnqn=self._address.nqn,
             hostnqn=self.identity.nqn,
         )
-        queue = Queue(self.name, link, depth, self._end)
+        queue = Queue(self.name, link, depth, self._lock, self._end)
         self._queues.append(queue)
-        response = queue.execute(bytes(command), bytes(data), 0, data.SIZE, self._setup_timeout)
+        request = Request(bytes(command), data=bytes(data))
+        response = queue.execute(request, data.SIZE, self._setup_timeout)
         if not response.status.ok:
             raise TransportError(f"{self.name}: {self._refusal(response)}")
         if response.dw0 & commands.ASCR:
@@ -240,18 +267,17 @@ class TcpTransport(Transport):
             self._send(SetFeatures(fid=feature), bytes(behavior.replace(lbafee=1)))
 
     def _keep_alive(self) -> None:
-        command = bytes(Sqe(opcode=Admin.KEEP_ALIVE))
+        request = Request(bytes(Sqe(opcode=Admin.KEEP_ALIVE)))
         timeout = max(self._options.timeout or 0, ADMIN_TIMEOUT)
         with suppress(TransportError):  # the next command reports it
             while not self._ended.wait(KATO / 3):
-                self._queues[0].execute(command, b"", 0, 0, timeout)
+                self._queues[0].execute(request, 0, timeout)
 
     def _send(
         self, command: Command | FabricsCommand, data: bytes = b"", read: int = 0
     ) -> Response:
-        return self._queues[0].execute(
-            bytes(command), data, read, ADMIN_CAPSULE_DATA, self._setup_timeout
-        )
+        request = Request(bytes(command), data=data, read_length=read)
+        return self._queues[0].execute(request, ADMIN_CAPSULE_DATA, self._setup_timeout)
 
     def _require(self, command: Command | FabricsCommand, read: int = 0) -> Response:
         response = self._send(command, read=read)

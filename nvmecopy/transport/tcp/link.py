@@ -20,9 +20,9 @@ from nvmecopy.protocol.fabrics.pdu import (
     looks_like_tls,
 )
 from nvmecopy.transport.base import Options
+from nvmecopy.transport.tcp.stream import Stream
 
 MAX_DATA = 16 << 20  # in one command
-RECEIVE_SIZE = 1 << 16
 _NUMERIC = socket.NI_NUMERICHOST | socket.NI_NUMERICSERV
 NO_SECURITY = "nvmecopy cannot do that: attach it with 'nvme connect' and use its /dev/nvme node."
 
@@ -32,7 +32,9 @@ class Refused(TransportError):
 
 
 class Link(NamedTuple):
-    socket: socket.socket  # blocking
+    """A connection whose terms are agreed."""
+
+    stream: Stream
     peer: str
     framer: Framer
     encoder: Encoder
@@ -66,7 +68,7 @@ def open_link(name: str, host: str, port: int, options: Options, timeout: float)
         raise
     framer.limit, framer.digests = MAX_DATA, response.digests
     encoder = Encoder(response.digests, response.cpda)
-    return Link(connection, peer, framer, encoder, response.maxh2cdata)
+    return Link(Stream(connection), peer, framer, encoder, response.maxh2cdata)
 
 
 def describe_termination(pdu: Pdu) -> str:
@@ -81,14 +83,13 @@ def _exchange(connection: socket.socket, framer: Framer, request: IcReq, timeout
         connection.sendall(bytes(request))
         while pdu is None:
             connection.settimeout(max(deadline - time.monotonic(), 0.001))
-            chunk = connection.recv(RECEIVE_SIZE)
+            chunk = connection.recv(max(IcResp.SIZE - len(framer.unframed), 1))
             if not chunk:
                 raise ConnectionResetError
             framer.feed(chunk)
             if looks_like_tls(framer.unframed):
                 raise TransportError(f"the target requires TLS. {NO_SECURITY}")
             pdu = framer.take()
-        connection.settimeout(None)
     except PduError as error:
         raise TransportError(f"this is not NVMe/TCP: it sent {error}. Check the port.") from None
     except TimeoutError:

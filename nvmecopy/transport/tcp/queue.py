@@ -1,25 +1,29 @@
 """One queue pair, which is one TCP connection, with many commands in flight.
 
-Two threads own the socket: one writes and one reads. Callers only hand a command over and wait, so
-neither Ctrl-C nor a timeout can leave half a PDU on a connection that lives on, and reading goes on
-while a target is slow to take our data.
+The queue has no thread of its own. Whoever waits for a command takes turns at the socket: a turn
+waits for it, handles every PDU that has arrived, and sends what the socket takes. The socket never
+blocks, so reading goes on while a target is slow to take our data. When several threads wait, one
+takes the turns and wakes the others.
+
+Timeouts run on a clock that stops while nobody takes turns. A caller that was held up, as by a full
+pipe, therefore does not blame the target for completions that it had not looked at.
 """
 
 from __future__ import annotations
 
-import socket
-import struct
+import signal
 import threading
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from queue import Empty, SimpleQueue
+from time import monotonic
 
 from nvmecopy.errors import TransportError
-from nvmecopy.protocol.entries import Cqe
-from nvmecopy.protocol.fabrics.commands import SGL_IN_CAPSULE, SGL_TRANSPORT, addressed
 from nvmecopy.protocol.fabrics.pdu import (
+    DDGSTF,
+    DIGEST_SIZE,
     LAST_PDU,
+    PLAIN_RESPONSE,
+    RESPONSE,
     SUCCESS,
     DataHeader,
     Fes,
@@ -27,180 +31,311 @@ from nvmecopy.protocol.fabrics.pdu import (
     Pdu,
     PduError,
     PduType,
+    digest,
     field_error,
     termination,
 )
 from nvmecopy.protocol.status import Status
-from nvmecopy.transport.base import Response
-from nvmecopy.transport.tcp.link import RECEIVE_SIZE, Link, describe_termination
+from nvmecopy.transport.base import Request, Response
+from nvmecopy.transport.tcp.link import Link, describe_termination
+
+Outcome = Response | TransportError
 
 MAX_DEPTH = 127
 # A command identifier is a slot and, above it, a count of the slot's uses. A completion that comes
 # twice then matches nothing, instead of finishing the slot's next command.
 _NEXT_USE = 0x100
-_DISCARD = struct.pack("ii", 1, 0)  # as SO_LINGER: closing drops what is unsent
-_PARTING_SECONDS = 0.2  # for a termination request to leave
+_TURN = 0.05  # seconds that one turn waits at most
+_LONGEST_STEP = 0.25  # seconds that the clock moves at once; in a longer gap nobody listened
+_IDLE = 0.001  # seconds after which we look for a hang-up before we send
+_OK = Status()
+_new_tuple = tuple.__new__  # makes a NamedTuple in half the time that its own constructor takes
 
 
 class _Command:
     """A command from when it takes a slot until its completion."""
 
-    def __init__(self, owed: bytes, read_length: int, timeout: float) -> None:
-        self.timeout = timeout
-        self.deadline = time.monotonic() + timeout
-        self.owed = owed  # data that waits for R2Ts
+    # Most commands never change these, so they are not set for each one.
+    owed = b""  # data that waits for R2Ts
+    moved = 0  # bytes asked for by R2Ts, or received
+    data_end = 0  # where the data that was asked for ends, in the stream that we send
+    ended = False  # the last C2HData has come
+    pieces: list[bytes] | None = None
+
+    def __init__(
+        self,
+        number: int,
+        outcomes: list[tuple[int, Outcome]],
+        read_length: int,
+        position: int,
+        limit: tuple[float, float],
+    ) -> None:
+        self.number = number
+        self.outcomes = outcomes  # the list that its outcome joins
         self.read_length = read_length
-        self.moved = 0  # bytes asked for by R2Ts, or received
-        self.ended = False  # the last C2HData has come
-        self.pieces: list[bytes] = []
-        self.sent = False
-        self.response: Response | None = None
-        self.done = threading.Lock()  # a much cheaper one-shot signal than an Event
-        self.done.acquire()
+        self.position = position  # of its capsule in the stream that we send
+        self.limit = limit  # its deadline by the queue's clock, and the timeout that this came from
 
 
 class Queue:
+    """A submission queue and its completion queue. Any number of threads may `execute`."""
+
     def __init__(
-        self, name: str, link: Link, depth: int, on_failure: Callable[[str], None]
+        self,
+        name: str,
+        link: Link,
+        depth: int,
+        lock: threading.RLock,
+        on_failure: Callable[[str], None],
     ) -> None:
-        """`on_failure` is told why the connection ended, unless `close` ended it."""
+        """`on_failure` is told why the connection ended, unless `close` ended it.
+
+        It is called with `lock` held, so queues that end each other must share that lock.
+        """
         self._name = name
         self._link = link
+        self._stream = link.stream
         self._on_failure = on_failure
-        self._lock = threading.Lock()
+        self._lock = lock
+        self._turn_over = threading.Condition(lock)
+        self._in_turn = False
+        self._waiters = 0
         self._failure: str | None = None
-        self._pending: dict[int, _Command] = {}
-        self._abandoned: set[_Command] = set()
-        self._free: SimpleQueue[int] = SimpleQueue()
-        self._outbox: SimpleQueue[tuple[bytes, _Command | None] | None] = SimpleQueue()
-        for cid in range(depth):
-            self._free.put(cid)
-        self._writer = threading.Thread(target=self._write, name="tcp-write", daemon=True)
-        self._writer.start()
-        threading.Thread(target=self._read, name="tcp-read", daemon=True).start()
+        self._free = list(reversed(range(depth)))
+        self._pending: dict[int, _Command] = {}  # oldest first
+        self._abandoned: list[list[tuple[int, Outcome]]] = []
+        self._reaped: list[tuple[int, Outcome]] = []
+        self._queued = 0  # bytes given to the stream, since the start
+        self._clock, self._ticked = 0.0, monotonic()
 
-    def execute(
-        self, sqe: bytes, data: bytes, read_length: int, in_capsule: int, timeout: float
-    ) -> Response:
-        """Data of up to `in_capsule` bytes goes with the command; more waits to be asked for."""
-        inline = 0 < len(data) <= in_capsule
-        command = _Command(b"" if inline else data, read_length, timeout)
-        try:
-            with suppress(Empty):
-                cid = self._free.get(timeout=timeout)
-                sgl = SGL_IN_CAPSULE if inline else SGL_TRANSPORT
-                sqe = addressed(sqe, cid, len(data) or read_length, sgl)
-                self._submit(cid, command, self._link.encoder.command(sqe, data if inline else b""))
-            self._await(command)
-        except BaseException:
-            with self._lock:
-                if not read_length and command in self._pending.values():
-                    self._abandoned.add(command)
-            raise
-        if command.response is None:
-            raise TransportError(f"{self._name}: {self._failure}", sent=command.sent)
-        return command.response
+    def execute(self, request: Request, in_capsule: int, timeout: float) -> Response:
+        """Send one command and wait for it. Ctrl-C ends the wait, and leaves the queue usable.
 
-    def settle(self) -> None:
-        """Wait for what Ctrl-C left in flight, reads aside: it could land on top of later data."""
-        if self._abandoned:
-            for command in self._abandoned.copy():
-                self._await(command)
-                self._abandoned.discard(command)
+        Data of up to `in_capsule` bytes goes with the command; more waits to be asked for.
+        """
+        outcomes: list[tuple[int, Outcome]] = []
+        with _HeldInterrupt() as interrupt, self._lock:
+            while self._unsettled() or not (self._free or self._failure):
+                self._turn(_TURN)
+                interrupt.deliver()
+            self._start([(0, request)], outcomes, in_capsule, timeout)
+            try:
+                while not outcomes:
+                    interrupt.deliver()
+                    self._turn(_TURN)
+            except BaseException:
+                if not outcomes and not request.read_length:
+                    self._abandoned.append(outcomes)
+                    threading.Thread(target=self._settle, name="tcp-settle", daemon=True).start()
+                raise
+        outcome = outcomes[0][1]
+        if isinstance(outcome, TransportError):
+            raise outcome
+        return outcome
 
-    def _submit(self, cid: int, command: _Command, capsule: bytes) -> None:
+    def submit(self, batch: Iterable[tuple[int, Request]], in_capsule: int, timeout: float) -> None:
+        """Start commands, in one send if the socket has room. `reap` returns their outcomes."""
         with self._lock:
-            if self._failure is None:
-                self._pending[cid] = command
-                self._outbox.put((capsule, command))
-            else:
-                self._free.put(cid)
-                command.done.release()
+            while self._abandoned and self._unsettled():
+                self._turn(_TURN)
+            self._start(batch, self._reaped, in_capsule, timeout)
 
-    def _await(self, command: _Command) -> None:
-        """On return the command has its response, or the connection has ended."""
-        left = max(0, command.deadline - time.monotonic())
-        if command.response is None and command.done.acquire(timeout=left):
-            command.done.release()  # for other threads in `settle`
-        if command.response is None:
-            # Like a driver's reset, ending the connection is the one way to stop the command.
-            self._end(
-                f"the target gave no answer in {command.timeout:g} s. Check it, or raise --timeout."
-            )
+    def reap(self, seconds: float) -> list[tuple[int, Outcome]]:
+        """Return the outcomes of submitted commands, waiting up to `seconds` for the first."""
+        reaped = self._reaped
+        with self._lock:
+            end = monotonic() + seconds
+            while not reaped and self._pending:
+                self._turn(min(seconds, _TURN))
+                if reaped or (seconds := end - monotonic()) <= 0:
+                    break
+            outcomes = reaped.copy()
+            reaped.clear()
+        return outcomes
 
     def close(self, reason: str) -> None:
-        """Commands in flight, and all later ones, fail with `reason`."""
-        self._end(reason, failed=False)
-
-    def _end(self, reason: str, parting: bytes = b"", *, failed: bool = True) -> None:
+        """End the connection. Commands in flight, and all later ones, fail with `reason`."""
         with self._lock:
-            if self._failure is not None:
-                return
-            self._failure = reason
-            lost, self._pending = self._pending, {}
-        try:
-            self._outbox.put((parting, None))
-            self._outbox.put(None)
-            if parting:
-                self._writer.join(_PARTING_SECONDS)
-            if lost:
-                # Else a write that we gave up on could land whenever the network comes back.
-                with suppress(OSError):
-                    self._link.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _DISCARD)
-            if failed:
-                self._on_failure(reason)
-        finally:
-            with suppress(OSError):
-                self._link.socket.shutdown(socket.SHUT_RDWR)  # wakes both threads
-            for cid, command in lost.items():
-                self._free.put(cid)
-                command.done.release()
+            self._end(reason, failed=False)
 
-    def _write(self) -> None:
-        running = True
-        while running:
-            batch = [self._outbox.get()]
-            while not self._outbox.empty():
-                batch.append(self._outbox.get())
-            running = None not in batch
-            parts = []
-            with self._lock:  # so that `sent` is final once the failure is set
-                for raw, command in filter(None, batch):
-                    if command is None:
-                        parts.append(raw)
-                    elif self._failure is None:
-                        command.sent = True
-                        parts.append(raw)
+    def _unsettled(self) -> bool:
+        """Whether Ctrl-C left a command in flight, reads aside. It could land on later data."""
+        self._abandoned = [outcomes for outcomes in self._abandoned if not outcomes]
+        return bool(self._abandoned)
+
+    def _settle(self) -> None:
+        """See those commands through, since the target may still ask for their data."""
+        with self._lock:
+            while self._unsettled():
+                self._turn(_TURN)
+
+    def _start(
+        self,
+        batch: Iterable[tuple[int, Request]],
+        outcomes: list[tuple[int, Outcome]],
+        in_capsule: int,
+        timeout: float,
+    ) -> None:
+        if monotonic() - self._ticked > _IDLE:
+            self._turn(0)  # a command for a connection that has ended is then known to be unsent
+        free, pending, capsule = self._free, self._pending, self._link.encoder.capsule
+        limit = (self._clock + timeout, timeout)
+        parts: list[bytes] = []
+        try:
+            for number, (sqe, _, data, _, read_length, _) in batch:
+                while not free and self._failure is None:
+                    self._send(parts)
+                    self._turn(_TURN)
+                    limit = (self._clock + timeout, timeout)
+                if self._failure is not None:
+                    outcomes.append((number, self._error(sent=False)))
+                    continue
+                cid = free.pop()
+                command = _Command(number, outcomes, read_length, self._queued, limit)
+                pending[cid] = command
+                if len(data) > in_capsule:
+                    command.owed = data
+                    raw = capsule(sqe, cid, len(data), b"")
+                else:
+                    raw = capsule(sqe, cid, len(data) or read_length, data)
+                parts.append(raw)
+                self._queued += len(raw)
+            self._send(parts)
+        except BaseException:
+            self._interrupted()
+            raise
+
+    def _send(self, parts: list[bytes]) -> None:
+        """Send `parts`, and empty that list."""
+        if parts and self._failure is None:
+            self._stream.unsent.append(b"".join(parts))
+            parts.clear()
             try:
-                self._link.socket.sendall(b"".join(parts))
+                self._stream.flush()
             except OSError:
-                return  # the reader meets the same fault, after any reason that the target gave
+                self._turn(0)  # meets the same fault, after any reason that the target gave
 
-    def _read(self) -> None:
-        link = self._link
+    def _turn(self, seconds: float) -> None:
+        """Wait up to `seconds` for the socket, and move what can be moved. The lock is held."""
+        if self._failure is not None:
+            return
+        if self._in_turn:
+            self._waiters += 1
+            try:
+                self._turn_over.wait(seconds)
+            finally:
+                self._waiters -= 1
+            return
         try:
-            while True:
-                while pdu := link.framer.take():
-                    self._receive(pdu)
-                chunk = link.socket.recv(RECEIVE_SIZE)
-                if not chunk:
-                    break
-                link.framer.feed(chunk)
+            self._in_turn = True
+            self._lock.release()
+            ready = self._stream.wait(seconds)
+        finally:
+            self._lock.acquire()
+            self._in_turn = False
+            if self._waiters:
+                self._turn_over.notify_all()
+        if ready and self._failure is None:
+            self._exchange()
+        now = monotonic()
+        self._clock += min(now - self._ticked, _LONGEST_STEP)
+        self._ticked = now
+        for oldest in self._pending.values():
+            deadline, timeout = oldest.limit
+            if deadline < self._clock:
+                # Like a driver's reset, ending the connection is the one way to stop the command.
+                self._end(
+                    f"the target gave no answer in {timeout:g} s. Check it, or raise --timeout."
+                )
+            break
+
+    def _exchange(self) -> None:
+        stream = self._stream
+        try:
+            if not stream.fill():
+                self._end("the target closed the connection. Check it, and connect again.")
+                return
+            self._take_pdus()
+            if stream.unsent:
+                stream.flush()
         except PduError as error:
-            reason = f"the target sent {error}. Check the target and the network."
-            self._end(reason, termination(PduType.H2C_TERM_REQ, error))
+            if not stream.unsent:  # or it would follow data that we have given up on
+                stream.unsent.append(termination(PduType.H2C_TERM_REQ, error))
+                with suppress(OSError):
+                    stream.flush()
+            self._end(f"the target sent {error}. Check the target and the network.")
         except OSError as error:
             self._end(f"the connection broke: {error.strerror or error}. Connect again.")
-        finally:
-            self._end("the target closed the connection. Check it, and connect again.")
-            self._writer.join()
-            link.socket.close()
+        except BaseException:
+            self._interrupted()
+            raise
 
-    def _receive(self, pdu: Pdu) -> None:
+    def _interrupted(self) -> None:
+        """End a connection on which an exception may have left half a PDU, sent or taken."""
+        self._stream.written = self._queued
+        self._end("the connection was interrupted within a command. Connect again.")
+
+    def _end(self, reason: str, *, failed: bool = True) -> None:
+        if self._failure is not None:
+            return
+        self._failure = reason
+        # Without `discard`, a write that we gave up on could land whenever the network comes back.
+        self._stream.close(discard=bool(self._pending))
+        for command in self._pending.values():
+            sent = command.position < self._stream.written
+            command.outcomes.append((command.number, self._error(sent=sent)))
+        self._pending.clear()
+        if failed:
+            self._on_failure(reason)
+
+    def _error(self, *, sent: bool) -> TransportError:
+        return TransportError(f"{self._name}: {self._failure}", sent=sent)
+
+    def _take_pdus(self) -> None:
+        stream, framer = self._stream, self._link.framer
+        received, at, end = stream.received, stream.start, stream.end
+        while at < end and self._failure is None:
+            if not framer.digests and (at := self._take_successes(at)) == end:
+                break
+            rest = received[at:end]
+            fields = framer.peek(rest)
+            if fields is None:
+                break
+            kind, flags, hlen, pdo, plen = fields
+            if kind == PduType.C2H_DATA:
+                self._take_data(Pdu(kind, flags, hlen, pdo, bytes(rest[:hlen])), rest[pdo:plen])
+            else:
+                self._take_other(Pdu(kind, flags, hlen, pdo, bytes(rest[:plen])))
+            at += plen
+        stream.start = at
+
+    def _take_successes(self, at: int) -> int:
+        """Take a run of plain, successful completions from `at`, and return where it ends.
+
+        Nearly every PDU is one, so this is `_take_response` without its calls and special cases.
+        """
+        stream, pending, free = self._stream, self._pending, self._free
+        size, unpack = RESPONSE.size, RESPONSE.unpack
+        received, last, written = stream.received, stream.end - size, stream.written
+        while at <= last:
+            raw = received[at : at + size].tobytes()
+            if raw[:8] != PLAIN_RESPONSE:
+                break
+            dw0, dw1, cid, field = unpack(raw)
+            command = pending.get(cid)
+            if field > 1 or command is None or command.owed or command.position >= written:
+                break
+            data = b"".join(command.pieces) if command.pieces else b""
+            response = _new_tuple(Response, (_OK, dw0, dw1, data, b"", raw[8:]))
+            command.outcomes.append((command.number, response))
+            del pending[cid]
+            free.append((cid + _NEXT_USE) & 0xFFFF)
+            at += size
+        return at
+
+    def _take_other(self, pdu: Pdu) -> None:
         if pdu.type == PduType.CAPSULE_RESP:
-            self._take_response(pdu)
-        elif pdu.type == PduType.C2H_DATA:
-            self._take_data(pdu)
+            self._take_response(pdu.header_bytes)
         elif pdu.type == PduType.R2T:
             self._give_data(pdu)
         elif pdu.type == PduType.C2H_TERM_REQ:
@@ -208,58 +343,69 @@ class Queue:
         else:
             raise field_error(f"an unexpected {pdu.name}", pdu.header_bytes, Header, "type")
 
-    def _command(self, pdu: Pdu, cid: int) -> _Command:
+    def _command(self, name: str, header: bytes, cid: int) -> _Command:
         command = self._pending.get(cid)
-        if command is None or not command.sent:
-            message = f"{pdu.name} for command {cid:04X}h, which is not in flight"
-            raise PduError(message, Fes.SEQUENCE_ERROR, pdu.header_bytes)
+        if command is None or command.position >= self._stream.written:
+            message = f"{name} for command {cid:04X}h, which is not in flight"
+            raise PduError(message, Fes.SEQUENCE_ERROR, header)
         return command
 
-    def _take_response(self, pdu: Pdu) -> None:
-        entry = pdu.entry
-        cqe = Cqe.decode(entry)
-        command, status = self._command(pdu, cqe.cid), cqe.status
-        if status.ok and command.moved < len(command.owed):
-            message = "a success for a command whose data it had not taken"
-            raise PduError(message, Fes.SEQUENCE_ERROR, pdu.header_bytes)
-        data = b"".join(command.pieces) if status.ok else b""
-        self._complete(cqe.cid, Response(status, cqe.dw0, cqe.dw1, data, b"", entry))
+    def _take_response(self, header: bytes) -> None:
+        dw0, dw1, cid, field = RESPONSE.unpack(header)
+        command = self._command("CapsuleResp", header, cid)
+        status, data = _OK, b""
+        if field > 1:  # bit 0 is the phase tag
+            status = Status.from_field(field >> 1)
+        if not status.code:
+            if command.owed and self._owes(command):
+                message = "a success for a command whose data it had not taken"
+                raise PduError(message, Fes.SEQUENCE_ERROR, header)
+            if command.pieces:
+                data = b"".join(command.pieces)
+        self._complete(cid, command, Response(status, dw0, dw1, data, b"", header[Header.SIZE :]))
 
-    def _take_data(self, pdu: Pdu) -> None:
+    def _owes(self, command: _Command) -> bool:
+        return command.moved < len(command.owed) or command.data_end > self._stream.written
+
+    def _take_data(self, pdu: Pdu, body: memoryview) -> None:
+        """Take C2HData. `pdu` is only its header, so that the data is copied just once."""
         cid, _, offset, length = pdu.transfer
-        command = self._command(pdu, cid)
+        command = self._command("C2HData", pdu.raw, cid)
         _advance(pdu, command, offset, length, 0 if command.ended else command.read_length)
-        if not pdu.data_digest_ok:
-            raise PduError("C2HData with a bad data digest", Fes.SEQUENCE_ERROR, pdu.header_bytes)
-        command.pieces.append(pdu.data)
+        data = bytes(body[:length])
+        if pdu.flags & DDGSTF and digest(data) != body[-DIGEST_SIZE:]:
+            raise PduError("C2HData with a bad data digest", Fes.SEQUENCE_ERROR, pdu.raw)
+        if command.pieces is None:
+            command.pieces = []
+        command.pieces.append(data)
         command.ended = bool(pdu.flags & LAST_PDU)
         if pdu.flags & SUCCESS:
             if not command.ended:
                 message = "the success flag on C2HData that is not the last"
-                raise field_error(message, pdu.header_bytes, Header, "flags")
-            self._complete(cid, Response(Status(), data=b"".join(command.pieces)))
+                raise field_error(message, pdu.raw, Header, "flags")
+            self._complete(cid, command, Response(_OK, data=b"".join(command.pieces)))
 
     def _give_data(self, pdu: Pdu) -> None:
         cid, ttag, offset, length = pdu.transfer
-        command = self._command(pdu, cid)
+        command = self._command("R2T", pdu.header_bytes, cid)
         _advance(pdu, command, offset, length, len(command.owed))
-        end, most = offset + length, self._link.maxh2cdata
-        for at in range(offset, end, most):
-            piece = command.owed[at : min(at + most, end)]
-            flags = LAST_PDU if at + most >= end else 0
-            self._outbox.put((self._link.encoder.h2c_data(cid, ttag, at, piece, flags), command))
+        owed, end, step = memoryview(command.owed), offset + length, self._link.maxh2cdata
+        for at in range(offset, end, step):
+            piece = owed[at : min(at + step, end)]
+            flags = LAST_PDU if at + step >= end else 0
+            parts = self._link.encoder.h2c_parts(cid, ttag, at, piece, flags)
+            self._stream.unsent += parts
+            self._queued += sum(map(len, parts))
+        command.data_end = self._queued
 
-    def _complete(self, cid: int, response: Response) -> None:
-        with self._lock:
-            command = self._pending.pop(cid, None)
-            if command is not None:
-                command.response = response
-                self._free.put((cid + _NEXT_USE) & 0xFFFF)
-                command.done.release()
+    def _complete(self, cid: int, command: _Command, response: Response) -> None:
+        command.outcomes.append((command.number, response))
+        del self._pending[cid]
+        self._free.append((cid + _NEXT_USE) & 0xFFFF)
 
 
 def _advance(pdu: Pdu, command: _Command, offset: int, length: int, size: int) -> None:
-    """Data moves in order, once, and within the command's buffer."""
+    """Account for a transfer. Data moves in order, once, and within the command's buffer."""
     if offset != command.moved:
         message = f"{pdu.name} for offset {offset}, where {command.moved} was next"
         raise field_error(message, pdu.header_bytes, DataHeader, "datao")
@@ -267,3 +413,31 @@ def _advance(pdu: Pdu, command: _Command, offset: int, length: int, size: int) -
         message = f"{pdu.name} for {length} bytes, where {max(size - offset, 0)} were left"
         raise PduError(message, Fes.DATA_OUT_OF_RANGE, pdu.header_bytes)
     command.moved += length
+
+
+class _HeldInterrupt:
+    """Holds Ctrl-C back until `deliver`, so that it cannot strike in the middle of a PDU."""
+
+    _handler: Callable[[int, None], object] | None = None
+    _seen = False
+
+    def __enter__(self) -> _HeldInterrupt:
+        if threading.current_thread() is threading.main_thread():
+            handler = signal.getsignal(signal.SIGINT)
+            if callable(handler):
+                self._handler = handler
+                signal.signal(signal.SIGINT, self._hold)
+        return self
+
+    def _hold(self, *_: object) -> None:
+        self._seen = True
+
+    def deliver(self) -> None:
+        if self._seen and self._handler:
+            self._seen = False
+            self._handler(signal.SIGINT, None)
+
+    def __exit__(self, *_: object) -> None:
+        if self._handler:
+            signal.signal(signal.SIGINT, self._handler)  # type: ignore[arg-type]
+            self.deliver()

@@ -190,6 +190,48 @@ def test_data_that_was_given_up_on_does_not_arrive_when_the_target_reads_again(l
     assert arrived[0] < 1 << 20
 
 
+def test_a_command_that_the_socket_never_took_was_not_sent():
+    stop = threading.Event()
+
+    def stall(peer, cid, pdu):
+        peer.sendall(r2t(cid, 0, 16 << 20))
+        stop.wait()
+
+    with connected(stall, timeout=1) as (_, transport):
+        transport.submit([(1, WRITE._replace(data=bytes(16 << 20)))])
+        assert transport.reap(0.5) == []
+        transport.submit([(2, FLUSH)])
+        assert [(n, error.sent) for n, error in transport.reap(10)] == [(1, True), (2, False)]
+        stop.set()
+
+
+def test_time_in_which_the_caller_did_not_reap_is_not_held_against_the_target():
+    def take(peer, cid, pdu):
+        peer.sendall(r2t(cid, 0, 4096))
+        read_pdu(peer)
+        return response(cid)
+
+    with connected(take, timeout=0.7) as (_, transport):
+        transport.submit([(1, WRITE._replace(data=bytes(4096)))])
+        time.sleep(0.8)
+        assert transport.reap(10)[0][1].status.ok
+
+
+def test_a_hang_up_while_idle_leaves_the_next_command_unsent():
+    with connected() as (target, transport):
+        target.cut()
+        time.sleep(0.05)
+        transport.submit([(1, FLUSH)])
+        assert not transport.reap(10)[0][1].sent
+
+
+def test_a_batch_with_a_command_that_cannot_be_carried_is_refused_whole():
+    with connected(lambda _, cid, pdu: response(cid)) as (_, transport):
+        with pytest.raises(InputError):
+            transport.submit([(1, FLUSH), (2, Request(bytes(63)))])
+        assert transport.reap(0.05) == []
+
+
 def test_a_timeout_may_be_endless():
     with connected(lambda _, cid, pdu: response(cid), timeout=float("inf")) as (_, transport):
         assert transport.execute(FLUSH).status.ok
