@@ -39,7 +39,7 @@ else:
         # On demand, so that the command line does not pay for what it does not use.
         if name not in __all__:
             raise AttributeError(f"module 'nvmecopy' has no attribute {name!r}")
-        from nvmecopy import _api
+        from nvmecopy import _api  # noqa: PLC0415
 
         return getattr(_api, name)
 

@@ -13,8 +13,12 @@ from tests.helpers import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+STARTS = {"console": "", "python": "import nvmecopy"}  # other Python blocks are fragments
+
+
 def fenced(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+    pattern = rf"^```{language}\n({STARTS[language]}.*?)^```"
+    return re.findall(pattern, page.read_text(), re.MULTILINE | re.DOTALL)
 
 
 def pages_with(language):
@@ -59,8 +63,7 @@ def test_commands_print_what_the_page_shows(page, folder):
 def test_programs_run(page, folder, monkeypatch):
     monkeypatch.chdir(folder)
     for block in fenced(page, "python"):
-        if block.startswith("import nvmecopy"):
-            exec(compile(block, page.name, "exec"), {})
+        exec(compile(block, page.name, "exec"), {})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -18,8 +18,8 @@ from pathlib import Path
 import pytest
 
 import nvmecopy as api
+from nvmecopy.cli.framework.tree import describe
 from nvmecopy.cli.main import cli
-from nvmecopy.cli.manual.tree import describe
 from nvmecopy.cli.shell.registry import OWN, registry
 from tests.helpers import CAPTURES, ROOT, Result
 from tests.transport.helpers import serving, serving_apart

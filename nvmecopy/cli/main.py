@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import difflib
-import importlib
 import re
 import sys
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 import click
 
 from nvmecopy import __version__
 from nvmecopy.cli.exit_codes import CLOSED_PIPE, INTERRUPTED, OUTPUT_FAILED
-from nvmecopy.cli.framework.command import Documented
+from nvmecopy.cli.framework.group import Group, Sections, nearest
 from nvmecopy.cli.framework.session import Session
 from nvmecopy.cli.framework.streams import watch_streams
 from nvmecopy.cli.render.output import Output, failure_json
@@ -22,13 +20,13 @@ from nvmecopy.text.wording import quote
 
 
 class _InterruptedError(NvmeCopyError):
+    """Ctrl-C, as an error that has an exit code."""
+
     exit_code = INTERRUPTED
 
 
-Sections = Mapping[str, Mapping[str, str]]
-
-# Sections of --help, and in each a command's "module:attribute" under cli/commands. A module is
-# imported only when its command is wanted, to keep start-up short.
+# Sections of --help, and in each a command's "module:attribute" under cli/commands. A leading dot
+# leads out to cli/. A module is imported only when its command is wanted, to keep start-up short.
 COMMANDS: Sections = {
     "Copy": {
         "copy": "copy.command:copy",
@@ -56,55 +54,11 @@ COMMANDS: Sections = {
         "passthru": "passthru:passthru",
     },
     "Without a device": {"decode": "decode.command:decode", "pi": "pi:pi", "sim": "sim.group:sim"},
-    "Interactive use": {"shell": "shell:shell", "completion": "completion:completion"},
+    "Interactive use": {
+        "shell": ".shell.command:shell",
+        "completion": ".manual.command:completion",
+    },
 }
-
-
-class Group(Documented, click.Group):
-    """Commands in sections, loaded on demand, with a suggestion for a mistyped one."""
-
-    def __init__(
-        self, *args: Any, sections: Sections, examples: Sequence[str], **settings: Any
-    ) -> None:
-        settings["invoke_without_command"] = True
-        super().__init__(*args, **settings)
-        self.sections = sections
-        self.examples = examples
-        self.places = {name: place for names in sections.values() for name, place in names.items()}
-
-    def load(self, name: str) -> click.Command:
-        module, attribute = self.places[name].split(":")
-        found: click.Command = getattr(
-            importlib.import_module(f".{module}", "nvmecopy.cli.commands"), attribute
-        )
-        return found
-
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self.places)
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return self.load(cmd_name) if cmd_name in self.places else None
-
-    def resolve_command(
-        self, ctx: click.Context, args: list[str]
-    ) -> tuple[str | None, click.Command | None, list[str]]:
-        if args[0] not in self.places and not args[0].startswith("-"):
-            ctx.fail(self.unknown(args[0]))
-        return super().resolve_command(ctx, args)
-
-    def unknown(self, word: str) -> str:
-        flag = f"--{word.lower().lstrip('-')}"
-        if flag == "--help" or any(flag in param.opts for param in self.params):
-            near = f"Did you mean '{flag}'?"
-        else:
-            near = "" if word.startswith("-") else _nearest(word, self.places)
-        return f"There is no command {quote(word)}. {near}".rstrip()
-
-    def invoke(self, ctx: click.Context) -> Any:
-        result = super().invoke(ctx)
-        if ctx.invoked_subcommand is None:
-            click.echo(ctx.get_help())
-        return result
 
 
 @click.group(
@@ -140,7 +94,7 @@ def run(args: Sequence[str], session: Session | None = None, root: Group = cli) 
 
 
 def attempt(session: Session, action: Callable[[], int | None], *, json: bool = False) -> int:
-    """The exit code of `action`, which is treated as one command."""
+    """Run `action` as one command, and return its exit code."""
     session.out = Output("json" if json or session.json else "normal")
     session.error, session.failure_keys, session.context = None, {}, None
     try:
@@ -169,26 +123,15 @@ def _usage_message(error: click.ClickException) -> str:
             for flag in (*param.opts, *param.secondary_opts)
             if flag.startswith("--")
         ]
-        near = _nearest(error.option_name, flags) if len(error.option_name) > 2 else ""
+        near = nearest(error.option_name, flags) if len(error.option_name) > 2 else ""
         if not near and isinstance(context.command, Group):
             near = "A command's options go after its name."
         message = f"There is no option {quote(error.option_name)}. {near}".rstrip()
     return f"{message}\nTry '{f'{context.command_path} --help'.strip()}'."
 
 
-def _nearest(word: str, known: Collection[str]) -> str:
-    """A suggestion, if there is a likely one. The whole list is for --help to show."""
-    begun = [name for name in known if name.startswith(word.lower())]
-    if len(begun) == 1:
-        return f"Did you mean '{begun[0]}'?"
-    # Dashes in common would make any two options look alike.
-    bare = {name.lstrip("-"): name for name in known}
-    close = difflib.get_close_matches(word[:64].lower().lstrip("-"), bare, n=1)
-    return f"Did you mean '{bare[close[0]]}'?" if close else ""
-
-
 def _wants_json(args: Sequence[str]) -> bool:
-    """Known before parsing, so that a usage error is a JSON document too."""
+    """Look for -o json before parsing, so that a usage error is a JSON document too."""
     words = "\0" + "\0".join(args) + "\0"
     return bool(re.search("\0(-o\0?|--output-format[=\0])(?i:json)\0", words))
 

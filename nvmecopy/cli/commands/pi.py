@@ -10,9 +10,9 @@ from typing import Any
 import click
 
 from nvmecopy.cli.framework.command import command
+from nvmecopy.cli.framework.group import Group
 from nvmecopy.cli.framework.params import FILE, SIZE, Heading, Parsed, number, options, switch
 from nvmecopy.cli.framework.pi_options import mask_option, tag_options, tags_from
-from nvmecopy.cli.main import Group
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.pi import describe_mismatch, mismatch_json, summarize_pi
 from nvmecopy.errors import InputError

@@ -25,10 +25,11 @@ class Documented(click.Command):
         self.context_settings["help_option_names"] = ["-h", "--help"]
 
     def get_help(self, ctx: click.Context) -> str:
-        import shutil
+        # Only --help needs these, so other runs do not pay for them.
+        import shutil  # noqa: PLC0415
 
-        from nvmecopy.cli.manual.help import help_text
-        from nvmecopy.cli.manual.tree import describe
+        from nvmecopy.cli.framework.help import help_text  # noqa: PLC0415
+        from nvmecopy.cli.framework.tree import describe  # noqa: PLC0415
 
         program = ctx.find_root().info_name or ""
         path = tuple(ctx.command_path.removeprefix(program).split())

@@ -30,8 +30,8 @@ class Session:
         self.context: click.Context | None = None  # the last command's, if it was parsed
 
     def opened(self, device: Device) -> None:
-        """Told of a device that a command opens for itself."""
+        """Hear of a device that a command opens for itself."""
 
     def default_name(self) -> str | None:
-        """The DEVICE of a command that names none."""
+        """Return the DEVICE of a command that names none."""
         return self.device.name if self.device else os.environ.get("NVMECOPY_DEVICE") or None

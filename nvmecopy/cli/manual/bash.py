@@ -5,7 +5,7 @@ from __future__ import annotations
 import shlex
 from collections.abc import Iterator
 
-from nvmecopy.cli.manual.tree import DEVICE_NODES, DEVICE_SCHEMES, GENERATED, Page, Value
+from nvmecopy.cli.framework.tree import DEVICE_NODES, DEVICE_SCHEMES, GENERATED, Page, Value
 
 _TEMPLATE = r"""# @GENERATED@
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import json
 
+from nvmecopy.cli.framework.tree import describe
 from nvmecopy.cli.main import cli
 from nvmecopy.cli.manual import bash, fish, man, zsh
 from nvmecopy.cli.manual.man_ranges import ranges_page
-from nvmecopy.cli.manual.tree import describe
 from nvmecopy.plan.formats.schema import json_schema
 
 _SCRIPTS = {"bash": bash.script, "zsh": zsh.script, "fish": fish.script}
@@ -26,7 +26,7 @@ def completion_text(shell: str) -> str:
 
 
 def generated_files() -> dict[str, str]:
-    """Their text, by path."""
+    """Return the text of each generated file, by its path."""
     files = {f"completions/{name}": completion_text(key) for key, name in _COMPLETIONS.items()}
     for page in describe(cli).walk():
         files[f"man/man1/{man.page_name(page.path)}.1"] = man.command_page(page)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from nvmecopy.cli.manual.tree import DEVICE_SCHEMES, GENERATED, Page, Value
+from nvmecopy.cli.framework.tree import DEVICE_SCHEMES, GENERATED, Page, Value
 
 # Fish has no [0-9] in its wildcards, so the nodes are matched by a pattern.
 _HEAD = rf"""# {GENERATED}

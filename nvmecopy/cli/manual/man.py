@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
+from nvmecopy.cli.framework.tree import Option, Page, describe
 from nvmecopy.cli.manual import roff
 from nvmecopy.cli.manual.roff import Lines, bold, italic, reference
-from nvmecopy.cli.manual.tree import Option, Page, describe
+from nvmecopy.cli.shell.registry import OWN, registry
 
 EXIT_CODES = {
     0: "Done.",
@@ -69,8 +70,6 @@ def _commands(page: Page) -> Lines:
 
 
 def _shell_commands() -> Lines:
-    from nvmecopy.cli.shell.registry import OWN, registry
-
     for title, names in OWN.items():
         yield f".SS {roff.escaped(title)}"
         for page in (describe(registry.load(name), (name,)) for name in names):

@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Iterable, Iterator
 
 from nvmecopy import __version__
-from nvmecopy.cli.manual.tree import GENERATED
+from nvmecopy.cli.framework.tree import GENERATED
 
 # Of the release. Today's date would make the pages stale every night.
 DATE = "2026-12-20"
@@ -19,7 +19,7 @@ Lines = Iterator[str]
 
 
 def escaped(text: str) -> str:
-    """So that what is copied from the page is what was written."""
+    """Escape text, so that what is copied from the page is what was written."""
     return "\\&" * text.startswith(".") + text.translate(_ESCAPES)
 
 
@@ -47,7 +47,7 @@ def verbatim(lines: Iterable[str]) -> Lines:
 
 
 def paragraphs(texts: Iterable[str]) -> Lines:
-    """One that has line breaks keeps them."""
+    """Format paragraphs. One that has line breaks keeps them."""
     for index, text in enumerate(texts):
         if index:
             yield ".PP"
@@ -55,7 +55,7 @@ def paragraphs(texts: Iterable[str]) -> Lines:
 
 
 def items(entries: Iterable[tuple[str, str]], indent: int = 7) -> Lines:
-    """Each term is roff already, and its text is not."""
+    """Format a list of terms. Each term is roff already, and its text is not."""
     for term, text in entries:
         yield from (f".TP {indent}", term, *prose(text))
 

@@ -6,7 +6,7 @@ import re
 import shlex
 from collections.abc import Iterator
 
-from nvmecopy.cli.manual.tree import DEVICE_NODES, DEVICE_SCHEMES, GENERATED, Option, Page, Value
+from nvmecopy.cli.framework.tree import DEVICE_NODES, DEVICE_SCHEMES, GENERATED, Option, Page, Value
 
 _HEAD = f"""#compdef nvmecopy
 # {GENERATED}

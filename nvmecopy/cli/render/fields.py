@@ -16,7 +16,10 @@ def show_fields(
     skip: Collection[str] = (),
     zeros: bool = True,
 ) -> None:
-    """`known` masks the bits that were captured. Without `zeros`, fields of 0 are left out."""
+    """Print a structure's fields.
+
+    `known` masks the bits that were captured. Without `zeros`, fields of 0 are left out.
+    """
     rows: list[tuple[object, ...]] = []
     arrays = []
     for name, item in sorted(value.listed().items(), key=lambda e: value.FIELDS[e[0]].spans[0]):
@@ -37,7 +40,7 @@ def show_fields(
 
 
 def raw_text(field: Field, value: object) -> str:
-    """Decimal for what people count, and hexadecimal for what they read as bits."""
+    """Format a value: decimal for what people count, hexadecimal for what they read as bits."""
     if isinstance(value, bool):
         return str(int(value))
     if isinstance(value, int):
@@ -54,7 +57,7 @@ _HEXADECIMAL = frozenset(
 
 
 def _show_array(out: Output, field: Array, items: tuple[Wire, ...]) -> None:
-    """One row an entry, down to the last that is in use. Wide entries show the columns in use."""
+    """Print a row for each entry, down to the last in use. Wide entries show the columns in use."""
     while len(items) > 1 and not items[-1].bits:
         items = items[:-1]
     columns = list(field.item.FIELDS.values())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -24,7 +25,7 @@ class Styled(NamedTuple):
 
 
 def failure_json(message: str, device: DeviceError | None = None) -> dict[str, Any]:
-    """The "failure" of a JSON document, where no range is to blame."""
+    """Return the "failure" of a JSON document, where no range is to blame."""
     return {
         "status": device.status.code if device else None,
         "dnr": device.status.dnr if device else None,
@@ -35,9 +36,7 @@ def failure_json(message: str, device: DeviceError | None = None) -> dict[str, A
 
 
 def make_console(stream: TextIO) -> Console:
-    import os
-
-    from rich.console import Console
+    from rich.console import Console  # noqa: PLC0415 (slow to load)
 
     return Console(
         file=stream,
@@ -49,7 +48,7 @@ def make_console(stream: TextIO) -> Console:
 
 
 class Output:
-    """Results go to standard output and messages to standard error.
+    """What a command prints: results on standard output, and messages on standard error.
 
     With `-o json` only `document` reaches standard output; otherwise it is the one that is silent.
     So a command calls both kinds without asking which is wanted.
@@ -65,7 +64,7 @@ class Output:
 
     def document(self, value: Any) -> None:
         if self.json:
-            import json
+            import json  # noqa: PLC0415 (slow to load)
 
             self.documented = True
             sys.stdout.write(json.dumps(value, indent=2) + "\n")
@@ -75,12 +74,12 @@ class Output:
         sys.stdout.buffer.write(raw)
 
     def line(self, text: str = "", style: str = "", *, indent: int = 0) -> None:
-        """A paragraph, wrapped on a terminal."""
+        """Print a paragraph, wrapped on a terminal."""
         if not self.json:
             _write(sys.stdout, text, style, indent)
 
     def verbatim(self, text: str) -> None:
-        """Lines that must not be wrapped: dumps, commands to paste, files."""
+        """Print lines that must not be wrapped: dumps, commands to paste, files."""
         if not self.json:
             sys.stdout.write(printable(text) + "\n")
 
@@ -96,11 +95,11 @@ class Output:
         self.note(f"Error: {text}", "red")
 
     def interruption(self, text: str) -> None:
-        """On a terminal it starts a new line, after the echo of Ctrl-C."""
+        """Report Ctrl-C. On a terminal this starts a new line, after the echo of the key."""
         self.note("\n" * sys.stderr.isatty() + text, "yellow")
 
     def table(self, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-        """A header that starts with ">" aligns its column to the right. None prints as a dash."""
+        """Print a table. A header that starts with ">" aligns right, and None prints as a dash."""
         if self.json:
             return
         right = [header.startswith(">") for header in headers]
@@ -112,7 +111,7 @@ class Output:
             _plain_table(titles, right, cells)
 
     def pairs(self, rows: Iterable[tuple[str, object]]) -> None:
-        """Labels and values, with no header."""
+        """Print labels and values, with no header."""
         self.table(["", ""], [(Styled(label, "bold"), value) for label, value in rows])
 
 
@@ -127,7 +126,7 @@ def _write(stream: TextIO, text: str, style: str, indent: int = 0) -> None:
     if not stream.isatty():
         stream.write("\n".join(lines) + "\n")
         return
-    import textwrap
+    import textwrap  # noqa: PLC0415 (slow to load)
 
     console = make_console(stream)
     for line in lines:
@@ -152,9 +151,9 @@ def _plain_table(titles: list[str], right: list[bool], cells: list[list[Styled]]
 
 
 def _rich_table(titles: list[str], right: list[bool], cells: list[list[Styled]]) -> None:
-    from rich import box
-    from rich.table import Table
-    from rich.text import Text
+    from rich import box  # noqa: PLC0415 (slow to load)
+    from rich.table import Table  # noqa: PLC0415 (slow to load)
+    from rich.text import Text  # noqa: PLC0415 (slow to load)
 
     console = make_console(sys.stdout)
     ruled = any(titles) and console.color_system is not None

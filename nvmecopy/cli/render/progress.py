@@ -19,7 +19,7 @@ _ECHO_ROOM = len("^C^C") + 1  # an echo that wrapped would leave the bar behind
 
 
 class Bar:
-    """Counts bytes, or with `in_bytes` off, things. A terminal that has gone stops no work."""
+    """A progress bar of bytes or, without `in_bytes`, of things. A lost terminal stops no work."""
 
     def __init__(self, *, in_bytes: bool = True) -> None:
         self._in_bytes = in_bytes
@@ -29,7 +29,7 @@ class Bar:
         self._due = 0.0 if sys.stderr.isatty() else float("inf")
 
     def update(self, label: str, done: int, total: int) -> None:
-        """A new label starts a new measure of speed."""
+        """Show the progress. A new label starts a new measure of speed."""
         now = time.monotonic()
         if not self._due:
             self._due = now + _AFTER
@@ -48,14 +48,14 @@ class Bar:
             bar.update(self._task, completed=done, description=label, rate=rate, refresh=True)
 
     def hide(self) -> None:
-        """Until the next update."""
+        """Remove the bar until the next update."""
         bar, self._shown, self._task = self._shown, None, None
         if bar is not None:
             with suppress(OSError):
                 bar.stop()
 
     def _start(self) -> Progress:
-        from rich import progress
+        from rich import progress  # noqa: PLC0415 (slow to load)
 
         counts: list[ProgressColumn] = [progress.MofNCompleteColumn()]
         if self._in_bytes:

@@ -7,9 +7,9 @@ from contextlib import suppress
 import click
 
 from nvmecopy.cli.framework.command import command
+from nvmecopy.cli.framework.group import Group
 from nvmecopy.cli.framework.params import number
 from nvmecopy.cli.framework.target import connection_options
-from nvmecopy.cli.main import Group
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.record_summary import describe_command
 from nvmecopy.cli.render.records import show_record
@@ -93,7 +93,7 @@ def last(out: Output, everything: bool) -> None:
 
 
 def _facts(shell: Shell, exchange: SentCommand) -> Facts | None:
-    """Without Host Behavior Support: a copy has put CDFE back by now."""
+    """Return the facts for decoding. They omit CDFE, which a copy has put back by now."""
     if exchange.device is shell.device and not exchange.admin and not shell.lost:
         named = {item.snsid for item in exchange.record(None, "big").ranges or ()}
         with suppress(NvmeCopyError):

@@ -11,6 +11,8 @@ from nvmecopy.plan.job import Destination, Job, Range, RangeList
 
 
 class Draft:
+    """The job that the user builds, command by command."""
+
     def __init__(self, job: Job | None = None) -> None:
         self.job = job or Job(Destination(), [])
         self.unsaved = False  # changed since it was loaded, saved or submitted

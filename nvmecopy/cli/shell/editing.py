@@ -15,7 +15,7 @@ from prompt_toolkit.document import Document
 from prompt_toolkit.formatted_text import StyleAndTextTuples
 from prompt_toolkit.lexers import Lexer
 
-from nvmecopy.cli.manual.tree import DEVICE_NODES, DEVICE_SCHEMES, Page, Value, describe
+from nvmecopy.cli.framework.tree import DEVICE_NODES, DEVICE_SCHEMES, Page, Value, describe
 from nvmecopy.cli.shell.lines import PROGRAM, WORD, command_of
 from nvmecopy.cli.shell.registry import ALIASES, registry
 from nvmecopy.cli.shell.state import Shell
@@ -55,6 +55,8 @@ class _Place(NamedTuple):
 
 
 class ShellCompleter(Completer):
+    """Completes commands, options and their values from the command tree."""
+
     def __init__(self, shell: Shell) -> None:
         self._shell = shell
 
@@ -148,11 +150,13 @@ def _without_quotes(word: str) -> str:
 
 
 def _escaped(text: str) -> str:
-    """With backslashes, not quotes, so that a folder's name can be carried on."""
+    """Escape a word with backslashes, not quotes, so that a folder's name can be carried on."""
     return re.sub(r"""([\s'"\\|&;<>#])""", r"\\\1", text)
 
 
 class ShellLexer(Lexer):
+    """Colours the line as it is typed."""
+
     def lex_document(self, document: Document) -> Callable[[int], StyleAndTextTuples]:
         return lambda number: list(_highlight(document.lines[number]))
 

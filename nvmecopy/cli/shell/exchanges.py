@@ -30,6 +30,8 @@ _IO_WEIGHTS: dict[int, int] = {Io.COPY: 3, Io.READ: 1, Io.FLUSH: 1, Io.ZONE_MANA
 
 
 class SentCommand(NamedTuple):
+    """One command that the shell sent, with its completion."""
+
     device: Device
     sqe: bytes
     admin: bool
@@ -46,7 +48,7 @@ class SentCommand(NamedTuple):
         return f"{opcode_name(self.sqe[0], admin=self.admin)}: {status}"
 
     def weight(self, command: str) -> int:
-        """How likely it is to be the point of `command`. Housekeeping is 0."""
+        """Rate how likely this is to be the point of `command`. Housekeeping rates 0."""
         opcode = self.sqe[0]
         if command == "passthru":
             return 1
@@ -103,7 +105,7 @@ class Traffic:
                 self._first_failure = exchange
 
     def end(self, *, stopped_by_device: bool) -> None:
-        """What stopped a line matters more than anything else that it sent, housekeeping too."""
+        """Close the record of a line. What stopped it outranks all else that it sent."""
         if stopped_by_device:
             failures = (each for each in reversed(self.recent) if each.failed)
             self.meant = self._first_failure or self.meant or next(failures, None)

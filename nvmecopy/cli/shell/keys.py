@@ -54,7 +54,7 @@ def key_bindings() -> KeyBindings:
 
 
 def _complete(buffer: Buffer) -> None:
-    """As in bash: finish the word as far as it is certain, and only then walk the menu."""
+    """Finish the word as far as it is certain, as bash does, and only then walk the menu."""
     if not (buffer.complete_state and buffer.complete_state.current_completion):
         document, asked = buffer.document, CompleteEvent(completion_requested=True)
         found = list(buffer.completer.get_completions(document, asked))
@@ -72,7 +72,7 @@ def _complete(buffer: Buffer) -> None:
 
 
 def _following(event: KeyPressEvent) -> KeyPress | None:
-    """The next key, if it comes at once."""
+    """Return the next key, if it comes at once."""
     processor, source = event.app.key_processor, event.app.input
     if not processor.input_queue and select.select([source.fileno()], [], [], _PAUSE)[0]:
         processor.feed_multiple(source.read_keys())

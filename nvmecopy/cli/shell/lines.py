@@ -25,13 +25,15 @@ _TRACE_HEADER = "# nvmecopy trace"
 
 
 class ShellInput(NamedTuple):
+    """One thing to run: a command line, or a pasted dump."""
+
     line: int
     text: str
     dump: bool = False
 
 
 def command_of(line: str) -> str | None:
-    """The command that a line starts with. A dump's `format : 0` starts with none."""
+    """Return the command that a line starts with. A dump's `format : 0` starts with none."""
     words = line.split(None, 3)
     if words[:1] == [PROGRAM]:
         words = words[1:] or ["help"]
@@ -42,7 +44,7 @@ def command_of(line: str) -> str | None:
 
 
 def is_dump(line: str) -> bool:
-    """A mistyped command is none, even if it is also hexadecimal, like `ad 10`."""
+    """Say whether text is a capture. A mistyped command such as `ad 10` is not."""
     word = re.match(r"\s*([A-Za-z-]+)(?=\s*$|\s+[^\s:=])", line[:200])
     if word and difflib.get_close_matches(word[1].lower(), registry.places, cutoff=0.75):
         return False
@@ -54,7 +56,7 @@ def _is_idle(line: str) -> bool:
 
 
 def _joined(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
-    """Numbered lines. A command that ends with a backslash goes on in the next one."""
+    """Number the lines, joining a command that ends with a backslash to the next one."""
     numbered = enumerate(lines, 1)
     for number, line in numbered:
         while command_of(line) and _words(line)[-1].endswith("\\") and line.endswith("\\"):
@@ -66,7 +68,7 @@ def _joined(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
 
 
 def script_steps(lines: Iterable[str]) -> Iterator[ShellInput]:
-    """Lazily, so that a program can drive the shell through a pipe."""
+    """Yield a script's inputs lazily, so that a program can drive the shell through a pipe."""
     first, dump = 0, list[str]()
     for number, line in _joined(lines):
         if line.startswith(_TRACE_HEADER) or (not _is_idle(line) and is_dump(line)):
@@ -83,7 +85,7 @@ def script_steps(lines: Iterable[str]) -> Iterator[ShellInput]:
 
 
 def entry_steps(text: str) -> list[ShellInput]:
-    """What was entered at the prompt is all commands or all dump. Nothing in a mixture runs."""
+    """Split what was entered at the prompt into inputs. A mix of commands and dump is refused."""
     lines = [ShellInput(*each) for each in _joined(text.split("\n")) if not _is_idle(each[1])]
     strangers = [step for step in lines if command_of(step.text) is None]
     if not lines:
@@ -114,7 +116,7 @@ def _unknown(line: str) -> str:
 
 
 def _words(line: str) -> list[str]:
-    """With their quotes, up to any comment."""
+    """Split a line into words, with their quotes, up to any comment."""
     words = WORD.findall(line)
     return words[: next((at for at, word in enumerate(words) if word[0] == "#"), None)]
 
@@ -143,7 +145,7 @@ def _unquoted(word: str) -> str:
 
 
 def run_step(shell: Shell, step: ShellInput) -> int:
-    """Returns the exit code."""
+    """Run one input, and return its exit code."""
     if step.dump:
         return attempt(shell, lambda: show_text(shell.out, step.text))
     name, code = command_of(step.text) or "", InputError.exit_code

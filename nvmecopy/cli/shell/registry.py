@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from nvmecopy.cli.main import COMMANDS, Group, Sections, cli
+from nvmecopy.cli.framework.group import Group, Sections
+from nvmecopy.cli.main import COMMANDS, cli
 
 # A leading dot leads out of cli/commands.
 OWN: Sections = {

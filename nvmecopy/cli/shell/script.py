@@ -21,6 +21,8 @@ _LONGEST_LINE = 1 << 20
 
 
 class Script(NamedTuple):
+    """The lines of a script, and its name for messages."""
+
     name: str
     lines: Iterator[str]
 
@@ -39,7 +41,7 @@ def opened_script(path: str | None) -> Iterator[Script]:
 
 
 def _take_standard_input(stack: ExitStack) -> IO[bytes]:
-    """Away from the commands, which would otherwise read the script's later lines as data."""
+    """Take standard input from the commands, which would read the script's later lines as data."""
     stdin = sys.stdin
     if stdin is None:
         raise InputError("Standard input is closed. Name a file with --script.")
@@ -73,7 +75,7 @@ def _lines(name: str, stream: Any) -> Iterator[str]:
 
 
 def run_script(out: Output, shell: Shell, script: Script) -> int:
-    """Returns the exit code of the line that failed, or 0."""
+    """Run a script, and return the exit code of the line that failed, or 0."""
     shell.prompts, shell.json = False, out.json
     results: list[dict[str, Any]] = []
     code = last = 0
@@ -104,7 +106,7 @@ def run_script(out: Output, shell: Shell, script: Script) -> int:
 
 
 def _run_collecting(shell: Shell, step: ShellInput, results: list[dict[str, Any]]) -> int:
-    """Each line's document goes into the script's, so that there is only one."""
+    """Run one input, and add its JSON document to the script's own."""
     raw = io.BytesIO()
     with redirect_stdout(io.TextIOWrapper(raw, "utf-8", "backslashreplace", write_through=True)):
         code = run_step(shell, step)

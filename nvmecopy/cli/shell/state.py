@@ -22,7 +22,7 @@ _DESCRIBED = 32  # namespaces; each costs a few Identify commands
 
 
 class _Nowhere(Transport):
-    """Stands in after a failed `connect`. With no device at all, commands would pick a default."""
+    """The transport after a failed `connect`. Without one, commands would pick a default device."""
 
     name = "(not connected)"
 
@@ -37,6 +37,8 @@ class _Nowhere(Transport):
 
 
 class Shell(Session):
+    """The session of the shell: its connection, its draft and what it last sent."""
+
     device: Device
 
     def __init__(self) -> None:
@@ -72,7 +74,7 @@ class Shell(Session):
         return self.device.name
 
     def connect(self, out: Output, name: str, nsid: int | None, options: Options) -> None:
-        """The old connection ends only once the new one works."""
+        """Connect to a device. The old connection ends only once the new one works."""
         device = Device.open(name, nsid, options)
         try:
             _check_namespace(device)
@@ -89,7 +91,7 @@ class Shell(Session):
             out.note("Using a throwaway simulator: no real device is touched.")
 
     def reconnect(self, out: Output, nsid: int | None, options: Options) -> None:
-        """Back to the last device that worked, with its namespace and options by default."""
+        """Connect again to the last device that worked, by default with its old options."""
         held, transport = self._held, self._held.transport
         nsid = held.nsid if nsid is None else nsid
         if isinstance(transport, SimulatorTransport) and not transport.persistent:
@@ -105,7 +107,7 @@ class Shell(Session):
             self.connect(out, held.name, nsid, self.options if options == Options() else options)
 
     def disconnect(self) -> str:
-        """No command may run on the old device in the belief that it is the new one."""
+        """Drop the connection, so that no command takes the old device for the new one."""
         mend = f"Use 'connect DEVICE', or 'connect' alone to go back to {self._held.name}"
         self.device, self.formats = Device(_Nowhere(mend)), {}
         return mend
@@ -138,7 +140,7 @@ class Shell(Session):
             self._traffic = Traffic()
 
     def review(self, traffic: Traffic, code: int) -> None:
-        """After a line: note what it sent, and whether the connection is still there."""
+        """Note what the last line sent, and whether the connection is still there."""
         traffic.end(stopped_by_device=code in (DeviceError.exit_code, TransportError.exit_code))
         if traffic.meant:
             if self.context:

@@ -46,7 +46,7 @@ _STYLE = Style.from_dict(
 
 
 class _History(FileHistory):
-    """A full disk costs the history, not the session."""
+    """The history file. A full disk costs the history, not the session."""
 
     def load_history_strings(self) -> Iterable[str]:
         with suppress(OSError):
@@ -74,7 +74,7 @@ def _history(out: Output) -> History:
 
 
 def _shortened(name: str, room: int) -> str:
-    """The ends of a name tell it from others: the host at one, the serial number at the other."""
+    """Shorten a device's name, keeping its ends, which hold the host and the serial number."""
     name = printable(name).replace("\n", " ")
     if len(name) <= room:
         return name

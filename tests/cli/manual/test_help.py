@@ -4,9 +4,10 @@ import shlex
 import click
 import pytest
 
-from nvmecopy.cli.main import Group, cli
-from nvmecopy.cli.manual.help import help_text
-from nvmecopy.cli.manual.tree import describe
+from nvmecopy.cli.framework.group import Group
+from nvmecopy.cli.framework.help import help_text
+from nvmecopy.cli.framework.tree import LONGEST_GROUP, describe
+from nvmecopy.cli.main import cli
 from nvmecopy.cli.shell.registry import OWN, registry
 
 PAGES = {page.name: page for page in describe(cli).walk()}
@@ -19,7 +20,7 @@ def test_help_is_whole_and_fits_80_columns(name):
     assert page.summary
     assert page.examples
     assert [option.flags for option in page.options if not option.help] == []
-    assert max(map(len, page.groups.values())) <= 14, "Give the options headings."
+    assert max(map(len, page.groups.values())) <= LONGEST_GROUP, "Give the options headings."
     assert [line for line in help_text(page, "nvmecopy", 79).split("\n") if len(line) > 80] == []
 
 

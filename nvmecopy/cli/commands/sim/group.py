@@ -1,6 +1,6 @@
 """The `sim` group."""
 
-from nvmecopy.cli.main import Group
+from nvmecopy.cli.framework.group import Group
 
 sim = Group(
     "sim",

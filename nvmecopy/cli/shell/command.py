@@ -38,8 +38,8 @@ def shell(out: Output, target: Target, script: str | None) -> int:
     Lines from --script or a pipe run without asking anything, and stop at the first failure with
     its exit code.
     """
-    from nvmecopy.cli.shell.script import opened_script, run_script
-    from nvmecopy.cli.shell.state import Shell
+    from nvmecopy.cli.shell.script import opened_script, run_script  # noqa: PLC0415 (not for --help)
+    from nvmecopy.cli.shell.state import Shell  # noqa: PLC0415 (not for --help)
 
     name = target.name or "sim:"
     if script is not None or sys.stdin is None or not sys.stdin.isatty():
@@ -48,7 +48,7 @@ def shell(out: Output, target: Target, script: str | None) -> int:
             return run_script(out, session, lines)
     if out.json:
         raise InputError("-o json is for --script. At the prompt, add it to each command.")
-    from nvmecopy.cli.shell.terminal import interact
+    from nvmecopy.cli.shell.terminal import interact  # noqa: PLC0415 (not for --help)
 
     with Shell() as session:
         session.connect(out, name, target.nsid, target.options)

@@ -5,12 +5,11 @@ from __future__ import annotations
 import inspect
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
 import click
 
 from nvmecopy.cli.framework.params import Heading
-from nvmecopy.cli.main import Group
 
 Kind = Literal["text", "file", "device", "nsid"]
 
@@ -31,6 +30,8 @@ class Value(NamedTuple):
 
 
 class Option(NamedTuple):
+    """One option of a command."""
+
     flags: tuple[str, ...]  # the short ones first
     help: str
     value: Value | None = None
@@ -43,6 +44,8 @@ class Option(NamedTuple):
 
 
 class Argument(NamedTuple):
+    """One positional argument of a command."""
+
     value: Value
     many: bool
 
@@ -88,7 +91,17 @@ class Page(NamedTuple):
             yield from page.walk()
 
 
+@runtime_checkable
+class _Sectioned(Protocol):
+    """What `describe` needs of a group of commands."""
+
+    sections: Mapping[str, Mapping[str, str]]
+
+    def load(self, name: str) -> click.Command: ...
+
+
 def describe(command: click.Command, path: tuple[str, ...] = ()) -> Page:
+    """Return the Page of a command, with those of the commands under it."""
     options = [_option(p) for p in command.params if isinstance(p, click.Option) and not p.hidden]
     options.append(Option(("-h", "--help"), "Show this help."))
     arguments = [
@@ -97,7 +110,7 @@ def describe(command: click.Command, path: tuple[str, ...] = ()) -> Page:
         if isinstance(param, click.Argument)
     ]
     sections = {}
-    if isinstance(command, Group):
+    if isinstance(command, _Sectioned):
         for title, names in command.sections.items():
             sections[title] = [describe(command.load(name), (*path, name)) for name in names]
     return Page(
@@ -154,7 +167,7 @@ def _value(param: click.Parameter, fallback: str) -> Value:
     name = param.metavar or (listed if 0 < len(listed) <= _LONGEST_CHOICES else fallback)
     if "KIND" in name and not choices:
         # The first word of `decode` is a kind, a file or hexadecimal, so it is no click.Choice.
-        from nvmecopy.capture.layouts import KINDS
+        from nvmecopy.capture.layouts import KINDS  # noqa: PLC0415 (slow, and only for decode)
 
         choices = tuple(KINDS)
     if "DEVICE" in name:

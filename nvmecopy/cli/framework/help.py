@@ -5,13 +5,16 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterator, Sequence
 
-from nvmecopy.cli.manual.tree import Option, Page
+from nvmecopy.cli.framework.tree import Option, Page
 
 _OPTION_COLUMN = 29
 
 
 def help_text(page: Page, program: str, width: int) -> str:
-    """`program` is empty in the interactive shell, whose list of commands has no examples."""
+    """Return the --help of a page.
+
+    `program` is empty in the interactive shell, whose list of commands has no examples.
+    """
     name = " ".join(filter(None, (program, page.name)))
     blocks = [[f"Usage: {name} {page.usage}"]] if name else []
     for paragraph in page.paragraphs:

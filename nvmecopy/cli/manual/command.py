@@ -23,7 +23,7 @@ def completion(out: Output, shell: str) -> None:
 
     'schema' prints the JSON Schema of range files instead, which gives completion to editors.
     """
-    from nvmecopy.cli.manual.files import completion_text
+    from nvmecopy.cli.manual.files import completion_text  # noqa: PLC0415 (not for --help)
 
     text = completion_text(shell)
     out.document({"shell": shell, "text": text})
