@@ -37,6 +37,12 @@ def new_guest(boot):
     return boot("new")
 
 
+@pytest.fixture(scope="module")
+def latest_guest(boot):
+    """Linux 7.3, which does not either, on QEMU 11.1 with an IOMMU."""
+    return boot("latest")
+
+
 @pytest.fixture(params=["old", "new"])
 def guest(request):
     """Runs a test on each kernel."""

@@ -17,8 +17,9 @@ from typing import NamedTuple
 SETUP = Path(__file__).with_name("setup")
 TREE = Path(__file__).parents[2]
 SHARED = ("nvmecopy", "examples", "completions", "tests/vm", "benchmarks")
+LIBRARIES = "usr/lib/x86_64-linux-gnu"
 BOOT_SECONDS = 300
-# When a Copy fails at its first range, QEMU 10.0 reads counters that it never set, and aborts if
+# When a Copy fails at its first range, QEMU reads counters that it never set, and aborts if
 # they are not small (block_account_one_io).
 ZEROING_MALLOC = "glibc.malloc.perturb=255:glibc.malloc.tcache_count=0"
 
@@ -71,11 +72,15 @@ class Result(NamedTuple):
 
 
 class Guest:
-    """Boots `kernel` ("old" or "new") with blank namespaces. Guests share no writable file."""
+    """Boots `kernel` ("old", "new" or "latest") with blank namespaces.
+
+    "latest" runs on the backported QEMU, and has an IOMMU. Guests share no writable file.
+    """
 
     def __init__(self, kernel, namespaces=NAMESPACES, *, cpus=1, multipath=False, controller=""):
         self.kernel = kernel
         self._root = build_folder() / "root"
+        self._qemu = build_folder() / "backports" if kernel == "latest" else self._root
         self._folder = Path(tempfile.mkdtemp(prefix="nvmecopy-vm-"))
         self._process = None
         try:
@@ -125,11 +130,11 @@ class Guest:
         self._stop()
         shutil.rmtree(self._folder, ignore_errors=True)
 
-    def _program(self, name):
-        """A command line for one of the guest's programs on the host, without a chroot."""
-        libraries = self._root / "usr/lib/x86_64-linux-gnu"
-        loader = libraries / "ld-linux-x86-64.so.2"
-        return [loader, "--library-path", libraries, self._root / "usr/bin" / name]
+    def _program(self, tree, name):
+        """A command line that runs a program of `tree` on the host, without a chroot."""
+        loader = self._root / LIBRARIES / "ld-linux-x86-64.so.2"
+        libraries = f"{tree / LIBRARIES}:{self._root / LIBRARIES}"
+        return [loader, "--library-path", libraries, tree / "usr/bin" / name]
 
     def _pack_tree(self):
         tree = self._folder / "tree"
@@ -140,15 +145,23 @@ class Guest:
         # in the test that imports it.
         compile_all = ["-m", "compileall", "-qq", "--invalidation-mode", "unchecked-hash", tree]
         environment = {"PYTHONHOME": self._root / "usr"}
-        subprocess.run([*self._program("python3"), "-B", *compile_all], env=environment)
+        subprocess.run([*self._program(self._root, "python3"), "-B", *compile_all], env=environment)
         with tarfile.open(self._folder / "tree.tar", "w") as archive:
             archive.add(tree, ".")
 
     def _machine(self, namespace_count, cpus):
         boot = self._root / "boot"
         words = "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests init_on_alloc=0"
+        iommu = []
+        if self.kernel == "latest":
+            iommu = ["-M", "q35", "-device", "intel-iommu"]  # before the devices that it serves
+            # With iommu=pt the kernel's own drivers do without the cost of translation.
+            words += " intel_iommu=on iommu=pt"
+        trees = (self._qemu, self._root)
+        firmware = [tree / "usr/share" / name for tree in trees for name in ("qemu", "seabios")]
         return [
-            *("-L", self._root / "usr/share/qemu", "-L", self._root / "usr/share/seabios"),
+            *iommu,
+            *(word for folder in firmware for word in ("-L", folder)),
             *("-nodefaults", "-no-user-config", "-no-reboot", "-display", "none"),
             *("-m", "1536", "-smp", str(cpus), "-serial", "file:console"),
             *("-kernel", boot / f"{self.kernel}.kernel", "-initrd", boot / f"{self.kernel}.initrd"),
@@ -191,12 +204,12 @@ class Guest:
         agent = ["-chardev", f"socket,id=agent,fd={theirs.fileno()}"]
         with theirs, open(self._folder / "qemu.log", "wb") as log:
             self._process = subprocess.Popen(
-                [*self._program("qemu-system-x86_64"), *agent, *machine],
+                [*self._program(self._qemu, "qemu-system-x86_64"), *agent, *machine],
                 cwd=self._folder,
                 env={
                     "TMPDIR": self._folder,
                     "GLIBC_TUNABLES": ZEROING_MALLOC,
-                    "QEMU_MODULE_DIR": self._root / "usr/lib/x86_64-linux-gnu/qemu",
+                    "QEMU_MODULE_DIR": self._qemu / LIBRARIES / "qemu",
                 },
                 stdin=subprocess.DEVNULL,
                 stdout=log,
