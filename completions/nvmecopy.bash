@@ -6,7 +6,7 @@ _nvmecopy_command() {
     case $1 in
         '')
             flags='--version --help'
-            commands='copy caps conform list discover id-ctrl id-ns nvm-id-ns host-behavior smart-log read write compare verify write-zeroes deallocate flush format passthru decode pi sim shell completion'
+            commands='copy caps conform list discover id-ctrl id-ns nvm-id-ns host-behavior get-feature set-feature smart-log error-log read write compare verify write-zeroes deallocate flush format zns passthru decode pi sim shell completion'
             ;;
         copy)
             flags='--namespace-id --ranges --range --sdlba --slbs --blocks --snsids --sopts --format --dry-run --no-split --raw --via --emit --verify --journal --resume --queue-depth --force --yes --pi --prinfor --prinfow --storage-tag-check --stcr --stcw --tag-order --ref-tag --app-tag --app-tag-mask --storage-tag --expected-ref-tags --expected-app-tags --expected-app-tag-masks --expected-storage-tags --force-unit-access --limited-retry --dir-type --dir-spec --verbose --trace --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
@@ -44,8 +44,20 @@ _nvmecopy_command() {
             flags='--namespace-id --cdfe --lbafee --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
+        get-feature)
+            flags='--namespace-id --feature-id --sel --cdw11 --data-len --uuid-index --raw-binary --human-readable --verbose --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        set-feature)
+            flags='--namespace-id --dulbe --write-protect --feature-id --value --cdw12 --data --data-len --uuid-index --save --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
         smart-log)
             flags='--namespace-id --raw-binary --human-readable --verbose --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        error-log)
+            flags='--namespace-id --log-entries --raw-binary --human-readable --verbose --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         read)
@@ -78,6 +90,18 @@ _nvmecopy_command() {
             ;;
         format)
             flags='--namespace-id --lbaf --block-size --pi --pil --ms --ses --reset --verbose --dry-run --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        zns)
+            flags=--help
+            commands='report-zones reset-zone'
+            ;;
+        zns-report-zones)
+            flags='--namespace-id --start-lba --descs --state --partial --verbose --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            arguments=(device)
+            ;;
+        zns-reset-zone)
+            flags='--namespace-id --start-lba --select-all --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         passthru)
@@ -174,9 +198,20 @@ _nvmecopy_option() {
         host-behavior/--cdfe|host-behavior/--timeout|host-behavior/--hostnqn|host-behavior/--hostid) value=text ;;
         host-behavior/--lbafee) value='text 0 1' ;;
         host-behavior/-o|host-behavior/--output-format) value='text normal json' ;;
+        get-feature/-n|get-feature/--namespace-id) value=nsid ;;
+        get-feature/-f|get-feature/--feature-id|get-feature/-s|get-feature/--sel|get-feature/-c|get-feature/--cdw11|get-feature/-l|get-feature/--data-len|get-feature/-U|get-feature/--uuid-index|get-feature/--timeout|get-feature/--hostnqn|get-feature/--hostid) value=text ;;
+        get-feature/-o|get-feature/--output-format) value='text normal json binary' ;;
+        set-feature/-n|set-feature/--namespace-id) value=nsid ;;
+        set-feature/--dulbe) value='text on off' ;;
+        set-feature/--write-protect|set-feature/-f|set-feature/--feature-id|set-feature/-V|set-feature/--value|set-feature/-c|set-feature/--cdw12|set-feature/-l|set-feature/--data-len|set-feature/-U|set-feature/--uuid-index|set-feature/--timeout|set-feature/--hostnqn|set-feature/--hostid) value=text ;;
+        set-feature/-d|set-feature/--data) value=file ;;
+        set-feature/-o|set-feature/--output-format) value='text normal json' ;;
         smart-log/-n|smart-log/--namespace-id) value=nsid ;;
         smart-log/-o|smart-log/--output-format) value='text normal json binary' ;;
         smart-log/--timeout|smart-log/--hostnqn|smart-log/--hostid) value=text ;;
+        error-log/-n|error-log/--namespace-id) value=nsid ;;
+        error-log/-e|error-log/--log-entries|error-log/--timeout|error-log/--hostnqn|error-log/--hostid) value=text ;;
+        error-log/-o|error-log/--output-format) value='text normal json binary' ;;
         read/-n|read/--namespace-id) value=nsid ;;
         read/-s|read/--start-block|read/-c|read/--block-count|read/--count|read/-z|read/--data-size|read/-y|read/--metadata-size|read/-p|read/--prinfo|read/-r|read/--ref-tag|read/-a|read/--app-tag|read/-g|read/--storage-tag|read/-m|read/--app-tag-mask|read/-T|read/--dir-type|read/-S|read/--dir-spec|read/-D|read/--dsm|read/--timeout|read/--hostnqn|read/--hostid) value=text ;;
         read/-d|read/--data|read/-M|read/--metadata) value=file ;;
@@ -204,6 +239,12 @@ _nvmecopy_option() {
         format/-n|format/--namespace-id) value=nsid ;;
         format/-l|format/--lbaf|format/-b|format/--block-size|format/-i|format/--pi|format/-p|format/--pil|format/-m|format/--ms|format/-s|format/--ses|format/--timeout|format/--hostnqn|format/--hostid) value=text ;;
         format/-o|format/--output-format) value='text normal json' ;;
+        zns-report-zones/-n|zns-report-zones/--namespace-id) value=nsid ;;
+        zns-report-zones/-s|zns-report-zones/--start-lba|zns-report-zones/-d|zns-report-zones/--descs|zns-report-zones/-S|zns-report-zones/--state|zns-report-zones/--timeout|zns-report-zones/--hostnqn|zns-report-zones/--hostid) value=text ;;
+        zns-report-zones/-o|zns-report-zones/--output-format) value='text normal json' ;;
+        zns-reset-zone/-n|zns-reset-zone/--namespace-id) value=nsid ;;
+        zns-reset-zone/-s|zns-reset-zone/--start-lba|zns-reset-zone/--timeout|zns-reset-zone/--hostnqn|zns-reset-zone/--hostid) value=text ;;
+        zns-reset-zone/-o|zns-reset-zone/--output-format) value='text normal json' ;;
         passthru/-n|passthru/--namespace-id) value=nsid ;;
         passthru/-O|passthru/--opcode|passthru/-2|passthru/--cdw2|passthru/-3|passthru/--cdw3|passthru/-4|passthru/--cdw10|passthru/-5|passthru/--cdw11|passthru/-6|passthru/--cdw12|passthru/-7|passthru/--cdw13|passthru/-8|passthru/--cdw14|passthru/-9|passthru/--cdw15|passthru/-f|passthru/--flags|passthru/-R|passthru/--rsvd|passthru/-l|passthru/--data-len|passthru/-m|passthru/--metadata-len|passthru/-p|passthru/--prefill|passthru/--timeout|passthru/--hostnqn|passthru/--hostid) value=text ;;
         passthru/-i|passthru/--input-file|passthru/-M|passthru/--metadata) value=file ;;

@@ -40,6 +40,11 @@ id-ns
 nvm-id-ns -n 6
 host-behavior --cdfe 2
 smart-log
+error-log
+get-feature -f dulbe
+set-feature --dulbe on
+zns report-zones -n 7 -d 1
+zns reset-zone -n 7 -s 0
 read -n 3 -s 0 --count 1 --show-pi
 read -s 0 --count 1 -d block
 write -s 9 --count 1 -d block

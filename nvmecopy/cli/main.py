@@ -40,7 +40,10 @@ COMMANDS: Sections = {
         "id-ns": "identify:id_ns",
         "nvm-id-ns": "identify:nvm_id_ns",
         "host-behavior": "host_behavior:host_behavior",
+        "get-feature": "features:get_feature",
+        "set-feature": "features:set_feature",
         "smart-log": "logs:smart_log",
+        "error-log": "logs:error_log",
     },
     "Work with blocks": {
         "read": "blocks.command:read",
@@ -51,6 +54,7 @@ COMMANDS: Sections = {
         "deallocate": "blocks.command:deallocate",
         "flush": "blocks.command:flush",
         "format": "format:format_namespace",
+        "zns": "zns:zns",
         "passthru": "passthru:passthru",
     },
     "Without a device": {"decode": "decode.command:decode", "pi": "pi:pi", "sim": "sim.group:sim"},

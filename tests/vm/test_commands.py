@@ -150,6 +150,39 @@ def test_smart_log_equals_nvme_clis(lab):
     assert ours["temperature"] == 323
 
 
+@pytest.mark.parametrize(
+    "words",
+    [
+        "get-feature /run/ns1 -f 5",
+        "get-feature /run/ns2 -f 5 -s 3",
+        "zns report-zones /run/ns7",
+        "zns report-zones /dev/nvme0 -n 7 -s 2048 -d 3",
+        "zns report-zones /run/ns7 -S 1",
+    ],
+)
+def test_feature_and_zone_json_has_what_nvme_clis_has(lab, words):
+    ours = lab.ok(f"nvmecopy {words} -o json").json
+    ours.pop("features", None)
+    assert ours == lab.ok(f"nvme {words} -o json").json
+
+
+def test_the_error_log_has_nvme_clis_keys(lab):
+    (ours,) = lab.ok("nvmecopy error-log /dev/nvme0 -o json").json["errors"]
+    (theirs,) = lab.ok("nvme error-log /dev/nvme0 -o json").json["errors"]
+    assert theirs.items() <= ours.items()
+
+
+def test_dulbe_and_a_zone_reset_are_seen_by_nvme_cli(lab):
+    lab.ok("nvmecopy set-feature /run/ns6 --dulbe on")
+    assert "Unwritten" in lab.run("nvme read /run/ns6 -s 16000 -z 4096").words
+    assert "Enabled" in lab.ok("nvme get-feature /run/ns6 -f 5 -H").stdout
+    lab.ok("nvmecopy set-feature /run/ns6 --dulbe off; nvme read /run/ns6 -s 16000 -z 4096")
+    lab.ok("for s in 8192 9216; do nvme write /run/ns7 -s $s -z 4096 -d 4k; done")
+    lab.ok("nvmecopy zns reset-zone /run/ns7 -s 8192")
+    zones = lab.ok("nvme zns report-zones /run/ns7 -s 8192 -d 2 -o json").json["zone_list"]
+    assert [zone["wp"] for zone in zones] == [8192, 9217]
+
+
 def test_a_mounted_namespace_is_safe_from_every_command_that_writes(lab):
     lab.ok("mkfs.ext4 -q /run/blk11; mkdir -p /run/m; mount /run/blk11 /run/m; cp data /run/m")
     try:
@@ -158,6 +191,8 @@ def test_a_mounted_namespace_is_safe_from_every_command_that_writes(lab):
             "write-zeroes /run/ns11 -Z",
             "deallocate /run/ns11 -s 0 --count 32768",
             "format /run/ns11 --yes",
+            "set-feature /run/ns11 --dulbe on",
+            "set-feature /run/ns11 --write-protect on",
             "passthru /dev/nvme0 --admin -O 0x80 -n 0xffffffff --yes",
         ):
             refused = lab.run(f"nvmecopy {words}")

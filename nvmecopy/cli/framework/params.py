@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from enum import Enum
 from typing import Any
 
@@ -11,7 +11,7 @@ import click
 
 from nvmecopy.errors import InputError
 from nvmecopy.text.numbers import parse_number
-from nvmecopy.text.wording import quote
+from nvmecopy.text.wording import quote, suggest
 
 Callback = Callable[..., int | None]
 Decorator = Callable[[Callback], Callback]
@@ -77,6 +77,20 @@ class Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]
 
 def number(bits: int = 64) -> Parsed:
     return Parsed("num", lambda text: parse_number(text, bits))
+
+
+def named(name: str, names: Mapping[str, int], bits: int) -> Parsed:
+    """Make the type of a number that may also be given by one of `names`."""
+
+    def parse(text: str) -> int:
+        word = text.strip().lower().replace("_", "-")
+        if word in names:
+            return names[word]
+        if re.fullmatch("[0-9].*|[0-9a-f]+h", word):
+            return parse_number(text, bits)
+        raise InputError(f"{quote(text)} is not a known name. {suggest(word, names)}")
+
+    return Parsed(name, parse)
 
 
 def number_list(bits: int = 64) -> Parsed:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from typing import SupportsBytes
 
 import click
 
@@ -10,7 +11,6 @@ from nvmecopy.cli.framework.params import Callback
 from nvmecopy.cli.render.hexdump import show_hex
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
-from nvmecopy.protocol.wire import Wire
 
 
 def structure_options(function: Callback) -> Callback:
@@ -27,7 +27,7 @@ def structure_options(function: Callback) -> Callback:
     return click.option("-b", "--raw-binary", is_flag=True, help="The same as -o binary.")(function)
 
 
-def printed_raw(out: Output, value: Wire, raw_binary: bool) -> bool:
+def printed_raw(out: Output, value: SupportsBytes, raw_binary: bool) -> bool:
     """Print the structure's bytes if they were asked for. A terminal gets a hex dump."""
     if raw_binary and out.json:
         raise InputError("-b and -o json both claim standard output. Leave one out.")
