@@ -16,7 +16,7 @@ def mask_of(layout: type[Wire], *names: str) -> int:
 
 
 def status_mask(**parts: int) -> int:
-    """The bits of a completion that these parts of a Status occupy."""
+    """Return the bits of a completion that these parts of a Status occupy."""
     return Cqe.FIELDS["sf"].place(Status(**parts).field)  # type: ignore[arg-type]
 
 
@@ -35,6 +35,13 @@ class Finding(NamedTuple):
     message: str
     range: int | None = None  # the descriptor's index
     status: int | None = None  # what a controller should answer, where the proposals say
+
+
+class RecordNote(NamedTuple):
+    """A remark on a record."""
+
+    text: str
+    assumed: bool  # it says how the input was read, so even a listing of many records shows it
 
 
 class Bits:
@@ -64,7 +71,10 @@ class Bits:
 
 
 class Exchange:
-    """A reader sets what its form shows. The class attributes say that the rest is unknown."""
+    """One command, its data and its completion, as far as a capture shows them.
+
+    A reader sets what its form shows. The class attributes say that the rest is unknown.
+    """
 
     line: int | None = None
     packet: int | None = None
@@ -80,7 +90,7 @@ class Exchange:
     data_known: int = ALL  # of a structure in `data`
     tag_order: str | None = None
     readings: tuple[tuple[str, Status], ...] = ()  # other ways to read an ambiguous status
-    notes: tuple[str, ...] = ()
+    notes: tuple[RecordNote, ...] = ()
     findings: tuple[Finding, ...] = ()
     open = False  # waiting for its completion
 
@@ -93,9 +103,13 @@ class Exchange:
     def opcode(self) -> int | None:
         return None if OPCODE & ~self.sqe.known else self.sqe.value & OPCODE
 
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes += (text,)
+    def note(self, text: str, *, assumed: bool = False) -> None:
+        if (note := RecordNote(text, assumed)) not in self.notes:
+            self.notes += (note,)
+
+    def assume(self, text: str) -> None:
+        """Note how something was read that could have been read otherwise."""
+        self.note(text, assumed=True)
 
     def put_status(self, status: Status, known: int = CODE | DNR | MORE | CRD) -> None:
         self.cqe.value |= Cqe.FIELDS["sf"].place(status.field) & known
@@ -103,7 +117,7 @@ class Exchange:
 
 
 def submitted(raw: bytes) -> Bits:
-    """A command as a host hands it over. Until a transport has filled its fields, they are open."""
+    """Return a command as a host hands it over: the transport's fields are unknown while 0."""
     sqe = Bits.whole(raw)
     if not sqe.value & _TRANSPORT:
         sqe.known = ~_TRANSPORT
@@ -111,7 +125,7 @@ def submitted(raw: bytes) -> Bits:
 
 
 def put_flags(sqe: Bits, flags: int) -> None:
-    """Byte 1 of a command, from above the transport, which has yet to choose PSDT."""
+    """Set byte 1 of a command, as seen from above the transport, which has yet to choose PSDT."""
     sqe.put_field(_FLAGS, flags)
     if not sqe.value & mask_of(Sqe, "psdt"):
         sqe.known &= ~mask_of(Sqe, "psdt")

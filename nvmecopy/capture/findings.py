@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 
 from nvmecopy.capture.exchange import ALL, Finding, mask_of
@@ -16,12 +15,14 @@ from nvmecopy.protocol.commands.copy import (
     WIDE_FORMATS,
     Copy,
     SourceRange,
+    format_for,
 )
 from nvmecopy.protocol.commands.io import BlockCommand, Compare, Read, Verify, ZoneAppend
 from nvmecopy.protocol.entries import Sqe
 from nvmecopy.protocol.identify.facts import Facts, Namespace
 from nvmecopy.protocol.identify.namespace import IdentifyNamespace
 from nvmecopy.protocol.protection.block_format import BlockFormat
+from nvmecopy.protocol.protection.guard import GUARDS
 from nvmecopy.protocol.protection.pi import CHECK_APP
 from nvmecopy.protocol.status import Code
 from nvmecopy.protocol.wire import Wire, span_text
@@ -41,6 +42,7 @@ _MAX_SPANS = 4
 
 
 def copy_findings(record: Record, copy: Copy, identify_cache: IdentifyCache) -> Findings:
+    """Yield what is wrong with a Copy and its descriptors."""
     if copy.reserved:
         yield from reserved_findings(record, copy)
     yield from _length_findings(record, copy)
@@ -58,7 +60,7 @@ def copy_findings(record: Record, copy: Copy, identify_cache: IdentifyCache) -> 
 
 
 def block_findings(record: Record, command: BlockCommand, known: Known) -> Findings:
-    """For Read, Write and their kin."""
+    """Yield what is wrong with a Read, a Write or one of their kin."""
     yield from reserved_findings(record, command)
     slba, nlb = record.get("slba"), record.get("nlb")
     if slba is None or nlb is None:
@@ -72,7 +74,7 @@ def block_findings(record: Record, command: BlockCommand, known: Known) -> Findi
             name = "EILBRT" if isinstance(command, Read | Compare | Verify) else "ILBRT"
             found += copy_rules.tag_violations(known.format, prinfo, ref_tag, slba, name)
     for violation in found:
-        yield _finding(record, violation, 0)
+        yield _finding(violation)
 
 
 def reserved_findings(record: Record, command: Wire) -> Findings:
@@ -92,7 +94,7 @@ def _rule_findings(record: Record, copy: Copy, identify_cache: IdentifyCache) ->
         for other in record.source_nsids
         if other is not None
     } | {own: identify_cache.about(nsid, own=True)}
-    namespaces = {n: k.namespace._replace(nsid=n) for n, k in known.items() if k.namespace}
+    namespaces = {n: k.namespace for n, k in known.items() if k.namespace}
     facts = Facts(
         namespaces, identify_cache.controller, identify_cache.behavior, identify_cache.active
     )
@@ -104,13 +106,13 @@ def _rule_findings(record: Record, copy: Copy, identify_cache: IdentifyCache) ->
     for violation in _certain(record, copy, facts):
         about_all = violation.rule == "out-of-range" and violation.range is None
         if violation.rule not in dropped and (record.all_ranges or not about_all):
-            yield _finding(record, violation, own)
+            yield _finding(violation)
     if own not in namespaces and copy.format in FORMATS:
         yield from _assumed_findings(record, copy, known, identify_cache)
 
 
 def _certain(record: Record, copy: Copy, facts: Facts) -> list[copy_rules.Violation]:
-    """The violations that are the same whether the bits that were not captured are 0 or 1."""
+    """Return the violations that are the same whether the unknown bits are 0 or 1."""
     exchange, ranges = record.exchange, record.ranges or ()
     found = list(copy_rules.violations(copy, ranges, facts))
     if not found or exchange.sqe.known == exchange.range_known == ALL:
@@ -124,20 +126,22 @@ def _certain(record: Record, copy: Copy, facts: Facts) -> list[copy_rules.Violat
 def _assumed_findings(
     record: Record, copy: Copy, known: dict[int, Known], identify_cache: IdentifyCache
 ) -> Findings:
-    """The PI rules without Identify data: for the format that the user stated, or for Type 1."""
+    """Apply the PI rules without Identify data: for the format that was stated, or for Type 1."""
     if not (copy.bits & _PRINFO or known[copy.nsid].format):
         return
     stated = known[copy.nsid].format
     wide = copy.format in WIDE_FORMATS
-    format = stated or BlockFormat(512, 16 if wide else 8, guard=64 if wide else 16)
+    guard = GUARDS[64 if wide else 16]
+    format = stated or BlockFormat(512, guard.pi_size, guard=guard.bits)
     pi_type = identify_cache.settings.pi_type
-    namespace = Namespace(copy.nsid, 0, format._replace(pi_type=pi_type or 1), IdentifyNamespace())
+    format = format._replace(pi_type=pi_type or 1)
+    namespace = Namespace(record.get("nsid") or 0, 0, format, IdentifyNamespace())
     # PRACT may differ between namespaces, so a source elsewhere is assumed only if it is stated.
     namespaces = dict.fromkeys(known if pi_type else [copy.nsid], namespace)
     for violation in _certain(record, copy, Facts(namespaces)):
         if violation.rule not in _NEED_ONLY_PI:
             continue
-        finding = _finding(record, violation, copy.nsid)
+        finding = _finding(violation)
         if violation.rule != "type1-ref-tag" or pi_type:
             yield finding
         elif stated or not wide:
@@ -147,11 +151,8 @@ def _assumed_findings(
             )
 
 
-def _finding(record: Record, violation: copy_rules.Violation, own: int) -> Finding:
-    """`own` is the NSID that the rules were given for the command."""
+def _finding(violation: copy_rules.Violation) -> Finding:
     message = violation.message
-    if record.get("nsid") is None:
-        message = re.sub(rf"namespace {own}\b", "the namespace", message)
     status = None if violation.status is None else int(violation.status)
     return Finding(violation.rule, f"{message[0].upper()}{message[1:]}.", violation.range, status)
 
@@ -160,7 +161,8 @@ def _length_findings(record: Record, copy: Copy) -> Findings:
     length, nr = record.exchange.data_length, record.get("nr")
     if length is None or nr is None or record.get("format") not in FORMATS:
         return
-    size, other = (40, 32) if copy.format in WIDE_FORMATS else (32, 40)
+    size = FORMATS[copy.format].layout.SIZE
+    other = FORMATS[format_for(cross=False, wide=not FORMATS[copy.format].wide)].layout.SIZE
     needed = (nr + 1) * size
     if length == needed:
         return
@@ -212,7 +214,7 @@ def _descriptor_findings(record: Record, copy: Copy, source: SourceRange) -> Fin
 
 
 def _tag_order_findings(source: SourceRange, format: BlockFormat | None) -> Findings:
-    """A reference tag is usually the LBA. See whether it would be with its bytes reversed."""
+    """Report a reference tag that would be the LBA, as it usually is, with its bytes reversed."""
     size = source.FIELDS["tags"].width // 8
     mask = format.ref_mask if format else 0xFFFF_FFFF
     lba = source.slba & mask
@@ -264,7 +266,7 @@ def _swapped(value: int, size: int) -> int:
 
 
 def _positions(layout: type[Wire], bits: int) -> str:
-    """Each dword or byte that has some of `bits`, with the highest and lowest of them."""
+    """List each dword or byte that has some of `bits`, with the highest and lowest of them."""
     unit, label = (32, "CDW") if layout is Sqe else (8, "")
     parts = []
     for index in range(-(-bits.bit_length() // unit)):

@@ -15,10 +15,11 @@ from nvmecopy.protocol.identify.controller import ELBAS, IdentifyController
 from nvmecopy.protocol.identify.facts import Facts, Namespace
 from nvmecopy.protocol.identify.namespace import IdentifyNamespace, NvmNamespace
 from nvmecopy.protocol.protection.block_format import BlockFormat
+from nvmecopy.protocol.protection.guard import GUARDS
 from nvmecopy.protocol.wire import Wire
 
 _MAX_NAMESPACES = 1024
-_WIDE_PI_SIZE = 16
+_WIDE_PI_SIZE = min(guard.pi_size for guard in GUARDS.values() if guard.wide)
 # A host that reconnects is told the same again.
 _from_identify = lru_cache(64)(Namespace.from_identify)
 
@@ -44,26 +45,28 @@ class DecodeHints(NamedTuple):
         """The format that `guard`, `sts` and `pi_type` describe. An unstated type counts as 2."""
         if self.guard is None and self.sts is None and self.pi_type is None:
             return None
-        guard = self.guard or 16
-        size = 8 if guard == 16 else _WIDE_PI_SIZE
-        format = BlockFormat(512, size, self.pi_type or 2, guard, self.sts or 0)
+        guard = GUARDS[self.guard or 16]
+        format = BlockFormat(512, guard.pi_size, self.pi_type or 2, guard.bits, self.sts or 0)
         if fault := format.fault():
             raise InputError(f"--pif and --sts do not fit together: {fault}.")
         return format
 
 
 class Known(NamedTuple):
-    """One namespace. Identify Namespace alone does not give the guard or STS."""
+    """What is known of one namespace. Identify Namespace alone does not give the guard or STS."""
 
     namespace: Namespace | None
     format: BlockFormat | None  # set only where it has PI whose tags can be split
 
     @property
     def unsure(self) -> bool:
+        """Whether it has PI whose guard is unknown."""
         return bool(self.namespace and self.namespace.format.pi_type and not self.format)
 
 
 class IdentifyCache:
+    """The Identify and Host Behavior data of one controller, as far as it has been seen."""
+
     def __init__(self, settings: DecodeHints, facts: Facts | None = None) -> None:
         self.settings = settings
         self.controller = facts.controller if facts else settings.controller
@@ -76,7 +79,7 @@ class IdentifyCache:
         self._cache: dict[tuple[int | None, bool], Known] = {}
 
     def learn(self, command: Wire, nsid: int | None, structure: Wire | None) -> None:
-        """From an admin command that did not fail."""
+        """Take in what an admin command that did not fail has returned or changed."""
         if isinstance(command, FormatNvm):
             # FNA may make it apply to every namespace.
             self._identify.clear()
@@ -95,7 +98,7 @@ class IdentifyCache:
         self._cache.clear()
 
     def about(self, nsid: int | None, *, own: bool) -> Known:
-        """`own` says that it is the namespace which the command itself names."""
+        """Return what is known of a namespace. `own` says that the command itself names it."""
         found = self._cache.get((nsid, own))
         if found is None:
             if len(self._cache) > _MAX_NAMESPACES:

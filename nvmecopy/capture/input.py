@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gzip
 import io
 import re
 import zlib
@@ -19,8 +20,8 @@ _PCAP = (b"\xa1\xb2\xc3\xd4", b"\xa1\xb2\x3c\x4d")  # with microseconds and with
 _CONTROL = re.compile("[\0-\x06\x0e-\x19\x1c-\x1f]")
 
 
-class TooLarge(InputError):
-    """Reading stops here, unlike after a damaged line."""
+class FatalInput(InputError):
+    """An error that stops the reading, unlike that of a damaged line."""
 
 
 class _Replay(io.RawIOBase):
@@ -48,6 +49,8 @@ def _read_some(read: Callable[[int], bytes], size: int) -> bytes:
 
 
 class CaptureInput:
+    """A stream, unzipped if need be, whose `start` has been looked at and can still be read."""
+
     def __init__(self, stream: IO[bytes], *, unzip: bool = True) -> None:
         read = getattr(stream, "read1", stream.read)  # a live pipe gives what it has
         self.start = b""
@@ -57,8 +60,6 @@ class CaptureInput:
                 break
         self.stream: IO[bytes] = io.BufferedReader(_Replay(self.start, read), 1 << 18)
         if unzip and self.start.startswith(_GZIP):
-            import gzip
-
             inner = CaptureInput(gzip.open(self.stream), unzip=False)  # type: ignore[arg-type]  # noqa: SIM115
             self.start, self.stream = inner.start, inner.stream
 
@@ -76,11 +77,12 @@ class CaptureInput:
         return strays * 50 <= len(sample) and plain * 4 >= len(sample)
 
     def lines(self) -> Iterator[str]:
+        """Yield the lines of a text, whatever its encoding and line ends."""
         text = io.TextIOWrapper(self.stream, detect_encoding(self.start), errors="replace")
         try:
             for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
                 if len(line) == _LONGEST_LINE:
-                    raise TooLarge(f"line {number} is longer than 1 MiB. Break it into lines.")
+                    raise FatalInput(f"line {number} is longer than 1 MiB. Break it into lines.")
                 plain = line if line.isascii() else decode_text(line.encode(errors="replace"))
                 yield plain.replace("\0", "").replace("\x1a", "")
         except UnicodeError:

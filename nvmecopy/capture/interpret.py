@@ -31,6 +31,7 @@ from nvmecopy.protocol.identify.facts import Facts
 from nvmecopy.protocol.opcodes import FABRICS, Admin, Io, opcode_name
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import BlockFormat
+from nvmecopy.protocol.protection.guard import GUARDS
 from nvmecopy.protocol.status import Status
 from nvmecopy.protocol.wire import Wire
 
@@ -52,7 +53,7 @@ def live_record(
     facts: Facts | None = None,
     tag_order: TagOrder = "big",
 ) -> Record:
-    """One exchange of our own. `data` is what was sent, or what an Identify returned."""
+    """Return the record of a command of our own. `data` was sent, or an Identify returned it."""
     exchange = Exchange("live", submitted(sqe), Bits.whole(cqe) if cqe else None)
     exchange.admin, exchange.tag_order = admin, tag_order
     if data:
@@ -81,6 +82,7 @@ class Interpreter:
 
 
 def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
+    """Return the record of an exchange, and learn from any Identify data that it carries."""
     record = Record(exchange)
     record.status = captured_status(exchange)
     record.findings = exchange.findings
@@ -131,7 +133,7 @@ def _guess(exchange: Exchange, opcode: int, settings: DecodeHints) -> bool:
     # The other admin commands that share an opcode with an I/O one name no namespace.
     doubtful = not nsid or nsid == ALL_NAMESPACES or opcode in _ADMIN_WITH_NSID
     if doubtful and opcode in ADMIN_OPCODES - {Io.COPY} and (opcode in IO_OPCODES or not admin):
-        exchange.note(
+        exchange.assume(
             f"Opcode {opcode:02X}h was read as an {'admin' if admin else 'I/O'} command; "
             f"{'--io' if admin else '--admin'} reads it as {opcode_name(opcode, admin=not admin)}."
         )
@@ -149,7 +151,7 @@ def _read_copy(record: Record, copy: Copy, identify_cache: IdentifyCache) -> Non
         data = exchange.data if nr is None else exchange.data[: (nr + 1) * layout.SIZE]
         record.ranges = layout.decode_all(data)
         if not stated and copy.format in WIDE_FORMATS and any(r.tags for r in record.ranges):
-            exchange.note(
+            exchange.assume(
                 "The descriptors' 80-bit tags were read as big-endian, as libnvme writes them; "
                 "--tag-order little reads them the other way."
             )
@@ -187,7 +189,7 @@ def _read_pi(record: Record, metadata: bytes, identify_cache: IdentifyCache) -> 
     format = identify_cache.about(None, own=True).format
     if format is None:
         format = _guess_pi_format(metadata)
-        record.exchange.note(
+        record.exchange.assume(
             f"The bytes were read as PI alone, with the {format.guard}b guard and STS "
             f"{format.sts}. --pif and --sts change that; --id-ns says where PI lies in metadata."
         )
@@ -199,7 +201,8 @@ def _read_pi(record: Record, metadata: bytes, identify_cache: IdentifyCache) -> 
 
 
 def _guess_pi_format(metadata: bytes) -> BlockFormat:
-    """The guard under which reference tags count up, or else the 16b one."""
-    short, wide = BlockFormat(512, 8, 1), BlockFormat(512, 16, 1, 64)
-    values = pi.unpack(wide, metadata[:32]) if len(metadata) >= 32 else []
+    """Return a format with the guard under which reference tags count up, or else the 16b one."""
+    short, wide = (BlockFormat(512, GUARDS[bits].pi_size, 1, bits) for bits in (16, 64))
+    two = 2 * wide.metadata_size
+    values = pi.unpack(wide, metadata[:two]) if len(metadata) >= two else []
     return wide if values and values[1].ref_tag == values[0].ref_tag + 1 else short

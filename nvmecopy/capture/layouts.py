@@ -49,7 +49,7 @@ _FIRST_VENDOR_IO = 0x80
 
 
 def command_layout(sqe: int, admin: bool) -> type[Wire]:
-    """For the bits of a command. One that we know only by name is plain dwords."""
+    """Return the layout for these bits. A command that we know only by name is plain dwords."""
     opcode = sqe & 0xFF
     if opcode == FABRICS:
         return type(commands.decode_fabrics(sqe.to_bytes(Sqe.SIZE, "little")))
@@ -57,7 +57,7 @@ def command_layout(sqe: int, admin: bool) -> type[Wire]:
 
 
 def guess_admin(opcode: int, nsid: int | None) -> bool:
-    """For captures that do not name the queue: True if it could not be a sound I/O command."""
+    """Whether a command from an unnamed queue could not be a sound I/O command."""
     if opcode not in ADMIN_OPCODES or opcode in (Io.FLUSH, Io.COPY):
         return False
     reserved = opcode not in IO_OPCODES and opcode < _FIRST_VENDOR_IO
@@ -65,7 +65,7 @@ def guess_admin(opcode: int, nsid: int | None) -> bool:
 
 
 def structure_name(command: Wire, unknown: int) -> str | None:
-    """The key in STRUCTURES of the data that a command moves. `unknown` masks its bits."""
+    """Return the key in STRUCTURES of the data that a command moves. `unknown` masks its bits."""
     if isinstance(command, admin_commands.Identify):
         if command.cns == Cns.COMMAND_SET_NAMESPACE and not unknown & command.FIELDS["csi"].mask:
             return _BY_COMMAND_SET.get(command.csi)

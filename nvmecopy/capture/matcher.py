@@ -16,6 +16,8 @@ _EVENT_REQUEST = int(Admin.ASYNCHRONOUS_EVENT_REQUEST)
 
 
 class Matcher:
+    """The exchanges that readers have made and that are not yet handed on."""
+
     def __init__(self) -> None:
         self._queue: deque[Exchange] = deque()
         self._open: dict[Hashable, Exchange] = {}
@@ -25,13 +27,13 @@ class Matcher:
         self.held: Exchange | None = None  # kept back, because a dump of its data may follow
 
     def add(self, exchange: Exchange) -> None:
-        """One that waits for nothing."""
+        """Queue an exchange that waits for no completion."""
         self.count += 1
         self._queue.append(exchange)
         self.has_ready = self.has_ready or not exchange.open or len(self._queue) > _WINDOW
 
     def submit(self, key: Hashable, exchange: Exchange) -> None:
-        """A command. One that had the same key never completed."""
+        """Queue a command that awaits its completion. An open one with its key never gets one."""
         if key in self._open:
             self.close(key)
         elif len(self._open) >= _MAX_OPEN:
@@ -44,7 +46,7 @@ class Matcher:
         return self._open.get(key)
 
     def close(self, key: Hashable) -> Exchange | None:
-        """The open command, for the caller to complete before it next asks what is ready."""
+        """Return the open command, for the caller to complete before it next asks what is ready."""
         exchange = self._open.pop(key, None)
         if exchange is not None:
             exchange.open, self.has_ready = False, True
@@ -64,6 +66,7 @@ class Matcher:
         return exchange
 
     def ready(self) -> Iterator[Exchange]:
+        """Yield the exchanges at the head of the queue that wait for nothing more."""
         queue, self.has_ready = self._queue, False
         while queue:
             exchange = queue[0]
@@ -79,7 +82,7 @@ class Matcher:
                 yield exchange
 
     def drain(self) -> Iterator[Exchange]:
-        """Everything that is left, at the end of the capture."""
+        """Yield everything that is left, at the end of the capture."""
         self.held = None
         for key in list(self._open):
             self.close(key)

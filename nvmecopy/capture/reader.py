@@ -23,6 +23,7 @@ from nvmecopy.capture.input import CaptureInput
 from nvmecopy.capture.interpret import Interpreter
 from nvmecopy.capture.layouts import KINDS
 from nvmecopy.capture.matcher import Matcher
+from nvmecopy.capture.network.flows import read_packets
 from nvmecopy.capture.record import Record
 from nvmecopy.errors import InputError, file_error
 from nvmecopy.protocol.wire import Wire
@@ -126,8 +127,6 @@ def _exchanges(
     if not source.start:
         raise InputError("there is nothing to decode: the input is empty.")
     if source.is_packets:
-        from nvmecopy.capture.network.flows import read_packets
-
         yield from read_packets(source, matcher, warn)
     elif not source.is_text:
         classify.StructureReader(settings, matcher, "binary", None).read(

@@ -55,7 +55,7 @@ class Record:
     @property
     def notes(self) -> Sequence[str]:
         """What was assumed, and what the capture leaves open."""
-        return self.exchange.notes
+        return [note.text for note in self.exchange.notes]
 
     @property
     def name(self) -> str | None:
@@ -83,7 +83,7 @@ class Record:
         return self.ranges is not None and (nr is None or len(self.ranges) == nr + 1)
 
     def get(self, name: str) -> int | None:
-        """A field of the command, or None if it has no such field or the capture lacks it."""
+        """Return a field of the command, or None if it has none such or the capture lacks it."""
         field = None if self.command is None else self.command.FIELDS.get(name)
         if field is None or field.mask & ~self.exchange.sqe.known:
             return None
@@ -93,6 +93,7 @@ class Record:
         return value
 
     def get_range(self, source: SourceRange, name: str) -> int | None:
+        """Return a field of a descriptor, or None if the capture lacks it."""
         known = not source.FIELDS[name].mask & ~self.exchange.range_known
         return getattr(source, name) if known else None
 
@@ -109,7 +110,7 @@ class Record:
         return set(map(self.source_nsid, self.ranges or ())) if self.crosses else set()
 
     def split_tags(self, source: SourceRange | None = None) -> tuple[int | None, int | None]:
-        """The storage and reference tags of the command, or of one of its ranges."""
+        """Return the storage and reference tags of the command, or of one of its ranges."""
         if source is not None:
             holder: Wire = source
             known, format = self.exchange.range_known, self.formats.get(self.source_nsid(source))
@@ -130,7 +131,7 @@ class Record:
 
     @property
     def outcome(self) -> CopyDamage | None:
-        """For a failed Copy."""
+        """What a failed Copy did to its destination, or None for any other record."""
         if not isinstance(self.command, Copy) or self.status is None or self.status.ok:
             return None
         dw0, nr, sdlba = self.dw0, self.get("nr"), self.get("sdlba")
@@ -216,6 +217,7 @@ class Record:
 
 
 def captured_status(exchange: Exchange) -> Status | None:
+    """Return the status, if the capture has its code."""
     cqe = exchange.cqe
     return None if CODE & ~cqe.known else _status(cqe.value & _STATUS_FIELD.mask)
 

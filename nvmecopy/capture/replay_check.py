@@ -8,7 +8,7 @@ from nvmecopy.protocol.commands.copy import CROSS_FORMATS, Copy, LittleEndianWid
 
 
 def missing(record: Record, copy: Copy) -> list[str]:
-    """What a replay needs and the capture lacks. A guess could write the wrong blocks."""
+    """Return what a replay needs and the capture lacks. A guess could write the wrong blocks."""
     skipped = (*TRANSPORT_FIELDS, "fuse")
     names = [name for name in copy.FIELDS if name not in skipped and record.get(name) is None]
     if not record.all_ranges:
@@ -19,7 +19,7 @@ def missing(record: Record, copy: Copy) -> list[str]:
 
 
 def losses(record: Record, copy: Copy) -> list[str]:
-    """How a replay would differ from the capture."""
+    """Return how a replay would differ from the capture."""
     ranges, found = record.ranges or (), []
     stray = copy.format not in CROSS_FORMATS and any(source.snsid for source in ranges)
     if copy.reserved or stray or any(source.reserved for source in ranges):

@@ -65,11 +65,11 @@ def namespace_violations(nsid: int, facts: Facts, name: str = "NSID") -> Violati
         yield Violation("inactive-nsid", Code.INVALID_FIELD, message)
     elif namespace and not namespace.has_blocks:
         status = Code.INCOMPATIBLE_NAMESPACE if name == "SNSID" else Code.INVALID_OPCODE
-        yield Violation("no-blocks", status, f"namespace {nsid}'s command set has no blocks")
+        yield Violation("no-blocks", status, f"{namespace.name}'s command set has no blocks")
     elif (
         namespace and namespace.format.needs_lbafee and facts.behavior and not facts.behavior.lbafee
     ):
-        message = f"namespace {nsid} has an extended LBA format, and LBAFEE is off"
+        message = f"{namespace.name} has an extended LBA format, and LBAFEE is off"
         yield Violation("lbafee", Code.INVALID_NAMESPACE, message)
 
 
@@ -78,14 +78,14 @@ def bounds_violations(namespace: Namespace, slba: int, count: int) -> Violations
         yield Violation(
             "out-of-range",
             Code.LBA_OUT_OF_RANGE,
-            f"{describe_extent(slba, count)} would pass the end of namespace {namespace.nsid}, "
+            f"{describe_extent(slba, count)} would pass the end of {namespace.name}, "
             f"whose last LBA is {namespace.size - 1}",
         )
 
 
 def write_violations(namespace: Namespace, slba: int, count: int) -> Violations:
     if namespace.write_protected:
-        message = f"namespace {namespace.nsid} is write protected"
+        message = f"{namespace.name} is write protected"
         yield Violation("write-protected", Code.WRITE_PROTECTED, message)
     yield from bounds_violations(namespace, slba, count)
 
@@ -137,7 +137,7 @@ def _format_violations(copy: Copy, destination: Namespace | None, facts: Facts) 
             yield Violation(
                 "format-guard",
                 Code.INVALID_NAMESPACE,
-                f"{name} does not fit namespace {copy.nsid}'s {format.guard}b guard, which takes "
+                f"{name} does not fit {destination.name}'s {format.guard}b guard, which takes "
                 f"{'1h or 3h' if format.wide else '0h or 2h'}",
             )
 
@@ -207,5 +207,5 @@ def _pairing_violations(
     if not reason and first and bool(first.format.pi_type) != bool(source.format.pi_type):
         reason = "one command cannot mix sources with and without PI"
     if reason:
-        message = f"namespace {source.nsid} cannot be copied to namespace {destination.nsid}"
+        message = f"{source.name} cannot be copied to {destination.name}"
         yield Violation("incompatible", Code.INCOMPATIBLE_NAMESPACE, f"{message}: {reason}")

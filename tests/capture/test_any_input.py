@@ -17,9 +17,7 @@ from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.records import show_compact, show_record, summarize
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.status import Status
-from tests.capture.helpers import CQE, RANGES, SQE, records
-from tests.capture.test_dumps import FORMS
-from tests.capture.test_logs import ENTRY
+from tests.capture.helpers import CQE, DUMPS, ENTRY, RANGES, SQE, records
 from tests.capture.wire import Conversation, pcap
 from tests.helpers import CAPTURES, capture
 
@@ -40,7 +38,7 @@ SEEDS = {
         b"READ sqid:1 cid:5 nsid:1 lba:1 len:1\nX (01/83) qid:1 cid:5 cdw0:1 sqhd:6 p:1 m:0 dnr:1",
         (trace.header() + trace.entry(SQE, False, RANGES, Status(0x183), 1)).encode(),
     ],
-    "dumps": [text.encode() for text in FORMS.values()],
+    "dumps": [text.encode() for text in DUMPS.values()],
     "binary": [SQE + RANGES + CQE, RANGES, capture("id-ns-4.bin"), gzip.compress(SQE, mtime=0)],
     "packets": [pcap(short_conversation(), ng=ng) for ng in (False, True)],
 }
@@ -80,7 +78,7 @@ def test_mutated_captures(family, choice, edits):
 )
 def test_arbitrary_input(raw, kind):
     survive(raw, DecodeHints(kind))
-    assert looks_like_capture(raw.decode(errors="replace")) in (True, False)
+    looks_like_capture(raw.decode(errors="replace"))  # either answer will do; it must not raise
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 
 from nvmecopy.capture.reader import decode, looks_like_capture
 from nvmecopy.errors import InputError
-from tests.capture.helpers import RANGES, SQE, extents, one, pick, records, rows, rules
+from tests.capture.helpers import ENTRY, RANGES, SQE, extents, one, pick, records, rows, rules
 from tests.helpers import capture
 
 FTRACE = capture("ftrace.txt").decode()
@@ -157,19 +157,6 @@ def test_nvme_cli_status_line_after_its_block_or_alone():
     refused = one(BLOCK.replace("err          : 0", "err          : -1"))
     assert refused["completion"] is None
     assert "kernel refused" in refused["notes"][0]
-
-
-ENTRY = """ Entry[ 0]
-.................
-error_count\t: 283
-sqid\t\t: 10
-cmdid\t\t: 0x14
-status_field\t: {}(Invalid Field in Command: A reserved coded value)
-{}parm_err_loc\t: 0x130
-lba\t\t: 0x10
-nsid\t\t: 0x1
-trtype\t\t: The transport type is not indicated or the error is not transport related.
-{}"""
 
 
 def test_error_log_with_and_without_phase_tag():

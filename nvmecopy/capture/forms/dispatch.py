@@ -16,7 +16,7 @@ from nvmecopy.capture.hexdump import classify
 from nvmecopy.capture.hexdump.assemble import MAX_BYTES, Dump, DumpError
 from nvmecopy.capture.hexdump.row import STREAM, Row, declared_width, label_of, parse_row
 from nvmecopy.capture.identify_cache import DecodeHints
-from nvmecopy.capture.input import TooLarge
+from nvmecopy.capture.input import FatalInput
 from nvmecopy.capture.layouts import STRUCTURES
 from nvmecopy.capture.matcher import Matcher
 from nvmecopy.errors import InputError
@@ -67,7 +67,7 @@ class TextReader:
                 line = line[quoting.end() :]
             try:
                 self._read_line(line, number)
-            except TooLarge:
+            except FatalInput:
                 raise
             except InputError as error:
                 self._fail(number, str(error))
@@ -158,7 +158,7 @@ class TextReader:
         if dump and self._continues(dump, row, label):
             dump.add(row)
             if dump.digits > 2 * MAX_BYTES or len(dump.rows) > _MAX_ROWS:
-                raise TooLarge(f"line {number}: the dump is larger than 4 MiB. Cut it down.")
+                raise FatalInput(f"line {number}: the dump is larger than 4 MiB. Cut it down.")
         else:
             if dump and not (dump.is_ruler and row.offset is not None):
                 self._end_dump()
@@ -227,7 +227,7 @@ class TextReader:
             return
         for exchange in reader.made:
             for note in notes:
-                exchange.note(note)
+                exchange.assume(note)
 
     def _finish(self) -> None:
         if self._wrapped:

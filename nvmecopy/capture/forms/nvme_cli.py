@@ -170,7 +170,7 @@ class KeyedReader:
         else:
             exchange.cqe.put(Cqe, sf=field >> 1, p=field & 1)
             if form == "error-log":
-                exchange.note("There is no phase_tag, so status_field was read as holding it.")
+                exchange.assume("There is no phase_tag, so status_field was read as holding it.")
         if values.get("sqid", _NO_PLACE) != _NO_PLACE:
             exchange.qid, exchange.admin = values["sqid"], values["sqid"] == 0
             exchange.cqe.put(Cqe, sqid=values["sqid"])

@@ -34,7 +34,7 @@ def read_status(text: str) -> Exchange | None:
     exchange.put_status(status)
     exchange.readings = tuple(others)
     if others or how != "without the phase bit":
-        exchange.note(f"The number was read {how}. 'sct N sc N' leaves no doubt.")
+        exchange.assume(f"The number was read {how}. 'sct N sc N' leaves no doubt.")
     return exchange
 
 

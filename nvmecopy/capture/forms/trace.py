@@ -36,7 +36,7 @@ def header(tag_order: TagOrder = "big") -> str:
 def entry(
     sqe: bytes, admin: bool, data: bytes = b"", status: Status | None = None, dw0: int = 0
 ) -> str:
-    """The line for one command. `data` is what it sent, or else what it returned."""
+    """Return the line for one command. `data` is what it sent, or else what it returned."""
     words = ["admin" if admin else "io", f"sqe={sqe.hex()}", f"length={len(data)}"]
     if 0 < len(data) <= _MAX_DATA and data_matters(sqe[0], admin):
         words.append("data=" + (data.rstrip(b"\0").hex() or "00"))

@@ -15,18 +15,22 @@ _RULER = [f"{column:02x}" for column in range(16)]
 
 
 class DumpError(InputError):
+    """Damage in one line of a dump."""
+
     def __init__(self, line: int, message: str) -> None:
         super().__init__(message)
         self.line = line
 
 
 class DumpBytes(NamedTuple):
+    """The bytes of a dump, and what was assumed to get them."""
+
     raw: bytes
     notes: list[str]
 
 
 class Dump:
-    """Rows that belong together."""
+    """The rows of one dump."""
 
     def __init__(self, first: Row, label: str | None, declared: int | None) -> None:
         self.rows = [first]
@@ -42,12 +46,12 @@ class Dump:
 
     @property
     def is_ruler(self) -> bool:
-        """The column numbers above a dump."""
+        """Whether it is only the column numbers above a dump."""
         return len(self.rows) == 1 and self.rows[0].groups == _RULER
 
     @property
     def size(self) -> int:
-        """In bytes, not counting `*` rows."""
+        """The size in bytes, not counting `*` rows."""
         if self.rows[0].width != LOOSE:
             return self.digits // 2
         return sum(len(row.groups) for row in self.rows) * self._group_size(None)
@@ -59,7 +63,10 @@ class Dump:
         expected: int | None,
         doubt: Callable[[bytes], int],
     ) -> DumpBytes:
-        """`expected` ends a dump whose last line is `*`. `doubt` helps to choose the order."""
+        """Return the bytes.
+
+        `expected` is the size of a dump whose last line is `*`. `doubt` helps to choose the order.
+        """
         for row in self.rows:
             if row.damage or (row.width != LOOSE and any(len(g) % 2 for g in self._hex(row))):
                 raise DumpError(row.line, self._describe_damage(row))
@@ -112,7 +119,7 @@ class Dump:
         return 4 if longest <= 8 else 8
 
     def _written(self, row: Row, size: int) -> bytes:
-        """The row's bytes, each group most significant first."""
+        """Return the row's bytes, each group most significant first."""
         if row.width == LOOSE or row.width in _OCTAL:
             if row.width != LOOSE and max("".join(row.groups)) > "7":
                 raise DumpError(row.line, "od's groups of 3 or 6 digits are octal, but one is not.")
@@ -143,7 +150,7 @@ class Dump:
         return None
 
     def _guess(self, size: int, as_written: int, as_numbers: int, notes: list[str]) -> bool:
-        """Dwords are usually numbers, and other groups bytes, unless only the other makes sense."""
+        """Whether to read groups as numbers: dwords are, unless only bytes make sense."""
         little = size == 4 if as_written == as_numbers else as_numbers < as_written
         if size == 2 and self.rows[0].colon and self.rows[0].characters and not little:
             return False  # plain xxd
@@ -157,7 +164,7 @@ class Dump:
     def _repeats(
         self, written: list[bytes], size: int, expected: int | None, notes: list[str]
     ) -> list[int]:
-        """How often each row occurs, after checking that the offsets leave no byte out."""
+        """Return how often each row occurs, after checking that the offsets leave no byte out."""
         offsets = [row.offset for row in self.rows if row.offset is not None]
         if self.end:
             offsets.append(self.end[1])
@@ -186,7 +193,7 @@ class Dump:
         return counts
 
     def _ways(self, offsets: list[str], size: int) -> list[tuple[int, int]]:
-        """The bases that the offsets may have, with the bytes that they count in."""
+        """Return the bases that the offsets may have, with the bytes that they count in."""
         first, highest = self.rows[0], max("".join(offsets))
         ways = [(16, 1), (16, size)]
         if highest <= "9" and not (self.stars and first.colon):

@@ -8,11 +8,13 @@ from nvmecopy.capture.layouts import KINDS, STRUCTURES, data_matters
 from nvmecopy.capture.matcher import Matcher
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.copy import (
+    FORMATS,
     MAX_RANGES,
     Copy,
     SourceRange,
     WideSourceRange,
     descriptor_layout,
+    format_for,
 )
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Cqe, Sqe
 from nvmecopy.protocol.identify.controller import IdentifyController
@@ -21,7 +23,10 @@ from nvmecopy.protocol.opcodes import Io
 from nvmecopy.text.wording import plural
 
 _PAGE = IdentifyController.SIZE
+_SECTOR = 512  # a buffer of whole sectors may have zeros after its descriptors
 _OPTIONS = SourceRange.FIELDS["sopts"].mask
+_LAYOUTS = tuple(dict.fromkeys(format.layout for format in FORMATS.values()))
+_SIZES = [layout.SIZE for layout in _LAYOUTS]
 _NAME_IT = "or say what it is, as in 'nvmecopy decode ranges'."
 
 
@@ -66,7 +71,7 @@ def recognise(raw: bytes) -> str | None:
     if nvm.bits and not nvm.reserved and not any(f.reserved for f in nvm.elbafs):
         return (
             "nvm-id-ns"
-            if _descriptor_size(raw) is None or (not any(raw[16:24]) and not raw[8])
+            if _descriptor_layout(raw) is None or (not any(raw[16:24]) and not raw[8])
             else None
         )
     return None
@@ -96,7 +101,7 @@ class StructureReader:
         elif kind == "ranges" or (not kind and label != "sqe" and self._are_ranges(raw)):
             self._ranges(raw)
         elif not kind and len(raw) == _PAGE and (name := recognise(raw)):
-            self._structure(raw, name).note(f"4096 bytes were read as {name}, by their look.")
+            self._structure(raw, name).assume(f"4096 bytes were read as {name}, by their look.")
         else:
             self._commands(raw, named=bool(kind))
 
@@ -124,7 +129,7 @@ class StructureReader:
         alone.line = self._line
         exchange = self._keep(self._matcher.complete(("dump", Cqe.decode(raw).cid), alone))
         if guessed and exchange is alone:
-            exchange.note("16 bytes were read as a CQE. An SQE has 64.")
+            exchange.assume("16 bytes were read as a CQE. An SQE has 64.")
 
     def _attach(self, command: Exchange, raw: bytes) -> None:
         wanted = command.data_length
@@ -140,23 +145,25 @@ class StructureReader:
             return False
         if len(raw) % Sqe.SIZE == 0 and not any(raw[8:18]):
             return False
-        return _descriptor_size(raw) is not None and (len(raw) != _PAGE or not recognise(raw))
+        return _descriptor_layout(raw) is not None and (len(raw) != _PAGE or not recognise(raw))
 
     def _ranges(self, raw: bytes) -> None:
         exchange, format = self._new(), self._settings.format
         exchange.kind, exchange.admin = "ranges", False
         exchange.sqe.put(Copy, opcode=Io.COPY)
         if format is None:
-            size = _descriptor_size(raw) or (40 if len(raw) % 32 and not len(raw) % 40 else 32)
-            sources = descriptor_layout(size // 40).decode_all(raw)
-            format = size // 40 + 2 * any(source.snsid or source.fco for source in sources)
+            layout = _descriptor_layout(raw) or min(_LAYOUTS, key=lambda x: bool(len(raw) % x.SIZE))
+            cross = any(source.snsid or source.fco for source in layout.decode_all(raw))
+            format = format_for(cross=cross, wide=layout is WideSourceRange)
             exchange.sqe.value |= Copy.FIELDS["format"].place(format)
-            exchange.note(f"The descriptors were read as format {format}h; --format changes that.")
+            exchange.assume(
+                f"The descriptors were read as format {format}h; --format changes that."
+            )
         else:
             exchange.sqe.put(Copy, format=format)
         size = descriptor_layout(format).SIZE
         used = max(-(-len(raw.rstrip(b"\0")) // size), 1) * size
-        if len(raw) % 512 == 0 and used < len(raw):
+        if len(raw) % _SECTOR == 0 and used < len(raw):
             exchange.note(f"The last {len(raw) - used} bytes are zeros, and were left out.")
             raw = raw[:used]
         _require_multiple(raw, size, f"a format {format}h descriptor")
@@ -177,7 +184,7 @@ class StructureReader:
         for command, (sqe, data, cqe) in zip(sqes, parts, strict=True):
             exchange = self._matcher.held = self._new(Bits.whole(sqe))
             if not named and command.reserved:
-                exchange.note("64 bytes were read as an SQE. If they are not, name their kind.")
+                exchange.assume("64 bytes were read as an SQE. If they are not, name their kind.")
             if data:
                 exchange.data, exchange.data_length = data, len(data)
             if cqe:
@@ -212,7 +219,7 @@ def _descriptors_after(copy: Copy, raw: bytes, at: int) -> bytes:
         return b""
     if left == needed + Cqe.SIZE or (left >= needed + Sqe.SIZE and any(raw[at + needed + 4 :][:4])):
         return following
-    if left % size == 0 or left % 512 == 0 or left in ((copy.nr + 1) * 32, (copy.nr + 1) * 40):
+    if left % size == 0 or left % _SECTOR == 0 or left / (copy.nr + 1) in _SIZES:
         return raw[at:]  # the findings say what NR makes of them
     if left > needed:
         return following
@@ -245,23 +252,18 @@ def _require_multiple(raw: bytes, size: int, name: str) -> None:
         raise InputError(f"expected {wanted} bytes ({size} for {name}), found {len(raw)}.")
 
 
-def _descriptor_size(raw: bytes) -> int | None:
-    """The size in which `raw` reads as descriptors with their reserved bytes clear."""
-    if len(raw) > MAX_RANGES * WideSourceRange.SIZE:
+def _descriptor_layout(raw: bytes) -> type[SourceRange] | None:
+    """Return the layout in which `raw` reads as descriptors with their reserved bytes clear."""
+    if len(raw) > MAX_RANGES * max(_SIZES):
         return None
-    fitting = []
-    for layout in (SourceRange, WideSourceRange):
+    slid: dict[type[SourceRange], int] = {}
+    for layout in _LAYOUTS:
         sources, rest = layout.decode_all(raw), raw[len(raw) - len(raw) % layout.SIZE :]
-        whole = not rest or (len(raw) % 512 == 0 and not any(rest))
+        whole = not rest or (len(raw) % _SECTOR == 0 and not any(rest))
         if sources and whole and not any(source.reserved & ~_OPTIONS for source in sources):
-            # In the wrong size, fields slide into SNSID.
-            fitting.append(
-                (
-                    sum(source.snsid > 0 for source in sources[1:]) * (not sources[0].snsid),
-                    layout.SIZE,
-                )
-            )
-    return min(fitting)[1] if fitting else None
+            # In the wrong size, the fields of later descriptors slide into SNSID.
+            slid[layout] = 0 if sources[0].snsid else sum(source.snsid > 0 for source in sources)
+    return min(slid, key=slid.__getitem__, default=None)
 
 
 def _awaiting_data(matcher: Matcher) -> Exchange | None:
@@ -286,10 +288,7 @@ def _is_data_of(command: Exchange, raw: bytes, label: str | None) -> bool:
         return len(raw) in {layout.SIZE for layout in STRUCTURES.values()}
     if len(raw) >= Sqe.SIZE and _is_command(raw) and label != "ranges":
         return False
-    needed, size = (
-        _needed(command),
-        descriptor_layout(Copy.from_bits(command.sqe.value).format).SIZE,
-    )
-    if needed and len(raw) % size and len(raw) % 512 and len(raw) % (72 - size):
+    needed = _needed(command)
+    if needed and all(len(raw) % size for size in (*_SIZES, _SECTOR)):
         raise InputError(f"expected {needed} bytes of descriptors for the Copy, found {len(raw)}.")
     return True

@@ -26,6 +26,8 @@ _LABEL = re.compile(r"(sqe|cmd|command)|(cqe|cpl|completion)|(range|desc)")
 
 
 class Row(NamedTuple):
+    """One line of a dump, cut into its parts."""
+
     line: int
     offset: str | None  # its digits, whose base only the whole dump can tell
     colon: bool  # after the offset
@@ -38,19 +40,19 @@ class Row(NamedTuple):
 
 
 def label_of(text: str) -> str | None:
-    """The kind of structure that the words before a dump name last."""
+    """Return the kind of structure that the words before a dump name last."""
     found = list(_LABEL.finditer(text[-_LONGEST_ROW:]))
     return ("sqe", "cqe", "ranges")[(found[-1].lastindex or 1) - 1] if found else None
 
 
 def declared_width(text: str) -> int | None:
-    """The digits in each element, if `text` declares a C array."""
+    """Return the digits in each element, if `text` declares a C array."""
     found = _TYPE.search(text[:_LONGEST_ROW]) if "[" in text else None
     return found and (int(found[1]) // 4 if found[1] else 2 if found[2] else 8)
 
 
 def parse_row(text: str, number: int) -> Row | None:
-    """`text` is in lower case, without mail quoting."""
+    """Return the row that `text` is, if any. It is in lower case, without a log's prefix."""
     ticked, characters = "`" in text[:40], ""
     if len(text) <= _LONGEST_ROW and (column := _BRACKETED.search(text)):
         body = text[: column.start()]
@@ -110,8 +112,8 @@ def _width(word: str) -> int | None:
 
 
 def _longest_run(tokens: list[re.Match[str]]) -> tuple[int, int, int]:
-    """The tokens of one width that hold the most digits: their start, end and width."""
-    best, most = (0, 0, STREAM), 0
+    """Return the start, end and width of the tokens of one width that hold the most digits."""
+    best, largest = (0, 0, STREAM), 0
     start = size = 0
     current: int | None = None
     for index, token in enumerate(tokens):
@@ -124,15 +126,16 @@ def _longest_run(tokens: list[re.Match[str]]) -> tuple[int, int, int]:
         # An offset can have more digits than a short last row. It counts for little.
         lone = index == start and index + 1 < len(tokens) and _width(tokens[index + 1][0])
         size += 1 if lone and current != STREAM else len(word)
-        if size > most and (current in (STREAM, LOOSE, *_WIDTHS, *_OCTAL_WIDTHS) or len(word) > 8):
-            best, most = (start, index + 1, current), size
+        known = current in (STREAM, LOOSE, *_WIDTHS, *_OCTAL_WIDTHS)
+        if size > largest and (known or len(word) > 8):
+            best, largest = (start, index + 1, current), size
     return best
 
 
 def _find_offset(
     tokens: list[re.Match[str]], start: int, end: int, width: int
 ) -> tuple[int, re.Match[str] | None]:
-    """Where the groups start, and the offset before them."""
+    """Return where the groups start, and the offset before them."""
     found = _OFFSET.fullmatch(tokens[start - 1][0]) if start else None
     if found and (found[2] or len(found[1]) >= 4):
         return start, found
@@ -145,7 +148,7 @@ def _find_offset(
 
 
 def _without_characters(tokens: list[re.Match[str]], digits: list[str]) -> int:
-    """How many of the tokens are groups, given that characters can look like hexadecimal."""
+    """Return how many tokens are groups, given that characters can look like hexadecimal."""
     for count in range(len(tokens) - 1, 0, -1):
         joined = "".join(digits[:count])
         rest = tokens[0].string[tokens[count].start() :]
@@ -155,7 +158,7 @@ def _without_characters(tokens: list[re.Match[str]], digits: list[str]) -> int:
 
 
 def shown(raw: bytes) -> str:
-    """What a column of characters has for these bytes, as `visible` leaves it."""
+    """Return what a column of characters has for these bytes, as `visible` leaves it."""
     return visible("".join(chr(byte) for byte in raw if 32 <= byte < 127).lower())
 
 
@@ -174,7 +177,7 @@ def _resembles(word: str, width: int, offset: object) -> bool:
 
 
 def _credible(row: Row, token_count: int) -> bool:
-    """Prose has the odd number in it. A dump is mostly groups."""
+    """Whether the line is mostly groups, and not prose with the odd number in it."""
     size = sum(map(len, row.groups))
     if row.width in _OCTAL_WIDTHS:
         return row.offset is not None and len(row.offset) >= 7 and not row.damage

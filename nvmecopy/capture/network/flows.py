@@ -35,6 +35,7 @@ class _Flow:
 def read_packets(
     source: CaptureInput, matcher: Matcher, warn: Callable[[str], None]
 ) -> Iterator[Exchange]:
+    """Yield the exchanges of every NVMe/TCP connection in a pcap or pcapng file."""
     capture, flows = Capture(matcher, warn), dict[Flow, _Flow]()
     held, count = 0, matcher.count
     for segment in segments(source.stream, source.start, warn):
@@ -81,7 +82,7 @@ def _start_flow(
 
 
 def _forget(flows: dict[Flow, _Flow]) -> None:
-    """Half of them: the oldest, sparing live NVMe/TCP connections for as long as possible."""
+    """Drop the older half of the flows, sparing live NVMe/TCP connections while possible."""
     ranked = sorted(flows, key=lambda k: bool(flows[k].connection.target and not flows[k].closed))
     for key in ranked[: len(ranked) // 2]:
         flows.pop(key).stream.give_up()

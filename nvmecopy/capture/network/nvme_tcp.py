@@ -56,7 +56,7 @@ class Capture:
 
 
 class CapturedQueue:
-    """One queue."""
+    """The queue pair that one connection carries."""
 
     def __init__(self, capture: Capture) -> None:
         self.capture = capture
@@ -67,7 +67,7 @@ class CapturedQueue:
         self._controller: tuple[str, int] | None = None  # its subsystem's NQN and its ID
 
     def begin(self, pdu: Pdu) -> tuple[Exchange | None, bool]:
-        """From a PDU's header: the command that it concerns, and whether to keep its data."""
+        """Read a PDU's header. Return its command, and whether to keep its data."""
         kind = pdu.type
         if kind == _COMMAND:
             exchange = self._command(pdu.entry)
@@ -83,7 +83,7 @@ class CapturedQueue:
         return None, False
 
     def end(self, pdu: Pdu) -> None:
-        """After a PDU's data. The last C2HData may stand in for a completion."""
+        """Finish a PDU after its data. The last C2HData may stand in for a completion."""
         if pdu.type == _TRANSFERS[1] and pdu.flags & SUCCESS:
             exchange = self.capture.matcher.close((self, pdu.transfer[0]))
             if exchange:

@@ -1,7 +1,7 @@
 """TCP segments from pcap and pcapng files.
 
-dpkt reads the files' own structures. The few fields needed from every packet are
-unpacked here, because building dpkt's objects would take longer than all the rest of decoding.
+Only a few fields of each packet are needed, and they are unpacked here: a library's objects for
+every header would take longer to build than all the rest of decoding.
 """
 
 from __future__ import annotations
@@ -9,8 +9,6 @@ from __future__ import annotations
 import struct
 from collections.abc import Callable, Iterator
 from typing import IO, NoReturn
-
-import dpkt
 
 from nvmecopy.capture.input import PCAPNG
 from nvmecopy.errors import InputError
@@ -35,6 +33,8 @@ _IPV4 = struct.Struct("!BxH2xHxB2x8s")
 _IPV6 = struct.Struct("!4xHBx32s")
 _TCP_HEADER = struct.Struct("!HHIIBB6x")
 _LEAST_HEADERS = _IPV4.size + _TCP_HEADER.size
+_PCAP_HEADER_SIZE, _NANOSECONDS = 24, 0xA1B23C4D
+_IF_TSRESOL = 9  # the option that gives an interface's clock
 _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
 
 
@@ -45,7 +45,7 @@ Segment = tuple[int, float | None, Flow, int, int, int, bytes, int]
 
 
 class _CutShort(Exception):
-    pass
+    """The file ends inside a packet, as when tcpdump was killed."""
 
 
 def _read(stream: IO[bytes], size: int, *, may_end: bool = False) -> bytes:
@@ -62,6 +62,7 @@ def _refuse(size: int, found: int) -> NoReturn:
 
 
 def segments(stream: IO[bytes], start: bytes, warn: Callable[[str], None]) -> Iterator[Segment]:
+    """Yield the TCP segments of a file whose first bytes are `start`."""
     number, foreign = 0, set()
     try:
         for link, time, frame in (_pcapng if start[:4] == PCAPNG else _pcap)(stream):
@@ -76,18 +77,18 @@ def segments(stream: IO[bytes], start: bytes, warn: Callable[[str], None]) -> It
         warn(f"packet {number + 1}: the capture is cut short: {error}.")
     except InputError:
         raise
-    except (ValueError, IndexError, struct.error, dpkt.Error) as error:
+    except (ValueError, IndexError, struct.error) as error:
         cause = f" ({error})" if isinstance(error, ValueError) else ""
         raise InputError(f"packet {number + 1}: the capture file is damaged{cause}.") from None
 
 
 def _pcap(stream: IO[bytes]) -> Iterator[Frame]:
-    head = _read(stream, dpkt.pcap.FileHdr.__hdr_len__)
-    little = head[0] != 0xA1
-    header = (dpkt.pcap.LEFileHdr if little else dpkt.pcap.FileHdr)(head)
-    link = header.linktype & 0xFFFF  # the upper bits describe the frame check sequence
-    ticks = 1e9 if header.magic == dpkt.pcap.TCPDUMP_MAGIC_NANO else 1e6
-    record = struct.Struct("<3I4x" if little else ">3I4x")
+    head = _read(stream, _PCAP_HEADER_SIZE)
+    order = ">" if head[0] == 0xA1 else "<"
+    magic, link = struct.unpack(order + "I16xI", head)
+    link &= 0xFFFF  # the upper bits describe the frame check sequence
+    ticks = 1e9 if magic == _NANOSECONDS else 1e6
+    record = struct.Struct(order + "3I4x")
     read, size = stream.read, record.size
     while len(head := read(size)) == size:
         seconds, fraction, length = record.unpack(head)
@@ -100,7 +101,7 @@ def _pcap(stream: IO[bytes]) -> Iterator[Frame]:
 
 
 def _pcapng(stream: IO[bytes]) -> Iterator[Frame]:
-    """dpkt's own reader knows only the first interface of the first section."""
+    """Yield the frames of every interface in every section."""
     order, interfaces = "<", list[tuple[int, int]]()
     while head := _read(stream, 12, may_end=True):
         if head[:4] == PCAPNG:
@@ -121,12 +122,14 @@ def _pcapng(stream: IO[bytes]) -> Iterator[Frame]:
 
 
 def _interface(block: bytes, order: str) -> tuple[int, int]:
-    """Its link type, and its clock's ticks in a second."""
-    ng = dpkt.pcapng
-    little = order == "<"
-    found = (ng.InterfaceDescriptionBlockLE if little else ng.InterfaceDescriptionBlock)(block)
-    codes = [o.data[0] for o in found.opts if o.code == ng.PCAPNG_OPT_IF_TSRESOL] or [6]
-    return found.linktype, (2 if codes[0] & 0x80 else 10) ** (codes[0] & 0x7F)
+    """Return an interface's link type, and its clock's ticks in a second."""
+    (link,), at, ticks = struct.unpack_from(order + "H", block, 8), 16, 10**6
+    while at + 8 <= len(block):
+        code, length = struct.unpack_from(order + "HH", block, at)
+        if code == _IF_TSRESOL:
+            ticks = (2 if block[at + 4] & 0x80 else 10) ** (block[at + 4] & 0x7F)
+        at += 4 + length + -length % 4
+    return link, ticks
 
 
 def _segment(

@@ -10,14 +10,19 @@ _OVERHEAD = 200  # what a held segment costs beyond its payload
 
 
 class Sink(Protocol):
+    """What takes the bytes of a stream, in order."""
+
     def feed(self, data: bytes) -> None: ...
 
     def skip(self, size: int) -> None:
-        """Bytes that were sent, and that the capture lacks."""
+        """Pass over bytes that were sent, and that the capture lacks."""
 
 
 class Reassembly:
-    """Retransmissions are dropped. Early segments wait until their gap is filled or given up."""
+    """Puts segments in order for a sink.
+
+    Retransmissions are dropped. Early segments wait until their gap is filled or given up.
+    """
 
     def __init__(self, seq: int, sink: Sink) -> None:
         self.sink = sink
@@ -27,7 +32,7 @@ class Reassembly:
         self._early: list[tuple[int, bytes, int]] = []
 
     def add(self, seq: int, payload: bytes, missing: int) -> int:
-        """Returns the memory that it takes to hold the segment back."""
+        """Take a segment, and return the memory that it costs to hold it back."""
         if seq == self._next & 0xFFFF_FFFF and not (missing or self._early):
             self._next += len(payload)
             self.sink.feed(payload)
@@ -39,7 +44,7 @@ class Reassembly:
         return cost if self._early else 0
 
     def acknowledge(self, ack: int) -> None:
-        """What the peer has will not be sent again, so a gap before it is the capture's loss."""
+        """Give up the gaps before `ack`: the peer has those bytes, so the capture lost them."""
         self._acknowledged = ack
         if self._early:
             self._release(self._unwrap(ack))

@@ -31,7 +31,7 @@ def title(record: Record) -> str:
 
 
 def describe_command(record: Record) -> str:
-    """Extents are written as `copy --range` takes them. What was not captured is a "?"."""
+    """Describe the command, with extents as `copy --range` takes them and "?" for the unknown."""
     command, nsid = record.command, record.get("nsid")
     text = title(record)
     if nsid:
@@ -54,7 +54,7 @@ def describe_command(record: Record) -> str:
 
 
 def describe_result(record: Record) -> str:
-    """Empty without a completion."""
+    """Describe how the command ended, or return "" if the capture does not say."""
     status = record.status
     if status is None or not status.code:
         return "ok" if status else ""

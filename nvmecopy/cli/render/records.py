@@ -26,7 +26,7 @@ _TYPES = {0: "generic", 1: "command specific", 2: "media and data integrity", 3:
 
 
 def show_record(out: Output, record: Record) -> None:
-    """Every field with its position, then the outcome, the findings and what was assumed."""
+    """Show every field with its position, then the outcome, the findings and what was assumed."""
     out.line(_heading(record), "bold")
     exchange = record.exchange
     if record.command is not None and exchange.kind != "ranges":
@@ -51,7 +51,7 @@ def show_record(out: Output, record: Record) -> None:
 
 
 def show_compact(out: Output, record: Record) -> None:
-    """The command's fields that are not 0, then one row for each descriptor."""
+    """Show the command's fields that are not 0, then one row for each descriptor."""
     command = record.command
     if command is None:
         return
@@ -88,7 +88,7 @@ def _heading(record: Record) -> str:
 
 
 def _show_command(out: Output, record: Record, command: Wire) -> None:
-    """A table of mostly unknown rows hides the few that count, so those are only named."""
+    """Show the known fields. The others are only named, since their rows would hide these."""
     sqe = record.exchange.sqe
     unknown = [name for name in command.listed() if record.get(name) is None]
     pointer = record.get("dptr")
@@ -103,7 +103,7 @@ def _show_command(out: Output, record: Record, command: Wire) -> None:
 
 
 def _describe_pointer(pointer: int, psdt: int | None) -> str:
-    """Apart from the table, whose column of values it would make too wide."""
+    """Describe the data pointer, which is too wide for the table's column of values."""
     if not psdt:
         return f"PRP1 {pointer & (1 << 64) - 1:#x}, PRP2 {pointer >> 64:#x}"
     sgl = Sgl.from_bits(pointer)
@@ -127,7 +127,7 @@ Column = tuple[str, Sequence[object]]
 def _show_ranges(
     out: Output, record: Record, ranges: Sequence[SourceRange], *, positions: bool
 ) -> None:
-    """Extents, and beside or below them the fields that any descriptor uses."""
+    """Show the extents, and beside or below them the fields that any descriptor uses."""
 
     def column(name: str) -> Column:
         field = ranges[0].FIELDS[name]

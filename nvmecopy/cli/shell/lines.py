@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from nvmecopy.capture.reader import looks_like_capture
-from nvmecopy.cli.commands.decode.command import show_text
 from nvmecopy.cli.main import attempt, run
+from nvmecopy.cli.render.record_stream import show_text
 from nvmecopy.cli.shell.registry import ALIASES, registry
 from nvmecopy.cli.shell.state import Shell
 from nvmecopy.errors import InputError

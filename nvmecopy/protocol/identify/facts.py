@@ -62,6 +62,11 @@ class Namespace(NamedTuple):
         return cls(nsid, 0, BlockFormat(), IdentifyNamespace(), csi)
 
     @property
+    def name(self) -> str:
+        """How a message names it. NSID 0 stands for one that a capture does not give."""
+        return f"namespace {self.nsid}" if self.nsid else "the namespace"
+
+    @property
     def has_blocks(self) -> bool:
         return self.csi in (Csi.NVM, Csi.ZONED)
 

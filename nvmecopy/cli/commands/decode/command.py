@@ -17,10 +17,10 @@ from nvmecopy.capture.forms.status import read_status
 from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.layouts import KINDS
 from nvmecopy.capture.record import Record
-from nvmecopy.cli.commands.decode.report import Warnings, emit_yaml, show_records
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.params import Heading, Parsed, number
 from nvmecopy.cli.render.output import Output
+from nvmecopy.cli.render.record_stream import Warnings, show_records
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.opcodes import FABRICS, Admin, Io
 from nvmecopy.protocol.protection.guard import GUARDS, GUARDS_BY_PIF
@@ -35,7 +35,7 @@ _OPCODE_NAMES = {
 
 
 def _opcodes(text: str) -> list[tuple[bool | None, int]]:
-    """Each with whether it is an admin one. A number leaves that open."""
+    """Return each opcode with whether it is an admin one. A number leaves that open."""
     found: list[tuple[bool | None, int]] = []
     for word in text.lower().replace("_", "-").split(","):
         if word in _OPCODE_NAMES:
@@ -138,15 +138,12 @@ def decode(
     opcodes = {one for listed in opcode for one in listed}
     records = _select(records, opcodes, errors, only, copies=bool(emit))
     if emit:
+        # Start-up time: only this needs the planner's formats.
+        from nvmecopy.cli.commands.decode.emit import emit_yaml  # noqa: PLC0415
+
         emit_yaml(out, records, warnings)
     else:
         show_records(out, records, warnings, verbose=verbose)
-
-
-def show_text(out: Output, text: str) -> None:
-    """Pasted text, shown as the command would show it."""
-    warnings = Warnings(out)
-    show_records(out, reader.decode(text, warn=warnings), warnings, verbose=False)
 
 
 def _settings(
@@ -182,7 +179,7 @@ def _by_namespace(values: tuple[str, ...], kind: str) -> dict[int | None, Any]:
 
 
 def _sources(out: Output, words: tuple[str, ...], kind: str | None) -> list[reader.Input]:
-    """Files as they are. The words between them are text, as if pasted on one line."""
+    """Return the inputs. The words between files are text, as if pasted on one line."""
     sources: list[reader.Input] = []
     for word in words or ("-",):
         if word == "-":

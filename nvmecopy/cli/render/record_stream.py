@@ -1,4 +1,4 @@
-"""What `decode` prints. Records stream through, so a capture of any size fits in memory."""
+"""The records of a capture on the screen. They stream through, so any number fits in memory."""
 
 from __future__ import annotations
 
@@ -9,12 +9,11 @@ import textwrap
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
-from nvmecopy.capture import replay_check
+from nvmecopy.capture import reader
 from nvmecopy.capture.record import Record
 from nvmecopy.cli.render.output import Output, failure_json
 from nvmecopy.cli.render.records import describe_finding, show_record, summarize
-from nvmecopy.errors import InputError, NvmeCopyError
-from nvmecopy.protocol.commands.copy import Copy
+from nvmecopy.errors import NvmeCopyError
 from nvmecopy.text.encoding import printable
 from nvmecopy.text.wording import plural
 
@@ -41,6 +40,7 @@ class Warnings:
 def show_records(
     out: Output, records: Iterator[Record], warnings: Warnings, *, verbose: bool
 ) -> None:
+    """Show a few records in full, and more of them one to a line."""
     if out.json:
         _stream_json(out, records, warnings)
         return
@@ -76,7 +76,7 @@ def _show_lines(out: Output, records: Iterable[Record]) -> None:
             failed, faulty = failed + record.failed, faulty + bool(record.findings)
             line = f"{exchange.packet or exchange.line or count:>6}  {summarize(record)}"
             if exchange.notes and len(assumptions) < _MAX_NOTES:
-                assumptions |= dict.fromkeys(note for note in exchange.notes if " read as " in note)
+                assumptions |= dict.fromkeys(note.text for note in exchange.notes if note.assumed)
             if terminal:
                 _show_wrapped(out, record, line)
             else:
@@ -94,7 +94,7 @@ def _show_lines(out: Output, records: Iterable[Record]) -> None:
 
 
 def _show_wrapped(out: Output, record: Record, line: str) -> None:
-    """On a terminal, with the numbers in a column of their own."""
+    """Show one line on a terminal, with the numbers in a column of their own."""
     wrapped = textwrap.fill(line, shutil.get_terminal_size().columns, subsequent_indent=" " * 10)
     out.line(wrapped, "red" if record.failed else "")
     for finding in record.findings:
@@ -102,14 +102,14 @@ def _show_wrapped(out: Output, record: Record, line: str) -> None:
 
 
 def _write_batch(lines: list[str]) -> None:
-    """Many lines in one write, which matters where standard output is unbuffered."""
+    """Print many lines in one write, which matters where standard output is unbuffered."""
     text = "".join(printable(line) + "\n" for line in lines)
     lines.clear()
     sys.stdout.write(text)
 
 
 def _stream_json(out: Output, records: Iterable[Record], warnings: Warnings) -> None:
-    """One record to a line. The document is closed whatever ends the input."""
+    """Print one record to a line. The document is closed whatever ends the input."""
     write, failure, separator = sys.stdout.write, None, "\n    "
     out.documented = True
     write('{\n  "records": [')
@@ -129,28 +129,7 @@ def _stream_json(out: Output, records: Iterable[Record], warnings: Warnings) -> 
         write("\n  ]," + json.dumps(ending, indent=2)[1:] + "\n")
 
 
-def emit_yaml(out: Output, records: Iterable[Record], warnings: Warnings) -> None:
-    """Nothing is printed unless all is well, because the next command in a pipe would run it."""
-    from nvmecopy.plan.formats.from_command import job_from_command
-    from nvmecopy.plan.formats.writer import dump_jobs
-
-    documents = []
-    for record in records:
-        copy, exchange = record.command, record.exchange
-        assert isinstance(copy, Copy)
-        where = f" in packet {exchange.packet}" if exchange.packet else ""
-        name = f"The Copy{f' at line {exchange.line}' if exchange.line else where}"
-        if lacking := replay_check.missing(record, copy):
-            raise InputError(
-                f"{name} cannot be replayed, because the capture lacks {', '.join(lacking)}. "
-                "Capture the whole command with its descriptors, or choose another with --only."
-            )
-        for loss in replay_check.losses(record, copy):
-            warnings(f"{name}: {loss}.")
-        formats = {nsid: format for nsid, format in record.formats.items() if nsid is not None}
-        documents.append(dump_jobs([job_from_command(copy, record.ranges or (), formats)]))
-    if not documents:
-        raise InputError("There is no Copy command to write a range file for.")
-    text = "---\n".join(documents)
-    out.document({"ok": True, "yaml": text, "warnings": warnings.first, "failure": None})
-    out.verbatim(text.rstrip("\n"))
+def show_text(out: Output, text: str) -> None:
+    """Show pasted text as `decode` would."""
+    warnings = Warnings(out)
+    show_records(out, reader.decode(text, warn=warnings), warnings, verbose=False)
