@@ -130,7 +130,7 @@ _nvmecopy_command() {
             ;;
         sim)
             flags=--help
-            commands='create show fault reset serve'
+            commands='create show fault ana reset serve'
             ;;
         sim-create)
             flags='--profile --like --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
@@ -143,6 +143,10 @@ _nvmecopy_command() {
         sim-fault)
             flags='--namespace-id --lba --count --bit --command --nth --times --status --dnr --range --out-of-order --ms --block --lose-cache --clear --output-format --help'
             arguments=(file 'text flip-bit bad-guard bad-app-tag bad-ref-tag bad-storage-tag unreadable status delay corrupt power-loss')
+            ;;
+        sim-ana)
+            flags='--namespace-id --port-id --transition-ms --output-format --help'
+            arguments=(file 'text optimized non-optimized inaccessible persistent-loss change')
             ;;
         sim-reset)
             flags='--output-format --help'
@@ -276,6 +280,9 @@ _nvmecopy_option() {
         sim-fault/--lba|sim-fault/--count|sim-fault/--bit|sim-fault/--nth|sim-fault/--times|sim-fault/--status|sim-fault/--range|sim-fault/--ms|sim-fault/--block) value=text ;;
         sim-fault/--command) value='text any flush write read write-uncorrectable compare write-zeroes dataset-management verify reservation-register reservation-report reservation-acquire io-management-receive reservation-release cancel copy io-management-send zone-management-send zone-management-receive zone-append delete-io-sq create-io-sq get-log-page delete-io-cq create-io-cq identify abort set-features get-features asynchronous-event-request namespace-management firmware-commit firmware-image-download device-self-test namespace-attachment keep-alive directive-send directive-receive virtualization-management mi-send mi-receive capacity-management lockdown doorbell-buffer-config format-nvm security-send security-receive sanitize get-lba-status' ;;
         sim-fault/-o|sim-fault/--output-format) value='text normal json' ;;
+        sim-ana/-n|sim-ana/--namespace-id) value=nsid ;;
+        sim-ana/--port-id|sim-ana/--transition-ms) value=text ;;
+        sim-ana/-o|sim-ana/--output-format) value='text normal json' ;;
         sim-reset/-o|sim-reset/--output-format) value='text normal json' ;;
         sim-serve/--port|sim-serve/--nqn|sim-serve/--listen|sim-serve/--allow-host) value=text ;;
         sim-serve/-o|sim-serve/--output-format) value='text normal json' ;;

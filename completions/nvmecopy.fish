@@ -617,6 +617,7 @@ complete -c nvmecopy -n '__nvmecopy_in pi crc' -s h -l help -d 'Show this help.'
 complete -c nvmecopy -n '__nvmecopy_at sim' -a create -d 'Make a simulator that keeps its state in a file.'
 complete -c nvmecopy -n '__nvmecopy_at sim' -a show -d 'Show a simulator\'s namespaces, features and armed faults.'
 complete -c nvmecopy -n '__nvmecopy_at sim' -a fault -d 'Spoil blocks of a simulator, or arm a fault for a later command.'
+complete -c nvmecopy -n '__nvmecopy_at sim' -a ana -d 'Set a simulator\'s ANA states, even while it is served.'
 complete -c nvmecopy -n '__nvmecopy_at sim' -a reset -d 'Reset a simulator\'s controller.'
 complete -c nvmecopy -n '__nvmecopy_at sim' -a serve -d 'Serve a simulator over NVMe/TCP, until Ctrl-C.'
 complete -c nvmecopy -n '__nvmecopy_at sim' -s h -l help -d 'Show this help.'
@@ -657,6 +658,14 @@ complete -c nvmecopy -n '__nvmecopy_in sim fault' -l lose-cache -d 'Also lose th
 complete -c nvmecopy -n '__nvmecopy_in sim fault' -l clear -d 'Disarm every fault that is waiting.'
 complete -c nvmecopy -n '__nvmecopy_in sim fault' -s o -l output-format -r -f -a 'normal json' -d 'What to print on standard output.'
 complete -c nvmecopy -n '__nvmecopy_in sim fault' -s h -l help -d 'Show this help.'
+
+complete -c nvmecopy -n '__nvmecopy_in sim ana' -F
+complete -c nvmecopy -n '__nvmecopy_in sim ana' -f -a 'optimized non-optimized inaccessible persistent-loss change'
+complete -c nvmecopy -n '__nvmecopy_in sim ana' -s n -l namespace-id -r -f -d '[default: all]'
+complete -c nvmecopy -n '__nvmecopy_in sim ana' -l port-id -r -f -d 'The portal, from 1. [default: all]'
+complete -c nvmecopy -n '__nvmecopy_in sim ana' -l transition-ms -r -f -d 'Be in the state \'change\' this long first.'
+complete -c nvmecopy -n '__nvmecopy_in sim ana' -s o -l output-format -r -f -a 'normal json' -d 'What to print on standard output.'
+complete -c nvmecopy -n '__nvmecopy_in sim ana' -s h -l help -d 'Show this help.'
 
 complete -c nvmecopy -n '__nvmecopy_in sim reset' -F
 complete -c nvmecopy -n '__nvmecopy_in sim reset' -s o -l output-format -r -f -a 'normal json' -d 'What to print on standard output.'

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from nvmecopy.errors import TransportError
@@ -10,16 +11,32 @@ from nvmecopy.protocol.commands.copy import Copy
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Cqe
 from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.status import Code, Status
-from nvmecopy.sim.commands.context import CommandContext, Host, Refusal
+from nvmecopy.sim.commands.context import CommandContext, Host
 from nvmecopy.sim.commands.dispatch import handler
 from nvmecopy.sim.faults.lies import Lie, without_ignored_bits
-from nvmecopy.sim.faults.triggers import trigger_faults
+from nvmecopy.sim.faults.power import lose_power
+from nvmecopy.sim.faults.triggers import Fault, trigger_faults
+from nvmecopy.sim.refusal import Refusal
 from nvmecopy.sim.state.transaction import Transaction
 
 _SUCCESS = Status()
+# A batch ends once it has moved this much, so that no completion and no other host waits long.
+_BATCH_BYTES = 1 << 20
+
+
+class Completion(NamedTuple):
+    """The result of a command, for a caller that builds the completion queue entry itself."""
+
+    status: Status
+    dw0: int
+    dw1: int
+    data: bytes
+    metadata: bytes
 
 
 class Reply(NamedTuple):
+    """A command's completion queue entry, and what it returned."""
+
     cqe: bytes
     data: bytes = b""
     metadata: bytes = b""
@@ -55,34 +72,65 @@ class Controller:
         TransportError is for what gives none: a power loss, a delay longer than `timeout` seconds,
         a closed controller, or trouble with the image file.
         """
+        (done,) = self.execute_batch([(sqe, data, metadata)], admin=admin, timeout=timeout)
+        cid = int.from_bytes(sqe[2:4], "little")
+        cqe = Cqe(dw0=done.dw0, dw1=done.dw1, cid=cid, sf=done.status.field)
+        return Reply(bytes(cqe), done.data, done.metadata)
+
+    def execute_batch(
+        self,
+        commands: Iterable[tuple[bytes, bytes, bytes]],
+        *,
+        admin: bool = False,
+        timeout: float | None = None,
+    ) -> list[Completion]:
+        """Run the first commands in one transaction, and return their completions once it commits.
+
+        Each command is an SQE, its data and its metadata. At least one is run, and the caller
+        offers the rest again. While a fault is armed only one is run, so that a delay or a power
+        loss cannot catch the commands before it. An exception means that none has completed.
+        """
         if self.closed:
             raise TransportError("The simulated controller is closed. Open it again.", sent=False)
-        command = Copy.from_bits(int.from_bytes(sqe[: Copy.SIZE], "little"))
+        completions, flush, returned = [], False, 0
+        faults: Sequence[Fault] = ()
         with self._transaction as shared:
             if shared.get("power_losses") != self._power_losses:
                 raise TransportError(
                     "The simulated controller has lost power. Open the device again.", sent=False
                 )
-            context = CommandContext(shared, self._host, command.bits, bytes(data), bytes(metadata))
-            if shared.get("faults"):
-                context.faults = trigger_faults(shared, command.opcode, admin, command.nr)
-            status = _run(context, command, admin, whole=len(sqe) == Copy.SIZE)
-            lost = bool(context.faults) and _lose_power(context)
-            if context.flush:
+            armed, counted = shared.get("faults"), shared.counted
+            limit = counted["media_bytes_written"] + _BATCH_BYTES
+            for sqe, data, metadata in commands:
+                command = Copy.from_bits(int.from_bytes(sqe[: Copy.SIZE], "little"))
+                context = CommandContext(
+                    shared, self._host, command.bits, bytes(data), bytes(metadata)
+                )
+                if armed:
+                    faults = context.faults = trigger_faults(
+                        shared, command.opcode, admin, command.nr
+                    )
+                status = _run(context, command, admin, whole=len(sqe) == Copy.SIZE)
+                dw1, dw0 = divmod(context.result, 1 << 32)
+                completions.append(
+                    Completion(status, dw0, dw1, context.data_out, context.metadata_out)
+                )
+                flush |= context.flush
+                returned += len(context.data_out)
+                if armed or counted["media_bytes_written"] + returned >= limit:
+                    break
+            losses = [fault for fault in faults if fault.kind == "power-loss"]
+            if losses:
+                lose_power(shared, lose_cache=any(fault.lose_cache for fault in losses))
+            elif flush:
                 shared.flush_cache()
-        if lost:
+        if losses:
             raise TransportError("The simulated controller lost power during a command.")
-        if context.flush:
+        if flush:
             self._transaction.sync()
-        if context.faults:
-            self._delay(sum(fault.ms for fault in context.faults) / 1000, timeout)
-        cqe = Cqe(
-            dw0=context.result & 0xFFFF_FFFF,
-            dw1=context.result >> 32,
-            cid=command.cid,
-            sf=status.field,
-        )
-        return Reply(bytes(cqe), context.data_out, context.metadata_out)
+        if faults:
+            self._delay(sum(fault.ms for fault in faults) / 1000, timeout)
+        return completions
 
     def reset(self) -> None:
         """A controller reset. It also brings the controller back after a power loss."""
@@ -131,17 +179,8 @@ def _run(context: CommandContext, command: Copy, admin: bool, *, whole: bool) ->
     except Refusal as refusal:
         status = Status(refusal.code, refusal.dnr and Lie.NO_DNR not in lies)
         if not admin:
-            from nvmecopy.sim.commands.logs import record_error
+            from nvmecopy.sim.commands.logs import record_error  # noqa: PLC0415 (start-up time)
 
             record_error(context, status, refusal)
         return status
     return _SUCCESS
-
-
-def _lose_power(context: CommandContext) -> bool:
-    losses = [fault for fault in context.faults if fault.kind == "power-loss"]
-    if any(fault.lose_cache for fault in losses):
-        context.shared.lose_cache()
-    if losses:
-        context.shared.lose_power()
-    return bool(losses)

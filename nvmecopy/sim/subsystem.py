@@ -7,11 +7,13 @@ import threading
 from typing import Self
 
 from nvmecopy.errors import InputError, TransportError
+from nvmecopy.files import image_files
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.sim.commands.context import Host
 from nvmecopy.sim.controller import Controller
+from nvmecopy.sim.faults.damage import inject
 from nvmecopy.sim.faults.lies import Lie
-from nvmecopy.sim.faults.triggers import Fault, armed, inject
+from nvmecopy.sim.faults.triggers import Fault, armed
 from nvmecopy.sim.profiles.model import Profile, shipped_profiles
 from nvmecopy.sim.profiles.populate import (
     OWN_NQN_PREFIX,
@@ -19,6 +21,7 @@ from nvmecopy.sim.profiles.populate import (
     from_profile,
     from_snapshot,
 )
+from nvmecopy.sim.state.ana import AnaSetting, ana_settings, set_ana
 from nvmecopy.sim.state.shared import SharedState
 from nvmecopy.sim.state.transaction import Transaction
 from nvmecopy.sim.storage.store import Damage, Store, explain
@@ -35,6 +38,7 @@ class Subsystem:
         self.transaction = Transaction(shared)
         self.path = shared.store.path
         self.persistent = self.path is not None
+        self.backing_files = image_files(self.path) if self.path else ()
         self._local: Controller | None = None
         self._connecting = threading.Lock()
         self._cntlid = LOCAL_HOST.cntlid
@@ -47,7 +51,7 @@ class Subsystem:
 
     @classmethod
     def from_image(cls, path: str) -> Self:
-        from nvmecopy.sim.storage.image import open_image
+        from nvmecopy.sim.storage.image import open_image  # noqa: PLC0415 (start-up time)
 
         subsystem = cls(SharedState(open_image(path)))
         try:
@@ -56,7 +60,7 @@ class Subsystem:
                 for ns in shared.allocated.values():
                     ns.facts  # noqa: B018 (decoding it is the check)
                 shared.template.identify, armed(shared)
-                list(map(Lie, shared.settings.lies))
+                list(map(Lie, shared.settings.lies)), ana_settings(shared)
         except BaseException as error:
             subsystem.close()
             if isinstance(error, LookupError | TypeError | ValueError):
@@ -82,16 +86,28 @@ class Subsystem:
             self._local = Controller(self.transaction, LOCAL_HOST)
         return self._local
 
-    def connect(self, host_id: bytes, *, nqn: str) -> Controller:
-        """A new fabrics controller, with features of its own."""
+    def connect(self, host_id: bytes, *, nqn: str, port: int = 1) -> Controller:
+        """Return a new fabrics controller, with features of its own and its port's ANA states."""
         with self._connecting:
             with self.transaction as shared:
                 taken = set(shared.hosts)
             for _ in range(_LAST_CNTLID):
                 self._cntlid = self._cntlid % _LAST_CNTLID + 1
                 if self._cntlid not in taken:
-                    return Controller(self.transaction, Host(self._cntlid, bytes(host_id), nqn, {}))
+                    return Controller(
+                        self.transaction, Host(self._cntlid, bytes(host_id), nqn, {}, port)
+                    )
         raise TransportError("Every controller identifier is in use. Disconnect some.", sent=False)
+
+    @property
+    def reports_ana(self) -> bool:
+        with self.transaction as shared:
+            return shared.reports_ana
+
+    def set_ana(self, state: str, nsid: int = 0, port: int = 0, transition_ms: int = 0) -> None:
+        """Set an ANA state, as in "inaccessible". An NSID or a port of 0 means all of them."""
+        with self.transaction as shared:
+            set_ana(shared, AnaSetting(state, nsid, port, transition_ms))
 
     def inject(self, fault: Fault) -> None:
         with self.transaction as shared:
@@ -120,7 +136,7 @@ class Subsystem:
 
 def load_profile(name: str) -> Profile:
     """From a file, or else the shipped profile of that name."""
-    from nvmecopy.sim.profiles.reader import read_profile
+    from nvmecopy.sim.profiles.reader import read_profile  # noqa: PLC0415 (YAML loads slowly)
 
     path, shipped = os.path.expanduser(name), shipped_profiles()
     if not os.path.exists(path) and not name.lower().endswith(PROFILE_SUFFIXES):
@@ -138,7 +154,9 @@ def open_subsystem(name: str) -> Subsystem:
         return Subsystem.throwaway()
     path = os.path.expanduser(name)
     if name.lower().endswith(PROFILE_SUFFIXES):
-        return Subsystem.throwaway(load_profile(name))
+        subsystem = Subsystem.throwaway(load_profile(name))
+        subsystem.backing_files = (os.path.abspath(path),)
+        return subsystem
     if os.path.lexists(path):
         return Subsystem.from_image(path)
     if name.lower() in shipped_profiles():
@@ -153,7 +171,7 @@ def open_subsystem(name: str) -> Subsystem:
 def create_image(
     path: str, model: Profile | IdentifySnapshot | None = None, *, replace: bool = False
 ) -> None:
-    from nvmecopy.sim.storage.image import new_image
+    from nvmecopy.sim.storage.image import new_image  # noqa: PLC0415 (start-up time)
 
     if path.lower().endswith(PROFILE_SUFFIXES):
         raise InputError(

@@ -10,6 +10,7 @@ from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.faults.triggers import Fault, armed
+from nvmecopy.sim.state.ana import AnaSetting, ana_settings
 from nvmecopy.sim.state.namespace import AllocatedNamespace
 from nvmecopy.sim.state.reservations import Reservation
 from nvmecopy.sim.storage.media import PATTERN, UNCORRECTABLE, UNREADABLE, WRITTEN
@@ -17,14 +18,14 @@ from nvmecopy.sim.subsystem import LOCAL_HOST, Subsystem
 
 
 class NamespaceSummary(NamedTuple):
-    volume: AllocatedNamespace
+    ns: AllocatedNamespace
     pattern: int  # these three count blocks
     written: int
     unreadable: int
     rtype: int
 
     def to_json(self) -> dict[str, Any]:
-        ns, namespace = self.volume, self.volume.facts
+        ns, namespace = self.ns, self.ns.facts
         format, limits = namespace.format, namespace.identify
         blocks = {
             "nsze": namespace.size,
@@ -61,6 +62,7 @@ class Summary(NamedTuple):
     namespaces: list[NamespaceSummary]
     faults: list[Fault]
     lies: Sequence[str]
+    ana: list[AnaSetting]
     version: int  # of the image's format
 
     def to_json(self) -> dict[str, Any]:
@@ -78,6 +80,7 @@ class Summary(NamedTuple):
             "namespaces": [namespace.to_json() for namespace in self.namespaces],
             "faults": [fault.to_json() for fault in self.faults],
             "lies": list(self.lies),
+            "ana": [setting.to_json() for setting in self.ana],
         }
 
 
@@ -101,5 +104,6 @@ def summarize(subsystem: Subsystem, *, check: bool = False) -> Summary:
             namespaces,
             armed(shared),
             shared.settings.lies,
+            ana_settings(shared),
             shared.store.version,
         )

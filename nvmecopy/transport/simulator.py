@@ -30,6 +30,7 @@ class SimulatorTransport(Transport):
         self.subsystem = subsystem
         self.name = name
         self.persistent = subsystem is not None and subsystem.persistent
+        self.backing_files = subsystem.backing_files if subsystem else ()
         self._timeout = timeout or _DEFAULT_TIMEOUT
 
     def execute(self, request: Request) -> Response:

@@ -219,3 +219,9 @@ def test_the_descriptor_list_is_a_transfer_that_mdts_limits():
     rig = Rig.of(PLAIN, mdts=1, fields={"msrc": 255})
     statuses = [rig.copy(*[(0, 1)] * 256, format=format)[0] for format in (0, 1)]
     assert statuses == [0, 0x002]  # 8192 bytes, and 10240
+
+
+def test_the_broadcast_nsid_is_an_invalid_field_as_a_destination_only():
+    rig = Rig.of(PLAIN)
+    assert rig.copy((0, 1), nsid=0xFFFF_FFFF) == (0x002, 0)
+    assert rig.copy((0, 1, {"snsid": 0xFFFF_FFFF}), format=2) == (0x00B, 0)

@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager
 import pytest
 from hypothesis import settings
 
-from nvmecopy.errors import TransportError
+from nvmecopy.errors import InputError, TransportError
 from nvmecopy.protocol.commands.io import Flush
 from nvmecopy.sim.profiles.model import NamespaceProfile, Profile
 from nvmecopy.sim.subsystem import create_image, open_subsystem
@@ -220,3 +220,14 @@ def test_an_image_reads_the_same_with_and_without_anycrc(image, monkeypatch):
         writer.perform(rig, 1, 0)
     monkeypatch.setattr("nvmecopy.sim.storage.media._crc32", lambda: zlib.crc32)
     assert sound_data(image) == writer.expected(1)
+
+
+@pytest.mark.parametrize("suffix", ["-journal", "-wal"])
+def test_a_users_file_that_sqlite_would_delete_is_kept(tmp_path, suffix):
+    path, notes = str(tmp_path / "lab"), tmp_path / f"lab{suffix}"
+    create_image(path)
+    notes.write_text("My notes.")
+    for action in (lambda: open_subsystem(path), lambda: create_image(path, replace=True)):
+        with pytest.raises(InputError, match="would be deleted"):
+            action()
+    assert notes.read_text() == "My notes."

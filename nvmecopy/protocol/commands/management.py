@@ -60,6 +60,7 @@ class IndependentNamespace(Wire):
     nsfeat: int = number(0, 1, "Common Namespace Features")
     nmic: int = number(1, 1, "Multi-Path and Sharing")
     rescap: int = number(2, 1, "Reservation Capabilities")
+    anagrpid: int = number(4, 4, "ANA Group Identifier")
     nsattr: int = number(8, 1, "Namespace Attributes")
     endgid: int = number(12, 2, "Endurance Group Identifier")
     nstat: int = number(14, 1, "Namespace Status")

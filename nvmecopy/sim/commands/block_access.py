@@ -13,10 +13,11 @@ from nvmecopy.protocol.identify.facts import Atomicity, Namespace
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
 from nvmecopy.protocol.protection.pi import Expectation, mismatches
 from nvmecopy.protocol.status import Code
-from nvmecopy.sim.commands.context import CommandContext, Refusal, enforce
-from nvmecopy.sim.faults.triggers import flip
+from nvmecopy.sim.commands.context import CommandContext
+from nvmecopy.sim.refusal import Refusal, enforce
 from nvmecopy.sim.state.namespace import AllocatedNamespace
-from nvmecopy.sim.storage.media import ROW_BYTES, UNCORRECTABLE, StoredExtent, contents, runs
+from nvmecopy.sim.state.zones import ZoneTable
+from nvmecopy.sim.storage.media import ROW_BYTES, UNCORRECTABLE, StoredExtent, contents, flip, runs
 
 
 def read(
@@ -110,8 +111,6 @@ class Writer:
         check_writable(context, ns, slba, self._total)
         self._zones = None
         if self._namespace.zone_size:
-            from nvmecopy.sim.state.zones import ZoneTable
-
             self._zones = ZoneTable(context.shared, ns)
             self._zones.check_write(slba, self._total)
         cuts = [fault.block for fault in context.faults if fault.kind == "power-loss"]

@@ -17,7 +17,8 @@ from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks, interleave, separate
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands import block_access
-from nvmecopy.sim.commands.context import CommandContext, Refusal, enforce
+from nvmecopy.sim.commands.context import CommandContext
+from nvmecopy.sim.refusal import Refusal, enforce
 from nvmecopy.sim.storage.media import UNCORRECTABLE, WRITTEN, StoredExtent
 
 _CHECKS = pi.CHECK_GUARD | pi.CHECK_APP | pi.CHECK_REF
@@ -127,6 +128,7 @@ def flush(context: CommandContext) -> None:
     for each in (
         context.shared.active if nsid == ALL_NAMESPACES else [context.active_namespace(nsid).nsid]
     ):
+        context.check_path(each)
         context.check_reservation(each, write=True)
     context.flush = True
 

@@ -44,6 +44,13 @@ OPTIONAL = {
     "sanitize": Capability("sanicap", 0b111, True, (Admin.SANITIZE,)),
 }
 
+# The commands that need no bit in Identify, as whether each is an admin command, and its opcode.
+_ALWAYS = {
+    *((True, opcode) for opcode in (Admin.IDENTIFY, Admin.GET_LOG_PAGE, Admin.ABORT)),
+    *((True, opcode) for opcode in (Admin.GET_FEATURES, Admin.SET_FEATURES)),
+    *((False, opcode) for opcode in (Io.FLUSH, Io.WRITE, Io.READ, Io.ZONE_APPEND)),
+    *((False, opcode) for opcode in (Io.ZONE_MANAGEMENT_SEND, Io.ZONE_MANAGEMENT_RECEIVE)),
+}
 _BY_COMMAND = {
     (each.admin, int(opcode)): (each.field, int(each.mask))
     for each in OPTIONAL.values()
@@ -51,6 +58,8 @@ _BY_COMMAND = {
 }
 
 
-def advertises(controller: IdentifyController, opcode: int, *, admin: bool) -> bool:
-    needed = _BY_COMMAND.get((admin, opcode))
-    return needed is None or bool(getattr(controller, needed[0]) & needed[1])
+def supports(controller: IdentifyController, opcode: int, *, admin: bool) -> bool:
+    """Whether the simulator has this command, and the controller advertises it."""
+    if needed := _BY_COMMAND.get((admin, opcode)):
+        return bool(getattr(controller, needed[0]) & needed[1])
+    return (admin, opcode) in _ALWAYS

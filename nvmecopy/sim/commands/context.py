@@ -5,36 +5,24 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from nvmecopy.protocol.copy_rules import Violation, namespace_violations
+from nvmecopy.protocol.copy_rules import namespace_violations
 from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.protocol.identify.controller import ELBAS, MDTS_EXCLUDES_METADATA
 from nvmecopy.protocol.identify.facts import Facts
+from nvmecopy.protocol.logs import ANA_STATUSES
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.faults.lies import Lie
 from nvmecopy.sim.faults.triggers import Fault
+from nvmecopy.sim.refusal import Refusal, enforce
+from nvmecopy.sim.state.ana import ana_state
 from nvmecopy.sim.state.namespace import AllocatedNamespace
+from nvmecopy.sim.state.reservations import Reservation
 from nvmecopy.sim.state.shared import SharedState
 
 _LARGEST_REPORT = 16 << 20  # where MDTS sets no limit
 _LINUX_BEHAVIOR = HostBehavior(lbafee=1).bits
-
-
-class Refusal(Exception):
-    """Ends a command with a status. What the command has done so far stays done."""
-
-    def __init__(self, code: int, *, dnr: bool = True, lba: int = 0, nsid: int = 0) -> None:
-        self.code = code
-        self.dnr = dnr
-        self.lba = lba  # with `nsid`, for the error log
-        self.nsid = nsid
-
-
-def enforce(violations: Iterable[Violation]) -> None:
-    for violation in violations:
-        if violation.status is not None:
-            raise Refusal(violation.status)
 
 
 class Host(NamedTuple):
@@ -43,7 +31,8 @@ class Host(NamedTuple):
     cntlid: int
     host_id: bytes
     nqn: str | None = None  # None on the local controller
-    features: dict[str, int] | None = None  # None where the drive keeps them
+    features: dict[str, int] | None = None  # None where the shared state keeps them
+    port: int = 1  # the port that it came through, for ANA
 
 
 class CommandContext:
@@ -92,11 +81,22 @@ class CommandContext:
         return self.reachable(nsid)
 
     def reachable(self, nsid: int) -> AllocatedNamespace:
-        """Without LBAFEE a host cannot even see the formats after the 16th."""
+        """Return an active namespace, unless its path is down or this host cannot see its format.
+
+        Without LBAFEE a host does not see the formats after the 16th.
+        """
+        self.check_path(nsid)
         ns = self.shared.active[nsid]
         if ns.beyond_short_list and not self.behavior.lbafee:
             raise Refusal(Code.INVALID_NAMESPACE)
         return ns
+
+    def check_path(self, nsid: int) -> None:
+        """Refuse I/O in an ANA state that allows none. Another path may work, so DNR is clear."""
+        if "ana" in self.shared.store.records and nsid in self.shared.active:
+            code = ANA_STATUSES.get(ana_state(self.shared, nsid, self.host.port))
+            if code:
+                raise Refusal(code, dnr=False, nsid=nsid)
 
     def check_nsid(self, nsid: int) -> None:
         if nsid in (0, ALL_NAMESPACES) or nsid > self.shared.controller.nn:
@@ -110,11 +110,10 @@ class CommandContext:
         return self.shared.active[nsid]
 
     def check_reservation(self, nsid: int, *, write: bool) -> None:
-        if f"reservation/{nsid}" in self.shared.store.records:
-            from nvmecopy.sim.state.reservations import Reservation
-
-            if not Reservation.load(self.shared, nsid).permits(self.host.host_id, write=write):
-                raise Refusal(Code.RESERVATION_CONFLICT, nsid=nsid)
+        if f"reservation/{nsid}" not in self.shared.store.records:
+            return
+        if not Reservation.load(self.shared, nsid).permits(self.host.host_id, write=write):
+            raise Refusal(Code.RESERVATION_CONFLICT, nsid=nsid)
 
     def extended(self, format: BlockFormat) -> bool:
         """Fabrics have no separate buffer for metadata."""

@@ -18,12 +18,14 @@ from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.protection.compatibility import Handling, handling
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands import block_access
-from nvmecopy.sim.commands.context import CommandContext, Refusal
+from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.faults.lies import Lie, waives, with_stale_sources
+from nvmecopy.sim.refusal import Refusal
 
 
 def copy(context: CommandContext) -> None:
     command = Copy.from_bits(context.sqe)
+    context.check_path(command.nsid)
     ranges = _ranges(context, command)
     failures = _check(context, command, ranges)
     if Lie.DROPS_LAST_RANGE in context.shared.settings.lies and len(ranges) > 1:

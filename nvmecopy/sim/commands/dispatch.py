@@ -7,7 +7,7 @@ from functools import cache
 
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.protocol.opcodes import Admin, Io
-from nvmecopy.sim.commands.capabilities import advertises
+from nvmecopy.sim.commands.capabilities import supports
 from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.commands.copy import copy
 from nvmecopy.sim.commands.features import get_features, set_features
@@ -26,7 +26,13 @@ _FIRST: dict[tuple[bool, int], Handler] = {
 
 @cache
 def _rest() -> dict[tuple[bool, int], Handler]:
-    from nvmecopy.sim.commands import blocks, logs, management, reservations, zones
+    from nvmecopy.sim.commands import (  # noqa: PLC0415 (start-up time)
+        blocks,
+        logs,
+        management,
+        reservations,
+        zones,
+    )
 
     return {
         (True, Admin.GET_LOG_PAGE): logs.get_log_page,
@@ -55,6 +61,6 @@ def _rest() -> dict[tuple[bool, int], Handler]:
 
 
 def handler(controller: IdentifyController, opcode: int, *, admin: bool) -> Handler | None:
-    if not advertises(controller, opcode, admin=admin):
+    if not supports(controller, opcode, admin=admin):
         return None
     return _FIRST.get((admin, opcode)) or _rest().get((admin, opcode))

@@ -10,8 +10,10 @@ from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.features import DULBE, HostBehavior
 from nvmecopy.protocol.identify.namespace import DULBE_SUPPORTED
 from nvmecopy.protocol.status import Code
-from nvmecopy.sim.commands.context import CommandContext, Refusal
+from nvmecopy.sim.commands.context import CommandContext
+from nvmecopy.sim.refusal import Refusal
 from nvmecopy.sim.state.namespace import PERMANENT, PROTECTED, AllocatedNamespace
+from nvmecopy.sim.state.reservations import Reservation
 
 _CURRENT, _DEFAULT, _SAVED, _CAPABILITIES = range(4)
 _PER_NAMESPACE, _CHANGEABLE = 2, 4  # among the capabilities
@@ -108,8 +110,6 @@ def _namespace_value(context: CommandContext, ns: AllocatedNamespace, fid: int) 
     if fid == Feature.NAMESPACE_WRITE_PROTECTION:
         return ns.write_protection
     if fid == Feature.RESERVATION_PERSISTENCE:
-        from nvmecopy.sim.state.reservations import Reservation
-
         return Reservation.load(context.shared, ns.nsid).persists
     return int(context.shared.get(f"features/{ns.nsid}", {}).get(_name(fid, 0)[0], 0))
 
@@ -126,8 +126,6 @@ def _set_for_namespace(
         shared.put_namespace(ns.replace(write_protection=value))
         context.flush = True
     elif fid == Feature.RESERVATION_PERSISTENCE:
-        from nvmecopy.sim.state.reservations import Reservation
-
         Reservation.load(shared, ns.nsid)._replace(persists=bool(value)).save(shared, ns.nsid)
     elif value & DULBE and not ns.identify.nsfeat & DULBE_SUPPORTED:
         raise Refusal(Code.INVALID_FIELD)

@@ -6,6 +6,12 @@ import zlib
 from collections.abc import Callable, Mapping
 
 from nvmecopy.protocol.commands.admin import COMMAND_SET_NAMES, Cns, Csi, Identify
+from nvmecopy.protocol.commands.management import (
+    Granularity,
+    GranularityList,
+    IndependentNamespace,
+    encode_controller_list,
+)
 from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.identify.namespace import (
     MAX_LBA_FORMATS,
@@ -15,12 +21,16 @@ from nvmecopy.protocol.identify.namespace import (
     encode_identifiers,
     encode_nsid_list,
 )
+from nvmecopy.protocol.logs import AnaState
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands.capabilities import NAMESPACE_GRANULARITY
-from nvmecopy.sim.commands.context import CommandContext, Refusal
+from nvmecopy.sim.commands.context import CommandContext
+from nvmecopy.sim.refusal import Refusal
+from nvmecopy.sim.state.ana import ana_state
 from nvmecopy.sim.state.namespace import SHORT_LIST, AllocatedNamespace
 
 _SIZE = 4096
+_UNREACHABLE = (AnaState.INACCESSIBLE, AnaState.PERSISTENT_LOSS)  # capacities then read as 0
 _GRANULE = 4096  # bytes, in which namespaces are best sized
 
 
@@ -76,6 +86,10 @@ def _namespace(context: CommandContext, command: Identify) -> bytes:
         extended = bool(shown.lbafs[shown.format_index].ms)
         flbas = shown.flbas | extended << 4
         shown = shown.replace(flbas=flbas, mc=shown.mc and 1, nmic=1, nguid=_nguid(context, ns))
+    if shared.reports_ana and ns.nsid:
+        shown = shown.replace(anagrpid=ns.nsid)
+        if ana_state(shared, ns.nsid, context.host.port) in _UNREACHABLE:
+            shown = shown.replace(nuse=0, nvmcap=0)
     most = visible_formats(context)
     if shown.format_count > most:
         shown = shown.replace(nlbaf=min(shown.nlbaf, most - 1), nulbaf=0, lbafs=shown.lbafs[:most])
@@ -106,13 +120,16 @@ def _independent_namespace(context: CommandContext, command: Identify) -> bytes:
     ns = _find(context, command.nsid, context.shared.active)
     if ns is None:
         return b""
-    from nvmecopy.protocol.commands.management import IndependentNamespace
-
     own = ns.identify
     nmic = own.nmic | (context.host.nqn is not None)
     return bytes(
         IndependentNamespace(
-            nmic=nmic, rescap=own.rescap, nsattr=own.nsattr, endgid=own.endgid, nstat=1
+            nmic=nmic,
+            rescap=own.rescap,
+            nsattr=own.nsattr,
+            endgid=own.endgid,
+            nstat=1,
+            anagrpid=ns.nsid if context.shared.reports_ana else 0,
         )
     )
 
@@ -142,8 +159,6 @@ def _namespace_list(context: CommandContext, command: Identify) -> bytes:
 
 
 def _controller_list(context: CommandContext, command: Identify) -> bytes:
-    from nvmecopy.protocol.commands.management import encode_controller_list
-
     if command.cns == Cns.NAMESPACE_CONTROLLERS:
         context.check_nsid(command.nsid)
         if command.nsid not in context.shared.active:
@@ -152,8 +167,6 @@ def _controller_list(context: CommandContext, command: Identify) -> bytes:
 
 
 def _granularity(context: CommandContext, _: Identify) -> bytes:
-    from nvmecopy.protocol.commands.management import Granularity, GranularityList
-
     if not context.shared.controller.ctratt & NAMESPACE_GRANULARITY:
         raise Refusal(Code.INVALID_FIELD)
     common = context.shared.template.identify

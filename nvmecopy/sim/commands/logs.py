@@ -8,6 +8,9 @@ from nvmecopy.protocol.commands.admin import Csi, GetLogPage
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Command
 from nvmecopy.protocol.logs import (
     DATA_UNIT,
+    AnaDescriptor,
+    AnaGroup,
+    AnaHeader,
     Effects,
     EnduranceGroupLog,
     ErrorEntry,
@@ -15,12 +18,14 @@ from nvmecopy.protocol.logs import (
     Log,
     SanitizeLog,
     SmartLog,
+    encode_ana_log,
 )
 from nvmecopy.protocol.opcodes import Admin, Io
 from nvmecopy.protocol.status import Code, Status
-from nvmecopy.sim.commands.capabilities import ENDURANCE_GROUPS
-from nvmecopy.sim.commands.context import CommandContext, Refusal
-from nvmecopy.sim.commands.dispatch import handler
+from nvmecopy.sim.commands.capabilities import ENDURANCE_GROUPS, supports
+from nvmecopy.sim.commands.context import CommandContext
+from nvmecopy.sim.refusal import Refusal
+from nvmecopy.sim.state.ana import MAX_GROUPS, ana_state, change_count
 from nvmecopy.sim.state.namespace import pack, unpack
 from nvmecopy.sim.state.shared import ERROR_ENTRIES, SharedState
 
@@ -75,16 +80,31 @@ def record_error(context: CommandContext, status: Status, refusal: Refusal) -> N
 def get_log_page(context: CommandContext) -> None:
     command = GetLogPage.from_bits(context.sqe)
     size = context.report_size(command.numd)
-    if command.lid not in _PAGES:
+    if command.lid == Log.ANA and context.shared.reports_ana:
+        page = _ana(context, command)
+    elif command.lid in _PAGES:
+        page = _PAGES[command.lid](context.shared, command)
+    else:
         raise Refusal(Code.INVALID_LOG_PAGE)
-    page = _PAGES[command.lid](context.shared, command)
     if command.ot or command.lpo % 4 or command.lpo > len(page):
         raise Refusal(Code.INVALID_FIELD)
     context.give(page[command.lpo :], size)
 
 
-def _supported(_shared: SharedState, _command: GetLogPage) -> bytes:
-    return b"".join((lid in _PAGES).to_bytes(4, "little") for lid in range(256))
+def _ana(context: CommandContext, command: GetLogPage) -> bytes:
+    """Return the ANA log for this controller's port, padded to the size that Identify implies."""
+    shared, groups_only = context.shared, command.lsp & 1
+    groups = [
+        AnaGroup(nsid, ana_state(shared, nsid, context.host.port), () if groups_only else (nsid,))
+        for nsid in shared.active
+    ]
+    room = min(shared.controller.nanagrpid, MAX_GROUPS) * (AnaDescriptor.SIZE + 4)
+    return encode_ana_log(groups, change_count(shared)).ljust(AnaHeader.SIZE + room, b"\0")
+
+
+def _supported(shared: SharedState, _: GetLogPage) -> bytes:
+    lids = {*_PAGES, Log.ANA} if shared.reports_ana else set(_PAGES)
+    return b"".join((lid in lids).to_bytes(4, "little") for lid in range(256))
 
 
 def _errors(shared: SharedState, _: GetLogPage) -> bytes:
@@ -147,7 +167,7 @@ def _effects(shared: SharedState, command: GetLogPage) -> bytes:
                 command.csi not in (Csi.NVM, Csi.ZONED)
                 or (opcode in _ZONED_ONLY and command.csi != Csi.ZONED)
             )
-            known = handler(shared.controller, opcode, admin=admin) and not elsewhere
+            known = supports(shared.controller, opcode, admin=admin) and not elsewhere
             entries.append(effects.get(opcode, Effects(csupp=True)) if known else Effects())
     return b"".join(map(bytes, entries)).ljust(4096, b"\0")
 

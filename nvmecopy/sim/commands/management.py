@@ -8,9 +8,10 @@ from nvmecopy.protocol.commands.admin import Csi, FormatNvm
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
 from nvmecopy.protocol.identify.namespace import flbas
 from nvmecopy.protocol.status import Code
-from nvmecopy.sim.commands.context import CommandContext, Refusal
+from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.profiles.model import Zones
 from nvmecopy.sim.profiles.populate import sized, zoned_identify
+from nvmecopy.sim.refusal import Refusal
 from nvmecopy.sim.state.namespace import MAX_BLOCKS, SHORT_LIST, AllocatedNamespace
 from nvmecopy.sim.storage.media import WRITTEN, StoredExtent, filled
 

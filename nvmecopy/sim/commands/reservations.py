@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from nvmecopy.protocol.commands import reservations as wire
 from nvmecopy.protocol.status import Code
-from nvmecopy.sim.commands.context import CommandContext, Refusal
+from nvmecopy.sim.commands.context import CommandContext
+from nvmecopy.sim.refusal import Refusal
 from nvmecopy.sim.state.reservations import Reservation
 
 _NO_CONTROLLER = 0xFFFF

@@ -21,7 +21,8 @@ from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands import block_access
 from nvmecopy.sim.commands.blocks import finish_write, protect
 from nvmecopy.sim.commands.blocks import receive as receive_blocks
-from nvmecopy.sim.commands.context import CommandContext, Refusal, enforce
+from nvmecopy.sim.commands.context import CommandContext
+from nvmecopy.sim.refusal import Refusal, enforce
 from nvmecopy.sim.state.zones import ACTIVE, OPEN, ZoneTable
 
 # For each action: the states that Select All picks, and those that one named zone may be in.

@@ -7,9 +7,9 @@ from nvmecopy.protocol.copy_rules import bounds_violations
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
-from nvmecopy.sim.faults.triggers import Fault, flip
+from nvmecopy.sim.faults.triggers import Fault, arm
 from nvmecopy.sim.state.shared import SharedState
-from nvmecopy.sim.storage.media import PATTERN, UNREADABLE, WRITTEN, StoredExtent, contents
+from nvmecopy.sim.storage.media import PATTERN, UNREADABLE, WRITTEN, StoredExtent, contents, flip
 
 MAX_BLOCKS = 4096  # that one fault rewrites
 
@@ -21,7 +21,15 @@ _FIELDS = {
 }
 
 
-def damage(shared: SharedState, fault: Fault) -> None:
+def inject(shared: SharedState, fault: Fault) -> None:
+    """Do a fault's damage now, or arm it if it waits for a command."""
+    if fault.checked().waits:
+        arm(shared, fault)
+    else:
+        _damage(shared, fault)
+
+
+def _damage(shared: SharedState, fault: Fault) -> None:
     ns = shared.allocated.get(fault.nsid)
     if ns is None or not ns.facts.has_blocks:
         known = ", ".join(str(n) for n, v in shared.allocated.items() if v.facts.has_blocks)

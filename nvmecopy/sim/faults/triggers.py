@@ -146,12 +146,8 @@ def parse_times(text: str) -> int | None:
     return None if text.strip().lower() == "always" else parse_number(text, 32)
 
 
-def inject(shared: SharedState, fault: Fault) -> None:
-    if not fault.checked().waits:
-        from nvmecopy.sim.faults.damage import damage
-
-        damage(shared, fault)
-        return
+def arm(shared: SharedState, fault: Fault) -> None:
+    """Make a fault wait for its command."""
     waiting = shared.get("faults", [])
     if len(waiting) >= MAX_ARMED:
         raise InputError(f"{MAX_ARMED} faults are armed, which is the most. Clear them first.")
@@ -178,9 +174,3 @@ def trigger_faults(shared: SharedState, opcode: int, admin: bool, last_range: in
     if after != before:
         shared.store.put("faults", [fault.to_json() for fault in after])
     return sprung
-
-
-def flip(data: bytes, block: int, size: int, bit: int) -> bytes:
-    """`data` with one bit of one block inverted."""
-    at = block * size + bit // 8 % size
-    return data[:at] + bytes([data[at] ^ 1 << bit % 8]) + data[at + 1 :]

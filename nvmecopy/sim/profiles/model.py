@@ -9,6 +9,7 @@ from typing import NamedTuple
 from nvmecopy.protocol.commands.admin import Csi
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.sim.faults.triggers import Fault
+from nvmecopy.sim.state.ana import AnaSetting
 from nvmecopy.sim.state.shared import SimBehavior
 
 PATTERN_BLOCKS = 4096
@@ -97,6 +98,8 @@ class Profile(NamedTuple):
     own_formats: bool = False  # each namespace lists only the LBA format that it has
     lba_formats: Sequence[LbaFormatProfile] | None = None
     namespaces: Sequence[NamespaceProfile] = DEFAULT_NAMESPACES
+    anatt: int = 0  # seconds; 0 is a controller that reports no ANA, unless `ana` sets a state
+    ana: Sequence[AnaSetting] = ()
     faults: Sequence[Fault] = ()
     fault_places: Sequence[str] = ()  # what precedes a message about each
 

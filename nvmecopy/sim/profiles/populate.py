@@ -26,7 +26,7 @@ from nvmecopy.protocol.identify.namespace import (
 )
 from nvmecopy.protocol.protection.guard import GUARDS
 from nvmecopy.sim.commands.capabilities import ENDURANCE_GROUPS, NAMESPACE_GRANULARITY, OPTIONAL
-from nvmecopy.sim.faults.triggers import inject
+from nvmecopy.sim.faults.damage import inject
 from nvmecopy.sim.profiles.model import (
     DEFAULT_FIELDS,
     PATTERN_BLOCKS,
@@ -35,8 +35,10 @@ from nvmecopy.sim.profiles.model import (
     Profile,
     Zones,
 )
+from nvmecopy.sim.state.ana import report_ana, set_ana
 from nvmecopy.sim.state.namespace import MAX_BLOCKS, AllocatedNamespace, unpack
-from nvmecopy.sim.state.shared import ERROR_ENTRIES, SharedState, SimBehavior
+from nvmecopy.sim.state.reservations import reserve_for_another_host
+from nvmecopy.sim.state.shared import ANA_REPORTING, ERROR_ENTRIES, SharedState, SimBehavior
 from nvmecopy.sim.storage.media import PATTERN, StoredExtent
 from nvmecopy.sim.storage.store import Store
 
@@ -66,9 +68,11 @@ def from_profile(shared: SharedState, profile: Profile) -> None:
     for each in profile.namespaces:
         _lay_pattern(shared, each.nsid, each.pattern)
         if each.reservation:
-            from nvmecopy.sim.state.reservations import reserve_for_another_host
-
             reserve_for_another_host(shared, each.nsid, each.reservation)
+    if profile.anatt:
+        report_ana(shared, profile.anatt)
+    for setting in profile.ana:
+        set_ana(shared, setting)
     for index, fault in enumerate(profile.faults):
         try:
             inject(shared, fault)
@@ -254,7 +258,7 @@ def from_snapshot(shared: SharedState, snapshot: IdentifySnapshot) -> None:
         sn=serial,
         subnqn=_nqn(serial),
         fguid=bytes(16),
-        cmic=controller.cmic & ~8,  # a host would ask for the ANA log
+        cmic=controller.cmic & ~ANA_REPORTING,  # the states of its paths are not known
         oncs=controller.oncs & ~Oncs.TIMESTAMP,
     )
     allocated = []

@@ -25,6 +25,7 @@ from nvmecopy.sim.profiles.model import (
     shipped_profiles,
 )
 from nvmecopy.sim.profiles.populate import ATOMIC_FIELDS, PREFERRED_FIELDS
+from nvmecopy.sim.state.ana import ANA_STATES, DEFAULT_ANATT, AnaSetting
 from nvmecopy.sim.state.namespace import MAX_BLOCKS, SHORT_LIST
 from nvmecopy.sim.state.shared import SimBehavior
 from nvmecopy.text.encoding import decode_text
@@ -58,7 +59,7 @@ _TOP_KEYS = (
     *("namespaces", *_TEXTS, "version", "mdts", "formats", "tag_order", "nvmcsa", "elbas"),
     *("awun", "awupf", "fast_copy", "fast_copy_dnr", "source_namespaces", "without"),
     *("lba_formats", "faults", *_FIELDS, "base", "lies", "nqn", *_IDENTITY),
-    *("id_ctrl", "id_ns", "nvm_id_ns"),
+    *("id_ctrl", "id_ns", "nvm_id_ns", "ana", "anatt"),
 )
 _NAMESPACE_KEYS = (
     *("nsid", "size", *LbaFormatProfile._fields, "extended", "pi_type", "pi_position", "lbstm"),
@@ -134,10 +135,15 @@ def _profile(top: Entries) -> Profile:
     }
     profile = Profile(**values, **_identify_fields(top))
     namespaces = _namespaces(top, profile.elbas)
-    profile = profile._replace(
-        namespaces=namespaces, settings=_settings(top, [each.nsid for each in namespaces])
-    )
+    nsids = [each.nsid for each in namespaces]
+    profile = profile._replace(namespaces=namespaces, settings=_settings(top, nsids))
     _check(top, profile)
+    if "ana" in top or "anatt" in top:
+        items = _items(top["ana"], MAX_LIST) if "ana" in top else []
+        profile = profile._replace(
+            anatt=_within(top["anatt"], 1, 255) if "anatt" in top else DEFAULT_ANATT,
+            ana=[_ana_setting(item, nsids) for item in items],
+        )
     return profile
 
 
@@ -186,10 +192,25 @@ def _settings(top: Entries, nsids: list[int]) -> SimBehavior:
 
 def _pair(node: Node, nsids: list[int]) -> list[int]:
     entries = _complete(node, ("source", "destination"))
-    for end in entries.values():
-        if end.number() not in nsids:
-            raise end.error(f"there is no namespace {end.number()}. Add it under namespaces.")
-    return [entries["source"].number(), entries["destination"].number()]
+    return [_nsid(entries["source"], nsids), _nsid(entries["destination"], nsids)]
+
+
+def _nsid(node: Node, nsids: list[int]) -> int:
+    if node.number() not in nsids:
+        raise node.error(f"there is no namespace {node.number()}. Add it under namespaces.")
+    return node.number()
+
+
+def _ana_setting(node: Node, nsids: list[int]) -> AnaSetting:
+    entries = node.mapping(("state", "nsid", "port", "transition_ms"))
+    if "state" not in entries:
+        raise node.error(f"the state is missing. Add one of: {', '.join(ANA_STATES)}.")
+    return AnaSetting(
+        _word(entries["state"], ANA_STATES),
+        _nsid(entries["nsid"], nsids) if "nsid" in entries else 0,
+        _within(entries["port"], 1, 0xFFFF) if "port" in entries else 0,
+        entries["transition_ms"].number(32) if "transition_ms" in entries else 0,
+    )
 
 
 def _namespaces(top: Entries, elbas: bool) -> list[NamespaceProfile]:

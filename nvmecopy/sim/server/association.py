@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import threading
 import time
+from collections.abc import Sequence
+from itertools import takewhile
 from typing import NamedTuple, Protocol
 
 from nvmecopy.protocol.commands.admin import (
@@ -31,7 +33,7 @@ from nvmecopy.protocol.fabrics.commands import (
 from nvmecopy.protocol.identify.controller import PAGE_SIZE, IdentifyController
 from nvmecopy.protocol.opcodes import FABRICS, Admin, Io
 from nvmecopy.protocol.status import Code, Status
-from nvmecopy.sim.controller import Reply
+from nvmecopy.sim.controller import Controller, Reply
 from nvmecopy.sim.server import settings
 
 _CHANGED_NAMESPACES, _EFFECTS = 0x04, 0x05  # log pages
@@ -163,7 +165,16 @@ class Association:
         for line in queues.values():
             line.drop()
 
-    def io(self, sqe: bytes, data: bytes) -> Answer:
+    def io(self, batch: Sequence[tuple[bytes, bytes]]) -> list[Answer]:
+        """Run the first of these SQEs with their data, and as many more as one commit takes."""
+        if refused := self._refuse_io(batch[0][0]):
+            return [refused]
+        assert isinstance(self._backend, Controller)  # a discovery controller has no I/O queue
+        allowed = takewhile(lambda command: not self._refuse_io(command[0]), batch)
+        completions = self._backend.execute_batch([(sqe, data, b"") for sqe, data in allowed])
+        return [Answer(status, dw0, dw1, data) for status, dw0, dw1, data, _ in completions]
+
+    def _refuse_io(self, sqe: bytes) -> Answer | None:
         if sqe[0] == FABRICS:
             return refusal(Code.INVALID_OPCODE)
         if not self.ready:
@@ -175,7 +186,7 @@ class Association:
                 > PAGE_SIZE << settings.MAX_MDTS
             ):
                 return refusal(Code.INVALID_FIELD)
-        return self._forward(sqe, data, admin=False)
+        return None
 
     def admin(self, sqe: bytes, data: bytes) -> Answer | None:
         """None for a command that completes later."""
@@ -200,8 +211,8 @@ class Association:
             self._owner.namespaces_changed(self)
         return answer
 
-    def _forward(self, sqe: bytes, data: bytes = b"", *, admin: bool = True) -> Answer:
-        reply = self._backend.execute(sqe, admin=admin, data=data)
+    def _forward(self, sqe: bytes, data: bytes = b"") -> Answer:
+        reply = self._backend.execute(sqe, admin=True, data=data)
         cqe = Cqe.decode(reply.cqe)
         return Answer(cqe.status, cqe.dw0, cqe.dw1, reply.data)
 

@@ -38,7 +38,6 @@ from nvmecopy.sim.server.settings import IN_CAPSULE, MAX_DATA, MAXH2CDATA, QUEUE
 STALL_SECONDS = 30.0  # for a host to connect, finish a PDU, send asked-for data, or read ours
 _TICK_SECONDS = 0.5
 _CHUNK = 1 << 16
-_MAX_HELD = 192  # bytes: about eight completions
 _NO_HEAD = 0xFFFF  # as SQHD, without flow control
 
 
@@ -69,6 +68,7 @@ class Connection:
         self._seat: Seat | None = None  # once Connect has succeeded
         self._head = 0
         self._waiting: dict[int, _Waiting] = {}  # by command identifier, which is also the TTAG
+        self._batch: list[tuple[bytes, bytes]] = []  # I/O commands to run, with their data
         self._output = bytearray()
         self._sending = threading.Lock()
         self._dropped = False
@@ -129,16 +129,14 @@ class Connection:
                 self._heard = time.monotonic()
 
     def _work(self) -> None:
-        """Sending several completions at once spares both ends much of their time."""
-        most_held = None
-        while not self._dropped and (pdu := self._framer.take()):
-            if self._output:
-                if most_held is None:
-                    # A delay or a power loss must not catch the completions before it.
-                    most_held = 0 if self._fabric.has_faults() else _MAX_HELD
-                if len(self._output) >= most_held:
-                    self._flush()
-            self._receive(pdu)
+        """Act on the PDUs that have come, and run their I/O commands as a batch."""
+        try:
+            while not self._dropped and (pdu := self._framer.take()):
+                self._receive(pdu)
+        except PduError:
+            self._run_batch()  # the commands before it were sound
+            raise
+        self._run_batch()
         self._flush()
 
     def _check_timers(self) -> None:
@@ -233,26 +231,43 @@ class Connection:
             raise field_error("the last H2CData too early", header, Header, "flags")
 
     def _execute(self, encoder: Encoder, sqe: bytes, data: bytes) -> None:
-        answer: Answer | None
         if self._seat is None:
-            answer, self._seat = self._fabric.connect(self, sqe, data)
+            connected, self._seat = self._fabric.connect(self, sqe, data)
             self._head = 1
+            self._answer(encoder, sqe, data, connected)
+        elif self._seat.qid:
+            self._batch.append((sqe, data))
         else:
-            answer = self._dispatch(self._seat.association, self._seat.qid, sqe, data)
-        if answer is not None:
-            self._answer(encoder, sqe, data, answer)
+            self._flush()  # a delay or a power loss must not catch the completions before it
+            try:
+                answer = self._seat.association.admin(sqe, data)
+            except (NvmeCopyError, OSError) as error:
+                answer = self._failed(self._seat.association, error)
+            if answer is not None:
+                self._answer(encoder, sqe, data, answer)
 
-    def _dispatch(self, to: Association, qid: int, sqe: bytes, data: bytes) -> Answer | None:
-        try:
-            return to.io(sqe, data) if qid else to.admin(sqe, data)
-        except TransportError as error:
-            if not to.closed:
-                self._fabric.log.note(f"Dropped every host. {error}")
-                self._fabric.drop_all()
-            raise _Ended from None
-        except (NvmeCopyError, OSError) as error:
+    def _run_batch(self) -> None:
+        """Run the I/O commands that wait. None is answered before it has been committed."""
+        batch, self._batch = self._batch, []
+        while batch and self._seat and self._encoder and not self._dropped:
+            self._flush()  # as for an admin command
+            try:
+                answers = self._seat.association.io(batch)
+            except (NvmeCopyError, OSError) as error:
+                answers = [self._failed(self._seat.association, error)] * len(batch)
+            for (sqe, data), answer in zip(batch, answers, strict=False):
+                self._answer(self._encoder, sqe, data, answer)
+            del batch[: len(answers)]
+
+    def _failed(self, association: Association, error: Exception) -> Answer:
+        """Return the answer to a command that raised, or end all connections if it has none."""
+        if not isinstance(error, TransportError):
             self._fabric.log.note(f"A command failed inside the simulator: {error}")
             return refusal(Code.INTERNAL_ERROR)
+        if not association.closed:
+            self._fabric.log.note(f"Dropped every host. {error}")
+            self._fabric.drop_all()
+        raise _Ended from None
 
     def _answer(self, encoder: Encoder, sqe: bytes, sent: bytes, answer: Answer) -> None:
         cid, _, length, _ = commands.addressing(sqe)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Collection
 
-from nvmecopy.errors import NvmeCopyError, TransportError
+from nvmecopy.errors import NvmeCopyError
 from nvmecopy.protocol.fabrics import commands
 from nvmecopy.protocol.fabrics.commands import Connect, ConnectData, FabricsCode, offset_of
 from nvmecopy.protocol.opcodes import FABRICS
@@ -90,16 +90,10 @@ class Fabric:
         for association in self._served():
             association.close()
 
-    def has_faults(self) -> bool:
-        try:
-            return bool(self.subsystem.faults())
-        except TransportError:
-            return True  # the next command meets the same trouble, and reports it
-
     def block_size(self, nsid: int) -> int:
         """0 for a namespace that is not active."""
         with self.subsystem.transaction as drive:
-            return drive.active[nsid].namespace.format.data_size if nsid in drive.active else 0
+            return drive.active[nsid].facts.format.data_size if nsid in drive.active else 0
 
     def flush(self) -> None:
         # Not a Flush command, which would spring a fault that was meant for a host's.

@@ -91,7 +91,3 @@ class AllocatedNamespace:
     @property
     def size_in_bytes(self) -> int:
         return self.facts.size * self.facts.format.data_size
-
-    @property
-    def namespace(self) -> Namespace:
-        return self.facts

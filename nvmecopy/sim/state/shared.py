@@ -11,8 +11,6 @@ from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.sim.state.namespace import (
-    UNPROTECTED,
-    UNTIL_POWER_CYCLE,
     AllocatedNamespace,
     pack,
     unpack,
@@ -97,6 +95,10 @@ class SharedState:
         return self.store.records.get(key, default)
 
     @property
+    def reports_ana(self) -> bool:
+        return bool(self.controller.cmic & ANA_REPORTING)
+
+    @property
     def template(self) -> AllocatedNamespace:
         """What namespaces have in common, and what a new one starts from."""
         return AllocatedNamespace(0, self.get("template"))
@@ -163,19 +165,6 @@ class SharedState:
                 self.media.place(undo.namespace, extent)
             for key, zone in undo.zones.items():
                 self.store.put(key, zone) if zone else self.store.drop(key)
-
-    def lose_power(self) -> None:
-        from nvmecopy.sim.state.reservations import drop_volatile_reservations
-        from nvmecopy.sim.state.zones import close_open_zones
-
-        self.flush_cache()
-        self.store.put("power_losses", self.get("power_losses", 0) + 1)
-        self.reset_features()
-        drop_volatile_reservations(self)
-        close_open_zones(self)
-        for ns in list(self.allocated.values()):
-            if ns.write_protection == UNTIL_POWER_CYCLE:
-                self.put_namespace(ns.replace(write_protection=UNPROTECTED))
 
     def reset_features(self) -> None:
         """Those of the local controller, and those of the namespaces."""

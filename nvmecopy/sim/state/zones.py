@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from nvmecopy.protocol.commands.zones import ZoneState
 from nvmecopy.protocol.status import Code
-from nvmecopy.sim.commands.context import Refusal
+from nvmecopy.sim.refusal import Refusal
 from nvmecopy.sim.state.namespace import AllocatedNamespace
 from nvmecopy.sim.state.shared import SharedState
 

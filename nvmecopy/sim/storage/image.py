@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 
 from nvmecopy.errors import InputError, TransportError, file_error
+from nvmecopy.files import image_files, replacing
 from nvmecopy.sim.storage.store import (
     APPLICATION_ID,
     FIRST_VERSION,
@@ -22,6 +23,8 @@ from nvmecopy.sim.storage.store import (
 # The rollback journal undoes the command of a process that was killed. Syncing each command, or
 # a write-ahead log, would take several times as long, so only Flush and FUA wait for the disk.
 _SETTINGS = "PRAGMA synchronous = OFF; PRAGMA secure_delete = OFF; PRAGMA trusted_schema = OFF;"
+# A journal is empty, or starts with zeros until it is complete and with its magic number after.
+_JOURNAL_STARTS = (bytes.fromhex("d9d505f920a163d7"), bytes(8), b"")
 
 
 def open_image(path: str) -> Store:
@@ -31,6 +34,7 @@ def open_image(path: str) -> Store:
         raise TransportError(str(file_error(path, "open", error)), sent=False) from None
     if not regular:
         raise _not_an_image(path)
+    _check_side_files(path)
     try:
         db = _connect(path)
         try:
@@ -45,6 +49,19 @@ def open_image(path: str) -> Store:
     except UnicodeDecodeError:  # SQLite's complaint quotes the damaged bytes
         raise explain(path, Damage("its schema is malformed")) from None
     return Store(db, path)
+
+
+def _check_side_files(path: str) -> None:
+    """Refuse an image if SQLite would take a user's file for one of its own, and delete it."""
+    for side in image_files(path)[1:]:
+        if not os.path.isfile(side):
+            continue
+        with suppress(OSError), open(side, "rb") as file:
+            if file.read(len(_JOURNAL_STARTS[0])) not in _JOURNAL_STARTS:
+                raise InputError(
+                    f"{side} is not SQLite's file, but has a name that SQLite uses beside {path}, "
+                    "and would be deleted. Rename it."
+                )
 
 
 def _connect(path: str) -> sqlite3.Connection:
@@ -83,26 +100,22 @@ def _not_an_image(path: str) -> TransportError:
 def new_image(path: str, *, replace: bool = False) -> Iterator[Store]:
     """A store to fill. It appears at `path` whole or not at all."""
     _check_place(path, replace)
+    _check_side_files(path)
     target = os.path.realpath(path)
-    draft = os.path.join(os.path.dirname(target), f".nvmecopy-{os.urandom(6).hex()}")
     try:
-        open(draft, "xb").close()
-        store = Store.create(draft)
-        with closing(store.db):
-            yield store
-            store.sync()
-        if not replace:
-            open(target, "xb").close()  # claims the name, in case of a race
-        with suppress(FileNotFoundError):
-            os.remove(f"{target}-journal")  # a killed process's, which must not be played back here
-        os.replace(draft, target)
+        with replacing(path) as draft:
+            store = Store.create(draft)
+            with closing(store.db):
+                yield store
+                store.sync()
+            if not replace:
+                open(target, "xb").close()  # claims the name, in case of a race
+            with suppress(FileNotFoundError):
+                os.remove(f"{target}-journal")  # a killed process's, which must not be played back
     except OSError as error:
         raise file_error(path, "create", error) from None
     except sqlite3.Error as error:
         raise explain(path, error) from None
-    finally:
-        with suppress(OSError):
-            os.remove(draft)
 
 
 def _check_place(path: str, replace: bool) -> None:

@@ -175,7 +175,7 @@ def _checksum(nsid: int, extent: StoredExtent) -> int:
 def _crc32() -> Crc:
     """zlib's CRC, which anycrc computes three times as fast."""
     try:
-        import anycrc
+        import anycrc  # noqa: PLC0415 (optional)
     except ImportError:
         return zlib.crc32
     function: Crc = anycrc.CRC(32, 0x04C1_1DB7, 0xFFFF_FFFF, True, True, 0xFFFF_FFFF).calc
@@ -241,3 +241,9 @@ def filled(format: BlockFormat, fill: bytes, *, crc: bool = False) -> Blocks:
     guard = pi.guards(format, block)[0] if crc else (1 << format.guard) - 1
     ones = pi.Pi(guard, pi.ESCAPE_APP_TAG, (1 << format.sts) - 1, format.ref_mask)
     return Blocks(data, pi.pack(format, [ones], block.metadata))
+
+
+def flip(data: bytes, block: int, size: int, bit: int) -> bytes:
+    """Return `data` with one bit of one block inverted."""
+    at = block * size + bit // 8 % size
+    return data[:at] + bytes([data[at] ^ 1 << bit % 8]) + data[at + 1 :]

@@ -10,6 +10,7 @@ sim = Group(
             "create": "sim.image:create",
             "show": "sim.image:show",
             "fault": "sim.fault:fault",
+            "ana": "sim.ana:ana",
             "reset": "sim.image:reset",
             "serve": "sim.serve:serve",
         }

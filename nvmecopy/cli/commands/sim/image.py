@@ -140,11 +140,11 @@ def show(out: Output, image: str | None, check: bool) -> None:
     out.line()
     out.table([">NSID", ">Blocks", "Format", ">Pattern", ">Written"], map(_row, summary.namespaces))
     remarks = [
-        f"Namespace {each.volume.nsid}: {'; '.join(found)}."
+        f"Namespace {each.ns.nsid}: {'; '.join(found)}."
         for each in summary.namespaces
         if (found := _remarks(each))
     ]
-    remarks += [f"{fault}." for fault in summary.faults]
+    remarks += [f"{each}." for each in (*summary.ana, *summary.faults)]
     if summary.lies:
         remarks.append(f"The controller lies: {', '.join(summary.lies)}.")
     if check:
@@ -170,7 +170,7 @@ def _show_controller(out: Output, summary: Summary) -> None:
 
 
 def _row(each: NamespaceSummary) -> list[object]:
-    namespace = each.volume.namespace
+    namespace = each.ns.facts
     if not namespace.has_blocks:
         name = COMMAND_SET_NAMES.get(namespace.csi, f"CSI {namespace.csi}")
         return [namespace.nsid, None, name, None, None]
@@ -185,11 +185,11 @@ def _row(each: NamespaceSummary) -> list[object]:
 
 
 def _remarks(each: NamespaceSummary) -> list[str]:
-    volume = each.volume
-    read_only = ", ".join(describe_extent(slba, count) for slba, count in volume.read_only)
+    ns = each.ns
+    read_only = ", ".join(describe_extent(slba, count) for slba, count in ns.read_only)
     remarks = {
-        "detached": not volume.attached,
-        "write protected": volume.write_protection,
+        "detached": not ns.attached,
+        "write protected": ns.write_protection,
         f"{read_only} read-only": read_only,
         f"reserved, {TYPE_NAMES.get(each.rtype)}": each.rtype,
         plural(each.unreadable, "unreadable block"): each.unreadable,
