@@ -11,7 +11,7 @@ from nvmecopy.protocol.commands.admin import Cns, Csi, Feature, GetFeatures, Ide
 from nvmecopy.protocol.commands.zones import Zone, ZoneManagementReceive, ZoneReportHeader
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Command
 from nvmecopy.protocol.features import HostBehavior
-from nvmecopy.protocol.identify.controller import ELBAS, IdentifyController
+from nvmecopy.protocol.identify.controller import ELBAS, IdentifyController, NvmController
 from nvmecopy.protocol.identify.facts import Facts, Namespace
 from nvmecopy.protocol.identify.namespace import (
     NIDT_CSI,
@@ -32,7 +32,10 @@ _LIST_ENTRIES = 1024
 
 
 class Device:
-    """What it learns from Identify is kept until `forget`."""
+    """An open controller. It sends commands, and is the one place that fetches Identify data.
+
+    The controller's structures and each `Namespace` are kept until `forget`.
+    """
 
     def __init__(self, transport: Transport, nsid: int | None = None) -> None:
         self.transport = transport
@@ -60,22 +63,26 @@ class Device:
 
     def forget(self) -> None:
         self._namespaces.clear()
-        self.__dict__.pop("controller", None)
-        self.__dict__.pop("nsids", None)
+        for name in ("controller", "nvm_controller", "nsids"):
+            self.__dict__.pop(name, None)
 
     def execute(self, request: Request) -> Response:
         response = None
         try:
             response = self.transport.execute(request)
         finally:
-            for observer in self.observers:
-                observer(request, response)
-        if response.status.ok and len(response.data) < request.read_length:
+            self.accept(request, response)
+        return response
+
+    def accept(self, request: Request, response: Response | None) -> None:
+        """Tell the observers how a command ended, and reject a success that lacks its data."""
+        for observer in self.observers:
+            observer(request, response)
+        if response and response.status.ok and len(response.data) < request.read_length:
             raise TransportError(
                 f"{self.name} returned {len(response.data)} of {request.read_length} bytes, "
                 "yet reported success. Check the controller."
             )
-        return response
 
     def send(self, command: Command, data: bytes = b"", *, read: int = 0) -> Response:
         """Send a command, and return its completion whatever the status."""
@@ -89,12 +96,14 @@ class Device:
         return response
 
     def failure(self, command: Command, response: Response, detail: str = "") -> DeviceError:
+        """Return the error for a command that completed with an error status."""
         name = opcode_name(command.opcode, admin=command.ADMIN)
         message = f"{name}{detail} failed on {self.name} with {response.status}."
         return DeviceError(message, response.status, response.dw0)
 
-    def identify(self, cns: int, nsid: int = 0, csi: int = Csi.NVM) -> bytes:
-        command = Identify(cns=cns, nsid=nsid, csi=csi)
+    def identify(self, cns: int, nsid: int = 0, csi: int = Csi.NVM, uuid_index: int = 0) -> bytes:
+        """Return the bytes of any Identify structure. The methods below decode the known ones."""
+        command = Identify(cns=cns, nsid=nsid, csi=csi, uidx=uuid_index)
         response = self.send(command, read=_PAGE)
         if not response.status.ok:
             raise self.failure(command, response, f" (CNS {cns:02X}h, NSID {nsid})")
@@ -103,6 +112,45 @@ class Device:
     @cached_property
     def controller(self) -> IdentifyController:
         return IdentifyController.decode(self.identify(Cns.CONTROLLER))
+
+    @cached_property
+    def nvm_controller(self) -> NvmController:
+        """The NVM command set's limits. A controller that does not answer states none."""
+        try:
+            return NvmController.decode(self.identify(Cns.COMMAND_SET_CONTROLLER))
+        except DeviceError:
+            return NvmController()
+
+    def identify_namespace(self, nsid: int, *, allocated: bool = False) -> IdentifyNamespace:
+        """Fetch Identify Namespace. With `allocated`, the namespace need not be attached."""
+        cns = Cns.ALLOCATED_NAMESPACE if allocated else Cns.NAMESPACE
+        return IdentifyNamespace.decode(self.identify(cns, nsid))
+
+    def identify_nvm_namespace(self, nsid: int, uuid_index: int = 0) -> NvmNamespace:
+        """Fetch a namespace's guard and tag sizes, which controllers before NVMe 2.0 refuse."""
+        return NvmNamespace.decode(
+            self.identify(Cns.COMMAND_SET_NAMESPACE, nsid, uuid_index=uuid_index)
+        )
+
+    def nvm_namespace(self, nsid: int, *, needed: bool = True) -> NvmNamespace | None:
+        """Fetch a namespace's guard and tag sizes, or None if the controller refuses.
+
+        Without ELBAS a refusal is harmless, because there is only the 16b guard with no storage
+        tag. With ELBAS it is an error if the sizes are `needed` to read or write PI.
+        """
+        try:
+            return self.identify_nvm_namespace(nsid)
+        except DeviceError as error:
+            if not (needed and self.controller.ctratt & ELBAS):
+                return None
+            error.add_context(
+                after=f"Without it the guard and tag sizes of namespace {nsid} are unknown, and "
+                "a guess could write wrong PI. Reach the controller directly."
+            )
+            raise
+
+    def identify_zoned_namespace(self, nsid: int) -> ZonedNamespace:
+        return ZonedNamespace.decode(self.identify(Cns.COMMAND_SET_NAMESPACE, nsid, Csi.ZONED))
 
     @cached_property
     def nsids(self) -> list[int]:
@@ -122,13 +170,14 @@ class Device:
         return min((limit for limit in limits if limit), default=None)
 
     def resolve_nsid(self, nsid: int | None = None) -> int:
-        """`nsid`, else the one that the user chose, else the one that the name implies."""
+        """Return `nsid`, else the one that the user chose, else the one that the name implies."""
         for candidate in (nsid, self.nsid, self.transport.nsid):
             if candidate is not None:
                 return candidate
         raise InputError(f"{self.name} names no namespace. Choose one with -n. {self._active()}")
 
     def namespace(self, nsid: int | None = None) -> Namespace:
+        """Return an active namespace. Without `nsid` it is the one that `resolve_nsid` picks."""
         nsid = self.resolve_nsid(nsid)
         if nsid not in self._namespaces:
             if nsid not in self.nsids:
@@ -146,13 +195,13 @@ class Device:
         return namespace
 
     def facts(self, nsids: Iterable[int]) -> Facts:
-        """For the rules: those of these namespaces that are active, and the controller."""
+        """Return what the rules need: the controller, and those of `nsids` that are active."""
         active = set(self.nsids)
         namespaces = {nsid: self.namespace(nsid) for nsid in nsids if nsid in active}
         return Facts(namespaces, self.controller, self.known_behavior(), active)
 
     def identifiers(self, nsid: int) -> dict[int, bytes]:
-        """By identifier type. Controllers before NVMe 1.3 list none."""
+        """Return a namespace's identifiers by their type. Controllers before NVMe 1.3 list none."""
         try:
             return decode_identifiers(self.identify(Cns.NAMESPACE_DESCRIPTORS, nsid))
         except DeviceError:
@@ -164,7 +213,7 @@ class Device:
         return HostBehavior.decode(self.require(command, read=size).data[:size])
 
     def known_behavior(self) -> HostBehavior | None:
-        """None where the controller lacks the feature, or the kernel keeps it from this user."""
+        """Return Host Behavior Support, or None if the controller or the kernel withholds it."""
         try:
             return self.behavior()
         except DeviceError:
@@ -178,7 +227,7 @@ class Device:
         self.require(SetFeatures(fid=Feature.HOST_BEHAVIOR_SUPPORT), bytes(behavior))
 
     def zones(self, namespace: Namespace, slba: int, count: int) -> Iterator[Zone]:
-        """The zones that hold these blocks, as they are now."""
+        """Yield the zones that hold these blocks, as they are now."""
         start, end = slba - slba % namespace.zone_size, min(slba + count, namespace.size)
         while start < end:
             command = ZoneManagementReceive(
@@ -198,25 +247,10 @@ class Device:
         csi = int.from_bytes(self.identifiers(nsid).get(NIDT_CSI, b""))
         if csi not in (Csi.NVM, Csi.ZONED):
             return Namespace.without_blocks(nsid, csi)
-        identify = IdentifyNamespace.decode(self.identify(Cns.NAMESPACE, nsid))
-        nvm = zoned = None
-        if identify.dps & 7:
-            nvm = self._protection_formats(nsid)
-        if csi == Csi.ZONED:
-            zoned = ZonedNamespace.decode(self.identify(Cns.COMMAND_SET_NAMESPACE, nsid, csi))
+        identify = self.identify_namespace(nsid)
+        nvm = self.nvm_namespace(nsid) if identify.pi_type else None
+        zoned = self.identify_zoned_namespace(nsid) if csi == Csi.ZONED else None
         return Namespace.from_identify(nsid, identify, nvm, zoned)
-
-    def _protection_formats(self, nsid: int) -> NvmNamespace | None:
-        try:
-            return NvmNamespace.decode(self.identify(Cns.COMMAND_SET_NAMESPACE, nsid))
-        except DeviceError as error:
-            if not self.controller.ctratt & ELBAS:
-                return None  # without ELBAS there is only the 16b guard, with no storage tag
-            raise DeviceError(
-                f"{error} Without it the guard and tag sizes of namespace {nsid} are unknown, "
-                "and a guess could write wrong PI. Reach the controller directly.",
-                error.status,
-            ) from None
 
     def _active(self) -> str:
         if not self.nsids:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host import inventory
 from nvmecopy.host.device import Device
-from nvmecopy.protocol.commands.admin import Cns, FormatNvm, GetLogPage
+from nvmecopy.protocol.commands.admin import FormatNvm, GetLogPage
 from nvmecopy.protocol.commands.io import Flush
 from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.identify.facts import block_format
@@ -29,7 +29,10 @@ _SES_CRYPTO = 2
 
 
 def flush(device: Device) -> list[int]:
-    """FFFFFFFFh flushes each namespace in turn: a broadcast is optional, and Linux sends none."""
+    """Flush the chosen namespace, and return the NSIDs that were flushed.
+
+    FFFFFFFFh flushes each namespace in turn: a broadcast is optional, and Linux sends none.
+    """
     everything = device.resolve_nsid() == ALL_NAMESPACES
     nsids = device.nsids if everything else [inventory.active_nsid(device)]
     with device.transport.claim(reads=nsids):
@@ -41,7 +44,7 @@ def flush(device: Device) -> list[int]:
 
 
 def smart_log(device: Device, nsid: int | None = None) -> SmartLog:
-    """The controller's, or one namespace's where the controller keeps them apart."""
+    """Fetch the controller's health log, or one namespace's where it keeps them apart."""
     if nsid is None or nsid == ALL_NAMESPACES:
         nsid = ALL_NAMESPACES
     else:
@@ -54,7 +57,7 @@ def smart_log(device: Device, nsid: int | None = None) -> SmartLog:
 
 @contextmanager
 def in_doubt(words: str) -> Iterator[None]:
-    """Adds `words` to an interrupt or a lost command, which leave the outcome unknown."""
+    """Add `words` to an interrupt or a lost command, which leave the outcome unknown."""
     try:
         yield
     except KeyboardInterrupt as interrupt:
@@ -62,17 +65,21 @@ def in_doubt(words: str) -> Iterator[None]:
         raise
     except TransportError as error:
         if error.sent:
-            error.args = (f"{error} {words}",)
+            error.add_context(after=words)
         raise
 
 
 class Change(NamedTuple):
+    """What a Format NVM does to one namespace."""
+
     nsid: int
     before: BlockFormat | None  # None where it is unusable
     after: BlockFormat
 
 
 class Formatting(NamedTuple):
+    """A checked Format NVM command, and every namespace that it reaches."""
+
     command: FormatNvm
     changes: list[Change]
 
@@ -90,12 +97,12 @@ def formats_all(device: Device, command: FormatNvm) -> bool:
 def plan_format(
     device: Device, command: FormatNvm, lbaf: int | None = None, block_size: int | None = None
 ) -> Formatting:
-    """`command` with its NSID and LBA format filled in. With neither given, the format is kept."""
+    """Check a format, and fill in its NSID and LBA format. By default the LBA format stays."""
     everything = device.resolve_nsid() == ALL_NAMESPACES
     command = command.replace(nsid=ALL_NAMESPACES if everything else inventory.active_nsid(device))
     _check_controller(device, command)
     identities = {
-        nsid: IdentifyNamespace.decode(device.identify(Cns.NAMESPACE, nsid))
+        nsid: device.identify_namespace(nsid)
         for nsid in (device.nsids if everything else [command.nsid])
     }
     if not identities:
@@ -111,7 +118,7 @@ def plan_format(
 
 
 def run_format(device: Device, plan: Formatting, *, force: bool, reset: bool) -> list[str]:
-    """Returns warnings."""
+    """Send a planned format, check that it took effect, and return warnings."""
     control = inventory.linux_control(device)
     if reset and control is None:
         raise InputError("-r resets a controller through Linux, and needs its node. Leave it out.")
@@ -123,10 +130,10 @@ def run_format(device: Device, plan: Formatting, *, force: bool, reset: bool) ->
         error = device.failure(plan.command, response)
         extended = any(change.after.needs_lbafee for change in plan.changes)
         if extended and response.status.code in (Code.INVALID_NAMESPACE, Code.INVALID_FORMAT):
-            error.args = (f"{error} This format needs LBAFEE: see 'nvmecopy host-behavior'.",)
+            error.hint = "This format needs LBAFEE: see 'nvmecopy host-behavior'."
         if len(plan.changes) > 1:
             doubt = "It may have erased some namespaces before it failed: see 'nvmecopy list'."
-            error.args = (f"{error} {doubt}",)
+            error.add_context(after=doubt)
         raise error
     stale = control.forget_partitions(plan.nsids) if control else []
     if control and reset:
@@ -179,12 +186,12 @@ def _change(device: Device, nsid: int, identify: IdentifyNamespace, command: For
         raise InputError(f"LBA format {index} has no metadata to hold PI. {mend}")
     if command.pi and not identify.dpc >> command.pi - 1 & 1:
         raise InputError(f"Namespace {nsid} does not support Type {command.pi} PI. {mend}")
-    if identify.nsattr & 1:
+    if identify.write_protected:
         raise InputError(f"Namespace {nsid} is write protected, so it cannot be formatted.")
     future = identify.replace(
         flbas=flbas(index, extended=command.mset), dps=command.pi | command.pil << 3
     )
-    nvm = inventory.format_extensions(device, nsid) or NvmNamespace()
+    nvm = device.nvm_namespace(nsid, needed=False) or NvmNamespace()
     return Change(nsid, _current(device, nsid), block_format(nsid, future, nvm))
 
 

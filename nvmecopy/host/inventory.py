@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError
 from nvmecopy.host.device import Device
-from nvmecopy.protocol.commands.admin import Cns, Identify
 from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.protocol.identify.facts import Namespace
-from nvmecopy.protocol.identify.namespace import IdentifyNamespace, NvmNamespace
+from nvmecopy.protocol.identify.namespace import IdentifyNamespace
 from nvmecopy.transport.base import Options
 from nvmecopy.transport.ioctl import controller_nodes
 
@@ -51,7 +50,7 @@ def list_device(device: Device, only: int | None = None) -> Listing:
 
 
 def list_machine(options: Options, only: int | None = None) -> list[Listing]:
-    """The controllers that Linux has."""
+    """List the controllers that Linux has."""
     listings = []
     for node in controller_nodes():
         try:
@@ -65,46 +64,28 @@ def list_machine(options: Options, only: int | None = None) -> list[Listing]:
 
 
 def active_nsid(device: Device, nsid: int | None = None) -> int:
-    """The chosen namespace, which must be active. Its format need not be usable."""
+    """Return the chosen NSID, which must be active. Its format need not be usable."""
     nsid = device.resolve_nsid(nsid)
     if nsid not in device.nsids:
         device.namespace(nsid)  # raises, and lists the active ones
     return nsid
 
 
-def identify_namespace(device: Device, *, allocated: bool = False) -> tuple[int, IdentifyNamespace]:
-    """With `allocated`, the namespace need not be attached."""
+def identify_chosen(device: Device, *, allocated: bool = False) -> tuple[int, IdentifyNamespace]:
+    """Return the chosen NSID and its Identify data. With `allocated`, it need not be attached."""
     nsid = device.resolve_nsid()
     if not allocated and nsid != ALL_NAMESPACES:
         active_nsid(device)
-    cns = Cns.ALLOCATED_NAMESPACE if allocated else Cns.NAMESPACE
-    identify = IdentifyNamespace.decode(device.identify(cns, nsid))
+    identify = device.identify_namespace(nsid, allocated=allocated)
     if allocated and not identify.bits:
         raise InputError(f"{device.name} has no namespace {nsid}, attached or not.")
     return nsid, identify
 
 
-def identify_nvm_namespace(device: Device, nsid: int, uuid_index: int = 0) -> NvmNamespace:
-    command = Identify(cns=Cns.COMMAND_SET_NAMESPACE, nsid=nsid, uidx=uuid_index)
-    size = NvmNamespace.SIZE
-    response = device.send(command, read=size)
-    if not response.status.ok:
-        raise device.failure(command, response, " (CNS 05h, which came with NVMe 2.0)")
-    return NvmNamespace.decode(response.data[:size])
-
-
-def format_extensions(device: Device, nsid: int) -> NvmNamespace | None:
-    """None where the controller does not answer."""
-    try:
-        return identify_nvm_namespace(device, nsid)
-    except DeviceError:
-        return None
-
-
 def linux_control(device: Device) -> Control | None:
-    """None unless the device is a Linux node."""
+    """Return what Linux can do for a device beside passthrough, or None if it is no node."""
     if not device.transport.kernel_node:
         return None
-    from nvmecopy.transport.ioctl.control import Control
+    from nvmecopy.transport.ioctl.control import Control  # noqa: PLC0415 (Linux only)
 
     return Control(device.name)

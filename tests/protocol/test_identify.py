@@ -31,7 +31,16 @@ def patched(size, **changes):
 
 def test_controller_decodes_to_nvme_clis_json():
     ours = IdentifyController.decode(capture("id-ctrl.bin")).to_json()
-    assert ours == json.loads(capture("id-ctrl.json"))
+    newer = dict.fromkeys(("cdpa", "mup", "ipmsr", "msmt", "dctype", "ccrl"), 0)
+    assert ours == json.loads(capture("id-ctrl.json")) | newer
+
+
+def test_the_newer_controller_fields_lie_where_libnvme_has_them():
+    raw = bytearray(4096)
+    raw[388:396], raw[1806:1808] = bytes([1, 0, 2, 0, 3, 0, 4, 1]), bytes([5, 6])
+    ours = IdentifyController.decode(raw)
+    fields = ours.cdpa, ours.mup, ours.ipmsr, ours.msmt, ours.dctype, ours.ccrl
+    assert fields == (1, 2, 3, 0x104, 5, 6)
 
 
 @pytest.mark.parametrize("nsid", [1, 3, 4, 7])

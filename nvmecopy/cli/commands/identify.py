@@ -72,7 +72,7 @@ def id_ns(
 ) -> None:
     """Show Identify Namespace, with each field's meaning."""
     with target.open() as device:
-        nsid, identify = inventory.identify_namespace(device, allocated=force)
+        nsid, identify = inventory.identify_chosen(device, allocated=force)
         if printed_raw(out, identify, raw_binary):
             return
         out.document(identify.to_json())
@@ -80,7 +80,7 @@ def id_ns(
             return
         _show_heading(out, device, nsid)
         _show_structure(out, identify, ["nguid", "eui64"], "lbafs")
-        _show_formats(out, nsid, identify, inventory.format_extensions(device, nsid))
+        _show_formats(out, nsid, identify, device.nvm_namespace(nsid, needed=False))
     if vendor_specific:
         _show_vendor_bytes(out, identify, _NAMESPACE_VENDOR_BYTES)
 
@@ -92,8 +92,12 @@ def id_ns(
 def nvm_id_ns(out: Output, target: Target, raw_binary: bool, uuid_index: int) -> None:
     """Show a namespace's guard and storage tag sizes."""
     with target.open() as device:
-        nsid, identify = inventory.identify_namespace(device)
-        nvm = inventory.identify_nvm_namespace(device, nsid, uuid_index)
+        nsid, identify = inventory.identify_chosen(device)
+        try:
+            nvm = device.identify_nvm_namespace(nsid, uuid_index)
+        except DeviceError as error:
+            error.add_context(after="That structure came with NVMe 2.0.")
+            raise
         if printed_raw(out, nvm, raw_binary):
             return
         document = nvm.to_json()

@@ -190,6 +190,10 @@ class IdentifyController(Wire):
     megcap: int = number(368, 16, "Largest Endurance Group Capacity")
     tmpthha: int = number(384, 1, "Temperature Hysteresis")
     cqt: int = number(386, 2, "Command Quiesce Time")
+    cdpa: int = number(388, 2, "Configurable Device Personality Attributes")
+    mup: int = number(390, 2, "Maximum Unlimited Power")
+    ipmsr: int = number(392, 2, "Interval Power Measurement Sample Rate")
+    msmt: int = number(394, 2, "Maximum Stop Measurement Time")
     sqes: int = number(512, 1, "Submission Queue Entry Size", _entry_size)
     cqes: int = number(513, 1, "Completion Queue Entry Size", _entry_size)
     maxcmd: int = number(514, 2, "Maximum Outstanding Commands")
@@ -230,6 +234,8 @@ class IdentifyController(Wire):
     fcatt: int = number(1802, 1, "Fabrics Controller Attributes")
     msdbd: int = number(1803, 1, "Maximum SGL Data Block Descriptors")
     ofcs: int = number(1804, 2, "Optional Fabrics Commands")
+    dctype: int = number(1806, 1, "Discovery Controller Type")
+    ccrl: int = number(1807, 1, "Cross-Controller Reset Limit")
     psds: tuple[PowerState, ...] = array(2048, PowerState, 32, "Power States")
 
     @property
@@ -251,7 +257,10 @@ class IdentifyController(Wire):
 
 
 class NvmController(Wire):
-    """The first three count as MDTS does. In every field, 0 is no limit."""
+    """The NVM command set's limits (CNS 06h).
+
+    The first three count as MDTS does. In every field, 0 is no limit.
+    """
 
     SIZE = 4096
 

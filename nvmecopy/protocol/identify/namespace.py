@@ -15,6 +15,7 @@ PIF_QUALIFIED = 3
 OWN_ATOMICS = 1 << 1
 DULBE_SUPPORTED = 1 << 2
 PREFERRED_WRITES = 1 << 4
+OPTPERF = 3 << 4  # any value but 0 says that NPWG and NPWA are given
 MULTIPLE_ATOMICITY = 1 << 6
 
 STCRS = 1 << 2  # in PIC
@@ -31,7 +32,7 @@ _NSFEAT = bit_names(
         2: "error on unwritten blocks",
         3: "identifiers never reused",
         4: "preferred write sizes",
-        5: "large preferred deallocate sizes",
+        5: "preferred write and large deallocate sizes",
         6: "multiple atomicity mode",
         7: "preferred read sizes",
     }
@@ -100,7 +101,7 @@ class LbaFormat(Wire):
 
 
 class IdentifyNamespace(Wire):
-    """CNS 00h."""
+    """Identify Namespace (CNS 00h)."""
 
     SIZE = 4096
 
@@ -155,8 +156,25 @@ class IdentifyNamespace(Wire):
 
     @property
     def format_index(self) -> int:
-        """FLBAS bits 6:5 count only where there are more than 16 formats."""
+        """The LBA format in use. FLBAS bits 6:5 count only where there are more than 16."""
         return self.flbas & 15 | (self.flbas >> 1 & 0x30 if self.format_count > 16 else 0)
+
+    @property
+    def pi_type(self) -> int:
+        return self.dps & 7
+
+    @property
+    def pi_first(self) -> bool:
+        return bool(self.dps & 8)
+
+    @property
+    def write_protected(self) -> bool:
+        return bool(self.nsattr & 1)
+
+    @property
+    def preferred_write(self) -> tuple[int, int]:
+        """The granularity and the alignment of fast writes, in blocks. 1 is no preference."""
+        return (self.npwg + 1, self.npwa + 1) if self.nsfeat & OPTPERF else (1, 1)
 
     def listed(self) -> dict[str, Any]:
         return super().listed() | {"lbafs": self.lbafs[: self.format_count]}
