@@ -5,26 +5,19 @@ from __future__ import annotations
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from operator import attrgetter
 from typing import Any, overload
 
 from nvmecopy.errors import InputError
+from nvmecopy.plan import fields
+from nvmecopy.text.numbers import Unit
 from nvmecopy.text.wording import suggest
 
 PI_MODES = ("auto", "pass", "replace", "keep")
 
-# The width in bits of each number that a user can give. A tag's real width depends on the format.
-TAG_WIDTHS = {
-    "ref_tag": 80,
-    "storage_tag": 64,
-    "app_tag": 16,
-    "app_tag_mask": 16,
-    "cetype": 4,
-    "cev": 16,
-}
-DESTINATION_WIDTHS = {"nsid": 32, "slba": 64, **TAG_WIDTHS}
-RANGE_WIDTHS = {**DESTINATION_WIDTHS, "count": 64}
-JOB_WIDTHS = {"format": 4, "prinfor": 4, "prinfow": 4, "dtype": 4, "dspec": 16}
-JOB_SWITCHES = ("stcr", "stcw", "fua", "limited_retry")
+JOB_WIDTHS, JOB_SWITCHES = fields.widths("job"), fields.switches("job")
+DESTINATION_WIDTHS, RANGE_WIDTHS = fields.widths("destination"), fields.widths("range")
+TAG_WIDTHS = {k: bits for k, bits in DESTINATION_WIDTHS.items() if k not in ("nsid", "slba")}
 
 
 def _check(value: object, widths: dict[str, int]) -> None:
@@ -35,6 +28,16 @@ def _check(value: object, widths: dict[str, int]) -> None:
                 f"{type(value).__name__}: {name} is {number!r}. "
                 f"Give a whole number from 0 to {(1 << width) - 1:#x}."
             )
+
+
+def _check_unit(value: object, name: str, *allowed: Unit) -> None:
+    """Refuse an unknown unit, and put the enumerator in place of its name."""
+    unit = getattr(value, name)
+    if unit not in allowed:
+        mend = suggest(str(unit), allowed)
+        raise InputError(f"{type(value).__name__}: {name} is {unit!r}. {mend}")
+    if type(unit) is not Unit:
+        object.__setattr__(value, name, Unit(unit))
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -50,17 +53,21 @@ class Tags:
 
     @property
     def names_pi(self) -> bool:
+        """Whether any tag or mask is given."""
         return (self.ref_tag, self.storage_tag, self.app_tag, self.app_tag_mask) != (None,) * 4
 
     @property
     def expects_app_tag(self) -> bool:
-        """A mask alone expects 0, as in nvme-cli."""
+        """Whether the application tag is checked. A mask alone expects 0, as in nvme-cli."""
         return self.app_tag is not None or bool(self.app_tag_mask)
 
 
 @dataclass(frozen=True, slots=True)
 class Range(Tags):
-    """`count` blocks from `slba`. Without `nsid` they lie in the destination's namespace."""
+    """A source: `count` blocks from `slba`. Without `nsid` it is in the destination's namespace.
+
+    A range that was written with a size keeps it until the job is planned, and its units say so.
+    """
 
     slba: int
     count: int
@@ -68,32 +75,50 @@ class Range(Tags):
     nsid: int | None = None
     fco: bool = False
     reserved_options: int = 0  # Source Options beside FCO, for raw commands
+    slba_unit: Unit = Unit.BLOCKS
+    count_unit: Unit = Unit.BLOCKS
 
     def __post_init__(self) -> None:
         _check(self, RANGE_WIDTHS)
         if not self.count or self.slba is None:
             raise InputError("Range: it needs an slba, and a count of 1 or more blocks.")
+        _check_unit(self, "slba_unit", Unit.BLOCKS, Unit.BYTES)
+        _check_unit(self, "count_unit", Unit.BLOCKS, Unit.BYTES, Unit.ALL)
+
+    @property
+    def counts_blocks(self) -> bool:
+        return self.slba_unit is self.count_unit is Unit.BLOCKS
+
+    def source_nsid(self, destination: int) -> int:
+        """Return the range's namespace, given the destination's."""
+        return destination if self.nsid is None else self.nsid
 
 
 @dataclass(frozen=True, slots=True)
 class Destination(Tags):
-    """Without `nsid` it is the device's default namespace."""
+    """Where a job's first block goes. Without `nsid` it is in the device's default namespace."""
 
     slba: int | None = None
     _: KW_ONLY
     nsid: int | None = None
+    slba_unit: Unit = Unit.BLOCKS
 
     def __post_init__(self) -> None:
         _check(self, DESTINATION_WIDTHS)
+        _check_unit(self, "slba_unit", Unit.BLOCKS, Unit.BYTES)
 
 
 PLAIN = Range(0, 1)
+_template_key = attrgetter(
+    *(name for name in Range.__dataclass_fields__ if name not in ("slba", "count"))
+)
 
 
 class RangeList(Sequence[Range]):
     """Ranges in columns, so that millions fit in memory.
 
-    Ranges that differ only in place and length share a template: a Range whose own are unused.
+    Ranges that differ only in place and length share a template. That is a Range which holds
+    their namespace, tags and units, and whose own `slba` and `count` mean nothing.
     """
 
     def __init__(self, ranges: Iterable[Range] = ()) -> None:
@@ -101,8 +126,9 @@ class RangeList(Sequence[Range]):
         self.counts = array("Q")
         self.lines = array("L")  # 0 where the range did not come from a file
         self.templates: list[Range] = []
+        shared = {_template_key(PLAIN): PLAIN}
         for item in ranges:
-            self.add(item.slba, item.count, item)
+            self.add(item.slba, item.count, shared.setdefault(_template_key(item), item))
 
     def add(self, slba: int, count: int, template: Range = PLAIN, line: int = 0) -> None:
         self.slbas.append(slba)
@@ -164,9 +190,14 @@ class Job:
         assert isinstance(self.ranges, RangeList)
         return self.ranges
 
+    @property
+    def counts_blocks(self) -> bool:
+        """Whether every position and length is in blocks, as it is in a plan's job."""
+        in_blocks = all(t is PLAIN or t.counts_blocks for t in self.columns.templates)
+        return in_blocks and self.destination.slba_unit is Unit.BLOCKS
+
     def source_nsids(self, destination: int) -> set[int]:
-        named = {template.nsid for template in self.columns.templates}
-        return {destination if nsid is None else nsid for nsid in named}
+        return {template.source_nsid(destination) for template in self.columns.templates}
 
     def has_extensions(self) -> bool:
         return any(side.cetype or side.cev for side in (self.destination, *self.columns.templates))
@@ -180,10 +211,11 @@ class Job:
         return f"range {index} ({where})" if where else f"range {index}"
 
     def error(self, message: str, index: int | None = None) -> InputError:
+        """Return a refusal that names the place of range `index`, or of the job."""
         place = self.place(index)
         return InputError(f"{place}: {message}" if place else message[0].upper() + message[1:])
 
 
 def given(value: object, names: Iterable[str], blank: object) -> dict[str, Any]:
-    """Those of `names` in which `value` differs from `blank`."""
+    """Return those of the attributes `names` in which `value` differs from `blank`."""
     return {n: getattr(value, n) for n in names if getattr(value, n) != getattr(blank, n)}

@@ -3,51 +3,63 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import accumulate
 
-from nvmecopy.plan.job import Job
-from nvmecopy.plan.plan import Note
+from nvmecopy.plan.job import PLAIN, Job
+from nvmecopy.plan.plan import Note, NoteKind, Via
+from nvmecopy.plan.quirks import Quirk
 from nvmecopy.plan.split import SourcePlan
+from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.identify.controller import IdentifyController, Oncs
 from nvmecopy.protocol.identify.facts import Atomicity, Namespace
-from nvmecopy.protocol.identify.namespace import PREFERRED_WRITES
 from nvmecopy.protocol.protection.compatibility import Handling, handling, incompatibility
 from nvmecopy.protocol.protection.pi import CHECK_REF, PRACT, describe_prinfo
-from nvmecopy.text.wording import plural
+from nvmecopy.text.wording import describe_nsids, plural
 
 
-def protection_notes(job: Job, sources: Sequence[SourcePlan], destination: Namespace) -> list[Note]:
-    notes = [note for source in sources for note in _source_notes(job, source, destination)]
+def protection_notes(
+    job: Job, sources: Sequence[SourcePlan], destination: Namespace, via: Via
+) -> list[Note]:
+    """Return what is checked and what becomes of the PI. Each thing is said once."""
+    checks: dict[str, set[int]] = {}
+    for source in sources:
+        if (command_pi := source.command_pi).protected:
+            checked = describe_prinfo(command_pi.prinfor & ~PRACT)
+            checked += ", storage tag" if command_pi.stcr else ""
+            checks.setdefault(checked, set()).add(source.namespace.nsid)
+    notes = [Note(f"Reading {_namespaces(nsids)}: {text}.") for text, nsids in checks.items()]
+    notes += [note for source in sources for note in _handling_notes(job, source, destination, via)]
+    ignored = {s.namespace.nsid for s in sources if not s.command_pi.protected}
+    if ignored:
+        templates = (t for t in job.columns.templates if t is not PLAIN and t.names_pi)
+        ignored &= {template.source_nsid(destination.nsid) for template in templates}
     if job.destination.names_pi and not destination.format.pi_type:
-        notes.append(_ignored(destination))
-    unprotected = {s.namespace.nsid: s.namespace for s in sources if not s.command_pi.protected}
-    for template in job.columns.templates if unprotected else ():
-        nsid = destination.nsid if template.nsid is None else template.nsid
-        if nsid in unprotected and template.names_pi:
-            notes.append(_ignored(unprotected.pop(nsid)))
-    return list(dict.fromkeys(notes))
+        ignored.add(destination.nsid)
+    if ignored:
+        has, its = ("have", "their") if len(ignored) > 1 else ("has", "its")
+        text = f"{_namespaces(ignored).capitalize()} {has} no PI, so {its} tags are ignored."
+        notes.append(Note(text, warning=True))
+    return [note._replace(kind=NoteKind.PROTECTION) for note in dict.fromkeys(notes)]
 
 
-def _ignored(namespace: Namespace) -> Note:
-    return Note(f"Namespace {namespace.nsid} has no PI, so its tags are ignored.", warning=True)
+def _namespaces(nsids: Collection[int]) -> str:
+    return f"namespace{'s' if len(nsids) > 1 else ''} {describe_nsids(nsids)}"
 
 
-def _source_notes(job: Job, source: SourcePlan, destination: Namespace) -> Iterator[Note]:
+def _handling_notes(
+    job: Job, source: SourcePlan, destination: Namespace, via: Via
+) -> Iterator[Note]:
     command_pi, format = source.command_pi, destination.format
     kind = handling(source.namespace.format, format, command_pi.prinfow)
-    if command_pi.protected:
-        checks = describe_prinfo(command_pi.prinfor & ~PRACT) + (
-            ", storage tag" if command_pi.stcr else ""
-        )
-        yield Note(f"Reading namespace {source.namespace.nsid}: {checks}.")
     if job.pi == "keep":
         yield Note("PI is kept, but for the reference tags, which are renumbered.")
     elif kind is Handling.STRIP:
         yield Note("PI is stripped: the copy has none.")
     elif kind.generates:
         keepable = not incompatibility(source.namespace.format, format)
-        yield _generated(job, kind, destination, keepable)
+        flags = "--pi keep" if via == Via.HOST else "--pi keep --via host"
+        yield _generated(job, kind, destination, f" {flags} would keep them." if keepable else "")
     elif kind is Handling.PASS:
         yield Note("PI passes through unchanged.")
         if format.pi_type == 1 and format.ref_bits and _changes_lbas(job):
@@ -71,47 +83,53 @@ def _changes_lbas(job: Job) -> bool:
     return any(map(operator.ne, job.columns.slbas, starts))
 
 
-def _generated(job: Job, kind: Handling, destination: Namespace, keepable: bool) -> Note:
+def _generated(job: Job, kind: Handling, destination: Namespace, advice: str) -> Note:
     tags = f"application tag {job.destination.app_tag or 0:#x}"
     if destination.format.sts:
         tags += f" and storage tag {job.destination.storage_tag or 0:#x}"
     if kind is Handling.INSERT:
         return Note(f"PI is inserted, with {tags}.")
-    keep = " --pi keep --via host would keep them." if keepable else ""
-    return Note(f"PI is replaced: the copy's tags are overwritten with {tags}.{keep}")
+    return Note(f"PI is replaced: the copy's tags are overwritten with {tags}.{advice}")
 
 
-def alignment_notes(destination: Namespace, sdlba: int, blocks: int) -> Iterator[Note]:
-    """The sizes that the namespace prefers (TP4065a, 8.25). They cost speed and nothing else."""
-    identify = destination.identify
-    if identify.nsfeat & PREFERRED_WRITES:
-        if sdlba % (identify.npwa + 1):
-            yield Note(f"May be slow: LBA {sdlba} is not a multiple of NPWA, {identify.npwa + 1}.")
-        if blocks % (identify.npwg + 1):
-            yield Note(f"May be slow: the length is not a multiple of NPWG, {identify.npwg + 1}.")
-    if identify.noiob and sdlba % identify.noiob + blocks > identify.noiob:
-        yield Note(f"May be slow: the write crosses a multiple of NOIOB, {identify.noiob}.")
+def quirk_notes(job: Job, quirks: Collection[Quirk]) -> Iterator[Note]:
+    if job.fua and Quirk.IGNORES_FUA in quirks:
+        yield Note("This controller's Copy ignores FUA. Run 'nvmecopy flush' afterwards.", True)
+
+
+def alignment_notes(destination: Namespace, extent: Extent) -> Iterator[Note]:
+    """Yield where a write misses the preferred sizes (TP4065a, 8.25). That costs only speed."""
+    granularity, alignment = destination.identify.preferred_write
+    boundary, causes = destination.identify.noiob, []
+    if extent.slba % alignment:
+        causes.append(f"LBA {extent.slba} is not a multiple of NPWA, {alignment}")
+    if extent.count % granularity:
+        causes.append(f"the length is not a multiple of NPWG, {granularity}")
+    if boundary and extent.slba % boundary + extent.count > boundary:
+        causes.append(f"the write crosses a multiple of NOIOB, {boundary}")
+    return (Note(f"May be slow: {cause}.", kind=NoteKind.ALIGNMENT) for cause in causes)
 
 
 def atomicity(
     controller: IdentifyController | None,
     destination: Namespace,
-    sdlba: int,
-    blocks: int,
+    extent: Extent,
     commands: int,
     descriptors: int,
 ) -> tuple[bool, Note]:
-    """Whether a power failure leaves the destination all old or all new (TP4130a, 3.2.2.STBD2)."""
+    """Say whether a power failure leaves the extent all old or all new (TP4130a, 3.2.2.STBD2)."""
     controller = controller or IdentifyController()
     atomic = Atomicity.of(controller, destination.identify)
     if commands > 1:
         reason = f"it takes {commands} writes"
-    elif blocks > atomic.unit:
+    elif extent.count > atomic.unit:
         reason = f"the power-fail unit is {plural(atomic.unit, 'block')}"
-    elif not atomic.covers(sdlba, blocks):
+    elif not atomic.covers(extent.slba, extent.count):
         reason = f"it crosses an atomic boundary (one every {atomic.boundary} blocks)"
     elif descriptors > 1 and not controller.oncs & Oncs.NVMCSA:
         reason = "without NVMCSA each range may be written by itself"
     else:
-        return True, Note("The write is atomic, even across a power failure.")
-    return False, Note(f"The write is not atomic: {reason}.")
+        return True, Note(
+            "The write is atomic, even across a power failure.", kind=NoteKind.ATOMICITY
+        )
+    return False, Note(f"The write is not atomic: {reason}.", kind=NoteKind.ATOMICITY)

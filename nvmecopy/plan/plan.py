@@ -3,41 +3,70 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from enum import Enum, StrEnum, auto
 from typing import NamedTuple
 
+from nvmecopy.plan import fields
 from nvmecopy.plan.job import Job
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, Copy, SourceRange
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection.compatibility import Handling
 
 
+class Via(StrEnum):
+    """The way by which a job's blocks travel. A plan has any but AUTO."""
+
+    OFFLOAD = "offload"
+    HOST = "host"
+    RAW = "raw"
+    AUTO = "auto"  # offload where the controller can, and else the host
+
+
 class PlannedCopy(NamedTuple):
     """One Copy command. On the host path it is carried out with Read and Write."""
 
-    copy: Copy
+    sqe: bytes
     layout: type[SourceRange]
     descriptors: bytes
     origins: list[int]  # for each descriptor, the index of the user's range
     blocks: int
 
     @property
+    def copy(self) -> Copy:
+        return Copy.decode(self.sqe)
+
+    @property
     def ranges(self) -> tuple[SourceRange, ...]:
         return self.layout.decode_all(self.descriptors)
 
 
+class NoteKind(Enum):
+    """What a note is about."""
+
+    ROUTE = auto()  # which way the blocks go, and what the controller makes of it
+    PROTECTION = auto()
+    ALIGNMENT = auto()
+    ATOMICITY = auto()
+
+
 class Note(NamedTuple):
+    """A sentence for the user about a plan."""
+
     text: str
     warning: bool = False
+    kind: NoteKind = NoteKind.ROUTE
 
 
 class Plan(NamedTuple):
+    """A job that has passed every check, with its positions and lengths in blocks."""
+
     job: Job
     nsid: int  # the destination's
     sdlba: int
     blocks: int
     format: int
     command_count: int
-    via: str  # "offload", "host" or "raw"
+    via: str  # a Via
     namespaces: Mapping[int, Namespace]  # those involved; a raw plan may lack some
     # The commands from this many blocks into the job, made as they are asked for.
     steps: Callable[[int], Iterator[PlannedCopy]]
@@ -48,7 +77,7 @@ class Plan(NamedTuple):
     @property
     def cdfe(self) -> int:
         """The bits that must be set while the plan runs."""
-        return 1 << self.format if self.via == "offload" and self.format in CROSS_FORMATS else 0
+        return 1 << self.format if self.via == Via.OFFLOAD and self.format in CROSS_FORMATS else 0
 
     @property
     def bytes(self) -> int | None:
@@ -57,6 +86,7 @@ class Plan(NamedTuple):
 
 
 def destination_lba(job: Job) -> int:
+    """Return the first destination block. A job without one, or without ranges, is refused."""
     if job.destination.slba is None:
         in_file = ", or 'destination: {slba: ...}' in a YAML file" if job.file else ""
         raise job.error(f"there is no destination. Give its first block with --sdlba{in_file}.")
@@ -66,14 +96,6 @@ def destination_lba(job: Job) -> int:
 
 
 def command_template(job: Job, nsid: int, format: int) -> Copy:
-    """The fields that no split changes."""
-    return Copy(
-        nsid=nsid,
-        format=format,
-        fua=job.fua,
-        lr=job.limited_retry,
-        dtype=job.dtype,
-        dspec=job.dspec,
-        cetype=job.destination.cetype,
-        cev=job.destination.cev,
-    )
+    """Return a command with the job's fields as given, but for SDLBA, NR and the tags."""
+    given = fields.to_wire("job", job) | fields.to_wire("destination", job.destination)
+    return Copy(**given).replace(nsid=nsid, format=format, sdlba=0)

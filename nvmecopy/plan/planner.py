@@ -1,68 +1,110 @@
-"""A job and a device's facts to a checked plan."""
+"""Turning a job and a device's facts into a checked plan.
+
+The planner goes over a job twice, and holds no list of commands either time, so that a terabyte
+or a million ranges take no more memory than the job itself.
+
+1. `plan` checks. Sizes become blocks (`units`), the job as a whole is judged and a descriptor
+   format is chosen (`preflight`). Then every range is checked and split, only to count the
+   commands. Whatever can be refused is refused here, before anything is sent.
+2. `steps` splits the ranges again, from any block of the job on, and encodes each command as it is
+   asked for (`encoder`). This is what a run, a resume and a verification read.
+
+Ranges that differ only in place and length share a template (`RangeList`). What follows from a
+template is worked out once, as a `SourcePlan`: its namespace, its tags, the largest descriptor,
+and the `CommandPi` that its command needs. A command states PRINFO once, so only ranges with equal
+`CommandPi` can share one. For each such kind of command, one sample goes through the rules that
+the simulator and the decoder use too; the others differ from it only in LBAs and lengths.
+
+`split` knows nothing of controllers. MCL, MSRC, zones, preferred alignment and the workarounds of
+`quirks` all reach it as `Limits`.
+
+The host path gets the same Copy commands, cut to the size of one Write, and carries each out with
+Reads and a Write. That is why offload, host path and verification agree on every tag.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 from nvmecopy.errors import InputError
-from nvmecopy.plan import notes, preflight
+from nvmecopy.plan import fields, notes, preflight
+from nvmecopy.plan.encoder import SourceEncoder, encode
 from nvmecopy.plan.job import PLAIN, Job, Range
-from nvmecopy.plan.plan import Plan, PlannedCopy, command_template, destination_lba
+from nvmecopy.plan.plan import Plan, PlannedCopy, Via, command_template, destination_lba
 from nvmecopy.plan.protection import CommandPi, SideTags, choose_command_pi, resolve_side
 from nvmecopy.plan.quirks import Quirk, quirks_for
-from nvmecopy.plan.split import Batch, DescriptorSpan, Limits, SourcePlan, batches
+from nvmecopy.plan.split import DescriptorSpan, Limits, SourcePlan, batches
+from nvmecopy.plan.units import in_blocks
 from nvmecopy.protocol.commands.copy import (
-    CROSS_FORMATS,
-    FCO,
+    FORMATS,
     MAX_RANGES,
     Copy,
     SourceRange,
     TagOrder,
     descriptor_layout,
+    format_for,
 )
 from nvmecopy.protocol.commands.io import MAX_BLOCKS
+from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.identify.facts import Facts, Namespace
 from nvmecopy.protocol.protection.compatibility import handling
 from nvmecopy.protocol.protection.pi import PRACT
 
-_HOST_FORMAT = 3  # never sent; it has room for every field
+_HOST_FORMAT = format_for(cross=True, wide=True)  # never sent; it has room for every field
 _REMEMBERED_SOURCES = 4096
 
 
 def plan_offload(
     job: Job, nsid: int, facts: Facts, max_transfer: int | None = None, tag_order: TagOrder = "big"
 ) -> Plan:
-    """Copy commands. `facts` holds the destination `nsid` and the job's sources."""
+    """Plan a job as Copy commands. `facts` holds the destination `nsid` and the job's sources."""
+    job = in_blocks(job, nsid, facts.namespaces)
     preflight.check_job(job, nsid, facts)
     format = preflight.choose_format(job, nsid, facts)
     destination = facts.namespaces[nsid]
-    layout = descriptor_layout(format, tag_order)
+    identify, layout = destination.identify, descriptor_layout(format, tag_order)
     quirks = quirks_for(facts.controller)
+    sliding = Quirk.SLIDING_OVERLAP in quirks and FORMATS[format].cross
     limits = Limits(
-        destination.identify.mcl,
-        min(destination.identify.msrc + 1, (max_transfer or 1 << 32) // layout.SIZE),
-        destination.zone_size,
-        Quirk.STALE_SOURCE in quirks,
-        2 * destination.identify.mcl
-        if Quirk.SLIDING_OVERLAP in quirks and format in CROSS_FORMATS
-        else 0,
+        blocks=identify.mcl,
+        ranges=min(identify.msrc + 1, (max_transfer or 1 << 32) // layout.SIZE),
+        boundary=destination.zone_size,
+        own_namespace_first=Quirk.STALE_SOURCE in quirks,
+        shadow=2 * identify.mcl if sliding else 0,
     )
-    return _Planner(
-        job, facts, command_template(job, nsid, format), layout, limits, "offload"
-    ).plan()
+    limits = _aligned(limits, destination, destination_lba(job), identify.mssrl)
+    template = command_template(job, nsid, format)
+    return _Planner(job, facts, template, layout, limits, Via.OFFLOAD).plan()
 
 
 def plan_host(job: Job, nsid: int, facts: Facts, blocks_per_write: int) -> Plan:
-    """Steps of one Write each, fed by one Read a range."""
+    """Plan a job as steps of one Write each, fed by one Read a range."""
+    job = in_blocks(job, nsid, facts.namespaces)
     preflight.check_job(job, nsid, facts)
     preflight.check_host_path(job)
-    limits = Limits(blocks_per_write, MAX_RANGES, facts.namespaces[nsid].zone_size)
+    destination = facts.namespaces[nsid]
+    limits = Limits(blocks=blocks_per_write, ranges=MAX_RANGES, boundary=destination.zone_size)
+    limits = _aligned(limits, destination, destination_lba(job), MAX_BLOCKS)
     template = command_template(job, nsid, _HOST_FORMAT)
-    return _Planner(job, facts, template, descriptor_layout(_HOST_FORMAT), limits, "host").plan()
+    return _Planner(job, facts, template, descriptor_layout(_HOST_FORMAT), limits, Via.HOST).plan()
+
+
+def _aligned(limits: Limits, destination: Namespace, sdlba: int, range_blocks: int) -> Limits:
+    """Return limits that keep an aligned job aligned, if a command is long enough for that."""
+    granularity, alignment = destination.identify.preferred_write
+    unit = math.lcm(granularity, alignment)
+    if sdlba % alignment or unit > min(limits.blocks, limits.ranges * range_blocks):
+        return limits
+    return replace(limits, alignment=unit, origin=sdlba)
 
 
 class _Planner:
+    """The state of one job's two passes. The module's docstring describes them."""
+
     def __init__(
         self,
         job: Job,
@@ -70,7 +112,7 @@ class _Planner:
         template: Copy,
         layout: type[SourceRange],
         limits: Limits,
-        via: str,
+        via: Via,
     ) -> None:
         self.job = job
         self.facts = facts
@@ -79,128 +121,174 @@ class _Planner:
         self.limits = limits
         self.via = via
         self.destination = facts.namespaces[template.nsid]
-        self.sdlba = destination_lba(job)
-        self.blocks = sum(job.columns.counts)
+        self.extent = Extent(destination_lba(job), sum(job.columns.counts))
+        self._quirks = quirks_for(facts.controller)
         self._app_tags = any(t is not PLAIN and t.expects_app_tag for t in job.columns.templates)
+        # Both are keyed by id(template), because hashing a Range takes longer than encoding a
+        # command. The job keeps every template alive, so no id is used twice.
         self._sources: dict[int, SourcePlan] = {}
-        self._lanes: dict[CommandPi, tuple[Copy, SideTags]] = {}
-        self._checked: dict[tuple[int, CommandPi], SourcePlan] = {}
+        self._encoders: dict[int, SourceEncoder] = {}
+        self._write_sides: dict[CommandPi, tuple[Copy, SideTags]] = {}
+        self._sampled: dict[tuple[int, CommandPi], SourcePlan] = {}
 
     def plan(self) -> Plan:
+        """Check every range, count the commands, and gather the notes."""
         commands = descriptors = 0
-        for batch in batches(self._checked_extents(), self.sdlba, self.limits):
+        for batch in batches(self._checked_spans(), self.extent.slba, self.limits):
             commands += batch.repeat
-            descriptors += batch.repeat * len(batch.pieces)
-        sources = list(self._checked.values())
+            descriptors += batch.repeat * len(batch.spans)
+        offload, sources = self.via == Via.OFFLOAD, list(self._sampled.values())
         format = self.destination.format
         handlings = [handling(s.namespace.format, format, s.command_pi.prinfow) for s in sources]
         atomic, atomicity = notes.atomicity(
             self.facts.controller,
             self.destination,
-            self.sdlba,
-            self.blocks,
+            self.extent,
             commands,
-            descriptors if self.via == "offload" else 1,
+            descriptors if offload else 1,
         )
         return Plan(
-            self.job,
-            self.destination.nsid,
-            self.sdlba,
-            self.blocks,
-            self.template.format,
-            commands if self.via == "offload" else commands + descriptors,
-            self.via,
-            self.facts.namespaces,
-            self.steps,
-            tuple(dict.fromkeys(handlings)),
-            (
-                *notes.protection_notes(self.job, sources, self.destination),
-                *notes.alignment_notes(self.destination, self.sdlba, self.blocks),
+            job=self.job,
+            nsid=self.destination.nsid,
+            sdlba=self.extent.slba,
+            blocks=self.extent.count,
+            format=self.template.format,
+            command_count=commands if offload else commands + descriptors,
+            via=self.via,
+            namespaces=self.facts.namespaces,
+            steps=self.steps,
+            handlings=tuple(dict.fromkeys(handlings)),
+            notes=(
+                *notes.protection_notes(self.job, sources, self.destination, self.via),
+                *notes.quirk_notes(self.job, self._quirks if offload else ()),
+                *notes.alignment_notes(self.destination, self.extent),
                 atomicity,
             ),
-            atomic,
+            atomic=atomic,
         )
 
     def steps(self, start: int = 0) -> Iterator[PlannedCopy]:
-        for batch in batches(self._extents(start), self.sdlba + start, self.limits):
-            formats = (self.destination.format, batch.pieces[0][4].side.format)
-            if batch.repeat > 1 and not any(format.counts_tags for format in formats):
-                yield from _shifted(self._step(batch, 0), batch.repeat)
-                continue
-            for shift in range(0, batch.repeat * batch.blocks, batch.blocks):
-                yield self._step(batch, shift)
+        """Yield the commands from `start` blocks into the job."""
+        if self.limits.ranges == 1 and not any(n.zone_size for n in self.facts.namespaces.values()):
+            return self._one_range_steps(start)
+        return self._split(self._spans(start), self.extent.slba + start)
 
-    def _extents(self, start: int) -> Iterator[DescriptorSpan]:
-        ranges, known = self.job.columns, self._sources
-        first = 0
+    def _split(self, spans: Iterator[DescriptorSpan], sdlba: int) -> Iterator[PlannedCopy]:
+        for batch in batches(spans, sdlba, self.limits):
+            yield from encode(batch, self._encoder)
+
+    def _one_range_steps(self, start: int) -> Iterator[PlannedCopy]:
+        """Yield what `_split` would. A range that fits one command need not go through it."""
+        sdlba, previous = self.extent.slba + start, None
+        skipped, rows = self._rows(start)
+        for index, (slba, count, template) in rows:
+            if template is not previous:
+                previous, source = template, self._source(template, index)
+                single = self._encoder(source).single
+                max_blocks = min(source.max_blocks, self.limits.blocks)
+            if count <= max_blocks and not skipped:
+                yield single(sdlba, index, 0, slba, count)
+                sdlba += count
+            else:
+                span = DescriptorSpan(index, 0, slba, count, source).after(skipped)
+                yield from self._split(iter([span]), sdlba)
+                sdlba, skipped = sdlba + span.count, 0
+
+    def _rows(self, start: int) -> tuple[int, Iterator[tuple[int, tuple[int, int, Range]]]]:
+        """Return how far into its range block `start` lies, and the ranges from that one on."""
+        ranges, first = self.job.columns, 0
         for count in ranges.counts:
             if start < count:
                 break
             first, start = first + 1, start - count
         columns = zip(ranges.slbas, ranges.counts, ranges.templates, strict=True)
-        for index, (slba, count, template) in enumerate(islice(columns, first, None), first):
-            source = known.get(id(template)) or self._source(template, index)
-            yield index, start, slba + start, count - start, source
-            start = 0
+        return start, enumerate(islice(columns, first, None), first)
 
-    def _checked_extents(self) -> Iterator[DescriptorSpan]:
+    def _spans(self, start: int) -> Iterator[DescriptorSpan]:
+        (skipped, rows), previous = self._rows(start), None
+        for index, (slba, count, template) in rows:
+            if template is not previous:
+                previous, source = template, self._source(template, index)
+            yield DescriptorSpan(index, skipped, slba + skipped, count - skipped, source)
+            skipped = 0
+
+    def _checked_spans(self) -> Iterator[DescriptorSpan]:
         previous = None
-        for extent in self._extents(0):
-            index, _, slba, count, source = extent
-            preflight.check_range(self.job, index, slba, count, source, self.sdlba, self.blocks)
-            if (
-                source is not previous
-                and (source.namespace.nsid, source.command_pi) not in self._checked
-            ):
-                self._check_lane(extent)
-            previous = source
-            yield extent
-
-    def _check_lane(self, extent: DescriptorSpan) -> None:
-        """Commands of one lane and source differ only in what the split and check_range cover."""
-        index, _, slba, _, source = extent
-        self._checked[source.namespace.nsid, source.command_pi] = source
-        sample = self._step(Batch(self.sdlba, 1, [(index, 0, slba, 1, source)]), 0)
-        preflight.check_sample(self.job, sample, source, self.facts, self.via)
+        for span in self._spans(0):
+            source = span.source
+            preflight.check_range(self.job, span, self.extent)
+            if source is not previous:
+                previous, kind = source, (source.namespace.nsid, source.command_pi)
+                if kind not in self._sampled:
+                    self._sampled[kind] = source
+                    single = self._encoder(source).single
+                    sample = single(self.extent.slba, span.index, 0, span.slba, 1)
+                    preflight.check_sample(self.job, sample, source, self.facts, self.via)
+            yield span
 
     def _source(self, template: Range, index: int) -> SourcePlan:
+        """Return what follows from a template. `index` is a range of it, for messages."""
+        if known := self._sources.get(id(template)):
+            return known
         destination = self.destination
-        namespace = self.facts.namespaces[
-            destination.nsid if template.nsid is None else template.nsid
-        ]
+        namespace = self.facts.namespaces[template.source_nsid(destination.nsid)]
         command_pi = choose_command_pi(
             self.job, template, namespace.format, destination.format, app_tags=self._app_tags
         )
+        if self.via == Via.OFFLOAD:
+            preflight.check_pi_is_honoured(self.job, command_pi, destination, self._quirks)
         try:
             side = resolve_side(namespace.format, template, command_pi.prinfor)
             self.layout.FIELDS["tags"].place(side.tags)
         except InputError as error:
             raise self.job.error(str(error), index) from None
-        boundary = 0 if namespace.reads_across_zones else namespace.zone_size
-        foreign = namespace.nsid != destination.nsid
         source = SourcePlan(
-            template, namespace, command_pi, side, self._most(namespace), boundary, foreign
+            template=template,
+            namespace=namespace,
+            command_pi=command_pi,
+            side=side,
+            max_blocks=self._max_range_blocks(namespace),
+            boundary=0 if namespace.reads_across_zones else namespace.zone_size,
+            foreign=namespace.nsid != destination.nsid,
         )
         if not source.max_blocks or not self.limits.blocks:
             raise preflight.zero_limit(self.job, destination)
         if len(self._sources) >= _REMEMBERED_SOURCES:
             self._sources.clear()
+            self._encoders.clear()
         self._sources[id(template)] = source
         return source
 
-    def _most(self, source: Namespace) -> int:
-        if self.via == "host":
+    def _max_range_blocks(self, source: Namespace) -> int:
+        if self.via == Via.HOST:
             return MAX_BLOCKS
-        max_blocks, quirks = self.destination.identify.mssrl, quirks_for(self.facts.controller)
-        if Quirk.SOURCE_MSSRL in quirks:
+        max_blocks = self.destination.identify.mssrl
+        if Quirk.SOURCE_MSSRL in self._quirks:
             max_blocks = min(max_blocks, source.identify.mssrl)
         inserts = self.destination.format.pi_type and not source.format.pi_type
-        if Quirk.SMALL_INSERT_BUFFER in quirks and inserts:
+        if Quirk.SMALL_INSERT_BUFFER in self._quirks and inserts:
             max_blocks = min(max_blocks, source.identify.mssrl // 2)
         return max_blocks
 
+    def _encoder(self, source: SourcePlan) -> SourceEncoder:
+        if known := self._encoders.get(id(source.template)):
+            return known
+        values: dict[str, Any] = fields.to_wire("range", source.template) | {
+            "slba": 0,
+            "snsid": source.namespace.nsid if FORMATS[self.template.format].cross else 0,
+            "elbat": source.side.app_tag,
+            "elbatm": source.side.app_mask,
+        }
+        command, write = self._write_side(source.command_pi)
+        encoder = SourceEncoder(
+            command, write, self.layout(**values), source.side, self.extent.slba
+        )
+        self._encoders[id(source.template)] = encoder
+        return encoder
+
     def _write_side(self, command_pi: CommandPi) -> tuple[Copy, SideTags]:
-        if command_pi not in self._lanes:
+        """Return the shared fields and the destination's tags of commands with this PI."""
+        if command_pi not in self._write_sides:
             generated = bool(command_pi.prinfow & PRACT) or self.job.pi == "keep"
             try:
                 side = resolve_side(
@@ -219,42 +307,5 @@ class _Planner:
                 lbat=side.app_tag,
                 lbatm=side.app_mask,
             )
-            self._lanes[command_pi] = template, side
-        return self._lanes[command_pi]
-
-    def _step(self, batch: Batch, shift: int) -> PlannedCopy:
-        template, side = self._write_side(batch.pieces[0][4].command_pi)
-        sdlba = batch.sdlba + shift
-        copy = template.replace(
-            sdlba=sdlba, nr=len(batch.pieces) - 1, tags=side.tags_at(sdlba, sdlba - self.sdlba)
-        )
-        ranges, previous, blank = [], None, self.layout.from_bits(0)
-        for _, skipped, slba, count, source in batch.pieces:
-            if source is not previous:
-                previous, blank = source, self._blank_descriptor(source)
-            tags = source.side.tags_at(slba + shift, skipped + shift)
-            ranges.append(blank.replace(slba=slba + shift, nlb=count - 1, tags=tags))
-        descriptors, origins = b"".join(map(bytes, ranges)), [piece[0] for piece in batch.pieces]
-        return PlannedCopy(copy, self.layout, descriptors, origins, batch.blocks)
-
-    def _blank_descriptor(self, source: SourcePlan) -> SourceRange:
-        return self.layout(
-            snsid=source.namespace.nsid if self.template.format in CROSS_FORMATS else 0,
-            sopts=FCO if source.template.fco else 0,
-            cetype=source.template.cetype,
-            cev=source.template.cev,
-            elbat=source.side.app_tag,
-            elbatm=source.side.app_mask,
-        )
-
-
-def _shifted(first: PlannedCopy, repeat: int) -> Iterator[PlannedCopy]:
-    """Steps that differ only in their LBAs: two additions each, in place of encoding anew."""
-    copy, layout, descriptors, origins, blocks = first
-    command, command_stride = copy.bits, Copy.FIELDS["sdlba"].place(blocks)
-    sources = int.from_bytes(descriptors, "little")
-    source_stride = int.from_bytes(bytes(layout(slba=blocks)) * len(origins), "little")
-    for _ in range(repeat):
-        encoded = sources.to_bytes(len(descriptors), "little")
-        yield PlannedCopy(Copy.from_bits(command), layout, encoded, origins, blocks)
-        command, sources = command + command_stride, sources + source_stride
+            self._write_sides[command_pi] = template, side
+        return self._write_sides[command_pi]

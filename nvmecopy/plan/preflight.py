@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from nvmecopy.errors import InputError
 from nvmecopy.plan.job import Job
-from nvmecopy.plan.plan import PlannedCopy, destination_lba
-from nvmecopy.plan.protection import host_incompatibility
-from nvmecopy.plan.split import SourcePlan
+from nvmecopy.plan.plan import PlannedCopy, Via, destination_lba
+from nvmecopy.plan.protection import CommandPi, host_incompatibility
+from nvmecopy.plan.quirks import Quirk, quirks_for
+from nvmecopy.plan.split import DescriptorSpan, SourcePlan
 from nvmecopy.protocol import copy_rules
-from nvmecopy.protocol.commands.copy import CROSS_FORMATS, FORMATS, WIDE_FORMATS, describe_formats
+from nvmecopy.protocol.commands.copy import FORMATS, describe_formats
+from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.identify.facts import Facts, Namespace
 from nvmecopy.protocol.protection.compatibility import incompatibility
 from nvmecopy.protocol.protection.pi import CHECK_REF, PRACT
-from nvmecopy.text.wording import describe_extent
 
 _VIA_HOST = "--via host copies with Read and Write instead."
 _LIST = "'nvmecopy list' shows the namespaces."
@@ -51,7 +52,7 @@ def _refuse(
 
 
 def check_job(job: Job, nsid: int, facts: Facts) -> None:
-    """What holds whichever way the job is carried out."""
+    """Refuse what is wrong with a job whichever way it is carried out."""
     sdlba = destination_lba(job)
     if job.pi != "auto" and (job.prinfor is not None or job.prinfow is not None):
         raise job.error(f"pi '{job.pi}' and prinfor or prinfow both choose the handling. Keep one.")
@@ -76,12 +77,13 @@ def check_job(job: Job, nsid: int, facts: Facts) -> None:
 
 
 def check_host_path(job: Job) -> None:
+    """Refuse what only a Copy command can say."""
     if job.has_extensions():
         raise job.error("the host path does not carry cetype and cev. Use --via offload.")
 
 
 def choose_format(job: Job, nsid: int, facts: Facts) -> int:
-    """The plainest descriptor format that the controller has and that can express the job."""
+    """Return the plainest descriptor format that the controller has and that fits the job."""
     supported = facts.controller.copy_formats if facts.controller else 0xF
     if not supported:
         raise CannotOffload(job, "the controller has no Copy command")
@@ -94,11 +96,13 @@ def choose_format(job: Job, nsid: int, facts: Facts) -> int:
             raise CannotOffload(job, f"{_pair(source, destination)} by the controller: {reason}")
     cross = any(s.nsid != nsid for s in sources) or any(t.fco for t in job.columns.templates)
     wide = any(namespace.format.wide for namespace in (destination, *sources))
+    if Quirk.IGNORES_PI in quirks_for(facts.controller):
+        wide = False  # no tags will be sent, and the controller does not look at the guard
+    either_width = not (wide or destination.format.pi_type)
     fitting = [
-        format
-        for format in (0, 2, 1, 3)
-        if (format in CROSS_FORMATS or not cross)
-        and (wide == (format in WIDE_FORMATS) or not (wide or destination.format.pi_type))
+        row.number
+        for row in sorted(FORMATS.values(), key=lambda row: (row.wide, row.cross))
+        if (row.cross or not cross) and (row.wide == wide or either_width)
     ]
     needed = " or ".join(f"{format}h" for format in sorted(fitting))
     if job.format is not None and job.format not in fitting:
@@ -119,8 +123,8 @@ def choose_format(job: Job, nsid: int, facts: Facts) -> int:
 
 def _misfit(format: int, cross: bool) -> str:
     if format not in FORMATS:
-        return "is reserved"
-    if cross and format not in CROSS_FORMATS:
+        return "is not one that copies between logical blocks"
+    if cross and not FORMATS[format].cross:
         return "cannot name another namespace or Fast Copy Only"
     return "does not fit the guard of this job's namespaces"
 
@@ -138,17 +142,29 @@ def zero_limit(job: Job, destination: Namespace) -> InputError:
     )
 
 
-def check_range(
-    job: Job, index: int, slba: int, count: int, source: SourcePlan, sdlba: int, blocks: int
+def check_pi_is_honoured(
+    job: Job, command_pi: CommandPi, destination: Namespace, quirks: tuple[Quirk, ...]
 ) -> None:
+    """Refuse to offload checks or new PI to a controller that is known to skip them."""
+    if Quirk.IGNORES_PI not in quirks or not (command_pi.protected or destination.format.pi_type):
+        return
+    if (command_pi.prinfor | command_pi.prinfow) & PRACT:
+        raise CannotOffload(job, "this controller's Copy would keep the old PI, yet report success")
+    if command_pi.prinfor or command_pi.prinfow or command_pi.stcr or command_pi.stcw:
+        raise CannotOffload(job, "this controller's Copy would check no PI, yet report success")
+
+
+def check_range(job: Job, span: DescriptorSpan, destination: Extent) -> None:
+    """Refuse a range that passes its namespace's end, overlaps, or has an impossible tag."""
+    index, slba, count, source = span.index, span.slba, span.count, span.source
     namespace = source.namespace
     if slba + count > namespace.size:
         _refuse(job, copy_rules.bounds_violations(namespace, slba, count), index)
-    if not source.foreign and copy_rules.overlaps(slba, count, sdlba, blocks):
+    if not source.foreign and copy_rules.overlaps(slba, count, destination.slba, destination.count):
         raise job.error(
-            f"the source, {describe_extent(slba, count)}, overlaps the destination, "
-            f"{describe_extent(sdlba, blocks)}, so blocks could be overwritten before they "
-            "are read. Move one of them, or copy through a spare area.",
+            f"the source, {Extent(slba, count)}, overlaps the destination, {destination}, so "
+            "blocks could be overwritten before they are read. Move one of them, or copy through "
+            "a spare area.",
             index,
         )
     if source.template.ref_tag is not None:
@@ -158,20 +174,22 @@ def check_range(
         )
 
 
-def check_sample(job: Job, sample: PlannedCopy, source: SourcePlan, facts: Facts, via: str) -> None:
+def check_sample(job: Job, sample: PlannedCopy, source: SourcePlan, facts: Facts, via: Via) -> None:
     """Put a one-block command of the job through the rules, as it will be once CDFE is set."""
     copy, index = sample.copy, sample.origins[0]
     destination = facts.namespaces[copy.nsid]
     if job.pi == "keep" and not (source.command_pi.protected and destination.format.pi_type):
         raise job.error(f"--pi keep needs PI on both sides. {_LEAVE_PI}", index)
-    if via == "host" and source.command_pi.protected and destination.format.pi_type:
+    if via == Via.HOST and source.command_pi.protected and destination.format.pi_type:
         reason = incompatibility(source.namespace.format, destination.format)
         if reason and not copy.prinfow & PRACT:
             raise job.error(f"PI cannot be carried over, because {reason}. {_LEAVE_PI}", index)
     known = Facts(
-        facts.namespaces, facts.controller if via == "offload" else None, None, facts.active
+        facts.namespaces, facts.controller if via == Via.OFFLOAD else None, None, facts.active
     )
-    ignored = () if via == "offload" else (*_COPY_ONLY, "incompatible")
+    ignored: tuple[str, ...] = () if via == Via.OFFLOAD else (*_COPY_ONLY, "incompatible")
+    if Quirk.IGNORES_PI in quirks_for(facts.controller):
+        ignored += ("format-guard",)
     for violation in copy_rules.violations(copy, sample.ranges, known):
         if violation.rule not in ignored:
             _refuse(job, iter([violation]), None if violation.range is None else index)
@@ -186,7 +204,7 @@ def check_sample(job: Job, sample: PlannedCopy, source: SourcePlan, facts: Facts
         )
         _refuse(job, found, prefix="at the destination, ")
     if (
-        via == "offload"
+        via == Via.OFFLOAD
         and copy.stcr
         and source.side.format.sts
         and not source.namespace.stcr_supported

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from enum import Enum
+from typing import NamedTuple
 
 from nvmecopy.protocol.identify.controller import IdentifyController
 
 
 class Quirk(Enum):
-    """The value says what the planner does, and why."""
+    """A fault of a controller. Its value says what the planner does about it, and why."""
 
     STALE_SOURCE = (
         "A range in the destination's namespace starts a new command after one from another "
@@ -23,21 +24,61 @@ class Quirk(Enum):
         "Ranges that gain PI stay within half of the source's MSSRL, because the controller's "
         "buffer has no room for the PI."
     )
+    IGNORES_PI = (
+        "Blocks with PI go through the host unless PRINFO is 0, because the controller's Copy "
+        "checks and replaces no PI, yet reports success. It takes format 0h for any guard."
+    )
+    IGNORES_FUA = "A job with FUA gets a warning, because the controller's Copy ignores it."
 
     def __str__(self) -> str:
         return self.value
 
 
-_BY_MODEL = {
-    # All are in nvme_do_copy, in hw/nvme/ctrl.c of QEMU 10.0.
-    "QEMU NVMe Ctrl": (
-        Quirk.STALE_SOURCE,
-        Quirk.SLIDING_OVERLAP,
-        Quirk.SOURCE_MSSRL,
-        Quirk.SMALL_INSERT_BUFFER,
+class _Family(NamedTuple):
+    """An implementation that its users can rename, with the marks that give it away."""
+
+    quirks: tuple[Quirk, ...]
+    model: str
+    nqn_prefix: str
+    vid: int
+    oui: int
+    # Whether the vendor also makes drives, so that its IDs count only on a fabrics controller.
+    shared_ids: bool = False
+
+    def matches(self, controller: IdentifyController) -> bool:
+        if controller.model == self.model or controller.subnqn.startswith(self.nqn_prefix):
+            return True
+        vid, oui = controller.vid == self.vid, controller.ieee == self.oui
+        if self.shared_ids:
+            # Linux's target can pass a real drive's IDs on. That drive then takes the slower way.
+            return vid and oui and bool(controller.ioccsz)
+        return vid or oui
+
+
+_FAMILIES = (
+    # All are in nvme_do_copy, in hw/nvme/ctrl.c of QEMU 10.0. The model is a property of the
+    # device since 11.1, and use-intel-id changes both IDs.
+    _Family(
+        (Quirk.STALE_SOURCE, Quirk.SLIDING_OVERLAP, Quirk.SOURCE_MSSRL, Quirk.SMALL_INSERT_BUFFER),
+        model="QEMU NVMe Ctrl",
+        nqn_prefix="nqn.2019-08.org.qemu:",
+        vid=0x1B36,
+        oui=0x525400,
     ),
-}
+    # Seen on SPDK 26.05's target. Its users choose the model and the NQN, but
+    # nvmf_ctrlr_cdata_init, in lib/nvmf/ctrlr.c, gives every controller Intel's IDs.
+    _Family(
+        (Quirk.IGNORES_PI, Quirk.IGNORES_FUA),
+        model="SPDK bdev Controller",
+        nqn_prefix="nqn.2016-06.io.spdk:",
+        vid=0x8086,
+        oui=0x5CD2E4,
+        shared_ids=True,
+    ),
+)
 
 
 def quirks_for(controller: IdentifyController | None) -> tuple[Quirk, ...]:
-    return _BY_MODEL.get(controller.model, ()) if controller else ()
+    """Return the faults that this controller is known to have."""
+    known = (family for family in _FAMILIES if controller and family.matches(controller))
+    return tuple(quirk for family in known for quirk in family.quirks)

@@ -1,122 +1,175 @@
-"""Cutting a job into the fewest commands.
+"""Cutting a job into commands.
 
-Every part of a legal command is legal too, so filling each command before starting the next is
-optimal. Ranges keep their order, and neighbours are not merged: each stays the user's own.
+Every part of a legal command is legal too, so filling each command before starting the next gives
+the fewest. Only alignment makes a command end early. Ranges keep their order, and neighbours are
+not merged: each stays the user's own.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from nvmecopy.plan.job import Range
 from nvmecopy.plan.protection import CommandPi, SideTags
 from nvmecopy.protocol.identify.facts import Namespace
 
 
-class SourcePlan(NamedTuple):
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class SourcePlan:
     """What the ranges of one template have in common."""
 
     template: Range
     namespace: Namespace
     command_pi: CommandPi
     side: SideTags
-    max_blocks: int  # blocks in one descriptor
+    max_blocks: int  # in one descriptor
     boundary: int  # no descriptor crosses a multiple of this; 0 for none
     foreign: bool  # in another namespace than the destination
 
 
-class Limits(NamedTuple):
-    blocks: int  # in one command
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Limits:
+    """What bounds one command."""
+
+    blocks: int
     ranges: int
-    boundary: int  # no command's destination crosses a multiple of this; 0 for none
+    boundary: int = 0  # no command's destination crosses a multiple of this; 0 for none
+    # Commands should end a multiple of `alignment` blocks after the LBA `origin`.
+    alignment: int = 1
+    origin: int = 0
     own_namespace_first: bool = False
     # A range in the destination's namespace that starts within this many blocks after SDLBA
     # must be its command's first.
     shadow: int = 0
 
 
-# The index of the user's range, the blocks of it that came before, SLBA, count and source. These
-# are plain tuples because a job can have millions.
-DescriptorSpan = tuple[int, int, int, int, SourcePlan]
+@dataclass(slots=True)
+class DescriptorSpan:
+    """Consecutive blocks of one of the user's ranges. In a batch, it is one descriptor."""
+
+    index: int  # of the user's range
+    skipped: int  # the blocks of that range that come before these
+    slba: int
+    count: int
+    source: SourcePlan
+
+    def part(self, first: int, count: int) -> DescriptorSpan:
+        return DescriptorSpan(
+            self.index, self.skipped + first, self.slba + first, count, self.source
+        )
+
+    def after(self, blocks: int) -> DescriptorSpan:
+        return self.part(blocks, self.count - blocks)
 
 
-class Batch(NamedTuple):
+@dataclass(slots=True)
+class Batch:
     """One command, or `repeat` alike that follow each other through one long range."""
 
     sdlba: int
     blocks: int
-    pieces: list[DescriptorSpan]
+    spans: list[DescriptorSpan]
     repeat: int = 1
 
-
-def batches(extents: Iterable[DescriptorSpan], sdlba: int, limits: Limits) -> Iterator[Batch]:
-    pieces: list[DescriptorSpan] = []
-    filled = room = 0
-    for index, skipped, slba, count, source in extents:
-        if pieces and (
-            not _may_follow(pieces[-1][4], source, limits) or _shadowed(source, slba, sdlba, limits)
-        ):
-            yield Batch(sdlba, filled, pieces)
-            sdlba, pieces, filled = sdlba + filled, [], 0
-        while count:
-            if not pieces:
-                room = _within(limits.blocks, sdlba, limits.boundary)
-                if run := _run((index, skipped, slba, count, source), sdlba, limits):
-                    yield run
-                    done = run.blocks * run.repeat
-                    sdlba, skipped, slba, count = (
-                        sdlba + done,
-                        skipped + done,
-                        slba + done,
-                        count - done,
-                    )
-                    continue
-            length = min(count, source.max_blocks, room - filled)
-            if source.boundary:
-                length = _within(length, slba, source.boundary)
-            pieces.append((index, skipped, slba, length, source))
-            skipped, slba, count, filled = (
-                skipped + length,
-                slba + length,
-                count - length,
-                filled + length,
-            )
-            if (
-                filled == room
-                or len(pieces) == limits.ranges
-                or (count and _shadowed(source, slba, sdlba, limits))
-            ):
-                yield Batch(sdlba, filled, pieces)
-                sdlba, pieces, filled = sdlba + filled, [], 0
-    if pieces:
-        yield Batch(sdlba, filled, pieces)
+    @property
+    def end(self) -> int:
+        """The first destination LBA after the batch."""
+        return self.sdlba + self.blocks * self.repeat
 
 
-def _may_follow(previous: SourcePlan, source: SourcePlan, limits: Limits) -> bool:
+def batches(spans: Iterable[DescriptorSpan], sdlba: int, limits: Limits) -> Iterator[Batch]:
+    """Yield the commands that copy `spans` to the blocks from `sdlba` on.
+
+    A command is closed only when more blocks wait, so the job's last one is never cut short.
+    """
+    batch, room = Batch(sdlba, 0, []), _within(limits.blocks, sdlba, limits.boundary)
+    for span in spans:
+        waiting = [span]  # a stack: the blocks that come next are last
+        while waiting:
+            span = waiting[-1]
+            full = batch.blocks == room or len(batch.spans) == limits.ranges
+            if batch.spans and (full or not _may_join(batch, span, limits)):
+                if full and limits.alignment > 1:
+                    _give_back_unaligned(batch, waiting, limits)
+            elif not batch.spans and span.count > room and (run := _run(span, batch.sdlba, limits)):
+                batch, waiting[-1] = run, span.after(run.blocks * run.repeat)
+            else:
+                batch.blocks += _take(waiting, batch.spans, room - batch.blocks)
+                continue
+            yield batch
+            batch = Batch(batch.end, 0, [])
+            room = _within(limits.blocks, batch.sdlba, limits.boundary)
+    if batch.spans:
+        yield batch
+
+
+def _take(waiting: list[DescriptorSpan], spans: list[DescriptorSpan], room: int) -> int:
+    """Move as many waiting blocks as one descriptor can hold to `spans`, and return how many."""
+    span = waiting.pop()
+    source = span.source
+    count = _within(min(span.count, source.max_blocks, room), span.slba, source.boundary)
+    if count < span.count:
+        waiting.append(span.after(count))
+        span = span.part(0, count)
+    spans.append(span)
+    return count
+
+
+def _give_back_unaligned(batch: Batch, waiting: list[DescriptorSpan], limits: Limits) -> None:
+    """End a full command at its last aligned block, and leave the rest for the next one."""
+    excess = (batch.end - limits.origin) % limits.alignment
+    # At these places the next command would have to stop as well, so nothing would be won.
+    at_zone_end = limits.boundary and not batch.end % limits.boundary
+    at_range_end = limits.ranges == 1 and waiting[-1].index != batch.spans[-1].index
+    if excess >= batch.blocks or at_zone_end or at_range_end:
+        return
+    batch.blocks -= excess
+    while excess:
+        span = batch.spans.pop()
+        if span.count > excess:
+            batch.spans.append(span.part(0, span.count - excess))
+            span = span.after(span.count - excess)
+        excess -= span.count
+        if waiting[-1].index == span.index:
+            span = span.part(0, span.count + waiting.pop().count)
+        waiting.append(span)
+
+
+def _may_join(batch: Batch, span: DescriptorSpan, limits: Limits) -> bool:
+    previous, source = batch.spans[-1].source, span.source
+    if limits.shadow and _shadowed(span, batch.sdlba, limits):
+        return False
     if source is previous:
         return True
     stale = limits.own_namespace_first and previous.foreign and not source.foreign
     return source.command_pi == previous.command_pi and not stale
 
 
-def _shadowed(source: SourcePlan, slba: int, sdlba: int, limits: Limits) -> bool:
-    return 0 < slba - sdlba < limits.shadow and not source.foreign
+def _shadowed(span: DescriptorSpan, sdlba: int, limits: Limits) -> bool:
+    return 0 < span.slba - sdlba < limits.shadow and not span.source.foreign
 
 
 def _within(count: int, lba: int, boundary: int) -> int:
+    """Return how many of `count` blocks from `lba` lie before the next multiple of `boundary`."""
     return min(count, boundary - lba % boundary) if boundary else count
 
 
-def _run(extent: DescriptorSpan, sdlba: int, limits: Limits) -> Batch | None:
-    """The full commands at the start of a long range, so that counting them takes no time."""
-    index, skipped, slba, count, source = extent
+def _run(span: DescriptorSpan, sdlba: int, limits: Limits) -> Batch | None:
+    """Return the equal commands at the start of a long range, so that counting them is instant.
+
+    The last full command is left out, because it may have room for the range's tail.
+    """
+    source = span.source
     blocks = min(limits.blocks, limits.ranges * source.max_blocks)
-    repeat = _within(_within(count, sdlba, limits.boundary), slba, source.boundary) // blocks
-    if repeat < 2:
+    if blocks >= limits.alignment:
+        if (sdlba - limits.origin) % limits.alignment:
+            return None
+        blocks -= blocks % limits.alignment
+    reach = _within(_within(span.count, sdlba, limits.boundary), span.slba, source.boundary)
+    repeat = reach // blocks - 1
+    if repeat < 2 or _shadowed(span, sdlba, limits):
         return None
-    pieces = [
-        (index, skipped + at, slba + at, min(source.max_blocks, blocks - at), source)
-        for at in range(0, blocks, source.max_blocks)
-    ]
-    return Batch(sdlba, blocks, pieces, repeat)
+    starts = range(0, blocks, source.max_blocks)
+    spans = [span.part(at, min(source.max_blocks, blocks - at)) for at in starts]
+    return Batch(sdlba, blocks, spans, repeat)

@@ -15,7 +15,7 @@ class WritePointers:
         self._moved: dict[tuple[int, int], int] = {}
 
     def check(self, plan: Plan, zones: Iterable[Zone], start: int = 0) -> None:
-        """`zones` hold the plan's destination from `start` blocks into it."""
+        """Refuse a plan that `zones` cannot take. They hold it from `start` blocks in."""
         lba, end = plan.sdlba + start, plan.sdlba + plan.blocks
         size = plan.namespaces[plan.nsid].zone_size
         for zone in zones:
@@ -25,7 +25,7 @@ class WritePointers:
             if obstacle == "state":
                 raise plan.job.error(
                     f"{name} is {STATE_NAMES[zone.zs]}. Choose another destination, or reset a "
-                    "full zone with 'nvme zns reset-zone'."
+                    "full zone with 'nvmecopy zns reset-zone'."
                 )
             if obstacle == "pointer":
                 raise plan.job.error(
@@ -41,7 +41,7 @@ class WritePointers:
 
 
 def blocks_written(plan: Plan, zones: Iterable[Zone]) -> int:
-    """How far an interrupted plan got, by the write pointers. Zones cannot be written twice."""
+    """Return how far an interrupted plan got, going by the write pointers."""
     reached = plan.sdlba
     for zone in zones:
         if zone.zs != ZoneState.FULL:

@@ -1,11 +1,13 @@
-"""Numbers and switches as people type them. A guess would overwrite the wrong blocks."""
+"""Numbers, sizes and switches as people type them. A guess would overwrite the wrong blocks."""
 
 from __future__ import annotations
 
 import re
+from enum import StrEnum
+from typing import NamedTuple
 
 from nvmecopy.errors import InputError
-from nvmecopy.text.wording import quote
+from nvmecopy.text.wording import exact_bytes, quote
 
 _LONGEST = 64
 _FORMS = "Write a whole number as 43, 0x2b or 2Bh."
@@ -15,8 +17,75 @@ _SWITCHES = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
 )
 
 
+_SIZE = re.compile(r"([0-9][0-9_]*)(?:\.([0-9]+))? ?([kmgt])(i?)b?")
+# A spreadsheet keeps 15 digits, and shows 50 as 50.0 or 50.00. But 50.000 may be thousands.
+_WHOLE = re.compile(r"(0|[1-9][0-9]{0,14})\.(00?|0{4,})")
+
+
+class Unit(StrEnum):
+    """What a position or a length is counted in."""
+
+    BLOCKS = "blocks"
+    BYTES = "bytes"
+    ALL = "all"  # a length that reaches the end of the namespace; its value means nothing
+
+
+class Amount(NamedTuple):
+    """A position or a length as it was typed, before any block size is known."""
+
+    value: int
+    unit: Unit = Unit.BLOCKS
+
+    def __str__(self) -> str:
+        if self.unit is Unit.ALL:
+            return "all"
+        return exact_bytes(self.value) if self.unit is Unit.BYTES else str(self.value)
+
+
+def parse_position(text: str) -> Amount:
+    """Read an LBA, or an offset such as 4MiB."""
+    size = None if text.isdigit() else _parse_bytes(text)
+    return Amount(parse_number(text)) if size is None else Amount(size, Unit.BYTES)
+
+
+def parse_length(text: str) -> Amount:
+    """Read a number of blocks, a size such as 4MiB, or `all`."""
+    return Amount(1, Unit.ALL) if text.strip().lower() == "all" else parse_position(text)
+
+
+def parse_size(text: str) -> int:
+    """Read a number of bytes, which may have a binary unit as nvme-cli takes it: 4Ki or 1MiB."""
+    return parse_position(text).value
+
+
+def _parse_bytes(text: str) -> int | None:
+    """Return the bytes of a size with a unit, or None for any other text."""
+    match = _SIZE.fullmatch(text.strip().lower()) if len(text) < _LONGEST else None
+    if match is None:
+        return None
+    whole, fraction, prefix = parse_number(match[1]), match[2] or "", match[3]
+    if not match[4]:
+        typed = f"{whole}.{fraction}" if fraction else whole
+        raise InputError(
+            f"{quote(text)} could count in 1000s or in 1024s. Write {typed}{prefix.upper()}iB for "
+            "1024s, or a plain number."
+        )
+    unit: int = 1 << 10 * ("kmgt".index(prefix) + 1)
+    part, rest = divmod(int(fraction or 0) * unit, int(10 ** len(fraction)))
+    if rest:
+        raise InputError(f"{quote(text)} is not a whole number of bytes. Use a smaller unit.")
+    if len(fraction) == 3 and 0 < whole < 1000:
+        raise InputError(
+            f"{quote(text)} could have a decimal point or a thousands separator. Write "
+            f"{whole}.{fraction}0{prefix.upper()}iB or {whole}{fraction}{prefix.upper()}iB."
+        )
+    if whole * unit >> 64:
+        raise InputError(f"{quote(text)} is too large. Give less than {exact_bytes(1 << 64)}.")
+    return whole * unit + part
+
+
 def parse_number(text: str, bits: int = 64) -> int:
-    """Decimal, 0x2b or 2Bh, with optional underscores, that fits in `bits`."""
+    """Read a number that fits in `bits`: decimal, 0x2b or 2Bh, with optional underscores."""
     if text.isdigit() and text.isascii() and text[0] != "0" and len(text) < _LONGEST:
         value = int(text)
     else:
@@ -35,6 +104,8 @@ def _parse_other(text: str) -> int:
         return int(word)
     if digits := re.fullmatch(f"0x_?({_HEX})|({_HEX})h", word):
         return int(digits[1] or digits[2], 16)
+    if whole := _WHOLE.fullmatch(word):
+        return int(whole[1])
     raise InputError(_refusal(text, word))
 
 
@@ -55,6 +126,8 @@ def _refusal(text: str, word: str) -> str:
         r"[0-9]*[.,][0-9]*(e[-+]?[0-9]+)?|[0-9]+e[-+]?[0-9]+": (
             f"is a fraction or has an exponent, and may have been rounded. {_FORMS}"
         ),
+        _SIZE.pattern: f"is a size, and this takes a plain number. {_FORMS}",
+        r"[0-9]{3,} ?b(ytes)?": "has no known unit. Write blocks, or KiB, MiB, GiB or TiB.",
         _HEX: f"looks hexadecimal. If it is, write 0x{word}.",
     }
     cause = next((c for pattern, c in causes.items() if re.fullmatch(pattern, word)), None)

@@ -26,6 +26,14 @@ def describe_bytes(size: int) -> str:
     return f"{size / 1024**power:.1f}".removesuffix(".0") + f" {units[power]}"
 
 
+def exact_bytes(size: int) -> str:
+    """Return a size as users type it, with no rounding, as in 4MiB or 0.5KiB."""
+    if size % 1024:
+        return f"{size // 1024}{str(size % 1024 / 1024)[1:]}KiB"
+    power = max(n for n in range(1, 5) if n == 1 or (size and not size % 1024**n))
+    return f"{size // 1024**power}{' KMGT'[power]}iB"
+
+
 def plural(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
@@ -35,7 +43,7 @@ def describe_extent(slba: int, count: int) -> str:
 
 
 def describe_nsids(nsids: Iterable[int]) -> str:
-    """As in 1, 2, 5-9."""
+    """Return a short list of NSIDs, as in 1, 2, 5-9."""
     parts = []
     for _, run in groupby(enumerate(sorted(nsids)), lambda pair: pair[1] - pair[0]):
         numbers = [str(nsid) for _, nsid in run]

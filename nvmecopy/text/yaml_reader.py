@@ -19,6 +19,9 @@ T = TypeVar("T")
 
 MAX_DEPTH = 12
 MAX_KEYS = 256
+# An alias is a few characters, so what it names must be quick to read again.
+MAX_VALUE_LENGTH = 1024
+MAX_MERGED = 16
 MAX_NODES = 200_000  # that are kept in memory; the items of a streamed list are not
 
 
@@ -148,7 +151,7 @@ class YamlReader:
                     yield first
 
     def entries(self) -> Iterator[tuple[str, int, Any]]:
-        """In an open mapping: each key, its line, and the first event of its value."""
+        """Yield each key of the open mapping, its line, and the first event of its value."""
         seen: dict[str, int] = {}
         while type(event := self.next()) is not yaml.MappingEndEvent:
             line = event.start_mark.line + 1
@@ -170,12 +173,12 @@ class YamlReader:
         )
 
     def items(self) -> Iterator[Any]:
-        """In an open list: the first event of each item."""
+        """Yield the first event of each item of the open list."""
         while type(event := self.next()) is not yaml.SequenceEndEvent:
             yield event
 
     def transient(self, event: Any, key: str = "") -> Node:
-        """Like `node`, for a value that the caller drops at once."""
+        """Return a value that the caller drops at once, so it does not count against MAX_NODES."""
         kept, anchors = self._nodes, len(self._anchors)
         node = self.node(event, key)
         if len(self._anchors) == anchors:
@@ -195,6 +198,9 @@ class YamlReader:
         if depth > MAX_DEPTH:
             raise self._error(line, f"values nest more than {MAX_DEPTH} deep. Check the brackets.")
         if type(event) is yaml.ScalarEvent:
+            if len(event.value) > MAX_VALUE_LENGTH:
+                cause = f"a value is longer than {MAX_VALUE_LENGTH} characters"
+                raise self._error(line, f"{cause}. Shorten it, or check the quotation marks.")
             node = Node(self.file, line, key, event.value)
         elif type(event) is yaml.SequenceStartEvent:
             node = Node(self.file, line, key, [self.node(e, key, depth + 1) for e in self.items()])
@@ -212,7 +218,10 @@ class YamlReader:
         merge = own.pop("<<", None)
         if merge is None:
             return own
-        for base in merge.value if isinstance(merge.value, list) else [merge]:
+        bases = merge.value if isinstance(merge.value, list) else [merge]
+        if len(bases) > MAX_MERGED:
+            raise merge.error(f"this merges more than {MAX_MERGED} mappings. Write the keys out.")
+        for base in bases:
             if not isinstance(base.value, dict):
                 raise merge.error("only a mapping can be merged. Name one, as in <<: *defaults.")
             self._nodes += len(base.value)

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from nvmecopy.errors import InputError
-from nvmecopy.text.numbers import parse_number
+from nvmecopy.text.numbers import parse_length, parse_number, parse_position, parse_size
 from nvmecopy.text.wording import quote, suggest
 
 Callback = Callable[..., int | None]
@@ -112,18 +112,8 @@ def switch(*names: str, help: str) -> Decorator:
     return click.option(*names, is_flag=True, help=help)
 
 
-def parse_size(text: str) -> int:
-    """Read a size in bytes: a number, or one with a binary suffix such as 4Ki or 1MiB."""
-    match = re.fullmatch(r"([0-9_]+) ?([kmgt])(i?)b?", text.strip().lower())
-    if match is None:
-        return parse_number(text)
-    if not match[3]:
-        raise InputError(
-            f"{quote(text)} could count in 1000s or in 1024s. Write {match[1]}{match[2].upper()}i, "
-            "or the whole number."
-        )
-    return parse_number(match[1]) << 10 * ("kmgt".index(match[2]) + 1)
-
-
 SIZE = Parsed("size", parse_size)
+# These two give an Amount, which plan.units.to_blocks resolves once the namespace is known.
+POSITION = Parsed("lba", parse_position)
+LENGTH = Parsed("count", parse_length)
 FILE = click.Path(readable=False, allow_dash=True)  # opening it says what is wrong

@@ -73,7 +73,9 @@ def comparisons(device: Device, plan: Plan, start: int, end: int) -> Iterator[Co
         if left <= 0:
             return
         copy = step.copy.replace(prinfor=0, stcr=False, stcw=False)
-        for chunk in chunks(device, plan, step._replace(copy=copy, blocks=min(step.blocks, left))):
+        for chunk in chunks(
+            device, plan, step._replace(sqe=bytes(copy), blocks=min(step.blocks, left))
+        ):
             yield Comparison(plan, chunk._replace(write=chunk.write.replace(prinfo=0)))
 
 

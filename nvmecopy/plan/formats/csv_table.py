@@ -20,6 +20,8 @@ _DELIMITERS = "\t;,|"
 _FOR_PEOPLE = ("comment", "comments", "note", "notes", "remark", "remarks", "description")
 # A comment needs its space, or a spreadsheet's #N/A or #REF! would silently drop a range.
 _NO_RANGE = re.compile(r"\s*(#\s|```\s*$)")
+_NUMBER = r"""(?i)\s*["']?([0-9]\w*([.,][0-9]+)?( ?[kmgt]ib)?|all)["']?\s*"""
+_DECIMAL_COMMA = re.compile(r"\s*([0-9]+),00?\s*")  # as in 50,00; but 50,000 may be thousands
 _SETTING = r"""(?i)(destination|namespace|nsid|sd?lba)["']?\s*[:=\t;,|]\s*["']?[0-9{]"""
 
 
@@ -28,7 +30,7 @@ def _lines(text: str) -> Iterator[str]:
 
 
 def find_header(text: str) -> tuple[int, str] | None:
-    """The header's index among the lines, and its delimiter."""
+    """Return the header's index among the lines, and its delimiter."""
     for index, line in enumerate(islice(_lines(text), _HEADER_WITHIN)):
         line = line[:_LONGEST_HEADER].partition("#")[0]
         for delimiter in _DELIMITERS:
@@ -85,13 +87,13 @@ def _no_header(file: str, line: int) -> InputError:
 
 
 def _numbers(line: str) -> list[bool]:
-    """For each cell, whether it looks like a number."""
+    """Return for each cell whether it looks like a number."""
     cells = re.split(f"[{_DELIMITERS}]", line)
-    return [bool(re.fullmatch(r"""\s*["']?[0-9]\w*["']?\s*""", cell)) for cell in cells]
+    return [bool(re.fullmatch(_NUMBER, cell)) for cell in cells]
 
 
 def _check_title(title: str, file: str, line: int) -> None:
-    """What stands above the header is skipped, so it must not be meant for us."""
+    """Refuse a line above the header that looks meant for us, since it would be skipped."""
     numbers = _numbers(title)
     if numbers[0] or sum(numbers) > 1:
         raise _no_header(file, line)
@@ -103,7 +105,7 @@ def _check_title(title: str, file: str, line: int) -> None:
 
 
 def _check_quoted(cells: list[str], file: str, line: int) -> None:
-    """Two ditto marks make one long note of the rows between them."""
+    """Refuse a quoted cell that swallows rows, as the text between two ditto marks does."""
     if any(sum(_numbers(part)) > 1 for cell in cells for part in cell.split("\n")[1:]):
         raise InputError(
             f"{file}, line {line}: a quotation mark here swallows a later line that looks like a "
@@ -147,6 +149,8 @@ def _row(columns: list[str], width: int, cells: list[str], file: str, line: int)
                 "name. Remove it, and write numbers without thousands separators."
             )
         if columns[index] not in _FOR_PEOPLE:
+            if "," in cell and (whole := _DECIMAL_COMMA.fullmatch(cell)):
+                cell = f"{whole[1]}.0"
             row[columns[index]] = Node(file, line, columns[index], cell)
     # With a spare cell at the end, 2,300 could pass for two values.
     if len(cells) > width and columns[-1] not in ("slba", *LENGTH_KEYS):

@@ -1,4 +1,4 @@
-"""Command-line flags to jobs."""
+"""Turning command-line flags into jobs."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 from nvmecopy.errors import InputError
 from nvmecopy.plan.job import Job, Range
 from nvmecopy.protocol.commands.copy import FCO
-from nvmecopy.text.numbers import parse_number
+from nvmecopy.text.numbers import Amount, Unit, parse_length, parse_number, parse_position
 from nvmecopy.text.wording import plural, quote
 
 # nvme-cli's lists, which have one value a range, and the field of Range that each fills.
@@ -27,25 +27,32 @@ LISTS = {
 
 
 def parse_range(text: str) -> Range:
-    """[NSID:]SLBA+COUNT or [NSID:]FIRST-LAST."""
-    parts = re.fullmatch(r"(?:([^:+-]+):)?([^:+-]+)([+-])([^:+-]+)", text)
+    """Read [NSID:]SLBA+COUNT, [NSID:]FIRST-LAST or [NSID:]all. SLBA and COUNT may be sizes."""
+    parts = re.fullmatch(r"(?i)(?:([^:+-]+):)?(?:([^:+-]+)([+-])([^:+-]+)|all)", text)
     if not parts:
         raise InputError(
-            f"{quote(text)} is not a range. Write [NSID:]SLBA+COUNT or [NSID:]FIRST-LAST, "
-            "as in 101+50 or 2:101-150."
+            f"{quote(text)} is not a range. Write [NSID:]SLBA+COUNT, [NSID:]FIRST-LAST or "
+            "[NSID:]all, as in 101+50, 2:101-150 or 1GiB+4MiB."
         )
-    slba, second = parse_number(parts[2]), parse_number(parts[4])
-    count = second if parts[3] == "+" else second - slba + 1
-    if count < 1:
+    slba, count = parse_position(parts[2] or "0"), parse_length(parts[4] or "all")
+    if parts[3] == "-":
+        if not slba.unit is count.unit is Unit.BLOCKS:
+            raise InputError(
+                f"{quote(text)} does not say whether its end is included: FIRST-LAST takes LBAs "
+                "only. Write a start and a length, as in 1GiB+4MiB or 1GiB+all."
+            )
+        count = Amount(count.value - slba.value + 1)
+    if count.value < 1:
         raise InputError(
             f"{quote(text)} holds no blocks. COUNT is the real number of blocks, and LAST is "
             "not before FIRST."
         )
-    return Range(slba, count, nsid=parse_number(parts[1], 32) if parts[1] else None)
+    nsid = parse_number(parts[1], 32) if parts[1] else None
+    return Range(slba.value, count.value, nsid=nsid, slba_unit=slba.unit, count_unit=count.unit)
 
 
 def ranges_from_flags(ranges: Sequence[Range], lists: Mapping[str, Sequence[int]]) -> list[Range]:
-    """The ranges of --range, or of --slbs and --blocks, with the other lists applied to them."""
+    """Return the ranges of --range, or of --slbs and --blocks, with the other lists applied."""
     placed = [name for name in ("slbs", "blocks") if name in lists]
     if ranges and placed:
         raise InputError(f"--range and {_flag(placed[0])} both give the sources. Use one of them.")
@@ -82,12 +89,16 @@ def _flag(name: str) -> str:
 def override(
     jobs: Sequence[Job], destination: Mapping[str, Any], settings: Mapping[str, Any]
 ) -> list[Job]:
-    """The jobs with the flags that were given in place of what the file says."""
+    """Return the jobs with the flags that were given in place of what the file says."""
     if len(jobs) > 1 and "slba" in destination:
         raise InputError(
             f"{jobs[0].file} holds {len(jobs)} copies, and --sdlba would send them all to the "
             "same blocks. Give each destination in the file."
         )
+    if "slba" in destination:
+        slba = destination["slba"]
+        value, unit = slba if isinstance(slba, Amount) else Amount(slba)
+        destination = {**destination, "slba": value, "slba_unit": unit}
     # The two ways to choose PI handling displace each other.
     displaced: dict[str, Any] = {}
     if "pi" in settings:

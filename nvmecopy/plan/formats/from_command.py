@@ -1,10 +1,11 @@
-"""From a Copy command back to a job, or to the flags that send it again."""
+"""Turning a Copy command back into a job."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from nvmecopy.plan import fields
 from nvmecopy.plan.job import Destination, Job, Range
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, FCO, Copy, SourceRange, source_nsid
 from nvmecopy.protocol.protection.block_format import BlockFormat
@@ -13,43 +14,23 @@ from nvmecopy.protocol.protection.block_format import BlockFormat
 def job_from_command(
     copy: Copy, ranges: Sequence[SourceRange], formats: Mapping[int, BlockFormat]
 ) -> Job:
-    """The job that a raw send encodes as this command. Tags are split where the format is known."""
-    destination = Destination(
-        copy.sdlba,
-        nsid=copy.nsid,
-        **_tags(formats.get(copy.nsid), copy.tags, copy.lbat, copy.lbatm),
-        cetype=copy.cetype,
-        cev=copy.cev,
-    )
-    sources = [
-        Range(
-            source.slba,
-            source.count,
-            nsid=source.snsid if copy.format in CROSS_FORMATS else None,
-            fco=source.fco,
-            reserved_options=source.sopts & ~FCO,
-            **_tags(
-                formats.get(source_nsid(copy, source)), source.tags, source.elbat, source.elbatm
-            ),
-            cetype=source.cetype,
-            cev=source.cev,
+    """Return the job that a raw send encodes as this command.
+
+    Storage and reference tags are told apart where the namespace's format is in `formats`.
+    """
+    written = _tags(formats.get(copy.nsid), copy.tags, copy.lbat, copy.lbatm)
+    destination = Destination(**fields.from_wire("destination", copy) | written)
+    sources = []
+    for source in ranges:
+        values = fields.from_wire("range", source) | _tags(
+            formats.get(source_nsid(copy, source)), source.tags, source.elbat, source.elbatm
         )
-        for source in ranges
-    ]
+        if copy.format not in CROSS_FORMATS:
+            values["nsid"] = None
+        sources.append(Range(**values, count=source.count, reserved_options=source.sopts & ~FCO))
     # PRINFO is spelled out, even as 0, so that a planned replay handles PI as the original did.
-    return Job(
-        destination,
-        sources,
-        format=copy.format,
-        prinfor=copy.prinfor,
-        prinfow=copy.prinfow,
-        stcr=copy.stcr or None,
-        stcw=copy.stcw or None,
-        fua=copy.fua,
-        limited_retry=copy.lr,
-        dtype=copy.dtype,
-        dspec=copy.dspec,
-    )
+    checks: dict[str, Any] = {"stcr": copy.stcr or None, "stcw": copy.stcw or None}
+    return Job(destination, sources, **fields.from_wire("job", copy) | checks)
 
 
 def _tags(format: BlockFormat | None, tags: int, app_tag: int, mask: int) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from nvmecopy.plan.job import PLAIN, RANGE_WIDTHS, TAG_WIDTHS, Range, RangeList
+from nvmecopy.text.numbers import Amount, Unit, parse_length, parse_position
 from nvmecopy.text.yaml_reader import Node
 
 MAX_RANGES = 10_000_000
@@ -39,16 +40,19 @@ class Rows:
             raise node.error("this range has no 'slba'. Add its first block.")
         if len(self.ranges.slbas) >= self._limit:
             raise node.error(f"there are more than {MAX_RANGES} ranges. Split the file.")
-        slba = row["slba"].number()
+        slba = row["slba"].parse(parse_position)
         count = _count(node, row, slba)
-        self.ranges.add(slba, count, PLAIN if len(row) == 2 else self._template(row), node.line)
+        plain = len(row) == 2 and slba.unit is count.unit is Unit.BLOCKS
+        template = PLAIN if plain else self._template(row, slba.unit, count.unit)
+        self.ranges.add(slba.value, count.value, template, node.line)
 
-    def _template(self, row: dict[str, Node]) -> Range:
+    def _template(self, row: dict[str, Node], slba_unit: Unit, count_unit: Unit) -> Range:
         values: dict[str, Any] = {
             key: node.switch() if key == "fco" else node.number(RANGE_WIDTHS[key])
             for key, node in row.items()
             if key != "slba" and key not in LENGTH_KEYS
         }
+        values["slba_unit"], values["count_unit"] = slba_unit, count_unit
         key = tuple(values.items())
         template = self._templates.get(key) or Range(0, 1, **values)
         if len(self._templates) < _REMEMBERED_TEMPLATES:
@@ -56,7 +60,7 @@ class Rows:
         return template
 
 
-def _count(node: Node, row: dict[str, Node], slba: int) -> int:
+def _count(node: Node, row: dict[str, Node], slba: Amount) -> Amount:
     lengths = ("count" in row) + ("last" in row) + ("nlb" in row)
     if lengths != 1:
         raise node.error(
@@ -64,15 +68,18 @@ def _count(node: Node, row: dict[str, Node], slba: int) -> int:
             "'count' (the number of blocks), 'last' (inclusive) or 'nlb' (0's based)."
         )
     if "count" in row:
-        count = row["count"].number()
-        if not count:
+        length = row["count"].parse(parse_length)
+        if not length.value:
             raise row["count"].error("0 blocks is no range. 'count' is not 0's based; 'nlb' is.")
-    elif "nlb" in row:
+        return length
+    if "nlb" in row:
         count = row["nlb"].number() + 1
+    elif slba.unit is not Unit.BLOCKS:
+        raise row["last"].error(f"it is an LBA, and slba is the size {slba}. Give 'count' instead.")
     else:
-        count = row["last"].number() - slba + 1
+        count = row["last"].number() - slba.value + 1
         if count < 1:
             raise row["last"].error(f"it lies before slba {slba}. Give the range's last block.")
     if count >> 64:
         raise node.error("this range is longer than any namespace. Shorten it.")
-    return count
+    return Amount(count)

@@ -20,6 +20,7 @@ from nvmecopy.plan.job import (
     RangeList,
 )
 from nvmecopy.text.encoding import decode_text
+from nvmecopy.text.numbers import parse_position
 from nvmecopy.text.yaml_reader import Node, YamlReader, unknown_key
 
 MAX_BYTES = 512 << 20
@@ -39,7 +40,7 @@ _Shared = dict[int, tuple[list[Node], RangeList]]
 
 
 def load_jobs(path: str | os.PathLike[str]) -> list[Job]:
-    """The copies of a range file, in order."""
+    """Return the copies of a range file, in order."""
     try:
         with open(path, "rb") as stream:
             if os.fstat(stream.fileno()).st_size > MAX_BYTES:
@@ -50,6 +51,7 @@ def load_jobs(path: str | os.PathLike[str]) -> list[Job]:
 
 
 def read_jobs(stream: BinaryIO, file: str) -> list[Job]:
+    """Return the copies in a stream. `file` is its name, for messages and for its suffix."""
     text = _read_text(stream, file)
     suffix = os.path.splitext(file)[1].lower()
     if suffix in (".csv", ".tsv") or find_header(text):
@@ -115,8 +117,15 @@ def _job(reader: YamlReader, first: Any, room: int, shared: _Shared) -> Job:
 
 def _setting(node: Node) -> object:
     if node.key == "destination":
-        entries = node.mapping(DESTINATION_WIDTHS, _DESTINATION_HINTS).items()
-        return Destination(**{key: value.number(DESTINATION_WIDTHS[key]) for key, value in entries})
+        entries = node.mapping(DESTINATION_WIDTHS, _DESTINATION_HINTS)
+        values: dict[str, Any] = {
+            key: value.number(DESTINATION_WIDTHS[key])
+            for key, value in entries.items()
+            if key != "slba"
+        }
+        if "slba" in entries:
+            values["slba"], values["slba_unit"] = entries["slba"].parse(parse_position)
+        return Destination(**values)
     if node.key == "pi":
         return node.choice(PI_MODES)
     return node.switch() if node.key in JOB_SWITCHES else node.number(JOB_WIDTHS[node.key])

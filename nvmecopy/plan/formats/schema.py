@@ -2,77 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
+from nvmecopy.plan import fields
 from nvmecopy.plan.formats.range_entry import LENGTH_KEYS, RANGE_KEYS
-from nvmecopy.plan.formats.range_file import JOB_KEYS
 from nvmecopy.plan.job import DESTINATION_WIDTHS, JOB_SWITCHES, JOB_WIDTHS, PI_MODES, RANGE_WIDTHS
 
-
-def _meanings(keys: Iterable[str], **texts: str) -> dict[str, str]:
-    """The reader's table decides which keys there are."""
-    return {key: texts[key] for key in keys}
-
-
-JOB_MEANINGS = _meanings(
-    JOB_KEYS,
-    destination="Where the first block goes. The others follow it.",
-    ranges="The sources, in the order in which they are written to the destination.",
-    pi="What to do with protection information: choose by the formats (auto), pass it through, "
+JOB_MEANINGS = {
+    "destination": "Where the first block goes. The others follow it.",
+    "ranges": "The sources, in the order in which they are written to the destination.",
+    "pi": "What to do with protection information: choose by the formats (auto), pass it through, "
     "replace it, or keep all but the reference tags.",
-    format="The descriptor format, 0 to 3. Without it, the simplest that serves.",
-    prinfor="PRINFO for the read side, in place of pi.",
-    prinfow="PRINFO for the write side, in place of pi.",
-    dtype="The directive type.",
-    dspec="The directive's value.",
-    stcr="Check storage tags on the read side.",
-    stcw="Check storage tags on the write side.",
-    fua="Complete only once the data is on the media.",
-    limited_retry="Ask the controller for limited retry efforts.",
-)
-DESTINATION_MEANINGS = _meanings(
-    DESTINATION_WIDTHS,
-    nsid="The namespace. Without it, that of -n or of the device's node, or 1 on a simulator.",
-    slba="The first block to write.",
-    ref_tag="The first block's reference tag.",
-    storage_tag="The storage tag.",
-    app_tag="The application tag.",
-    app_tag_mask="Which bits of the application tag the write side checks.",
-    cetype="The command extension type of the write side.",
-    cev="The command extension value of the write side.",
-)
-RANGE_MEANINGS = _meanings(
-    RANGE_KEYS,
-    slba="The first block to read.",
-    count="The real number of blocks.",
-    last="The last block, inclusive.",
-    nlb="The number of blocks less one, as on the wire.",
-    nsid="The namespace. Without it, the destination's.",
-    fco="Fast Copy Only: fail unless the controller can copy this range fast.",
-    ref_tag="The reference tag expected of the first block.",
-    storage_tag="The expected storage tag.",
-    app_tag="The expected application tag.",
-    app_tag_mask="Which bits of the application tag are checked.",
-    cetype="The range's command extension type.",
-    cev="The range's command extension value.",
-)
+    **fields.meanings("job"),
+}
+DESTINATION_MEANINGS = fields.meanings("destination")
+_RANGE_MEANINGS = fields.meanings("range") | {
+    "last": "The last block, inclusive.",
+    "nlb": "The number of blocks less one, as on the wire.",
+}
+RANGE_MEANINGS = {key: _RANGE_MEANINGS[key] for key in RANGE_KEYS}
 
 _HEX = "[0-9a-fA-F]+(_[0-9a-fA-F]+)*"
 # YAML leaves 2Bh, and in its version 1.2 also 10_000, as text.
 _NUMBER = f"^(0|[1-9][0-9]*(_[0-9]+)*|0[xX]_?{_HEX}|{_HEX}[hH])$"
+_SIZE = r"|^(0|[1-9][0-9]*(_[0-9]+)*)(\.[0-9]+)? ?[KMGT]iB$"
 
 
 def json_schema() -> dict[str, Any]:
-    """Of one YAML document. Keys and words are in their usual spelling, which is lower case."""
+    """Return the schema of one YAML document. It knows keys and words in their usual spelling."""
     a_range = _mapping(RANGE_MEANINGS, RANGE_WIDTHS | {"last": 64, "nlb": 64}, fco=_switch())
     a_range["properties"]["count"]["minimum"] = 1
+    a_range["properties"]["count"]["pattern"] += f"{_SIZE}|^all$"
+    destination = _mapping(DESTINATION_MEANINGS, DESTINATION_WIDTHS)
+    for side in (a_range, destination):
+        side["properties"]["slba"]["pattern"] += _SIZE
     a_range |= {"required": ["slba"], "oneOf": [{"required": [key]} for key in LENGTH_KEYS]}
     ranges = {"type": "array", "minItems": 1, "items": {"$ref": "#/definitions/range"}}
     job = _mapping(
         JOB_MEANINGS,
         JOB_WIDTHS,
-        destination=_mapping(DESTINATION_MEANINGS, DESTINATION_WIDTHS),
+        destination=destination,
         ranges=ranges,
         pi={"enum": list(PI_MODES)},
         **dict.fromkeys(JOB_SWITCHES, _switch()),
@@ -100,8 +70,8 @@ def _mapping(
 
 
 def _number(bits: int) -> dict[str, Any]:
-    most = (1 << bits) - 1
-    return {"type": ["integer", "string"], "minimum": 0, "maximum": most, "pattern": _NUMBER}
+    largest = (1 << bits) - 1
+    return {"type": ["integer", "string"], "minimum": 0, "maximum": largest, "pattern": _NUMBER}
 
 
 def _switch() -> dict[str, Any]:

@@ -1,0 +1,105 @@
+"""Encoding planned commands, fast enough for a million of them.
+
+A `Wire` value is one integer. All that a command or descriptor shares with its neighbours is
+encoded once, with zeros in the fields that vary. Each command then costs a few shifts and ORs.
+Nothing here checks that a value fits its field: the preflight and the split have seen to that.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+from nvmecopy.plan.plan import PlannedCopy
+from nvmecopy.plan.protection import SideTags
+from nvmecopy.plan.split import Batch, SourcePlan
+from nvmecopy.protocol.commands.copy import Copy, SourceRange
+from nvmecopy.protocol.wire import BigEndian, Field
+
+_SDLBA, _NR = (Copy.FIELDS[name].spans[0][0] for name in ("sdlba", "nr"))
+_SLBA, _NLB = (SourceRange.FIELDS[name].spans[0][0] for name in ("slba", "nlb"))
+_SQE_SIZE = Copy.SIZE
+_new = tuple.__new__  # a NamedTuple's own constructor takes twice as long
+
+# From a block's LBA and the number of blocks before it to the bits of its reference tag.
+_RefTag = Callable[[int, int], int]
+
+
+class SourceEncoder:
+    """Encodes the descriptors of one source, and the commands that start with one of them."""
+
+    __slots__ = ("_command", "_descriptor", "_job_sdlba", "_layout", "_read_tag", "_write_tag")
+
+    def __init__(
+        self, command: Copy, write: SideTags, descriptor: SourceRange, read: SideTags, sdlba: int
+    ) -> None:
+        """`command` and `descriptor` hold the shared fields, and the job starts at `sdlba`."""
+        fixed, self._write_tag = _tags(Copy.FIELDS["tags"], write)
+        self._command = command.bits | fixed
+        fixed, self._read_tag = _tags(descriptor.FIELDS["tags"], read)
+        self._descriptor = descriptor.bits | fixed
+        self._layout = type(descriptor)
+        self._job_sdlba = sdlba
+
+    def single(self, sdlba: int, index: int, skipped: int, slba: int, count: int) -> PlannedCopy:
+        """Return a command of one range. This is `command` and `descriptor` without the calls."""
+        layout = self._layout
+        command = self._command | sdlba << _SDLBA
+        descriptor = self._descriptor | slba << _SLBA | count - 1 << _NLB
+        if self._write_tag:
+            command |= self._write_tag(sdlba, sdlba - self._job_sdlba)
+        if self._read_tag:
+            descriptor |= self._read_tag(slba, skipped)
+        sqe = command.to_bytes(_SQE_SIZE, "little")
+        data = descriptor.to_bytes(layout.SIZE, "little")
+        return _new(PlannedCopy, (sqe, layout, data, [index], count))
+
+    def descriptor(self, skipped: int, slba: int, count: int) -> bytes:
+        bits = self._descriptor | slba << _SLBA | count - 1 << _NLB
+        if self._read_tag:
+            bits |= self._read_tag(slba, skipped)
+        return bits.to_bytes(self._layout.SIZE, "little")
+
+    def command(
+        self, sdlba: int, parts: list[bytes], origins: list[int], blocks: int
+    ) -> PlannedCopy:
+        bits = self._command | sdlba << _SDLBA | len(parts) - 1 << _NR
+        if self._write_tag:
+            bits |= self._write_tag(sdlba, sdlba - self._job_sdlba)
+        sqe = bits.to_bytes(_SQE_SIZE, "little")
+        return PlannedCopy(sqe, self._layout, b"".join(parts), origins, blocks)
+
+
+def encode(batch: Batch, encoder: Callable[[SourcePlan], SourceEncoder]) -> Iterator[PlannedCopy]:
+    """Yield a batch's commands. Each lies one command's length further on, on both sides."""
+    sdlba, blocks = batch.sdlba, batch.blocks
+    shifts = range(0, batch.repeat * blocks, blocks)
+    spans = [(encoder(s.source), s.skipped, s.slba, s.count) for s in batch.spans]
+    origins = [span.index for span in batch.spans]
+    first, skipped, slba, _ = spans[0]
+    if len(spans) == 1:
+        single, index = first.single, origins[0]
+        for shift in shifts:
+            yield single(sdlba + shift, index, skipped + shift, slba + shift, blocks)
+        return
+    for shift in shifts:
+        parts = [e.descriptor(before + shift, lba + shift, n) for e, before, lba, n in spans]
+        yield first.command(sdlba + shift, parts, origins, blocks)
+
+
+def _tags(field: Field, side: SideTags) -> tuple[int, _RefTag | None]:
+    """Return the bits of a tag field that never change, and how to get those that count up."""
+    if not side.format.counts_tags:
+        return field.place(side.tags), None
+    mask, place = side.format.ref_mask, field.place
+    fixed, first = place(side.tags & ~mask), side.tags & mask
+    (shift, width), size = field.spans[0], field.width // 8
+    swapped, follows_lba = isinstance(field, BigEndian), side.follows_lba
+
+    def ref_tag(lba: int, skipped: int) -> int:
+        tag = (lba if follows_lba else first + skipped) & mask
+        if swapped:
+            return int.from_bytes(tag.to_bytes(size, "big"), "little") << shift
+        # In a command, the bits above the lowest 32 lie in other dwords.
+        return place(tag) if tag >> width else tag << shift
+
+    return fixed, ref_tag
