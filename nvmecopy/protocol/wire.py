@@ -35,6 +35,9 @@ class Field:
         self.alias = alias  # another view of bits that are declared, or reserved, elsewhere
         self.width = sum(width for _, width in spans)
         self.mask = sum(((1 << width) - 1) << first for first, width in spans)
+        # Most fields are a plain number in one span, and reading those is the simulator's hot path.
+        plain = len(spans) == 1 and type(self) is Field
+        self._shift = spans[0][0] if plain else None
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
@@ -42,7 +45,11 @@ class Field:
     def __get__(self, instance: Wire | None, owner: type) -> Any:
         if instance is None:
             return self
-        value = instance.__dict__[self.name] = self.extract(instance.bits)
+        shift = self._shift
+        value = (
+            self.extract(instance.bits) if shift is None else (instance.bits & self.mask) >> shift
+        )
+        instance.__dict__[self.name] = value
         return value
 
     def extract(self, bits: int) -> Any:

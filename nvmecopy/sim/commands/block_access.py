@@ -14,17 +14,26 @@ from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
 from nvmecopy.protocol.protection.pi import Expectation, mismatches
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands.context import CommandContext
+from nvmecopy.sim.faults.triggers import armed
 from nvmecopy.sim.refusal import Refusal, enforce
 from nvmecopy.sim.state.namespace import AllocatedNamespace
 from nvmecopy.sim.state.zones import ZoneTable
-from nvmecopy.sim.storage.media import ROW_BYTES, UNCORRECTABLE, StoredExtent, contents, flip, runs
+from nvmecopy.sim.storage.media import (
+    ROW_BYTES,
+    UNCORRECTABLE,
+    StoredExtent,
+    contents,
+    flip,
+    join,
+    runs,
+)
 
 
 def read(
     context: CommandContext, namespace: Namespace, slba: int, count: int, expect: Expectation
 ) -> Blocks:
     """The caller has checked the bounds."""
-    return _join(read_pieces(context, namespace, slba, count, expect))
+    return join(read_pieces(context, namespace, slba, count, expect))
 
 
 def read_pieces(
@@ -44,8 +53,8 @@ def read_pieces(
             raise Refusal(Code.UNRECOVERED_READ, lba=start, nsid=nsid)
         parts.append(contents(namespace, length, extent))
     format = namespace.format
-    if count * format.data_size < len(parts) * ROW_BYTES // 4:
-        parts = [_join(parts)]
+    if len(parts) > 1 and count * format.data_size < len(parts) * ROW_BYTES // 4:
+        parts = [join(parts)]
     if format.pi_type:
         for offset, blocks in located(format, parts):
             tags = format.advance_tags(expect.tags, offset)
@@ -74,12 +83,6 @@ def check_writable(context: CommandContext, ns: AllocatedNamespace, slba: int, c
     for start, length in ns.read_only:
         if overlaps(start, length, slba, count):
             raise Refusal(Code.READ_ONLY_RANGE, lba=max(start, slba))
-
-
-def _join(parts: Sequence[Blocks]) -> Blocks:
-    if len(parts) == 1:
-        return parts[0]
-    return Blocks(b"".join([p.data for p in parts]), b"".join([p.metadata for p in parts]))
 
 
 def _slice(format: BlockFormat, blocks: Blocks, start: int, end: int) -> Blocks:
@@ -113,8 +116,10 @@ class Writer:
         if self._namespace.zone_size:
             self._zones = ZoneTable(context.shared, ns)
             self._zones.check_write(slba, self._total)
-        cuts = [fault.block for fault in context.faults if fault.kind == "power-loss"]
-        self._limit = min([self._total, *cuts])
+        self._limit = self._total  # where a power loss cuts the write short
+        for fault in context.faults:
+            if fault.kind == "power-loss":
+                self._limit = min(self._limit, fault.block)
 
     @cached_property
     def _atomicity(self) -> Atomicity:
@@ -132,7 +137,7 @@ class Writer:
         ready = self._tear_point(min(self._received, self._limit)) - self.written
         if not ready:
             return
-        blocks, self._waiting = _join(self._waiting), []
+        blocks, self._waiting = join(self._waiting), []
         if self.written + ready < self._received:
             self._waiting = [_slice(format, blocks, ready, self._received - self.written)]
             blocks = _slice(format, blocks, 0, ready)
@@ -141,7 +146,7 @@ class Writer:
 
     def add_after_gap(self, offset: int, pieces: Sequence[Blocks]) -> None:
         """A part that overtakes an earlier one, if zones and atomicity allow that."""
-        blocks = _join(pieces)
+        blocks = join(pieces)
         end = offset + len(blocks.data) // self._namespace.format.data_size
         whole = self._tear_point(offset) == offset and self._tear_point(end) == end
         if whole and not self._zones and end <= self._limit:
@@ -174,8 +179,8 @@ class Writer:
 
     def _prepare(self, slba: int, count: int) -> None:
         context, shared = self._context, self._context.shared
-        at_risk = any(fault.get("lose_cache") for fault in shared.get("faults", ())) or any(
-            fault.lose_cache for fault in context.faults
+        at_risk = (context.faults or shared.get("faults")) and any(
+            fault.lose_cache for fault in (*context.faults, *armed(shared))
         )
         if at_risk and shared.controller.vwc & 1 and context.feature("volatile_write_cache", 1):
             shared.cache(self._namespace, slba, count)

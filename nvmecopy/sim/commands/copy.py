@@ -11,7 +11,7 @@ from nvmecopy.protocol.commands.copy import (
     decode_ranges,
     source_nsid,
 )
-from nvmecopy.protocol.copy_rules import violations
+from nvmecopy.protocol.copy_rules import overlaps, violations
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
@@ -21,6 +21,10 @@ from nvmecopy.sim.commands import block_access
 from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.faults.lies import Lie, waives, with_stale_sources
 from nvmecopy.sim.refusal import Refusal
+
+_UNCHECKED = pi.Expectation()
+_CHECKS_REF = Copy(opcode=0, prinfor=pi.CHECK_REF, prinfow=pi.CHECK_REF).bits
+_SHAPE = ~sum(Copy.FIELDS[name].mask for name in ("cid", "sdlba", "tags"))  # the rest of the SQE
 
 
 def copy(context: CommandContext) -> None:
@@ -75,6 +79,11 @@ def _check(
     context: CommandContext, command: Copy, ranges: Sequence[SourceRange]
 ) -> dict[int, Refusal]:
     """Raise a fault of the whole command, and return the first fault of each range."""
+    # The Copies of a batch mostly differ in their LBAs alone, and the rules take a third of the
+    # time. So they are skipped where they have passed the same shape, and no LBA is in doubt.
+    shape = (context.sqe & _SHAPE, *[(source.snsid, source.nlb) for source in ranges])
+    if shape in context.shared.legal_copies and _plainly_placed(context, command, ranges):
+        return {}
     sources = {source_nsid(command, source) for source in ranges}
     failures: dict[int, Refusal] = {}
     for violation in violations(command, ranges, context.facts({command.nsid, *sources})):
@@ -91,7 +100,23 @@ def _check(
     context.check_transfer(len(ranges) * ranges[0].SIZE)
     if len(sources) > (context.shared.settings.source_namespaces or len(sources)):
         raise Refusal(Code.INSUFFICIENT_RESOURCES)
+    if not failures:
+        context.shared.legal_copies.add(shape)
     return failures
+
+
+def _plainly_placed(context: CommandContext, command: Copy, ranges: Sequence[SourceRange]) -> bool:
+    """Whether a Copy of a legal shape surely meets the rules that look at LBAs and tags."""
+    active, total = context.shared.active, sum([source.count for source in ranges])
+    sdlba = command.sdlba
+    if context.sqe & _CHECKS_REF or sdlba + total > active[command.nsid].facts.size:
+        return False
+    for source in ranges:
+        slba, count = source.slba, source.count
+        size = active[source_nsid(command, source)].facts.size
+        if slba + count > size or overlaps(slba, count, sdlba, total):
+            return False
+    return True
 
 
 def _fetch(
@@ -109,7 +134,7 @@ def _fetch(
         and [namespace.nsid, destination.nsid] not in settings.fast_pairs
     ):
         raise Refusal(Code.FAST_COPY_NOT_POSSIBLE, dnr=settings.fast_copy_dnr)
-    expect = pi.Expectation()
+    expect = _UNCHECKED
     if namespace.format.pi_type:
         stcr = command.stcr and namespace.stcr_supported  # else the bit is reserved
         expect = pi.Expectation(command.prinfor, stcr, source.tags, source.elbat, source.elbatm)

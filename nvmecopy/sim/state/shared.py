@@ -57,16 +57,21 @@ class SharedState:
         self.counted: Counter[str] = Counter()
         self.errors: list[str] = []
         self.closing = False
+        # The shapes of Copy that the rules have passed in this transaction; see commands/copy.py.
+        self.legal_copies: set[tuple[object, ...]] = set()
         self._unflushed: list[_Undo] = []
         self._generation = -1
 
     def begin(self) -> None:
         self.store.begin()
+        self.media.begin()
+        self.legal_copies.clear()
         if self._generation != self.store.generation:
             self.flush_cache()  # what another process wrote must not be undone
             self.refresh()
 
     def commit(self) -> None:
+        self.media.settle()
         store = self.store
         saves_health = store.path and self.counted and (self.closing or store.changed)
         if saves_health:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ WRITTEN, PATTERN, UNCORRECTABLE, UNREADABLE = range(4)
 
 # Large enough that SQLite's cost for a row vanishes, and small enough to rewrite for one block.
 ROW_BYTES = 256 << 10
+_GATHER_BYTES = 128 << 10  # joining larger writes would cost more than it saves
 
 _OVERLAPPING = """
     FROM extents WHERE nsid = ?1 AND slba < ?3 AND slba + count > ?2
@@ -52,34 +53,89 @@ class StoredExtent(NamedTuple):
         return self.slba + self.length
 
     def clip(self, format: BlockFormat, start: int, end: int) -> StoredExtent:
-        first, last = max(start - self.slba, 0), min(end - self.slba, self.length)
-        if last - first == self.length:
+        """Return the part of the run that lies from LBA `start` to just before `end`."""
+        slba, length, kind, data, metadata = self
+        first, last = max(start - slba, 0), min(end - slba, length)
+        if last - first == length:
             return self
-        data, metadata = (
-            raw[first * size : last * size] if len(raw) == self.length * size else raw
-            for raw, size in ((self.data, format.data_size), (self.metadata, format.metadata_size))
-        )
-        return StoredExtent(self.slba + first, last - first, self.kind, data, metadata)
+        size, extra = format.data_size, format.metadata_size
+        if len(data) == length * size:
+            data = data[first * size : last * size]
+        if len(metadata) == length * extra:
+            metadata = metadata[first * extra : last * extra]
+        return StoredExtent(slba + first, last - first, kind, data, metadata)
+
+
+class _Gathered(NamedTuple):
+    """Small writes that follow one another, and have yet to be stored as one run."""
+
+    namespace: Namespace
+    slba: int
+    end: int
+    pieces: list[Blocks]
 
 
 class Media:
+    """The blocks in a store.
+
+    A statement of SQL costs more than a small command does. So within one transaction, adjacent
+    small writes are gathered into one run, and the run that was read last is kept at hand.
+    """
+
     def __init__(self, store: Store) -> None:
         self._store = store
         self._db = store.db
         self._checked = store.path is not None
+        self._gathered: _Gathered | None = None
+        self._last_read: tuple[int, StoredExtent] | None = None  # with its NSID
+
+    def begin(self) -> None:
+        """Start a transaction, with nothing kept from the last, which may have been undone."""
+        self._gathered = self._last_read = None
+
+    def settle(self) -> None:
+        """Store the gathered writes. This must come before a commit."""
+        if self._gathered:
+            (namespace, slba, _, pieces), self._gathered = self._gathered, None
+            self._write(namespace, slba, join(pieces))
 
     def extents(self, namespace: Namespace, slba: int, count: int) -> list[StoredExtent]:
         """What is stored of these blocks, in order."""
-        end, format = slba + count, namespace.format
-        rows = self._db.execute(_SELECT, (namespace.nsid, slba, end)).fetchall()
-        return [self._extent(row).clip(format, slba, end) for row in rows]
+        nsid, end, format, waiting = namespace.nsid, slba + count, namespace.format, self._gathered
+        if waiting and waiting.slba < end and slba < waiting.end:
+            self.settle()
+        if self._last_read:
+            last_nsid, last = self._last_read
+            if last_nsid == nsid and last.slba <= slba and end <= last.end:
+                return [last.clip(format, slba, end)]
+        found = [self._extent(row) for row in self._db.execute(_SELECT, (nsid, slba, end))]
+        if found:
+            self._last_read = nsid, found[-1]
+        return [extent.clip(format, slba, end) for extent in found]
 
     def places(self, namespace: Namespace, slba: int, count: int) -> list[StoredExtent]:
         """The same without the contents, and not clipped."""
+        self.settle()
         rows = self._db.execute(_PLACES, (namespace.nsid, slba, slba + count))
         return [StoredExtent(*row) for row in rows]
 
     def write(self, namespace: Namespace, slba: int, blocks: Blocks) -> None:
+        """Write these blocks, perhaps together with those of the next write."""
+        size, waiting = namespace.format.data_size, self._gathered
+        end = slba + len(blocks.data) // size
+        if (
+            waiting
+            and waiting.end == slba
+            and waiting.namespace is namespace
+            and (end - waiting.slba) * size <= _GATHER_BYTES
+        ):
+            waiting.pieces.append(blocks)
+            self._gathered = _Gathered(namespace, waiting.slba, end, waiting.pieces)
+        else:
+            self.settle()
+            self._gathered = _Gathered(namespace, slba, end, [blocks])
+
+    def _write(self, namespace: Namespace, slba: int, blocks: Blocks) -> None:
         format, (data, metadata) = namespace.format, blocks
         size, extra = format.data_size, format.metadata_size
         count = len(data) // size
@@ -109,6 +165,7 @@ class Media:
             kept += self.extents(namespace, old[0].slba, slba - old[0].slba)
         if old[-1].end > end:
             kept += self.extents(namespace, end, old[-1].end - end)
+        self._last_read = None
         self._db.execute(
             "DELETE FROM extents WHERE nsid = ? AND slba >= ? AND slba < ?",
             (namespace.nsid, old[0].slba, end),
@@ -118,11 +175,14 @@ class Media:
             self._insert(namespace, extent)
 
     def erase_all(self, nsid: int) -> None:
+        self.settle()
+        self._last_read = None
         self._tally(-self._db.execute(f"{_WEIGHTS} WHERE nsid = ?", (nsid,)).fetchone()[0])
         self._db.execute("DELETE FROM extents WHERE nsid = ?", (nsid,))
 
     def usage(self, nsid: int) -> Counter[int]:
         """How many blocks there are of each kind."""
+        self.settle()
         query = "SELECT kind, sum(count) FROM extents WHERE nsid = ? GROUP BY kind"
         return Counter(dict(self._db.execute(query, (nsid,))))
 
@@ -207,6 +267,13 @@ def contents(namespace: Namespace, count: int, extent: StoredExtent | None) -> B
         _repeat(extent.data, count * format.data_size),
         _repeat(extent.metadata, count * format.metadata_size),
     )
+
+
+def join(parts: Sequence[Blocks]) -> Blocks:
+    """Return these blocks as one piece."""
+    if len(parts) == 1:
+        return parts[0]
+    return Blocks(b"".join([p.data for p in parts]), b"".join([p.metadata for p in parts]))
 
 
 def _repeat(raw: bytes, size: int) -> bytes:
