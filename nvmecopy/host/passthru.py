@@ -1,4 +1,4 @@
-"""Any command, as given. What it might destroy, and whether its buffers can take the transfer."""
+"""Sending any command as given, after asking what it may destroy and whether its buffers fit."""
 
 from __future__ import annotations
 
@@ -39,12 +39,15 @@ _BLOCK_IO = (Io.READ, Io.WRITE, Io.COMPARE, Io.ZONE_APPEND)
 
 
 class Effect(NamedTuple):
+    """What a command may do to the device."""
+
     changes: bool = False  # anything at all
     writes: tuple[int, ...] = ()  # the NSIDs whose data it may change
     erases: bool = False  # whole namespaces, as a format does
 
 
 def effect_of(device: Device, request: Request) -> Effect:
+    """Judge a command by its opcode. An unknown one is taken to write."""
     command = Command.decode(request.sqe)
     if not request.admin:
         return Effect() if command.opcode in _HARMLESS_IO else Effect(True, (command.nsid,))
@@ -61,15 +64,15 @@ def effect_of(device: Device, request: Request) -> Effect:
 
 
 def load_buffer(source: InputFile | None, length: int | None, prefill: int | None) -> bytes:
-    """The file must fit `length` exactly, unless there is a `prefill` to pad it with."""
+    """Read a buffer to send. The file must fit `length`, unless `prefill` fills the rest."""
     if source is None:
         return bytes([prefill or 0]) * (length or 0)
     if source.endless and length is not None:
         return source.read_exactly(length)
-    most = LARGEST_BUFFER if length is None else length
-    raw = source.read(most + 1)
-    if len(raw) > most:
-        raise InputError(f"{source.name} holds more than the buffer's {most} bytes. Cut it.")
+    limit = LARGEST_BUFFER if length is None else length
+    raw = source.read(limit + 1)
+    if len(raw) > limit:
+        raise InputError(f"{source.name} holds more than the buffer's {limit} bytes. Cut it.")
     if length is not None and len(raw) < length and prefill is None:
         raise InputError(
             f"{source.name} holds {len(raw)} bytes, and the buffer {length}. "
@@ -79,7 +82,10 @@ def load_buffer(source: InputFile | None, length: int | None, prefill: int | Non
 
 
 def check_buffers(device: Device, request: Request) -> None:
-    """Over PCIe nothing else does, and the controller would go on into other memory."""
+    """Refuse a buffer that is too small for the command's transfer.
+
+    Over PCIe nothing else does, and the controller would go on into other memory.
+    """
     have = (
         len(request.data) or request.read_length,
         len(request.metadata) or request.read_metadata_length,
@@ -95,6 +101,7 @@ def check_buffers(device: Device, request: Request) -> None:
 
 
 def send(device: Device, request: Request, effect: Effect, *, force: bool) -> Response:
+    """Send the command under the in-use guard, and return its completion whatever the status."""
     reads = [] if request.admin else [Command.decode(request.sqe).nsid]
     doubt = "It may have been carried out." if effect.changes else "It changes nothing."
     with device.transport.claim(reads=reads, writes=effect.writes, force=force), in_doubt(doubt):

@@ -2,7 +2,16 @@
 
 from __future__ import annotations
 
+from nvmecopy.protocol import copy_rules
+from nvmecopy.protocol.commands.io import BlockCommand
+from nvmecopy.protocol.entries import Command
+from nvmecopy.protocol.extent import Extent
+from nvmecopy.protocol.identify.facts import Namespace
+from nvmecopy.protocol.opcodes import Io
+from nvmecopy.protocol.protection.pi import PRACT
 from nvmecopy.protocol.status import Code, Status
+
+_PI_ERRORS = (Code.GUARD_CHECK, Code.APP_TAG_CHECK, Code.REF_TAG_CHECK, Code.STORAGE_TAG_CHECK)
 
 # What a status means for a Copy, and what to try next.
 _EXPLANATIONS: dict[int, tuple[str, str]] = {
@@ -107,8 +116,35 @@ _EXPLANATIONS: dict[int, tuple[str, str]] = {
 
 
 def explain(status: Status) -> tuple[str, str]:
-    """What the status means for a Copy, and what to try next."""
+    """Say what the status means for a Copy, and what to try next."""
     return _EXPLANATIONS.get(
         status.code,
         ("This status is not particular to Copy.", "'nvme error-log' and dmesg may say more."),
     )
+
+
+def block_hint(status: Status, namespace: Namespace, command: Command) -> str:
+    """Say what to try after a block command, such as `read` or `deallocate`, got this status."""
+    code, format = status.code, namespace.format
+    if code == Code.INVALID_OPCODE:
+        return "The controller lacks this command; 'nvmecopy id-ctrl' lists its own under ONCS."
+    if code == Code.INVALID_NAMESPACE and format.needs_lbafee:
+        return "This format needs LBAFEE: see 'nvmecopy host-behavior --lbafee'."
+    if not isinstance(command, BlockCommand):
+        return ""
+    if code in _PI_ERRORS and command.opcode in (Io.WRITE, Io.WRITE_ZEROES):
+        return "'nvmecopy pi check' finds the bad blocks in a file."
+    if code in _PI_ERRORS:
+        return show_pi_hint(namespace, Extent(command.slba, command.count))
+    if code == Code.INVALID_PI:
+        found = copy_rules.tag_violations(format, command.prinfo, command.tags, command.slba, "-r")
+        return " ".join(f"{violation.message}." for violation in found)
+    if code == Code.DATA_SGL_LENGTH and command.prinfo & PRACT and format.pi_only:
+        return "The controller seems to ignore PRACT, and to want the PI too. Leave -p out."
+    return ""
+
+
+def show_pi_hint(namespace: Namespace, extent: Extent) -> str:
+    """Name the command that shows the PI of these blocks."""
+    blocks = f"-n {namespace.nsid} -s {extent.slba} --count {extent.count}"
+    return f"'nvmecopy read DEVICE {blocks} --show-pi' shows their PI."

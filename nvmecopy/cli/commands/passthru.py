@@ -1,4 +1,4 @@
-"""`passthru`."""
+"""The `passthru` command, which sends any admin or I/O command."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.confirm import confirm, writes
 from nvmecopy.cli.framework.params import FILE, SIZE, Heading, number, options, switch
-from nvmecopy.cli.framework.target import Target, image_of, on_device
+from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.fields import show_fields
 from nvmecopy.cli.render.hexdump import show_hex
 from nvmecopy.cli.render.output import Output
@@ -94,7 +94,7 @@ def passthru(out: Output, target: Target, **flags: Any) -> None:
             out.document({"ok": True, **keys, "failure": None})
             out.note("Dry run: nothing was sent.")
             return
-        with open_sinks(files, [image_of(device)]) as writers:
+        with open_sinks(files, backing_files=device.transport.backing_files) as writers:
             response, seconds = _send(device, request, name, flags)
             status = response.status
             keys |= {"status": status.code, "dnr": status.dnr, "seconds": seconds}
@@ -183,7 +183,7 @@ def _request(out: Output, target: Target, flags: dict[str, Any]) -> tuple[Reques
 
 
 def _sends(flags: dict[str, Any]) -> bool:
-    """Bits 1:0 of the opcode give the direction, and -r and -w must not contradict them."""
+    """Whether data goes to the controller. -r and -w must agree with the opcode's bits 1:0."""
     opcode, read, write = flags["opcode"], flags["read"], flags["write"]
     if read and write:
         raise InputError("Data moves one way only. Leave out -r or -w.")

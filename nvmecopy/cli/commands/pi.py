@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import os
+import shutil
+import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -10,11 +13,11 @@ from typing import Any
 import click
 
 from nvmecopy.cli.framework.command import command
+from nvmecopy.cli.framework.field_options import mask_option, tag_options, tags_from
 from nvmecopy.cli.framework.group import Group
 from nvmecopy.cli.framework.params import FILE, SIZE, Heading, Parsed, number, options, switch
-from nvmecopy.cli.framework.pi_options import mask_option, tag_options, tags_from
 from nvmecopy.cli.render.output import Output
-from nvmecopy.cli.render.pi import describe_mismatch, mismatch_json, summarize_pi
+from nvmecopy.cli.render.pi import mismatch_json, summarize_pi
 from nvmecopy.errors import InputError
 from nvmecopy.host.blocks import pi_files
 from nvmecopy.host.blocks.payload import Payload, measure_payload
@@ -25,7 +28,9 @@ from nvmecopy.text.wording import plural, quote
 
 _MAX_LISTED = 10_000  # mismatches in one JSON document
 _LARGEST_BLOCK = 16 << 20
+_SPOOL_IN_MEMORY = 1 << 20
 _NO_LIMIT = 1 << 64
+_GUARD_SIZES = " or ".join(", ".join(map(str, GUARDS)).rsplit(", ", 1))
 
 pi = Group(
     "pi",
@@ -41,11 +46,11 @@ pi = Group(
 def _parse_guard(text: str) -> int:
     digits = text.strip().lower().removesuffix("b")
     if digits not in map(str, GUARDS):
-        raise InputError(f"{quote(text)} is not a guard size. Use 16, 32 or 64.")
+        raise InputError(f"{quote(text)} is not a guard size. Use {_GUARD_SIZES}.")
     return int(digits)
 
 
-_GUARD = Parsed("[16|32|64]", _parse_guard)
+_GUARD = Parsed(f"[{'|'.join(map(str, GUARDS))}]", _parse_guard)
 
 _format_options = options(
     Heading.FORMAT.option(
@@ -83,7 +88,7 @@ def _format(flags: dict[str, Any]) -> BlockFormat:
     if not flags["pi_type"]:
         raise InputError("Type 0 means no protection information. Use --type 1, 2 or 3.")
     format = BlockFormat(
-        (512 if guard == 16 else 4096) if size is None else _block_size(size),
+        (4096 if GUARDS[guard].wide else 512) if size is None else _block_size(size),
         pi_type=flags["pi_type"],
         guard=guard,
         sts=flags["sts"],
@@ -177,7 +182,7 @@ def generate(
 @click.argument("data", type=FILE)
 @Heading.FILES.option("-M", "--metadata", type=FILE, metavar="FILE", help="The blocks' metadata.")
 @_format_options
-@mask_option
+@mask_option()
 @Heading.PI.option(
     "--storage-tag-mask", type=number(), help="The bits of -g to check. Default: all."
 )
@@ -196,7 +201,7 @@ def check(out: Output, data: str, metadata: str | None, **flags: Any) -> int:
         for mismatch in checking.mismatches():
             lba = None if slba is None else slba + mismatch.block
             place = f"Block {mismatch.block}" + ("" if lba is None else f" (LBA {lba})")
-            out.verbatim(f"{place}: {describe_mismatch(format, mismatch)}")
+            out.verbatim(f"{place}: {mismatch.describe(format)}")
             if len(listed) < _MAX_LISTED:
                 listed.append({"block": mismatch.block, "lba": lba, **mismatch_json(mismatch)})
     out.document(
@@ -205,7 +210,7 @@ def check(out: Output, data: str, metadata: str | None, **flags: Any) -> int:
             "blocks_total": count,
             "blocks_bad": checking.bad,
             "blocks_escaped": checking.escaped,
-            "checked": pi_files.checked_fields(checking.expect),
+            "checked": checking.expect.fields,
             "mismatch_count": checking.mismatch_count,
             "mismatches": listed,
             "failure": None,
@@ -235,11 +240,34 @@ def crc(out: Output, data: str, guard: int | None, block_size: int | None) -> No
             return
         rows = pi_files.block_crcs(source, widths, _block_size(block_size))
         if out.json:
-            blocks = [dict(zip(names, row, strict=True)) for row in rows]
-            out.document({"ok": True, "bytes": len(blocks) * block_size, "blocks": blocks})
+            _stream_crcs(out, names, rows, block_size)
             return
         for index, row in enumerate(rows):
             out.verbatim("  ".join([f"{index:5}", *_hex(widths, row)]))
+
+
+def _stream_crcs(out: Output, names: list[str], rows: Iterator[list[int]], size: int) -> None:
+    """Print the JSON document of each block's CRCs, in constant memory.
+
+    The list waits in a temporary file, so that a bad input still ends in one whole document.
+    """
+    entry = "    {{" + ", ".join(f'"{name}": {{}}' for name in names) + "}}"
+    count = 0
+    with ExitStack() as stack:
+        try:
+            spool = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY, "w+"))
+            for count, row in enumerate(rows, 1):
+                spool.write((",\n" if count > 1 else "") + entry.format(*row))
+            spool.seek(0)
+        except OSError as error:
+            raise InputError(
+                f"The list of CRCs cannot be stored in a temporary file: {error.strerror}. "
+                "Leave -o json out, or set TMPDIR."
+            ) from None
+        out.documented = True
+        sys.stdout.write(f'{{\n  "ok": true,\n  "bytes": {count * size},\n  "blocks": [\n')
+        shutil.copyfileobj(spool, sys.stdout)
+        sys.stdout.write("\n  ]\n}\n")
 
 
 def _hex(widths: list[int], values: list[int]) -> list[str]:

@@ -110,8 +110,3 @@ def on_device(function: Callback) -> Callback:
         return function(out, Target(session, device, namespace_id, options), **values)
 
     return connection_options(run)
-
-
-def image_of(device: Device) -> str | None:
-    """The file behind a simulator, which no output may replace."""
-    return None if device.transport.real else device.name.partition(":")[2] or None

@@ -1,131 +1,229 @@
-"""One operation on a run of blocks of any length. It knows at every moment how far it got."""
+"""One operation on an extent of any length, which knows at every moment how far it got.
+
+A subclass names its commands in `steps`, and carries one out in `perform`, which is a task of the
+engine. Several are in flight at once. They begin in order, so input files are read in order, and a
+task that must deliver in order waits for its turn. Memory is bounded by the queue depth.
+"""
 
 from __future__ import annotations
 
+import signal
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import Any, ClassVar
 
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
-from nvmecopy.host.blocks.io import blocks_in
+from nvmecopy.host.blocks import io
+from nvmecopy.host.blocks.options import BlockOptions, BlockStep
+from nvmecopy.host.blocks.spot_check import SpotCheck, SpotOutcome, edges, read_back
 from nvmecopy.host.device import Device
+from nvmecopy.host.engine.loop import Engine, Task
+from nvmecopy.host.progress import Ledger
+from nvmecopy.host.signals import on_stop_signals
+from nvmecopy.host.status_hints import block_hint
 from nvmecopy.protocol import copy_rules
 from nvmecopy.protocol.commands.admin import Cns
-from nvmecopy.protocol.commands.io import MAX_BLOCKS, DatasetManagement, DatasetRange
-from nvmecopy.protocol.entries import Command
+from nvmecopy.protocol.commands.io import MAX_BLOCKS, BlockCommand
+from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.identify.controller import PAGE_SIZE, NvmController
 from nvmecopy.protocol.identify.facts import Namespace
-from nvmecopy.protocol.status import Code
-from nvmecopy.protocol.wire import Wire
-from nvmecopy.text.wording import describe_extent
+from nvmecopy.protocol.protection import pi
+from nvmecopy.protocol.protection.block_format import Blocks
+from nvmecopy.protocol.protection.tags import GivenTags
+from nvmecopy.transport.base import Request, Response
+
+_MAX_BYTES_IN_FLIGHT = 64 << 20
 
 
-class BlockStep(NamedTuple):
-    """One command, and the blocks that it covers."""
-
-    command: Command
-    slba: int
-    length: int
-    payload: tuple[Wire, ...] = ()  # what it carries, where that is not blocks
+class FalseSuccessError(NvmeCopyError):
+    """The controller reported success, and the host found that it should not have."""
 
 
 class BlockOperation(ABC):
-    VERB = ""  # as in "LBAs 0-7 were ..."
-    WRITES = False
+    """Reading, writing or checking one extent of one namespace."""
 
-    def __init__(self, device: Device, namespace: Namespace, slba: int, count: int) -> None:
-        self.device, self.namespace = device, namespace
-        self.slba, self.count = slba, count
+    PARTICIPLE: ClassVar[str]  # as in "Written: LBAs 0-7."
+    PAST: ClassVar[str]  # as in "Wrote 8 blocks."
+    WRITES: ClassVar[bool] = False
+
+    def __init__(
+        self, device: Device, namespace: Namespace, extent: Extent, options: BlockOptions
+    ) -> None:
+        check_extent(namespace, extent, writes=self.WRITES)
+        self.device, self.namespace, self.extent, self.options = device, namespace, extent, options
+        self.format = namespace.format
         self.notes: list[str] = []  # what was chosen for the user
         self.warnings: list[str] = []
-        self.done = 0
         self.command_count = 0
-        self.seconds = 0.0
-        self._reached = 0  # blocks from `done` up to here may or may not have been changed
-        check_extent(namespace, slba, count, writes=self.WRITES)
+        self.seconds = 0.0  # during which a command was in flight
+        self.spot_checks = False  # whether the first command's blocks will be read back
+        self.spot_check: SpotCheck | None = None
+        self._ledger = Ledger(extent)
+        self._in_flight, self._busy_since = 0, 0.0
+        if not self.format.pi_type and (
+            options.prinfo or options.stc or options.tags != GivenTags()
+        ):
+            self.warnings.append(f"Namespace {namespace.nsid} has no PI, so PI flags do nothing.")
 
     @property
     def place(self) -> str:
-        return f"{describe_extent(self.slba, self.count)} of namespace {self.namespace.nsid}"
+        return f"{self.extent} of namespace {self.namespace.nsid}"
+
+    @property
+    def done(self) -> int:
+        """How many blocks are done, counting from the first up to any gap."""
+        return self._ledger.contiguous_done
 
     @abstractmethod
     def steps(self) -> Iterator[BlockStep]:
-        """The commands that cover the run, in order."""
+        """Yield the commands that cover the extent, in order."""
 
     @abstractmethod
-    def perform(self, step: BlockStep) -> None:
-        """Send one, inside `sending`."""
+    def perform(self, step: BlockStep) -> Task[None]:
+        """Carry out one step, through `transfer` or `send`."""
+
+    def finish(self) -> None:  # noqa: B027
+        """Raise if the result is not whole, although every step succeeded."""
 
     def run(
         self, *, force: bool = False, before: Callable[[BlockStep], None] | None = None
     ) -> None:
-        """Any error or interrupt that escapes says how far it got."""
-        nsids = [self.namespace.nsid]
-        claim = self.device.transport.claim
-        with claim(reads=nsids, writes=nsids * self.WRITES, force=force), self._accounting():
-            for step in self.steps():
-                if before:
-                    before(step)
-                self.perform(step)
-                self.done += step.length
+        """Carry out every step. Any error or interrupt that escapes says how far it got."""
+        nsids, engine = [self.namespace.nsid], Engine(self.device, self.warnings.append)
+        claim = self.device.transport.claim(
+            reads=nsids, writes=nsids if self.WRITES else [], force=force
+        )
+        # Writes in flight are waited for, so that the account is exact. Nothing else need be.
+        signals = (
+            engine.stop.on_signals() if self.WRITES else on_stop_signals(signal.default_int_handler)
+        )
+        tasks = (self._task(step, before) for step in self.steps())
+        with claim, self._accounting(), signals:
+            if self.spot_checks:
+                engine.run(islice(tasks, 1), 1)
+            engine.run(tasks, self._depth(engine))
+            if self.done < self.extent.count:
+                raise KeyboardInterrupt  # a signal stopped the engine
+            self.finish()
 
-    @contextmanager
-    def sending(self, step: BlockStep) -> Iterator[None]:
-        """Surrounds the moment in which a step is with the controller."""
-        start = time.perf_counter()
-        self._reached = self.done + step.length
+    def transfer(self, step: BlockStep, blocks: Blocks | None = None) -> Task[Blocks]:
+        """Send a step's Read, Write or the like, with `blocks`, and return what it read."""
+        command = step.command
+        assert isinstance(command, BlockCommand)
+        request = io.request_for(self.device, self.namespace, command, blocks)
+        response = yield from self.send(step, request)
+        return io.blocks_from(self.namespace, command, response)
+
+    def send(self, step: BlockStep, request: Request) -> Task[Response]:
+        """Send a step's command, and raise DeviceError unless it succeeds."""
+        offset = step.slba - self.extent.slba
+        self._ledger.end(offset, 0, step.length)
         self.command_count += 1
         try:
-            yield
-        except DeviceError as error:
-            error.args = (f"{error} {self.advise(step, error.status.code)}".rstrip(),)
-            raise
+            with self._timing():
+                response = yield request
         except (InputError, TransportError) as error:
-            if not getattr(error, "sent", False):
-                self._reached = self.done
+            if not (isinstance(error, TransportError) and error.sent):
+                self._ledger.end(offset, 0, 0)
                 self.command_count -= 1
             raise
-        finally:
-            self.seconds += time.perf_counter() - start
+        if not response.status.ok:
+            where = f" of {Extent(step.slba, step.length)} in namespace {self.namespace.nsid}"
+            failure = self.device.failure(step.command, response, where)
+            failure.hint = block_hint(response.status, self.namespace, step.command)
+            raise failure
+        return response
 
-    def advise(self, step: BlockStep, status: int) -> str:
-        if status == Code.INVALID_OPCODE:
-            return "The controller lacks this command; 'nvmecopy id-ctrl' lists its own under ONCS."
-        if status == Code.INVALID_NAMESPACE and self.namespace.format.needs_lbafee:
-            return "This format needs LBAFEE: see 'nvmecopy host-behavior --lbafee'."
-        return ""
+    def repeat_checks(self, step: BlockStep, blocks: Blocks) -> None:
+        """Repeat on the host the PI checks that a command passed. Some controllers ignore them."""
+        assert isinstance(step.command, BlockCommand)
+        if blocks.metadata:
+            for mismatch in pi.mismatches(self.format, blocks, io.expectation(step.command)):
+                raise FalseSuccessError(
+                    f"The controller reported success, but LBA {step.slba + mismatch.block} of "
+                    f"namespace {self.namespace.nsid} fails a check that it was asked for: the "
+                    f"{mismatch.describe(self.format)}."
+                )
+
+    def want_spot_check(self) -> None:
+        """Have `check_edges` read the first command back, if the user or the default says so."""
+        wanted = self.options.spot_check
+        self.spot_checks = self.device.transport.real if wanted is None else wanted
+
+    def check_edges(
+        self, step: BlockStep, judge: Callable[[int, Blocks], str | None], hint: str
+    ) -> None:
+        """If this is the first step, read its edges back for `judge`. See `read_back`."""
+        if not self.spot_checks or self.spot_check:
+            return
+        lbas = edges(step.slba, step.length)
+        self.spot_check = check = read_back(self.device, self.namespace, lbas, judge)
+        if check.outcome is SpotOutcome.FAILED:
+            error = FalseSuccessError(check.reason)
+            error.hint = hint
+            raise error
+        if check.outcome is SpotOutcome.UNCHECKED:
+            self.warnings.append(f"The host could not spot-check the PI. {check.reason}")
 
     def to_json(self) -> dict[str, Any]:
+        # Blocks that were written beyond a gap count as uncertain, so that both keys are one run.
+        done, uncertain, _ = self._ledger.account()
+        reached = max((extent.end for extent in done + uncertain), default=self.extent.slba)
         return {
             "nsid": self.namespace.nsid,
-            "slba": self.slba,
-            "blocks_total": self.count,
+            "slba": self.extent.slba,
+            "blocks_total": self.extent.count,
             "blocks_done": self.done,
-            "blocks_uncertain": self._uncertain,
+            "blocks_uncertain": reached - self.extent.slba - self.done if self.WRITES else 0,
             "command_count": self.command_count,
             "seconds": self.seconds,
+            "spot_check": self.spot_check.outcome.value if self.spot_check else None,
         }
 
     def account(self) -> str:
-        """How far it got, in words."""
-        parts = [(self.done, self.VERB)]
+        """Say in words how far it got."""
         if self.WRITES:
-            rest = self.count - self.done - self._uncertain
-            parts += [(self._uncertain, "uncertain"), (rest, "untouched")]
+            names = [self.PARTICIPLE, "uncertain", "untouched"]
+            states = list(self._ledger.account())
         else:
-            parts.append((self.count - self.done, f"not {self.VERB}"))
-        words, slba = [], self.slba
-        for count, state in parts:
-            if count:
-                words.append(f"{state.capitalize()}: {describe_extent(slba, count)}.")
-            slba += count
-        return " ".join(words)
+            slba, count, done = self.extent.slba, self.extent.count, self.done
+            names = [self.PARTICIPLE, f"not {self.PARTICIPLE}"]
+            parts = (Extent(slba, done), Extent(slba + done, count - done))
+            states = [[part] if part.count else [] for part in parts]
+        return " ".join(
+            f"{name.capitalize()}: {', '.join(map(str, extents))}."
+            for name, extents in zip(names, states, strict=True)
+            if extents
+        )
 
-    @property
-    def _uncertain(self) -> int:
-        return max(self._reached - self.done, 0) if self.WRITES else 0
+    def _depth(self, engine: Engine) -> int:
+        if self.WRITES and self.namespace.zone_size:
+            return 1  # a zone takes writes only in order
+        largest = io.blocks_per_command(self.device, self.namespace) * self.format.stride
+        return min(engine.depth(self.options.queue_depth), max(1, _MAX_BYTES_IN_FLIGHT // largest))
+
+    def _task(self, step: BlockStep, before: Callable[[BlockStep], None] | None) -> Task[None]:
+        if before:
+            before(step)
+        offset = self._ledger.begin(step.length)
+        self._ledger.end(offset, 0, 0)  # untouched until `send`
+        yield from self.perform(step)
+        self._ledger.end(offset, step.length)
+
+    @contextmanager
+    def _timing(self) -> Iterator[None]:
+        if not self._in_flight:
+            self._busy_since = time.perf_counter()
+        self._in_flight += 1
+        try:
+            yield
+        finally:
+            self._in_flight -= 1
+            now = time.perf_counter()
+            self.seconds, self._busy_since = self.seconds + now - self._busy_since, now
 
     @contextmanager
     def _accounting(self) -> Iterator[None]:
@@ -135,22 +233,22 @@ class BlockOperation(ABC):
             interrupt.add_note(self.account())
             raise
         except NvmeCopyError as error:
-            message = f"{error}\n{self.account()}".rstrip()
-            if isinstance(error, InputError) and self.WRITES and self._reached:
+            error.add_context(after=self.account())
+            if isinstance(error, InputError) and self.WRITES and self.command_count:
                 # An InputError promises that nothing was written.
-                raise TransportError(message) from None
-            error.args = (message,)
+                raise TransportError(str(error)) from None
             raise
 
 
-def check_extent(namespace: Namespace, slba: int, count: int, *, writes: bool) -> None:
+def check_extent(namespace: Namespace, extent: Extent, *, writes: bool) -> None:
+    """Refuse blocks that lie outside the namespace, or that cannot be written."""
     check = copy_rules.write_violations if writes else copy_rules.bounds_violations
-    for violation in check(namespace, slba, count):
+    for violation in check(namespace, extent.slba, extent.count):
         raise InputError(f"Nothing was sent: {violation.message}.")
 
 
 def command_limits(device: Device) -> NvmController:
-    """A controller before NVMe 2.0 reports none."""
+    """Return the limits of the commands that carry no data. Before NVMe 2.0 there are none."""
     try:
         return NvmController.decode(device.identify(Cns.COMMAND_SET_CONTROLLER))
     except DeviceError:
@@ -158,26 +256,5 @@ def command_limits(device: Device) -> NvmController:
 
 
 def blocks_within(limit: int, namespace: Namespace) -> int:
-    """The most blocks that VSL or WZSL allows."""
-    return blocks_in(PAGE_SIZE << limit, namespace) if limit else MAX_BLOCKS
-
-
-class Deallocation(BlockOperation):
-    VERB = "deallocated"
-    WRITES = True
-
-    def steps(self) -> Iterator[BlockStep]:
-        # Past these limits a controller may skip blocks and still report success.
-        limits = command_limits(self.device)
-        most = min(filter(None, (limits.dmrsl, limits.dmsl, 0xFFFF_FFFF)))
-        command, end = DatasetManagement(nsid=self.namespace.nsid, ad=True), self.slba + self.count
-        for slba in range(self.slba, end, most):
-            length = min(most, end - slba)
-            yield BlockStep(command, slba, length, (DatasetRange(slba=slba, llb=length),))
-
-    def perform(self, step: BlockStep) -> None:
-        with self.sending(step):
-            response = self.device.send(step.command, b"".join(map(bytes, step.payload)))
-            if not response.status.ok:
-                extent = describe_extent(step.slba, step.length)
-                raise self.device.failure(step.command, response, f" of {extent}")
+    """Return the most blocks that VSL or WZSL allows."""
+    return io.blocks_in(PAGE_SIZE << limit, namespace) if limit else MAX_BLOCKS

@@ -19,7 +19,7 @@ class Sizes(NamedTuple):
     metadata: int | None = None
 
     def count_blocks(self, format: BlockFormat, prinfo_strips: bool) -> int | None:
-        """The number of blocks, if the flags tell. Extended metadata may count as data."""
+        """Return the number of blocks, if the flags tell. Extended metadata may count as data."""
         strides = [format.data_size]
         if format.extended and not prinfo_strips:
             strides.insert(0, format.stride)
@@ -47,11 +47,22 @@ class Payload:
         self.name = data.name
         self._data, self._metadata = data, metadata
 
+    @property
+    def notes(self) -> list[str]:
+        """What the user should be told of how the files are read."""
+        taking = f"Taking {self.name} as blocks with their metadata interleaved."
+        return [taking] if self.interleaved else []
+
+    def check_unchanged(self) -> None:
+        """Raise if a file has changed since it was measured. Call it after the last `take`."""
+        for file in filter(None, (self._data, self._metadata)):
+            file.check_unchanged()
+
     def take(self, count: int) -> Blocks:
+        """Read the next `count` blocks."""
         format = self.format
         if self.interleaved:
-            size = format.stride
-            return separate(format, self._data.read_exactly(count * size))
+            return separate(format, self._data.read_exactly(count * format.stride))
         data = self._data.read_exactly(count * format.data_size)
         if self._metadata is None:
             return Blocks(data)
@@ -67,22 +78,22 @@ def measure_payload(
     count: int | None,
     room: int,
 ) -> tuple[Payload, int]:
-    """The payload and its number of blocks, if the files hold exactly that.
+    """Return the payload and its number of blocks, if the files hold exactly that.
 
     `layouts` says whether the data file may be interleaved (True), plain (False) or either.
     `room` is the most blocks that there can be.
     """
-    strides = [format.data_size + format.metadata_size * layout for layout in layouts]
-    most = min(count or room, room) * max(strides)
-    size = data.measure(most)
+    strides = [format.stride if mixed else format.data_size for mixed in layouts]
+    max_bytes = min(count or room, room) * max(strides)
+    size = data.measure(max_bytes)
     if size is None:
         if count is None:
             raise InputError(f"{data.name} has no end. Say how many blocks to take, with --count.")
         stride = min(strides)
-    elif data.spooled and size > most:
+    elif data.spooled and size > max_bytes:
         raise InputError(
-            f"{data.name} holds more than {most} bytes, which is all that "
-            f"{plural(most // max(strides), 'block')} can take. Cut it with 'head -c'."
+            f"{data.name} holds more than {max_bytes} bytes, which is all that "
+            f"{plural(max_bytes // max(strides), 'block')} can take. Cut it with 'head -c'."
         )
     else:
         (count, stride), *others = _fit(f"{data.name} holds", size, strides, count)
@@ -108,7 +119,7 @@ def _check_metadata(format: BlockFormat, metadata: InputFile, count: int) -> Non
 
 
 def _fit(subject: str, size: int, strides: list[int], count: int | None) -> list[tuple[int, int]]:
-    """Each count and stride that make exactly `size` bytes. There is at least one."""
+    """List each count and stride that make exactly `size` bytes. There is at least one."""
     if not size:
         raise InputError(f"{subject} 0 bytes. At least one block of {min(strides)} is needed.")
     whole = [(size // stride, stride) for stride in strides if not size % stride]

@@ -1,9 +1,8 @@
-"""What sound PI looks like, from the tags that a user gave; and checking or making it in files."""
+"""Checking and making the PI of blocks that lie in files."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 from nvmecopy.errors import InputError
 from nvmecopy.host.blocks.payload import Payload
@@ -11,75 +10,39 @@ from nvmecopy.host.blocks.user_files import InputFile
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks, pieces
 from nvmecopy.protocol.protection.guard import crc_function
-from nvmecopy.protocol.protection.pi import CHECK_APP, CHECK_GUARD, CHECK_REF, Expectation, Mismatch
+from nvmecopy.protocol.protection.pi import CHECK_REF, Mismatch
+from nvmecopy.protocol.protection.tags import GivenTags, first_tags, sound_pi
 
 _CHUNK = 1 << 19
 
 
-class GivenTags(NamedTuple):
-    """For the first block of a run. None was not given."""
-
-    ref_tag: int | None = None
-    storage_tag: int | None = None
-    app_tag: int | None = None
-    app_tag_mask: int | None = None
-
-    @property
-    def mask(self) -> int:
-        """An application tag that is given without a mask is meant whole."""
-        if self.app_tag_mask is not None:
-            return self.app_tag_mask
-        return 0 if self.app_tag is None else 0xFFFF
-
-    def first(self, format: BlockFormat, slba: int) -> int:
-        """The storage and reference tags as one number. As in Linux, Type 2 follows the LBA too."""
-        ref_tag = self.ref_tag
-        if ref_tag is None:
-            ref_tag = slba & format.ref_mask if format.counts_tags else 0
-        return format.pack_tags(self.storage_tag or 0, ref_tag)
-
-    def expectation(self, format: BlockFormat, slba: int) -> Expectation:
-        """Checks the guard, Type 1's reference tags, and every tag that was given."""
-        prinfo = CHECK_GUARD | (CHECK_APP if self.mask else 0)
-        if format.ref_bits and (format.pi_type == 1 or self.ref_tag is not None):
-            prinfo |= CHECK_REF
-        storage = self.storage_tag is not None and format.sts > 0
-        return Expectation(prinfo, storage, self.first(format, slba), self.app_tag or 0, self.mask)
-
-
-def checked_fields(expect: Expectation) -> list[str]:
-    """The names of the fields of Pi that this compares."""
-    checks = (CHECK_GUARD, CHECK_APP, 0, CHECK_REF)
-    return [
-        field
-        for field, bit in zip(pi.Pi._fields, checks, strict=True)
-        if (expect.prinfo & bit if bit else expect.storage_check)
-    ]
-
-
 def chunks(payload: Payload, count: int) -> Iterator[tuple[int, Blocks]]:
-    """The blocks a few at a time, each lot with the index of its first."""
-    most = max(1, _CHUNK // (payload.format.stride))
-    for start in range(0, count, most):
-        yield start, payload.take(min(most, count - start))
+    """Yield the blocks a few at a time, each lot with the index of its first."""
+    max_blocks = max(1, _CHUNK // payload.format.stride)
+    for start in range(0, count, max_blocks):
+        yield start, payload.take(min(max_blocks, count - start))
+    payload.check_unchanged()
 
 
 def generate(payload: Payload, count: int, tags: GivenTags, slba: int) -> Iterator[Blocks]:
-    """The same blocks with new PI. Other metadata is kept, or is zero."""
+    """Yield the same blocks with new PI. Other metadata is kept, or is zero."""
     format = payload.format
-    first = tags.first(format, slba)
+    first = first_tags(format, tags, slba)
     for start, blocks in chunks(payload, count):
         metadata = pi.generate(format, blocks, format.advance_tags(first, start), tags.app_tag or 0)
         yield Blocks(blocks.data, metadata)
 
 
 class FileCheck:
-    """With neither `slba` nor a reference tag, Type 1's tags must count on from the first found."""
+    """A check of the PI in files, which keeps count of what it finds.
+
+    With neither `slba` nor a reference tag, Type 1's tags must count on from the first one found.
+    """
 
     def __init__(self, payload: Payload, count: int, tags: GivenTags, slba: int | None) -> None:
         self._payload, self._count = payload, count
         format = payload.format
-        self.expect = tags.expectation(format, slba or 0)
+        self.expect = sound_pi(format, tags, slba or 0)
         counts_up = format.pi_type != 3 and format.ref_bits > 0
         if counts_up and (slba is not None or format.pi_type == 1):
             self.expect = self.expect._replace(prinfo=self.expect.prinfo | CHECK_REF)
@@ -90,7 +53,7 @@ class FileCheck:
         self.escaped = self.bad = self.bad_guards = self.mismatch_count = 0
 
     def mismatches(self) -> Iterator[Mismatch]:
-        """Blocks count from the start of the file."""
+        """Yield every failed check. Blocks count from the start of the file."""
         format = self._payload.format
         for start, blocks in chunks(self._payload, self._count):
             if self._learning:
@@ -114,17 +77,19 @@ class FileCheck:
 
 
 def file_crcs(source: InputFile, widths: Sequence[int]) -> tuple[int, list[int]]:
-    """The size of a whole file, and its CRCs."""
+    """Return the size of a whole file, and its CRCs."""
     source.require_end()
     functions = [crc_function(width) for width in widths]
     size, values = 0, [function(b"") for function in functions]
     while piece := source.read(_CHUNK):
         size += len(piece)
         values = [function(piece, value) for function, value in zip(functions, values, strict=True)]
+    source.check_unchanged()
     return size, values
 
 
 def block_crcs(source: InputFile, widths: Sequence[int], size: int) -> Iterator[list[int]]:
+    """Yield the CRCs of each block of `size` bytes."""
     source.require_end()
     functions = [crc_function(width) for width in widths]
     odd = InputError(f"{source.name} is not a whole number of {size}-byte blocks. Check -b.")
@@ -135,3 +100,4 @@ def block_crcs(source: InputFile, widths: Sequence[int], size: int) -> Iterator[
             raise odd
         for block in pieces(piece, size):
             yield [function(block) for function in functions]
+    source.check_unchanged()

@@ -5,15 +5,17 @@ from __future__ import annotations
 import io
 import os
 import shutil
+import signal
 import stat
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import IO
 
 from nvmecopy.errors import InputError, file_error
-from nvmecopy.files import same_file
+from nvmecopy.files import check_output, replacing, same_file
+from nvmecopy.host.signals import on_stop_signals
 
 STANDARD = "-"  # standard input or output
 
@@ -30,8 +32,10 @@ class InputFile:
         self.size: int | None = None
         self.spooled = False
         self._stream, self._stack = stream, stack
+        self._opened_as: os.stat_result | None = None  # only for a regular file
         try:
             info = os.fstat(stream.fileno())
+            self._opened_as = info if stat.S_ISREG(info.st_mode) else None
             empty = os.path.samestat(info, os.stat(os.devnull))
             self.endless = stat.S_ISCHR(info.st_mode) and not empty
         except io.UnsupportedOperation:
@@ -42,12 +46,12 @@ class InputFile:
                 self.size = stream.seek(0, os.SEEK_END) - start
             stream.seek(start)
 
-    def measure(self, most: int) -> int | None:
-        """The size, or None if endless. A pipe is stored first, up to just over `most` bytes."""
+    def measure(self, limit: int) -> int | None:
+        """Return the size, or None if endless. A pipe is stored first, to just over `limit`."""
         if self.size is None and not self.endless:
             try:
                 spool = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-                while piece := self.read(min(_SPOOL_STEP, most + 1 - spool.tell())):
+                while piece := self.read(min(_SPOOL_STEP, limit + 1 - spool.tell())):
                     spool.write(piece)
                 self.size = spool.tell()
                 spool.seek(0)
@@ -56,15 +60,25 @@ class InputFile:
                     f"{self.name} cannot be stored in a temporary file to learn its size: "
                     f"{error.strerror}. Name a file instead, or set TMPDIR."
                 ) from None
-            self._stream, self.spooled = spool, True
+            self._stream, self.spooled, self._opened_as = spool, True, None
         return self.size
+
+    def check_unchanged(self) -> None:
+        """Raise if the file has grown or been rewritten since it was opened."""
+        if then := self._opened_as:
+            now = os.fstat(self._stream.fileno())
+            if (now.st_size, now.st_mtime_ns) != (then.st_size, then.st_mtime_ns):
+                raise InputError(
+                    f"{self.name} changed while it was read: it held {then.st_size} bytes, and now "
+                    f"holds {now.st_size}. Run the command again once the file is complete."
+                )
 
     def require_end(self) -> None:
         if self.endless:
             raise InputError(f"{self.name} has no end. Cut it with 'head -c'.")
 
     def read(self, size: int) -> bytes:
-        """Fewer bytes only at the end."""
+        """Read `size` bytes, or fewer at the end of the file."""
         try:
             return self._stream.read(size)
         except OSError as error:
@@ -79,6 +93,7 @@ class InputFile:
 
 @contextmanager
 def open_source(path: str) -> Iterator[InputFile]:
+    """Open a binary input. The path "-" is standard input."""
     name = "standard input" if path == STANDARD else path
     with ExitStack() as stack:
         try:
@@ -95,50 +110,67 @@ def open_source(path: str) -> Iterator[InputFile]:
 
 @contextmanager
 def open_sinks(
-    paths: Iterable[str | None], inputs: Iterable[str | None] = ()
+    paths: Iterable[str | None],
+    inputs: Iterable[str | None] = (),
+    *,
+    backing_files: Collection[str] = (),
 ) -> Iterator[list[Callable[[bytes], None] | None]]:
-    """A writer for each path. Files take their places only if the block ends without an error."""
+    """Yield a writer for each path. Files take their places only if the block ends well.
+
+    SIGTERM and SIGHUP act like Ctrl-C within the block, so that they leave no draft behind.
+    """
     wanted = list(paths)
-    _check_distinct([p for p in wanted if p is not None], [p for p in inputs if p is not None])
-    with ExitStack() as stack:
+    _check_outputs([path for path in wanted if path is not None], list(inputs), backing_files)
+    with on_stop_signals(signal.default_int_handler), ExitStack() as stack:
         sinks = [None if path is None else _Sink(path, stack) for path in wanted]
         yield [sink.write if sink else None for sink in sinks]
-        # Data and metadata belong together, so both are on disk before either replaces a file.
-        for step in (_Sink.finish, _Sink.publish):
-            for sink in filter(None, sinks):
-                with sink.explaining():
-                    step(sink)
+        # Data and metadata belong together, so both are written before either replaces a file.
+        for sink in filter(None, sinks):
+            sink.finish()
 
 
-def _check_distinct(outputs: list[str], inputs: list[str]) -> None:
+def _check_outputs(
+    outputs: list[str], inputs: list[str | None], backing_files: Collection[str]
+) -> None:
     inputs = ["/dev/stdin" if path == STANDARD else path for path in inputs]
     for index, path in enumerate(outputs):
         if path == os.devnull:
             continue
-        if path != STANDARD and any(same_file(path, other) for other in inputs):
-            raise InputError(f"{path} is also an input, and would be overwritten. Name another.")
+        if path == STANDARD:
+            check_output("/dev/stdout", backing_files)
+        else:
+            check_output(path, backing_files, inputs)
         if any(same_file(path, other) for other in outputs[:index]):
             raise InputError(f"Two outputs would both go to {path}. Give each its own file.")
 
 
 class _Sink:
+    """One output. A regular file is written as a draft, which replaces it when `stack` closes."""
+
     def __init__(self, path: str, stack: ExitStack) -> None:
         self._standard = path == STANDARD
         self._name = "standard output" if self._standard else path
-        self._target = os.path.realpath(path)
-        self._temporary: str | None = None
-        stack.callback(self._discard)
-        with self.explaining():
+        with self._explaining():
             if self._standard:
                 sys.stdout.flush()
                 self._stream: IO[bytes] = sys.stdout.buffer
             else:
-                self._stream = self._open(path)
+                self._stream = self._open(path, stack)
                 stack.callback(self._close)
         if self._stream.isatty():
             raise InputError(f"Binary data would go to a terminal ({self._name}). Name a file.")
 
-    def _open(self, path: str) -> IO[bytes]:
+    def write(self, raw: bytes) -> None:
+        with self._explaining():
+            self._stream.write(raw)
+
+    def finish(self) -> None:
+        with self._explaining():
+            self._stream.flush()
+            if not self._standard:
+                self._stream.close()
+
+    def _open(self, path: str, stack: ExitStack) -> IO[bytes]:
         try:
             mode: int | None = os.stat(path).st_mode
         except FileNotFoundError:
@@ -150,28 +182,22 @@ class _Sink:
             return open(path, "ab")
         if mode is not None:
             open(path, "ab").close()  # a rename would get round the file's own permissions
-        temporary = os.path.join(os.path.dirname(self._target), f".nvmecopy-{os.urandom(6).hex()}")
-        stream = open(temporary, "xb")  # noqa: SIM115
-        self._temporary = temporary
+        draft = stack.enter_context(self._replacing(path))
+        stream = open(draft, "wb")  # noqa: SIM115
         with suppress(OSError):  # there is no older file, or the file system has no modes
-            shutil.copymode(path, temporary)
+            shutil.copymode(path, draft)
         return stream
 
-    def write(self, raw: bytes) -> None:
-        with self.explaining():
-            self._stream.write(raw)
-
-    def finish(self) -> None:
-        self._stream.flush()
-        if self._temporary:
-            self._stream.close()
-
-    def publish(self) -> None:
-        if self._temporary:
-            os.replace(self._temporary, self._target)
+    @contextmanager
+    def _replacing(self, path: str) -> Iterator[str]:
+        """Yield the draft of `path`, and explain a failure to put it in its place."""
+        with ExitStack() as swap:
+            yield swap.enter_context(replacing(path))
+            with self._explaining():
+                swap.close()
 
     @contextmanager
-    def explaining(self) -> Iterator[None]:
+    def _explaining(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
@@ -182,8 +208,3 @@ class _Sink:
     def _close(self) -> None:
         with suppress(OSError):  # `finish` has reported it, or another error is on its way
             self._stream.close()
-
-    def _discard(self) -> None:
-        if self._temporary:
-            with suppress(OSError):
-                os.unlink(self._temporary)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from functools import cache
 from typing import NamedTuple, Protocol
 
@@ -41,11 +43,24 @@ def crc_function(width: int) -> Crc:
     try:
         return anycrc_function(width)
     except ImportError:
-        return crcmod_function(width)
+        function = crcmod_function(width)
+    if "crcmod._crcfunext" not in sys.modules:
+        _warn_of_pure_python()
+    return function
+
+
+@cache
+def _warn_of_pure_python() -> None:
+    warnings.warn(
+        "CRCs run in pure Python, which is very slow, because crcmod was installed without a C "
+        "compiler. Install a compiler, then anycrc: pip install 'nvmecopy[fast]'.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
 
 
 def anycrc_function(width: int) -> Crc:
-    import anycrc
+    import anycrc  # noqa: PLC0415 (optional)
 
     reflected = GUARDS[width].reflected
     ones = (1 << width) - 1 if reflected else 0
@@ -61,7 +76,7 @@ def anycrc_function(width: int) -> Crc:
 
 
 def crcmod_function(width: int) -> Crc:
-    import crcmod
+    import crcmod  # noqa: PLC0415 (start-up time)
 
     reflected = GUARDS[width].reflected
     # crcmod folds the final XOR into the start value, so that is 0 for all three.

@@ -1,4 +1,4 @@
-"""`read`, `write`, `compare`, `verify` and `write-zeroes`."""
+"""The commands `read`, `write`, `compare`, `verify`, `write-zeroes`, `deallocate` and `flush`."""
 
 from __future__ import annotations
 
@@ -11,17 +11,19 @@ from nvmecopy.cli.commands.blocks import options as shared
 from nvmecopy.cli.commands.blocks.runner import TRANSFER_KEYS, Runner
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.confirm import writes
+from nvmecopy.cli.framework.field_options import directive_options
 from nvmecopy.cli.framework.params import FILE, Decorator, Heading, options, switch
-from nvmecopy.cli.framework.target import Target, image_of, on_device
+from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.hexdump import show_blocks
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.pi import PiReport
 from nvmecopy.errors import InputError, NvmeCopyError
 from nvmecopy.host import format
-from nvmecopy.host.blocks.operation import BlockStep, Deallocation
+from nvmecopy.host.blocks.options import BlockStep
 from nvmecopy.host.blocks.payload import Sizes
-from nvmecopy.host.blocks.transfers import Comparing, Reading, Verifying, Writing, Zeroing
+from nvmecopy.host.blocks.reading import Comparing, Reading, Verifying
 from nvmecopy.host.blocks.user_files import STANDARD, InputFile, open_sinks, open_source
+from nvmecopy.host.blocks.writing import Deallocation, Writing, Zeroing
 from nvmecopy.protocol.protection.block_format import Blocks, interleave
 from nvmecopy.text.wording import describe_bytes, describe_nsids, plural
 
@@ -37,7 +39,7 @@ def _data_options(data_help: str, metadata_help: str) -> Decorator:
         Heading.DATA.option("-M", "--metadata", type=FILE, metavar="FILE", help=metadata_help),
         shared.buffer_options,
         shared.command_options("-g"),
-        shared.directive_options("-S"),
+        directive_options("-S"),
         shared.dsm_option,
         shared.sending_options,
     )
@@ -67,22 +69,23 @@ def read(
 
     Without a length it reads one block. Extended metadata stays in the data unless -M is given.
     """
-    settings = shared.settings_from(flags)
+    settings, runner_flags = shared.parse(flags)
     if STANDARD in (data, metadata) and (out.json or show_pi):
         raise InputError("Standard output is taken by -o json or --show-pi. Name a file, not -.")
     inline = data is None and not show_pi
     if inline and not out.json and not sys.stdout.isatty():
         data, inline = STANDARD, False
     with target.open() as device:
-        reading = Reading(device, settings, metadata=metadata is not None, pi=show_pi)
+        reading = Reading(device, settings, metadata=metadata is not None, show_pi=show_pi)
         if out.json and (inline or show_pi):
             _check_json_size(reading)
-        runner = Runner(out, target, reading, flags)
+        runner = Runner(out, target, reading, runner_flags)
         runner.stdout_is_data = STANDARD in (data, metadata) and not runner.dry
         runner.prints = inline or show_pi or runner.stdout_is_data
         if runner.dry:
             data = metadata = None
-        with open_sinks([data, metadata], [image_of(device)]) as writers:
+        backing_files = device.transport.backing_files
+        with open_sinks([data, metadata], backing_files=backing_files) as writers:
             view = _View(out, reading, writers, inline=inline, show_pi=show_pi and not runner.dry)
             reading.deliver = view.deliver
             with _keeping(data, metadata):
@@ -110,10 +113,10 @@ class _View:
         self._out, self._reading, self._inline = out, reading, inline
         self._data, self._metadata = writers
         self._kept: list[Blocks] = []
-        format, last = reading.format, reading.slba + reading.count - 1
+        format, last = reading.format, reading.extent.end - 1
         self.report = PiReport(out, format, last) if show_pi else None
         self._mixes = format.extended and not self._metadata
-        if self._data and self._mixes and not reading.settings.strips(format):
+        if self._data and self._mixes and not reading.options.strips(format):
             reading.notes.append(
                 f"Each block is followed by its {format.metadata_size} bytes of metadata. "
                 "-M puts them apart."
@@ -126,7 +129,7 @@ class _View:
         if self._metadata:
             self._metadata(blocks.metadata)
         if self.report:
-            self.report.add(step.slba, blocks, self._reading.expectation(step))
+            self.report.add(step.slba, blocks, self._reading.commands.sound_at(step.slba))
         elif self._inline and self._out.json:
             self._kept.append(blocks)
         elif self._inline:
@@ -144,7 +147,7 @@ class _View:
 
 
 def _check_json_size(reading: Reading) -> None:
-    if reading.count * reading.format.data_size > _LARGEST_JSON:
+    if reading.extent.count * reading.format.data_size > _LARGEST_JSON:
         raise InputError(
             f"A JSON document lists at most {describe_bytes(_LARGEST_JSON)} of blocks. "
             "Read fewer, save them with -d, or leave -o json out."
@@ -153,6 +156,7 @@ def _check_json_size(reading: Reading) -> None:
 
 @contextmanager
 def _keeping(*paths: str | None) -> Iterator[None]:
+    """Add to an error that the output files were left as they were."""
     files = [path for path in paths if path and not path.startswith(("/dev/", "/proc/"))]
     names = " or ".join(path for path in files if path != STANDARD)
     try:
@@ -161,7 +165,7 @@ def _keeping(*paths: str | None) -> Iterator[None]:
         if names and isinstance(error, KeyboardInterrupt):
             error.add_note(f"Nothing was saved to {names}.")
         elif names:
-            error.args = (f"{error} Nothing was saved to {names}.",)
+            error.add_context(after=f"Nothing was saved to {names}.")
         raise
 
 
@@ -196,6 +200,7 @@ _input_options = _data_options(
 )
 @on_device
 @_input_options
+@shared.spot_check_option
 @writes
 def write(
     out: Output, target: Target, data: str | None, metadata: str | None, **flags: Any
@@ -203,18 +208,18 @@ def write(
     """Write a file to blocks.
 
     The file must fill its blocks exactly, and without a length it sets their number. On a
-    namespace with PI, giving neither metadata nor -p has the controller generate valid PI.
+    namespace with PI, giving neither metadata nor -p has valid PI generated.
     """
-    settings = shared.settings_from(flags)
+    settings, runner_flags = shared.parse(flags)
     with _sources(target, data, metadata) as files, target.open() as device:
         writing = Writing(device, settings, *files)
-        runner = Runner(out, target, writing, flags)
+        runner = Runner(out, target, writing, runner_flags)
         runner.run("overwrites")
     runner.report()
     if writing.unsound:
         out.warn(
             f"The PI of {plural(writing.unsound, 'block')} does not hold, so checked reads will "
-            "fail. 'nvmecopy read --show-pi' shows it; -p 8 generates valid PI."
+            "fail. 'nvmecopy read --show-pi' shows it; data alone, without -p, gets valid PI."
         )
 
 
@@ -233,9 +238,9 @@ def compare(
 
     A difference exits with 1 and names the first block and byte.
     """
-    settings = shared.settings_from(flags)
+    settings, runner_flags = shared.parse(flags)
     with _sources(target, data, metadata) as files, target.open() as device:
-        runner = Runner(out, target, Comparing(device, settings, *files), flags)
+        runner = Runner(out, target, Comparing(device, settings, *files), runner_flags)
         runner.run()
     runner.report()
     if not runner.dry:
@@ -248,15 +253,16 @@ def compare(
 @on_device
 @shared.extent_options
 @shared.command_options("-S")
+@shared.spot_check_option
 @shared.sending_options
 def verify(out: Output, target: Target, **flags: Any) -> None:
     """Have the controller check that blocks are readable.
 
     Without -p it also checks the guard, Type 1 reference tags, and every tag that is given.
     """
-    settings = shared.settings_from(flags)
+    settings, runner_flags = shared.parse(flags)
     with target.open() as device:
-        runner = Runner(out, target, Verifying(device, settings), flags)
+        runner = Runner(out, target, Verifying(device, settings), runner_flags)
         runner.run()
     runner.report()
 
@@ -271,7 +277,8 @@ def verify(out: Output, target: Target, **flags: Any) -> None:
 @Heading.BLOCKS.switch("-Z", "--namespace-zeroes", help="Every block of the namespace.")
 @Heading.BLOCKS.switch("-d", "--deac", help="Ask the controller to deallocate the blocks too.")
 @shared.command_options("-S")
-@shared.directive_options("-D")
+@shared.spot_check_option
+@directive_options("-D")
 @shared.sending_options
 @writes
 def write_zeroes(out: Output, target: Target, namespace_zeroes: bool, **flags: Any) -> None:
@@ -279,13 +286,13 @@ def write_zeroes(out: Output, target: Target, namespace_zeroes: bool, **flags: A
 
     On a namespace with PI, leaving -p out has the controller generate valid PI.
     """
-    settings = shared.settings_from(flags)
+    settings, runner_flags = shared.parse(flags)
     if namespace_zeroes and (settings.slba or settings.sizes.blocks):
         raise InputError("-Z means the whole namespace. Leave it out, or leave out the blocks.")
     with target.open() as device:
         if namespace_zeroes:
             settings = settings._replace(sizes=Sizes(device.block_namespace().size))
-        runner = Runner(out, target, Zeroing(device, settings), flags)
+        runner = Runner(out, target, Zeroing(device, settings), runner_flags)
         runner.run("zeroes")
     runner.report()
 
@@ -304,13 +311,11 @@ def deallocate(out: Output, target: Target, **flags: Any) -> None:
 
     This is advice, which a controller may ignore. To be sure of zeros, use write-zeroes -d.
     """
-    slba, count = flags["start_block"], shared.block_count(flags)
-    if slba is None or count is None:
+    settings, runner_flags = shared.parse(flags)
+    if flags["start_block"] is None or settings.sizes.blocks is None:
         raise InputError("Say which blocks to deallocate, with -s and --count.")
     with target.open() as device:
-        runner = Runner(
-            out, target, Deallocation(device, device.block_namespace(), slba, count), flags
-        )
+        runner = Runner(out, target, Deallocation(device, settings), runner_flags)
         runner.run("discards the data in")
     runner.report()
 

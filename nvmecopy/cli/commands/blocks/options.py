@@ -1,16 +1,17 @@
-"""The flags that block commands share with nvme-cli's, and running a transfer for them."""
+"""The flags that block commands share with nvme-cli's, and their parsing."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
+from nvmecopy.cli.framework.field_options import mask_option, media_options, tag_options, tags_from
 from nvmecopy.cli.framework.params import SIZE, Decorator, Heading, number, options, switch
-from nvmecopy.cli.framework.pi_options import mask_option, tag_options, tags_from
 from nvmecopy.errors import InputError
+from nvmecopy.host.blocks.options import BlockOptions
 from nvmecopy.host.blocks.payload import Sizes
-from nvmecopy.host.blocks.transfers import BlockOptions
+from nvmecopy.host.engine.loop import DEFAULT_DEPTH
 
 extent_options = options(
     Heading.BLOCKS.option(
@@ -41,21 +42,17 @@ def command_options(storage_flag: str) -> Decorator:
             help="PRINFO: the sum of 8 PRACT, 4 guard, 2 application and 1 reference tag check.",
         ),
         tag_options(storage_flag),
-        mask_option,
+        mask_option(),
         Heading.PI.switch("-C", "--storage-tag-check", help="Check the storage tag."),
-        Heading.OTHER.switch("-l", "--limited-retry", help="Limit the controller's retries."),
-        Heading.OTHER.switch("-f", "--force-unit-access", help="Bypass the volatile write cache."),
+        media_options,
     )
 
 
-def directive_options(specific_flag: str) -> Decorator:
-    return options(
-        Heading.OTHER.option("-T", "--dir-type", type=number(4), help="The directive type."),
-        Heading.OTHER.option(
-            specific_flag, "--dir-spec", type=number(16), help="The directive's value."
-        ),
-    )
-
+spot_check_option = Heading.PI.option(
+    "--spot-check/--no-spot-check",
+    default=None,
+    help="Read back two blocks where PI is left to the controller. Default: on a real device.",
+)
 
 unneeded_verbose = click.option(
     "-v", "--verbose", is_flag=True, expose_value=False, help="Accepted as in nvme-cli."
@@ -64,33 +61,50 @@ unneeded_verbose = click.option(
 dsm_option = Heading.OTHER.option("-D", "--dsm", type=number(8), help="Dataset Management hints.")
 
 sending_options = options(
+    Heading.RUN.option(
+        "--queue-depth",
+        type=number(16),
+        help=f"Commands in flight: {DEFAULT_DEPTH} by default, and 1 on a simulator.",
+    ),
     switch("-V", "-v", "--show-command", "--verbose", help="Show each command as it is sent."),
     switch("-w", "--dry-run", help="Show the commands, and send none."),
     switch("--latency", help="Say how long the commands took."),
 )
 
 
-def block_count(flags: dict[str, Any]) -> int | None:
+class RunnerFlags(NamedTuple):
+    """The flags that say what to ask and to show, and not what to send."""
+
+    dry_run: bool
+    show_command: bool
+    latency: bool
+    force: bool
+    yes: bool
+
+
+def parse(flags: dict[str, Any]) -> tuple[BlockOptions, RunnerFlags]:
+    """Turn Click's values into typed ones. A flag that the command lacks has its default."""
     zero_based, count = flags["block_count"], flags["count"]
     if zero_based is not None and count is not None:
         raise InputError("-c (0's based) and --count both give the length. Leave one out.")
     if count == 0:
         raise InputError("--count is the real number of blocks, so it cannot be 0. Give 1 or more.")
-    result: int | None = count if zero_based is None else zero_based + 1
-    return result
-
-
-def settings_from(flags: dict[str, Any]) -> BlockOptions:
-    return BlockOptions(
-        flags["start_block"] or 0,
-        Sizes(block_count(flags), flags.get("data_size"), flags.get("metadata_size")),
-        flags["prinfo"],
-        tags_from(flags),
-        stc=flags["storage_tag_check"],
-        fua=flags["force_unit_access"],
-        lr=flags["limited_retry"],
-        dtype=flags.get("dir_type") or 0,
-        dspec=flags.get("dir_spec") or 0,
+    if flags["queue_depth"] == 0:
+        raise InputError("--queue-depth is 0. Give 1 or more.")
+    blocks = count if zero_based is None else zero_based + 1
+    block_options = BlockOptions(
+        slba=flags["start_block"] or 0,
+        sizes=Sizes(blocks, flags.get("data_size"), flags.get("metadata_size")),
+        prinfo=flags.get("prinfo"),
+        tags=tags_from(flags),
+        stc=bool(flags.get("storage_tag_check")),
+        fua=bool(flags.get("fua")),
+        lr=bool(flags.get("limited_retry")),
+        dtype=flags.get("dtype") or 0,
+        dspec=flags.get("dspec") or 0,
         dsm=flags.get("dsm") or 0,
         deac=bool(flags.get("deac")),
+        queue_depth=flags["queue_depth"],
+        spot_check=flags.get("spot_check"),
     )
+    return block_options, RunnerFlags(*(bool(flags.get(name)) for name in RunnerFlags._fields))

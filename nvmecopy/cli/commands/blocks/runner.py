@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import sys
 from contextlib import nullcontext, redirect_stdout, suppress
-from typing import Any
 
+from nvmecopy.cli.commands.blocks.options import RunnerFlags
 from nvmecopy.cli.framework.confirm import confirm
 from nvmecopy.cli.framework.target import Target
 from nvmecopy.cli.render.fields import show_fields
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.progress import Bar
-from nvmecopy.host.blocks.operation import BlockOperation, BlockStep
+from nvmecopy.host.blocks.operation import BlockOperation
+from nvmecopy.host.blocks.options import BlockStep
 from nvmecopy.protocol.entries import Command
 from nvmecopy.protocol.opcodes import opcode_name
 from nvmecopy.protocol.wire import Wire
 from nvmecopy.text.wording import describe_bytes, plural
 
 TRANSFER_KEYS = dict.fromkeys(
-    ("nsid", "slba", "blocks_total", "blocks_done", "blocks_uncertain", "command_count", "seconds")
+    (
+        *("nsid", "slba", "blocks_total", "blocks_done", "blocks_uncertain"),
+        *("command_count", "seconds", "spot_check"),
+    )
 )
 
 
@@ -33,56 +37,57 @@ class Runner:
     """Confirms a transfer, runs or only shows it, and reports."""
 
     def __init__(
-        self, out: Output, target: Target, transfer: BlockOperation, flags: dict[str, Any]
+        self, out: Output, target: Target, transfer: BlockOperation, flags: RunnerFlags
     ) -> None:
         self._out, self._session, self._transfer, self._flags = out, target.session, transfer, flags
         self._sent: list[dict[str, str]] = []
-        self.dry = bool(flags["dry_run"])
-        self._shows = self.dry or flags["show_command"]
+        self.dry = flags.dry_run
+        self._shows = self.dry or flags.show_command
         self.stdout_is_data = False
         self.prints = False  # whether the transfer prints as it goes, which a bar would garble
         self._bar = Bar()
 
     def run(self, action: str = "") -> None:
-        """`action` is what a real device's user must agree to."""
+        """Run the transfer. `action` is what the user of a real device must agree to first."""
         out, transfer, flags = self._out, self._transfer, self._flags
         for note in transfer.notes:
             out.note(note)
-        for warning in transfer.warnings:
-            out.warn(warning)
+        self._warn()
         if self.dry:
             for step in transfer.steps():
                 self._before(step)
             return
         if transfer.WRITES:
             place = f"{transfer.place} on {transfer.device.name}"
-            confirm(transfer.device, f"This {action} {place}.", yes=flags["yes"])
+            confirm(transfer.device, f"This {action} {place}.", yes=flags.yes)
         watch = None if self.prints else self._advance
         try:
-            transfer.run(
-                force=bool(flags.get("force")), before=self._before if self._shows else watch
-            )
+            transfer.run(force=flags.force, before=self._before if self._shows else watch)
         finally:
             self._bar.hide()
+            self._warn()
             self._session.failure_keys = self._keys()
 
     def report(
         self, *, ok: bool = True, aside: bool = False, quiet: bool = False, **extra: object
     ) -> None:
-        """With `aside` the summary goes to standard error, and with `quiet` there is none."""
+        """Print the result. `aside` sends the summary to standard error, and `quiet` drops it."""
         out, transfer = self._out, self._transfer
         out.document({"ok": ok, **self._keys(), **extra, "failure": None})
-        size = describe_bytes(transfer.count * transfer.namespace.format.data_size)
-        summary = f"{plural(transfer.count, 'block')} ({size}): {transfer.place}."
+        size = describe_bytes(transfer.extent.count * transfer.format.data_size)
+        summary = f"{plural(transfer.extent.count, 'block')} ({size}): {transfer.place}."
         if self.dry:
             out.note(f"Dry run: nothing was sent. It covers {summary}")
             return
-        verb = "Wrote" if transfer.VERB == "written" else transfer.VERB.capitalize()
         if not quiet:
-            (out.note if aside else out.line)(f"{verb} {summary}")
-        if self._flags["latency"]:
+            (out.note if aside else out.line)(f"{transfer.PAST} {summary}")
+        if self._flags.latency:
             commands = plural(transfer.command_count, "command")
             out.note(f"Latency: {transfer.seconds * 1e6:.0f} us for {commands}.")
+
+    def _warn(self) -> None:
+        while self._transfer.warnings:
+            self._out.warn(self._transfer.warnings.pop(0))
 
     def _keys(self) -> dict[str, object]:
         return self._transfer.to_json() | ({"commands": self._sent} if self._shows else {})
@@ -97,5 +102,7 @@ class Runner:
             show_command(self._out, step.command, *step.payload)
 
     def _advance(self, step: BlockStep) -> None:
-        transfer, size = self._transfer, self._transfer.namespace.format.data_size
-        self._bar.update(transfer.VERB.capitalize(), transfer.done * size, transfer.count * size)
+        transfer, size = self._transfer, self._transfer.format.data_size
+        self._bar.update(
+            transfer.PARTICIPLE.capitalize(), transfer.done * size, transfer.extent.count * size
+        )

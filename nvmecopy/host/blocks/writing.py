@@ -1,0 +1,186 @@
+"""Write, Write Zeroes and deallocation, with the PI handling that a user would expect.
+
+Some controllers ignore PRACT and report success. So the host makes the PI of a Write wherever
+metadata can travel, and PI that a controller generated gets a spot check.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from nvmecopy.errors import InputError
+from nvmecopy.host.blocks import io
+from nvmecopy.host.blocks.operation import BlockOperation, blocks_within, command_limits
+from nvmecopy.host.blocks.options import BlockCommands, BlockOptions, BlockStep, resolve
+from nvmecopy.host.blocks.sources import open_payload
+from nvmecopy.host.blocks.spot_check import explain_difference
+from nvmecopy.host.blocks.user_files import InputFile
+from nvmecopy.host.device import Device
+from nvmecopy.host.engine.loop import Task
+from nvmecopy.protocol.commands.io import DatasetManagement, DatasetRange
+from nvmecopy.protocol.commands.zones import STATE_NAMES
+from nvmecopy.protocol.opcodes import Io
+from nvmecopy.protocol.protection import pi
+from nvmecopy.protocol.protection.block_format import Blocks
+from nvmecopy.protocol.protection.pi import PRACT
+from nvmecopy.transport.base import Request
+
+
+class Writing(BlockOperation):
+    """Writes files to blocks."""
+
+    PARTICIPLE, PAST, WRITES = "written", "Wrote", True
+
+    def __init__(
+        self,
+        device: Device,
+        options: BlockOptions,
+        data: InputFile,
+        metadata: InputFile | None = None,
+    ) -> None:
+        namespace = device.block_namespace()
+        self.payload, extent = open_payload(namespace, options, data, metadata, writes=True)
+        super().__init__(device, namespace, extent, options)
+        needs_pi = options.leaves_pi_to_us(self.format) and not self.payload.has_metadata
+        self._makes_pi = needs_pi and io.carries_metadata(device, namespace)
+        self.commands = resolve(
+            namespace,
+            options,
+            extent,
+            Io.WRITE,
+            max_blocks=io.blocks_per_command(device, namespace),
+            default_prinfo=PRACT if needs_pi and not self._makes_pi else 0,
+        )
+        self._pract = bool(self.format.pi_type and self.commands.first.prinfo & PRACT)
+        self.unsound = 0  # blocks that were written with PI that does not hold
+        _prepare_write(self, self.commands, announce=needs_pi)
+        self.notes += self.payload.notes
+        travels = io.metadata_size(device, namespace, self.commands.first.prinfo)
+        covered = self.format.pi_size if self._pract or self._makes_pi else 0
+        if travels > covered and not self.payload.has_metadata:
+            rest = " outside the PI" if covered else ""
+            self.notes.append(f"With no -M, the metadata{rest} is written as zeros.")
+
+    def steps(self) -> Iterator[BlockStep]:
+        return self.commands.steps()
+
+    def perform(self, step: BlockStep) -> Task[None]:
+        format, (data, metadata) = self.format, self.payload.take(step.length)
+        blocks = Blocks(data, metadata or bytes(step.length * format.metadata_size))
+        if self._makes_pi:
+            blocks = _with_new_pi(self.commands, step.slba, blocks)
+        yield from self.transfer(step, blocks)
+        if self._pract:
+
+            def judge(lba: int, found: Blocks) -> str | None:
+                expected = _with_new_pi(self.commands, lba, blocks.cut(format, lba - step.slba))
+                return explain_difference(format, expected, found)
+
+            self.check_edges(step, judge, "Without -p and metadata, the host makes the PI.")
+        elif format.pi_type and not self._makes_pi:
+            self.repeat_checks(step, blocks)
+            found = pi.mismatches(format, blocks, self.commands.sound_at(step.slba))
+            self.unsound += len({mismatch.block for mismatch in found})
+
+    def finish(self) -> None:
+        self.payload.check_unchanged()
+
+
+class Zeroing(BlockOperation):
+    """Sets blocks to zero. Nothing travels, so only the controller can make their PI."""
+
+    PARTICIPLE, PAST, WRITES = "zeroed", "Zeroed", True
+
+    def __init__(self, device: Device, options: BlockOptions) -> None:
+        namespace = device.block_namespace()
+        super().__init__(device, namespace, options.extent(namespace.format), options)
+        self.commands = resolve(
+            namespace,
+            options,
+            self.extent,
+            Io.WRITE_ZEROES,
+            max_blocks=blocks_within(command_limits(device).wzsl, namespace),
+            default_prinfo=PRACT,
+        )
+        _prepare_write(self, self.commands, announce=options.leaves_pi_to_us(self.format))
+
+    def steps(self) -> Iterator[BlockStep]:
+        return self.commands.steps()
+
+    def perform(self, step: BlockStep) -> Task[None]:
+        yield from self.transfer(step)
+        blocks = f"-n {self.namespace.nsid} -s {self.extent.slba} --count {self.extent.count}"
+        hint = f"'nvmecopy write DEVICE {blocks} -d /dev/zero' makes the PI on the host."
+        self.check_edges(step, self._judge, hint)
+
+    def _judge(self, lba: int, found: Blocks) -> str | None:
+        expected = _with_new_pi(self.commands, lba, Blocks(bytes(self.format.data_size)))
+        return explain_difference(self.format, expected, found)
+
+
+class Deallocation(BlockOperation):
+    """Tells the controller that blocks hold nothing."""
+
+    PARTICIPLE, PAST, WRITES = "deallocated", "Deallocated", True
+
+    def __init__(self, device: Device, options: BlockOptions) -> None:
+        namespace = device.block_namespace()
+        super().__init__(device, namespace, options.extent(namespace.format), options)
+
+    def steps(self) -> Iterator[BlockStep]:
+        # Past these limits a controller may skip blocks and still report success.
+        limits = command_limits(self.device)
+        max_blocks = min(filter(None, (limits.dmrsl, limits.dmsl, 0xFFFF_FFFF)))
+        command, end = DatasetManagement(nsid=self.namespace.nsid, ad=True), self.extent.end
+        for slba in range(self.extent.slba, end, max_blocks):
+            length = min(max_blocks, end - slba)
+            yield BlockStep(command, slba, length, (DatasetRange(slba=slba, llb=length),))
+
+    def perform(self, step: BlockStep) -> Task[None]:
+        ranges = b"".join(map(bytes, step.payload))
+        yield from self.send(step, Request(bytes(step.command), data=ranges))
+
+
+def _with_new_pi(commands: BlockCommands, lba: int, blocks: Blocks) -> Blocks:
+    """Return the blocks with the PI that PRACT should give them at `lba`."""
+    sound, format = commands.sound_at(lba), commands.namespace.format
+    return Blocks(blocks.data, pi.generate(format, blocks, sound.tags, sound.app_tag))
+
+
+def _prepare_write(operation: BlockOperation, commands: BlockCommands, *, announce: bool) -> None:
+    """Refuse what the zones cannot take, and say what PI the blocks will get."""
+    format, pract = operation.format, commands.first.prinfo & PRACT
+    if operation.namespace.zone_size:
+        _check_zones(operation)
+    if format.pi_type and pract:
+        operation.want_spot_check()
+    ref_tag = format.split_tags(commands.first.tags)[1]
+    is_lba = ref_tag == operation.extent.slba & format.ref_mask
+    if format.pi_type == 1 and not is_lba:
+        operation.warnings.append("Type 1 tags that differ from the LBA will fail checked reads.")
+    if announce:
+        if format.pi_type == 3 or not format.ref_bits:
+            tags = f"reference tag {ref_tag}"
+        else:
+            tags = "reference tag = LBA" if is_lba else f"reference tags from {ref_tag}"
+        maker, how = ("controller", " (PRACT)") if pract else ("host", "")
+        operation.notes.append(
+            f"The {maker} generates Type {format.pi_type} PI{how}, with {tags}. "
+            "-p chooses otherwise."
+        )
+
+
+def _check_zones(operation: BlockOperation) -> None:
+    namespace, extent = operation.namespace, operation.extent
+    for zone in operation.device.zones(namespace, extent.slba, extent.count):
+        start, end = max(extent.slba, zone.zslba), min(extent.end, zone.zslba + namespace.zone_size)
+        obstacle = zone.obstacle(start, end)
+        if obstacle == "state":
+            cause = f"is {STATE_NAMES[zone.zs]}. Reset it, or choose another"
+        elif obstacle == "pointer":
+            cause = f"has its write pointer at {zone.wp}, not {start}. Write there, or reset it"
+        elif obstacle == "capacity":
+            cause = f"holds only {zone.zcap} blocks. Write less"
+        else:
+            continue
+        raise InputError(f"The zone at LBA {zone.zslba} {cause}. Nothing was written.")
