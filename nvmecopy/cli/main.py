@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
@@ -151,6 +152,8 @@ def _fail(session: Session, error: NvmeCopyError) -> int:
 
 def main() -> NoReturn:
     session, stdout, code = Session(), watch_streams(), 0
+    # The lower layers do not print. What they have to warn of, they raise as Python warnings.
+    warnings.showwarning = lambda message, *_, **__: session.out.warn(str(message))
     try:
         code = run(sys.argv[1:], session)
         sys.stdout.flush()
