@@ -61,27 +61,27 @@ _nvmecopy_command() {
             arguments=(device)
             ;;
         read)
-            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --show-pi --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --limited-retry --force-unit-access --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --show-pi --queue-depth --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --force-unit-access --limited-retry --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         write)
-            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --force --yes --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --limited-retry --force-unit-access --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --queue-depth --force --yes --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --spot-check --no-spot-check --force-unit-access --limited-retry --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         compare)
-            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --limited-retry --force-unit-access --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --queue-depth --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --force-unit-access --limited-retry --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         verify)
-            flags='--namespace-id --start-block --block-count --count --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --limited-retry --force-unit-access --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --start-block --block-count --count --queue-depth --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --spot-check --no-spot-check --force-unit-access --limited-retry --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         write-zeroes)
-            flags='--namespace-id --start-block --block-count --count --namespace-zeroes --deac --force --yes --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --limited-retry --force-unit-access --dir-type --dir-spec --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --start-block --block-count --count --namespace-zeroes --deac --queue-depth --force --yes --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --spot-check --no-spot-check --force-unit-access --limited-retry --dir-type --dir-spec --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         deallocate)
-            flags='--namespace-id --start-block --block-count --count --show-command --verbose --dry-run --latency --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --start-block --block-count --count --queue-depth --show-command --verbose --dry-run --latency --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         flush)
@@ -217,25 +217,25 @@ _nvmecopy_option() {
         error-log/-e|error-log/--log-entries|error-log/--timeout|error-log/--hostnqn|error-log/--hostid) value=text ;;
         error-log/-o|error-log/--output-format) value='text normal json binary' ;;
         read/-n|read/--namespace-id) value=nsid ;;
-        read/-s|read/--start-block|read/-c|read/--block-count|read/--count|read/-z|read/--data-size|read/-y|read/--metadata-size|read/-p|read/--prinfo|read/-r|read/--ref-tag|read/-a|read/--app-tag|read/-g|read/--storage-tag|read/-m|read/--app-tag-mask|read/-T|read/--dir-type|read/-S|read/--dir-spec|read/-D|read/--dsm|read/--timeout|read/--hostnqn|read/--hostid) value=text ;;
+        read/-s|read/--start-block|read/-c|read/--block-count|read/--count|read/-z|read/--data-size|read/-y|read/--metadata-size|read/--queue-depth|read/-p|read/--prinfo|read/-r|read/--ref-tag|read/-a|read/--app-tag|read/-g|read/--storage-tag|read/-m|read/--app-tag-mask|read/-T|read/--dir-type|read/-S|read/--dir-spec|read/-D|read/--dsm|read/--timeout|read/--hostnqn|read/--hostid) value=text ;;
         read/-d|read/--data|read/-M|read/--metadata) value=file ;;
         read/-o|read/--output-format) value='text normal json' ;;
         write/-n|write/--namespace-id) value=nsid ;;
-        write/-s|write/--start-block|write/-c|write/--block-count|write/--count|write/-z|write/--data-size|write/-y|write/--metadata-size|write/-p|write/--prinfo|write/-r|write/--ref-tag|write/-a|write/--app-tag|write/-g|write/--storage-tag|write/-m|write/--app-tag-mask|write/-T|write/--dir-type|write/-S|write/--dir-spec|write/-D|write/--dsm|write/--timeout|write/--hostnqn|write/--hostid) value=text ;;
+        write/-s|write/--start-block|write/-c|write/--block-count|write/--count|write/-z|write/--data-size|write/-y|write/--metadata-size|write/--queue-depth|write/-p|write/--prinfo|write/-r|write/--ref-tag|write/-a|write/--app-tag|write/-g|write/--storage-tag|write/-m|write/--app-tag-mask|write/-T|write/--dir-type|write/-S|write/--dir-spec|write/-D|write/--dsm|write/--timeout|write/--hostnqn|write/--hostid) value=text ;;
         write/-d|write/--data|write/-M|write/--metadata) value=file ;;
         write/-o|write/--output-format) value='text normal json' ;;
         compare/-n|compare/--namespace-id) value=nsid ;;
-        compare/-s|compare/--start-block|compare/-c|compare/--block-count|compare/--count|compare/-z|compare/--data-size|compare/-y|compare/--metadata-size|compare/-p|compare/--prinfo|compare/-r|compare/--ref-tag|compare/-a|compare/--app-tag|compare/-g|compare/--storage-tag|compare/-m|compare/--app-tag-mask|compare/-T|compare/--dir-type|compare/-S|compare/--dir-spec|compare/-D|compare/--dsm|compare/--timeout|compare/--hostnqn|compare/--hostid) value=text ;;
+        compare/-s|compare/--start-block|compare/-c|compare/--block-count|compare/--count|compare/-z|compare/--data-size|compare/-y|compare/--metadata-size|compare/--queue-depth|compare/-p|compare/--prinfo|compare/-r|compare/--ref-tag|compare/-a|compare/--app-tag|compare/-g|compare/--storage-tag|compare/-m|compare/--app-tag-mask|compare/-T|compare/--dir-type|compare/-S|compare/--dir-spec|compare/-D|compare/--dsm|compare/--timeout|compare/--hostnqn|compare/--hostid) value=text ;;
         compare/-d|compare/--data|compare/-M|compare/--metadata) value=file ;;
         compare/-o|compare/--output-format) value='text normal json' ;;
         verify/-n|verify/--namespace-id) value=nsid ;;
-        verify/-s|verify/--start-block|verify/-c|verify/--block-count|verify/--count|verify/-p|verify/--prinfo|verify/-r|verify/--ref-tag|verify/-a|verify/--app-tag|verify/-S|verify/--storage-tag|verify/-m|verify/--app-tag-mask|verify/--timeout|verify/--hostnqn|verify/--hostid) value=text ;;
+        verify/-s|verify/--start-block|verify/-c|verify/--block-count|verify/--count|verify/--queue-depth|verify/-p|verify/--prinfo|verify/-r|verify/--ref-tag|verify/-a|verify/--app-tag|verify/-S|verify/--storage-tag|verify/-m|verify/--app-tag-mask|verify/--timeout|verify/--hostnqn|verify/--hostid) value=text ;;
         verify/-o|verify/--output-format) value='text normal json' ;;
         write-zeroes/-n|write-zeroes/--namespace-id) value=nsid ;;
-        write-zeroes/-s|write-zeroes/--start-block|write-zeroes/-c|write-zeroes/--block-count|write-zeroes/--count|write-zeroes/-p|write-zeroes/--prinfo|write-zeroes/-r|write-zeroes/--ref-tag|write-zeroes/-a|write-zeroes/--app-tag|write-zeroes/-S|write-zeroes/--storage-tag|write-zeroes/-m|write-zeroes/--app-tag-mask|write-zeroes/-T|write-zeroes/--dir-type|write-zeroes/-D|write-zeroes/--dir-spec|write-zeroes/--timeout|write-zeroes/--hostnqn|write-zeroes/--hostid) value=text ;;
+        write-zeroes/-s|write-zeroes/--start-block|write-zeroes/-c|write-zeroes/--block-count|write-zeroes/--count|write-zeroes/--queue-depth|write-zeroes/-p|write-zeroes/--prinfo|write-zeroes/-r|write-zeroes/--ref-tag|write-zeroes/-a|write-zeroes/--app-tag|write-zeroes/-S|write-zeroes/--storage-tag|write-zeroes/-m|write-zeroes/--app-tag-mask|write-zeroes/-T|write-zeroes/--dir-type|write-zeroes/-D|write-zeroes/--dir-spec|write-zeroes/--timeout|write-zeroes/--hostnqn|write-zeroes/--hostid) value=text ;;
         write-zeroes/-o|write-zeroes/--output-format) value='text normal json' ;;
         deallocate/-n|deallocate/--namespace-id) value=nsid ;;
-        deallocate/-s|deallocate/--start-block|deallocate/-c|deallocate/--block-count|deallocate/--count|deallocate/--timeout|deallocate/--hostnqn|deallocate/--hostid) value=text ;;
+        deallocate/-s|deallocate/--start-block|deallocate/-c|deallocate/--block-count|deallocate/--count|deallocate/--queue-depth|deallocate/--timeout|deallocate/--hostnqn|deallocate/--hostid) value=text ;;
         deallocate/-o|deallocate/--output-format) value='text normal json' ;;
         flush/-n|flush/--namespace-id) value=nsid ;;
         flush/-o|flush/--output-format) value='text normal json' ;;

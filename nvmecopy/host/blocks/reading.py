@@ -16,6 +16,7 @@ from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Task, Wait
 from nvmecopy.host.status_hints import show_pi_hint
 from nvmecopy.protocol.extent import Extent
+from nvmecopy.protocol.identify.controller import Oncs
 from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
@@ -69,7 +70,10 @@ class Reading(BlockOperation):
 
 
 class Verifying(BlockOperation):
-    """Has the controller check that blocks are readable and that their PI holds."""
+    """Has the controller check that blocks are readable and that their PI holds.
+
+    On a controller with no Verify command it reads the blocks, unless PRINFO was given.
+    """
 
     PARTICIPLE, PAST = "verified", "Verified"
 
@@ -83,23 +87,31 @@ class Verifying(BlockOperation):
             self.notes.append(
                 f"PRINFO is {prinfo}: {pi.describe_prinfo(prinfo)}. -p chooses otherwise."
             )
-        max_blocks = blocks_within(command_limits(device).vsl, namespace)
+        vsl = command_limits(device).vsl
+        # Since NVMe 2.0, a limit alone says that the command is there.
+        has_verify = vsl or device.controller.oncs & Oncs.VERIFY
+        reads = not has_verify and options.prinfo is None and io.carries_metadata(device, namespace)
+        if reads:
+            opcode, max_blocks = Io.READ, io.blocks_per_command(device, namespace)
+            self.notes.append("The controller has no Verify, so the host reads and checks.")
+        else:
+            opcode, max_blocks = Io.VERIFY, blocks_within(vsl, namespace)
         self.commands = resolve(
-            namespace, options, self.extent, Io.VERIFY, max_blocks=max_blocks, default_prinfo=prinfo
+            namespace, options, self.extent, opcode, max_blocks=max_blocks, default_prinfo=prinfo
         )
         self._checks = io.expectation(self.commands.first)
-        if format.pi_type and self._checks.fields:
+        if format.pi_type and self._checks.fields and not reads:
             self.want_spot_check()
             self.notes.append(
-                "Only the controller checks each block's PI, and some ignore that. "
-                "'nvmecopy read --show-pi' checks it on the host."
+                "Some controllers skip these checks; 'nvmecopy read --show-pi' makes them on the "
+                "host."
             )
 
     def steps(self) -> Iterator[BlockStep]:
         return self.commands.steps()
 
     def perform(self, step: BlockStep) -> Task[None]:
-        yield from self.transfer(step)
+        self.repeat_checks(step, (yield from self.transfer(step)))
         self.check_edges(step, self._judge, show_pi_hint(self.namespace, self.extent))
 
     def _judge(self, lba: int, block: Blocks) -> str | None:

@@ -161,10 +161,12 @@ def _keeping(*paths: str | None) -> Iterator[None]:
     names = " or ".join(path for path in files if path != STANDARD)
     try:
         yield
-    except (NvmeCopyError, KeyboardInterrupt) as error:
-        if names and isinstance(error, KeyboardInterrupt):
-            error.add_note(f"Nothing was saved to {names}.")
-        elif names:
+    except KeyboardInterrupt as interrupt:
+        if names:
+            interrupt.add_note(f"Nothing was saved to {names}.")
+        raise
+    except NvmeCopyError as error:
+        if names:
             error.add_context(after=f"Nothing was saved to {names}.")
         raise
 
