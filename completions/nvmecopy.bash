@@ -9,7 +9,7 @@ _nvmecopy_command() {
             commands='copy caps conform list discover id-ctrl id-ns nvm-id-ns host-behavior get-feature set-feature smart-log error-log read write compare verify write-zeroes deallocate flush format zns passthru decode pi sim shell completion'
             ;;
         copy)
-            flags='--namespace-id --ranges --range --sdlba --slbs --blocks --snsids --sopts --format --dry-run --no-split --raw --via --emit --verify --journal --resume --queue-depth --force --yes --pi --prinfor --prinfow --storage-tag-check --stcr --stcw --tag-order --ref-tag --app-tag --app-tag-mask --storage-tag --expected-ref-tags --expected-app-tags --expected-app-tag-masks --expected-storage-tags --force-unit-access --limited-retry --dir-type --dir-spec --verbose --trace --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
+            flags='--namespace-id --ranges --range --sdlba --slbs --blocks --snsids --sopts --format --dry-run --no-split --raw --via --emit --verify --journal --resume --queue-depth --force --yes --pi --prinfor --prinfow --storage-tag-check --stcr --stcw --tag-order --ref-tag --app-tag --storage-tag --app-tag-mask --expected-ref-tags --expected-app-tags --expected-app-tag-masks --expected-storage-tags --force-unit-access --limited-retry --dir-type --dir-spec --verbose --trace --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest'
             arguments=(device)
             ;;
         caps)
@@ -172,7 +172,7 @@ _nvmecopy_option() {
     case $1 in
         copy/-n|copy/--namespace-id) value=nsid ;;
         copy/--ranges|copy/--journal|copy/--trace) value=file ;;
-        copy/--range|copy/-d|copy/--sdlba|copy/-s|copy/--slbs|copy/-b|copy/--blocks|copy/-N|copy/--snsids|copy/-O|copy/--sopts|copy/-F|copy/--format|copy/--queue-depth|copy/-P|copy/--prinfor|copy/-p|copy/--prinfow|copy/-r|copy/--ref-tag|copy/-a|copy/--app-tag|copy/-m|copy/--app-tag-mask|copy/--storage-tag|copy/-R|copy/--expected-ref-tags|copy/-A|copy/--expected-app-tags|copy/-M|copy/--expected-app-tag-masks|copy/--expected-storage-tags|copy/-T|copy/--dir-type|copy/-S|copy/--dir-spec|copy/--timeout|copy/--hostnqn|copy/--hostid) value=text ;;
+        copy/--range|copy/-d|copy/--sdlba|copy/-s|copy/--slbs|copy/-b|copy/--blocks|copy/-N|copy/--snsids|copy/-O|copy/--sopts|copy/-F|copy/--format|copy/--queue-depth|copy/-P|copy/--prinfor|copy/-p|copy/--prinfow|copy/-r|copy/--ref-tag|copy/-a|copy/--app-tag|copy/--storage-tag|copy/-m|copy/--app-tag-mask|copy/-R|copy/--expected-ref-tags|copy/-A|copy/--expected-app-tags|copy/-M|copy/--expected-app-tag-masks|copy/--expected-storage-tags|copy/-T|copy/--dir-type|copy/-S|copy/--dir-spec|copy/--timeout|copy/--hostnqn|copy/--hostid) value=text ;;
         copy/--via) value='text offload host auto' ;;
         copy/--emit) value='text nvme-cli' ;;
         copy/--pi) value='text auto pass replace keep' ;;

@@ -14,21 +14,23 @@ from nvmecopy.protocol.protection.compatibility import Handling
 
 
 class Route(NamedTuple):
+    """How a default `copy` gets from one namespace to another."""
+
     via: str | None  # "offload", "host", or None for no way at all
     format: int | None = None  # of the descriptors
     pi: Handling | None = None  # what --pi auto does
 
 
 class RouteGroup(NamedTuple):
-    """From any of these NSIDs to any other of those."""
+    """One route, which leads from any of the sources to any other of the destinations."""
 
     sources: list[int]
     destinations: list[int]
-    way: Route
+    route: Route
 
 
 class CopyMatrix:
-    """Namespaces that are alike share an answer, so a thousand of them cost little."""
+    """The routes between namespaces. Alike ones share an answer, so a thousand cost little."""
 
     def __init__(self, controller: IdentifyController, namespaces: Iterable[Namespace]) -> None:
         self._controller = controller
@@ -39,26 +41,26 @@ class CopyMatrix:
         self._known: dict[object, Route] = {}
 
     def within(self, namespace: Namespace) -> Route:
-        return self._way(namespace, namespace, cross=False)
+        return self._route(namespace, namespace, cross=False)
 
     def between(self, source: Namespace, destination: Namespace) -> Route:
-        """From one namespace like `source` to another like `destination`."""
-        return self._way(source, destination, cross=True)
+        """Return the route from a namespace like `source` to another like `destination`."""
+        return self._route(source, destination, cross=True)
 
     def links(self, into: Namespace | None = None) -> list[RouteGroup]:
-        """Every way from one namespace to another, or only those that lead `into` one."""
+        """Return every route from one namespace to another, or only those that lead `into` one."""
         found = []
         for sources in self._groups:
             for destinations in [[into]] if into else self._groups:
                 starts, ends = ([n.nsid for n in group] for group in (sources, destinations))
                 if len(ends) == 1:
                     starts = [nsid for nsid in starts if nsid != ends[0]]
-                way = self.between(sources[0], destinations[0])
-                if starts and way.via:
-                    found.append(RouteGroup(starts, ends, way))
+                route = self.between(sources[0], destinations[0])
+                if starts and route.via:
+                    found.append(RouteGroup(starts, ends, route))
         return found
 
-    def _way(self, source: Namespace, destination: Namespace, *, cross: bool) -> Route:
+    def _route(self, source: Namespace, destination: Namespace, *, cross: bool) -> Route:
         key = (_kind(source), _kind(destination), cross)
         if key not in self._known:
             self._known[key] = self._plan(source, destination, cross)

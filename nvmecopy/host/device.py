@@ -250,7 +250,11 @@ class Device:
         identify = self.identify_namespace(nsid)
         nvm = self.nvm_namespace(nsid) if identify.pi_type else None
         zoned = self.identify_zoned_namespace(nsid) if csi == Csi.ZONED else None
-        return Namespace.from_identify(nsid, identify, nvm, zoned)
+        try:
+            return Namespace.from_identify(nsid, identify, nvm, zoned)
+        except InputError as error:
+            error.hint = "'nvmecopy id-ns' and 'nvmecopy nvm-id-ns' show what it reports."
+            raise
 
     def _active(self) -> str:
         if not self.nsids:

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError
 from nvmecopy.host.device import Device
+from nvmecopy.protocol.commands.copy import CROSS_FORMATS, format_mask
 from nvmecopy.protocol.entries import ALL_NAMESPACES
+from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.identify.namespace import IdentifyNamespace
@@ -80,6 +82,14 @@ def identify_chosen(device: Device, *, allocated: bool = False) -> tuple[int, Id
     if allocated and not identify.bits:
         raise InputError(f"{device.name} has no namespace {nsid}, attached or not.")
     return nsid, identify
+
+
+def formats_forbidden(device: Device, behavior: HostBehavior | None) -> int:
+    """Return the mask of descriptor formats that are off, and that this kernel will not enable."""
+    off = device.controller.copy_formats & format_mask(CROSS_FORMATS)
+    off &= ~behavior.cdfe if behavior else 0
+    control = linux_control(device) if off else None
+    return off if control and control.forbids_host_behavior() else 0
 
 
 def linux_control(device: Device) -> Control | None:

@@ -9,7 +9,7 @@ from nvmecopy.plan.protection import CommandPi, host_incompatibility
 from nvmecopy.plan.quirks import Quirk, quirks_for
 from nvmecopy.plan.split import DescriptorSpan, SourcePlan
 from nvmecopy.protocol import copy_rules
-from nvmecopy.protocol.commands.copy import FORMATS, describe_formats
+from nvmecopy.protocol.commands.copy import FORMATS, MEMORY_FORMAT, describe_formats
 from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.identify.facts import Facts, Namespace
 from nvmecopy.protocol.protection.compatibility import incompatibility
@@ -122,8 +122,10 @@ def choose_format(job: Job, nsid: int, facts: Facts) -> int:
 
 
 def _misfit(format: int, cross: bool) -> str:
+    if format == MEMORY_FORMAT:
+        return "copies from Subsystem Local Memory, not from blocks"
     if format not in FORMATS:
-        return "is not one that copies between logical blocks"
+        return "is reserved"
     if cross and not FORMATS[format].cross:
         return "cannot name another namespace or Fast Copy Only"
     return "does not fit the guard of this job's namespaces"

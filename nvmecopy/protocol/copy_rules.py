@@ -8,6 +8,7 @@ from typing import NamedTuple
 from nvmecopy.protocol.commands.copy import (
     CROSS_FORMATS,
     FORMATS,
+    MEMORY_FORMAT,
     WIDE_FORMATS,
     Copy,
     SourceRange,
@@ -15,6 +16,7 @@ from nvmecopy.protocol.commands.copy import (
     source_nsid,
 )
 from nvmecopy.protocol.entries import ALL_NAMESPACES
+from nvmecopy.protocol.identify.controller import ELBAS
 from nvmecopy.protocol.identify.facts import Facts, Namespace
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.protection.compatibility import incompatibility
@@ -24,6 +26,8 @@ from nvmecopy.text.wording import describe_extent
 
 
 class Violation(NamedTuple):
+    """A broken rule, with the status that a controller answers it with."""
+
     rule: str
     status: Code | None  # None where the proposals only say "should not"
     message: str
@@ -34,7 +38,7 @@ Violations = Iterator[Violation]
 
 
 def violations(copy: Copy, ranges: Sequence[SourceRange], facts: Facts) -> Violations:
-    """The command's faults, then each range's in order. A controller stops at the first."""
+    """Yield the command's faults, then each range's in order. A controller stops at the first."""
     destination = _with_blocks(copy.nsid, facts)
     total = sum([source.nlb for source in ranges]) + len(ranges)
     yield from namespace_violations(copy.nsid, facts)
@@ -55,7 +59,7 @@ def violations(copy: Copy, ranges: Sequence[SourceRange], facts: Facts) -> Viola
 
 
 def namespace_violations(nsid: int, facts: Facts, name: str = "NSID") -> Violations:
-    """Whether an I/O command can use this namespace at all."""
+    """Yield why no I/O command can use this namespace, if so."""
     namespace = facts.namespaces.get(nsid)
     if nsid in (0, ALL_NAMESPACES) or (facts.controller and nsid > facts.controller.nn):
         message = f"{name} {nsid} is not a valid namespace identifier"
@@ -66,11 +70,15 @@ def namespace_violations(nsid: int, facts: Facts, name: str = "NSID") -> Violati
     elif namespace and not namespace.has_blocks:
         status = Code.INCOMPATIBLE_NAMESPACE if name == "SNSID" else Code.INVALID_OPCODE
         yield Violation("no-blocks", status, f"{namespace.name}'s command set has no blocks")
-    elif (
-        namespace and namespace.format.needs_lbafee and facts.behavior and not facts.behavior.lbafee
-    ):
+    elif namespace and namespace.format.needs_lbafee and _lbafee_is_off(facts):
         message = f"{namespace.name} has an extended LBA format, and LBAFEE is off"
         yield Violation("lbafee", Code.INVALID_NAMESPACE, message)
+
+
+def _lbafee_is_off(facts: Facts) -> bool:
+    """Whether LBAFEE bars the extended formats. It means nothing to a controller without ELBAS."""
+    applies = facts.controller is None or bool(facts.controller.ctratt & ELBAS)
+    return applies and facts.behavior is not None and not facts.behavior.lbafee
 
 
 def bounds_violations(namespace: Namespace, slba: int, count: int) -> Violations:
@@ -91,7 +99,7 @@ def write_violations(namespace: Namespace, slba: int, count: int) -> Violations:
 
 
 def tag_violations(format: BlockFormat, prinfo: int, tags: int, lba: int, name: str) -> Violations:
-    """The reference tag against the protection type (TP4068c, 8.3.1.5)."""
+    """Check the reference tag against the protection type (TP4068c, 8.3.1.5)."""
     if not prinfo & CHECK_REF or not format.ref_bits:
         return
     if format.pi_type == 3:
@@ -111,7 +119,7 @@ def overlaps(first: int, first_count: int, second: int, second_count: int) -> bo
 
 
 def _with_blocks(nsid: int, facts: Facts) -> Namespace | None:
-    """A namespace without blocks has no format or limits for the other rules to go by."""
+    """Return a namespace if it has blocks, and so a format and limits for the rules to go by."""
     namespace = facts.namespaces.get(nsid)
     return namespace if namespace and namespace.has_blocks else None
 
@@ -120,7 +128,7 @@ def _format_violations(copy: Copy, destination: Namespace | None, facts: Facts) 
     name, controller = f"descriptor format {copy.format:X}h", facts.controller
     if controller and not controller.copy_formats:
         yield Violation("no-copy", Code.INVALID_OPCODE, "the controller has no Copy command")
-    elif copy.format not in FORMATS:
+    elif copy.format not in (*FORMATS, MEMORY_FORMAT):
         yield Violation("format-unsupported", Code.INVALID_FIELD, f"{name} is reserved")
     elif controller and not controller.ocfs >> copy.format & 1:
         message = f"the controller lacks {name}; it has {describe_formats(controller.ocfs)}"
@@ -131,7 +139,7 @@ def _format_violations(copy: Copy, destination: Namespace | None, facts: Facts) 
         and not facts.behavior.cdfe >> copy.format & 1
     ):
         yield Violation("format-disabled", Code.INVALID_FIELD, f"CDFE has not enabled {name}")
-    elif destination and destination.format.pi_type:
+    elif destination and destination.format.pi_type and copy.format in FORMATS:
         format = destination.format
         if format.wide != (copy.format in WIDE_FORMATS):
             yield Violation(
@@ -153,7 +161,7 @@ def _limit_violations(copy: Copy, total: int, destination: Namespace) -> Violati
 
 
 def _pract_violations(copy: Copy, first: Namespace | None, destination: Namespace) -> Violations:
-    """Source Range 0 decides the handling for the whole command (TP4130a, 3.2.2.STBD4.2)."""
+    """Check PRACT against the first range, which decides for all (TP4130a, 3.2.2.STBD4.2)."""
     if first is None:
         return
     reads, writes = bool(copy.prinfor & PRACT), bool(copy.prinfow & PRACT)

@@ -56,4 +56,5 @@ class HostBehavior(Wire):
     acre: int = number(0, 1, "Advanced Command Retry Enable", _SWITCH)
     etdas: int = number(1, 1, "Extended Telemetry Data Area 4 Supported", _SWITCH)
     lbafee: int = number(2, 1, "LBA Format Extension Enable", _SWITCH)
+    hdisns: int = number(3, 1, "Host Dispersed Namespace Support", _SWITCH)
     cdfe: int = number(4, 2, "Copy Descriptor Formats Enable", describe_formats)

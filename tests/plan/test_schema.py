@@ -38,6 +38,8 @@ def test_the_examples_are_valid(path):
     [
         YAML_EXAMPLE,
         "- {slba: 2Bh, nlb: 0}",
+        "- {slba: 1.5GiB, count: all}",
+        "{destination: {slba: 1 TiB}, ranges: [{slba: 50.0, count: 4KiB}]}",
         "- {slba: '10_000', last: '0xFFFF', fco: 'yes'}",
         '{"ranges": [{"slba": 0, "count": 1}], "pi": "keep", "fua": true, "stcr": 0}',
     ],
@@ -63,6 +65,9 @@ def test_both_accept(text):
         "- {slba: 1.5, count: 1}",
         "- {slba: '010', count: 1}",
         "- {slba: 2b, count: 1}",
+        "- {slba: 1GB, count: 1}",
+        "- {slba: all, count: 1}",
+        "- {slba: 0, last: 1MiB}",
         "- {slba: true, count: 1}",
         "- {slba: 0, count: 1, fco: maybe}",
         ONE + "device: /dev/nvme0n1",

@@ -1,7 +1,7 @@
 """The planner against facts made by hand, with no simulator involved."""
 
 from functools import cache
-from itertools import groupby
+from itertools import accumulate, groupby
 
 import pytest
 from hypothesis import given
@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from nvmecopy.errors import InputError
 from nvmecopy.plan.job import Destination, Job, Range
+from nvmecopy.plan.plan import NoteKind
 from nvmecopy.plan.planner import plan_offload
 from nvmecopy.plan.zones import WritePointers, blocks_written
 from nvmecopy.protocol.commands.copy import source_nsid
@@ -209,6 +210,58 @@ def test_the_plan_advises_on_alignment():
 
     assert advice(8, 120) == []
     assert (advice(8, 101), advice(7, 100), advice(8, 124)) == (["NPWA"], ["NPWG"], ["NOIOB"])
+
+
+@given(
+    st.lists(st.integers(1, 90), min_size=1, max_size=8),
+    st.integers(8, 30),
+    st.integers(8, 40),
+    st.sampled_from([0, 7, 9]),
+    st.sampled_from([0x10, 0x20, 0x30]),
+)
+def test_an_aligned_job_stays_aligned_across_its_splits(counts, mssrl, mcl, msrc, optperf):
+    # With one range a command, the ranges' own ends are the commands' ends.
+    ranges = [Range(1000 * n, count if msrc else 4 * count) for n, count in enumerate(counts)]
+    known = facts(mssrl=mssrl, mcl=mcl, msrc=msrc, nsfeat=optperf, npwg=3, npwa=1)
+    planned = plan(ranges, known, 50_002)
+    steps = list(planned.steps(0))
+    assert [step.blocks % 4 for step in steps[:-1]] == [0] * (planned.command_count - 1)
+    assert not [v for step in steps for v in violations(step.copy, step.ranges, known)]
+    starts = accumulate((step.blocks for step in steps[:-1]), initial=50_002)
+    assert [step.copy.sdlba for step in steps] == list(starts)
+    sent = [r.slba + b for step in steps for r in step.ranges for b in range(r.count)]
+    assert sent == [r.slba + b for r in ranges for b in range(r.count)]
+
+
+def test_alignment_never_splits_a_job_that_fits_one_command():
+    known = facts(mssrl=65535, mcl=65535, nsfeat=0x10, npwg=7, npwa=7)
+    assert shape(plan([Range(0, 65535)], known)) == [[(0, 65535)]]
+    assert shape(plan([Range(0, 65536)], known)) == [[(0, 65528)], [(65528, 8)]]
+
+
+@given(st.sampled_from([(16, 0), (32, 16), (64, 0), (64, 20)]), st.sampled_from([0, 3]), st.data())
+def test_the_fast_encoder_agrees_with_the_wire_layouts(guard, msrc, data):
+    format = BlockFormat(4096, 16, 2, *guard)
+    first, written = (data.draw(st.integers(0, format.ref_mask)) for _ in range(2))
+    storage = (1 << format.sts) - 1
+    ranges = [Range(5, 40, ref_tag=first, storage_tag=storage)]
+    job = Job(Destination(1 << 40, ref_tag=written, storage_tag=storage), ranges, pi="replace")
+    for step in plan_offload(job, 1, facts((format,), mssrl=2, mcl=5, msrc=msrc)).steps(0):
+        done = step.copy.sdlba - (1 << 40)
+        assert format.split_tags(step.copy.tags) == (storage, written + done & format.ref_mask)
+        for r in step.ranges:
+            assert format.split_tags(r.tags) == (storage, first + r.slba - 5 & format.ref_mask)
+            assert not r.reserved
+
+
+def test_a_note_that_holds_for_many_namespaces_is_said_once():
+    known = facts((TYPE1, TYPE1, TYPE1, PLAIN, PLAIN))
+    notes = plan([Range(0, 1, nsid=n, app_tag=1) for n in range(1, 6)], known).notes
+    texts = [note.text for note in notes if note.kind is NoteKind.PROTECTION]
+    assert [text for text in texts if "Reading" in text] == [
+        "Reading namespaces 1-3: check guard, application tag, reference tag."
+    ]
+    assert texts[-1] == "Namespaces 4, 5 have no PI, so their tags are ignored."
 
 
 def zones(*states, zcap=16):

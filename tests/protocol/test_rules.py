@@ -34,7 +34,7 @@ NAMESPACES = {
     nsid: Namespace(nsid, SIZE, format, LIMITS.replace(nsattr=nsid == LOCKED))
     for nsid, format in FORMATS.items()
 } | {KV: Namespace.without_blocks(KV, Csi.KEY_VALUE)}
-CONTROLLER = IdentifyController(oncs=1 << 8, ocfs=0b1111, nn=INACTIVE)
+CONTROLLER = IdentifyController(oncs=1 << 8, ocfs=0b1111, nn=INACTIVE, ctratt=1 << 15)
 FACTS = Facts(NAMESPACES, CONTROLLER, HostBehavior(lbafee=1, cdfe=0b1100), NAMESPACES)
 
 
@@ -127,6 +127,8 @@ def test_a_format_that_is_unsupported_or_not_enabled_is_that_before_it_is_a_misf
 def test_lbafee_guards_storage_tags_and_wide_guards_on_both_sides():
     facts = FACTS._replace(behavior=HostBehavior(cdfe=0b1100))
     assert faults(NO_REF, 0, facts=facts) == faults(G64, 1, facts=facts) == [(0x00B, None)]
+    without_elbas = facts._replace(controller=CONTROLLER.replace(ctratt=0))
+    assert faults(G64, 1, facts=without_elbas) == []
     assert faults(PLAIN, 3, part(G64), prinfor=PRACT, facts=facts) == [(0x00B, 0)]
     assert faults(T1, 0, facts=facts) == []
 
@@ -156,3 +158,11 @@ def test_identify_supplies_the_attributes_that_must_match():
     identify = IdentifyNamespace(dps=1, lbafs=(LbaFormat(ms=8, ds=9),))
     formats = [block_format(1, identify, NvmNamespace(pifa=pifa)) for pifa in (0, 1)]
     assert "attributes differ" in incompatibility(*formats)
+
+
+def test_format_4h_is_named_and_faulted_only_where_the_controller_lacks_it():
+    copy = Copy(nsid=1, format=4)
+    assert "Subsystem Local Memory" in Copy.FIELDS["format"].explain(4)
+    assert list(violations(copy, [], Facts({}))) == []
+    (lacking,) = violations(copy, [], Facts({}, CONTROLLER))
+    assert "lacks descriptor format 4h" in lacking.message

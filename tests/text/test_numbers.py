@@ -6,7 +6,9 @@ from nvmecopy.text.numbers import parse_number
 from nvmecopy.text.wording import describe_bytes
 
 
-@pytest.mark.parametrize("text", ["43", "4_3", "0x2b", "0X2B", "2Bh", "02bH", "0x00_2b", " 43 "])
+@pytest.mark.parametrize(
+    "text", ["43", "4_3", "0x2b", "0X2B", "2Bh", "02bH", "0x00_2b", " 43 ", "43.0", "43.00"]
+)
 def test_every_spelling_of_a_number(text):
     assert parse_number(text) == 43
 
@@ -18,6 +20,8 @@ def test_every_spelling_of_a_number(text):
         ("1:30", "base 60"),
         ("1.5", "fraction"),
         ("1.000", "fraction"),
+        ("1234567890123456.0", "rounded"),
+        ("4KiB", "plain number"),
         ("1e3", "exponent"),
         ("-1", "negative"),
         ("10,000", "underscores"),

@@ -45,6 +45,16 @@ def test_caps_reads_qemus_limits_and_names_its_quirks(lab):
     assert "stale_source" in [quirk["name"] for quirk in caps["quirks"]]
 
 
+def test_caps_finds_out_whether_the_kernel_forbids_cdfe_and_changes_nothing(lab):
+    before = lab.ok("nvmecopy host-behavior /dev/nvme0 -o json").json
+    caps = lab.ok("nvmecopy caps /dev/nvme0 -o json").json
+    assert lab.ok("nvmecopy host-behavior /dev/nvme0 -o json").json == before
+    attempt = lab.run("nvmecopy host-behavior /dev/nvme0 --cdfe 2")
+    lab.ok("nvmecopy host-behavior /dev/nvme0 --cdfe none")
+    assert caps["cdfe_forbidden"] == bool(attempt.code)
+    assert caps["cdfe_forbidden"] == all(route["via"] == "host" for route in caps["routes"])
+
+
 def test_a_long_write_and_read_agree_with_the_block_layer(lab):
     lab.ok("dd if=/run/blk1 skip=100 count=8 of=/dev/null")  # now in the page cache
     written = lab.ok("nvmecopy write /run/ns1 -s 100 -d data -o json").json

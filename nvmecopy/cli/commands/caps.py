@@ -1,4 +1,4 @@
-"""`list` and `caps`."""
+"""The `caps` command."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from nvmecopy.protocol.protection.compatibility import Handling
 from nvmecopy.text.wording import describe_bytes, describe_nsids
 
 _PI_MARKS = {Handling.INSERT: "+", Handling.STRIP: "-", Handling.REPLACE: "*", Handling.PASS: "="}
-_NO_WAY = "."
+_NO_ROUTE = "."
 _WIDEST_MATRIX = 80
 
 
@@ -39,10 +39,11 @@ def caps(out: Output, target: Target) -> None:
     with target.open() as device:
         listing, controller = inventory.list_device(device), device.controller
         behavior, max_transfer = device.known_behavior(), device.max_transfer
+        forbidden = inventory.formats_forbidden(device, behavior)
         chosen = None if target.nsid is None else device.block_namespace(target.nsid)
     namespaces = [e.namespace for e in listing.entries if e.namespace and e.namespace.has_blocks]
     destinations = [chosen] if chosen else namespaces
-    routes = CopyMatrix(controller, namespaces)
+    routes = CopyMatrix(controller.replace(ocfs=controller.ocfs & ~forbidden), namespaces)
     links = routes.links(chosen)
     out.document(
         {
@@ -51,17 +52,18 @@ def caps(out: Output, target: Target) -> None:
             "copy": bool(controller.oncs & Oncs.COPY),
             "ocfs": controller.ocfs,
             "cdfe": behavior.cdfe if behavior else None,
+            "cdfe_forbidden": bool(forbidden),
             "lbafee": behavior.lbafee if behavior else None,
             "nvmcsa": bool(controller.oncs & Oncs.NVMCSA),
             "nvmafc": bool(controller.oncs & Oncs.NVMAFC),
             "max_transfer": max_transfer,
             "quirks": [{"name": q.name.lower(), "text": q.value} for q in quirks_for(controller)],
             "namespaces": [_limits_json(n, routes.within(n)) for n in destinations],
-            "routes": [{"from": s, "to": d, **_way_json(way)} for s, d, way in links],
+            "routes": [{"from": s, "to": d, **_route_json(route)} for s, d, route in links],
         }
     )
     show_heading(out, listing, controller)
-    _show_controller(out, controller, behavior, max_transfer)
+    _show_controller(out, controller, behavior, max_transfer, forbidden)
     if destinations:
         _show_limits(out, destinations)
         out.line()
@@ -70,7 +72,7 @@ def caps(out: Output, target: Target) -> None:
     for index, quirk in enumerate(quirks_for(controller)):
         if not index:
             out.line()
-            out.line("Faults of this model that 'copy' steers around", "bold")
+            out.line("Faults of this controller that 'copy' steers around", "bold")
         out.line(f"- {quirk}")
     show_problems(out, listing)
 
@@ -85,12 +87,12 @@ def _limits_json(namespace: Namespace, within: Route) -> dict[str, Any]:
         "mssrl_bytes": limits.mssrl * size,
         "mcl_bytes": limits.mcl * size,
         "stcrs": namespace.stcr_supported,
-        "within": _way_json(within),
+        "within": _route_json(within),
     }
 
 
-def _way_json(way: Route) -> dict[str, Any]:
-    return {"via": way.via, "format": way.format, "pi": way.pi.value if way.pi else None}
+def _route_json(route: Route) -> dict[str, Any]:
+    return {"via": route.via, "format": route.format, "pi": route.pi.value if route.pi else None}
 
 
 def _show_controller(
@@ -98,6 +100,7 @@ def _show_controller(
     controller: IdentifyController,
     behavior: HostBehavior | None,
     max_transfer: int | None,
+    forbidden: int,
 ) -> None:
     if not controller.copy_formats:
         out.line("This controller has no Copy command. 'copy --via host' reads and writes instead.")
@@ -107,6 +110,10 @@ def _show_controller(
         state = Styled("yes", "green")
         if not controller.ocfs >> format & 1:
             state = Styled("no", "dim")
+        elif forbidden >> format & 1:
+            state = Styled("yes, but not on this kernel", "yellow")
+        elif format not in FORMATS:
+            state = Styled("yes; 'copy' does not use it", "dim")
         elif format in CROSS_FORMATS:
             enabled = (
                 "unknown" if behavior is None else "on" if behavior.cdfe >> format & 1 else "off"
@@ -114,6 +121,12 @@ def _show_controller(
             state = Styled(f"yes; CDFE is {enabled}", "green")
         rows.append((f"{format:X}h", Copy.FIELDS["format"].explain(format), state))
     out.table(["Format", "For", "Supported"], rows)
+    if forbidden:
+        out.line(
+            "This kernel forbids setting CDFE, even for root, so the controller cannot copy across "
+            "namespaces from here. 'copy --via host' reads and writes instead. For a PCIe drive, "
+            "'nvmecopy pci bind' takes the whole controller from the kernel, and then Copy can."
+        )
     out.line()
     atomic, fast = controller.oncs & Oncs.NVMCSA, controller.oncs & Oncs.NVMAFC
     out.pairs(
@@ -144,33 +157,33 @@ def _show_limits(out: Output, namespaces: list[Namespace]) -> None:
 def _show_matrix(
     out: Output, routes: CopyMatrix, sources: list[Namespace], destinations: list[Namespace]
 ) -> bool:
-    """False, with nothing printed, if it would be too wide or too long."""
+    """Show every pair's route. Return False, and show nothing, if that takes too much room."""
     header = ["From \\ to", *(str(namespace.nsid) for namespace in destinations)]
     width = len(header[0]) + sum(max(len(title), len("host+")) + 2 for title in header[1:])
     if width > min(shutil.get_terminal_size().columns, _WIDEST_MATRIX) or len(sources) > 16:
         return False
-    ways = [
+    cells = [
         [routes.within(s) if s.nsid == d.nsid else routes.between(s, d) for d in destinations]
         for s in sources
     ]
-    out.table(header, [[s.nsid, *map(_cell, row)] for s, row in zip(sources, ways, strict=True)])
+    out.table(header, [[s.nsid, *map(_cell, row)] for s, row in zip(sources, cells, strict=True)])
     out.line()
     out.line(
-        f"0h to 3h: Copy, in that format   host: only with --via host   {_NO_WAY} no way", "dim"
+        f"0h to 3h: Copy, in that format   host: only with --via host   {_NO_ROUTE} no way", "dim"
     )
-    if any(way.pi in _PI_MARKS for row in ways for way in row):
+    if any(route.pi in _PI_MARKS for row in cells for route in row):
         marks = "   ".join(f"{mark} {handling.value}" for handling, mark in _PI_MARKS.items())
         out.line(f"PI by default:   {marks}", "dim")
     return True
 
 
-def _cell(way: Route) -> Styled:
-    if way.via is None:
-        return Styled(_NO_WAY, "dim")
-    mark = _PI_MARKS.get(way.pi or Handling.NONE, "")
-    if way.format is None:
+def _cell(route: Route) -> Styled:
+    if route.via is None:
+        return Styled(_NO_ROUTE, "dim")
+    mark = _PI_MARKS.get(route.pi or Handling.NONE, "")
+    if route.format is None:
         return Styled(f"host{mark}", "yellow")
-    return Styled(f"{way.format:X}h{mark}", "green")
+    return Styled(f"{route.format:X}h{mark}", "green")
 
 
 def _show_links(
@@ -183,19 +196,19 @@ def _show_links(
     for namespace in destinations:
         within.setdefault(routes.within(namespace), []).append(namespace.nsid)
     out.line("Within one namespace", "bold")
-    for way, nsids in within.items():
-        out.line(f"- {describe_nsids(nsids)}: {_describe_way(way)}", indent=2)
+    for route, nsids in within.items():
+        out.line(f"- {describe_nsids(nsids)}: {_describe_route(route)}", indent=2)
     for sources, group in groupby(links, lambda link: link.sources):
         targets: dict[Route, list[int]] = {}
-        for _, nsids, way in group:
-            targets.setdefault(way, []).extend(nsids)
+        for _, nsids, route in group:
+            targets.setdefault(route, []).extend(nsids)
         out.line(f"From {describe_nsids(sources)} to another namespace", "bold")
-        for way, nsids in targets.items():
-            out.line(f"- {describe_nsids(nsids)}: {_describe_way(way)}", indent=2)
+        for route, nsids in targets.items():
+            out.line(f"- {describe_nsids(nsids)}: {_describe_route(route)}", indent=2)
 
 
-def _describe_way(way: Route) -> str:
-    if way.via is None:
+def _describe_route(route: Route) -> str:
+    if route.via is None:
         return "no way"
-    how = "only with --via host" if way.format is None else f"Copy in format {way.format:X}h"
-    return how + (f", PI {way.pi.value}" if way.pi and way.pi in _PI_MARKS else "")
+    how = "only with --via host" if route.format is None else f"Copy in format {route.format:X}h"
+    return how + (f", PI {route.pi.value}" if route.pi and route.pi in _PI_MARKS else "")

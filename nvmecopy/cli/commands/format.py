@@ -1,4 +1,4 @@
-"""`deallocate`, `flush`, `format` and `smart-log`."""
+"""The `format` command."""
 
 from __future__ import annotations
 

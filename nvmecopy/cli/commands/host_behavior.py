@@ -1,4 +1,4 @@
-"""`host-behavior`."""
+"""The `host-behavior` command."""
 
 from __future__ import annotations
 

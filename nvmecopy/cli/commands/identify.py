@@ -1,4 +1,4 @@
-"""`id-ctrl`, `id-ns` and `nvm-id-ns`."""
+"""The `id-ctrl`, `id-ns` and `nvm-id-ns` commands."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.params import number
 from nvmecopy.cli.framework.structure_options import printed_raw, structure_options
 from nvmecopy.cli.framework.target import Target, on_device
+from nvmecopy.cli.render.copy_support import controller_sentences, namespace_sentences
 from nvmecopy.cli.render.fields import raw_text, show_fields
 from nvmecopy.cli.render.hexdump import show_hex
 from nvmecopy.cli.render.output import Output, Styled
 from nvmecopy.errors import DeviceError, InputError
 from nvmecopy.host import inventory
 from nvmecopy.host.device import Device
-from nvmecopy.protocol.commands.copy import describe_formats
 from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.identify.namespace import (
     PIF_QUALIFIED,
@@ -49,9 +49,8 @@ def id_ctrl(out: Output, target: Target, raw_binary: bool, vendor_specific: bool
     if printed_raw(out, controller, raw_binary):
         return
     out.document(controller.to_json())
-    formats = controller.copy_formats
-    copy = f"Copy with descriptor formats {describe_formats(formats)}" if formats else "no Copy"
-    out.line(f"{controller.model}: {copy}", "bold")
+    out.line(controller.model, "bold")
+    out.line(" ".join(controller_sentences(controller)))
     out.line()
     _show_structure(out, controller, ["sn", "mn", "fr", "fguid", "subnqn"])
     if vendor_specific:
@@ -78,9 +77,10 @@ def id_ns(
         out.document(identify.to_json())
         if out.json:
             return
-        _show_heading(out, device, nsid)
+        nvm = device.nvm_namespace(nsid, needed=False)
+        _show_heading(out, device, nsid, identify, nvm)
         _show_structure(out, identify, ["nguid", "eui64"], "lbafs")
-        _show_formats(out, nsid, identify, device.nvm_namespace(nsid, needed=False))
+        _show_formats(out, nsid, identify, nvm)
     if vendor_specific:
         _show_vendor_bytes(out, identify, _NAMESPACE_VENDOR_BYTES)
 
@@ -102,12 +102,16 @@ def nvm_id_ns(out: Output, target: Target, raw_binary: bool, uuid_index: int) ->
             return
         document = nvm.to_json()
         out.document(document | {"elbafs": document["elbafs"][: identify.format_count]})
-        _show_heading(out, device, nsid)
+        _show_heading(out, device, nsid, identify, nvm)
     show_fields(out, nvm, skip=["elbafs"])
     _show_formats(out, nsid, identify, nvm)
 
 
-def _show_heading(out: Output, device: Device, nsid: int) -> None:
+def _show_heading(
+    out: Output, device: Device, nsid: int, identify: IdentifyNamespace, nvm: NvmNamespace | None
+) -> None:
+    """Show the namespace's size and format, and what a Copy can do with it."""
+    sentences = []
     if nsid == ALL_NAMESPACES:
         summary = "What all namespaces have in common"
     elif nsid not in device.nsids:
@@ -121,12 +125,15 @@ def _show_heading(out: Output, device: Device, nsid: int) -> None:
         else:
             size = describe_bytes(namespace.size * namespace.format.data_size)
             summary += f": {plural(namespace.size, 'block')} ({size}) of {namespace.format}"
+            sentences = namespace_sentences(identify, nvm, device.controller)
     out.line(summary, "bold")
+    if sentences:
+        out.line(" ".join(sentences))
     out.line()
 
 
 def _show_structure(out: Output, value: Wire, names: list[str], *skip: str) -> None:
-    """Names and identifiers stand apart: in the table their width would crowd out the meanings."""
+    """Show a structure. `names` stand above the table, where they crowd out no meanings."""
     fields = [value.FIELDS[name] for name in names]
     out.pairs((f"{f.title} ({f.name})", raw_text(f, getattr(value, f.name))) for f in fields)
     out.line()
@@ -136,7 +143,7 @@ def _show_structure(out: Output, value: Wire, names: list[str], *skip: str) -> N
 def _show_formats(
     out: Output, nsid: int, identify: IdentifyNamespace, nvm: NvmNamespace | None
 ) -> None:
-    """One table of LBAF and ELBAF, since each is half of a format."""
+    """Show one table of LBAF and ELBAF, since each is half of a format."""
     rows = []
     for index, lbaf in enumerate(identify.lbafs[: identify.format_count]):
         elbaf = nvm.elbafs[index] if nvm else None

@@ -67,8 +67,12 @@ def _show_listing(out: Output, listing: Listing) -> None:
         out.line("It has no active namespace.")
         return
     nodes = any(entry.node for entry in listing.entries)
-    rows = [[entry.nsid, *[entry.node] * nodes, *_describe(entry)] for entry in listing.entries]
-    out.table([">NSID", *["Node"] * nodes, ">Blocks", ">Size", "Format"], rows)
+    headers, rows = [">NSID", ">Blocks", ">Size", "Format"], []
+    for entry in listing.entries:
+        rows.append([entry.nsid, *([entry.node] if nodes else []), *_describe(entry)])
+    if nodes:
+        headers.insert(1, "Node")
+    out.table(headers, rows)
     show_problems(out, listing)
 
 

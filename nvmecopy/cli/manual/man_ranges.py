@@ -35,10 +35,12 @@ _DESCRIPTION = [
     "copies.",
 ]
 _NUMBERS = [
-    "Numbers are decimal, 0x2b or 2Bh, with optional underscores.",
+    "Numbers are decimal, 0x2b or 2Bh, with optional underscores. A spreadsheet's 50.0 is 50.",
+    "slba and count may be sizes in KiB, MiB, GiB or TiB, which must make whole blocks of their "
+    "namespace. A count of all reaches the end of the namespace.",
     "A guess would overwrite the wrong blocks, so these are refused, with the line and the mend: "
-    "a leading zero as in 010, 1:30, fractions, negative numbers, duplicate keys, unknown keys, "
-    "and the key 'blocks', which is 0's based in nvme-cli.",
+    "a leading zero as in 010, 1:30, 1M, 1GB, fractions, negative numbers, duplicate keys, "
+    "unknown keys, and the key 'blocks', which is 0's based in nvme-cli.",
 ]
 _EDITORS = [
     "'nvmecopy completion schema' prints a JSON Schema. Editors that use the YAML language "

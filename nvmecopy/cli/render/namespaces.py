@@ -46,4 +46,5 @@ def show_problems(out: Output, listing: Listing) -> None:
 
 def describe_format(namespace: Namespace) -> str:
     zones = f", zones of {namespace.zone_size}" if namespace.zone_size else ""
-    return f"{namespace.format}{zones}{', write protected' * namespace.write_protected}"
+    protected = ", write protected" if namespace.write_protected else ""
+    return f"{namespace.format}{zones}{protected}"

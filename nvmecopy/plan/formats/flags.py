@@ -102,6 +102,8 @@ def override(
     # The two ways to choose PI handling displace each other.
     displaced: dict[str, Any] = {}
     if "pi" in settings:
+        if settings.keys() & {"prinfor", "prinfow"}:
+            raise InputError("--pi and --prinfor or --prinfow both choose the handling. Keep one.")
         displaced = {"prinfor": None, "prinfow": None}
     elif "prinfor" in settings or "prinfow" in settings:
         displaced = {"pi": "auto"}

@@ -105,7 +105,11 @@ _ROWS = (
 FORMATS = {row.number: row for row in _ROWS}
 WIDE_FORMATS = tuple(row.number for row in _ROWS if row.wide)
 CROSS_FORMATS = tuple(row.number for row in _ROWS if row.cross)
-_FORMAT_MEANINGS = {row.number: row.meaning for row in _ROWS}
+# Its descriptors belong to the Subsystem Local Memory command set. It is named, but not decoded.
+MEMORY_FORMAT = 4
+_FORMAT_MEANINGS = {row.number: row.meaning for row in _ROWS} | {
+    MEMORY_FORMAT: "from Subsystem Local Memory"
+}
 
 
 def format_for(*, cross: bool, wide: bool) -> int:

@@ -26,6 +26,8 @@ _LARGEST_LBADS = 24
 
 
 class Namespace(NamedTuple):
+    """An active namespace, with all that its Identify structures say about its blocks."""
+
     nsid: int
     size: int  # in blocks
     format: BlockFormat
@@ -43,7 +45,7 @@ class Namespace(NamedTuple):
         nvm: NvmNamespace | None = None,
         zoned: ZonedNamespace | None = None,
     ) -> Namespace:
-        """Without `nvm`, any PI is taken to have the 16b guard and no storage tag."""
+        """Describe a namespace. Without `nvm`, any PI has the 16b guard and no storage tag."""
         nvm = nvm or NvmNamespace()
         namespace = cls(nsid, identify.nsze, block_format(nsid, identify, nvm), identify)
         namespace = namespace._replace(stcr_supported=bool(nvm.pic & STCRS))
@@ -72,24 +74,25 @@ class Namespace(NamedTuple):
 
     @property
     def write_protected(self) -> bool:
-        return bool(self.identify.nsattr & 1)
+        return self.identify.write_protected
 
 
 def block_format(nsid: int, identify: IdentifyNamespace, nvm: NvmNamespace) -> BlockFormat:
+    """Return the format that is in use. One that no namespace can have is an InputError."""
     index = identify.format_index
     sizes, extension = identify.lbafs[index], nvm.elbafs[index]
     if not 9 <= sizes.ds <= _LARGEST_LBADS:
         raise _unusable(nsid, f"LBA format {index} has an LBADS of {sizes.ds}")
     plain = BlockFormat(1 << sizes.ds, sizes.ms, extended=bool(identify.flbas & 0x10 and sizes.ms))
-    if not identify.dps & 7:
+    if not identify.pi_type:
         return plain
     qualified = extension.pif == PIF_QUALIFIED
     pif = extension.qpif if qualified else extension.pif
     if pif not in GUARDS_BY_PIF:
         raise _unusable(nsid, f"its protection information format, {pif}, is reserved")
     format = plain._replace(
-        pi_type=identify.dps & 7,
-        pi_first=bool(identify.dps & 8),
+        pi_type=identify.pi_type,
+        pi_first=identify.pi_first,
         guard=GUARDS_BY_PIF[pif].bits,
         sts=extension.sts,
         lbstm=nvm.lbstm,
@@ -102,10 +105,7 @@ def block_format(nsid: int, identify: IdentifyNamespace, nvm: NvmNamespace) -> B
 
 
 def _unusable(nsid: int, cause: str) -> InputError:
-    return InputError(
-        f"Namespace {nsid} reports a format that cannot be used: {cause}. "
-        "'nvmecopy id-ns' and 'nvmecopy nvm-id-ns' show what it reports."
-    )
+    return InputError(f"Namespace {nsid} reports a format that cannot be used: {cause}.")
 
 
 class Atomicity(NamedTuple):
@@ -144,7 +144,10 @@ class Atomicity(NamedTuple):
 
 
 class Facts(NamedTuple):
-    """None, or a namespace that is not listed, is unknown: the rules that need it keep quiet."""
+    """What is known of a controller and its namespaces.
+
+    None, or a namespace that is not listed, is unknown: the rules that need it keep quiet.
+    """
 
     namespaces: Mapping[int, Namespace]
     controller: IdentifyController | None = None

@@ -1,29 +1,57 @@
-"""Asking Linux about a device, and to look at it anew."""
+"""Asking Linux about a device, and making it look at the device anew."""
 
 from __future__ import annotations
 
+import errno
 import os
 from collections.abc import Collection
 from pathlib import Path
 
 from nvmecopy.errors import TransportError
+from nvmecopy.protocol.commands.admin import Feature, SetFeatures
+from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.transport.ioctl import topology
-from nvmecopy.transport.ioctl.kernel import BLKFLSBUF, Kernel
+from nvmecopy.transport.ioctl.kernel import BLKFLSBUF, NVME_IOCTL_ADMIN64_CMD, Kernel, PassthruCmd
 
 _BLKRRPART = BLKFLSBUF - 2
 
 
 class Control:
+    """What Linux can say about a device node, or do to it, beside passing commands through."""
+
     def __init__(self, device: str, kernel: Kernel | None = None) -> None:
         self._kernel = kernel or Kernel()
+        self._device = device
         self._node = topology.identify(self._kernel, device)
 
     def block_nodes(self) -> dict[int, str]:
         disks = topology.disks(self._kernel, self._node).items()
         return {nsid: str(self._kernel.dev / disk.name) for nsid, disk in disks if disk.number}
 
+    def forbids_host_behavior(self) -> bool:
+        """Whether this kernel refuses even root Set Features for Host Behavior Support.
+
+        The version does not tell, because the refusal was backported. So the command is offered
+        with a buffer that cannot be read. The driver checks permission first and the buffer next,
+        so it answers EACCES or EFAULT, and the controller sees nothing.
+        """
+        if not self._kernel.privileged():
+            return False
+        command = PassthruCmd()
+        sqe = bytes(SetFeatures(fid=Feature.HOST_BEHAVIOR_SUPPORT))
+        command.fill_unsendable(sqe, HostBehavior.SIZE)
+        try:
+            fd = self._kernel.open(self._device)
+        except OSError:
+            return False
+        try:
+            outcome = self._kernel.ioctl(fd, NVME_IOCTL_ADMIN64_CMD, command.address)
+        finally:
+            os.close(fd)
+        return outcome in (-errno.EACCES, -errno.EPERM)
+
     def forget_partitions(self, nsids: Collection[int]) -> list[str]:
-        """After a format. Returns the partitions that Linux would not let go of.
+        """Drop the partitions of formatted namespaces, and return those that Linux keeps.
 
         The driver rescans the namespaces by itself before Format NVM returns.
         """

@@ -19,6 +19,8 @@ NVME_IOCTL_IO64_CMD = 0xC0504E48
 BLKFLSBUF = _NONE | 0x1261
 
 _CAP_SYS_ADMIN = 21
+# In the first page, which is never mapped. With 0 the driver would send the command without data.
+_UNMAPPED = 8
 _WAIT_WRITE_WAIT = 7  # the three SYNC_FILE_RANGE flags
 
 # The part of an SQE that the caller chooses, and struct nvme_passthru_cmd64.
@@ -79,6 +81,12 @@ class PassthruCmd:
         )
         fields = _SQE.unpack(sqe)
         _COMMAND.pack_into(self.raw, 0, *fields[:5], *pointers, *fields[5:], timeout_ms, 0)
+
+    def fill_unsendable(self, sqe: bytes, length: int) -> None:
+        """Fill in a command whose data cannot be read, so that the driver can never send it."""
+        fields = _SQE.unpack(sqe)
+        pointers = (0, _UNMAPPED, 0, length)
+        _COMMAND.pack_into(self.raw, 0, *fields[:5], *pointers, *fields[5:], 0, 0)
 
 
 class Kernel:

@@ -1,6 +1,7 @@
 """list, caps, the Identify commands, host-behavior and smart-log."""
 
 import json
+from types import SimpleNamespace
 
 import pytest
 
@@ -91,6 +92,37 @@ def test_caps_names_the_quirks_of_a_model(bench_of):
     assert "starts a new command" in bench_of("model: QEMU NVMe Ctrl").ok("caps").out
 
 
+def test_caps_offers_no_copy_of_pi_where_the_controller_would_ignore_it(nvmecopy):
+    caps = nvmecopy("caps sim:spdk -o json").json
+    within = {namespace["nsid"]: namespace["within"]["via"] for namespace in caps["namespaces"]}
+    assert within == {1: "host", 2: "host", 3: "host", 4: "offload", 5: "host"}
+
+
+def test_caps_offers_no_copy_across_namespaces_if_the_kernel_forbids_cdfe(bench, monkeypatch):
+    control = SimpleNamespace(block_nodes=dict, forbids_host_behavior=lambda: True)
+    monkeypatch.setattr(inventory, "linux_control", lambda _: control)
+    caps = bench.ok("caps -o json").json
+    assert (caps["cdfe_forbidden"], caps["ocfs"]) == (True, 15)
+    assert {route["via"] for route in caps["routes"]} == {"host"}
+    assert "forbids setting CDFE" in bench.ok("caps").out
+    bench.ok("host-behavior --cdfe 2,3")  # what is on already needs no enabling
+    assert not bench.ok("caps -o json").json["cdfe_forbidden"]
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("id-ctrl sim:", "formats 0h, 1h, 2h, 3h: within a namespace, and across"),
+        ("id-ctrl sim:spdk", "format 0h: within one namespace only. Its Copy has 2 known faults"),
+        ("id-ns sim: -n 1", "1024 blocks (512 KiB), from up to 128 ranges of at most 256 blocks"),
+        ("id-ns sim: -n 5", "guard takes descriptor format 1h or 3h"),
+        ("id-ns sim:spdk -n 4", "65535 blocks (32 MiB), from one range."),
+    ],
+)
+def test_identify_leads_with_what_it_means_for_copy(nvmecopy, line, words):
+    assert words in " ".join(nvmecopy(line).out.split("\n\n")[0].split())
+
+
 def test_caps_stays_short_and_narrow_with_many_namespaces(bench_of, on_terminal):
     kinds = ["", ", metadata: 8, pi_type: 1", ", block: 4096"]
     lines = [f"- {{nsid: {n}, size: 64{kinds[n // 30]}}}" for n in range(1, 90)]
@@ -110,6 +142,7 @@ def test_host_behavior_changes_only_the_named_fields(bench):
         "acre": 1,
         "etdas": 0,
         "lbafee": 1,
+        "hdisns": 0,
         "cdfe": 0,
     }
 

@@ -8,7 +8,13 @@ from typing import Any
 
 import click
 
-from nvmecopy.cli.framework.params import Heading, Parsed, number, number_list, options
+from nvmecopy.cli.framework.field_options import (
+    directive_options,
+    mask_option,
+    media_options,
+    tag_options,
+)
+from nvmecopy.cli.framework.params import POSITION, Heading, Parsed, number, number_list, options
 from nvmecopy.cli.framework.target import Target
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
@@ -32,10 +38,15 @@ job_options = options(
         "sources",
         type=Parsed("range", flags.parse_range),
         multiple=True,
-        help="A source, as [NSID:]SLBA+COUNT or [NSID:]FIRST-LAST. Repeatable.",
+        help="A source, as [NSID:]SLBA+COUNT, FIRST-LAST or all. SLBA and COUNT may be sizes, "
+        "as in 1GiB+4MiB. Repeatable.",
     ),
     Heading.JOB.option(
-        "-d", "--sdlba", "slba", type=number(), help="The destination's first block."
+        "-d",
+        "--sdlba",
+        "slba",
+        type=POSITION,
+        help="The destination's first block, or its offset, as in 1GiB.",
     ),
     Heading.LISTS.option("-s", "--slbs", type=number_list(), help="Each range's first block."),
     Heading.LISTS.option(
@@ -57,16 +68,8 @@ job_options = options(
     Heading.PI.option(
         "-p", "--prinfow", type=number(4), help="PRINFO for the write side, in place of --pi."
     ),
-    Heading.TAGS.option(
-        "-r", "--ref-tag", type=number(80), help="The destination's first reference tag."
-    ),
-    Heading.TAGS.option(
-        "-a", "--app-tag", type=number(16), help="The destination's application tag."
-    ),
-    Heading.TAGS.option(
-        "-m", "--app-tag-mask", type=number(16), help="Its mask, for the write-side check."
-    ),
-    Heading.TAGS.option("--storage-tag", type=number(), help="The destination's storage tag."),
+    tag_options(heading=Heading.TAGS),
+    mask_option(Heading.TAGS),
     Heading.EXPECTED.option(
         "-R", "--expected-ref-tags", type=number_list(80), help="Each range's reference tag."
     ),
@@ -82,28 +85,18 @@ job_options = options(
     Heading.PI.switch("--storage-tag-check", help="Check storage tags on both sides."),
     Heading.PI.switch("--stcr", help="Check storage tags on the read side."),
     Heading.PI.switch("--stcw", help="Check storage tags on the write side."),
-    Heading.OTHER.switch(
-        "-f", "--force-unit-access", "fua", help="Complete only once the data is on the media."
-    ),
-    Heading.OTHER.switch(
-        "-l", "--limited-retry", help="Ask the controller for limited retry efforts."
-    ),
-    Heading.OTHER.option("-T", "--dir-type", "dtype", type=number(4), help="The directive type."),
-    Heading.OTHER.option(
-        "-S", "--dir-spec", "dspec", type=number(16), help="The directive's value."
-    ),
+    media_options,
+    directive_options("-S"),
 )
 
 
 def jobs_from_options(out: Output, values: dict[str, Any], target: Target) -> list[Job]:
-    """`values` are those of `job_options`."""
+    """Return the jobs that the values of `job_options` describe."""
     _check_device(target.name or "")
     nsid = target.nsid
     given = {k: v for k, v in values.items() if v is not None and v is not False and v != ()}
     if given.get("storage_tag_check"):
         given |= {"stcr": True, "stcw": True}
-    if "pi" in given and given.keys() & {"prinfor", "prinfow"}:
-        raise InputError("--pi and --prinfor or --prinfow both choose the handling. Keep one.")
     lists = {name: given[name] for name in flags.LISTS if name in given}
     if "file" not in given:
         jobs = [Job(Destination(), flags.ranges_from_flags(given.get("sources", ()), lists))]
@@ -123,8 +116,8 @@ def jobs_from_options(out: Output, values: dict[str, Any], target: Target) -> li
 
 
 def _check_device(name: str) -> None:
-    """A word that has lost its flag is taken for DEVICE."""
-    if re.fullmatch(r"(\d\w*:)?\d\w*[+-]\d\w*", name):
+    """Refuse a range or a range file that has lost its flag, and so was taken for DEVICE."""
+    if re.fullmatch(r"(\d\w*:)?(\d[\w.]*[+-](\d[\w.]*|all)|all)", name):
         raise InputError(f"{quote(name)} is a range, not a DEVICE. Write --range before each one.")
     if re.fullmatch(r"[^:]*\.(ya?ml|json|[ct]sv)", name, re.IGNORECASE):
         raise InputError(
@@ -134,7 +127,8 @@ def _check_device(name: str) -> None:
 
 
 def _load(file: str) -> list[Job]:
-    from nvmecopy.plan.formats.range_file import load_jobs, read_jobs
+    # YAML takes long to import, and ranges from flags do not need it.
+    from nvmecopy.plan.formats.range_file import load_jobs, read_jobs  # noqa: PLC0415
 
     if file != "-":
         return load_jobs(file)
