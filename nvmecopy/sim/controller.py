@@ -43,7 +43,7 @@ class Reply(NamedTuple):
 
 
 class Controller:
-    """Made by a Subsystem. Any thread may call it, and commands run one at a time."""
+    """One host's controller of a Subsystem. Any thread may call it; commands run one at a time."""
 
     def __init__(self, transaction: Transaction, host: Host) -> None:
         self._transaction = transaction
@@ -67,7 +67,7 @@ class Controller:
         metadata: bytes = b"",
         timeout: float | None = None,
     ) -> Reply:
-        """Whatever the bytes, there is a completion.
+        """Run one command. Whatever its bytes are, there is a completion.
 
         TransportError is for what gives none: a power loss, a delay longer than `timeout` seconds,
         a closed controller, or trouble with the image file.
@@ -133,7 +133,7 @@ class Controller:
         return completions
 
     def reset(self) -> None:
-        """A controller reset. It also brings the controller back after a power loss."""
+        """Reset the controller, which also brings it back after a power loss."""
         with self._transaction as shared:
             if self._host.features is None:
                 shared.reset_features()
@@ -142,13 +142,13 @@ class Controller:
             self._power_losses = shared.get("power_losses")
 
     def close(self) -> None:
-        """Ends any delay. Closing twice is harmless."""
+        """Close the controller, and end any delay. Closing twice is harmless."""
         if not self.closed:
             self._closed.set()
             self._transaction.leave(self.cntlid)
 
     def _delay(self, seconds: float, timeout: float | None) -> None:
-        """The command has been carried out, and only its completion is late."""
+        """Hold back the completion of a command that has been carried out."""
         if self._closed.wait(seconds if timeout is None else min(seconds, timeout)) and seconds:
             raise TransportError("The simulated controller was closed during a command.")
         if timeout is not None and seconds > timeout:

@@ -34,6 +34,8 @@ _LAST_CNTLID = 0xFFEF
 
 
 class Subsystem:
+    """A simulated drive. It makes controllers, and takes faults and ANA states from outside."""
+
     def __init__(self, shared: SharedState) -> None:
         self.transaction = Transaction(shared)
         self.path = shared.store.path
@@ -45,12 +47,14 @@ class Subsystem:
 
     @classmethod
     def throwaway(cls, profile: Profile | None = None) -> Self:
+        """Make a subsystem that lives in memory."""
         shared = SharedState(Store.create())
         from_profile(shared, profile or Profile())
         return cls(shared)
 
     @classmethod
     def from_image(cls, path: str) -> Self:
+        """Open an image, and check its settings and its index of blocks."""
         from nvmecopy.sim.storage.image import open_image  # noqa: PLC0415 (start-up time)
 
         subsystem = cls(SharedState(open_image(path)))
@@ -81,7 +85,7 @@ class Subsystem:
         return None if nqn.startswith(OWN_NQN_PREFIX) else nqn
 
     def local_controller(self) -> Controller:
-        """There is one, as Linux leaves a controller. An image keeps its features."""
+        """Return the one local controller, as Linux leaves it. An image keeps its features."""
         if self._local is None or self._local.closed:
             self._local = Controller(self.transaction, LOCAL_HOST)
         return self._local
@@ -114,7 +118,7 @@ class Subsystem:
             inject(shared, fault)
 
     def faults(self) -> list[Fault]:
-        """Those that still wait for a command."""
+        """Return the faults that still wait for a command."""
         with self.transaction as shared:
             return armed(shared)
 
@@ -124,7 +128,7 @@ class Subsystem:
             shared.flush_cache()
 
     def close(self) -> None:
-        """Closing twice is harmless."""
+        """Close the store. Closing twice is harmless."""
         self.transaction.close()
 
     def __enter__(self) -> Self:
@@ -135,7 +139,7 @@ class Subsystem:
 
 
 def load_profile(name: str) -> Profile:
-    """From a file, or else the shipped profile of that name."""
+    """Read a profile from a file, or else the shipped profile of that name."""
     from nvmecopy.sim.profiles.reader import read_profile  # noqa: PLC0415 (YAML loads slowly)
 
     path, shipped = os.path.expanduser(name), shipped_profiles()
@@ -149,7 +153,7 @@ def load_profile(name: str) -> Profile:
 
 
 def open_subsystem(name: str) -> Subsystem:
-    """`name` is what follows "sim:": nothing, a profile, a shipped profile's name, or an image."""
+    """Open what follows "sim:": nothing, a profile, a shipped profile's name, or an image."""
     if not name:
         return Subsystem.throwaway()
     path = os.path.expanduser(name)
@@ -171,6 +175,7 @@ def open_subsystem(name: str) -> Subsystem:
 def create_image(
     path: str, model: Profile | IdentifySnapshot | None = None, *, replace: bool = False
 ) -> None:
+    """Make an image from a profile, from a drive's Identify data, or of the default simulator."""
     from nvmecopy.sim.storage.image import new_image  # noqa: PLC0415 (start-up time)
 
     if path.lower().endswith(PROFILE_SUFFIXES):

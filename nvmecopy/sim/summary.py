@@ -18,6 +18,8 @@ from nvmecopy.sim.subsystem import LOCAL_HOST, Subsystem
 
 
 class NamespaceSummary(NamedTuple):
+    """One namespace, with what is stored in it and the type of its reservation."""
+
     ns: AllocatedNamespace
     pattern: int  # these three count blocks
     written: int
@@ -55,6 +57,8 @@ class NamespaceSummary(NamedTuple):
 
 
 class Summary(NamedTuple):
+    """The state of a whole subsystem."""
+
     path: str | None
     controller: IdentifyController
     behavior: HostBehavior  # the local controller's
@@ -85,7 +89,7 @@ class Summary(NamedTuple):
 
 
 def summarize(subsystem: Subsystem, *, check: bool = False) -> Summary:
-    """With `check`, first read every stored block, and raise TransportError for any damage."""
+    """Gather the state. With `check`, first read every block, and raise an error for any damage."""
     with subsystem.transaction as shared:
         if check:
             shared.media.check()

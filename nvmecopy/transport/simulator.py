@@ -13,7 +13,7 @@ _SHORT_BUFFER = Status(Code.DATA_SGL_LENGTH, dnr=True)
 
 
 class SimulatorTransport(Transport):
-    """With `subsystem`, it owns that too, and closes it."""
+    """A transport to a simulated controller. Given its `subsystem`, it closes that too."""
 
     real = False
     nsid = 1
@@ -61,6 +61,7 @@ class SimulatorTransport(Transport):
 
 
 def open_simulator(device: str, options: Options) -> Transport:
+    """Open a DEVICE that starts with "sim:"."""
     name = device.partition(":")[2]
     subsystem = open_subsystem(name)
     try:

@@ -28,6 +28,7 @@ def commands(draw):
         ]
         if kind is Copy:
             start, prinfo = draw.randrange(SIZE + 1), PRACT | draw.choice((0, REF))
+            start = slba if draw.random() < 0.1 else start  # an overlap
             snsid, tags = draw.choice((nsid, 1)), start + (draw.random() < 0.2)
             copy = Copy(nsid=nsid, sdlba=slba, format=draw.choice((0, 2)), tags=slba)
             source = SourceRange(snsid=snsid, slba=start, nlb=nlb, tags=tags)

@@ -1,1 +1,1 @@
-"""The handlers of commands. Each takes a Call, and raises Refusal to end it with an error."""
+"""The handlers of commands. Each takes a CommandContext, and raises Refusal to fail."""

@@ -32,14 +32,14 @@ from nvmecopy.sim.storage.media import (
 def read(
     context: CommandContext, namespace: Namespace, slba: int, count: int, expect: Expectation
 ) -> Blocks:
-    """The caller has checked the bounds."""
+    """Return these blocks, once their PI has been checked. The caller has checked the bounds."""
     return join(read_pieces(context, namespace, slba, count, expect))
 
 
 def read_pieces(
     context: CommandContext, namespace: Namespace, slba: int, count: int, expect: Expectation
 ) -> list[Blocks]:
-    """The same in the pieces that are stored, unless those are small: joining them costs a copy."""
+    """Read blocks as `read` does, but leave large runs apart: joining them costs a copy."""
     shared, nsid, zone = context.shared, namespace.nsid, namespace.zone_size
     context.check_reservation(nsid, write=False)
     if zone and not namespace.reads_across_zones and slba % zone + count > zone:
@@ -65,19 +65,21 @@ def read_pieces(
 def located(
     format: BlockFormat, pieces: Sequence[Blocks], start: int = 0
 ) -> Iterator[tuple[int, Blocks]]:
-    """Each piece, with the number of its first block."""
+    """Yield each piece with the number of its first block."""
     for blocks in pieces:
         yield start, blocks
         start += len(blocks.data) // format.data_size
 
 
 def check_pi(namespace: Namespace, slba: int, blocks: Blocks, expect: Expectation) -> None:
+    """Refuse the command at the first block whose PI is not as expected."""
     if namespace.format.pi_type:
         for mismatch in mismatches(namespace.format, blocks, expect):
             raise Refusal(mismatch.status, lba=slba + mismatch.block, nsid=namespace.nsid)
 
 
 def check_writable(context: CommandContext, ns: AllocatedNamespace, slba: int, count: int) -> None:
+    """Refuse a write that a reservation, the bounds or any write protection forbids."""
     context.check_reservation(ns.nsid, write=True)
     enforce(write_violations(ns.facts, slba, count))
     for start, length in ns.read_only:
@@ -130,7 +132,7 @@ class Writer:
         return sum(end <= self.written for end in self._ends)
 
     def add(self, blocks: Blocks) -> None:
-        """The next part, or a piece of it."""
+        """Take the next part, or a piece of it, and store what atomicity allows."""
         format = self._namespace.format
         self._waiting.append(blocks)
         self._received += len(blocks.data) // format.data_size
@@ -145,7 +147,7 @@ class Writer:
         self.written += ready
 
     def add_after_gap(self, offset: int, pieces: Sequence[Blocks]) -> None:
-        """A part that overtakes an earlier one, if zones and atomicity allow that."""
+        """Store a part that overtakes an earlier one, if zones and atomicity allow that."""
         blocks = join(pieces)
         end = offset + len(blocks.data) // self._namespace.format.data_size
         whole = self._tear_point(offset) == offset and self._tear_point(end) == end
@@ -153,7 +155,7 @@ class Writer:
             self._store(offset, end - offset, blocks)
 
     def fill(self, extent: StoredExtent | None) -> None:
-        """The whole write as one extent, or as deallocated blocks."""
+        """Do the whole write as one extent, or with None as deallocated blocks."""
         count = self._tear_point(self._limit)
         if not count:
             return
@@ -190,7 +192,7 @@ class Writer:
             self._zones.advance(slba, count)
 
     def _tear_point(self, offset: int) -> int:
-        """The last point at or before `offset` where the write may stop (TP4130a, 3.2.2.STBD2)."""
+        """Return the last point up to `offset` where the write may stop (TP4130a, 3.2.2.STBD2)."""
         start, end = 0, self._total
         if offset >= end:
             return end

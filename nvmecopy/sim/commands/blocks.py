@@ -70,6 +70,7 @@ def write(context: CommandContext) -> None:
 def finish_write(
     context: CommandContext, command: BlockCommand, writer: block_access.Writer, blocks: Blocks
 ) -> None:
+    """Store the blocks of a Write or a Zone Append, and count the command."""
     writer.add(blocks)
     context.flush = command.fua
     context.shared.counted["write_commands"] += 1
@@ -166,11 +167,12 @@ def get_lba_status(context: CommandContext) -> None:
 
 
 def expectation(command: BlockCommand) -> pi.Expectation:
+    """Return the PI checks that a command asks for."""
     return pi.Expectation(command.prinfo, command.stc, command.tags, command.lbat, command.lbatm)
 
 
 def receive(context: CommandContext, command: BlockCommand, format: BlockFormat) -> Blocks:
-    """The host's blocks. Their metadata is empty where none travels."""
+    """Return the host's blocks. Their metadata is empty where none travels."""
     size, carried = command.count * format.data_size, _check_size(context, command, format)
     if carried and context.extended(format):
         return separate(format, context.take(size + carried))

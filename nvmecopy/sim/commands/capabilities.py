@@ -12,6 +12,8 @@ NAMESPACE_GRANULARITY = 1 << 7  # in CTRATT
 
 
 class Capability(NamedTuple):
+    """A bit of Identify Controller, and the commands that it advertises."""
+
     field: str
     mask: int
     admin: bool

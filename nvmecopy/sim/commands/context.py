@@ -1,4 +1,4 @@
-"""One command in progress: what its handler is given, and how it says no."""
+"""One command in progress, as its handler sees it."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _LINUX_BEHAVIOR = HostBehavior(lbafee=1).bits
 
 
 class Host(NamedTuple):
-    """Whose controller this is."""
+    """The host that a controller belongs to, and the port through which it came."""
 
     cntlid: int
     host_id: bytes
@@ -36,6 +36,8 @@ class Host(NamedTuple):
 
 
 class CommandContext:
+    """What a handler is given, where it leaves its results, and the checks that handlers share."""
+
     result = 0  # Dwords 1 and 0 of the completion
     data_out = b""
     metadata_out = b""
@@ -52,6 +54,7 @@ class CommandContext:
         self.metadata = metadata
 
     def feature(self, name: str, default: int = 0) -> int:
+        """Return this controller's value of a feature."""
         own = self.host.features
         features: dict[str, int] = self.shared.get("features", {}) if own is None else own
         return features.get(name, default)
@@ -64,11 +67,12 @@ class CommandContext:
 
     @property
     def behavior(self) -> HostBehavior:
-        """Linux sets LBAFEE on the local controller. A fabrics host must do that for itself."""
+        """Host Behavior Support. Linux sets LBAFEE locally; a fabrics host must set its own."""
         linux = self.host.nqn is None and self.shared.controller.ctratt & ELBAS
         return HostBehavior.from_bits(self.feature("host_behavior", _LINUX_BEHAVIOR * bool(linux)))
 
     def facts(self, nsids: Iterable[int]) -> Facts:
+        """Return what the Copy rules need to know about these namespaces."""
         active, behavior = self.shared.active, self.behavior
         if Lie.IGNORES_LBAFEE in self.shared.settings.lies:
             behavior = behavior.replace(lbafee=1)
@@ -76,7 +80,7 @@ class CommandContext:
         return Facts(namespaces, self.shared.controller, behavior, active)
 
     def io_namespace(self, nsid: int) -> AllocatedNamespace:
-        """A namespace that this host can do I/O to."""
+        """Return a namespace that this host can do I/O to, or refuse the command."""
         enforce(namespace_violations(nsid, self.facts((nsid,))))
         return self.reachable(nsid)
 
@@ -103,7 +107,7 @@ class CommandContext:
             raise Refusal(Code.INVALID_NAMESPACE)
 
     def active_namespace(self, nsid: int) -> AllocatedNamespace:
-        """A namespace for a command that does not touch its blocks."""
+        """Return a namespace for a command that does not touch its blocks."""
         self.check_nsid(nsid)
         if nsid not in self.shared.active:
             raise Refusal(Code.INVALID_FIELD)
@@ -116,10 +120,11 @@ class CommandContext:
             raise Refusal(Code.RESERVATION_CONFLICT, nsid=nsid)
 
     def extended(self, format: BlockFormat) -> bool:
-        """Fabrics have no separate buffer for metadata."""
+        """Whether metadata travels inside the blocks. Fabrics have no separate buffer for it."""
         return format.extended or self.host.nqn is not None
 
     def check_transfer(self, size: int, interleaved: int = 0) -> None:
+        """Refuse more data than MDTS allows, counting `interleaved` metadata where MDTS does."""
         controller = self.shared.controller
         if not controller.ctratt & MDTS_EXCLUDES_METADATA:
             size += interleaved
@@ -127,17 +132,18 @@ class CommandContext:
             raise Refusal(Code.INVALID_FIELD)
 
     def take(self, size: int) -> bytes:
-        """The data that the command describes. A longer buffer is no fault, as with PRPs."""
+        """Return the data that the command describes. A longer buffer is no fault, as with PRPs."""
         if len(self.data) < size:
             raise Refusal(Code.DATA_SGL_LENGTH)
         return self.data[:size]
 
     def report_size(self, dwords: int) -> int:
-        """The bytes that a 0's based number of dwords asks for."""
+        """Return the bytes that a 0's based number of dwords asks for."""
         size = (dwords + 1) * 4
         if size > min(self.shared.controller.max_transfer or _LARGEST_REPORT, _LARGEST_REPORT):
             raise Refusal(Code.INVALID_FIELD)
         return size
 
     def give(self, content: bytes, size: int) -> None:
+        """Send `content` to the host, cut or padded to `size` bytes."""
         self.data_out = content[:size].ljust(size, b"\0")

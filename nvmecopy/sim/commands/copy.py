@@ -1,4 +1,4 @@
-"""Copy. protocol/copy_rules.py says what is legal; here is what only the device can know."""
+"""The Copy command. protocol/copy_rules.py says what is legal; the rest is decided here."""
 
 from __future__ import annotations
 
@@ -28,6 +28,7 @@ _SHAPE = ~sum(Copy.FIELDS[name].mask for name in ("cid", "sdlba", "tags"))  # th
 
 
 def copy(context: CommandContext) -> None:
+    """Copy the ranges in order. After a failure, Dword 0 names the first that was not written."""
     command = Copy.from_bits(context.sqe)
     context.check_path(command.nsid)
     ranges = _ranges(context, command)
@@ -122,7 +123,7 @@ def _plainly_placed(context: CommandContext, command: Copy, ranges: Sequence[Sou
 def _fetch(
     context: CommandContext, command: Copy, source: SourceRange, destination: Namespace, offset: int
 ) -> list[Blocks]:
-    """One range's blocks, as they are to be written `offset` blocks into the destination."""
+    """Read one range, and return it as it is to be written `offset` blocks into the destination."""
     namespace, settings = (
         context.reachable(source_nsid(command, source)).facts,
         context.shared.settings,
@@ -149,7 +150,7 @@ def _fetch(
 def _protect(
     command: Copy, mode: Handling, destination: Namespace, offset: int, blocks: Blocks
 ) -> Blocks:
-    """The write side of TP4130a, 5.2.2.5."""
+    """Check, strip or make the PI on the write side (TP4130a, 5.2.2.5)."""
     if mode is Handling.STRIP:
         return Blocks(blocks.data)
     format = destination.format

@@ -1,4 +1,4 @@
-"""Which handler takes which opcode."""
+"""The table of opcodes and their handlers."""
 
 from __future__ import annotations
 
@@ -61,6 +61,7 @@ def _rest() -> dict[tuple[bool, int], Handler]:
 
 
 def handler(controller: IdentifyController, opcode: int, *, admin: bool) -> Handler | None:
+    """Return the function that carries out a command, or None if the controller lacks it."""
     if not supports(controller, opcode, admin=admin):
         return None
     return _FIRST.get((admin, opcode)) or _rest().get((admin, opcode))

@@ -91,7 +91,7 @@ def set_features(context: CommandContext) -> None:
 
 
 def _name(fid: int, cdw11: int) -> tuple[str, int]:
-    """Where a value is kept, and its default."""
+    """Return the key under which a feature's value is kept, and its default."""
     if fid == Feature.TEMPERATURE_THRESHOLD and cdw11 >> 20 & 3:
         return "low_temperature_threshold", 0
     return Feature(fid).name.lower(), _DWORDS[fid].default

@@ -1,4 +1,4 @@
-"""Identify."""
+"""The Identify command, with one function for each structure."""
 
 from __future__ import annotations
 
@@ -42,6 +42,7 @@ def identify(context: CommandContext) -> None:
 
 
 def visible_formats(context: CommandContext) -> int:
+    """Return how many LBA formats this host can see, which depends on LBAFEE."""
     return MAX_LBA_FORMATS if context.behavior.lbafee else SHORT_LIST
 
 
@@ -59,7 +60,7 @@ def _controller(context: CommandContext, _: Identify) -> bytes:
 def _find(
     context: CommandContext, nsid: int, among: Mapping[int, AllocatedNamespace]
 ) -> AllocatedNamespace | None:
-    """None for a valid identifier that is not in use, whose structures are all zeros."""
+    """Return a namespace, or None for a valid NSID that is not in use and reads as zeros."""
     if nsid == ALL_NAMESPACES:
         return context.shared.template
     context.check_nsid(nsid)
@@ -67,7 +68,7 @@ def _find(
 
 
 def _nguid(context: CommandContext, ns: AllocatedNamespace) -> bytes:
-    """Linux refuses two subsystems with one NGUID, so served throwaways differ by their NQN."""
+    """Return the NGUID to show. Served throwaways differ by NQN, since Linux refuses duplicates."""
     nguid, nqn = ns.identify.nguid, context.host.nqn
     if nqn is None or context.shared.store.path or not ns.nsid:
         return nguid
@@ -90,24 +91,26 @@ def _namespace(context: CommandContext, command: Identify) -> bytes:
         shown = shown.replace(anagrpid=ns.nsid)
         if ana_state(shared, ns.nsid, context.host.port) in _UNREACHABLE:
             shown = shown.replace(nuse=0, nvmcap=0)
-    most = visible_formats(context)
-    if shown.format_count > most:
-        shown = shown.replace(nlbaf=min(shown.nlbaf, most - 1), nulbaf=0, lbafs=shown.lbafs[:most])
+    visible = visible_formats(context)
+    if shown.format_count > visible:
+        shown = shown.replace(
+            nlbaf=min(shown.nlbaf, visible - 1), nulbaf=0, lbafs=shown.lbafs[:visible]
+        )
     return bytes(shown)
 
 
 def _command_set_namespace(context: CommandContext, command: Identify) -> bytes:
-    ns, most = _find(context, command.nsid, context.shared.active), visible_formats(context)
+    ns, visible = _find(context, command.nsid, context.shared.active), visible_formats(context)
     if command.csi not in COMMAND_SET_NAMES:
         raise Refusal(Code.INVALID_FIELD)
     if ns is None:
         return b""
     if command.csi == Csi.NVM and ns.csi in (Csi.NVM, Csi.ZONED):
         nvm = ns.nvm
-        return bytes(nvm if most > SHORT_LIST else nvm.replace(elbafs=nvm.elbafs[:most]))
+        return bytes(nvm if visible > SHORT_LIST else nvm.replace(elbafs=nvm.elbafs[:visible]))
     if command.csi != ns.csi:
         raise Refusal(Code.INVALID_FIELD)
-    return bytes(ns.zoned.replace(lbafe=ns.zoned.lbafe[:most])) if ns.zoned else b""
+    return bytes(ns.zoned.replace(lbafe=ns.zoned.lbafe[:visible])) if ns.zoned else b""
 
 
 def _command_set_controller(_: CommandContext, command: Identify) -> bytes:

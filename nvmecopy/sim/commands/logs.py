@@ -60,6 +60,7 @@ _ADMIN_EFFECTS: dict[int, Effects] = {
 
 
 def record_error(context: CommandContext, status: Status, refusal: Refusal) -> None:
+    """Count a failed I/O command, and add it to the error log."""
     shared, command = context.shared, Command.from_bits(context.sqe)
     shared.counted["errors"] += 1
     shared.counted["media_errors"] += status.code in _INTEGRITY_ERRORS

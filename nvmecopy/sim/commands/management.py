@@ -63,7 +63,10 @@ def _formatted(
     dps: int,
     lbstm: int | None = None,
 ) -> AllocatedNamespace:
-    """In another format. Without `lbstm`, a storage tag of the same size keeps its mask."""
+    """Return the namespace in another format.
+
+    Without `lbstm`, a storage tag of the same size keeps its mask.
+    """
     identify, nvm = ns.identify, ns.nvm
     if ns.csi not in (Csi.NVM, Csi.ZONED) or index >= identify.format_count:
         raise Refusal(Code.INVALID_FORMAT)
@@ -147,7 +150,7 @@ def _allocated(context: CommandContext, nsid: int) -> AllocatedNamespace:
 
 
 def attach_namespace(context: CommandContext) -> None:
-    """Controllers come and go with connections, so a namespace is attached to all or to none."""
+    """Attach a namespace to all controllers or to none, since they come and go with connections."""
     command = wire.NamespaceAttachment.from_bits(context.sqe)
     ns = _allocated(context, command.nsid)
     if command.sel not in (wire.ATTACH, wire.DETACH):
@@ -163,7 +166,7 @@ def attach_namespace(context: CommandContext) -> None:
 
 
 def sanitize(context: CommandContext) -> None:
-    """It is over by the time that the command completes."""
+    """Erase every namespace. The operation is over by the time that the command completes."""
     command, shared = wire.Sanitize.from_bits(context.sqe), context.shared
     if command.sanact == wire.EXIT_FAILURE_MODE:
         return

@@ -56,7 +56,7 @@ def append(context: CommandContext) -> None:
 
 
 def _remap(format: BlockFormat, blocks: Blocks, distance: int) -> Blocks:
-    """The host numbered the blocks as if they were to land at the start of the zone."""
+    """Move the reference tags on. The host numbered the blocks from the start of the zone."""
     moved = [
         each._replace(ref_tag=each.ref_tag + distance & format.ref_mask)
         for each in pi.unpack(format, blocks.metadata)
@@ -117,7 +117,7 @@ def receive(context: CommandContext) -> None:
 
 
 def _matching(zones: ZoneTable, first: int, wanted: int | None) -> tuple[int, Iterable[int]]:
-    """How many zones from `first` on are in this state, and which, without listing them all."""
+    """Return how many zones from `first` on are in this state, and an iterator over them."""
     rest = range(first, zones.count)
     if wanted is None:
         return len(rest), rest

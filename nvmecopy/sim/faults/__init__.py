@@ -1,1 +1,1 @@
-"""Injected faults: commands that fail, and blocks that are damaged."""
+"""Ways to go wrong on purpose: damaged blocks, failing commands, power losses and lies."""

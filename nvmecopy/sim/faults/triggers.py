@@ -1,4 +1,4 @@
-"""Faults: damage that is done to blocks at once, and traps that wait for a command."""
+"""Faults: what each kind takes, and how an armed one waits for its command."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from nvmecopy.text.wording import describe_extent, plural, quote, suggest
 MAX_ARMED = 256
 LONGEST_DELAY = 3_600_000  # milliseconds
 
-# What a trap can wait for: whether it is an admin command, and its opcode.
+# What an armed fault can wait for: whether it is an admin command, and its opcode.
 COMMANDS: dict[str, tuple[bool, int | None]] = {"any": (False, None)} | {
     member.name.lower().replace("_", "-"): (opcodes is Admin, member.value)
     for opcodes in (Io, Admin)
@@ -23,7 +23,7 @@ COMMANDS: dict[str, tuple[bool, int | None]] = {"any": (False, None)} | {
 }
 
 _PLACE = ("nsid", "lba", "count")
-_TRAP = ("command", "nth", "times")
+_TRIGGER = ("command", "nth", "times")
 
 # The fields that each kind takes.
 KINDS: dict[str, tuple[str, ...]] = {
@@ -33,16 +33,16 @@ KINDS: dict[str, tuple[str, ...]] = {
     "bad-ref-tag": _PLACE,
     "bad-storage-tag": _PLACE,
     "unreadable": _PLACE,
-    "status": (*_TRAP, "status", "dnr", "range", "out_of_order"),
-    "delay": (*_TRAP, "ms"),
-    "corrupt": (*_TRAP, "block", "bit"),
-    "power-loss": (*_TRAP, "block", "lose_cache"),
+    "status": (*_TRIGGER, "status", "dnr", "range", "out_of_order"),
+    "delay": (*_TRIGGER, "ms"),
+    "corrupt": (*_TRIGGER, "block", "bit"),
+    "power-loss": (*_TRIGGER, "block", "lose_cache"),
 }
 _REQUIRED = ("lba", "status", "ms")
 
 
 class Fault(NamedTuple):
-    """docs/faults.md describes the kinds."""
+    """One injected fault. docs/faults.md describes the kinds."""
 
     kind: str
     nsid: int = 1
@@ -62,7 +62,7 @@ class Fault(NamedTuple):
 
     @classmethod
     def from_given(cls, kind: str, given: Mapping[str, Any], *, flags: bool = False) -> Fault:
-        """From the keys that a user wrote, or from `flags`."""
+        """Make a fault from the keys that a user wrote. With `flags`, errors name flags instead."""
 
         def spell(names: Collection[str]) -> str:
             if not flags:
@@ -78,9 +78,11 @@ class Fault(NamedTuple):
 
     @property
     def waits(self) -> bool:
+        """Whether the fault waits for a command, and does not damage blocks at once."""
         return "command" in KINDS[self.kind]
 
     def checked(self) -> Fault:
+        """Return the fault, or raise InputError if its values make no sense together."""
         for word, known in ((self.kind, KINDS), (self.command, COMMANDS)):
             if word not in known:
                 raise InputError(f"{quote(word)} is not known. {suggest(word, known)}")
@@ -122,8 +124,8 @@ class Fault(NamedTuple):
 
     def _effect(self) -> str:
         where = "" if self.range is None else f" at range {self.range}"
-        later = ", with the later ranges copied" * self.out_of_order
-        cache = ", and of unflushed writes" * self.lose_cache
+        later = ", with the later ranges copied" if self.out_of_order else ""
+        cache = ", and of unflushed writes" if self.lose_cache else ""
         effects = {
             "flip-bit": f"data bit {self.bit} flipped",
             "bad-guard": "guard spoiled",
@@ -155,12 +157,13 @@ def arm(shared: SharedState, fault: Fault) -> None:
 
 
 def armed(shared: SharedState) -> list[Fault]:
+    """Return the faults that wait for a command."""
     return [Fault(**record) for record in shared.get("faults", ())]
 
 
 def trigger_faults(shared: SharedState, opcode: int, admin: bool, last_range: int) -> list[Fault]:
-    """Count a command against every trap, and return those that it sets off."""
-    before, after, sprung = armed(shared), [], []
+    """Count a command against every armed fault, and return those that it sets off."""
+    before, after, triggered = armed(shared), [], []
     for fault in before:
         matches = COMMANDS[fault.command] in ((admin, opcode), (admin, None))
         if not matches or (fault.range or 0) > last_range:
@@ -168,9 +171,9 @@ def trigger_faults(shared: SharedState, opcode: int, admin: bool, last_range: in
         elif fault.nth > 1:
             after.append(fault._replace(nth=fault.nth - 1))
         else:
-            sprung.append(fault)
+            triggered.append(fault)
             if fault.times != 1:
                 after.append(fault._replace(times=fault.times and fault.times - 1))
     if after != before:
         shared.store.put("faults", [fault.to_json() for fault in after])
-    return sprung
+    return triggered

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from nvmecopy.protocol.commands.admin import Csi
 from nvmecopy.protocol.protection.block_format import BlockFormat
+from nvmecopy.protocol.protection.guard import GUARDS
 from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.state.ana import AnaSetting
 from nvmecopy.sim.state.shared import SimBehavior
@@ -17,6 +18,8 @@ DEFAULT_FIELDS = {"mssrl": 256, "mcl": 1024, "msrc": 127, "dlfeat": 0x09}
 
 
 class LbaFormatProfile(NamedTuple):
+    """One LBA format that Format NVM offers."""
+
     block: int = 512
     metadata: int = 0
     guard: int = 16
@@ -24,10 +27,12 @@ class LbaFormatProfile(NamedTuple):
 
     @property
     def needs_elbas(self) -> bool:
-        return self.guard > 16 or self.sts > 0
+        return GUARDS[self.guard].wide or self.sts > 0
 
 
 class Zones(NamedTuple):
+    """The geometry and limits of a zoned namespace."""
+
     size: int = 1024
     capacity: int = 0  # 0 is the size
     max_open: int = 0  # 0 is no limit
@@ -36,6 +41,8 @@ class Zones(NamedTuple):
 
 
 class NamespaceProfile(NamedTuple):
+    """One namespace of a profile."""
+
     nsid: int
     size: int = 1 << 20
     format: BlockFormat = BlockFormat()
@@ -76,7 +83,7 @@ DEFAULT_LBA_FORMATS = (
 
 
 class Profile(NamedTuple):
-    """The default simulator, unless told otherwise."""
+    """A description of a simulated drive. Its defaults are the default simulator."""
 
     model: str = "nvmecopy simulator"
     serial: str = ""  # an image gets one of its own
@@ -104,7 +111,7 @@ class Profile(NamedTuple):
     fault_places: Sequence[str] = ()  # what precedes a message about each
 
     def all_lba_formats(self) -> list[LbaFormatProfile]:
-        """Those that are listed, and then any more that the namespaces use."""
+        """Return the formats that are listed, and then any more that the namespaces use."""
         listed = self.lba_formats or [
             format for format in DEFAULT_LBA_FORMATS if self.elbas or not format.needs_elbas
         ]

@@ -52,6 +52,7 @@ _NO_LIMIT = 0xFFFF_FFFF
 
 
 def from_profile(shared: SharedState, profile: Profile) -> None:
+    """Fill an empty store with the drive that a profile describes, and commit it."""
     formats = profile.all_lba_formats()
     common, nvm = _common(profile, formats)
     allocated = []
@@ -185,7 +186,7 @@ def _common(
 
 
 def _with_fields(identify: IdentifyNamespace, fields: dict[str, int]) -> IdentifyNamespace:
-    """NSFEAT says which of the optional fields are valid."""
+    """Set these fields, and the bits of NSFEAT that make the optional ones valid."""
     nsfeat = identify.nsfeat
     for names, bit in ((ATOMIC_FIELDS, OWN_ATOMICS), (PREFERRED_FIELDS, PREFERRED_WRITES)):
         if any(name in fields for name in names):
@@ -221,7 +222,7 @@ def _allocated_namespace(
 
 
 def sized(identify: IdentifyNamespace, blocks: int, block_size: int) -> IdentifyNamespace:
-    """There is no thin provisioning, so every block counts as in use."""
+    """Set the size and capacities. There is no thin provisioning, so every block is in use."""
     return identify.replace(nsze=blocks, ncap=blocks, nuse=blocks, nvmcap=blocks * block_size)
 
 
@@ -251,7 +252,10 @@ class IdentifySnapshot(NamedTuple):
 
 
 def from_snapshot(shared: SharedState, snapshot: IdentifySnapshot) -> None:
-    """Everything but the identifiers, so that nothing can mistake the clone for the original."""
+    """Fill an empty store with a clone of a drive, and commit it.
+
+    The clone has identifiers of its own, so that nothing can mistake it for the original.
+    """
     serial = _serial(shared.store)
     controller = IdentifyController.decode(snapshot.controller)
     controller = controller.replace(

@@ -160,10 +160,10 @@ def _check(top: Entries, profile: Profile) -> None:
             "storage tags and the 32b and 64b guards require ELBAS. Remove them or this line, or "
             "write 'lies: [ignores-lbafee]' to offer them without it."
         )
-    most = MAX_LBA_FORMATS if profile.elbas else SHORT_LIST
-    if len(formats) > most:
+    limit = MAX_LBA_FORMATS if profile.elbas else SHORT_LIST
+    if len(formats) > limit:
         raise (top.get("lba_formats") or top["namespaces"]).error(
-            f"with those that the namespaces use there are {len(formats)} LBA formats, and {most} "
+            f"with those that the namespaces use there are {len(formats)} LBA formats, and {limit} "
             "is the most. List fewer under lba_formats."
         )
     largest = max((each.format.data_size for each in profile.namespaces), default=0)
@@ -275,7 +275,7 @@ def _lba_format(node: Node, entries: Entries) -> LbaFormatProfile:
     format = LbaFormatProfile(block, metadata, guard, sts)
     if format.needs_elbas:
         _check_format(entries.get("metadata", node), BlockFormat(block, metadata, 1, guard, sts))
-    if guard > 16 and block < 4096:
+    if GUARDS[guard].wide and block < 4096:
         raise entries["guard"].error(
             f"the {guard}b guard is only for blocks of 4 KiB or more. Write 'block: 4096'."
         )
@@ -350,7 +350,7 @@ def _zones(node: Node, blocks: int) -> Zones:
         )
     limits = {"capacity": size, "max_open": 0xFFFF_FFFF, "max_active": 0xFFFF_FFFF}
     numbers = [
-        _within(entries[key], 1, most) if key in entries else 0 for key, most in limits.items()
+        _within(entries[key], 1, limit) if key in entries else 0 for key, limit in limits.items()
     ]
     across = "read_across" in entries and entries["read_across"].switch()
     zones = Zones(size, numbers[0], numbers[1], numbers[2], across)
@@ -389,14 +389,14 @@ def _fault_value(key: str, node: Node) -> object:
 
 
 def _text(node: Node, key: str) -> str:
-    text, most = node.text().strip(), IdentifyController.FIELDS[_TEXTS[key]].width // 8
-    if not (text.isascii() and text.isprintable() and 0 < len(text) <= most):
-        raise node.error(f"Identify holds 1 to {most} printable ASCII characters here. Change it.")
+    text, limit = node.text().strip(), IdentifyController.FIELDS[_TEXTS[key]].width // 8
+    if not (text.isascii() and text.isprintable() and 0 < len(text) <= limit):
+        raise node.error(f"Identify holds 1 to {limit} printable ASCII characters here. Change it.")
     return text
 
 
 def _word(node: Node, words: Mapping[str, object] | tuple[str, ...]) -> str:
-    """One of these words, with hyphens, underscores or spaces."""
+    """Read one of these words, written with hyphens, underscores or spaces."""
     spelled = node.text().strip().replace("_", "-").replace(" ", "-")
     return Node(node.file, node.line, node.key, spelled).choice(words)
 
@@ -409,10 +409,10 @@ def _within(node: Node, low: int, high: int) -> int:
     return value
 
 
-def _items(node: Node, most: int) -> list[Node]:
+def _items(node: Node, limit: int) -> list[Node]:
     items = node.items()
-    if len(items) > most:
-        raise node.error(f"there are {len(items)} items, and {most} is the most. Remove some.")
+    if len(items) > limit:
+        raise node.error(f"there are {len(items)} items, and {limit} is the most. Remove some.")
     return items
 
 

@@ -20,7 +20,7 @@ UNPROTECTED, PROTECTED, UNTIL_POWER_CYCLE, PERMANENT = range(4)
 
 
 def pack(value: Wire) -> str:
-    """A structure as a record holds it: in hexadecimal, without its trailing zeros."""
+    """Return a structure as a record holds it: in hexadecimal, without its trailing zeros."""
     return bytes(value).rstrip(b"\0").hex()
 
 
@@ -29,7 +29,7 @@ def unpack(layout: type[W], text: str) -> W:
 
 
 class AllocatedNamespace:
-    """A view of a record, which it decodes on first use."""
+    """A namespace, attached or not. It is a view of a record, which it decodes on first use."""
 
     def __init__(self, nsid: int, record: dict[str, Any]) -> None:
         self.nsid = nsid
@@ -80,12 +80,14 @@ class AllocatedNamespace:
 
     @cached_property
     def facts(self) -> Namespace:
+        """The size and format that its Identify data gives, in the terms that the rules use."""
         if self.csi not in (Csi.NVM, Csi.ZONED):
             return Namespace.without_blocks(self.nsid, self.csi)
         return Namespace.from_identify(self.nsid, self.identify, self.nvm, self.zoned)
 
     @cached_property
     def beyond_short_list(self) -> bool:
+        """Whether its LBA format is one that a host without LBAFEE cannot see."""
         return self.identify.format_index >= SHORT_LIST
 
     @property

@@ -12,6 +12,8 @@ _ANOTHER_KEY = 0xA
 
 
 class Reservation(NamedTuple):
+    """A namespace's registrants, and the reservation that one or all of them hold."""
+
     keys: dict[str, int] = {}  # noqa: RUF012 (never changed in place); by host identifier, in hex
     rtype: int = 0
     holder: str = ""  # not used where all registrants hold it
@@ -39,7 +41,7 @@ class Reservation(NamedTuple):
         return self._replace(rtype=0, holder="")
 
     def with_keys(self, keys: dict[str, int]) -> Reservation:
-        """The next generation. The reservation goes with its last holder."""
+        """Return the next generation, with these keys. A reservation ends with its last holder."""
         changed = self._replace(keys=keys, generation=self.generation + 1 & 0xFFFF_FFFF)
         return changed if any(map(changed.held_by, keys)) else changed.released()
 

@@ -41,7 +41,7 @@ class _Undo(NamedTuple):
 
 
 class SharedState:
-    """It is reached through a Gate, which holds the lock and the transaction."""
+    """The namespaces, media, settings and counters of a subsystem. Use it inside a Transaction."""
 
     controller: IdentifyController
     settings: SimBehavior
@@ -49,8 +49,8 @@ class SharedState:
     def __init__(self, store: Store) -> None:
         self.store = store
         self.media = Media(store)
-        self.allocated: dict[int, AllocatedNamespace] = {}  # allocated
-        self.active: dict[int, AllocatedNamespace] = {}  # and attached
+        self.allocated: dict[int, AllocatedNamespace] = {}
+        self.active: dict[int, AllocatedNamespace] = {}  # those that are attached
         self.hosts: dict[int, bytes] = {}  # the live controllers of this process, by CNTLID
         # Counters and errors wait for a transaction that writes anyway, so that reading an image
         # is quick, and works on a full disk.
@@ -84,6 +84,7 @@ class SharedState:
             self.errors.clear()
 
     def refresh(self) -> None:
+        """Decode the records again, after they have changed."""
         records = self.store.records
         self.controller = unpack(IdentifyController, records["controller"])
         self.settings = SimBehavior(**records["settings"])
@@ -134,13 +135,14 @@ class SharedState:
         self.refresh()
 
     def wipe(self, nsid: int) -> None:
+        """Erase a namespace's blocks, and empty its zones."""
         self.flush_cache()
         self.media.erase_all(nsid)
         for key in self.store.keys(f"zone/{nsid}/"):
             self.store.drop(key)
 
     def new_nguid(self, nsid: int) -> bytes:
-        """A throwaway's identifiers are always the same, and an image's are its own."""
+        """Make an NGUID. A throwaway's are always the same, and an image's are its own."""
         unique = os.urandom(8) if self.store.path else b"nvmecopy"
         return unique + nsid.to_bytes(8)
 
@@ -148,7 +150,7 @@ class SharedState:
         return Counter(self.get("counters", {})) + self.counted
 
     def error_log(self) -> list[str]:
-        """The newest entry first."""
+        """Return the error log's entries, the newest first."""
         return [*self.errors, *self.get("errors", [])][:ERROR_ENTRIES]
 
     def cache(self, namespace: Namespace, slba: int, count: int) -> None:
@@ -161,9 +163,11 @@ class SharedState:
         self._unflushed.append(_Undo(namespace, slba, count, extents, zones))
 
     def flush_cache(self) -> None:
+        """Make the writes so far safe from a power loss."""
         self._unflushed.clear()
 
     def lose_cache(self) -> None:
+        """Undo the writes that `cache` has remembered."""
         for undo in reversed(self._unflushed):
             self.media.erase(undo.namespace, undo.slba, undo.length)
             for extent in undo.extents:
@@ -172,6 +176,6 @@ class SharedState:
                 self.store.put(key, zone) if zone else self.store.drop(key)
 
     def reset_features(self) -> None:
-        """Those of the local controller, and those of the namespaces."""
+        """Reset the features of the local controller, and those of the namespaces."""
         for key in self.store.keys("features"):
             self.store.drop(key)

@@ -1,4 +1,4 @@
-"""The one way to a drive: a lock against other threads, and a transaction against the rest."""
+"""The one way to the shared state: a lock against threads, a transaction against processes."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from nvmecopy.sim.storage.store import explain
 
 
 class Transaction:
-    """What happens in `with gate as drive:` happens whole or not at all."""
+    """Makes all that is done in `with transaction as shared:` happen whole or not at all."""
 
     def __init__(self, shared: SharedState) -> None:
         self._shared = shared
@@ -43,6 +43,7 @@ class Transaction:
         self._lock.release()
 
     def sync(self) -> None:
+        """Put what has been committed on the image's own disk."""
         with self._lock:
             try:
                 if not self._closed:
@@ -54,6 +55,7 @@ class Transaction:
                 ) from None
 
     def leave(self, cntlid: int) -> None:
+        """Forget a controller that has closed."""
         with self._lock:
             self._shared.hosts.pop(cntlid, None)
 

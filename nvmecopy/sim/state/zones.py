@@ -15,21 +15,21 @@ _NO_LIMIT = 0xFFFF_FFFF
 
 
 class ZoneTable:
-    """Zones go by their index, and `filled` is how far the write pointer is from the start."""
+    """The zones of a namespace, by index. `filled` counts the blocks before the write pointer."""
 
     def __init__(self, shared: SharedState, ns: AllocatedNamespace) -> None:
         if ns.zoned is None:
             raise Refusal(Code.INVALID_OPCODE)
         self._shared = shared
         self._prefix = f"zone/{ns.nsid}/"
-        self._most_active, self._most_open = ns.zoned.mar, ns.zoned.mor  # 0's based
+        self._mar, self._mor = ns.zoned.mar, ns.zoned.mor  # 0's based
         self.namespace = ns.facts
         self.size = self.namespace.zone_size
         self.capacity = min(ns.zone_capacity or self.size, self.size)
         self.count = self.namespace.size // self.size
 
     def get(self, index: int) -> tuple[int, int]:
-        """The state, and the blocks filled."""
+        """Return a zone's state, and the blocks filled."""
         state, filled = self._shared.get(f"{self._prefix}{index}", (ZoneState.EMPTY, 0))
         return state, filled
 
@@ -40,7 +40,7 @@ class ZoneTable:
             self._shared.store.put(f"{self._prefix}{index}", [int(state), filled])
 
     def used(self) -> dict[int, int]:
-        """The state of each zone that is not empty, in order."""
+        """Return the state of each zone that is not empty, in order."""
         indexes = sorted(
             int(key[len(self._prefix) :]) for key in self._shared.store.keys(self._prefix)
         )
@@ -68,12 +68,12 @@ class ZoneTable:
 
     def room_to_open(self, state: int) -> int | None:
         """Refuse to open a zone in this state, or name any other that must be closed first."""
-        if state in OPEN or self._most_active == self._most_open == _NO_LIMIT:
+        if state in OPEN or self._mar == self._mor == _NO_LIMIT:
             return None
         used = self.used()
-        if state == ZoneState.EMPTY and sum(s in ACTIVE for s in used.values()) > self._most_active:
+        if state == ZoneState.EMPTY and sum(s in ACTIVE for s in used.values()) > self._mar:
             raise Refusal(Code.TOO_MANY_ACTIVE_ZONES)
-        if sum(s in OPEN for s in used.values()) <= self._most_open:
+        if sum(s in OPEN for s in used.values()) <= self._mor:
             return None
         for index, other in used.items():
             if other == ZoneState.IMPLICITLY_OPEN:
@@ -82,7 +82,7 @@ class ZoneTable:
 
     def check_explicit_opens(self, more: int) -> None:
         explicit = sum(state == ZoneState.EXPLICITLY_OPEN for state in self.used().values())
-        if explicit + more > self._most_open + 1:
+        if explicit + more > self._mor + 1:
             raise Refusal(Code.TOO_MANY_OPEN_ZONES)
 
     def open(self, index: int, how: int) -> None:

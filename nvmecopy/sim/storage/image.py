@@ -28,6 +28,7 @@ _JOURNAL_STARTS = (bytes.fromhex("d9d505f920a163d7"), bytes(8), b"")
 
 
 def open_image(path: str) -> Store:
+    """Open an image, or raise an error that says why the file is none that we can read."""
     try:
         regular = stat.S_ISREG(os.stat(path).st_mode)
     except OSError as error:
@@ -98,7 +99,7 @@ def _not_an_image(path: str) -> TransportError:
 
 @contextmanager
 def new_image(path: str, *, replace: bool = False) -> Iterator[Store]:
-    """A store to fill. It appears at `path` whole or not at all."""
+    """Yield a store to fill. It appears at `path` whole or not at all."""
     _check_place(path, replace)
     _check_side_files(path)
     target = os.path.realpath(path)

@@ -40,7 +40,7 @@ _WEIGHTS = f"""
 
 
 class StoredExtent(NamedTuple):
-    """Consecutive blocks. `data` or `metadata` that is too short for them all is repeated."""
+    """A run of blocks. `data` or `metadata` that is too short for them all is repeated."""
 
     slba: int
     length: int
@@ -100,7 +100,7 @@ class Media:
             self._write(namespace, slba, join(pieces))
 
     def extents(self, namespace: Namespace, slba: int, count: int) -> list[StoredExtent]:
-        """What is stored of these blocks, in order."""
+        """Return what is stored of these blocks, in order."""
         nsid, end, format, waiting = namespace.nsid, slba + count, namespace.format, self._gathered
         if waiting and waiting.slba < end and slba < waiting.end:
             self.settle()
@@ -114,7 +114,7 @@ class Media:
         return [extent.clip(format, slba, end) for extent in found]
 
     def places(self, namespace: Namespace, slba: int, count: int) -> list[StoredExtent]:
-        """The same without the contents, and not clipped."""
+        """Return the runs that touch these blocks, without their contents and not clipped."""
         self.settle()
         rows = self._db.execute(_PLACES, (namespace.nsid, slba, slba + count))
         return [StoredExtent(*row) for row in rows]
@@ -152,10 +152,12 @@ class Media:
             self._insert(namespace, whole.clip(format, start, start + step))
 
     def place(self, namespace: Namespace, extent: StoredExtent) -> None:
+        """Store a run in place of whatever was there."""
         self.erase(namespace, extent.slba, extent.length)
         self._insert(namespace, extent)
 
     def erase(self, namespace: Namespace, slba: int, count: int) -> None:
+        """Make these blocks unwritten."""
         end = slba + count
         old = self.places(namespace, slba, count)
         if not old:
@@ -181,7 +183,7 @@ class Media:
         self._db.execute("DELETE FROM extents WHERE nsid = ?", (nsid,))
 
     def usage(self, nsid: int) -> Counter[int]:
-        """How many blocks there are of each kind."""
+        """Return how many blocks there are of each kind."""
         self.settle()
         query = "SELECT kind, sum(count) FROM extents WHERE nsid = ? GROUP BY kind"
         return Counter(dict(self._db.execute(query, (nsid,))))
@@ -233,7 +235,7 @@ def _checksum(nsid: int, extent: StoredExtent) -> int:
 
 @cache
 def _crc32() -> Crc:
-    """zlib's CRC, which anycrc computes three times as fast."""
+    """Return zlib's CRC function, or anycrc's, which is three times as fast."""
     try:
         import anycrc  # noqa: PLC0415 (optional)
     except ImportError:
@@ -245,7 +247,7 @@ def _crc32() -> Crc:
 def runs(
     extents: list[StoredExtent], slba: int, count: int
 ) -> Iterator[tuple[int, int, StoredExtent | None]]:
-    """The start and length of each extent, and of each gap, which has None."""
+    """Yield the start and length of each extent, and of each gap, which has None."""
     at = slba
     for extent in extents:
         if extent.slba > at:
@@ -257,7 +259,7 @@ def runs(
 
 
 def contents(namespace: Namespace, count: int, extent: StoredExtent | None) -> Blocks:
-    """What a run reads as."""
+    """Return what a run reads as."""
     if extent is None:
         return _unwritten(namespace, count)
     if extent.kind == PATTERN:
@@ -281,7 +283,7 @@ def _repeat(raw: bytes, size: int) -> bytes:
 
 
 def pattern(nsid: int, format: BlockFormat, slba: int, count: int) -> Blocks:
-    """Each block is one line of text that names it, over and over."""
+    """Return blocks of the pattern. Each is one line of text that names it, over and over."""
     lines = format.data_size // 32
     data = b"".join(
         [b"ns%04d lba %020d\n" % (nsid % 10_000, lba) * lines for lba in range(slba, slba + count)]
@@ -293,14 +295,14 @@ def pattern(nsid: int, format: BlockFormat, slba: int, count: int) -> Blocks:
 
 
 def _unwritten(namespace: Namespace, count: int) -> Blocks:
-    """As DLFEAT says (TP4068c, 6.7.1.1)."""
+    """Return what unwritten blocks read as, by DLFEAT (TP4068c, 6.7.1.1)."""
     format, dlfeat = namespace.format, namespace.identify.dlfeat
     block = filled(format, b"\xff" if dlfeat & 7 == 2 else b"\0", crc=bool(dlfeat & 0x10))
     return Blocks(block.data * count, block.metadata * count)
 
 
 def filled(format: BlockFormat, fill: bytes, *, crc: bool = False) -> Blocks:
-    """One block of `fill`, metadata included, with all-ones PI, or with all-ones tags and a CRC."""
+    """Return one block of `fill`, metadata included. Its PI is all ones, but for a `crc` guard."""
     data = fill * (format.data_size // len(fill))
     block = Blocks(data, (fill * format.metadata_size)[: format.metadata_size])
     if not format.pi_type:

@@ -32,11 +32,11 @@ _SIZE = "record_count"
 
 
 class Damage(sqlite3.DatabaseError):
-    """What SQLite holds is not what we stored. SQLite does not notice that by itself."""
+    """The error for an image that does not hold what we stored, which SQLite does not notice."""
 
 
 class Store:
-    """Records are JSON values, kept in memory and never changed in place.
+    """A database of named records: JSON values, kept in memory and never changed in place.
 
     All access lies between `begin` and `commit` or `rollback`.
     """
@@ -52,7 +52,7 @@ class Store:
 
     @classmethod
     def create(cls, path: str | None = None) -> Store:
-        """An empty store, in an empty file or in memory."""
+        """Make an empty store, in an empty file or in memory."""
         db = sqlite3.connect(path or ":memory:", isolation_level=None, check_same_thread=False)
         settings = "PRAGMA secure_delete = OFF; PRAGMA synchronous = OFF;"
         if path:
@@ -196,7 +196,7 @@ _CAUSES = {
 
 
 def explain(path: str | None, error: sqlite3.Error) -> TransportError:
-    """Every command is one transaction, so one that fails this way has had no effect."""
+    """Return the error to show for SQLite's. Its transaction was undone, so nothing was sent."""
     if path is None:
         return TransportError(
             f"The throwaway simulator cannot go on: {error}. For more than fits in memory, use an "

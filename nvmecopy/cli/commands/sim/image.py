@@ -36,7 +36,7 @@ def _without_scheme(name: str) -> str:
 
 @contextmanager
 def chosen_simulator(name: str | None, *, lasting: bool = False) -> Iterator[Subsystem]:
-    """The one that is named, else the shell's, else that of NVMECOPY_DEVICE, else the default.
+    """Yield the named simulator, else the shell's, else NVMECOPY_DEVICE's, else the default.
 
     With `lasting`, one that would end with this command is refused.
     """
@@ -155,15 +155,15 @@ def show(out: Output, image: str | None, check: bool) -> None:
 
 def _show_controller(out: Output, summary: Summary) -> None:
     controller, behavior = summary.controller, summary.behavior
-    order = ", little-endian tags" * (summary.tag_order == "little")
-    most = controller.max_transfer
+    order = ", little-endian tags" if summary.tag_order == "little" else ""
+    limit = controller.max_transfer
     out.pairs(
         [
             ("Image", summary.path or "none: a throwaway"),
             ("Model", controller.model),
             ("Serial", controller.sn.strip()),
             ("Copy formats", describe_formats(controller.copy_formats) + order),
-            ("MDTS", describe_bytes(most) if most else "no limit"),
+            ("MDTS", describe_bytes(limit) if limit else "no limit"),
             ("Host behavior", f"LBAFEE {behavior.lbafee}, CDFE {describe_formats(behavior.cdfe)}"),
         ]
     )
