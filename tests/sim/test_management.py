@@ -173,3 +173,10 @@ def test_unknown_structures_and_namespaces_are_refused():
     rig = Rig.of(PLAIN)
     asked = [Identify(cns=0x7E), Identify(nsid=0), Identify(cns=5, nsid=1, csi=2)]
     assert [rig.status(command, read=4096) for command in asked] == [0x002, 0x00B, 0x002]
+
+
+def test_pi_first_is_advertised_after_version_1_4_only_where_it_is_in_use():
+    old, new = Rig.of(PLAIN, version=0x1_0400), Rig.of(PLAIN, PI16._replace(pi_first=True))
+    assert [old.identify(0, 1)[28], new.identify(0, 1)[28], new.identify(0, 2)[28]] == [31, 23, 31]
+    assert new.status(FormatNvm(nsid=1, lbaf=2, pi=1, pil=1)) == 0
+    assert new.identify(0, 1)[28:30] == bytes([31, 9])

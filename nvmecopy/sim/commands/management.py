@@ -12,11 +12,17 @@ from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.profiles.model import Zones
 from nvmecopy.sim.profiles.populate import sized, zoned_identify
 from nvmecopy.sim.refusal import Refusal
-from nvmecopy.sim.state.namespace import MAX_BLOCKS, SHORT_LIST, AllocatedNamespace
+from nvmecopy.sim.state.namespace import (
+    MAX_BLOCKS,
+    PI_FIRST,
+    PI_LAST,
+    SHORT_LIST,
+    AllocatedNamespace,
+    without_pi_first,
+)
 from nvmecopy.sim.storage.media import WRITTEN, StoredExtent, filled
 
 _MASK_IS_ALL_ONES = 1 << 1  # 16BPISTM, in PIC
-_PI_FIRST, _PI_LAST = 1 << 3, 1 << 4  # in DPC, after a bit for each type
 _MAX_NAMESPACES = 1024
 _SANICAP_BITS = {wire.CRYPTO_ERASE: 1, wire.BLOCK_ERASE: 2, wire.OVERWRITE: 4}
 
@@ -71,15 +77,20 @@ def _formatted(
     if ns.csi not in (Csi.NVM, Csi.ZONED) or index >= identify.format_count:
         raise Refusal(Code.INVALID_FORMAT)
     extended = extended and bool(identify.lbafs[index].ms)
-    needed = 1 << (dps & 7) - 1 | (_PI_FIRST if dps & 8 else _PI_LAST) if dps & 7 else 0
-    if dps & 7 > 3 or needed & ~identify.dpc:
+    needed = 1 << (dps & 7) - 1 | (PI_FIRST if dps & 8 else PI_LAST) if dps & 7 else 0
+    offered = identify.dpc | context.shared.template.identify.dpc & PI_FIRST
+    if dps & 7 > 3 or needed & ~offered:
         raise Refusal(Code.INVALID_FORMAT)
     sts = nvm.elbafs[index].sts
     ones = (1 << min(sts, 64)) - 1
     if lbstm is None:
         lbstm = nvm.lbstm if sts == ns.facts.format.sts else ones
     new = ns.replace(
-        identify=identify.replace(flbas=flbas(index, extended=extended), dps=dps if dps & 7 else 0),
+        identify=identify.replace(
+            flbas=flbas(index, extended=extended),
+            dps=dps if dps & 7 else 0,
+            dpc=identify.dpc | needed,
+        ),
         nvm=nvm.replace(lbstm=lbstm & ones),
     )
     try:
@@ -123,6 +134,7 @@ def _create(context: CommandContext, csi: int) -> None:
     if nsid is None:
         raise Refusal(Code.NSID_UNAVAILABLE)
     common = shared.template.identify.replace(nguid=shared.new_nguid(nsid), nmic=wanted.nmic & 1)
+    common = without_pi_first(common, shared.controller.ver)
     zoned = zoned_identify(Zones(), common.format_count) if csi == Csi.ZONED else None
     ns = _formatted(
         context,

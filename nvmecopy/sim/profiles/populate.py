@@ -36,7 +36,7 @@ from nvmecopy.sim.profiles.model import (
     Zones,
 )
 from nvmecopy.sim.state.ana import report_ana, set_ana
-from nvmecopy.sim.state.namespace import MAX_BLOCKS, AllocatedNamespace, unpack
+from nvmecopy.sim.state.namespace import MAX_BLOCKS, AllocatedNamespace, unpack, without_pi_first
 from nvmecopy.sim.state.reservations import reserve_for_another_host
 from nvmecopy.sim.state.shared import ANA_REPORTING, ERROR_ENTRIES, SharedState, SimBehavior
 from nvmecopy.sim.storage.media import PATTERN, StoredExtent
@@ -61,7 +61,9 @@ def from_profile(shared: SharedState, profile: Profile) -> None:
         structures = _common(profile, own) if profile.own_formats else (common, nvm)
         ns = _allocated_namespace(each, *structures, own)
         last = {"nguid": shared.new_nguid(each.nsid), **profile.raw_fields, **each.raw_fields}
-        allocated.append(ns.replace(identify=ns.identify.replace(**last)))
+        allocated.append(
+            ns.replace(identify=without_pi_first(ns.identify, profile.version).replace(**last))
+        )
     template = AllocatedNamespace.new(0, Csi.NVM, common, nvm)
     _begin(
         shared, _controller(profile, _serial(shared.store)), profile.settings, template, allocated

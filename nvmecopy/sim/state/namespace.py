@@ -15,6 +15,8 @@ W = TypeVar("W", bound=Wire)
 MAX_BLOCKS = (1 << 63) - 1  # SQLite's integers are signed
 SHORT_LIST = 16  # the LBA formats that a host without LBAFEE sees
 
+PI_FIRST, PI_LAST = 1 << 3, 1 << 4  # in DPC, after a bit for each type
+
 # The states of the Namespace Write Protection feature.
 UNPROTECTED, PROTECTED, UNTIL_POWER_CYCLE, PERMANENT = range(4)
 
@@ -26,6 +28,16 @@ def pack(value: Wire) -> str:
 
 def unpack(layout: type[W], text: str) -> W:
     return layout.decode(bytes.fromhex(text).ljust(layout.SIZE, b"\0"))
+
+
+def without_pi_first(identify: IdentifyNamespace, version: int) -> IdentifyNamespace:
+    """Stop advertising PI first, which TP4068c 5.15.2.1 forbids after version 1.4.
+
+    A namespace that has it still says so, and Format NVM still takes it if the template offers it.
+    """
+    if version >> 8 <= 0x104 or identify.dps & PI_FIRST:
+        return identify
+    return identify.replace(dpc=identify.dpc & ~PI_FIRST)
 
 
 class AllocatedNamespace:
