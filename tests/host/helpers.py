@@ -1,10 +1,12 @@
 """Simulated devices for tests of the host."""
 
+from nvmecopy.errors import TransportError
 from nvmecopy.host.copy.prepare import prepare
 from nvmecopy.host.copy.run import Listener, Run, RunOptions
 from nvmecopy.host.device import Device
 from nvmecopy.sim.profiles.model import Profile
 from nvmecopy.sim.subsystem import Subsystem
+from nvmecopy.transport.base import Transport
 from nvmecopy.transport.simulator import SimulatorTransport
 
 
@@ -32,3 +34,34 @@ def opcodes_sent(device):
     sent = []
     device.observers.append(lambda r, _: None if r.admin else sent.append(r.sqe[0]))
     return sent
+
+
+class Batching(Transport):
+    """Gives a transport `submit` and `reap`. Each round ends up to three commands, newest first."""
+
+    can_submit = True
+
+    def __init__(self, inner):
+        self.inner, self.outstanding, self.batches, self.deepest = inner, [], [], 0
+        self.name, self.nsid, self.max_depth = inner.name, inner.nsid, inner.max_depth
+
+    def execute(self, request):
+        return self.inner.execute(request)
+
+    def close(self):
+        self.inner.close()
+
+    def submit(self, batch):
+        self.outstanding += batch
+        self.batches.append(len(batch))
+        self.deepest = max(self.deepest, len(self.outstanding))
+
+    def reap(self, seconds):
+        ended, self.outstanding = self.outstanding[:-4:-1], self.outstanding[:-3]
+        return [(number, self._ending(request)) for number, request in ended]
+
+    def _ending(self, request):
+        try:
+            return self.execute(request)
+        except TransportError as error:
+            return error
