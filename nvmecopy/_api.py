@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from numbers import Integral
 from typing import Any, Literal, Self
 
 from nvmecopy.errors import DeviceError as DeviceError
@@ -12,16 +13,16 @@ from nvmecopy.errors import NvmeCopyError as NvmeCopyError
 from nvmecopy.errors import TransportError as TransportError
 from nvmecopy.host import device as host
 from nvmecopy.host.blocks.io import read_blocks
-from nvmecopy.host.copy.prepare import prepare, prepare_raw
+from nvmecopy.host.copy.options import CopyOptions
+from nvmecopy.host.copy.result import FailureKind
 from nvmecopy.host.copy.result import Result as Result
-from nvmecopy.host.copy.run import Listener, Run, RunOptions
+from nvmecopy.host.copy.run import Listener, Phase, Run, prepare_run
 from nvmecopy.plan import plan as steps
 from nvmecopy.plan.formats.range_file import load_jobs as load_jobs
 from nvmecopy.plan.job import Destination as Destination
 from nvmecopy.plan.job import Job as Job
 from nvmecopy.plan.job import Range as Range
 from nvmecopy.protocol.status import Status as Status
-from nvmecopy.text.wording import suggest
 from nvmecopy.transport.base import Options as Options
 from nvmecopy.transport.base import Request as Request
 from nvmecopy.transport.base import Response as Response
@@ -59,14 +60,15 @@ class Device:
         return self._device.name
 
     def namespaces(self) -> list[int]:
-        """The active NSIDs."""
+        """Return the active NSIDs."""
         self._device.forget()
         return list(self._device.nsids)
 
     def read(self, slba: int, count: int, *, nsid: int | None = None) -> tuple[bytes, bytes]:
-        """The blocks' data and their metadata, as stored and unchecked."""
+        """Return the blocks' data and their metadata, as stored and unchecked."""
+        slba, count = _whole("slba", slba), _whole("count", count)
         self._device.forget()
-        namespace = self._device.block_namespace(nsid)
+        namespace = self._device.block_namespace(nsid if nsid is None else _whole("nsid", nsid, 32))
         with self._device.transport.claim(reads=[namespace.nsid]):
             data, metadata = read_blocks(self._device, namespace, slba, count)
         return data, metadata
@@ -96,17 +98,20 @@ class Plan:
         return [note.text for plan in self._plans for note in plan.notes]
 
     def commands(self) -> Iterator[Request]:
-        """The Copy commands, with their descriptors as `data`. The host path has none."""
+        """Yield the Copy commands, with their descriptors as `data`. The host path has none."""
         for plan in self._plans:
-            if plan.via != "host":
+            if plan.via != steps.Via.HOST:
                 for step in plan.steps(0):
-                    yield Request(bytes(step.copy), data=step.descriptors)
+                    yield Request(step.sqe, data=step.descriptors)
 
 
 def open_device(
     name: str = "sim:", *, nsid: int | None = None, options: Options | None = None
 ) -> Device:
-    """`name` is a DEVICE of the command line, and `nsid` is its -n."""
+    """Open a device. `name` is a DEVICE of the command line, and `nsid` is its -n."""
+    if not isinstance(name, str):
+        raise InputError(f"name is {name!r}. Give a DEVICE as a string, such as 'sim:'.")
+    nsid = nsid if nsid is None else _whole("nsid", nsid, 32)
     return Device(host.Device.open(name, nsid, options))
 
 
@@ -120,9 +125,8 @@ def plan_copy(
     tag_order: _TagOrder = "big",
 ) -> Plan:
     """Check and plan, and change nothing. A refusal is an InputError."""
-    plans = _prepare(device, jobs, via, split, raw, tag_order)
-    Run(device._device, plans, RunOptions(), Listener())
-    return Plan(plans)
+    options = CopyOptions(via=via, split=split, raw=raw, tag_order=tag_order)
+    return Plan(_prepare(device, jobs, options, Listener()).plans)
 
 
 def run_copy(
@@ -144,42 +148,64 @@ def run_copy(
 
     Any NvmeCopyError but CopyError means that nothing was written.
     """
-    plans = _prepare(device, jobs, via, split, raw, tag_order)
-    settings = RunOptions(queue_depth, verify, via == "auto", journal, resume, force)
-    result = Run(device._device, plans, settings, _Progress(progress)).execute()
+    options = CopyOptions(
+        via=via,
+        split=split,
+        raw=raw,
+        tag_order=tag_order,
+        queue_depth=queue_depth,
+        verify=verify,
+        journal=journal,
+        resume=resume,
+        force=force,
+    )
+    result = _prepare(device, jobs, options, _Progress(progress)).execute()
     if result.failure is None:
         return result
     error = CopyError(result.failure.message, result)
-    if result.failure.kind == "interrupted":
+    if result.failure.kind == FailureKind.INTERRUPTED:
         raise KeyboardInterrupt from error
     raise error
 
 
 def decode(source: str | bytes | os.PathLike[str]) -> Iterator[dict[str, Any]]:
-    """The records of `decode -o json`, from pasted text, a file's content or a path object."""
+    """Yield the records of `decode -o json`, from pasted text, a file's content or a path."""
     from nvmecopy.capture import reader
 
     return (record.to_json() for record in reader.decode(source))
 
 
 def _prepare(
-    device: Device, jobs: Job | Sequence[Job], via: _Via, split: bool, raw: bool, order: _TagOrder
-) -> list[steps.Plan]:
+    device: Device, jobs: Job | Iterable[Job], options: CopyOptions, listener: Listener
+) -> Run:
+    if not isinstance(device, Device):
+        raise InputError(f"device is {device!r}. Give what open_device returns.")
+    listed = list(jobs) if isinstance(jobs, Iterable) else [jobs]
+    if not listed and isinstance(jobs, Iterator):
+        raise InputError("jobs is an iterator that is empty, or used up already. Give a list.")
+    for job in listed:
+        if not isinstance(job, Job):
+            raise InputError(f"jobs holds a {type(job).__name__}. Give a Job, or a list of them.")
     device._device.forget()
-    listed = [jobs] if isinstance(jobs, Job) else jobs
-    if order not in ("big", "little"):
-        raise InputError(f"tag_order is {order!r}. {suggest(str(order), ('big', 'little'))}")
-    if raw and via != "offload":
-        raise InputError("A raw command is always offloaded. Leave out 'via'.")
-    if raw:
-        return prepare_raw(device._device, listed, order)
-    return prepare(device._device, listed, via=via, split=split, tag_order=order)
+    return prepare_run(device._device, listed, options, listener)
+
+
+def _whole(name: str, value: object, width: int = 64) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) >> width:
+        raise InputError(
+            f"{name} is {value!r}. Give a whole number from 0 to {(1 << width) - 1:#x}."
+        )
+    return int(value)
 
 
 class _Progress(Listener):
+    """Passes the progress of copying to a caller's function."""
+
     def __init__(self, callback: Callable[[int, int], None] | None) -> None:
+        if callback and not callable(callback):
+            raise InputError(f"progress is {callback!r}. Give a function of two numbers, or None.")
         self._callback = callback
 
-    def progress(self, phase: str, done: int, total: int) -> None:
-        if self._callback and phase == "Copying":
+    def progress(self, phase: Phase, done: int, total: int) -> None:
+        if self._callback and phase == Phase.COPYING:
             self._callback(done, total)

@@ -1,12 +1,19 @@
-"""Handling users' files safely: telling whether two names are one file, and replacing one whole."""
+"""Handling users' files safely: telling two names for one file, replacing one, and locking one."""
 
 from __future__ import annotations
 
 import os
+import sys
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 from nvmecopy.errors import InputError
+
+if sys.platform == "win32":
+    import msvcrt
+else:
+    import fcntl
 
 # SQLite keeps these beside a database. It deletes whatever it finds under such a name.
 _SIDE_SUFFIXES = ("-journal", "-wal", "-shm")
@@ -86,3 +93,33 @@ def _sync(path: str, mode: int) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+@contextmanager
+def exclusive(path: str) -> Iterator[None]:
+    """Hold the lock for `path` within the block, or raise BlockingIOError if another holds it.
+
+    The lock is on a hidden file beside `path`, because that file itself gets replaced.
+    """
+    folder, name = os.path.split(os.path.realpath(path))
+    lock = os.path.join(folder, f".nvmecopy-{zlib.crc32(os.fsencode(name)):08x}.lock")
+    with open(lock, "ab") as file:
+        _lock(file.fileno())
+        # A holder removes the file as it leaves, so this one may have lost its name by now.
+        if not os.path.exists(lock) or not os.path.samestat(os.fstat(file.fileno()), os.stat(lock)):
+            raise BlockingIOError
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                os.unlink(lock)
+
+
+def _lock(descriptor: int) -> None:
+    if sys.platform == "win32":
+        try:
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        except PermissionError as error:
+            raise BlockingIOError from error
+    else:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

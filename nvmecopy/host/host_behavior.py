@@ -1,11 +1,11 @@
-"""Changing Host Behavior Support on request."""
+"""Changing Host Behavior Support: on request, or for the time of a job."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from nvmecopy.errors import InputError, NvmeCopyError
+from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host import inventory
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, describe_formats, format_mask
@@ -15,7 +15,7 @@ from nvmecopy.text.wording import quote
 
 
 def parse_cdfe(text: str) -> int:
-    """`2,3` or `none`, as a mask."""
+    """Turn a list of descriptor formats, such as `2,3` or `none`, into a CDFE mask."""
     if text.strip().lower() == "none":
         return 0
     mend = "List the descriptor formats to enable, as in 2,3, or write none."
@@ -31,6 +31,7 @@ def parse_cdfe(text: str) -> int:
 
 
 def needing_lbafee(device: Device) -> list[int]:
+    """Return the namespaces whose format can be used only while LBAFEE is set."""
     entries = inventory.list_device(device).entries
     return [e.nsid for e in entries if e.namespace and e.namespace.format.needs_lbafee]
 
@@ -69,28 +70,34 @@ def formats_enabled(
     mask: int,
     left_over: int,
     say: Callable[[str], None],
-    put_back: Callable[[], None],
-) -> Iterator[int]:
-    """Set these bits of CDFE by read-modify-write, and clear those that were clear afterwards.
+    note: Callable[[int], None],
+) -> Iterator[None]:
+    """Set these bits of CDFE within the block, and afterwards clear those that were clear.
 
-    `left_over` are bits that a killed run set. Yields the bits that will be cleared, and calls
-    `put_back` once they are.
+    `left_over` are bits that a killed run set. `note` hears the bits to be cleared before they are
+    set, and 0 once they are clear again, so that a journal can keep them through a kill.
     """
     if not mask | left_over:
-        yield 0
+        yield
         return
     before = device.behavior()
     missing = mask & ~before.cdfe
     borrowed = missing | left_over & before.cdfe
+    note(borrowed)
     if missing:
-        device.set_behavior(before.replace(cdfe=before.cdfe | missing))
+        try:
+            device.set_behavior(before.replace(cdfe=before.cdfe | missing))
+        except (DeviceError, TransportError) as error:
+            if isinstance(error, DeviceError) or not error.sent:
+                note(borrowed & ~missing)
+            raise
     try:
         if missing:
             say(f"Enabled descriptor format {describe_formats(missing)} in CDFE for this job.")
-        yield borrowed
+        yield
     finally:
         if borrowed and _give_back(device, borrowed, say):
-            put_back()
+            note(0)
 
 
 def _give_back(device: Device, borrowed: int, say: Callable[[str], None]) -> bool:

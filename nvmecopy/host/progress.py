@@ -52,8 +52,13 @@ class Ledger:
         Those blocks are uncertain until they are done again, and the next step begins there.
         """
         offset = min(offset, self.contiguous_done)
-        self._reached = max(self._reached, self._begun)
+        self._reached = self.reached
         self._unfinished, self.done, self._begun = {}, offset, offset
+
+    @property
+    def reached(self) -> int:
+        """The offset from which no step has begun, in this run or an earlier one."""
+        return max(self._reached, self._begun)
 
     @property
     def contiguous_done(self) -> int:

@@ -66,13 +66,18 @@ class Plan(NamedTuple):
     blocks: int
     format: int
     command_count: int
-    via: str  # a Via
+    via: Via
     namespaces: Mapping[int, Namespace]  # those involved; a raw plan may lack some
     # The commands from this many blocks into the job, made as they are asked for.
     steps: Callable[[int], Iterator[PlannedCopy]]
     handlings: tuple[Handling, ...] = ()
     notes: tuple[Note, ...] = ()
     atomic: bool | None = None
+
+    @property
+    def zoned(self) -> bool:
+        """Whether the commands must follow write pointers. A raw one follows nothing."""
+        return self.via != Via.RAW and bool(self.namespaces[self.nsid].zone_size)
 
     @property
     def cdfe(self) -> int:

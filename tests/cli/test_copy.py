@@ -169,7 +169,7 @@ def test_flags_override_the_file(nvmecopy, tmp_path):
         ("-d 99 --range 2:0+1 -F 0", "cannot name another namespace"),
         ("-d 99 --range 2:0+1 -F 0 --raw", "would read namespace 1 and not 2"),
         ("-d 99 --range 0+1 -F 1 -n 3", "does not fit the guard"),
-        ("-d 99 --range 0+1 -F 4", "reserved"),
+        ("-d 99 --range 0+1 -F 4", "format 4h"),
         ("-d 99 --range 0+1 -O 0x80", "reserved"),
         ("-d 99 --range 0+1 -n 3 -P 8", "PRACT is 1 in PRINFOR and 0 in PRINFOW"),
         ("-d 99 --range 1:0+1 -n 3 --pi pass", "needs PRACT to insert"),
@@ -262,6 +262,7 @@ def test_a_file_cannot_send_a_copy_past_the_node_that_was_named(nvmecopy):
 def test_emitted_nvme_cli_lines_encode_the_planned_commands(nvmecopy):
     line = "-n 3 -d 5000 --range 0+1100 --range 1:9+3 -a 0x1234 -f"
     emitted = nvmecopy(f"copy {line} --dry-run --emit nvme-cli").out.splitlines()
+    assert emitted.pop(0) == "set -e"
     assert [shlex.split(text)[:3] for text in emitted] == [["nvme", "copy", "$NS3"]] * 3
     replayed = [sent(nvmecopy, "--raw", *shlex.split(text)[3:])[0] for text in emitted]
     assert replayed == sent(nvmecopy, line)

@@ -1,8 +1,8 @@
 """Simulated devices for tests of the host."""
 
 from nvmecopy.errors import TransportError
-from nvmecopy.host.copy.prepare import prepare
-from nvmecopy.host.copy.run import Listener, Run, RunOptions
+from nvmecopy.host.copy.options import CopyOptions
+from nvmecopy.host.copy.run import Listener, prepare_run
 from nvmecopy.host.device import Device
 from nvmecopy.sim.profiles.model import Profile
 from nvmecopy.sim.subsystem import Subsystem
@@ -23,10 +23,8 @@ class Heard(Listener):
         self.said.append(text)
 
 
-def run(device, *jobs, via="offload", listener=None, **settings):
-    plans = prepare(device, jobs, via=via)
-    settings = RunOptions(fall_back=via == "auto", **settings)
-    return Run(device, plans, settings, listener or Listener()).execute()
+def run(device, *jobs, listener=None, **options):
+    return prepare_run(device, jobs, CopyOptions(**options), listener).execute()
 
 
 def opcodes_sent(device):

@@ -10,8 +10,10 @@ import pytest
 import nvmecopy as api
 from nvmecopy.errors import InputError, TransportError
 from nvmecopy.host.blocks.io import require
+from nvmecopy.host.copy import checkpoints
 from nvmecopy.host.copy import run as runner
-from nvmecopy.host.copy.prepare import prepare
+from nvmecopy.host.copy.options import CopyOptions
+from nvmecopy.host.copy.prepare import plan_jobs
 from nvmecopy.host.device import Device
 from nvmecopy.plan.job import Destination, Job, Range
 from nvmecopy.protocol.commands.io import Write
@@ -33,7 +35,7 @@ ZONED = Job(Destination(0, nsid=7), [Range(0, 40, nsid=4)])
 
 @pytest.fixture
 def journal(tmp_path, monkeypatch):
-    monkeypatch.setattr(runner, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(checkpoints, "CHECKPOINT_SECONDS", 0)
     return tmp_path / "journal.json"
 
 
@@ -163,8 +165,8 @@ def test_an_interrupt_while_summing_up_does_not_say_that_nothing_was_written(nvm
 def test_after_a_second_ctrl_c_nothing_more_is_sent_or_recorded(journal, via):
     both, release, workers = threading.Barrier(2, timeout=10), threading.Event(), []
     with simulated(fields=SMALL, mdts=1) as device:
-        plans, settings = prepare(device, [JOB], via=via), runner.RunOptions(2, journal=journal)
-        job = runner.Run(device, plans, settings, Heard())
+        options = CopyOptions(via=via, queue_depth=2, journal=journal)
+        job = runner.prepare_run(device, [JOB], options)
         execute, sent = device.transport.execute, opcodes_sent(device)
 
         def hanging(request):
@@ -219,7 +221,7 @@ def test_passing_type_1_is_warned_of_only_where_lbas_change(second, warned):
     namespaces = [NamespaceProfile(n, 64, BlockFormat(512, 8, 1), 32) for n in (1, 2)]
     job = Job(Destination(8), [Range(8, 4, nsid=2), Range(second, 4, nsid=2)], pi="pass")
     with simulated(namespaces=namespaces) as device:
-        (plan,) = prepare(device, [job])
+        (plan,) = plan_jobs(device, [job], CopyOptions())
     assert any(note.warning for note in plan.notes) == warned
 
 

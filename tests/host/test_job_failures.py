@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from nvmecopy.cli.framework.session import Session
 from nvmecopy.errors import DeviceError, InputError
 from nvmecopy.host.blocks.io import read_blocks
-from nvmecopy.host.copy.result import Latencies
 from nvmecopy.plan.job import Destination, Job, Range
 from nvmecopy.protocol.opcodes import Io
 from nvmecopy.sim.faults.triggers import Fault
@@ -192,11 +191,3 @@ def test_a_zoned_job_runs_one_command_at_a_time_from_the_write_pointer():
         assert blocks(device, 9000, 100, 4) == blocks(device, 976, 100, 4)
         with pytest.raises(InputError, match="zone at LBA 1024 is full"):
             run(device, second)
-
-
-def test_percentiles_are_within_a_percent():
-    latencies = Latencies()
-    for microseconds in range(1, 1001):
-        latencies.add(microseconds / 1e6)
-    expected = {"p50": 500e-6, "p90": 900e-6, "p99": 990e-6, "max": 1e-3}
-    assert latencies.percentiles() == pytest.approx(expected, rel=0.011)

@@ -11,9 +11,9 @@ import pytest
 
 from nvmecopy.cli.main import run
 from nvmecopy.host.blocks.io import read_blocks
-from nvmecopy.host.copy import run as runner
+from nvmecopy.host.copy import checkpoints
+from nvmecopy.host.copy.executor import Executor
 from nvmecopy.host.device import Device
-from nvmecopy.protocol.opcodes import Io
 from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.profiles.model import Profile
 from nvmecopy.sim.subsystem import create_image
@@ -58,7 +58,7 @@ class Lab:
 
 @pytest.fixture
 def lab(tmp_path, monkeypatch):
-    monkeypatch.setattr(runner, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(checkpoints, "CHECKPOINT_SECONDS", 0)
     return Lab(tmp_path)
 
 
@@ -72,17 +72,16 @@ def uninterrupted(tmp_path_factory):
 
 
 def at_copy(monkeypatch, nth, action):
-    """Calls `action` while the nth Copy is in flight."""
-    execute, seen = Device.execute, []
+    """Calls `action` just before the nth Copy is submitted."""
+    offload, seen = Executor.offload, []
 
-    def watched(device, request):
-        if not request.admin and request.sqe[0] == Io.COPY:
-            seen.append(request)
-            if len(seen) == nth:
-                action()
-        return execute(device, request)
+    def watched(executor, step):
+        seen.append(step)
+        if len(seen) == nth:
+            action()
+        return offload(executor, step)
 
-    monkeypatch.setattr(Device, "execute", watched)
+    monkeypatch.setattr(Executor, "offload", watched)
 
 
 @pytest.mark.parametrize("depth", [1, 3])
@@ -101,9 +100,9 @@ def test_after_ctrl_c(lab, nvmecopy, monkeypatch, uninterrupted, nth, depth):
 KILLED = """
 import os, sys
 from nvmecopy.cli.main import run
-from nvmecopy.host.device import Device
-from nvmecopy.host.copy import run as runner
-runner.CHECKPOINT_SECONDS, execute, left = 0, Device.execute, int(sys.argv[1])
+from nvmecopy.host.copy import checkpoints
+from nvmecopy.transport.simulator import SimulatorTransport
+checkpoints.CHECKPOINT_SECONDS, execute, left = 0, SimulatorTransport.execute, int(sys.argv[1])
 def watched(device, request):
     global left
     response = execute(device, request)
@@ -111,7 +110,7 @@ def watched(device, request):
     if left <= 0:
         os.kill(os.getpid(), 9)
     return response
-Device.execute = watched
+SimulatorTransport.execute = watched
 run(sys.argv[2:])
 """
 
@@ -146,7 +145,7 @@ def test_after_a_lost_connection(lab, nvmecopy, monkeypatch, uninterrupted, nth)
 def test_after_a_power_loss_that_empties_the_cache(
     lab, nvmecopy, monkeypatch, uninterrupted, nth, seconds
 ):
-    monkeypatch.setattr(runner, "CHECKPOINT_SECONDS", seconds)
+    monkeypatch.setattr(checkpoints, "CHECKPOINT_SECONDS", seconds)
     lab.inject(Fault("power-loss", nth=nth, block=1, lose_cache=True))
     assert nvmecopy(lab.line()).code == 3
     assert (nvmecopy(lab.line(), "--resume").code, lab.state()) == (0, uninterrupted)
@@ -184,7 +183,7 @@ def other_device(lab):
         (lambda lab: None, "", "unfinished run"),
         (lambda lab: lab.journal.unlink(), "--resume", "no such journal"),
         (lambda lab: lab.journal.write_text("my notes"), "", "not a journal"),
-        (edit(version=2), "--resume", "newer nvmecopy"),
+        (edit(version=3), "--resume", "newer nvmecopy"),
         (edit(blocks=52), "--resume", "damaged"),
         (edit(job="1"), "--resume", "damaged"),
     ],

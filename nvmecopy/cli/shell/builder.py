@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from nvmecopy.cli.commands.copy.command import CopyFlags, check_flags, copy, run_jobs
+from nvmecopy.cli.commands.copy.command import FLAG_NAMES, copy, run_jobs, take_flags
 from nvmecopy.cli.framework.command import CliCommand, command
 from nvmecopy.cli.framework.params import Callback, Parsed, number
 from nvmecopy.cli.framework.target import Target
@@ -67,7 +67,7 @@ def _copy_options(*left_out: str) -> Callable[[CliCommand], CliCommand]:
         made.params[:0] = [
             param
             for param in copy.params
-            if param.name in CopyFlags._fields and param.name not in left_out
+            if param.name in FLAG_NAMES and param.name not in left_out
         ]
         return made
 
@@ -207,29 +207,31 @@ def _show_summary(out: Output, job: Job, **more: object) -> None:
         namespace = "the namespace in use" if place.nsid is None else f"namespace {place.nsid}"
         where = f"to {describe_extent(place.slba, blocks or 1)} of {namespace}"
     fields = _words(given(place, TAG_WIDTHS, Destination()) | given(job, _SETTINGS, _BLANK))
-    out.line(f"Draft: {what if blocks else 'no ranges'}, {where}{f' ({fields})' * bool(fields)}.")
+    out.line(
+        f"Draft: {what if blocks else 'no ranges'}, {where}{f' ({fields})' if fields else ''}."
+    )
 
 
 @_copy_options("dry_run", "verify", "journal", "resume", "queue_depth", "trace", "force", "yes")
 @command("plan", example=["plan", "plan -v"], failure_keys=copy.failure_keys)
 def plan(out: Output, **values: Any) -> int:
     """Show the draft's plan and findings, and change nothing."""
-    return _carry_out(out, CopyFlags(dry_run=True, **values))
+    return _carry_out(out, values | {"dry_run": True})
 
 
 @_copy_options("dry_run", "emit")
 @command("submit", example=["submit", "submit --verify"], failure_keys=copy.failure_keys)
 def submit(out: Output, **values: Any) -> int:
     """Run the draft, as 'copy' would. The draft stays."""
-    code = _carry_out(out, CopyFlags(**values))
+    code = _carry_out(out, values)
     if not code:
         current_shell().draft.unsaved = False
     return code
 
 
-def _carry_out(out: Output, copy_flags: CopyFlags) -> int:
+def _carry_out(out: Output, values: dict[str, Any]) -> int:
     shell = current_shell()
-    check_flags(copy_flags)
+    copy_flags = take_flags(values)
     return run_jobs(out, Target(shell, None, None, Options()), [shell.draft.whole()], copy_flags)
 
 

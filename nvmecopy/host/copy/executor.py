@@ -1,19 +1,22 @@
-"""Carrying out one step: as a Copy, or with Read and Write, with retries."""
+"""Carrying out one planned command on the engine: as a Copy, or with Read and Write."""
 
 from __future__ import annotations
 
-import threading
-import time
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 from nvmecopy.errors import InputError, TransportError
+from nvmecopy.host.blocks.io import blocks_from, request_for
+from nvmecopy.host.copy.host_path import PiError, assemble, chunks
 from nvmecopy.host.copy.prepare import check_host_can
-from nvmecopy.host.copy.result import Failure, Latencies
+from nvmecopy.host.copy.result import Failure, FailureKind, may_follow_reset
 from nvmecopy.host.device import Device
-from nvmecopy.host.signals import Stop
+from nvmecopy.host.engine.loop import Engine, Retry, RetryCancelled, Task
+from nvmecopy.host.progress import Ledger
 from nvmecopy.host.status_hints import explain
-from nvmecopy.plan.plan import Plan, PlannedCopy
+from nvmecopy.plan.plan import Plan, PlannedCopy, Via
 from nvmecopy.protocol import copy_completion
 from nvmecopy.protocol.commands.io import BlockCommand
 from nvmecopy.protocol.opcodes import opcode_name
@@ -27,133 +30,164 @@ _FIRST_PAUSE = 0.01  # seconds; it doubles with each retry
 _LONGEST_PAUSE = 10.0
 
 
+def has_volatile_cache(device: Device) -> bool:
+    return bool(device.controller.vwc & 1)
+
+
+def retry_pause(device: Device, status: Status, retries: int) -> float:
+    """Return the seconds to wait before a retry: at least the controller's Command Retry Delay."""
+    controller = device.controller
+    asked = (0, controller.crdt1, controller.crdt2, controller.crdt3)[status.crd] / 10
+    return min(max(asked, _FIRST_PAUSE * (1 << retries)), _LONGEST_PAUSE)
+
+
 class StepResult(NamedTuple):
+    """The state in which one planned command left its blocks."""
+
     done: int  # the step's first blocks
     uncertain: int = 0  # those after them; the rest are untouched
     failure: Failure | None = None
 
 
 class Executor:
-    """Several threads may be in `execute` at once."""
+    """Makes the engine's tasks for the steps of one plan. Each enters its outcome in the ledger.
 
-    def __init__(self, device: Device, say: Callable[[str], None], *, fall_back: bool) -> None:
-        self.device = device
-        self.latencies = Latencies()
-        self.stop = Stop()  # ends retries, and a host-path step before its next Write
-        self._say = say
+    A step that fails is noted in `failures`, under its offset, and asks the engine to stop.
+    """
+
+    def __init__(self, engine: Engine, plan: Plan, ledger: Ledger, *, fall_back: bool) -> None:
+        self.failures: dict[int, Failure] = {}
+        self.reset_status = Status()  # the last that was not retried for fear of a lost cache
+        self._engine, self._device = engine, engine.device
+        self._plan, self._ledger = plan, ledger
         self._fall_back = fall_back
-        self._fit_for_host: Plan | None = None
-        self._said: set[str] = set()
-        self._lock = threading.Lock()
 
-    def execute(self, plan: Plan, step: PlannedCopy) -> StepResult:
-        return self._through_host(plan, step) if plan.via == "host" else self._offload(plan, step)
+    def offload(self, step: PlannedCopy) -> Task[None]:
+        """Send the step as a Copy."""
+        offset = self._ledger.begin(step.blocks)
+        request = Request(step.sqe, False, step.descriptors)
+        try:
+            response = yield request
+        except TransportError as error:
+            failure = Failure.from_error(error, step.origins[0])
+            self._end(offset, StepResult(0, step.blocks if error.sent else 0, failure))
+            return
+        if response.status.ok:
+            self._ledger.end(offset, step.blocks)
+        else:
+            self._end(offset, (yield from self._recover(step, request, response)))
 
-    def _offload(self, plan: Plan, step: PlannedCopy) -> StepResult:
-        request = Request(bytes(step.copy), data=step.descriptors)
-        zoned = plan.via != "raw" and plan.namespaces[plan.nsid].zone_size
-        attempt = 0
-        while True:
-            started = time.perf_counter()
-            try:
-                response = self.device.execute(request)
-            except TransportError as error:
-                doubtful = error.sent or attempt
-                return StepResult(0, step.blocks if doubtful else 0, _lost(error, step.origins[0]))
-            self._timed(started, attempt)
-            status = response.status
-            if status.ok:
-                return StepResult(step.blocks)
-            done = copy_completion.blocks_done(step.ranges, status, response.dw0)
-            # Sending a command again is harmless, unless it has moved a write pointer.
-            if plan.via == "raw" or (zoned and done) or not self._pause(status, attempt):
-                break
-            attempt += 1
-        if status.code == Code.FAST_COPY_NOT_POSSIBLE and status.dnr and self._falls_back(plan):
-            self._say_once(f"Copying through the host where the controller answers {status}.")
-            rest = self._through_host(plan, step, done)
+    def through_host(self, step: PlannedCopy) -> Task[None]:
+        """Carry the step out with Read and Write."""
+        offset = self._ledger.begin(step.blocks)
+        self._end(offset, (yield from self._read_and_write(step, 0)))
+
+    def _end(self, offset: int, result: StepResult) -> None:
+        self._ledger.end(offset, result.done, result.uncertain)
+        if result.failure:
+            self.failures[offset] = result.failure
+            self._engine.stop.wanted = True
+
+    def _recover(self, step: PlannedCopy, request: Request, response: Response) -> Task[StepResult]:
+        """Retry a failed Copy, or finish it through the host, as far as its status allows."""
+        plan = self._plan
+
+        def blocks_done(response: Response) -> int:
+            return copy_completion.blocks_done(step.ranges, response.status, response.dw0)
+
+        def harmless(response: Response) -> bool:
+            # A Copy that has moved a zone's write pointer cannot be sent again.
+            return plan.via != Via.RAW and not (plan.zoned and blocks_done(response))
+
+        try:
+            response, retries = yield from self._retry(request, response, harmless)
+        except TransportError as error:
+            return StepResult(0, step.blocks, Failure.from_error(error, step.origins[0]))
+        status, done = response.status, blocks_done(response)
+        if status.ok:
+            return StepResult(step.blocks)
+        if status.code == Code.FAST_COPY_NOT_POSSIBLE and status.dnr and self._host_takes_over:
+            self._engine.say(f"Copying through the host where the controller answers {status}.")
+            rest = yield from self._read_and_write(step, done)
             return rest._replace(uncertain=step.blocks - rest.done)
-        return StepResult(done, step.blocks - done, _copy_failure(plan, step, response, attempt))
+        return StepResult(done, step.blocks - done, _copy_failure(plan, step, response, retries))
 
-    def _falls_back(self, plan: Plan) -> bool:
-        if self._fall_back and plan is not self._fit_for_host:
+    @cached_property
+    def _host_takes_over(self) -> bool:
+        if self._fall_back:
             try:
-                check_host_can(self.device, plan)
+                check_host_can(self._device, self._plan)
             except InputError as error:
-                self._say_once(f"The host path cannot take over. {error}")
+                self._engine.say(f"The host path cannot take over. {error}")
                 return False
-            self._fit_for_host = plan
         return self._fall_back
 
-    def _through_host(self, plan: Plan, step: PlannedCopy, done: int = 0) -> StepResult:
-        from nvmecopy.host.copy.host_path import assemble, chunks
-
-        for chunk in chunks(self.device, plan, step, done):
+    def _read_and_write(self, step: PlannedCopy, done: int) -> Task[StepResult]:
+        """Copy the step's blocks after the first `done` through the host."""
+        for chunk in chunks(self._device, self._plan, step, done):
             parts = []
             for read, origin in chunk.reads:
-                result = self._block_command(plan, read, origin)
-                if isinstance(result, Failure):
-                    return StepResult(done, 0, result)
-                parts.append(result)
-            if self.stop.wanted:
+                part = yield from self._block_command(read, origin)
+                if isinstance(part, Failure):
+                    return StepResult(done, 0, part)
+                parts.append(part)
+            if self._engine.stop.wanted:
                 break
-            blocks = assemble(plan, chunk, parts)
-            result = self._block_command(plan, chunk.write, chunk.reads[0][1], blocks)
-            if isinstance(result, Failure):
-                return StepResult(done, chunk.write.count, result)
+            try:
+                blocks = assemble(self._plan, chunk, parts)
+            except PiError as error:
+                failure = Failure.from_error(error, error.origin)
+                return StepResult(done, 0, replace(failure, mend=explain(error.status)[1]))
+            written = yield from self._block_command(chunk.write, chunk.reads[0][1], blocks)
+            if isinstance(written, Failure):
+                return StepResult(done, chunk.write.count, written)
             done += chunk.write.count
         return StepResult(done)
 
     def _block_command(
-        self, plan: Plan, command: BlockCommand, origin: int, blocks: Blocks | None = None
-    ) -> Blocks | Failure:
-        from nvmecopy.host.blocks.io import send
+        self, command: BlockCommand, origin: int, blocks: Blocks | None = None
+    ) -> Task[Blocks | Failure]:
+        namespace = self._plan.namespaces[command.nsid]
+        request = request_for(self._device, namespace, command, blocks)
+        try:
+            response = yield request
+            if not response.status.ok:
+                response, retries = yield from self._retry(request, response)
+                if not response.status.ok:
+                    return _block_failure(self._plan, command, origin, response.status, retries)
+        except TransportError as error:
+            return Failure.from_error(error, origin)
+        return blocks_from(namespace, command, response)
 
-        attempt = 0
-        while True:
-            started = time.perf_counter()
+    def _retry(
+        self,
+        request: Request,
+        response: Response,
+        harmless: Callable[[Response], bool] = lambda _: True,
+    ) -> Task[tuple[Response, int]]:
+        """Send a failed command again while that may help. Returns the end, and the retries."""
+        for retries in range(RETRIES):
+            status = response.status
+            final = status.ok or status.dnr or status.code == Code.INSUFFICIENT_RESOURCES
+            if final or not harmless(response):
+                return response, retries
+            if may_follow_reset(status) and has_volatile_cache(self._device):
+                # This command might then succeed, and hide that earlier blocks are lost.
+                self.reset_status = status
+                return response, retries
+            self._engine.say(f"Retrying after {status}.")
             try:
-                response, read = send(self.device, plan.namespaces[command.nsid], command, blocks)
-            except TransportError as error:
-                return _lost(error, origin)
-            self._timed(started, attempt)
-            if response.status.ok:
-                return read
-            if not self._pause(response.status, attempt):
-                return _block_failure(plan, command, origin, response.status, attempt)
-            attempt += 1
-
-    def _timed(self, started: float, attempt: int) -> None:
-        seconds = time.perf_counter() - started
-        if not attempt:
-            with self._lock:
-                self.latencies.add(seconds)
-
-    def _pause(self, status: Status, attempt: int) -> bool:
-        """Wait before a retry, and say whether there is to be one."""
-        if status.dnr or status.code == Code.INSUFFICIENT_RESOURCES or attempt == RETRIES:
-            return False
-        self._say_once(f"Retrying after {status}.")
-        controller = self.device.controller
-        asked = (0, controller.crdt1, controller.crdt2, controller.crdt3)[status.crd] / 10
-        return not self.stop.wait(min(max(asked, _FIRST_PAUSE * 2**attempt), _LONGEST_PAUSE))
-
-    def _say_once(self, text: str) -> None:
-        with self._lock:
-            if text not in self._said:
-                self._said.add(text)
-                self._say(text)
+                response = yield Retry(request, retry_pause(self._device, status, retries))
+            except RetryCancelled:
+                return response, retries
+        return response, RETRIES
 
 
-def _lost(error: TransportError, origin: int | None) -> Failure:
-    return Failure(kind="transport", message=str(error), range=origin)
+def _tries(retries: int) -> str:
+    return f" {retries + 1} times" if retries else ""
 
 
-def _tries(attempt: int) -> str:
-    return f" {attempt + 1} times" if attempt else ""
-
-
-def _copy_failure(plan: Plan, step: PlannedCopy, response: Response, attempt: int) -> Failure:
+def _copy_failure(plan: Plan, step: PlannedCopy, response: Response, retries: int) -> Failure:
     status, dw0 = response.status, response.dw0
     meaning, mend = explain(status)
     index = copy_completion.failed_range(step.ranges, status, dw0)
@@ -166,8 +200,8 @@ def _copy_failure(plan: Plan, step: PlannedCopy, response: Response, attempt: in
         if not dw0 and len(step.ranges) > 1:
             where += " It is 0 whenever nothing was written, so a later range may be at fault."
     return Failure(
-        kind="device",
-        message=f"Copy failed{_tries(attempt)} with {status}. {meaning} {where}",
+        kind=FailureKind.DEVICE,
+        message=f"Copy failed{_tries(retries)} with {status}. {meaning} {where}",
         mend=mend,
         status=status.code,
         dnr=status.dnr,
@@ -177,15 +211,15 @@ def _copy_failure(plan: Plan, step: PlannedCopy, response: Response, attempt: in
 
 
 def _block_failure(
-    plan: Plan, command: BlockCommand, origin: int, status: Status, attempt: int
+    plan: Plan, command: BlockCommand, origin: int, status: Status, retries: int
 ) -> Failure:
     # What the command-level statuses mean for a Copy does not hold for Read and Write.
     general = status.sct == 2 or status.code in (Code.RESERVATION_CONFLICT, Code.READ_ONLY_RANGE)
     meaning, mend = explain(status) if general else ("", "'nvme error-log' may say more.")
     return Failure(
-        kind="device",
+        kind=FailureKind.DEVICE,
         message=f"{opcode_name(command.opcode)} of {describe_extent(command.slba, command.count)} "
-        f"in namespace {command.nsid}, for {plan.job.place(origin)}, failed{_tries(attempt)} "
+        f"in namespace {command.nsid}, for {plan.job.place(origin)}, failed{_tries(retries)} "
         f"with {status}. {meaning}".rstrip(),
         mend=mend,
         status=status.code,

@@ -1,4 +1,9 @@
-"""The journal: how far a run is known to be durable, and of which job on which device."""
+"""The journal: how far a run is known to be durable, and of which job on which device.
+
+It is a JSON object. `digest` and `device` say whose it is. The first `job` of its `jobs` copies are
+durable, and so are the first `blocks` blocks of the next. `cdfe` holds the bits to clear after the
+job. Version 2 adds `reached`, the position from which no run has written anything.
+"""
 
 from __future__ import annotations
 
@@ -6,10 +11,13 @@ import hashlib
 import json
 import os
 import struct
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
 
 from nvmecopy.errors import InputError, file_error
+from nvmecopy.files import check_output, exclusive, replacing
+from nvmecopy.host.copy.overlaps import repeatable
 from nvmecopy.host.device import Device
 from nvmecopy.plan.job import Tags
 from nvmecopy.plan.plan import Plan
@@ -17,125 +25,158 @@ from nvmecopy.protocol.identify.namespace import NIDT_EUI64, NIDT_NGUID, NIDT_UU
 from nvmecopy.text.encoding import decode_text
 
 FORMAT = "nvmecopy-journal"
-VERSION = 1
+VERSION = 2
 _LARGEST = 1 << 20
 # Part of the stored format: with one more name here, every released journal is another job's.
 _DIGESTED_TAGS = ("ref_tag", "storage_tag", "app_tag", "app_tag_mask", "cetype", "cev")
 
 
+class Position(NamedTuple):
+    """A point in a run: after `job` whole copies, and `blocks` blocks of the next."""
+
+    job: int = 0
+    blocks: int = 0
+
+    def within(self, index: int, plan: Plan) -> int:
+        """Return how many blocks of the copy numbered `index` lie before this point."""
+        return plan.blocks if index < self.job else self.blocks if index == self.job else 0
+
+
+class JournalState(NamedTuple):
+    """What a journal says of its job's progress."""
+
+    durable: Position = Position()
+    reached: Position = Position()
+    cdfe: int = 0
+
+
 class Journal:
-    """The first `job` jobs are durable, and so are the first `blocks` blocks of the next."""
+    """A journal file. Opening it reads and checks it, and nothing is written until `record`."""
 
     def __init__(
         self, path: str | os.PathLike[str], device: Device, plans: Sequence[Plan], *, resume: bool
     ) -> None:
-        """Reads and checks the file. Nothing is written until `record`."""
-        self.path = os.fspath(path)
-        self.job = self.blocks = self.cdfe = 0
-        self._jobs = len(plans)
+        self.path, self.resumed = os.fsdecode(path), resume
+        check_output(self.path, device.transport.backing_files)
+        self._plans = plans
         self._owner = {"digest": digest(plans), "device": identity(device, plans)}
-        stored = self._read()
-        if not resume:
-            if stored is not None and stored["job"] < stored["jobs"]:
-                raise self._error("it records an unfinished run. Add --resume, or remove it.")
-            return
-        if stored is None:
-            raise self._error("there is no such journal. To start the job, leave out --resume.")
-        self._check(stored, device, plans)
-        self.job, self.blocks, self.cdfe = stored["job"], stored["blocks"], stored["cdfe"]
+        self._content = self._read()
+        self.state = JournalState()  # as this run found it
+        self.finished_at: float | None = None  # when the run that it resumes had finished
+        if resume:
+            self.state = self._state_to_resume(device)
+            if self.state.durable.job == len(plans):
+                self.finished_at = os.path.getmtime(self.path)
+        elif self._content is not None:
+            self._check_replaceable()
 
-    def record(self, job: int, blocks: int) -> None:
-        """Replace the file in one step, so that a crash leaves the old or the new."""
-        state = {"jobs": self._jobs, "job": job, "blocks": blocks, "cdfe": self.cdfe}
-        content = {"format": FORMAT, "version": VERSION, **self._owner, **state}
-        path = os.path.realpath(self.path)
-        scratch = f"{path}.{os.getpid()}.new"
-        try:
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out. Refuses if one is using the journal, or has since it was read."""
+        with ExitStack() as stack:
             try:
-                with open(scratch, "w") as file:
-                    file.write(json.dumps(content, indent=2) + "\n")
-                    file.flush()
-                    os.fsync(file.fileno())
-                os.replace(scratch, path)
-            finally:
-                if os.path.exists(scratch):
-                    os.unlink(scratch)
-            _sync_folder(os.path.dirname(path))
+                stack.enter_context(exclusive(self.path))
+            except BlockingIOError:
+                raise self.error(
+                    "another run is using this journal. Wait until it ends, or stop it."
+                ) from None
+            except OSError as error:
+                raise file_error(self.path, "write", error) from None
+            if self._read() != self._content:
+                raise self.error("another run has just changed this journal. Try again.")
+            yield
+
+    def record(self, durable: Position, reached: Position, cdfe: int) -> None:
+        """Replace the file in one step, so that a crash leaves the old or the new."""
+        state = {**durable._asdict(), "reached": reached._asdict(), "cdfe": cdfe}
+        content = {"format": FORMAT, "version": VERSION, **self._owner, "jobs": len(self._plans)}
+        encoded = json.dumps(content | state, indent=2).encode() + b"\n"
+        if encoded == self._content:
+            return
+        try:
+            with replacing(self.path, durable=True) as draft, open(draft, "wb") as file:
+                file.write(encoded)
         except OSError as error:
+            self._content = None  # the file may be the old or the new
             raise file_error(self.path, "write", error) from None
-        self.job, self.blocks = job, blocks
+        self._content = encoded
 
-    def zoned_start(self, device: Device, plan: Plan) -> int:
-        """How many blocks into a zoned plan to resume. Zones cannot be written twice, so what lies
-        between the record and the write pointer has to be right already."""
-        from nvmecopy.host.copy.verify import Difference, verify
-        from nvmecopy.plan.zones import blocks_written
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.path}: {message}")
 
-        zones = device.zones(plan.namespaces[plan.nsid], plan.sdlba, plan.blocks)
-        written = blocks_written(plan, zones)
-        mend = "Reset the destination's zones, remove the journal, and run the job again."
-        if written < self.blocks:
-            raise self._error(
-                f"it records {self.blocks} blocks as done, but the write pointers show only "
-                f"{written}. {mend}"
-            )
-        for found in verify(device, plan, self.blocks, written):
-            if isinstance(found, Difference):
-                raise self._error(f"a zone cannot be written twice, and {found.message} {mend}")
-        return written
-
-    def _read(self) -> dict[str, Any] | None:
+    def _read(self) -> bytes | None:
         if not os.path.exists(self.path):
             return None
         if not os.path.isfile(self.path):
-            raise self._error("it is not a plain file. Choose another name for the journal.")
+            raise self.error("it is not a plain file. Choose another name for the journal.")
         try:
             with open(self.path, "rb") as file:
-                stored = json.loads(decode_text(file.read(_LARGEST)))
+                return file.read(_LARGEST)
         except OSError as error:
             raise file_error(self.path, "read", error) from None
+
+    def _parse(self) -> tuple[dict[str, Any], JournalState]:
+        try:
+            stored = json.loads(decode_text(self._content or b""))
         except (ValueError, RecursionError):
             stored = None
         if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-            raise self._error("it is not a journal, or is damaged. Choose another name.")
-        if stored.get("version") != VERSION:
-            raise self._error("a newer nvmecopy wrote it. Upgrade, and resume with that.")
-        numbers = [stored.get(key) for key in ("jobs", "job", "blocks", "cdfe")]
-        if not all(type(number) is int and number >= 0 for number in numbers):
-            raise self._damaged()
-        return stored
+            raise self.error(f"it is not a journal, or is damaged. {self._start_again()}")
+        if stored.get("version") not in (1, VERSION):
+            raise self.error("a newer nvmecopy wrote it. Upgrade, and resume with that.")
+        jobs, job, blocks, cdfe = self._numbers(stored, "jobs", "job", "blocks", "cdfe")
+        if stored["version"] == 1:
+            reached = Position(min(job + 1, jobs))  # anywhere in the unfinished copy
+        else:
+            reached = Position(*self._numbers(stored.get("reached"), "job", "blocks"))
+        return stored, JournalState(Position(job, blocks), reached, cdfe)
 
-    def _check(self, stored: dict[str, Any], device: Device, plans: Sequence[Plan]) -> None:
+    def _numbers(self, stored: object, *keys: str) -> list[int]:
+        numbers = [stored.get(key, -1) if isinstance(stored, dict) else -1 for key in keys]
+        if not all(type(number) is int and number >= 0 for number in numbers):
+            raise self.error(f"it is damaged. {self._start_again()}")
+        return numbers
+
+    def _check_replaceable(self) -> None:
+        """Refuse to replace a journal that a resume still needs."""
+        stored, state = self._parse()
+        if state.durable.job >= stored["jobs"] or state == JournalState():
+            return
+        if any(stored.get(key) != value for key, value in self._owner.items()):
+            raise self.error("it records an unfinished run of another job. Choose another name.")
+        raise self.error("it records an unfinished run. Add --resume.")
+
+    def _state_to_resume(self, device: Device) -> JournalState:
+        if self._content is None:
+            mend = self._start_again("leave out --resume")
+            raise self.error(f"there is no such journal. Check its name. {mend}")
+        stored, state = self._parse()
         if not device.transport.persistent:
-            raise self._error(
+            raise self.error(
                 "a throwaway simulator kept nothing of the earlier run. Use an image: "
                 "'nvmecopy sim create'."
             )
         if stored.get("digest") != self._owner["digest"]:
-            raise self._error("it belongs to another job. Resume with the same ranges and flags.")
+            raise self.error("it belongs to another job. Resume with the same ranges and flags.")
         if stored.get("device") != self._owner["device"]:
-            raise self._error(
+            raise self.error(
                 f"it belongs to another device than {device.name}, or a namespace has changed "
                 "its size or format. Resume on the device that it names."
             )
-        sizes = [*(plan.blocks for plan in plans), 0]
-        if stored["job"] >= len(sizes) or stored["blocks"] > sizes[stored["job"]]:
-            raise self._damaged()
+        sizes = [*(plan.blocks for plan in self._plans), 0]
+        points = (state.durable, state.reached)
+        if state.reached < state.durable or any(j >= len(sizes) or b > sizes[j] for j, b in points):
+            raise self.error(f"it is damaged. {self._start_again()}")
+        return state
 
-    def _damaged(self) -> InputError:
-        return self._error("it is damaged. Remove it, and run the job again without --resume.")
-
-    def _error(self, message: str) -> InputError:
-        return InputError(f"{self.path}: {message}")
-
-
-def _sync_folder(path: str) -> None:
-    if os.name == "posix":
-        folder = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+    def _start_again(self, how: str = "choose another name, without --resume") -> str:
+        """Return the advice to start from the beginning, with a warning where that loses data."""
+        if repeatable(self._plans):
+            return f"To start the job, {how}."
+        return (
+            f"Only if none of this job has run yet, {how}. It overwrites its own sources, so "
+            "starting it again can destroy data."
+        )
 
 
 def digest(plans: Sequence[Plan]) -> str:

@@ -7,33 +7,26 @@ from contextlib import suppress
 
 from nvmecopy.errors import DeviceError, InputError
 from nvmecopy.host.blocks.io import blocks_per_command, metadata_size
+from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.device import Device
 from nvmecopy.plan.job import Job
-from nvmecopy.plan.plan import Note, Plan
+from nvmecopy.plan.plan import Note, Plan, Via
 from nvmecopy.plan.planner import plan_host, plan_offload
 from nvmecopy.plan.preflight import CannotOffload, check_host_path
+from nvmecopy.plan.raw import plan_raw
+from nvmecopy.plan.zones import WritePointers
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.protection.compatibility import Handling
 from nvmecopy.protocol.protection.pi import PRACT
-from nvmecopy.text.wording import suggest
-
-VIAS = ("offload", "host", "auto")
 
 
-def prepare(
-    device: Device,
-    jobs: Sequence[Job],
-    *,
-    via: str = "offload",
-    split: bool = True,
-    tag_order: TagOrder = "big",
-) -> list[Plan]:
-    """A checked plan for every job. Nothing on the device changes."""
-    if via not in VIAS:
-        raise InputError(f"via is {via!r}. {suggest(via, VIAS)}")
-    plans = [_plan(device, job, via, tag_order) for job in jobs]
+def plan_jobs(device: Device, jobs: Sequence[Job], options: CopyOptions) -> list[Plan]:
+    """Return a checked plan for every job. Nothing on the device changes."""
+    if options.raw:
+        return [_plan_raw(device, job, options.tag_order) for job in jobs]
+    plans = [_plan(device, job, options.via, options.tag_order) for job in jobs]
     for plan in plans:
-        if not split and plan.command_count > 1:
+        if not options.split and plan.command_count > 1:
             raise plan.job.error(
                 f"the job needs {plan.command_count} commands, and --no-split allows one. "
                 "Shorten it, or leave out --no-split. 'nvmecopy caps' shows the limits."
@@ -41,31 +34,21 @@ def prepare(
     return plans
 
 
-def prepare_raw(device: Device, jobs: Sequence[Job], tag_order: TagOrder = "big") -> list[Plan]:
-    from nvmecopy.plan.raw import plan_raw
-
-    plans = []
-    for job in jobs:
-        nsid, namespaces = _destination(device, job), {}
-        for involved in {nsid} | job.source_nsids(nsid):
-            # Only for showing tags and sizes: a raw command may name any namespace at all.
-            with suppress(InputError, DeviceError):
-                namespaces[involved] = device.namespace(involved)
-        plans.append(plan_raw(job, nsid, namespaces, tag_order))
-    return plans
+def _plan_raw(device: Device, job: Job, tag_order: TagOrder) -> Plan:
+    nsid, namespaces = _destination(device, job), {}
+    for involved in {nsid} | job.source_nsids(nsid):
+        # Only for showing tags and sizes: a raw command may name any namespace at all.
+        with suppress(InputError, DeviceError):
+            namespaces[involved] = device.namespace(involved)
+    return plan_raw(job, nsid, namespaces, tag_order)
 
 
 def check_zones(device: Device, plans: Sequence[Plan], start: int = 0) -> None:
     """Refuse plans that zones cannot take. The first plan begins `start` blocks in."""
-    zoned = [p for p in plans if p.via != "raw" and p.namespaces[p.nsid].zone_size]
-    if not zoned:
-        return
-    from nvmecopy.plan.zones import WritePointers
-
     pointers = WritePointers()
-    for plan in zoned:
+    for plan in plans:
         skip = start if plan is plans[0] else 0
-        if skip < plan.blocks:
+        if plan.zoned and skip < plan.blocks:
             zones = device.zones(plan.namespaces[plan.nsid], plan.sdlba + skip, plan.blocks - skip)
             pointers.check(plan, zones, skip)
 
@@ -79,6 +62,7 @@ def check_host_can(device: Device, plan: Plan) -> None:
 
 
 def check_verifiable(device: Device, plan: Plan) -> None:
+    """Refuse now a copy that could not be read back."""
     if plan.job.has_extensions():
         raise plan.job.error("blocks are read back without cetype and cev. Leave out --verify.")
     for namespace in plan.namespaces.values():
@@ -89,11 +73,11 @@ def _plan(device: Device, job: Job, via: str, tag_order: TagOrder) -> Plan:
     nsid = _destination(device, job)
     facts = device.facts({nsid} | job.source_nsids(nsid))
     why: tuple[Note, ...] = ()
-    if via != "host":
+    if via != Via.HOST:
         try:
             return plan_offload(job, nsid, facts, device.max_transfer, tag_order)
         except CannotOffload as refusal:
-            if via == "offload":
+            if via == Via.OFFLOAD:
                 raise
             why = (Note(f"Copying through the host, because {refusal.reason}."),)
     max_blocks = (

@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
-import math
-from collections import Counter
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from enum import StrEnum
+from typing import Any, NamedTuple, Self
 
+from nvmecopy.errors import DeviceError, NvmeCopyError
+from nvmecopy.protocol.status import Status
 from nvmecopy.text.wording import describe_extent
+
+_COMMAND_SPECIFIC, _MEDIA = 1, 2  # status code types
+# Generic statuses with which a running controller turns one command down, or asks for it again.
+_REFUSALS = (0x001, 0x002, 0x00B, 0x00F, 0x020, 0x021, 0x022, 0x080, 0x081, 0x083)
+
+
+def may_follow_reset(status: Status) -> bool:
+    """Whether a failed command may be the sign of a reset, a failover or a power loss."""
+    return status.sct not in (_COMMAND_SPECIFIC, _MEDIA) and status.code not in _REFUSALS
 
 
 class NamespaceExtent(NamedTuple):
@@ -21,9 +31,20 @@ class NamespaceExtent(NamedTuple):
         return describe_extent(self.slba, self.count)
 
 
+class FailureKind(StrEnum):
+    """What stopped a run. The values are released, in JSON and in the API."""
+
+    DEVICE = "device"
+    MISMATCH = "mismatch"
+    TRANSPORT = "transport"
+    INTERRUPTED = "interrupted"
+
+
 @dataclass(frozen=True, kw_only=True)
 class Failure:
-    kind: str  # "device", "mismatch", "transport" or "interrupted"
+    """Why a run stopped, and the state in which it left the destinations."""
+
+    kind: FailureKind
     message: str
     mend: str = ""
     status: int | None = None
@@ -36,11 +57,20 @@ class Failure:
     uncertain: tuple[NamespaceExtent, ...] = ()
     untouched: tuple[NamespaceExtent, ...] = ()
 
+    @classmethod
+    def from_error(cls, error: NvmeCopyError, origin: int | None = None) -> Self:
+        """Describe an error that came after the first write. `origin` is the user's range."""
+        if not isinstance(error, DeviceError):
+            return cls(kind=FailureKind.TRANSPORT, message=str(error), range=origin)
+        code, dnr = error.status.code, error.status.dnr
+        return cls(kind=FailureKind.DEVICE, message=str(error), status=code, dnr=dnr, range=origin)
+
     @property
     def may_lose_cache(self) -> bool:
-        """After a reset or a power loss a flush would succeed, with the cache gone."""
-        general = self.status is not None and self.status >> 8 not in (1, 2)
-        return self.kind == "transport" or general
+        """Whether the write cache may be gone. A Flush would then succeed, and prove nothing."""
+        if self.status is None:
+            return self.kind == FailureKind.TRANSPORT
+        return may_follow_reset(Status(self.status))
 
     def to_json(self) -> dict[str, Any]:
         plain = ("status", "dnr", "dw0", "range", "message", "mend", "kind", "job", "line")
@@ -50,8 +80,13 @@ class Failure:
         }
 
 
+INTERRUPTED = Failure(kind=FailureKind.INTERRUPTED, message="Interrupted.")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Result:
+    """What a run did. `verified` is True only if this run compared every block, and all agreed."""
+
     blocks_total: int
     blocks_copied: int = 0  # certainly written, by this run or by the one that it resumed
     blocks_resumed: int = 0
@@ -60,35 +95,9 @@ class Result:
     seconds: float = 0.0  # the transfer alone
     latency: dict[str, float] | None = None  # seconds, under "p50", "p90", "p99" and "max"
     verified: bool | None = None
+    unverified: tuple[NamespaceExtent, ...] = ()  # what was to be verified, and was not
     failure: Failure | None = None
 
     @property
     def ok(self) -> bool:
         return self.failure is None
-
-
-class Latencies:
-    """A histogram with 1% steps, so that memory does not grow with the job."""
-
-    _STEP = 1.01
-
-    def __init__(self) -> None:
-        self._buckets: Counter[int] = Counter()
-        self._longest = 0.0
-        self.count = 0
-
-    def add(self, seconds: float) -> None:
-        self._buckets[math.ceil(math.log(max(seconds, 1e-9), self._STEP))] += 1
-        self._longest = max(self._longest, seconds)
-        self.count += 1
-
-    def percentiles(self) -> dict[str, float] | None:
-        if not self.count:
-            return None
-        result, seen = {}, 0
-        for bucket, number in sorted(self._buckets.items()):
-            seen += number
-            for percent in (50, 90, 99):
-                if f"p{percent}" not in result and seen * 100 >= percent * self.count:
-                    result[f"p{percent}"] = min(self._STEP**bucket, self._longest)
-        return result | {"max": self._longest}

@@ -1,297 +1,349 @@
-"""Running plans in order: guard, CDFE, transfer, verification and journal."""
+"""A run: the copies of a job, carried out in order, with a true account however it ends.
+
+`prepare_run` plans every copy and checks all that can be checked, and changes nothing. Then
+`Run.execute` takes the in-use guard, asks the user, locks the journal and borrows the bits of CDFE
+that the copies need. Up to there, an error is raised. From the first write on, it becomes the
+`failure` of the result, with the blocks that are done, uncertain and untouched.
+
+Each copy goes through the same stages:
+
+1. A `Transfer` feeds its planned commands to the engine. The `Executor` makes a task of each, which
+   sends a Copy, or Reads and a Write, and enters the outcome in the copy's `Ledger`.
+2. With --verify, a `Verifier` reads both sides back.
+3. The `Checkpointer` flushes, and then records in the journal that the copy is durable.
+
+The order matters because a later copy may overwrite an earlier one's source. Once the next copy has
+begun, the earlier one can be neither repeated nor verified there (`overlaps.py`). Within one copy,
+sources and destination are apart, so sending a command twice is harmless, except to a zone.
+
+A completion does not make blocks durable. When a failure may mean a reset or a power loss, a Flush
+would succeed with the cache gone. So none is sent, and all since the last checkpoint is in doubt.
+"""
 
 from __future__ import annotations
 
-import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from enum import StrEnum
+from itertools import accumulate
+from typing import TypeVar
 
-from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
-from nvmecopy.host.copy.executor import Executor
-from nvmecopy.host.copy.prepare import check_host_can, check_verifiable, check_zones
-from nvmecopy.host.copy.result import Failure, NamespaceExtent, Result
-from nvmecopy.host.copy.workers import PlanLedger, Pump
+from nvmecopy.errors import DeviceError, NvmeCopyError, TransportError
+from nvmecopy.host.copy import overlaps
+from nvmecopy.host.copy.checkpoints import checkpointer_for
+from nvmecopy.host.copy.executor import has_volatile_cache
+from nvmecopy.host.copy.journal import Position
+from nvmecopy.host.copy.options import CopyOptions
+from nvmecopy.host.copy.overlaps import BlockSet
+from nvmecopy.host.copy.prepare import check_host_can, check_verifiable, check_zones, plan_jobs
+from nvmecopy.host.copy.result import INTERRUPTED, Failure, FailureKind, NamespaceExtent, Result
+from nvmecopy.host.copy.transfer import Transfer
+from nvmecopy.host.copy.verifier import Verifier
 from nvmecopy.host.device import Device
+from nvmecopy.host.engine.loop import Engine
 from nvmecopy.host.host_behavior import formats_enabled
-from nvmecopy.plan.plan import Plan
-from nvmecopy.protocol.commands.io import Flush
+from nvmecopy.host.progress import Ledger
+from nvmecopy.plan.job import Job
+from nvmecopy.plan.plan import Plan, Via
+from nvmecopy.protocol.extent import Extent
 
-if TYPE_CHECKING:
-    from nvmecopy.host.copy.journal import Journal
-
-DEFAULT_DEPTH = 4  # on real devices; docs/benchmarks.md has the measurement
-CHECKPOINT_SECONDS = 1.0
-
-_INTERRUPTED = Failure(kind="interrupted", message="Interrupted.")
-_AFTER_MISMATCH = (
-    "Do not rely on the copy. If nothing else wrote to these blocks, the device is at fault; "
-    "try --via host."
-)
+T = TypeVar("T")
 
 
-class RunOptions(NamedTuple):
-    queue_depth: int | None = None
-    verify: bool = False
-    fall_back: bool = False  # to the host path, when CDFE cannot be set or a copy cannot be fast
-    journal: str | os.PathLike[str] | None = None
-    resume: bool = False
-    force: bool = False
+class Phase(StrEnum):
+    """What a run is busy with."""
 
-    def check(self, *, raw: bool) -> None:
-        if self.queue_depth is not None and self.queue_depth < 1:
-            raise InputError("--queue-depth counts the commands in flight. Give 1 or more.")
-        if self.resume and self.journal is None:
-            raise InputError("--resume needs the journal of the earlier run. Add --journal FILE.")
-        if raw and (self.verify or self.journal is not None):
-            flag = "--verify" if self.verify else "--journal"
-            raise InputError(f"--raw sends one Copy command and nothing else. Leave out {flag}.")
+    COPYING = "Copying"
+    VERIFYING = "Verifying"
 
 
 class Listener:
-    """Hears how a run goes, from any of its threads."""
+    """Hears how a run goes. This one ignores it all."""
 
     def confirm(self) -> None:
-        """Everything is checked and nothing is changed yet. Raise to stop."""
+        """Hear that everything is checked, and that nothing is changed yet. Raise to stop."""
 
     def say(self, text: str) -> None:
-        pass
+        """Hear a sentence for the user."""
 
-    def progress(self, phase: str, done: int, total: int) -> None:
-        """`phase` is "Copying" or "Verifying", and the numbers are blocks of the whole run."""
+    def progress(self, phase: Phase, done: int, total: int) -> None:
+        """Hear how far the whole run is, in blocks."""
+
+
+def prepare_run(
+    device: Device, jobs: Sequence[Job], options: CopyOptions, listener: Listener | None = None
+) -> Run:
+    """Plan the jobs, and refuse whatever is known not to work. Nothing changes."""
+    plans = plan_jobs(device, jobs, options)
+    run = Run(device, plans, options, listener or Listener())
+    start = run.checkpointer.start
+    check_zones(device, plans[start.job :], start.blocks)
+    for plan in plans:
+        if options.verify:
+            check_verifiable(device, plan)
+        if plan.via == Via.HOST:
+            check_host_can(device, plan)
+    return run
 
 
 class Run:
-    """Building one checks all that can be checked. `execute` is the only part that writes."""
+    """Planned copies that are ready to go, from `prepare_run`. Only `execute` writes."""
 
     def __init__(
-        self, device: Device, plans: Sequence[Plan], settings: RunOptions, listener: Listener
+        self, device: Device, plans: list[Plan], options: CopyOptions, listener: Listener
     ) -> None:
-        settings.check(raw=any(plan.via == "raw" for plan in plans))
-        self.device = device
-        self.plans = list(plans)
-        self.settings = settings
-        self.listener = listener
-        self.total = sum(plan.blocks for plan in plans)
-        self._executor = Executor(device, listener.say, fall_back=settings.fall_back)
-        self._seconds = self._checkpoint_at = 0.0
-        self._journal: Journal | None = None
-        self._flush_failed = False
-        self._verified: bool | None = None
-        self._index, start = self._starting_point()
-        self._before = sum(plan.blocks for plan in self.plans[: self._index])
-        self.resumed = self._before + start
+        self.device, self.plans, self.options, self.listener = device, plans, options, listener
+        self.checkpointer = checkpointer_for(device, plans, options)
+        start, reached = self.checkpointer.start, self.checkpointer.reached
         self._ledgers = [
-            PlanLedger(plan, plan.blocks if n < self._index else start if n == self._index else 0)
+            Ledger(Extent(plan.sdlba, plan.blocks), start.within(n, plan), reached.within(n, plan))
             for n, plan in enumerate(plans)
         ]
-        self._starts = [ledger.done for ledger in self._ledgers]
-        check_zones(device, self.plans[self._index :], start)
-        for plan in plans:
-            if settings.verify:
-                check_verifiable(device, plan)
-            if plan.via == "host":
-                check_host_can(device, plan)
+        *self._blocks_before, self.total = accumulate((plan.blocks for plan in plans), initial=0)
+        self.resumed = sum(ledger.done for ledger in self._ledgers)
+        self._index = start.job  # of the copy in hand
+        self._said: set[str] = set()
+        self._engine = Engine(device, self._say_once)
+        self._verified = [BlockSet() for _ in plans]
+        self._resumable = True  # whether --resume would mend the failure
+        self._seconds = 0.0
 
-    def _starting_point(self) -> tuple[int, int]:
-        settings = self.settings
-        if settings.journal is None:
-            return 0, 0
-        from nvmecopy.host.copy.journal import Journal
-
-        self._journal = Journal(settings.journal, self.device, self.plans, resume=settings.resume)
-        index, start = self._journal.job, self._journal.blocks
-        if settings.resume and index < len(self.plans) and self._zoned(plan := self.plans[index]):
-            start = self._journal.zoned_start(self.device, plan)
-        return index, start
+    def dry_run(self) -> Result:
+        """Return the result of sending nothing."""
+        return Result(
+            blocks_total=self.total,
+            blocks_copied=self.resumed,
+            blocks_resumed=self.resumed,
+            command_count=sum(plan.command_count for plan in self.plans),
+        )
 
     def execute(self) -> Result:
-        """Raises only before the first write. After that, a failure is part of the result."""
-        plans, failure = self.plans[self._index :], None
-        reads = {nsid for plan in plans for nsid in plan.namespaces}
-        writes = {plan.nsid for plan in plans}
+        """Run the copies. Raises only before the first write; later failures are in the result."""
+        remaining, failure = self.plans[self._index :], None
+        read = self.plans if self.options.verify else remaining
+        guard = self.device.transport.claim(
+            reads={nsid for plan in read for nsid in plan.namespaces},
+            writes={plan.nsid for plan in remaining},
+            force=self.options.force,
+        )
         with ExitStack() as stack:
-            stack.enter_context(
-                self.device.transport.claim(reads=reads, writes=writes, force=self.settings.force)
-            )
-            if plans:
+            stack.enter_context(guard)
+            if remaining:
                 self.listener.confirm()
-            stack.enter_context(self._executor.stop.on_signals())
-            borrowed = self._enable_formats(stack)
-            if self._journal:
-                self._journal.cdfe = borrowed
-                self._journal.record(self._index, self._journal.blocks)
+            stack.enter_context(self._engine.stop.on_signals())
+            stack.enter_context(self.checkpointer.running(self._reached))
+            self._enable_formats(stack)
             try:
                 with stack.pop_all():
-                    failure = self._run_plans()
+                    failure = self._verify_earlier_copies() or self._run_copies()
             except KeyboardInterrupt:
-                failure = failure or _INTERRUPTED
+                failure = failure or INTERRUPTED
             except NvmeCopyError as error:
-                failure = failure or _failure(error)
-        while True:
-            # A late Ctrl-C has nothing left to stop, and would pass for one before the first write.
-            with suppress(KeyboardInterrupt):
-                return self._result(failure)
+                failure = failure or Failure.from_error(error)
+            except MemoryError:
+                message = "This host ran out of memory. Try a lower --queue-depth."
+                failure = failure or Failure(kind=FailureKind.TRANSPORT, message=message)
+        return _despite_interrupts(lambda: self._result(failure))
 
-    def _enable_formats(self, stack: ExitStack) -> int:
-        mask = 0
+    def _enable_formats(self, stack: ExitStack) -> None:
+        """Borrow the bits of CDFE that the copies need, or with --via auto do without them."""
+        mask, checkpointer = 0, self.checkpointer
         for plan in self.plans[self._index :]:
             mask |= plan.cdfe
-        left_over = self._journal.cdfe if self._journal else 0
+        say, note = self.listener.say, checkpointer.note_cdfe
         try:
-            return stack.enter_context(
-                formats_enabled(self.device, mask, left_over, self.listener.say, self._cdfe_is_back)
-            )
+            stack.enter_context(formats_enabled(self.device, mask, checkpointer.cdfe, say, note))
         except (DeviceError, TransportError) as error:
             lost = isinstance(error, TransportError) and error.sent
-            if lost or not self.settings.fall_back:
-                hint = "" if lost or "--via host" in str(error) else " --via host needs no CDFE."
-                error.args = (f"CDFE cannot be set, so nothing was written. {error}{hint}",)
+            if lost or self.options.via != Via.AUTO:
+                error.add_context(before="CDFE cannot be set, so nothing was written.")
+                if not lost:
+                    error.hint = error.hint or "--via host needs no CDFE."
                 raise
-            self.listener.say(f"Copying through the host, because CDFE cannot be set. {error}")
-        for index, ledger in enumerate(self._ledgers):
-            if ledger.plan.cdfe:
-                check_host_can(self.device, ledger.plan)
-                self.plans[index] = ledger.plan = ledger.plan._replace(via="host")
-        return 0
+            error.hint = ""
+            say(f"Copying through the host, because CDFE cannot be set. {error}")
+            for index, plan in enumerate(self.plans):
+                if plan.cdfe:
+                    check_host_can(self.device, plan)
+                    self.plans[index] = plan._replace(via=Via.HOST)
 
-    def _cdfe_is_back(self) -> None:
-        if self._journal:
-            self._journal.cdfe = 0
-            with suppress(InputError):
-                self._journal.record(self._journal.job, self._journal.blocks)
-
-    def _run_plans(self) -> Failure | None:
-        while self._index < len(self.plans):
-            ledger = self._ledgers[self._index]
-            failure = self._transfer(ledger)
-            if failure is None and self.settings.verify:
-                failure = self._verify(ledger)
+    def _run_copies(self) -> Failure | None:
+        for index in range(self._index, len(self.plans)):
+            self._index, plan, ledger = index, self.plans[index], self._ledgers[index]
+            failure = self._transfer()
+            if failure is None and self.options.verify:
+                self.checkpointer.checkpoint(Position(index, plan.blocks))
+                failure = self._verify(overlaps.destination(plan))
+                self.checkpointer.take_back(Position(index, ledger.contiguous_done))
+            elif failure and not failure.may_lose_cache:
+                with suppress(NvmeCopyError):
+                    self.checkpointer.checkpoint(Position(index, ledger.contiguous_done))
             if failure:
-                if not failure.may_lose_cache:
-                    with suppress(NvmeCopyError):
-                        self._checkpoint(self._index, ledger.contiguous_done)
                 return failure
-            # A later job may overwrite this one's sources, so this one must never run again.
-            self._checkpoint(self._index + 1, 0)
-            self._index, self._before = self._index + 1, self._before + ledger.plan.blocks
+            # A later copy may overwrite this one's sources, so this one must never run again.
+            self.checkpointer.checkpoint(Position(index + 1))
         return None
 
-    def _transfer(self, ledger: PlanLedger) -> Failure | None:
-        def progress() -> None:
-            self.listener.progress("Copying", self._before + ledger.done, self.total)
-            if self._journal and time.monotonic() > self._checkpoint_at:
-                self._checkpoint(self._index, ledger.contiguous_done)
-
-        self._checkpoint_at = time.monotonic() + CHECKPOINT_SECONDS
+    def _transfer(self) -> Failure | None:
+        index, ledger = self._index, self._ledgers[self._index]
+        before, report = self._blocks_before[index], self.listener.progress
+        transfer = Transfer(
+            engine=self._engine,
+            plan=self.plans[index],
+            index=index,
+            ledger=ledger,
+            checkpointer=self.checkpointer,
+            options=self.options,
+            progress=lambda: report(Phase.COPYING, before + ledger.done, self.total),
+        )
         started = time.perf_counter()
         try:
-            failure = Pump(self._executor, ledger, progress).run(self._depth(ledger.plan))
+            return transfer.run()
         finally:
             self._seconds += time.perf_counter() - started
-        return failure or (_INTERRUPTED if ledger.done < ledger.plan.blocks else None)
 
-    def _depth(self, plan: Plan) -> int:
-        transport = self.device.transport
-        if self._zoned(plan):
-            return 1  # each command must find the write pointer where the last one left it
-        wanted = self.settings.queue_depth or (DEFAULT_DEPTH if transport.real else 1)
-        return min(wanted, transport.max_depth, plan.command_count)
-
-    @staticmethod
-    def _zoned(plan: Plan) -> bool:
-        return plan.nsid in plan.namespaces and bool(plan.namespaces[plan.nsid].zone_size)
-
-    def _verify(self, ledger: PlanLedger) -> Failure | None:
-        from nvmecopy.host.copy.verify import Difference, verify
-
-        plan, checked = ledger.plan, 0
+    def _verify(self, extent: NamespaceExtent) -> Failure | None:
+        """Verify part of the copy in hand. What differs or cannot be read becomes uncertain."""
+        index, plan = self._index, self.plans[self._index]
+        before, start = self._blocks_before[index], extent.slba - plan.sdlba
+        # An engine of its own, so that these Reads do not count among the job's commands.
+        engine = Engine(self.device, self._say_once, self._engine.stop)
+        verifier = Verifier(engine, plan, start, start + extent.count)
         try:
-            for found in verify(self.device, plan, 0, plan.blocks):
-                if isinstance(found, Difference):
-                    self._verified = False
-                    self._doubt(ledger, found.lba - plan.sdlba)
-                    return Failure(
-                        kind="mismatch",
-                        message=f"Verification failed. {found.message}",
-                        mend=_AFTER_MISMATCH,
-                        range=found.origin,
-                    )
-                checked += found
-                self.listener.progress("Verifying", self._before + checked, self.total)
-                if self._executor.stop.wanted:
-                    return replace(_INTERRUPTED, message="Interrupted while verifying.")
-        except DeviceError as error:
-            self._doubt(ledger, checked)
-            return replace(_failure(error), message=f"Verification stopped. {error}")
-        self._verified = True
+            failure = verifier.run(
+                self.options.queue_depth,
+                lambda: self.listener.progress(
+                    Phase.VERIFYING, before + verifier.reached, self.total
+                ),
+            )
+        finally:
+            self._verified[index].add(extent._replace(count=verifier.reached - start))
+        if failure and failure.kind in (FailureKind.MISMATCH, FailureKind.DEVICE):
+            self._ledgers[index].doubt(verifier.reached)
+        return failure
+
+    def _verify_earlier_copies(self) -> Failure | None:
+        """Verify the copies that an earlier run finished, as far as later ones allow."""
+        if not self.options.verify:
+            return None
+        first, overwritten, parts = self._index, BlockSet(), list[tuple[int, NamespaceExtent]]()
+        for index, plan in reversed(list(enumerate(self.plans))):
+            if index < first:
+                parts += [(index, part) for part in overlaps.comparable(plan, overwritten)]
+            written = self._ledgers[index].reached
+            overwritten.add(overlaps.destination(plan)._replace(count=written))
+        for self._index, part in sorted(parts):
+            if failure := self._verify(part):
+                if self._ledgers[self._index].done < self.plans[self._index].blocks:
+                    return self._reopen(part, failure)
+                return failure
+        self._index = first
         return None
 
-    def _doubt(self, ledger: PlanLedger, offset: int) -> None:
-        """Taking the journal back needs no flush."""
-        ledger.doubt(offset)
-        if self._journal and self._journal.blocks > offset:
-            with suppress(InputError):
-                self._journal.record(self._index, offset)
+    def _reopen(self, part: NamespaceExtent, failure: Failure) -> Failure:
+        """Have a resume repeat the finished copy that failed verification, if that is harmless."""
+        index, last = self._index, self._reached().job
+        for ledger in self._ledgers[index + 1 :]:
+            ledger.doubt(0)  # a later copy may have read the wrong blocks
+        again = self.plans[index : last + 1]
+        if index == last:
+            self.checkpointer.take_back(Position(index, self._ledgers[index].done))
+        elif overlaps.repeatable(again) and not any(plan.zoned for plan in again):
+            self.checkpointer.take_back(Position(index))
+        else:
+            self._resumable = False
+            mend = (
+                f"The job cannot be repeated from copy {index + 1}. Copy {part} of namespace "
+                f"{part.nsid} again in a job of their own, and then use --resume --verify."
+            )
+            return replace(failure, mend=f"{failure.mend} {mend}".lstrip())
+        return failure
 
-    def _checkpoint(self, job: int, blocks: int) -> None:
-        # A flush that follows a failed one may succeed without the blocks that were lost.
-        if not self._journal or self._flush_failed:
-            return
-        try:
-            self.device.require(Flush(nsid=self.plans[self._index].nsid))
-        except NvmeCopyError:
-            self._flush_failed = True
-            raise
-        self._journal.record(job, blocks)
-        self._checkpoint_at = time.monotonic() + CHECKPOINT_SECONDS
+    def _reached(self) -> Position:
+        """Return the position from which neither this run nor an earlier one has written."""
+        ends = (Position(n, each.reached) for n, each in enumerate(self._ledgers) if each.reached)
+        return max(ends, default=Position())
+
+    def _say_once(self, text: str) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            self.listener.say(text)
 
     def _result(self, failure: Failure | None) -> Result:
-        if self._journal and self._flush_failed:
-            self._ledgers[self._index].doubt(self._journal.blocks)
-        moved = sum(
-            (ledger.plan.bytes or 0) * max(ledger.done - start, 0) // ledger.plan.blocks
-            for ledger, start in zip(self._ledgers, self._starts, strict=True)
-        )
+        if failure:
+            failure = self._with_account(self._with_advice(self._with_cache_in_doubt(failure)))
+        moved, unverified = 0, []
+        for index, (plan, ledger) in enumerate(zip(self.plans, self._ledgers, strict=True)):
+            copied = max(ledger.done - self.checkpointer.start.within(index, plan), 0)
+            moved += (plan.bytes or 0) * copied // plan.blocks
+            if self.options.verify:
+                unverified += self._verified[index].outside(overlaps.destination(plan))
+        verified = True if self.options.verify and not failure and not unverified else None
         return Result(
             blocks_total=self.total,
             blocks_copied=sum(ledger.done for ledger in self._ledgers),
             blocks_resumed=self.resumed,
             bytes_moved=moved,
-            command_count=self._executor.latencies.count,
+            command_count=self._engine.latencies.count,
             seconds=self._seconds,
-            latency=self._executor.latencies.percentiles(),
-            verified=self._verified if self._verified is False or failure is None else None,
-            failure=failure and self._located(failure),
+            latency=self._engine.latencies.percentiles(),
+            verified=False if failure and failure.kind == FailureKind.MISMATCH else verified,
+            unverified=tuple(unverified),
+            failure=failure,
         )
 
-    def _located(self, failure: Failure) -> Failure:
-        states: dict[str, list[NamespaceExtent]] = {"done": [], "uncertain": [], "untouched": []}
-        for ledger in self._ledgers:
-            for state, extents in ledger.account()._asdict().items():
-                nsid = ledger.plan.nsid
-                states[state] += [NamespaceExtent(nsid, e.slba, e.count) for e in extents]
+    def _with_cache_in_doubt(self, failure: Failure) -> Failure:
+        """Where the write cache may be lost, count only flushed blocks, or say that none was."""
+        checkpointer = self.checkpointer
+        if self.options.raw or not (failure.may_lose_cache or checkpointer.flush_failed):
+            return failure
+        if not (checkpointer.flush_failed or has_volatile_cache(self.device)):
+            return failure
+        if checkpointer.flushes:
+            for index, (plan, ledger) in enumerate(zip(self.plans, self._ledgers, strict=True)):
+                ledger.doubt(checkpointer.durable.within(index, plan))
+        elif any(ledger.done for ledger in self._ledgers):
+            caveat = (
+                "Nothing was flushed, so if the device was reset or lost power, even the blocks "
+                "that are done may be lost."
+            )
+            return replace(failure, message=f"{failure.message} {caveat}")
+        return failure
+
+    def _with_advice(self, failure: Failure) -> Failure:
+        """Add how to carry on."""
+        journal, advice = self.checkpointer.journal, ""
+        if journal and self._resumable:
+            advice = f"Add --resume to carry on from {journal.path}."
+        elif not journal and not overlaps.repeatable(self.plans[: self._reached().job + 1]):
+            advice = (
+                "Do not run the whole job again, because it has overwritten some of its sources. "
+                f"Leave out the copies before copy {self._index + 1}."
+            )
+        return replace(failure, mend=f"{failure.mend} {advice}".strip())
+
+    def _with_account(self, failure: Failure) -> Failure:
+        """Add the place in the user's job, and the state of every destination block."""
         index = min(self._index, len(self.plans) - 1)
         line = None if failure.range is None else self.plans[index].job.columns.lines[failure.range]
-        mend = failure.mend
-        if self._journal:
-            mend = f"{mend} Add --resume to carry on from {self._journal.path}.".lstrip()
+        done, uncertain, untouched = overlaps.joint_account(self.plans, self._ledgers)
         return replace(
             failure,
             job=index,
             line=line or None,
-            mend=mend,
-            done=tuple(states["done"]),
-            uncertain=tuple(states["uncertain"]),
-            untouched=tuple(states["untouched"]),
+            done=done,
+            uncertain=uncertain,
+            untouched=untouched,
         )
 
 
-def _failure(error: NvmeCopyError) -> Failure:
-    """For what goes wrong beside the steps: a flush, a read to verify, or the journal's disk."""
-    if isinstance(error, DeviceError):
-        status = error.status
-        return Failure(kind="device", message=str(error), status=status.code, dnr=status.dnr)
-    return Failure(kind="transport", message=str(error))
+def _despite_interrupts(work: Callable[[], T]) -> T:
+    """Repeat `work` until no Ctrl-C cuts it short.
+
+    A late one has nothing left to stop, and would pass for one that came before the first write.
+    """
+    while True:
+        with suppress(KeyboardInterrupt):
+            return work()

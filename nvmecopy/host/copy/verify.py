@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from nvmecopy.host.blocks.difference import first_difference
-from nvmecopy.host.blocks.io import require
 from nvmecopy.host.copy.host_path import Chunk, assemble, chunks
 from nvmecopy.host.device import Device
 from nvmecopy.plan.plan import Plan
@@ -77,13 +76,3 @@ def comparisons(device: Device, plan: Plan, start: int, end: int) -> Iterator[Co
             device, plan, step._replace(sqe=bytes(copy), blocks=min(step.blocks, left))
         ):
             yield Comparison(plan, chunk._replace(write=chunk.write.replace(prinfo=0)))
-
-
-def verify(device: Device, plan: Plan, start: int, end: int) -> Iterator[int | Difference]:
-    """Run the comparisons one at a time. Yields each one's blocks, or the first difference."""
-    for comparison in comparisons(device, plan, start, end):
-        parts = [require(device, plan.namespaces[read.nsid], read) for read in comparison.reads]
-        if difference := comparison.difference(parts):
-            yield difference
-            return
-        yield comparison.count

@@ -21,10 +21,10 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from enum import Enum
-from time import perf_counter
+from time import perf_counter, sleep
 from typing import NamedTuple, TypeVar
 
-from nvmecopy.errors import TransportError
+from nvmecopy.errors import InputError
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.latencies import Latencies
 from nvmecopy.host.engine.queues import CommandQueue, Ending, open_queue
@@ -66,10 +66,12 @@ Task = Generator[Request | Retry | Wait, Response, T]
 class Engine:
     """Runs tasks on one device, and times their commands. Retries are neither timed nor counted."""
 
-    def __init__(self, device: Device, say: Callable[[str], None] = lambda _: None) -> None:
+    def __init__(
+        self, device: Device, say: Callable[[str], None] = lambda _: None, stop: Stop | None = None
+    ) -> None:
         self.device = device
         self.say = say
-        self.stop = Stop()  # once it is wanted, no task begins and no retry is sent
+        self.stop = stop or Stop()  # once it is wanted, no task begins and no retry is sent
         self.latencies = Latencies()
 
     def depth(self, wanted: int | None) -> int:
@@ -101,16 +103,6 @@ def finish(device: Device, task: Task[T]) -> T:
     return results[0]
 
 
-def _accept(device: Device, request: Request, response: Response | None) -> None:
-    for observer in device.observers:
-        observer(request, response)
-    if response and response.status.ok and len(response.data) < request.read_length:
-        raise TransportError(
-            f"{device.name} returned {len(response.data)} of {request.read_length} bytes, "
-            "yet reported success. Check the controller."
-        )
-
-
 class _Loop:
     """The state of one `Engine.run`. A task's number also names its command in flight."""
 
@@ -129,7 +121,7 @@ class _Loop:
             self._begin(tasks, depth)
             while self._tasks:
                 self._submit()
-                ended = self._queue.reap(_POLL if self._paused else _LONG_POLL)
+                ended = self._reap()
                 self._deliver(ended)
                 if self._paused:
                     self._end_pauses()
@@ -143,7 +135,7 @@ class _Loop:
                 self._begin(tasks, depth)
         finally:
             for request, _ in self._in_flight.values():
-                _accept(self._device, request, None)
+                self._device.accept(request, None)
         if self._errors:
             raise self._errors[min(self._errors)]
 
@@ -162,7 +154,17 @@ class _Loop:
             self._batch, in_flight, now = [], self._in_flight, perf_counter()
             for number, request in batch:
                 in_flight[number] = request, now
-            self._queue.submit(batch)
+            try:
+                self._queue.submit(batch)
+            except InputError as refusal:  # the transport has started none of them
+                self._deliver([(number, refusal) for number, _ in batch])
+
+    def _reap(self) -> Sequence[tuple[int, Ending]]:
+        if self._in_flight:
+            return self._queue.reap(_POLL if self._paused else _LONG_POLL)
+        if self._paused:
+            sleep(_POLL)
+        return ()
 
     def _deliver(self, ended: Sequence[tuple[int, Ending]]) -> None:
         device, in_flight, now = self._device, self._in_flight, perf_counter()
@@ -173,10 +175,10 @@ class _Loop:
             request, sent_at = in_flight.pop(number)
             try:
                 if isinstance(ending, Exception):
-                    _accept(device, request, None)
+                    device.accept(request, None)
                 else:
                     if device.observers or request.read_length:
-                        _accept(device, request, ending)
+                        device.accept(request, ending)
                     if sent_at is not None:
                         seconds.append(now - sent_at)
             except Exception as error:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from queue import Empty, SimpleQueue
@@ -68,8 +67,6 @@ class _SerialQueue:
 
     def reap(self, seconds: float) -> list[tuple[int, Ending]]:
         ended, self._ended = self._ended, []
-        if not ended:
-            time.sleep(seconds)
         return ended
 
 

@@ -28,20 +28,29 @@ _UNKNOWN_OUTCOME = {
     errno.EIO: "the kernel reported an I/O error in place of a completion. See dmesg.",
     errno.EFAULT: "the kernel could not reach the command's buffers. Please report this.",
 }
+_WITHOUT_CDFE = (
+    "Copy through the host with --via host, or use a native NVMe/TCP controller "
+    "(tcp://HOST/NQN). Exporting this drive with Linux's nvmet does not help: it refuses too."
+)
 
 
 def command_error(
     name: str, request: Request, code: int, *, privileged: bool, max_transfer: int | None
 ) -> TransportError:
+    hint = ""
     if code in (errno.EACCES, errno.EPERM):
         cause, sent = _forbidden(request, privileged), False
+        if privileged and _sets_host_behavior(request):
+            hint = _WITHOUT_CDFE
     elif code == errno.EINVAL:
         cause, sent = _invalid(request, max_transfer), False
     elif code in _NOT_SENT:
         cause, sent = _NOT_SENT[code], False
     else:
         cause, sent = _UNKNOWN_OUTCOME.get(code, f"{os.strerror(code)}. See dmesg."), True
-    return TransportError(f"{name}: {errno.errorcode.get(code, code)}: {cause}", sent=sent)
+    error = TransportError(f"{name}: {errno.errorcode.get(code, code)}: {cause}", sent=sent)
+    error.hint = hint
+    return error
 
 
 def path_error(name: str, code: int) -> TransportError:
@@ -73,6 +82,12 @@ def no_node(name: str, nsid: int, known: list[int]) -> TransportError:
     )
 
 
+def _sets_host_behavior(request: Request) -> bool:
+    command = SetFeatures.decode(request.sqe)
+    wanted = (Admin.SET_FEATURES, Feature.HOST_BEHAVIOR_SUPPORT)
+    return request.admin and (command.opcode, command.fid) == wanted
+
+
 def _forbidden(request: Request, privileged: bool) -> str:
     if not privileged:
         return "the kernel allows this command only with CAP_SYS_ADMIN. Run as root, with sudo."
@@ -89,9 +104,7 @@ def _forbidden(request: Request, privileged: bool) -> str:
         )
     return (
         f"this kernel (Linux {os.uname().release}) refuses Set Features for Host Behavior Support, "
-        "even for root, so descriptor formats 2h and 3h cannot be enabled through passthrough. "
-        "Copy through the host with --via host, or use a native NVMe/TCP controller "
-        "(tcp://HOST/NQN). Exporting this drive with Linux's nvmet does not help: it refuses too."
+        "even for root, so descriptor formats 2h and 3h cannot be enabled through passthrough."
     )
 
 

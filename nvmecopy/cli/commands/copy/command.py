@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import click
@@ -14,37 +16,57 @@ from nvmecopy.cli.commands.copy.options import job_options, jobs_from_options
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.confirm import NOTHING_WRITTEN, writes
 from nvmecopy.cli.framework.params import Heading, number
-from nvmecopy.cli.framework.streams import on_interrupt
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
-from nvmecopy.errors import InputError
-from nvmecopy.host.copy.prepare import VIAS, prepare, prepare_raw
-from nvmecopy.host.copy.result import Result
-from nvmecopy.host.copy.run import DEFAULT_DEPTH, Run, RunOptions
-from nvmecopy.host.device import Device
+from nvmecopy.errors import DeviceError, InputError, TransportError
+from nvmecopy.files import same_file
+from nvmecopy.host.copy.options import TAG_ORDERS, VIAS, CopyOptions
+from nvmecopy.host.copy.result import FailureKind
+from nvmecopy.host.copy.run import prepare_run
+from nvmecopy.host.engine.loop import DEFAULT_DEPTH
+from nvmecopy.host.signals import on_stop_signals
 from nvmecopy.plan.job import Job
-from nvmecopy.protocol.commands.copy import TagOrder
 
-EXIT_CODES = {"device": 1, "mismatch": 1, "transport": 3, "interrupted": 130}
+EXIT_CODES = {
+    FailureKind.DEVICE: DeviceError.exit_code,
+    FailureKind.MISMATCH: DeviceError.exit_code,
+    FailureKind.TRANSPORT: TransportError.exit_code,
+    FailureKind.INTERRUPTED: 130,
+}
 
 
 class CopyFlags(NamedTuple):
-    """How to carry out the jobs, as the flags of the same names say."""
+    """The flags that say how to carry out the jobs: the run's options, and the terminal's own."""
 
+    options: CopyOptions
     dry_run: bool = False
     verbose: int = 0
-    raw: bool = False
-    no_split: bool = False
-    via: str = "offload"
-    tag_order: TagOrder = "big"
-    queue_depth: int | None = None
-    verify: bool = False
-    journal: str | None = None
-    resume: bool = False
     emit: str | None = None
     trace: str | None = None
-    force: bool = False
     yes: bool = False
+
+
+_OPTION_NAMES = {field.name for field in fields(CopyOptions)}
+FLAG_NAMES = {*CopyFlags._fields, *_OPTION_NAMES, "no_split"}
+
+
+def take_flags(values: dict[str, Any]) -> CopyFlags:
+    """Remove these flags from a command's values, and refuse those that conflict."""
+
+    def take(names: Iterable[str]) -> dict[str, Any]:
+        return {name: values.pop(name) for name in names if name in values}
+
+    options = CopyOptions(split=not values.pop("no_split"), **take(_OPTION_NAMES))
+    flags = CopyFlags(options, **take(CopyFlags._fields))
+    if flags.emit and not flags.dry_run:
+        raise InputError("--emit only prints commands. Add --dry-run.")
+    if flags.emit and options.resume:
+        raise InputError("--emit prints the whole job, finished parts too. Leave out --resume.")
+    if flags.emit and options.tag_order != "big":
+        raise InputError("nvme-cli sends 80-bit tags big-endian only. Leave out --tag-order.")
+    if flags.trace and options.journal and same_file(flags.trace, os.fspath(options.journal)):
+        raise InputError("--trace and --journal name the same file. Give each its own.")
+    return flags
 
 
 def _old_timeout(ctx: click.Context, param: click.Parameter, value: str | None) -> None:
@@ -86,7 +108,7 @@ def _old_timeout(ctx: click.Context, param: click.Parameter, value: str | None) 
 )
 @Heading.PI.option(
     "--tag-order",
-    type=click.Choice(["big", "little"], case_sensitive=False),
+    type=click.Choice(TAG_ORDERS, case_sensitive=False),
     default="big",
     help="Byte order of the 80-bit tags of formats 1h and 3h: big by default.",
 )
@@ -105,78 +127,34 @@ def copy(out: Output, target: Target, **values: Any) -> int:
     each split, and checks it all before sending anything. Numbers are decimal, 0x2b or 2Bh. LIST
     is numbers with commas between them, one for each range.
     """
-    copy_flags = CopyFlags(**{name: values.pop(name) for name in CopyFlags._fields})
-    check_flags(copy_flags)
-    return run_jobs(out, target, jobs_from_options(out, values, target), copy_flags)
+    flags = take_flags(values)
+    return run_jobs(out, target, jobs_from_options(out, values, target), flags)
 
 
-def check_flags(copy_flags: CopyFlags) -> None:
-    if copy_flags.emit and not copy_flags.dry_run:
-        raise InputError("--emit only prints commands. Add --dry-run.")
-    if copy_flags.emit and copy_flags.resume:
-        raise InputError("--emit prints the whole job, finished parts too. Leave out --resume.")
-    if copy_flags.emit and copy_flags.tag_order != "big":
-        raise InputError("nvme-cli sends 80-bit tags big-endian only. Leave out --tag-order.")
-    if copy_flags.raw and copy_flags.via != "offload":
-        raise InputError("--raw sends one Copy command and nothing else. Leave out --via.")
-
-
-def run_jobs(out: Output, target: Target, jobs: Sequence[Job], copy_flags: CopyFlags) -> int:
-    """Plan, show and run. Returns the exit code."""
-    blocks = sum(sum(job.columns.counts) for job in jobs)
+def run_jobs(out: Output, target: Target, jobs: Sequence[Job], flags: CopyFlags) -> int:
+    """Plan, show and run the jobs. Returns the exit code."""
+    known = all(job.counts_blocks for job in jobs)  # sizes in bytes need the device
+    blocks = sum(sum(job.columns.counts) for job in jobs) if known else None
     target.session.failure_keys = {**target.session.failure_keys, "blocks_total": blocks}
     with ExitStack() as reporting:
         with target.open() as device, ExitStack() as stack:
-            if copy_flags.trace is not None:
-                stack.enter_context(tracing(out, device, copy_flags.trace, copy_flags.tag_order))
-            watcher = stack.enter_context(Watcher(out, device, yes=copy_flags.yes))
+            if flags.trace is not None:
+                stack.enter_context(tracing(out, device, flags.trace, flags.options.tag_order))
+            watcher = stack.enter_context(Watcher(out, device, yes=flags.yes))
             try:
-                run, details = _plan(out, device, jobs, copy_flags, watcher)
-                result = dry_run_result(run) if copy_flags.dry_run else run.execute()
+                run = prepare_run(device, jobs, flags.options, watcher)
+                watcher.plans = run.plans
+                if flags.emit:
+                    details = report.emit_nvme_cli(out, device, run.plans)
+                else:
+                    details = report.show_plans(out, run, flags.verbose)
+                result = run.dry_run() if flags.dry_run else run.execute()
             except KeyboardInterrupt as interrupt:
                 doubt = "The destination may be partly written."
                 interrupt.add_note(doubt if watcher.confirmed else NOTHING_WRITTEN)
                 raise
-            if not copy_flags.dry_run:
-                # A late Ctrl-C must not cost the account of what was written.
-                reporting.enter_context(on_interrupt())
-        report.show_result(out, device, run, result, details, dry_run=copy_flags.dry_run)
+            if not flags.dry_run:
+                # A late signal must not cost the account of what was written.
+                reporting.enter_context(on_stop_signals(lambda *_: None))
+        report.show_result(out, device, run, result, details, dry_run=flags.dry_run)
     return EXIT_CODES[result.failure.kind] if result.failure else 0
-
-
-def _plan(
-    out: Output, device: Device, jobs: Sequence[Job], copy_flags: CopyFlags, watcher: Watcher
-) -> tuple[Run, dict[str, Any]]:
-    """Checks and shows the plans. Also returns the keys that they add to the JSON document."""
-    if copy_flags.raw:
-        plans = prepare_raw(device, jobs, copy_flags.tag_order)
-    else:
-        plans = prepare(
-            device,
-            jobs,
-            via=copy_flags.via,
-            split=not copy_flags.no_split,
-            tag_order=copy_flags.tag_order,
-        )
-    settings = RunOptions(
-        copy_flags.queue_depth,
-        copy_flags.verify,
-        copy_flags.via == "auto",
-        copy_flags.journal,
-        copy_flags.resume,
-        copy_flags.force,
-    )
-    run = Run(device, plans, settings, watcher)
-    watcher.plans = plans
-    if copy_flags.emit:
-        return run, report.emit_nvme_cli(out, device, plans)
-    return run, report.show_plans(out, device, plans, copy_flags.verbose, copy_flags.tag_order)
-
-
-def dry_run_result(run: Run) -> Result:
-    return Result(
-        blocks_total=run.total,
-        blocks_copied=run.resumed,
-        blocks_resumed=run.resumed,
-        command_count=sum(plan.command_count for plan in run.plans),
-    )

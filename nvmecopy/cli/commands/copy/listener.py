@@ -12,7 +12,8 @@ from nvmecopy.cli.framework.confirm import confirm
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.progress import Bar
 from nvmecopy.errors import InputError, file_error
-from nvmecopy.host.copy.run import Listener
+from nvmecopy.files import check_output
+from nvmecopy.host.copy.run import Listener, Phase
 from nvmecopy.host.device import Device
 from nvmecopy.plan.plan import Plan
 from nvmecopy.protocol.commands.copy import TagOrder
@@ -23,6 +24,8 @@ _TRACE_MARK = len("# nvmecopy trace")  # the start that every version shares
 
 
 class Watcher(Listener):
+    """Asks before a run writes, and shows its notes and its progress."""
+
     def __init__(self, out: Output, device: Device, *, yes: bool) -> None:
         self.plans: Sequence[Plan] = ()
         self._out = out
@@ -49,7 +52,7 @@ class Watcher(Listener):
             self._bar.hide()
             self._out.note(text)
 
-    def progress(self, phase: str, done: int, total: int) -> None:
+    def progress(self, phase: Phase, done: int, total: int) -> None:
         first = self.plans[0]
         size = first.namespaces[first.nsid].format.data_size if first.bytes else 1
         self._bar.update(phase, done * size, total * size)
@@ -60,6 +63,7 @@ def tracing(out: Output, device: Device, path: str, tag_order: TagOrder) -> Iter
     """Log every command to `path`, which may replace only an earlier trace."""
     from nvmecopy.capture.forms import trace
 
+    check_output(path, device.transport.backing_files)
     header, lock = trace.header(tag_order), threading.Lock()
     problems: list[OSError] = []
     try:

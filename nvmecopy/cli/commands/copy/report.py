@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import shlex
+import time
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from nvmecopy.cli.render.output import Output
-from nvmecopy.host.copy.result import Failure, NamespaceExtent, Result
+from nvmecopy.host.copy.result import Failure, FailureKind, NamespaceExtent, Result
 from nvmecopy.host.copy.run import Run
 from nvmecopy.host.device import Device
-from nvmecopy.plan.plan import Plan, PlannedCopy
+from nvmecopy.plan.formats.nvme_cli import beyond_nvme_cli, command_flags
+from nvmecopy.plan.plan import Note, Plan, PlannedCopy, Via
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.identify.facts import Facts
 from nvmecopy.text.wording import describe_bytes, plural
@@ -19,25 +21,27 @@ _FIRST_ROWS, _LAST_ROWS = 12, 3
 _EXTENTS = 8
 
 
-def show_plans(
-    out: Output, device: Device, plans: Sequence[Plan], verbose: int, tag_order: TagOrder
-) -> dict[str, Any]:
-    """Returns the keys that the plans add to the JSON document."""
-    commands = []
+def show_plans(out: Output, run: Run, verbose: int) -> dict[str, Any]:
+    """Show what a run will do, and return the keys that this adds to the JSON document."""
+    device, plans, tag_order = run.device, run.plans, run.options.tag_order
+    commands, said = [], set[Note]()
     for number, plan in enumerate(plans):
         if number:
             out.line()
         _show_plan(out, device, plan, f"Copy {number + 1} of {len(plans)}" if plans[1:] else "Copy")
-        if plan.via == "host" or not (verbose or plan.via == "raw"):
+        for note in plan.notes:
+            # A note that holds for several copies of a file is shown once.
+            if note not in said:
+                said.add(note)
+                (out.warn if note.warning else out.line)(note.text)
+        if plan.via == Via.HOST or not (verbose or plan.via == Via.RAW):
             continue
         for index, step in enumerate(plan.steps(0)):
             if out.json:
-                commands.append(
-                    {"sqe": bytes(step.copy).hex(), "descriptors": step.descriptors.hex()}
-                )
+                commands.append({"sqe": step.sqe.hex(), "descriptors": step.descriptors.hex()})
             elif verbose:
                 _show_step(out, plan, step, index, tag_order)
-    return {"commands": commands} if verbose or plans[0].via == "raw" else {}
+    return {"commands": commands} if verbose or plans[0].via == Via.RAW else {}
 
 
 def _show_plan(out: Output, device: Device, plan: Plan, title: str) -> None:
@@ -46,19 +50,14 @@ def _show_plan(out: Output, device: Device, plan: Plan, title: str) -> None:
     out.line(f"{title} to namespace {plan.nsid}{format} on {device.name}", "bold")
     out.table([">Range", ">NSID", "Source LBAs", ">Blocks", "Destination LBAs"], _rows(plan))
     how = {
-        "offload": f"{plural(plan.command_count, 'command')} of format {plan.format:X}h",
-        "host": f"{plan.command_count} Read and Write commands",
-        "raw": f"one raw command of format {plan.format:X}h, unchecked",
+        Via.OFFLOAD: f"{plural(plan.command_count, 'command')} of format {plan.format:X}h",
+        Via.HOST: f"{plan.command_count} Read and Write commands",
+        Via.RAW: f"one raw command of format {plan.format:X}h, unchecked",
     }[plan.via]
     size = f" ({describe_bytes(plan.bytes)})" if plan.bytes else ""
     out.line(f"{plural(plan.blocks, 'block')}{size} in {how}.")
     if plan.cdfe:
         out.line("That format needs CDFE, which is set for the job if need be, and put back after.")
-    for note in plan.notes:
-        if note.warning:
-            out.warn(note.text)
-        else:
-            out.line(note.text)
 
 
 def _rows(plan: Plan) -> Iterator[list[object]]:
@@ -79,14 +78,16 @@ def _rows(plan: Plan) -> Iterator[list[object]]:
 
 
 def _span(slba: int, count: int) -> str:
+    """Write blocks as a table's cell, in the form that --range takes."""
     return str(slba) if count == 1 else f"{slba}-{slba + count - 1}"
 
 
 def _show_step(out: Output, plan: Plan, step: PlannedCopy, index: int, tag_order: TagOrder) -> None:
-    from nvmecopy.capture.interpret import live_record
-    from nvmecopy.cli.render.records import show_compact
+    # The decoder is slow to import, and only -v needs it.
+    from nvmecopy.capture.interpret import live_record  # noqa: PLC0415
+    from nvmecopy.cli.render.records import show_compact  # noqa: PLC0415
 
-    sqe, facts = bytes(step.copy), Facts(plan.namespaces)
+    sqe, facts = step.sqe, Facts(plan.namespaces)
     out.line()
     out.line(f"Command {index + 1} of {plan.command_count}", "bold")
     out.verbatim("\n".join(f"{at:02x}: {sqe[at : at + 16].hex(' ', 4)}" for at in range(0, 64, 16)))
@@ -94,12 +95,10 @@ def _show_step(out: Output, plan: Plan, step: PlannedCopy, index: int, tag_order
 
 
 def emit_nvme_cli(out: Output, device: Device, plans: Sequence[Plan]) -> dict[str, Any]:
-    """Standard output is a shell script; it is whole or absent."""
-    from nvmecopy.plan.formats.nvme_cli import beyond_nvme_cli, command_flags
-
+    """Print the plans as a shell script, whole or not at all, and return its JSON keys."""
     lines, notes = [], []
     for plan in plans:
-        if plan.via == "host":
+        if plan.via == Via.HOST:
             raise plan.job.error("the host path has no 'nvme copy' lines. Use --via offload.")
         named = device.name.startswith("/") and device.transport.nsid == plan.nsid
         node = shlex.quote(device.name) if named else f'"$NS{plan.nsid}"'
@@ -114,22 +113,30 @@ def emit_nvme_cli(out: Output, device: Device, plans: Sequence[Plan]) -> dict[st
         notes.append(f"First set CDFE: nvmecopy host-behavior DEVICE --cdfe {formats}")
     for note in dict.fromkeys(notes):
         out.note(note)
-    out.verbatim("\n".join(lines))
+    # A later command may overwrite what a failed one should have saved.
+    out.verbatim("\n".join(["set -e", *lines] if lines[1:] else lines))
     return {"nvme_cli": lines}
 
 
 def show_result(
     out: Output, device: Device, run: Run, result: Result, details: dict[str, Any], *, dry_run: bool
 ) -> None:
+    """Show how a run ended. `details` are the JSON keys that its plans added."""
     if result.failure:
         _show_failure(out, result, result.failure)
     elif "nvme_cli" not in details:
         out.line()
         if run.resumed:
             out.line(f"The journal shows {run.resumed} of {run.total} blocks as done already.")
+        if (journal := run.checkpointer.journal) and journal.finished_at:
+            when = time.strftime("%Y-%m-%d at %H:%M", time.localtime(journal.finished_at))
+            out.warn(
+                f"{journal.path} is of a run that finished on {when}. Whatever has changed in "
+                "the sources since then is not copied."
+            )
         if dry_run:
             out.line("Dry run: nothing was written.", "green")
-            if device.transport.kernel_node and not run.settings.force:
+            if device.transport.kernel_node and not run.options.force:
                 out.note("Only the real run checks whether the destination is in use.")
         else:
             _show_success(out, device, result)
@@ -145,6 +152,7 @@ def show_result(
             "blocks_resumed": run.resumed,
             "latency": result.latency,
             "verified": result.verified,
+            "unverified": [extent._asdict() for extent in result.unverified],
             "jobs": [_plan_json(plan) for plan in run.plans],
             **details,
             "failure": result.failure and result.failure.to_json(),
@@ -158,7 +166,7 @@ def _plan_json(plan: Plan) -> dict[str, Any]:
         "sdlba": plan.sdlba,
         "blocks": plan.blocks,
         "via": plan.via,
-        "format": None if plan.via == "host" else plan.format,
+        "format": None if plan.via == Via.HOST else plan.format,
         "pi": [kind.value for kind in plan.handlings],
         "atomic": plan.atomic,
         "notes": [note.text for note in plan.notes],
@@ -177,6 +185,11 @@ def _show_success(out: Output, device: Device, result: Result) -> None:
         out.line(f"Latency of {result.command_count} commands: {figures}.")
     if result.verified:
         out.line("Verified: the destination's data and metadata are as they should be.", "green")
+    elif result.unverified:
+        out.warn(
+            f"Not verified: {_extents(result.unverified)}. Later copies have overwritten those "
+            "blocks or their sources. No other block differs."
+        )
 
 
 def _duration(seconds: float) -> str:
@@ -185,7 +198,7 @@ def _duration(seconds: float) -> str:
 
 def _show_failure(out: Output, result: Result, failure: Failure) -> None:
     out.note("")
-    if failure.kind == "interrupted":
+    if failure.kind == FailureKind.INTERRUPTED:
         out.note(failure.message, "yellow")
     else:
         out.error(failure.message)
@@ -193,6 +206,8 @@ def _show_failure(out: Output, result: Result, failure: Failure) -> None:
     states = {"Done": failure.done, "Uncertain": failure.uncertain, "Untouched": failure.untouched}
     for state, extents in states.items():
         out.note(f"  {state + ':':<11}{_extents(extents)}", "")
+    if result.unverified and failure.done and result.verified is None:
+        out.note(f"Not verified: {_extents(result.unverified)}.", "")
     if failure.mend:
         out.note(f"Next: {failure.mend}", "")
 

@@ -1,0 +1,69 @@
+"""How to carry out copy jobs: the options of the command, the shell and the API."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+from nvmecopy.errors import InputError
+from nvmecopy.plan.plan import Via
+from nvmecopy.protocol.commands.copy import TagOrder
+from nvmecopy.text.wording import suggest
+
+VIAS = (Via.OFFLOAD.value, Via.HOST.value, Via.AUTO.value)
+TAG_ORDERS = ("big", "little")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CopyOptions:
+    """The flags of `copy` that say how a job is done. Building one refuses what cannot work."""
+
+    via: str = Via.OFFLOAD
+    split: bool = True
+    raw: bool = False
+    tag_order: TagOrder = "big"
+    queue_depth: int | None = None
+    verify: bool = False
+    journal: str | os.PathLike[str] | None = None
+    resume: bool = False
+    force: bool = False
+
+    def __post_init__(self) -> None:
+        self._check_values()
+        if self.resume and self.journal is None:
+            raise InputError("--resume needs the journal of the earlier run. Add --journal FILE.")
+        beyond_raw = {
+            "--via": self.via != Via.OFFLOAD,
+            "--verify": self.verify,
+            "--journal": self.journal is not None,
+        }
+        for flag, given in beyond_raw.items():
+            if self.raw and given:
+                raise InputError(
+                    f"--raw sends one Copy command and nothing else. Leave out {flag}."
+                )
+
+    def _check_values(self) -> None:
+        """Refuse the values that only a program can give, before they surface half-way."""
+        _check_choice("via", self.via, VIAS)
+        _check_choice("tag_order", self.tag_order, TAG_ORDERS)
+        for name in ("split", "raw", "verify", "resume", "force"):
+            # "false" and "no" are true in Python.
+            if isinstance(value := getattr(self, name), str | bytes):
+                raise InputError(f"{name} is {value!r}. Give True or False.")
+        depth: object = self.queue_depth
+        if depth is not None and not (isinstance(depth, Integral) and int(depth) >= 1):
+            raise InputError(
+                "--queue-depth counts the commands in flight. Give a whole number, 1 or more."
+            )
+        journal = self.journal
+        name = os.fsdecode(journal) if isinstance(journal, str | bytes | os.PathLike) else ""
+        if journal is not None and (not name or "\0" in name):
+            raise InputError(f"--journal is {journal!r}. Give the name of a file.")
+
+
+def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} is {value!r}. {suggest(str(value), choices)}")

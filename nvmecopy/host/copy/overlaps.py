@@ -1,0 +1,100 @@
+"""Where the copies of one job meet: a later one may overwrite what an earlier read or wrote."""
+
+from __future__ import annotations
+
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+
+from nvmecopy.host.copy.result import NamespaceExtent
+from nvmecopy.host.progress import Ledger
+from nvmecopy.plan.plan import Plan
+
+
+class BlockSet:
+    """A set of blocks in any namespaces."""
+
+    def __init__(self, extents: Iterable[NamespaceExtent] = ()) -> None:
+        # For each namespace, the LBAs at which runs of blocks start and end, in turn and in order.
+        self._edges: defaultdict[int, list[int]] = defaultdict(list)
+        for extent in extents:
+            self.add(extent)
+
+    def add(self, extent: NamespaceExtent) -> None:
+        if extent.count:
+            edges, start, end = self._edges[extent.nsid], extent.slba, extent.slba + extent.count
+            first, last = bisect_left(edges, start), bisect_right(edges, end)
+            # After an odd number of edges, an LBA lies in a run, which absorbs the new edge.
+            edges[first:last] = [lba for lba, at in ((start, first), (end, last)) if at % 2 == 0]
+
+    def within(self, extent: NamespaceExtent) -> list[NamespaceExtent]:
+        """Return the parts of `extent` that are in the set."""
+        return self._parts(extent, inside=True)
+
+    def outside(self, extent: NamespaceExtent) -> list[NamespaceExtent]:
+        """Return the parts of `extent` that are not in the set."""
+        return self._parts(extent, inside=False)
+
+    def _parts(self, extent: NamespaceExtent, *, inside: bool) -> list[NamespaceExtent]:
+        edges, start, end = self._edges[extent.nsid], extent.slba, extent.slba + extent.count
+        first = bisect_right(edges, start)
+        cuts = [start, *edges[first : bisect_left(edges, end)], end]
+        return [
+            NamespaceExtent(extent.nsid, cuts[n], cuts[n + 1] - cuts[n])
+            for n in range(0 if first % 2 == inside else 1, len(cuts) - 1, 2)
+        ]
+
+
+def destination(plan: Plan) -> NamespaceExtent:
+    return NamespaceExtent(plan.nsid, plan.sdlba, plan.blocks)
+
+
+def _sources(plan: Plan) -> Iterator[NamespaceExtent]:
+    ranges = plan.job.columns
+    for slba, count, template in zip(ranges.slbas, ranges.counts, ranges.templates, strict=True):
+        yield NamespaceExtent(plan.nsid if template.nsid is None else template.nsid, slba, count)
+
+
+def repeatable(plans: Sequence[Plan]) -> bool:
+    """Whether running these copies again is harmless: none overwrites an earlier one's source."""
+    later = BlockSet()
+    for plan in reversed(plans):
+        if plan is not plans[-1] and any(map(later.within, _sources(plan))):
+            return False
+        later.add(destination(plan))
+    return True
+
+
+def comparable(plan: Plan, overwritten: BlockSet) -> list[NamespaceExtent]:
+    """Return the parts of a finished copy where neither it nor its source has been overwritten."""
+    spoilt = BlockSet(overwritten.within(destination(plan)))
+    block = plan.namespaces[plan.nsid].format.data_size
+    position = plan.sdlba * block  # in bytes, because a source's blocks may be of another size
+    for source in _sources(plan):
+        size = plan.namespaces[source.nsid].format.data_size
+        for part in overwritten.within(source):
+            start = position + (part.slba - source.slba) * size
+            first, end = start // block, -(-(start + part.count * size) // block)
+            spoilt.add(NamespaceExtent(plan.nsid, first, end - first))
+        position += source.count * size
+    return spoilt.outside(destination(plan))
+
+
+def joint_account(
+    plans: Sequence[Plan], ledgers: Sequence[Ledger]
+) -> tuple[tuple[NamespaceExtent, ...], ...]:
+    """Return the done, uncertain and untouched blocks of all copies, whose destinations may meet.
+
+    A block is done only if no copy has left it in doubt, and untouched only if none has written it.
+    """
+    states: tuple[list[NamespaceExtent], ...] = ([], [], [])
+    for plan, ledger in zip(plans, ledgers, strict=True):
+        for state, extents in zip(states, ledger.account(), strict=True):
+            state += [NamespaceExtent(plan.nsid, extent.slba, extent.count) for extent in extents]
+    done, uncertain, untouched = states
+    doubted, written = BlockSet(uncertain), BlockSet(done + uncertain)
+    return (
+        tuple(part for extent in done for part in doubted.outside(extent)),
+        tuple(uncertain),
+        tuple(part for extent in untouched for part in written.outside(extent)),
+    )

@@ -1,0 +1,111 @@
+"""Sending the commands of one copy, in stretches with a checkpoint after each."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+
+from nvmecopy.host.copy.checkpoints import Checkpointer
+from nvmecopy.host.copy.executor import RETRIES, Executor, retry_pause
+from nvmecopy.host.copy.journal import Position
+from nvmecopy.host.copy.options import CopyOptions
+from nvmecopy.host.copy.result import INTERRUPTED, Failure, FailureKind
+from nvmecopy.host.engine.loop import Engine
+from nvmecopy.host.progress import Ledger
+from nvmecopy.plan.plan import Plan, PlannedCopy, Via
+
+
+class Transfer:
+    """Takes the copy numbered `index` from where its ledger stands to its end.
+
+    Between two stretches nothing is in flight. So a Flush there covers all that has completed, and
+    no command that is still to fail can be the sign of a cache that was lost before it.
+    """
+
+    def __init__(
+        self,
+        *,
+        engine: Engine,
+        plan: Plan,
+        index: int,
+        ledger: Ledger,
+        checkpointer: Checkpointer,
+        options: CopyOptions,
+        progress: Callable[[], None],
+    ) -> None:
+        self._engine, self._checkpointer, self._progress = engine, checkpointer, progress
+        self._plan, self._index, self._ledger = plan, index, ledger
+        self._executor = Executor(engine, plan, ledger, fall_back=options.via == Via.AUTO)
+        # In a zone, each command must find the write pointer where the last one left it.
+        depth = 1 if plan.zoned else engine.depth(options.queue_depth)
+        self._depth = min(depth, plan.command_count)
+        self._restarts = 0  # since the last checkpoint
+        self._checkpoint_due = False
+
+    def run(self) -> Failure | None:
+        """Return the gravest failure, at the lowest block, once all in flight has ended."""
+        self._send_all()
+        while self._executor.failures and self._restart():
+            self._send_all()
+        failures = [failure for _, failure in sorted(self._executor.failures.items())]
+        unfinished = INTERRUPTED if self._ledger.done < self._plan.blocks else None
+        return max(failures, key=_gravity, default=unfinished)
+
+    def _send_all(self) -> None:
+        ledger, stop = self._ledger, self._engine.stop
+        steps = self._plan.steps(ledger.done)
+        while ledger.done < self._plan.blocks:
+            self._send(self._stretch(steps))
+            if stop.wanted:
+                return
+            if ledger.done < self._plan.blocks:
+                self._checkpointer.checkpoint(Position(self._index, ledger.done))
+                self._restarts = 0
+
+    def _stretch(self, steps: Iterator[PlannedCopy]) -> Iterator[PlannedCopy]:
+        """Yield steps until a checkpoint is due."""
+        self._checkpoint_due = False
+        for step in steps:
+            yield step
+            if self._checkpoint_due:
+                return
+
+    def _send(self, steps: Iterable[PlannedCopy]) -> None:
+        executor, due_at = self._executor, time.monotonic() + self._checkpointer.interval
+
+        def progress() -> None:
+            self._checkpoint_due = time.monotonic() >= due_at
+            if not executor.failures:
+                self._progress()
+
+        task = executor.through_host if self._plan.via == Via.HOST else executor.offload
+        self._engine.run(map(task, steps), self._depth, progress)
+
+    def _restart(self) -> bool:
+        """Go back to the last durable block, if all that failed may have met a reset.
+
+        This takes the place of a retry: the controller may have come back without its write cache.
+        """
+        executor, stop, durable = self._executor, self._engine.stop, self._checkpointer.durable
+        retriable = all(f.may_lose_cache and f.dnr is False for f in executor.failures.values())
+        status = executor.reset_status
+        if status.ok or not retriable or self._restarts == RETRIES:
+            return False
+        # A zone cannot be written twice, and an earlier copy may have lost its source.
+        if self._plan.zoned or durable.job < self._index:
+            return False
+        stop.wanted = False
+        if stop.signalled or stop.wait(retry_pause(self._engine.device, status, self._restarts)):
+            return False
+        self._engine.say(
+            f"Retrying after {status}. The write cache may be lost, so the blocks that were not "
+            "flushed are copied again."
+        )
+        self._ledger.doubt(durable.blocks)
+        self._restarts += 1
+        executor.failures.clear()
+        return True
+
+
+def _gravity(failure: Failure) -> tuple[bool, bool]:
+    return failure.kind == FailureKind.TRANSPORT, failure.may_lose_cache
