@@ -44,7 +44,7 @@ def crc_function(width: int) -> Crc:
         return anycrc_function(width)
     except ImportError:
         function = crcmod_function(width)
-    if "crcmod._crcfunext" not in sys.modules:
+    if not sys.modules.get("crcmod._crcfunext"):
         _warn_of_pure_python()
     return function
 

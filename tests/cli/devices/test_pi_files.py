@@ -2,6 +2,9 @@
 
 import os
 import random
+import subprocess
+import sys
+import tracemalloc
 from pathlib import Path
 
 import pytest
@@ -137,3 +140,31 @@ def test_crcs_match_the_published_values(nvmecopy):
     assert nvmecopy("pi crc - -o json", stdin=bytes(4096)).json["crc64"] == 0x6482D367EB22B64E
     blocks = nvmecopy("pi crc - --guard 32 -b 4096 -o json", stdin=bytes(4096) + b"\xff" * 4096)
     assert blocks.json["blocks"] == [{"crc32": 0x98F94189}, {"crc32": 0x25C1FE13}]
+
+
+def test_the_json_of_each_block_s_crc_is_not_built_in_memory(nvmecopy, monkeypatch):
+    def rows(*_):
+        # The memory in use when the last row is asked for.
+        yield from ([n, n, n] for n in range(50_000))
+        peaks.append(tracemalloc.get_traced_memory()[0])
+
+    peaks = []
+    monkeypatch.setattr(pi_files, "block_crcs", rows)
+    tracemalloc.start()
+    try:
+        result = nvmecopy("pi crc - -b 512 -o json", stdin=b"")
+    finally:
+        tracemalloc.stop()
+    assert result.json["blocks"][-1] == {"crc16": 49_999, "crc32": 49_999, "crc64": 49_999}
+    assert peaks[0] < 4 << 20
+
+
+def test_crcs_in_pure_python_get_one_warning():
+    program = (
+        "import sys; sys.modules['anycrc'] = sys.modules['crcmod._crcfunext'] = None\n"
+        "from nvmecopy.cli.main import main; main()"
+    )
+    command = [sys.executable, "-c", program, "pi", "crc", "-"]
+    done = subprocess.run(command, input="123456789", capture_output=True, text=True, check=True)
+    assert "0xae8b14860a799888" in done.stdout
+    assert done.stderr.count("Warning: CRCs run in pure Python") == 1
