@@ -20,24 +20,31 @@ class WritePointers:
         size = plan.namespaces[plan.nsid].zone_size
         for zone in zones:
             pointer = self._moved.get((plan.nsid, zone.zslba), zone.wp)
-            name, stop = f"the zone at LBA {zone.zslba}", min(end, zone.zslba + size)
-            obstacle = zone.replace(wp=pointer).obstacle(lba, stop)
-            if obstacle == "state":
-                raise plan.job.error(
-                    f"{name} is {STATE_NAMES[zone.zs]}. Choose another destination, or reset a "
-                    "full zone with 'nvmecopy zns reset-zone'."
-                )
-            if obstacle == "pointer":
-                raise plan.job.error(
-                    f"the destination enters {name} at LBA {lba}, but its write pointer is at "
-                    f"LBA {pointer}. Start at the write pointer, and run on only into empty zones."
-                )
-            if obstacle == "capacity":
-                raise plan.job.error(
-                    f"{name} can be written only up to LBA {zone.zslba + zone.zcap - 1}, and the "
-                    "destination runs past that. Make it one copy for each zone."
-                )
+            stop = min(end, zone.zslba + size)
+            if refusal := zone_refusal(zone.replace(wp=pointer), lba, stop):
+                raise plan.job.error(refusal)
             lba = self._moved[plan.nsid, zone.zslba] = stop
+
+
+def zone_refusal(zone: Zone, start: int, end: int) -> str | None:
+    """Say why a zone cannot take a write from the LBA `start` up to `end`, with the mend."""
+    name, obstacle = f"the zone at LBA {zone.zslba}", zone.obstacle(start, end)
+    if obstacle == "state":
+        return (
+            f"{name} is {STATE_NAMES[zone.zs]}. Choose another destination, or reset a full zone "
+            "with 'nvmecopy zns reset-zone'."
+        )
+    if obstacle == "pointer":
+        return (
+            f"the destination enters {name} at LBA {start}, but its write pointer is at LBA "
+            f"{zone.wp}. Start at the write pointer, and run on only into empty zones."
+        )
+    if obstacle == "capacity":
+        return (
+            f"{name} can be written only up to LBA {zone.zslba + zone.zcap - 1}, and the "
+            "destination runs past that. Take one zone at a time."
+        )
+    return None
 
 
 def blocks_written(plan: Plan, zones: Iterable[Zone]) -> int:

@@ -8,6 +8,7 @@ from nvmecopy.capture.exchange import ALL, CRD, DNR, MORE, TRANSPORT_FIELDS, Fin
 from nvmecopy.capture.record import Record
 from nvmecopy.cli.render.fields import raw_text, show_fields
 from nvmecopy.cli.render.output import Output, Styled
+from nvmecopy.cli.render.pi import PiTable
 from nvmecopy.cli.render.record_summary import summarize, title
 from nvmecopy.host.status_hints import explain
 from nvmecopy.protocol.commands.copy import Copy, SourceRange
@@ -188,18 +189,11 @@ def _width(columns: Sequence[Column]) -> int:
 
 
 def _show_pi(out: Output, record: Record) -> None:
-    format = record.formats[None]
-    rows = [
-        [
-            block,
-            f"{pi.guard:#0{format.guard // 4 + 2}x}",
-            f"{pi.app_tag:#06x}",
-            f"{pi.storage_tag:#x}" if format.sts else None,
-            pi.ref_tag if format.ref_bits else None,
-        ]
-        for block, pi in enumerate(record.pi or ())
-    ]
-    out.table([">Block", ">Guard", ">Application tag", ">Storage tag", ">Reference tag"], rows)
+    values = record.pi or ()
+    table = PiTable(record.formats[None], "Block", len(values))
+    out.verbatim(table.header())
+    for block, pi in enumerate(values):
+        out.verbatim(table.row(block, pi))
 
 
 def _show_completion(out: Output, record: Record, status: Status) -> None:

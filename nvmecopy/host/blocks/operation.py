@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any, ClassVar
 
-from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
+from nvmecopy.errors import InputError, NvmeCopyError, TransportError
 from nvmecopy.host.blocks import io
 from nvmecopy.host.blocks.options import BlockOptions, BlockStep
 from nvmecopy.host.blocks.spot_check import SpotCheck, SpotOutcome, edges, read_back
@@ -25,10 +25,9 @@ from nvmecopy.host.progress import Ledger
 from nvmecopy.host.signals import on_stop_signals
 from nvmecopy.host.status_hints import block_hint
 from nvmecopy.protocol import copy_rules
-from nvmecopy.protocol.commands.admin import Cns
 from nvmecopy.protocol.commands.io import MAX_BLOCKS, BlockCommand
 from nvmecopy.protocol.extent import Extent
-from nvmecopy.protocol.identify.controller import PAGE_SIZE, NvmController
+from nvmecopy.protocol.identify.controller import PAGE_SIZE
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
@@ -245,14 +244,6 @@ def check_extent(namespace: Namespace, extent: Extent, *, writes: bool) -> None:
     check = copy_rules.write_violations if writes else copy_rules.bounds_violations
     for violation in check(namespace, extent.slba, extent.count):
         raise InputError(f"Nothing was sent: {violation.message}.")
-
-
-def command_limits(device: Device) -> NvmController:
-    """Return the limits of the commands that carry no data. Before NVMe 2.0 there are none."""
-    try:
-        return NvmController.decode(device.identify(Cns.COMMAND_SET_CONTROLLER))
-    except DeviceError:
-        return NvmController()
 
 
 def blocks_within(limit: int, namespace: Namespace) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 from nvmecopy.errors import DeviceError, InputError
 from nvmecopy.host.blocks import io
 from nvmecopy.host.blocks.difference import first_difference
-from nvmecopy.host.blocks.operation import BlockOperation, blocks_within, command_limits
+from nvmecopy.host.blocks.operation import BlockOperation, blocks_within
 from nvmecopy.host.blocks.options import BlockOptions, BlockStep, resolve
 from nvmecopy.host.blocks.sources import open_payload, require_metadata
 from nvmecopy.host.blocks.user_files import InputFile
@@ -87,7 +87,7 @@ class Verifying(BlockOperation):
             self.notes.append(
                 f"PRINFO is {prinfo}: {pi.describe_prinfo(prinfo)}. -p chooses otherwise."
             )
-        vsl = command_limits(device).vsl
+        vsl = device.nvm_controller.vsl
         # Since NVMe 2.0, a limit alone says that the command is there.
         has_verify = vsl or device.controller.oncs & Oncs.VERIFY
         reads = not has_verify and options.prinfo is None and io.carries_metadata(device, namespace)

@@ -10,15 +10,15 @@ from collections.abc import Iterator
 
 from nvmecopy.errors import InputError
 from nvmecopy.host.blocks import io
-from nvmecopy.host.blocks.operation import BlockOperation, blocks_within, command_limits
+from nvmecopy.host.blocks.operation import BlockOperation, blocks_within
 from nvmecopy.host.blocks.options import BlockCommands, BlockOptions, BlockStep, resolve
 from nvmecopy.host.blocks.sources import open_payload
 from nvmecopy.host.blocks.spot_check import explain_difference
 from nvmecopy.host.blocks.user_files import InputFile
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Task
+from nvmecopy.plan.zones import zone_refusal
 from nvmecopy.protocol.commands.io import DatasetManagement, DatasetRange
-from nvmecopy.protocol.commands.zones import STATE_NAMES
 from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
@@ -99,7 +99,7 @@ class Zeroing(BlockOperation):
             options,
             self.extent,
             Io.WRITE_ZEROES,
-            max_blocks=blocks_within(command_limits(device).wzsl, namespace),
+            max_blocks=blocks_within(device.nvm_controller.wzsl, namespace),
             default_prinfo=PRACT,
         )
         _prepare_write(self, self.commands, announce=options.leaves_pi_to_us(self.format))
@@ -129,7 +129,7 @@ class Deallocation(BlockOperation):
 
     def steps(self) -> Iterator[BlockStep]:
         # Past these limits a controller may skip blocks and still report success.
-        limits = command_limits(self.device)
+        limits = self.device.nvm_controller
         max_blocks = min(filter(None, (limits.dmrsl, limits.dmsl, 0xFFFF_FFFF)))
         command, end = DatasetManagement(nsid=self.namespace.nsid, ad=True), self.extent.end
         for slba in range(self.extent.slba, end, max_blocks):
@@ -174,13 +174,5 @@ def _check_zones(operation: BlockOperation) -> None:
     namespace, extent = operation.namespace, operation.extent
     for zone in operation.device.zones(namespace, extent.slba, extent.count):
         start, end = max(extent.slba, zone.zslba), min(extent.end, zone.zslba + namespace.zone_size)
-        obstacle = zone.obstacle(start, end)
-        if obstacle == "state":
-            cause = f"is {STATE_NAMES[zone.zs]}. Reset it, or choose another"
-        elif obstacle == "pointer":
-            cause = f"has its write pointer at {zone.wp}, not {start}. Write there, or reset it"
-        elif obstacle == "capacity":
-            cause = f"holds only {zone.zcap} blocks. Write less"
-        else:
-            continue
-        raise InputError(f"The zone at LBA {zone.zslba} {cause}. Nothing was written.")
+        if refusal := zone_refusal(zone, start, end):
+            raise InputError(f"Nothing was written: {refusal}")

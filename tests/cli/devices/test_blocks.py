@@ -41,8 +41,13 @@ def test_a_long_transfer_is_split_and_lands_whole(small):
     written = small.ok("write -s 7 -o json -d", save("in", DATA)).json
     assert (written["blocks_done"], written["command_count"]) == (128, 8)
     assert small.blocks(1, 6, 130).data == before[:512] + DATA + before[-512:]
-    for length in ("-c 127", "--count 128", "-z 64Ki", "-c 127 -z 65536"):
+    for length in ("-c 127", "--count 128", "--count 64KiB", "-z 64Ki", "-c 127 -z 65536"):
         assert small.ok(f"read -s 7 {length}").raw == DATA
+
+
+def test_sizes_and_all_are_measured_in_the_namespace_s_blocks(small):
+    document = small.ok("verify -s 1MiB --count all -o json").json
+    assert (document["slba"], document["blocks_done"]) == (2048, 2048)
 
 
 def test_every_flag_reaches_its_bits(bench):
@@ -85,7 +90,10 @@ def test_short_flags_mean_what_they_do_in_each_nvme_cli_command(bench, line, dwo
         ("-n 3 -M in", 512, "of 512+8 is 8"),
         ("-n 3 -M in -p 8", 512, "PRACT"),
         ("-n 3 -g 1", 512, "storage tag"),
-        ("-n 7 -s 1", 4096, "write pointer at 0"),
+        ("-n 7 -s 1", 4096, "write pointer is at LBA 0"),
+        ("-n 4 -s 1KiB", 4096, "not a whole number of the 4096-byte blocks"),
+        ("--count 0KiB", 512, "0"),
+        ("--queue-depth 0", 512, "1 or more"),
         ("-t", 512, "option"),
     ],
 )

@@ -20,11 +20,11 @@ from nvmecopy.cli.render.pi import PiReport
 from nvmecopy.errors import InputError, NvmeCopyError
 from nvmecopy.host import format
 from nvmecopy.host.blocks.options import BlockStep
-from nvmecopy.host.blocks.payload import Sizes
 from nvmecopy.host.blocks.reading import Comparing, Reading, Verifying
 from nvmecopy.host.blocks.user_files import STANDARD, InputFile, open_sinks, open_source
 from nvmecopy.host.blocks.writing import Deallocation, Writing, Zeroing
 from nvmecopy.protocol.protection.block_format import Blocks, interleave
+from nvmecopy.text.numbers import Amount, Unit
 from nvmecopy.text.wording import describe_bytes, describe_nsids, plural
 
 _LARGEST_JSON = 32 << 20  # bytes of blocks; a document is built in memory
@@ -63,23 +63,30 @@ _unneeded_force = switch("--force", help="Accepted as in nvme-cli; nothing is wr
 )
 @_unneeded_force
 def read(
-    out: Output, target: Target, data: str | None, metadata: str | None, show_pi: bool, **flags: Any
+    out: Output,
+    target: Target,
+    data: str | None,
+    metadata: str | None,
+    show_pi: bool,
+    **values: Any,
 ) -> int:
     """Read blocks into a file, a pipe or a hex dump.
 
     Without a length it reads one block. Extended metadata stays in the data unless -M is given.
     """
-    settings, runner_flags = shared.parse(flags)
+    flags = shared.parse(values)
     if STANDARD in (data, metadata) and (out.json or show_pi):
         raise InputError("Standard output is taken by -o json or --show-pi. Name a file, not -.")
     inline = data is None and not show_pi
     if inline and not out.json and not sys.stdout.isatty():
         data, inline = STANDARD, False
     with target.open() as device:
-        reading = Reading(device, settings, metadata=metadata is not None, show_pi=show_pi)
+        reading = Reading(
+            device, flags.options_for(device), metadata=metadata is not None, show_pi=show_pi
+        )
         if out.json and (inline or show_pi):
             _check_json_size(reading)
-        runner = Runner(out, target, reading, runner_flags)
+        runner = Runner(out, target, reading, flags)
         runner.stdout_is_data = STANDARD in (data, metadata) and not runner.dry
         runner.prints = inline or show_pi or runner.stdout_is_data
         if runner.dry:
@@ -205,17 +212,17 @@ _input_options = _data_options(
 @shared.spot_check_option
 @writes
 def write(
-    out: Output, target: Target, data: str | None, metadata: str | None, **flags: Any
+    out: Output, target: Target, data: str | None, metadata: str | None, **values: Any
 ) -> None:
     """Write a file to blocks.
 
     The file must fill its blocks exactly, and without a length it sets their number. On a
     namespace with PI, giving neither metadata nor -p has valid PI generated.
     """
-    settings, runner_flags = shared.parse(flags)
+    flags = shared.parse(values)
     with _sources(target, data, metadata) as files, target.open() as device:
-        writing = Writing(device, settings, *files)
-        runner = Runner(out, target, writing, runner_flags)
+        writing = Writing(device, flags.options_for(device), *files)
+        runner = Runner(out, target, writing, flags)
         runner.run("overwrites")
     runner.report()
     if writing.unsound:
@@ -234,15 +241,15 @@ def write(
 @_input_options
 @_unneeded_force
 def compare(
-    out: Output, target: Target, data: str | None, metadata: str | None, **flags: Any
+    out: Output, target: Target, data: str | None, metadata: str | None, **values: Any
 ) -> None:
     """Have the controller compare blocks with a file.
 
     A difference exits with 1 and names the first block and byte.
     """
-    settings, runner_flags = shared.parse(flags)
+    flags = shared.parse(values)
     with _sources(target, data, metadata) as files, target.open() as device:
-        runner = Runner(out, target, Comparing(device, settings, *files), runner_flags)
+        runner = Runner(out, target, Comparing(device, flags.options_for(device), *files), flags)
         runner.run()
     runner.report()
     if not runner.dry:
@@ -257,14 +264,14 @@ def compare(
 @shared.command_options("-S")
 @shared.spot_check_option
 @shared.sending_options
-def verify(out: Output, target: Target, **flags: Any) -> None:
+def verify(out: Output, target: Target, **values: Any) -> None:
     """Have the controller check that blocks are readable.
 
     Without -p it also checks the guard, Type 1 reference tags, and every tag that is given.
     """
-    settings, runner_flags = shared.parse(flags)
+    flags = shared.parse(values)
     with target.open() as device:
-        runner = Runner(out, target, Verifying(device, settings), runner_flags)
+        runner = Runner(out, target, Verifying(device, flags.options_for(device)), flags)
         runner.run()
     runner.report()
 
@@ -283,18 +290,18 @@ def verify(out: Output, target: Target, **flags: Any) -> None:
 @directive_options("-D")
 @shared.sending_options
 @writes
-def write_zeroes(out: Output, target: Target, namespace_zeroes: bool, **flags: Any) -> None:
+def write_zeroes(out: Output, target: Target, namespace_zeroes: bool, **values: Any) -> None:
     """Set blocks to zero.
 
     On a namespace with PI, leaving -p out has the controller generate valid PI.
     """
-    settings, runner_flags = shared.parse(flags)
-    if namespace_zeroes and (settings.slba or settings.sizes.blocks):
-        raise InputError("-Z means the whole namespace. Leave it out, or leave out the blocks.")
+    flags = shared.parse(values)
+    if namespace_zeroes:
+        if flags.length or (flags.start and flags.start.value):
+            raise InputError("-Z means the whole namespace. Leave it out, or leave out the blocks.")
+        flags = flags._replace(length=Amount(1, Unit.ALL))
     with target.open() as device:
-        if namespace_zeroes:
-            settings = settings._replace(sizes=Sizes(device.block_namespace().size))
-        runner = Runner(out, target, Zeroing(device, settings), runner_flags)
+        runner = Runner(out, target, Zeroing(device, flags.options_for(device)), flags)
         runner.run("zeroes")
     runner.report()
 
@@ -308,16 +315,16 @@ def write_zeroes(out: Output, target: Target, namespace_zeroes: bool, **flags: A
 @shared.extent_options
 @shared.sending_options
 @writes
-def deallocate(out: Output, target: Target, **flags: Any) -> None:
+def deallocate(out: Output, target: Target, **values: Any) -> None:
     """Tell the controller that blocks hold nothing (trim).
 
     This is advice, which a controller may ignore. To be sure of zeros, use write-zeroes -d.
     """
-    settings, runner_flags = shared.parse(flags)
-    if flags["start_block"] is None or settings.sizes.blocks is None:
+    flags = shared.parse(values)
+    if flags.start is None or flags.length is None:
         raise InputError("Say which blocks to deallocate, with -s and --count.")
     with target.open() as device:
-        runner = Runner(out, target, Deallocation(device, settings), runner_flags)
+        runner = Runner(out, target, Deallocation(device, flags.options_for(device)), flags)
         runner.run("discards the data in")
     runner.report()
 

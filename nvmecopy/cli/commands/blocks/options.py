@@ -7,20 +7,34 @@ from typing import Any, NamedTuple
 import click
 
 from nvmecopy.cli.framework.field_options import mask_option, media_options, tag_options, tags_from
-from nvmecopy.cli.framework.params import SIZE, Decorator, Heading, number, options, switch
+from nvmecopy.cli.framework.params import (
+    LENGTH,
+    POSITION,
+    SIZE,
+    Decorator,
+    Heading,
+    number,
+    options,
+    switch,
+)
 from nvmecopy.errors import InputError
 from nvmecopy.host.blocks.options import BlockOptions
 from nvmecopy.host.blocks.payload import Sizes
+from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import DEFAULT_DEPTH
+from nvmecopy.plan.units import to_blocks
+from nvmecopy.text.numbers import Amount, Unit
 
 extent_options = options(
     Heading.BLOCKS.option(
-        "-s", "--start-block", type=number(), metavar="LBA", help="The first block."
+        "-s", "--start-block", type=POSITION, help="The first block, or an offset such as 1MiB."
     ),
     Heading.BLOCKS.option(
         "-c", "--block-count", type=number(), help="How many blocks, less one (0's based)."
     ),
-    Heading.BLOCKS.option("--count", type=number(), help="How many blocks."),
+    Heading.BLOCKS.option(
+        "--count", type=LENGTH, help="How many blocks, or a size such as 1MiB, or all."
+    ),
 )
 
 buffer_options = options(
@@ -72,29 +86,42 @@ sending_options = options(
 )
 
 
-class RunnerFlags(NamedTuple):
-    """The flags that say what to ask and to show, and not what to send."""
+class BlockFlags(NamedTuple):
+    """The flags of a block command. `options` lacks the blocks, whose size only a device knows."""
 
+    start: Amount | None
+    length: Amount | None
+    options: BlockOptions
     dry_run: bool
     show_command: bool
     latency: bool
     force: bool
     yes: bool
 
+    def options_for(self, device: Device) -> BlockOptions:
+        """Return the options with their start and length, in the namespace's blocks."""
+        namespace = device.block_namespace()
+        try:
+            slba = to_blocks(self.start, namespace) if self.start else 0
+            blocks = to_blocks(self.length, namespace, slba) if self.length else None
+        except InputError as error:
+            error.add_context(before="In -s or --count,")
+            raise
+        return self.options._replace(slba=slba, sizes=self.options.sizes._replace(blocks=blocks))
 
-def parse(flags: dict[str, Any]) -> tuple[BlockOptions, RunnerFlags]:
+
+def parse(flags: dict[str, Any]) -> BlockFlags:
     """Turn Click's values into typed ones. A flag that the command lacks has its default."""
     zero_based, count = flags["block_count"], flags["count"]
     if zero_based is not None and count is not None:
         raise InputError("-c (0's based) and --count both give the length. Leave one out.")
-    if count == 0:
+    if count and not count.value:
         raise InputError("--count is the real number of blocks, so it cannot be 0. Give 1 or more.")
     if flags["queue_depth"] == 0:
         raise InputError("--queue-depth is 0. Give 1 or more.")
-    blocks = count if zero_based is None else zero_based + 1
+    length = count if zero_based is None else Amount(zero_based + 1, Unit.BLOCKS)
     block_options = BlockOptions(
-        slba=flags["start_block"] or 0,
-        sizes=Sizes(blocks, flags.get("data_size"), flags.get("metadata_size")),
+        sizes=Sizes(None, flags.get("data_size"), flags.get("metadata_size")),
         prinfo=flags.get("prinfo"),
         tags=tags_from(flags),
         stc=bool(flags.get("storage_tag_check")),
@@ -107,4 +134,7 @@ def parse(flags: dict[str, Any]) -> tuple[BlockOptions, RunnerFlags]:
         queue_depth=flags["queue_depth"],
         spot_check=flags.get("spot_check"),
     )
-    return block_options, RunnerFlags(*(bool(flags.get(name)) for name in RunnerFlags._fields))
+    switches = ("dry_run", "show_command", "latency", "force", "yes")
+    return BlockFlags(
+        flags["start_block"], length, block_options, **{s: bool(flags.get(s)) for s in switches}
+    )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from contextlib import nullcontext, redirect_stdout, suppress
 
-from nvmecopy.cli.commands.blocks.options import RunnerFlags
+from nvmecopy.cli.commands.blocks.options import BlockFlags
 from nvmecopy.cli.framework.confirm import confirm
 from nvmecopy.cli.framework.target import Target
 from nvmecopy.cli.render.fields import show_fields
@@ -37,7 +37,7 @@ class Runner:
     """Confirms a transfer, runs or only shows it, and reports."""
 
     def __init__(
-        self, out: Output, target: Target, transfer: BlockOperation, flags: RunnerFlags
+        self, out: Output, target: Target, transfer: BlockOperation, flags: BlockFlags
     ) -> None:
         self._out, self._session, self._transfer, self._flags = out, target.session, transfer, flags
         self._sent: list[dict[str, str]] = []
