@@ -10,11 +10,6 @@ from contextlib import contextmanager, suppress
 
 from nvmecopy.errors import InputError
 
-if sys.platform == "win32":
-    import msvcrt
-else:
-    import fcntl
-
 # SQLite keeps these beside a database. It deletes whatever it finds under such a name.
 _SIDE_SUFFIXES = ("-journal", "-wal", "-shm")
 _SQLITE_MAGIC = b"SQLite format 3\0"
@@ -117,9 +112,13 @@ def exclusive(path: str) -> Iterator[None]:
 
 def _lock(descriptor: int) -> None:
     if sys.platform == "win32":
+        import msvcrt  # noqa: PLC0415 - only Windows has it
+
         try:
             msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
         except PermissionError as error:
             raise BlockingIOError from error
     else:
+        import fcntl  # noqa: PLC0415 - Windows lacks it
+
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

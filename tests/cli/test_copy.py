@@ -169,7 +169,7 @@ def test_flags_override_the_file(nvmecopy, tmp_path):
         ("-d 99 --range 2:0+1 -F 0", "cannot name another namespace"),
         ("-d 99 --range 2:0+1 -F 0 --raw", "would read namespace 1 and not 2"),
         ("-d 99 --range 0+1 -F 1 -n 3", "does not fit the guard"),
-        ("-d 99 --range 0+1 -F 4", "format 4h"),
+        ("-d 99 --range 0+1 -F 5", "reserved"),
         ("-d 99 --range 0+1 -O 0x80", "reserved"),
         ("-d 99 --range 0+1 -n 3 -P 8", "PRACT is 1 in PRINFOR and 0 in PRINFOW"),
         ("-d 99 --range 1:0+1 -n 3 --pi pass", "needs PRACT to insert"),

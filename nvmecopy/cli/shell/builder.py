@@ -149,8 +149,6 @@ def drop(out: Output, indexes: tuple[int, ...]) -> None:
 def set_fields(out: Output, reset: bool, **fields: Any) -> None:
     """Set the draft's PI handling, format and other fields."""
     draft, typed = current_shell().draft, _typed(fields)
-    if "pi" in typed and typed.keys() & {"prinfor", "prinfow"}:
-        raise InputError("--pi and --prinfor or --prinfow both choose the handling. Keep one.")
     [job] = flags.override([_BLANK if reset else draft.job], {}, typed)
     draft.change(**{name: getattr(job, name) for name in _SETTINGS})
     _show_summary(out, draft.job)
