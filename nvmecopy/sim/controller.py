@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from nvmecopy.errors import TransportError
@@ -12,6 +12,7 @@ from nvmecopy.protocol.entries import ALL_NAMESPACES, Cqe
 from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.status import Code, Status
 from nvmecopy.sim.commands.context import CommandContext, Host
+from nvmecopy.sim.commands.continued import copy_continuations
 from nvmecopy.sim.commands.dispatch import handler
 from nvmecopy.sim.faults.lies import Lie, without_ignored_bits
 from nvmecopy.sim.faults.power import lose_power
@@ -79,7 +80,7 @@ class Controller:
 
     def execute_batch(
         self,
-        commands: Iterable[tuple[bytes, bytes, bytes]],
+        commands: Sequence[tuple[bytes, bytes, bytes]],
         *,
         admin: bool = False,
         timeout: float | None = None,
@@ -92,7 +93,8 @@ class Controller:
         """
         if self.closed:
             raise TransportError("The simulated controller is closed. Open it again.", sent=False)
-        completions, flush, returned = [], False, 0
+        completions: list[Completion] = []
+        flush, returned = False, 0
         faults: Sequence[Fault] = ()
         with self._transaction as shared:
             if shared.get("power_losses") != self._power_losses:
@@ -101,7 +103,8 @@ class Controller:
                 )
             armed, counted = shared.get("faults"), shared.counted
             limit = counted["media_bytes_written"] + _BATCH_BYTES
-            for sqe, data, metadata in commands:
+            while len(completions) < len(commands):
+                sqe, data, metadata = commands[len(completions)]
                 command = Copy.from_bits(int.from_bytes(sqe[: Copy.SIZE], "little"))
                 context = CommandContext(
                     shared, self._host, command.bits, bytes(data), bytes(metadata)
@@ -117,8 +120,12 @@ class Controller:
                 )
                 flush |= context.flush
                 returned += len(context.data_out)
-                if armed or counted["media_bytes_written"] + returned >= limit:
+                room = limit - counted["media_bytes_written"] - returned
+                if armed or room <= 0:
                     break
+                later = commands[len(completions) :]
+                if later and command.opcode == Io.COPY and not admin and status.ok:
+                    completions += completions[-1:] * copy_continuations(context, later, room)
             losses = [fault for fault in faults if fault.kind == "power-loss"]
             if losses:
                 lose_power(shared, lose_cache=any(fault.lose_cache for fault in losses))

@@ -28,11 +28,13 @@ def commands(draw):
         ]
         if kind is Copy:
             start, prinfo = draw.randrange(SIZE + 1), PRACT | draw.choice((0, REF))
-            start = slba if draw.random() < 0.1 else start  # an overlap
+            start = max(slba - draw.randrange(4), 0) if draw.random() < 0.2 else start  # overlaps
             snsid, tags = draw.choice((nsid, 1)), start + (draw.random() < 0.2)
             copy = Copy(nsid=nsid, sdlba=slba, format=draw.choice((0, 2)), tags=slba)
             source = SourceRange(snsid=snsid, slba=start, nlb=nlb, tags=tags)
-            yield bytes(copy.replace(prinfor=prinfo, prinfow=PRACT)), bytes(source), b""
+            for step in range(0, draw.choice((1, 1, 6)) * (nlb + 1), nlb + 1):  # a split range
+                part = copy.replace(sdlba=slba + step, prinfor=prinfo, prinfow=PRACT)
+                yield bytes(part), bytes(source.replace(slba=start + step)), b""
         else:
             slba = draw.randrange(SIZE) if kind is Read else slba
             command = kind(nsid=nsid, slba=slba, nlb=nlb, prinfo=PRACT, tags=slba)
@@ -55,6 +57,7 @@ def test_a_batch_does_what_its_commands_do_one_by_one(tmp_path, seed):
             reads = [Read(nsid=nsid, slba=lba) for nsid in (1, 2, 3) for lba in range(SIZE)]
             blocks = [controller.execute(bytes(read), admin=False) for read in reads]
             written = [each.written for each in summarize(subsystem, check=True).namespaces]
-        outcomes.append((done, blocks, written))
+            smart = Rig(subsystem).log(0x02)
+        outcomes.append((done, blocks, written, smart))
     assert outcomes[0] == outcomes[1]
     assert {each.status.code for each in done} >= {0, 0x080, 0x181, 0x187}

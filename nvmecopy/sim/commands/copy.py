@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from nvmecopy.protocol.commands.copy import (
     CROSS_FORMATS,
+    FORMATS,
     Copy,
     SourceRange,
     decode_ranges,
@@ -96,6 +97,8 @@ def _check(
         if violation.range is None:
             raise Refusal(status)
         failures.setdefault(violation.range, Refusal(status))
+    if command.format not in FORMATS:  # the rules allow 4h where it is advertised, as by a clone
+        raise Refusal(Code.INVALID_FIELD)
     if len(ranges) <= command.nr:
         raise Refusal(Code.DATA_SGL_LENGTH)
     context.check_transfer(len(ranges) * ranges[0].SIZE)
