@@ -25,8 +25,8 @@ class Quirk(Enum):
         "buffer has no room for the PI."
     )
     IGNORES_PI = (
-        "Blocks with PI go through the host unless PRINFO is 0, because the controller's Copy "
-        "checks and replaces no PI, yet reports success. It takes format 0h for any guard."
+        "Blocks with PI need --via host or --via auto unless PRINFO is 0, because the controller's "
+        "Copy checks and replaces no PI, yet reports success. It takes format 0h for any guard."
     )
     IGNORES_FUA = "A job with FUA gets a warning, because the controller's Copy ignores it."
 

@@ -67,8 +67,8 @@ def _parse_bytes(text: str) -> int | None:
     if not match[4]:
         typed = f"{whole}.{fraction}" if fraction else whole
         raise InputError(
-            f"{quote(text)} could count in 1000s or in 1024s. Write {typed}{prefix.upper()}iB for "
-            "1024s, or a plain number."
+            f"{quote(text)} could count in 1000s or in 1024s. Write {typed}{prefix.upper()}iB if "
+            "you mean 1024s."
         )
     unit: int = 1 << 10 * ("kmgt".index(prefix) + 1)
     part, rest = divmod(int(fraction or 0) * unit, int(10 ** len(fraction)))

@@ -33,7 +33,8 @@ from nvmecopy.plan.job import (
     Range,
     given,
 )
-from nvmecopy.text.numbers import parse_number
+from nvmecopy.plan.units import in_blocks
+from nvmecopy.text.numbers import Amount, Unit, parse_number, parse_position
 from nvmecopy.text.wording import describe_extent, plural, quote
 from nvmecopy.transport.base import Options
 
@@ -80,10 +81,11 @@ def _typed(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def _parse_place(text: str) -> Destination:
     nsid, colon, slba = text.rpartition(":")
-    return Destination(parse_number(slba), nsid=parse_number(nsid, 32) if colon else None)
+    value, unit = parse_position(slba)
+    return Destination(value, nsid=parse_number(nsid, 32) if colon else None, slba_unit=unit)
 
 
-@command("dest", example=["dest 10001", "dest 3:5000 --app-tag 0x1234"])
+@command("dest", example=["dest 10001", "dest 1GiB", "dest 3:5000 --app-tag 0x1234"])
 @click.argument("place", type=Parsed("place", _parse_place), metavar="[NSID:]SLBA")
 @_key_options(DESTINATION_MEANINGS, TAG_WIDTHS)
 def dest(out: Output, place: Destination, **tags: int | None) -> None:
@@ -97,7 +99,7 @@ def dest(out: Output, place: Destination, **tags: int | None) -> None:
     _show_summary(out, shell.draft.job)
 
 
-@command("add", example=["add 101+50 2300-2399", "add 2:0+8 --fco"])
+@command("add", example=["add 101+50 2300-2399", "add 2:0+8 --fco", "add 1MiB+64KiB 2:all"])
 @click.argument(
     "sources",
     nargs=-1,
@@ -110,8 +112,8 @@ def dest(out: Output, place: Destination, **tags: int | None) -> None:
 def add(out: Output, sources: tuple[Range, ...], **fields: Any) -> None:
     """Add source ranges to the draft.
 
-    A range may also be written [NSID:]FIRST-LAST. Without NSID it lies in the namespace that
-    'use' chose, or else in the destination's.
+    A range may also be written [NSID:]FIRST-LAST or [NSID:]all, and SLBA and COUNT may be sizes.
+    Without NSID it lies in the namespace that 'use' chose, or else in the destination's.
     """
     shell = current_shell()
     placed = [replace(item, nsid=_source_nsid(shell, item), **_typed(fields)) for item in sources]
@@ -125,12 +127,29 @@ def _source_nsid(shell: Shell, item: Range) -> int | None:
         return item.nsid
     chosen, destination = shell.device.nsid, shell.draft.job.destination.nsid
     if None not in (chosen, destination) and chosen != destination:
-        extent = f"{item.slba}+{item.count}"
+        extent = _as_typed(item)
         raise InputError(
             f"Namespace {chosen} is in use and the destination is in namespace {destination}, so "
             f"the range could be in either. Write {chosen}:{extent} or {destination}:{extent}."
         )
     return chosen
+
+
+def _as_typed(item: Range) -> str:
+    return f"{Amount(item.slba, item.slba_unit)}+{Amount(item.count, item.count_unit)}"
+
+
+def _in_blocks(out: Output, job: Job) -> Job:
+    """Return the draft with its sizes as blocks. If they make none yet, warn and leave them."""
+    if job.counts_blocks:
+        return job
+    device = current_shell().device
+    try:
+        nsid = device.resolve_nsid(job.destination.nsid)
+        return in_blocks(job, nsid, device.facts({nsid, *job.source_nsids(nsid)}).namespaces)
+    except InputError as error:
+        out.warn(str(error))
+        return job
 
 
 @command("drop", example=["drop 0", "drop 2 3"])
@@ -158,14 +177,14 @@ def set_fields(out: Output, reset: bool, **fields: Any) -> None:
 @click.option("--all", "everything", is_flag=True, help=f"Not just the first {_LISTED}.")
 def ranges(out: Output, everything: bool) -> None:
     """List the draft's ranges."""
-    job = current_shell().draft.job
+    job = _in_blocks(out, current_shell().draft.job)
     shown = job.ranges[: None if everything or out.json else _LISTED]
     rows = [
         [
             index,
             job.destination.nsid if item.nsid is None else item.nsid,
-            f"{item.slba}-{item.slba + item.count - 1}",
-            item.count,
+            f"{item.slba}-{item.slba + item.count - 1}" if item.counts_blocks else _as_typed(item),
+            item.count if item.counts_blocks else None,
             _words(given(item, ("fco", *TAG_WIDTHS), PLAIN)),
         ]
         for index, item in enumerate(shown)
@@ -175,7 +194,12 @@ def ranges(out: Output, everything: bool) -> None:
     if len(shown) < len(job.ranges):
         out.line(f"... and {len(job.ranges) - len(shown)} more, which --all lists.")
     keys = ("nsid", "slba", "count", "fco", *TAG_WIDTHS)
-    _show_summary(out, job, ranges=[{key: getattr(item, key) for key in keys} for item in shown])
+    unknown = {"slba": None, "count": None}
+    listed = [
+        {key: getattr(item, key) for key in keys} | ({} if item.counts_blocks else unknown)
+        for item in shown
+    ]
+    _show_draft(out, job, ranges=listed)
 
 
 def _words(fields: Mapping[str, object]) -> str:
@@ -187,27 +211,37 @@ def _words(fields: Mapping[str, object]) -> str:
     return ", ".join(word(*field) for field in fields.items())
 
 
-def _show_summary(out: Output, job: Job, **more: object) -> None:
-    place, blocks = job.destination, sum(job.columns.counts)
+def _show_summary(out: Output, job: Job) -> None:
+    _show_draft(out, _in_blocks(out, job))
+
+
+def _show_draft(out: Output, job: Job, **more: object) -> None:
+    place = job.destination
+    blocks = sum(job.columns.counts) if job.counts_blocks else None
+    destination = {key: getattr(place, key) for key in DESTINATION_MEANINGS}
+    if place.slba_unit is not Unit.BLOCKS:
+        destination["slba"] = None
     out.document(
         {
             "ok": True,
-            "destination": {key: getattr(place, key) for key in DESTINATION_MEANINGS},
+            "destination": destination,
             "range_count": len(job.ranges),
             "blocks_total": blocks,
             **{key: getattr(job, key) for key in _SETTINGS},
             **more,
         }
     )
-    what = f"{plural(len(job.ranges), 'range')}, {plural(blocks, 'block')}"
+    what = plural(len(job.ranges), "range") if job.ranges else "no ranges"
+    what += f", {plural(blocks, 'block')}" if blocks else ""
     where = "no destination"
     if place.slba is not None:
         namespace = "the namespace in use" if place.nsid is None else f"namespace {place.nsid}"
-        where = f"to {describe_extent(place.slba, blocks or 1)} of {namespace}"
+        extent = describe_extent(place.slba, blocks or 1)
+        if place.slba_unit is not Unit.BLOCKS:
+            extent = f"offset {Amount(place.slba, place.slba_unit)}"
+        where = f"to {extent} of {namespace}"
     fields = _words(given(place, TAG_WIDTHS, Destination()) | given(job, _SETTINGS, _BLANK))
-    out.line(
-        f"Draft: {what if blocks else 'no ranges'}, {where}{f' ({fields})' if fields else ''}."
-    )
+    out.line(f"Draft: {what}, {where}{f' ({fields})' if fields else ''}.")
 
 
 @_copy_options("dry_run", "verify", "journal", "resume", "queue_depth", "trace", "force", "yes")

@@ -22,6 +22,22 @@ def test_only_submit_moves_the_blocks(script):
     assert Path("after").read_bytes() == block(1, 5) + block(2, 7) + block(2, 8)
 
 
+def test_sizes_are_shown_as_blocks_and_saved_as_sizes(outputs):
+    *_, listed, _, done = outputs(
+        "dest 4:1MiB", "add 8KiB+16KiB", "ranges", "save a.yaml", "submit"
+    )
+    assert (listed["destination"]["slba"], listed["blocks_total"]) == (256, 4)
+    assert (listed["ranges"][0]["slba"], done["blocks_copied"]) == (2, 4)
+    assert "{slba: 8KiB, count: 16KiB}" in Path("a.yaml").read_text()
+
+
+def test_a_size_that_makes_no_whole_blocks_is_never_shown_as_blocks(script):
+    result = script("dest 4:1MiB", "add 0+6KiB", "ranges", "submit")
+    assert (result.code, "Use 4KiB or 8KiB" in result.err) == (2, True)
+    assert "0+6KiB" in result.out
+    assert "Draft: 1 range, to offset 1MiB of namespace 4." in result.out
+
+
 def test_every_field_survives_save_and_load(script):
     script(
         *("dest 6:5000 --app-tag 0xbeef", "add 16+4 --storage-tag 0", "add 5:0+1 --fco"),
