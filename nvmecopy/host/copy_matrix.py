@@ -67,8 +67,14 @@ class CopyMatrix:
         return self._known[key]
 
     def _plan(self, source: Namespace, destination: Namespace, cross: bool) -> Route:
-        job = Job(Destination(1), [Range(0, 1, nsid=2 if cross else None)])
-        pair = {1: destination._replace(nsid=1, size=2), 2: source._replace(nsid=2, size=2)}
+        # The job is one block of the larger size.
+        sizes = source.format.data_size, destination.format.data_size
+        count, blocks = (max(sizes) // size for size in sizes)
+        job = Job(Destination(1), [Range(0, count, nsid=2 if cross else None)])
+        pair = {
+            1: destination._replace(nsid=1, size=1 + blocks),
+            2: source._replace(nsid=2, size=count),
+        }
         facts = Facts(pair, self._controller.replace(nn=2))
         try:
             plan = plan_offload(job, 1, facts)

@@ -51,7 +51,7 @@ class SourceEncoder:
             descriptor |= self._read_tag(slba, skipped)
         sqe = command.to_bytes(_SQE_SIZE, "little")
         data = descriptor.to_bytes(layout.SIZE, "little")
-        return _new(PlannedCopy, (sqe, layout, data, [index], count))
+        return _new(PlannedCopy, (sqe, layout, data, [index], count, 0))
 
     def descriptor(self, skipped: int, slba: int, count: int) -> bytes:
         bits = self._descriptor | slba << _SLBA | count - 1 << _NLB

@@ -29,7 +29,8 @@ class PlannedCopy(NamedTuple):
     layout: type[SourceRange]
     descriptors: bytes
     origins: list[int]  # for each descriptor, the index of the user's range
-    blocks: int
+    blocks: int  # of the destination
+    lead: int = 0  # between block sizes, the bytes of the first source block that are left out
 
     @property
     def copy(self) -> Copy:

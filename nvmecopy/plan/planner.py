@@ -19,7 +19,8 @@ the simulator and the decoder use too; the others differ from it only in LBAs an
 `quirks` all reach it as `Limits`.
 
 The host path gets the same Copy commands, cut to the size of one Write, and carries each out with
-Reads and a Write. That is why offload, host path and verification agree on every tag.
+Reads and a Write. That is why offload, host path and verification agree on every tag. Between
+block sizes, `resize` takes the place of `split`.
 """
 
 from __future__ import annotations
@@ -37,6 +38,7 @@ from nvmecopy.plan.job import PLAIN, Job, Range
 from nvmecopy.plan.plan import Plan, PlannedCopy, Via, command_template, destination_lba
 from nvmecopy.plan.protection import CommandPi, SideTags, choose_command_pi, resolve_side
 from nvmecopy.plan.quirks import Quirk, quirks_for
+from nvmecopy.plan.resize import Resizer, destination_blocks, resizes
 from nvmecopy.plan.split import DescriptorSpan, Limits, SourcePlan, batches
 from nvmecopy.plan.units import in_blocks
 from nvmecopy.protocol.commands.copy import (
@@ -121,7 +123,11 @@ class _Planner:
         self.limits = limits
         self.via = via
         self.destination = facts.namespaces[template.nsid]
-        self.extent = Extent(destination_lba(job), sum(job.columns.counts))
+        blocks = destination_blocks(job, template.nsid, facts.namespaces)
+        self.extent = Extent(destination_lba(job), blocks)
+        self._resizer: Resizer | None = None
+        if resizes(job, template.nsid, facts.namespaces):
+            self._resizer = Resizer(job, self.destination, self.extent.slba, limits)
         self._quirks = quirks_for(facts.controller)
         self._app_tags = any(t is not PLAIN and t.expects_app_tag for t in job.columns.templates)
         # Both are keyed by id(template), because hashing a Range takes longer than encoding a
@@ -134,7 +140,9 @@ class _Planner:
     def plan(self) -> Plan:
         """Check every range, count the commands, and gather the notes."""
         commands = descriptors = 0
-        for batch in batches(self._checked_spans(), self.extent.slba, self.limits):
+        spans, resizer = self._checked_spans(), self._resizer
+        cut = resizer.writes(spans) if resizer else batches(spans, self.extent.slba, self.limits)
+        for batch in cut:
             commands += batch.repeat
             descriptors += batch.repeat * len(batch.spans)
         offload, sources = self.via == Via.OFFLOAD, list(self._sampled.values())
@@ -169,6 +177,8 @@ class _Planner:
 
     def steps(self, start: int = 0) -> Iterator[PlannedCopy]:
         """Yield the commands from `start` blocks into the job."""
+        if self._resizer:
+            return self._resizer.steps(self._spans(0), start, self._encoder)
         if self.limits.ranges == 1 and not any(n.zone_size for n in self.facts.namespaces.values()):
             return self._one_range_steps(start)
         return self._split(self._spans(start), self.extent.slba + start)

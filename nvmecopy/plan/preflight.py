@@ -7,6 +7,7 @@ from nvmecopy.plan.job import Job
 from nvmecopy.plan.plan import PlannedCopy, Via, destination_lba
 from nvmecopy.plan.protection import CommandPi, host_incompatibility
 from nvmecopy.plan.quirks import Quirk, quirks_for
+from nvmecopy.plan.resize import destination_blocks
 from nvmecopy.plan.split import DescriptorSpan, SourcePlan
 from nvmecopy.protocol import copy_rules
 from nvmecopy.protocol.commands.copy import FORMATS, MEMORY_FORMAT, describe_formats
@@ -57,8 +58,6 @@ def check_job(job: Job, nsid: int, facts: Facts) -> None:
     if job.pi != "auto" and (job.prinfor is not None or job.prinfow is not None):
         raise job.error(f"pi '{job.pi}' and prinfor or prinfow both choose the handling. Keep one.")
     _refuse(job, copy_rules.namespace_violations(nsid, facts), prefix="at the destination, ")
-    found = copy_rules.write_violations(facts.namespaces[nsid], sdlba, sum(job.columns.counts))
-    _refuse(job, found, prefix="at the destination, ")
     seen = {None, nsid}
     for index, template in enumerate(job.columns.templates):
         if template.reserved_options:
@@ -74,6 +73,9 @@ def check_job(job: Job, nsid: int, facts: Facts) -> None:
             if reason := host_incompatibility(source.format, destination.format):
                 pair = _pair(source, destination)
                 raise job.error(f"{pair}: {reason}. 'nvmecopy caps' shows which can.", index)
+    blocks = destination_blocks(job, nsid, facts.namespaces)
+    found = copy_rules.write_violations(facts.namespaces[nsid], sdlba, blocks)
+    _refuse(job, found, prefix="at the destination, ")
 
 
 def check_host_path(job: Job) -> None:

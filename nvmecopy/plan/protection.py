@@ -97,10 +97,13 @@ def resolve_side(
 
 
 def host_incompatibility(source: BlockFormat, destination: BlockFormat) -> str | None:
-    """Say why not even Read and Write can copy between the formats, if so. They can convert PI."""
-    if source.data_size != destination.data_size:
-        return incompatibility(source, destination)
+    """Say why not even Read and Write can copy between the formats, if so.
+
+    They can convert PI and block sizes, but not metadata that belongs to the user.
+    """
     extra = source.metadata_size - source.pi_size
+    if extra and source.data_size != destination.data_size:
+        return f"the source's {extra} bytes of metadata a block cannot follow into another size"
     if extra and extra != destination.metadata_size - destination.pi_size:
         return f"the source's {extra} bytes of metadata beside any PI have no equal place to go"
     return None

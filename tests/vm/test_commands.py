@@ -24,7 +24,8 @@ def lab(boot):
     "words", ["id-ctrl /dev/nvme0", "id-ns /dev/nvme0 -n 7", "nvm-id-ns /run/ns4"]
 )
 def test_identify_json_equals_nvme_clis(lab, words):
-    assert lab.ok(f"nvmecopy {words} -o json").json == lab.ok(f"nvme {words} -o json").json
+    ours, theirs = (lab.ok(f"{program} {words} -o json").json for program in ("nvmecopy", "nvme"))
+    assert {key: ours[key] for key in theirs} == theirs  # ours has newer versions' keys too
 
 
 def test_list_shows_the_nodes_that_nvme_list_shows(lab):
@@ -137,7 +138,7 @@ def test_zeroed_blocks_get_valid_pi(lab):
 def test_a_zoned_write_must_start_at_the_write_pointer(lab):
     lab.ok("nvme write /run/ns7 -s 1024 -c 7 -z 32768 -d 32k")
     refused = lab.run("nvmecopy write /run/ns7 -s 1024 -d data")
-    assert (refused.code, "write pointer at 1032" in refused.words) == (2, True)
+    assert (refused.code, "write pointer is at LBA 1032" in refused.words) == (2, True)
     lab.ok("nvmecopy write /run/ns7 -s 1032 -d data")
     assert lab.ok("dd if=/run/blk7 bs=4096 skip=1032 count=256 iflag=direct").raw == DATA
 

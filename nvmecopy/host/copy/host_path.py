@@ -59,7 +59,7 @@ def chunks(device: Device, plan: Plan, step: PlannedCopy, skip: int = 0) -> Iter
     new_pi = bool(format.pi_type and copy.prinfow & pi.PRACT)
     max_blocks = io.blocks_per_command(device, destination)
     ranges, index = step.ranges, 0
-    at = skip * format.data_size  # bytes into ranges[index]
+    at = step.lead + skip * format.data_size  # bytes into ranges[index]
     for write in io.split(destination, first, step.blocks - skip, max_blocks):
         reads: list[tuple[Read, int]] = []
         wanted, lead = write.count * format.data_size, 0

@@ -73,8 +73,8 @@ def test_list_goes_on_past_a_controller_that_cannot_be_opened(nvmecopy, monkeypa
 
 def test_the_matrix_says_how_each_pair_copies(bench):
     rows = [line.split() for line in bench.ok("caps").out.splitlines()]
-    assert ["3", "2h-", "2h-", "0h*", ".", ".", ".", "."] in rows
-    assert ["5", ".", ".", ".", "3h-", "1h=", "host*", "3h-"] in rows
+    assert ["3", "2h-", "2h-", "0h*", "host-", "host*", "host*", "host-"] in rows
+    assert ["5", "host-", "host-", "host*", "3h-", "1h=", "host*", "3h-"] in rows
 
 
 def test_caps_knows_what_an_older_controller_lacks(nvmecopy):

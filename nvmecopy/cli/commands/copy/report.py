@@ -61,20 +61,28 @@ def _show_plan(out: Output, device: Device, plan: Plan, title: str) -> None:
 
 
 def _rows(plan: Plan) -> Iterator[list[object]]:
-    ranges, lba = plan.job.columns, plan.sdlba
+    ranges = plan.job.columns
     shown: list[int | None] = list(range(min(len(ranges), _FIRST_ROWS + _LAST_ROWS + 1)))
     if len(shown) < len(ranges):
         shown[_FIRST_ROWS:] = [None, *range(len(ranges) - _LAST_ROWS, len(ranges))]
+
+    def size(nsid: int) -> int:
+        """Return a block's bytes. Only the host path can copy between block sizes."""
+        return plan.namespaces[nsid].format.data_size if plan.via == Via.HOST else 1
+
+    block = size(plan.nsid)
+    at = plan.sdlba * block
     for index in shown:
         if index is None:
             yield ["...", "", "", "", ""]
-            lba = plan.sdlba + plan.blocks - sum(ranges.counts[-_LAST_ROWS:])
+            rest = sum(r.count * size(r.source_nsid(plan.nsid)) for r in ranges[-_LAST_ROWS:])
+            at = (plan.sdlba + plan.blocks) * block - rest
             continue
         item = ranges[index]
         source = _span(item.slba, item.count) + (" (fast only)" if item.fco else "")
-        nsid = plan.nsid if item.nsid is None else item.nsid
-        yield [index, nsid, source, item.count, _span(lba, item.count)]
-        lba += item.count
+        nsid, first = item.source_nsid(plan.nsid), at // block
+        at += item.count * size(nsid)
+        yield [index, nsid, source, item.count, _span(first, -(-at // block) - first)]
 
 
 def _span(slba: int, count: int) -> str:
