@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
@@ -41,6 +41,17 @@ class Options(NamedTuple):
     hostid: str | None = None
     header_digest: bool = False
     data_digest: bool = False
+    # NVMe/TCP: each is a key as nvme-cli prints it, or "@FILE". None leaves it to the environment.
+    dhchap_secret: str | None = None
+    dhchap_ctrl_secret: str | None = None
+    tls_key: str | None = None
+
+    def __repr__(self) -> str:
+        shown = {name: repr(value) for name, value in self._asdict().items()}
+        for name in ("dhchap_secret", "dhchap_ctrl_secret", "tls_key"):
+            if getattr(self, name) is not None:
+                shown[name] = "<hidden>"
+        return f"Options({', '.join(f'{name}={value}' for name, value in shown.items())})"
 
 
 class Transport(ABC):
@@ -78,6 +89,10 @@ class Transport(ABC):
         A command that timed out, or lost its connection, ends with a TransportError.
         """
         raise NotImplementedError
+
+    def other_paths(self) -> Iterator[Transport]:
+        """Open, one by one, the other ways to this subsystem. The caller closes each."""
+        return iter(())
 
     @abstractmethod
     def close(self) -> None:

@@ -29,13 +29,15 @@ def discover(out: Output, device: str | None, options: Options) -> None:
     DEVICE is tcp://HOST[:PORT]. Without a port, 8009 is tried and then 4420. Each URL in the list
     is a DEVICE for the other commands.
     """
-    from nvmecopy.transport.tcp.discovery import discover
+    from nvmecopy.transport.tcp.discovery import discover  # noqa: PLC0415 (start-up)
 
     if device is None:
         device = click.get_current_context().ensure_object(Session).default_name()
     if not device:
         raise InputError("Name the target to ask, as in: nvmecopy discover tcp://HOST[:PORT]")
     found = discover(device, options)
+    if found.secret_unused:
+        out.warn("The discovery service does not authenticate, so the secret was not used.")
     out.document(
         {
             "device": found.url,
@@ -51,11 +53,11 @@ def discover(out: Output, device: str | None, options: Options) -> None:
 
 
 def _line(record: DiscoveryRecord) -> str:
-    """Not a table, which would fold a long URL and spoil it for pasting."""
+    """Describe a record in a line. A table would fold a long URL and spoil it for pasting."""
     entry = record.entry
     named = {
         name: entry.FIELDS[name].explain(getattr(entry, name)) for name in ("subtype", "trtype")
     }
     place = (named["trtype"], entry.traddr.strip(), entry.trsvcid.strip(), entry.subnqn)
     where = record.url or " ".join(filter(None, place)).replace("\n", "\\n")
-    return f"{named['subtype']:<9}  {where}{'  (requires TLS)' * entry.needs_tls}"
+    return f"{named['subtype']:<9}  {where}{'  (requires TLS)' if entry.needs_tls else ''}"

@@ -23,6 +23,7 @@ from nvmecopy.protocol.wire import (
     text,
     zero_based,
 )
+from nvmecopy.text.redaction import hide_secrets
 from nvmecopy.text.wording import quote
 
 DISCOVERY_NQN = "nqn.2014-08.org.nvmexpress.discovery"
@@ -126,7 +127,30 @@ class PropertySet(_PropertyCommand):
     value: int = dword(12, "Value", 63)
 
 
+class _AuthenticationCommand(FabricsCommand):
+    spsp0: int = dword(10, "SP Specific 0", 15, 8, default=1)
+    spsp1: int = dword(10, "SP Specific 1", 23, 16, default=1)
+    secp: int = dword(10, "Security Protocol", 31, 24, choice({0xE9: "NVMe"}), default=0xE9)
+
+    @property
+    def in_band(self) -> bool:
+        """Whether it carries a message of NVMe's own in-band authentication."""
+        return (self.secp, self.spsp0, self.spsp1) == (0xE9, 1, 1)
+
+
+class AuthenticationSend(_AuthenticationCommand):
+    fctype: int = _fctype(Fctype.AUTHENTICATION_SEND)
+    tl: int = dword(11, "Transfer Length")
+
+
+class AuthenticationReceive(_AuthenticationCommand):
+    fctype: int = _fctype(Fctype.AUTHENTICATION_RECEIVE)
+    al: int = dword(11, "Allocation Length")
+
+
 _COMMANDS: dict[int, type[FabricsCommand]] = {
+    Fctype.AUTHENTICATION_SEND: AuthenticationSend,
+    Fctype.AUTHENTICATION_RECEIVE: AuthenticationReceive,
     Fctype.CONNECT: Connect,
     Fctype.PROPERTY_GET: PropertyGet,
     Fctype.PROPERTY_SET: PropertySet,
@@ -185,6 +209,22 @@ class ConnectData(Wire):
     cntlid: int = number(16, 2, "Controller ID")
     subnqn: str = text(256, 256, "Subsystem NQN", pad=b"\0")
     hostnqn: str = text(512, 256, "Host NQN", pad=b"\0")
+
+
+def explain_connect(status: Status, dw0: int) -> str:
+    """Say what Dword 0 of a Connect's completion means, or return "" where it means nothing."""
+    if status.ok:
+        needs = {ATR: "authentication", ASCR: "authentication and then TLS"}
+        required = [f"; the target requires {what}" for bit, what in needs.items() if dw0 & bit]
+        return f"controller {dw0 & 0xFFFF}" + "".join(required[-1:])
+    if status.code != FabricsCode.INVALID_PARAMETERS:
+        return ""
+    layout, place = (ConnectData, "data") if dw0 & IN_CONNECT_DATA else (Connect, "command")
+    at = dw0 & 0xFFFF
+    titles = [field.title for name, field in layout.FIELDS.items() if offset_of(layout, name) == at]
+    return (
+        f"the invalid parameter is {''.join(f'{t}, ' for t in titles)}at byte {at} of the {place}"
+    )
 
 
 class Capabilities(Wire):
@@ -265,7 +305,9 @@ class DiscoveryEntry(Wire):
 
 
 def check_nqn(nqn: str, place: str) -> str:
-    """`nqn`, if it can go on the wire. Targets accept names in any style, so we do too."""
+    """Return `nqn`, if it can go on the wire. Targets accept names in any style, so we do too."""
+    if hide_secrets(nqn) != nqn:
+        raise InputError(f"{place}: this is a key, and an NQN travels in the clear. Give a name.")
     if not nqn or not nqn.isprintable() or nqn != nqn.strip():
         raise InputError(
             f"{place}: {quote(nqn)} is not an NQN. One looks like nqn.2014-08.org.example:name."

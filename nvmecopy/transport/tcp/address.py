@@ -23,12 +23,14 @@ _URL = re.compile(r"(?is)tcp://(?:\[([^\]/]*)\]|([^:/]*))(?::([^/]*))?(?:/(.*))?
 
 
 class Address(NamedTuple):
+    """A portal, and a subsystem behind it unless `nqn` is empty."""
+
     host: str
     port: int | None = None
     nqn: str = ""
 
     def __str__(self) -> str:
-        """The URL. An NQN's odd characters are escaped, so that a shell obeys none of them."""
+        """Write the URL, with an NQN's odd characters escaped so that a shell obeys none."""
         host = f"[{self.host}]" if ":" in self.host else self.host
         port = "" if self.port is None else f":{self.port}"
         path = "/" + percent_encode(self.nqn, safe=":/@+,=") if self.nqn else ""
@@ -73,14 +75,16 @@ def parse_url(url: str) -> Address:
 
 
 class Identity(NamedTuple):
+    """The names by which targets know this host."""
+
     nqn: str
     id: bytes
 
 
 def host_identity(options: Options) -> Identity:
-    """From the flags, else nvme-cli's files, else from each other, else from the machine.
+    """Take the host's names from the flags, nvme-cli's files, each other or the machine.
 
-    It must be the same on every run, or allow-lists and reservations would not know this host.
+    They must be the same on every run, or allow-lists and reservations would not know this host.
     """
     nqn, nqn_place = _setting(options.hostnqn, "--hostnqn", HOSTNQN_FILE)
     text, id_place = _setting(options.hostid, "--hostid", HOSTID_FILE)

@@ -26,6 +26,7 @@ from nvmecopy.protocol.fabrics.commands import (
     PropertyGet,
     PropertySet,
 )
+from nvmecopy.protocol.fabrics.keys import Keys
 from nvmecopy.protocol.fabrics.pdu import ADMIN_CAPSULE_DATA
 from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.protocol.identify.controller import ELBAS, PAGE_SIZE, IdentifyController
@@ -33,7 +34,7 @@ from nvmecopy.protocol.identify.namespace import decode_nsid_list
 from nvmecopy.protocol.opcodes import Admin, opcode_name, sends_data
 from nvmecopy.transport.base import Options, Request, Response, Transport
 from nvmecopy.transport.tcp.address import Address, host_identity
-from nvmecopy.transport.tcp.link import MAX_DATA, NO_SECURITY, open_link
+from nvmecopy.transport.tcp.link import MAX_DATA, Dialer
 from nvmecopy.transport.tcp.queue import MAX_DEPTH, Queue
 
 if TYPE_CHECKING:
@@ -45,26 +46,33 @@ KATO = 30.0
 _LONGEST_TIMEOUT = 2_000_000.0  # the system counts milliseconds in 31 bits
 _WITHOUT_IO_QUEUES = (2, 3)  # CNTRLTYPE: discovery and administrative controllers
 _CLOSED = "the connection is closed."
-_AUTHENTICATION = f"the target requires in-band authentication (DH-HMAC-CHAP). {NO_SECURITY}"
+_AUTHENTICATION = (
+    "the target requires in-band authentication (DH-HMAC-CHAP). Give the host's secret with "
+    "--dhchap-secret @FILE."
+)
 
 
 class TcpTransport(Transport):
-    """One admin and one I/O queue. When either fails both end, and nothing reconnects: a new
-    connection is a new controller, with other features and no memory of what was in flight."""
+    """A controller with one admin and one I/O queue.
+
+    When either fails both end, and nothing reconnects: a new connection is a new controller, with
+    other features and no memory of what was in flight.
+    """
 
     separate_metadata = False
     fresh_controller = True
     can_submit = True
 
-    def __init__(self, address: Address, options: Options, name: str | None = None) -> None:
-        self._port = address.port or commands.IO_PORT
-        self._address = address._replace(port=self._port)
+    def __init__(self, address: Address, options: Options, keys: Keys, name: str = "") -> None:
+        self._address = address._replace(port=address.port or commands.IO_PORT)
         self.name = name or str(self._address)
         self.identity = host_identity(options)
         self._options = options._replace(timeout=min(options.timeout or 0, _LONGEST_TIMEOUT))
         self._setup_timeout = self._options.timeout or SETUP_TIMEOUT
         self._io_timeout = self._options.timeout or IO_TIMEOUT
-        self._peer = address.host
+        self._keys = keys
+        self._dialer = Dialer(self._address, self.identity.nqn, options, keys.tls)
+        self.authenticated = False  # whether the admin queue has run DH-HMAC-CHAP
         self._cntlid = commands.DYNAMIC_CONTROLLER
         self._queues: list[Queue] = []  # by queue identifier
         self._lock = threading.RLock()  # of both queues
@@ -137,8 +145,8 @@ class TcpTransport(Transport):
 
     @cached_property
     def _local_disks(self) -> LocalDisks:
-        from nvmecopy.transport.ioctl.kernel import Kernel
-        from nvmecopy.transport.tcp.local_guard import LocalDisks
+        from nvmecopy.transport.ioctl.kernel import Kernel  # noqa: PLC0415 (Linux only)
+        from nvmecopy.transport.tcp.local_guard import LocalDisks  # noqa: PLC0415 (Linux only)
 
         return LocalDisks(Kernel(), self._controller)
 
@@ -190,8 +198,7 @@ class TcpTransport(Transport):
 
     def _connect(self, depth: int, kato: float) -> int:
         """Add the next queue, and return the controller's identifier."""
-        link = open_link(self.name, self._peer, self._port, self._options, self._setup_timeout)
-        self._peer = link.peer  # a name may have several addresses, but the controller has one
+        link = self._dialer.open(self.name, self._setup_timeout)
         command = Connect(qid=len(self._queues), sqsize=depth, kato=round(kato * 1000))
         data = ConnectData(
             hostid=self.identity.id,
@@ -206,11 +213,43 @@ class TcpTransport(Transport):
         if not response.status.ok:
             raise TransportError(f"{self.name}: {self._refusal(response)}")
         if response.dw0 & commands.ASCR:
-            message = f"the target requires authentication and then TLS. {NO_SECURITY}"
-            raise TransportError(f"{self.name}: {message}")
+            raise TransportError(
+                f"{self.name}: the target requires authentication and then TLS with a key made "
+                "from it (secure channel concatenation), which nvmecopy cannot do. Use a port that "
+                "takes --tls-key."
+            )
         if response.dw0 & commands.ATR:
-            raise TransportError(f"{self.name}: {_AUTHENTICATION}")
+            self._authenticate(queue)
+        elif not command.qid:  # a target may spare the I/O queues, as newer Linux does
+            self._refuse_unauthenticated()
         return response.dw0 & 0xFFFF
+
+    def _authenticate(self, queue: Queue) -> None:
+        from nvmecopy.transport.tcp.authentication import authenticate  # noqa: PLC0415 (start-up)
+
+        def execute(request: Request) -> Response:
+            return queue.execute(request, ADMIN_CAPSULE_DATA, self._setup_timeout)
+
+        if self._keys.host is None:
+            raise TransportError(f"{self.name}: {_AUTHENTICATION}")
+        nqns = self.identity.nqn, self._address.nqn
+        authenticate(self.name, execute, nqns, self._keys.host, self._keys.controller)
+        self.authenticated = True
+
+    def _refuse_unauthenticated(self) -> None:
+        """Stop if the user gave a secret and the target does not authenticate.
+
+        Few discovery services ever do, so there only a demand for the target's proof counts.
+        """
+        discovery = self._address.nqn == commands.DISCOVERY_NQN
+        key = self._keys.controller if discovery else self._keys.host
+        if key:
+            peer = "discovery service" if discovery else "target"
+            raise TransportError(
+                f"{self.name}: the {peer} does not authenticate the host {self.identity.nqn}, so "
+                f"the secret in {key.place} would go unused. Check --hostnqn and the target, or "
+                "connect without that secret."
+            )
 
     def _refusal(self, response: Response) -> str:
         code = response.status.code
@@ -227,9 +266,10 @@ class TcpTransport(Transport):
                 return "this port has no discovery service. Try another port, or name the NQN."
             portal = self._address._replace(nqn="")
             return f"there is no such subsystem. 'nvmecopy discover {portal}' lists them."
+        meaning = commands.explain_connect(response.status, response.dw0)
         return (
-            f"Connect failed with {commands.describe_status(response.status)}, Dword 0 "
-            f"{response.dw0:#x}. Check the target's log."
+            f"Connect failed with {commands.describe_status(response.status)}"
+            f"{f': {meaning}' if meaning else ''}. Check the target's log."
         )
 
     def _enable(self) -> Capabilities:

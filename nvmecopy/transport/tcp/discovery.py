@@ -2,57 +2,87 @@
 
 from __future__ import annotations
 
-from contextlib import closing
+from contextlib import closing, suppress
+from itertools import islice
 from typing import NamedTuple
 
-from nvmecopy.errors import DeviceError, TransportError
+from nvmecopy.errors import DeviceError, NvmeCopyError, TransportError
 from nvmecopy.protocol.commands.admin import GetLogPage
 from nvmecopy.protocol.fabrics import commands
 from nvmecopy.protocol.fabrics.commands import DiscoveryEntry, DiscoveryHeader, Subtype
+from nvmecopy.protocol.fabrics.keys import Keys
 from nvmecopy.transport.base import Options, Request, Transport
 from nvmecopy.transport.tcp.address import Address, is_host, is_port, parse_url
 from nvmecopy.transport.tcp.controller import TcpTransport
+from nvmecopy.transport.tcp.key_sources import load_keys
 from nvmecopy.transport.tcp.link import Refused
 
 _MAX_RECORDS = 16384
 _PIECE = 4096  # fits every MDTS
 _ATTEMPTS = 10
+_MAX_PORTALS = 16
 _ANY_ADDRESS = ("0.0.0.0", "::")
 
 
 class DiscoveryRecord(NamedTuple):
+    """An entry of the discovery log, with the URL that leads there."""
+
     entry: DiscoveryEntry
     url: str | None  # None for other transports, and for addresses that make no sense
 
 
 class Discovery(NamedTuple):
+    """The answer of one discovery service."""
+
     url: str  # of the port that answered
     hostnqn: str  # a target lists only what this host may use
     genctr: int
     records: list[DiscoveryRecord]
+    secret_unused: bool  # the user gave a secret, and the service did not ask for it
 
 
 def discover(url: str, options: Options) -> Discovery:
-    """Without a port: the discovery port, and if nothing listens there, the I/O port."""
-    address = parse_url(url)._replace(nqn=commands.DISCOVERY_NQN)
+    """Read a target's discovery log. Without a port, try the discovery port, then the I/O port."""
+    address, keys = parse_url(url), load_keys(options)
     if address.port is not None:
-        return _ask(address, options)
+        return _ask(address, options, keys)
     try:
-        return _ask(address._replace(port=commands.DISCOVERY_PORT), options)
+        return _ask(address._replace(port=commands.DISCOVERY_PORT), options, keys)
     except Refused:
-        return _ask(address._replace(port=commands.IO_PORT), options)
+        return _ask(address._replace(port=commands.IO_PORT), options, keys)
 
 
-def _ask(address: Address, options: Options) -> Discovery:
+def other_portals(address: Address, options: Options, keys: Keys) -> list[Address]:
+    """Find where else discovery lists a subsystem. A service that cannot be read is passed over.
+
+    Linux lists only the port that was asked, so referrals are followed.
+    """
+    services = [address._replace(nqn=""), Address(address.host, commands.DISCOVERY_PORT)]
+    found = [address]
+    for service in islice(services, _MAX_PORTALS):  # the list grows meanwhile
+        with suppress(NvmeCopyError):
+            # Each portal has to prove itself later, so the list need not.
+            for record in _ask(service, options, keys._replace(controller=None)).records:
+                listed = parse_url(record.url) if record.url else address
+                if not listed.nqn and listed not in services:
+                    services.append(listed)
+                elif listed.nqn == address.nqn and listed not in found:
+                    found.append(listed)
+    return found[1 : 1 + _MAX_PORTALS]
+
+
+def _ask(address: Address, options: Options, keys: Keys) -> Discovery:
     portal = str(address._replace(nqn=""))
-    with closing(TcpTransport(address, options, portal)) as transport:
+    address = address._replace(nqn=commands.DISCOVERY_NQN)
+    with closing(TcpTransport(address, options, keys, portal)) as transport:
         header, entries = _read_log(transport)
     records = [DiscoveryRecord(entry, _url(entry, address.host)) for entry in entries]
-    return Discovery(portal, transport.identity.nqn, header.genctr, records)
+    unused = bool(keys.host) and not transport.authenticated
+    return Discovery(portal, transport.identity.nqn, header.genctr, records, unused)
 
 
 def _read_log(transport: Transport) -> tuple[DiscoveryHeader, tuple[DiscoveryEntry, ...]]:
-    """The log comes in pieces, so it counts only if its generation is the same afterwards."""
+    """Read the log in pieces, until its generation is the same before and after."""
     size = DiscoveryHeader.SIZE
     header = DiscoveryHeader.decode(_read(transport, 0, size))
     for _ in range(_ATTEMPTS):

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import socket
 import time
+from functools import partial
 from typing import NamedTuple
 
 from nvmecopy.errors import TransportError
+from nvmecopy.protocol.fabrics.commands import IO_PORT
+from nvmecopy.protocol.fabrics.keys import Key
 from nvmecopy.protocol.fabrics.pdu import (
     LEAST_MAXH2CDATA,
     MAX_ALIGNMENT,
@@ -20,11 +23,12 @@ from nvmecopy.protocol.fabrics.pdu import (
     looks_like_tls,
 )
 from nvmecopy.transport.base import Options
+from nvmecopy.transport.tcp.address import Address
 from nvmecopy.transport.tcp.stream import Stream
 
 MAX_DATA = 16 << 20  # in one command
 _NUMERIC = socket.NI_NUMERICHOST | socket.NI_NUMERICSERV
-NO_SECURITY = "nvmecopy cannot do that: attach it with 'nvme connect' and use its /dev/nvme node."
+_GIVE_TLS_KEY = "give its key with --tls-key @FILE."
 
 
 class Refused(TransportError):
@@ -35,51 +39,76 @@ class Link(NamedTuple):
     """A connection whose terms are agreed."""
 
     stream: Stream
-    peer: str
     framer: Framer
     encoder: Encoder
     maxh2cdata: int
 
 
-def open_link(name: str, host: str, port: int, options: Options, timeout: float) -> Link:
-    try:
-        connection = socket.create_connection((host, port), timeout)
-        peer = socket.getnameinfo(connection.getpeername(), _NUMERIC)[0]
-    except socket.gaierror as error:
-        message = f"{name}: cannot find the host {host}: {error.strerror}. Check its name."
-        raise TransportError(message, sent=False) from None
-    except OSError as error:
-        kind = Refused if isinstance(error, ConnectionRefusedError) else TransportError
-        raise kind(
-            f"{name}: cannot connect to port {port}: {error.strerror or error}. Check the address, "
-            "and that the target is running.",
-            sent=False,
-        ) from None
-    try:
-        request = IcReq(hdgst=options.header_digest, ddgst=options.data_digest)
-        framer = Framer(0)  # or a trickle of data could outlast the timeout
-        response = _exchange(connection, framer, request, timeout)
-        _check_terms(request, response)
-    except TransportError as error:
-        connection.close()
-        raise TransportError(f"{name}: {error}", sent=False) from None
-    except BaseException:
-        connection.close()
-        raise
-    framer.limit, framer.digests = MAX_DATA, response.digests
-    encoder = Encoder(response.digests, response.cpda)
-    return Link(Stream(connection), peer, framer, encoder, response.maxh2cdata)
+class Dialer:
+    """Opens the connections of one controller. With a TLS key, none is ever in clear text."""
+
+    def __init__(self, address: Address, hostnqn: str, options: Options, key: Key | None) -> None:
+        self._host, self._port = address.host, address.port or IO_PORT
+        self._request = IcReq(hdgst=options.header_digest, ddgst=options.data_digest)
+        self._tls, self._stream = None, Stream
+        if key:
+            from nvmecopy.transport.tcp import tls  # noqa: PLC0415 (ssl is slow to load)
+
+            self._tls, self._stream = tls.TlsHost(key, hostnqn, address.nqn), tls.TlsStream
+
+    def open(self, name: str, timeout: float) -> Link:
+        """Open the next connection. `name` is the device's, for messages."""
+        try:
+            dial = partial(self._dial, timeout)
+            return self._agree(self._tls.connect(dial) if self._tls else dial(), timeout)
+        except TransportError as error:
+            error.add_context(before=f"{name}:")
+            error.sent = False
+            raise
+
+    def _dial(self, timeout: float) -> socket.socket:
+        host, port = self._host, self._port
+        try:
+            connection = socket.create_connection((host, port), timeout)
+            # A name may have several addresses, but the controller has one.
+            self._host = socket.getnameinfo(connection.getpeername(), _NUMERIC)[0]
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        except socket.gaierror as error:
+            message = f"cannot find the host {host}: {error.strerror}. Check its name."
+            raise TransportError(message) from None
+        except OSError as error:
+            kind = Refused if isinstance(error, ConnectionRefusedError) else TransportError
+            raise kind(
+                f"cannot connect to port {port}: {error.strerror or error}. Check the address, and "
+                "that the target is running."
+            ) from None
+        return connection
+
+    def _agree(self, connection: socket.socket, timeout: float) -> Link:
+        try:
+            framer = Framer(0)  # or a trickle of data could outlast the timeout
+            response = _exchange(connection, framer, self._request, timeout, bool(self._tls))
+            _check_terms(self._request, response)
+        except BaseException:
+            connection.close()
+            raise
+        framer.limit, framer.digests = MAX_DATA, response.digests
+        encoder = Encoder(response.digests, response.cpda)
+        return Link(self._stream(connection), framer, encoder, response.maxh2cdata)
 
 
 def describe_termination(pdu: Pdu) -> str:
     return f"the target ended the connection, reporting: {pdu.header}. Check its log."
 
 
-def _exchange(connection: socket.socket, framer: Framer, request: IcReq, timeout: float) -> IcResp:
+def _exchange(
+    connection: socket.socket, framer: Framer, request: IcReq, timeout: float, tls: bool
+) -> IcResp:
+    """Send ICReq, and return the ICResp."""
+    doubt = "" if tls else f" If it requires TLS, {_GIVE_TLS_KEY}"
     deadline = time.monotonic() + timeout
     pdu = None
     try:
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         connection.sendall(bytes(request))
         while pdu is None:
             connection.settimeout(max(deadline - time.monotonic(), 0.001))
@@ -88,19 +117,18 @@ def _exchange(connection: socket.socket, framer: Framer, request: IcReq, timeout
                 raise ConnectionResetError
             framer.feed(chunk)
             if looks_like_tls(framer.unframed):
-                raise TransportError(f"the target requires TLS. {NO_SECURITY}")
+                raise TransportError(f"the target requires TLS: {_GIVE_TLS_KEY}")
             pdu = framer.take()
     except PduError as error:
         raise TransportError(f"this is not NVMe/TCP: it sent {error}. Check the port.") from None
     except TimeoutError:
         raise TransportError(
             f"the port is open, but gave no answer in {timeout:g} s. Check that it serves "
-            "NVMe/TCP without TLS, or raise --timeout."
+            f"NVMe/TCP, or raise --timeout.{doubt}"
         ) from None
     except OSError:
         raise TransportError(
-            "the target hung up before it answered. Check that the port serves NVMe/TCP, and "
-            f"whether it requires TLS. {NO_SECURITY}"
+            f"the target hung up before it answered. Check that the port serves NVMe/TCP.{doubt}"
         ) from None
     if pdu.type == PduType.C2H_TERM_REQ:
         raise TransportError(describe_termination(pdu))

@@ -1,4 +1,4 @@
-"""A subsystem reached over TCP may also be attached, and mounted, by this machine's kernel."""
+"""The in-use guard for a subsystem over TCP that this machine's kernel has attached too."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from nvmecopy.transport.ioctl.topology import DeviceNode
 
 
 class LocalDisks:
-    """Gives those disks the guard and the cache care that their own nodes would get."""
+    """The subsystem's local disks, which get the guard and cache care of their own nodes."""
 
     def __init__(self, kernel: Kernel, controller: IdentifyController) -> None:
         self._kernel = kernel
@@ -42,7 +42,7 @@ class LocalDisks:
         return self._guard.claim(among(reads), among(writes), force)
 
     def _forwarded_from_here(self) -> bool:
-        """In passthru mode nvmet shows a drive with its own serial number, but another NQN."""
+        """Whether nvmet forwards it in passthru mode, which keeps the serial but not the NQN."""
         switches = self._kernel.sys.glob("kernel/config/nvmet/subsystems/*/passthru/enable")
         return any(file.parts[-3] == self._nqn and read_text(file) == "1" for file in switches)
 

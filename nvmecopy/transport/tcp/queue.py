@@ -15,7 +15,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from time import monotonic
+from time import monotonic, sleep
 
 from nvmecopy.errors import TransportError
 from nvmecopy.protocol.fabrics.pdu import (
@@ -103,7 +103,7 @@ class Queue:
         self._failure: str | None = None
         self._free = list(reversed(range(depth)))
         self._pending: dict[int, _Command] = {}  # oldest first
-        self._abandoned: list[list[tuple[int, Outcome]]] = []
+        self._abandoned: set[_Command] = set()
         self._reaped: list[tuple[int, Outcome]] = []
         self._queued = 0  # bytes given to the stream, since the start
         self._clock, self._ticked = 0.0, monotonic()
@@ -124,9 +124,7 @@ class Queue:
                     interrupt.deliver()
                     self._turn(_TURN)
             except BaseException:
-                if not outcomes and not request.read_length:
-                    self._abandoned.append(outcomes)
-                    threading.Thread(target=self._settle, name="tcp-settle", daemon=True).start()
+                self._abandon(outcomes)
                 raise
         outcome = outcomes[0][1]
         if isinstance(outcome, TransportError):
@@ -136,7 +134,7 @@ class Queue:
     def submit(self, batch: Iterable[tuple[int, Request]], in_capsule: int, timeout: float) -> None:
         """Start commands, in one send if the socket has room. `reap` returns their outcomes."""
         with self._lock:
-            while self._abandoned and self._unsettled():
+            while self._unsettled():
                 self._turn(_TURN)
             self._start(batch, self._reaped, in_capsule, timeout)
 
@@ -145,12 +143,18 @@ class Queue:
         reaped = self._reaped
         with self._lock:
             end = monotonic() + seconds
-            while not reaped and self._pending:
-                self._turn(min(seconds, _TURN))
-                if reaped or (seconds := end - monotonic()) <= 0:
-                    break
+            try:
+                while not reaped and self._failure is None:
+                    self._turn(min(seconds, _TURN))
+                    if reaped or (seconds := end - monotonic()) <= 0:
+                        break
+            except BaseException:
+                self._abandon(reaped)
+                raise
             outcomes = reaped.copy()
             reaped.clear()
+        if not outcomes and seconds > 0:
+            sleep(seconds)  # the connection has ended, but the caller counts on the wait
         return outcomes
 
     def close(self, reason: str) -> None:
@@ -158,9 +162,17 @@ class Queue:
         with self._lock:
             self._end(reason, failed=False)
 
+    def _abandon(self, outcomes: list[tuple[int, Outcome]]) -> None:
+        """Note the commands that Ctrl-C leaves in flight. A write could land on later data."""
+        for command in self._pending.values():
+            if command.outcomes is outcomes and not command.read_length:
+                self._abandoned.add(command)
+        if self._abandoned:
+            threading.Thread(target=self._settle, name="tcp-settle", daemon=True).start()
+
     def _unsettled(self) -> bool:
-        """Whether Ctrl-C left a command in flight, reads aside. It could land on later data."""
-        self._abandoned = [outcomes for outcomes in self._abandoned if not outcomes]
+        if self._abandoned:
+            self._abandoned &= set(self._pending.values())
         return bool(self._abandoned)
 
     def _settle(self) -> None:

@@ -368,7 +368,7 @@ def greeting(pfv=0, cpda=0, dgst=0, maxh2cdata=4096):
     ("sent", "words"),
     [
         (bytes.fromhex("15030300020232"), "the target requires TLS"),
-        ("hang up", "whether it requires TLS"),
+        ("hang up", "If it requires TLS, give its key"),
         (b"SSH-2.0-OpenSSH\r\n", "not NVMe/TCP"),
         (b"", "no answer in 0.5 s"),
         (bytes.fromhex("0700181800000001"), "not NVMe/TCP"),  # its 16 MiB are not waited for
