@@ -20,12 +20,12 @@ class Notes(ServerLog):
 
 
 @contextmanager
-def serving(name="", *, host="127.0.0.1", nqn=DEFAULT_NQN, hosts=()):
+def serving(name="", *, host="127.0.0.1", nqn=DEFAULT_NQN, hosts=(), security=None):
     """In this process. `name` is what follows "sim:". The server has `.url` and `.notes`."""
     log = Notes()
     with (
         closing(open_subsystem(str(name))) as subsystem,
-        Server(Fabric(subsystem, nqn, hosts, log), host, 0) as server,
+        Server(Fabric(subsystem, nqn, hosts, log, security), host, 0) as server,
     ):
         server.url, server.notes = str(Address(host, server.port, nqn)), log.notes
         yield server

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
 
 from nvmecopy.errors import DeviceError
 from nvmecopy.text.encoding import printable
+from nvmecopy.text.redaction import hide_secrets
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -31,7 +32,7 @@ def failure_json(message: str, device: DeviceError | None = None) -> dict[str, A
         "dnr": device.status.dnr if device else None,
         "dw0": device.dw0 if device else None,
         "range": None,
-        "message": message,
+        "message": hide_secrets(message),
     }
 
 
@@ -86,7 +87,7 @@ class Output:
     def note(self, text: str, style: str = "dim") -> None:
         with suppress(OSError):  # reported on the way out; it must not swallow this message
             sys.stdout.flush()
-        _write(sys.stderr, text, style)
+        _write(sys.stderr, hide_secrets(text), style)
 
     def warn(self, text: str) -> None:
         self.note(f"Warning: {text}", "yellow")

@@ -16,6 +16,7 @@ from nvmecopy.cli.shell.lines import ShellInput, run_step, script_steps
 from nvmecopy.cli.shell.state import Shell
 from nvmecopy.errors import InputError, file_error
 from nvmecopy.text.encoding import decode_text, detect_encoding
+from nvmecopy.text.redaction import hide_secrets
 
 _LONGEST_LINE = 1 << 20
 
@@ -115,5 +116,6 @@ def _run_collecting(shell: Shell, step: ShellInput, results: list[dict[str, Any]
         output = json.loads(text)
     except ValueError:
         output = {"text": text}  # as --help prints
-    results.append({"line": step.line, "input": step.text, "exit_code": code, "output": output})
+    shown = hide_secrets(step.text)
+    results.append({"line": step.line, "input": shown, "exit_code": code, "output": output})
     return code

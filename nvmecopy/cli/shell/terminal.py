@@ -26,6 +26,7 @@ from nvmecopy.cli.shell.lines import entry_steps, run_step
 from nvmecopy.cli.shell.state import Shell
 from nvmecopy.errors import InputError, file_error
 from nvmecopy.text.encoding import decode_text, printable
+from nvmecopy.text.redaction import hide_secrets
 from nvmecopy.text.wording import plural
 
 _LONGEST_KEPT = 4096  # characters of one entry in the history file
@@ -46,7 +47,7 @@ _STYLE = Style.from_dict(
 
 
 class _History(FileHistory):
-    """The history file. A full disk costs the history, not the session."""
+    """The history file, which keeps no secret. A full disk costs the history, not the session."""
 
     def load_history_strings(self) -> Iterable[str]:
         with suppress(OSError):
@@ -56,7 +57,7 @@ class _History(FileHistory):
     def store_string(self, string: str) -> None:
         if len(string) <= _LONGEST_KEPT:
             with suppress(OSError, UnicodeError):
-                super().store_string(string)
+                super().store_string(hide_secrets(string))
 
 
 def _history(out: Output) -> History:

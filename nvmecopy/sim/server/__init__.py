@@ -1,5 +1,6 @@
 """The simulator as an NVMe/TCP target.
 
-`server` listens, `connection` speaks PDUs, `fabric` admits hosts, and `association` and `discovery`
-add to a simulated controller what only a fabric has.
+`listener` accepts connections, `connection` speaks PDUs, `fabric` admits hosts, `security` makes
+them prove their keys, and `association` and `discovery` add to a simulated controller what only a
+fabric has.
 """

@@ -54,6 +54,8 @@ _CHANGEABLE = 1 << 2  # a feature's capabilities
 
 
 class Answer(NamedTuple):
+    """The outcome of a command, before it has a place in a queue."""
+
     status: Status = Status()
     dw0: int = 0
     dw1: int = 0
@@ -77,7 +79,12 @@ class Backend(Protocol):
 class Line(Protocol):
     """The connection that carries a queue."""
 
+    peer: str
     local: tuple[str, int]
+
+    @property
+    def tls_nqns(self) -> tuple[str, str] | None:
+        """The host and the subsystem that its TLS identity names."""
 
     def drop(self) -> None: ...
     def post(self, cid: int, answer: Answer) -> None: ...
@@ -104,6 +111,8 @@ class Seat(NamedTuple):
 
 
 class Association:
+    """One host's controller, from the Connect of its admin queue until that queue ends."""
+
     def __init__(
         self,
         backend: Backend,
@@ -152,7 +161,7 @@ class Association:
                 del self._queues[qid]
 
     def close(self) -> None:
-        """From any thread, any number of times."""
+        """End the controller and its queues. Any thread may call it, any number of times."""
         self.closed = True
         self._line.drop()
         self._disable()
@@ -189,7 +198,7 @@ class Association:
         return None
 
     def admin(self, sqe: bytes, data: bytes) -> Answer | None:
-        """None for a command that completes later."""
+        """Run an admin command. Returns None for one that completes later."""
         opcode = sqe[0]
         if opcode == FABRICS:
             return self._fabrics(sqe)
@@ -238,7 +247,7 @@ class Association:
             subnqn=self.host.subnqn,
             cmic=own.cmic | _SEVERAL_CONTROLLERS,
             mdts=min(own.mdts or settings.MAX_MDTS, settings.MAX_MDTS),
-            oaes=_NAMESPACE_NOTICES * bool(own.nn),
+            oaes=_NAMESPACE_NOTICES if own.nn else 0,
             ctratt=own.ctratt | _LONG_HOST_ID,
             aerl=settings.EVENT_REQUESTS - 1,
             kas=_KAS,
@@ -313,17 +322,15 @@ class Association:
         return Answer(dw0=self._features[fid])
 
     def announce_change(self) -> None:
-        """From any thread: another host has changed the namespaces."""
+        """Tell this host, from any thread, that another has changed the namespaces."""
         with self._lock:
             self._changed = True
             cid = self._requests.pop(0) if self._requests and self._take_event() else None
         if cid is not None:
-            # This host may be reading nothing, and the other must not wait for it.
-            event = (cid, Answer(dw0=_NAMESPACE_EVENT))
-            threading.Thread(target=self._line.post, args=event, daemon=True).start()
+            self._line.post(cid, Answer(dw0=_NAMESPACE_EVENT))
 
     def _take_event(self) -> bool:
-        """An event is announced once, and not again until its log has been read."""
+        """Say whether an event is due. It is announced once, until its log has been read."""
         wanted = self._features[Feature.ASYNCHRONOUS_EVENT_CONFIGURATION] & _NAMESPACE_NOTICES
         due = bool(wanted) and self._changed and not self._announced
         self._announced |= due
@@ -339,15 +346,16 @@ class Association:
             return None
 
     def _changed_namespaces(self, command: GetLogPage) -> Answer:
-        """FFFFFFFFh in the first entry tells the host to look at all of them."""
+        """Return the log. FFFFFFFFh in its first entry tells the host to look at them all."""
         with self._lock:
-            first = ALL_NAMESPACES * self._changed
+            first = ALL_NAMESPACES if self._changed else 0
             if not command.rae:
                 self._changed = self._announced = False
         return log_page(first.to_bytes(4, "little").ljust(4096, b"\0"), command)
 
 
 def log_page(log: bytes, command: GetLogPage) -> Answer:
+    """Return the part of a log that a command asks for."""
     length = (command.numd + 1) * 4
     if command.lpo > len(log) or command.lpo % 4 or length > settings.MAX_DATA:
         return refusal(Code.INVALID_FIELD)

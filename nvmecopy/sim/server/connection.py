@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import socket
-import threading
 import time
+from collections import deque
 from contextlib import suppress
 from typing import NamedTuple
 
 from nvmecopy.errors import NvmeCopyError, TransportError
 from nvmecopy.protocol.entries import Cqe
 from nvmecopy.protocol.fabrics import commands
+from nvmecopy.protocol.fabrics.commands import FabricsCode
 from nvmecopy.protocol.fabrics.pdu import (
     LAST_PDU,
     MAX_ALIGNMENT,
@@ -33,9 +34,11 @@ from nvmecopy.protocol.opcodes import returns_data, sends_data
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.server.association import Answer, Association, Seat, refusal
 from nvmecopy.sim.server.fabric import Fabric
+from nvmecopy.sim.server.security import Authenticator, TlsTarget
 from nvmecopy.sim.server.settings import IN_CAPSULE, MAX_DATA, MAXH2CDATA, QUEUE_SIZE
 
-STALL_SECONDS = 30.0  # for a host to connect, finish a PDU, send asked-for data, or read ours
+# For a host to connect and authenticate, finish a PDU, send asked-for data, or read ours.
+STALL_SECONDS = 30.0
 _TICK_SECONDS = 0.5
 _CHUNK = 1 << 16
 _NO_HEAD = 0xFFFF  # as SQHD, without flow control
@@ -54,15 +57,22 @@ class _Waiting(NamedTuple):
 
 
 class Connection:
-    """Commands run one at a time, in the order in which their data is complete."""
+    """One TCP connection, which only its own thread reads and writes, as OpenSSL requires.
+
+    Commands run one at a time, in the order in which their data is complete.
+    """
 
     def __init__(self, peer: socket.socket, fabric: Fabric) -> None:
         peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         peer.settimeout(_TICK_SECONDS)
-        self._socket = peer
         self._fabric = fabric
-        self._peer = "{} port {}".format(*peer.getpeername())
+        self.peer = "{} port {}".format(*peer.getpeername())
         self.local: tuple[str, int] = peer.getsockname()[:2]
+        key, compat = fabric.security.keys.tls, fabric.security.tls_compat
+        self._tls = TlsTarget(key, fabric.nqn, compat=compat) if key else None
+        self._socket = self._tls.wrap(peer) if self._tls else peer
+        self._authenticator: Authenticator | None = None  # once Connect has asked for it
+        self._admitted = False  # connected, and authenticated if need be
         self._framer = Framer(MAXH2CDATA)
         self._encoder: Encoder | None = None  # once ICReq has come
         self._seat: Seat | None = None  # once Connect has succeeded
@@ -70,23 +80,24 @@ class Connection:
         self._waiting: dict[int, _Waiting] = {}  # by command identifier, which is also the TTAG
         self._batch: list[tuple[bytes, bytes]] = []  # I/O commands to run, with their data
         self._output = bytearray()
-        self._sending = threading.Lock()
+        self._events: deque[tuple[int, Answer]] = deque()
         self._dropped = False
         self._heard = time.monotonic()
 
+    @property
+    def tls_nqns(self) -> tuple[str, str] | None:
+        return self._tls.nqns if self._tls else None
+
     def drop(self) -> None:
-        """From any thread."""
+        """End the connection, from any thread."""
         self._dropped = True
         with suppress(OSError):
-            self._socket.shutdown(socket.SHUT_RDWR)
+            # An SSLSocket's own method would take TLS away from under the connection's thread.
+            socket.socket.shutdown(self._socket, socket.SHUT_RDWR)
 
     def post(self, cid: int, answer: Answer) -> None:
-        """Complete an Asynchronous Event Request, from any thread."""
-        assert self._encoder is not None
-        try:
-            self._send(self._encoder.response(self._cqe(cid, answer)))
-        except (OSError, _Ended):
-            self.drop()
+        """Complete an Asynchronous Event Request within a tick, from any thread."""
+        self._events.append((cid, answer))
 
     def serve(self) -> None:
         try:
@@ -96,8 +107,10 @@ class Connection:
             self._output += termination(PduType.C2H_TERM_REQ, error)
         except _Ended as reason:
             self._note(str(reason))
-        except OSError:
-            pass  # hosts end a connection with a reset as a matter of course
+        except OSError as error:
+            # Hosts end a connection with a reset as a matter of course. Only ssl gives a reason.
+            if self._tls and (reason := getattr(error, "reason", None)):
+                self._note(self._tls_failure(self._tls, reason))
         finally:
             with suppress(OSError, _Ended):
                 self._flush()
@@ -106,27 +119,37 @@ class Connection:
                 self._fabric.leave(self._seat)
             self._socket.close()
 
+    def _tls_failure(self, tls: TlsTarget, reason: str) -> str:
+        if reason == "WRONG_VERSION_NUMBER" and self._encoder is None:
+            return "it did not start with TLS, which this target requires"
+        words = reason.lower().replace("_", " ")
+        return f"TLS failed ({words})" + ("" if self._encoder else f": {tls.doubt}")
+
     def _note(self, reason: str) -> None:
         if reason and not self._dropped:
-            self._fabric.log.note(f"Dropped {self._peer}: {reason}.")
+            self._fabric.log.note(f"Dropped {self.peer}: {reason}.")
 
     def _run(self) -> None:
         while not self._dropped:
+            while self._events and self._encoder:
+                self._send(self._encoder.response(self._cqe(*self._events.popleft())))
             try:
                 chunk = self._socket.recv(_CHUNK)
             except TimeoutError:
                 self._check_timers()
                 continue
             if not chunk:
+                if self._authenticator and not self._admitted:
+                    raise _Ended("it left without authenticating")
                 return
             self._framer.feed(chunk)
             if self._encoder is None and looks_like_tls(self._framer.unframed):
-                raise _Ended("it asked for TLS, which this target does not have")
+                raise _Ended("it asked for TLS, and this target has no --tls-key")
             self._work()
-            if self._seat is None:
-                self._check_timers()
-            else:
+            if self._admitted:
                 self._heard = time.monotonic()
+            else:
+                self._check_timers()
 
     def _work(self) -> None:
         """Act on the PDUs that have come, and run their I/O commands as a batch."""
@@ -142,9 +165,10 @@ class Connection:
     def _check_timers(self) -> None:
         if self._seat is not None and self._seat.qid == 0 and self._seat.association.expired:
             raise _Ended("its keep-alive timer ran out")
-        owing = self._seat is None or self._waiting or self._framer.unframed
+        owing = not self._admitted or self._waiting or self._framer.unframed
         if owing and time.monotonic() - self._heard > STALL_SECONDS:
-            what = "send Connect" if self._seat is None else "finish a command"
+            step = "send Connect" if self._seat is None else "authenticate"
+            what = "finish a command" if self._admitted else step
             raise _Ended(f"it did not {what} within {STALL_SECONDS:g} s")
 
     def _flush(self) -> None:
@@ -153,14 +177,13 @@ class Connection:
             self._send(output)
 
     def _send(self, raw: bytes | bytearray) -> None:
-        with self._sending:
-            rest, moved = memoryview(raw), time.monotonic()
-            while rest:
-                try:
-                    rest, moved = rest[self._socket.send(rest) :], time.monotonic()
-                except TimeoutError:
-                    if time.monotonic() - moved > STALL_SECONDS:
-                        raise _Ended(f"it read nothing for {STALL_SECONDS:g} s") from None
+        rest, moved = memoryview(raw), time.monotonic()
+        while rest:
+            try:
+                rest, moved = rest[self._socket.send(rest) :], time.monotonic()
+            except TimeoutError:
+                if time.monotonic() - moved > STALL_SECONDS:
+                    raise _Ended(f"it read nothing for {STALL_SECONDS:g} s") from None
 
     def _receive(self, pdu: Pdu) -> None:
         if not pdu.from_host:
@@ -205,6 +228,10 @@ class Connection:
         inbound = sends_data(commands.direction(sqe))
         if length and (code := _sgl_fault(inbound, offset, length, kind, len(data))):
             self._answer(encoder, sqe, b"", refusal(code))
+        elif length > IN_CAPSULE and not self._admitted:
+            # Nothing that is allowed yet is so long, and a stranger gets no buffer.
+            code = FabricsCode.AUTHENTICATION_REQUIRED if self._seat else Code.DATA_SGL_LENGTH
+            self._answer(encoder, sqe, b"", refusal(code))
         elif length and inbound and kind == commands.SGL_TRANSPORT:
             self._waiting[cid] = _Waiting(sqe, length, bytearray())
             self._output += encoder.r2t(cid, cid, 0, length)
@@ -232,9 +259,10 @@ class Connection:
 
     def _execute(self, encoder: Encoder, sqe: bytes, data: bytes) -> None:
         if self._seat is None:
-            connected, self._seat = self._fabric.connect(self, sqe, data)
-            self._head = 1
-            self._answer(encoder, sqe, data, connected)
+            self._connect(encoder, sqe, data)
+        elif self._authenticator and (own := self._authenticator.answer(sqe, data)):
+            self._answer(encoder, sqe, data, own)
+            self._review(self._authenticator, self._seat)
         elif self._seat.qid:
             self._batch.append((sqe, data))
         else:
@@ -245,6 +273,26 @@ class Connection:
                 answer = self._failed(self._seat.association, error)
             if answer is not None:
                 self._answer(encoder, sqe, data, answer)
+
+    def _connect(self, encoder: Encoder, sqe: bytes, data: bytes) -> None:
+        answer, self._seat = self._fabric.connect(self, sqe, data)
+        self._head, security = 1, self._fabric.security
+        if self._seat and security.keys.host:
+            host = self._seat.association.host
+            self._authenticator = Authenticator(security.keys.host, security, host)
+            answer = answer._replace(dw0=answer.dw0 | commands.ATR)
+        elif self._seat:
+            self._admitted = True
+        self._answer(encoder, sqe, data, answer)
+
+    def _review(self, authenticator: Authenticator, seat: Seat) -> None:
+        """Act on a step of authentication. A host that fails is told, and then dropped."""
+        transactions, host = authenticator.transactions, seat.association.host.hostnqn
+        if authenticator.finished:
+            raise _Ended(f"authentication failed: the host {host!r} {transactions.error}")
+        if transactions.authenticated and not self._admitted and not seat.qid:
+            self._fabric.log.note(f"The host {host!r} has authenticated.")
+        self._admitted = transactions.authenticated
 
     def _run_batch(self) -> None:
         """Run the I/O commands that wait. None is answered before it has been committed."""
@@ -281,7 +329,9 @@ class Connection:
         # The flag stands for a completion of all zeros, so it cannot carry a queue head.
         brief = bool(data and seat and not seat.flow_control and not answer.dw0 | answer.dw1)
         if data:
-            self._output += encoder.c2h_data(cid, 0, data, LAST_PDU | SUCCESS * brief)
+            self._output += encoder.c2h_data(
+                cid, 0, data, LAST_PDU | SUCCESS if brief else LAST_PDU
+            )
         if not brief:
             self._output += encoder.response(cqe)
         name, qid = (seat.association.name, seat.qid) if seat else ("ctrl -", 0)
@@ -302,7 +352,7 @@ class Connection:
 
 
 def _sgl_fault(inbound: bool, offset: int, length: int, kind: int, in_capsule: int) -> int:
-    """The status for a data pointer that cannot be followed, or 0."""
+    """Return the status for a data pointer that cannot be followed, or 0."""
     if kind == commands.SGL_TRANSPORT:
         return Code.INVALID_FIELD if length > MAX_DATA else 0
     if kind != commands.SGL_IN_CAPSULE or not inbound:

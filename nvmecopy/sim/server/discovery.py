@@ -16,26 +16,33 @@ from nvmecopy.sim.server.association import Answer, log_page, refusal
 from nvmecopy.sim.server.settings import DISCOVERY_VERSION
 
 _DISCOVERY = 2  # as CNTRLTYPE
+_SECURE_CHANNEL_REQUIRED, _TLS_1_3 = 1, 2  # as TREQ and as SECTYPE
 _LOG_OFFSETS = 1 << 2  # in LPA
 
 
 class DiscoveryController:
-    """Lists `nqns` at the address by which the host came, which it can surely reach."""
+    """Lists `nqns` on each port, at the address by which the host came and so can reach."""
 
-    def __init__(self, cntlid: int, host: str, port: int, nqns: Sequence[str]) -> None:
+    def __init__(
+        self, cntlid: int, host: str, ports: Sequence[int], nqns: Sequence[str], *, tls: bool
+    ) -> None:
         self.cntlid = cntlid
         entry = DiscoveryEntry(
             trtype=commands.TCP,
             adrfam=2 if ":" in host else 1,
             subtype=Subtype.NVM,
-            portid=1,
+            treq=_SECURE_CHANNEL_REQUIRED if tls else 0,
+            sectype=_TLS_1_3 if tls else 0,
             cntlid=commands.DYNAMIC_CONTROLLER,
             asqsz=commands.ADMIN_QUEUE_SIZE,
-            trsvcid=str(port),
             traddr=host,
         )
-        header = DiscoveryHeader(genctr=1, numrec=len(nqns))
-        self._log = b"".join(map(bytes, [header, *(entry.replace(subnqn=nqn) for nqn in nqns)]))
+        entries = [
+            entry.replace(subnqn=nqn, portid=portid, trsvcid=str(port))
+            for nqn in nqns
+            for portid, port in enumerate(ports, 1)
+        ]
+        self._log = b"".join(map(bytes, [DiscoveryHeader(genctr=1, numrec=len(entries)), *entries]))
 
     def execute(self, sqe: bytes, *, admin: bool, data: bytes = b"") -> Reply:
         answer = self._answer(sqe) if admin else refusal(Code.INVALID_OPCODE)
@@ -61,7 +68,7 @@ class DiscoveryController:
         return Answer(data=bytes(identify))
 
     def reset(self) -> None:
-        """It has no state."""
+        """Do nothing, since it has no state."""
 
     def close(self) -> None:
-        """It holds nothing."""
+        """Do nothing, since it holds nothing."""

@@ -12,7 +12,8 @@ from nvmecopy.protocol.opcodes import FABRICS
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.server.association import Answer, Association, Backend, Line, Seat, refusal
 from nvmecopy.sim.server.discovery import DiscoveryController
-from nvmecopy.sim.server.settings import DEFAULT_NQN, QUEUE_SIZE, ServerLog
+from nvmecopy.sim.server.security import Security
+from nvmecopy.sim.server.settings import DEFAULT_NQN, IO_QUEUES, QUEUE_SIZE, ServerLog
 from nvmecopy.sim.subsystem import Subsystem
 from nvmecopy.text.wording import quote
 
@@ -20,17 +21,20 @@ _MAX_CNTLID = 0xFFEF
 
 
 class _Refused(Exception):
-    def __init__(self, code: int, dw0: int = 0) -> None:
+    """A Connect that fails. The message says why, for the log."""
+
+    def __init__(self, reason: str, code: int, dw0: int = 0) -> None:
+        super().__init__(reason)
         self.answer = refusal(code, dw0)
 
 
-def _invalid(name: str) -> _Refused:
-    """Names the field of the Connect command, or of its data."""
+def _invalid(name: str, reason: str) -> _Refused:
+    """Make a refusal that names a field of the Connect command, or of its data."""
     if name in ConnectData.FIELDS:
         where = commands.IN_CONNECT_DATA | offset_of(ConnectData, name)
     else:
         where = offset_of(Connect, name)
-    return _Refused(FabricsCode.INVALID_PARAMETERS, where)
+    return _Refused(reason, FabricsCode.INVALID_PARAMETERS, where)
 
 
 class Fabric:
@@ -42,12 +46,15 @@ class Fabric:
         nqn: str = DEFAULT_NQN,
         hosts: Collection[str] = (),
         log: ServerLog | None = None,
+        security: Security | None = None,
     ) -> None:
-        """Only the host NQNs in `hosts` are admitted, unless it is empty."""
+        """Serve `subsystem` to the host NQNs in `hosts`, or to all if that is empty."""
         self.subsystem = subsystem
         self.nqn = nqn
         self.hosts = hosts
         self.log = log or ServerLog()
+        self.security = security or Security()
+        self.ports: list[int] = []  # the TCP port of each portal, by port identifier from 1
         self._lock = threading.Lock()
         self._associations: list[Association] = []
         self._discoveries = 0
@@ -55,27 +62,33 @@ class Fabric:
             self.controller = drive.controller
 
     def connect(self, line: Line, sqe: bytes, data: bytes) -> tuple[Answer, Seat | None]:
-        """The first command on a queue."""
+        """Run the first command on a queue, which must be Connect."""
         command = commands.decode_fabrics(sqe) if sqe[0] == FABRICS else None
         try:
             if not isinstance(command, Connect):
-                raise _Refused(Code.COMMAND_SEQUENCE_ERROR)
+                raise _Refused("its first command is not Connect", Code.COMMAND_SEQUENCE_ERROR)
             if len(data) != ConnectData.SIZE:
-                raise _Refused(Code.DATA_SGL_LENGTH)
+                raise _Refused(f"its Connect has {len(data)} bytes of data", Code.DATA_SGL_LENGTH)
             if command.recfmt:
-                raise _Refused(FabricsCode.INCOMPATIBLE_FORMAT)
+                reason = f"its Connect has record format {command.recfmt}"
+                raise _Refused(reason, FabricsCode.INCOMPATIBLE_FORMAT)
             if not 0 < command.sqsize < QUEUE_SIZE:
-                raise _invalid("sqsize")
+                reason = f"a queue has 2 to {QUEUE_SIZE} entries, not {command.sqsize + 1}"
+                raise _invalid("sqsize", reason)
             host = ConnectData.decode(data)
+            if line.tls_nqns not in (None, (host.hostnqn, host.subnqn)):
+                reason = "its Connect names another host or subsystem than its TLS identity"
+                raise _Refused(reason, FabricsCode.INVALID_HOST)
             association = (self._join if command.qid else self._create)(line, command, host)
         except _Refused as refused:
+            self.log.note(f"Refused {line.peer}: {refused}.")
             return refused.answer, None
         flow_control = not command.cattr & commands.NO_FLOW_CONTROL
         seat = Seat(association, line, command.qid, command.sqsize + 1, flow_control)
         return Answer(dw0=association.cntlid), seat
 
     def leave(self, seat: Seat) -> None:
-        """A connection has ended. With the admin queue goes the controller."""
+        """Forget a connection that has ended. With the admin queue goes the controller."""
         association = seat.association
         if seat.qid:
             association.detach(seat.qid, seat.line)
@@ -91,7 +104,7 @@ class Fabric:
             association.close()
 
     def block_size(self, nsid: int) -> int:
-        """0 for a namespace that is not active."""
+        """Return a namespace's block size, or 0 if it is not active."""
         with self.subsystem.transaction as drive:
             return drive.active[nsid].facts.format.data_size if nsid in drive.active else 0
 
@@ -112,18 +125,17 @@ class Fabric:
 
     def _create(self, line: Line, command: Connect, host: ConnectData) -> Association:
         if host.subnqn not in (self.nqn, commands.DISCOVERY_NQN):
-            self.log.note(f"A host asked for {quote(host.subnqn, 223)}, which is not served here.")
-            raise _invalid("subnqn")
+            raise _invalid("subnqn", f"{quote(host.subnqn, 223)} is not served here")
         if host.cntlid != commands.DYNAMIC_CONTROLLER:
-            raise _invalid("cntlid")
-        if not host.hostnqn or len(host.hostnqn.encode()) > 223:
-            raise _invalid("hostnqn")
+            raise _invalid("cntlid", f"it asks for controller {host.cntlid}, not for any (FFFFh)")
+        if len(host.hostnqn.encode()) > 223:  # an empty one will do, as SPDK's benchmark sends
+            raise _invalid("hostnqn", "its host NQN has more than 223 bytes")
         try:
             backend = self._backend(line, host)
             association = Association(backend, line, host, command.kato, self)
         except (NvmeCopyError, OSError) as error:
-            self.log.note(f"The simulator could not add a controller: {error}")
-            raise _Refused(FabricsCode.CONTROLLER_BUSY) from None
+            reason = f"the simulator could not add a controller: {error}".removesuffix(".")
+            raise _Refused(reason, FabricsCode.CONTROLLER_BUSY) from None
         with self._lock:
             self._associations.append(association)
         if not association.discovery:
@@ -135,24 +147,26 @@ class Fabric:
         if host.subnqn == commands.DISCOVERY_NQN:
             with self._lock:
                 cntlid = self._discoveries = self._discoveries % _MAX_CNTLID + 1
-            return DiscoveryController(cntlid, *line.local, [self.nqn] * admitted)
+            nqns, tls = [self.nqn] if admitted else [], bool(self.security.keys.tls)
+            return DiscoveryController(cntlid, line.local[0], self.ports, nqns, tls=tls)
         if not admitted:
-            self.log.note(f"Refused the host {host.hostnqn!r}: no --allow-host names it.")
-            raise _Refused(FabricsCode.INVALID_HOST)
-        return self.subsystem.connect(host.hostid, nqn=self.nqn)
+            reason = f"no --allow-host names the host {host.hostnqn!r}"
+            raise _Refused(reason, FabricsCode.INVALID_HOST)
+        port = self.ports.index(line.local[1]) + 1
+        return self.subsystem.connect(host.hostid, nqn=self.nqn, port=port)
 
     def _join(self, line: Line, command: Connect, host: ConnectData) -> Association:
         if host.subnqn != self.nqn:
-            raise _invalid("subnqn")
+            raise _invalid("subnqn", f"{quote(host.subnqn, 223)} has no I/O queues here")
         for association in self._served():
             if association.cntlid == host.cntlid and association.host.hostnqn == host.hostnqn:
                 break
         else:
-            raise _invalid("cntlid")
+            raise _invalid("cntlid", f"the host {host.hostnqn!r} has no controller {host.cntlid}")
         if any(host.hostid) and host.hostid != association.host.hostid:
-            raise _invalid("hostid")
+            raise _invalid("hostid", "its host identifier is not that of its admin queue")
         if not association.ready:
-            raise _Refused(Code.COMMAND_SEQUENCE_ERROR)
+            raise _Refused(f"controller {host.cntlid} is not enabled", Code.COMMAND_SEQUENCE_ERROR)
         if not association.attach(command.qid, line):
-            raise _invalid("qid")
+            raise _invalid("qid", f"queue {command.qid} is in use, or above {IO_QUEUES}")
         return association

@@ -22,7 +22,7 @@ _MENDS = {
 
 
 class Server:
-    """Listens from the moment that it is made, until `close`."""
+    """One portal of a fabric. It listens from the moment that it is made, until `close`."""
 
     def __init__(self, fabric: Fabric, host: str, port: int) -> None:
         self.fabric = fabric
@@ -38,6 +38,7 @@ class Server:
             ) from None
         self._listener.setblocking(False)
         self.host, self.port = self._listener.getsockname()[:2]
+        fabric.ports.append(self.port)
         self._threads: dict[Connection, threading.Thread] = {}
         self._stop, self._stopped = socket.socketpair()
         self._acceptor = threading.Thread(target=self._accept, name="target-accept", daemon=True)

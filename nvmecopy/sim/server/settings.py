@@ -13,7 +13,7 @@ MAX_DATA = 8 << 20  # in one command: MDTS need not count the metadata
 
 
 class ServerLog:
-    """Told what happens, from the thread of the connection. This one says nothing."""
+    """A log that each connection's thread tells what happens. This one says nothing."""
 
     def note(self, text: str) -> None:
         pass
