@@ -39,8 +39,9 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(autouse=True)
 def _no_real_device(monkeypatch):
-    """A developer's default device must never be the target of a test."""
-    monkeypatch.delenv("NVMECOPY_DEVICE", raising=False)
+    """A developer's default device must never be a test's target, nor their keys be used."""
+    for name in ("DEVICE", "DHCHAP_SECRET", "DHCHAP_CTRL_SECRET", "TLS_KEY"):
+        monkeypatch.delenv(f"NVMECOPY_{name}", raising=False)
 
 
 @pytest.fixture

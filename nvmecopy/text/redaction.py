@@ -9,7 +9,7 @@ HIDDEN = "<hidden>"
 _KEY = r"(?i)(?:DHHC|NVMeTLSkey)-\d+:\w\w:\s*[\w+/=]{4,}[\w+/=:]*"
 # Whatever a command line gives to a flag for a secret, since a damaged key is a secret too. A flag
 # may be misspelled. `@FILE` and `$VARIABLE` only say where a secret is.
-_VALUE = r"""(?i)(--?(?:dhchap|tls)[\w-]*(?:=|\s)[\s\\]*)(?!['"]?[@$-])[^\s\\]{16,}"""
+_VALUE = r"""(?i)(--?(?:dhchap|tls)(?!-compat)[\w-]*[=\s][\s\\]*['"]?)[\w+/][\w+/=:-]{15,}"""
 
 
 def hide_secrets(text: str) -> str:

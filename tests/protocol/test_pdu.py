@@ -1,9 +1,5 @@
 """The PDU codec, against what Linux's host and target said to each other."""
 
-import io
-from functools import cache
-
-import dpkt
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -14,7 +10,6 @@ from nvmecopy.protocol.fabrics.commands import Connect, ConnectData, PropertyGet
 from nvmecopy.protocol.fabrics.pdu import (
     Encoder,
     Fes,
-    Framer,
     IcReq,
     IcResp,
     PduError,
@@ -22,29 +17,32 @@ from nvmecopy.protocol.fabrics.pdu import (
     find_header,
     termination,
 )
-from tests.helpers import capture
+from nvmecopy.protocol.status import Status
+from tests.protocol.helpers import LIMIT, frame, linux_streams
 
-LIMIT = 1 << 20
 BOTH = 3
 CONNECT_RESPONSE = bytes.fromhex("050118001c000000 0100000000000000 0100000000000000 42623332")
 
 
-@cache
-def linux_streams():
-    streams = {}
-    for _, frame in dpkt.pcap.Reader(io.BytesIO(capture("nvme-tcp.pcap"))):
-        tcp = dpkt.ethernet.Ethernet(frame).data.data
-        streams[tcp.sport, tcp.dport] = streams.get((tcp.sport, tcp.dport), b"") + tcp.data
-    return list(streams.values())
+@pytest.mark.parametrize("data", [b"", b"abcd"])
+@given(sqe=st.binary(min_size=64, max_size=64), cid=st.integers(0, 0xFFFF))
+def test_the_quick_capsule_is_the_one_that_the_layouts_make(sqe, cid, data):
+    addressed = commands.addressed(sqe, cid, 4, 0x01 if data else 0x5A)
+    assert Encoder().capsule(sqe, cid, 4, data) == Encoder().command(addressed, data)
 
 
-def frame(stream, step=1 << 30, digests=None):
-    framer, pdus = Framer(LIMIT), []
-    framer.digests = digests
-    for at in range(0, len(stream), step):
-        framer.feed(stream[at : at + step])
-        pdus += iter(framer.take, None)
-    return pdus
+@pytest.mark.parametrize(
+    ("code", "dw0", "words"),
+    [
+        (0, 0x2_0005, "controller 5; the target requires authentication"),
+        (0x182, 0x1_0200, "the invalid parameter is Host NQN, at byte 512 of the data"),
+        (0x182, 42, "the invalid parameter is Queue Identifier, at byte 42 of the command"),
+        (0x182, 0x1_0003, "the invalid parameter is at byte 3 of the data"),
+        (0x184, 7, ""),
+    ],
+)
+def test_dword_0_of_a_connect_is_explained(code, dw0, words):
+    assert commands.explain_connect(Status(code), dw0) == words
 
 
 def test_every_pdu_of_linux_is_framed_checked_and_made_again_byte_for_byte():

@@ -1,14 +1,23 @@
 """A simulator served on a free loopback port."""
 
+import ssl
 import subprocess
 import sys
 from contextlib import closing, contextmanager
 
+import pytest
+
 from nvmecopy.sim.server.fabric import Fabric
 from nvmecopy.sim.server.listener import Server
+from nvmecopy.sim.server.security import Security
 from nvmecopy.sim.server.settings import DEFAULT_NQN, ServerLog
 from nvmecopy.sim.subsystem import open_subsystem
+from nvmecopy.transport.base import Options
 from nvmecopy.transport.tcp.address import Address
+from nvmecopy.transport.tcp.key_sources import load_keys
+
+# CI runs these on Python 3.13 too.
+needs_psk = pytest.mark.skipif(not hasattr(ssl, "HAS_PSK"), reason="TLS needs Python 3.13")
 
 
 class Notes(ServerLog):
@@ -28,6 +37,15 @@ def serving(name="", *, host="127.0.0.1", nqn=DEFAULT_NQN, hosts=(), security=No
         Server(Fabric(subsystem, nqn, hosts, log, security), host, 0) as server,
     ):
         server.url, server.notes = str(Address(host, server.port, nqn)), log.notes
+        yield server
+
+
+@contextmanager
+def secured(host=None, controller=None, tls=None, **settings):
+    """Like `serving`, with keys given as text. The server has them as `.keys`."""
+    keys = load_keys(Options(dhchap_secret=host, dhchap_ctrl_secret=controller, tls_key=tls))
+    with serving(security=Security(keys, **settings)) as server:
+        server.keys = keys
         yield server
 
 

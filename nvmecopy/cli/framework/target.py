@@ -73,6 +73,13 @@ def connection_options(function: Callback) -> Callback:
     @Heading.CONNECTION.option("--hostid", metavar="UUID", help="NVMe/TCP: the host's identifier.")
     @Heading.CONNECTION.switch("--hdr-digest", help="NVMe/TCP: use header digests.")
     @Heading.CONNECTION.switch("--data-digest", help="NVMe/TCP: use data digests.")
+    @Heading.CONNECTION.option(
+        "--dhchap-secret", metavar="@FILE", help="NVMe/TCP: the host's DH-HMAC-CHAP secret."
+    )
+    @Heading.CONNECTION.option(
+        "--dhchap-ctrl-secret", metavar="@FILE", help="NVMe/TCP: the secret to ask of the target."
+    )
+    @Heading.CONNECTION.option("--tls-key", metavar="@FILE", help="NVMe/TCP: the key for TLS.")
     @functools.wraps(function)
     def run(
         out: Output,
@@ -81,10 +88,14 @@ def connection_options(function: Callback) -> Callback:
         hostid: str | None,
         hdr_digest: bool,
         data_digest: bool,
+        dhchap_secret: str | None,
+        dhchap_ctrl_secret: str | None,
+        tls_key: str | None,
         **values: Any,
     ) -> int | None:
         seconds = timeout / 1000 if timeout else None
-        options = Options(seconds, hostnqn, hostid, hdr_digest, data_digest)
+        keys = dhchap_secret, dhchap_ctrl_secret, tls_key
+        options = Options(seconds, hostnqn, hostid, hdr_digest, data_digest, *keys)
         return function(out, options=options, **values)
 
     return run

@@ -54,10 +54,13 @@ class _History(FileHistory):
             return super().load_history_strings()
         return []
 
+    def append_string(self, string: str) -> None:
+        super().append_string(hide_secrets(string))
+
     def store_string(self, string: str) -> None:
         if len(string) <= _LONGEST_KEPT:
             with suppress(OSError, UnicodeError):
-                super().store_string(hide_secrets(string))
+                super().store_string(string)
 
 
 def _history(out: Output) -> History:

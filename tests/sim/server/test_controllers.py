@@ -16,7 +16,7 @@ from nvmecopy.protocol.entries import Sqe
 from nvmecopy.protocol.fabrics.commands import DISCOVERY_NQN, PropertyGet, PropertySet
 from nvmecopy.protocol.fabrics.pdu import PduType
 from nvmecopy.sim.faults.triggers import Fault
-from tests.protocol.test_pdu import frame, linux_streams
+from tests.protocol.helpers import frame, linux_streams
 from tests.sim.server.raw_host import RawHost, admin_queue, io_queue
 from tests.transport.helpers import serving
 from tests.transport.sockets import until
@@ -60,7 +60,7 @@ def test_hosts_share_the_media_but_not_host_behavior(target):
         ({"sqsize": 0}, 0x182, 44),
         ({"sqsize": 128}, 0x182, 44),
         ({"subnqn": "nqn.other"}, 0x182, 0x1_0100),
-        ({"hostnqn": ""}, 0x182, 0x1_0200),
+        ({"hostnqn": "n" * 224}, 0x182, 0x1_0200),
         ({"cntlid": 5}, 0x182, 0x1_0010),
         ({"qid": 2, "cntlid": 5}, 0x182, 0x1_0010),
         ({"qid": 2, "cntlid": 1, "hostnqn": "nqn.other"}, 0x182, 0x1_0010),
@@ -73,7 +73,16 @@ def test_a_bad_connect_names_its_field(target, fields, status, dw0):
     first = io_queue(target)
     cqe = RawHost(target).greet().connect(**fields)
     assert (cqe.status.code, cqe.dw0) == (status, dw0)
+    assert target.notes[-1].startswith("Refused 127.0.0.1 port ")
     assert first.ask(Flush(nsid=1)).status.ok
+
+
+def test_an_empty_host_nqn_is_admitted_only_where_everyone_is(target):
+    admin = admin_queue(target, hostnqn="")
+    assert RawHost(target).greet().connect(qid=1, cntlid=admin.cntlid, hostnqn="").status.ok
+    with serving(hosts=["nqn.me"]) as choosy:
+        assert RawHost(choosy).greet().connect(hostnqn="").status.code == 0x184
+        assert choosy.notes[-1].endswith("no --allow-host names the host ''.")
 
 
 def test_commands_out_of_order_are_sequence_errors(target):

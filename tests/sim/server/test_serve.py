@@ -31,7 +31,9 @@ def test_an_image_is_served_logged_and_keeps_what_was_written(nvmecopy, tmp_path
 
 
 def test_an_address_beyond_loopback_brings_a_warning(capsys):
-    serve._announce(Output(), "0.0.0.0", 4420, "a b", [])
+    with serving(nqn="a b") as server:
+        server.fabric.ports = [4420]
+        serve._announce(Output(), "0.0.0.0", server.fabric)
     out, err = capsys.readouterr()
     assert "no authentication" in err
     assert out.splitlines() == [
@@ -52,6 +54,8 @@ def test_a_port_in_use_is_explained(nvmecopy):
         ("--nqn nqn.2014-08.org.nvmexpress.discovery", "discovery subsystem"),
         ("--nqn ''", "--nqn"),
         ("--allow-host ''", "--allow-host"),
+        ("--dhchap-hash sha384", "Add --dhchap-secret"),
+        ("--tls-compat", "Add --tls-key"),
         ("--listen ''", "--listen"),
         ("/dev/nvme0", "not a simulator"),
     ],

@@ -1,40 +1,54 @@
-"""`sim serve`."""
+"""The command `sim serve`, which offers a simulator to NVMe/TCP hosts."""
 
 from __future__ import annotations
 
 import ipaddress
+import os
 import shlex
 import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, suppress
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from nvmecopy.cli.commands.sim.image import chosen_simulator
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.params import number
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
+from nvmecopy.host.signals import handling
 from nvmecopy.protocol.commands.copy import TagOrder
+from nvmecopy.protocol.fabrics.auth_messages import GROUPS
 from nvmecopy.protocol.fabrics.commands import DISCOVERY_NQN, IO_PORT, check_nqn
+from nvmecopy.protocol.fabrics.keys import HASHES, Key
 from nvmecopy.sim.server.settings import DEFAULT_NQN, ServerLog
+from nvmecopy.transport.base import Options
+
+if TYPE_CHECKING:
+    from nvmecopy.sim.server.fabric import Fabric
+    from nvmecopy.sim.server.security import Security
 
 
 @command(
     "serve",
-    example=["nvmecopy sim serve", "nvmecopy sim serve sim:lab.img --port 0 -v"],
+    example=[
+        "nvmecopy sim serve",
+        "nvmecopy sim serve sim:lab.img --port 0 -v",
+        "nvmecopy sim serve --dhchap-secret @host.key --tls-key @tls.key",
+    ],
 )
 @click.argument("device", required=False)
 @click.option(
     "--port",
     type=number(16),
-    default=IO_PORT,
-    help=f"The TCP port; 0 picks a free one. [default: {IO_PORT}]",
+    multiple=True,
+    help=f"The TCP port; 0 picks a free one. Repeat it for more portals. [default: {IO_PORT}]",
 )
 @click.option(
-    "--nqn", default=DEFAULT_NQN, metavar="NQN", show_default=True, help="The subsystem's name."
+    "--nqn", metavar="NQN", help=f"The subsystem's name. [default: the profile's, or {DEFAULT_NQN}]"
 )
 @click.option(
     "--listen", default="127.0.0.1", metavar="ADDRESS", show_default=True, help="Where to listen."
@@ -42,74 +56,113 @@ from nvmecopy.sim.server.settings import DEFAULT_NQN, ServerLog
 @click.option(
     "--allow-host", multiple=True, metavar="NQN", help="Admit only this host. Repeatable."
 )
+@click.option("--dhchap-secret", metavar="@FILE", help="Require this DH-HMAC-CHAP secret of hosts.")
+@click.option("--dhchap-ctrl-secret", metavar="@FILE", help="The secret to prove to hosts.")
+@click.option(
+    "--dhchap-hash", type=click.Choice([*HASHES.values()], False), help="Take only this hash."
+)
+@click.option(
+    "--dhchap-dhgroup", type=click.Choice([*GROUPS.values()], False), help="Take only this group."
+)
+@click.option("--tls-key", metavar="@FILE", help="Require TLS with this pre-shared key.")
+@click.option("--tls-compat", is_flag=True, help="In doubt, derive keys as nvme-cli 2.13 does.")
 @click.option("-v", "--verbose", is_flag=True, help="Log each command, decoded.")
 def serve(
     out: Output,
     device: str | None,
-    port: int,
-    nqn: str,
+    port: tuple[int, ...],
+    nqn: str | None,
     listen: str,
     allow_host: tuple[str, ...],
     verbose: bool,
+    **security_flags: Any,
 ) -> None:
     """Serve a simulator over NVMe/TCP, until Ctrl-C.
 
     DEVICE is sim:IMAGE or sim:PROFILE.yaml; without it, a throwaway simulator. Linux attaches it
     with 'nvme connect', as a /dev/nvme node. Each host gets a controller of its own.
     """
-    from nvmecopy.cli.commands.sim.image import chosen_simulator
-    from nvmecopy.sim.server.fabric import Fabric
-    from nvmecopy.sim.server.listener import Server
+    # The other `sim` commands, and help, start faster without these.
+    from nvmecopy.sim.server.fabric import Fabric  # noqa: PLC0415
+    from nvmecopy.sim.server.listener import Server  # noqa: PLC0415
 
-    if check_nqn(nqn, "--nqn") == DISCOVERY_NQN:
+    if nqn is not None and check_nqn(nqn, "--nqn") == DISCOVERY_NQN:
         raise InputError("--nqn: that name is the discovery subsystem's. Choose another.")
     listen = listen.strip("[] ")
     if not listen:
         raise InputError("--listen is empty. Give an address, such as 127.0.0.1 or ::1.")
     hosts = [check_nqn(host, "--allow-host") for host in allow_host]
-    with chosen_simulator(device) as subsystem:
-        fabric = Fabric(subsystem, nqn, hosts, _Log(out, verbose, subsystem.tag_order))
-        with Server(fabric, listen, port) as server, _until_stopped():
+    security = _security(**security_flags)
+    with chosen_simulator(device) as subsystem, ExitStack() as stack:
+        log = _Log(out, verbose, subsystem.tag_order)
+        fabric = Fabric(subsystem, nqn or subsystem.nqn or DEFAULT_NQN, hosts, log, security)
+        servers = [stack.enter_context(Server(fabric, listen, each)) for each in port or [IO_PORT]]
+        # Ctrl-C and SIGTERM are how a server ends, so neither is a failure.
+        with handling(signal.default_int_handler, signal.SIGTERM), suppress(KeyboardInterrupt):
             if not subsystem.persistent:
                 out.note("Serving a throwaway simulator: what hosts write ends with this process.")
-            _announce(out, server.host, server.port, nqn, hosts)
+            _announce(out, servers[0].host, fabric)
             while True:
                 time.sleep(3600)
     out.note("Stopped.")
 
 
-def _announce(out: Output, host: str, port: int, nqn: str, hosts: list[str]) -> None:
-    from nvmecopy.transport.tcp.address import Address
+def _security(
+    dhchap_hash: str | None, dhchap_dhgroup: str | None, tls_compat: bool, **given: Any
+) -> Security:
+    from nvmecopy.sim.server.security import Security  # noqa: PLC0415 (start-up)
+    from nvmecopy.transport.tcp.key_sources import load_keys  # noqa: PLC0415 (start-up)
 
-    address = ipaddress.ip_address(host)
-    if not address.is_loopback:
-        who = "and claims an allowed host NQN " if hosts else ""
+    keys = load_keys(Options(**given))
+    # Whoever gives these means to serve securely, and must not get an open target.
+    if (dhchap_hash or dhchap_dhgroup) and not keys.host:
+        raise InputError("--dhchap-hash and --dhchap-dhgroup need a secret. Add --dhchap-secret.")
+    if tls_compat and not keys.tls:
+        raise InputError("--tls-compat needs a key. Add --tls-key.")
+    terms = Security().terms
+    hashes = [each for each in terms.hashes if dhchap_hash in (None, HASHES[each])]
+    groups = [each for each in terms.groups if dhchap_dhgroup in (None, GROUPS[each])]
+    return Security(keys, terms._replace(hashes=hashes, groups=groups), tls_compat)
+
+
+def _announce(out: Output, host: str, fabric: Fabric) -> None:
+    """Print each portal's URL, and then the line that attaches the first to Linux."""
+    from nvmecopy.transport.tcp.address import Address  # noqa: PLC0415 (start-up)
+    from nvmecopy.transport.tcp.key_sources import FLAGS, variable_for  # noqa: PLC0415 (start-up)
+
+    address, port, keys = ipaddress.ip_address(host), fabric.ports[0], fabric.security.keys
+    if not address.is_loopback and not keys.tls:
+        who = "and claims an allowed host NQN " if fabric.hosts else ""
         out.warn(
-            f"There is no authentication and no encryption. Whoever reaches {host} port {port} "
-            f"{who}can read, write and format this simulator."
+            "There is no encryption. Whoever is on the network's path can read and change data."
+            if keys.host
+            else f"There is no authentication and no encryption. Whoever reaches {host} port "
+            f"{port} {who}can read, write and format this simulator."
         )
     if address.is_unspecified:
         host = "::1" if address.version == 6 else "127.0.0.1"
-    url = str(Address(host, port, nqn))
-    words = ["nvme", "connect", "-t", "tcp", "-a", host, "-s", str(port), "-n", nqn]
-    connect = shlex.join(words + ["-q", *hosts[:1]] * bool(hosts))
-    out.document({"url": url, "traddr": host, "port": port, "nqn": nqn, "connect": connect})
-    out.verbatim(f"{url}\n{connect}")
+    urls = [str(Address(host, each, fabric.nqn)) for each in fabric.ports]
+    words = ["nvme", "connect", "-t", "tcp", "-a", host, "-s", str(port), "-n", fabric.nqn]
+    if fabric.hosts:
+        words += ["-q", next(iter(fabric.hosts))]
+    connect = shlex.join([*words, "--tls"] if keys.tls else words)
+    for flag, key in zip(FLAGS, keys, strict=True):
+        if key:
+            connect += f' {flag} "{_expansion(key, variable_for(flag))}"'
+    where = {"url": urls[0], "urls": urls, "traddr": host, "port": port, "nqn": fabric.nqn}
+    out.document({**where, "connect": connect})
+    out.verbatim("\n".join([*urls, connect]))
     sys.stdout.flush()
 
 
-@contextmanager
-def _until_stopped() -> Iterator[None]:
-    """Ctrl-C and SIGTERM are how a server ends, so neither is a failure."""
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        with suppress(KeyboardInterrupt):
-            yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
+def _expansion(key: Key, variable: str) -> str:
+    """Return what a shell expands to a key, which itself is never printed."""
+    return f"$(cat {shlex.quote(key.path)})" if os.path.isfile(key.path) else f"${variable}"
 
 
 class _Log(ServerLog):
+    """The log on standard error."""
+
     def __init__(self, out: Output, verbose: bool, tag_order: TagOrder) -> None:
         self._out = out
         self._verbose = verbose
@@ -123,8 +176,8 @@ class _Log(ServerLog):
 
     def command(self, controller: str, qid: int, sqe: bytes, data: bytes, cqe: bytes) -> None:
         if self._verbose:
-            from nvmecopy.capture.interpret import live_record
-            from nvmecopy.cli.render.records import summarize
+            from nvmecopy.capture.interpret import live_record  # noqa: PLC0415 (only for -v)
+            from nvmecopy.cli.render.records import summarize  # noqa: PLC0415 (only for -v)
 
             record = live_record(sqe, not qid, data, cqe=cqe, tag_order=self._tag_order)
             self.note(f"{controller} q{qid} {summarize(record)}")
