@@ -38,7 +38,7 @@ from nvmecopy.transport.tcp.link import MAX_DATA, Dialer
 from nvmecopy.transport.tcp.queue import MAX_DEPTH, Queue
 
 if TYPE_CHECKING:
-    from nvmecopy.transport.tcp.local_guard import LocalDisks
+    from nvmecopy.transport.ioctl.local_disks import LocalDisks
 
 # Seconds. The first two are Linux's.
 IO_TIMEOUT, ADMIN_TIMEOUT, SETUP_TIMEOUT, SHUTDOWN_TIMEOUT = 30.0, 60.0, 10.0, 5.0
@@ -146,7 +146,7 @@ class TcpTransport(Transport):
     @cached_property
     def _local_disks(self) -> LocalDisks:
         from nvmecopy.transport.ioctl.kernel import Kernel  # noqa: PLC0415 (Linux only)
-        from nvmecopy.transport.tcp.local_guard import LocalDisks  # noqa: PLC0415 (Linux only)
+        from nvmecopy.transport.ioctl.local_disks import LocalDisks  # noqa: PLC0415 (Linux only)
 
         return LocalDisks(Kernel(), self._controller)
 

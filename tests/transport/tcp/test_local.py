@@ -23,7 +23,7 @@ def linux(tmp_path):
 
 
 def claim(linux, nqn, serial, nsid, force=False):
-    from nvmecopy.transport.tcp.local_guard import LocalDisks
+    from nvmecopy.transport.ioctl.local_disks import LocalDisks
 
     with LocalDisks(linux, IdentifyController(subnqn=nqn, sn=serial)).claim([], [nsid], force):
         pass

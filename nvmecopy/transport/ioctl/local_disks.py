@@ -1,4 +1,4 @@
-"""The in-use guard for a subsystem over TCP that this machine's kernel has attached too."""
+"""The in-use guard for a subsystem that we reach past the kernel, which has attached it too."""
 
 from __future__ import annotations
 
