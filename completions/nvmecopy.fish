@@ -112,6 +112,9 @@ complete -c nvmecopy -n '__nvmecopy_in copy' -l hostnqn -r -f -d 'NVMe/TCP: the 
 complete -c nvmecopy -n '__nvmecopy_in copy' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in copy' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in copy' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in copy' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in copy' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in copy' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in caps' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in caps' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -122,6 +125,9 @@ complete -c nvmecopy -n '__nvmecopy_in caps' -l hostnqn -r -f -d 'NVMe/TCP: the 
 complete -c nvmecopy -n '__nvmecopy_in caps' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in caps' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in caps' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in caps' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in caps' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in caps' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in conform' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in conform' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -141,6 +147,9 @@ complete -c nvmecopy -n '__nvmecopy_in conform' -l hostnqn -r -f -d 'NVMe/TCP: t
 complete -c nvmecopy -n '__nvmecopy_in conform' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in conform' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in conform' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in conform' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in conform' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in conform' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in list' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in list' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -152,6 +161,9 @@ complete -c nvmecopy -n '__nvmecopy_in list' -l hostnqn -r -f -d 'NVMe/TCP: the 
 complete -c nvmecopy -n '__nvmecopy_in list' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in list' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in list' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in list' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in list' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in list' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in discover' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in discover' -s o -l output-format -r -f -a 'normal json' -d 'What to print on standard output.'
@@ -161,6 +173,9 @@ complete -c nvmecopy -n '__nvmecopy_in discover' -l hostnqn -r -f -d 'NVMe/TCP: 
 complete -c nvmecopy -n '__nvmecopy_in discover' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in discover' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in discover' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in discover' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in discover' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in discover' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in id-ctrl' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in id-ctrl' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -174,6 +189,9 @@ complete -c nvmecopy -n '__nvmecopy_in id-ctrl' -l hostnqn -r -f -d 'NVMe/TCP: t
 complete -c nvmecopy -n '__nvmecopy_in id-ctrl' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in id-ctrl' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in id-ctrl' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in id-ctrl' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in id-ctrl' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in id-ctrl' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in id-ns' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in id-ns' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -188,6 +206,9 @@ complete -c nvmecopy -n '__nvmecopy_in id-ns' -l hostnqn -r -f -d 'NVMe/TCP: the
 complete -c nvmecopy -n '__nvmecopy_in id-ns' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in id-ns' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in id-ns' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in id-ns' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in id-ns' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in id-ns' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in nvm-id-ns' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in nvm-id-ns' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -201,6 +222,9 @@ complete -c nvmecopy -n '__nvmecopy_in nvm-id-ns' -l hostnqn -r -f -d 'NVMe/TCP:
 complete -c nvmecopy -n '__nvmecopy_in nvm-id-ns' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in nvm-id-ns' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in nvm-id-ns' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in nvm-id-ns' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in nvm-id-ns' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in nvm-id-ns' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in host-behavior' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in host-behavior' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -214,6 +238,9 @@ complete -c nvmecopy -n '__nvmecopy_in host-behavior' -l hostnqn -r -f -d 'NVMe/
 complete -c nvmecopy -n '__nvmecopy_in host-behavior' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in host-behavior' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in host-behavior' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in host-behavior' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in host-behavior' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in host-behavior' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in get-feature' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in get-feature' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -231,6 +258,9 @@ complete -c nvmecopy -n '__nvmecopy_in get-feature' -l hostnqn -r -f -d 'NVMe/TC
 complete -c nvmecopy -n '__nvmecopy_in get-feature' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in get-feature' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in get-feature' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in get-feature' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in get-feature' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in get-feature' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in set-feature' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in set-feature' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -252,6 +282,9 @@ complete -c nvmecopy -n '__nvmecopy_in set-feature' -l hostnqn -r -f -d 'NVMe/TC
 complete -c nvmecopy -n '__nvmecopy_in set-feature' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in set-feature' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in set-feature' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in set-feature' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in set-feature' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in set-feature' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in smart-log' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in smart-log' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -264,6 +297,9 @@ complete -c nvmecopy -n '__nvmecopy_in smart-log' -l hostnqn -r -f -d 'NVMe/TCP:
 complete -c nvmecopy -n '__nvmecopy_in smart-log' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in smart-log' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in smart-log' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in smart-log' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in smart-log' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in smart-log' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in error-log' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in error-log' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -277,6 +313,9 @@ complete -c nvmecopy -n '__nvmecopy_in error-log' -l hostnqn -r -f -d 'NVMe/TCP:
 complete -c nvmecopy -n '__nvmecopy_in error-log' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in error-log' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in error-log' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in error-log' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in error-log' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in error-log' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in read' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in read' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -311,6 +350,9 @@ complete -c nvmecopy -n '__nvmecopy_in read' -l hostnqn -r -f -d 'NVMe/TCP: the 
 complete -c nvmecopy -n '__nvmecopy_in read' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in read' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in read' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in read' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in read' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in read' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in write' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in write' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -346,6 +388,9 @@ complete -c nvmecopy -n '__nvmecopy_in write' -l hostnqn -r -f -d 'NVMe/TCP: the
 complete -c nvmecopy -n '__nvmecopy_in write' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in write' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in write' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in write' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in write' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in write' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in compare' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in compare' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -379,6 +424,9 @@ complete -c nvmecopy -n '__nvmecopy_in compare' -l hostnqn -r -f -d 'NVMe/TCP: t
 complete -c nvmecopy -n '__nvmecopy_in compare' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in compare' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in compare' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in compare' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in compare' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in compare' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in verify' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in verify' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -405,6 +453,9 @@ complete -c nvmecopy -n '__nvmecopy_in verify' -l hostnqn -r -f -d 'NVMe/TCP: th
 complete -c nvmecopy -n '__nvmecopy_in verify' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in verify' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in verify' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in verify' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in verify' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in verify' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in write-zeroes' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in write-zeroes' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -437,6 +488,9 @@ complete -c nvmecopy -n '__nvmecopy_in write-zeroes' -l hostnqn -r -f -d 'NVMe/T
 complete -c nvmecopy -n '__nvmecopy_in write-zeroes' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in write-zeroes' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in write-zeroes' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in write-zeroes' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in write-zeroes' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in write-zeroes' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in deallocate' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in deallocate' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -456,6 +510,9 @@ complete -c nvmecopy -n '__nvmecopy_in deallocate' -l hostnqn -r -f -d 'NVMe/TCP
 complete -c nvmecopy -n '__nvmecopy_in deallocate' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in deallocate' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in deallocate' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in deallocate' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in deallocate' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in deallocate' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in flush' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in flush' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -467,6 +524,9 @@ complete -c nvmecopy -n '__nvmecopy_in flush' -l hostnqn -r -f -d 'NVMe/TCP: the
 complete -c nvmecopy -n '__nvmecopy_in flush' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in flush' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in flush' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in flush' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in flush' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in flush' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in format' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in format' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -488,6 +548,9 @@ complete -c nvmecopy -n '__nvmecopy_in format' -l hostnqn -r -f -d 'NVMe/TCP: th
 complete -c nvmecopy -n '__nvmecopy_in format' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in format' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in format' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in format' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in format' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in format' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_at zns' -a report-zones -d 'List zones, with their states and write pointers.'
 complete -c nvmecopy -n '__nvmecopy_at zns' -a reset-zone -d 'Erase a zone, so that it is written from its start again.'
@@ -506,6 +569,9 @@ complete -c nvmecopy -n '__nvmecopy_in zns report-zones' -l hostnqn -r -f -d 'NV
 complete -c nvmecopy -n '__nvmecopy_in zns report-zones' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in zns report-zones' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in zns report-zones' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in zns report-zones' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in zns report-zones' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in zns report-zones' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in zns reset-zone' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in zns reset-zone' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -520,6 +586,9 @@ complete -c nvmecopy -n '__nvmecopy_in zns reset-zone' -l hostnqn -r -f -d 'NVMe
 complete -c nvmecopy -n '__nvmecopy_in zns reset-zone' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in zns reset-zone' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in zns reset-zone' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in zns reset-zone' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in zns reset-zone' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in zns reset-zone' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in passthru' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in passthru' -s n -l namespace-id -r -f -d 'The namespace.'
@@ -555,6 +624,9 @@ complete -c nvmecopy -n '__nvmecopy_in passthru' -l hostnqn -r -f -d 'NVMe/TCP: 
 complete -c nvmecopy -n '__nvmecopy_in passthru' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in passthru' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in passthru' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in passthru' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in passthru' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in passthru' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in decode' -F -a 'sqe cqe ranges status id-ctrl id-ns nvm-id-ns zns-id-ns host-behavior pi'
 complete -c nvmecopy -n '__nvmecopy_in decode' -l opcode -r -f -d 'Only these commands, by name or number: copy,0x2.'
@@ -642,6 +714,9 @@ complete -c nvmecopy -n '__nvmecopy_in sim create' -l hostnqn -r -f -d 'NVMe/TCP
 complete -c nvmecopy -n '__nvmecopy_in sim create' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in sim create' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in sim create' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in sim create' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in sim create' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in sim create' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in sim show' -F
 complete -c nvmecopy -n '__nvmecopy_in sim show' -l check -d 'Also read the whole image, to look for damage.'
@@ -681,10 +756,16 @@ complete -c nvmecopy -n '__nvmecopy_in sim reset' -s o -l output-format -r -f -a
 complete -c nvmecopy -n '__nvmecopy_in sim reset' -s h -l help -d 'Show this help.'
 
 complete -c nvmecopy -n '__nvmecopy_in sim serve' -f -a '(__nvmecopy_devices)'
-complete -c nvmecopy -n '__nvmecopy_in sim serve' -l port -r -f -d 'The TCP port; 0 picks a free one. [default: 4420]'
-complete -c nvmecopy -n '__nvmecopy_in sim serve' -l nqn -r -f -d 'The subsystem\'s name. Default: nqn.2026-01.org.example:nvmecopy.'
+complete -c nvmecopy -n '__nvmecopy_in sim serve' -l port -r -f -d 'The TCP port; 0 picks a free one. Repeat it for more portals. [default: 4420]'
+complete -c nvmecopy -n '__nvmecopy_in sim serve' -l nqn -r -f -d 'The subsystem\'s name. [default: the profile\'s, or nqn.2026-01.org.example:nvmecopy]'
 complete -c nvmecopy -n '__nvmecopy_in sim serve' -l listen -r -f -d 'Where to listen. Default: 127.0.0.1.'
 complete -c nvmecopy -n '__nvmecopy_in sim serve' -l allow-host -r -f -d 'Admit only this host. Repeatable.'
+complete -c nvmecopy -n '__nvmecopy_in sim serve' -l dhchap-secret -r -F -d 'Require this DH-HMAC-CHAP secret of hosts.'
+complete -c nvmecopy -n '__nvmecopy_in sim serve' -l dhchap-ctrl-secret -r -F -d 'The secret to prove to hosts.'
+complete -c nvmecopy -n '__nvmecopy_in sim serve' -l dhchap-hash -r -f -a 'sha256 sha384 sha512' -d 'Take only this hash.'
+complete -c nvmecopy -n '__nvmecopy_in sim serve' -l dhchap-dhgroup -r -f -a 'null ffdhe2048 ffdhe3072 ffdhe4096 ffdhe6144 ffdhe8192' -d 'Take only this group.'
+complete -c nvmecopy -n '__nvmecopy_in sim serve' -l tls-key -r -F -d 'Require TLS with this pre-shared key.'
+complete -c nvmecopy -n '__nvmecopy_in sim serve' -l tls-compat -d 'In doubt, derive keys as nvme-cli 2.13 does.'
 complete -c nvmecopy -n '__nvmecopy_in sim serve' -s v -l verbose -d 'Log each command, decoded.'
 complete -c nvmecopy -n '__nvmecopy_in sim serve' -s o -l output-format -r -f -a 'normal json' -d 'What to print on standard output.'
 complete -c nvmecopy -n '__nvmecopy_in sim serve' -s h -l help -d 'Show this help.'
@@ -699,6 +780,9 @@ complete -c nvmecopy -n '__nvmecopy_in shell' -l hostnqn -r -f -d 'NVMe/TCP: the
 complete -c nvmecopy -n '__nvmecopy_in shell' -l hostid -r -f -d 'NVMe/TCP: the host\'s identifier.'
 complete -c nvmecopy -n '__nvmecopy_in shell' -l hdr-digest -d 'NVMe/TCP: use header digests.'
 complete -c nvmecopy -n '__nvmecopy_in shell' -l data-digest -d 'NVMe/TCP: use data digests.'
+complete -c nvmecopy -n '__nvmecopy_in shell' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
+complete -c nvmecopy -n '__nvmecopy_in shell' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
+complete -c nvmecopy -n '__nvmecopy_in shell' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
 
 complete -c nvmecopy -n '__nvmecopy_in completion' -f -a 'bash zsh fish schema'
 complete -c nvmecopy -n '__nvmecopy_in completion' -s o -l output-format -r -f -a 'normal json' -d 'What to print on standard output.'

@@ -109,8 +109,8 @@ class Connection:
             self._note(str(reason))
         except OSError as error:
             # Hosts end a connection with a reset as a matter of course. Only ssl gives a reason.
-            if self._tls and (reason := getattr(error, "reason", None)):
-                self._note(self._tls_failure(self._tls, reason))
+            if self._tls and (cause := getattr(error, "reason", None)):
+                self._note(self._tls_failure(self._tls, cause))
         finally:
             with suppress(OSError, _Ended):
                 self._flush()
