@@ -1,1 +1,1 @@
-"""Range files and flags to a job; a job and device facts to commands. No device I/O."""
+"""Reads jobs from range files and flags, and plans their commands. It does no device I/O."""

@@ -11,12 +11,12 @@ _PATH_RELATED = 3  # a status code type; these come from the way to the controll
 
 
 def failed_range(ranges: Sequence[SourceRange], status: Status, dw0: int) -> int | None:
-    """The lowest range that was not copied, or None when Dword 0 cannot be believed."""
+    """Return the lowest range that was not copied, or None when Dword 0 cannot be believed."""
     return dw0 if dw0 < len(ranges) and status.sct != _PATH_RELATED else None
 
 
 def blocks_done(ranges: Sequence[SourceRange], status: Status, dw0: int) -> int:
-    """How many of the destination's first blocks are certainly written.
+    """Return how many of the destination's first blocks are certainly written.
 
     The rest are uncertain, even when Dword 0 is 0: ranges may complete in any order.
     """

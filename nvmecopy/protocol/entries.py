@@ -27,7 +27,7 @@ class Command(Dwords):
 
 
 def opcode(value: int) -> int:
-    """The opcode field of one particular command."""
+    """Declare the opcode field of one particular command."""
     field: int = dword(0, "Opcode", 7, 0, default=value)
     return field
 
@@ -46,6 +46,8 @@ class Sqe(Command):
 
 
 class Cqe(Dwords):
+    """A completion queue entry."""
+
     SIZE = 16
 
     dw0: int = dword(0, "Command Specific")

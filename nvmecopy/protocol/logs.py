@@ -15,6 +15,8 @@ DATA_UNIT = 512_000  # bytes
 
 
 class Log(IntEnum):
+    """Log page identifiers."""
+
     SUPPORTED = 0x00
     ERRORS = 0x01
     SMART = 0x02

@@ -8,6 +8,8 @@ FABRICS = 0x7F
 
 
 class Io(IntEnum):
+    """The opcodes of I/O commands."""
+
     FLUSH = 0x00
     WRITE = 0x01
     READ = 0x02
@@ -30,6 +32,8 @@ class Io(IntEnum):
 
 
 class Admin(IntEnum):
+    """The opcodes of admin commands."""
+
     DELETE_IO_SQ = 0x00
     CREATE_IO_SQ = 0x01
     GET_LOG_PAGE = 0x02

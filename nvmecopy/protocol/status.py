@@ -257,7 +257,7 @@ class Status(NamedTuple):
 
     @classmethod
     def from_field(cls, field: int) -> Status:
-        """From the 15 bits above the phase tag, as Linux and nvme-cli report them."""
+        """Decode the 15 bits above the phase tag, as Linux and nvme-cli report them."""
         return cls(field & 0x7FF, bool(field & 0x4000), bool(field & 0x2000), field >> 11 & 3)
 
     @property

@@ -91,6 +91,8 @@ class _Flag(Field):
 
 
 class BigEndian(Field):
+    """A number whose most significant byte comes first."""
+
     def to_value(self, number: int) -> int:
         return int.from_bytes(number.to_bytes(self.width // 8, "little"), "big")
 
@@ -111,6 +113,8 @@ class _Blob(Field):
 
 
 class Uuid(_Blob):
+    """Sixteen bytes that JSON shows with hyphens, as a UUID."""
+
     def to_json(self, value: Any) -> Any:
         digits = value.hex()
         return "-".join((digits[:8], digits[8:12], digits[12:16], digits[16:20], digits[20:]))
@@ -135,7 +139,7 @@ class _Text(Field):
 
 
 class Array(Field):
-    """Structures back to back."""
+    """A field of structures that lie back to back."""
 
     item: type[Wire]
 
@@ -162,7 +166,7 @@ def number(
     alias: bool = False,
     kind: type[Field] = Field,
 ) -> Any:
-    """`size` bytes from byte `offset`."""
+    """Declare a field of `size` bytes from byte `offset`."""
     return kind(title, [(offset * 8, size * 8)], meaning, default=default, alias=alias)
 
 
@@ -175,7 +179,7 @@ def bits(
     *,
     default: int = 0,
 ) -> Any:
-    """Bits high:low of the number that starts at byte `offset`."""
+    """Declare bits high:low of the number that starts at byte `offset`."""
     return Field(title, [(offset * 8 + low, high - low + 1)], meaning, default=default)
 
 
@@ -204,7 +208,7 @@ def array(offset: int, item: type[Wire], count: int, title: str) -> Any:
 
 
 def choice(names: Mapping[int, str]) -> Meaning:
-    """The meaning of an enumeration. Unknown values survive."""
+    """Return the meaning of an enumeration. Unknown values survive."""
     return lambda value: names.get(value, "reserved")
 
 
@@ -271,7 +275,7 @@ class Wire:
 
     @classmethod
     def decode_all(cls, raw: bytes | bytearray | memoryview) -> tuple[Self, ...]:
-        """Every whole structure in `raw`."""
+        """Decode every whole structure in `raw`."""
         size = cls.SIZE
         return tuple(cls.decode(raw[at : at + size]) for at in range(0, len(raw) - size + 1, size))
 
@@ -342,7 +346,7 @@ def dword(
     *,
     default: int = 0,
 ) -> Any:
-    """Bits high:low from dword `index`; `high` may reach into the next dword."""
+    """Declare bits high:low of dword `index`; `high` may reach into the next dword."""
     return bits(index * 4, high, low, title, meaning, default=default)
 
 

@@ -19,7 +19,7 @@ _TIDY = dict.fromkeys("\ufeff\u200b\u2060", "") | dict.fromkeys(
 
 
 def detect_encoding(start: bytes | bytearray) -> str:
-    """From a byte-order mark, or from where the zeros fall in ASCII text saved as UTF-16."""
+    """Tell the encoding from a byte-order mark, or from where UTF-16 puts its zeros."""
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
@@ -31,7 +31,7 @@ def detect_encoding(start: bytes | bytearray) -> str:
 
 
 def decode_text(raw: bytes | bytearray) -> str:
-    """Text with plain line ends and spaces.
+    """Decode a file into text with plain line ends and spaces.
 
     Every word that we read is ASCII, so bytes of an unknown code page may be lost: in a comment
     that does no harm, and anywhere else the word is refused.
@@ -46,7 +46,7 @@ def decode_text(raw: bytes | bytearray) -> str:
 
 
 def printable(text: str) -> str:
-    """Text from a file or a device, with nothing left that a terminal would obey."""
+    """Escape whatever a terminal would obey in text from a file or a device."""
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)

@@ -8,19 +8,19 @@ from itertools import groupby
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """The mend for a word that is not one of `known`."""
+    """Return the mend for a word that is not one of `known`."""
     choices = list(known)
     close = difflib.get_close_matches(word[:64].lower(), choices, n=1)
     return f"Did you mean '{close[0]}'?" if close else f"Use one of: {', '.join(choices)}."
 
 
 def quote(text: str, limit: int = 40) -> str:
-    """A user's text, short and printable, for a message."""
+    """Quote a user's text for a message, short and printable."""
     return repr(text if len(text) <= limit else text[:limit] + "...")
 
 
 def describe_bytes(size: int) -> str:
-    """A size in binary units, as in 85 KiB."""
+    """Return a size in binary units, rounded, as in 85 KiB."""
     units = ("B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB", "ZiB")
     power = min(max(size.bit_length() - 1, 0) // 10, len(units) - 1)
     return f"{size / 1024**power:.1f}".removesuffix(".0") + f" {units[power]}"

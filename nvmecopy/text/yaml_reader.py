@@ -74,7 +74,7 @@ class Node:
     def mapping(
         self, keys: Collection[str], hints: Mapping[str, str] | None = None
     ) -> dict[str, Node]:
-        """The entries, all of whose keys are in `keys`. `hints` explain likely wrong ones."""
+        """Return the entries, whose keys must be in `keys`. `hints` explain likely wrong ones."""
         if not isinstance(self.value, dict):
             example = next(iter(keys))
             raise self.error(f"this takes keys and values. Write them as in {{{example}: ...}}.")
@@ -143,7 +143,7 @@ class YamlReader:
         )
 
     def documents(self) -> Iterator[Any]:
-        """The first event of each document that is not empty. Consume each before the next."""
+        """Yield the first event of each document that is not empty. Consume each in turn."""
         while type(event := self.next()) is not yaml.StreamEndEvent:
             if type(event) is yaml.DocumentStartEvent:
                 first = self.next()
@@ -186,7 +186,7 @@ class YamlReader:
         return node
 
     def node(self, event: Any, key: str = "", depth: int = 0) -> Node:
-        """The whole value that starts with `event`."""
+        """Return the whole value that starts with `event`."""
         line = event.start_mark.line + 1
         self._nodes += 1
         if self._nodes > MAX_NODES:
@@ -242,7 +242,7 @@ class YamlReader:
 
 
 def read_documents(text: str, file: str) -> list[Node]:
-    """Every document of a small file."""
+    """Return every document of a small file."""
     reader = YamlReader(text, file)
     try:
         return [reader.node(event) for event in reader.documents()]

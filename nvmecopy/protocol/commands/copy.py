@@ -28,7 +28,7 @@ FCO = 0x8000  # in Source Options
 
 
 def formats_in(mask: int) -> list[int]:
-    """The descriptor formats that OCFS or CDFE names."""
+    """Return the descriptor formats that OCFS or CDFE names."""
     return [n for n in range(16) if mask >> n & 1]
 
 
@@ -44,7 +44,7 @@ _TAGS = "Expected Storage and Reference Tags"
 
 
 class SourceRange(Wire):
-    """Formats 0h and 2h (TP4130a, Figure 34). Format 0h reserves `snsid` and `fco`."""
+    """A descriptor of format 0h or 2h (TP4130a, Figure 34). 0h reserves `snsid` and `fco`."""
 
     SIZE = 32
 
@@ -65,7 +65,7 @@ class SourceRange(Wire):
 
 
 class WideSourceRange(SourceRange):
-    """Formats 1h and 3h (TP4130a, Figure 35).
+    """A descriptor of format 1h or 3h (TP4130a, Figure 35).
 
     The proposals make no exception to little-endian for the 80-bit tags, but libnvme writes them
     big-endian and QEMU accepts nothing else.
@@ -79,6 +79,8 @@ class WideSourceRange(SourceRange):
 
 
 class LittleEndianWideSourceRange(WideSourceRange):
+    """A descriptor of format 1h or 3h whose tags are in the byte order of the proposals."""
+
     tags: int = number(26, 10, _TAGS)
 
 
@@ -145,7 +147,7 @@ def descriptor_layout(format: int, tag_order: TagOrder = "big") -> type[SourceRa
 
 
 def decode_ranges(copy: Copy, data: bytes, tag_order: TagOrder = "big") -> tuple[SourceRange, ...]:
-    """The descriptors that NR counts, as far as `data` holds them."""
+    """Decode the descriptors that NR counts, as far as `data` holds them."""
     layout = descriptor_layout(copy.format, tag_order)
     return layout.decode_all(data[: (copy.nr + 1) * layout.SIZE])
 

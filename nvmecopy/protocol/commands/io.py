@@ -63,7 +63,7 @@ class WriteZeroes(_Directed):
 
 
 class ZoneAppend(_Directed):
-    """`slba` is the zone's first block."""
+    """The Zone Append command. Its `slba` is the zone's first block."""
 
     opcode: int = opcode(Io.ZONE_APPEND)
     piremap: bool = dword_flag(12, 25, "Protection Information Remap")

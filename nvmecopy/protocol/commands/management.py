@@ -53,7 +53,7 @@ def decode_controller_list(raw: bytes) -> list[int]:
 
 
 class IndependentNamespace(Wire):
-    """CNS 08h: what a namespace of any command set has."""
+    """The Identify data that a namespace of any command set has (CNS 08h)."""
 
     SIZE = 4096
 
@@ -74,7 +74,7 @@ class Granularity(Wire):
 
 
 class GranularityList(Wire):
-    """CNS 16h (TP4068c, Figure 255)."""
+    """The Namespace Granularity List, CNS 16h (TP4068c, Figure 255)."""
 
     SIZE = 4096
 
@@ -115,7 +115,7 @@ class LbaStatusHeader(Wire):
 
 
 class LbaStatus(Wire):
-    """TP4065a, Figure 345."""
+    """The data that Get LBA Status returns (TP4065a, Figure 345)."""
 
     SIZE = 16
 

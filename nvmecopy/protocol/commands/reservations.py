@@ -54,7 +54,7 @@ class ReservationAcquire(_TypedCommand):
 
 
 class ReservationRelease(_TypedCommand):
-    """Its data is the current key alone."""
+    """The Reservation Release command. Its data is the current key alone."""
 
     opcode: int = opcode(Io.RESERVATION_RELEASE)
     rrela: int = dword(10, "Action", 2, 0, choice({0: "release", 1: "clear"}))

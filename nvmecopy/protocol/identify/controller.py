@@ -26,6 +26,8 @@ PAGE_SIZE = 4096
 
 
 class Oncs(IntEnum):
+    """The bits of Optional NVM Command Support."""
+
     COMPARE = 1 << 0
     WRITE_UNCORRECTABLE = 1 << 1
     DATASET_MANAGEMENT = 1 << 2
@@ -87,6 +89,8 @@ def _entry_size(value: int) -> str:
 
 
 class PowerState(Wire):
+    """One power state descriptor."""
+
     SIZE = 32
 
     max_power: int = number(0, 2, "Maximum Power")
@@ -116,6 +120,8 @@ class PowerState(Wire):
 
 
 class IdentifyController(Wire):
+    """What a controller reports about itself and its subsystem."""
+
     SIZE = 4096
 
     vid: int = number(0, 2, "PCI Vendor ID")

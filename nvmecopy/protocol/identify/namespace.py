@@ -87,6 +87,8 @@ def _boundary(value: int) -> str:
 
 
 class LbaFormat(Wire):
+    """The data and metadata sizes of one LBA format."""
+
     SIZE = 4
 
     ms: int = bits(0, 15, 0, "Metadata Size")
@@ -189,6 +191,8 @@ def flbas(index: int, *, extended: bool) -> int:
 
 
 class ExtendedLbaFormat(Wire):
+    """The guard and storage tag size of one LBA format."""
+
     SIZE = 4
 
     sts: int = bits(0, 6, 0, "Storage Tag Size")
@@ -197,7 +201,7 @@ class ExtendedLbaFormat(Wire):
 
 
 class NvmNamespace(Wire):
-    """CNS 05h for the NVM command set. Only Identify Namespace says how many formats are in use."""
+    """A namespace's guards and tags (CNS 05h). Identify Namespace says how many formats count."""
 
     SIZE = 4096
 
@@ -222,6 +226,8 @@ class NvmNamespace(Wire):
 
 
 class ZoneFormat(Wire):
+    """The zone size of one LBA format."""
+
     SIZE = 16
 
     zsze: int = number(0, 8, "Zone Size")
@@ -233,7 +239,7 @@ def _resources(value: int) -> str:
 
 
 class ZonedNamespace(Wire):
-    """CNS 05h for the Zoned Namespace command set."""
+    """A namespace's zone sizes and limits (CNS 05h of the Zoned Namespace command set)."""
 
     SIZE = 4096
 
@@ -261,7 +267,7 @@ def encode_nsid_list(nsids: list[int]) -> bytes:
 
 
 def decode_identifiers(raw: bytes) -> dict[int, bytes]:
-    """The Namespace Identification Descriptor list (CNS 03h), by identifier type."""
+    """Decode the Namespace Identification Descriptor list (CNS 03h), by identifier type."""
     found, at = {}, 0
     while at + 4 <= len(raw) and raw[at + 1]:
         end = at + 4 + raw[at + 1]

@@ -16,6 +16,8 @@ from nvmecopy.transport.ioctl.topology import DeviceNode
 
 
 class InUseGuard:
+    """Refuses writes to disks that Linux is using, and keeps their page caches true."""
+
     def __init__(self, kernel: Kernel, open_node: Callable[[DeviceNode, int], int]) -> None:
         self._kernel = kernel
         self._open = open_node
@@ -37,7 +39,7 @@ class InUseGuard:
                     self._kernel.invalidate(fd)
 
     def _hold(self, disk: DeviceNode, force: bool, stack: ExitStack) -> None:
-        """While a disk is open exclusively, neither it nor a partition can be mounted."""
+        """Open a disk exclusively, so that neither it nor a partition can be mounted."""
         path = self._kernel.dev / disk.name
         reasons = users(self._kernel, disk)
         try:
@@ -84,7 +86,7 @@ class InUseGuard:
                 ) from None
 
     def _each_open(self, disks: list[DeviceNode]) -> Iterator[tuple[DeviceNode, int]]:
-        """Each disk and partition that we may open. Every one has a cache of its own."""
+        """Open each disk and partition that we may. Every one has a cache of its own."""
         for disk in disks:
             for node in (disk, *disk.partitions()):
                 try:
@@ -98,7 +100,7 @@ class InUseGuard:
 
 
 def users(kernel: Kernel, disk: DeviceNode) -> list[str]:
-    """In words, what uses a disk or its partitions."""
+    """Say in words what uses a disk or its partitions."""
     nodes = {node.number: node for node in (disk, *disk.partitions())}
     found = [(nodes[number], use) for number, use in _uses(kernel) if number in nodes]
     for node in nodes.values():
@@ -110,7 +112,7 @@ def users(kernel: Kernel, disk: DeviceNode) -> list[str]:
 
 
 def _uses(kernel: Kernel) -> Iterator[tuple[str, str]]:
-    """Device numbers and their uses. Loop devices and nvmet take no exclusive hold."""
+    """Find what uses each device. Loop devices and nvmet take no exclusive hold."""
     paths = []
     for line in _lines(kernel.proc / "self/mountinfo"):
         fields = line.split(" ")

@@ -30,6 +30,8 @@ _MAX_TIMEOUT_MS = 2**31 - 1  # the driver reads more than this as negative
 
 
 class Passthrough(Transport):
+    """A controller that is reached through a device node of Linux's NVMe driver."""
+
     max_depth = 256  # the kernel holds back what the controller's queue cannot take
     kernel_node = True
 
@@ -125,7 +127,7 @@ class Passthrough(Transport):
             )
 
     def _status(self, outcome: int, request: Request) -> Status:
-        """The controller's error status, if that is what the kernel returned."""
+        """Return the controller's error status, or raise what the kernel returned instead."""
         if outcome < 0:
             if outcome == -errno.ENODEV:
                 # A namespace that is attached again gets a new node.
