@@ -72,10 +72,10 @@ class Executor:
             failure = Failure.from_error(error, step.origins[0])
             self._end(offset, StepResult(0, step.blocks if error.sent else 0, failure))
             return
-        if response.status.ok:
-            self._ledger.end(offset, step.blocks)
-        else:
+        if response.status.code:
             self._end(offset, (yield from self._recover(step, request, response)))
+        else:
+            self._ledger.end(offset, step.blocks)
 
     def through_host(self, step: PlannedCopy) -> Task[None]:
         """Carry the step out with Read and Write."""

@@ -7,7 +7,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from nvmecopy.host.copy.result import NamespaceExtent
-from nvmecopy.host.progress import Ledger
 from nvmecopy.plan.plan import Plan
 
 
@@ -78,23 +77,3 @@ def comparable(plan: Plan, overwritten: BlockSet) -> list[NamespaceExtent]:
             spoilt.add(NamespaceExtent(plan.nsid, first, end - first))
         position += source.count * size
     return spoilt.outside(destination(plan))
-
-
-def joint_account(
-    plans: Sequence[Plan], ledgers: Sequence[Ledger]
-) -> tuple[tuple[NamespaceExtent, ...], ...]:
-    """Return the done, uncertain and untouched blocks of all copies, whose destinations may meet.
-
-    A block is done only if no copy has left it in doubt, and untouched only if none has written it.
-    """
-    states: tuple[list[NamespaceExtent], ...] = ([], [], [])
-    for plan, ledger in zip(plans, ledgers, strict=True):
-        for state, extents in zip(states, ledger.account(), strict=True):
-            state += [NamespaceExtent(plan.nsid, extent.slba, extent.count) for extent in extents]
-    done, uncertain, untouched = states
-    doubted, written = BlockSet(uncertain), BlockSet(done + uncertain)
-    return (
-        tuple(part for extent in done for part in doubted.outside(extent)),
-        tuple(uncertain),
-        tuple(part for extent in untouched for part in written.outside(extent)),
-    )

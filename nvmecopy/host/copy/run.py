@@ -25,18 +25,17 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from enum import StrEnum
 from itertools import accumulate
 from typing import TypeVar
 
 from nvmecopy.errors import DeviceError, NvmeCopyError, TransportError
 from nvmecopy.host.copy import overlaps
+from nvmecopy.host.copy.account import RunAccount
 from nvmecopy.host.copy.checkpoints import checkpointer_for
 from nvmecopy.host.copy.executor import has_volatile_cache
 from nvmecopy.host.copy.journal import Position
 from nvmecopy.host.copy.options import CopyOptions
-from nvmecopy.host.copy.overlaps import BlockSet
 from nvmecopy.host.copy.prepare import check_host_can, check_verifiable, check_zones, plan_jobs
 from nvmecopy.host.copy.result import INTERRUPTED, Failure, FailureKind, NamespaceExtent, Result
 from nvmecopy.host.copy.transfer import Transfer
@@ -44,12 +43,13 @@ from nvmecopy.host.copy.verifier import Verifier
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Engine
 from nvmecopy.host.host_behavior import formats_enabled
-from nvmecopy.host.progress import Ledger
 from nvmecopy.plan.job import Job
 from nvmecopy.plan.plan import Plan, Via
-from nvmecopy.protocol.extent import Extent
 
 T = TypeVar("T")
+
+# The failures of verification which mean that blocks are wrong, or cannot be read.
+_WRONG_BLOCKS = (FailureKind.MISMATCH, FailureKind.DEVICE)
 
 
 class Phase(StrEnum):
@@ -96,18 +96,12 @@ class Run:
     ) -> None:
         self.device, self.plans, self.options, self.listener = device, plans, options, listener
         self.checkpointer = checkpointer_for(device, plans, options)
-        start, reached = self.checkpointer.start, self.checkpointer.reached
-        self._ledgers = [
-            Ledger(Extent(plan.sdlba, plan.blocks), start.within(n, plan), reached.within(n, plan))
-            for n, plan in enumerate(plans)
-        ]
+        self._account = RunAccount(plans, self.checkpointer)
         *self._blocks_before, self.total = accumulate((plan.blocks for plan in plans), initial=0)
-        self.resumed = sum(ledger.done for ledger in self._ledgers)
-        self._index = start.job  # of the copy in hand
+        self.resumed = self._account.done
+        self._index = self.checkpointer.start.job  # of the copy in hand
         self._said: set[str] = set()
         self._engine = Engine(device, self._say_once)
-        self._verified = [BlockSet() for _ in plans]
-        self._resumable = True  # whether --resume would mend the failure
         self._seconds = 0.0
 
     def dry_run(self) -> Result:
@@ -133,7 +127,7 @@ class Run:
             if remaining:
                 self.listener.confirm()
             stack.enter_context(self._engine.stop.on_signals())
-            stack.enter_context(self.checkpointer.running(self._reached))
+            stack.enter_context(self.checkpointer.running(self._account.reached))
             self._enable_formats(stack)
             try:
                 with stack.pop_all():
@@ -170,8 +164,8 @@ class Run:
                     self.plans[index] = plan._replace(via=Via.HOST)
 
     def _run_copies(self) -> Failure | None:
-        for index in range(self._index, len(self.plans)):
-            self._index, plan, ledger = index, self.plans[index], self._ledgers[index]
+        for index in range(self.checkpointer.start.job, len(self.plans)):
+            self._index, plan, ledger = index, self.plans[index], self._account.ledgers[index]
             failure = self._transfer()
             if failure is None and self.options.verify:
                 self.checkpointer.checkpoint(Position(index, plan.blocks))
@@ -187,7 +181,7 @@ class Run:
         return None
 
     def _transfer(self) -> Failure | None:
-        index, ledger = self._index, self._ledgers[self._index]
+        index, ledger = self._index, self._account.ledgers[self._index]
         before, report = self._blocks_before[index], self.listener.progress
         transfer = Transfer(
             engine=self._engine,
@@ -219,52 +213,22 @@ class Run:
                 ),
             )
         finally:
-            self._verified[index].add(extent._replace(count=verifier.reached - start))
-        if failure and failure.kind in (FailureKind.MISMATCH, FailureKind.DEVICE):
-            self._ledgers[index].doubt(verifier.reached)
+            self._account.verified[index].add(extent._replace(count=verifier.reached - start))
+        if failure and failure.kind in _WRONG_BLOCKS:
+            self._account.ledgers[index].doubt(verifier.reached)
         return failure
 
     def _verify_earlier_copies(self) -> Failure | None:
         """Verify the copies that an earlier run finished, as far as later ones allow."""
         if not self.options.verify:
             return None
-        first, overwritten, parts = self._index, BlockSet(), list[tuple[int, NamespaceExtent]]()
-        for index, plan in reversed(list(enumerate(self.plans))):
-            if index < first:
-                parts += [(index, part) for part in overlaps.comparable(plan, overwritten)]
-            written = self._ledgers[index].reached
-            overwritten.add(overlaps.destination(plan)._replace(count=written))
-        for self._index, part in sorted(parts):
+        for index, part in self._account.still_comparable():
+            self._index = index
             if failure := self._verify(part):
-                if self._ledgers[self._index].done < self.plans[self._index].blocks:
-                    return self._reopen(part, failure)
+                if failure.kind in _WRONG_BLOCKS:
+                    self._account.reopen(index, part)
                 return failure
-        self._index = first
         return None
-
-    def _reopen(self, part: NamespaceExtent, failure: Failure) -> Failure:
-        """Have a resume repeat the finished copy that failed verification, if that is harmless."""
-        index, last = self._index, self._reached().job
-        for ledger in self._ledgers[index + 1 :]:
-            ledger.doubt(0)  # a later copy may have read the wrong blocks
-        again = self.plans[index : last + 1]
-        if index == last:
-            self.checkpointer.take_back(Position(index, self._ledgers[index].done))
-        elif overlaps.repeatable(again) and not any(plan.zoned for plan in again):
-            self.checkpointer.take_back(Position(index))
-        else:
-            self._resumable = False
-            mend = (
-                f"The job cannot be repeated from copy {index + 1}. Copy {part} of namespace "
-                f"{part.nsid} again in a job of their own, and then use --resume --verify."
-            )
-            return replace(failure, mend=f"{failure.mend} {mend}".lstrip())
-        return failure
-
-    def _reached(self) -> Position:
-        """Return the position from which neither this run nor an earlier one has written."""
-        ends = (Position(n, each.reached) for n, each in enumerate(self._ledgers) if each.reached)
-        return max(ends, default=Position())
 
     def _say_once(self, text: str) -> None:
         if text not in self._said:
@@ -272,70 +236,24 @@ class Run:
             self.listener.say(text)
 
     def _result(self, failure: Failure | None) -> Result:
+        account, options = self._account, self.options
         if failure:
-            failure = self._with_account(self._with_advice(self._with_cache_in_doubt(failure)))
-        moved, unverified = 0, []
-        for index, (plan, ledger) in enumerate(zip(self.plans, self._ledgers, strict=True)):
-            copied = max(ledger.done - self.checkpointer.start.within(index, plan), 0)
-            moved += (plan.bytes or 0) * copied // plan.blocks
-            if self.options.verify:
-                unverified += self._verified[index].outside(overlaps.destination(plan))
-        verified = True if self.options.verify and not failure and not unverified else None
+            volatile = not options.raw and has_volatile_cache(self.device)
+            index = min(self._index, len(self.plans) - 1)
+            failure = account.explain(failure, index, volatile=volatile)
+        unverified = account.unverified() if options.verify else ()
+        verified = True if options.verify and not failure and not unverified else None
         return Result(
             blocks_total=self.total,
-            blocks_copied=sum(ledger.done for ledger in self._ledgers),
+            blocks_copied=account.done,
             blocks_resumed=self.resumed,
-            bytes_moved=moved,
+            bytes_moved=account.bytes_moved,
             command_count=self._engine.latencies.count,
             seconds=self._seconds,
             latency=self._engine.latencies.percentiles(),
             verified=False if failure and failure.kind == FailureKind.MISMATCH else verified,
-            unverified=tuple(unverified),
+            unverified=unverified,
             failure=failure,
-        )
-
-    def _with_cache_in_doubt(self, failure: Failure) -> Failure:
-        """Where the write cache may be lost, count only flushed blocks, or say that none was."""
-        checkpointer = self.checkpointer
-        if self.options.raw or not (failure.may_lose_cache or checkpointer.flush_failed):
-            return failure
-        if not (checkpointer.flush_failed or has_volatile_cache(self.device)):
-            return failure
-        if checkpointer.flushes:
-            for index, (plan, ledger) in enumerate(zip(self.plans, self._ledgers, strict=True)):
-                ledger.doubt(checkpointer.durable.within(index, plan))
-        elif any(ledger.done for ledger in self._ledgers):
-            caveat = (
-                "Nothing was flushed, so if the device was reset or lost power, even the blocks "
-                "that are done may be lost."
-            )
-            return replace(failure, message=f"{failure.message} {caveat}")
-        return failure
-
-    def _with_advice(self, failure: Failure) -> Failure:
-        """Add how to carry on."""
-        journal, advice = self.checkpointer.journal, ""
-        if journal and self._resumable:
-            advice = f"Add --resume to carry on from {journal.path}."
-        elif not journal and not overlaps.repeatable(self.plans[: self._reached().job + 1]):
-            advice = (
-                "Do not run the whole job again, because it has overwritten some of its sources. "
-                f"Leave out the copies before copy {self._index + 1}."
-            )
-        return replace(failure, mend=f"{failure.mend} {advice}".strip())
-
-    def _with_account(self, failure: Failure) -> Failure:
-        """Add the place in the user's job, and the state of every destination block."""
-        index = min(self._index, len(self.plans) - 1)
-        line = None if failure.range is None else self.plans[index].job.columns.lines[failure.range]
-        done, uncertain, untouched = overlaps.joint_account(self.plans, self._ledgers)
-        return replace(
-            failure,
-            job=index,
-            line=line or None,
-            done=done,
-            uncertain=uncertain,
-            untouched=untouched,
         )
 
 

@@ -6,6 +6,7 @@ import os
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Self
 
 from nvmecopy.cli.framework.confirm import confirm
@@ -53,9 +54,12 @@ class Watcher(Listener):
             self._out.note(text)
 
     def progress(self, phase: Phase, done: int, total: int) -> None:
+        self._bar.update(phase, done * self._block_size, total * self._block_size)
+
+    @cached_property
+    def _block_size(self) -> int:
         first = self.plans[0]
-        size = first.namespaces[first.nsid].format.data_size if first.bytes else 1
-        self._bar.update(phase, done * size, total * size)
+        return first.namespaces[first.nsid].format.data_size if first.bytes else 1
 
 
 @contextmanager

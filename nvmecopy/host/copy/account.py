@@ -1,0 +1,129 @@
+"""The account of a whole run: the state of every destination block, and how to carry on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from nvmecopy.host.copy import overlaps
+from nvmecopy.host.copy.checkpoints import Checkpointer
+from nvmecopy.host.copy.journal import Position
+from nvmecopy.host.copy.overlaps import BlockSet
+from nvmecopy.host.copy.result import Failure, NamespaceExtent
+from nvmecopy.host.progress import Ledger
+from nvmecopy.plan.plan import Plan
+from nvmecopy.protocol.extent import Extent
+
+_UNFLUSHED = (
+    "Nothing was flushed, so if the device was reset or lost power, even the blocks that are done "
+    "may be lost."
+)
+
+
+class RunAccount:
+    """Holds a ledger for each copy, and what has been verified. Copies are named by their index."""
+
+    def __init__(self, plans: Sequence[Plan], checkpointer: Checkpointer) -> None:
+        self._plans, self._checkpointer = plans, checkpointer
+        start, reached = checkpointer.start, checkpointer.reached
+        self.ledgers = [
+            Ledger(Extent(plan.sdlba, plan.blocks), start.within(n, plan), reached.within(n, plan))
+            for n, plan in enumerate(plans)
+        ]
+        self.verified = [BlockSet() for _ in plans]
+        self._advice = ""  # in place of the usual, where --resume would not mend the failure
+
+    @property
+    def done(self) -> int:
+        return sum(ledger.done for ledger in self.ledgers)
+
+    @property
+    def bytes_moved(self) -> int:
+        """The bytes that this run has copied."""
+        start = self._checkpointer.start
+        return sum(
+            (plan.bytes or 0) * max(ledger.done - start.within(n, plan), 0) // plan.blocks
+            for n, (plan, ledger) in enumerate(zip(self._plans, self.ledgers, strict=True))
+        )
+
+    def reached(self) -> Position:
+        """Return the position from which neither this run nor an earlier one has written."""
+        ends = (Position(n, each.reached) for n, each in enumerate(self.ledgers) if each.reached)
+        return max(ends, default=Position())
+
+    def unverified(self) -> tuple[NamespaceExtent, ...]:
+        pairs = zip(self._plans, self.verified, strict=True)
+        return tuple(
+            part for plan, seen in pairs for part in seen.outside(overlaps.destination(plan))
+        )
+
+    def still_comparable(self) -> list[tuple[int, NamespaceExtent]]:
+        """Return the parts of the copies that earlier runs finished which can still be verified."""
+        overwritten, parts = BlockSet(), list[tuple[int, NamespaceExtent]]()
+        for index, plan in reversed(list(enumerate(self._plans))):
+            if index < self._checkpointer.start.job:
+                parts += [(index, part) for part in overlaps.comparable(plan, overwritten)]
+            overwritten.add(overlaps.destination(plan)._replace(count=self.ledgers[index].reached))
+        return sorted(parts)
+
+    def reopen(self, index: int, part: NamespaceExtent) -> None:
+        """Have a resume repeat a finished copy whose `part` is wrong, if that is harmless."""
+        last = self.reached().job
+        for ledger in self.ledgers[index + 1 :]:
+            ledger.doubt(0)  # a later copy may have read the wrong blocks
+        again = self._plans[index : last + 1]
+        if index == last:
+            self._checkpointer.take_back(Position(index, self.ledgers[index].done))
+        elif overlaps.repeatable(again) and not any(plan.zoned for plan in again):
+            self._checkpointer.take_back(Position(index))
+        else:
+            self._advice = (
+                f"The job cannot be repeated from copy {index + 1}. Copy {part} of namespace "
+                f"{part.nsid} again in a job of their own, and then use --resume --verify."
+            )
+
+    def explain(self, failure: Failure, index: int, *, volatile: bool) -> Failure:
+        """Complete a failure of this copy with its line, the advice and the state of each block.
+
+        `volatile` says whether the controller has a write cache that the failure may have lost.
+        """
+        checkpointer, message = self._checkpointer, failure.message
+        if checkpointer.flush_failed or (volatile and failure.may_lose_cache):
+            if checkpointer.flushes:
+                for n, (plan, ledger) in enumerate(zip(self._plans, self.ledgers, strict=True)):
+                    ledger.doubt(checkpointer.durable.within(n, plan))
+            elif self.done:
+                message = f"{message} {_UNFLUSHED}"
+        lines = self._plans[index].job.columns.lines
+        done, uncertain, untouched = self._extents()
+        # Destinations may meet. A block is done only if no copy has left it in doubt, and
+        # untouched only if none has written it.
+        doubted, written = BlockSet(uncertain), BlockSet(done + uncertain)
+        return replace(
+            failure,
+            message=message,
+            mend=f"{failure.mend} {self._advice or self._usual_advice(index)}".strip(),
+            job=index,
+            line=None if failure.range is None else lines[failure.range] or None,
+            done=tuple(part for extent in done for part in doubted.outside(extent)),
+            uncertain=tuple(uncertain),
+            untouched=tuple(part for extent in untouched for part in written.outside(extent)),
+        )
+
+    def _extents(self) -> tuple[list[NamespaceExtent], ...]:
+        """Return the done, uncertain and untouched blocks of all copies."""
+        states: tuple[list[NamespaceExtent], ...] = ([], [], [])
+        for plan, ledger in zip(self._plans, self.ledgers, strict=True):
+            for state, extents in zip(states, ledger.account(), strict=True):
+                state += [NamespaceExtent(plan.nsid, each.slba, each.count) for each in extents]
+        return states
+
+    def _usual_advice(self, index: int) -> str:
+        if journal := self._checkpointer.journal:
+            return f"Add --resume to carry on from {journal.path}."
+        if overlaps.repeatable(self._plans[: self.reached().job + 1]):
+            return ""
+        return (
+            "Do not run the whole job again, because it has overwritten some of its sources. "
+            f"Leave out the copies before copy {index + 1}."
+        )
