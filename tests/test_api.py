@@ -71,3 +71,42 @@ def test_the_example_transport_is_found_through_its_entry_point(nvmecopy, tmp_pa
     assert nvmecopy(f"copy logged:{tmp_path}/log --range 0+8 -d 99").code == 0
     assert (tmp_path / "log").read_text().endswith("io 19h: Successful Completion (000h)\n")
     assert "Did you mean 'logged'" in nvmecopy("id-ctrl loged:x").err
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda device: api.run_copy(device, iter([])),
+        lambda device: api.run_copy(device, [JOB, None]),
+        lambda device: api.run_copy(device, "ranges.yaml"),
+        lambda device: api.run_copy("sim:", JOB),
+        lambda device: api.run_copy(device, JOB, queue_depth=2.5),
+        lambda device: api.run_copy(device, JOB, queue_depth="4"),
+        lambda device: api.run_copy(device, JOB, progress=True),
+        lambda device: api.run_copy(device, JOB, force="no"),
+        lambda device: api.run_copy(device, JOB, journal=True),
+        lambda device: api.run_copy(device, JOB, journal=""),
+        lambda device: api.run_copy(device, JOB, via=None),
+        lambda device: device.read(None, 1),
+        lambda device: device.read(1.9, 1),
+        lambda device: device.read(0, -1),
+        lambda device: device.read(0, 1, nsid=True),
+        lambda device: api.open_device(nsid="1"),
+        lambda device: api.open_device(None),
+    ],
+)
+def test_an_odd_argument_is_refused_before_anything_is_written(call):
+    with api.open_device() as device:
+        with pytest.raises(api.InputError):
+            call(device)
+        assert device.read(5000, 1) == (bytes(512), b"")
+
+
+def test_jobs_may_come_from_a_generator_and_a_failures_kind_is_a_string():
+    with api.open_device() as device:
+        assert api.run_copy(device, (job for job in [JOB])).blocks_copied == 3000
+        with pytest.raises(api.CopyError) as caught:
+            api.run_copy(device, JOB, raw=True)
+    assert (caught.value.result.failure.kind, f"{caught.value.result.failure.kind}") == (
+        "device",
+    ) * 2

@@ -1,9 +1,11 @@
 """Simulated devices for tests of the host."""
 
 from nvmecopy.errors import TransportError
+from nvmecopy.host.blocks.io import read_blocks
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.run import Listener, prepare_run
 from nvmecopy.host.device import Device
+from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.profiles.model import Profile
 from nvmecopy.sim.subsystem import Subsystem
 from nvmecopy.transport.base import Transport
@@ -13,6 +15,25 @@ from nvmecopy.transport.simulator import SimulatorTransport
 def simulated(**profile):
     subsystem = Subsystem.throwaway(Profile(**profile))
     return Device(SimulatorTransport(subsystem.local_controller(), subsystem))
+
+
+def lasting(*faults, **profile):
+    """A device that a journal can be resumed on, and whose Copy takes 8 blocks."""
+    device = simulated(fields={"mssrl": 4, "mcl": 8}, faults=faults, **profile)
+    device.transport.persistent = True
+    return device
+
+
+def failing(command, nth, **more):
+    return Fault("status", command=command, nth=nth, status=0x280, dnr=True, **more)
+
+
+def data(device, slba, count, nsid=1):
+    return read_blocks(device, device.namespace(nsid), slba, count).data
+
+
+def spans(extents):
+    return [(extent.slba, extent.count) for extent in extents]
 
 
 class Heard(Listener):

@@ -25,7 +25,7 @@ from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.profiles.model import NamespaceProfile
 from nvmecopy.sim.state.shared import SimBehavior
 from nvmecopy.transport.base import Response
-from tests.host.helpers import Heard, opcodes_sent, run, simulated
+from tests.host.helpers import Heard, failing, lasting, opcodes_sent, run, simulated, spans
 
 SMALL = {"mssrl": 4, "mcl": 8}
 JOB = Job(Destination(5000), [Range(0, 40)])  # five commands
@@ -39,22 +39,8 @@ def journal(tmp_path, monkeypatch):
     return tmp_path / "journal.json"
 
 
-def lasting(*faults):
-    device = simulated(fields=SMALL, faults=faults)
-    device.transport.persistent = True
-    return device
-
-
 def recorded(journal, key="blocks"):
     return json.loads(journal.read_text())[key]
-
-
-def spans(extents):
-    return [(extent.slba, extent.count) for extent in extents]
-
-
-def failing(command, nth, **more):
-    return Fault("status", command=command, nth=nth, status=0x280, dnr=True, **more)
 
 
 @pytest.mark.parametrize("depth", [1, 3])

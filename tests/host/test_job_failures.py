@@ -6,24 +6,15 @@ from hypothesis import strategies as st
 
 from nvmecopy.cli.framework.session import Session
 from nvmecopy.errors import DeviceError, InputError
-from nvmecopy.host.blocks.io import read_blocks
 from nvmecopy.plan.job import Destination, Job, Range
 from nvmecopy.protocol.opcodes import Io
 from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.state.shared import SimBehavior
-from tests.host.helpers import Heard, opcodes_sent, run, simulated
+from tests.host.helpers import Heard, data, opcodes_sent, run, simulated, spans
 
 SMALL = {"mssrl": 4, "mcl": 8}
 JOB = Job(Destination(5000), [Range(0, 10), Range(100, 30)])  # five commands of 8 blocks
 CROSS = Job(Destination(5000), [Range(0, 10), Range(100, 30, nsid=2, fco=True)])
-
-
-def blocks(device, slba, count, nsid=1):
-    return read_blocks(device, device.namespace(nsid), slba, count).data
-
-
-def spans(extents):
-    return [(extent.slba, extent.count) for extent in extents]
 
 
 def test_dword_0_maps_back_to_the_users_range():
@@ -42,13 +33,13 @@ def test_done_and_untouched_are_true_at_any_depth(nth, descriptor, depth, disord
         "status", status=0x280, dnr=True, nth=nth, range=descriptor, out_of_order=disorder
     )
     with simulated(fields=SMALL, faults=[fault] + [Fault("delay", ms=2, times=3)] * slow) as device:
-        wanted = blocks(device, 0, 10) + blocks(device, 100, 30)
+        wanted = data(device, 0, 10) + data(device, 100, 30)
         result = run(device, JOB, queue_depth=depth)
         failure = result.failure
         for slba, count in spans(failure.done):
-            assert blocks(device, slba, count) == wanted[(slba - 5000) * 512 :][: count * 512]
+            assert data(device, slba, count) == wanted[(slba - 5000) * 512 :][: count * 512]
         for slba, count in spans(failure.untouched):
-            assert blocks(device, slba, count) == bytes(count * 512)
+            assert data(device, slba, count) == bytes(count * 512)
     listed = spans(failure.done + failure.uncertain + failure.untouched)
     assert sorted(n for s, c in listed for n in range(s, s + c)) == list(range(5000, 5040))
     assert len(failure.uncertain) == 1
@@ -125,8 +116,8 @@ def test_auto_takes_the_host_path_and_says_why(profile, why, nvmecopy):
     with simulated(**profile) as session.device:
         result = nvmecopy(line, "--via=auto", session=session)
         assert (result.code, why in result.out + result.err) == (0, True)
-        wanted = blocks(session.device, 0, 10) + blocks(session.device, 100, 30, nsid=2)
-        assert blocks(session.device, 5000, 40) == wanted
+        wanted = data(session.device, 0, 10) + data(session.device, 100, 30, nsid=2)
+        assert data(session.device, 5000, 40) == wanted
 
 
 def test_when_cdfe_cannot_be_set_nothing_is_sent():
@@ -188,6 +179,6 @@ def test_a_zoned_job_runs_one_command_at_a_time_from_the_write_pointer():
         second = Job(Destination(2024, nsid=7), [Range(1000, 100, nsid=4)])
         back = Job(Destination(9000, nsid=4), [Range(2000, 100, nsid=7)])
         assert run(device, first, second, back, queue_depth=8).command_count == 4
-        assert blocks(device, 9000, 100, 4) == blocks(device, 976, 100, 4)
+        assert data(device, 9000, 100, 4) == data(device, 976, 100, 4)
         with pytest.raises(InputError, match="zone at LBA 1024 is full"):
             run(device, second)
