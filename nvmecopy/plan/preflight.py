@@ -17,13 +17,13 @@ from nvmecopy.protocol.protection.compatibility import incompatibility
 from nvmecopy.protocol.protection.pi import CHECK_REF, PRACT
 
 _VIA_HOST = "--via host copies with Read and Write instead."
-_LIST = "'nvmecopy list' shows the namespaces."
+_LIST = "'nvmecopy list DEVICE' shows the namespaces."
 _LEAVE_PI = "Leave the choice to --pi auto."
 _MENDS = {
     "invalid-nsid": _LIST,
     "inactive-nsid": _LIST,
     "no-blocks": _LIST,
-    "lbafee": "Turn it on with 'nvmecopy host-behavior --lbafee 1'.",
+    "lbafee": "Turn it on with 'nvmecopy host-behavior DEVICE --lbafee 1'.",
     "write-protected": "Lift the protection, or choose another destination.",
     "out-of-range": "Move or shorten it.",
     "format-guard": "Leave out --format.",
@@ -40,7 +40,9 @@ class CannotOffload(InputError):
     """The controller's Copy cannot do this job, but Read and Write can."""
 
     def __init__(self, job: Job, reason: str, index: int | None = None) -> None:
-        super().__init__(str(job.error(f"{reason}. {_VIA_HOST}", index)))
+        # The host path refuses extensions, so advising it alone would lead in a circle.
+        mend = f"Without cetype and cev, {_VIA_HOST}" if job.has_extensions() else _VIA_HOST
+        super().__init__(str(job.error(f"{reason}. {mend}", index)))
         self.reason = reason
 
 
@@ -72,7 +74,7 @@ def check_job(job: Job, nsid: int, facts: Facts) -> None:
             source, destination = facts.namespaces[template.nsid or 0], facts.namespaces[nsid]
             if reason := host_incompatibility(source.format, destination.format):
                 pair = _pair(source, destination)
-                raise job.error(f"{pair}: {reason}. 'nvmecopy caps' shows which can.", index)
+                raise job.error(f"{pair}: {reason}. 'nvmecopy caps DEVICE' shows which can.", index)
     blocks = destination_blocks(job, nsid, facts.namespaces)
     found = copy_rules.write_violations(facts.namespaces[nsid], sdlba, blocks)
     _refuse(job, found, prefix="at the destination, ")
@@ -81,7 +83,9 @@ def check_job(job: Job, nsid: int, facts: Facts) -> None:
 def check_host_path(job: Job) -> None:
     """Refuse what only a Copy command can say."""
     if job.has_extensions():
-        raise job.error("the host path does not carry cetype and cev. Use --via offload.")
+        raise job.error(
+            "the host path does not carry cetype and cev. Leave them out, or use --via offload."
+        )
 
 
 def choose_format(job: Job, nsid: int, facts: Facts) -> int:
