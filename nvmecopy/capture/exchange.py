@@ -88,6 +88,8 @@ class Exchange:
     range_known: int = ALL  # of each descriptor in `data`
     kind: str | None = None  # what `data` is, where no command says
     data_known: int = ALL  # of a structure in `data`
+    nsid: int | None = None  # of a structure in `data`, where a heading names it
+    failure: str = ""  # what went wrong, where a log says so without an NVMe status
     tag_order: str | None = None
     readings: tuple[tuple[str, Status], ...] = ()  # other ways to read an ambiguous status
     notes: tuple[RecordNote, ...] = ()

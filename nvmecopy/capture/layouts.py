@@ -12,6 +12,7 @@ from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.protocol.identify.namespace import IdentifyNamespace, NvmNamespace, ZonedNamespace
 from nvmecopy.protocol.opcodes import FABRICS, Admin, Io
+from nvmecopy.protocol.status import Status
 from nvmecopy.protocol.wire import Wire
 
 # Data structures, by the names that `decode KIND` and the JSON use.
@@ -46,6 +47,7 @@ _ADMIN = _by_opcode(
 IO_OPCODES, ADMIN_OPCODES = frozenset(map(int, Io)), frozenset(map(int, Admin))
 _COPY, _DESCRIBING = int(Io.COPY), {Admin.IDENTIFY, Admin.GET_FEATURES, Admin.SET_FEATURES}
 _FIRST_VENDOR_IO = 0x80
+_RESERVED = Status(0x400).name  # Status Code Type 4h has no codes
 
 
 def command_layout(sqe: int, admin: bool) -> type[Wire]:
@@ -74,6 +76,11 @@ def structure_name(command: Wire, unknown: int) -> str | None:
     if features and getattr(command, "fid") == Feature.HOST_BEHAVIOR_SUPPORT:  # noqa: B009
         return "host-behavior"
     return None
+
+
+def is_named(status: Status) -> bool:
+    """Whether a controller may return this status, which tells sense from a wrong reading."""
+    return status.name != _RESERVED
 
 
 def data_matters(opcode: int, admin: bool | None) -> bool:

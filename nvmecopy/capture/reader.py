@@ -1,4 +1,19 @@
-"""The way in: any capture to records."""
+"""The way in: any capture to records.
+
+Decoding has four stages, and each is a generator, so a capture of any size streams through them.
+
+1. `CaptureInput` looks at the first bytes, and tells packets, text and plain bytes apart.
+2. A reader makes an `Exchange` of each command, completion or structure that it finds:
+   `network/` for packets, `forms/` for text, and `hexdump/` for dumps and plain bytes. An exchange
+   holds raw bits, with a mask of those that the capture showed. Unknown is never taken for 0.
+3. The `Matcher` gives completions to their commands, and hands exchanges on in the order of the
+   commands. One matcher serves all the inputs, so a command in one file meets its data in the next.
+4. The `Interpreter` makes a `Record`: it chooses the layout, cuts the descriptors, and applies the
+   rules of Copy. It remembers the Identify data that it sees, to check later commands against.
+
+Readers know nothing of each other or of what a command means, and the interpreter knows nothing
+of forms. Bad input raises InputError only after the records that could be read.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +26,7 @@ from itertools import islice
 from typing import IO
 
 from nvmecopy.capture.exchange import Exchange
-from nvmecopy.capture.forms.dispatch import LOG_MARK, TextReader
-from nvmecopy.capture.forms.identify_json import MARKS, read_identify_json
-from nvmecopy.capture.forms.nvme_cli import is_keyed
+from nvmecopy.capture.forms.dispatch import FORMS, TextReader
 from nvmecopy.capture.forms.status import read_status
 from nvmecopy.capture.hexdump import classify
 from nvmecopy.capture.hexdump.assemble import MAX_BYTES
@@ -22,29 +35,28 @@ from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.input import CaptureInput
 from nvmecopy.capture.interpret import Interpreter
 from nvmecopy.capture.layouts import KINDS
+from nvmecopy.capture.lines import LONGEST_MESSAGE, Line
 from nvmecopy.capture.matcher import Matcher
 from nvmecopy.capture.network.flows import read_packets
 from nvmecopy.capture.record import Record
 from nvmecopy.errors import InputError, file_error
+from nvmecopy.protocol.identify.controller import ELBAS, Oncs
 from nvmecopy.protocol.wire import Wire
-from nvmecopy.text.encoding import decode_text
 from nvmecopy.text.wording import quote, suggest
 
 Input = os.PathLike[str] | bytes | str | IO[bytes]
 Warn = Callable[[str], None]
 
-_IDENTIFY_JSON = re.compile(rf'"(?:{"|".join(MARKS)})"\s*:')
-_NOTHING = (
-    "found nothing to decode. Expected hexadecimal, a dump, a status, a packet capture, or the "
-    "output of nvme-cli, ftrace, dmesg, SPDK, QEMU or smartctl."
-)
-_NO_STATUS = "found no status. Write one as 0x4183, 16771 or 'sct 1 sc 0x83'; it has 16 bits."
+# What the rules need in order to know a namespace's format.
+_NEEDED = {"id-ns": ("flbas", "dps", "lbafs"), "nvm-id-ns": ("elbafs",)}
+# Fields that are taken as all ones where a paste lacks them, so that no finding rests on them.
+_LIMITS = ("nsze", "mssrl", "mcl", "msrc", "nn", "ocfs")
 
 
 def decode(
     source: Input, settings: DecodeHints | None = None, *, warn: Warn | None = None
 ) -> Iterator[Record]:
-    """The records in a file (a path), its content (bytes or a stream) or pasted text (a str).
+    """Yield the records in a file (a path), its content (bytes or a stream) or a paste (a str).
 
     Input is read as the records are asked for. InputError follows the records that could be read.
     `warn` hears of what was skipped.
@@ -55,7 +67,7 @@ def decode(
 def decode_all(
     sources: Iterable[Input], settings: DecodeHints | None = None, *, warn: Warn | None = None
 ) -> Iterator[Record]:
-    """As one capture, so that a command in one file meets its descriptors in the next."""
+    """Yield the records of several inputs, read as one capture."""
     settings = settings or DecodeHints()
     if settings.kind and settings.kind not in KINDS:
         raise InputError(
@@ -85,23 +97,29 @@ def decode_all(
 
 
 def read_structure(path: os.PathLike[str], kind: str) -> Wire:
-    """One Identify structure from a file: binary, a dump, or nvme-cli's JSON."""
-    records = list(islice(decode(path, DecodeHints(kind)), 2))
+    """Return the one Identify structure of this kind in a file, for the rules to go by."""
+    found = (record for record in decode(path, DecodeHints(kind)) if record.structure_name == kind)
+    records = list(islice(found, 2))
     structure = records[0].structure if len(records) == 1 else None
-    if structure is None or records[0].structure_name != kind:
-        raise InputError(f"{path}: expected one {kind}, as 'nvme {kind} -o binary' writes it.")
-    return structure
+    if structure is None:
+        raise InputError(f"{path}: expected one {kind}, as 'nvme {kind}' prints it.")
+    unknown = structure.FIELDS.keys() - records[0].known_fields
+    if lacking := [name for name in _NEEDED.get(kind, ()) if name in unknown]:
+        raise InputError(f"{path}: it lacks {', '.join(lacking)}. Give all of 'nvme {kind}'.")
+    lenient = {"oncs": Oncs.COPY, "ctratt": ELBAS}
+    lenient |= {n: (1 << f.width) - 1 for n, f in structure.FIELDS.items() if n in _LIMITS}
+    return structure.replace(**{name: lenient[name] for name in unknown & lenient.keys()})
 
 
 def looks_like_capture(line: str) -> bool:
-    """Whether a line that is no command could be the first of a pasted capture."""
-    text = line[:2000].lower().lstrip("> \t")
-    if LOG_MARK.search(text) or re.search(r"nvmecopy trace|\bsqe=|# tracer:", text):
+    """Whether a line that is no command could be part of a pasted capture."""
+    text = Line.of(1, line[:LONGEST_MESSAGE]).text
+    if any(form.resembles(text) for form in FORMS):
         return True
-    if read_status(text[:80]):
+    if read_status(text):
         return any(character.isdigit() for character in text)
     row = parse_row(text, 1)
-    return is_keyed(text) or bool(row and not row.damage and not row.prefix.isalpha())
+    return bool(row and not row.damage and not row.prefix.isalpha())
 
 
 def _sentence(text: str, name: str) -> str:
@@ -132,15 +150,8 @@ def _exchanges(
         classify.StructureReader(settings, matcher, "binary", None).read(
             _whole(source), settings.kind
         )
-    elif _IDENTIFY_JSON.search(decode_text(source.start)):
-        matcher.add(read_identify_json(decode_text(_whole(source))))
     else:
-        reader = TextReader(settings, matcher, warn)
-        yield from reader.read(source.lines())
-        if reader.problem or not reader.found:
-            raise InputError(
-                reader.problem or (_NO_STATUS if settings.kind == "status" else _NOTHING)
-            )
+        yield from TextReader(source.lines(), settings, matcher, warn).read()
     yield from matcher.ready()
 
 

@@ -65,7 +65,18 @@ class Record:
 
     @property
     def failed(self) -> bool:
-        return self.status is not None and self.status.code != 0
+        return bool(self.exchange.failure) if self.status is None else self.status.code != 0
+
+    @property
+    def nsid(self) -> int | None:
+        """The namespace that the command, or the heading above a structure, names."""
+        return self.exchange.nsid if self.command is None else self.get("nsid")
+
+    @property
+    def known_fields(self) -> frozenset[str]:
+        """The names of the fields of `structure` that the capture has whole."""
+        fields, unknown = self.structure.FIELDS if self.structure else {}, ~self.exchange.data_known
+        return frozenset(name for name, field in fields.items() if not field.mask & unknown)
 
     @property
     def status_name(self) -> str | None:

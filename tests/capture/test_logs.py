@@ -96,9 +96,9 @@ def test_dmesg_block_errors_and_admin_commands():
     assert pick(admin["completion"], "status more dnr") == (2, True, True)
 
 
-def test_other_dumps_in_a_kernel_log_are_skipped_with_a_warning():
+def test_a_damaged_dump_in_a_kernel_log_is_skipped_with_a_warning():
     warnings = []
-    text = capture("dmesg.txt").decode() + rows(SQE[:48], "[ 9.1] eth0: {0:08x}: {1}")
+    text = capture("dmesg.txt").decode() + rows(SQE[:48], "[ 9.1] nvme0: {0:08x}: {1}")
     assert len(list(decode(text, warn=warnings.append))) == 3
     assert "found 48" in warnings[0]
 
@@ -187,8 +187,9 @@ def test_smartctl_prints_the_phase_bit():
 def test_identify_json_among_other_lines_and_an_nguid_is_no_completion():
     text = capture("id-ns-4.json").decode()
     assert one(f"$ nvme id-ns -o json\n```\n{text}```\n")["data"] == one(text)["data"]
+    assert one(f"nsze    : 0x3fc0\nnguid   : {'0' * 32}\n")["data"]["nguid"] == "0" * 32
     with pytest.raises(InputError, match="nothing to decode"):
-        records(f"nsze    : 0x3fc0\nnguid   : {'0' * 32}\neui64   : {'0' * 16}\n")
+        records(f"nguid   : {'0' * 32}\neui64   : {'0' * 16}\n")
 
 
 def test_flags_on_a_command_line_are_not_read_as_hexadecimal():

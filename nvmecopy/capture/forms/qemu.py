@@ -5,16 +5,15 @@ from __future__ import annotations
 import re
 
 from nvmecopy.capture.exchange import Exchange, mask_of
+from nvmecopy.capture.forms.base import FormContext, FormReader
 from nvmecopy.capture.layouts import command_layout
-from nvmecopy.capture.matcher import Matcher
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.copy import Copy, descriptor_layout
 from nvmecopy.protocol.entries import Cqe, Sqe
 from nvmecopy.protocol.opcodes import Admin, Io
 
-_EVENT = re.compile(r"\bpci_nvme_(\w{1,40})\b(.*)")
+_EVENT = re.compile(r"\bpci_nvme_(\w{1,40})\b((?:,? [a-z]\w*[ =](?:\d\w*|'\w*'))*)")
 _VALUE = re.compile(r"\b([a-z]\w{1,12})[ =]+(0x[0-9a-f]{1,16}|\d{1,20})\b")
-_TIME = re.compile(r"@(\d{1,12}\.\d{1,9}):")
 
 # Events that detail a command: whether it is an admin one, and its opcode.
 _DETAILS: dict[str, tuple[bool, int]] = {
@@ -42,26 +41,28 @@ _NEEDED = {
 _MAX_COPIES = 64
 
 
-class QemuReader:
-    def __init__(self, matcher: Matcher) -> None:
-        self._matcher = matcher
+class QemuReader(FormReader):
+    """Builds each command from the several events that QEMU traces for it."""
+
+    MARK = re.compile(r"\bpci_nvme_\w")
+
+    def __init__(self, context: FormContext) -> None:
+        super().__init__(context)
         self._keys: dict[int, tuple[object, ...]] = {}  # by CID, since most events name no queue
         self._announced: Exchange | None = None  # by the io_cmd or admin_cmd just before
         self._completed: int | None = None  # the CID of the completion just before
         self._copies: list[Exchange] = []
 
-    def read(self, line: str, number: int) -> Exchange | None:
-        event = _EVENT.search(line)
+    def read(self, text: str) -> bool:
+        event = self.lines.match(_EVENT) if "pci_nvme_" in text else None
         if not event:
-            return None
-        exchange, name = Exchange("qemu"), event[1]
+            return False
+        exchange, name = self.start("qemu", event), event[1]
         if name not in _NEEDED:
-            return exchange  # one of the many others, which must not be taken for a dump
+            return True  # one of the many others, which must not be taken for a dump
         values = {key: int(v, 16 if "x" in v else 10) for key, v in _VALUE.findall(event[2])}
         if missing := [key for key in _NEEDED[name] if key not in values]:
             raise InputError(f"this QEMU event is cut short. Expected {' and '.join(missing)}.")
-        time = _TIME.search(line, 0, event.start())
-        exchange.line, exchange.time = number, float(time[1]) if time else None
         if name in ("io_cmd", "admin_cmd"):
             exchange.admin, exchange.qid = name == "admin_cmd", values["sqid"]
             self._submit(exchange, values["cid"], values["opc"])
@@ -72,12 +73,13 @@ class QemuReader:
             self._range(name, values)
         else:
             self._complete(exchange, values)
-        return exchange
+        self.hold(exchange)
+        return True
 
     def _submit(self, exchange: Exchange, cid: int, opcode: int) -> None:
         exchange.sqe.put(Sqe, cid=cid, opcode=opcode)
         key = self._keys[cid] = ("qemu", exchange.qid, cid)
-        self._matcher.submit(key, exchange)
+        self.matcher.submit(key, exchange)
 
     def _detail(self, exchange: Exchange, name: str, values: dict[str, int], text: str) -> None:
         announced, self._announced = self._announced, None
@@ -92,7 +94,7 @@ class QemuReader:
             self._copies = [*self._copies[-_MAX_COPIES:], exchange]
 
     def _range(self, name: str, values: dict[str, int]) -> None:
-        """These events name no command, so they count only while one Copy can have caused them."""
+        """Give a range, whose event names no command, to the one Copy that can have caused it."""
         copies = self._copies = [copy for copy in self._copies if copy.open]
         if name == "copy_source_range":
             copies = [copy for copy in copies if _ranges_seen(copy) <= _command(copy).nr]
@@ -118,14 +120,14 @@ class QemuReader:
         exchange.cqe.put(Cqe, cid=cid, sf=values["status"])
         exchange.cqe.put(Cqe, **{name: values[name] for name in ("dw0", "dw1") if name in values})
         key: object = ("qemu", values.get("cqid"), cid)
-        if not self._matcher.get(key):
+        if not self.matcher.get(key):
             key = self._keys.get(cid)
         if "opc" in values:
             exchange.sqe.put(Sqe, cid=cid, opcode=values["opc"])
             _fill(exchange, values)
-            command = self._matcher.get(key)
+            command = self.matcher.get(key)
             key = key if command and command.opcode == values["opc"] else None
-        self._matcher.complete(key, exchange)
+        self.matcher.complete(key, exchange)
 
 
 def _fill(exchange: Exchange, values: dict[str, int]) -> Exchange:

@@ -12,6 +12,7 @@ from __future__ import annotations
 import re
 
 from nvmecopy.capture.exchange import Exchange, submitted
+from nvmecopy.capture.forms.base import FormReader
 from nvmecopy.capture.layouts import data_matters
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.copy import TagOrder
@@ -44,12 +45,22 @@ def entry(
     return " ".join([*words, ending]) + "\n"
 
 
-class TraceReader:
-    def __init__(self) -> None:
-        self._tag_order: str | None = None
+class TraceReader(FormReader):
+    """Reads the header and the commands of a trace."""
 
-    def read_header(self, line: str) -> bool:
-        """`line` is in lower case, as for `read`."""
+    MARK = re.compile(rf"# ?nvmecopy trace|{_START.pattern}")
+
+    _tag_order: str | None = None
+
+    def read(self, text: str) -> bool:
+        start = _START.search(text) if "sqe=" in text else None
+        if start:
+            self.context.begin_block()
+            self.context.begin_message()
+            self.matcher.add(self._read_entry(text, start))
+        return bool(start) or ("nvmecopy" in text and self._read_header(text))
+
+    def _read_header(self, line: str) -> bool:
         found = _HEADER.search(line)
         if found and int(found[1]) != VERSION:
             raise InputError(
@@ -60,10 +71,7 @@ class TraceReader:
             self._tag_order = found[2]
         return bool(found)
 
-    def read(self, line: str) -> Exchange | None:
-        start = _START.search(line)
-        if not start:
-            return None
+    def _read_entry(self, line: str, start: re.Match[str]) -> Exchange:
         found = _ENTRY.match(line, start.start())
         data = bytes.fromhex(found[4] or "") if found else b""
         if not found or (data and not len(data) <= int(found[3]) <= _MAX_DATA):
@@ -73,7 +81,7 @@ class TraceReader:
             )
         exchange = Exchange("trace", submitted(bytes.fromhex(found[2])))
         exchange.admin, exchange.tag_order = found[1] == "admin", self._tag_order
-        exchange.data_length = int(found[3])
+        exchange.line, exchange.data_length = self.lines.current.number, int(found[3])
         if data:
             exchange.data = data.ljust(exchange.data_length, b"\0")
         if found[5]:

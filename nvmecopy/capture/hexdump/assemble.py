@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+from nvmecopy.capture.hexdump.owner import Origin
 from nvmecopy.capture.hexdump.row import LOOSE, STREAM, Row, shown, visible
 from nvmecopy.errors import InputError
 from nvmecopy.text.wording import quote
@@ -32,9 +33,9 @@ class DumpBytes(NamedTuple):
 class Dump:
     """The rows of one dump."""
 
-    def __init__(self, first: Row, label: str | None, declared: int | None) -> None:
+    def __init__(self, first: Row, origin: Origin, declared: int | None) -> None:
         self.rows = [first]
-        self.label = label
+        self.origin = origin
         self.declared = declared  # the width that a C declaration gave
         self.stars: set[int] = set()  # the indexes of the rows that a "*" follows
         self.end: tuple[int, str] | None = None  # the line and digits of a last, bare offset

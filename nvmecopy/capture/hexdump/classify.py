@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from nvmecopy.capture.exchange import Bits, Exchange
 from nvmecopy.capture.identify_cache import DecodeHints
-from nvmecopy.capture.layouts import KINDS, STRUCTURES, data_matters
+from nvmecopy.capture.layouts import KINDS, STRUCTURES, data_matters, is_named
 from nvmecopy.capture.matcher import Matcher
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.copy import (
@@ -20,6 +20,7 @@ from nvmecopy.protocol.entries import ALL_NAMESPACES, Cqe, Sqe
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.protocol.identify.namespace import IdentifyNamespace, NvmNamespace, ZonedNamespace
 from nvmecopy.protocol.opcodes import Io
+from nvmecopy.protocol.protection.guard import GUARDS_BY_PIF
 from nvmecopy.text.wording import plural
 
 _PAGE = IdentifyController.SIZE
@@ -27,11 +28,20 @@ _SECTOR = 512  # a buffer of whole sectors may have zeros after its descriptors
 _OPTIONS = SourceRange.FIELDS["sopts"].mask
 _LAYOUTS = tuple(dict.fromkeys(format.layout for format in FORMATS.values()))
 _SIZES = [layout.SIZE for layout in _LAYOUTS]
+# What real commands seldom pass. In the wrong word order, NSID 1 is 0x01000000, LBA 101 is
+# 0x6500000000000000 and an NLB of 7 is 0x0700.
+LARGEST_LIKELY_ID = 0xFF  # an NSID or an SQID
+_LARGEST_LIKELY_LBA = 1 << 40
+_LARGEST_LIKELY_NLB = 0xFF
+_BEFORE_TAGS = (1 << SourceRange.FIELDS["tags"].spans[0][0]) - 1  # alike in every format
+_MAX_DOUBT = 2  # so many unlikely things, as in random bytes, and we ask for the kind
+_LBADS = range(9, 25)  # blocks of 512 bytes to 16 MiB
+_ZONE_FORMATS_AT = ZonedNamespace.FIELDS["lbafe"].spans[0][0] // 8
 _NAME_IT = "or say what it is, as in 'nvmecopy decode ranges'."
 
 
 def expected_size(kind: str | None, matcher: Matcher) -> int | None:
-    """Of a dump that cannot say where it ends."""
+    """Return the size to assume for a dump that cannot say where it ends."""
     if kind in STRUCTURES:
         return STRUCTURES[kind].SIZE
     waiting = _awaiting_data(matcher)
@@ -39,42 +49,52 @@ def expected_size(kind: str | None, matcher: Matcher) -> int | None:
 
 
 def doubt(raw: bytes, kind: str | None, matcher: Matcher) -> int:
-    """Larger for bytes that make less sense. It chooses between the orders of a dump."""
+    """Return how many unlikely things the bytes say. It chooses between the orders of a dump."""
     if len(raw) == _PAGE and kind not in ("sqe", "cqe", "ranges", "pi"):
         return int(recognise(raw) is None)
     if len(raw) == Cqe.SIZE or (kind == "cqe" and len(raw) > Cqe.SIZE):
         cqe = Cqe.decode(raw[: Cqe.SIZE])
-        return (cqe.sqid > 0xFF) + (cqe.status.name == "Reserved") + bool(cqe.status.crd)
+        return (cqe.sqid > LARGEST_LIKELY_ID) + (not is_named(cqe.status)) + bool(cqe.status.crd)
     if len(raw) < SourceRange.SIZE or kind == "pi":
         return 0
     if kind == "ranges" or not any(raw[:8]) or len(raw) < Sqe.SIZE or _awaiting_data(matcher):
         source = SourceRange.decode(raw[: SourceRange.SIZE])
-        small = (source.snsid <= 0xFF) + (source.slba < 1 << 40) + (source.nlb <= 0xFF)
-        return 3 - small + bool(source.reserved & ~_OPTIONS & (1 << 24 * 8) - 1)
-    sqe = Sqe.decode(raw[: Sqe.SIZE])
-    return (0xFF < sqe.nsid < ALL_NAMESPACES) + bool(sqe.reserved)
+        large = (source.snsid > LARGEST_LIKELY_ID) + (source.slba >= _LARGEST_LIKELY_LBA)
+        reserved = source.reserved & ~_OPTIONS & _BEFORE_TAGS
+        return large + (source.nlb > _LARGEST_LIKELY_NLB) + bool(reserved)
+    return _command_doubt(Sqe.decode(raw[: Sqe.SIZE]))
+
+
+def _command_doubt(sqe: Sqe) -> int:
+    return (LARGEST_LIKELY_ID < sqe.nsid < ALL_NAMESPACES) + bool(sqe.reserved)
 
 
 def recognise(raw: bytes) -> str | None:
-    """Which Identify structure 4096 bytes are, if they show it."""
+    """Return which Identify structure 4096 bytes are, if they show it."""
     controller, namespace = IdentifyController.decode(raw), IdentifyNamespace.decode(raw)
     if controller.mn.isprintable() and len(controller.mn) == 40 and controller.mn.isascii():
         return "id-ctrl" if controller.sqes & 15 == 6 or controller.subnqn[:4] == "nqn." else None
     if (
         0 < namespace.ncap <= namespace.nsze
-        and 9 <= namespace.lbafs[namespace.format_index].ds < 25
+        and namespace.lbafs[namespace.format_index].ds in _LBADS
     ):
         return "id-ns"
-    zoned, nvm = ZonedNamespace.decode(raw), NvmNamespace.decode(raw)
-    if zoned.bits >> 2816 * 8 and not any(raw[64:2816]):
+    if any(raw[_ZONE_FORMATS_AT:]) and not any(raw[64:_ZONE_FORMATS_AT]):
         return "zns-id-ns"
-    if nvm.bits and not nvm.reserved and not any(f.reserved for f in nvm.elbafs):
-        return (
-            "nvm-id-ns"
-            if _descriptor_layout(raw) is None or (not any(raw[16:24]) and not raw[8])
-            else None
-        )
-    return None
+    if not _is_nvm_namespace(raw):
+        return None
+    # A page with one short range fits too. Its first ELBAF would be the high half of the SLBA.
+    source = SourceRange.decode(raw[: SourceRange.SIZE])
+    unlike = source.slba >> 32 or not (source.slba or source.nlb) or not _descriptor_layout(raw)
+    return "nvm-id-ns" if unlike else None
+
+
+def _is_nvm_namespace(raw: bytes) -> bool:
+    nvm = NvmNamespace.decode(raw)
+    if not nvm.bits or nvm.reserved or nvm.pic > 0xF or nvm.pifa > 2:
+        return False
+    largest_sts = max(guard.sts_limits[1] for guard in GUARDS_BY_PIF.values())
+    return not any(format.reserved or format.sts > largest_sts for format in nvm.elbafs)
 
 
 class StructureReader:
@@ -88,12 +108,14 @@ class StructureReader:
         self.made: list[Exchange] = []  # the first few, to take the notes about the dump
 
     def read(self, raw: bytes, kind: str | None, label: str | None = None) -> None:
-        """`kind` is the user's word, and `label` only a hint from the text."""
+        """Make the exchanges. `kind` is the user's word, and `label` only a hint from the text."""
         waiting = _awaiting_data(self._matcher)
         if kind in STRUCTURES or kind == "pi":
             self._structure(raw, kind or "")
         elif kind == "cqe" or (not kind and len(raw) == Cqe.SIZE):
             _require_multiple(raw, Cqe.SIZE, "a CQE")
+            if not (kind or label) and doubt(raw, "cqe", self._matcher) >= _MAX_DOUBT:
+                raise _unknown(raw)
             for at in range(0, len(raw), Cqe.SIZE):
                 self._completion(raw[at : at + Cqe.SIZE], guessed=not kind and label != "cqe")
         elif waiting and not kind and _is_data_of(waiting, raw, label):
@@ -103,7 +125,8 @@ class StructureReader:
         elif not kind and len(raw) == _PAGE and (name := recognise(raw)):
             self._structure(raw, name).assume(f"4096 bytes were read as {name}, by their look.")
         else:
-            self._commands(raw, named=bool(kind))
+            vouched = label == "sqe" or bool(self._settings.word_order)
+            self._commands(raw, named=bool(kind), vouched=vouched)
 
     def _new(self, sqe: Bits | None = None, cqe: Bits | None = None) -> Exchange:
         exchange = Exchange(self._form, sqe, cqe)
@@ -145,7 +168,14 @@ class StructureReader:
             return False
         if len(raw) % Sqe.SIZE == 0 and not any(raw[8:18]):
             return False
-        return _descriptor_layout(raw) is not None and (len(raw) != _PAGE or not recognise(raw))
+        if _descriptor_layout(raw) is None or (len(raw) == _PAGE and recognise(raw)):
+            return False
+        # A whole buffer is descriptors only if they are sound, and it could be nothing else.
+        if len(raw) % _SECTOR == 0 and not are_sound_ranges(raw, gaps=True):
+            raise _unknown(raw)
+        if len(raw) == _PAGE and _is_nvm_namespace(raw):
+            raise _unknown(raw)
+        return True
 
     def _ranges(self, raw: bytes) -> None:
         exchange, format = self._new(), self._settings.format
@@ -172,15 +202,16 @@ class StructureReader:
         exchange.data = raw
         self._matcher.add(exchange)
 
-    def _commands(self, raw: bytes, *, named: bool) -> None:
-        """SQEs. A Copy's descriptors may follow it, and a CQE may follow either."""
+    def _commands(self, raw: bytes, *, named: bool, vouched: bool) -> None:
+        """Read SQEs. A Copy's descriptors may follow it, and a CQE may follow either."""
         parts = _split_commands(raw)
         sqes = [Sqe.decode(sqe) for sqe, _, _ in parts]
-        if not named and len(parts) > 1 and (any(s.reserved for s in sqes) or not any(raw)):
-            raise InputError(
-                f"cannot tell what these {len(raw)} bytes are. Name their kind after 'decode': "
-                f"{', '.join(KINDS)}."
-            )
+        if len(parts) > 1:
+            unlikely = any(sqe.reserved for sqe in sqes) or not any(raw)
+        else:
+            unlikely = not vouched and _command_doubt(sqes[0]) >= _MAX_DOUBT
+        if unlikely and not named:
+            raise _unknown(raw)
         for command, (sqe, data, cqe) in zip(sqes, parts, strict=True):
             exchange = self._matcher.held = self._new(Bits.whole(sqe))
             if not named and command.reserved:
@@ -192,6 +223,13 @@ class StructureReader:
                 self._matcher.add(exchange)
             else:
                 self._matcher.submit(("dump", command.cid), exchange)
+
+
+def _unknown(raw: bytes) -> InputError:
+    return InputError(
+        f"cannot tell what these {len(raw)} bytes are. Name their kind after 'decode': "
+        f"{', '.join(KINDS)}."
+    )
 
 
 def _split_commands(raw: bytes) -> list[tuple[bytes, bytes, bytes]]:
@@ -230,7 +268,7 @@ def _descriptors_after(copy: Copy, raw: bytes, at: int) -> bytes:
 
 
 def _is_command(raw: bytes) -> bool:
-    """Where a command has its NSID, a descriptor has reserved bytes."""
+    """Whether there is an NSID where a descriptor would have reserved bytes."""
     return any(raw[4:8])
 
 
@@ -264,6 +302,26 @@ def _descriptor_layout(raw: bytes) -> type[SourceRange] | None:
             # In the wrong size, the fields of later descriptors slide into SNSID.
             slid[layout] = 0 if sources[0].snsid else sum(source.snsid > 0 for source in sources)
     return min(slid, key=slid.__getitem__, default=None)
+
+
+def are_sound_ranges(raw: bytes, *, gaps: bool = False) -> bool:
+    """Whether the bytes are descriptors of likely values. `gaps` allows some that are all zeros."""
+    layout = _descriptor_layout(raw)
+    sources = layout.decode_all(raw) if layout else ()
+    if layout and len(raw) % _SECTOR == 0:
+        sources = sources[: -(-len(raw.rstrip(b"\0")) // layout.SIZE)]
+    return bool(sources) and all(
+        (gaps or source.bits)
+        and source.snsid <= LARGEST_LIKELY_ID
+        and source.slba < _LARGEST_LIKELY_LBA
+        for source in sources
+    )
+
+
+def awaited_size(matcher: Matcher) -> int | None:
+    """Return the size of the data that the command just before is waiting for, if it is known."""
+    waiting = _awaiting_data(matcher)
+    return (waiting.data_length or _needed(waiting)) if waiting else None
 
 
 def _awaiting_data(matcher: Matcher) -> Exchange | None:

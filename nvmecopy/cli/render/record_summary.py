@@ -27,12 +27,13 @@ def title(record: Record) -> str:
         return f"Protection information of {plural(len(record.pi), 'block')}"
     if record.exchange.kind == "ranges":
         return "Source ranges"
-    return record.name or _TITLES.get(record.structure_name or "", "Completion")
+    plain = "Failure" if record.status is None else "Completion"
+    return record.name or _TITLES.get(record.structure_name or "", plain)
 
 
 def describe_command(record: Record) -> str:
     """Describe the command, with extents as `copy --range` takes them and "?" for the unknown."""
-    command, nsid = record.command, record.get("nsid")
+    command, nsid = record.command, record.nsid
     text = title(record)
     if nsid:
         text += " all ns" if nsid == ALL_NAMESPACES else f" ns {nsid}"
@@ -57,7 +58,7 @@ def describe_result(record: Record) -> str:
     """Describe how the command ended, or return "" if the capture does not say."""
     status = record.status
     if status is None or not status.code:
-        return "ok" if status else ""
+        return "ok" if status else record.exchange.failure
     text = f"{record.status_name} ({status.code:03X}h{', DNR' if status.dnr else ''})"
     outcome = record.outcome
     return text + (f" at range {outcome.range}" if outcome and outcome.range is not None else "")

@@ -1,35 +1,29 @@
-"""Linux's tracepoints (drivers/nvme/{host,target}/trace.h) and error messages (host/core.c)."""
+"""Linux's tracepoints (drivers/nvme/{host,target}/trace.h)."""
 
 from __future__ import annotations
 
 import re
 
-from nvmecopy.capture.exchange import CODE, DNR, MORE, Exchange, put_flags
+from nvmecopy.capture.exchange import Exchange, put_flags
+from nvmecopy.capture.forms.base import FormReader
 from nvmecopy.capture.layouts import command_layout
-from nvmecopy.capture.matcher import Matcher
 from nvmecopy.errors import InputError
-from nvmecopy.protocol.commands.io import MAX_BLOCKS, Read
+from nvmecopy.protocol.commands.io import Read
 from nvmecopy.protocol.entries import Cqe, Sqe
 from nvmecopy.protocol.fabrics.commands import FabricsCommand, Fctype
 from nvmecopy.protocol.opcodes import FABRICS, Admin, Io
-from nvmecopy.protocol.status import Status
 from nvmecopy.protocol.wire import Field
 from nvmecopy.text.wording import quote
 
 _EVENT = re.compile(
-    r"\b(?:(nvme_setup_(?:admin_|nvm_)?cmd|nvmet_req_init)|nvme_complete_rq|nvmet_req_complete):"
-    r"\s*(?:(nvmet?[\d_]{0,9}):)?"
+    r"\b(?:(?P<setup>nvme_setup_(?:admin_|nvm_)?cmd|nvmet_req_init)|nvme_complete_rq|"
+    r"nvmet_req_complete):(?: (?P<controller>nvmet?[\d_]{0,9}):)?(?P<head>(?: \w+=[^ ,()]+\b,?)*)"
+    r"(?: cmd=\( ?(?P<name>\w{1,48}),?(?P<arguments>[^()]*)\))?"
 )
-_TIME = re.compile(r"(?<![\d.])(\d{1,12}\.\d{3,9})[:\]]")
+_WHOLE = re.compile(r"cmd=\(.*\)$|status=\w+$")
 _VALUE = re.compile(r"\b(\w{1,20})=(0x[0-9a-f]{1,16}|\d{1,20})\b")
 _DISK = re.compile(r"\bdisk=([\w/.:-]{1,64})")
-_COMMAND = re.compile(r"\bcmd=\(\s*(\w{1,48}),?(.*)\)")
 _BYTES = re.compile(r"\b(?:cdw10|spe?cific)=(?!0x)(.*)")
-_MESSAGE = re.compile(
-    r"\b(nvme\d{1,9}(?:c\d{1,9})?(n\d{1,9})?): [^:()]{0,48}\(0x([0-9a-f]{1,2})\)"
-    r"(?:\s+@\s+lba\s+(\d{1,20}),\s+(\d{1,10})\s+blocks)?,.{0,99}?"
-    r"\(sct\s+0x([0-7])\s+/\s+sc\s+0x([0-9a-f]{1,2})\)(.*)"
-)
 _SPECIFIC = Field("Command Dwords 10 to 15", [(10 * 32, 6 * 32)])
 
 # The kernel's names for opcodes, where they are not ours.
@@ -81,39 +75,40 @@ _FIELDS = {
 _RENAMED = {"ctrlid": "cntid", "all": "select_all", "pr": "partial"}
 
 
-def is_cut_event(line: str) -> bool:
-    """Whether a trace event starts here and lacks its end, as when mail has wrapped it."""
-    event = _EVENT.search(line)
-    return bool(event and not (_COMMAND.search(line) if event[1] else "status=" in line))
+class FtraceReader(FormReader):
+    """Reads the events of a command's start and end, on the host and on the target."""
 
+    MARK = re.compile(r"\bnvmet?_(?:setup|complete|req)_\w+:")
 
-def read_event(line: str, number: int, matcher: Matcher) -> Exchange | None:
-    event = _EVENT.search(line)
-    if not event:
-        return None
-    head, _, tail = line[event.end() :].partition("cmd=(")
-    values = _values(head)
-    command = _COMMAND.match("cmd=(" + tail)
-    if "cmdid" not in values or not (command if event[1] else "status" in values):
-        wanted = "cmdid= and cmd=(...)" if event[1] else "cmdid= and status="
-        raise InputError(f"this trace event is cut short. Expected {wanted}.")
-    exchange = Exchange("ftrace")
-    exchange.line, exchange.scope = number, event[2]
-    exchange.qid = values.get("qid", 0 if event[1] == "nvme_setup_admin_cmd" else None)
-    disk, time = _DISK.search(head), _TIME.search(line, 0, event.start())
-    exchange.device = disk[1] if disk else event[2]
-    exchange.time = float(time[1]) if time else None
-    key = (event[2], exchange.qid, values["cmdid"])
-    if command:
-        _read_command(exchange, values, command[1], command[2])
-        matcher.submit(key, exchange)
-        return exchange
-    exchange.cqe.put(Cqe, cid=values["cmdid"], sf=values["status"])
-    if "res" in values:
-        exchange.cqe.put(Cqe, dw0=values["res"] & 0xFFFF_FFFF, dw1=values["res"] >> 32)
-    # The target has no controller yet when a Connect arrives.
-    keys = [key, *((name, *key[1:]) for name in ("nvmet0", "nvmet_") if "nvmet_" in event[0])]
-    return matcher.complete(next((k for k in keys if matcher.get(k)), key), exchange)
+    @classmethod
+    def resembles(cls, text: str) -> bool:
+        return super().resembles(text) or "# tracer:" in text
+
+    def read(self, text: str) -> bool:
+        event = self.lines.match(_EVENT, _WHOLE) if self.MARK.search(text) else None
+        if not event:
+            return False
+        exchange, values = self.start("ftrace", event), _values(event["head"])
+        setup, controller, disk = event["setup"], event["controller"], _DISK.search(event["head"])
+        if "cmdid" not in values or not (event["name"] if setup else "status" in values):
+            wanted = "cmdid= and cmd=(...)" if setup else "cmdid= and status="
+            raise InputError(f"this trace event is cut short. Expected {wanted}.")
+        exchange.scope, exchange.device = controller, disk[1] if disk else controller
+        exchange.qid = values.get("qid", 0 if setup == "nvme_setup_admin_cmd" else None)
+        key = (controller, exchange.qid, values["cmdid"])
+        if setup:
+            _read_command(exchange, values, event["name"], event["arguments"])
+            self.matcher.submit(key, exchange)
+            self.hold(exchange)
+            return True
+        exchange.cqe.put(Cqe, cid=values["cmdid"], sf=values["status"])
+        if "res" in values:
+            exchange.cqe.put(Cqe, dw0=values["res"] & 0xFFFF_FFFF, dw1=values["res"] >> 32)
+        # The target has no controller yet when a Connect arrives.
+        keys = [key, *((name, *key[1:]) for name in ("nvmet0", "nvmet_") if "nvmet_" in event[0])]
+        key = next((one for one in keys if self.matcher.get(one)), key)
+        self.hold(self.matcher.complete(key, exchange))
+        return True
 
 
 def _values(text: str) -> dict[str, int]:
@@ -157,29 +152,3 @@ def _read_named(exchange: Exchange, arguments: dict[str, int]) -> None:
             others.append(f"{name} {value}")
     if others:
         exchange.note(f"The trace also says: {', '.join(others)}.")
-
-
-def read_message(line: str, number: int, matcher: Matcher) -> Exchange | None:
-    """The names in these messages depend on the kernel's build, so only the numbers are read."""
-    found = _MESSAGE.search(line)
-    if not found:
-        return None
-    device, namespace, opcode, slba, count, sct, sc, rest = found.groups()
-    exchange = Exchange("dmesg")
-    exchange.line, exchange.device, exchange.admin = number, device, not namespace
-    time = _TIME.search(line, 0, found.start())
-    exchange.time = float(time[1]) if time else None
-    exchange.sqe.put(Sqe, opcode=int(opcode, 16))
-    status = Status(int(sct) << 8 | int(sc, 16), "dnr" in rest, "more" in rest)
-    exchange.put_status(status, CODE | DNR | MORE)
-    # The extent is the block layer's, which only these commands take over as it is.
-    extent = exchange.opcode in (Io.READ, Io.WRITE, Io.WRITE_ZEROES, Io.ZONE_APPEND)
-    if slba and extent and 0 < int(count) <= MAX_BLOCKS:
-        exchange.sqe.put(Read, slba=int(slba), nlb=int(count) - 1)
-    dwords = {name: v for name, v in _values(rest).items() if re.fullmatch("cdw1[0-5]", name)}
-    if "cdw15" in dwords and dwords["cdw15"] == dwords.get("cdw14"):
-        del dwords["cdw15"]
-        exchange.note("Before Linux 6.16, cdw15= repeats CDW14, so CDW15 is taken as unknown.")
-    exchange.sqe.put(Sqe, **dwords)
-    matcher.add(exchange)
-    return exchange

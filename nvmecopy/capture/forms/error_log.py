@@ -1,0 +1,65 @@
+"""One entry of the Error Information log, from the numbers that nvme-cli or smartctl prints."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from nvmecopy.capture.exchange import Exchange
+from nvmecopy.capture.forms.base import likeness
+from nvmecopy.protocol.entries import ALL_NAMESPACES, Cqe, Sqe
+from nvmecopy.protocol.status import Status
+
+_NO_PLACE = 0xFFFF
+
+
+def error_entry(values: Mapping[str, int], form: str, line: int, name: str = "") -> Exchange:
+    """Return an entry, from values under nvme-cli's keys. `name` is the text beside its status."""
+    exchange = Exchange(form)
+    exchange.line, field = line, values["status_field"]
+    if "phase_tag" in values:
+        exchange.cqe.put(Cqe, sf=field, p=values["phase_tag"])
+    elif form == "smartctl":
+        exchange.cqe.put(Cqe, sf=field >> 1, p=field & 1)
+    else:
+        _put_doubtful_status(exchange, field, name)
+    if values.get("sqid", _NO_PLACE) != _NO_PLACE:
+        exchange.qid, exchange.admin = values["sqid"], values["sqid"] == 0
+        exchange.cqe.put(Cqe, sqid=values["sqid"])
+    if values.get("cmdid", _NO_PLACE) != _NO_PLACE:
+        exchange.cqe.put(Cqe, cid=values["cmdid"])
+    # Before version 1 of the log the opcode's byte is reserved, and reads as 0.
+    if "opcode" in values and (values["opcode"] or values.get("log_page_version")):
+        exchange.sqe.put(Sqe, **{n: values[n] for n in ("opcode", "nsid") if n in values})
+    if place := _error_place(values):
+        exchange.note(f"The error log names {place}.")
+    return exchange
+
+
+def _put_doubtful_status(exchange: Exchange, field: int, name: str) -> None:
+    """Set a status that has no phase_tag beside it.
+
+    Old versions of nvme-cli print the phase bit within the field. New ones do not, but grep may
+    have dropped the line. The name says which it is.
+    """
+    without, within = Status.from_field(field), Status.from_field(field >> 1)
+    lead = -1.0 if field >> 15 else likeness(name, without.name) - likeness(name, within.name)
+    if lead > 0:
+        exchange.cqe.put(Cqe, sf=field)
+        return
+    exchange.cqe.put(Cqe, sf=field >> 1, p=field & 1)
+    if not lead and field:
+        exchange.assume("There is no phase_tag, so status_field was read as holding it.")
+        exchange.readings = (("without the phase bit", without),)
+
+
+def _error_place(values: dict[str, int]) -> str:
+    parts = []
+    if values.get("nsid", 0) not in (0, ALL_NAMESPACES):
+        parts.append(f"namespace {values['nsid']}")
+    if values.get("lba", 0) not in (0, (1 << 64) - 1):
+        parts.append(f"LBA {values['lba']}")
+    place = values.get("parm_err_loc", values.get("parm_error_location", _NO_PLACE))
+    if 0 < place < _NO_PLACE and place & 0xFF < Sqe.SIZE:
+        bit = (place & 0xFF) * 8 + (place >> 8 & 7)
+        parts.append(f"the field at CDW{bit // 32} bit {bit % 32}")
+    return ", ".join(parts)
