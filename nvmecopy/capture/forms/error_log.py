@@ -52,7 +52,7 @@ def _put_doubtful_status(exchange: Exchange, field: int, name: str) -> None:
         exchange.readings = (("without the phase bit", without),)
 
 
-def _error_place(values: dict[str, int]) -> str:
+def _error_place(values: Mapping[str, int]) -> str:
     parts = []
     if values.get("nsid", 0) not in (0, ALL_NAMESPACES):
         parts.append(f"namespace {values['nsid']}")

@@ -217,6 +217,8 @@ class IdentifyTextReader(FormReader):
             return False
         if name in _BARE_HEXADECIMAL and not quoted and "x" not in value.lower():
             value = f"0x{value}"
+        if _KIND_OF[name] == "zns-id-ns":
+            value = _zoned_value(value.lower())
         self._open(_KIND_OF[name], name, sure=own).put(name, value)
         return self._sure
 
@@ -245,6 +247,15 @@ class IdentifyTextReader(FormReader):
         counted = last is not None or "" in self._names  # grep would have dropped the heading
         whole = counted and {*fields.rows} >= {*range(max(len(fields.rows), (last or 0) + 1))}
         hand_over(self, fields, "identify", all_rows=whole)
+
+
+def _zoned_value(text: str) -> str:
+    """Return a value as `zns id-ns` prints it without -H, which words limits and adds 1 to them."""
+    if counted := re.match(r"(\d{1,10})\s+\w+ resources", text):
+        return str(int(counted[1]) - 1)
+    return (
+        "0" if text == "not reported" else "0xffffffff" if text.endswith("resource limit") else text
+    )
 
 
 def hand_over(reader: FormReader, fields: Fields, form: str, *, all_rows: bool) -> None:

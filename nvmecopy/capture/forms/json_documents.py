@@ -95,7 +95,7 @@ class JsonReader(FormReader):
             for key, value in entry.items() if isinstance(entry, dict) else ():
                 plain = value.get("value") if isinstance(value, dict) else value
                 if isinstance(plain, int):
-                    values[_ENTRY_KEYS.get(key, key)] = plain
+                    values[_ENTRY_KEYS.get(key) or str(key)] = plain
             if "status_field" in values:
                 self.matcher.add(error_entry({"phase_tag": 0} | values, "smartctl", number))
 
