@@ -13,7 +13,7 @@ _nvmecopy_command() {
             arguments=(device)
             ;;
         caps)
-            flags='--namespace-id --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
+            flags='--namespace-id --identify --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
             arguments=(device)
             ;;
         conform)
@@ -133,7 +133,7 @@ _nvmecopy_command() {
             commands='create show fault ana reset serve'
             ;;
         sim-create)
-            flags='--profile --like --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
+            flags='--profile --like --identify --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
             arguments=(file)
             ;;
         sim-show)
@@ -179,9 +179,9 @@ _nvmecopy_option() {
         copy/--tag-order) value='text big little' ;;
         copy/-o|copy/--output-format) value='text normal json' ;;
         caps/-n|caps/--namespace-id) value=nsid ;;
+        caps/--identify|caps/--dhchap-secret|caps/--dhchap-ctrl-secret|caps/--tls-key) value=file ;;
         caps/-o|caps/--output-format) value='text normal json' ;;
         caps/--timeout|caps/--hostnqn|caps/--hostid) value=text ;;
-        caps/--dhchap-secret|caps/--dhchap-ctrl-secret|caps/--tls-key) value=file ;;
         conform/-n|conform/--namespace-id|conform/--scratch) value=nsid ;;
         conform/-k|conform/--select|conform/--random|conform/--seed|conform/--timeout|conform/--hostnqn|conform/--hostid) value=text ;;
         conform/-o|conform/--output-format) value='text normal json junit' ;;
@@ -289,7 +289,7 @@ _nvmecopy_option() {
         pi-crc/--guard) value='text 16 32 64' ;;
         pi-crc/-b|pi-crc/--block-size) value=text ;;
         pi-crc/-o|pi-crc/--output-format) value='text normal json' ;;
-        sim-create/--profile|sim-create/--dhchap-secret|sim-create/--dhchap-ctrl-secret|sim-create/--tls-key) value=file ;;
+        sim-create/--profile|sim-create/--identify|sim-create/--dhchap-secret|sim-create/--dhchap-ctrl-secret|sim-create/--tls-key) value=file ;;
         sim-create/--like) value=device ;;
         sim-create/-o|sim-create/--output-format) value='text normal json' ;;
         sim-create/--timeout|sim-create/--hostnqn|sim-create/--hostid) value=text ;;

@@ -118,6 +118,7 @@ complete -c nvmecopy -n '__nvmecopy_in copy' -l tls-key -r -F -d 'NVMe/TCP: the 
 
 complete -c nvmecopy -n '__nvmecopy_in caps' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in caps' -s n -l namespace-id -r -f -d 'The namespace.'
+complete -c nvmecopy -n '__nvmecopy_in caps' -l identify -r -F -d 'Use the Identify data in this file, not a device: text, JSON or binary. Repeatable.'
 complete -c nvmecopy -n '__nvmecopy_in caps' -s o -l output-format -r -f -a 'normal json' -d 'What to print on standard output.'
 complete -c nvmecopy -n '__nvmecopy_in caps' -s h -l help -d 'Show this help.'
 complete -c nvmecopy -n '__nvmecopy_in caps' -l timeout -r -f -d 'Milliseconds for each command.'
@@ -706,6 +707,7 @@ complete -c nvmecopy -n '__nvmecopy_at sim' -s h -l help -d 'Show this help.'
 complete -c nvmecopy -n '__nvmecopy_in sim create' -F
 complete -c nvmecopy -n '__nvmecopy_in sim create' -l profile -r -F -d 'A YAML profile, or a shipped one: tp4065, one-range or spdk.'
 complete -c nvmecopy -n '__nvmecopy_in sim create' -l like -r -f -a '(__nvmecopy_devices)' -d 'Clone this device\'s Identify data, not its blocks.'
+complete -c nvmecopy -n '__nvmecopy_in sim create' -l identify -r -F -d 'Clone the Identify data in this file: text, JSON or binary. Repeatable.'
 complete -c nvmecopy -n '__nvmecopy_in sim create' -l force -d 'Erase an image that already has this name.'
 complete -c nvmecopy -n '__nvmecopy_in sim create' -s o -l output-format -r -f -a 'normal json' -d 'What to print on standard output.'
 complete -c nvmecopy -n '__nvmecopy_in sim create' -s h -l help -d 'Show this help.'

@@ -12,6 +12,7 @@ from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.identify.namespace import IdentifyNamespace
+from nvmecopy.protocol.identify.snapshot import IdentifySnapshot, NamespaceSnapshot
 from nvmecopy.transport.base import Options
 from nvmecopy.transport.ioctl import controller_nodes
 
@@ -63,6 +64,24 @@ def list_machine(options: Options, only: int | None = None) -> list[Listing]:
         except NvmeCopyError as error:
             listings.append(Listing(node, True, None, [], error))
     return listings
+
+
+def take_snapshot(device: Device) -> IdentifySnapshot:
+    """Read all that a simulator needs to resemble this device. Nothing is written."""
+    namespaces = []
+    for nsid in device.nsids:
+        namespace = device.namespace(nsid)
+        each = NamespaceSnapshot(nsid, namespace.csi)
+        if namespace.has_blocks:
+            nvm = device.nvm_namespace(nsid, needed=False)
+            each = each._replace(identify=bytes(namespace.identify), nvm=bytes(nvm or b""))
+        if namespace.zone_size:
+            each = each._replace(
+                zoned=bytes(device.identify_zoned_namespace(nsid)),
+                zone_capacity=next(device.zones(namespace, 0, 1)).zcap,
+            )
+        namespaces.append(each)
+    return IdentifySnapshot(bytes(device.controller), namespaces)
 
 
 def active_nsid(device: Device, nsid: int | None = None) -> int:

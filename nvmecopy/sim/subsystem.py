@@ -9,6 +9,7 @@ from typing import Self
 from nvmecopy.errors import InputError, TransportError
 from nvmecopy.files import image_files
 from nvmecopy.protocol.commands.copy import TagOrder
+from nvmecopy.protocol.identify.snapshot import IdentifySnapshot
 from nvmecopy.sim.commands.context import Host
 from nvmecopy.sim.controller import Controller
 from nvmecopy.sim.faults.damage import inject
@@ -17,7 +18,6 @@ from nvmecopy.sim.faults.triggers import Fault, armed
 from nvmecopy.sim.profiles.model import Profile, shipped_profiles
 from nvmecopy.sim.profiles.populate import (
     OWN_NQN_PREFIX,
-    IdentifySnapshot,
     from_profile,
     from_snapshot,
 )

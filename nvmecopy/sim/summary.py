@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.protocol.identify.controller import IdentifyController
+from nvmecopy.protocol.identify.facts import namespace_json
 from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.faults.triggers import Fault, armed
 from nvmecopy.sim.state.ana import AnaSetting, ana_settings
@@ -15,6 +16,9 @@ from nvmecopy.sim.state.namespace import AllocatedNamespace
 from nvmecopy.sim.state.reservations import Reservation
 from nvmecopy.sim.storage.media import PATTERN, UNCORRECTABLE, UNREADABLE, WRITTEN
 from nvmecopy.sim.subsystem import LOCAL_HOST, Subsystem
+
+# Where `sim show` was released with another key than `list`.
+_OWN_KEYS = {"data_size": "block", "metadata_size": "metadata", "zsze": "zone_size"}
 
 
 class NamespaceSummary(NamedTuple):
@@ -27,17 +31,9 @@ class NamespaceSummary(NamedTuple):
     rtype: int
 
     def to_json(self) -> dict[str, Any]:
-        ns, namespace = self.ns, self.ns.facts
-        format, limits = namespace.format, namespace.identify
+        ns, namespace, limits = self.ns, self.ns.facts, self.ns.facts.identify
+        described = namespace_json(namespace)
         blocks = {
-            "nsze": namespace.size,
-            "block": format.data_size,
-            "metadata": format.metadata_size,
-            "extended": format.extended,
-            "pi_type": format.pi_type,
-            "guard": format.guard if format.pi_type else None,
-            "sts": format.sts if format.pi_type else None,
-            "zone_size": namespace.zone_size or None,
             "mssrl": limits.mssrl,
             "mcl": limits.mcl,
             "msrc": limits.msrc,
@@ -47,7 +43,7 @@ class NamespaceSummary(NamedTuple):
         }
         return {
             "nsid": ns.nsid,
-            "csi": ns.csi,
+            **{_OWN_KEYS.get(key, key): value for key, value in described.items()},
             "attached": ns.attached,
             **(blocks if namespace.has_blocks else dict.fromkeys(blocks)),
             "write_protected": bool(ns.write_protection),
@@ -67,6 +63,7 @@ class Summary(NamedTuple):
     faults: list[Fault]
     lies: Sequence[str]
     ana: list[AnaSetting]
+    assumed: Sequence[str]  # what the Identify data that it was made from left unknown
     version: int  # of the image's format
 
     def to_json(self) -> dict[str, Any]:
@@ -84,6 +81,7 @@ class Summary(NamedTuple):
             "namespaces": [namespace.to_json() for namespace in self.namespaces],
             "faults": [fault.to_json() for fault in self.faults],
             "lies": list(self.lies),
+            "assumed": list(self.assumed),
             "ana": [setting.to_json() for setting in self.ana],
         }
 
@@ -109,5 +107,6 @@ def summarize(subsystem: Subsystem, *, check: bool = False) -> Summary:
             armed(shared),
             shared.settings.lies,
             ana_settings(shared),
+            shared.get("assumed", ()),
             shared.store.version,
         )

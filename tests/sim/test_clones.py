@@ -2,7 +2,7 @@ import pytest
 
 from nvmecopy.protocol.commands.admin import FormatNvm
 from nvmecopy.protocol.commands.io import Verify
-from nvmecopy.sim.profiles.populate import IdentifySnapshot, NamespaceSnapshot
+from nvmecopy.protocol.identify.snapshot import IdentifySnapshot, NamespaceSnapshot
 from nvmecopy.sim.subsystem import create_image, open_subsystem
 from tests.helpers import capture
 from tests.sim.helpers import PRACT, Rig, noise

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import shutil
+from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
+
+import click
 
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.target import Target, on_device
@@ -14,6 +17,7 @@ from nvmecopy.cli.render.namespaces import (
     show_problems,
 )
 from nvmecopy.cli.render.output import Output, Styled
+from nvmecopy.errors import InputError
 from nvmecopy.host import inventory
 from nvmecopy.host.copy_matrix import CopyMatrix, Route, RouteGroup
 from nvmecopy.plan.quirks import quirks_for
@@ -27,54 +31,173 @@ from nvmecopy.text.wording import describe_bytes, describe_nsids
 _PI_MARKS = {Handling.INSERT: "+", Handling.STRIP: "-", Handling.REPLACE: "*", Handling.PASS: "="}
 _NO_ROUTE = "."
 _WIDEST_MATRIX = 80
+# For a paste: the field of Identify Controller that each JSON key rests on.
+_FIELDS_OF_KEYS = {"mn": "mn", "ocfs": "ocfs", "copy": "oncs", "nvmcsa": "oncs", "nvmafc": "oncs"}
+_NO_ROUTES = dict.fromkeys(("mssrl_bytes", "mcl_bytes", "stcrs", "within"))
 
 
-@command("caps", example=["nvmecopy caps /dev/nvme0", "nvmecopy caps /dev/nvme0 -n 3"])
+@command(
+    "caps",
+    example=[
+        "nvmecopy caps /dev/nvme0",
+        "nvmecopy caps /dev/nvme0 -n 3",
+        "nvmecopy caps --identify id-ctrl.txt --identify id-ns.txt",
+    ],
+)
+@click.option(
+    "--identify",
+    multiple=True,
+    type=click.Path(readable=False),
+    metavar="FILE",
+    help="Use the Identify data in this file, not a device: text, JSON or binary. Repeatable.",
+)
 @on_device
-def caps(out: Output, target: Target) -> None:
+def caps(out: Output, target: Target, identify: tuple[str, ...]) -> None:
     """Show what Copy can do here, and between which namespaces.
 
     With -n, only that namespace's limits and the ways into it are shown.
     """
+    if identify:
+        _caps_of_paste(out, identify, target.nsid)
+        return
     with target.open() as device:
         listing, controller = inventory.list_device(device), device.controller
         behavior, max_transfer = device.known_behavior(), device.max_transfer
         forbidden = inventory.formats_forbidden(device, behavior)
         chosen = None if target.nsid is None else device.block_namespace(target.nsid)
     namespaces = [e.namespace for e in listing.entries if e.namespace and e.namespace.has_blocks]
-    destinations = [chosen] if chosen else namespaces
     routes = CopyMatrix(controller.replace(ocfs=controller.ocfs & ~forbidden), namespaces)
-    links = routes.links(chosen)
     out.document(
         {
             "device": listing.name,
-            "mn": controller.model,
-            "copy": bool(controller.oncs & Oncs.COPY),
-            "ocfs": controller.ocfs,
-            "cdfe": behavior.cdfe if behavior else None,
-            "cdfe_forbidden": bool(forbidden),
-            "lbafee": behavior.lbafee if behavior else None,
-            "nvmcsa": bool(controller.oncs & Oncs.NVMCSA),
-            "nvmafc": bool(controller.oncs & Oncs.NVMAFC),
-            "max_transfer": max_transfer,
-            "quirks": [{"name": q.name.lower(), "text": q.value} for q in quirks_for(controller)],
-            "namespaces": [_limits_json(n, routes.within(n)) for n in destinations],
-            "routes": [{"from": s, "to": d, **_route_json(route)} for s, d, route in links],
+            **_controller_json(controller, behavior, max_transfer, forbidden),
+            **_routes_json(routes, namespaces, chosen),
         }
     )
     show_heading(out, listing, controller)
-    _show_controller(out, controller, behavior, max_transfer, forbidden)
+    _show_controller(out, controller, behavior, _describe_limit(max_transfer), forbidden)
+    _show_routes(out, routes, namespaces, chosen)
+    _show_quirks(out, controller)
+    show_problems(out, listing)
+
+
+def _caps_of_paste(out: Output, paths: Sequence[str], nsid: int | None) -> None:
+    """Show what Identify data says. What depends on a missing field is left out, or None."""
+    from nvmecopy.cli.framework import identify_files  # noqa: PLC0415 (start-up time)
+
+    if click.get_current_context().params.get("device"):
+        raise InputError("DEVICE and --identify both describe the drive. Give one of them.")
+    drive = identify_files.PastedDrive(paths, out.warn)
+    if nsid is not None and nsid not in drive.nsids:
+        found = describe_nsids(drive.nsids) or "none"
+        raise InputError(f"The Identify data has no namespace {nsid}. It has: {found}.")
+    controller, known = drive.controller, drive.known
+    formats_known = drive.has_copy is False or None not in (
+        drive.has_copy,
+        known("id-ctrl", "ocfs"),
+    )
+    chosen = next((each for each in drive.namespaces if each.nsid == nsid), None)
+    namespaces = drive.namespaces if formats_known and (chosen or nsid is None) else []
+    routes = CopyMatrix(controller, namespaces)
+    document = _controller_json(controller, None, controller.max_transfer, 0)
+    document |= {
+        key: None for key, field in _FIELDS_OF_KEYS.items() if known("id-ctrl", field) is None
+    }
+    document["cdfe_forbidden"] = None  # that depends on the kernel that the drive is under
+    document |= _routes_json(routes, namespaces, chosen if namespaces else None)
+    routed = {each["nsid"]: each for each in document["namespaces"]}
+    limits = {
+        each: {key: known("id-ns", key, each) for key in identify_files.LIMITS}
+        for each in drive.nsids
+        if nsid in (None, each)
+    }
+    document["namespaces"] = [
+        {"nsid": each, **routed.get(each, _NO_ROUTES), **own}
+        | {f"{key}_bytes": None for key in ("mssrl", "mcl") if own[key] is None}
+        | ({"stcrs": None} if known("nvm-id-ns", "pic", each) is None else {})
+        for each, own in limits.items()
+    ]
+    unknown = [each for each in drive.unknown if nsid is None or each.nsid in (None, nsid)]
+    out.document({"device": None, **document, "unknown": [each.to_json() for each in unknown]})
+
+    out.line(f"{document['mn'] or 'An unknown model'}, from its Identify data alone\n", "bold")
+    if formats_known:
+        mdts = known("id-ctrl", "mdts")
+        transfer = "unknown" if mdts is None else _describe_limit(controller.max_transfer)
+        _show_controller(out, controller, None, transfer, 0)
+    elif drive.has_copy:
+        out.line("This controller has the Copy command.")
+    else:
+        out.line("The data does not say whether this controller has the Copy command.")
+    if namespaces:
+        _show_routes(out, routes, namespaces, chosen, limits=bool(drive.has_copy))
+    for each, own in limits.items():
+        values = [f"{key.upper()} {value}" for key, value in own.items() if value is not None]
+        if values and each not in routed:
+            out.line(f"Namespace {each} has {', '.join(values)}. Its routes cannot be told.")
+    _show_quirks(out, controller)
+    out.line("\nWhat the data leaves unknown", "bold")
+    for sentence in (*(f"{each}." for each in unknown), identify_files.NEVER_KNOWN):
+        out.line(f"- {sentence}", indent=2)
+
+
+def _controller_json(
+    controller: IdentifyController,
+    behavior: HostBehavior | None,
+    max_transfer: int | None,
+    forbidden: int,
+) -> dict[str, Any]:
+    return {
+        "mn": controller.model,
+        "copy": bool(controller.oncs & Oncs.COPY),
+        "ocfs": controller.ocfs,
+        "cdfe": behavior.cdfe if behavior else None,
+        "cdfe_forbidden": bool(forbidden),
+        "lbafee": behavior.lbafee if behavior else None,
+        "nvmcsa": bool(controller.oncs & Oncs.NVMCSA),
+        "nvmafc": bool(controller.oncs & Oncs.NVMAFC),
+        "max_transfer": max_transfer,
+        "quirks": [{"name": q.name.lower(), "text": q.value} for q in quirks_for(controller)],
+    }
+
+
+def _routes_json(
+    routes: CopyMatrix, namespaces: list[Namespace], chosen: Namespace | None
+) -> dict[str, Any]:
+    destinations = [chosen] if chosen else namespaces
+    return {
+        "namespaces": [_limits_json(n, routes.within(n)) for n in destinations],
+        "routes": [{"from": s, "to": d, **_route_json(r)} for s, d, r in routes.links(chosen)],
+    }
+
+
+def _describe_limit(max_transfer: int | None) -> str:
+    return describe_bytes(max_transfer) if max_transfer else "no limit"
+
+
+def _show_routes(
+    out: Output,
+    routes: CopyMatrix,
+    namespaces: list[Namespace],
+    chosen: Namespace | None,
+    *,
+    limits: bool = True,
+) -> None:
+    destinations = [chosen] if chosen else namespaces
     if destinations:
-        _show_limits(out, destinations)
+        if limits:
+            _show_limits(out, destinations)
         out.line()
         if not _show_matrix(out, routes, namespaces, destinations):
-            _show_links(out, routes, destinations, links)
+            _show_links(out, routes, destinations, routes.links(chosen))
+
+
+def _show_quirks(out: Output, controller: IdentifyController) -> None:
     for index, quirk in enumerate(quirks_for(controller)):
         if not index:
             out.line()
             out.line("Faults of this controller that 'copy' steers around", "bold")
         out.line(f"- {quirk}")
-    show_problems(out, listing)
 
 
 def _limits_json(namespace: Namespace, within: Route) -> dict[str, Any]:
@@ -99,7 +222,7 @@ def _show_controller(
     out: Output,
     controller: IdentifyController,
     behavior: HostBehavior | None,
-    max_transfer: int | None,
+    max_transfer: str,
     forbidden: int,
 ) -> None:
     if not controller.copy_formats:
@@ -134,7 +257,7 @@ def _show_controller(
             ("One write for atomicity (NVMCSA)", "yes" if atomic else "no"),
             ("Every copy is fast (NVMAFC)", "yes" if fast else "no"),
             ("Extended LBA formats (LBAFEE)", behavior and ("on" if behavior.lbafee else "off")),
-            ("Largest transfer", describe_bytes(max_transfer) if max_transfer else "no limit"),
+            ("Largest transfer", max_transfer),
         ]
     )
 

@@ -7,27 +7,12 @@ from typing import Any
 from nvmecopy.cli.render.output import Output
 from nvmecopy.host.inventory import Entry, Listing
 from nvmecopy.protocol.identify.controller import IdentifyController
-from nvmecopy.protocol.identify.facts import Namespace
-
-FORMAT_KEYS = ("data_size", "metadata_size", "extended", "pi_type", "guard", "sts", "pi_first")
+from nvmecopy.protocol.identify.facts import Namespace, namespace_json
 
 
 def entry_json(entry: Entry) -> dict[str, Any]:
-    namespace = entry.namespace
-    blocks = namespace if namespace and namespace.has_blocks else None
-    format = {key: getattr(blocks.format, key) if blocks else None for key in FORMAT_KEYS}
-    if not format["pi_type"]:
-        format |= dict.fromkeys(("guard", "sts", "pi_first"))
-    return {
-        "nsid": entry.nsid,
-        "node": entry.node,
-        "csi": int(namespace.csi) if namespace else None,
-        "nsze": blocks.size if blocks else None,
-        **format,
-        "zsze": blocks.zone_size if blocks and blocks.zone_size else None,
-        "write_protected": blocks.write_protected if blocks else None,
-        "problem": entry.problem,
-    }
+    described = namespace_json(entry.namespace)
+    return {"nsid": entry.nsid, "node": entry.node, **described, "problem": entry.problem}
 
 
 def show_heading(out: Output, listing: Listing, controller: IdentifyController) -> None:

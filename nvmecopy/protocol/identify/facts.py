@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Container, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.admin import Csi
@@ -75,6 +75,24 @@ class Namespace(NamedTuple):
     @property
     def write_protected(self) -> bool:
         return self.identify.write_protected
+
+
+def namespace_json(namespace: Namespace | None) -> dict[str, Any]:
+    """Return a namespace's size and format for JSON. What it does not have is None."""
+    blocks = namespace if namespace and namespace.has_blocks else None
+    keys = ("data_size", "metadata_size", "extended", "pi_type")
+    protected = blocks if blocks and blocks.format.pi_type else None
+    return {
+        "csi": int(namespace.csi) if namespace else None,
+        "nsze": blocks and blocks.size,
+        **{key: blocks and getattr(blocks.format, key) for key in keys},
+        **{
+            key: protected and getattr(protected.format, key)
+            for key in ("guard", "sts", "pi_first")
+        },
+        "zsze": (blocks and blocks.zone_size) or None,
+        "write_protected": blocks and blocks.write_protected,
+    }
 
 
 def block_format(nsid: int, identify: IdentifyNamespace, nvm: NvmNamespace) -> BlockFormat:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.admin import Csi
@@ -24,6 +23,7 @@ from nvmecopy.protocol.identify.namespace import (
     ZoneFormat,
     flbas,
 )
+from nvmecopy.protocol.identify.snapshot import IdentifySnapshot
 from nvmecopy.protocol.protection.guard import GUARDS
 from nvmecopy.sim.commands.capabilities import ENDURANCE_GROUPS, NAMESPACE_GRANULARITY, OPTIONAL
 from nvmecopy.sim.faults.damage import inject
@@ -237,22 +237,6 @@ def zoned_identify(zones: Zones, formats: int) -> ZonedNamespace:
     )
 
 
-class NamespaceSnapshot(NamedTuple):
-    """The Identify structures of a namespace. One that the controller refused is empty."""
-
-    nsid: int
-    csi: int
-    identify: bytes = b""
-    nvm: bytes = b""
-    zoned: bytes = b""
-    zone_capacity: int = 0
-
-
-class IdentifySnapshot(NamedTuple):
-    controller: bytes
-    namespaces: Sequence[NamespaceSnapshot]
-
-
 def from_snapshot(shared: SharedState, snapshot: IdentifySnapshot) -> None:
     """Fill an empty store with a clone of a drive, and commit it.
 
@@ -298,4 +282,6 @@ def from_snapshot(shared: SharedState, snapshot: IdentifySnapshot) -> None:
     )
     for ns in allocated:
         _lay_pattern(shared, ns.nsid, PATTERN_BLOCKS)
+    if snapshot.assumed:
+        shared.store.put("assumed", list(snapshot.assumed))
     shared.commit()

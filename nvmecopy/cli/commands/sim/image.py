@@ -6,7 +6,6 @@ import re
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 import click
 
@@ -14,20 +13,19 @@ from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.session import Session
 from nvmecopy.cli.framework.target import connection_options
 from nvmecopy.cli.render.output import Output
-from nvmecopy.errors import DeviceError, InputError
-from nvmecopy.protocol.commands.admin import COMMAND_SET_NAMES, Cns, Csi
+from nvmecopy.errors import InputError
+from nvmecopy.host.device import Device
+from nvmecopy.host.inventory import take_snapshot
+from nvmecopy.protocol.commands.admin import COMMAND_SET_NAMES
 from nvmecopy.protocol.commands.copy import describe_formats
 from nvmecopy.protocol.commands.reservations import TYPE_NAMES
+from nvmecopy.protocol.identify.snapshot import IdentifySnapshot
 from nvmecopy.sim.profiles.model import Profile
-from nvmecopy.sim.profiles.populate import IdentifySnapshot, NamespaceSnapshot
 from nvmecopy.sim.subsystem import Subsystem, create_image, load_profile, open_subsystem
 from nvmecopy.sim.summary import NamespaceSummary, Summary, summarize
 from nvmecopy.text.wording import describe_bytes, describe_extent, plural, quote
 from nvmecopy.transport.base import Options
 from nvmecopy.transport.simulator import SimulatorTransport
-
-if TYPE_CHECKING:
-    from nvmecopy.host.device import Device
 
 
 def _without_scheme(name: str) -> str:
@@ -67,6 +65,7 @@ def chosen_simulator(name: str | None, *, lasting: bool = False) -> Iterator[Sub
         "nvmecopy sim create lab.img",
         "nvmecopy sim create old.img --profile tp4065",
         "nvmecopy sim create twin.img --like /dev/nvme0",
+        "nvmecopy sim create twin.img --identify id-ctrl.txt --identify id-ns.txt",
     ],
 )
 @click.argument("image", type=click.Path(readable=False))
@@ -77,52 +76,50 @@ def chosen_simulator(name: str | None, *, lasting: bool = False) -> Iterator[Sub
     help="A YAML profile, or a shipped one: tp4065, one-range or spdk.",
 )
 @click.option("--like", metavar="DEVICE", help="Clone this device's Identify data, not its blocks.")
+@click.option(
+    "--identify",
+    multiple=True,
+    type=click.Path(readable=False),
+    metavar="FILE",
+    help="Clone the Identify data in this file: text, JSON or binary. Repeatable.",
+)
 @click.option("--force", is_flag=True, help="Erase an image that already has this name.")
 @connection_options
 def create(
-    out: Output, image: str, profile: str | None, like: str | None, force: bool, options: Options
+    out: Output,
+    image: str,
+    profile: str | None,
+    like: str | None,
+    identify: tuple[str, ...],
+    force: bool,
+    options: Options,
 ) -> None:
     """Make a simulator that keeps its state in a file.
 
     Other commands then take it as the device sim:IMAGE. The file grows only as blocks are written.
     """
     image = _without_scheme(image)
-    if "" in (image, profile, like):
+    if "" in (image, profile, like, *identify):
         raise InputError("A name is empty. Check the command line's variables.")
-    if profile and like:
-        raise InputError("--profile and --like both describe the device. Give one of them.")
+    models = {"--profile": profile, "--like": like, "--identify": identify}
+    if len(given := [flag for flag, value in models.items() if value]) > 1:
+        raise InputError(f"{given[0]} and {given[1]} both describe the device. Give one of them.")
     model: Profile | IdentifySnapshot | None = load_profile(profile) if profile else None
     if like:
-        from nvmecopy.host.device import Device
-
         with Device.open(like, options=options) as device:
-            model = _snapshot(device)
+            model = take_snapshot(device)
+    if identify:
+        from nvmecopy.cli.framework.identify_files import PastedDrive  # noqa: PLC0415 (start-up time)
+
+        model = PastedDrive(identify, out.warn).snapshot()
     create_image(image, model, replace=force)
     with open_subsystem(image) as subsystem:
         summary = summarize(subsystem)
     out.document({"ok": True, **summary.to_json()})
     count, name = plural(len(summary.namespaces), "namespace"), shlex.quote(f"sim:{image}")
     out.line(f"Created {image} with {count}. Use it as the device {name}.")
-
-
-def _snapshot(device: Device) -> IdentifySnapshot:
-    namespaces = []
-    for nsid in device.nsids:
-        namespace = device.namespace(nsid)
-        each = NamespaceSnapshot(nsid, namespace.csi)
-        if namespace.has_blocks:
-            try:
-                nvm = device.identify(Cns.COMMAND_SET_NAMESPACE, nsid)
-            except DeviceError:
-                nvm = b""  # where the format depends on it, the namespace was refused above
-            each = each._replace(identify=bytes(namespace.identify), nvm=nvm)
-        if namespace.zone_size:
-            each = each._replace(
-                zoned=device.identify(Cns.COMMAND_SET_NAMESPACE, nsid, Csi.ZONED),
-                zone_capacity=next(device.zones(namespace, 0, 1)).zcap,
-            )
-        namespaces.append(each)
-    return IdentifySnapshot(bytes(device.controller), namespaces)
+    for sentence in summary.assumed:
+        out.line(f"- {sentence}", indent=2)
 
 
 @command("show", example=["nvmecopy sim show lab.img", "nvmecopy sim show tp4065"])
@@ -145,6 +142,7 @@ def show(out: Output, image: str | None, check: bool) -> None:
         if (found := _remarks(each))
     ]
     remarks += [f"{each}." for each in (*summary.ana, *summary.faults)]
+    remarks += summary.assumed
     if summary.lies:
         remarks.append(f"The controller lies: {', '.join(summary.lies)}.")
     if check:
