@@ -147,6 +147,7 @@ def test_a_zoned_destination_takes_small_blocks_zone_by_zone(liar):
 def test_the_account_counts_destination_blocks_and_the_job_resumes(liar, tmp_path):
     liar.transport.subsystem.inject(Fault("status", command="write", nth=2, status=0x280, dnr=True))
     job, journal = Job(Destination(1000, nsid=5), [Range(0, 8, nsid=4)]), str(tmp_path / "journal")
+    liar.transport.persistent = True  # it stays open between the two runs
     stopped = run(liar, job, via="host", journal=journal)
     assert (stopped.blocks_copied, stopped.blocks_total) == (15, 64)
     assert run(liar, job, via="host", journal=journal, resume=True, verify=True).ok

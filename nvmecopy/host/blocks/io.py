@@ -18,6 +18,8 @@ from nvmecopy.transport.base import Request, Response
 C = TypeVar("C", bound=BlockCommand)
 
 _LARGEST_BUFFER = 4 << 20  # where the device sets no limit
+_NSID, _SLBA, _NLB, _TAGS = (BlockCommand.FIELDS[name] for name in ("nsid", "slba", "nlb", "tags"))
+_SLBA_SHIFT, _NLB_SHIFT = _SLBA.spans[0][0], _NLB.spans[0][0]
 
 
 def blocks_per_command(device: Device, namespace: Namespace) -> int:
@@ -34,14 +36,19 @@ def blocks_in(limit: int, namespace: Namespace) -> int:
 
 def split(namespace: Namespace, first: C, count: int, max_blocks: int) -> Iterator[C]:
     """Yield commands like `first` that cover `count` blocks, within zones, with tags carried."""
-    done = 0
+    # The fields that vary are shifted into place, because `replace` would slow a long read.
+    format, start, zone_size = namespace.format, first.slba, namespace.zone_size
+    varying = _NSID.mask | _SLBA.mask | _NLB.mask | (_TAGS.mask if format.counts_tags else 0)
+    shared, done = first.bits & ~varying | _NSID.place(namespace.nsid), 0
+    _SLBA.place(start + max(count, 1) - 1)  # refuses an LBA that does not fit
     while done < count:
-        slba = first.slba + done
-        length = min(count - done, max_blocks)
-        if namespace.zone_size:
-            length = min(length, namespace.zone_size - slba % namespace.zone_size)
-        tags = namespace.format.advance_tags(first.tags, done)
-        yield first.replace(nsid=namespace.nsid, slba=slba, nlb=length - 1, tags=tags)
+        slba, length = start + done, min(count - done, max_blocks, MAX_BLOCKS)
+        if zone_size:
+            length = min(length, zone_size - slba % zone_size)
+        bits = shared | slba << _SLBA_SHIFT | length - 1 << _NLB_SHIFT
+        if format.counts_tags:
+            bits |= _TAGS.place(format.advance_tags(first.tags, done))
+        yield first.from_bits(bits)
         done += length
 
 
@@ -77,6 +84,8 @@ def request_for(
         return Request(sqe)
     count = command.count
     data = count * format.data_size
+    if not format.metadata_size:
+        return Request(sqe, read_length=data)
     metadata = count * metadata_size(device, namespace, command.prinfo)
     if format.extended:
         return Request(sqe, read_length=data + metadata)

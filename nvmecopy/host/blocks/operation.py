@@ -121,14 +121,16 @@ class BlockOperation(ABC):
         offset = step.slba - self.extent.slba
         self._ledger.end(offset, 0, step.length)
         self.command_count += 1
+        self._count_in_flight(+1)
         try:
-            with self._timing():
-                response = yield request
+            response = yield request
         except (InputError, TransportError) as error:
             if not (isinstance(error, TransportError) and error.sent):
                 self._ledger.end(offset, 0, 0)
                 self.command_count -= 1
             raise
+        finally:
+            self._count_in_flight(-1)
         if not response.status.ok:
             where = f" of {Extent(step.slba, step.length)} in namespace {self.namespace.nsid}"
             failure = self.device.failure(step.command, response, where)
@@ -212,17 +214,11 @@ class BlockOperation(ABC):
         yield from self.perform(step)
         self._ledger.end(offset, step.length)
 
-    @contextmanager
-    def _timing(self) -> Iterator[None]:
-        if not self._in_flight:
-            self._busy_since = time.perf_counter()
-        self._in_flight += 1
-        try:
-            yield
-        finally:
-            self._in_flight -= 1
-            now = time.perf_counter()
-            self.seconds, self._busy_since = self.seconds + now - self._busy_since, now
+    def _count_in_flight(self, change: int) -> None:
+        now = time.perf_counter()
+        if self._in_flight:
+            self.seconds += now - self._busy_since
+        self._in_flight, self._busy_since = self._in_flight + change, now
 
     @contextmanager
     def _accounting(self) -> Iterator[None]:

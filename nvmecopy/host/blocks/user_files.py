@@ -161,8 +161,11 @@ class _Sink:
             raise InputError(f"Binary data would go to a terminal ({self._name}). Name a file.")
 
     def write(self, raw: bytes) -> None:
-        with self._explaining():
+        try:
             self._stream.write(raw)
+        except OSError:
+            with self._explaining():  # entered only now, since that takes as long as a write
+                raise
 
     def finish(self) -> None:
         with self._explaining():

@@ -60,7 +60,7 @@ class Runner:
         if transfer.WRITES:
             place = f"{transfer.place} on {transfer.device.name}"
             confirm(transfer.device, f"This {action} {place}.", yes=flags.yes)
-        watch = None if self.prints else self._advance
+        watch = self._advance if sys.stderr.isatty() and not self.prints else None
         try:
             transfer.run(force=flags.force, before=self._before if self._shows else watch)
         finally:
