@@ -6,7 +6,7 @@ _nvmecopy_command() {
     case $1 in
         '')
             flags='--version --help'
-            commands='copy caps conform list discover id-ctrl id-ns nvm-id-ns host-behavior get-feature set-feature smart-log error-log read write compare verify write-zeroes deallocate flush format zns passthru decode pi sim shell completion'
+            commands='copy caps conform pci list discover id-ctrl id-ns nvm-id-ns host-behavior get-feature set-feature smart-log error-log read write compare verify write-zeroes deallocate flush format zns passthru decode pi sim shell completion'
             ;;
         copy)
             flags='--namespace-id --ranges --range --sdlba --slbs --blocks --snsids --sopts --format --dry-run --no-split --raw --via --emit --verify --journal --resume --queue-depth --force --yes --pi --prinfor --prinfow --storage-tag-check --stcr --stcw --tag-order --ref-tag --app-tag --storage-tag --app-tag-mask --expected-ref-tags --expected-app-tags --expected-app-tag-masks --expected-storage-tags --force-unit-access --limited-retry --dir-type --dir-spec --verbose --trace --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
@@ -18,6 +18,21 @@ _nvmecopy_command() {
             ;;
         conform)
             flags='--namespace-id --scratch --select --list --random --seed --strict --verbose --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
+            arguments=(device)
+            ;;
+        pci)
+            flags=--help
+            commands='list bind unbind'
+            ;;
+        pci-list)
+            flags='--output-format --help'
+            ;;
+        pci-bind)
+            flags='--yes --output-format --help'
+            arguments=(device)
+            ;;
+        pci-unbind)
+            flags='--output-format --help'
             arguments=(device)
             ;;
         list)
@@ -186,6 +201,9 @@ _nvmecopy_option() {
         conform/-k|conform/--select|conform/--random|conform/--seed|conform/--timeout|conform/--hostnqn|conform/--hostid) value=text ;;
         conform/-o|conform/--output-format) value='text normal json junit' ;;
         conform/--dhchap-secret|conform/--dhchap-ctrl-secret|conform/--tls-key) value=file ;;
+        pci-list/-o|pci-list/--output-format) value='text normal json' ;;
+        pci-bind/-o|pci-bind/--output-format) value='text normal json' ;;
+        pci-unbind/-o|pci-unbind/--output-format) value='text normal json' ;;
         list/-n|list/--namespace-id) value=nsid ;;
         list/-o|list/--output-format) value='text normal json' ;;
         list/--timeout|list/--hostnqn|list/--hostid) value=text ;;
@@ -358,8 +376,12 @@ _nvmecopy() {
     local offers=()
     read -ra offers <<<"$value"
     offers=("${offers[@]:1}")
-    if [[ $value == device* ]]; then
-        offers+=(sim: tcp://)
+    if [[ $value == device* && $current == pci:* ]]; then
+        for word in /sys/bus/pci/drivers/vfio-pci/*; do
+            [[ -r $word/class && $(<"$word/class") == 0x010802 ]] && offers+=("pci:${word##*/}")
+        done
+    elif [[ $value == device* ]]; then
+        offers+=(pci: sim: tcp://)
         for word in /dev/nvme[0-9]* /dev/ng[0-9]*; do
             [[ -e $word ]] && offers+=("$word")
         done

@@ -21,11 +21,15 @@ function __nvmecopy_devices
         for path in "$start"*
             test -d $path; and echo sim:$path/; or echo sim:$path
         end
+    else if string match -q -- 'pci:*' $word
+        for file in /sys/bus/pci/drivers/vfio-pci/*/class
+            string match -q 0x010802 <$file; and echo pci:(string split / $file)[-2]
+        end
     else
         for node in /dev/n*
             string match -re '^/dev/(?:nvme|ng)[0-9]' $node
         end
-        printf '%s\n' sim: tcp://
+        printf '%s\n' pci: sim: tcp://
     end
 end
 
@@ -35,6 +39,7 @@ complete -c nvmecopy -f
 complete -c nvmecopy -n '__nvmecopy_at' -a copy -d 'Copy ranges of blocks to one destination.'
 complete -c nvmecopy -n '__nvmecopy_at' -a caps -d 'Show what Copy can do here, and between which namespaces.'
 complete -c nvmecopy -n '__nvmecopy_at' -a conform -d 'Test a controller\'s Copy against the specification.'
+complete -c nvmecopy -n '__nvmecopy_at' -a pci -d 'Take a local controller from the kernel, and give it back.'
 complete -c nvmecopy -n '__nvmecopy_at' -a list -d 'List a device\'s namespaces, or the whole machine\'s.'
 complete -c nvmecopy -n '__nvmecopy_at' -a discover -d 'List the subsystems of an NVMe/TCP target.'
 complete -c nvmecopy -n '__nvmecopy_at' -a id-ctrl -d 'Show Identify Controller, with each field\'s meaning.'
@@ -151,6 +156,23 @@ complete -c nvmecopy -n '__nvmecopy_in conform' -l data-digest -d 'NVMe/TCP: use
 complete -c nvmecopy -n '__nvmecopy_in conform' -l dhchap-secret -r -F -d 'NVMe/TCP: the host\'s DH-HMAC-CHAP secret.'
 complete -c nvmecopy -n '__nvmecopy_in conform' -l dhchap-ctrl-secret -r -F -d 'NVMe/TCP: the secret to ask of the target.'
 complete -c nvmecopy -n '__nvmecopy_in conform' -l tls-key -r -F -d 'NVMe/TCP: the key for TLS.'
+
+complete -c nvmecopy -n '__nvmecopy_at pci' -a list -d 'List NVMe controllers, their drivers and IOMMU groups.'
+complete -c nvmecopy -n '__nvmecopy_at pci' -a bind -d 'Take a controller from the kernel, and print its pci: name.'
+complete -c nvmecopy -n '__nvmecopy_at pci' -a unbind -d 'Give a controller back to the kernel, and print its node.'
+complete -c nvmecopy -n '__nvmecopy_at pci' -s h -l help -d 'Show this help.'
+
+complete -c nvmecopy -n '__nvmecopy_in pci list' -s o -l output-format -r -f -a 'normal json' -d 'What to print on standard output.'
+complete -c nvmecopy -n '__nvmecopy_in pci list' -s h -l help -d 'Show this help.'
+
+complete -c nvmecopy -n '__nvmecopy_in pci bind' -f -a '(__nvmecopy_devices)'
+complete -c nvmecopy -n '__nvmecopy_in pci bind' -l yes -d 'Do not ask first.'
+complete -c nvmecopy -n '__nvmecopy_in pci bind' -s o -l output-format -r -f -a 'normal json' -d 'What to print on standard output.'
+complete -c nvmecopy -n '__nvmecopy_in pci bind' -s h -l help -d 'Show this help.'
+
+complete -c nvmecopy -n '__nvmecopy_in pci unbind' -f -a '(__nvmecopy_devices)'
+complete -c nvmecopy -n '__nvmecopy_in pci unbind' -s o -l output-format -r -f -a 'normal json' -d 'What to print on standard output.'
+complete -c nvmecopy -n '__nvmecopy_in pci unbind' -s h -l help -d 'Show this help.'
 
 complete -c nvmecopy -n '__nvmecopy_in list' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in list' -s n -l namespace-id -r -f -d 'The namespace.'

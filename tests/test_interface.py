@@ -56,6 +56,9 @@ deallocate -s 0 --count 1
 flush
 format -n 1 --lbaf 1
 passthru --admin -O 6 --cdw10 1 -l 4096 -r
+pci list
+pci bind pci:nowhere
+pci unbind pci:nowhere
 discover {url}
 decode {captures}/nvme-tcp.pcap
 decode {captures}/nvme-tcp.pcap --emit yaml
@@ -69,6 +72,7 @@ sim create image
 sim fault image status --status 0x280
 sim show image
 sim reset image
+sim ana image optimized
 shell --script script
 completion bash
 """

@@ -33,6 +33,7 @@ COMMANDS: Sections = {
         "copy": "copy.command:copy",
         "caps": "caps:caps",
         "conform": "conform.command:conform",
+        "pci": "pci:pci",
     },
     "Look at a device": {
         "list": "list:list_namespaces",
@@ -82,8 +83,8 @@ COMMANDS: Sections = {
 def cli() -> None:
     """Plan, run, decode and test the NVMe Copy command.
 
-    DEVICE is a Linux node such as /dev/nvme0n1, tcp://HOST[:PORT]/NQN, or sim:[FILE]. Without
-    one, a command uses NVMECOPY_DEVICE, or else a throwaway simulator.
+    DEVICE is a Linux node such as /dev/nvme0n1, pci:ADDRESS, tcp://HOST[:PORT]/NQN, or sim:[FILE].
+    Without one, a command uses NVMECOPY_DEVICE, or else a throwaway simulator.
     """
 
 

@@ -1,43 +1,21 @@
-"""What every transport promises, on the simulator and over TCP."""
+"""What every transport promises. tests/vm/test_pci.py runs it on QEMU's controller too."""
 
 import random
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 
 import pytest
 
 from nvmecopy.errors import TransportError
 from nvmecopy.host.blocks.io import read_blocks
-from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.admin import Identify
 from nvmecopy.protocol.commands.copy import Copy, SourceRange, WideSourceRange
 from nvmecopy.protocol.commands.io import Flush, Read, Write
 from nvmecopy.protocol.entries import Cqe, Sqe
 from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.storage.media import pattern
-from nvmecopy.transport.base import Options, Request
-from tests.transport.helpers import serving
+from nvmecopy.transport.base import Request
 
 DATA = random.Random(1).randbytes(512 << 10)
-
-
-@pytest.fixture(params=["sim", "tcp", "tcp with digests"])
-def connect(request, tmp_path):
-    """Opens a device, which has the `subsystem` behind it."""
-
-    def opened(profile="", timeout=None):
-        name = tmp_path / "profile.yaml" if profile else ""
-        if profile:
-            name.write_text(profile)
-        options = Options(timeout, None, None, *["digests" in request.param] * 2)
-        server = None if request.param == "sim" else stack.enter_context(serving(name))
-        url = server.url if server else f"sim:{name}"
-        device = stack.enter_context(Device.open(url, options=options))
-        device.subsystem = (server.fabric if server else device.transport).subsystem
-        return device
-
-    with ExitStack() as stack:
-        yield opened
 
 
 def test_a_controller_starts_as_a_driver_leaves_it(connect):
@@ -86,8 +64,9 @@ def test_an_error_status_is_returned_with_dword_0_and_no_data(connect):
 
 def test_a_short_buffer_is_an_error_and_a_long_one_is_padded(connect):
     device = connect()
-    assert device.send(Identify(cns=1), read=512).status.code == 0x00F
-    assert device.send(Write(nsid=1, nlb=1), bytes(512)).status.code == 0x00F
+    if not device.name.startswith("pci:"):  # PRPs tell the controller no length
+        assert device.send(Identify(cns=1), read=512).status.code == 0x00F
+        assert device.send(Write(nsid=1, nlb=1), bytes(512)).status.code == 0x00F
     assert device.require(Read(nsid=1), read=1024).data[512:] == bytes(512)
 
 

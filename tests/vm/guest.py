@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 SETUP = Path(__file__).with_name("setup")
 TREE = Path(__file__).parents[2]
-SHARED = ("nvmecopy", "examples", "completions", "tests/vm", "benchmarks")
+SHARED = ("nvmecopy", "examples", "completions", "tests/vm", "tests/transport", "benchmarks")
 LIBRARIES = "usr/lib/x86_64-linux-gnu"
 BOOT_SECONDS = 300
 # When a Copy fails at its first range, QEMU reads counters that it never set, and aborts if
@@ -74,11 +74,15 @@ class Result(NamedTuple):
 class Guest:
     """Boots `kernel` ("old", "new" or "latest") with blank namespaces.
 
-    "latest" runs on the backported QEMU, and has an IOMMU. Guests share no writable file.
+    "latest" runs on the backported QEMU, and has an IOMMU. With `stock`, QEMU runs as users run it,
+    without ZEROING_MALLOC. Guests share no writable file.
     """
 
-    def __init__(self, kernel, namespaces=NAMESPACES, *, cpus=1, multipath=False, controller=""):
+    def __init__(
+        self, kernel, namespaces=NAMESPACES, *, cpus=1, multipath=False, controller="", stock=False
+    ):
         self.kernel = kernel
+        self._tunables = "" if stock else ZEROING_MALLOC
         self._root = build_folder() / "root"
         self._qemu = build_folder() / "backports" if kernel == "latest" else self._root
         self._folder = Path(tempfile.mkdtemp(prefix="nvmecopy-vm-"))
@@ -208,7 +212,7 @@ class Guest:
                 cwd=self._folder,
                 env={
                     "TMPDIR": self._folder,
-                    "GLIBC_TUNABLES": ZEROING_MALLOC,
+                    "GLIBC_TUNABLES": self._tunables,
                     "QEMU_MODULE_DIR": self._qemu / LIBRARIES / "qemu",
                 },
                 stdin=subprocess.DEVNULL,

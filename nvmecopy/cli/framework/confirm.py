@@ -34,8 +34,12 @@ def confirm(
 
     With `required`, having no terminal is a refusal too. `word` must be typed instead of y.
     """
-    if yes or not device.transport.real:
-        return
+    if device.transport.real and not yes:
+        ask(action, required=required, word=word)
+
+
+def ask(action: str, *, required: bool = False, word: str | None = None) -> None:
+    """Put the question of `confirm`, for an action that needs no open device."""
     session = click.get_current_context().ensure_object(Session)
     with ExitStack() as stack:
         terminal = _terminal(stack) if session.prompts else None

@@ -15,7 +15,9 @@ Kind = Literal["text", "file", "device", "nsid"]
 
 GENERATED = "Made by 'python -m nvmecopy.cli.manual'. Change the commands, not this file."
 DEVICE_NODES = ("/dev/nvme[0-9]*", "/dev/ng[0-9]*")
-DEVICE_SCHEMES = ("sim:", "tcp://")
+DEVICE_SCHEMES = ("pci:", "sim:", "tcp://")
+# After pci: come the folders of VFIO_FOLDER whose file "class" holds NVME_CLASS.
+VFIO_FOLDER, NVME_CLASS = "/sys/bus/pci/drivers/vfio-pci", "0x010802"
 
 LONGEST_GROUP = 14  # options; a command with more shows them under headings
 _LONGEST_CHOICES = 30  # characters; a longer list of choices gets a name instead

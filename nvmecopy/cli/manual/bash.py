@@ -5,7 +5,15 @@ from __future__ import annotations
 import shlex
 from collections.abc import Iterator
 
-from nvmecopy.cli.framework.tree import DEVICE_NODES, DEVICE_SCHEMES, GENERATED, Page, Value
+from nvmecopy.cli.framework.tree import (
+    DEVICE_NODES,
+    DEVICE_SCHEMES,
+    GENERATED,
+    NVME_CLASS,
+    VFIO_FOLDER,
+    Page,
+    Value,
+)
 
 _TEMPLATE = r"""# @GENERATED@
 
@@ -67,7 +75,11 @@ _nvmecopy() {
     local offers=()
     read -ra offers <<<"$value"
     offers=("${offers[@]:1}")
-    if [[ $value == device* ]]; then
+    if [[ $value == device* && $current == pci:* ]]; then
+        for word in @VFIO@/*; do
+            [[ -r $word/class && $(<"$word/class") == @CLASS@ ]] && offers+=("pci:${word##*/}")
+        done
+    elif [[ $value == device* ]]; then
         offers+=(@SCHEMES@)
         for word in @NODES@; do
             [[ -e $word ]] && offers+=("$word")
@@ -102,6 +114,8 @@ def script(root: Page) -> str:
         "COMMANDS": "\n".join(line for page in root.walk() for line in _command(page)),
         "OPTIONS": "\n".join(line for page in root.walk() for line in _options(page)),
         "SCHEMES": " ".join(DEVICE_SCHEMES),
+        "VFIO": VFIO_FOLDER,
+        "CLASS": NVME_CLASS,
         "NODES": " ".join(DEVICE_NODES),
     }
     text = _TEMPLATE

@@ -4,7 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from nvmecopy.cli.framework.tree import DEVICE_SCHEMES, GENERATED, Page, Value
+from nvmecopy.cli.framework.tree import (
+    DEVICE_SCHEMES,
+    GENERATED,
+    NVME_CLASS,
+    VFIO_FOLDER,
+    Page,
+    Value,
+)
 
 # Fish has no [0-9] in its wildcards, so the nodes are matched by a pattern.
 _HEAD = rf"""# {GENERATED}
@@ -29,6 +36,10 @@ function __nvmecopy_devices
         set -l start (string unescape -- $word | string sub -s 5)
         for path in "$start"*
             test -d $path; and echo sim:$path/; or echo sim:$path
+        end
+    else if string match -q -- 'pci:*' $word
+        for file in {VFIO_FOLDER}/*/class
+            string match -q {NVME_CLASS} <$file; and echo pci:(string split / $file)[-2]
         end
     else
         for node in /dev/n*

@@ -20,6 +20,7 @@ EXIT_CODES = {
 }
 _DEVICES = {
     "/dev/nvme0n1, /dev/ng0n1, /dev/nvme0": "Linux passthrough. A controller's node needs -n.",
+    "pci:0000:01:00.0": "A local controller from user space, after 'nvmecopy pci bind'.",
     "tcp://HOST[:PORT]/NQN": "NVMe/TCP from user space.",
     "sim:": "A throwaway simulator. No real device is touched.",
     "sim:PROFILE.yaml": "A throwaway simulator, from a profile.",

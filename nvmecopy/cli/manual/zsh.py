@@ -6,7 +6,16 @@ import re
 import shlex
 from collections.abc import Iterator
 
-from nvmecopy.cli.framework.tree import DEVICE_NODES, DEVICE_SCHEMES, GENERATED, Option, Page, Value
+from nvmecopy.cli.framework.tree import (
+    DEVICE_NODES,
+    DEVICE_SCHEMES,
+    GENERATED,
+    NVME_CLASS,
+    VFIO_FOLDER,
+    Option,
+    Page,
+    Value,
+)
 
 _HEAD = f"""#compdef nvmecopy
 # {GENERATED}
@@ -15,6 +24,13 @@ _nvmecopy_device() {{
     if compset -P 'sim:'; then
         _files
         return
+    fi
+    if compset -P 'pci:'; then
+        local file
+        for file in {VFIO_FOLDER}/*/class(N); do
+            [[ $(<$file) == {NVME_CLASS} ]] && compadd -- ${{file:h:t}}
+        done
+        return 0
     fi
     local -a nodes=({" ".join(f"{pattern}(N)" for pattern in DEVICE_NODES)})
     local found=1

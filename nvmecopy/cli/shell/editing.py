@@ -8,6 +8,7 @@ import re
 import shlex
 from collections.abc import Callable, Iterator
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 from prompt_toolkit.completion import CompleteEvent, Completer, Completion
@@ -15,7 +16,15 @@ from prompt_toolkit.document import Document
 from prompt_toolkit.formatted_text import StyleAndTextTuples
 from prompt_toolkit.lexers import Lexer
 
-from nvmecopy.cli.framework.tree import DEVICE_NODES, DEVICE_SCHEMES, Page, Value, describe
+from nvmecopy.cli.framework.tree import (
+    DEVICE_NODES,
+    DEVICE_SCHEMES,
+    NVME_CLASS,
+    VFIO_FOLDER,
+    Page,
+    Value,
+    describe,
+)
 from nvmecopy.cli.shell.lines import PROGRAM, WORD, command_of
 from nvmecopy.cli.shell.registry import ALIASES, registry
 from nvmecopy.cli.shell.state import Shell
@@ -115,8 +124,15 @@ class ShellCompleter(Completer):
         elif value.kind == "device" and start.startswith("sim:"):
             yield from ((f"sim:{path}", "") for path, _ in _paths(start[4:]))
         elif value.kind == "device":
-            nodes = sorted(node for pattern in DEVICE_NODES for node in glob.glob(pattern))
-            yield from ((name, "") for name in (*nodes, *DEVICE_SCHEMES))
+            yield from ((name, "") for name in _devices(start))
+
+
+def _devices(start: str) -> list[str]:
+    if start.startswith("pci:"):
+        files = sorted(Path(VFIO_FOLDER).glob("*/class"))
+        return [f"pci:{file.parent.name}" for file in files if NVME_CLASS in file.read_text()]
+    nodes = sorted(node for pattern in DEVICE_NODES for node in glob.glob(pattern))
+    return [*nodes, *DEVICE_SCHEMES]
 
 
 def _options(page: Page, start: str) -> Candidates:

@@ -75,6 +75,8 @@ class Shell(Session):
 
     def connect(self, out: Output, name: str, nsid: int | None, options: Options) -> None:
         """Connect to a device. The old connection ends only once the new one works."""
+        if self._held.transport.resets_controller and name == self._held.name:
+            self._held.close()  # such a controller takes one connection at a time
         device = Device.open(name, nsid, options)
         try:
             _check_namespace(device)

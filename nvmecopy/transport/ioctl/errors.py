@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+import shlex
 
 from nvmecopy.errors import TransportError
 from nvmecopy.protocol.commands.admin import Feature, SetFeatures
@@ -32,16 +33,27 @@ _WITHOUT_CDFE = (
     "Copy through the host with --via host, or use a native NVMe/TCP controller "
     "(tcp://HOST/NQN). Exporting this drive with Linux's nvmet does not help: it refuses too."
 )
+_WITHOUT_CDFE_ON_PCIE = (
+    "Copy through the host with --via host. Or, if none of the drive's namespaces is in use, take "
+    "it from the kernel with 'nvmecopy pci bind {}', and use the pci: name that this prints, with "
+    "-n. A native NVMe/TCP controller (tcp://HOST/NQN) has no such limit, but Linux's nvmet has."
+)
 
 
 def command_error(
-    name: str, request: Request, code: int, *, privileged: bool, max_transfer: int | None
+    name: str,
+    request: Request,
+    code: int,
+    *,
+    privileged: bool,
+    max_transfer: int | None,
+    pcie: bool,
 ) -> TransportError:
     hint = ""
     if code in (errno.EACCES, errno.EPERM):
         cause, sent = _forbidden(request, privileged), False
         if privileged and _sets_host_behavior(request):
-            hint = _WITHOUT_CDFE
+            hint = _WITHOUT_CDFE_ON_PCIE.format(shlex.quote(name)) if pcie else _WITHOUT_CDFE
     elif code == errno.EINVAL:
         cause, sent = _invalid(request, max_transfer), False
     elif code in _NOT_SENT:
@@ -77,7 +89,7 @@ def no_node(name: str, nsid: int, known: list[int]) -> TransportError:
         f"{name}: Linux sends an I/O command only through the node of its namespace, and NSID "
         f"{nsid if nsid < 1 << 31 else f'{nsid:X}h'} has none (NSIDs with a node: "
         f"{listed or 'none'}). Use one of those, attach the namespace and run 'nvme ns-rescan', "
-        "or use a native NVMe/TCP controller, to which any NSID can be sent.",
+        "or use pci: (see 'nvmecopy pci') or a native NVMe/TCP controller, which take any NSID.",
         sent=False,
     )
 
@@ -100,7 +112,7 @@ def _forbidden(request: Request, privileged: bool) -> str:
     if command.fid != Feature.HOST_BEHAVIOR_SUPPORT:
         return (
             f"this kernel manages feature {command.fid:02X}h itself and refuses to set it, "
-            "even for root. Use a native NVMe/TCP controller (tcp://HOST/NQN)."
+            "even for root. See 'nvmecopy pci', or use a native NVMe/TCP controller."
         )
     return (
         f"this kernel (Linux {os.uname().release}) refuses Set Features for Host Behavior Support, "

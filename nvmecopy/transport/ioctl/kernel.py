@@ -5,14 +5,16 @@ from __future__ import annotations
 import ctypes
 import mmap
 import os
+import platform
 import stat
 import struct
+from contextlib import suppress
 from pathlib import Path
 
 from nvmecopy.transport.base import Request
 
 # These architectures encode "no argument" differently in an ioctl's number.
-_NONE = 1 << 29 if os.uname().machine.startswith(("ppc", "mips", "sparc", "alpha")) else 0
+_NONE = 1 << 29 if platform.machine().startswith(("ppc", "mips", "sparc", "alpha")) else 0
 NVME_IOCTL_ID = _NONE | 0x4E40
 NVME_IOCTL_ADMIN64_CMD = 0xC0504E47
 NVME_IOCTL_IO64_CMD = 0xC0504E48
@@ -119,6 +121,17 @@ class Kernel:
 
     def open(self, path: str | Path, flags: int = os.O_RDONLY) -> int:
         return os.open(path, flags)
+
+    def set_attribute(self, path: Path, text: str) -> None:
+        """Write a file of /sys."""
+        path.write_text(text)
+
+    def load_module(self, name: str) -> None:
+        """Try to load a driver. The caller looks in /sys for the result."""
+        import subprocess  # noqa: PLC0415 (start-up time)
+
+        with suppress(OSError):
+            subprocess.run(["/sbin/modprobe", name], capture_output=True)
 
     def privileged(self) -> bool:
         """Whether this process has CAP_SYS_ADMIN."""

@@ -139,6 +139,7 @@ class Passthrough(Transport):
                 -outcome,
                 privileged=self._privileged,
                 max_transfer=self.max_transfer,
+                pcie=not topology.is_fabrics(self._node),
             )
         status = Status.from_field(outcome)
         if status.code in _HOST_STATUSES:

@@ -15,6 +15,7 @@ _CONTROLLER = re.compile(r"nvme(\d+)")
 # With native multipath a controller holds hidden paths, nvme0c1n2, to the disk nvme0n2.
 _DISK = re.compile(r"nvme(\d+)(?:c\d+)?n(\d+)")
 _GENERIC = re.compile(r"ng\d+n\d+")
+PCI_ADDRESS = re.compile(r"(?:([0-9a-f]{4,8}):)?([0-9a-f]{2}:[0-9a-f]{2}\.[0-7])")
 
 
 class DeviceNode(NamedTuple):
@@ -116,9 +117,14 @@ def max_transfer(disk: DeviceNode) -> int | None:
 
 
 def is_fabrics(node: DeviceNode) -> bool:
-    home = node.folder if node.is_controller else node.folder.parent
-    kinds = {read_text(folder / "transport") for folder in [home, *_controllers_in(home)]}
+    kinds = {read_text(folder / "transport") for folder in controller_folders(node)}
     return bool(kinds & {"tcp", "rdma", "fc", "loop"})
+
+
+def controller_folders(node: DeviceNode) -> list[Path]:
+    """List a node's controllers. Under native multipath, a disk has those of its subsystem."""
+    home = node.folder if node.is_controller else node.folder.parent
+    return _controllers_in(home) or [home]
 
 
 def _controllers_in(folder: Path) -> list[Path]:
@@ -134,6 +140,10 @@ def _start_lba(partition: DeviceNode) -> int:
 def _choices(kernel: Kernel, device: str) -> str:
     if any(name.fullmatch(device) for name in (_CONTROLLER, _DISK, _GENERIC)):
         return f"Did you mean '{kernel.dev / device}'?"
+    if PCI_ADDRESS.fullmatch(device.lower()):
+        return f"Did you mean 'pci:{device}'?"
+    if any(kernel.sys.glob("bus/pci/drivers/vfio-pci/*:*")):
+        return "'nvmecopy list' shows the kernel's devices, and 'nvmecopy pci list' the others."
     if controllers(kernel):
         return "'nvmecopy list' shows this machine's devices."
     return "This machine has no NVMe controller. Use tcp://HOST/NQN, or sim: for the simulator."

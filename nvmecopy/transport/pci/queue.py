@@ -1,0 +1,129 @@
+"""A submission queue and its completion queue, as rings in memory. No I/O.
+
+The host writes a command at the submission queue's tail, and tells the controller by writing the
+new tail to a doorbell register. The controller writes each completion into the next entry of the
+other ring, with a phase tag that flips on every pass, so that a new entry differs from an old one.
+The host says how far it has read through a second doorbell. This class keeps the rings and the
+buffers of the commands in flight; its caller writes the doorbells and keeps the time.
+"""
+
+from __future__ import annotations
+
+import struct
+from typing import NamedTuple
+
+from nvmecopy.errors import TransportError
+from nvmecopy.protocol.entries import Cqe, Sqe
+from nvmecopy.protocol.status import Status
+from nvmecopy.transport.base import Request, Response
+from nvmecopy.transport.pci.memory import DmaBuffer, DmaPool
+
+Outcomes = list[tuple[int, Response | TransportError]]
+
+_CID, _POINTERS, _RESULT = struct.Struct("<H"), struct.Struct("<3Q"), struct.Struct("<2I")
+_CID_OFFSET, _POINTERS_OFFSET = 2, 16
+_CIDS = 0xFFFF  # FFFFh itself means "no command" in the error log
+_SUCCESS = Status()
+
+
+class _Outstanding(NamedTuple):
+    """A command in flight. Its outcome will be appended to `outcomes`, with `number`."""
+
+    request: Request
+    data: DmaBuffer | None
+    metadata: DmaBuffer | None
+    deadline: float
+    number: int
+    outcomes: Outcomes
+
+
+class QueuePair:
+    """Two rings of `entries` entries each, which hold one command fewer than that."""
+
+    def __init__(self, qid: int, entries: int, pool: DmaPool) -> None:
+        self.qid = qid
+        self.entries = entries
+        self.submissions = pool.allocate(entries * Sqe.SIZE)
+        self.completions = pool.allocate(entries * Cqe.SIZE)
+        self.tail = self.head = 0  # the values of the two doorbells
+        self.announced = 0  # the tail as the controller last heard it
+        self._dwords = self.completions.memory.cast("I")
+        self._phase = 1
+        self._pool = pool
+        self._outstanding: dict[int, _Outstanding] = {}  # by command identifier, oldest first
+        self._cid = 0
+
+    @property
+    def full(self) -> bool:
+        return len(self._outstanding) >= self.entries - 1
+
+    def overdue(self, now: float) -> bool:
+        """Tell whether the oldest command is past its deadline."""
+        for oldest in self._outstanding.values():
+            return oldest.deadline < now
+        return False
+
+    def push(
+        self, request: Request, deadline: float, number: int, outcomes: Outcomes, prp1: int = 0
+    ) -> None:
+        """Put a command at the tail of a queue that is not full. `prp1` is for one without data."""
+        sqe, _, data, metadata, length, metadata_length = request
+        data_buffer = metadata_buffer = None
+        mptr = prp2 = 0  # nothing is mapped at 0, so the IOMMU stops a stray transfer
+        if length := max(len(data), length):
+            data_buffer = self._pool.take(data, length)
+            prp1, prp2 = data_buffer.address, data_buffer.second_prp(length)
+        if metadata or metadata_length:
+            metadata_buffer = self._pool.take(metadata, max(len(metadata), metadata_length))
+            mptr = metadata_buffer.address
+        # Identifiers go round, so that a completion that comes twice meets no other command.
+        cid = (self._cid + 1) % _CIDS
+        while cid in self._outstanding:
+            cid = (cid + 1) % _CIDS
+        ring, start = self.submissions.memory, self.tail * Sqe.SIZE
+        ring[start : start + Sqe.SIZE] = sqe
+        _CID.pack_into(ring, start + _CID_OFFSET, cid)
+        _POINTERS.pack_into(ring, start + _POINTERS_OFFSET, mptr, prp1, prp2)
+        command = _Outstanding(request, data_buffer, metadata_buffer, deadline, number, outcomes)
+        self._cid, self._outstanding[cid] = cid, command
+        self.tail = (self.tail + 1) % self.entries
+
+    def collect(self) -> bool:
+        """Deliver the completions that have arrived, and tell whether there were any.
+
+        Raises TransportError for a completion of no command in flight.
+        """
+        found = False
+        # Dword 3 comes first, in one access: the rest, and the data, are valid once its phase is.
+        while (last := self._dwords[self.head * 4 + 3]) >> 16 & 1 == self._phase:
+            start, cid = self.head * Cqe.SIZE, last & 0xFFFF
+            cqe = bytes(self.completions.memory[start : start + Cqe.SIZE])
+            if cid not in self._outstanding:
+                raise TransportError(f"it completed command {cid}, which was not in flight")
+            command = self._outstanding.pop(cid)
+            self.head = (self.head + 1) % self.entries
+            if not self.head:
+                self._phase ^= 1
+            command.outcomes.append((command.number, self._response(command, cqe, last >> 17)))
+            found = True
+        return found
+
+    def abandon(self, message: str) -> None:
+        """End every command in flight with an error. Their buffers are never used again."""
+        for command in self._outstanding.values():
+            command.outcomes.append((command.number, TransportError(message)))
+        self._outstanding.clear()
+
+    def _response(self, command: _Outstanding, cqe: bytes, status_field: int) -> Response:
+        status = Status.from_field(status_field) if status_field else _SUCCESS
+        request, data, metadata = command.request, b"", b""
+        if buffer := command.data:
+            if request.read_length and status.ok:
+                data = bytes(buffer.memory[: request.read_length])
+            self._pool.give_back(buffer)
+        if buffer := command.metadata:
+            if request.read_metadata_length and status.ok:
+                metadata = bytes(buffer.memory[: request.read_metadata_length])
+            self._pool.give_back(buffer)
+        dw0, dw1 = _RESULT.unpack_from(cqe)
+        return Response(status, dw0, dw1, data, metadata, cqe)
