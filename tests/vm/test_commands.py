@@ -79,6 +79,22 @@ def test_default_pi_passes_the_controllers_checks_and_ours(lab, nsid, size, ms):
     assert lab.get("ours.meta") == lab.get(f"theirs.{nsid}.meta")
 
 
+@pytest.mark.parametrize("nsid", [3, 4, 9])
+def test_the_controllers_own_pi_passes_the_spot_check(lab, nsid):
+    for line in ("write -d 32k -p 8", "verify --count 8", "write-zeroes --count 8"):
+        document = lab.ok(f"nvmecopy {line} /run/ns{nsid} -s 12000 -a 7 -o json").json
+        assert document["spot_check"] == "passed", line
+
+
+def test_the_host_path_changes_the_block_size_and_the_controller_accepts_its_pi(lab):
+    lab.ok("nvmecopy write /run/ns3 -s 30000 -d data")
+    lab.ok("nvmecopy copy /dev/nvme0 -n 4 --range 3:30000+2048 -d 6000 --via auto --verify")
+    lab.ok("nvmecopy copy /dev/nvme0 -n 3 --range 4:6000+256 -d 40000 --via auto --verify")
+    lab.ok("nvme read /run/ns4 -s 6248 -c 7 -z 32768 -y 128 -p 5 -r 6248 -d large -M /dev/null")
+    lab.ok("nvme read /run/ns3 -s 42040 -c 7 -z 4096 -y 64 -p 5 -r 42040 -d small -M /dev/null")
+    assert (lab.get("large"), lab.get("small")) == (DATA[-32768:], DATA[-4096:])
+
+
 def test_generated_pi_is_accepted_and_a_flipped_bit_is_found(lab):
     lab.ok("nvmecopy pi generate 32k -M 32k.meta --guard 64 -s 4000")
     lab.ok("nvme write /run/ns4 -s 4000 -c 7 -z 32768 -y 128 -p 5 -r 4000 -d 32k -M 32k.meta")

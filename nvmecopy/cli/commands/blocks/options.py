@@ -65,7 +65,8 @@ def command_options(storage_flag: str) -> Decorator:
 spot_check_option = Heading.PI.option(
     "--spot-check/--no-spot-check",
     default=None,
-    help="Read back two blocks where PI is left to the controller. Default: on a real device.",
+    help="Whether to read two blocks back where PI is left to the controller. "
+    "Default: only on a real device.",
 )
 
 unneeded_verbose = click.option(
