@@ -7,14 +7,20 @@ from nvmecopy.protocol.commands.io import BlockCommand
 from nvmecopy.protocol.entries import Command
 from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.identify.facts import Namespace
+from nvmecopy.protocol.logs import ANA_STATUSES
 from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.protection.pi import PRACT
 from nvmecopy.protocol.status import Code, Status
 
 _PI_ERRORS = (Code.GUARD_CHECK, Code.APP_TAG_CHECK, Code.REF_TAG_CHECK, Code.STORAGE_TAG_CHECK)
 
+_OTHER_PATH = "'nvmecopy list' shows each namespace's ANA state on this path."
+
 # What a status means for a Copy, and what to try next.
 _EXPLANATIONS: dict[int, tuple[str, str]] = {
+    **dict.fromkeys(
+        ANA_STATUSES.values(), ("This path does not reach a namespace now.", _OTHER_PATH)
+    ),
     Code.INVALID_OPCODE: ("The controller has no Copy command.", "Use --via host."),
     Code.INVALID_FIELD: (
         "The descriptor format is unsupported or not enabled in CDFE, a source namespace is "
@@ -128,6 +134,8 @@ def block_hint(status: Status, namespace: Namespace, command: Command) -> str:
     code, format = status.code, namespace.format
     if code == Code.INVALID_OPCODE:
         return "The controller lacks this command; 'nvmecopy id-ctrl' lists its own under ONCS."
+    if code in ANA_STATUSES.values():
+        return _OTHER_PATH
     if code == Code.INVALID_NAMESPACE and format.needs_lbafee:
         return "This format needs LBAFEE: see 'nvmecopy host-behavior --lbafee'."
     if not isinstance(command, BlockCommand):

@@ -41,10 +41,10 @@ def serving(name="", *, host="127.0.0.1", nqn=DEFAULT_NQN, hosts=(), security=No
 
 
 @contextmanager
-def secured(host=None, controller=None, tls=None, **settings):
+def secured(host=None, controller=None, tls=None, *, name="", **settings):
     """Like `serving`, with keys given as text. The server has them as `.keys`."""
     keys = load_keys(Options(dhchap_secret=host, dhchap_ctrl_secret=controller, tls_key=tls))
-    with serving(security=Security(keys, **settings)) as server:
+    with serving(name, security=Security(keys, **settings)) as server:
         server.keys = keys
         yield server
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from nvmecopy.errors import DeviceError, InputError
+from nvmecopy.host.ana import require_access
 from nvmecopy.host.blocks.io import blocks_per_command, metadata_size
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.device import Device
@@ -20,10 +21,23 @@ from nvmecopy.protocol.protection.compatibility import Handling
 from nvmecopy.protocol.protection.pi import PRACT
 
 
-def plan_jobs(device: Device, jobs: Sequence[Job], options: CopyOptions) -> list[Plan]:
-    """Return a checked plan for every job. Nothing on the device changes."""
+def plan_jobs(
+    device: Device,
+    jobs: Sequence[Job],
+    options: CopyOptions,
+    on_wait: Callable[[str], None] | None = None,
+) -> list[Plan]:
+    """Return a checked plan for every job. Nothing on the device changes.
+
+    `on_wait` is told if this has to wait for an ANA transition.
+    """
     if options.raw:
         return [_plan_raw(device, job, options.tag_order) for job in jobs]
+    involved: set[int] = set()
+    for job in jobs:
+        nsid = _destination(device, job)
+        involved |= {nsid} | job.source_nsids(nsid)
+    require_access(device, involved, on_wait)
     plans = [_plan(device, job, options.via, options.tag_order) for job in jobs]
     for plan in plans:
         if not options.split and plan.command_count > 1:
