@@ -117,3 +117,22 @@ def test_mistakes_are_refused(nvmecopy, line, message):
     Path("status").write_text("0x4183")
     refused = nvmecopy(line)
     assert (refused.code, message in " ".join(refused.err.split())) == (2, True)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_plain_text_names_its_namespaces(nvmecopy, encoding):
+    text = (
+        "$ sudo nvme id-ctrl /dev/nvme0\nNVME Identify Controller:\nvid       : 0x1234\n"
+        "mn        : Example [bold]SSD\nmdts      : 7\noncs      : 0x15f\nocfs      : 0x3\n"
+        "$ sudo nvme id-ns /dev/nvme0n7\nNVME Identify Namespace 7:\nnsze    : 0x100000\n"
+        "nlbaf   : 1\nflbas   : 0x1\ndps     : 0x1\nmssrl   : 128\nmcl     : 512\nmsrc    : 63\n"
+        "lbaf  0 : ms:0   lbads:9  rp:0\nlbaf  1 : ms:8   lbads:12 rp:0 (in use)\n"
+    )
+    Path("paste").write_text(text, encoding, newline="\r\n")
+    result = nvmecopy("caps --identify paste -o json").json
+    (namespace,) = result["namespaces"]
+    assert (namespace["nsid"], namespace["mssrl_bytes"], namespace["stcrs"]) == (7, 512 << 10, None)
+    assert (namespace["within"]["via"], "elbafs" in missing(result)) == ("offload", True)
+    assert "Example [bold]SSD" in nvmecopy("caps --identify paste").out
+    assert nvmecopy("sim create twin.img --identify paste").code == 0
+    assert nvmecopy("copy sim:twin.img -n 7 --range 0+8 --sdlba 5000 --verify").code == 0

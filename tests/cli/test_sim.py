@@ -132,3 +132,17 @@ def test_reset_puts_the_features_back_and_keeps_the_blocks(nvmecopy):
     assert nvmecopy("sim show lab.img -o json").json["cdfe"] == 0b1100
     assert nvmecopy("sim reset lab.img -o json").json == {"ok": True, "lbafee": 1, "cdfe": 0}
     assert written(nvmecopy) == 8
+
+
+def test_ana_states_are_set_listed_and_met(nvmecopy):
+    read = "read sim:lab.img -n 2 -s 0 -c 0 -d block"
+    assert "no ANA" in nvmecopy("sim ana lab.img").out
+    assert nvmecopy("sim ana lab.img inaccessible -n 2 --port-id 2").code == 0
+    assert nvmecopy(read).code == 0
+    assert nvmecopy("sim ana lab.img Persistent-Loss -n 2 -o json").json["ana"] == [
+        {"state": "persistent-loss", "nsid": 2, "port": None, "in_transition": False}
+    ]
+    assert nvmecopy(read).code != 0
+    assert "Namespace 2: ANA state persistent-loss." in nvmecopy("sim show lab.img").out
+    for wrong in ("lab.img -n 1", "lab.img change -n 9", "lab.img change --port-id 0", "change"):
+        assert nvmecopy(f"sim ana {wrong}").code == 2

@@ -72,7 +72,7 @@ class _Pasted:
         self.known: set[str] = set()
 
     def add(self, path: str, record: Record) -> None:
-        values = {field: getattr(record.structure, field) for field in _known_fields(record)}
+        values = {field: getattr(record.structure, field) for field in record.known_fields}
         for field in sorted(self.known.intersection(values).difference(_CHANGING)):
             if values[field] != getattr(self.value, field):
                 owner = f"namespace {self.nsid}" if self.nsid else "the controller"
@@ -217,7 +217,7 @@ def _read(path: str, warn: Callable[[str], None]) -> list[Record]:
 
 def _is_identify(record: Record) -> bool:
     """Whether it describes the controller or one namespace, and not what all have in common."""
-    return record.structure_name in _LAYOUTS and record.get("nsid") != ALL_NAMESPACES
+    return record.structure_name in _LAYOUTS and record.nsid != ALL_NAMESPACES
 
 
 def _binary(raw: bytes) -> Record:
@@ -234,9 +234,9 @@ def _nsids(
     records: Sequence[tuple[str, Record]], warn: Callable[[str], None]
 ) -> Iterator[int | None]:
     """Yield each structure's NSID. JSON and binary name none, so their order has to tell."""
-    taken = {record.get("nsid") for _, record in records if record.structure_name == "id-ns"}
+    taken = {record.nsid for _, record in records if record.structure_name == "id-ns"}
     free = (nsid for nsid in range(1, len(records) + 2) if nsid not in taken)
-    nsids = [r.get("nsid") or next(free) for _, r in records if r.structure_name == "id-ns"]
+    nsids = [r.nsid or next(free) for _, r in records if r.structure_name == "id-ns"]
     if numbered := [str(nsid) for nsid in nsids if nsid not in taken]:
         warn(f"Namespaces that the data does not number are taken as NSID {', '.join(numbered)}.")
     names = [record.structure_name for _, record in records]
@@ -244,8 +244,8 @@ def _nsids(
         name, before = record.structure_name, names[:index]
         if name == "id-ctrl":
             yield None
-        elif record.get("nsid"):
-            yield record.get("nsid")
+        elif record.nsid:
+            yield record.nsid
         elif names.count(name) == len(nsids):  # there is one for each namespace
             yield nsids[before.count(name)]
         elif "id-ns" in before and name not in before[-before[::-1].index("id-ns") - 1 :]:
@@ -255,9 +255,3 @@ def _nsids(
                 f"{path}: cannot tell which namespace this {name} is for. Give it just after that "
                 "namespace's id-ns."
             )
-
-
-def _known_fields(record: Record) -> list[str]:
-    fields = _LAYOUTS[str(record.structure_name)].FIELDS
-    known = record.exchange.data_known
-    return [name for name, field in fields.items() if not field.mask & ~known and not field.alias]
