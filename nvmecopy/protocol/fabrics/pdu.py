@@ -374,6 +374,8 @@ class Encoder(NamedTuple):
         return header + data
 
     def response(self, cqe: bytes) -> bytes:
+        if not self.digests & HDGSTF:
+            return PLAIN_RESPONSE + cqe
         return self._pdu(PduType.CAPSULE_RESP, 0, cqe, b"")
 
     def r2t(self, cid: int, ttag: int, offset: int, length: int) -> bytes:

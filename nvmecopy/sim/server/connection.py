@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import socket
+import struct
 import time
 from collections import deque
 from contextlib import suppress
 from typing import NamedTuple
 
 from nvmecopy.errors import NvmeCopyError, TransportError
-from nvmecopy.protocol.entries import Cqe
 from nvmecopy.protocol.fabrics import commands
 from nvmecopy.protocol.fabrics.commands import FabricsCode
 from nvmecopy.protocol.fabrics.pdu import (
@@ -41,6 +41,7 @@ from nvmecopy.sim.server.settings import IN_CAPSULE, MAX_DATA, MAXH2CDATA, QUEUE
 STALL_SECONDS = 30.0
 _TICK_SECONDS = 0.5
 _CHUNK = 1 << 16
+_CQE = struct.Struct("<IIHHHH")  # as protocol.entries.Cqe, which is slow for every command
 _NO_HEAD = 0xFFFF  # as SQHD, without flow control
 
 
@@ -320,7 +321,7 @@ class Connection:
     def _answer(self, encoder: Encoder, sqe: bytes, sent: bytes, answer: Answer) -> None:
         cid, _, length, _ = commands.addressing(sqe)
         data = b""
-        if answer.status.ok and returns_data(commands.direction(sqe)):
+        if returns_data(commands.direction(sqe)) and answer.status.ok:
             if len(answer.data) > length:
                 answer = refusal(Code.DATA_SGL_LENGTH)
             else:
@@ -339,16 +340,9 @@ class Connection:
 
     def _cqe(self, cid: int, answer: Answer) -> bytes:
         seat = self._seat
-        return bytes(
-            Cqe(
-                dw0=answer.dw0,
-                dw1=answer.dw1,
-                sqhd=self._head if seat is None or seat.flow_control else _NO_HEAD,
-                sqid=seat.qid if seat else 0,
-                cid=cid,
-                sf=answer.status.field,
-            )
-        )
+        head = self._head if seat is None or seat.flow_control else _NO_HEAD
+        qid = seat.qid if seat else 0
+        return _CQE.pack(answer.dw0, answer.dw1, head, qid, cid, answer.status.field << 1)
 
 
 def _sgl_fault(inbound: bool, offset: int, length: int, kind: int, in_capsule: int) -> int:

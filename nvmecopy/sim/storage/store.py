@@ -54,11 +54,10 @@ class Store:
     def create(cls, path: str | None = None) -> Store:
         """Make an empty store, in an empty file or in memory."""
         db = sqlite3.connect(path or ":memory:", isolation_level=None, check_same_thread=False)
-        settings = "PRAGMA secure_delete = OFF; PRAGMA synchronous = OFF;"
+        settings = "PRAGMA page_size = 32768; PRAGMA secure_delete = OFF; PRAGMA synchronous = OFF;"
         if path:
             settings += (
-                f"PRAGMA page_size = 32768; PRAGMA application_id = {APPLICATION_ID};"
-                f"PRAGMA user_version = {FIRST_VERSION};"
+                f"PRAGMA application_id = {APPLICATION_ID};PRAGMA user_version = {FIRST_VERSION};"
             )
         db.executescript(settings + _SCHEMA)
         store = cls(db, path)
