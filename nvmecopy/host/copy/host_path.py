@@ -27,6 +27,11 @@ from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks, piece
 from nvmecopy.protocol.protection.compatibility import incompatibility
 from nvmecopy.protocol.status import Status
 
+# A Copy has these fields of its write side in the same bits as a Write, so one mask carries them.
+_SHARED_FIELDS = ("slba", "tags", "prinfo", "stc", "lbat", "lbatm", "fua", "lr", "dtype", "dspec")
+_WRITE_SIDE = sum(Write.FIELDS[name].mask for name in _SHARED_FIELDS)
+_BLANK_WRITE = Write().bits
+
 
 class Chunk(NamedTuple):
     """One Write, and the Reads that feed it, each with the index of the user's range."""
@@ -49,13 +54,13 @@ def chunks(device: Device, plan: Plan, step: PlannedCopy, skip: int = 0) -> Iter
     """Yield the step from `skip` blocks into it, with the Copy's own checks, tags and options."""
     copy, destination = step.copy, plan.namespaces[plan.nsid]
     format = destination.format
-    first = Write(
-        slba=copy.sdlba + skip,
-        tags=format.advance_tags(copy.tags, skip),
-        prinfo=_prinfo(device, plan, destination, copy.prinfow),
-        stc=copy.stcw,
-        **{name: getattr(copy, name) for name in ("lbat", "lbatm", "fua", "lr", "dtype", "dspec")},
-    )
+    first = Write.from_bits(_BLANK_WRITE | copy.bits & _WRITE_SIDE)
+    if skip or copy.prinfow:
+        first = first.replace(
+            slba=copy.sdlba + skip,
+            tags=format.advance_tags(copy.tags, skip),
+            prinfo=_prinfo(device, plan, destination, copy.prinfow),
+        )
     new_pi = bool(format.pi_type and copy.prinfow & pi.PRACT)
     max_blocks = io.blocks_per_command(device, destination)
     ranges, index = step.ranges, 0
@@ -72,17 +77,21 @@ def chunks(device: Device, plan: Plan, step: PlannedCopy, skip: int = 0) -> Iter
                 continue
             length = min(wanted, source.count * size - at)
             start, end = at // size, -(-(at + length) // size)
-            read = Read(
-                slba=source.slba + start,
-                tags=namespace.format.advance_tags(source.tags, start),
-                prinfo=_prinfo(device, plan, namespace, copy.prinfor),
-                stc=copy.stcr,
-                lbat=source.elbat,
-                lbatm=source.elbatm,
-            )
+            read = Read(slba=source.slba + start)
+            if namespace.format.pi_type or copy.prinfor or copy.stcr:
+                read = read.replace(
+                    tags=namespace.format.advance_tags(source.tags, start),
+                    prinfo=_prinfo(device, plan, namespace, copy.prinfor),
+                    stc=copy.stcr,
+                    lbat=source.elbat,
+                    lbatm=source.elbatm,
+                )
             lead = lead if reads else at % size
-            parts = io.split(namespace, read, end - start, io.blocks_per_command(device, namespace))
-            reads += [(part, step.origins[index]) for part in parts]
+            limit = (
+                max_blocks if namespace is destination else io.blocks_per_command(device, namespace)
+            )
+            for part in io.split(namespace, read, end - start, limit):
+                reads.append((part, step.origins[index]))
             at, wanted = at + length, wanted - length
         yield Chunk(write, reads, new_pi, lead)
 
@@ -101,6 +110,8 @@ def assemble(plan: Plan, chunk: Chunk, parts: Sequence[Blocks]) -> Blocks:
     format, write = plan.namespaces[plan.nsid].format, chunk.write
     data = b"".join([part.data for part in parts]) if len(parts) > 1 else parts[0].data
     data = data[chunk.lead : chunk.lead + write.count * format.data_size]
+    if not format.metadata_size and not any(part.metadata for part in parts):
+        return Blocks(data)
     metadata = bytearray(write.count * format.metadata_size)
     at, guarded = -chunk.lead, True  # bytes into the data; whether the old guards can be kept
     for (read, origin), part in zip(chunk.reads, parts, strict=True):
