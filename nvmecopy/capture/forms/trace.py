@@ -9,17 +9,19 @@ completion ends in `status=none`, so a line that was cut short never reads as a 
 
 from __future__ import annotations
 
+import os
 import re
 
 from nvmecopy.capture.exchange import Exchange, submitted
 from nvmecopy.capture.forms.base import FormReader
 from nvmecopy.capture.layouts import data_matters
-from nvmecopy.errors import InputError
+from nvmecopy.errors import InputError, file_error
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.entries import Cqe
 from nvmecopy.protocol.status import Status
 
 VERSION = 1
+_MARK = b"# nvmecopy trace"  # the start that every version shares
 _MAX_DATA = 1 << 16
 
 _HEADER = re.compile(r"# ?nvmecopy trace (\d{1,9})\b(?:\s+tag-order=(big|little))?")
@@ -43,6 +45,47 @@ def entry(
         words.append("data=" + (data.rstrip(b"\0").hex() or "00"))
     ending = "status=none" if status is None else f"status={status.field:#06x} dw0={dw0:#010x}"
     return " ".join([*words, ending]) + "\n"
+
+
+class TraceWriter:
+    """Writes a trace, in the place of nothing but an earlier trace.
+
+    A full disk must not stop a copy half-way, so an error after opening is only kept in `problem`.
+    """
+
+    def __init__(self, path: str, tag_order: TagOrder) -> None:
+        self.problem: InputError | None = None
+        self._path = path
+        try:
+            if not _replaceable(path):
+                raise InputError(
+                    f"{path} exists and is not a trace. Choose another name for --trace."
+                )
+            self._file = open(path, "wb", buffering=0)  # noqa: SIM115
+        except OSError as error:
+            raise file_error(path, "write", error) from None
+        self._append(header(tag_order))
+
+    def write(
+        self, sqe: bytes, admin: bool, data: bytes, status: Status | None = None, dw0: int = 0
+    ) -> None:
+        self._append(entry(sqe, admin, data, status, dw0))
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _append(self, text: str) -> None:
+        try:
+            self._file.write(text.encode())
+        except OSError as error:
+            self.problem = file_error(self._path, "write", error)
+
+
+def _replaceable(path: str) -> bool:
+    if not os.path.isfile(path):
+        return not os.path.exists(path) or os.path.isdir(path)  # `open` names a folder as such
+    with open(path, "rb") as file:
+        return _MARK.startswith(file.read(len(_MARK)))
 
 
 class TraceReader(FormReader):

@@ -1,14 +1,10 @@
-"""What comes from outside: Ctrl-C, and standard streams that are closed, full or unread."""
+"""Standard streams that are closed, full or unread."""
 
 from __future__ import annotations
 
 import io
 import os
-import signal
 import sys
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
 
@@ -26,19 +22,6 @@ class Descriptor(io.FileIO):
             if not self.forgiving:
                 raise
             return len(raw)
-
-
-@contextmanager
-def on_interrupt(handler: Callable[..., object] = lambda *_: None) -> Iterator[None]:
-    """Gives Ctrl-C to `handler`, or by default to nothing."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGINT, handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, before)
 
 
 def watch_streams() -> Descriptor:

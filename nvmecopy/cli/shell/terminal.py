@@ -18,13 +18,13 @@ from prompt_toolkit.output import create_output
 from prompt_toolkit.styles import Style
 
 from nvmecopy import __version__
-from nvmecopy.cli.framework.streams import on_interrupt
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.shell.editing import ShellCompleter, ShellLexer
 from nvmecopy.cli.shell.keys import key_bindings
 from nvmecopy.cli.shell.lines import entry_steps, run_step
 from nvmecopy.cli.shell.state import Shell
 from nvmecopy.errors import InputError, file_error
+from nvmecopy.host.signals import handling
 from nvmecopy.text.encoding import decode_text, printable
 from nvmecopy.text.redaction import hide_secrets
 from nvmecopy.text.wording import plural
@@ -136,11 +136,11 @@ def interact(shell: Shell) -> None:
         output=create_output(always_prefer_tty=True),
     )
     # At the prompt Ctrl-C is a key. As a signal it must reach only a running command.
-    with on_interrupt(), suppress(EOFError):
+    with handling(lambda *_: None, signal.SIGINT), suppress(EOFError):
         while not shell.ended:
             with suppress(KeyboardInterrupt):
                 text = reader.prompt(handle_sigint=False)
-                with on_interrupt(signal.default_int_handler):
+                with handling(signal.default_int_handler, signal.SIGINT):
                     _run_entry(shell, out, text)
 
 

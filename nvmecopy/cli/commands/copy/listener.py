@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -12,7 +10,6 @@ from typing import Self
 from nvmecopy.cli.framework.confirm import confirm
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.progress import Bar
-from nvmecopy.errors import InputError, file_error
 from nvmecopy.files import check_output
 from nvmecopy.host.copy.run import Listener, Phase
 from nvmecopy.host.device import Device
@@ -20,8 +17,6 @@ from nvmecopy.plan.plan import Plan
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.text.wording import describe_extent
 from nvmecopy.transport.base import Request, Response
-
-_TRACE_MARK = len("# nvmecopy trace")  # the start that every version shares
 
 
 class Watcher(Listener):
@@ -65,47 +60,23 @@ class Watcher(Listener):
 @contextmanager
 def tracing(out: Output, device: Device, path: str, tag_order: TagOrder) -> Iterator[None]:
     """Log every command to `path`, which may replace only an earlier trace."""
-    from nvmecopy.capture.forms import trace
+    from nvmecopy.capture.forms.trace import TraceWriter  # noqa: PLC0415 - slow to import
 
     check_output(path, device.transport.backing_files)
-    header, lock = trace.header(tag_order), threading.Lock()
-    problems: list[OSError] = []
-    try:
-        _refuse_to_replace(path, header)
-        file = open(path, "wb", buffering=0)  # noqa: SIM115
-    except OSError as error:
-        raise file_error(path, "write", error) from None
-
-    def write(text: str) -> None:
-        try:
-            with lock:
-                file.write(text.encode())
-        except OSError as error:
-            problems[:] = [error]
+    trace = TraceWriter(path, tag_order)
 
     def observe(request: Request, response: Response | None) -> None:
         if response is None:
-            write(trace.entry(request.sqe, request.admin, request.data))
+            trace.write(request.sqe, request.admin, request.data)
         else:
             data = request.data or response.data
-            write(trace.entry(request.sqe, request.admin, data, response.status, response.dw0))
+            trace.write(request.sqe, request.admin, data, response.status, response.dw0)
 
-    write(header)
     device.observers.append(observe)
     try:
         yield
     finally:
         device.observers.remove(observe)
-        file.close()
-        if problems:
-            out.warn(f"The trace is incomplete. {file_error(path, 'write', problems[0])}")
-
-
-def _refuse_to_replace(path: str, header: str) -> None:
-    if not os.path.exists(path) or os.path.isdir(path):
-        return
-    if os.path.isfile(path):
-        with open(path, "rb") as file:
-            if header.encode().startswith(file.read(_TRACE_MARK)):
-                return
-    raise InputError(f"{path} exists and is not a trace. Choose another name for --trace.")
+        trace.close()
+        if trace.problem:
+            out.warn(f"The trace is incomplete. {trace.problem}")
