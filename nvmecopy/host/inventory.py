@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, NamedTuple
 
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError
+from nvmecopy.host import ana
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, format_mask
 from nvmecopy.protocol.entries import ALL_NAMESPACES
@@ -27,6 +28,7 @@ class Entry(NamedTuple):
     node: str | None  # its block device, under Linux
     namespace: Namespace | None
     problem: str | None = None
+    ana_state: str | None = None  # on this path, where the controller reports it
 
 
 class Listing(NamedTuple):
@@ -43,12 +45,13 @@ def list_device(device: Device, only: int | None = None) -> Listing:
     control = linux_control(device)
     nodes = control.block_nodes() if control else {}
     nsids = device.nsids if only is None else [active_nsid(device, only)]
-    entries = []
+    entries, states = [], ana.read_states(device)
     for nsid in nsids:
+        entry = Entry(nsid, nodes.get(nsid), None, ana_state=ana.state_name(states.get(nsid)))
         try:
-            entries.append(Entry(nsid, nodes.get(nsid), device.namespace(nsid)))
+            entries.append(entry._replace(namespace=device.namespace(nsid)))
         except (InputError, DeviceError) as error:
-            entries.append(Entry(nsid, nodes.get(nsid), None, str(error)))
+            entries.append(entry._replace(problem=str(error)))
     return Listing(device.name, device.transport.real, device.controller, entries)
 
 

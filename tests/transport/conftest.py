@@ -5,11 +5,14 @@ import pytest
 from nvmecopy.host.device import Device
 from nvmecopy.sim.subsystem import open_subsystem
 from nvmecopy.transport.base import Options
-from tests.transport.helpers import serving
+from tests.protocol.helpers import TLS_KEY
+from tests.transport.helpers import needs_psk, secured
 from tests.transport.pci.fake_function import FakeFunction
 
 
-@pytest.fixture(params=["sim", "tcp", "tcp with digests", "pci"])
+@pytest.fixture(
+    params=["sim", "tcp", "tcp with digests", pytest.param("tls", marks=needs_psk), "pci"]
+)
 def connect(request, tmp_path):
     """Opens a device over each transport, for the contract. It has the `subsystem` behind it."""
 
@@ -23,7 +26,9 @@ def connect(request, tmp_path):
             device.subsystem = subsystem
             return device
         options = Options(timeout, None, None, *["digests" in request.param] * 2)
-        server = None if request.param == "sim" else stack.enter_context(serving(name))
+        options = options._replace(tls_key=TLS_KEY if request.param == "tls" else None)
+        served = secured(tls=options.tls_key, name=name)
+        server = None if request.param == "sim" else stack.enter_context(served)
         url = server.url if server else f"sim:{name}"
         device = stack.enter_context(Device.open(url, options=options))
         device.subsystem = (server.fabric if server else device.transport).subsystem

@@ -13,6 +13,7 @@ from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.namespaces import (
     describe_format,
+    show_ana_states,
     show_heading,
     show_problems,
 )
@@ -33,7 +34,7 @@ _NO_ROUTE = "."
 _WIDEST_MATRIX = 80
 # For a paste: the field of Identify Controller that each JSON key rests on.
 _FIELDS_OF_KEYS = {"mn": "mn", "ocfs": "ocfs", "copy": "oncs", "nvmcsa": "oncs", "nvmafc": "oncs"}
-_NO_ROUTES = dict.fromkeys(("mssrl_bytes", "mcl_bytes", "stcrs", "within"))
+_NO_ROUTES = dict.fromkeys(("mssrl_bytes", "mcl_bytes", "stcrs", "within", "ana_state"))
 
 
 @command(
@@ -67,16 +68,18 @@ def caps(out: Output, target: Target, identify: tuple[str, ...]) -> None:
         chosen = None if target.nsid is None else device.block_namespace(target.nsid)
     namespaces = [e.namespace for e in listing.entries if e.namespace and e.namespace.has_blocks]
     routes = CopyMatrix(controller.replace(ocfs=controller.ocfs & ~forbidden), namespaces)
+    states = {entry.nsid: entry.ana_state for entry in listing.entries}
     out.document(
         {
             "device": listing.name,
             **_controller_json(controller, behavior, max_transfer, forbidden),
-            **_routes_json(routes, namespaces, chosen),
+            **_routes_json(routes, namespaces, chosen, states),
         }
     )
     show_heading(out, listing, controller)
     _show_controller(out, controller, behavior, _describe_limit(max_transfer), forbidden)
     _show_routes(out, routes, namespaces, chosen)
+    show_ana_states(out, listing)
     _show_quirks(out, controller)
     show_problems(out, listing)
 
@@ -104,7 +107,7 @@ def _caps_of_paste(out: Output, paths: Sequence[str], nsid: int | None) -> None:
         key: None for key, field in _FIELDS_OF_KEYS.items() if known("id-ctrl", field) is None
     }
     document["cdfe_forbidden"] = None  # that depends on the kernel that the drive is under
-    document |= _routes_json(routes, namespaces, chosen if namespaces else None)
+    document |= _routes_json(routes, namespaces, chosen if namespaces else None, {})
     routed = {each["nsid"]: each for each in document["namespaces"]}
     limits = {
         each: {key: known("id-ns", key, each) for key in identify_files.LIMITS}
@@ -162,11 +165,17 @@ def _controller_json(
 
 
 def _routes_json(
-    routes: CopyMatrix, namespaces: list[Namespace], chosen: Namespace | None
+    routes: CopyMatrix,
+    namespaces: list[Namespace],
+    chosen: Namespace | None,
+    states: dict[int, str | None],
 ) -> dict[str, Any]:
     destinations = [chosen] if chosen else namespaces
     return {
-        "namespaces": [_limits_json(n, routes.within(n)) for n in destinations],
+        "namespaces": [
+            _limits_json(n, routes.within(n)) | {"ana_state": states.get(n.nsid)}
+            for n in destinations
+        ],
         "routes": [{"from": s, "to": d, **_route_json(r)} for s, d, r in routes.links(chosen)],
     }
 

@@ -11,6 +11,7 @@ from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.namespaces import (
     describe_format,
     entry_json,
+    show_ana_states,
     show_heading,
     show_problems,
 )
@@ -73,6 +74,7 @@ def _show_listing(out: Output, listing: Listing) -> None:
     if nodes:
         headers.insert(1, "Node")
     out.table(headers, rows)
+    show_ana_states(out, listing)
     show_problems(out, listing)
 
 

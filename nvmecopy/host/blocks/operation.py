@@ -16,6 +16,7 @@ from itertools import islice
 from typing import Any, ClassVar
 
 from nvmecopy.errors import InputError, NvmeCopyError, TransportError
+from nvmecopy.host.ana import require_access
 from nvmecopy.host.blocks import io
 from nvmecopy.host.blocks.options import BlockOptions, BlockStep
 from nvmecopy.host.blocks.spot_check import SpotCheck, SpotOutcome, edges, read_back
@@ -92,6 +93,7 @@ class BlockOperation(ABC):
     ) -> None:
         """Carry out every step. Any error or interrupt that escapes says how far it got."""
         nsids, engine = [self.namespace.nsid], Engine(self.device, self.warnings.append)
+        require_access(self.device, nsids)
         claim = self.device.transport.claim(
             reads=nsids, writes=nsids if self.WRITES else [], force=force
         )

@@ -76,8 +76,9 @@ def prepare_run(
     device: Device, jobs: Sequence[Job], options: CopyOptions, listener: Listener | None = None
 ) -> Run:
     """Plan the jobs, and refuse whatever is known not to work. Nothing changes."""
-    plans = plan_jobs(device, jobs, options)
-    run = Run(device, plans, options, listener or Listener())
+    listener = listener or Listener()
+    plans = plan_jobs(device, jobs, options, listener.say)
+    run = Run(device, plans, options, listener)
     start = run.checkpointer.start
     check_zones(device, plans[start.job :], start.blocks)
     for plan in plans:
