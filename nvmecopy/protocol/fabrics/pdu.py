@@ -151,6 +151,7 @@ _HEADER, _TRANSFER = _packer(Header), _packer(DataHeader)
 RESPONSE = struct.Struct("<8xII4xHH")  # a CapsuleResp: Dwords 0 and 1, CID, status and phase
 PLAIN_RESPONSE = _HEADER.pack(PduType.CAPSULE_RESP, 0, RESPONSE.size, 0, RESPONSE.size)
 _CAPSULE = struct.Struct("<BBBBI BBH20s8xI3xB24s")  # the common header, then an SQE with its SGL
+_SGL_AT = Header.SIZE + 24  # in a command capsule
 _CAPSULE_CMD, _CAPSULE_HLEN = PduType.CAPSULE_CMD.value, _CAPSULE.size
 
 
@@ -316,6 +317,25 @@ class Framer:
         raw = bytes(buffer[:plen])
         del buffer[:plen]  # a bytearray drops its front without moving the rest
         return Pdu(kind, flags, hlen, pdo, raw)
+
+    def take_alike(self, capsule: Pdu) -> list[bytes]:
+        """Return the capsules that come next with this one's header, opcode and SGL, as bytes.
+
+        They are as sound as that one. With digests each needs a check, so none is returned.
+        """
+        buffer, size, start = self._buffer, len(capsule.raw), capsule.raw[: Header.SIZE + 2]
+        if capsule.flags or not buffer.startswith(start):
+            return []
+        sgl, at, found = capsule.raw[_SGL_AT : _SGL_AT + 16], 0, []
+        while (
+            at + size <= len(buffer)
+            and buffer.startswith(start, at)
+            and buffer.startswith(sgl, at + _SGL_AT)
+        ):
+            found.append(bytes(buffer[at : at + size]))
+            at += size
+        del buffer[:at]
+        return found
 
     def peek(self, buffer: Buffer) -> tuple[int, int, int, int, int] | None:
         """Check the PDU that starts a buffer of the caller's, without copying it.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Sequence
-from itertools import takewhile
 from typing import NamedTuple, Protocol
 
 from nvmecopy.protocol.commands.admin import (
@@ -179,8 +178,12 @@ class Association:
         if refused := self._refuse_io(batch[0][0]):
             return [refused]
         assert isinstance(self._backend, Controller)  # a discovery controller has no I/O queue
-        allowed = takewhile(lambda command: not self._refuse_io(command[0]), batch)
-        completions = self._backend.execute_batch([(sqe, data, b"") for sqe, data in allowed])
+        allowed = []
+        for sqe, data in batch:
+            if sqe[0] != Io.COPY and self._refuse_io(sqe):  # a Copy passes if the first did
+                break
+            allowed.append((sqe, data, b""))
+        completions = self._backend.execute_batch(allowed)
         return [Answer(status, dw0, dw1, data) for status, dw0, dw1, data, _ in completions]
 
     def _refuse_io(self, sqe: bytes) -> Answer | None:

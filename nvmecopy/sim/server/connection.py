@@ -30,7 +30,7 @@ from nvmecopy.protocol.fabrics.pdu import (
     looks_like_tls,
     termination,
 )
-from nvmecopy.protocol.opcodes import returns_data, sends_data
+from nvmecopy.protocol.opcodes import FABRICS, returns_data, sends_data
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.server.association import Answer, Association, Seat, refusal
 from nvmecopy.sim.server.fabric import Fabric
@@ -238,6 +238,15 @@ class Connection:
             self._output += encoder.r2t(cid, cid, 0, length)
         else:
             self._execute(encoder, sqe, data[offset : offset + length])
+            if self._batch and self._batch[-1][0] is sqe:
+                self._take_alike(pdu, pdu.pdo + offset, length)
+
+    def _take_alike(self, admitted: Pdu, start: int, length: int) -> None:
+        """Add the next commands to the batch, as far as they would pass the same checks."""
+        if self._seat and not self._waiting and admitted.entry[0] != FABRICS:
+            alike, hlen = self._framer.take_alike(admitted), admitted.hlen
+            self._batch += [(raw[Header.SIZE : hlen], raw[start : start + length]) for raw in alike]
+            self._head = (self._head + len(alike)) % self._seat.size
 
     def _take_data(self, pdu: Pdu, encoder: Encoder) -> None:
         cid, ttag, offset, length = pdu.transfer

@@ -97,3 +97,17 @@ def test_a_command_reads_what_an_earlier_one_of_its_batch_wrote(image):
         send_copies(host, [7, 5000, 5001])
         assert all(host.completion().status.ok for _ in range(3))
         assert Rig(server.fabric.subsystem).data(1, 5002)[:31].endswith(b"0007")
+
+
+def test_a_capsule_that_only_resembles_those_before_it_is_checked_by_itself():
+    copy, source = Copy(nsid=1, sdlba=5000), bytes(SourceRange())
+    with serving() as server:
+        host = io_queue(server)
+        lengths = (32, 32, 64, 32, 32)
+        raw = b"".join(host.capsule(copy, source, cid=n, length=s) for n, s in enumerate(lengths))
+        host.socket.sendall(raw[:-1])
+        answers = [host.completion() for _ in range(4)]
+        host.socket.sendall(raw[-1:])
+        answers.append(host.completion())
+    assert {each.cid: each.status.code for each in answers} == {0: 0, 1: 0, 2: 0xF, 3: 0, 4: 0}
+    assert (answers[-1].sqhd, answers[-1].sqid) == (6, 1)  # Connect was the first entry
