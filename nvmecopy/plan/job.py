@@ -136,6 +136,9 @@ class RangeList(Sequence[Range]):
         self.lines.append(line)
         self.templates.append(template)
 
+    def distinct_templates(self) -> Iterable[Range]:
+        return dict(zip(map(id, self.templates), self.templates, strict=True)).values()
+
     def __len__(self) -> int:
         return len(self.slbas)
 
@@ -193,14 +196,15 @@ class Job:
     @property
     def counts_blocks(self) -> bool:
         """Whether every position and length is in blocks, as it is in a plan's job."""
-        in_blocks = all(t is PLAIN or t.counts_blocks for t in self.columns.templates)
+        in_blocks = all(template.counts_blocks for template in self.columns.distinct_templates())
         return in_blocks and self.destination.slba_unit is Unit.BLOCKS
 
     def source_nsids(self, destination: int) -> set[int]:
-        return {template.source_nsid(destination) for template in self.columns.templates}
+        return {template.source_nsid(destination) for template in self.columns.distinct_templates()}
 
     def has_extensions(self) -> bool:
-        return any(side.cetype or side.cev for side in (self.destination, *self.columns.templates))
+        sides = (self.destination, *self.columns.distinct_templates())
+        return any(side.cetype or side.cev for side in sides)
 
     def place(self, index: int | None = None) -> str:
         """Where the user wrote a range, or the job itself."""

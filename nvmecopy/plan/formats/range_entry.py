@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeGuard
 
 from nvmecopy.plan.job import PLAIN, RANGE_WIDTHS, TAG_WIDTHS, Range, RangeList
 from nvmecopy.text.numbers import Amount, Unit, parse_length, parse_position
@@ -40,6 +40,12 @@ class Rows:
             raise node.error("this range has no 'slba'. Add its first block.")
         if len(self.ranges.slbas) >= self._limit:
             raise node.error(f"there are more than {MAX_RANGES} ranges. Split the file.")
+        if len(row) == 2 and "count" in row:
+            # Most rows of a long file are two decimal numbers, which need none of what follows.
+            first, length = row["slba"].value, row["count"].value
+            if _is_decimal(first) and _is_decimal(length):
+                self.ranges.add(int(first), int(length), PLAIN, node.line)
+                return
         slba = row["slba"].parse(parse_position)
         count = _count(node, row, slba)
         plain = len(row) == 2 and slba.unit is count.unit is Unit.BLOCKS
@@ -58,6 +64,17 @@ class Rows:
         if len(self._templates) < _REMEMBERED_TEMPLATES:
             self._templates[key] = template
         return template
+
+
+def _is_decimal(value: object) -> TypeGuard[str]:
+    """Whether a value is a decimal number above 0 that is too short to overflow 64 bits."""
+    return (
+        type(value) is str
+        and value.isdigit()
+        and value.isascii()
+        and value[0] != "0"
+        and len(value) < 20
+    )
 
 
 def _count(node: Node, row: dict[str, Node], slba: Amount) -> Amount:
