@@ -1,7 +1,14 @@
-"""What a status means for the command that got it, and what to try next."""
+"""What a status means for the command that got it, and what to try next.
+
+Advice depends on the situation. It names only commands that can open any DEVICE, and never the way
+that has just failed.
+"""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
+from nvmecopy.plan.plan import Via
 from nvmecopy.protocol import copy_rules
 from nvmecopy.protocol.commands.io import BlockCommand
 from nvmecopy.protocol.entries import Command
@@ -14,130 +21,150 @@ from nvmecopy.protocol.status import Code, Status
 
 _PI_ERRORS = (Code.GUARD_CHECK, Code.APP_TAG_CHECK, Code.REF_TAG_CHECK, Code.STORAGE_TAG_CHECK)
 
-_OTHER_PATH = "'nvmecopy list' shows each namespace's ANA state on this path."
+# A controller gives these to a Copy that breaks a rule. The preflight checks each of them.
+_BROKEN_RULES: dict[int, str] = {
+    Code.INVALID_OPCODE: "The controller has no Copy command.",
+    Code.INVALID_FIELD: "The descriptor format is unsupported or not enabled in CDFE, a source "
+    "namespace is inactive, or the two PRACT bits differ.",
+    Code.INVALID_NAMESPACE: "A namespace identifier is invalid, the descriptor format does not fit "
+    "the guard, or LBAFEE is off.",
+    Code.INVALID_FORMAT: "The controller rejects this descriptor format for this namespace.",
+    Code.DATA_SGL_LENGTH: "The controller expected a descriptor list of another length.",
+    Code.LBA_OUT_OF_RANGE: "A source range or the destination passes the end of its namespace.",
+    Code.INVALID_PI: "A checked Type 1 reference tag is not its LBA, or Type 3 was asked for a "
+    "reference check.",
+    Code.SIZE_LIMIT_EXCEEDED: "The command exceeds MSRC, MSSRL or MCL.",
+    Code.INCOMPATIBLE_NAMESPACE: "The controller cannot copy between these formats with these "
+    "PRACT bits.",
+    Code.OVERLAPPING_RANGE: "A source range overlaps the destination. On a drive from before "
+    "TP4130a, it may mean that a source block is deallocated or unwritten.",
+    Code.ZONE_BOUNDARY: "A range or the destination crosses a zone boundary.",
+}
+_BROKEN_RULE_MENDS: dict[str | None, str] = {
+    None: "'nvmecopy caps DEVICE' shows what the controller can copy.",
+    Via.RAW: "Leave out --raw, and the job is checked and split to fit the controller.",
+    Via.OFFLOAD: "The job keeps the rules that the controller states. Use --via host.",
+}
 
-# What a status means for a Copy, and what to try next.
-_EXPLANATIONS: dict[int, tuple[str, str]] = {
+# These come only from a Copy, and need no broken rule. {host} is how to reach the host path.
+_COPY_LIMITS: dict[int, tuple[str, str]] = {
+    Code.FAST_COPY_NOT_POSSIBLE: (
+        "A range asked for Fast Copy Only, and the controller has no fast way to copy it.",
+        "Leave out fco, or {host}.",
+    ),
+    Code.INSUFFICIENT_RESOURCES: (
+        "The controller lacks the resources for this copy, and should not be asked again.",
+        "Use another controller, or {host}.",
+    ),
+}
+
+# These are about the blocks, so they hold for the host path's Reads and Writes too.
+# `_flags` fills in the braces.
+_SHOW_PI = "'nvmecopy read DEVICE {source} --show-pi' shows the source's PI."
+_ZONES = "'nvmecopy zns report-zones DEVICE {zone}' shows the zone and its write pointer."
+_OTHER_PATH = "'nvmecopy list DEVICE' shows each namespace's ANA state on this path."
+_ABOUT_BLOCKS: dict[int, tuple[str, str]] = {
     **dict.fromkeys(
         ANA_STATUSES.values(), ("This path does not reach a namespace now.", _OTHER_PATH)
     ),
-    Code.INVALID_OPCODE: ("The controller has no Copy command.", "Use --via host."),
-    Code.INVALID_FIELD: (
-        "The descriptor format is unsupported or not enabled in CDFE, a source namespace is "
-        "inactive, or the two PRACT bits differ.",
-        "'nvmecopy caps' and 'nvmecopy host-behavior' show the formats.",
-    ),
-    Code.INVALID_NAMESPACE: (
-        "A namespace identifier is invalid, the descriptor format does not fit the guard, or "
-        "LBAFEE is off.",
-        "'nvmecopy caps' shows the namespaces and their formats.",
-    ),
-    Code.INVALID_FORMAT: (
-        "The controller rejects this descriptor format for this namespace.",
-        "Choose another --format, or use --via host.",
-    ),
-    Code.DATA_SGL_LENGTH: (
-        "The controller expected a descriptor list of another length.",
-        "Check --format and the number of ranges.",
-    ),
     Code.WRITE_PROTECTED: (
         "The destination namespace is write protected.",
-        "Lift the protection, or choose another destination.",
-    ),
-    Code.LBA_OUT_OF_RANGE: (
-        "A source range or the destination passes the end of its namespace.",
-        "'nvmecopy list' shows the sizes.",
+        "Choose another destination. If the protection is an ordinary one, "
+        "'nvmecopy set-feature DEVICE {destination_n} --write-protect off' lifts it.",
     ),
     Code.RESERVATION_CONFLICT: (
         "Another host's reservation forbids reading a source or writing the destination.",
-        "'nvme resv-report' names the holder.",
-    ),
-    Code.INVALID_PI: (
-        "A checked Type 1 reference tag is not its LBA, or Type 3 was asked for a reference check.",
-        "Leave the tags and PRINFO to --pi auto.",
+        "Run the job on the host that holds the reservation, or have that host release it.",
     ),
     Code.READ_ONLY_RANGE: (
         "The destination holds read-only blocks.",
         "Choose another destination.",
     ),
-    Code.SIZE_LIMIT_EXCEEDED: (
-        "The command exceeds MSRC, MSSRL or MCL.",
-        "'nvmecopy caps' shows the limits; without --raw, jobs are split to fit them.",
+    Code.ZONE_FULL: (
+        "The destination zone is full.",
+        "Choose another zone, or erase this one with 'nvmecopy zns reset-zone DEVICE {zone}'.",
     ),
-    Code.INCOMPATIBLE_NAMESPACE: (
-        "The controller cannot copy between these formats with these PRACT bits.",
-        "'nvmecopy caps' shows which pairs the proposals allow; --via host may work.",
-    ),
-    Code.FAST_COPY_NOT_POSSIBLE: (
-        "A range asked for Fast Copy Only, and the controller has no fast way to copy it.",
-        "Leave out fco, or use --via auto.",
-    ),
-    Code.OVERLAPPING_RANGE: (
-        "A source range overlaps the destination.",
-        "Copy through a spare area.",
-    ),
-    Code.INSUFFICIENT_RESOURCES: (
-        "The controller lacks the resources for this copy, and should not be asked again.",
-        "Use another controller, or --via host.",
-    ),
-    Code.ZONE_BOUNDARY: (
-        "A range or the destination crosses a zone boundary.",
-        "Without --raw, jobs are split at zones.",
-    ),
-    Code.ZONE_FULL: ("The destination zone is full.", "Reset it, or choose another zone."),
     Code.ZONE_INVALID_WRITE: (
         "The destination does not start at its zone's write pointer.",
-        "'nvme zns report-zones' shows the write pointers.",
+        _ZONES,
     ),
     Code.WRITE_FAULT: (
         "The media did not accept the data.",
-        "Check 'nvmecopy smart-log', and choose another destination.",
+        "Check 'nvmecopy smart-log DEVICE', and choose another destination.",
     ),
     Code.UNRECOVERED_READ: (
         "A source block cannot be read.",
-        "Find it with 'nvmecopy verify', and leave it out.",
+        "Leave it out. 'nvmecopy error-log DEVICE' gives its LBA, if the controller logs that.",
     ),
     Code.GUARD_CHECK: (
         "A block's data does not match its guard: the data or the PI is damaged.",
-        "Find it with 'nvmecopy read --show-pi'.",
+        _SHOW_PI,
     ),
-    Code.APP_TAG_CHECK: (
-        "A block's application tag is not the expected one.",
-        "See the tags with 'nvmecopy read --show-pi'.",
-    ),
+    Code.APP_TAG_CHECK: ("A block's application tag is not the expected one.", _SHOW_PI),
     Code.REF_TAG_CHECK: (
         "A block's reference tag is not the expected one. Passing PI through keeps the source's "
         "tags, which fail a write-side check at other LBAs.",
-        "See the tags with 'nvmecopy read --show-pi'; --pi replace renumbers them.",
+        _SHOW_PI,
     ),
+    Code.STORAGE_TAG_CHECK: ("A block's storage tag is not the expected one.", _SHOW_PI),
     Code.UNWRITTEN_BLOCK: (
         "A source block is unwritten or deallocated, and DULBE makes that an error.",
-        "Leave it out, or write it first.",
-    ),
-    Code.STORAGE_TAG_CHECK: (
-        "A block's storage tag is not the expected one.",
-        "See the tags with 'nvmecopy read --show-pi'.",
+        "Leave it out, or allow such reads with "
+        "'nvmecopy set-feature DEVICE {source_n} --dulbe off'.",
     ),
 }
 
 
-def explain(status: Status) -> tuple[str, str]:
-    """Say what the status means for a Copy, and what to try next."""
-    return _EXPLANATIONS.get(
-        status.code,
-        ("This status is not particular to Copy.", "'nvme error-log' and dmesg may say more."),
-    )
+class Situation(NamedTuple):
+    """Where a copy failed. The default is a capture, of which nothing more is known."""
+
+    via: str | None = None  # how the failed command was sent
+    source: tuple[int, Extent] | None = None  # the NSID and the blocks that were being read
+    destination: tuple[Namespace, int] | None = None  # and the first LBA that was not written
+
+
+_CAPTURE = Situation()
+
+
+def explain(status: Status, situation: Situation = _CAPTURE) -> tuple[str, str]:
+    """Say what the status means for a copy, and what to try next."""
+    code, via = status.code, situation.via
+    if code in _ABOUT_BLOCKS:
+        meaning, mend = _ABOUT_BLOCKS[code]
+        return meaning, mend.format_map(_flags(situation))
+    if via != Via.HOST and code in _BROKEN_RULES:
+        return _BROKEN_RULES[code], _BROKEN_RULE_MENDS[via]
+    if via != Via.HOST and code in _COPY_LIMITS:
+        meaning, mend = _COPY_LIMITS[code]
+        host = "use --via host in place of --raw" if via == Via.RAW else "use --via host"
+        return meaning, mend.format(host=host)
+    meaning = "" if via == Via.HOST else "This status is not particular to Copy."
+    return meaning, "'nvmecopy error-log DEVICE' may say more."
+
+
+def _flags(situation: Situation) -> dict[str, str]:
+    """Return the flags that name the blocks, with placeholders for what is unknown."""
+    nsid, slba, count = "NSID", "SLBA", "COUNT"
+    if situation.source:
+        number, extent = situation.source
+        nsid, slba, count = str(number), str(extent.slba), str(extent.count)
+    flags = {"source_n": f"-n {nsid}", "source": f"-n {nsid} -s {slba} --count {count}"}
+    nsid, slba = "NSID", "ZSLBA"
+    if situation.destination:
+        namespace, lba = situation.destination
+        nsid, slba = str(namespace.nsid), str(lba - lba % (namespace.zone_size or 1))
+    return flags | {"destination_n": f"-n {nsid}", "zone": f"-n {nsid} -s {slba}"}
 
 
 def block_hint(status: Status, namespace: Namespace, command: Command) -> str:
     """Say what to try after a block command, such as `read` or `deallocate`, got this status."""
     code, format = status.code, namespace.format
     if code == Code.INVALID_OPCODE:
-        return "The controller lacks this command; 'nvmecopy id-ctrl' lists its own under ONCS."
+        return "The controller lacks this command; 'nvmecopy id-ctrl DEVICE' lists those it has."
     if code in ANA_STATUSES.values():
         return _OTHER_PATH
     if code == Code.INVALID_NAMESPACE and format.needs_lbafee:
-        return "This format needs LBAFEE: see 'nvmecopy host-behavior --lbafee'."
+        return "This format needs LBAFEE: see 'nvmecopy host-behavior DEVICE --lbafee'."
     if not isinstance(command, BlockCommand):
         return ""
     if code in _PI_ERRORS and command.opcode in (Io.WRITE, Io.WRITE_ZEROES):

@@ -9,20 +9,21 @@ from typing import NamedTuple
 
 from nvmecopy.errors import InputError, TransportError
 from nvmecopy.host.blocks.io import blocks_from, request_for
-from nvmecopy.host.copy.host_path import PiError, assemble, chunks
+from nvmecopy.host.copy.host_path import Chunk, PiError, assemble, chunks
 from nvmecopy.host.copy.prepare import check_host_can
 from nvmecopy.host.copy.result import Failure, FailureKind, may_follow_reset
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Engine, Retry, RetryCancelled, Task
 from nvmecopy.host.progress import Ledger
-from nvmecopy.host.status_hints import explain
+from nvmecopy.host.status_hints import Situation, explain
 from nvmecopy.plan.plan import Plan, PlannedCopy, Via
 from nvmecopy.protocol import copy_completion
+from nvmecopy.protocol.commands.copy import source_nsid
 from nvmecopy.protocol.commands.io import BlockCommand
-from nvmecopy.protocol.opcodes import opcode_name
+from nvmecopy.protocol.extent import Extent
+from nvmecopy.protocol.opcodes import Io, opcode_name
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.status import Code, Status
-from nvmecopy.text.wording import describe_extent
 from nvmecopy.transport.base import Request, Response
 
 RETRIES = 3
@@ -136,8 +137,7 @@ class Executor:
             try:
                 blocks = assemble(self._plan, chunk, parts)
             except PiError as error:
-                failure = Failure.from_error(error, error.origin)
-                return StepResult(done, 0, replace(failure, mend=explain(error.status)[1]))
+                return StepResult(done, 0, _pi_failure(error, chunk))
             written = yield from self._block_command(chunk.write, chunk.reads[0][1], blocks)
             if isinstance(written, Failure):
                 return StepResult(done, chunk.write.count, written)
@@ -189,16 +189,21 @@ def _tries(retries: int) -> str:
 
 def _copy_failure(plan: Plan, step: PlannedCopy, response: Response, retries: int) -> Failure:
     status, dw0 = response.status, response.dw0
-    meaning, mend = explain(status)
     index = copy_completion.failed_range(step.ranges, status, dw0)
+    situation = Situation(plan.via)
+    if destination := plan.namespaces.get(plan.nsid):
+        lba = step.copy.sdlba + copy_completion.blocks_done(step.ranges, status, dw0)
+        situation = situation._replace(destination=(destination, lba))
     if index is None:
         where = f"Dword 0 is {dw0}, which names no range here."
     else:
         source, place = step.ranges[index], plan.job.place(step.origins[index])
-        extent = describe_extent(source.slba, source.count)
+        extent = Extent(source.slba, source.count)
+        situation = situation._replace(source=(source_nsid(step.copy, source), extent))
         where = f"Dword 0 is {dw0}: the first source not copied is {extent}, of {place}."
         if not dw0 and len(step.ranges) > 1:
             where += " It is 0 whenever nothing was written, so a later range may be at fault."
+    meaning, mend = explain(status, situation)
     return Failure(
         kind=FailureKind.DEVICE,
         message=f"Copy failed{_tries(retries)} with {status}. {meaning} {where}",
@@ -210,15 +215,25 @@ def _copy_failure(plan: Plan, step: PlannedCopy, response: Response, retries: in
     )
 
 
+def _pi_failure(error: PiError, chunk: Chunk) -> Failure:
+    reads = [read for read, origin in chunk.reads if origin == error.origin]
+    source = reads[0].nsid, Extent(reads[0].slba, sum(read.count for read in reads))
+    _, mend = explain(error.status, Situation(Via.HOST, source))
+    return replace(Failure.from_error(error, error.origin), mend=mend)
+
+
 def _block_failure(
     plan: Plan, command: BlockCommand, origin: int, status: Status, retries: int
 ) -> Failure:
-    # What the command-level statuses mean for a Copy does not hold for Read and Write.
-    general = status.sct == 2 or status.code in (Code.RESERVATION_CONFLICT, Code.READ_ONLY_RANGE)
-    meaning, mend = explain(status) if general else ("", "'nvme error-log' may say more.")
+    namespace, extent = plan.namespaces[command.nsid], Extent(command.slba, command.count)
+    if command.opcode == Io.READ:
+        situation = Situation(Via.HOST, source=(command.nsid, extent))
+    else:
+        situation = Situation(Via.HOST, destination=(namespace, command.slba))
+    meaning, mend = explain(status, situation)
     return Failure(
         kind=FailureKind.DEVICE,
-        message=f"{opcode_name(command.opcode)} of {describe_extent(command.slba, command.count)} "
+        message=f"{opcode_name(command.opcode)} of {extent} "
         f"in namespace {command.nsid}, for {plan.job.place(origin)}, failed{_tries(retries)} "
         f"with {status}. {meaning}".rstrip(),
         mend=mend,
