@@ -18,6 +18,7 @@ from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.admin import FormatNvm
 from nvmecopy.protocol.commands.copy import (
     CROSS_FORMATS,
+    MEMORY_FORMAT,
     WIDE_FORMATS,
     Copy,
     TagOrder,
@@ -25,7 +26,15 @@ from nvmecopy.protocol.commands.copy import (
 )
 from nvmecopy.protocol.commands.io import BlockCommand
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Cqe, Sqe
-from nvmecopy.protocol.fabrics.commands import FabricsCommand
+from nvmecopy.protocol.fabrics.auth_messages import describe_message
+from nvmecopy.protocol.fabrics.commands import (
+    ASCR,
+    ATR,
+    Connect,
+    FabricsCommand,
+    Fctype,
+    explain_connect,
+)
 from nvmecopy.protocol.identify.controller import IdentifyController, Oncs
 from nvmecopy.protocol.identify.facts import Facts
 from nvmecopy.protocol.opcodes import FABRICS, Admin, Io, opcode_name
@@ -36,6 +45,7 @@ from nvmecopy.protocol.status import Status
 from nvmecopy.protocol.wire import Wire
 
 _MAX_CONTROLLERS = 64
+_AUTHENTICATION = (Fctype.AUTHENTICATION_SEND, Fctype.AUTHENTICATION_RECEIVE)
 _ADMIN_WITH_NSID = (
     *(Admin.GET_LOG_PAGE, Admin.SET_FEATURES, Admin.NAMESPACE_MANAGEMENT),
     *(Admin.NAMESPACE_ATTACHMENT, Admin.FORMAT_NVM, Admin.GET_LBA_STATUS),
@@ -111,6 +121,7 @@ def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
         _read_copy(record, command, identify_cache)
         found = findings.copy_findings(record, command, identify_cache)
     elif isinstance(command, FabricsCommand):
+        _read_fabrics(record, command)
         return record
     else:
         if admin and not record.failed:
@@ -145,7 +156,9 @@ def _read_copy(record: Record, copy: Copy, identify_cache: IdentifyCache) -> Non
         record.exchange,
         identify_cache.settings.tag_order or record.exchange.tag_order,
     )
-    if exchange.data is not None:
+    if exchange.data is not None and copy.format == MEMORY_FORMAT:
+        exchange.note("Format 4h copies from Subsystem Local Memory. Its ranges are not decoded.")
+    elif exchange.data is not None:
         layout = descriptor_layout(copy.format, "little" if stated == "little" else "big")
         nr = record.get("nr")
         data = exchange.data if nr is None else exchange.data[: (nr + 1) * layout.SIZE]
@@ -170,6 +183,19 @@ def _describe_fco(controller: IdentifyController | None) -> str:
             "FCO is set, but has no effect: this controller says that all copies are fast (NVMAFC)."
         )
     return "FCO is set: a controller with no fast way to copy such a range fails with 186h."
+
+
+def _read_fabrics(record: Record, command: FabricsCommand) -> None:
+    """Name an authentication message, or say why a Connect did not simply succeed."""
+    exchange, status = record.exchange, record.status
+    if command.fctype in _AUTHENTICATION and exchange.data:
+        record.gist = describe_message(exchange.data).removesuffix(".")
+    elif isinstance(command, Connect) and status is not None:
+        dw0 = record.dw0
+        if dw0 is not None and (record.failed or dw0 & (ATR | ASCR)):
+            record.gist = explain_connect(status, dw0)
+    if record.gist:
+        exchange.note(f"{record.gist[0].upper()}{record.gist[1:]}.")
 
 
 def _read_admin(record: Record, command: Wire, identify_cache: IdentifyCache) -> None:

@@ -48,6 +48,7 @@ class Record:
     pi: Sequence[Pi] | None = None
     formats = _NO_FORMATS  # those whose tags can be split, by NSID; None is an unknown NSID
     findings: Sequence[Finding] = ()
+    gist = ""  # the part of the notes that a summary in one line should have too
 
     def __init__(self, exchange: Exchange) -> None:
         self.exchange = exchange

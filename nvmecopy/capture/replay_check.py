@@ -4,14 +4,21 @@ from __future__ import annotations
 
 from nvmecopy.capture.exchange import ALL, TRANSPORT_FIELDS
 from nvmecopy.capture.record import Record
-from nvmecopy.protocol.commands.copy import CROSS_FORMATS, Copy, LittleEndianWideSourceRange
+from nvmecopy.protocol.commands.copy import (
+    CROSS_FORMATS,
+    MEMORY_FORMAT,
+    Copy,
+    LittleEndianWideSourceRange,
+)
 
 
 def missing(record: Record, copy: Copy) -> list[str]:
     """Return what a replay needs and the capture lacks. A guess could write the wrong blocks."""
     skipped = (*TRANSPORT_FIELDS, "fuse")
     names = [name for name in copy.FIELDS if name not in skipped and record.get(name) is None]
-    if not record.all_ranges:
+    if copy.format == MEMORY_FORMAT:
+        names.append("ranges that a range file can hold (these have format 4h)")
+    elif not record.all_ranges:
         names.append("some of the source ranges" if record.ranges else "the source ranges")
     elif record.exchange.range_known != ALL:
         names.append("the ranges' tags and options")

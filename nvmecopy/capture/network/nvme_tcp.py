@@ -131,7 +131,8 @@ class CapturedQueue:
     def _connected(self, exchange: Exchange, data: bytes, cqe: Cqe) -> None:
         if exchange.sqe.get(Connect, "fctype") == Fctype.CONNECT and len(data) == ConnectData.SIZE:
             asked = ConnectData.decode(data)
-            exchange.note(f"Host {asked.hostnqn} asks for subsystem {asked.subnqn}.")
+            host = f"Host {asked.hostnqn}" if asked.hostnqn else "A host with an empty NQN"
+            exchange.note(f"{host} asks for subsystem {asked.subnqn}.")
             self._controller = asked.subnqn, asked.cntlid if self._qid else cqe.dw0 & 0xFFFF
 
 

@@ -12,7 +12,7 @@ from itertools import chain
 from nvmecopy.capture import reader
 from nvmecopy.capture.record import Record
 from nvmecopy.cli.render.output import Output, failure_json
-from nvmecopy.cli.render.records import describe_finding, show_record, summarize
+from nvmecopy.cli.render.records import describe_findings, show_record, summarize
 from nvmecopy.errors import NvmeCopyError
 from nvmecopy.text.encoding import printable
 from nvmecopy.text.wording import plural
@@ -81,8 +81,8 @@ def _show_lines(out: Output, records: Iterable[Record]) -> None:
                 _show_wrapped(out, record, line)
             else:
                 batch.append(line)
-                for finding in record.findings:
-                    batch[-1] += f"  ! {describe_finding(finding)}"
+                for _, text in describe_findings(record.findings) if record.findings else ():
+                    batch[-1] += f"  ! {text}"
             if len(batch) == _BATCH:
                 _write_batch(batch)
     finally:
@@ -97,8 +97,8 @@ def _show_wrapped(out: Output, record: Record, line: str) -> None:
     """Show one line on a terminal, with the numbers in a column of their own."""
     wrapped = textwrap.fill(line, shutil.get_terminal_size().columns, subsequent_indent=" " * 10)
     out.line(wrapped, "red" if record.failed else "")
-    for finding in record.findings:
-        out.line(f"- {describe_finding(finding)}", "yellow", indent=8)
+    for _, text in describe_findings(record.findings):
+        out.line(f"- {text}", "yellow", indent=8)
 
 
 def _write_batch(lines: list[str]) -> None:

@@ -66,6 +66,8 @@ def describe_result(record: Record) -> str:
 
 def summarize(record: Record) -> str:
     result = describe_result(record)
+    if record.gist:
+        result = f"{result}; {record.gist}" if result else record.gist
     return f"{describe_command(record)}: {result}" if result else describe_command(record)
 
 

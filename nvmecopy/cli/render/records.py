@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 
 from nvmecopy.capture.exchange import ALL, CRD, DNR, MORE, TRANSPORT_FIELDS, Finding
 from nvmecopy.capture.record import Record
 from nvmecopy.cli.render.fields import raw_text, show_fields
 from nvmecopy.cli.render.output import Output, Styled
 from nvmecopy.cli.render.pi import PiTable
+from nvmecopy.cli.render.record_structure import meaning_for_copy, show_structure
 from nvmecopy.cli.render.record_summary import summarize, title
 from nvmecopy.host.status_hints import explain
 from nvmecopy.protocol.commands.copy import Copy, SourceRange
@@ -17,12 +19,13 @@ from nvmecopy.protocol.entries import Cqe, Sqe
 from nvmecopy.protocol.fabrics.commands import Sgl
 from nvmecopy.protocol.status import Status, status_name
 from nvmecopy.protocol.wire import Wire
-from nvmecopy.text.wording import describe_extent
+from nvmecopy.text.wording import describe_extent, describe_nsids
 
-__all__ = ["describe_finding", "show_compact", "show_record", "summarize"]
+__all__ = ["describe_findings", "show_compact", "show_record", "summarize"]
 
 _UNKNOWN = Styled("unknown", "dim")
 _ALWAYS = ("nsid", "sdlba", "nr", "format", "slba", "nlb")  # shown compactly even when 0
+_MAX_ALIKE = 3  # findings of one rule, beyond which only the first is spelled out
 _TYPES = {0: "generic", 1: "command specific", 2: "media and data integrity", 3: "path related"}
 
 
@@ -32,7 +35,7 @@ def show_record(out: Output, record: Record) -> None:
     exchange = record.exchange
     if record.command is not None and exchange.kind != "ranges":
         _show_command(out, record, record.command)
-        if isinstance(record.command, Copy) and not record.ranges:
+        if isinstance(record.command, Copy) and not (record.ranges or exchange.data):
             out.line("The source ranges are not in the capture.", "dim")
     if record.ranges:
         if exchange.kind != "ranges":
@@ -41,7 +44,7 @@ def show_record(out: Output, record: Record) -> None:
     if record.structure is not None:
         if record.command is not None:
             _section(out, "Data")
-        show_fields(out, record.structure, known=exchange.data_known)
+        show_structure(out, record, record.structure)
     if record.pi is not None:
         _show_pi(out, record)
     if record.status is not None:
@@ -49,6 +52,9 @@ def show_record(out: Output, record: Record) -> None:
             _section(out, "Completion")
         _show_completion(out, record, record.status)
     _show_remarks(out, record)
+    if record.structure is not None and (meaning := meaning_for_copy(record, record.structure)):
+        out.line()
+        out.line(f"For Copy: {' '.join(meaning)}")
 
 
 def show_compact(out: Output, record: Record) -> None:
@@ -63,8 +69,25 @@ def show_compact(out: Output, record: Record) -> None:
         _show_ranges(out, record, record.ranges, positions=False)
 
 
-def describe_finding(finding: Finding) -> str:
-    return finding.message if finding.range is None else f"Range {finding.range}: {finding.message}"
+def describe_findings(findings: Sequence[Finding]) -> Iterator[tuple[Finding, str]]:
+    """Yield the findings that are worth saying, with their text. One for many ranges comes once."""
+    groups: dict[object, list[Finding]] = {}
+    counts = Counter(finding.rule for finding in findings if finding.range is not None)
+    for finding in findings:
+        many = finding.range is not None and counts[finding.rule] > _MAX_ALIKE
+        key = finding.rule if many else (finding.message, finding.range is None)
+        groups.setdefault(key, []).append(finding)
+    for first, *others in groups.values():
+        same = [f for f in (first, *others) if f.message == first.message]
+        text = first.message if first.range is None else f"{_ranges(same)}: {first.message}"
+        if unlike := [finding for finding in others if finding.message != first.message]:
+            text += f" {_ranges(unlike)}: likewise."
+        yield first, text
+
+
+def _ranges(findings: Sequence[Finding]) -> str:
+    indexes = {finding.range or 0 for finding in findings}
+    return f"Range{'s' if len(indexes) > 1 else ''} {describe_nsids(indexes)}"
 
 
 def _section(out: Output, name: str) -> None:
@@ -77,6 +100,8 @@ def _heading(record: Record) -> str:
     parts = [title(record)]
     if record.command is not None and exchange.kind != "ranges":
         parts[0] += f" ({'admin' if record.admin else 'I/O'} {record.get('opcode'):02X}h)"
+    if exchange.nsid is not None:
+        parts.append(f"namespace {exchange.nsid}")
     if exchange.packet is not None:
         parts.append(f"packet {exchange.packet}")
     elif exchange.line is not None:
@@ -190,10 +215,8 @@ def _width(columns: Sequence[Column]) -> int:
 
 def _show_pi(out: Output, record: Record) -> None:
     values = record.pi or ()
-    table = PiTable(record.formats[None], "Block", len(values))
-    out.verbatim(table.header())
-    for block, pi in enumerate(values):
-        out.verbatim(table.row(block, pi))
+    table = PiTable(record.formats[None], "Block", len(values) - 1)
+    out.verbatim("\n".join([table.header(), *(table.row(*row) for row in enumerate(values))]))
 
 
 def _show_completion(out: Output, record: Record, status: Status) -> None:
@@ -253,10 +276,10 @@ def _show_outcome(out: Output, record: Record, status: Status) -> None:
 def _show_remarks(out: Output, record: Record) -> None:
     if record.findings:
         _section(out, "Findings")
-    for finding in record.findings:
+    for finding, text in describe_findings(record.findings):
         code = finding.status
         expected = "" if code is None else f" Expect {status_name(code)} ({code:03X}h)."
-        out.line(f"- {describe_finding(finding)}{expected}", "yellow")
+        out.line(f"- {text}{expected}", "yellow")
     if record.notes:
         out.line()
     for note in record.notes:
