@@ -2,6 +2,9 @@
 
 from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.reader import decode
+from tests.helpers import CAPTURES
+
+PASTES = CAPTURES.parent / "pastes"
 
 # A Copy of two ranges in namespace 1 to LBA 10001, with CID 0204h, and its failure at range 1.
 SQE = bytes.fromhex(
@@ -17,6 +20,10 @@ CQE = bytes.fromhex("0100000000000000 0500010004020783")
 
 def records(source, **settings):
     return [record.to_json() for record in decode(source, DecodeHints(**settings))]
+
+
+def paste(name):
+    return (PASTES / f"{name}.txt").read_text()
 
 
 def one(source, **settings):

@@ -21,7 +21,7 @@ _ERROR = re.compile(
     r"\(sct 0x([0-7]) / sc 0x([0-9a-f]{1,2})\)((?: (?:more|dnr|cdw1[0-5]=0x[0-9a-f]{1,8})\b)*)"
 )
 _ERROR_HEAD = re.compile(
-    rf"(?:\b(?P<device>(?P<disk>{_DISK})|nvme\d{{1,9}}): )?(?P<name>[^:()]{{0,48}})"
+    rf"(?:\b(?P<device>(?P<disk>{_DISK})|nvme\d{{1,9}}): )?(?P<name>[^:()\d]{{0,48}})"
     r"\(0x(?P<opcode>[0-9a-f]{1,2})\)(?: @ lba (?P<slba>\d{1,20}), (?P<count>\d{1,10}) blocks)?"
     r",[^:()]{0,99}$"
 )

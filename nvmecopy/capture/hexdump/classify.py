@@ -79,7 +79,9 @@ def recognise(raw: bytes) -> str | None:
         and namespace.lbafs[namespace.format_index].ds in _LBADS
     ):
         return "id-ns"
-    if any(raw[_ZONE_FORMATS_AT:]) and not any(raw[64:_ZONE_FORMATS_AT]):
+    if any(format.zsze for format in ZonedNamespace.decode(raw).lbafe) and not any(
+        raw[64:_ZONE_FORMATS_AT]
+    ):
         return "zns-id-ns"
     if not _is_nvm_namespace(raw):
         return None
@@ -207,7 +209,9 @@ class StructureReader:
         parts = _split_commands(raw)
         sqes = [Sqe.decode(sqe) for sqe, _, _ in parts]
         if len(parts) > 1:
-            unlikely = any(sqe.reserved for sqe in sqes) or not any(raw)
+            unlikely = any(sqe.reserved for sqe in sqes) or not any(
+                s.opcode or s.nsid for s in sqes
+            )
         else:
             unlikely = not vouched and _command_doubt(sqes[0]) >= _MAX_DOUBT
         if unlikely and not named:

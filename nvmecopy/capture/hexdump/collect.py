@@ -42,6 +42,7 @@ class DumpCollector:
         self._dump: Dump | None = None
         self._apart = False  # whether other lines have come since the dump's last row
         self._heading = ""
+        self._entry = ""  # the last line with a stamp, and those without one since
         self._declared: int | None = None
         self._logged = False  # whether this paragraph is a log
         self._mixed = False  # whether a log has had lines about other things
@@ -53,23 +54,29 @@ class DumpCollector:
         """Take note of a line that a form has read. Only a tool's own heading counts as one."""
         self._see(line)
         known = origin_of("", line.text[:LONGEST_MESSAGE], logged=False).owner is Owner.UNDECODED
-        self._apart, self._heading = True, line.text if known else ""
+        self._apart, self._heading, self._entry = True, line.text if known else "", ""
 
     def read(self, line: Line) -> None:
         """Take a row, or a line that may be a heading."""
         text, dump, logs = line.text, self._dump, self._see(line)
         if not text or _RULER.match(text):
-            self._apart = True
+            self._apart, self._entry = True, ""
             return
-        row = parse_row(text, line.number)
+        row, entry = parse_row(text, line.number), "" if line.stamp else self._entry
+        # A log's line that has wrapped goes on without a stamp, and still belongs to its start.
+        whole = f"{entry} {text}".lstrip()[:LONGEST_MESSAGE]
+        self._entry = whole if line.stamp or entry else ""
         if dump and not (row and row.offset) and _read_mark(dump, text, line.number):
             return
         if row is None or (dump and _is_stray(row, dump.rows[0])):
-            self._apart, self._heading = True, text[:LONGEST_MESSAGE]
+            self._apart, self._heading = True, whole
             self._mixed |= logs
             self._declared = declared_width(text) or (self._declared if text == "{" else None)
             return
-        origin = origin_of(row.prefix[-LONGEST_MESSAGE:], self._heading, logged=self._logged)
+        prefix = f"{entry} {row.prefix}"[-LONGEST_MESSAGE:]
+        origin = origin_of(prefix, self._heading, logged=self._logged)
+        if dump and (dump.origin.owner, origin.owner) == (Owner.OTHER, Owner.NOBODY):
+            origin = origin if self._apart else dump.origin
         if dump and self._continues(dump, row, origin):
             dump.add(row)
             if dump.digits > 2 * MAX_BYTES or len(dump.rows) > _MAX_ROWS:
@@ -84,6 +91,7 @@ class DumpCollector:
 
     def interrupt(self) -> None:
         """End the dump at a log's message, unless offsets will show whether it goes on."""
+        self._logged = True
         if self._dump and self._dump.rows[0].offset is None:
             self.end()
 
@@ -167,7 +175,7 @@ class DumpCollector:
     def _decode(self, dump: Dump, *, forced: bool = False) -> bool:
         """Make exchanges of a dump, or keep its problem. Return False if it is not ours."""
         origin, matcher = dump.origin, self._matcher
-        kind, trusted = self._settings.kind or origin.kind, forced or self._is_trusted(origin)
+        kind, trusted = origin.kind or self._settings.kind, forced or self._is_trusted(origin)
         if origin.owner is Owner.UNDECODED and not forced:
             return False
         first, last, hint = dump.rows[0].line, dump.rows[-1].line, kind or origin.label

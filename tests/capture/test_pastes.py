@@ -1,0 +1,283 @@
+"""What people paste into bug reports: each kind reads rightly, and nothing else makes a record."""
+
+import pytest
+
+from nvmecopy.capture.reader import decode, read_structure
+from nvmecopy.errors import InputError
+from tests.capture.helpers import (
+    CQE,
+    PASTES,
+    RANGES,
+    SQE,
+    extents,
+    one,
+    paste,
+    pick,
+    records,
+    rows,
+    rules,
+)
+from tests.helpers import CAPTURES, capture
+
+READ = {"command.name": "Read"}
+COPY = {"command.name": "Copy"}
+CONNECT = {"command.name": "Connect", "command.opcode": 0x7F, "command.fctype": 1}
+REFUSED = {"completion.status": 0x182, "completion.name": "Connect Invalid Parameters"}
+ID_CTRL = {
+    "data_type": "id-ctrl",
+    "data.oncs": 351,
+    "data.ocfs": 3,
+    "data.mn": "Example SSD".ljust(40),
+}
+LBAFS = {"data.lbafs": [{"ms": 0, "ds": 9, "rp": 0}, {"ms": 8, "ds": 12, "rp": 0}]}
+
+
+def status(code, **others):
+    return {"completion.status": code} | {f"completion.{k}": v for k, v in others.items()}
+
+
+def command(**fields):
+    return {f"command.{name}": value for name, value in fields.items()}
+
+
+def data(**fields):
+    return {f"data.{name}": value for name, value in fields.items()}
+
+
+EXPECTED = {
+    "dmesg-block-layer": [READ | {"source.device": "nvme0n1", "completion": None}],
+    "dmesg-connect": [CONNECT | REFUSED | {"completion.dnr": True, "command.qid": 0}],
+    "dmesg-early-dump": [COPY | command(nsid=1, sdlba=10001, nr=2)],
+    "dmesg-no-device": [command(name="Write", slba=64, count=8) | status(0x280, dnr=True)],
+    "dmesg-ref-tag": [{"command": None, "completion": None, "source.device": "nvme0n1"}],
+    "dmesg-timeout": [COPY | command(cid=0x5021) | {"source.qid": 2, "completion": None}],
+    "dmesg-wrapped-cdw": [COPY | command(sdlba=10001, nr=3, cdw12=3) | status(0x183)],
+    "error-log-grep": [status(0x002, more=True) | {"notes": []}],
+    "esxi": [COPY | command(nsid=3, cid=41) | status(0x183) | {"source.qid": 2}],
+    "fio-status": [status(0x282, dnr=None)],
+    "freebsd-crd": [READ | command(slba=5550000, count=64) | status(0x281, dnr=False, cid=120)],
+    "id-ctrl-text": [ID_CTRL | data(vid=0x1234, mdts=7, oacs=None)],
+    "id-ctrl-text-vs": [ID_CTRL],
+    "id-ns-json-verbose": [LBAFS],
+    "id-ns-text": [LBAFS | data(nsze=1048576, flbas=1, dps=1, mssrl=128, mcl=512, msrc=63)],
+    "identify-json-commas": [ID_CTRL | data(tnvmcap=1920383410176)],
+    "identify-json-decimal-comma": [ID_CTRL | data(tnvmcap=0)],
+    "identify-json-two": [ID_CTRL, {"data_type": "id-ns", "data.mssrl": 128}],
+    "passthru-io-as-admin": [READ | command(admin=False, slba=20) | {"notes": []}],
+    "smartctl-json": [status(0x002, more=True, sqid=0, cid=60)],
+    "smartctl-status": [status(0x013)],
+    "spdk-abort-cid": [
+        command(name="Write", slba=4096, count=8) | status(0x008),
+        READ | command(slba=9000, count=16) | status(0x008),
+    ],
+    "spdk-decimal-admin": [command(nsid=12) | {"notes": []}, command(opcode=24, name="Keep Alive")],
+    "spdk-decimal-nsid-all": [command(name="Get Log Page", nsid=0xFFFFFFFF) | status(0x109)],
+    "spdk-fabric-connect": [CONNECT | REFUSED],
+    "spdk-features": [command(name="Set Features", fid=0x16, cid=14) | status(0x002)],
+    "spdk-sct-sc": [status(0x284, alternatives=[])],
+    "status-unprefixed": [status(0x002, dnr=True)],
+    "status-wrapped": [status(0x183, dnr=True)],
+    "xnvme-ctx": [status(0x183, dw0=2)],
+}
+FOREIGN = ("dmesg-mlx5-cqe", "dmesg-oops", "dmesg-tlp-header", "get-feature-dump", "xnvme-mask")
+
+
+def check(source, expected):
+    warnings = []
+    found = [record.to_json() for record in decode(source, warn=warnings.append)]
+    assert (len(found), warnings) == (len(expected), [])
+    for record, wanted in zip(found, expected, strict=True):
+        paths = (path.partition(".") for path in wanted)
+        assert [record[a][b] if b else record[a] for a, _, b in paths] == list(wanted.values())
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_pastes(name):
+    check(paste(name), EXPECTED[name])
+
+
+@pytest.mark.parametrize("name", FOREIGN)
+def test_hexadecimal_of_other_things_makes_no_record(name):
+    with pytest.raises(InputError, match="nothing to decode"):
+        next(decode(paste(name)))
+    check(paste("esxi") + paste(name), EXPECTED["esxi"])
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("dmesg-block-layer", "critical medium error at 512-byte sector 7340032. The line has no"),
+        ("dmesg-ref-tag", "expected reference tag 6000 and found 0"),
+        ("dmesg-timeout", "timed out"),
+        ("spdk-abort-cid", "wrong CID"),
+    ],
+)
+def test_what_a_note_must_say(name, words):
+    record = next(decode(paste(name)))
+    assert record.failed
+    assert words in record.notes[0]
+
+
+def test_wiresharks_text_gets_a_request_for_the_capture():
+    with pytest.raises(InputError, match=r"Line 1: this is Wireshark's text.* pcap"):
+        next(decode(paste("wireshark-text")))
+
+
+def test_format_4h_is_not_reserved_and_its_ranges_are_not_taken_for_ours():
+    raw = (PASTES / "format-4h.bin").read_bytes()
+    assert (one(raw)["command"]["format"], rules(one(raw))) == (4, [])
+    record = one(raw + RANGES[:32])
+    assert (record["command"]["ranges"], rules(record)) == (None, [])
+
+
+TIMED_OUT = {"completion": None, "source.qid": 2}
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("nvme nvme0: I/O 33 QID 2 timeout, aborting", TIMED_OUT | {"command": None}),
+        ("nvme nvme0: I/O 33 (Read) QID 2 timeout, aborting", TIMED_OUT | READ),
+        ("nvme nvme0: I/O tag 3 (1003) QID 2 timeout, completion polled", TIMED_OUT),
+        ("nvme nvme1: I/O tag 3 (1003) type 4 opcode 0x2 (Read) QID 2 timeout", TIMED_OUT | READ),
+        ("nvme nvme1: queue 2: timeout request 0x21 type 4", TIMED_OUT),
+        ("nvme nvme1: queue 2: timeout cid 0x1003 type 4 opcode 0x19 (I/O Cmd)", COPY),
+        ("nvme nvme0: Abort status: 0x371", command(name="Abort") | status(0x371)),
+        ('nvme nvme2: Connect Invalid Data Parameter, subsysnqn "nqn.x"', CONNECT | REFUSED),
+        ("nvme nvme2: Connect for subsystem nqn.x is not allowed, hostnqn: y", status(0x184)),
+        ("nvme nvme2: failed to connect queue: 3 ret=-104", CONNECT | {"completion": None}),
+        ("print_req_error: I/O error, dev nvme0n1, sector 8", {"command": None}),
+        ("nvme0n1: guard tag error at sector 8 (rcvd 0000, want 7d1c)", {"command": None}),
+        ("Identify(0x6), Invalid Field in Command (sct 0x0 / sc 0x2)", command(admin=True)),
+        ("KEEP ALIVE (18) qid:0 cid:4 nsid:0", command(name="Keep Alive")),
+        ("FORMAT NVM (128) qid:0 cid:4 nsid:10", command(name="Format NVM", nsid=10)),
+        ("FORMAT NVM (80) qid:0 cid:4 nsid:10", command(name="Format NVM", nsid=16)),
+        ("GET FEATURES NUMBER OF QUEUES cid:4 cdw10:00000007", command(opcode=10, fid=7)),
+        ("FABRIC PROPERTY GET qid:0 cid:4", command(name="Property Get")),
+        ("nvme1: WRITE ZEROES sqid:1 cid:4 nsid:1 lba:8 len:2", command(opcode=8, count=2)),
+        ("nvme1: X (01/83) crd:1 m:1 dnr:1 p:0 sqid:1 cid:4 cdw0:1f", status(0x183, crd=1, dw0=31)),
+        ("cdw0:00000000 sqhd:0001 sqid:0001 cid:0010 p:1 sc:81 sct:2 m:0", status(0x281, cid=16)),
+        ("Connect command completed with error: sct 1, sc 130", CONNECT | REFUSED),
+        ("Read completed with error (sct=0, sc=11)", status(0x00B)),
+        ("sct 0 sc 11", status(0x011)),
+        ("Read 1 entries failed: Invalid Field in Command (0x2002)", status(0x002, more=True)),
+        ("INTERNAL: The command was not completed due to an internal error(6)", status(0x006)),
+        ("status_field : 0x4004(INVALID_FIELD: A reserved coded value)", status(0x002, more=True)),
+        ("oncs      : 0x15f\nocfs      : 0x3", data(oncs=351, ocfs=3, vid=None)),
+        ('  "mssrl":128,\n  "mcl":512,', data(mssrl=128, mcl=512, lbafs=None)),
+        ("mdts    : 5\ncntlid  : 21\nver     : 10200", data(cntlid=0x21, ver=0x10200)),
+        ("oncs : 0\ntnvmcap : 1.920.383.410.176", data(tnvmcap=1920383410176)),
+        ("oncs : 0\ntnvmcap : 1\u202f920\u202f383\u202f410\u202f176", data(tnvmcap=1920383410176)),
+        ('{"oncs":0,"tnvmcap":1,920,383,410,176,"nn":1}', data(tnvmcap=1920383410176, nn=1)),
+        ('{"out":[{"nsze":8,"nvmcap":4096.000000}]}', data(nsze=8, nvmcap=4096)),
+    ],
+)
+def test_other_versions_and_programs(text, expected):
+    check(text, [expected])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "[ 1.0] sda: ref tag error at location 0 (rcvd 143196159)",
+        "[ 1.0] I/O error, dev sda, sector 8 op 0x0:(READ) flags 0x0",
+        "[ 1.0] nvme 0000:02:00.0: device [144d:a808] error status/mask=00000001/0000e000",
+        "[ 1.0] Bluetooth: hci0: opcode 0x0c03 status 0x01",
+        "[ 1.0] invalid opcode: 0000 [#1] SMP\n[ 1.1] flags: bad\n[ 1.2] x: internal error (6)",
+        "vid : 0x1234\nsn : 77",
+        f"Log page:\n{rows(bytes([0x18, 0x64, *bytes(6)]) * 8, '{0:04x}: {1}')}",
+    ],
+)
+def test_lookalikes_make_no_record(text):
+    with pytest.raises(InputError, match="nothing to decode"):
+        next(decode(text))
+
+
+def test_the_block_layers_line_after_the_drivers_is_the_same_failure():
+    text = "nvme0c1n1: Read(0x2) @ LBA 8, 1 blocks, I/O Error (sct 0x2 / sc 0x81) DNR\n"
+    check(text + paste("dmesg-block-layer") * 2, [status(0x281), {"completion": None}])
+
+
+def test_spdks_numbers_get_a_note_where_nothing_shows_their_base():
+    record = one("GET LOG PAGE (02) qid:0 cid:7 nsid:12 cdw10:007f0002 cdw11:00000000")
+    assert record["command"]["nsid"] == 0x12
+    assert "25.09" in record["notes"][0]
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["FROB sqid:1 cid:5 nsid:1", "cdw12=0x3 cdw13=0x0", "NVMe status: unknown", "(sct 0x9 / sc 0)"],
+)
+def test_a_line_that_looks_like_nvme_and_is_not_understood_gets_a_warning(line):
+    warnings = []
+    assert len(list(decode(f"{paste('esxi')}\n{line}", warn=warnings.append))) == 1
+    assert warnings == ["Line 3: this looks like NVMe, but was not understood."]
+
+
+def logged(raw, label=""):
+    return rows(raw, f"[ 2.0] {label}{{1}}")
+
+
+def test_in_a_log_of_other_things_a_dump_needs_evidence_a_label_or_a_kind():
+    noise, warnings = "[ 1.0] usb 1-1: new device\n", []
+    assert extents(one(noise + logged(SQE) + noise + logged(RANGES))) == [(101, 50), (2300, 100)]
+    assert one(noise + logged(SQE, "mydriver: "))["command"]["sqe"] == SQE.hex()
+    for raw, label, kind in ((CQE, "mydriver: cqe: ", "cqe"), (RANGES, "nvme0: ", "ranges")):
+        assert len(records(noise + logged(raw, label))) == 1
+        assert len(records(noise + logged(raw), kind=kind)) == 1
+        assert len(records(noise + logged(raw, "mydriver: "), kind=kind)) == 1
+        with pytest.raises(InputError, match="nothing to decode"):
+            next(decode(noise + logged(raw), warn=warnings.append))
+        assert warnings.pop().startswith("Line 2: this hexadecimal was skipped")
+
+
+@pytest.mark.parametrize(
+    "raw", [bytes(range(200, 216)), bytes(range(60, 124)), b"\1" + bytes(4095)]
+)
+def test_bytes_that_fit_nothing_well_get_a_request_for_the_kind(raw):
+    with pytest.raises(InputError, match="Name their kind"):
+        records(raw[::-1].hex())
+
+
+@pytest.mark.parametrize("name", ["2.13", "2.13-human", "2.3"])
+@pytest.mark.parametrize("prefix", ["", "> ", "Jan  2 03:04:05 host sh[7]: "])
+def test_identify_as_nvme_cli_prints_it_equals_the_binary(name, prefix):
+    lines = capture(f"identify-{name}.txt").decode().splitlines(True)
+    found = list(decode("".join(prefix + line for line in lines), warn=pytest.fail))
+    files = ("id-ctrl", "id-ns-4", "nvm-id-ns-4", "zns-id-ns-7")
+    assert len(found) == len(files) + (name != "2.3")
+    for record, file in zip(found, files, strict=False):
+        binary = next(decode(capture(f"{file}.bin"))).structure
+        assert len(record.known_fields) >= min(len(binary.FIELDS) * 2 // 3, 3)
+        for field in record.known_fields - {"lbafe"}:
+            assert getattr(record.structure, field) == getattr(binary, field), field
+    assert [record.nsid for record in found[:3]] == [None, 4, 4]
+    assert {"lbafs", "mssrl"} <= found[1].known_fields
+    assert (found[2].structure.elbafs[6].pif, found[3].structure.lbafe[6].zsze) == (2, 1024)
+    for record in found[4:]:
+        assert pick(record.to_json()["data"], "acre lbafee cdfe") == (1, 1, 0xC)
+
+
+def test_error_logs_as_nvme_cli_and_smartctl_print_them():
+    entry = status(0x002, more=True, cid=60)
+    check(capture("error-log.txt"), [entry, entry, status(0x002, dnr=True)])
+
+
+def test_no_finding_rests_on_a_field_that_a_paste_lacks(tmp_path):
+    path, text = tmp_path / "id-ns.txt", paste("id-ns-text")
+    path.write_text(text.replace("mssrl   : 128", "mssrl   : 8"))
+    assert "mssrl" in rules(one(SQE + RANGES, namespaces={1: read_structure(path, "id-ns")}))
+    path.write_text("".join(s for s in text.splitlines(True) if not s.startswith(("ms", "mcl"))))
+    assert rules(one(SQE + RANGES, namespaces={1: read_structure(path, "id-ns")})) == []
+    path.write_text(text.partition("lbaf  1")[0])
+    with pytest.raises(InputError, match="it lacks lbafs"):
+        read_structure(path, "id-ns")
+    assert read_structure(CAPTURES / "identify-2.13.txt", "id-ctrl").ocfs == 0xF
+
+
+def test_an_unreadable_value_stays_unknown_and_damaged_json_is_named():
+    warnings = []
+    (record,) = decode("oncs : 0x15f\nmdts : 7000", warn=warnings.append)
+    assert (record.known_fields, "no readable mdts" in warnings[0]) == ({"oncs"}, True)
+    with pytest.raises(InputError, match="Line 2: the JSON from here is damaged in line 4"):
+        records(paste("identify-json-two").replace('"ssvid":4660', '"ssvid":?'))
