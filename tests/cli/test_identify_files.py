@@ -7,7 +7,7 @@ import pytest
 
 from tests.helpers import ROOT
 
-SPDK = ROOT / "tests" / "data" / "spdk-identify"
+SPDK = ROOT / "tests" / "data" / "spdk"
 CONTROLLER = {"vid": 4660, "mn": "Example SSD", "mdts": 7, "oncs": 0x15F, "ocfs": 3, "awupf": 0}
 NAMESPACE = {
     "nsze": 100000,

@@ -22,7 +22,7 @@ def liar(lie, *formats):
 
 
 def recorded(name):
-    return (DATA / "spdk-identify" / f"spdk-{name}.bin").read_bytes()
+    return (DATA / "spdk" / f"spdk-{name}.bin").read_bytes()
 
 
 @pytest.fixture
