@@ -191,7 +191,7 @@ def digest(plans: Sequence[Plan]) -> str:
             ranges.slbas, ranges.counts, ranges.templates, strict=True
         ):
             if template is not previous:
-                nsid = plan.nsid if template.nsid is None else template.nsid
+                nsid = template.source_nsid(plan.nsid)
                 previous, traits = template, _words(nsid, *_tags(template))
             sha.update(struct.pack("<QQ", slba, count) + traits)
     return sha.hexdigest()

@@ -51,7 +51,7 @@ def destination(plan: Plan) -> NamespaceExtent:
 def _sources(plan: Plan) -> Iterator[NamespaceExtent]:
     ranges = plan.job.columns
     for slba, count, template in zip(ranges.slbas, ranges.counts, ranges.templates, strict=True):
-        yield NamespaceExtent(plan.nsid if template.nsid is None else template.nsid, slba, count)
+        yield NamespaceExtent(template.source_nsid(plan.nsid), slba, count)
 
 
 def repeatable(plans: Sequence[Plan]) -> bool:

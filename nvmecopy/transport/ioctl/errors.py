@@ -50,6 +50,7 @@ def command_error(
     pcie: bool,
 ) -> TransportError:
     hint = ""
+    """Explain the errno of a passthrough ioctl, and say whether the command was sent."""
     if code in (errno.EACCES, errno.EPERM):
         cause, sent = _forbidden(request, privileged), False
         if privileged and _sets_host_behavior(request):
@@ -66,7 +67,7 @@ def command_error(
 
 
 def path_error(name: str, code: int) -> TransportError:
-    """The driver makes these statuses up when it has no completion to report."""
+    """Explain a status that the driver makes up when it has no completion to report."""
     return TransportError(
         f"{name}: the kernel lost its path to the controller (host status {code:03X}h). "
         "See dmesg, and try again when the controller is back."

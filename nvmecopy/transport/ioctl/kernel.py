@@ -45,7 +45,7 @@ class Buffer:
         self._used = 0
 
     def load(self, data: bytes, length: int) -> int:
-        """The address of `data`, with room for `length` bytes. Nothing older shows behind it."""
+        """Copy `data` in, with room for `length` bytes and nothing older. Return its address."""
         if length > len(self._memory):
             self._allocate(length)
         # Write to every page, even a new one that reads as zero. Linux 6.12.117 otherwise lets the
@@ -105,7 +105,7 @@ class Kernel:
         self._sync_range.argtypes = [ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint]
 
     def ioctl(self, fd: int, request: int, address: int = 0) -> int:
-        """The call's result, or a negative errno.
+        """Make an ioctl, and return its result or a negative errno.
 
         Not fcntl.ioctl: since Python 3.14 it repeats a call that fails with EINTR, and the
         driver uses EINTR for a command that it sent and then gave up on.
@@ -155,7 +155,7 @@ class Kernel:
 
 
 def read_text(path: Path) -> str:
-    """A file of /sys or /proc; empty when this kernel lacks it or its device has gone."""
+    """Read a file of /sys or /proc. It is empty if the kernel lacks it or its device has gone."""
     try:
         return os.fsdecode(path.read_bytes()).strip()
     except OSError:

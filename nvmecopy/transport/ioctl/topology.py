@@ -33,7 +33,7 @@ class DeviceNode(NamedTuple):
 
     @property
     def number(self) -> str | None:
-        """As `Kernel.number` gives it; None for a disk that the kernel hides."""
+        """The node's place under /sys/dev, or None for a disk that the kernel hides."""
         pair = self.read("dev")
         if not pair or self.read("hidden") == "1":
             return None
@@ -43,7 +43,7 @@ class DeviceNode(NamedTuple):
         return read_text(self.folder / attribute)
 
     def generic(self) -> DeviceNode:
-        """A disk's character device."""
+        """Return a disk's character device."""
         return DeviceNode(self.folder.with_name(self.name.replace("nvme", "ng")))
 
     def partitions(self) -> list[DeviceNode]:
@@ -55,7 +55,7 @@ def controllers(kernel: Kernel) -> list[str]:
 
 
 def identify(kernel: Kernel, device: str) -> DeviceNode:
-    """The node at a user's path. Nothing is opened, as opening some devices has effects."""
+    """Find the node at a user's path. Nothing is opened, as opening some devices has effects."""
     shown = quote(device, 200)
     try:
         number = kernel.number(device)
@@ -83,7 +83,7 @@ def identify(kernel: Kernel, device: str) -> DeviceNode:
 
 
 def disks(kernel: Kernel, node: DeviceNode) -> dict[int, DeviceNode]:
-    """The disk of each NSID that `node`'s controller has now."""
+    """Return the disk of each NSID that `node`'s controller has now."""
     home = node.folder if node.is_controller else node.folder.parent
     # Controllers of one subsystem may each have a private namespace under the same NSID.
     owners = _controllers_in(home)
@@ -98,7 +98,7 @@ def disks(kernel: Kernel, node: DeviceNode) -> dict[int, DeviceNode]:
 
 
 def twins(kernel: Kernel, disk: DeviceNode) -> list[DeviceNode]:
-    """Every disk that shows this namespace: without native multipath, one for each controller."""
+    """Return every disk of this namespace. Without native multipath, each controller has one."""
     attributes = ("nsid", "wwid", "device/subsysnqn", "device/serial")
     identity = {attribute: disk.read(attribute) for attribute in attributes}
     others = (DeviceNode(path.resolve()) for path in sorted(kernel.sys.glob("block/nvme*")))
