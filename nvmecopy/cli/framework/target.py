@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -15,9 +15,6 @@ from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
 from nvmecopy.host.device import Device
 from nvmecopy.transport.base import Options
-
-if TYPE_CHECKING:
-    from nvmecopy.host.device import Device
 
 
 class Target:
@@ -31,9 +28,7 @@ class Target:
 
     @contextmanager
     def open(self, *, timeout: float | None = None) -> Iterator[Device]:
-        """The device, with -n as its default namespace. `timeout` is the default of --timeout."""
-        from nvmecopy.host.device import Device
-
+        """Open the device, with -n as its namespace. `timeout` is the default of --timeout."""
         shared, name, nsid, options = self.session.device, self.name, self.nsid, self.options
         if shared is not None and name not in (None, shared.name):
             shared = None
@@ -64,7 +59,7 @@ class Target:
 
 
 def connection_options(function: Callback) -> Callback:
-    """Gathers the flags that shape a connection into the argument `options`."""
+    """Gather the flags that shape a connection into the argument `options`."""
 
     @Heading.CONNECTION.option(
         "--timeout", type=number(32), metavar="MS", help="Milliseconds for each command."
@@ -102,7 +97,7 @@ def connection_options(function: Callback) -> Callback:
 
 
 def on_device(function: Callback) -> Callback:
-    """Adds DEVICE, -n and the connection's flags. The function takes `out`, then a Target."""
+    """Add DEVICE, -n and the connection's flags. The function takes `out`, then a Target."""
 
     @click.argument("device", required=False)
     @Heading.FIRST.option(

@@ -12,6 +12,7 @@ from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.admin import Cns
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.identify.facts import Facts
+from nvmecopy.protocol.logs import Log
 from nvmecopy.protocol.opcodes import Admin, Io, opcode_name
 from nvmecopy.transport.base import Request, Response
 
@@ -56,6 +57,8 @@ class SentCommand(NamedTuple):
             return _IO_WEIGHTS.get(opcode, 2)
         if opcode == Admin.IDENTIFY:
             return int(_IDENTIFIES.get(command) == self.sqe[40])
+        if opcode == Admin.GET_LOG_PAGE and self.sqe[40] == Log.ANA:
+            return int(command == "get-log")
         if opcode in _FEATURES:
             return (command == "host-behavior") * (1 + (opcode == Admin.SET_FEATURES))
         return 2

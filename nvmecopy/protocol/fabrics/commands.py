@@ -36,7 +36,7 @@ _LONGEST_NQN = 223
 
 
 class Fctype(IntEnum):
-    """As in an opcode, bit 0 means data to the controller and bit 1 data from it."""
+    """The Fabrics command types. As in an opcode, bits 1:0 give the direction of the data."""
 
     PROPERTY_SET = 0x00
     CONNECT = 0x01
@@ -47,6 +47,8 @@ class Fctype(IntEnum):
 
 
 class FabricsCode(IntEnum):
+    """The statuses that have a meaning of their own for Fabrics commands."""
+
     INCOMPATIBLE_FORMAT = 0x180
     CONTROLLER_BUSY = 0x181
     INVALID_PARAMETERS = 0x182
@@ -55,6 +57,8 @@ class FabricsCode(IntEnum):
 
 
 class Property(IntEnum):
+    """The offsets of a controller's properties, which over PCIe are its registers."""
+
     CAP = 0x00
     VS = 0x08
     CC = 0x14
@@ -63,6 +67,8 @@ class Property(IntEnum):
 
 
 class Subtype(IntEnum):
+    """What an entry of the discovery log leads to."""
+
     REFERRAL = 1
     NVM = 2
     CURRENT_DISCOVERY = 3
@@ -79,7 +85,7 @@ _PROPERTY_NAMES = choice({item.value: item.name for item in Property})
 
 
 def offset_of(layout: type[Wire], name: str) -> int:
-    """The byte at which a field starts, which is how errors on a fabric name it."""
+    """Return the byte at which a field starts, which is how errors on a fabric name it."""
     return layout.FIELDS[name].spans[0][0] // 8
 
 
@@ -89,7 +95,7 @@ def _fctype(value: int) -> int:
 
 
 class FabricsCommand(Dwords):
-    """Opcode 7Fh, on any queue. FCTYPE lies where other commands have their NSID."""
+    """A command with opcode 7Fh, on any queue. FCTYPE lies where others have their NSID."""
 
     SIZE = 64
     LABEL = "CDW"
@@ -103,6 +109,8 @@ class FabricsCommand(Dwords):
 
 
 class Connect(FabricsCommand):
+    """The first command on a queue. On the admin queue it makes the controller."""
+
     fctype: int = _fctype(Fctype.CONNECT)
     recfmt: int = dword(10, "Record Format", 15, 0)
     qid: int = dword(10, "Queue Identifier", 31, 16)
@@ -163,12 +171,12 @@ def decode_fabrics(sqe: bytes) -> FabricsCommand:
 
 
 def direction(sqe: bytes) -> int:
-    """What `sends_data` and `returns_data` should be asked about: the opcode, or FCTYPE."""
+    """Return the byte that gives a command's direction: its opcode, or its FCTYPE."""
     return sqe[_FCTYPE_AT] if sqe[0] == FABRICS else sqe[0]
 
 
 def describe_status(status: Status) -> str:
-    """The status of a Fabrics command, whose codes have names of their own."""
+    """Describe the status of a Fabrics command, whose codes have names of their own."""
     return str(status).replace(status.name, status_name(status.code, fabrics=True), 1)
 
 
@@ -191,18 +199,20 @@ _SGL = struct.Struct("<QI3xB")
 
 
 def addressing(sqe: bytes) -> tuple[int, int, int, int]:
-    """A capsule's command identifier, and the address, length and identifier of its SGL."""
+    """Return a capsule's command identifier, and its SGL's address, length and identifier."""
     return _ADDRESSING.unpack_from(sqe)
 
 
 def addressed(sqe: bytes, cid: int, length: int, identifier: int) -> bytes:
-    """`sqe` as it goes into a capsule: with a command identifier and one SGL descriptor."""
+    """Return `sqe` as it goes into a capsule: with a command identifier and one SGL descriptor."""
     first = bytes((sqe[0], sqe[1] & 0x3F | 0x40, cid & 0xFF, cid >> 8))  # PSDT 01b
     sgl = _SGL.pack(0, length, identifier)
     return first + sqe[len(first) : _DPTR_AT] + sgl + sqe[_DPTR_AT + Sgl.SIZE :]
 
 
 class ConnectData(Wire):
+    """The data of Connect: who asks for which subsystem and controller."""
+
     SIZE = 1024
 
     hostid: bytes = number(0, 16, "Host Identifier", kind=Uuid)
@@ -270,6 +280,8 @@ class ControllerStatus(Wire):
 
 
 class DiscoveryHeader(Wire):
+    """The start of the discovery log. Its entries follow."""
+
     SIZE = 1024
 
     genctr: int = number(0, 8, "Generation Counter")
@@ -278,6 +290,8 @@ class DiscoveryHeader(Wire):
 
 
 class DiscoveryEntry(Wire):
+    """One subsystem on one port, in the discovery log."""
+
     SIZE = 1024
 
     trtype: int = number(

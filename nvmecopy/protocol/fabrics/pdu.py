@@ -93,22 +93,28 @@ class _Initialize(Header):
 
     @property
     def digests(self) -> int:
-        """As the flags of later PDUs."""
+        """The enabled digests, as the flags of later PDUs."""
         return (HDGSTF if self.hdgst else 0) | (DDGSTF if self.ddgst else 0)
 
 
 class IcReq(_Initialize):
+    """The host's opening PDU, with the terms that it asks for."""
+
     hpda: int = number(10, 1, "Host PDU Data Alignment", zero_based("dword"))
     maxr2t: int = number(12, 4, "Maximum Outstanding R2Ts", zero_based("request"))
 
 
 class IcResp(_Initialize):
+    """The target's answer to ICReq, with the terms that hold."""
+
     type: int = number(0, 1, "PDU Type", choice(PDU_NAMES), default=PduType.IC_RESP)
     cpda: int = number(10, 1, "Controller PDU Data Alignment", zero_based("dword"))
     maxh2cdata: int = number(12, 4, "Maximum Host to Controller Data Length")
 
 
 class TermReq(Header):
+    """A termination request: either side's last PDU, which says what the other did wrong."""
+
     SIZE = 24
 
     fes: int = number(8, 2, "Fatal Error Status", choice(_FES_NAMES))
@@ -140,7 +146,7 @@ _LAYOUTS: dict[int, type[Header]] = {
 
 
 def _packer(layout: type[Wire]) -> struct.Struct:
-    """The same layout for `struct`, which is many times faster. Its fields must leave no gaps."""
+    """Translate a layout without gaps for `struct`, which is many times faster."""
     codes = "".join({8: "B", 16: "H", 32: "I"}[field.width] for field in layout.FIELDS.values())
     return struct.Struct(f"<{codes}{layout.SIZE - struct.calcsize('<' + codes)}x")
 
@@ -156,7 +162,7 @@ _CAPSULE_CMD, _CAPSULE_HLEN = PduType.CAPSULE_CMD.value, _CAPSULE.size
 
 
 class PduError(TransportError):
-    """The peer broke the protocol. The message is a clause; `fes` and `fei` are for the peer."""
+    """A peer's breach of the protocol. The message is a clause; `fes` and `fei` are for it."""
 
     def __init__(self, message: str, fes: int, header: Buffer = b"", fei: int = 0) -> None:
         super().__init__(message)
@@ -217,14 +223,14 @@ class Pdu(NamedTuple):
 
     @property
     def header_digest_ok(self) -> bool:
-        """True too where there is none."""
+        """Whether the header digest is right, or there is none."""
         if not self.flags & HDGSTF or self.type not in _DIGESTED:
             return True
         return digest(self.header_bytes) == self.raw[self.hlen : self.hlen + DIGEST_SIZE]
 
     @property
     def data_digest_ok(self) -> bool:
-        """True too where there is none."""
+        """Whether the data digest is right, or there is none."""
         if not self.flags & DDGSTF or self.type not in _WITH_DATA:
             return True
         data = self.data
@@ -236,7 +242,7 @@ def digest(data: bytes) -> bytes:
 
 
 def measure(buffer: Buffer, at: int, limit: int) -> tuple[int, int, int, int, int]:
-    """Type, flags, HLEN, PDO and PLEN of the PDU whose 8-byte common header is at `at`.
+    """Return the type, flags, HLEN, PDO and PLEN of the PDU whose common header is at `at`.
 
     Raises PduError unless they agree with each other, and the data is at most `limit` bytes.
     """
@@ -275,7 +281,7 @@ _START = re.compile(
 
 
 def find_header(buffer: Buffer, start: int, limit: int) -> int | None:
-    """The first offset from `start` that could begin a PDU, for streams joined in the middle.
+    """Find the first offset from `start` that could begin a PDU, in a stream joined midway.
 
     Data can look like a header: confirm with the digest, or with the header that follows.
     """
@@ -435,7 +441,7 @@ def _transfer(cid: int, ttag: int, offset: int, length: int) -> bytes:
 
 
 def termination(kind: PduType, error: PduError) -> bytes:
-    """The H2CTermReq or C2HTermReq that tells the peer what it did."""
+    """Make the H2CTermReq or C2HTermReq that tells the peer what it did."""
     size = TermReq.SIZE
     request = TermReq(
         type=kind, hlen=size, plen=size + len(error.header), fes=error.fes, fei=error.fei

@@ -1,4 +1,4 @@
-"""Listening, with a thread for each connection."""
+"""The listening socket, which gives each connection a thread."""
 
 from __future__ import annotations
 

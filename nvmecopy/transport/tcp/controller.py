@@ -298,7 +298,7 @@ class TcpTransport(Transport):
             time.sleep(0.01)
 
     def _enable_extended_formats(self) -> None:
-        """Read first: Linux's passthru target refuses any value but the one that is set."""
+        """Set LBAFEE unless it is set. Linux's passthru target refuses any change."""
         feature, size = Feature.HOST_BEHAVIOR_SUPPORT, HostBehavior.SIZE
         current = self._send(GetFeatures(fid=feature), read=size).data
         behavior = HostBehavior.decode(current) if len(current) == size else HostBehavior()

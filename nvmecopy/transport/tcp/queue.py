@@ -11,7 +11,6 @@ pipe, therefore does not blame the target for completions that it had not looked
 
 from __future__ import annotations
 
-import signal
 import threading
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -37,6 +36,7 @@ from nvmecopy.protocol.fabrics.pdu import (
 )
 from nvmecopy.protocol.status import Status
 from nvmecopy.transport.base import Request, Response
+from nvmecopy.transport.tcp.interrupt import HeldInterrupt
 from nvmecopy.transport.tcp.link import Link, describe_termination
 
 Outcome = Response | TransportError
@@ -114,14 +114,18 @@ class Queue:
         Data of up to `in_capsule` bytes goes with the command; more waits to be asked for.
         """
         outcomes: list[tuple[int, Outcome]] = []
-        with _HeldInterrupt() as interrupt, self._lock:
+        with HeldInterrupt() as interrupt, self._lock:
             while self._unsettled() or not (self._free or self._failure):
                 self._turn(_TURN)
                 interrupt.deliver()
             self._start([(0, request)], outcomes, in_capsule, timeout)
+            # A turn checks only the oldest command, which may have been given longer.
+            deadline = self._clock + timeout
             try:
                 while not outcomes:
                     interrupt.deliver()
+                    if self._clock > deadline:
+                        self._time_out(timeout)
                     self._turn(_TURN)
             except BaseException:
                 self._abandon(outcomes)
@@ -133,19 +137,21 @@ class Queue:
 
     def submit(self, batch: Iterable[tuple[int, Request]], in_capsule: int, timeout: float) -> None:
         """Start commands, in one send if the socket has room. `reap` returns their outcomes."""
-        with self._lock:
+        with HeldInterrupt() as interrupt, self._lock:
             while self._unsettled():
                 self._turn(_TURN)
+                interrupt.deliver()
             self._start(batch, self._reaped, in_capsule, timeout)
 
     def reap(self, seconds: float) -> list[tuple[int, Outcome]]:
         """Return the outcomes of submitted commands, waiting up to `seconds` for the first."""
         reaped = self._reaped
-        with self._lock:
+        with HeldInterrupt() as interrupt, self._lock:
             end = monotonic() + seconds
             try:
                 while not reaped and self._failure is None:
                     self._turn(min(seconds, _TURN))
+                    interrupt.deliver()
                     if reaped or (seconds := end - monotonic()) <= 0:
                         break
             except BaseException:
@@ -255,11 +261,12 @@ class Queue:
         for oldest in self._pending.values():
             deadline, timeout = oldest.limit
             if deadline < self._clock:
-                # Like a driver's reset, ending the connection is the one way to stop the command.
-                self._end(
-                    f"the target gave no answer in {timeout:g} s. Check it, or raise --timeout."
-                )
+                self._time_out(timeout)
             break
+
+    def _time_out(self, timeout: float) -> None:
+        """End the connection, which like a driver's reset is the one way to stop a command."""
+        self._end(f"the target gave no answer in {timeout:g} s. Check it, or raise --timeout.")
 
     def _exchange(self) -> None:
         stream = self._stream
@@ -425,31 +432,3 @@ def _advance(pdu: Pdu, command: _Command, offset: int, length: int, size: int) -
         message = f"{pdu.name} for {length} bytes, where {max(size - offset, 0)} were left"
         raise PduError(message, Fes.DATA_OUT_OF_RANGE, pdu.header_bytes)
     command.moved += length
-
-
-class _HeldInterrupt:
-    """Holds Ctrl-C back until `deliver`, so that it cannot strike in the middle of a PDU."""
-
-    _handler: Callable[[int, None], object] | None = None
-    _seen = False
-
-    def __enter__(self) -> _HeldInterrupt:
-        if threading.current_thread() is threading.main_thread():
-            handler = signal.getsignal(signal.SIGINT)
-            if callable(handler):
-                self._handler = handler
-                signal.signal(signal.SIGINT, self._hold)
-        return self
-
-    def _hold(self, *_: object) -> None:
-        self._seen = True
-
-    def deliver(self) -> None:
-        if self._seen and self._handler:
-            self._seen = False
-            self._handler(signal.SIGINT, None)
-
-    def __exit__(self, *_: object) -> None:
-        if self._handler:
-            signal.signal(signal.SIGINT, self._handler)  # type: ignore[arg-type]
-            self.deliver()

@@ -27,13 +27,20 @@ class Stream:
         self.written = 0  # bytes that the system has taken, since the start
         self.received = memoryview(bytearray(_FIRST_BUFFER))
         self.start = self.end = 0  # of the part of `received` that has not been consumed
-        self._for_input, self._for_either = select.poll(), select.poll()
-        self._for_input.register(connection, select.POLLIN)
-        self._for_either.register(connection, select.POLLIN | select.POLLOUT)
+        self._poll = select.poll() if hasattr(select, "poll") else None  # Windows lacks it
+        self._descriptor = connection.fileno()
 
     def wait(self, seconds: float) -> bool:
         """Wait until there is input, or room for what is unsent. Returns whether there is."""
-        return bool((self._for_either if self.unsent else self._for_input).poll(seconds * 1000))
+        if self._poll is None:
+            readers = [self._descriptor]
+            try:
+                return any(select.select(readers, readers if self.unsent else [], [], seconds))
+            except OSError:
+                return True  # another thread has closed the socket
+        events = select.POLLIN | select.POLLOUT if self.unsent else select.POLLIN
+        self._poll.register(self._descriptor, events)
+        return bool(self._poll.poll(seconds * 1000))
 
     def flush(self) -> None:
         """Send as much as the socket takes."""
@@ -78,7 +85,7 @@ class Stream:
 
     def _send(self) -> int:
         try:
-            if len(self.unsent) == 1:
+            if len(self.unsent) == 1 or not hasattr(self.socket, "sendmsg"):
                 return self.socket.send(self.unsent[0])
             return self.socket.sendmsg(self.unsent[:_MAX_PARTS])
         except BlockingIOError:

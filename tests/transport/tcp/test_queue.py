@@ -1,5 +1,6 @@
 """The host against targets that are unusual, broken or gone."""
 
+import select
 import signal
 import socket
 import struct
@@ -13,6 +14,7 @@ import pytest
 from nvmecopy.errors import InputError, TransportError
 from nvmecopy.transport.base import Options, Request
 from nvmecopy.transport.tcp import controller, open_tcp
+from nvmecopy.transport.tcp.stream import Stream
 from tests.transport.sockets import until
 from tests.transport.tcp.helpers import Scripted, c2h, r2t, read_pdu, response
 
@@ -26,8 +28,11 @@ FLUSH = Request(bytes(64))
 def connected(on_io=None, timeout=5, **settings):
     with (
         Scripted(on_io, **settings) as target,
-        closing(open_tcp(target.url, Options(timeout))) as transport,
+        closing(open_tcp(target.url, Options(max(timeout, 10)))) as transport,
     ):
+        # Only now, so that a busy machine does not run out of time while it connects.
+        transport._options = transport._options._replace(timeout=timeout)
+        transport._io_timeout = timeout
         yield target, transport
 
 
@@ -230,6 +235,40 @@ def test_a_batch_with_a_command_that_cannot_be_carried_is_refused_whole():
         with pytest.raises(InputError):
             transport.submit([(1, FLUSH), (2, Request(bytes(63)))])
         assert transport.reap(0.05) == []
+
+
+def test_a_keep_alive_that_hangs_does_not_lengthen_a_later_timeout(monkeypatch):
+    monkeypatch.setattr(controller, "KATO", 0.06)
+
+    def on_admin(peer, cid, pdu):
+        return b"" if pdu[8] in (0x18, 0x00) else None
+
+    with connected(on_admin=on_admin, timeout=0.5) as (target, transport):
+        until(lambda: any(pdu[8] == 0x18 for pdu in target.received))
+        with pytest.raises(TransportError, match=r"no answer in 0\.5 s"):
+            transport.execute(FLUSH._replace(admin=True))
+
+
+def test_a_system_without_poll_will_do(monkeypatch):
+    monkeypatch.delattr(select, "poll")
+    with connected(lambda _, cid, pdu: c2h(cid, 0, PAYLOAD[:512], 12)) as (_, transport):
+        assert transport.execute(READ).data == PAYLOAD[:512]
+
+
+@pytest.mark.parametrize("moment", ["flush", "fill"])
+def test_ctrl_c_in_the_middle_of_a_pdu_leaves_the_connection_usable(monkeypatch, moment):
+    def interrupted(self, original=getattr(Stream, moment)):  # noqa: B008
+        monkeypatch.undo()
+        result = original(self)
+        signal.raise_signal(signal.SIGINT)
+        return result
+
+    with connected(lambda _, cid, pdu: c2h(cid, 0, PAYLOAD[:512], 12)) as (_, transport):
+        monkeypatch.setattr(Stream, moment, interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            transport.submit([(1, READ)])
+            transport.reap(10)
+        assert transport.execute(READ).data == PAYLOAD[:512]
 
 
 def test_a_timeout_may_be_endless():

@@ -45,10 +45,10 @@ if TYPE_CHECKING:
     "--port",
     type=number(16),
     multiple=True,
-    help=f"The TCP port; 0 picks a free one. Repeat it for more portals. [default: {IO_PORT}]",
+    help=f"The TCP port; 0 picks a free one. Repeat it for more portals. Default: {IO_PORT}.",
 )
 @click.option(
-    "--nqn", metavar="NQN", help=f"The subsystem's name. [default: the profile's, or {DEFAULT_NQN}]"
+    "--nqn", metavar="NQN", help=f"The subsystem's name. Default: the profile's, or {DEFAULT_NQN}."
 )
 @click.option(
     "--listen", default="127.0.0.1", metavar="ADDRESS", show_default=True, help="Where to listen."
@@ -62,7 +62,10 @@ if TYPE_CHECKING:
     "--dhchap-hash", type=click.Choice([*HASHES.values()], False), help="Take only this hash."
 )
 @click.option(
-    "--dhchap-dhgroup", type=click.Choice([*GROUPS.values()], False), help="Take only this group."
+    "--dhchap-dhgroup",
+    type=click.Choice([*GROUPS.values()], False),
+    metavar="GROUP",
+    help=f"Take only this group: {', '.join(GROUPS.values())}.",
 )
 @click.option("--tls-key", metavar="@FILE", help="Require TLS with this pre-shared key.")
 @click.option("--tls-compat", is_flag=True, help="In doubt, derive keys as nvme-cli 2.13 does.")
