@@ -183,7 +183,7 @@ def test_smart_log_equals_nvme_clis(lab):
         "get-feature /run/ns1 -f 5",
         "get-feature /run/ns2 -f 5 -s 3",
         "zns report-zones /run/ns7",
-        "zns report-zones /dev/nvme0 -n 7 -s 2048 -d 3",
+        "zns report-zones /run/ns7 -n 7 -s 2048 -d 3",
         "zns report-zones /run/ns7 -S 1",
     ],
 )

@@ -57,4 +57,4 @@ def host_behavior(
     if cut_off:
         out.warn(f"Without LBAFEE, all I/O to NSID {describe_nsids(cut_off)} fails.")
     if fleeting and before != after:
-        out.warn("Over NVMe/TCP the setting ends with this connection. 'nvmecopy shell' keeps one.")
+        out.warn("The setting ends with this connection. 'nvmecopy shell' keeps one open.")
