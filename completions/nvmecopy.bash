@@ -17,7 +17,7 @@ _nvmecopy_command() {
             arguments=(device)
             ;;
         conform)
-            flags='--namespace-id --scratch --select --list --random --seed --strict --verbose --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
+            flags='--namespace-id --disruptive --allow-qemu-crash --force --yes --scratch --select --list --random --seed --strict --baseline --verbose --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
             arguments=(device)
             ;;
         pci)
@@ -199,8 +199,8 @@ _nvmecopy_option() {
         caps/--timeout|caps/--hostnqn|caps/--hostid) value=text ;;
         conform/-n|conform/--namespace-id|conform/--scratch) value=nsid ;;
         conform/-k|conform/--select|conform/--random|conform/--seed|conform/--timeout|conform/--hostnqn|conform/--hostid) value=text ;;
+        conform/--baseline|conform/--dhchap-secret|conform/--dhchap-ctrl-secret|conform/--tls-key) value=file ;;
         conform/-o|conform/--output-format) value='text normal json junit' ;;
-        conform/--dhchap-secret|conform/--dhchap-ctrl-secret|conform/--tls-key) value=file ;;
         pci-list/-o|pci-list/--output-format) value='text normal json' ;;
         pci-bind/-o|pci-bind/--output-format) value='text normal json' ;;
         pci-unbind/-o|pci-unbind/--output-format) value='text normal json' ;;

@@ -5,21 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from nvmecopy.conform import patterns
+from nvmecopy.conform import patterns, rules
 from nvmecopy.conform.probe import Expect, Probe, ProbeRange, Skip, Verdict
-from nvmecopy.conform.scratch_io import ScratchIo
+from nvmecopy.conform.scratch import TestSetup
+from nvmecopy.conform.scratch_io import UNREADABLE, ScratchIo
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS
+from nvmecopy.protocol.identify.facts import Atomicity
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.status import Code, Status
-
-COPY = "TP4130a 3.2.2"
-COMPLETION = "TP4130a 3.2.2.STBD5"
 
 _PI_NAMES = ("guard", "application tag", "storage tag", "reference tag")
 
 
 class Observation(NamedTuple):
+    """A completion, and the watched blocks that changed."""
+
     status: Status
     dw0: int
     changed: Mapping[tuple[int, int], Blocks]  # by NSID and LBA
@@ -28,32 +29,40 @@ class Observation(NamedTuple):
 class _Discrepancy(NamedTuple):
     lba: int
     text: str
+    rule: rules.Rule | None = None  # None is the case's own
 
 
 class Evaluator:
-    def __init__(self, probe: Probe, seen: Observation, scratch: Mapping[int, ScratchIo]) -> None:
-        self._probe, self._seen, self._scratch = probe, seen, scratch
+    """Compares what one probe did with what was expected of it."""
+
+    def __init__(
+        self, setup: TestSetup, probe: Probe, seen: Observation, scratch: Mapping[int, ScratchIo]
+    ) -> None:
+        self._setup, self._probe, self._seen, self._scratch = setup, probe, seen, scratch
         self._nsid, self._format = probe.area.nsid, probe.area.format
         self._overlaps = probe.overlaps
 
     def verdict(self, expect: Expect) -> Verdict:
+        """Return the worst thing that was seen. Raises Skip if the status shows nothing."""
         status = self._seen.status
         told = str(status._replace(dnr=False)) if status.code else "success"
-        base = Verdict(told, status=status.code)
+        base = Verdict(told, status=status.code, dnr=status.dnr)
         if stray := self._stray(base):
             return stray
         # A Copy may always end like this, and then it has shown nothing.
-        if status.code == Code.INSUFFICIENT_RESOURCES or (
+        if status.code in (Code.INSUFFICIENT_RESOURCES, *expect.inconclusive) or (
             status.code == Code.NAMESPACE_NOT_REACHABLE and self._probe.format in CROSS_FORMATS
         ):
             raise Skip(f"The controller answered {told}, as it may.")
-        if status.code not in (*expect.statuses, *expect.tolerated):
+        if status.code not in (*expect.statuses, *expect.tolerated, *expect.unclear):
             return base._replace(broken="shall")
-        if wrong := self._success(base) if status.ok else self._failure(base, expect):
+        if not self._probe.status_only and (
+            wrong := self._success(base) if status.ok else self._failure(base, expect)
+        ):
             return wrong
         if status.code in expect.statuses:
             return base._replace(observed="a correct copy") if status.ok else base
-        return base._replace(broken="should")
+        return base._replace(broken="should", readings=expect.unclear.get(status.code))
 
     def _stray(self, base: Verdict) -> Verdict | None:
         inside = range(self._probe.sdlba, self._probe.sdlba + self._probe.total)
@@ -64,7 +73,7 @@ class Evaluator:
                     f"{_describe(block)}",
                     broken="shall",
                     expected="no change outside the destination",
-                    section=COPY,
+                    rule=rules.DATA,
                     wrong_block=(nsid, lba),
                 )
         return None
@@ -72,30 +81,44 @@ class Evaluator:
     def _success(self, base: Verdict) -> Verdict | None:
         for entry, lba in self._probe.placed():
             for fault in self._faults(entry, lba):
-                return self._blame(base, fault)._replace(expected="a correct copy")
+                found = self._blame(base, fault)._replace(
+                    expected="a correct copy", rule=fault.rule
+                )
+                if self._overlaps and rules.CROSS_NAMESPACE not in self._setup.proposals:
+                    return found._replace(broken="should", readings=rules.OLD_OVERLAP)
+                return found
         return None
 
     def _failure(self, base: Verdict, expect: Expect) -> Verdict | None:
-        """Some of the data may have been copied, and Dword 0 says how much."""
-        placed = list(self._probe.placed())
+        """Judge a failed Copy. Some of its data may have been copied, and Dword 0 says how much."""
+        probe, placed = self._probe, list(self._probe.placed())
+        atomicity = Atomicity.of(self._setup.controller, probe.area.namespace.identify)
+        atomic, spoilt = atomicity.covers(probe.sdlba, probe.total), None
         for index, (entry, first) in enumerate(placed):
-            for lba in range(first, first + entry.blocks):
-                now = self._seen.changed.get((self._nsid, lba))
-                source = self._source(entry, lba - first)
-                if now and index in expect.barred:
-                    fault = _Discrepancy(lba, f"range {index} was copied to LBA {lba}")
+            for offset, lba in enumerate(range(first, first + entry.blocks)):
+                now, source = self._seen.changed.get((self._nsid, lba)), self._source(entry, offset)
+                if now is None:
+                    continue
+                copied = patterns.origin(now.data) == (entry.nsid, entry.slba + offset)
+                if index in expect.barred and (copied or atomic):
+                    fault = _Discrepancy(lba, f"LBA {lba} holds {_describe(now)}")
                     wanted = f"{base.observed}, with nothing of range {index} copied"
                     return self._blame(base, fault)._replace(expected=wanted)
-                if now and source and not self._overlaps and not self._old_or(source, now, lba):
-                    found = self._blame(
-                        base, _Discrepancy(lba, f"LBA {lba} holds {_describe(now)}")
-                    )
-                    wanted = f"{base.observed}, with each block either copied or left alone"
-                    return found._replace(expected=wanted, section=COMPLETION)
-        return self._dword0(base, expect, placed)
+                if self._overlaps or (copied and not source) or self._old_or(source, now, lba):
+                    continue
+                spoilt = spoilt or _Discrepancy(lba, f"LBA {lba} holds {_describe(now)}")
+        if spoilt is None:
+            return self._dword0(base, expect, placed)
+        wanted = f"{base.observed}, with each block either copied or left alone"
+        found = self._blame(base, spoilt)._replace(expected=wanted, rule=rules.ATOMIC)
+        if atomic:
+            return found
+        # Spoilt blocks do not show how far the Copy got, so Dword 0 cannot be judged.
+        return found._replace(broken="should", rule=rules.COMPLETION, readings=rules.AFTER_FAILURE)
 
-    def _old_or(self, source: Blocks, now: Blocks, lba: int) -> bool:
-        return now.data in (source.data, self._scratch[self._nsid].block(lba).data)
+    def _old_or(self, source: Blocks | None, now: Blocks, lba: int) -> bool:
+        old = self._scratch[self._nsid].block(lba)
+        return now.data in (old.data, (source or old).data)
 
     def _dword0(
         self, base: Verdict, expect: Expect, placed: list[tuple[ProbeRange, int]]
@@ -115,7 +138,7 @@ class Evaluator:
             observed=f"{base.observed} with Dword 0 = {dw0}",
             broken="shall",
             expected=f"Dword 0 = {lowest}, since {state if written else 'nothing was written'}",
-            section=COMPLETION,
+            rule=rules.COMPLETION,
         )
 
     def _blame(self, base: Verdict, fault: _Discrepancy) -> Verdict:
@@ -126,7 +149,7 @@ class Evaluator:
         )
 
     def _source(self, entry: ProbeRange, offset: int) -> Blocks | None:
-        """None where the block is not ours, or cannot be a block of the destination."""
+        """Return a source block, unless it is not ours or cannot be one of the destination."""
         area_io = self._scratch.get(entry.nsid)
         if area_io is None or not area_io.area.holds(entry.slba + offset):
             return None
@@ -135,28 +158,36 @@ class Evaluator:
         return area_io.block(entry.slba + offset)
 
     def _faults(self, entry: ProbeRange, first: int) -> Iterator[_Discrepancy]:
-        """Where the destination of one range is not a copy of it."""
+        """Yield the places where the destination of one range is not a copy of it."""
         for offset in range(entry.blocks):
             lba, source = first + offset, self._source(entry, offset)
             now = self._seen.changed.get((self._nsid, lba))
-            if self._overlaps:
-                if now and not self._from_any_source(now):
-                    yield _Discrepancy(
-                        lba, f"LBA {lba} holds {_describe(now)}, which is no source's"
-                    )
+            if self._overlaps and now and not self._from_any_source(now):
+                yield _Discrepancy(lba, f"LBA {lba} holds {_describe(now)}, which is no source's")
+            elif self._overlaps and (now or self._is_source(lba)):
+                continue
             elif now is None:
-                yield _Discrepancy(lba, f"LBA {lba} was not written")
+                yield _Discrepancy(lba, f"LBA {lba} was not written", rules.DATA)
             elif source is None or now.data != source.data:
                 wanted = f"LBA {entry.slba + offset} of namespace {entry.nsid}"
                 if source and _resembles(now.data, source.data):
-                    yield _Discrepancy(lba, f"LBA {lba} holds a damaged copy of {wanted}")
+                    yield _Discrepancy(
+                        lba, f"LBA {lba} holds a damaged copy of {wanted}", rules.DATA
+                    )
                 else:
-                    yield _Discrepancy(lba, f"LBA {lba} holds {_describe(now)}, not {wanted}")
+                    yield _Discrepancy(
+                        lba, f"LBA {lba} holds {_describe(now)}, not {wanted}", rules.DATA
+                    )
             elif text := self._metadata_fault(entry, source, now, lba):
-                yield _Discrepancy(lba, text)
+                yield _Discrepancy(
+                    lba, text, rules.HANDLING if self._format.pi_type else rules.DATA
+                )
+
+    def _is_source(self, lba: int) -> bool:
+        return any(0 <= lba - entry.slba < entry.blocks for entry in self._probe.ranges)
 
     def _from_any_source(self, now: Blocks) -> bool:
-        """Ranges run in any order, so an overlap leaves any of their blocks anywhere."""
+        """Return whether any source has this data. Ranges that overlap may run in any order."""
         ranges = self._probe.ranges
         sources = (self._source(entry, at) for entry in ranges for at in range(entry.blocks))
         return any(source and source.data == now.data for source in sources)
@@ -189,11 +220,13 @@ class Evaluator:
 
 
 def _resembles(one: bytes, other: bytes) -> bool:
-    """They start or end alike, beyond the words that every label has."""
+    """Return whether they start or end alike, beyond the words that every label has."""
     return one[:64] == other[:64] or one[-16:] == other[-16:]
 
 
 def _describe(block: Blocks) -> str:
+    if block == UNREADABLE:
+        return "nothing that can be read"
     origin = patterns.origin(block.data)
     if origin:
         return f"LBA {origin[1]} of namespace {origin[0]}"

@@ -11,7 +11,7 @@ from nvmecopy.conform.cases.case import Case, Cases
 from nvmecopy.conform.harness import Harness
 from nvmecopy.conform.oracle import corresponding, matching, predict
 from nvmecopy.conform.probe import Probe, ProbeRange, Skip, Verdict
-from nvmecopy.conform.scratch import Area, TestSetup
+from nvmecopy.conform.scratch import SOUND, Area, TestSetup
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS
 from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.protection.pi import CHECK_REF, PRACT
@@ -22,7 +22,7 @@ _SHRINKING_STEPS = 100
 
 
 def random_cases(setup: TestSetup, count: int, seed: int) -> Cases:
-    """Each has a generator of its own, so that -k can run one alone."""
+    """Yield generated cases. Each has a generator of its own, so that -k can run one alone."""
     areas = [area for area in setup.areas.values() if probe_builders.formats_for(setup, area)]
     if count and not areas:
         yield Case("random", "Generated commands.", Skip("No descriptor format suits an area."))
@@ -60,9 +60,7 @@ def _size(probe: Probe) -> str:
 def _examine(harness: Harness, probe: Probe) -> Verdict:
     expect = predict(harness.setup, probe)
     found = harness.examine(probe, expect)
-    return found._replace(
-        expected=found.expected or str(expect), section=found.section or expect.section
-    )
+    return found._replace(expected=found.expected or str(expect), rule=found.rule or expect.rule)
 
 
 def _simpler(probe: Probe) -> Iterator[Probe]:
@@ -94,7 +92,7 @@ def _simpler(probe: Probe) -> Iterator[Probe]:
 
 
 class _Generator:
-    """A legal command, which two times in five then gets one fault."""
+    """Makes a legal command, and two times in five then gives it one fault."""
 
     def __init__(self, setup: TestSetup, areas: list[Area], random: Random) -> None:
         self._setup, self._random = setup, random
@@ -141,7 +139,7 @@ class _Generator:
             _MAX_SIZE, limits.mssrl, source.namespace.identify.mssrl, limits.mcl // count
         )
         blocks = random.randint(1, max(1, max_blocks))
-        offset = random.randrange(patterns.SOUND - blocks + 1)
+        offset = random.randrange(SOUND - blocks + 1)
         made = (probe_builders.checked if source.format.pi_type else probe_builders.source_range)(
             source, offset, blocks
         )
@@ -163,7 +161,8 @@ class _Generator:
                 lbat=patterns.APP_TAG,
                 lbatm=random.randrange(1 << 16),
             )
-        probe = probe._replace(prinfor=prinfor | PRACT * bool(sources[0].format.pi_type))
+        if sources[0].format.pi_type:
+            probe = probe._replace(prinfor=prinfor | PRACT)
         return (
             probe_builders.generating(probe._replace(prinfow=prinfow))
             if area.format.pi_type
@@ -180,7 +179,7 @@ class _Generator:
         return self._with(probe, lambda entry: entry._replace(slba=sizes[entry.nsid].size))
 
     def _wrong_format(self, probe: Probe) -> Probe:
-        """With one range, so that the size of a descriptor cannot matter."""
+        """Change the descriptors' width. One range is left, so that their size cannot matter."""
         first = ProbeRange(*probe.ranges[0][:3])
         return probe._replace(
             format=probe.format ^ 1, ranges=(first,), prinfor=probe.prinfor & PRACT, stcr=False

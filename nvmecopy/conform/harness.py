@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 
-from nvmecopy.conform import patterns, probe_builders
+from nvmecopy.conform import oracle, patterns, probe_builders, qemu
 from nvmecopy.conform.evaluator import Evaluator, Observation
 from nvmecopy.conform.features import Features
 from nvmecopy.conform.probe import Expect, Probe, ReproLine, Skip, Verdict, passthru_line
-from nvmecopy.conform.scratch import LOW_LBAS, TestSetup
+from nvmecopy.conform.scratch import LOW_LBAS, SOUND, Area, TestSetup
 from nvmecopy.conform.scratch_io import ScratchIo
 from nvmecopy.conform.write_guard import Unsafe, WriteGuard
-from nvmecopy.errors import DeviceError
+from nvmecopy.errors import NvmeCopyError
 from nvmecopy.host.device import Device
 from nvmecopy.plan.formats.nvme_cli import command_flags
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, WIDE_FORMATS, TagOrder, WideSourceRange
@@ -30,56 +29,55 @@ ORDERS: tuple[TagOrder, ...] = ("big", "little")
 
 
 class Harness:
-    """`device` is behind the write guard, and nothing here holds the real one."""
+    """Sends probes and judges them. Its `device` is behind the write guard."""
 
     def __init__(self, device: Device, setup: TestSetup) -> None:
         self._write_guard = WriteGuard(device, setup)
         self.device, self.setup = Device(self._write_guard), setup
-        self.features = Features(self.device)
+        self.features = Features(self.device, self._guarded_other_host)
         self.scratch = {nsid: ScratchIo(self.device, area) for nsid, area in setup.areas.items()}
         self.in_flight: tuple[Probe, TagOrder] | None = None
         self._tried: set[tuple[int, int]] = set()
+        self._other_host: Device | None = None
+
+    def close(self) -> None:
+        if self._other_host:
+            self._other_host.close()
 
     def examine(
         self, probe: Probe, expect: Expect, around: AbstractContextManager[object] | None = None
     ) -> Verdict:
-        """`around` surrounds the Copy command and nothing else."""
-        if Code.SIZE_LIMIT_EXCEEDED not in expect.statuses:
+        """Try a probe, and return the verdict. `around` surrounds the Copy and nothing else."""
+        probe = probe_builders.with_type1_tags(self.setup, probe)
+        expect = oracle.with_other_readings(self.setup, probe, expect)
+        if Code.SIZE_LIMIT_EXCEEDED not in (*expect.statuses, *expect.unclear):
             self._check_limits(probe)
+        self._check_room(probe, expect)
         order = self._order_for(probe)
-        try:
-            found = Evaluator(probe, self.observe(probe, order, around), self.scratch).verdict(
-                expect
-            )
-        except DeviceError as error:
-            found = Verdict(str(error), "shall", expected="blocks that can be read afterwards")
+        seen = self._observe(probe, order, around)
+        found = Evaluator(self.setup, probe, seen, self.scratch).verdict(expect)
         if not found.broken:
             return found
         return found._replace(steps=self.steps(probe, order, found.wrong_block))
 
-    def observe(
+    def _observe(
         self, probe: Probe, order: TagOrder, around: AbstractContextManager[object] | None = None
     ) -> Observation:
+        probe = probe_builders.with_type1_tags(self.setup, probe)
         self._clear(probe, order)
         watched = self._watched(probe)
         self._stage(probe, watched)
-        self.in_flight = probe, order
-        with around or nullcontext():
+        with around or nullcontext(), self.features.holding(probe.condition):
+            self.in_flight = probe, order
             response = self._send(probe, order)
-        self.in_flight = None
-        nsid, changed = probe.area.nsid, {}
-        try:
-            for each, lbas in watched.items():
-                changed[each] = self.scratch[each].changes(lbas)
-            if probe.area.zoned:
-                changed[nsid] |= self.scratch[nsid].appended()
-        except DeviceError:
-            for each in watched:
-                self.scratch[each].sweep()
-            raise
-        end = probe.sdlba + probe.total
+            self.in_flight = None
+        nsid, end = probe.area.nsid, probe.sdlba + probe.total
+        changed = {each: self.scratch[each].changes(lbas) for each, lbas in watched.items()}
+        if probe.area.zoned and not probe.status_only:
+            changed[nsid] |= self.scratch[nsid].appended()
         for each, blocks in changed.items():
-            if any(each != nsid or not probe.sdlba <= lba < end for lba in blocks):
+            astray = any(each != nsid or not probe.sdlba <= lba < end for lba in blocks)
+            if astray or (probe.status_only and (response.status.ok or blocks)):
                 self.scratch[each].sweep()
             elif each == nsid:
                 self.scratch[each].undo(blocks)
@@ -89,18 +87,22 @@ class Harness:
         return Observation(response.status, response.dw0, places)
 
     @cached_property
-    def tag_orders(self) -> tuple[Probe, dict[TagOrder, Observation]] | None:
+    def tag_orders(self) -> tuple[Probe, dict[TagOrder, Observation]] | Skip:
         """One command with checked 80-bit tags, and what came of it in each byte order."""
+        reason = Skip("It needs a 32b or 64b guard with a tag to check.")
         for probe in probe_builders.tag_order_probes(self.setup):
-            with suppress(Skip, DeviceError):
+            try:
                 self._check_limits(probe)
-                return probe, {order: self.observe(probe, order) for order in ORDERS}
-        return None
+                return probe, {order: self._observe(probe, order) for order in ORDERS}
+            except Skip as skip:
+                reason = skip
+        return reason
 
     def steps(
         self, probe: Probe, order: TagOrder, wrong_block: tuple[int, int] | None = None
     ) -> tuple[ReproLine, ...]:
-        """The commands that do it again, on the scratch areas as a run leaves them."""
+        """Return the commands that do it again, on the scratch areas as a run leaves them."""
+        probe = probe_builders.with_type1_tags(self.setup, probe)
         flags = ["--raw", *command_flags(*probe.encode(order))]
         if order != "big":
             flags.append(f"--tag-order={order}")
@@ -110,43 +112,78 @@ class Harness:
             zone = patterns.destination(probe.area)
             reset = ZoneManagementSend(nsid=probe.area.nsid, slba=zone, zsa=ZoneAction.RESET)
             steps.append(passthru_line(reset))
+        if probe.condition:
+            steps += [change.line for change in probe.condition.enter]
         steps.append(ReproLine("copy", tuple(flags)))
+        if probe.condition:
+            steps.append(probe.condition.leave.line)
         if wrong_block:
             nsid, lba = wrong_block
-            steps.append(ReproLine("read", (f"--namespace-id={nsid}", f"--start-block={lba}")))
+            flags = [f"--namespace-id={nsid}", f"--start-block={lba}"]
+            if self.scratch[nsid].area.format.pi_type:
+                flags.append("--prinfo=0")
+            steps.append(ReproLine("read", tuple(flags)))
         return (*steps, *(back for _, back in changes))
 
+    def _guarded_other_host(self) -> Device:
+        if self.setup.other_host is None:
+            raise Skip("Only NVMe/TCP can connect as a second host.")
+        try:
+            self._other_host = self._other_host or self.setup.other_host()
+        except NvmeCopyError as error:
+            raise Skip(f"A second host cannot connect. {error}") from None
+        return Device(WriteGuard(self._other_host, self.setup))
+
     def _check_limits(self, probe: Probe) -> None:
-        """The proposals do not say whose MSSRL counts across namespaces, so all must allow it."""
-        limits, longest = probe.area.namespace.identify, max(entry.blocks for entry in probe.ranges)
-        sources = [self.setup.namespaces.get(entry.nsid) for entry in probe.ranges]
-        lengths = [source.identify.mssrl for source in sources if source and source.has_blocks]
-        if len(probe.ranges) > limits.msrc + 1:
-            raise Skip(f"It needs more than the {plural(limits.msrc + 1, 'range')} of MSRC.")
-        if longest > (mssrl := min([limits.mssrl, *lengths])):
+        max_ranges, mssrl, mcl = probe_builders.limits_for(self.setup, probe)
+        if len(probe.ranges) > max_ranges:
+            raise Skip(f"It needs more than the {plural(max_ranges, 'range')} of MSRC.")
+        if max(entry.blocks for entry in probe.ranges) > mssrl:
             raise Skip(f"It needs a range longer than the {plural(mssrl, 'block')} of MSSRL.")
-        if probe.total > limits.mcl:
-            raise Skip(f"It needs more than the {plural(limits.mcl, 'block')} of MCL.")
+        if probe.total > mcl:
+            raise Skip(f"It needs more than the {plural(mcl, 'block')} of MCL.")
+
+    def _check_room(self, probe: Probe, expect: Expect) -> None:
+        """Skip a probe that would pass the end of a namespace, area or zone without meaning to."""
+        area, end = probe.area, probe.sdlba + probe.total
+        means_to = Code.LBA_OUT_OF_RANGE in expect.statuses
+        # Within the namespace, the write guard names the destination's need, with its margins.
+        if end > area.namespace.size and not means_to:
+            raise _no_room(area, end)
+        crosses = area.zoned and probe.total > area.zone_capacity
+        if crosses and Code.ZONE_BOUNDARY not in expect.inconclusive:
+            raise Skip(f"It needs zones that hold {probe.total} blocks.")
+        for entry in () if probe.status_only else probe.ranges:
+            source, end = self.setup.areas.get(entry.nsid), entry.slba + entry.blocks
+            if source is None or (means_to and end > source.namespace.size):
+                continue
+            if source.zoned and end > source.source_end:
+                raise Skip(f"It needs zones that hold {end - source.slba} blocks.")
+            if end > source.end and source is not area:  # else the destination needs more still
+                raise _no_room(source, end)
 
     def _order_for(self, probe: Probe) -> TagOrder:
         if probe.format not in WIDE_FORMATS or not any(entry.tags for entry in probe.ranges):
             return "big"
-        seen = self.tag_orders[1] if self.tag_orders else {}
+        seen = {} if isinstance(self.tag_orders, Skip) else self.tag_orders[1]
         return next((order for order in seen if seen[order].status.ok), "big")
 
     def _cdfe(self, probe: Probe) -> int | None:
-        if probe.cdfe is not None or probe.format not in CROSS_FORMATS:
+        own = 1 << probe.format & self.setup.controller.ocfs
+        if probe.cdfe is not None or probe.format not in CROSS_FORMATS or not own:
             return probe.cdfe
-        return self.features.found_cdfe | 1 << probe.format & self.setup.controller.ocfs
+        return self.features.found_cdfe | own
 
     def _clear(self, probe: Probe, order: TagOrder) -> None:
         """Raise Skip unless the probe can be sent."""
         request, max_transfer = self._request(probe, order), self.device.max_transfer
         largest = LARGEST if self.setup.named else LARGEST_THROWAWAY
-        if probe.total * probe.area.format.data_size > largest:
-            raise Skip(f"It would copy more than {describe_bytes(largest)}.")
+        if probe.total * probe.area.format.data_size > largest and not probe.status_only:
+            mend = "No case copies more." if self.setup.named else "--scratch raises that."
+            raise Skip(f"It would copy more than {describe_bytes(largest)}. {mend}")
         if max_transfer and len(request.data) > max_transfer:
             raise Skip("Its descriptors do not fit in one transfer.")
+        qemu.check(self.setup, probe, order)
         try:
             self._write_guard.check(request)
         except Unsafe:
@@ -165,12 +202,10 @@ class Harness:
             self.features.need_cdfe(cdfe)
         self._tried.add(key)
         if not self._write_guard.obeys_nr:
-            self.observe(
-                probe_builders.probe(area, probe.format, probe_builders.source_range(area, 0)),
-                order,
-            )
+            first = probe_builders.source_range(area, 0)
+            self._observe(probe_builders.probe(area, probe.format, first), order)
         canary = probe_builders.stride_probe(area, probe.format)
-        if self.observe(canary, order).status.code == Code.LBA_OUT_OF_RANGE:
+        if self._observe(canary, order).status.code == Code.LBA_OUT_OF_RANGE:
             self._write_guard.strides.add(key)
         return True
 
@@ -191,26 +226,27 @@ class Harness:
         return response
 
     def _watched(self, probe: Probe) -> dict[int, set[int]]:
-        """The sources, the destination and its neighbours, and their twins in other namespaces."""
-        target = range(probe.sdlba - patterns.MARGIN, probe.sdlba + probe.total + patterns.MARGIN)
+        """Return the sources, the destination with its neighbours, and their twins elsewhere."""
+        start, end, margin = probe.sdlba, probe.sdlba + probe.total, patterns.MARGIN
+        target = range(start - margin, end + margin)
         sources = [range(entry.slba, entry.slba + entry.blocks) for entry in probe.ranges]
-        watched: dict[int, set[int]] = defaultdict(set)
-        for nsid in {
-            probe.area.nsid,
-            *(entry.nsid for entry in probe.ranges),
-        } & self.scratch.keys():
-            area = self.scratch[nsid].area
-            if area.zoned:
-                watched[nsid].update(range(area.slba, area.slba + patterns.SOUND))
-                continue
+        nsids = {probe.area.nsid, *(entry.nsid for entry in probe.ranges)}
+        watched: dict[int, set[int]] = {}
+        for nsid in nsids & self.scratch.keys():
+            area, watched[nsid] = self.scratch[nsid].area, set()
             runs = [target, *sources]
-            if nsid == probe.area.nsid:
+            if probe.status_only:
+                runs = [range(edge - margin, edge + margin) for edge in (start, end)]
+            elif nsid == probe.area.nsid:
                 runs += _aliases(target, area.namespace.size)
-            elif probe.total > patterns.SOUND:
+            elif probe.total > SOUND:
                 runs = sources
             for run in runs:
-                watched[nsid].update(range(max(run.start, area.slba), min(run.stop, area.end)))
-            watched[nsid].difference_update(patterns.hole(area))
+                watched[nsid].update(
+                    range(max(run.start, area.slba), min(run.stop, area.source_end))
+                )
+            if not area.zoned:
+                watched[nsid].difference_update(patterns.hole(area))
         return watched
 
     def _stage(self, probe: Probe, watched: dict[int, set[int]]) -> None:
@@ -220,7 +256,8 @@ class Harness:
             area_io = self.scratch.get(entry.nsid)
             if area_io is None:
                 continue
-            hollow = probe.dulbe is not None and entry.slba in patterns.hole(area_io.area)
+            hole = () if area_io.area.zoned else patterns.hole(area_io.area)
+            hollow = probe.dulbe is not None and entry.slba in hole
             if hollow:
                 self.features.need_dulbe(area_io.area.namespace, False)
                 area_io.make_hole()
@@ -229,8 +266,15 @@ class Harness:
                 raise Skip("A Read of the deallocated blocks does not fail under DULBE either.")
 
 
+def _no_room(area: Area, end: int) -> Skip:
+    return Skip(
+        f"It needs {end - area.slba} scratch blocks in namespace {area.nsid}, which has "
+        f"{area.blocks}."
+    )
+
+
 def _stopped_in_time(probe: Probe, changed: Mapping[int, Blocks]) -> bool:
-    """Whether the last block that was written is the last one of the last range."""
+    """Return whether the last block written is the last one of the last range."""
     end, entry = probe.sdlba + probe.total, probe.ranges[-1]
     last = patterns.origin(changed[end - 1].data) if end - 1 in changed else None
     own = last == (probe.area.nsid, entry.slba + entry.blocks - 1)
@@ -238,7 +282,7 @@ def _stopped_in_time(probe: Probe, changed: Mapping[int, Blocks]) -> bool:
 
 
 def _aliases(run: range, size: int) -> Iterator[range]:
-    """Where blocks would land if their LBAs wrapped around."""
+    """Yield where blocks would land if their LBAs wrapped around."""
     for modulus in (size, LOW_LBAS):
         if run.stop > modulus:
             stop = run.stop % modulus

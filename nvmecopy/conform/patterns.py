@@ -15,9 +15,9 @@ from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
 
 # Offsets in an area. Blocks that are not named here are sound too.
-SOUND = 32  # how many sound sources it starts with
 ROLLOVER = 44  # on Type 2, four blocks whose reference tags pass from all ones to 0
 _HOLE, HOLE_BLOCKS = 48, 8  # deallocated, somewhere in 48 to 63
+SPARE = 66  # no case expects anything of its content
 DESTINATION = 72
 MARGIN = 4  # neighbours that are watched on each side of a destination
 
@@ -28,7 +28,10 @@ _LABEL = re.compile(rb"nvmecopy conform: namespace (\d+), LBA (\d+)\n")
 
 
 class Flaw(IntEnum):
-    """The offset of the one block that has it. The block before each is sound."""
+    """A fault in PI. Its value is the offset of the one block that has it.
+
+    The block before each is sound.
+    """
 
     GUARD = 33
     APP_TAG = 35
@@ -39,19 +42,19 @@ class Flaw(IntEnum):
 
 
 def destination(area: Area) -> int:
-    """Where cases write. In a zoned area the first zone holds the sources."""
+    """Return the LBA that cases write to. In a zoned area the first zone holds the sources."""
     return area.slba + (area.namespace.zone_size or DESTINATION)
 
 
 def hole(area: Area) -> range:
-    """Aligned, because controllers ignore the deallocation of less than a page."""
+    """Return the deallocated blocks. They are aligned, as controllers ignore part of a page."""
     first = area.slba + _HOLE
     first += -first % HOLE_BLOCKS
     return range(first, first + HOLE_BLOCKS)
 
 
 def tags(area: Area, lba: int) -> int:
-    """The storage and reference tags that a check of this block should be given."""
+    """Return the storage and reference tags that a check of this block should be given."""
     format, offset = area.format, lba - area.slba
     if format.pi_type == 1:
         ref_tag = lba
@@ -65,12 +68,12 @@ def tags(area: Area, lba: int) -> int:
 
 
 def checked_storage_bit(area: Area) -> int:
-    """A bit of the storage tag that a check compares, or 0."""
+    """Return a bit of the storage tag that a check compares, or 0."""
     return area.format.storage_mask & -area.format.storage_mask
 
 
 def block(area: Area, lba: int) -> Blocks:
-    """A label that says where it belongs, then bytes that no other block has."""
+    """Return a block's content: a label with its place, then bytes that no other block has."""
     format = area.format
     label = b"nvmecopy conform: namespace %d, LBA %d\n" % (area.nsid, lba)
     noise = hashlib.shake_128(label).digest(format.stride - len(label))
@@ -86,7 +89,7 @@ def block(area: Area, lba: int) -> Blocks:
 
 
 def origin(data: bytes) -> tuple[int, int] | None:
-    """The NSID and LBA on a block's label."""
+    """Return the NSID and LBA on a block's label."""
     found = _LABEL.match(data)
     return (int(found[1]), int(found[2])) if found else None
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from nvmecopy.conform.rules import Rule
 from nvmecopy.conform.scratch import Area
 from nvmecopy.protocol.commands.copy import (
     CROSS_FORMATS,
@@ -15,10 +16,38 @@ from nvmecopy.protocol.commands.copy import (
 )
 from nvmecopy.protocol.entries import Command, Sqe
 from nvmecopy.protocol.status import Code, Status
+from nvmecopy.transport.base import Request
 
 
 class Skip(Exception):
-    """The case cannot be run here. The message says why."""
+    """The case cannot be run here. The message says why, and what would let it run."""
+
+
+class ReproLine(NamedTuple):
+    """One nvmecopy command line, less the device."""
+
+    command: str
+    flags: tuple[str, ...]
+    stdin: bytes = b""
+    undoes: bool = False  # it only puts the device back as it was
+    other_host: bool = False
+
+
+class Change(NamedTuple):
+    """A command that changes the device's state, and the line that does the same by hand."""
+
+    request: Request
+    line: ReproLine
+
+
+class Condition(NamedTuple):
+    """A state of the device, such as a reservation, that holds only while one Copy runs."""
+
+    name: str
+    enter: tuple[Change, ...]
+    leave: Change
+    # A Read or Write, and the status that it must get for the state to count as reached.
+    control: tuple[Request, int] | None = None
 
 
 class ProbeRange(NamedTuple):
@@ -34,6 +63,8 @@ class ProbeRange(NamedTuple):
 
 
 class Probe(NamedTuple):
+    """One Copy command, and the state that the device is put in for it."""
+
     area: Area  # of the destination
     format: int
     sdlba: int
@@ -49,6 +80,9 @@ class Probe(NamedTuple):
     lr: bool = False
     cdfe: int | None = None  # None enables the probe's own format
     dulbe: bool | None = None  # for the sources; None leaves it as it was found
+    condition: Condition | None = None
+    bad_nsid: int | None = None  # sent in place of the area's
+    status_only: bool = False  # it is too large to watch whole, so only its edges are
 
     @property
     def total(self) -> int:
@@ -65,7 +99,7 @@ class Probe(NamedTuple):
         return shared and entry.nsid == self.area.nsid
 
     def placed(self) -> Iterator[tuple[ProbeRange, int]]:
-        """Each range, and the LBA that its first block goes to."""
+        """Yield each range, and the LBA that its first block goes to."""
         lba = self.sdlba
         for entry in self.ranges:
             yield entry, lba
@@ -75,7 +109,8 @@ class Probe(NamedTuple):
         same = ("format", "sdlba", "prinfor", "prinfow", "stcr", "stcw", "tags", "lbat", "lbatm")
         fields = {name: getattr(self, name) for name in (*same, "fua", "lr")}
         layout = descriptor_layout(self.format, order)
-        return Copy(nsid=self.area.nsid, nr=len(self.ranges) - 1, **fields), [
+        nsid = self.area.nsid if self.bad_nsid is None else self.bad_nsid
+        return Copy(nsid=nsid, nr=len(self.ranges) - 1, **fields), [
             layout(
                 snsid=entry.nsid if self.format in CROSS_FORMATS else 0,
                 slba=entry.slba,
@@ -90,11 +125,13 @@ class Probe(NamedTuple):
 
 
 class Expect(NamedTuple):
-    """The statuses. What the blocks must hold follows from the probe and the status."""
+    """The statuses that a probe may get. What the blocks must hold follows from the status."""
 
-    section: str
+    rule: Rule
     statuses: tuple[int, ...] = (Code.SUCCESS,)  # each is legal
     tolerated: tuple[int, ...] = ()  # each breaks only a "should"
+    unclear: Mapping[int, str] = {}  # statuses that another reading allows, and both readings
+    inconclusive: tuple[int, ...] = ()  # each is legal for a reason that the case is not about
     faulty: tuple[int, ...] = ()  # ranges that cannot be copied successfully
     barred: tuple[int, ...] = ()  # ranges of which nothing may be copied
     exact_dword0: bool = False  # Dword 0 may not understate what was copied either
@@ -104,32 +141,29 @@ class Expect(NamedTuple):
         return " or ".join(named)
 
 
-class ReproLine(NamedTuple):
-    """One nvmecopy command line, less the device."""
-
-    command: str
-    flags: tuple[str, ...]
-    stdin: bytes = b""
-    undoes: bool = False  # it only puts a feature back
-
-
 def passthru_line(command: Command, *more: str, stdin: bytes = b"") -> ReproLine:
-    """For what no command of ours is made to send."""
+    """Return the `passthru` line for a command that no other line is made to send."""
     sqe = Sqe.from_bits(command.bits)
-    flags = ["--admin"] * command.ADMIN + [f"--opcode={sqe.opcode:#x}"]
-    flags += [f"--namespace-id={sqe.nsid}"] * bool(sqe.nsid)
+    flags = ["--admin"] if command.ADMIN else []
+    flags.append(f"--opcode={sqe.opcode:#x}")
+    if sqe.nsid:
+        flags.append(f"--namespace-id={sqe.nsid}")
     dwords = {name: getattr(sqe, name) for name in Sqe.FIELDS if name.startswith("cdw")}
     flags += [f"--{name}={value:#x}" for name, value in dwords.items() if value]
     return ReproLine("passthru", (*flags, *more), stdin)
 
 
 class Verdict(NamedTuple):
+    """What a case saw, and whether that breaks a rule."""
+
     observed: str
     broken: str | None = None  # "shall" or "should"
     status: int | None = None
+    dnr: bool = False
     # These three take the place of the case's own.
     expected: str | None = None
-    section: str | None = None
+    rule: Rule | None = None
     about: str | None = None
+    readings: str | None = None  # both readings, where only one of them is broken
     wrong_block: tuple[int, int] | None = None  # NSID and LBA
     steps: tuple[ReproLine, ...] = ()

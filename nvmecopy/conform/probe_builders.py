@@ -8,8 +8,9 @@ from typing import Any
 from nvmecopy.conform import patterns
 from nvmecopy.conform.probe import Probe, ProbeRange
 from nvmecopy.conform.scratch import Area, TestSetup
-from nvmecopy.protocol.commands.copy import CROSS_FORMATS, WideSourceRange
+from nvmecopy.protocol.commands.copy import CROSS_FORMATS, WideSourceRange, descriptor_layout
 from nvmecopy.protocol.commands.io import MAX_BLOCKS
+from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection.pi import CHECK_APP, CHECK_GUARD, CHECK_REF, PRACT
 
 NEW_APP_TAG = 0x5678
@@ -17,15 +18,74 @@ _NEW_TAGS = 0x1122_3344_5566_7788_99AA
 
 
 def formats_for(setup: TestSetup, area: Area) -> list[int]:
-    """The descriptor formats that the controller has and that suit the area's guard."""
-    suited = (1, 3) if area.format.wide else (0, 2)
-    return [format for format in suited if setup.controller.copy_formats >> format & 1]
+    """Return the controller's descriptor formats that suit the area: 0h or 1h, then 2h or 3h.
+
+    Without PI either width will do, so the other one is taken where the usual one is missing.
+    """
+    wide = setup.has_wide_guard(area)
+    widths = (wide,) if area.format.pi_type else (wide, not wide)
+    formats = setup.controller.copy_formats
+    usable = [
+        [narrow + width for width in widths if formats >> narrow + width & 1] for narrow in (0, 2)
+    ]
+    return [each[0] for each in usable if each]
 
 
 def cross_format(setup: TestSetup, source: Area, destination: Area) -> int | None:
-    """The destination's guard decides. Where it has none, the source's tags must fit."""
-    deciding = destination if destination.format.pi_type else source
+    """Return 2h or 3h for this pair. The destination's guard decides, or else the source's."""
+    deciding = source if source.format.pi_type and not destination.format.pi_type else destination
     return next((each for each in formats_for(setup, deciding) if each in CROSS_FORMATS), None)
+
+
+def limits_for(setup: TestSetup, made: Probe) -> tuple[int, int, int]:
+    """Return the most ranges, blocks in a range, and blocks in all that the probe may have.
+
+    The proposals do not say whose limits count across namespaces, so all must allow it.
+    """
+    sources = (setup.namespaces.get(entry.nsid) for entry in made.ranges)
+    limits = [each.identify for each in (made.area.namespace, *sources) if each and each.has_blocks]
+    msrc, mssrl, mcl = map(min, zip(*((e.msrc, e.mssrl, e.mcl) for e in limits), strict=True))
+    return msrc + 1, mssrl, mcl
+
+
+def fit(setup: TestSetup, made: Probe, *, ranges: int = 1, blocks: int = 1) -> Probe:
+    """Shrink a probe to the limits, but not below the ranges and blocks that make its point.
+
+    Ranges go from the end. Blocks go from the start, since a flawed block is its range's last.
+    """
+    max_ranges, mssrl, mcl = limits_for(setup, made)
+    kept = made.ranges[: max(ranges, min(max_ranges, mcl // blocks))]
+    if sum(min(entry.blocks, mssrl) for entry in kept) > mcl:
+        mssrl = min(mssrl, mcl // len(kept))
+    shortened = []
+    for entry in kept:
+        cut, area = max(0, entry.blocks - max(mssrl, blocks)), setup.areas.get(entry.nsid)
+        tags = area.format.advance_tags(entry.tags, cut) if area and entry.elbatm else entry.tags
+        shortened.append(
+            entry._replace(slba=entry.slba + cut, blocks=entry.blocks - cut, tags=tags)
+        )
+    return made._replace(ranges=tuple(shortened))
+
+
+def with_type1_tags(setup: TestSetup, made: Probe) -> Probe:
+    """Set each unchecked Type 1 reference tag to its LBA, as a host must (TP4068c, 8.3.1.5).
+
+    A checked tag stays as the case gave it, right or wrong.
+    """
+
+    def mended(namespace: Namespace | None, prinfo: int, tags: int, lba: int) -> int:
+        if namespace is None or namespace.format.pi_type != 1 or prinfo & CHECK_REF:
+            return tags
+        mask = namespace.format.ref_mask
+        return tags & ~mask | lba & mask
+
+    room = (1 << descriptor_layout(made.format).FIELDS["tags"].width) - 1
+    ranges = []
+    for entry in made.ranges:
+        tags = mended(setup.namespaces.get(entry.nsid), made.prinfor, entry.tags, entry.slba)
+        ranges.append(entry._replace(tags=tags & room))
+    tags = mended(made.area.namespace, made.prinfow, made.tags, made.sdlba)
+    return made._replace(ranges=tuple(ranges), tags=tags)
 
 
 def source_range(area: Area, offset: int, blocks: int = 1, **fields: Any) -> ProbeRange:
@@ -33,7 +93,7 @@ def source_range(area: Area, offset: int, blocks: int = 1, **fields: Any) -> Pro
 
 
 def checked(area: Area, offset: int, blocks: int = 1) -> ProbeRange:
-    """With the tags that sound blocks have there."""
+    """Return a range with the tags that sound blocks have there."""
     tags = patterns.tags(area, area.slba + offset)
     return source_range(area, offset, blocks, tags=tags, elbat=patterns.APP_TAG, elbatm=0xFFFF)
 
@@ -43,7 +103,7 @@ def probe(area: Area, format: int, *ranges: ProbeRange, **fields: Any) -> Probe:
 
 
 def all_checks(area: Area) -> int:
-    """PRCHK with every check that the area's protection has."""
+    """Return PRCHK with every check that the area's protection has."""
     format = area.format
     by_ref = format.pi_type in (1, 2) and format.ref_bits
     return (CHECK_GUARD | CHECK_APP | (CHECK_REF if by_ref else 0)) if format.pi_type else 0
@@ -54,7 +114,7 @@ def checks_storage_on_read(area: Area) -> bool:
 
 
 def generating(made: Probe) -> Probe:
-    """With PRACT on the write side, and tags that no source has."""
+    """Return the probe with PRACT on the write side, and tags that no source has."""
     format = made.area.format
     storage_tag, ref_tag = format.split_tags(_NEW_TAGS)
     if format.pi_type == 1:
@@ -64,7 +124,7 @@ def generating(made: Probe) -> Probe:
 
 
 def stride_probe(area: Area, format: int) -> Probe:
-    """Out of range only if the second descriptor is read where it is.
+    """Return a probe that is out of range only if its second descriptor is read where it is.
 
     Read 8 bytes early or late, it is one block at a low LBA. So this is safe to send to a
     controller that has the size of a descriptor wrong.
@@ -74,11 +134,13 @@ def stride_probe(area: Area, format: int) -> Probe:
 
 
 def tag_order_probes(setup: TestSetup) -> Iterator[Probe]:
-    """Commands whose read-side check passes in one byte order and fails in the other."""
+    """Yield commands whose read-side check passes in one byte order and fails in the other."""
     for area in setup.areas.values():
         format, stcr = area.format, checks_storage_on_read(area)
         prinfor = all_checks(area) & CHECK_REF
-        mask = prinfor * format.ref_mask | stcr * format.storage_mask << format.ref_bits
+        mask = format.ref_mask if prinfor else 0
+        if stcr:
+            mask |= format.storage_mask << format.ref_bits
         for descriptors in formats_for(setup, area) if format.wide else ():
             for offset in (1, 2):
                 source = checked(area, offset)

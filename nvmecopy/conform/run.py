@@ -7,7 +7,8 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from nvmecopy.conform.cases import catalogue
+from nvmecopy.conform import rules
+from nvmecopy.conform.cases import catalogue, missing_rules, rule_of
 from nvmecopy.conform.cases.case import Case
 from nvmecopy.conform.fuzz import random_cases
 from nvmecopy.conform.harness import Harness
@@ -19,45 +20,72 @@ from nvmecopy.host.signals import Stop
 from nvmecopy.text.wording import quote
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class CaseResult:
+    """What came of one case."""
+
     name: str
     result: str  # "pass", "fail" or "skip"
     about: str
     expected: str
     observed: str  # of a skip, the reason
     section: str
+    requirement: str  # what that section asks for
     level: str  # "shall" or "should"
-    warning: bool = False  # it passes, though it breaks a "should"
+    warning: bool = False  # it passes, though it breaks a "should" or one of two readings
+    readings: str | None = None
     status: int | None = None
     steps: Sequence[ReproLine] = ()
     seconds: float = 0.0
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Report:
+    """What came of a run."""
+
+    proposals: Sequence[str]  # those that the controller claims, and was judged by
     results: list[CaseResult] = field(default_factory=list)
     left: int = 0  # cases that were not reached
     interrupted: bool = False
     error: NvmeCopyError | None = None  # what ended the run early
     troubles: list[str] = field(default_factory=list)  # features that are not as they were found
+    undo: Sequence[ReproLine] = ()  # what puts back a condition that the run could not
+    missing: dict[str, str] = field(
+        default_factory=dict
+    )  # rules with no case here, and their needs
     seconds: float = 0.0
 
     @property
+    def whole(self) -> bool:
+        """Whether it reached its end, and left the device as it should."""
+        return not (self.interrupted or self.error or self.troubles)
+
+    @property
     def ok(self) -> bool:
-        failed = any(result.result == "fail" for result in self.results)
-        return not (failed or self.interrupted or self.error or self.troubles)
+        return self.whole and all(result.result != "fail" for result in self.results)
+
+    @property
+    def untested(self) -> dict[str, str]:
+        """The rules of which no case ran, each with what would let it run."""
+        ran = {rule_of(result.name) for result in self.results if result.result != "skip"}
+        skipped = {rule_of(result.name): result.observed for result in reversed(self.results)}
+        return {rule: skipped[rule] for rule in reversed(skipped) if rule not in ran} | self.missing
+
+
+def matches(name: str, pattern: str) -> bool:
+    """Return whether a pattern of -k chooses this name."""
+    return fnmatch.fnmatchcase(name.lower(), f"*{pattern.lower()}*")
 
 
 def choose(
     setup: TestSetup, patterns: Sequence[str] = (), count: int = 0, seed: int = 0
 ) -> list[Case]:
-    """The cases that a pattern matches, or all. Generated ones stay unless some are picked."""
+    """Return the cases that a pattern matches, or all. Generated ones stay unless some match."""
     generated = list(random_cases(setup, count, seed))
     cases = [*catalogue(setup), *generated]
     chosen: set[str] = set()
     for pattern in patterns:
-        matched = fnmatch.filter([case.name.lower() for case in cases], f"*{pattern.lower()}*")
+        matched = [case.name for case in cases if matches(case.name, pattern)]
         if not matched:
             families = ", ".join(dict.fromkeys(case.name.partition("/")[0] for case in cases))
             raise InputError(
@@ -67,7 +95,7 @@ def choose(
         chosen.update(matched)
     if chosen.isdisjoint(case.name for case in generated):
         chosen.update(case.name for case in generated)
-    return [case for case in cases if not patterns or case.name.lower() in chosen]
+    return [case for case in cases if not patterns or case.name in chosen]
 
 
 def run(
@@ -77,11 +105,16 @@ def run(
     *,
     force: bool = False,
     strict: bool = False,
+    all_cases: bool = False,
     before_writing: Callable[[], None] = lambda: None,
     progress: Callable[[Case], None] = lambda _: None,
 ) -> Report:
-    """With `strict`, breaking a "should" is a failure. However it ends, features are put back."""
-    report, stop, harness = Report(), Stop(), Harness(device, setup)
+    """Run the cases. However it ends, features are put back.
+
+    `strict` makes warnings failures. With `all_cases`, the report names the rules that have none.
+    """
+    report, stop, harness = Report(proposals=setup.proposals), Stop(), Harness(device, setup)
+    report.missing = missing_rules(cases) if all_cases else {}
     with device.transport.claim(writes=list(setup.areas), force=force):
         before_writing()
         started = time.monotonic()
@@ -96,14 +129,23 @@ def run(
                 stop.wanted = True
             finally:
                 report.troubles = harness.features.restore()
+                harness.close()
+    if held := harness.features.held:
+        report.undo = [held.leave.line]
     report.left, report.seconds = len(cases) - len(report.results), time.monotonic() - started
     report.interrupted = stop.wanted
     # An area that the user named and that cannot be used must not look like a clean run.
     for nsid, area_io in harness.scratch.items():
         if area_io.trouble and setup.named:
-            about, wanted = "Write and Read in the scratch area.", "blocks that keep their data"
             failed = CaseResult(
-                f"scratch/ns{nsid}", "fail", about, wanted, area_io.trouble, "NVMe", "shall"
+                name=f"scratch/ns{nsid}",
+                result="fail",
+                about="Write and Read in the scratch area.",
+                expected="blocks that keep their data",
+                observed=area_io.trouble,
+                section=rules.SCRATCH.cite(setup.proposals),
+                requirement=rules.SCRATCH.statement,
+                level="shall",
             )
             report.results.append(failed)
     return report
@@ -121,7 +163,10 @@ def _run_case(harness: Harness, case: Case, report: Report, strict: bool) -> Cas
     except Skip as reason:
         found, skipped = Verdict(str(reason)), True
     except DeviceError as error:
-        found = Verdict(str(error), "shall", error.status.code)
+        # Under a condition that could not be undone, later cases would fail through no fault.
+        if skipped := bool(harness.features.held):
+            report.error = error
+        found = Verdict(str(error), None if skipped else "shall", error.status.code)
     except TransportError as error:
         report.error = error
         if error.sent and harness.in_flight:
@@ -131,16 +176,19 @@ def _run_case(harness: Harness, case: Case, report: Report, strict: bool) -> Cas
         else:
             found, skipped = Verdict(str(error)), True
     failed = found.broken == "shall" or (strict and found.broken == "should")
+    rule = found.rule or case.expect.rule
     return CaseResult(
-        case.name,
-        "skip" if skipped else "fail" if failed else "pass",
-        found.about or case.about,
-        found.expected or case.expected,
-        found.observed,
-        found.section or case.expect.section,
-        found.broken or case.level,
-        found.broken == "should" and not failed,
-        found.status,
-        found.steps,
-        time.monotonic() - started,
+        name=case.name,
+        result="skip" if skipped else "fail" if failed else "pass",
+        about=found.about or case.about,
+        expected=found.expected or case.expected,
+        observed=found.observed,
+        section=rule.cite(harness.setup.proposals),
+        requirement=rule.statement,
+        level=found.broken or case.level,
+        warning=found.broken == "should" and not failed,
+        readings=found.readings,
+        status=found.status,
+        steps=found.steps,
+        seconds=time.monotonic() - started,
     )

@@ -12,15 +12,22 @@ from nvmecopy.errors import DeviceError
 from nvmecopy.host.blocks import io
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.io import DatasetManagement, DatasetRange, Read, Write
-from nvmecopy.protocol.commands.zones import ZoneAction, ZoneManagementSend
+from nvmecopy.protocol.commands.zones import ZoneAction, ZoneManagementSend, ZoneState
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.status import Code
 
 _REMEMBERED = 4096  # blocks of an area whose content is kept, not computed again
+UNREADABLE = Blocks(b"")  # stands for a block whose Read fails
 
 
 class Unusable(Skip):
     """Plain Read and Write fail in a scratch area, so it can tell nothing about Copy."""
+
+
+def block_command(area: Area, kind: type[io.C], run: range) -> io.C:
+    """Return an unchecked Read or Write. On Type 1 its tag must be the LBA all the same."""
+    tags = run.start & area.format.ref_mask if area.format.pi_type == 1 else 0
+    return kind(nsid=area.nsid, slba=run.start, nlb=len(run) - 1, tags=tags)
 
 
 class ScratchIo:
@@ -35,7 +42,7 @@ class ScratchIo:
         self.trouble: str | None = None
 
     def block(self, lba: int) -> Blocks:
-        """What the block holds between cases."""
+        """Return what the block holds between cases."""
         found = self._blocks.get(lba)
         if found is None:
             found = patterns.block(self.area, lba)
@@ -44,26 +51,32 @@ class ScratchIo:
         return found
 
     def fill(self, lbas: Collection[int]) -> None:
+        """Give these blocks their content, unless they have it."""
         if self.trouble:
             raise Unusable(self.trouble)
         try:
             if self.area.zoned:
-                self._fill_zones()
+                self._fill_zones(max(lbas, default=0) + 1)
             else:
                 self._fill([lba for lba in lbas if lba not in self._filled])
         except DeviceError as error:
             raise self._give_up(str(error)) from None
 
     def changes(self, lbas: Iterable[int]) -> dict[int, Blocks]:
-        return {lba: now for lba, now in self._read(lbas) if now != self.block(lba)}
+        """Return those of the blocks that no longer hold their content."""
+        return {lba: now for lba, now in self._salvage(lbas) if now != self.block(lba)}
 
     def appended(self) -> dict[int, Blocks]:
-        """What lies below the write pointer of the zone that cases write to."""
+        """Return what lies below the write pointer of the zone that cases write to."""
         start, namespace = patterns.destination(self.area), self.area.namespace
         zone = next(self._device.zones(namespace, start, 1))
-        return dict(self._read(range(start, min(zone.wp, start + zone.zcap))))
+        end = start + zone.zcap  # a full zone has no write pointer
+        return dict(
+            self._salvage(range(start, end if zone.zs == ZoneState.FULL else min(zone.wp, end)))
+        )
 
     def undo(self, lbas: Collection[int]) -> None:
+        """Put back blocks of the destination."""
         try:
             if self.area.zoned:
                 self._manage(patterns.destination(self.area), ZoneAction.RESET)
@@ -73,11 +86,11 @@ class ScratchIo:
             self._give_up(str(error))
 
     def sweep(self) -> None:
-        """After a write that went astray: there is no telling how far it got."""
+        """Put back every block, after a write that may have gone anywhere."""
         if self.area.zoned:
-            self._filled.clear()
+            lbas, self._filled = self._filled, set()
             with suppress(Unusable):
-                self.fill(())
+                self.fill(lbas)
         else:
             self._hole_made = False
             self.undo(self._filled.difference(patterns.hole(self.area)))
@@ -98,21 +111,24 @@ class ScratchIo:
             raise Skip("The controller keeps the data of blocks that are deallocated, as it may.")
 
     def hole_is_unreadable(self) -> bool:
-        read = Read(nsid=self.area.nsid, slba=patterns.hole(self.area).start)
+        read = block_command(self.area, Read, patterns.hole(self.area)[:1])
         response, _ = io.send(self._device, self.area.namespace, read)
         return response.status.code == Code.UNWRITTEN_BLOCK
 
     def _fill(self, lbas: Collection[int]) -> None:
         self._write(lbas)
-        for lba in self.changes(lbas):
-            raise self._give_up(f"LBA {lba} does not read back as it was written.")
+        for lba, now in self._read(lbas):
+            if now != self.block(lba):
+                raise self._give_up(f"LBA {lba} does not read back as it was written.")
         self._filled.update(lbas)
 
-    def _fill_zones(self) -> None:
-        if not self._filled:
+    def _fill_zones(self, end: int) -> None:
+        """Write the source zone from its start up to `end`. To get longer it must start again."""
+        end = min(max(end, self.area.slba + patterns.DESTINATION), self.area.source_end)
+        if end - 1 not in self._filled:
             for zone in (self.area.slba, patterns.destination(self.area)):
                 self._manage(zone, ZoneAction.RESET)
-            self._fill(range(self.area.slba, self.area.slba + patterns.SOUND))
+            self._fill(range(self.area.slba, end))
             # A full zone counts against no limit on open or active zones.
             self._manage(self.area.slba, ZoneAction.FINISH)
 
@@ -127,20 +143,32 @@ class ScratchIo:
         for run in self._runs(lbas):
             parts = [self.block(lba) for lba in run]
             blocks = Blocks(b"".join(p.data for p in parts), b"".join(p.metadata for p in parts))
-            write = Write(nsid=self.area.nsid, slba=run.start, nlb=len(run) - 1)
-            io.require(self._device, self.area.namespace, write, blocks)
+            io.require(
+                self._device, self.area.namespace, block_command(self.area, Write, run), blocks
+            )
 
     def _read(self, lbas: Iterable[int]) -> Iterator[tuple[int, Blocks]]:
-        size, extra = self.area.format.data_size, self.area.format.metadata_size
         for run in self._runs(lbas):
-            read = Read(nsid=self.area.nsid, slba=run.start, nlb=len(run) - 1)
-            data, metadata = io.require(self._device, self.area.namespace, read)
+            blocks = io.require(
+                self._device, self.area.namespace, block_command(self.area, Read, run)
+            )
             for at, lba in enumerate(run):
-                own = metadata[at * extra : (at + 1) * extra]
-                yield lba, Blocks(data[at * size : (at + 1) * size], own)
+                yield lba, blocks.cut(self.area.format, at)
+
+    def _salvage(self, lbas: Iterable[int]) -> Iterator[tuple[int, Blocks]]:
+        """Read what can be read. A run that fails is halved until its bad blocks are found."""
+        for run in self._runs(lbas):
+            try:
+                yield from self._read(run)
+            except DeviceError:
+                if len(run) == 1:
+                    yield run.start, UNREADABLE
+                else:
+                    yield from self._salvage(run[: len(run) // 2])
+                    yield from self._salvage(run[len(run) // 2 :])
 
     def _runs(self, lbas: Iterable[int]) -> Iterator[range]:
-        """Consecutive blocks that one command can carry."""
+        """Yield runs of consecutive blocks that one command can carry."""
         start = end = 0
         for lba in sorted(lbas):
             if lba != end or end - start == self._max_blocks:

@@ -8,7 +8,8 @@ controller makes none of its checks, and that it may also:
 - step through the descriptors at the other format's size, until it has been seen not to;
 - size the write by the source's blocks, metadata included;
 - drop the upper half of SDLBA, or of any LBA that it counts on from there;
-- put blocks that lie past the end of the namespace anywhere at all.
+- put blocks that lie past the end of the namespace anywhere at all;
+- take an NSID that names no namespace for any namespace, or for all.
 """
 
 from __future__ import annotations
@@ -18,7 +19,6 @@ from collections.abc import Sequence
 from nvmecopy.conform.probe import Skip
 from nvmecopy.conform.scratch import LOW_LBAS, SMALLEST, Area, TestSetup
 from nvmecopy.host.device import Device
-from nvmecopy.plan.quirks import Quirk, quirks_for
 from nvmecopy.protocol.commands.admin import Feature, SetFeatures
 from nvmecopy.protocol.commands.copy import (
     CROSS_FORMATS,
@@ -26,17 +26,16 @@ from nvmecopy.protocol.commands.copy import (
     Copy,
     SourceRange,
     WideSourceRange,
-    decode_ranges,
     descriptor_layout,
-    source_nsid,
 )
 from nvmecopy.protocol.commands.io import DatasetManagement, DatasetRange, Write
 from nvmecopy.protocol.commands.zones import ZoneAction, ZoneManagementSend
+from nvmecopy.protocol.entries import Sqe
 from nvmecopy.protocol.opcodes import Admin, Io
 from nvmecopy.transport.base import Request, Response, Transport
 
 _HARMLESS_ADMIN = (Admin.IDENTIFY, Admin.GET_FEATURES, Admin.GET_LOG_PAGE)
-_HARMLESS_IO = (Io.READ, Io.ZONE_MANAGEMENT_RECEIVE)
+_HARMLESS_IO = (Io.READ, Io.ZONE_MANAGEMENT_RECEIVE, Io.RESERVATION_REPORT)
 _STRIDES = (SourceRange.SIZE, WideSourceRange.SIZE)
 _THROUGH_NLB = 18  # the bytes of a descriptor that decide how much is written
 
@@ -46,6 +45,8 @@ class Unsafe(Skip):
 
 
 class WriteGuard(Transport):
+    """A transport that passes each command to the device, or raises Unsafe."""
+
     def __init__(self, device: Device, setup: TestSetup) -> None:
         self._device, self._setup = device, setup
         inner = device.transport
@@ -62,25 +63,32 @@ class WriteGuard(Transport):
         return self._device.execute(request)
 
     def close(self) -> None:
-        """The device stays its opener's."""
+        """Do nothing: whoever opened the device closes it."""
 
     def check(self, request: Request) -> None:
-        sqe, opcode = request.sqe, request.sqe[0]
+        """Raise Unsafe unless the command may be sent."""
+        sqe, opcode, disruptive = request.sqe, request.sqe[0], self._setup.disruptive
         if opcode in (_HARMLESS_ADMIN if request.admin else _HARMLESS_IO):
             return
         if request.admin:
             self._check_feature(SetFeatures.decode(sqe))
         elif opcode == Io.COPY:
             self._check_copy(Copy.decode(sqe), request.data)
-        elif opcode == Io.WRITE:
+        elif disruptive and opcode in (Io.RESERVATION_REGISTER, Io.RESERVATION_ACQUIRE):
+            command = Sqe.decode(sqe)
+            self._area(command.nsid)
+            # The action is in the low byte, and Preempt would take another host's reservation.
+            if command.cdw10 & 0xFF > (opcode == Io.RESERVATION_REGISTER):
+                raise Unsafe("Hosts only register, acquire and unregister.")
+        elif opcode == Io.WRITE or (disruptive and opcode == Io.WRITE_UNCORRECTABLE):
             write = Write.decode(sqe)
             self._check_extent(self._area(write.nsid), write.slba, write.count)
         elif opcode == Io.DATASET_MANAGEMENT:
-            command, extents = DatasetManagement.decode(sqe), DatasetRange.decode_all(request.data)
-            if len(extents) <= command.nr:
+            dsm, extents = DatasetManagement.decode(sqe), DatasetRange.decode_all(request.data)
+            if len(extents) <= dsm.nr:
                 raise Unsafe("The command counts more ranges than it carries.")
             for extent in extents:
-                self._check_extent(self._area(command.nsid), extent.slba, extent.llb + 1)
+                self._check_extent(self._area(dsm.nsid), extent.slba, extent.llb + 1)
         elif opcode == Io.ZONE_MANAGEMENT_SEND:
             action = ZoneManagementSend.decode(sqe)
             if action.select_all or action.zsa not in (ZoneAction.RESET, ZoneAction.FINISH):
@@ -91,11 +99,15 @@ class WriteGuard(Transport):
             raise Unsafe(f"Opcode {opcode:02X}h is never sent.")
 
     def _check_feature(self, command: SetFeatures) -> None:
-        allowed = command.fid == Feature.HOST_BEHAVIOR_SUPPORT or (
-            command.fid == Feature.ERROR_RECOVERY and command.nsid in self._setup.areas
+        fid, setup = command.fid, self._setup
+        # Higher values of write protection last until a power cycle, or for ever.
+        protects = fid == Feature.NAMESPACE_WRITE_PROTECTION and command.cdw11 <= 1
+        allowed = fid == Feature.HOST_BEHAVIOR_SUPPORT or (
+            command.nsid in setup.areas
+            and (fid == Feature.ERROR_RECOVERY or (protects and setup.disruptive))
         )
         if command.opcode != Admin.SET_FEATURES or command.sv or not allowed:
-            raise Unsafe("The only admin changes are CDFE and DULBE, and neither is saved.")
+            raise Unsafe("The only admin changes are features that a run puts back, unsaved.")
 
     def _area(self, nsid: int) -> Area:
         if nsid not in self._setup.areas:
@@ -103,8 +115,10 @@ class WriteGuard(Transport):
         return self._setup.areas[nsid]
 
     def _check_copy(self, copy: Copy, data: bytes) -> None:
+        if copy.nsid not in self._setup.active:
+            self._check_changes_nothing(copy, data)
+            return
         area = self._area(copy.nsid)
-        self._check_insertion(area, copy, decode_ranges(copy, data))
         strides: Sequence[int] = _STRIDES
         if (copy.nsid, copy.format) in self.strides:
             strides = [descriptor_layout(copy.format).SIZE]
@@ -114,8 +128,17 @@ class WriteGuard(Transport):
             if (wrapped := copy.sdlba % LOW_LBAS + reach - LOW_LBAS) > 0:
                 self._check_extent(area, 0, wrapped)
 
+    def _check_changes_nothing(self, copy: Copy, data: bytes) -> None:
+        """Allow only a block copied onto itself, which is harmless in whichever namespace."""
+        slba = SourceRange.decode(data[: SourceRange.SIZE]).slba
+        plain = copy.format in (0, 1) and not (copy.nr or copy.prinfor or copy.prinfow)
+        if not (plain and slba == copy.sdlba < LOW_LBAS):
+            raise Unsafe(f"Namespace {copy.nsid} has no scratch area.")
+        if not (self.obeys_nr or self._setup.everything):
+            raise Unsafe("It needs a controller that has shown that it obeys NR.")
+
     def _reach(self, area: Area, copy: Copy, data: bytes, stride: int) -> int:
-        """The most blocks that the command writes, if its descriptors are `stride` bytes apart."""
+        """Return the most blocks that the command writes, with descriptors `stride` bytes apart."""
         blocks, own = 0, area.format.stride
         size = area.format.data_size
         named = copy.format in CROSS_FORMATS or copy.format not in FORMATS
@@ -130,7 +153,7 @@ class WriteGuard(Transport):
             blocks += source.count + 1
             if named:
                 known = self._setup.namespaces.get(source.snsid)
-                whole = known.format.data_size + known.format.metadata_size if known else None
+                whole = known.format.stride if known else None
                 # The largest counts for every range: some controllers keep the last namespace.
                 size = max(size, 0 if whole == own else whole or self._largest)
         return -(-blocks * size // area.format.data_size)
@@ -152,20 +175,3 @@ class WriteGuard(Transport):
             f"To be safe from a faulty controller it needs {slba + count - area.slba} scratch "
             f"blocks in namespace {area.nsid}, which has {area.blocks}."
         )
-
-    def _check_insertion(self, area: Area, copy: Copy, ranges: Sequence[SourceRange]) -> None:
-        format, setup = area.format, self._setup
-        if not format.pi_type or Quirk.SMALL_INSERT_BUFFER not in quirks_for(setup.controller):
-            return
-        # Any range may be read from any of the command's namespaces.
-        needed = max((source.count for source in ranges), default=0)
-        needed *= format.stride
-        for nsid in {source_nsid(copy, source) for source in ranges}:
-            source = setup.namespaces.get(nsid)
-            if source is None or source.format.pi_type:
-                continue
-            if needed > source.identify.mssrl * source.format.data_size:
-                raise Unsafe(
-                    f"Inserting PI in a range this close to namespace {nsid}'s MSSRL would "
-                    f"overflow a buffer in the {setup.controller.model}."
-                )

@@ -1,19 +1,26 @@
 """The `conform` command: its guards, its reports, and that its reproductions reproduce."""
 
+import json
 import shlex
 import signal
+import subprocess
+import sys
 from contextlib import contextmanager
 from xml.etree import ElementTree
 
 import pytest
 
+from nvmecopy.cli.commands.conform.repro import ReproScript
+from nvmecopy.conform.probe import ReproLine
 from nvmecopy.errors import InputError
 from nvmecopy.host.device import Device
 from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.state.shared import SimBehavior
 from nvmecopy.sim.subsystem import Subsystem, create_image
+from nvmecopy.transport.base import Options
 from nvmecopy.transport.simulator import SimulatorTransport
 from tests.conform import bugs
+from tests.conform.helpers import SMALL, Wrapper, turning
 from tests.transport.helpers import serving
 
 SCRATCH = " ".join(f"--scratch {nsid}:5000+256" for nsid in (1, 2, 3, 5))
@@ -21,7 +28,7 @@ SCRATCH = " ".join(f"--scratch {nsid}:5000+256" for nsid in (1, 2, 3, 5))
 
 @pytest.fixture
 def image(tmp_path):
-    create_image(str(tmp_path / "drive.img"), bugs.SMALL)
+    create_image(str(tmp_path / "drive.img"), SMALL)
     return f"sim:{tmp_path / 'drive.img'}"
 
 
@@ -85,6 +92,11 @@ def test_the_in_use_guard_covers_every_scratch_namespace(nvmecopy, monkeypatch):
     assert nvmecopy(f"conform {SCRATCH} -k data/one-block/ns1 --force").code == 0
 
 
+def test_a_scratch_area_may_be_given_in_bytes(nvmecopy, image):
+    assert nvmecopy("conform --scratch 1:1MiB+1MiB -k one-block", image).code == 0
+    assert nvmecopy("read -n 1 -s 2049", image).raw.startswith(b"nvmecopy conform: namespace 1,")
+
+
 def test_listing_needs_no_scratch_area_and_writes_nothing(nvmecopy, image):
     listed = nvmecopy("conform --list -k overlap/identical/ns1/2h -o json", image).json["cases"]
     assert [(c["expected"], c["section"]) for c in listed] == [
@@ -129,15 +141,14 @@ def test_junit_has_each_result(nvmecopy, infect):
         "strips_without_checking_the_guard",
         "swaps_stcr_and_stcw",
         "ignores_dulbe",
+        "takes_nsid_0_for_1",
         "writes_at_the_write_pointer_whatever_sdlba_is",
     ],
 )
 def test_the_reproduction_shows_the_bug_and_only_with_the_bug(nvmecopy, tmp_path, infect, name):
     wrap, case = bugs.BUGS[name]
     order = "big" if "stcr" not in name else "little"
-    create_image(
-        str(tmp_path / "d.img"), bugs.SMALL._replace(settings=SimBehavior(tag_order=order))
-    )
+    create_image(str(tmp_path / "d.img"), SMALL._replace(settings=SimBehavior(tag_order=order)))
     device = f"sim:{tmp_path / 'd.img'}"
     infect(wrap)
     run = nvmecopy(f"conform {SCRATCH} --scratch 7:2048+2048 -k {case} -o json", device)
@@ -180,8 +191,8 @@ def test_over_tcp_the_reproduction_keeps_one_connection_for_cdfe(nvmecopy):
 
 def test_skips_for_lack_of_room_show_the_largest_need(nvmecopy):
     result = nvmecopy("conform --scratch 1:0+128 -k limit/*/0h")
-    assert "SKIP limit/past-mcl/ns1/0h and 6 more" in result.out
-    assert "needs 1370 scratch blocks" in result.out
+    assert "SKIP limit/at-mcl/ns1/0h and 7 more" in result.out
+    assert "needs 1368 scratch blocks" in result.out
 
 
 def test_ctrl_c_prints_the_results_so_far(nvmecopy, infect):
@@ -189,16 +200,131 @@ def test_ctrl_c_prints_the_results_so_far(nvmecopy, infect):
         signal.raise_signal(signal.SIGINT)
         return c.copy(copy, ranges)
 
-    infect(lambda inner: bugs.Wrapper(inner, interrupting))
+    infect(lambda inner: Wrapper(inner, interrupting))
     result = nvmecopy("conform -k data/*/ns1/0h")
     assert (result.code, result.out.split()[-5:]) == (130, ["total", "1", "-", "-", "-"])
     assert "ran 1 of 9 cases" in result.err
 
 
 def test_a_lost_controller_ends_the_run_and_names_the_command(nvmecopy, tmp_path):
-    create_image(str(tmp_path / "d.img"), bugs.SMALL._replace(faults=[Fault("power-loss", nth=3)]))
+    create_image(str(tmp_path / "d.img"), SMALL._replace(faults=[Fault("power-loss", nth=3)]))
     result = nvmecopy(f"conform {SCRATCH} -k data/*/ns1/0h -o json", f"sim:{tmp_path / 'd.img'}")
     assert result.code == 3
     assert [case["result"] for case in result.json["cases"]] == ["pass", "pass", "fail"]
     assert "--raw" in result.json["cases"][-1]["reproduce"]
     assert "ran 3 of 9 cases" in result.json["failure"]["message"]
+
+
+def test_the_summary_names_the_untested_rules_and_what_they_need(nvmecopy):
+    line = "conform sim:tp4065 --scratch 1:0+128"
+    words = " ".join(nvmecopy(line).out.split())
+    assert "It needs descriptor format 2h or 3h. Untested: cdfe, snsid, pair, fco" in words
+    assert (
+        "UNTESTED protect/destination, unreadable/source, reservation/holder It needs --dis"
+        in words
+    )
+    assert "Judged by TP4065a." in words
+    untested = {
+        each["rule"]: each["reason"] for each in nvmecopy(f"{line} -o json").json["untested"]
+    }
+    assert "scratch blocks in namespace 1" in untested["limit/at-mssrl"]
+    assert "data/one-block" not in untested
+
+
+def test_an_unclear_rule_is_a_warning_with_both_readings(nvmecopy):
+    result = nvmecopy("conform sim:tp4065 -k prinfo-ignored/ns1")
+    words = " ".join(result.out.split())
+    assert "Unclear: TP4065a 8.3.1.NEW Readings: Before TP4130a" in words
+    assert (result.code, "Breaks" in words) == (0, False)
+
+
+class TestBaseline:
+    CHOSEN = "-k overlap/identical/ns1 -k data/one-block/ns2/0h"
+
+    @pytest.fixture
+    def against(self, nvmecopy, tmp_path, infect):
+        """Runs with a bug for the baseline, and returns a function that runs against that."""
+        infect(bugs.misses_an_exact_overlap)
+        path = tmp_path / "base.json"
+        path.write_text(nvmecopy(f"conform {self.CHOSEN} -o json").out, "utf-16", newline="\r\n")
+        return lambda flags=self.CHOSEN: nvmecopy(f"conform --baseline {path} {flags}")
+
+    def test_a_known_failure_is_no_news(self, against):
+        result = against()
+        assert (result.code, "FAIL" in result.out) == (0, False)
+        assert "0 new failures, 1 known, 0 fixed, 0 no longer run" in result.out
+        assert against(f"{self.CHOSEN} -o json").json["ok"]
+        suite = ElementTree.fromstring(against(f"{self.CHOSEN} -o junit").raw).find("testsuite")
+        assert [suite.get(key) for key in ("tests", "failures", "skipped")] == ["3", "0", "1"]
+
+    def test_new_and_fixed_failures_are_named(self, against, infect):
+        infect(bugs.moves_the_source)
+        result = against("-k data/one-block/ns2/0h -o json")
+        assert (result.code, result.json["baseline"]["new"]) == (1, ["data/one-block/ns2/0h"])
+        assert result.json["baseline"]["lost"] == []
+        infect(lambda inner: inner)
+        assert (against().code, "FIXED overlap/identical/ns1/2h" in against().out) == (0, True)
+
+    def test_a_failure_with_another_status_is_new(self, against, infect):
+        infect(lambda inner: Wrapper(inner, lambda *args: turning(*args, 0x187, 0x006)))
+        assert "NEW overlap/identical/ns1/2h" in against().out
+
+    def test_lost_coverage_fails(self, against):
+        result = against("-k overlap/identical -k one-block --scratch 1:0+256 -o junit")
+        lost = ElementTree.fromstring(result.raw).findall(".//failure[@type='lost']/..")
+        assert (result.code, [case.get("name") for case in lost]) == (1, ["data/one-block/ns2/0h"])
+
+    @pytest.mark.parametrize(
+        ("text", "words"),
+        [
+            ("", "it is empty"),
+            ("FAIL x", "base.json:1: it is not JSON"),
+            ("[" * 100_000, "nesting"),
+            ('{"cases": []}', "no results"),
+            (json.dumps({"cases": [{"name": "a", "result": []}]}), "case 1 needs"),
+        ],
+        ids=range(5),
+    )
+    def test_a_bad_file_is_refused_before_the_run(self, nvmecopy, tmp_path, text, words):
+        (tmp_path / "base.json").write_text(text)
+        result = nvmecopy(f"conform --baseline {tmp_path / 'base.json'}")
+        assert (result.code, words in " ".join(result.err.split())) == (2, True)
+        assert "simulator" not in result.err
+
+
+def test_a_second_host_reserves_over_tcp_and_leaves_nothing(nvmecopy):
+    with serving() as server:
+        line = f"conform {server.url} {SCRATCH} --yes --disruptive -k reservation/*ns1 -o json"
+        cases = nvmecopy(line).json["cases"]
+        assert {case["result"] for case in cases} == {"pass"}
+        assert [case["status"] for case in cases if "/source/" in case["name"]] == [0, 0x083] * 3
+        assert nvmecopy(line).json["cases"] == cases  # a registration that stayed would skip them
+
+
+def test_a_reproduction_under_a_condition_runs_in_a_shell_and_undoes_it(nvmecopy, tmp_path):
+    with serving() as server:
+        server.fabric.subsystem.inject(Fault("status", status=0x006, times=None))
+        line = f"conform {server.url} {SCRATCH} --yes --disruptive -o json"
+        line += " -k reservation/source/*type1 -k unreadable/*/ns1/2h/range1"
+        first = nvmecopy(line).json["cases"]
+        server.fabric.subsystem.clear_faults()
+        program = f'nvmecopy() {{ {shlex.quote(sys.executable)} -m nvmecopy "$@"; }}\n'
+        unreadable, reserved = (
+            subprocess.run(
+                ["sh", "-c", program + case["reproduce"]],
+                capture_output=True,
+                text=True,
+                cwd=tmp_path,
+            )
+            for case in first
+        )
+        assert ("281h" in unreadable.stdout + unreadable.stderr, unreadable.returncode) == (True, 0)
+        assert ("Copied 1 block" in reserved.stdout, reserved.returncode) == (True, 0)
+        assert nvmecopy(line).json["passed"] == 2
+
+
+def test_a_reproduction_holds_no_secret(device):
+    options = Options(dhchap_secret="DHHC-1:00:c2VjcmV0:", tls_key="@my key")
+    script = "\n".join(ReproScript(device, options).lines([ReproLine("id-ctrl", ())]))
+    assert "c2VjcmV0" not in script
+    assert script.endswith("--dhchap-secret=@dhchap-secret.txt '--tls-key=@my key'")

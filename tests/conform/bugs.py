@@ -1,89 +1,12 @@
 """Controllers with one deliberate bug each. Every one wraps the simulator, which stays sound."""
 
-from contextlib import contextmanager
-
-from nvmecopy.conform.run import choose, run
-from nvmecopy.conform.scratch import survey
-from nvmecopy.host.device import Device
-from nvmecopy.plan.formats.flags import parse_range
 from nvmecopy.protocol.commands.admin import Feature, GetFeatures, SetFeatures
-from nvmecopy.protocol.commands.copy import Copy, decode_ranges
-from nvmecopy.protocol.commands.io import Read, Write
+from nvmecopy.protocol.commands.io import Read, Write, WriteUncorrectable
 from nvmecopy.protocol.entries import Cqe
 from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.protocol.identify.controller import IdentifyController, Oncs
 from nvmecopy.protocol.protection.pi import CHECK_GUARD, PRACT
-from nvmecopy.sim.controller import Reply
-from nvmecopy.sim.profiles.model import DEFAULT_NAMESPACES, NamespaceProfile, Profile
-from nvmecopy.sim.subsystem import Subsystem
-from nvmecopy.transport.simulator import SimulatorTransport
-
-LIMITS = {"mssrl": 8, "mcl": 20, "msrc": 5}
-SMALL = Profile(
-    fields=LIMITS,
-    namespaces=[*DEFAULT_NAMESPACES, NamespaceProfile(8, format=DEFAULT_NAMESPACES[2].format)],
-)
-
-
-def answer(status=0, dw0=0):
-    return Reply(bytes(Cqe(sf=status, dw0=dw0)))
-
-
-def status_of(reply):
-    return Cqe.decode(reply.cqe).status.code
-
-
-class Wrapper:
-    """Hands each Copy to `on_copy(self, copy, ranges)`, and everything else straight on."""
-
-    def __init__(self, inner, on_copy=None, on_reply=None):
-        self.inner, self.on_copy, self.on_reply = inner, on_copy, on_reply
-
-    def execute(self, sqe, *, admin, data=b"", metadata=b"", timeout=None):
-        if not admin and sqe[0] == 0x19 and self.on_copy:
-            copy, self.data = Copy.decode(sqe), data
-            return self.on_copy(self, copy, list(decode_ranges(copy, data)))
-        reply = self.inner.execute(sqe, admin=admin, data=data, metadata=metadata)
-        return self.on_reply(sqe, admin, reply) if self.on_reply else reply
-
-    def close(self):
-        self.inner.close()
-
-    def send(self, command, data=b"", metadata=b""):
-        return self.inner.execute(bytes(command), admin=command.ADMIN, data=data, metadata=metadata)
-
-    def copy(self, copy, ranges):
-        return self.send(copy.replace(nr=len(ranges) - 1), b"".join(map(bytes, ranges)))
-
-    def one_by_one(self, copy, ranges):
-        """Each range as a command of its own, with the command's tags unchanged."""
-        for index, source in enumerate(ranges):
-            if status := status_of(self.copy(copy, [source])):
-                return answer(status, index)
-            copy = copy.replace(sdlba=copy.sdlba + source.count)
-        return answer()
-
-    def rewrite(self, nsid, lba, change):
-        block = self.send(Read(nsid=nsid, slba=lba))
-        self.send(Write(nsid=nsid, slba=lba), *change(block.data, block.metadata))
-
-
-@contextmanager
-def opened(bug=None, profile=SMALL):
-    with Subsystem.throwaway(profile) as subsystem:
-        controller = subsystem.local_controller()
-        with Device(SimulatorTransport(bug(controller) if bug else controller)) as device:
-            yield device
-
-
-def conform(device, *patterns, scratch=(), count=0, seed=0, **settings):
-    setup = survey(device, [parse_range(text) for text in scratch])
-    return run(device, setup, choose(setup, patterns, count, seed), **settings)
-
-
-def named(report, result):
-    return {each.name: each for each in report.results if each.result == result}
-
+from tests.conform.helpers import LIMITS, Wrapper, answer, status_of, turning
 
 BUGS = {}  # name: how to wrap a controller, and the case that must fail
 
@@ -97,11 +20,6 @@ def bug(case):
         return wrap
 
     return register
-
-
-def turning(wrapper, copy, ranges, old, new):
-    reply = wrapper.copy(copy, ranges)
-    return answer(new, Cqe.decode(reply.cqe).dw0) if status_of(reply) == old else reply
 
 
 @bug("mixed/own-after-other/ns2-ns1-to-ns1")
@@ -307,6 +225,33 @@ def writes_at_the_write_pointer_whatever_sdlba_is(c, copy, ranges):
 @bug("counters/smart")
 def counts_each_range_as_a_command(c, copy, ranges):
     return c.one_by_one(copy, ranges)
+
+
+@bug("limit/past-mssrl/ns1/0h")
+def ignores_mssrl(c, copy, ranges):
+    blocks = [each.replace(slba=each.slba + n, nlb=0) for each in ranges for n in range(each.count)]
+    return c.one_by_one(copy, blocks)
+
+
+@bug("overlap/first-block/ns1/0h")
+def copies_nothing_where_ranges_overlap(c, copy, ranges):
+    return answer() if abs(ranges[0].slba - copy.sdlba) < 3 else c.copy(copy, ranges)
+
+
+@bug("dnsid/zero/0h")
+def takes_nsid_0_for_1(c, copy, ranges):
+    return c.copy(copy.replace(nsid=copy.nsid or 1), ranges)
+
+
+@bug("bounds/source-at-end/ns1/0h")
+def spoils_an_atomic_write_that_fails(c, copy, ranges):
+    c.send(WriteUncorrectable(nsid=copy.nsid, slba=copy.sdlba))
+    return c.copy(copy, ranges)
+
+
+@bug("data/one-block/ns7/0h")
+def appends_zeros_to_a_zone(c, copy, ranges):
+    return c.send(Write(nsid=copy.nsid, slba=copy.sdlba), bytes(4096))
 
 
 def forgets_nvmcsa(inner):

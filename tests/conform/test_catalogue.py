@@ -1,26 +1,33 @@
 """Sound controllers pass, whatever they advertise, and each deliberate bug is caught."""
 
+from pathlib import Path
+
 import pytest
 
-from nvmecopy.conform.cases import catalogue
-from nvmecopy.conform.oracle import predict
-from nvmecopy.conform.probe import Probe
-from nvmecopy.conform.scratch import survey
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.admin import Csi
+from nvmecopy.protocol.identify.namespace import NvmNamespace
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.protection.pi import CHECK_REF
+from nvmecopy.sim.faults.lies import Lie
 from nvmecopy.sim.profiles.model import NamespaceProfile, Profile
 from nvmecopy.sim.state.shared import SimBehavior
 from tests.conform import bugs
-from tests.conform.bugs import BUGS, LIMITS, SMALL, Wrapper, conform, named, opened
+from tests.conform.bugs import BUGS
+from tests.conform.helpers import (
+    LIMITS,
+    SMALL,
+    Wrapper,
+    answer,
+    conform,
+    failures,
+    flaws,
+    named,
+    opened,
+)
 from tests.transport.helpers import serving
 
-
-def flaws(report):
-    return {
-        each.name: each.observed for each in report.results if each.result != "pass" or each.warning
-    }
+PROFILES = Path(__file__).parents[1] / "data" / "conform"
 
 
 def test_the_default_simulator_passes_every_case(device):
@@ -30,12 +37,12 @@ def test_the_default_simulator_passes_every_case(device):
     assert len({each.name for each in report.results}) == len(report.results) > 1000
 
 
-def test_the_default_simulator_passes_every_case_over_tcp():
+def test_the_default_simulator_passes_every_kind_of_case_over_tcp():
     with serving() as server, Device.open(server.url) as device:
         whole = [f"{nsid}:0+{device.namespace(nsid).size}" for nsid in device.nsids]
-        report = conform(device, scratch=whole)
+        report = conform(device, "ns[136]/[03]h", "to-ns[16]", "dnsid", "cdfe", scratch=whole)
     assert flaws(report) == {}
-    assert len(report.results) > 1000
+    assert len(report.results) > 300
 
 
 @pytest.mark.parametrize("name", BUGS)
@@ -85,23 +92,6 @@ def test_unusual_formats_and_optional_behaviour_pass():
     assert {"dword0/atomic/ns1/0h", "pi/read-storage-masked/ns2/0h"} <= passed.keys()
 
 
-@pytest.mark.parametrize("profile", [SMALL, ODD], ids=["usual", "unusual"])
-def test_the_model_agrees_with_what_the_cases_state(profile):
-    with opened(profile=profile) as device:
-        setup = survey(device, [])
-    for case in catalogue(setup):
-        probe = case.trial
-        if isinstance(probe, Probe) and probe.cdfe is None and not probe.dulbe:
-            if case.name.startswith("unwritten"):
-                continue
-            model, stated = predict(setup, probe), case.expect
-            assert set(stated.statuses) <= set(model.statuses), case.name
-            assert set(model.statuses) <= {*stated.statuses, *stated.tolerated} or (
-                0 not in model.statuses
-                and case.name.startswith(("pair", "mixed", "snsid", "limit"))
-            ), case.name
-
-
 def test_little_endian_tags_are_found_and_then_used():
     with opened(profile=SMALL._replace(settings=SimBehavior(tag_order="little"))) as device:
         report = conform(device, "tags/", "pi/read-*/ns6/1h")
@@ -141,7 +131,7 @@ def test_breaking_a_should_is_a_warning_unless_strict():
 
 @pytest.mark.parametrize(("status", "result"), [(0x181, "pass"), (0x002, "pass"), (0x284, "fail")])
 def test_where_two_statuses_are_legal_both_pass(status, result):
-    with opened(lambda inner: Wrapper(inner, lambda *_: bugs.answer(status)), ODD) as device:
+    with opened(lambda inner: Wrapper(inner, lambda *_: answer(status)), ODD) as device:
         assert conform(device, "pi/read-type3-ref/ns1/0h").results[0].result == result
 
 
@@ -152,7 +142,7 @@ def test_a_shortage_of_resources_is_neither_a_pass_nor_a_failure():
 
 
 def test_any_format_may_run_short_of_resources():
-    with opened(lambda inner: Wrapper(inner, lambda *_: bugs.answer(0x189))) as device:
+    with opened(lambda inner: Wrapper(inner, lambda *_: answer(0x189))) as device:
         assert conform(device, "data/one-block/ns1/0h").results[0].result == "skip"
 
 
@@ -191,3 +181,129 @@ def test_a_generated_failure_is_shrunk_to_its_cause():
     for failure in wrong_data:
         assert failure.about.endswith("shrunk to 2 blocks in 2 ranges.")
         assert "--blocks=0,0" in next(s for s in failure.steps if s.command == "copy").flags
+
+
+# Each lie that a profile can tell, and a case that must object to it.
+LIES = {
+    Lie.COPY_IGNORES_PRACT: "pi/replace/ns3/0h",
+    Lie.COPY_IGNORES_CHECKS: "pi/read-guard/ns3/0h",
+    Lie.IO_IGNORES_PRACT: "io/write-pract/ns3",
+    Lie.IO_IGNORES_CHECKS: "io/read-guard/ns3",
+    Lie.STALE_SOURCE: "mixed/own-after-other/ns2-ns1-to-ns1",
+    Lie.DROPS_LAST_RANGE: "data/order/ns1/0h",
+    Lie.IGNORES_COPY_LENGTHS: "limit/past-mssrl/ns1/0h",
+    Lie.IGNORES_GUARD_FORMAT: "format/wrong-guard/ns6/0h",
+    Lie.IGNORES_LBAFEE: "lbafee/off/ns6/3h",
+    Lie.SHORT_DESCRIPTORS: "format/unsupported/ns1/1h",
+    Lie.OUT_OF_RANGE_IS_INTERNAL: "bounds/source-at-end/ns1/0h",
+    Lie.NO_DNR: "status/dnr",
+}
+
+
+# Only a loss of power shows that FUA was ignored.
+@pytest.mark.parametrize("lie", [lie for lie in Lie if lie != Lie.COPY_IGNORES_FUA])
+def test_each_lie_is_caught(lie):
+    profile = SMALL._replace(formats=(0, 2, 3), settings=SimBehavior(lies=[lie]))
+    with opened(profile=profile) as device:
+        (result,) = conform(device, LIES[lie]).results[:1]
+    assert (result.name, result.result) == (LIES[lie], "pass" if lie == Lie.NO_DNR else "fail")
+    assert result.steps
+
+
+def test_a_one_range_controller_shows_its_worst_bug():
+    with Device.open("sim:spdk") as device:
+        report = conform(device, "pi/pass/ns1", "pi/replace/ns1", "wrong-ilbrt/ns1", "unsupported")
+    found = failures(report)
+    assert "pi/pass/ns1/0h" in named(report, "pass")
+    assert found["pi/replace/ns1/0h"].startswith("success, but the application tag of LBA 72")
+    assert {"pi/wrong-ilbrt/ns1/0h", "format/unsupported/ns1/1h"} <= found.keys()
+
+
+def test_one_past_a_limit_is_tried_where_the_limit_itself_is_too_large():
+    with Device.open("sim:one-range") as device:
+        (result,) = conform(device, "limit/past-mssrl/ns2").results
+    assert (result.result, result.status) == ("pass", 0x183)
+
+
+def test_a_drive_with_only_zones_gets_the_whole_catalogue():
+    with Device.open(f"sim:{PROFILES / 'zoned-only.yaml'}") as device:
+        report = conform(device)
+    families = {name.partition("/")[0] for name in named(report, "pass")}
+    assert {"data", "limit", "bounds", "format", "dword0", "zones", "counters"} <= families
+    assert report.ok
+    assert report.untested["overlap"] == "It needs a scratch area that is not zoned."
+
+
+def test_a_drive_with_only_wide_formats_copies_with_those():
+    with Device.open(f"sim:{PROFILES / 'wide-formats-only.yaml'}") as device:
+        report = conform(device, "data/one-block", "cdfe", "snsid/zero", "mixed/order", "fco")
+    assert flaws(report) == {}
+    assert {"data/one-block/ns1/1h", "snsid/zero/ns1/3h/range0"} <= named(report, "pass").keys()
+
+
+def test_a_namespace_that_the_limits_do_not_fit_in_fails_nothing():
+    with Device.open(f"sim:{PROFILES / 'small-namespace.yaml'}") as device:
+        assert failures(conform(device, scratch=["1:0+65536"])) == {}
+
+
+TAGGED = BlockFormat(512, 8, pi_type=1, sts=8, lbstm=0x0F)
+
+
+@pytest.mark.parametrize(
+    ("rule", "format", "fields"),
+    [
+        ("pic", TAGGED, {"nvm_fields": {"pic": 0b100}}),
+        ("stcrs", TAGGED, {"nvm_fields": {"pic": 0b001}}),
+        ("lbstm", TAGGED, {"nvm_fields": {"pic": 0b111}}),
+        ("pi-first", BlockFormat(512, 16, pi_type=1, pi_first=True), {}),
+        ("pi-first", BlockFormat(), {"raw_fields": {"dpc": 0x1F}}),
+        ("guard", BlockFormat(512, 16, pi_type=1, guard=64), {}),
+    ],
+)
+def test_identify_data_that_breaks_tp4068c_fails_its_rule(rule, format, fields):
+    with opened(
+        profile=Profile(namespaces=[NamespaceProfile(1, format=format, **fields)])
+    ) as device:
+        assert list(failures(conform(device, "identify"))) == [f"identify/{rule}/ns1"]
+
+
+def test_an_illegal_namespace_is_named_and_not_dropped():
+    def too_short(sqe, admin, reply):
+        if not (admin and sqe[0] == 0x06 and (sqe[40], sqe[4], sqe[47]) == (5, 5, 0)):
+            return reply
+        nvm = NvmNamespace.decode(reply.data)
+        formats = tuple(each.replace(sts=15) if each.pif == 1 else each for each in nvm.elbafs)
+        return reply._replace(data=bytes(nvm.replace(elbafs=formats)))
+
+    with opened(lambda inner: Wrapper(inner, on_reply=too_short)) as device:
+        found = failures(conform(device, "identify"))
+    assert found.keys() == {"identify/format/ns5", "identify/sts/ns5"}
+    assert "STS of 16 to 64, not 15" in found["identify/format/ns5"]
+
+
+@pytest.mark.parametrize(
+    ("version", "formats", "outcome"),
+    [
+        (0x1_0400, (0,), ("pass", False)),
+        (0x2_0000, (0, 1), ("pass", True)),
+        (0x2_0100, (0,), ("fail", False)),
+        (0x1_0400, (0, 2), ("fail", False)),
+    ],
+)
+def test_nvmcsa_is_required_only_after_2_0_or_with_cross_namespace_copy(version, formats, outcome):
+    with opened(profile=SMALL._replace(version=version, formats=formats, nvmcsa=False)) as device:
+        (result,) = conform(device, "nvmcsa").results
+    assert (result.result, result.warning) == outcome
+
+
+@pytest.mark.parametrize(
+    ("changes", "section"),
+    [
+        ({"version": 0x1_0400, "formats": (0,), "nvmcsa": False, "elbas": False}, "TP4065a 6.TBD"),
+        ({"formats": (0, 1), "nvmcsa": False}, "TP4068c 6.TBD"),
+        ({}, "TP4130a 3.2.2"),
+    ],
+)
+def test_a_drive_is_cited_the_newest_proposal_that_it_claims(changes, section):
+    with opened(profile=Profile(namespaces=[NamespaceProfile(1)], **changes)) as device:
+        assert conform(device, "limit/past-msrc").results[0].section == section

@@ -7,15 +7,26 @@ import pytest
 from nvmecopy.conform.scratch import survey
 from nvmecopy.conform.write_guard import Unsafe, WriteGuard
 from nvmecopy.errors import InputError, TransportError
+from nvmecopy.host.blocks.io import read_blocks
 from nvmecopy.host.device import Device
 from nvmecopy.plan.formats.flags import parse_range
 from nvmecopy.protocol.commands.admin import Feature, FormatNvm, GetFeatures, SetFeatures
 from nvmecopy.protocol.commands.copy import Copy, SourceRange
-from nvmecopy.protocol.commands.io import DatasetManagement, DatasetRange, Read, Write, WriteZeroes
+from nvmecopy.protocol.commands.io import (
+    DatasetManagement,
+    DatasetRange,
+    Read,
+    Write,
+    WriteUncorrectable,
+    WriteZeroes,
+)
+from nvmecopy.protocol.commands.reservations import PREEMPT, ReservationAcquire, ReservationRegister
 from nvmecopy.protocol.commands.zones import ZoneAction, ZoneManagementSend
 from nvmecopy.protocol.features import HostBehavior
+from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.sim.profiles.model import DEFAULT_NAMESPACES, NamespaceProfile, Profile
-from tests.conform.bugs import LIMITS, SMALL, Wrapper, answer, conform, named, opened, status_of
+from nvmecopy.sim.state.shared import SimBehavior
+from tests.conform.helpers import LIMITS, SMALL, Wrapper, answer, conform, named, opened, status_of
 
 THREE = Profile(fields=LIMITS, namespaces=[DEFAULT_NAMESPACES[n] for n in (0, 3, 5)])
 SIZES = {1: (512, 0), 4: (4096, 0), 6: (4096, 16)}
@@ -107,6 +118,9 @@ def test_the_documented_size_lets_all_but_the_end_of_the_namespace_run(limits):
         (ZoneManagementSend(nsid=7, slba=1024, zsa=ZoneAction.RESET, select_all=True), b""),
         (ZoneManagementSend(nsid=7, slba=1024, zsa=ZoneAction.OFFLINE), b""),
         (FormatNvm(nsid=1), b""),
+        (WriteUncorrectable(nsid=1, slba=1100), b""),
+        (ReservationRegister(nsid=1), bytes(16)),
+        (Copy(nsid=0, sdlba=1100), bytes(80)),  # it would change a block, wherever it landed
         (SetFeatures(fid=Feature.NAMESPACE_WRITE_PROTECTION, nsid=1), b""),
         (SetFeatures(fid=Feature.HOST_BEHAVIOR_SUPPORT, sv=True), bytes(512)),
         (SetFeatures(fid=Feature.ERROR_RECOVERY, nsid=0xFFFF_FFFF), b""),
@@ -125,6 +139,50 @@ def test_the_write_guard_refuses_what_could_write_elsewhere(device, command, dat
         guarded.send(command, data)
     guarded.require(Copy(nsid=1, sdlba=1100), bytes(80))
     assert sent == [0x19]
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        WriteUncorrectable(nsid=1, slba=999),
+        ReservationRegister(nsid=2),
+        ReservationAcquire(nsid=1, racqa=PREEMPT),
+        SetFeatures(fid=Feature.NAMESPACE_WRITE_PROTECTION, nsid=2, cdw11=1),
+        SetFeatures(fid=Feature.NAMESPACE_WRITE_PROTECTION, nsid=1, cdw11=2),
+    ],
+)
+def test_a_disruptive_run_does_nothing_lasting_and_nothing_outside_scratch(device, command):
+    setup = survey(device, [parse_range("1:1000+200")])._replace(disruptive=True)
+    with pytest.raises(Unsafe):
+        Device(WriteGuard(device, setup)).send(command, bytes(16))
+
+
+@pytest.mark.parametrize("size", [128, 300, 65536])
+def test_no_case_leaves_a_small_namespace_without_meaning_to(size):
+    limits, ends = {"mssrl": 65535, "mcl": 65535, "msrc": 255}, []
+
+    def note(c, copy, ranges):
+        ends.append(copy.sdlba + sum(each.count for each in ranges))
+        return c.copy(copy, ranges)
+
+    profile = Profile(formats=(0,), fields=limits, namespaces=[NamespaceProfile(1, size=size)])
+    with opened(lambda inner: Wrapper(inner, note), profile) as device:
+        report = conform(device, "limit", "data", scratch=[f"1:0+{size}"])
+    assert report.ok
+    assert max(ends) <= size
+    assert "needs 131154 scratch" in named(report, "skip")["limit/at-mssrl/ns1/0h"].observed
+
+
+def test_a_limit_that_is_too_large_to_watch_is_passed_inside_scratch_all_the_same():
+    lying = SimBehavior(lies=["ignores-copy-lengths"])
+    profile = Profile(
+        fields={"mssrl": 500}, namespaces=[NamespaceProfile(1, size=2000)], settings=lying
+    )
+    with opened(profile=profile) as device:
+        outside = [read_blocks(device, device.namespace(1), slba, 700) for slba in (0, 1300)]
+        report = conform(device, "/past-mssrl/ns1/0h", "data/*/0h", scratch=["1:700+600"])
+        assert outside == [read_blocks(device, device.namespace(1), s, 700) for s in (0, 1300)]
+    assert list(named(report, "fail")) == ["limit/past-mssrl/ns1/0h"]
 
 
 def test_a_truncated_sdlba_must_land_in_scratch_too():
@@ -169,7 +227,13 @@ def test_qemu_is_never_sent_an_insertion_that_overflows_its_buffer():
         return c.copy(copy, ranges)
 
     with opened(lambda inner: Wrapper(inner, note), qemu) as device:
-        report = conform(device, "pair/insert/ns1-to-ns3", scratch=["1:0+256", "3:0+256"], count=80)
+        report = conform(
+            device,
+            "pair/insert/ns1-to-ns3",
+            scratch=["1:0+256", "3:0+256"],
+            count=80,
+            allow_qemu_crash=True,
+        )
     assert "overflow" in named(report, "skip")["pair/insert/ns1-to-ns3/pract01"].observed
     assert set(longest) == {1}
 
@@ -211,6 +275,26 @@ def test_an_area_that_cannot_be_written_is_a_failure_not_a_clean_run():
         report = conform(device, "data/one", scratch=["1:0+200"])
     assert list(named(report, "fail")) == ["scratch/ns1"]
     assert len(named(report, "skip")) == 4
+
+
+@pytest.mark.parametrize(
+    "identity",
+    [{"mn": "QEMU NVMe Ctrl"}, {"vid": 0x1B36}, {"subnqn": "nqn.2019-08.org.qemu:lab"}],
+    ids=str,
+)
+def test_qemu_is_sent_nothing_that_fails_in_range_0_unless_that_is_allowed(identity):
+    def disguise(sqe, admin, reply):
+        if not (admin and sqe[0] == 0x06 and sqe[40] == 1):
+            return reply
+        return reply._replace(data=bytes(IdentifyController.decode(reply.data).replace(**identity)))
+
+    chosen = ["dword0/guard/ns3/0h", "past-msrc/ns1/0h", "tags/", "pi/read-rollover/ns5/1h"]
+    with opened(lambda inner: Wrapper(inner, on_reply=disguise)) as device:
+        careful, allowed = (conform(device, *chosen, allow_qemu_crash=on) for on in (False, True))
+    skips = named(careful, "skip")
+    assert skips.keys() == {"dword0/guard/ns3/0h/range0", "tags/byte-order", chosen[-1]}
+    assert all("--allow-qemu-crash" in each.observed for each in skips.values())
+    assert len(named(allowed, "pass")) == len(careful.results) == 6
 
 
 def features(device):

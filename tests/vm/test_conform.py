@@ -13,6 +13,7 @@ SPACES = {
     for nsid, (_, properties) in {**NAMESPACES, 9: NAMESPACES[3]}.items()
 }
 SCRATCH = " ".join(f"--scratch {nsid}:1024+2048" for nsid in SPACES)
+SCRATCH += " --allow-qemu-crash"
 DIGEST = "python3 -m tests.vm.inside.outside_scratch digest 1024 2048"
 CDFE = "nvmecopy host-behavior /dev/nvme0 -o json"
 

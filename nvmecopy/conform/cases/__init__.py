@@ -2,13 +2,25 @@
 
 from __future__ import annotations
 
-from nvmecopy.conform.cases import controller, cross_namespace, limits, protection, same_namespace
+from collections.abc import Iterable
+
+from nvmecopy.conform.cases import (
+    block_io,
+    conditions,
+    controller,
+    cross_namespace,
+    identify,
+    limits,
+    protection,
+    same_namespace,
+)
 from nvmecopy.conform.cases.case import Case, Cases
 from nvmecopy.conform.probe import Skip
 from nvmecopy.conform.scratch import TestSetup
 
 _CROSS = "descriptor format 2h or 3h"
-_AREA = "a scratch area that is not zoned, and a descriptor format that suits it"
+_AREA = "a scratch area, and a descriptor format that suits it"
+_PLAIN = "a scratch area that is not zoned"
 
 # Each family, and what a device needs for it to have any cases.
 _FAMILIES = (
@@ -18,25 +30,112 @@ _FAMILIES = (
     ("format", limits.formats, _AREA),
     ("cdfe", controller.cdfe, _CROSS),
     ("snsid", cross_namespace.snsids, _CROSS),
-    ("overlap", same_namespace.overlaps, _AREA),
+    ("overlap", same_namespace.overlaps, _PLAIN),
     ("mixed", cross_namespace.mixed, f"{_CROSS}, and scratch areas in two compatible namespaces"),
     ("pair", cross_namespace.pairs, _CROSS),
     ("tags", controller.tag_order, "a scratch area with a 32b or 64b guard and a tag to check"),
-    ("pi", protection.cases, "a scratch area with protection information"),
-    ("unwritten", same_namespace.unwritten, f"Dataset Management, and {_AREA}"),
+    ("pi", protection.cases, "a scratch area with PI, and a descriptor format for its guard"),
+    ("unwritten", same_namespace.unwritten, f"Dataset Management, and {_PLAIN}"),
     ("dword0", same_namespace.dword0, _AREA),
     ("fco", cross_namespace.fast_copy, _CROSS),
     ("zones", same_namespace.zones, "a scratch area in a zoned namespace"),
     ("counters", controller.counters, _AREA),
 )
+_DISRUPTIVE = (conditions.write_protection, conditions.unreadable, conditions.reservations)
+
+
+def _sides(*names: str) -> str:
+    return " ".join(f"pi/{side}-{name}" for name in names for side in ("read", "write"))
+
+
+# The rules that have cases only on some devices, by what they need.
+_NEEDS = {
+    "a scratch area without PI": "data/prinfo-ignored format/no-pi pair/plain",
+    "a scratch area with PI": "format/fits-guard pair/pass pair/replace pair/pract-mismatch "
+    "unwritten/checked dword0/guard",
+    "a scratch area with PI, and both widths of descriptor": "format/wrong-guard",
+    "a scratch area with Type 1 PI": "pi/wrong-ilbrt pi/read-wrong-eilbrt pi/write-stale-ref",
+    "a scratch area with Type 1 or 2 PI": "pi/read-ref-tag pi/read-ref-tag-off",
+    "a scratch area with Type 2 PI": "pi/replace-rollover pi/write-ref-tag pi/write-ref-tag-off "
+    + _sides("other-ref", "ref-top", "rollover", "ref-runs-on"),
+    "a scratch area with Type 3 PI": _sides("type3-ref"),
+    "a scratch area with a reference tag": _sides("no-escape"),
+    "a scratch area with a storage tag, and STCRS for the read side": _sides(
+        "storage-tag", "storage-tag-off", "storage-top"
+    ),
+    "a scratch area whose LBSTM masks part of its storage tag": _sides("storage-masked"),
+    "ELBAS, and a scratch area with a storage tag or a wide guard": "lbafee/off",
+    "two scratch areas of one format": "mixed/order mixed/own-after-other mixed/same-lbas",
+    "two scratch areas of one format, with different MSSRLs, and format 2h or 3h": (
+        "limit/source-mssrl limit/destination-mssrl"
+    ),
+    "two scratch areas whose formats cannot be copied between": (
+        "pair/incompatible mixed/incompatible-later"
+    ),
+    "two scratch areas of one block size, one with PI alone as metadata and one with none": (
+        "pair/insert pair/strip pair/pract-missing mixed/pi-and-none"
+    ),
+    _PLAIN: "data/from-above bounds/destination-across-end bounds/destination-high",
+    f"{_PLAIN} and ends with its namespace": "bounds/last-source bounds/last-destination",
+    f"{_PLAIN} and spans more than 2^32 blocks": "bounds/above-32-bits",
+    f"{_PLAIN} and has PI": "io/read-guard io/write-pract",
+    "an MSRC above 0": "limit/past-mssrl-later",
+    "an MSSRL below 65535": "limit/one-past-mssrl",
+    "a scratch area that format 2h or 3h suits": "cdfe/disabled cdfe/enabled",
+    "both 2h and 3h, and a scratch area that one suits": "cdfe/other-enabled",
+    "a scratch area with PI, and format 0h or 1h for its guard": "pi/pract-mismatch",
+    _AREA: "status/dnr",
+    "descriptor format 0h or 1h": "cdfe/not-needed",
+    "an inactive NSID": "snsid/inactive",
+    "a namespace without blocks, such as Key Value": "snsid/no-blocks",
+    "a namespace that supports DULBE": "unwritten/dulbe unwritten/dulbe-written",
+    "NVMCSA, and a power-fail unit of 2 blocks or more": "dword0/atomic",
+    "endurance groups": "counters/endurance-group",
+    "format 0h or 1h, and a DEVICE that is no kernel node, such as pci: or tcp://": (
+        "dnsid/zero dnsid/broadcast dnsid/above-nn dnsid/inactive"
+    ),
+    f"--disruptive, {_PLAIN}, and the feature in the controller": (
+        "protect/destination unreadable/source reservation/holder"
+    ),
+    "--disruptive, write protection, 2h or 3h, and two areas of one format": "protect/source",
+    "--disruptive, and reservations over NVMe/TCP": "reservation/destination",
+    "--disruptive, reservations over NVMe/TCP, 2h or 3h, and two areas of one format": (
+        "reservation/source"
+    ),
+}
 
 
 def catalogue(setup: TestSetup) -> Cases:
-    """The cases that fit what the device advertises. A family that has none says why."""
-    yield from controller.identify(setup)
+    """Yield the cases that fit what the device advertises. A family that has none says why."""
+    yield from identify.cases(setup)
+    for nsid, reason in setup.left_out.items():
+        yield Case(f"scratch/ns{nsid}", "The namespace.", Skip(f"It has no area, as {reason}"))
     if not setup.controller.copy_formats:
         yield Case("copy", "Everything else.", Skip("The controller has no Copy command."))
         return
     for name, family, needs in _FAMILIES:
         cases = list(family(setup))
         yield from cases or [Case(name, "The whole family.", Skip(f"It needs {needs}."))]
+    yield from limits.destination_nsids(setup)
+    yield from controller.retry(setup)
+    yield from block_io.cases(setup)
+    yield from conditions.lbafee(setup)
+    for family in _DISRUPTIVE if setup.disruptive else ():
+        yield from family(setup)
+
+
+def rule_of(name: str) -> str:
+    """Return the first two parts of a case's name, which are the same on every device."""
+    return "/".join(name.split("/")[:2])
+
+
+def missing_rules(cases: Iterable[Case]) -> dict[str, str]:
+    """Return the rules that a catalogue has no case for, each with what it needs."""
+    present = {rule_of(case.name) for case in cases}
+    return {
+        rule: f"It needs {needs}."
+        for needs, names in _NEEDS.items()
+        for rule in names.split()
+        # A family that is skipped whole has said what it needs.
+        if present.isdisjoint((rule, rule.partition("/")[0], "copy"))
+    }

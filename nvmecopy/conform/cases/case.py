@@ -5,16 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from nvmecopy.conform import probe_builders
-from nvmecopy.conform.evaluator import COPY
+from nvmecopy.conform import probe_builders, rules
 from nvmecopy.conform.harness import Harness
 from nvmecopy.conform.probe import Expect, Probe, Skip, Verdict
 from nvmecopy.conform.scratch import Area, TestSetup
 
-COPIES = Expect(COPY)
+COPIES = Expect(rules.DATA)
 
 
 class Case(NamedTuple):
+    """A named trial, and what is expected of it."""
+
     name: str  # family/rule/where: the first two parts are the same on every device
     about: str
     trial: Probe | Callable[[Harness], Verdict] | Skip
@@ -34,23 +35,30 @@ class Case(NamedTuple):
 Cases = Iterator[Case]
 
 
-def refused(status: int, section: str = COPY, *, faulty: int | None = None) -> Expect:
-    return Expect(section, (status,), faulty=() if faulty is None else (faulty,))
+def refused(status: int, rule: rules.Rule, *, faulty: int | None = None) -> Expect:
+    return Expect(rule, (status,), faulty=() if faulty is None else (faulty,))
 
 
 def place(area: Area, format: int) -> str:
     return f"ns{area.nsid}/{format:X}h"
 
 
-def plain_areas(setup: TestSetup) -> list[Area]:
-    """Those that can be written in any order."""
-    return [area for area in setup.areas.values() if not area.zoned]
+def between(source: Area, destination: Area) -> str:
+    return f"ns{source.nsid}-to-ns{destination.nsid}"
 
 
-def targets(setup: TestSetup) -> list[tuple[Area, int]]:
-    """Each such area, with each descriptor format that suits it."""
+def targets(setup: TestSetup, *, zoned: bool = True) -> list[tuple[Area, int]]:
+    """Return each area with each descriptor format that suits it. Zoned areas come last."""
+    areas = sorted(setup.areas.values(), key=lambda area: area.zoned)
     return [
         (area, each)
-        for area in plain_areas(setup)
+        for area in areas
+        if zoned or not area.zoned
         for each in probe_builders.formats_for(setup, area)
     ]
+
+
+def first_targets(setup: TestSetup, *, zoned: bool = True) -> list[tuple[Area, int]]:
+    """Return one area for each descriptor format."""
+    firsts = {format: area for area, format in reversed(targets(setup, zoned=zoned))}
+    return [(firsts[format], format) for format in sorted(firsts)]

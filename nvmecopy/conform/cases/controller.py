@@ -1,4 +1,4 @@
-"""What the controller says of itself: Identify, CDFE, the order of the 80-bit tags, counters."""
+"""The controller's own state: CDFE, the order of the 80-bit tags, DNR, and its counters."""
 
 from __future__ import annotations
 
@@ -7,77 +7,22 @@ from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
-from nvmecopy.conform import probe_builders
-from nvmecopy.conform.cases.case import COPIES, Case, Cases, place, refused, targets
+from nvmecopy.conform import probe_builders, rules
+from nvmecopy.conform.cases.case import COPIES, Case, Cases, first_targets, place, refused, targets
 from nvmecopy.conform.harness import Harness
 from nvmecopy.conform.probe import Expect, Probe, ReproLine, Skip, Verdict, passthru_line
-from nvmecopy.conform.probe_builders import probe, source_range
+from nvmecopy.conform.probe_builders import fit, probe, source_range
 from nvmecopy.conform.scratch import TestSetup
 from nvmecopy.errors import DeviceError
 from nvmecopy.protocol.commands.admin import GetLogPage
-from nvmecopy.protocol.commands.copy import CROSS_FORMATS, describe_formats, format_mask
+from nvmecopy.protocol.commands.copy import CROSS_FORMATS, format_mask
 from nvmecopy.protocol.entries import ALL_NAMESPACES
-from nvmecopy.protocol.identify.controller import ELBAS, Oncs
 from nvmecopy.protocol.logs import EnduranceGroupLog, Log, SmartLog
 from nvmecopy.protocol.status import Code
 
-_CDFE = "TP4130a Figure 351"
 _CROSS = format_mask(CROSS_FORMATS)
 _UNUSED = 0b11  # in CDFE
 _ENDURANCE_GROUPS = 1 << 4  # in CTRATT
-_AFTER_2_0 = 0x2_0100
-
-
-def _fact(
-    name: str, section: str, wording: str, observed: str, holds: bool, nsid: int | None = None
-) -> Case:
-    step = (
-        ReproLine("id-ctrl", ())
-        if nsid is None
-        else ReproLine("id-ns", (f"--namespace-id={nsid}",))
-    )
-    found = Verdict(observed) if holds else Verdict(observed, "shall", steps=(step,))
-    return Case(f"identify/{name}", "Identify.", lambda _: found, Expect(section), wording)
-
-
-def identify(setup: TestSetup) -> Cases:
-    controller = setup.controller
-    copies, ocfs = bool(controller.oncs & Oncs.COPY), controller.ocfs
-    observed = f"Copy is {copies:d} in ONCS, and the formats are {describe_formats(ocfs)}"
-    wording = "descriptor formats if there is Copy, and none if not"
-    yield _fact("formats", "TP4130a Figure 275", wording, observed, copies == bool(ocfs))
-    if not copies:
-        for area in list(setup.areas.values())[:1]:
-            made = probe(area, int(area.format.wide), source_range(area, 1))
-            expect = refused(Code.INVALID_OPCODE, "TP4130a Figure 275")
-            yield Case("identify/no-copy", "A Copy, though ONCS has none.", made, expect)
-        return
-    yield _single_atomicity(setup)
-    for nsid, namespace in setup.namespaces.items():
-        if not namespace.has_blocks:
-            continue
-        limits, format = namespace.identify, namespace.format
-        observed = f"MSSRL is {limits.mssrl} and MCL is {limits.mcl}"
-        holds, wording = bool(limits.mssrl and limits.mcl), "MSSRL and MCL above 0"
-        yield _fact(f"limits/ns{nsid}", "TP4065a Figure 245", wording, observed, holds, nsid)
-        if format.needs_lbafee:
-            elbas = bool(controller.ctratt & ELBAS)
-            holds = elbas and (not format.wide or format.data_size >= 4096)
-            wording = "ELBAS, and 4 KiB blocks or more under a 32b or 64b guard"
-            observed = f"ELBAS is {elbas:d}, and the format is {format}"
-            yield _fact(f"guard/ns{nsid}", "TP4068c 8.3.TBD", wording, observed, holds, nsid)
-
-
-def _single_atomicity(setup: TestSetup) -> Case:
-    controller = setup.controller
-    required = bool(controller.ocfs & _CROSS) or controller.ver >= _AFTER_2_0
-    found = Verdict("NVMCSA is 1")
-    if not controller.oncs & Oncs.NVMCSA:
-        found = Verdict("NVMCSA is 0", "shall" if required else "should")
-        found = found._replace(steps=(ReproLine("id-ctrl", ()),))
-    expect = Expect("TP4130a 3.2.2.STBD2" if required else "TP4130a Figure 275")
-    about = "NVMCSA, which formats 2h and 3h and versions after 2.0 require."
-    return Case("identify/nvmcsa", about, lambda _: found, expect, "NVMCSA is 1", not required)
 
 
 def cdfe(setup: TestSetup) -> Cases:
@@ -90,15 +35,14 @@ def cdfe(setup: TestSetup) -> Cases:
         ("unused-bits", "Set bits 1:0 too, which the controller must ignore.", supported | _UNUSED),
     ):
         wording = f"CDFE reads back as {value & ~_UNUSED:#x}"
-        yield Case(f"cdfe/{name}", about, partial(_read_back, value), Expect(_CDFE), wording)
-    firsts = {format: area for area, format in reversed(targets(setup))}
-    for format, area in sorted(firsts.items()):
-        where, made = place(area, format), probe(area, format, source_range(area, 2, 2))
+        yield Case(f"cdfe/{name}", about, partial(_read_back, value), Expect(rules.CDFE), wording)
+    for area, format in first_targets(setup):
+        where, made = place(area, format), fit(setup, probe(area, format, source_range(area, 2, 2)))
         if format not in CROSS_FORMATS:
             about = f"Format {format}h, which needs no enabling, with CDFE clear."
             yield Case(f"cdfe/not-needed/{where}", about, made._replace(cdfe=0))
             continue
-        disabled, own = refused(Code.INVALID_FIELD), 1 << format
+        disabled, own = refused(Code.INVALID_FIELD, rules.FORMAT), 1 << format
         about = f"Format {format}h with CDFE clear."
         yield Case(f"cdfe/disabled/{where}", about, made._replace(cdfe=0), disabled)
         about = f"Format {format}h with only its own bit of CDFE set."
@@ -127,14 +71,14 @@ def tag_order(setup: TestSetup) -> Cases:
             "tags/byte-order",
             "One checked command in each byte order. The others use the order that works.",
             _tag_order,
-            Expect("TP4130a Figure 35"),
+            Expect(rules.WIDE_TAGS),
             "one byte order is accepted, and the other is not",
         )
 
 
 def _tag_order(harness: Harness) -> Verdict:
-    if harness.tag_orders is None:
-        raise Skip("No command with checked 80-bit tags could be sent.")
+    if isinstance(harness.tag_orders, Skip):
+        raise harness.tag_orders
     made, seen = harness.tag_orders
     accepted = [order for order in seen if seen[order].status.ok]
     if accepted == ["big"]:
@@ -145,7 +89,28 @@ def _tag_order(harness: Harness) -> Verdict:
     return Verdict(told, "shall", steps=harness.steps(made, "little" if accepted else "big"))
 
 
+def retry(setup: TestSetup) -> Cases:
+    for area, _ in targets(setup)[:1]:
+        trial = partial(_dnr, probe(area, 0xF, source_range(area, 1)))
+        about = "A Copy in a reserved descriptor format, which no retry can mend."
+        yield Case("status/dnr", about, trial, Expect(rules.RETRY), "DNR is set", advice=True)
+
+
+def _dnr(made: Probe, harness: Harness) -> Verdict:
+    found = harness.examine(made, refused(Code.INVALID_FIELD, rules.FORMAT))
+    if found.broken:
+        raise Skip("It needs a controller that passes format/unsupported.")
+    if found.dnr:
+        return found._replace(observed="DNR is set")
+    steps = harness.steps(made, "big")
+    return found._replace(
+        observed="DNR is clear", broken="should", readings=rules.NO_DNR, steps=steps
+    )
+
+
 class _Counters(NamedTuple):
+    """A log, and how to take its counts of read and write commands from it."""
+
     command: GetLogPage
     read: Callable[[bytes], tuple[int, int]]
 
@@ -177,20 +142,20 @@ def _endurance(raw: bytes) -> tuple[int, int]:
 def counters(setup: TestSetup) -> Cases:
     for area, format in targets(setup)[:1]:
         made = probe(area, format, *(source_range(area, 3 * n, 2) for n in range(3)))
-        made = made._replace(ranges=made.ranges[: area.namespace.identify.msrc + 1])
+        made = fit(setup, made)
         # RAE leaves pending events for the driver.
         smart = GetLogPage(
             nsid=ALL_NAMESPACES, lid=Log.SMART, numd=SmartLog.SIZE // 4 - 1, rae=True
         )
-        logs = [("smart", "TP4065a Figure 194", _Counters(smart, _smart))]
+        logs = [("smart", rules.SMART, _Counters(smart, _smart))]
         group = area.namespace.identify.endgid
         if group and setup.controller.ctratt & _ENDURANCE_GROUPS:
             command = smart.replace(nsid=0, lid=Log.ENDURANCE_GROUP, lsi=group)
-            logs.append(("endurance-group", "TP4065a Figure 204", _Counters(command, _endurance)))
-        for name, section, log in logs:
+            logs.append(("endurance-group", rules.ENDURANCE, _Counters(command, _endurance)))
+        for name, rule, log in logs:
             about = "Host Read Commands and Host Write Commands, around one Copy."
             trial = partial(_count, log, made)
-            yield Case(f"counters/{name}", about, trial, Expect(section), "both rise by 1")
+            yield Case(f"counters/{name}", about, trial, Expect(rule), "both rise by 1")
 
 
 def _count(log: _Counters, made: Probe, harness: Harness) -> Verdict:

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections import Counter
 from itertools import permutations, product
 
-from nvmecopy.conform import patterns, probe_builders
-from nvmecopy.conform.cases.case import Case, Cases, place, refused, targets
+from nvmecopy.conform import patterns, probe_builders, rules
+from nvmecopy.conform.cases.case import Case, Cases, between, first_targets, place, refused
 from nvmecopy.conform.oracle import corresponding, matching
 from nvmecopy.conform.probe import Expect, Probe, ProbeRange, Skip
-from nvmecopy.conform.probe_builders import probe, source_range
+from nvmecopy.conform.probe_builders import fit, probe, source_range
 from nvmecopy.conform.scratch import Area, TestSetup
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS
 from nvmecopy.protocol.entries import ALL_NAMESPACES
@@ -17,13 +17,9 @@ from nvmecopy.protocol.identify.controller import Oncs
 from nvmecopy.protocol.protection.pi import PRACT
 from nvmecopy.protocol.status import Code
 
-FORMATS = "TP4130a 3.2.2.STBD4.1"
-HANDLING = "TP4130a 3.2.2.STBD4.2"
-_FAST = "TP4130a 3.2.2.STBD1"
-
 
 def representatives(setup: TestSetup) -> list[Area]:
-    """Three areas of each kind are enough, and keep the matrix small on a large subsystem."""
+    """Return up to three areas of each kind, which keeps the matrix small on a large subsystem."""
     seen: Counter[object] = Counter()
     chosen = []
     for area in setup.areas.values():
@@ -33,41 +29,34 @@ def representatives(setup: TestSetup) -> list[Area]:
     return chosen
 
 
-def between(source: Area, destination: Area) -> str:
-    return f"ns{source.nsid}-to-ns{destination.nsid}"
-
-
-def _incompatible(*barred: int, section: str = HANDLING) -> Expect:
-    return Expect(section, (Code.INCOMPATIBLE_NAMESPACE,), barred=barred, faulty=barred)
-
-
-def _cross_targets(setup: TestSetup) -> list[tuple[Area, int]]:
-    """One for each of 2h and 3h."""
-    firsts = {format: area for area, format in reversed(targets(setup)) if format in CROSS_FORMATS}
-    return [(firsts[format], format) for format in sorted(firsts)]
+def _incompatible(*barred: int) -> Expect:
+    return Expect(rules.PAIRING, (Code.INCOMPATIBLE_NAMESPACE,), barred=barred, faulty=barred)
 
 
 def snsids(setup: TestSetup) -> Cases:
-    nn, active = setup.controller.nn, set(setup.active)
-    invalid = refused(Code.INVALID_NAMESPACE)
+    nn = setup.controller.nn
+    invalid = refused(Code.INVALID_NAMESPACE, rules.SNSID)
     values = [
         ("zero", "SNSID is 0", 0, invalid),
         ("broadcast", "SNSID is FFFFFFFFh", ALL_NAMESPACES, invalid),
     ]
     if nn < ALL_NAMESPACES - 1:
         values.append(("above-nn", "SNSID is above NN", nn + 1, invalid))
-    if inactive := next((nsid for nsid in range(1, nn + 1) if nsid not in active), None):
-        values.append(("inactive", "SNSID is inactive", inactive, refused(Code.INVALID_FIELD)))
+    if inactive := setup.inactive_nsid:
+        expect = refused(Code.INVALID_FIELD, rules.SNSID)
+        values.append(("inactive", "SNSID is inactive", inactive, expect))
     for nsid in [n for n, namespace in setup.namespaces.items() if not namespace.has_blocks][:1]:
-        expect = _incompatible(section=FORMATS)
-        values.append(("no-blocks", "The source's command set has no blocks", nsid, expect))
-    for area, format in _cross_targets(setup):
-        for (name, about, nsid, expect), index in product(values, (0, 1)):
-            ranges = [source_range(area, 2, 2)] * index + [ProbeRange(nsid, area.slba + 1, 1)]
+        values.append(
+            ("no-blocks", "The source's command set has no blocks", nsid, _incompatible())
+        )
+    for area, format in first_targets(setup):
+        indexes = (0, 1) if format in CROSS_FORMATS else ()
+        for (name, about, nsid, expect), index in product(values, indexes):
+            ranges = (source_range(area, 2, 2), ProbeRange(nsid, area.slba + 1, 1))[1 - index :]
             yield Case(
                 f"snsid/{name}/{place(area, format)}/range{index}",
                 f"{about}, in range {index}.",
-                probe(area, format, *ranges),
+                fit(setup, probe(area, format, *ranges), ranges=len(ranges)),
                 expect._replace(faulty=(index,)),
             )
 
@@ -88,13 +77,13 @@ def mixed(setup: TestSetup) -> Cases:
             yield Case(
                 f"mixed/{'own-after-other' if back else 'order'}/{names}-to-ns{area.nsid}",
                 f"Ranges from namespaces {', '.join(str(each.nsid) for each in order)} in turn.",
-                probe(area, format, *ranges),
+                fit(setup, probe(area, format, *ranges), ranges=len(ranges)),
             )
         for other in alike:
             if not area.zoned and not other.zoned:
-                yield _same_lbas(area, other, format)
+                yield _same_lbas(setup, area, other, format)
         for other in others:
-            yield from _spoilt(area, other, format)
+            yield from _spoilt(setup, area, other, format)
 
 
 def _orders(own: Area, alike: list[Area]) -> list[tuple[Area, ...]]:
@@ -106,21 +95,21 @@ def _orders(own: Area, alike: list[Area]) -> list[tuple[Area, ...]]:
     return [order for order in orders if any(source is not own for source in order)]
 
 
-def _same_lbas(area: Area, other: Area, format: int) -> Case:
+def _same_lbas(setup: TestSetup, area: Area, other: Area, format: int) -> Case:
     sdlba, hole = patterns.destination(area), patterns.hole(other)
-    trial: Probe | Skip = probe(area, format, ProbeRange(other.nsid, sdlba, 2))
+    trial: Probe | Skip = fit(setup, probe(area, format, ProbeRange(other.nsid, sdlba, 2)))
     if not other.holds(sdlba, 2) or sdlba in hole or sdlba + 1 in hole:
         trial = Skip("It needs scratch areas that start at the same LBA in both namespaces.")
     about = "The destination's own LBAs, but in another namespace, which is no overlap."
-    return Case(f"mixed/same-lbas/{between(other, area)}", about, trial)
+    return Case(f"mixed/same-lbas/{between(other, area)}", about, trial, Expect(rules.OVERLAP))
 
 
-def _spoilt(area: Area, other: Area, format: int) -> Cases:
-    """Range 0 sets the handling, and range 1 does not fit it."""
+def _spoilt(setup: TestSetup, area: Area, other: Area, format: int) -> Cases:
+    """Yield commands whose range 0 sets the handling, and whose range 1 does not fit it."""
     own, foreign, where = source_range(area, 2, 2), source_range(other, 6), between(other, area)
     if matching(other.format, area.format):
         return
-    made = probe(area, format, own, foreign)
+    made = fit(setup, probe(area, format, own, foreign), ranges=2)
     if not corresponding(other.format, area.format):
         about = "Range 1 comes from a namespace of another format."
         yield Case(f"mixed/incompatible-later/{where}", about, made, _incompatible(1))
@@ -129,7 +118,7 @@ def _spoilt(area: Area, other: Area, format: int) -> Cases:
     made = probe_builders.generating(made) if area.format.pi_type else made
     about = "One command has sources with and without PI."
     yield Case(f"mixed/pi-and-none/{where}/own-first", about, made, _incompatible(1))
-    turned = made._replace(ranges=(foreign, own))
+    turned = made._replace(ranges=made.ranges[::-1])
     yield Case(f"mixed/pi-and-none/{where}/own-last", about, turned, _incompatible(1))
 
 
@@ -140,9 +129,11 @@ def pairs(setup: TestSetup) -> Cases:
         for reads, writes in product((0, 1), repeat=2) if format else ():
             name, expect = _pairing(source, destination, bool(reads), bool(writes))
             ranges = [source_range(source, 9, 2), source_range(source, 1, 2)]
-            if expect.statuses != (Code.SUCCESS,) or source.format.wide > destination.format.wide:
+            if expect.statuses != (Code.SUCCESS,):
+                ranges = [source_range(source, 9)]  # one block is atomic, so it may not be spoilt
+            elif source.format.wide > destination.format.wide:
                 del ranges[1]
-            made = probe(destination, format or 0, *ranges, prinfor=reads * PRACT)
+            made = fit(setup, probe(destination, format or 0, *ranges, prinfor=reads * PRACT))
             if writes:
                 made = probe_builders.generating(made)
             yield Case(
@@ -155,18 +146,20 @@ def pairs(setup: TestSetup) -> Cases:
 
 
 def _pairing(source: Area, destination: Area, reads: bool, writes: bool) -> tuple[str, Expect]:
-    """The paragraphs of 3.2.2.STBD4.2."""
+    """Return the name and the result of a pair, by the paragraphs of TP4130a 3.2.2.STBD4.2."""
     one, other = source.format, destination.format
     if one.pi_type and other.pi_type and reads != writes:
         also = () if matching(one, other) else (Code.INCOMPATIBLE_NAMESPACE,)
-        return "pract-mismatch", Expect(HANDLING, (Code.INVALID_FIELD, *also))
+        return "pract-mismatch", Expect(rules.PAIRING, (Code.INVALID_FIELD, *also))
     if matching(one, other):
-        return "plain" if not one.pi_type else "replace" if writes else "pass", Expect(HANDLING)
+        return "plain" if not one.pi_type else "replace" if writes else "pass", Expect(
+            rules.PAIRING
+        )
     if not corresponding(one, other):
         return "incompatible", _incompatible(0)
     if not (writes if other.pi_type else reads):
-        return "pract-missing", Expect(HANDLING, (Code.INCOMPATIBLE_NAMESPACE,))
-    return "insert" if other.pi_type else "strip", Expect(HANDLING)
+        return "pract-missing", Expect(rules.PAIRING, (Code.INCOMPATIBLE_NAMESPACE,))
+    return "insert" if other.pi_type else "strip", Expect(rules.PAIRING)
 
 
 def fast_copy(setup: TestSetup) -> Cases:
@@ -180,7 +173,10 @@ def fast_copy(setup: TestSetup) -> Cases:
         if format is None or not matching(source.format, destination.format):
             continue
         fast, where = source_range(source, 5, 2, fco=True), between(source, destination)
-        made = probe(destination, format, fast)
-        yield Case(f"fco/only-range/{where}", about, made, Expect(_FAST, statuses, barred=(0,)))
-        made = probe(destination, format, source_range(source, 1), fast)
-        yield Case(f"fco/later-range/{where}", about, made, Expect(_FAST, statuses, barred=(1,)))
+        # Any part of the range may have been copied before the controller gives up.
+        for name, ranges in (
+            ("only-range", [fast]),
+            ("later-range", [source_range(source, 1), fast]),
+        ):
+            made = fit(setup, probe(destination, format, *ranges), ranges=len(ranges))
+            yield Case(f"fco/{name}/{where}", about, made, Expect(rules.FAST_COPY, statuses))

@@ -6,21 +6,19 @@ from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple
 
-from nvmecopy.conform import patterns, probe_builders
-from nvmecopy.conform.cases.case import Case, Cases, place, refused, targets
-from nvmecopy.conform.cases.cross_namespace import between, representatives
+from nvmecopy.conform import patterns, probe_builders, rules
+from nvmecopy.conform.cases.case import Case, Cases, between, place, refused, targets
+from nvmecopy.conform.cases.cross_namespace import representatives
 from nvmecopy.conform.oracle import corresponding, matching
 from nvmecopy.conform.patterns import APP_TAG, ROLLOVER, Flaw
 from nvmecopy.conform.probe import Expect, Probe, ProbeRange
-from nvmecopy.conform.probe_builders import all_checks, checked, probe
+from nvmecopy.conform.probe_builders import all_checks, checked, fit, probe
 from nvmecopy.conform.scratch import Area, TestSetup
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS
 from nvmecopy.protocol.protection.pi import CHECK_APP, CHECK_GUARD, CHECK_REF, PRACT
 from nvmecopy.protocol.status import Code
 
-CHECKS = "TP4068c 8.3.1.5"
-_WITHIN = "TP4130a 3.2.2.STBD3"
-_PASSES = Expect(CHECKS)
+_PASSES = Expect(rules.CHECKS)
 _STORAGE = 0x10  # stands for STCR or STCW, beside the bits of PRCHK
 
 _FLAWS = (
@@ -34,6 +32,7 @@ _FLAWS = (
 class _Side(NamedTuple):
     """One place where blocks of `source` are checked."""
 
+    setup: TestSetup
     name: str  # "read" or "write"
     where: str
     source: Area
@@ -41,16 +40,19 @@ class _Side(NamedTuple):
 
     @property
     def checks(self) -> int:
-        """Those that sound blocks pass here."""
+        """The checks that sound blocks pass here."""
         area = self.source
         if self.name == "read":
-            return all_checks(area) | _STORAGE * probe_builders.checks_storage_on_read(area)
+            storage = _STORAGE if probe_builders.checks_storage_on_read(area) else 0
+            return all_checks(area) | storage
         # Type 1 tags that pass through are those of the old place.
         stale = CHECK_REF if area.format.pi_type == 1 else 0
-        return all_checks(area) & ~stale | _STORAGE * bool(patterns.checked_storage_bit(area))
+        return all_checks(area) & ~stale | (_STORAGE if patterns.checked_storage_bit(area) else 0)
 
-    def probe(self, checks: int, *ranges: ProbeRange) -> Probe:
-        """On the write side, the first range's tags are the command's."""
+    def probe(self, checks: int, *ranges: ProbeRange, blocks: int = 1) -> Probe:
+        """Return a probe with these checks. On the write side it takes the first range's tags."""
+        whole = self.template._replace(ranges=ranges)
+        ranges = fit(self.setup, whole, ranges=len(ranges), blocks=blocks).ranges
         made, storage, prchk = self.template, bool(checks & _STORAGE), checks & ~_STORAGE
         if self.name == "read":
             return made._replace(ranges=ranges, prinfor=made.prinfor | prchk, stcr=storage)
@@ -72,72 +74,77 @@ def cases(setup: TestSetup) -> Cases:
     for area, format in targets(setup):
         if area.format.pi_type:
             where, bare = place(area, format), probe(area, format)
-            yield from _pract(area, format)
+            yield from _pract(setup, area, format)
             for name in ("read", "write"):
-                side = _Side(name, where, area, bare)
+                side = _Side(setup, name, where, area, bare)
                 yield from (*_flaws(side), *_values(side), *_escapes(side), *_reference(side))
             replacing = probe_builders.generating(bare._replace(prinfor=PRACT))
-            yield from _flaws(_Side("read", f"{where}/replace", area, replacing), spared=False)
+            yield from _flaws(
+                _Side(setup, "read", f"{where}/replace", area, replacing), spared=False
+            )
     for side in _across(setup):
         yield from _flaws(side, spared=False)
 
 
 def _across(setup: TestSetup) -> Iterator[_Side]:
-    """The checks must follow the source's format, not the destination's."""
+    """Yield sides between namespaces, where the checks must follow the source's format."""
     areas = representatives(setup)
     for source, destination in product(areas, areas):
         format = probe_builders.cross_format(setup, source, destination)
-        if format is None or source is destination or source.zoned or not source.format.pi_type:
+        if format is None or source is destination or not source.format.pi_type:
             continue
         where, bare = between(source, destination), probe(destination, format)
         if corresponding(source.format, destination.format):
-            yield _Side("read", f"{where}/strip", source, bare._replace(prinfor=PRACT))
+            yield _Side(setup, "read", f"{where}/strip", source, bare._replace(prinfor=PRACT))
         elif matching(source.format, destination.format):
-            yield from (_Side(name, where, source, bare) for name in ("read", "write"))
+            yield from (_Side(setup, name, where, source, bare) for name in ("read", "write"))
 
 
-def _pract(area: Area, format: int) -> Cases:
+def _pract(setup: TestSetup, area: Area, format: int) -> Cases:
     where = place(area, format)
     made = probe(area, format, checked(area, 9, 2), checked(area, 1, 3), prinfor=all_checks(area))
-    made = made._replace(stcr=probe_builders.checks_storage_on_read(area))
-    replace = probe_builders.generating(made._replace(prinfor=made.prinfor | PRACT))
-    section = "TP4130a 5.2.2.5.TBD2" if format in CROSS_FORMATS else "TP4130a 5.2.2.5.TBD1"
+    whole = made._replace(stcr=probe_builders.checks_storage_on_read(area))
+    made = fit(setup, whole)
     about = "PI passes through, and each range is checked against its own tags."
-    yield Case(f"pi/pass/{where}", about, made, Expect(section))
+    yield Case(f"pi/pass/{where}", about, made, Expect(rules.HANDLING))
     about = "PI is replaced, and the new reference tags run on across the ranges."
-    replace = replace._replace(prinfow=PRACT | all_checks(area), lbatm=0xFFFF)
-    yield Case(f"pi/replace/{where}", about, replace, Expect(section))
+    whole = whole._replace(prinfor=whole.prinfor | PRACT, prinfow=all_checks(area), lbatm=0xFFFF)
+    whole = probe_builders.generating(whole)
+    replace = fit(setup, whole)
+    yield Case(f"pi/replace/{where}", about, replace, Expect(rules.HANDLING))
     if format not in CROSS_FORMATS:  # the pairs cover the others
         for reads, writes in ((0, 1), (1, 0)):
-            plain = probe(
-                area, format, probe_builders.source_range(area, 9, 2), prinfor=reads * PRACT
-            )
+            plain = probe(area, format, probe_builders.source_range(area, 9), prinfor=reads * PRACT)
             yield Case(
                 f"pi/pract-mismatch/{where}/pract{reads}{writes}",
                 f"PRACT is {reads} in PRINFOR and {writes} in PRINFOW.",
                 probe_builders.generating(plain) if writes else plain,
-                refused(Code.INVALID_FIELD, _WITHIN),
+                refused(Code.INVALID_FIELD, rules.PRACT),
             )
     if area.format.pi_type == 2 and area.format.ref_bits:
-        near_top = replace.tags | area.format.ref_mask
+        # It takes two blocks, in one range or in two.
+        near_top = replace if replace.total > 1 else fit(setup, whole, blocks=2)
+        near_top = near_top._replace(tags=replace.tags | area.format.ref_mask)
         about = "New reference tags roll over to 0, and leave the storage tag alone."
-        yield Case(f"pi/replace-rollover/{where}", about, replace._replace(tags=near_top), _PASSES)
+        yield Case(f"pi/replace-rollover/{where}", about, near_top, _PASSES)
     if area.format.pi_type == 1 and area.format.ref_bits:
         yield Case(
             f"pi/wrong-ilbrt/{where}",
             "A checked Type 1 ILBRT that is not the destination's LBA.",
             replace._replace(tags=replace.tags ^ 1),
-            Expect(CHECKS, (Code.INVALID_PI,), tolerated=(Code.SUCCESS, Code.REF_TAG_CHECK)),
+            Expect(
+                rules.INITIAL_TAG, (Code.INVALID_PI,), tolerated=(Code.SUCCESS, Code.REF_TAG_CHECK)
+            ),
         )
 
 
 def _flaws(side: _Side, spared: bool = True) -> Cases:
-    """The flawed block is the second of its range, so checking only the first does not pass."""
+    """Yield a case for each flaw. It is in a second block, so checking the first is not enough."""
     for rule, field, flaw, check, status in _FLAWS:
         if not side.checks & check:
             continue
         source = checked(side.source, flaw - 1, 2)
-        expect = refused(status, CHECKS, faulty=0)
+        expect = refused(status, rules.CHECKS, faulty=0)
         yield side.case(rule, f"a block has a wrong {field}.", side.probe(check, source), expect)
         if spared:
             about = f"a block has a wrong {field}, and only the other checks are on."
@@ -152,13 +159,13 @@ def _values(side: _Side) -> Cases:
     made = side.probe(CHECK_APP, differing._replace(elbatm=0x0FEF))
     yield side.case("app-masked", "the application tag differs only outside its mask.", made)
     made = side.probe(CHECK_APP, differing._replace(elbatm=0x0010))
-    expect = refused(Code.APP_TAG_CHECK, CHECKS, faulty=0)
+    expect = refused(Code.APP_TAG_CHECK, rules.CHECKS, faulty=0)
     yield side.case("app-unmasked", "the application tag differs in its one bit.", made, expect)
     if not side.checks & _STORAGE:
         return
     top = 1 << format.storage_mask.bit_length() - 1 + format.ref_bits
     made = side.probe(_STORAGE, sound._replace(tags=sound.tags ^ top))
-    expect = refused(Code.STORAGE_TAG_CHECK, CHECKS, faulty=0)
+    expect = refused(Code.STORAGE_TAG_CHECK, rules.CHECKS, faulty=0)
     yield side.case("storage-top", "the storage tag differs in its highest bit.", made, expect)
     if masked := ~format.storage_mask & (1 << format.sts) - 1:
         made = side.probe(_STORAGE, sound._replace(tags=sound.tags ^ masked << format.ref_bits))
@@ -173,17 +180,21 @@ def _escapes(side: _Side) -> Cases:
         made = side.probe(CHECK_GUARD, checked(area, Flaw.HALF_ESCAPE - 1, 2))
         tag = "application" if area.format.pi_type == 3 else "reference"
         about = f"a wrong guard, and only the {tag} tag is all ones."
-        yield side.case("no-escape", about, made, refused(Code.GUARD_CHECK, CHECKS, faulty=0))
+        yield side.case("no-escape", about, made, refused(Code.GUARD_CHECK, rules.CHECKS, faulty=0))
 
 
 def _reference(side: _Side) -> Cases:
-    area, sound = side.source, checked(side.source, 4, 2)
-    format, mismatch = area.format, refused(Code.REF_TAG_CHECK, CHECKS)
+    # It is fitted to the limits first, since that would change the tags that the cases choose.
+    area, size = side.source, side.probe(0, checked(side.source, 4, 2)).total
+    sound = checked(area, 4, size)
+    format, mismatch = area.format, refused(Code.REF_TAG_CHECK, rules.CHECKS)
     wrong = side.probe(CHECK_REF, sound._replace(tags=sound.tags ^ 1))
     if not format.ref_bits:
         return
     if format.pi_type == 3:
-        expect = Expect(CHECKS, (Code.INVALID_PI, Code.INVALID_FIELD), tolerated=(Code.SUCCESS,))
+        expect = Expect(
+            rules.INITIAL_TAG, (Code.INVALID_PI, Code.INVALID_FIELD), tolerated=(Code.SUCCESS,)
+        )
         about = "Type 3 has no reference tag check."
         yield side.case("type3-ref", about, side.probe(CHECK_REF, sound), expect)
     elif format.pi_type == 2:
@@ -191,12 +202,13 @@ def _reference(side: _Side) -> Cases:
         top = 1 << format.ref_bits - 1
         made = side.probe(CHECK_REF, sound._replace(tags=sound.tags ^ top))
         yield side.case("ref-top", "the reference tag differs in its highest bit.", made, mismatch)
-        made = side.probe(side.checks, checked(area, ROLLOVER, 3))
+        made = side.probe(side.checks, checked(area, ROLLOVER, 3), blocks=2)
         yield side.case("rollover", "reference tags roll over to 0.", made)
-        made = side.probe(CHECK_REF, sound, checked(area, 6, 2))
+        size = side.probe(0, sound, sound).ranges[0].blocks
+        made = side.probe(CHECK_REF, checked(area, 4, size), checked(area, 4 + size, size))
         yield side.case("ref-runs-on", "the tags of range 1 follow those of range 0.", made)
     elif side.name == "read":
-        expect = Expect(CHECKS, (Code.INVALID_PI,), tolerated=(Code.REF_TAG_CHECK,))
+        expect = Expect(rules.INITIAL_TAG, (Code.INVALID_PI,), tolerated=(Code.REF_TAG_CHECK,))
         yield side.case("wrong-eilbrt", "a Type 1 EILBRT that is not the LBA.", wrong, expect)
     else:
         here = patterns.tags(area, side.template.sdlba)

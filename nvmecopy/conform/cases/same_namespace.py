@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from nvmecopy.conform import patterns, probe_builders
-from nvmecopy.conform.cases.case import Case, Cases, place, plain_areas, refused, targets
-from nvmecopy.conform.evaluator import COMPLETION, COPY
+from nvmecopy.conform import patterns, probe_builders, rules
+from nvmecopy.conform.cases.case import Case, Cases, place, refused, targets
 from nvmecopy.conform.patterns import DESTINATION, Flaw
-from nvmecopy.conform.probe import Expect, ProbeRange
-from nvmecopy.conform.probe_builders import probe, source_range
+from nvmecopy.conform.probe import Expect, Probe, ProbeRange
+from nvmecopy.conform.probe_builders import fit, probe, source_range
 from nvmecopy.conform.scratch import Area, TestSetup
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS
 from nvmecopy.protocol.identify.controller import Oncs
@@ -16,8 +15,7 @@ from nvmecopy.protocol.identify.namespace import DULBE_SUPPORTED
 from nvmecopy.protocol.protection.pi import CHECK_GUARD, PRACT
 from nvmecopy.protocol.status import Code
 
-_UNWRITTEN = "TP4065a 6.7.1.1"
-_ZONES = "Zoned Namespace Command Set"
+_OLD_UNWRITTEN = 0x187  # TP4130a gave this code to Overlapping I/O Range
 
 # Sources, as offsets in the area and lengths.
 _DATA = (
@@ -29,23 +27,39 @@ _DATA = (
     ("from-above", "A source above the destination.", [(DESTINATION + 20, 2)]),
 )
 
-# Sources, as offsets from SDLBA and lengths.
-_OVERLAPS = (
-    ("identical", "The source is the destination.", [(0, 3)]),
-    ("ends-inside", "The source ends inside the destination.", [(-1, 3)]),
-    ("starts-inside", "The source starts in the destination and runs past it.", [(1, 3)]),
-    ("first-block", "The source's last block is the destination's first.", [(-2, 3)]),
-    ("last-block", "The source's first block is the destination's last.", [(2, 3)]),
-    ("inside", "Range 1 lies wholly inside the destination.", [(-60, 3), (3, 1), (-50, 2)]),
-    ("written-earlier", "Range 1 reads where range 0 is written.", [(-60, 2), (0, 2)]),
-    ("written-later", "Range 0 reads where range 1 is written.", [(2, 1), (-60, 3)]),
-)
-_NEIGHBOURS = (
-    ("just-before", "The source ends just before the destination.", [(-3, 3)]),
-    ("just-after", "The source starts just after the destination.", [(3, 3)]),
-    ("later-before", "Range 1 ends just before the destination.", [(-60, 3), (-1, 1)]),
-    ("later-after", "Range 1 starts just after the destination.", [(-60, 3), (4, 1)]),
-)
+_Shapes = tuple[tuple[str, str, list[tuple[int, int]]], ...]
+
+
+def _overlaps(n: int) -> _Shapes:
+    """Return sources as offsets from SDLBA and lengths. `n` is 3 where the limits allow it."""
+    m = max(n, 2)
+    return (
+        ("identical", "The source is the destination.", [(0, n)]),
+        ("ends-inside", "The source ends inside the destination.", [(-1, m)]),
+        ("starts-inside", "The source starts in the destination and runs past it.", [(1, m)]),
+        ("first-block", "The source's last block is the destination's first.", [(1 - m, m)]),
+        ("last-block", "The source's first block is the destination's last.", [(m - 1, m)]),
+        (
+            "inside",
+            "Range 1 lies wholly inside the destination.",
+            [(-60, n), (n, 1), (-50, min(n, 2))],
+        ),
+        (
+            "written-earlier",
+            "Range 1 reads where range 0 is written.",
+            [(-60, min(n, 2)), (0, min(n, 2))],
+        ),
+        ("written-later", "Range 0 reads where range 1 is written.", [(min(n, 2), 1), (-60, n)]),
+    )
+
+
+def _neighbours(n: int) -> _Shapes:
+    return (
+        ("just-before", "The source ends just before the destination.", [(-n, n)]),
+        ("just-after", "The source starts just after the destination.", [(n, n)]),
+        ("later-before", "Range 1 ends just before the destination.", [(-60, n), (-1, 1)]),
+        ("later-after", "Range 1 starts just after the destination.", [(-60, n), (n + 1, 1)]),
+    )
 
 
 def _ranges(area: Area, sources: list[tuple[int, int]], base: int = 0) -> list[ProbeRange]:
@@ -56,87 +70,100 @@ def data(setup: TestSetup) -> Cases:
     for area, format in targets(setup):
         where = place(area, format)
         for name, about, sources in _DATA:
-            yield Case(f"data/{name}/{where}", about, probe(area, format, *_ranges(area, sources)))
-        one = probe(area, format, source_range(area, 8, 2))
+            made = probe(area, format, *_ranges(area, sources))
+            several = 2 if name in ("one-range", "shared") else 1
+            made = fit(setup, made, ranges=min(len(sources), 2), blocks=several)
+            if name != "from-above" or not area.zoned:
+                yield Case(f"data/{name}/{where}", about, made)
+        one = fit(setup, probe(area, format, source_range(area, 8, 2)))
         yield Case(f"data/fua/{where}", "Force Unit Access.", one._replace(fua=True))
         yield Case(f"data/limited-retry/{where}", "Limited Retry.", one._replace(lr=True))
         if not area.format.pi_type:
-            junk = {"tags": 0x0A0B_0C0D, "elbat": 0x1122, "elbatm": 0x3344}
-            noisy = probe(area, format, source_range(area, 8, 2, **junk), prinfor=0xF, prinfow=0x7)
-            yield Case(
-                f"data/prinfo-ignored/{where}",
-                "PRINFO and tags in a namespace without PI.",
-                noisy._replace(tags=0x0102_0304, lbat=0x5566, lbatm=0xFFFF),
-                Expect(f"TP4130a 3.2.2.{'STBD4.2' if format in CROSS_FORMATS else 'STBD3'}"),
-            )
+            yield from _prinfo_without_pi(setup, one, where)
+
+
+def _prinfo_without_pi(setup: TestSetup, made: Probe, where: str) -> Cases:
+    source = made.ranges[0]._replace(tags=0x0A0B_0C0D, elbat=0x1122, elbatm=0x3344)
+    made = made._replace(ranges=(source,), tags=0x0102_0304, lbat=0x5566, lbatm=0xFFFF)
+    made, expect = made._replace(prinfor=0xF, prinfow=0x7), Expect(rules.NO_PI)
+    if rules.CROSS_NAMESPACE not in setup.proposals:
+        about = "PRINFO and tags in a namespace without PI, with equal PRACT bits."
+        yield Case(f"data/prchk-ignored/{where}", about, made._replace(prinfow=0xF), expect)
+        expect = Expect(rules.PRACT, (Code.INVALID_FIELD,), unclear={Code.SUCCESS: rules.OLD_PRACT})
+    about = "PRINFO and tags in a namespace without PI, with unequal PRACT bits."
+    yield Case(f"data/prinfo-ignored/{where}", about, made, expect)
 
 
 def overlaps(setup: TestSetup) -> Cases:
-    for area, format in targets(setup):
-        where = place(area, format)
-        for name, about, sources in _OVERLAPS:
+    for area, format in targets(setup, zoned=False):
+        where, limits = place(area, format), area.namespace.identify
+        length = max(1, min(3, limits.mssrl, limits.mcl))
+        expect, wording = refused(Code.OVERLAPPING_RANGE, rules.OVERLAP), ""
+        if format not in CROSS_FORMATS:
+            refusals = (Code.OVERLAPPING_RANGE, Code.INVALID_FIELD)
+            expect = Expect(
+                rules.SHARED_BLOCKS, unclear=dict.fromkeys(refusals, rules.REFUSED_OVERLAP)
+            )
+            wording = "success, with only the sources' blocks in the destination"
+        for name, about, sources in _overlaps(length):
             made = probe(area, format, *_ranges(area, sources, DESTINATION))
-            if format in CROSS_FORMATS:
-                expect = refused(Code.OVERLAPPING_RANGE)
-                yield Case(f"overlap/{name}/{where}", about, made, expect)
-            else:
-                # The host should not do this. The proposal describes the outcome, not a refusal.
-                expect = Expect(COPY, tolerated=(Code.OVERLAPPING_RANGE, Code.INVALID_FIELD))
-                wording = "success, with only the sources' blocks in the destination"
-                yield Case(f"overlap/{name}/{where}", about, made, expect, wording)
-        for name, about, sources in _NEIGHBOURS:
+            yield Case(f"overlap/{name}/{where}", about, made, expect, wording)
+        for name, about, sources in _neighbours(length):
             made = probe(area, format, *_ranges(area, sources, DESTINATION))
-            yield Case(f"overlap/{name}/{where}", about, made)
+            rule = rules.OVERLAP if format in CROSS_FORMATS else rules.DATA
+            yield Case(f"overlap/{name}/{where}", about, made, Expect(rule))
 
 
 def unwritten(setup: TestSetup) -> Cases:
-    for area in plain_areas(setup) if setup.controller.oncs & Oncs.DATASET_MANAGEMENT else ():
-        for format in probe_builders.formats_for(setup, area)[:1]:
-            where, hollow = place(area, format), ProbeRange(area.nsid, patterns.hole(area).start, 2)
-            made = probe(area, format, hollow, dulbe=False)
-            about = "Deallocated blocks, which must arrive as Read returns them."
-            yield Case(f"unwritten/content/{where}", about, made, Expect(_UNWRITTEN))
-            if area.format.pi_type:
-                checking = made._replace(
-                    ranges=(probe_builders.checked(area, hollow.slba - area.slba, 2),),
-                    prinfor=probe_builders.all_checks(area),
-                )
-                about = "Deallocated blocks, whose all-ones tags switch the checks off."
-                yield Case(f"unwritten/checked/{where}", about, checking, Expect("TP4068c 6.7.1.1"))
-            if area.namespace.identify.nsfeat & DULBE_SUPPORTED:
-                expect = refused(Code.UNWRITTEN_BLOCK, _UNWRITTEN, faulty=0)
-                about = "Deallocated blocks under DULBE."
-                yield Case(f"unwritten/dulbe/{where}", about, made._replace(dulbe=True), expect)
-                written = probe(area, format, source_range(area, 2, 2), dulbe=True)
-                about = "Written blocks under DULBE."
-                yield Case(f"unwritten/dulbe-written/{where}", about, written, Expect(_UNWRITTEN))
+    able, copies = setup.controller.oncs & Oncs.DATASET_MANAGEMENT, Expect(rules.UNWRITTEN)
+    for area, format in targets(setup, zoned=False) if able else ():
+        if format != probe_builders.formats_for(setup, area)[0]:
+            continue
+        where, offset = place(area, format), patterns.hole(area).start - area.slba
+        made = fit(setup, probe(area, format, source_range(area, offset, 2), dulbe=False))
+        about = "Deallocated blocks, which must arrive as Read returns them."
+        yield Case(f"unwritten/content/{where}", about, made, copies)
+        if area.format.pi_type:
+            hollow = probe_builders.checked(area, offset, made.total)
+            checking = made._replace(ranges=(hollow,), prinfor=probe_builders.all_checks(area))
+            about = "Deallocated blocks, whose all-ones tags switch the checks off."
+            yield Case(f"unwritten/checked/{where}", about, checking, Expect(rules.CHECKS))
+        if area.namespace.identify.nsfeat & DULBE_SUPPORTED:
+            expect = refused(Code.UNWRITTEN_BLOCK, rules.UNWRITTEN, faulty=0)
+            if rules.CROSS_NAMESPACE not in setup.proposals:
+                expect = expect._replace(unclear={_OLD_UNWRITTEN: rules.OLD_UNWRITTEN})
+            about = "Deallocated blocks under DULBE."
+            yield Case(f"unwritten/dulbe/{where}", about, made._replace(dulbe=True), expect)
+            written = fit(setup, probe(area, format, source_range(area, 2, 2), dulbe=True))
+            about = "Written blocks under DULBE."
+            yield Case(f"unwritten/dulbe-written/{where}", about, written, copies)
 
 
 def dword0(setup: TestSetup) -> Cases:
     for area, format in targets(setup):
-        where, sound = (
-            place(area, format),
-            [source_range(area, 4, 2), source_range(area, 9), source_range(area, 1, 2)],
-        )
+        where, sound = place(area, format), _ranges(area, [(4, 2), (9, 1), (1, 2)])
         beyond = ProbeRange(area.nsid, area.namespace.size, 1)
         faults = [("out-of-range", "lies past the end", beyond, 0, Code.LBA_OUT_OF_RANGE)]
         if area.format.pi_type:
             bad = source_range(area, Flaw.GUARD)
             faults.append(("guard", "has a wrong guard", bad, CHECK_GUARD, Code.GUARD_CHECK))
         for name, fault, bad, prinfor, status in faults:
+            rule = rules.CHECKS if prinfor else rules.BOUNDS
             for index in (0, 1, 3):
+                made = probe(area, format, *sound[:index], bad, *sound[index:], prinfor=prinfor)
+                made = fit(setup, made, ranges=index + 1)
                 yield Case(
                     f"dword0/{name}/{where}/range{index}",
-                    f"Range {index} of four {fault}.",
-                    probe(area, format, *sound[:index], bad, *sound[index:], prinfor=prinfor),
-                    refused(status, COMPLETION, faulty=index)._replace(exact_dword0=True),
+                    f"Range {index} of {len(made.ranges)} {fault}.",
+                    made,
+                    refused(status, rule, faulty=index)._replace(exact_dword0=True),
                 )
         if _two_blocks_are_atomic(setup, area):
             yield Case(
                 f"dword0/atomic/{where}",
                 "Range 1 fails, in a Copy that is small enough to be one atomic write.",
                 probe(area, format, source_range(area, 4), beyond),
-                Expect("TP4130a 3.2.2.STBD2", (Code.LBA_OUT_OF_RANGE,), barred=(0,)),
+                Expect(rules.ATOMIC, (Code.LBA_OUT_OF_RANGE,), barred=(0,)),
             )
 
 
@@ -149,17 +176,15 @@ def _two_blocks_are_atomic(setup: TestSetup, area: Area) -> bool:
 def zones(setup: TestSetup) -> Cases:
     for area in setup.areas.values():
         for format in probe_builders.formats_for(setup, area) if area.zoned else ():
-            where, made = (
-                place(area, format),
-                probe(area, format, source_range(area, 7, 2), source_range(area, 1)),
-            )
+            made = fit(setup, probe(area, format, *_ranges(area, [(7, 2), (1, 1)])))
+            where = place(area, format)
             if area.format.pi_type:
                 made = probe_builders.generating(made._replace(prinfor=PRACT))
-            about = "Two ranges to an empty zone, whose write pointer must follow."
-            yield Case(f"zones/append/{where}", about, made, Expect(_ZONES))
+            about = "A Copy to an empty zone, whose write pointer must follow."
+            yield Case(f"zones/append/{where}", about, made, Expect(rules.ZONES))
             yield Case(
                 f"zones/write-pointer/{where}",
                 "A destination ahead of the write pointer.",
                 probe(area, format, source_range(area, 7), sdlba=made.sdlba + 1),
-                refused(Code.ZONE_INVALID_WRITE, _ZONES),
+                refused(Code.ZONE_INVALID_WRITE, rules.ZONES),
             )

@@ -12,7 +12,7 @@ import click
 from nvmecopy.cli.exit_codes import INTERRUPTED
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.confirm import confirm, writes
-from nvmecopy.cli.framework.params import Parsed, number
+from nvmecopy.cli.framework.params import Heading, Parsed, number
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.progress import Bar
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
         "nvmecopy conform",
         "nvmecopy conform /dev/nvme0 --scratch 1:4096+4096 --scratch 2:4096+4096",
         "nvmecopy conform /dev/nvme0n1 --scratch 4096+4096 -k overlap --yes -o junit",
+        "nvmecopy conform /dev/nvme0n1 --scratch 4096+4096 --baseline last.json",
         "nvmecopy conform -k random --random 500 --seed 7",
     ],
     formats=["junit"],
@@ -54,7 +55,21 @@ if TYPE_CHECKING:
 @click.option("--list", "listing", is_flag=True, help="List the cases, and write nothing.")
 @click.option("--random", "count", type=number(16), metavar="N", help="Add N generated commands.")
 @click.option("--seed", type=number(), metavar="S", help="The seed for --random: 0 by default.")
-@click.option("--strict", is_flag=True, help='Fail a case that breaks only a "should".')
+@click.option("--strict", is_flag=True, help="Count a warning as a failure.")
+@click.option(
+    "--baseline",
+    "baseline_path",
+    type=click.Path(readable=False),
+    metavar="FILE",
+    help="Compare with an earlier -o json result. Only new failures and lost cases give exit 1.",
+)
+@Heading.RUN.switch(
+    "--disruptive",
+    help="Also write protect and reserve the scratch namespaces, and mark a block uncorrectable.",
+)
+@Heading.RUN.switch(
+    "--allow-qemu-crash", help="On QEMU, also send the commands that can abort the virtual machine."
+)
 @click.option("-v", "--verbose", is_flag=True, help="Show every case, not only those that fail.")
 @writes
 def conform(
@@ -66,6 +81,9 @@ def conform(
     count: int | None,
     seed: int | None,
     strict: bool,
+    baseline_path: str | None,
+    disruptive: bool,
+    allow_qemu_crash: bool,
     verbose: bool,
     force: bool,
     yes: bool,
@@ -73,49 +91,62 @@ def conform(
     """Test a controller's Copy against the specification.
 
     Overwrites the scratch areas and nothing else, even if the controller accepts an illegal
-    command. Each failure names the section that it breaks and the commands that reproduce it.
+    command. Each failure names the rule that it breaks and the commands that reproduce it.
     Exits with 1 if a case fails.
     """
-    from nvmecopy.cli.commands.conform import report
-    from nvmecopy.conform.run import choose, run
-    from nvmecopy.conform.scratch import survey
+    # These load the whole catalogue, which --help does not need.
+    from nvmecopy.cli.commands.conform import baseline, report, repro  # noqa: PLC0415
+    from nvmecopy.conform import run  # noqa: PLC0415
+    from nvmecopy.conform.scratch import survey  # noqa: PLC0415
 
     if seed is not None and count is None:
         raise InputError("--seed is for generated commands. Add --random N.")
     if listing and out.format == "junit":
         raise InputError("--list has no results for JUnit. Use -o json.")
+    if listing and baseline_path is not None:
+        raise InputError("--list runs nothing to compare with --baseline. Leave one of them out.")
+    earlier = None if baseline_path is None else baseline.load(baseline_path)
     with target.open() as device:
+        options = target.session.options if device is target.session.device else target.options
         setup = survey(device, scratch, writing=not listing)
-        cases = choose(setup, patterns, count or 0, seed or 0)
+        setup = setup._replace(disruptive=disruptive, allow_qemu_crash=allow_qemu_crash)
+        if device.transport.fresh_controller and not device.transport.resets_controller:
+            other = options._replace(hostid=repro.OTHER_HOSTID)
+            setup = setup._replace(other_host=lambda: device.open(device.name, options=other))
+        cases = run.choose(setup, patterns, count or 0, seed or 0)
         if listing:
-            report.show_list(out, cases)
+            report.show_list(out, cases, setup.proposals)
             return 0
         areas = ", ".join(map(str, setup.areas.values()))
         action = f"The tests will overwrite {areas} (NSID:SLBA+COUNT) on {device.name}."
+        if disruptive:
+            action += " At times they will keep all other I/O from those namespaces."
         with _progress(len(cases)) as progress:
-            outcome = run(
+            outcome = run.run(
                 device,
                 setup,
                 cases,
                 force=force,
                 strict=strict,
+                all_cases=not patterns,
                 before_writing=lambda: confirm(device, action, yes=yes, required=True),
                 progress=progress,
             )
-    script = report.ReproScript(device, target.options)
+    script = repro.ReproScript(device, options)
+    changes = None if earlier is None else baseline.compare(outcome, earlier, patterns)
     if out.format == "junit":
-        out.binary(report.junit(outcome, script, device.name))
+        out.binary(report.junit(outcome, script, changes, device.name))
     elif out.json:
-        out.document(report.document(outcome, script))
+        out.document(report.document(outcome, script, changes))
     else:
-        report.show(out, outcome, script, verbose)
+        report.show(out, outcome, script, changes, verbose)
     if not device.transport.persistent and any(result.steps for result in outcome.results):
         out.note("To reproduce a failure the blocks must last: test an image from 'sim create'.")
-    if message := report.stop_message(outcome):
+    if message := report.stop_message(outcome, script):
         (out.interruption if outcome.interrupted else out.error)(message)
     if outcome.interrupted:
         return INTERRUPTED
-    return outcome.error.exit_code if outcome.error else int(not outcome.ok)
+    return outcome.error.exit_code if outcome.error else int(not report.passed(outcome, changes))
 
 
 @contextmanager

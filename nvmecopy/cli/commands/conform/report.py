@@ -3,85 +3,58 @@
 from __future__ import annotations
 
 import re
-import shlex
 import textwrap
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
+from xml.etree import ElementTree
 
+from nvmecopy.cli.commands.conform.baseline import BaselineChanges
+from nvmecopy.cli.commands.conform.repro import ReproScript
 from nvmecopy.cli.render.output import Output, Styled, failure_json
+from nvmecopy.conform.cases import rule_of
 from nvmecopy.conform.cases.case import Case
-from nvmecopy.conform.probe import ReproLine
 from nvmecopy.conform.run import CaseResult, Report
-from nvmecopy.host.device import Device
 from nvmecopy.text.encoding import printable
 from nvmecopy.text.wording import plural
-from nvmecopy.transport.base import Options
 
 _STYLES = {"pass": "green", "warn": "yellow", "fail": "bold red", "skip": "dim"}
 _WIDTH = 80
 _NUMBER = re.compile(r"\b[0-9]+\b")
 
 
-class ReproScript:
-    """Writes steps as shell lines for one device."""
-
-    def __init__(self, device: Device, options: Options) -> None:
-        flags = {"hostnqn": options.hostnqn, "hostid": options.hostid}
-        self._device = [
-            device.name,
-            *(f"--{name}={value}" for name, value in flags.items() if value),
-        ]
-        self._device += ["--hdr-digest"] * options.header_digest
-        self._device += ["--data-digest"] * options.data_digest
-        # These make a new controller each time, and it has none of the last one's features.
-        self._forgetful = device.transport.fresh_controller or not device.transport.persistent
-
-    def lines(self, steps: Sequence[ReproLine]) -> list[str]:
-        if not self._forgetful or not any(step.undoes for step in steps):
-            return [self._line(step) for step in steps]
-        # The shell keeps one connection, but stops at the first error. So what only looks at the
-        # blocks or puts a feature back comes after it, and CDFE ends with the connection anyway.
-        inside = [step for step in steps if not step.undoes and step.command != "read"]
-        after = [step for step in steps if step not in inside and step.command != "host-behavior"]
-        lines = [f"{_printf(step.stdin)} > input.bin" for step in inside if step.stdin]
-        lines.append(f"{shlex.join(['nvmecopy', 'shell', *self._device])} <<'END'")
-        for step in inside:
-            file = ["--input-file=input.bin"] * bool(step.stdin)
-            lines.append(shlex.join([step.command, *step.flags, *file]))
-        return [*lines, "END", *map(self._line, after)]
-
-    def _line(self, step: ReproLine) -> str:
-        line = shlex.join(["nvmecopy", step.command, *self._device, *step.flags])
-        return f"{_printf(step.stdin)} | {line} --input-file=-" if step.stdin else line
-
-
-def _printf(raw: bytes) -> str:
-    return "printf '" + "".join(f"\\{byte:03o}" for byte in raw) + "'"
+def passed(report: Report, changes: BaselineChanges | None) -> bool:
+    """Return whether the exit code is 0."""
+    return report.whole and not changes.worse if changes else report.ok
 
 
 def _grade(result: CaseResult) -> str:
     return "warn" if result.warning else result.result
 
 
-def show_list(out: Output, cases: Sequence[Case]) -> None:
+def show_list(out: Output, cases: Sequence[Case], proposals: tuple[str, ...]) -> None:
     keys = ("name", "description", "expected", "section", "level")
-    rows = [(c.name, c.about, c.expected, c.expect.section, c.level) for c in cases]
+    rows = [(c.name, c.about, c.expected, c.expect.rule.cite(proposals), c.level) for c in cases]
     out.document({"cases": [dict(zip(keys, row, strict=True)) for row in rows]})
     out.table(["Case", "What it tries"], [row[:2] for row in rows])
 
 
-def document(report: Report, script: ReproScript) -> dict[str, Any]:
+def document(
+    report: Report, script: ReproScript, changes: BaselineChanges | None
+) -> dict[str, Any]:
     counts = Counter(result.result for result in report.results)
-    message = stop_message(report)
+    message = stop_message(report, script)
     return {
-        "ok": report.ok,
+        "ok": passed(report, changes),
         "passed": counts["pass"],
         "failed": counts["fail"],
         "skipped": counts["skip"],
         "warnings": sum(result.warning for result in report.results),
         "seconds": round(report.seconds, 3),
         "failure": failure_json(message) if message else None,
+        "proposals": list(report.proposals),
+        "untested": [{"rule": rule, "reason": why} for rule, why in report.untested.items()],
+        "baseline": changes._asdict() if changes else None,
         "cases": [
             {
                 "name": result.name,
@@ -90,7 +63,9 @@ def document(report: Report, script: ReproScript) -> dict[str, Any]:
                 "observed": result.observed,
                 "description": result.about,
                 "section": result.section,
+                "requirement": result.requirement,
                 "level": result.level,
+                "readings": result.readings,
                 "warning": result.warning,
                 "status": result.status,
                 "reproduce": "\n".join(script.lines(result.steps)) or None,
@@ -100,8 +75,8 @@ def document(report: Report, script: ReproScript) -> dict[str, Any]:
     }
 
 
-def stop_message(report: Report) -> str:
-    """Why the run is not whole, or the device not as it should be left."""
+def stop_message(report: Report, script: ReproScript) -> str:
+    """Return why the run is not whole, or the device not as it should be left."""
     parts = []
     if report.error or report.interrupted:
         parts = [
@@ -109,35 +84,80 @@ def stop_message(report: Report) -> str:
             f"It ran {len(report.results)} of {plural(len(report.results) + report.left, 'case')}, "
             "and wrote only to the scratch areas.",
         ]
-    return " ".join([*parts, *report.troubles])
+    undo = ["To undo it:", *script.lines(report.undo)] if report.undo else []
+    return "\n".join([" ".join([*parts, *report.troubles]), *undo])
 
 
-def show(out: Output, report: Report, script: ReproScript, verbose: bool) -> None:
+def show(
+    out: Output, report: Report, script: ReproScript, changes: BaselineChanges | None, verbose: bool
+) -> None:
+    """Print the failures and warnings, what was not tested, and the totals."""
     results = report.results
     if verbose:
         rows = [(r.name, Styled(_grade(r), _STYLES[_grade(r)]), r.observed) for r in results]
         out.table(["Case", "Result", "Observed"], rows)
         out.line()
+    news = {*changes.new, *changes.new_warnings, *changes.lost} if changes else set()
+    shown = [result for result in results if verbose or not changes or result.name in news]
     for grade in ("fail", "warn"):
         alike: dict[object, list[CaseResult]] = {}
-        for result in (result for result in results if _grade(result) == grade):
-            rule = tuple(result.name.split("/")[:2])
-            key = result.name if verbose else (rule, result.expected, result.status)
+        for result in (result for result in shown if _grade(result) == grade):
+            key = result.name if verbose else (rule_of(result.name), result.expected, result.status)
             alike.setdefault(key, []).append(result)
         for first, *others in alike.values():
             _show_failure(out, first, others, script)
+    _show_untested(out, report, shown, missing=verbose or not changes)
+    _show_totals(out, results)
+    if changes:
+        _show_changes(out, changes)
+
+
+def _show_untested(out: Output, report: Report, shown: Sequence[CaseResult], missing: bool) -> None:
+    """Print each reason for skipping once, with the rules that it left wholly untested."""
+    untested = report.untested
     skips: dict[str, list[CaseResult]] = {}
-    for result in results:
-        if result.result == "skip" and not verbose:
+    for result in shown:
+        if result.result == "skip":
             skips.setdefault(_NUMBER.sub("", result.observed), []).append(result)
     for skipped in skips.values():
         # Of reasons that differ only in their numbers, the largest need says the most.
+        rules = dict.fromkeys(rule_of(each.name) for each in skipped)
         skipped.sort(key=lambda each: list(map(int, _NUMBER.findall(each.observed))), reverse=True)
         out.line(f"SKIP {_names(skipped)}", "dim")
         out.line(skipped[0].observed, indent=2)
-    if skips:
+        if left := [rule for rule in rules if rule in untested]:
+            out.line(f"Untested: {', '.join(left)}", indent=2)
+    needs: dict[str, list[str]] = {}
+    for rule, need in report.missing.items() if missing else ():
+        needs.setdefault(need, []).append(rule)
+    for need, names in needs.items():
+        out.line(f"UNTESTED {', '.join(names)}", "dim")
+        out.line(need, indent=2)
+    if skips or needs:
         out.line()
-    _show_totals(out, results)
+    if report.missing or untested:
+        count, proposals = plural(len(untested), "rule"), ", ".join(report.proposals)
+        out.line(f"Judged by {proposals}. {count} went untested.")
+        out.line()
+
+
+def _show_changes(out: Output, changes: BaselineChanges) -> None:
+    out.line()
+    for label, names in (
+        ("NEW", changes.new),
+        ("NO LONGER RUN", changes.lost),
+        ("FIXED", changes.fixed),
+    ):
+        by_rule: dict[str, list[str]] = {}
+        for name in names:
+            by_rule.setdefault(rule_of(name), []).append(name)
+        for first, *others in by_rule.values():
+            out.line(f"{label} {first}" + (f" and {len(others)} more" if others else ""))
+    out.line(
+        f"Against the baseline: {plural(len(changes.new), 'new failure')}, {len(changes.known)} "
+        f"known, {len(changes.fixed)} fixed, {len(changes.lost)} no longer run.",
+        "bold red" if changes.worse else "green",
+    )
 
 
 def _names(results: Sequence[CaseResult]) -> str:
@@ -163,8 +183,8 @@ def _show_failure(
 
 
 def _folded(line: str, lines: Sequence[str]) -> str:
-    """Indented, and continued with backslashes where a shell will read it."""
-    if "END" in lines or "'" in line:
+    """Return the line indented, and continued with backslashes where a shell will read it."""
+    if "END" in lines or "'" in line or line.startswith("#"):
         return f"    {line}"
     parts = textwrap.wrap(line, _WIDTH - 10, break_long_words=False, break_on_hyphens=False)
     return "    " + " \\\n        ".join(parts)
@@ -174,7 +194,10 @@ def _details(result: CaseResult) -> list[str]:
     return [
         f"Expected: {result.expected}",
         f"Observed: {result.observed}",
-        f"Breaks:   {result.section} ({result.level})",
+        f"Unclear:  {result.section}"
+        if result.readings
+        else f"Breaks:   {result.section} ({result.level})",
+        f"Readings: {result.readings}" if result.readings else f"Rule:     {result.requirement}",
     ]
 
 
@@ -193,8 +216,10 @@ def _show_totals(out: Output, results: Sequence[CaseResult]) -> None:
             out.line(f"\nThe 80-bit tags are {result.observed}.")
 
 
-def junit(report: Report, script: ReproScript, device: str) -> bytes:
-    from xml.etree import ElementTree
+def junit(
+    report: Report, script: ReproScript, changes: BaselineChanges | None, device: str
+) -> bytes:
+    """Return JUnit XML. Against a baseline, a known failure is skipped and a lost case fails."""
 
     def add(parent: ElementTree.Element, tag: str, text: str = "", **values: object) -> Any:
         # XML 1.0 has no way to write most control characters.
@@ -203,30 +228,38 @@ def junit(report: Report, script: ReproScript, device: str) -> bytes:
         element.text = printable(text) or None
         return element
 
-    counts, message = Counter(result.result for result in report.results), stop_message(report)
     root = ElementTree.Element("testsuites")
-    suite = add(
-        root,
-        "testsuite",
-        name=f"nvmecopy conform {device}",
-        tests=len(report.results) + bool(message),
-        failures=counts["fail"],
-        errors=int(bool(message)),
-        skipped=counts["skip"],
-        time=f"{report.seconds:.3f}",
-    )
+    suite = add(root, "testsuite", name=f"nvmecopy conform {device}", time=f"{report.seconds:.3f}")
+    known, lost = (set(changes.known), dict.fromkeys(changes.lost, "")) if changes else ((), {})
     for result in report.results:
+        if result.name in lost:
+            lost[result.name] = result.observed
+            continue
         family, seconds = result.name.partition("/")[0], f"{result.seconds:.3f}"
         case = add(suite, "testcase", classname=family, name=result.name, time=seconds)
         text = "\n".join([result.about, *_details(result), *script.lines(result.steps)])
-        if result.result == "fail":
+        if result.name in known:
+            add(case, "skipped", text, message="It fails as in the baseline.")
+        elif result.result == "fail":
             summary = f"expected {result.expected}; observed {result.observed}"
             add(case, "failure", text, message=summary, type=result.level)
         elif result.result == "skip":
             add(case, "skipped", message=result.observed)
         elif result.warning:
             add(case, "system-out", text)
-    if message:
+    for name, reason in lost.items():
+        case = add(suite, "testcase", classname=name.partition("/")[0], name=name)
+        add(
+            case,
+            "failure",
+            reason,
+            message="It ran in the baseline, and no longer does.",
+            type="lost",
+        )
+    if message := stop_message(report, script):
         add(add(suite, "testcase", classname="run", name="run"), "error", message=message)
+    counted = {"tests": ".", "failures": "failure", "errors": "error", "skipped": "skipped"}
+    for key, tag in counted.items():
+        suite.set(key, str(len(suite.findall(f"testcase/{tag}"))))
     ElementTree.indent(root)
     return bytes(ElementTree.tostring(root, "utf-8", xml_declaration=True)) + b"\n"

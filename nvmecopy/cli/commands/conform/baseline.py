@@ -1,0 +1,89 @@
+"""Comparing a run with the JSON result of an earlier one."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from nvmecopy.conform.run import Report, matches
+from nvmecopy.errors import InputError, file_error
+from nvmecopy.text.encoding import decode_text
+from nvmecopy.text.wording import describe_bytes
+
+MAX_BYTES = 256 << 20
+_MEND = "Give a file that 'nvmecopy conform -o json' wrote."
+
+Baseline = Mapping[str, Mapping[str, Any]]  # each case's JSON object, by its name
+
+
+class BaselineChanges(NamedTuple):
+    """The names of the cases that differ from a baseline. Its fields are JSON keys."""
+
+    new: list[str]  # they fail, and did not, or did with another status
+    fixed: list[str]
+    lost: list[str]  # they ran, and no longer do
+    known: list[str]  # they fail as they did
+    new_warnings: list[str]
+
+    @property
+    def worse(self) -> bool:
+        return bool(self.new or self.lost)
+
+
+def load(path: str) -> Baseline:
+    """Read the cases of an earlier result, however an editor or a shell has saved it."""
+    try:
+        with open(path, "rb") as stream:
+            raw = stream.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise file_error(path, "read", error) from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"{path}: it is larger than {describe_bytes(MAX_BYTES)}. {_MEND}")
+    text = decode_text(raw)
+    if not text.strip():
+        raise InputError(
+            f"{path}: it is empty, as it would be if this run's output went there. {_MEND}"
+        )
+    try:
+        document = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}:{error.lineno}: it is not JSON: {error.msg}. {_MEND}") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{path}: its nesting or a number is too large. {_MEND}") from None
+    cases = document.get("cases") if isinstance(document, dict) else None
+    if not isinstance(cases, list) or not cases:
+        raise InputError(f'{path}: it has no results under "cases". {_MEND}')
+    for number, case in enumerate(cases, 1):
+        named = isinstance(case, dict) and isinstance(case.get("name"), str)
+        if not named or case.get("result") not in ("pass", "fail", "skip"):
+            raise InputError(
+                f'{path}: case {number} needs a "name", and a "result" of pass, fail or skip. '
+                + _MEND
+            )
+    return {case["name"]: case for case in cases}
+
+
+def compare(report: Report, baseline: Baseline, patterns: Sequence[str]) -> BaselineChanges:
+    """Return what has changed. A case is not lost if -k leaves it out or the run ends early."""
+    changes = BaselineChanges([], [], [], [], [])
+    for result in report.results:
+        before = baseline.get(result.name, {"result": "skip"})
+        if result.result == "fail":
+            same = (
+                before["result"] == "fail" and before.get("status", result.status) == result.status
+            )
+            (changes.known if same else changes.new).append(result.name)
+        elif result.result == "skip" and before["result"] != "skip":
+            changes.lost.append(result.name)
+        elif result.result == "pass" and before["result"] == "fail":
+            changes.fixed.append(result.name)
+        elif result.warning and not before.get("warning"):
+            changes.new_warnings.append(result.name)
+    present = {result.name for result in report.results}
+    for name, before in baseline.items() if not report.left else ():
+        chosen = not patterns or any(matches(name, pattern) for pattern in patterns)
+        if chosen and name not in present and before["result"] != "skip":
+            # A scratch area has a case only while it cannot be used.
+            (changes.fixed if name.startswith("scratch/") else changes.lost).append(name)
+    return changes
