@@ -13,6 +13,7 @@ from nvmecopy.errors import NvmeCopyError as NvmeCopyError
 from nvmecopy.errors import TransportError as TransportError
 from nvmecopy.host import device as host
 from nvmecopy.host.blocks.io import read_blocks
+from nvmecopy.host.copy.journal import supersede_finished
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.result import FailureKind
 from nvmecopy.host.copy.result import Result as Result
@@ -159,6 +160,7 @@ def run_copy(
         resume=resume,
         force=force,
     )
+    supersede_finished(options)
     result = _prepare(device, jobs, options, _Progress(progress)).execute()
     if result.failure is None:
         return result

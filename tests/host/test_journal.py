@@ -113,6 +113,17 @@ def test_resuming_a_finished_journal_says_when_it_finished_and_verifies(nvmecopy
     assert nvmecopy(line, "--resume", "--verify", "-o", "json").json["verified"]
 
 
+def test_a_run_that_cannot_open_its_device_still_outdates_a_finished_journal(nvmecopy, tmp_path):
+    image = f"sim:{tmp_path}/lab.img"
+    line = f"copy --range 0+8 -d 5000 --journal {tmp_path}/j"
+    assert (nvmecopy("sim create", image[4:]).code, nvmecopy(line, image).code) == (0, 0)
+    assert [nvmecopy(line, image, flag).code for flag in ("--dry-run", "--resume")] == [0, 0]
+    assert nvmecopy(line, f"sim:{tmp_path}/unplugged.img").code != 0
+    refused = nvmecopy(line, image, "--resume")
+    assert (refused.code, "leave out --resume" in refused.err) == (2, True)
+    assert [nvmecopy(line, image, *flags).code for flags in ([], ["--resume"])] == [0, 0]
+
+
 def test_a_resume_finds_a_wrong_block_in_an_earlier_copy_and_the_next_mends_it(journal):
     with lasting(Fault("corrupt", block=2), failing("copy", 2)) as device:
         run(device, *APART, journal=journal)

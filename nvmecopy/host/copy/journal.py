@@ -2,7 +2,8 @@
 
 It is a JSON object. `digest` and `device` say whose it is. The first `job` of its `jobs` copies are
 durable, and so are the first `blocks` blocks of the next. `cdfe` holds the bits to clear after the
-job. Version 2 adds `reached`, the position from which no run has written anything.
+job. Version 2 adds `reached`, the position from which no run has written anything, and
+`superseded`, which marks a finished journal that a new run was about to replace.
 """
 
 from __future__ import annotations
@@ -12,11 +13,12 @@ import json
 import os
 import struct
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 from nvmecopy.errors import InputError, file_error
 from nvmecopy.files import check_output, exclusive, replacing
+from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.overlaps import repeatable
 from nvmecopy.host.device import Device
 from nvmecopy.plan.job import Tags
@@ -90,12 +92,11 @@ class Journal:
         """Replace the file in one step, so that a crash leaves the old or the new."""
         state = {**durable._asdict(), "reached": reached._asdict(), "cdfe": cdfe}
         content = {"format": FORMAT, "version": VERSION, **self._owner, "jobs": len(self._plans)}
-        encoded = json.dumps(content | state, indent=2).encode() + b"\n"
+        encoded = _encode(content | state)
         if encoded == self._content:
             return
         try:
-            with replacing(self.path, durable=True) as draft, open(draft, "wb") as file:
-                file.write(encoded)
+            _write(self.path, encoded)
         except OSError as error:
             self._content = None  # the file may be the old or the new
             raise file_error(self.path, "write", error) from None
@@ -151,6 +152,11 @@ class Journal:
             mend = self._start_again("leave out --resume")
             raise self.error(f"there is no such journal. Check its name. {mend}")
         stored, state = self._parse()
+        if stored.get("superseded"):
+            raise self.error(
+                "the run that it records finished, and a newer one stopped before it wrote "
+                "anything. To do the job once more, leave out --resume."
+            )
         if not device.transport.persistent:
             raise self.error(
                 "a throwaway simulator kept nothing of the earlier run. Use an image: "
@@ -177,6 +183,32 @@ class Journal:
             f"Only if none of this job has run yet, {how}. It overwrites its own sources, so "
             "starting it again can destroy data."
         )
+
+
+def supersede_finished(options: CopyOptions) -> None:
+    """Mark the finished journal that a new run will replace, before the device is even opened.
+
+    If that run then fails to start, --resume will not take the old journal for the new run's.
+    """
+    if options.journal is None or options.resume or not os.path.isfile(options.journal):
+        return
+    path = os.fsdecode(options.journal)
+    # Whatever else is wrong with the file, the run reports when it opens its `Journal`.
+    with suppress(OSError, ValueError, LookupError, TypeError, RecursionError), exclusive(path):
+        with open(path, "rb") as file:
+            stored = json.loads(decode_text(file.read(_LARGEST)))
+        ours = stored["format"] == FORMAT and stored["version"] in (1, VERSION)
+        if ours and stored["job"] == stored["jobs"]:
+            _write(path, _encode(stored | {"superseded": True}))
+
+
+def _encode(content: dict[str, Any]) -> bytes:
+    return json.dumps(content, indent=2).encode() + b"\n"
+
+
+def _write(path: str, encoded: bytes) -> None:
+    with replacing(path, durable=True) as draft, open(draft, "wb") as file:
+        file.write(encoded)
 
 
 def digest(plans: Sequence[Plan]) -> str:
