@@ -7,9 +7,8 @@ from dataclasses import replace
 
 from nvmecopy.host.copy import overlaps
 from nvmecopy.host.copy.checkpoints import Checkpointer
-from nvmecopy.host.copy.journal import Position
 from nvmecopy.host.copy.overlaps import BlockSet
-from nvmecopy.host.copy.result import Failure, NamespaceExtent
+from nvmecopy.host.copy.result import Failure, NamespaceExtent, Position
 from nvmecopy.host.progress import Ledger
 from nvmecopy.plan.plan import Plan
 from nvmecopy.protocol.extent import Extent

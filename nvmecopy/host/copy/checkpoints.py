@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from typing import TYPE_CHECKING
 
 from nvmecopy.errors import InputError, NvmeCopyError
-from nvmecopy.host.copy.journal import Journal, Position
 from nvmecopy.host.copy.options import CopyOptions
+from nvmecopy.host.copy.result import Position
 from nvmecopy.host.copy.verifier import Mismatch, Verifier
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Engine
@@ -16,12 +17,17 @@ from nvmecopy.plan.plan import Plan
 from nvmecopy.plan.zones import blocks_written
 from nvmecopy.protocol.commands.io import Flush
 
+if TYPE_CHECKING:
+    from nvmecopy.host.copy.journal import Journal
+
 CHECKPOINT_SECONDS = 1.0
 
 
 def checkpointer_for(device: Device, plans: Sequence[Plan], options: CopyOptions) -> Checkpointer:
     """Choose the checkpointer, which reads and checks any journal. Nothing is written."""
     if options.journal is not None:
+        from nvmecopy.host.copy.journal import Journal  # noqa: PLC0415 - for start-up time
+
         journal = Journal(options.journal, device, plans, resume=options.resume)
         return JournalCheckpointer(device, plans, journal)
     if device.transport.resets_controller and not options.raw:

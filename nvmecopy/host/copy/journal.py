@@ -20,6 +20,7 @@ from nvmecopy.errors import InputError, file_error
 from nvmecopy.files import check_output, exclusive, replacing
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.overlaps import repeatable
+from nvmecopy.host.copy.result import Position
 from nvmecopy.host.device import Device
 from nvmecopy.plan.job import Tags
 from nvmecopy.plan.plan import Plan
@@ -31,17 +32,6 @@ VERSION = 2
 _LARGEST = 1 << 20
 # Part of the stored format: with one more name here, every released journal is another job's.
 _DIGESTED_TAGS = ("ref_tag", "storage_tag", "app_tag", "app_tag_mask", "cetype", "cev")
-
-
-class Position(NamedTuple):
-    """A point in a run: after `job` whole copies, and `blocks` blocks of the next."""
-
-    job: int = 0
-    blocks: int = 0
-
-    def within(self, index: int, plan: Plan) -> int:
-        """Return how many blocks of the copy numbered `index` lie before this point."""
-        return plan.blocks if index < self.job else self.blocks if index == self.job else 0
 
 
 class JournalState(NamedTuple):

@@ -7,6 +7,7 @@ from enum import StrEnum
 from typing import Any, NamedTuple, Self
 
 from nvmecopy.errors import DeviceError, NvmeCopyError
+from nvmecopy.plan.plan import Plan
 from nvmecopy.protocol.status import Status
 from nvmecopy.text.wording import describe_extent
 
@@ -29,6 +30,17 @@ class NamespaceExtent(NamedTuple):
 
     def __str__(self) -> str:
         return describe_extent(self.slba, self.count)
+
+
+class Position(NamedTuple):
+    """A point in a run: after `job` whole copies, and `blocks` blocks of the next."""
+
+    job: int = 0
+    blocks: int = 0
+
+    def within(self, index: int, plan: Plan) -> int:
+        """Return how many blocks of the copy numbered `index` lie before this point."""
+        return plan.blocks if index < self.job else self.blocks if index == self.job else 0
 
 
 class FailureKind(StrEnum):

@@ -34,10 +34,16 @@ from nvmecopy.host.copy import overlaps
 from nvmecopy.host.copy.account import RunAccount
 from nvmecopy.host.copy.checkpoints import checkpointer_for
 from nvmecopy.host.copy.executor import has_volatile_cache
-from nvmecopy.host.copy.journal import Position
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.prepare import check_host_can, check_verifiable, check_zones, plan_jobs
-from nvmecopy.host.copy.result import INTERRUPTED, Failure, FailureKind, NamespaceExtent, Result
+from nvmecopy.host.copy.result import (
+    INTERRUPTED,
+    Failure,
+    FailureKind,
+    NamespaceExtent,
+    Position,
+    Result,
+)
 from nvmecopy.host.copy.transfer import Transfer
 from nvmecopy.host.copy.verifier import Verifier
 from nvmecopy.host.device import Device
@@ -61,6 +67,8 @@ class Phase(StrEnum):
 
 class Listener:
     """Hears how a run goes. This one ignores it all."""
+
+    interval = 0.0  # seconds that it can go without hearing of the progress of copying
 
     def confirm(self) -> None:
         """Hear that everything is checked, and that nothing is changed yet. Raise to stop."""
@@ -192,6 +200,7 @@ class Run:
             checkpointer=self.checkpointer,
             options=self.options,
             progress=lambda: report(Phase.COPYING, before + ledger.done, self.total),
+            every=self.listener.interval,
         )
         started = time.perf_counter()
         try:

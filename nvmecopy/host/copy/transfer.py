@@ -7,9 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 
 from nvmecopy.host.copy.checkpoints import Checkpointer
 from nvmecopy.host.copy.executor import RETRIES, Executor, retry_pause
-from nvmecopy.host.copy.journal import Position
 from nvmecopy.host.copy.options import CopyOptions
-from nvmecopy.host.copy.result import INTERRUPTED, Failure, FailureKind
+from nvmecopy.host.copy.result import INTERRUPTED, Failure, FailureKind, Position
 from nvmecopy.host.engine.loop import Engine
 from nvmecopy.host.progress import Ledger
 from nvmecopy.plan.plan import Plan, PlannedCopy, Via
@@ -32,6 +31,7 @@ class Transfer:
         checkpointer: Checkpointer,
         options: CopyOptions,
         progress: Callable[[], None],
+        every: float,
     ) -> None:
         self._engine, self._checkpointer, self._progress = engine, checkpointer, progress
         self._plan, self._index, self._ledger = plan, index, ledger
@@ -39,6 +39,7 @@ class Transfer:
         # In a zone, each command must find the write pointer where the last one left it.
         depth = 1 if plan.zoned else engine.depth(options.queue_depth)
         self._depth = min(depth, plan.command_count)
+        self._every = min(every, checkpointer.interval)  # seconds between calls of `progress`
         self._restarts = 0  # since the last checkpoint
         self._checkpoint_due = False
 
@@ -79,7 +80,7 @@ class Transfer:
                 self._progress()
 
         task = executor.through_host if self._plan.via == Via.HOST else executor.offload
-        self._engine.run(map(task, steps), self._depth, progress)
+        self._engine.run(map(task, steps), self._depth, progress, self._every)
 
     def _restart(self) -> bool:
         """Go back to the last durable block, if all that failed may have met a reset.

@@ -80,16 +80,21 @@ class Engine:
         return min(wanted or (DEFAULT_DEPTH if transport.real else 1), transport.max_depth)
 
     def run(
-        self, tasks: Iterable[Task[None]], depth: int, progress: Callable[[], None] = lambda: None
+        self,
+        tasks: Iterable[Task[None]],
+        depth: int,
+        progress: Callable[[], None] = lambda: None,
+        every: float = 0.0,
     ) -> None:
-        """Run the tasks, `depth` at a time, calling `progress` after each batch of completions.
+        """Run the tasks, `depth` at a time.
 
+        `progress` is called after a batch of completions, but only once in `every` seconds.
         An exception from a task, from `tasks` or from `progress` asks for a stop. When the tasks
         that had begun have ended, the exception of the earliest is raised.
         """
         depth = self.depth(depth)
         with open_queue(self.device.transport, depth, self.say) as queue:
-            _Loop(self, queue).run(iter(tasks), depth, progress)
+            _Loop(self, queue).run(iter(tasks), depth, progress, every)
 
 
 def finish(device: Device, task: Task[T]) -> T:
@@ -116,19 +121,24 @@ class _Loop:
         self._waiting: set[int] = set()  # for their turn
         self._errors: dict[int, Exception] = {}
 
-    def run(self, tasks: Iterator[Task[None]], depth: int, progress: Callable[[], None]) -> None:
+    def run(
+        self, tasks: Iterator[Task[None]], depth: int, progress: Callable[[], None], every: float
+    ) -> None:
+        progress_due = 0.0
         try:
             self._begin(tasks, depth)
             while self._tasks:
                 self._submit()
                 ended = self._reap()
-                self._deliver(ended)
+                now = perf_counter()
+                self._deliver(ended, now)
                 if self._paused:
                     self._end_pauses()
                 if self._waiting:
                     self._give_turns()
                 try:
-                    if ended:
+                    if now >= progress_due and ended:
+                        progress_due = now + every
                         progress()
                 except Exception as error:
                     self._fail(next(_numbers), error)
@@ -157,7 +167,7 @@ class _Loop:
             try:
                 self._queue.submit(batch)
             except InputError as refusal:  # the transport has started none of them
-                self._deliver([(number, refusal) for number, _ in batch])
+                self._deliver([(number, refusal) for number, _ in batch], now)
 
     def _reap(self) -> Sequence[tuple[int, Ending]]:
         if self._in_flight:
@@ -166,8 +176,8 @@ class _Loop:
             sleep(_POLL)
         return ()
 
-    def _deliver(self, ended: Sequence[tuple[int, Ending]]) -> None:
-        device, in_flight, now = self._device, self._in_flight, perf_counter()
+    def _deliver(self, ended: Sequence[tuple[int, Ending]], now: float) -> None:
+        device, in_flight = self._device, self._in_flight
         seconds = []
         for number, ending in ended:
             if number not in in_flight:

@@ -20,7 +20,6 @@ from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import DeviceError, InputError, TransportError
 from nvmecopy.files import same_file
-from nvmecopy.host.copy.journal import supersede_finished
 from nvmecopy.host.copy.options import TAG_ORDERS, VIAS, CopyOptions
 from nvmecopy.host.copy.result import FailureKind
 from nvmecopy.host.copy.run import prepare_run
@@ -137,8 +136,10 @@ def run_jobs(out: Output, target: Target, jobs: Sequence[Job], flags: CopyFlags)
     known = all(job.counts_blocks for job in jobs)  # sizes in bytes need the device
     blocks = sum(sum(job.columns.counts) for job in jobs) if known else None
     target.session.failure_keys = {**target.session.failure_keys, "blocks_total": blocks}
-    if not flags.dry_run:
-        supersede_finished(flags.options)
+    if flags.options.journal and not flags.dry_run:
+        from nvmecopy.host.copy import journal  # noqa: PLC0415 - for start-up time
+
+        journal.supersede_finished(flags.options)
     with ExitStack() as reporting:
         with target.open() as device, ExitStack() as stack:
             if flags.trace is not None:

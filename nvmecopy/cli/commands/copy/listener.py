@@ -22,6 +22,8 @@ from nvmecopy.transport.base import Request, Response
 class Watcher(Listener):
     """Asks before a run writes, and shows its notes and its progress."""
 
+    interval = 0.02
+
     def __init__(self, out: Output, device: Device, *, yes: bool) -> None:
         self.plans: Sequence[Plan] = ()
         self._out = out
