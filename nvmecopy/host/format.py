@@ -1,4 +1,4 @@
-"""Flush, the health log, and Format NVM with its true reach."""
+"""Flush, and Format NVM with its true reach."""
 
 from __future__ import annotations
 
@@ -9,19 +9,17 @@ from typing import NamedTuple
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host import inventory
 from nvmecopy.host.device import Device
-from nvmecopy.protocol.commands.admin import FormatNvm, GetLogPage
+from nvmecopy.protocol.commands.admin import FormatNvm
 from nvmecopy.protocol.commands.io import Flush
 from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.identify.facts import block_format
 from nvmecopy.protocol.identify.namespace import IdentifyNamespace, NvmNamespace, flbas
-from nvmecopy.protocol.logs import Log, SmartLog
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.status import Code
 from nvmecopy.text.wording import describe_nsids
 
 FORMAT_SECONDS = 600  # nvme-cli's default. The kernel's own would abort a slow erase.
 
-_SMART_BY_NAMESPACE = 1  # in LPA
 _FORMAT_SUPPORTED = 1 << 1  # in OACS
 # The bits of FNA.
 _FORMAT_ALL, _ERASE_ALL, _CRYPTO_ERASE, _NO_BROADCAST = 1, 2, 4, 8
@@ -41,18 +39,6 @@ def flush(device: Device) -> list[int]:
             if not response.status.ok:
                 raise device.failure(Flush(), response, f" of namespace {nsid}")
     return nsids
-
-
-def smart_log(device: Device, nsid: int | None = None) -> SmartLog:
-    """Fetch the controller's health log, or one namespace's where it keeps them apart."""
-    if nsid is None or nsid == ALL_NAMESPACES:
-        nsid = ALL_NAMESPACES
-    else:
-        inventory.active_nsid(device, nsid)
-        if not device.controller.lpa & _SMART_BY_NAMESPACE:
-            raise InputError(f"{device.name} keeps no log for each namespace. Leave -n out.")
-    command = GetLogPage(nsid=nsid, lid=Log.SMART, numd=SmartLog.SIZE // 4 - 1)
-    return SmartLog.decode(device.require(command, read=SmartLog.SIZE).data[: SmartLog.SIZE])
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.fields import show_fields
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
-from nvmecopy.host import format, logs
+from nvmecopy.host import logs
 from nvmecopy.protocol.status import Status
 
 
@@ -24,7 +24,7 @@ def smart_log(out: Output, target: Target, raw_binary: bool) -> None:
     A Copy counts in it as one read command and one write command.
     """
     with target.open() as device:
-        log = format.smart_log(device, target.nsid)
+        log = logs.smart_log(device, target.nsid)
     if not printed_raw(out, log, raw_binary):
         out.document(log.to_json())
         show_fields(out, log)

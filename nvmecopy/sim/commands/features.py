@@ -7,15 +7,14 @@ from typing import NamedTuple
 from nvmecopy.protocol.commands.admin import Feature, GetFeatures, SetFeatures
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, format_mask
 from nvmecopy.protocol.entries import ALL_NAMESPACES
-from nvmecopy.protocol.features import DULBE, HostBehavior
+from nvmecopy.protocol.features import DULBE, HostBehavior, Select, WriteProtection
 from nvmecopy.protocol.identify.namespace import DULBE_SUPPORTED
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.refusal import Refusal
-from nvmecopy.sim.state.namespace import PERMANENT, PROTECTED, AllocatedNamespace
+from nvmecopy.sim.state.namespace import AllocatedNamespace
 from nvmecopy.sim.state.reservations import Reservation
 
-_CURRENT, _DEFAULT, _SAVED, _CAPABILITIES = range(4)
 _PER_NAMESPACE, _CHANGEABLE = 2, 4  # among the capabilities
 _QUEUES = 63 << 16 | 63
 
@@ -47,10 +46,10 @@ _STRUCTURES = (Feature.HOST_BEHAVIOR_SUPPORT, Feature.HOST_IDENTIFIER)
 
 def get_features(context: CommandContext) -> None:
     command = GetFeatures.from_bits(context.sqe)
-    fid, current = command.fid, command.sel == _CURRENT
-    if command.sel > _CAPABILITIES or not (fid in _DWORDS or fid in _STRUCTURES):
+    fid, current = command.fid, command.sel == Select.CURRENT
+    if command.sel > Select.CAPABILITIES or not (fid in _DWORDS or fid in _STRUCTURES):
         raise Refusal(Code.INVALID_FIELD)
-    if command.sel == _CAPABILITIES:
+    if command.sel == Select.CAPABILITIES:
         per_namespace = fid in _DWORDS and _DWORDS[fid].per_namespace
         changeable = fid != Feature.HOST_IDENTIFIER
         context.result = _CHANGEABLE * changeable | _PER_NAMESPACE * per_namespace
@@ -119,9 +118,9 @@ def _set_for_namespace(
 ) -> None:
     shared, value = context.shared, cdw11 & _DWORDS[fid].mask
     if fid == Feature.NAMESPACE_WRITE_PROTECTION:
-        if value > PERMANENT or not shared.controller.nwpc >> max(value - 1, 0) & 1:
+        if value > WriteProtection.PERMANENT or not shared.controller.nwpc >> max(value - 1, 0) & 1:
             raise Refusal(Code.INVALID_FIELD)
-        if ns.write_protection > PROTECTED and value != ns.write_protection:
+        if ns.write_protection > WriteProtection.PROTECTED and value != ns.write_protection:
             raise Refusal(Code.FEATURE_NOT_CHANGEABLE)
         shared.put_namespace(ns.replace(write_protection=value))
         context.flush = True

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from nvmecopy.sim.state.namespace import UNPROTECTED, UNTIL_POWER_CYCLE
+from nvmecopy.protocol.features import WriteProtection
 from nvmecopy.sim.state.reservations import drop_volatile_reservations
 from nvmecopy.sim.state.shared import SharedState
 from nvmecopy.sim.state.zones import close_open_zones
@@ -18,5 +18,5 @@ def lose_power(shared: SharedState, *, lose_cache: bool) -> None:
     drop_volatile_reservations(shared)
     close_open_zones(shared)
     for ns in list(shared.allocated.values()):
-        if ns.write_protection == UNTIL_POWER_CYCLE:
-            shared.put_namespace(ns.replace(write_protection=UNPROTECTED))
+        if ns.write_protection == WriteProtection.UNTIL_POWER_CYCLE:
+            shared.put_namespace(ns.replace(write_protection=WriteProtection.NONE))

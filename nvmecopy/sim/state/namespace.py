@@ -18,7 +18,6 @@ SHORT_LIST = 16  # the LBA formats that a host without LBAFEE sees
 PI_FIRST, PI_LAST = 1 << 3, 1 << 4  # in DPC, after a bit for each type
 
 # The states of the Namespace Write Protection feature.
-UNPROTECTED, PROTECTED, UNTIL_POWER_CYCLE, PERMANENT = range(4)
 
 
 def pack(value: Wire) -> str:
