@@ -40,7 +40,7 @@ def test_a_page_shows_options_exit_codes_and_examples_that_can_be_copied():
     page = ROOT / "man/man1/nvmecopy-copy.1"
     shown = subprocess.check_output([require_tool("mandoc"), "-T", "utf8", page])
     words = " ".join(re.sub(".\b", "", shown.decode()).split())
-    assert "-d, --sdlba NUM The destination's first block." in words
+    assert "-d, --sdlba LBA The destination's first block," in words
     assert "130 Interrupted." in words
     assert "nvmecopy copy --range 101+50 --range 2300-2399 --sdlba 10001" in words
 
