@@ -17,8 +17,6 @@ SHORT_LIST = 16  # the LBA formats that a host without LBAFEE sees
 
 PI_FIRST, PI_LAST = 1 << 3, 1 << 4  # in DPC, after a bit for each type
 
-# The states of the Namespace Write Protection feature.
-
 
 def pack(value: Wire) -> str:
     """Return a structure as a record holds it: in hexadecimal, without its trailing zeros."""
