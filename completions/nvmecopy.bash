@@ -6,7 +6,7 @@ _nvmecopy_command() {
     case $1 in
         '')
             flags='--version --help'
-            commands='copy caps conform pci list discover id-ctrl id-ns nvm-id-ns host-behavior get-feature set-feature smart-log error-log read write compare verify write-zeroes deallocate flush format zns passthru decode pi sim shell completion'
+            commands='copy caps conform bench pci list discover id-ctrl id-ns nvm-id-ns host-behavior get-feature set-feature smart-log error-log read write compare verify write-zeroes deallocate flush format zns passthru decode pi sim shell completion'
             ;;
         copy)
             flags='--namespace-id --ranges --range --sdlba --slbs --blocks --snsids --sopts --format --dry-run --no-split --raw --via --emit --verify --journal --resume --queue-depth --force --yes --pi --prinfor --prinfow --storage-tag-check --stcr --stcw --tag-order --ref-tag --app-tag --storage-tag --app-tag-mask --expected-ref-tags --expected-app-tags --expected-app-tag-masks --expected-storage-tags --force-unit-access --limited-retry --dir-type --dir-spec --verbose --trace --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
@@ -18,6 +18,10 @@ _nvmecopy_command() {
             ;;
         conform)
             flags='--namespace-id --disruptive --allow-qemu-crash --force --yes --scratch --select --list --random --seed --strict --baseline --verbose --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
+            arguments=(device)
+            ;;
+        bench)
+            flags='--namespace-id --scratch --blocks --ranges --queue-depth --via --seconds --plot --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
             arguments=(device)
             ;;
         pci)
@@ -201,6 +205,11 @@ _nvmecopy_option() {
         conform/-k|conform/--select|conform/--random|conform/--seed|conform/--timeout|conform/--hostnqn|conform/--hostid) value=text ;;
         conform/--baseline|conform/--dhchap-secret|conform/--dhchap-ctrl-secret|conform/--tls-key) value=file ;;
         conform/-o|conform/--output-format) value='text normal json junit' ;;
+        bench/-n|bench/--namespace-id|bench/--scratch) value=nsid ;;
+        bench/--blocks|bench/--ranges|bench/--queue-depth|bench/--seconds|bench/--timeout|bench/--hostnqn|bench/--hostid) value=text ;;
+        bench/--via) value='text offload host' ;;
+        bench/--plot|bench/--dhchap-secret|bench/--dhchap-ctrl-secret|bench/--tls-key) value=file ;;
+        bench/-o|bench/--output-format) value='text normal json' ;;
         pci-list/-o|pci-list/--output-format) value='text normal json' ;;
         pci-bind/-o|pci-bind/--output-format) value='text normal json' ;;
         pci-unbind/-o|pci-unbind/--output-format) value='text normal json' ;;

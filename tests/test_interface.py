@@ -68,6 +68,7 @@ pi check block -M metadata
 pi check block -M metadata -r 5
 conform -k overlap
 conform --list
+bench --scratch 1:0+512 --blocks 8 --ranges 1,200 --queue-depth 1 --seconds 0.01
 sim create image
 sim fault image status --status 0x280
 sim show image

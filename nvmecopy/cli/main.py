@@ -33,6 +33,7 @@ COMMANDS: Sections = {
         "copy": "copy.command:copy",
         "caps": "caps:caps",
         "conform": "conform.command:conform",
+        "bench": "bench.command:bench",
         "pci": "pci:pci",
     },
     "Look at a device": {

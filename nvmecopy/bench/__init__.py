@@ -1,0 +1,1 @@
+"""Timing Copy beside Read plus Write, in scratch areas."""

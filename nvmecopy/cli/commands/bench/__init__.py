@@ -1,0 +1,1 @@
+"""The `bench` command, with its chart and its picture."""
