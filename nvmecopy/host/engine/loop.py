@@ -97,17 +97,6 @@ class Engine:
             _Loop(self, queue).run(iter(tasks), depth, progress, every)
 
 
-def finish(device: Device, task: Task[T]) -> T:
-    """Run one task by itself, and return its result."""
-    results = []
-
-    def keep() -> Task[None]:
-        results.append((yield from task))
-
-    Engine(device).run([keep()], 1)
-    return results[0]
-
-
 class _Loop:
     """The state of one `Engine.run`. A task's number also names its command in flight."""
 

@@ -7,7 +7,7 @@ import pytest
 from nvmecopy.errors import TransportError
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.latencies import Latencies
-from nvmecopy.host.engine.loop import Engine, Retry, RetryCancelled, Wait, finish
+from nvmecopy.host.engine.loop import Engine, Retry, RetryCancelled, Wait
 from nvmecopy.protocol.status import Status
 from nvmecopy.transport.base import Request, Response, Transport
 from tests.host.helpers import Batching
@@ -100,10 +100,10 @@ def test_a_pause_holds_up_no_other_task_and_a_stop_cancels_it(engine):
 
 def test_a_short_read_is_not_a_success(engine):
     def read():
-        return (yield Request(b"four", read_length=5))
+        yield Request(b"four", read_length=5)
 
     with pytest.raises(TransportError, match="returned 4 of 5 bytes"):
-        finish(engine.device, read())
+        engine.run([read()], 1)
 
 
 def test_depth_1_needs_no_thread():
@@ -129,7 +129,7 @@ def test_a_plug_in_that_raises_has_lost_its_command():
     transport = Echo()
     transport.execute = lambda request: 1 / 0
     with pytest.raises(TransportError, match="ZeroDivisionError") as caught:
-        finish(Device(transport), in_turn(b"a", []))
+        Engine(Device(transport)).run([in_turn(b"a", [])], 1)
     assert caught.value.sent
 
 
