@@ -9,7 +9,7 @@ _nvmecopy_command() {
             commands='copy caps conform bench pci list discover id-ctrl id-ns nvm-id-ns host-behavior get-feature set-feature smart-log error-log read write compare verify write-zeroes deallocate flush format zns passthru decode pi sim shell completion'
             ;;
         copy)
-            flags='--namespace-id --ranges --range --sdlba --slbs --blocks --snsids --sopts --format --dry-run --no-split --raw --via --emit --verify --journal --resume --queue-depth --force --yes --pi --prinfor --prinfow --storage-tag-check --stcr --stcw --tag-order --ref-tag --app-tag --storage-tag --app-tag-mask --expected-ref-tags --expected-app-tags --expected-app-tag-masks --expected-storage-tags --force-unit-access --limited-retry --dir-type --dir-spec --verbose --trace --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
+            flags='--namespace-id --ranges --range --sdlba --slbs --blocks --snsids --sopts --format --dry-run --no-split --raw --via --emit --verify --spot-check --no-spot-check --journal --resume --queue-depth --force --yes --pi --prinfor --prinfow --storage-tag-check --stcr --stcw --tag-order --ref-tag --app-tag --storage-tag --app-tag-mask --expected-ref-tags --expected-app-tags --expected-app-tag-masks --expected-storage-tags --force-unit-access --limited-retry --dir-type --dir-spec --verbose --trace --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
             arguments=(device)
             ;;
         caps)
@@ -84,7 +84,7 @@ _nvmecopy_command() {
             arguments=(device)
             ;;
         write)
-            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --queue-depth --force --yes --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --spot-check --no-spot-check --force-unit-access --limited-retry --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
+            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --queue-depth --spot-check --no-spot-check --force --yes --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --force-unit-access --limited-retry --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
             arguments=(device)
             ;;
         compare)
@@ -92,11 +92,11 @@ _nvmecopy_command() {
             arguments=(device)
             ;;
         verify)
-            flags='--namespace-id --start-block --block-count --count --queue-depth --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --spot-check --no-spot-check --force-unit-access --limited-retry --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
+            flags='--namespace-id --start-block --block-count --count --spot-check --no-spot-check --queue-depth --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --force-unit-access --limited-retry --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
             arguments=(device)
             ;;
         write-zeroes)
-            flags='--namespace-id --start-block --block-count --count --namespace-zeroes --deac --queue-depth --force --yes --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --spot-check --no-spot-check --force-unit-access --limited-retry --dir-type --dir-spec --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
+            flags='--namespace-id --start-block --block-count --count --namespace-zeroes --deac --spot-check --no-spot-check --queue-depth --force --yes --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --force-unit-access --limited-retry --dir-type --dir-spec --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
             arguments=(device)
             ;;
         deallocate)

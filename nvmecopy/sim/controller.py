@@ -53,6 +53,7 @@ class Controller:
         self.cntlid = host.cntlid
         with transaction as shared:
             self._power_losses = shared.get("power_losses")
+            self.lies = bool(shared.settings.lies)
             shared.hosts[host.cntlid] = host.host_id
 
     @property

@@ -59,6 +59,7 @@ class Transport(ABC):
 
     name: str
     real: bool = True  # False only for the built-in simulator
+    lies: bool = False  # True only for a simulator whose profile has lies
     persistent: bool = True  # False when what is written ends with the connection
     nsid: int | None = None  # the namespace that the device's name implies
     max_transfer: int | None = None  # the transport's own limit in bytes, beside MDTS

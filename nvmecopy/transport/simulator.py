@@ -28,7 +28,7 @@ class SimulatorTransport(Transport):
     ) -> None:
         self.controller = controller
         self.subsystem = subsystem
-        self.name = name
+        self.name, self.lies = name, controller.lies
         self.persistent = subsystem is not None and subsystem.persistent
         self.backing_files = subsystem.backing_files if subsystem else ()
         self._timeout = timeout or _DEFAULT_TIMEOUT

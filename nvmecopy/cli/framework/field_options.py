@@ -46,3 +46,11 @@ def directive_options(value_flag: str) -> Decorator:
             value_flag, "--dir-spec", "dspec", type=number(16), help="The directive's value."
         ),
     )
+
+
+spot_check_option = Heading.RUN.option(
+    "--spot-check/--no-spot-check",
+    default=None,
+    help="Whether to read a few blocks back, to catch a false success. "
+    "Default: on a real device, and on a simulator that lies.",
+)

@@ -244,7 +244,9 @@ def _show_draft(out: Output, job: Job, **more: object) -> None:
     out.line(f"Draft: {what}, {where}{f' ({fields})' if fields else ''}.")
 
 
-@_copy_options("dry_run", "verify", "journal", "resume", "queue_depth", "trace", "force", "yes")
+@_copy_options(
+    "dry_run", "verify", "spot_check", "journal", "resume", "queue_depth", "trace", "force", "yes"
+)
 @command("plan", example=["plan", "plan -v"], failure_keys=copy.failure_keys)
 def plan(out: Output, **values: Any) -> int:
     """Show the draft's plan and findings, and change nothing."""

@@ -153,8 +153,8 @@ class BlockOperation(ABC):
 
     def want_spot_check(self) -> None:
         """Have `check_edges` read the first command back, if the user or the default says so."""
-        wanted = self.options.spot_check
-        self.spot_checks = self.device.transport.real if wanted is None else wanted
+        wanted, transport = self.options.spot_check, self.device.transport
+        self.spot_checks = transport.real or transport.lies if wanted is None else wanted
 
     def check_edges(
         self, step: BlockStep, judge: Callable[[int, Blocks], str | None], hint: str

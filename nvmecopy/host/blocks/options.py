@@ -33,7 +33,7 @@ class BlockOptions(NamedTuple):
     dsm: int = 0
     deac: bool = False
     queue_depth: int | None = None
-    spot_check: bool | None = None  # by default, on real devices only
+    spot_check: bool | None = None  # by default, on a real device or a lying simulator
 
     def strips(self, format: BlockFormat) -> bool:
         """Whether the user's PRACT keeps all metadata off the bus."""

@@ -32,7 +32,6 @@ class SpotCheck(NamedTuple):
 
     outcome: SpotOutcome
     reason: str = ""
-    lba: int | None = None  # the block that was wrong
 
 
 def edges(slba: int, count: int) -> list[int]:
@@ -62,12 +61,17 @@ def read_back(
             result = SpotCheck(SpotOutcome.UNCHECKED, str(error))
             continue
         if fault := judge(lba, found):
-            reason = (
-                f"The controller reported success, but at LBA {lba} of namespace "
-                f"{namespace.nsid} {fault}."
-            )
-            return SpotCheck(SpotOutcome.FAILED, reason, lba)
+            return SpotCheck(SpotOutcome.FAILED, false_success(namespace.nsid, lba, fault))
     return result
+
+
+def false_success(nsid: int, lba: int, fault: str) -> str:
+    return f"The controller reported success, but at LBA {lba} of namespace {nsid} {fault}."
+
+
+def is_blank(data: bytes) -> bool:
+    """Whether a block's data is what a deallocated one reads as."""
+    return not data.strip(b"\0") or not data.strip(b"\xff")
 
 
 def explain_difference(
@@ -85,8 +89,8 @@ def explain_difference(
         return f"it stored other {difference.part} ({difference.describe()})"
     (stored,), field = pi.unpack(format, found.metadata), difference.mismatch.field
     escaped = pi.escapes(format, stored)
-    if escaped and not any(found.data):
-        return None  # a controller may deallocate a block of zeros, which then reads like this
+    if escaped and is_blank(found.data):
+        return None  # a controller may deallocate such a block, which then reads like this
     name = pi.FIELD_NAMES[field]
     if source and source.metadata and pi.unpack(format, source.metadata) == [stored]:
         action = f"it kept the old {name}s"

@@ -65,21 +65,20 @@ class RunAccount:
             overwritten.add(overlaps.destination(plan)._replace(count=self.ledgers[index].reached))
         return sorted(parts)
 
-    def reopen(self, index: int, part: NamespaceExtent) -> None:
-        """Have a resume repeat a finished copy whose `part` is wrong, if that is harmless."""
+    def reopen(self, index: int, part: NamespaceExtent) -> bool:
+        """Have a resume repeat a copy whose `part` is wrong. Returns whether that is harmless."""
         last = self.reached().job
         for ledger in self.ledgers[index + 1 :]:
             ledger.doubt(0)  # a later copy may have read the wrong blocks
         again = self._plans[index : last + 1]
-        if index == last:
+        if index == last or (overlaps.repeatable(again) and not any(p.zoned for p in again)):
             self._checkpointer.take_back(Position(index, self.ledgers[index].done))
-        elif overlaps.repeatable(again) and not any(plan.zoned for plan in again):
-            self._checkpointer.take_back(Position(index))
         else:
             self._advice = (
                 f"The job cannot be repeated from copy {index + 1}. Copy {part} of namespace "
                 f"{part.nsid} again in a job of their own, and then use --resume --verify."
             )
+        return not self._advice and not again[0].zoned
 
     def explain(self, failure: Failure, index: int, *, volatile: bool) -> Failure:
         """Complete a failure of this copy with its line, the advice and the state of each block.

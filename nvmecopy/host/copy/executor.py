@@ -59,6 +59,7 @@ class Executor:
     def __init__(self, engine: Engine, plan: Plan, ledger: Ledger, *, fall_back: bool) -> None:
         self.failures: dict[int, Failure] = {}
         self.reset_status = Status()  # the last that was not retried for fear of a lost cache
+        self.recoveries = 0  # the Copy commands that did not succeed at the first try
         self._engine, self._device = engine, engine.device
         self._plan, self._ledger = plan, ledger
         self._fall_back = fall_back
@@ -74,6 +75,7 @@ class Executor:
             self._end(offset, StepResult(0, step.blocks if error.sent else 0, failure))
             return
         if response.status.code:
+            self.recoveries += 1
             self._end(offset, (yield from self._recover(step, request, response)))
         else:
             self._ledger.end(offset, step.blocks)

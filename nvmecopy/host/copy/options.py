@@ -26,6 +26,7 @@ class CopyOptions:
     tag_order: TagOrder = "big"
     queue_depth: int | None = None
     verify: bool = False
+    spot_check: bool | None = None  # by default, on a real device or a lying simulator
     journal: str | os.PathLike[str] | None = None
     resume: bool = False
     force: bool = False
@@ -37,6 +38,7 @@ class CopyOptions:
         beyond_raw = {
             "--via": self.via != Via.OFFLOAD,
             "--verify": self.verify,
+            "--spot-check": self.spot_check,
             "--journal": self.journal is not None,
         }
         for flag, given in beyond_raw.items():
@@ -49,7 +51,7 @@ class CopyOptions:
         """Refuse the values that only a program can give, before they surface half-way."""
         _check_choice("via", self.via, VIAS)
         _check_choice("tag_order", self.tag_order, TAG_ORDERS)
-        for name in ("split", "raw", "verify", "resume", "force"):
+        for name in ("split", "raw", "verify", "spot_check", "resume", "force"):
             # "false" and "no" are true in Python.
             if isinstance(value := getattr(self, name), str | bytes):
                 raise InputError(f"{name} is {value!r}. Give True or False.")

@@ -93,6 +93,10 @@ class Failure:
 
 
 INTERRUPTED = Failure(kind=FailureKind.INTERRUPTED, message="Interrupted.")
+AFTER_MISMATCH = (
+    "Do not rely on the copy. If nothing else wrote to these blocks or their sources, the device "
+    "is at fault; try --via host."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,6 +112,8 @@ class Result:
     latency: dict[str, float] | None = None  # seconds, under "p50", "p90", "p99" and "max"
     verified: bool | None = None
     unverified: tuple[NamespaceExtent, ...] = ()  # what was to be verified, and was not
+    spot_check: str | None = None  # "passed", "failed" or "unchecked", if there was one
+    unchecked: tuple[str, ...] = ()  # sentences that name what the spot check could not judge
     failure: Failure | None = None
 
     @property

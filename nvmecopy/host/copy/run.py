@@ -8,7 +8,8 @@ that the copies need. Up to there, an error is raised. From the first write on, 
 Each copy goes through the same stages:
 
 1. A `Transfer` feeds its planned commands to the engine. The `Executor` makes a task of each, which
-   sends a Copy, or Reads and a Write, and enters the outcome in the copy's `Ledger`.
+   sends a Copy, or Reads and a Write, and enters the outcome in the copy's `Ledger`. The first
+   command of each kind goes alone, and the `SpotChecker` reads it back.
 2. With --verify, a `Verifier` reads both sides back.
 3. The `Checkpointer` flushes, and then records in the journal that the copy is durable.
 
@@ -23,13 +24,14 @@ would succeed with the cache gone. So none is sent, and all since the last check
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from enum import StrEnum
 from itertools import accumulate
 from typing import TypeVar
 
-from nvmecopy.errors import DeviceError, NvmeCopyError, TransportError
+from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
+from nvmecopy.host.blocks.spot_check import SpotOutcome
 from nvmecopy.host.copy import overlaps
 from nvmecopy.host.copy.account import RunAccount
 from nvmecopy.host.copy.checkpoints import checkpointer_for
@@ -44,6 +46,7 @@ from nvmecopy.host.copy.result import (
     Position,
     Result,
 )
+from nvmecopy.host.copy.spot_checker import SpotChecker
 from nvmecopy.host.copy.transfer import Transfer
 from nvmecopy.host.copy.verifier import Verifier
 from nvmecopy.host.device import Device
@@ -112,6 +115,7 @@ class Run:
         self._said: set[str] = set()
         self._engine = Engine(device, self._say_once)
         self._seconds = 0.0
+        self._spot = SpotChecker(device)
 
     def dry_run(self) -> Result:
         """Return the result of sending nothing."""
@@ -124,7 +128,7 @@ class Run:
 
     def execute(self) -> Result:
         """Run the copies. Raises only before the first write; later failures are in the result."""
-        remaining, failure = self.plans[self._index :], None
+        first, remaining, failure = self._index, self.plans[self._index :], None
         read = self.plans if self.options.verify else remaining
         guard = self.device.transport.claim(
             reads={nsid for plan in read for nsid in plan.namespaces},
@@ -140,7 +144,7 @@ class Run:
             self._enable_formats(stack)
             try:
                 with stack.pop_all():
-                    failure = self._verify_earlier_copies() or self._run_copies()
+                    failure = self._verify_earlier_copies() or self._run_copies(first)
             except KeyboardInterrupt:
                 failure = failure or INTERRUPTED
             except NvmeCopyError as error:
@@ -167,18 +171,18 @@ class Run:
                 raise
             error.hint = ""
             say(f"Copying through the host, because CDFE cannot be set. {error}")
-            for index, plan in enumerate(self.plans):
-                if plan.cdfe:
-                    check_host_can(self.device, plan)
-                    self.plans[index] = plan._replace(via=Via.HOST)
+            self._use_host(index for index, plan in enumerate(self.plans) if plan.cdfe)
 
-    def _run_copies(self) -> Failure | None:
-        for index in range(self.checkpointer.start.job, len(self.plans)):
+    def _run_copies(self, first: int) -> Failure | None:
+        for index in range(first, len(self.plans)):
             self._index, plan, ledger = index, self.plans[index], self._account.ledgers[index]
             failure = self._transfer()
+            if failure and failure.kind == FailureKind.MISMATCH:
+                return self._after_false_success(failure)
             if failure is None and self.options.verify:
                 self.checkpointer.checkpoint(Position(index, plan.blocks))
-                failure = self._verify(overlaps.destination(plan))
+                if not (failure := self._verify(overlaps.destination(plan))):
+                    self._spot.unproven.clear()
                 self.checkpointer.take_back(Position(index, ledger.contiguous_done))
             elif failure and not failure.may_lose_cache:
                 with suppress(NvmeCopyError):
@@ -189,15 +193,45 @@ class Run:
             self.checkpointer.checkpoint(Position(index + 1))
         return None
 
+    def _after_false_success(self, failure: Failure) -> Failure | None:
+        """Doubt also what went out unproven. With --via auto, the host path redoes it all."""
+        spot, ledgers, stop = self._spot, self._account.ledgers, self._engine.stop
+        here = Position(self._index, ledgers[self._index].contiguous_done)
+        index, blocks = min([here, *(position for position, _ in spot.unproven.values())])
+        spot.outcome, spot.unproven = SpotOutcome.FAILED, {}
+        ledgers[index].doubt(blocks)
+        again = self._account.reopen(index, overlaps.destination(self.plans[index]))
+        if not again or self.options.via != Via.AUTO or self.plans[here.job].via == Via.HOST:
+            if index == here.job:
+                with suppress(NvmeCopyError):
+                    self.checkpointer.checkpoint(Position(index, blocks))
+            return failure
+        try:
+            self._use_host(range(index, len(self.plans)))
+        except InputError as error:
+            self.listener.say(f"The host path cannot take over. {error}")
+            return failure
+        self.listener.say(f"{failure.message} The host path redoes those blocks, and the rest.")
+        stop.wanted = stop.signalled
+        return self._run_copies(index)
+
+    def _use_host(self, indices: Iterable[int]) -> None:
+        for index in indices:
+            check_host_can(self.device, self.plans[index])
+            self.plans[index] = self.plans[index]._replace(via=Via.HOST)
+
     def _transfer(self) -> Failure | None:
         index, ledger = self._index, self._account.ledgers[self._index]
         before, report = self._blocks_before[index], self.listener.progress
+        wanted, transport = self.options.spot_check, self.device.transport
+        spot_checks = transport.real or transport.lies if wanted is None else wanted
         transfer = Transfer(
             engine=self._engine,
             plan=self.plans[index],
             index=index,
             ledger=ledger,
             checkpointer=self.checkpointer,
+            spot=self._spot if spot_checks and not self.options.raw else None,
             options=self.options,
             progress=lambda: report(Phase.COPYING, before + ledger.done, self.total),
             every=self.listener.interval,
@@ -252,7 +286,11 @@ class Run:
             index = min(self._index, len(self.plans) - 1)
             failure = account.explain(failure, index, volatile=volatile)
         unverified = account.unverified() if options.verify else ()
+        differs = options.verify and failure and failure.kind == FailureKind.MISMATCH
         verified = True if options.verify and not failure and not unverified else None
+        outcome = self._spot.outcome
+        if self._spot.unproven and outcome is not SpotOutcome.FAILED:
+            outcome = SpotOutcome.UNCHECKED
         return Result(
             blocks_total=self.total,
             blocks_copied=account.done,
@@ -261,8 +299,10 @@ class Run:
             command_count=self._engine.latencies.count,
             seconds=self._seconds,
             latency=self._engine.latencies.percentiles(),
-            verified=False if failure and failure.kind == FailureKind.MISMATCH else verified,
+            verified=False if differs else verified,
             unverified=unverified,
+            spot_check=outcome.value if outcome else None,
+            unchecked=tuple(text for _, text in self._spot.unproven.values()),
             failure=failure,
         )
 

@@ -5,10 +5,12 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterable, Iterator
 
+from nvmecopy.errors import DeviceError
 from nvmecopy.host.copy.checkpoints import Checkpointer
 from nvmecopy.host.copy.executor import RETRIES, Executor, retry_pause
 from nvmecopy.host.copy.options import CopyOptions
-from nvmecopy.host.copy.result import INTERRUPTED, Failure, FailureKind, Position
+from nvmecopy.host.copy.result import AFTER_MISMATCH, INTERRUPTED, Failure, FailureKind, Position
+from nvmecopy.host.copy.spot_checker import SpotChecker
 from nvmecopy.host.engine.loop import Engine
 from nvmecopy.host.progress import Ledger
 from nvmecopy.plan.plan import Plan, PlannedCopy, Via
@@ -29,19 +31,21 @@ class Transfer:
         index: int,
         ledger: Ledger,
         checkpointer: Checkpointer,
+        spot: SpotChecker | None,
         options: CopyOptions,
         progress: Callable[[], None],
         every: float,
     ) -> None:
         self._engine, self._checkpointer, self._progress = engine, checkpointer, progress
-        self._plan, self._index, self._ledger = plan, index, ledger
+        self._plan, self._index, self._ledger, self._spot = plan, index, ledger, spot
         self._executor = Executor(engine, plan, ledger, fall_back=options.via == Via.AUTO)
         # In a zone, each command must find the write pointer where the last one left it.
         depth = 1 if plan.zoned else engine.depth(options.queue_depth)
         self._depth = min(depth, plan.command_count)
         self._every = min(every, checkpointer.interval)  # seconds between calls of `progress`
         self._restarts = 0  # since the last checkpoint
-        self._checkpoint_due = False
+        self._checkpoint_due, self._checkpoint_at = False, time.monotonic() + checkpointer.interval
+        self._held: PlannedCopy | None = None  # the step that ended a stretch, for the spot check
 
     def run(self) -> Failure | None:
         """Return the gravest failure, at the lowest block, once all in flight has ended."""
@@ -55,24 +59,56 @@ class Transfer:
     def _send_all(self) -> None:
         ledger, stop = self._ledger, self._engine.stop
         steps = self._plan.steps(ledger.done)
+        if self._spot:
+            self._spot.begin(self._index, self._plan)
         while ledger.done < self._plan.blocks:
-            self._send(self._stretch(steps))
+            self._send(self._stretch(steps), self._depth)
+            if self._spot and self._held and not stop.wanted:
+                self._send_checked(self._spot, self._held)
             if stop.wanted:
                 return
-            if ledger.done < self._plan.blocks:
+            if self._checkpoint_due and ledger.done < self._plan.blocks:
                 self._checkpointer.checkpoint(Position(self._index, ledger.done))
+                self._checkpoint_at = time.monotonic() + self._checkpointer.interval
                 self._restarts = 0
 
     def _stretch(self, steps: Iterator[PlannedCopy]) -> Iterator[PlannedCopy]:
-        """Yield steps until a checkpoint is due."""
-        self._checkpoint_due = False
+        """Yield steps until a checkpoint or a spot check is due."""
+        self._checkpoint_due, self._held, spot = False, None, self._spot
         for step in steps:
+            if spot and spot.is_due(step):
+                self._held = step
+                return
             yield step
             if self._checkpoint_due:
                 return
 
-    def _send(self, steps: Iterable[PlannedCopy]) -> None:
-        executor, due_at = self._executor, time.monotonic() + self._checkpointer.interval
+    def _send_checked(self, spot: SpotChecker, step: PlannedCopy) -> None:
+        """Send a step alone. Its blocks stay done only if the spot check finds no fault."""
+        executor, ledger = self._executor, self._ledger
+        offset, recoveries, passed = ledger.done, executor.recoveries, False
+        try:
+            samples = spot.prepare(step)
+            self._send([step], 1)
+            if not any(failure.may_lose_cache for failure in executor.failures.values()):
+                first_try = executor.recoveries == recoveries
+                if fault := spot.judge(samples, ledger.done - offset, first_try=first_try):
+                    failure = Failure(kind=FailureKind.MISMATCH, message=fault, mend=AFTER_MISMATCH)
+                    executor.failures[offset] = failure
+                passed = not fault
+        except DeviceError as error:
+            executor.failures[offset], executor.reset_status = (
+                Failure.from_error(error),
+                error.status,
+            )
+        finally:
+            if not passed and ledger.done > offset:
+                ledger.doubt(offset)
+        if executor.failures:
+            self._engine.stop.wanted = True
+
+    def _send(self, steps: Iterable[PlannedCopy], depth: int) -> None:
+        executor, due_at = self._executor, self._checkpoint_at
 
         def progress() -> None:
             self._checkpoint_due = time.monotonic() >= due_at
@@ -80,7 +116,7 @@ class Transfer:
                 self._progress()
 
         task = executor.through_host if self._plan.via == Via.HOST else executor.offload
-        self._engine.run(map(task, steps), self._depth, progress, self._every)
+        self._engine.run(map(task, steps), depth, progress, self._every)
 
     def _restart(self) -> bool:
         """Go back to the last durable block, if all that failed may have met a reset.

@@ -7,16 +7,11 @@ from dataclasses import replace
 
 from nvmecopy.errors import DeviceError, NvmeCopyError, TransportError
 from nvmecopy.host.blocks.io import blocks_from, request_for
-from nvmecopy.host.copy.result import INTERRUPTED, Failure, FailureKind
+from nvmecopy.host.copy.result import AFTER_MISMATCH, INTERRUPTED, Failure, FailureKind
 from nvmecopy.host.copy.verify import Comparison, Difference, comparisons
 from nvmecopy.host.engine.loop import Engine, Task, Wait
 from nvmecopy.plan.plan import Plan
 from nvmecopy.text.wording import describe_extent
-
-_AFTER_MISMATCH = (
-    "Do not rely on the copy. If nothing else wrote to these blocks or their sources, the device "
-    "is at fault; try --via host."
-)
 
 
 class Mismatch(NvmeCopyError):
@@ -48,7 +43,7 @@ class Verifier:
             return Failure(
                 kind=FailureKind.MISMATCH,
                 message=f"Verification failed. {mismatch}",
-                mend=_AFTER_MISMATCH,
+                mend=AFTER_MISMATCH,
                 range=mismatch.origin,
             )
         except (DeviceError, TransportError) as error:

@@ -11,7 +11,7 @@ from nvmecopy.cli.commands.blocks import options as shared
 from nvmecopy.cli.commands.blocks.runner import TRANSFER_KEYS, Runner
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.confirm import writes
-from nvmecopy.cli.framework.field_options import directive_options
+from nvmecopy.cli.framework.field_options import directive_options, spot_check_option
 from nvmecopy.cli.framework.params import FILE, Decorator, Heading, options, switch
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.hexdump import show_blocks
@@ -209,7 +209,7 @@ _input_options = _data_options(
 )
 @on_device
 @_input_options
-@shared.spot_check_option
+@spot_check_option
 @writes
 def write(
     out: Output, target: Target, data: str | None, metadata: str | None, **values: Any
@@ -262,7 +262,7 @@ def compare(
 @on_device
 @shared.extent_options
 @shared.command_options("-S")
-@shared.spot_check_option
+@spot_check_option
 @shared.sending_options
 def verify(out: Output, target: Target, **values: Any) -> None:
     """Have the controller check that blocks are readable.
@@ -286,7 +286,7 @@ def verify(out: Output, target: Target, **values: Any) -> None:
 @Heading.BLOCKS.switch("-Z", "--namespace-zeroes", help="Every block of the namespace.")
 @Heading.BLOCKS.switch("-d", "--deac", help="Ask the controller to deallocate the blocks too.")
 @shared.command_options("-S")
-@shared.spot_check_option
+@spot_check_option
 @directive_options("-D")
 @shared.sending_options
 @writes

@@ -62,13 +62,6 @@ def command_options(storage_flag: str) -> Decorator:
     )
 
 
-spot_check_option = Heading.PI.option(
-    "--spot-check/--no-spot-check",
-    default=None,
-    help="Whether to read two blocks back where PI is left to the controller. "
-    "Default: only on a real device.",
-)
-
 unneeded_verbose = click.option(
     "-v", "--verbose", is_flag=True, expose_value=False, help="Accepted as in nvme-cli."
 )

@@ -15,6 +15,7 @@ from nvmecopy.cli.commands.copy.listener import Watcher, tracing
 from nvmecopy.cli.commands.copy.options import job_options, jobs_from_options
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.confirm import NOTHING_WRITTEN, writes
+from nvmecopy.cli.framework.field_options import spot_check_option
 from nvmecopy.cli.framework.params import Heading, number
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
@@ -97,6 +98,7 @@ def _old_timeout(ctx: click.Context, param: click.Parameter, value: str | None) 
     help="Copy commands (the default), Read and Write, or Read and Write where Copy cannot serve.",
 )
 @Heading.RUN.switch("--verify", help="Read both sides back and compare them.")
+@spot_check_option
 @Heading.RUN.option(
     "--journal", type=click.Path(), metavar="FILE", help="Record progress in this file."
 )

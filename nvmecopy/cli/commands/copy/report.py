@@ -148,6 +148,10 @@ def show_result(
                 out.note("Only the real run checks whether the destination is in use.")
         else:
             _show_success(out, device, result)
+    for text in result.unchecked[:_EXTENTS] if result.blocks_copied else ():
+        out.warn(f"Unchecked: {text}")
+    if more := len(result.unchecked[_EXTENTS:]):
+        out.warn(f"Unchecked: {more} more (see -o json).")
     out.document(
         {
             "ok": result.ok,
@@ -161,6 +165,8 @@ def show_result(
             "latency": result.latency,
             "verified": result.verified,
             "unverified": [extent._asdict() for extent in result.unverified],
+            "spot_check": result.spot_check,
+            "unchecked": result.unchecked,
             "jobs": [_plan_json(plan) for plan in run.plans],
             **details,
             "failure": result.failure and result.failure.to_json(),
@@ -198,6 +204,8 @@ def _show_success(out: Output, device: Device, result: Result) -> None:
             f"Not verified: {_extents(result.unverified)}. Later copies have overwritten those "
             "blocks or their sources. No other block differs."
         )
+    elif result.spot_check == "passed":
+        out.line("A spot check passed. It does not show that all is right, or that PI was checked.")
 
 
 def _duration(seconds: float) -> str:
