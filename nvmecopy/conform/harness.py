@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 
-from nvmecopy.conform import oracle, patterns, probe_builders, qemu
+from nvmecopy.conform import oracle, patterns, probe_builders, qemu, rules
 from nvmecopy.conform.evaluator import Evaluator, Observation
 from nvmecopy.conform.features import Features
 from nvmecopy.conform.probe import Expect, Probe, ReproLine, Skip, Verdict, passthru_line
@@ -58,7 +58,7 @@ class Harness:
         found = Evaluator(self.setup, probe, seen, self.scratch).verdict(expect)
         if not found.broken:
             return found
-        return found._replace(steps=self.steps(probe, order, found.wrong_block))
+        return found._replace(steps=self.steps(probe, order, found))
 
     def _observe(
         self, probe: Probe, order: TagOrder, around: AbstractContextManager[object] | None = None
@@ -99,7 +99,7 @@ class Harness:
         return reason
 
     def steps(
-        self, probe: Probe, order: TagOrder, wrong_block: tuple[int, int] | None = None
+        self, probe: Probe, order: TagOrder, found: Verdict | None = None
     ) -> tuple[ReproLine, ...]:
         """Return the commands that do it again, on the scratch areas as a run leaves them."""
         probe = probe_builders.with_type1_tags(self.setup, probe)
@@ -117,11 +117,11 @@ class Harness:
         steps.append(ReproLine("copy", tuple(flags)))
         if probe.condition:
             steps.append(probe.condition.leave.line)
-        if wrong_block:
-            nsid, lba = wrong_block
+        if found and found.wrong_block:
+            nsid, lba = found.wrong_block
             flags = [f"--namespace-id={nsid}", f"--start-block={lba}"]
             if self.scratch[nsid].area.format.pi_type:
-                flags.append("--prinfo=0")
+                flags.append("--show-pi" if found.rule == rules.HANDLING else "--prinfo=0")
             steps.append(ReproLine("read", tuple(flags)))
         return (*steps, *(back for _, back in changes))
 

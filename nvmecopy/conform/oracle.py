@@ -83,7 +83,8 @@ def with_other_readings(setup: TestSetup, probe: Probe, expect: Expect) -> Expec
     unclear: dict[int, str] = {}
     sources = [setup.namespaces.get(entry.nsid) for entry in probe.ranges]
     guarded = [source.format for source in sources if source and source.format.pi_type]
-    if probe.format in CROSS_FORMATS and any(format.wide != wide for format in guarded):
+    fits = not area.format.pi_type or area.format.wide == wide
+    if fits and any(format.wide != wide for format in guarded):
         unclear = dict.fromkeys(_UNSUITED[1:], rules.SOURCE_GUARD)
         if Code.SUCCESS in expect.statuses:
             unclear[Code.INCOMPATIBLE_NAMESPACE] = rules.SOURCE_GUARD

@@ -112,7 +112,7 @@ def keeps_32_bits_of_sdlba(c, copy, ranges):
     return c.copy(copy.replace(sdlba=copy.sdlba % 2**32), ranges)
 
 
-@bug("format/wrong-guard/ns6/0h")
+@bug("format/wrong-guard/ns6/2h")
 def names_the_wrong_status_for_a_format(c, copy, ranges):
     return turning(c, copy, ranges, 0x00B, 0x10A)
 

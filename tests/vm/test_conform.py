@@ -12,8 +12,8 @@ SPACES = {
     nsid: (16 if "4096" in properties else 2, properties)
     for nsid, (_, properties) in {**NAMESPACES, 9: NAMESPACES[3]}.items()
 }
-SCRATCH = " ".join(f"--scratch {nsid}:1024+2048" for nsid in SPACES)
-SCRATCH += " --allow-qemu-crash"
+AREAS = " ".join(f"--scratch {nsid}:1024+2048" for nsid in SPACES)
+SCRATCH = f"{AREAS} --allow-qemu-crash"  # the guests have a malloc that keeps QEMU alive
 DIGEST = "python3 -m tests.vm.inside.outside_scratch digest 1024 2048"
 CDFE = "nvmecopy host-behavior /dev/nvme0 -o json"
 
@@ -32,7 +32,7 @@ DEVIATIONS = {
         {0x187},
     ),
     "a format that does not fit the guard gets the wrong status": (r"format/wrong-guard/", {0x10A}),
-    "formats 1h and 3h are refused without PI": (
+    "formats 1h and 3h are refused without PI, which is only a warning": (
         r"format/no-pi/ns\d/[13]h|pair/(incompatible|pract-missing)/ns[45]-to-ns[1267]/",
         {0x10A},
     ),
@@ -48,6 +48,8 @@ DEVIATIONS = {
     ),
     "each range is paired on its own, not as range 0 decides": (r"mixed/pi-and-none/", {0, 0x002}),
     "a checked reference tag does not roll over": (r"pi/(read|write)-rollover/ns5/", {0x284}),
+    "16BPISTS is clear beside a 64b guard": (r"identify/pic/", {None}),
+    "LBAFEE is not enforced": (r"lbafee/off/", {0}),
     "the unused bits of CDFE are kept": (r"cdfe/unused-bits", {None}),
 }
 
@@ -87,6 +89,8 @@ def test_it_reports_each_known_deviation_and_raises_no_false_alarm(run):
     found = deviations(run.json["cases"])
     assert found.pop(None, []) == []
     assert found.keys() == DEVIATIONS.keys()
+    warned = {name for name, cases in found.items() if any(case["warning"] for case in cases)}
+    assert [name.endswith("only a warning") for name in warned] == [True]
     assert run.code == 1
     assert run.json["passed"] > 1200
     assert by_name(run)["tags/byte-order"]["observed"].startswith("big-endian")
@@ -108,7 +112,7 @@ def test_the_reproductions_reproduce_in_a_shell(qemu, run):
 
 
 def test_generated_commands_find_the_wrong_namespace_read_and_shrink_it(qemu, run):
-    two = "--scratch 1:1024+2048 --scratch 2:1024+2048"
+    two = "--scratch 1:1024+2048 --scratch 2:1024+2048 --allow-qemu-crash"
     cases = qemu.run(f"nvmecopy conform /dev/nvme0 {two} --yes -k random --random 60 -o json")
     wrong = [case for case in cases.json["cases"] if " holds LBA " in case["observed"]]
     assert wrong
@@ -125,6 +129,7 @@ def test_with_every_block_as_scratch_the_ends_are_tried_too(qemu):
     # It overwrites every namespace, so it is the last to use this guest.
     sizes = {nsid: qemu.ok(f"nvme id-ns /run/ns{nsid} -o json").json["nsze"] for nsid in SPACES}
     whole = " ".join(f"--scratch {nsid}:0+{size}" for nsid, size in sizes.items())
+    whole += " --allow-qemu-crash"
     run = qemu.ok(f"nvmecopy conform /dev/nvme0 {whole} --yes -k bounds/*destination -o json")
     assert (run.json["passed"], run.json["skipped"]) == (
         3 * 8,
@@ -141,12 +146,24 @@ def test_a_mounted_namespace_is_refused(new_guest):
 
 
 def test_where_the_kernel_forbids_cdfe_those_cases_are_skipped(new_guest):
-    scratch = " ".join(f"--scratch {nsid}:1024+2048" for nsid in (1, 3, 5))
-    run = new_guest.run(f"nvmecopy conform /dev/nvme0 {scratch} --yes -o json", timeout=600)
-    assert None not in deviations(run.json["cases"])
+    skipped = ("cdfe/set", "overlap/identical/ns1/2h", "pair/insert/ns1-to-ns3/pract01")
+    passed = ("cdfe/disabled/ns1/2h", "pi/replace/ns5/1h", "limit/at-mcl/ns1/0h")
+    flags = [f"--scratch {nsid}:1024+2048" for nsid in (1, 3, 5)]
+    flags += [f"-k {name}" for name in (*skipped, *passed)]
+    cases = by_name(new_guest.ok(f"nvmecopy conform /dev/nvme0 {' '.join(flags)} --yes -o json"))
+    assert all("CDFE cannot be set" in cases[name]["observed"] for name in skipped)
+    assert [cases[name]["result"] for name in (*skipped, *passed)] == ["skip"] * 3 + ["pass"] * 3
+
+
+def test_stock_qemu_survives_under_another_model_name(boot):
+    guest = boot("latest", SPACES, controller="model=Example", stock=True)
+    name = guest.ok("nvmecopy pci bind /dev/nvme0 --yes").stdout.strip()
+    run = guest.run(f"nvmecopy conform {name} {AREAS} --random 100 --yes -o json", timeout=600)
     cases = by_name(run)
-    for name in ("cdfe/set", "overlap/identical/ns1/2h", "pair/insert/ns1-to-ns3/pract01"):
-        assert cases[name]["result"] == "skip"
-        assert "CDFE cannot be set" in cases[name]["observed"]
-    for name in ("cdfe/disabled/ns1/2h", "pi/replace/ns5/1h", "limit/at-mcl/ns1/0h"):
-        assert cases[name]["result"] == "pass"
+    assert run.json["failure"] is None
+    assert run.json["passed"] > 800
+    assert "--allow-qemu-crash" in cases["pi/read-guard/ns3/0h"]["observed"]
+    assert cases["dword0/guard/ns3/0h/range1"]["result"] == "pass"
+    # The reproduction needs CDFE, which here lasts only as long as one process.
+    wrong = guest.ok(cases["mixed/own-after-other/ns2-ns1-to-ns1"]["reproduce"])
+    assert b"nvmecopy conform: namespace 2, LBA 1032\n" in wrong.raw

@@ -154,7 +154,7 @@ def dword0(setup: TestSetup) -> Cases:
                 made = fit(setup, made, ranges=index + 1)
                 yield Case(
                     f"dword0/{name}/{where}/range{index}",
-                    f"Range {index} of {len(made.ranges)} {fault}.",
+                    f"Range {index} {fault}.",
                     made,
                     refused(status, rule, faulty=index)._replace(exact_dword0=True),
                 )

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     failure_keys={"cases": []},
 )
 @on_device
-@click.option(
+@Heading.BLOCKS.option(
     "--scratch",
     type=Parsed("range", parse_range),
     multiple=True,
