@@ -17,7 +17,7 @@ _nvmecopy_command() {
             arguments=(device)
             ;;
         conform)
-            flags='--namespace-id --disruptive --allow-qemu-crash --force --yes --scratch --select --list --random --seed --strict --baseline --verbose --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
+            flags='--namespace-id --scratch --disruptive --allow-qemu-crash --force --yes --select --list --random --seed --strict --baseline --verbose --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
             arguments=(device)
             ;;
         bench)

@@ -139,11 +139,11 @@ complete -c nvmecopy -n '__nvmecopy_in caps' -l tls-key -r -F -d 'NVMe/TCP: the 
 
 complete -c nvmecopy -n '__nvmecopy_in conform' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in conform' -s n -l namespace-id -r -f -d 'The namespace.'
+complete -c nvmecopy -n '__nvmecopy_in conform' -l scratch -r -f -d 'Blocks that may be overwritten. Repeatable: one for each namespace.'
 complete -c nvmecopy -n '__nvmecopy_in conform' -l disruptive -d 'Also write protect and reserve the scratch namespaces, and mark a block uncorrectable.'
 complete -c nvmecopy -n '__nvmecopy_in conform' -l allow-qemu-crash -d 'On QEMU, also send the commands that can abort the virtual machine.'
 complete -c nvmecopy -n '__nvmecopy_in conform' -l force -d 'Write even if the namespace is in use.'
 complete -c nvmecopy -n '__nvmecopy_in conform' -l yes -d 'Do not ask before writing.'
-complete -c nvmecopy -n '__nvmecopy_in conform' -l scratch -r -f -d 'Blocks that may be overwritten. Repeatable: one for each namespace.'
 complete -c nvmecopy -n '__nvmecopy_in conform' -s k -l select -r -f -d 'Only the cases whose names contain this; * is any text. Repeatable.'
 complete -c nvmecopy -n '__nvmecopy_in conform' -l list -d 'List the cases, and write nothing.'
 complete -c nvmecopy -n '__nvmecopy_in conform' -l random -r -f -d 'Add N generated commands.'

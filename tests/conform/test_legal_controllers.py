@@ -80,7 +80,7 @@ def copies_a_block_before_it_gives_up_on_fco(c, copy, ranges):
     return reply
 
 
-@legal(PLAIN, TYPE1, warns=[rules.AFTER_FAILURE])
+@legal(TYPE1, warns=[rules.AFTER_FAILURE])
 def leaves_the_last_block_of_a_failed_copy_unreadable(c, copy, ranges):
     reply, total = c.copy(copy, ranges), sum(each.count for each in ranges)
     if status_of(reply) and total > 1 and copy.sdlba + total < 4096:
@@ -142,7 +142,7 @@ def gives_deallocated_blocks_their_crc(c, copy, ranges):
     return reply
 
 
-@legal(PLAIN, TYPE1)
+@legal(PLAIN)
 def checks_every_source_before_it_writes(c, copy, ranges):
     beyond = copy.format in (0, 2) and copy.nr <= LIMITS["msrc"] and ranges[-1].slba == 4096
     return answer(0x080) if beyond else c.copy(copy, ranges)

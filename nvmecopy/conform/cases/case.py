@@ -21,7 +21,7 @@ class Case(NamedTuple):
     trial: Probe | Callable[[Harness], Verdict] | Skip
     expect: Expect = COPIES
     wording: str = ""  # of what is expected, where that is not a status
-    advice: bool = False  # the rule is a "should", and no status tells
+    advice: bool = False  # the rule is a "should" or unclear, and `expect` does not tell
 
     @property
     def expected(self) -> str:

@@ -5,18 +5,9 @@ from __future__ import annotations
 from itertools import permutations
 
 from nvmecopy.conform import patterns, probe_builders, rules
-from nvmecopy.conform.cases.case import (
-    COPIES,
-    Case,
-    Cases,
-    between,
-    first_targets,
-    place,
-    refused,
-    targets,
-)
+from nvmecopy.conform.cases.case import Case, Cases, between, first_targets, place, refused, targets
 from nvmecopy.conform.harness import LARGEST_THROWAWAY
-from nvmecopy.conform.oracle import matching
+from nvmecopy.conform.oracle import matching, with_other_readings
 from nvmecopy.conform.patterns import DESTINATION, MARGIN
 from nvmecopy.conform.probe import Expect, Probe, ProbeRange, Skip
 from nvmecopy.conform.probe_builders import fit, probe, source_range
@@ -34,19 +25,16 @@ _STAGGER = 8  # sources start up to this many blocks apart, so that they can be 
 
 def limits(setup: TestSetup) -> Cases:
     for area, format in targets(setup):
-        identify = area.namespace.identify
-        if identify.mssrl and identify.mcl:
-            yield from _limits(area, format)
-        else:
-            yield Case(
-                f"limit/zero/{place(area, format)}", "Any limit.", Skip("MSSRL or MCL is 0.")
-            )
+        yield from _limits(area, format)
     yield from _whose_mssrl(setup)
 
 
 def _limits(area: Area, format: int) -> Cases:
     where, identify = place(area, format), area.namespace.identify
     mssrl, mcl, max_ranges = identify.mssrl, identify.mcl, identify.msrc + 1
+    if not mssrl or not mcl:
+        yield Case(f"limit/zero/{where}", "Any limit.", Skip("MSSRL or MCL is 0."))
+        return
 
     def case(rule: str, about: str, lengths: list[int], *, legal: bool = False) -> Case:
         made = _long(area, area, format, lengths)
@@ -66,9 +54,8 @@ def _limits(area: Area, format: int) -> Cases:
             about = f"One range of {length} blocks, where MSSRL is {mssrl}."
             yield case(f"{rule}-mssrl", about, [length], legal=rule == "at")
     if max_ranges > 1:
-        yield case(
-            "past-mssrl-later", f"Range 1 has {past} blocks, where MSSRL is {mssrl}.", [1, past]
-        )
+        about = f"Range 1 has {past} blocks, where MSSRL is {mssrl}."
+        yield case("past-mssrl-later", about, [1, past])
     for edge, over, expect in (("at", 0, _FITS), ("past", 1, _TOO_BIG)):
         total, ranges = mcl + over, max_ranges + over
         about = f"{total} blocks in all, where MCL is {mcl}."
@@ -97,20 +84,12 @@ def _whose_mssrl(setup: TestSetup) -> Cases:
             continue
         if not 1 < length <= min(theirs.mcl, own.mcl):
             continue
-        side, expect = (
-            "source",
-            _FITS._replace(unclear={Code.SIZE_LIMIT_EXCEEDED: rules.WHOSE_MSSRL}),
-        )
-        if own.mssrl < length:
-            side, expect = (
-                "destination",
-                _TOO_BIG._replace(unclear={Code.SUCCESS: rules.WHOSE_MSSRL}),
-            )
+        side, expect = ("destination", _TOO_BIG) if own.mssrl < length else ("source", _FITS)
+        other = Code.SUCCESS if expect is _TOO_BIG else Code.SIZE_LIMIT_EXCEEDED
+        name = f"limit/{side}-mssrl/{between(source, area)}"
         about = f"One range of {length} blocks, which passes only the {side}'s MSSRL."
-        made = _long(source, area, format, [length])
-        found.setdefault(
-            side, Case(f"limit/{side}-mssrl/{between(source, area)}", about, made, expect)
-        )
+        expect = expect._replace(unclear={other: rules.WHOSE_MSSRL})
+        found.setdefault(side, Case(name, about, _long(source, area, format, [length]), expect))
     yield from found.values()
 
 
@@ -197,34 +176,21 @@ def bounds(setup: TestSetup) -> Cases:
 def _destination_bounds(setup: TestSetup, area: Area, format: int) -> Cases:
     where, size = place(area, format), area.namespace.size
     made = probe(area, format, source_range(area, 1, 2))
-    short = fit(setup, made)
-    for name, about, trial in (
-        (
-            "across-end",
-            "The destination's second block is past the end.",
-            made._replace(sdlba=size - 1),
-        ),
-        (
-            "high",
-            "Only the upper half of SDLBA is out of range.",
-            short._replace(sdlba=_aliased(area)),
-        ),
-    ):
-        yield Case(f"bounds/destination-{name}/{where}", about, trial, _OUT_OF_RANGE)
+    short, about = fit(setup, made), "The destination's second block is past the end."
+    made = made._replace(sdlba=size - 1)
+    yield Case(f"bounds/destination-across-end/{where}", about, made, _OUT_OF_RANGE)
+    about, made = "Only the upper half of SDLBA is wrong.", short._replace(sdlba=_aliased(area))
+    yield Case(f"bounds/destination-high/{where}", about, made, _OUT_OF_RANGE)
     if area.end == size:
-        last = fit(setup, probe(area, format, ProbeRange(area.nsid, size - 2, 2)))
-        yield Case(f"bounds/last-source/{where}", "The source ends with the namespace.", last)
-        about, last = (
-            "The destination ends with the namespace.",
-            short._replace(sdlba=size - short.total),
-        )
-        yield Case(f"bounds/last-destination/{where}", about, last)
-    high = LOW_LBAS + area.slba
+        made = fit(setup, probe(area, format, ProbeRange(area.nsid, size - 2, 2)))
+        yield Case(f"bounds/last-source/{where}", "The source ends with the namespace.", made)
+        about = "The destination ends with the namespace."
+        made = short._replace(sdlba=size - short.total)
+        yield Case(f"bounds/last-destination/{where}", about, made)
+    high, about = LOW_LBAS + area.slba, "Both sides need more than 32 bits."
     if area.holds(high, SMALLEST):
         made = probe(area, format, ProbeRange(area.nsid, high + 1, 2), sdlba=high + DESTINATION)
-        yield Case(
-            f"bounds/above-32-bits/{where}", "Both sides need more than 32 bits.", fit(setup, made)
-        )
+        yield Case(f"bounds/above-32-bits/{where}", about, fit(setup, made))
 
 
 def _aliased(area: Area, offset: int = DESTINATION) -> int:
@@ -247,9 +213,11 @@ def formats(setup: TestSetup) -> Cases:
             elif format not in FORMATS:
                 continue
             elif not area.format.pi_type:
-                name, expect = "no-pi", COPIES
+                name, expect = "no-pi", Expect(rules.DATA)
             elif area.format.wide == (format in WIDE_FORMATS):
-                name, expect = "fits-guard", COPIES
+                name, expect = "fits-guard", Expect(rules.DATA)
             else:
                 name, expect = "wrong-guard", refused(Code.INVALID_NAMESPACE, rules.GUARD_FORMAT)
-            yield Case(f"format/{name}/{place(area, format)}", f"{about}.", made, expect)
+            unclear = bool(with_other_readings(setup, made, expect).unclear)
+            name = f"format/{name}/{place(area, format)}"
+            yield Case(name, f"{about}.", made, expect, advice=unclear)

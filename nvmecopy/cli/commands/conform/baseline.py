@@ -56,7 +56,9 @@ def load(path: str) -> Baseline:
         raise InputError(f'{path}: it has no results under "cases". {_MEND}')
     for number, case in enumerate(cases, 1):
         named = isinstance(case, dict) and isinstance(case.get("name"), str)
-        if not named or case.get("result") not in ("pass", "fail", "skip"):
+        if named:
+            case["result"] = str(case.get("result")).strip().lower()
+        if not named or case["result"] not in ("pass", "fail", "skip"):
             raise InputError(
                 f'{path}: case {number} needs a "name", and a "result" of pass, fail or skip. '
                 + _MEND
@@ -70,9 +72,8 @@ def compare(report: Report, baseline: Baseline, patterns: Sequence[str]) -> Base
     for result in report.results:
         before = baseline.get(result.name, {"result": "skip"})
         if result.result == "fail":
-            same = (
-                before["result"] == "fail" and before.get("status", result.status) == result.status
-            )
+            status = str(result.status)
+            same = before["result"] == "fail" and str(before.get("status", status)) == status
             (changes.known if same else changes.new).append(result.name)
         elif result.result == "skip" and before["result"] != "skip":
             changes.lost.append(result.name)
