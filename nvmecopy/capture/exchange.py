@@ -22,7 +22,7 @@ def status_mask(**parts: int) -> int:
 
 OPCODE = mask_of(Sqe, "opcode")
 TRANSPORT_FIELDS = ("psdt", "cid", "mptr", "dptr")  # filled in below a passthrough interface
-_TRANSPORT = mask_of(Sqe, *TRANSPORT_FIELDS)
+TRANSPORT = mask_of(Sqe, *TRANSPORT_FIELDS)
 _FLAGS = Field("Flags", [(8, 8)])
 CODE, DNR = status_mask(code=0x7FF), status_mask(dnr=1)
 MORE, CRD = status_mask(more=1), status_mask(crd=3)
@@ -121,8 +121,8 @@ class Exchange:
 def submitted(raw: bytes) -> Bits:
     """Return a command as a host hands it over: the transport's fields are unknown while 0."""
     sqe = Bits.whole(raw)
-    if not sqe.value & _TRANSPORT:
-        sqe.known = ~_TRANSPORT
+    if not sqe.value & TRANSPORT:
+        sqe.known = ~TRANSPORT
     return sqe
 
 

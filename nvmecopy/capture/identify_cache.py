@@ -76,6 +76,8 @@ class IdentifyCache:
         self._protection = settings.protection
         self._identify = dict(settings.namespaces)
         self._nvm = dict(settings.nvm_namespaces)
+        # The namespaces in which a Copy of format 0h has been found sound, since the last news.
+        self.takes_copy: set[int] = set()
         self._cache: dict[tuple[int | None, bool], Known] = {}
 
     def learn(self, command: Wire, nsid: int | None, structure: Wire | None) -> None:
@@ -96,6 +98,7 @@ class IdentifyCache:
         elif isinstance(structure, NvmNamespace) and len(self._nvm) < _MAX_NAMESPACES:
             self._nvm[nsid] = structure
         self._cache.clear()
+        self.takes_copy.clear()
 
     def about(self, nsid: int | None, *, own: bool) -> Known:
         """Return what is known of a namespace. `own` says that the command itself names it."""
@@ -103,6 +106,7 @@ class IdentifyCache:
         if found is None:
             if len(self._cache) > _MAX_NAMESPACES:
                 self._cache.clear()
+                self.takes_copy.clear()
             found = self._cache[nsid, own] = self._describe(nsid, own)
         return found
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from nvmecopy.capture import findings
-from nvmecopy.capture.exchange import Bits, Exchange, submitted
+from nvmecopy.capture.exchange import ALL, Bits, Exchange, submitted
 from nvmecopy.capture.identify_cache import DecodeHints, IdentifyCache
 from nvmecopy.capture.layouts import (
     ADMIN_OPCODES,
@@ -13,6 +13,7 @@ from nvmecopy.capture.layouts import (
     guess_admin,
     structure_name,
 )
+from nvmecopy.capture.plain import plain_record
 from nvmecopy.capture.record import Record, captured_status
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.admin import FormatNvm
@@ -88,7 +89,8 @@ class Interpreter:
             if len(self._controllers) >= _MAX_CONTROLLERS:
                 del self._controllers[next(iter(self._controllers))]
             identify_cache = self._controllers[exchange.scope] = IdentifyCache(self._settings)
-        return interpret(exchange, identify_cache)
+        plain = plain_record(exchange, identify_cache) if exchange.admin is False else None
+        return plain or interpret(exchange, identify_cache)
 
 
 def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
@@ -130,6 +132,9 @@ def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
             return record
         found = findings.reserved_findings(record, command)
     record.findings = (*exchange.findings, *found)
+    sound = exchange.sqe.known == ALL and not (record.findings or exchange.notes)
+    if sound and isinstance(command, Copy) and not command.format:
+        identify_cache.takes_copy.add(command.nsid)
     return record
 
 
@@ -199,8 +204,9 @@ def _read_fabrics(record: Record, command: FabricsCommand) -> None:
 
 
 def _read_admin(record: Record, command: Wire, identify_cache: IdentifyCache) -> None:
-    if record.exchange.data is not None:
-        _read_structure(record, structure_name(command, ~record.exchange.sqe.known))
+    exchange = record.exchange
+    if exchange.data is not None and (name := structure_name(command, ~exchange.sqe.known)):
+        _read_structure(record, name)
     if record.structure is not None or isinstance(command, FormatNvm):
         identify_cache.learn(command, record.get("nsid"), record.structure)
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
+from functools import cache
+
 from nvmecopy.protocol.commands import admin as admin_commands
 from nvmecopy.protocol.commands import io, zones
 from nvmecopy.protocol.commands.admin import Cns, Csi, Feature
@@ -46,6 +49,17 @@ _ADMIN = _by_opcode(
 )
 IO_OPCODES, ADMIN_OPCODES = frozenset(map(int, Io)), frozenset(map(int, Admin))
 _COPY, _DESCRIBING = int(Io.COPY), {Admin.IDENTIFY, Admin.GET_FEATURES, Admin.SET_FEATURES}
+_FCTYPE = commands.FabricsCommand.FIELDS["fctype"].mask
+# The commands from which the decoder learns how to read and check the others. For each opcode, the
+# byte that tells them from their kin, and its values.
+_SUBJECT_AT = commands.offset_of(Sqe, "cdw10")
+INFORMING: dict[int, tuple[int, Container[int]]] = {
+    Admin.IDENTIFY: (_SUBJECT_AT, {*_BY_CNS, Cns.COMMAND_SET_NAMESPACE}),
+    Admin.GET_FEATURES: (_SUBJECT_AT, {Feature.HOST_BEHAVIOR_SUPPORT}),
+    Admin.SET_FEATURES: (_SUBJECT_AT, {Feature.HOST_BEHAVIOR_SUPPORT}),
+    Admin.FORMAT_NVM: (_SUBJECT_AT, range(256)),
+    FABRICS: (commands.offset_of(commands.Connect, "fctype"), {commands.Fctype.CONNECT}),
+}
 _FIRST_VENDOR_IO = 0x80
 _RESERVED = Status(0x400).name  # Status Code Type 4h has no codes
 
@@ -54,8 +68,13 @@ def command_layout(sqe: int, admin: bool) -> type[Wire]:
     """Return the layout for these bits. A command that we know only by name is plain dwords."""
     opcode = sqe & 0xFF
     if opcode == FABRICS:
-        return type(commands.decode_fabrics(sqe.to_bytes(Sqe.SIZE, "little")))
+        return _fabrics_layout(sqe & _FCTYPE)
     return (_ADMIN if admin else _IO).get(opcode, Sqe)
+
+
+@cache
+def _fabrics_layout(fctype: int) -> type[Wire]:
+    return type(commands.decode_fabrics(fctype.to_bytes(Sqe.SIZE, "little")))
 
 
 def guess_admin(opcode: int, nsid: int | None) -> bool:

@@ -21,6 +21,7 @@ class Matcher:
     def __init__(self) -> None:
         self._queue: deque[Exchange] = deque()
         self._open: dict[Hashable, Exchange] = {}
+        self.get = self._open.get  # the open command with a key, if any
         self._overtaken: set[Exchange] = set()
         self.has_ready = False  # whether anything can have become ready since `ready` was asked
         self.count = 0  # of what it has been given
@@ -40,10 +41,10 @@ class Matcher:
             self.close(next(iter(self._open)))
         exchange.open = True
         self._open[key] = exchange
-        self.add(exchange)
-
-    def get(self, key: Hashable) -> Exchange | None:
-        return self._open.get(key)
+        self.count += 1
+        self._queue.append(exchange)
+        if len(self._queue) > _WINDOW:
+            self.has_ready = True
 
     def close(self, key: Hashable) -> Exchange | None:
         """Return the open command, for the caller to complete before it next asks what is ready."""

@@ -20,24 +20,21 @@ from __future__ import annotations
 import io
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack
 from itertools import islice
 from typing import IO
 
 from nvmecopy.capture.exchange import Exchange
-from nvmecopy.capture.forms.dispatch import FORMS, TextReader
-from nvmecopy.capture.forms.status import read_status
 from nvmecopy.capture.hexdump import classify
 from nvmecopy.capture.hexdump.assemble import MAX_BYTES
-from nvmecopy.capture.hexdump.row import parse_row
 from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.input import CaptureInput
 from nvmecopy.capture.interpret import Interpreter
 from nvmecopy.capture.layouts import KINDS
-from nvmecopy.capture.lines import LONGEST_MESSAGE, Line
 from nvmecopy.capture.matcher import Matcher
 from nvmecopy.capture.network.flows import read_packets
+from nvmecopy.capture.network.nvme_tcp import Capture
 from nvmecopy.capture.record import Record
 from nvmecopy.errors import InputError, file_error
 from nvmecopy.protocol.identify.controller import ELBAS, Oncs
@@ -65,9 +62,16 @@ def decode(
 
 
 def decode_all(
-    sources: Iterable[Input], settings: DecodeHints | None = None, *, warn: Warn | None = None
+    sources: Iterable[Input],
+    settings: DecodeHints | None = None,
+    *,
+    warn: Warn | None = None,
+    opcodes: Collection[int] = (),
 ) -> Iterator[Record]:
-    """Yield the records of several inputs, read as one capture."""
+    """Yield the records of several inputs, read as one capture.
+
+    If the caller wants only commands with these `opcodes`, others may be left out to save time.
+    """
     settings = settings or DecodeHints()
     if settings.kind and settings.kind not in KINDS:
         raise InputError(
@@ -87,7 +91,7 @@ def decode_all(
             name = os.fspath(source) if isinstance(source, os.PathLike) else ""
             with ExitStack() as stack:
                 stream = _open(source, stack)
-                exchanges = _exchanges(CaptureInput(stream), settings, matcher, tell)
+                exchanges = _exchanges(CaptureInput(stream), settings, matcher, tell, opcodes)
                 yield from map(interpret, exchanges)
         yield from map(interpret, matcher.drain())
     except InputError as error:
@@ -111,17 +115,6 @@ def read_structure(path: os.PathLike[str], kind: str) -> Wire:
     return structure.replace(**{name: lenient[name] for name in unknown & lenient.keys()})
 
 
-def looks_like_capture(line: str) -> bool:
-    """Whether a line that is no command could be part of a pasted capture."""
-    text = Line.of(1, line[:LONGEST_MESSAGE]).text
-    if any(form.resembles(text) for form in FORMS):
-        return True
-    if read_status(text):
-        return any(character.isdigit() for character in text)
-    row = parse_row(text, 1)
-    return bool(row and not row.damage and not row.prefix.isalpha())
-
-
 def _sentence(text: str, name: str) -> str:
     return text if name else text[0].upper() + text[1:]
 
@@ -140,17 +133,24 @@ def _open(source: Input, stack: ExitStack) -> IO[bytes]:
 
 
 def _exchanges(
-    source: CaptureInput, settings: DecodeHints, matcher: Matcher, warn: Warn
+    source: CaptureInput,
+    settings: DecodeHints,
+    matcher: Matcher,
+    warn: Warn,
+    opcodes: Collection[int],
 ) -> Iterator[Exchange]:
     if not source.start:
         raise InputError("there is nothing to decode: the input is empty.")
     if source.is_packets:
-        yield from read_packets(source, matcher, warn)
+        yield from read_packets(source, Capture(matcher, warn, opcodes))
     elif not source.is_text:
         classify.StructureReader(settings, matcher, "binary", None).read(
             _whole(source), settings.kind
         )
     else:
+        # Start-up time: a packet capture needs none of the forms' many patterns.
+        from nvmecopy.capture.forms.dispatch import TextReader  # noqa: PLC0415
+
         yield from TextReader(source.lines(), settings, matcher, warn).read()
     yield from matcher.ready()
 

@@ -96,12 +96,13 @@ class Record:
 
     def get(self, name: str) -> int | None:
         """Return a field of the command, or None if it has none such or the capture lacks it."""
-        field = None if self.command is None else self.command.FIELDS.get(name)
-        if field is None or field.mask & ~self.exchange.sqe.known:
+        command, sqe = self.command, self.exchange.sqe
+        field = None if command is None else command.FIELDS.get(name)
+        if field is None or (sqe.known != ALL and field.mask & ~sqe.known):
             return None
         if len(field.spans) == 1:
-            return (self.exchange.sqe.value & field.mask) >> field.spans[0][0]  # the fast way
-        value: int = getattr(self.command, name)
+            return (sqe.value & field.mask) >> field.spans[0][0]  # the fast way
+        value: int = getattr(command, name)
         return value
 
     def get_range(self, source: SourceRange, name: str) -> int | None:

@@ -10,9 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nvmecopy.capture.forms import trace
+from nvmecopy.capture.forms.dispatch import looks_like_capture
 from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.layouts import KINDS
-from nvmecopy.capture.reader import decode, looks_like_capture
+from nvmecopy.capture.reader import decode
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.records import show_compact, show_record, summarize
 from nvmecopy.errors import InputError

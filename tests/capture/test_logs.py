@@ -4,7 +4,8 @@ import textwrap
 
 import pytest
 
-from nvmecopy.capture.reader import decode, looks_like_capture
+from nvmecopy.capture.forms.dispatch import looks_like_capture
+from nvmecopy.capture.reader import decode
 from nvmecopy.errors import InputError
 from tests.capture.helpers import ENTRY, RANGES, SQE, extents, one, pick, records, rows, rules
 from tests.helpers import capture

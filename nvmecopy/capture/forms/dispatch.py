@@ -33,6 +33,7 @@ from nvmecopy.capture.forms.status import StatusReader, read_status
 from nvmecopy.capture.forms.trace import TraceReader
 from nvmecopy.capture.forms.wireshark import WiresharkReader
 from nvmecopy.capture.hexdump.collect import DumpCollector
+from nvmecopy.capture.hexdump.row import parse_row
 from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.input import FatalInput
 from nvmecopy.capture.lines import LONGEST_MESSAGE, Line, Lines
@@ -150,3 +151,14 @@ class TextReader:
             self._warn(f"{self._dumps.problem} It was skipped.")
         else:
             self._problem = self._problem or self._dumps.problem
+
+
+def looks_like_capture(line: str) -> bool:
+    """Whether a line that is no command could be part of a pasted capture."""
+    text = Line.of(1, line[:LONGEST_MESSAGE]).text
+    if any(form.resembles(text) for form in FORMS):
+        return True
+    if read_status(text):
+        return any(character.isdigit() for character in text)
+    row = parse_row(text, 1)
+    return bool(row and not row.damage and not row.prefix.isalpha())

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import ipaddress
-from collections.abc import Callable, Iterator
+import socket
+from collections.abc import Iterator
 
 from nvmecopy.capture.exchange import Exchange
 from nvmecopy.capture.input import CaptureInput
-from nvmecopy.capture.matcher import Matcher
 from nvmecopy.capture.network.nvme_tcp import Capture, CapturedQueue, Direction
 from nvmecopy.capture.network.pcap_file import Flow, segments
 from nvmecopy.capture.network.reassembly import Reassembly
@@ -15,6 +14,7 @@ from nvmecopy.errors import InputError
 from nvmecopy.text.wording import plural
 
 _FIN, _SYN, _RST, _ACK = 1, 2, 4, 16
+_CONTROL = _FIN | _SYN | _RST
 _MAX_FLOWS = 8192
 _MAX_HELD = 16 << 20  # bytes, in all the segments that wait for a gap to be filled
 
@@ -23,34 +23,36 @@ class _Flow:
     """One direction of a connection."""
 
     def __init__(self, key: Flow, seq: int, opened: bool, connection: CapturedQueue) -> None:
-        (source, destination), from_port, to_port = _halves(key[0]), key[1], key[2]
+        (source, destination), (from_port, to_port) = _halves(key[:-4]), _halves(key[-4:])
         ends = _endpoint(source, from_port), _endpoint(destination, to_port)
         self.connection = connection
         self.first_seq = seq
         self.stream = Reassembly(seq + opened, Direction(connection, ends, opened=opened))
-        self.peer: _Flow | None = None
+        self.back: Reassembly | None = None  # the other direction's stream
         self.closed = False
 
 
-def read_packets(
-    source: CaptureInput, matcher: Matcher, warn: Callable[[str], None]
-) -> Iterator[Exchange]:
+def read_packets(source: CaptureInput, capture: Capture) -> Iterator[Exchange]:
     """Yield the exchanges of every NVMe/TCP connection in a pcap or pcapng file."""
-    capture, flows = Capture(matcher, warn), dict[Flow, _Flow]()
+    matcher, flows = capture.matcher, dict[Flow, _Flow]()
     held, count = 0, matcher.count
-    for segment in segments(source.stream, source.start, warn):
+    for segment in segments(source.stream, source.start, capture.warn_plainly):
         capture.packet, capture.time, key, seq, ack, flags, payload, missing = segment
         flow = flows.get(key)
-        if flow is None or (flags & _SYN and (flow.closed or seq != flow.first_seq)):
-            flow = _start_flow(flows, key, seq, flags, capture)
-        if flow.peer and flags & _ACK:
-            flow.peer.stream.acknowledge(ack)
-        if (payload or missing) and not flags & _RST:
-            held += flow.stream.add(seq + 1 if flags & _SYN else seq, payload, missing)
+        if flow is None or flags & _CONTROL:
+            if flow is None or (flags & _SYN and (flow.closed or seq != flow.first_seq)):
+                flow = _start_flow(flows, key, seq, flags, capture)
+            flow.closed |= bool(flags & (_FIN | _RST))
+            seq += bool(flags & _SYN)
+            payload, missing = (b"", 0) if flags & _RST else (payload, missing)
+        if (back := flow.back) and flags & _ACK:
+            back.acknowledged = ack
+            if back.held:
+                back.skip_acknowledged()
+        if payload or missing:
+            held += flow.stream.add(seq, payload, missing)
             if held > _MAX_HELD:
                 held = _relieve(flows)
-        if flags & (_FIN | _RST):
-            flow.closed = True
         if matcher.has_ready:
             yield from matcher.ready()
     for flow in flows.values():
@@ -68,7 +70,7 @@ def _start_flow(
 ) -> _Flow:
     if len(flows) >= _MAX_FLOWS:
         _forget(flows)
-    back = (b"".join(_halves(key[0])[::-1]), key[2], key[1])
+    back = b"".join([*_halves(key[:-4])[::-1], *_halves(key[-4:])[::-1]])
     if old := flows.pop(key, None):
         old.stream.give_up()
     if flags & (_SYN | _ACK) == _SYN and (old := flows.pop(back, None)):
@@ -77,7 +79,7 @@ def _start_flow(
     connection = peer.connection if peer else CapturedQueue(capture)
     flow = flows[key] = _Flow(key, seq, bool(flags & _SYN), connection)
     if peer:
-        flow.peer, peer.peer = peer, flow
+        flow.back, peer.back = peer.stream, flow.stream
     return flow
 
 
@@ -103,6 +105,7 @@ def _halves(addresses: bytes) -> tuple[bytes, bytes]:
     return addresses[: len(addresses) // 2], addresses[len(addresses) // 2 :]
 
 
-def _endpoint(address: bytes, port: int) -> str:
-    name = ipaddress.ip_address(address)
-    return f"[{name}]:{port}" if name.version == 6 else f"{name}:{port}"
+def _endpoint(address: bytes, port: bytes) -> str:
+    if len(address) == 4:
+        return f"{socket.inet_ntop(socket.AF_INET, address)}:{int.from_bytes(port)}"
+    return f"[{socket.inet_ntop(socket.AF_INET6, address)}]:{int.from_bytes(port)}"

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import struct
+from collections.abc import Callable, Collection
 from typing import cast
 
 from nvmecopy.capture.exchange import ALL, Bits, Exchange, Finding
-from nvmecopy.capture.layouts import data_matters, guess_admin
+from nvmecopy.capture.layouts import INFORMING, data_matters, guess_admin
 from nvmecopy.capture.matcher import Matcher
 from nvmecopy.protocol.commands.copy import MAX_RANGES, WideSourceRange
 from nvmecopy.protocol.entries import Cqe, Sqe
@@ -17,6 +18,7 @@ from nvmecopy.protocol.fabrics.pdu import (
     DIGEST_SIZE,
     HDGSTF,
     SUCCESS,
+    DataHeader,
     Header,
     Pdu,
     PduError,
@@ -35,33 +37,46 @@ _HEADER_SIZE = Header.SIZE
 _MAX_KEPT = MAX_RANGES * WideSourceRange.SIZE + 2048  # enough to see what follows the last range
 _MAX_SEARCHED = 1 << 24  # of a stream that has never looked like ours
 _CQE_CID, _CQE_SQID = offset_of(Cqe, "cid"), offset_of(Cqe, "sqid")
+_DATA_OFFSET = struct.Struct(f"<{offset_of(DataHeader, 'datao')}xI").unpack_from
+_FCTYPE, _CONNECT = offset_of(Connect, "fctype"), int(Fctype.CONNECT)
+_DIGESTS = HDGSTF | DDGSTF
+_MAX_HEADERS = 4096
 # Plain numbers, because looking up an enumeration's member is slow for every PDU.
 _COMMAND, _RESPONSE = int(PduType.CAPSULE_CMD), int(PduType.CAPSULE_RESP)
 _TRANSFERS = (int(PduType.H2C_DATA), int(PduType.C2H_DATA))
+_C2H_DATA = _TRANSFERS[1]
+# Where the command identifier lies, after the common header.
+_CID_AT = {_COMMAND: offset_of(Sqe, "cid"), _RESPONSE: _CQE_CID} | dict.fromkeys(_TRANSFERS, 0)
 _TERMINATIONS = (int(PduType.H2C_TERM_REQ), int(PduType.C2H_TERM_REQ))
 
 
 class Capture:
     """What the connections of one file share."""
 
-    def __init__(self, matcher: Matcher, warn: Callable[[str], None]) -> None:
-        self.matcher = matcher
+    def __init__(
+        self, matcher: Matcher, warn: Callable[[str], None], opcodes: Collection[int] = ()
+    ) -> None:
+        """If `opcodes` names any, other commands are passed over where nothing depends on them."""
+        self.matcher, self.warn_plainly = matcher, warn
+        self.unwanted = frozenset(range(256) if opcodes else ()).difference(opcodes)
         self.packet = 0
         self.time: float | None = None
         self.saw_tls = False
-        self._warn = warn
+        # What `measure` said of the common headers of capsules and data, which seldom differ.
+        self.headers: dict[bytes, tuple[int, int, int, int, int]] = {}
 
     def warn(self, text: str) -> None:
-        self._warn(f"packet {self.packet}: {text}")
+        self.warn_plainly(f"packet {self.packet}: {text}")
 
 
 class CapturedQueue:
     """The queue pair that one connection carries."""
 
     def __init__(self, capture: Capture) -> None:
-        self.capture = capture
+        self.capture, self._matcher = capture, capture.matcher
         self.target: str | None = None  # set once a PDU has shown which end is the controller
         self.host = ""
+        self.unwanted: Collection[int] = ()  # opcodes; none until the queue is known
         self._qid: int | None = None
         self._admin: bool | None = None
         self._controller: tuple[str, int] | None = None  # its subsystem's NQN and its ID
@@ -70,56 +85,69 @@ class CapturedQueue:
         """Read a PDU's header. Return its command, and whether to keep its data."""
         kind = pdu.type
         if kind == _COMMAND:
-            exchange = self._command(pdu.entry)
-            return exchange, self._keeps(exchange, 0)
+            exchange = self.command(pdu.entry)
+            return exchange, bool(exchange and keeps(exchange, 0))
         if kind == _RESPONSE:
             return self.complete(pdu.entry), False
         if kind in _TERMINATIONS:
             self.capture.warn(f"{pdu.name} ends the connection to {self.target}: {pdu.header}.")
         elif kind in _TRANSFERS:
             cid, _, offset, _ = pdu.transfer
-            if waiting := self.capture.matcher.get((self, cid)):
-                return waiting, self._keeps(waiting, offset)
+            if waiting := self._matcher.get((self, cid)):
+                return waiting, keeps(waiting, offset)
         return None, False
 
-    def end(self, pdu: Pdu) -> None:
-        """Finish a PDU after its data. The last C2HData may stand in for a completion."""
-        if pdu.type == _TRANSFERS[1] and pdu.flags & SUCCESS:
-            exchange = self.capture.matcher.close((self, pdu.transfer[0]))
-            if exchange:
-                exchange.put_status(Status())
+    def succeed(self, cid: int) -> None:
+        """Complete a command whose last C2HData stands in for its completion."""
+        if exchange := self._matcher.close((self, cid)):
+            exchange.put_status(Status())
 
-    def _keeps(self, exchange: Exchange, offset: int) -> bool:
-        opcode = exchange.sqe.value & 0xFF
-        wanted = opcode == FABRICS or data_matters(opcode, exchange.admin)
-        return wanted and offset == len(exchange.data or b"")
+    def _identify_queue(self, qid: int) -> None:
+        self._qid, self._admin = qid, qid == 0
+        self.unwanted = self.capture.unwanted
+
+    def skips(self, data: bytes, at: int) -> bool:
+        """Whether the command at `at` is neither wanted nor needed to read those that are."""
+        opcode = data[at]
+        informing = INFORMING.get(opcode)
+        return opcode in self.unwanted and not (
+            informing and data[at + informing[0]] in informing[1]
+        )
 
     def _new(self, sqe: Bits | None, cqe: Bits | None) -> Exchange:
-        exchange = Exchange("pcap", sqe, cqe)
-        exchange.packet, exchange.time = self.capture.packet, self.capture.time
+        exchange, capture = Exchange("pcap", sqe, cqe), self.capture
+        exchange.packet, exchange.time = capture.packet, capture.time
         exchange.device, exchange.qid, exchange.admin = self.target, self._qid, self._admin
         exchange.scope = self.target, self._controller or self.host
         return exchange
 
-    def _command(self, sqe: bytes) -> Exchange:
+    def command(self, sqe: bytes) -> Exchange | None:
+        """Take a command, and return its exchange unless it is skipped."""
+        cid, _, length, _ = commands.addressing(sqe)
+        if self.unwanted and self.skips(sqe, 0):
+            self._matcher.close((self, cid))  # any earlier one with this CID never completed
+            return None
         if sqe[0] == FABRICS:
-            if isinstance(command := commands.decode_fabrics(sqe), Connect):
-                self._qid, self._admin = command.qid, command.qid == 0
+            if sqe[_FCTYPE] == _CONNECT:
+                self._identify_queue(Connect.decode(sqe).qid)
         elif self._admin is None and guess_admin(sqe[0], Sqe.decode(sqe).nsid):
             self._admin = True  # joined in the middle, and no I/O queue would carry this
         exchange = self._new(Bits(int.from_bytes(sqe, "little"), ALL), None)
-        cid, _, exchange.data_length, _ = commands.addressing(sqe)
-        self.capture.matcher.submit((self, cid), exchange)
+        exchange.data_length = length
+        self._matcher.submit((self, cid), exchange)
         return exchange
 
-    def complete(self, cqe: bytes) -> Exchange:
+    def complete(self, cqe: bytes) -> Exchange | None:
+        """Take a completion, and return its exchange unless its command may have been skipped."""
         cid = cqe[_CQE_CID] | cqe[_CQE_CID + 1] << 8
         if self._qid is None and (sqid := cqe[_CQE_SQID] | cqe[_CQE_SQID + 1] << 8):
-            self._qid, self._admin = sqid, False
-        exchange = self.capture.matcher.close((self, cid))
+            self._identify_queue(sqid)
+            self._matcher.count += 1  # something was found, even if all else is skipped
+        exchange = self._matcher.close((self, cid))
         if exchange is None:
-            exchange = self._new(None, Bits.whole(cqe))
-            self.capture.matcher.add(exchange)
+            if not self.unwanted:
+                exchange = self._new(None, Bits.whole(cqe))
+                self._matcher.add(exchange)
             return exchange
         exchange.cqe.value, exchange.cqe.known = int.from_bytes(cqe, "little"), ALL
         if exchange.qid is None:
@@ -136,11 +164,19 @@ class CapturedQueue:
             self._controller = asked.subnqn, asked.cntlid if self._qid else cqe.dw0 & 0xFFFF
 
 
+def keeps(exchange: Exchange, offset: int) -> bool:
+    """Whether data from this offset is to be kept: the decoder reads it, and nothing is missing."""
+    opcode = exchange.sqe.value & 0xFF
+    wanted = opcode == FABRICS or data_matters(opcode, exchange.admin)
+    return wanted and offset == len(exchange.data or b"")
+
+
 class Direction:
     """Cuts one direction's bytes into PDUs, and finds its way back in after a gap."""
 
     def __init__(self, connection: CapturedQueue, ends: tuple[str, str], *, opened: bool) -> None:
         self._connection, self._ends = connection, ends
+        self._headers, self._waiting = connection.capture.headers, connection.capture.matcher.get
         self._in_step = opened  # whether the next byte's place in a PDU is known
         self._ours = False  # whether any PDU has been seen
         self.foreign = False  # certainly something else
@@ -154,13 +190,17 @@ class Direction:
         self._resume_crc = cast("Callable[[bytes, int], int]", crc_function(32))
 
     def feed(self, data: bytes) -> None:
-        size = len(data)
-        if size < self._left and self._crc is None and not self._keep:
+        size, at = len(data), 0
+        if self._pdu is None and self._ours and self._in_step and not self._unread:
+            at = self._read_whole(data, size)
+            if at == size:
+                return
+        elif size < self._left and self._crc is None and not self._keep:
             self._left -= size  # the commonest case: the middle of a user's blocks
             return
         if self.foreign:
             return
-        data, at, size = self._unread + data, 0, size + len(self._unread)
+        data, size = self._unread + data, size + len(self._unread)
         while at < size:
             if self._pdu is not None:
                 after = self._read_data(self._pdu, data, at)
@@ -170,6 +210,49 @@ class Direction:
                 break
             at = after
         self._unread = data[at:]
+
+    def _read_whole(self, data: bytes, size: int) -> int:
+        """Read the PDUs that are whole, sound and of a kind seen before. Return where they end.
+
+        This is the way of most PDUs, so it builds nothing that their commands do not need.
+        """
+        at, queue = 0, self._connection
+        unwanted = queue.unwanted
+        while at < size and (header := self._headers.get(data[at : at + _HEADER_SIZE])):
+            kind, flags, hlen, pdo, plen = header
+            start, entry, at = at, at + _HEADER_SIZE, at + plen
+            if at > size:
+                return start
+            place = entry + _CID_AT[kind]
+            cid = data[place] | data[place + 1] << 8
+            exchange = self._waiting((queue, cid))
+            if unwanted and exchange is None and (kind != _COMMAND or queue.skips(data, entry)):
+                continue
+            if flags & _DIGESTS:
+                # A wrong digest is a finding, which matters only on a record that will be shown.
+                opcode = exchange.sqe.value & 0xFF if exchange and kind != _COMMAND else data[entry]
+                if opcode not in unwanted and not self._digests_match(data, start, header):
+                    return start
+            if kind == _RESPONSE:
+                queue.complete(data[entry : start + hlen])
+                continue
+            if kind == _COMMAND:
+                exchange = queue.command(data[entry : start + hlen])
+            if exchange and pdo:
+                if keeps(exchange, 0 if kind == _COMMAND else _DATA_OFFSET(data, start)[0]):
+                    _keep(exchange, data[start + pdo : at - (DIGEST_SIZE if flags & DDGSTF else 0)])
+                if kind == _C2H_DATA and flags & SUCCESS:
+                    queue.succeed(cid)
+        return at
+
+    def _digests_match(self, data: bytes, at: int, header: tuple[int, int, int, int, int]) -> bool:
+        _, flags, hlen, pdo, plen = header
+        if flags & HDGSTF and self._resume_crc(data[at : at + hlen + DIGEST_SIZE], 0) != _RESIDUE:
+            return False
+        return (
+            not (pdo and flags & DDGSTF)
+            or self._resume_crc(data[at + pdo : at + plen], 0) == _RESIDUE
+        )
 
     def skip(self, size: int) -> None:
         pdu, rest = self._pdu, self._left - len(self._unread)
@@ -202,24 +285,20 @@ class Direction:
         end = at + (pdo if carries else plen)
         if end > len(data):
             return None
-        connection = self._connection
-        sound = (
-            not flags & HDGSTF
-            or self._resume_crc(data[at : at + hlen + DIGEST_SIZE], 0) == _RESIDUE
-        )
-        if kind == _RESPONSE and sound and self._ours:
-            connection.complete(data[at + _HEADER_SIZE : at + hlen])  # nothing more to check
-            return end
+        connection, headers = self._connection, self._headers
+        if kind in _CID_AT and len(headers) < _MAX_HEADERS:
+            headers[data[at : at + _HEADER_SIZE]] = kind, flags, hlen, pdo if carries else 0, plen
         pdu = Pdu(kind, flags, hlen, pdo, data[at:end])
         if not self._ours:
             self._ours = True
             connection.host, connection.target = self._ends if pdu.from_host else self._ends[::-1]
             connection.host = connection.host.rpartition(":")[0]
         self._exchange, self._keep = connection.begin(pdu)
-        if not sound and not pdu.header_digest_ok:
+        checked = self._exchange is not None or not connection.unwanted
+        if checked and not pdu.header_digest_ok:
             self._bad_digest(pdu, "header")
         if carries:
-            self._pdu, self._crc = pdu, 0 if flags & DDGSTF else None
+            self._pdu, self._crc = pdu, 0 if flags & DDGSTF and checked else None
             self._left = plen - pdo - (DIGEST_SIZE if flags & DDGSTF else 0)
         return end
 
@@ -230,7 +309,7 @@ class Direction:
             if self._crc is not None:
                 self._crc = self._resume_crc(data[at:end], self._crc)
             if self._keep and self._exchange:
-                self._exchange.data = ((self._exchange.data or b"") + data[at:end])[:_MAX_KEPT]
+                _keep(self._exchange, data[at:end])
             if self._left or pdu.flags & DDGSTF:
                 return end
         elif len(data) - at < DIGEST_SIZE:
@@ -244,7 +323,8 @@ class Direction:
 
     def _end(self, pdu: Pdu) -> None:
         self._pdu = None
-        self._connection.end(pdu)
+        if pdu.type == _C2H_DATA and pdu.flags & SUCCESS:
+            self._connection.succeed(pdu.transfer[0])
 
     def _bad_digest(self, pdu: Pdu, part: str) -> None:
         capture = self._connection.capture
@@ -277,6 +357,10 @@ class Direction:
         self.foreign = not self._ours and self._searched > _MAX_SEARCHED
         rest = len(data) - Header.SIZE + 1  # a header may straddle two segments
         return rest if rest > start else None
+
+
+def _keep(exchange: Exchange, data: bytes) -> None:
+    exchange.data = ((exchange.data or b"") + data)[:_MAX_KEPT]
 
 
 def _believable(data: bytes, at: int) -> bool | None:

@@ -18,12 +18,14 @@ Frame = tuple[int, float | None, bytes]  # link type, time and bytes
 _LARGEST_BLOCK = 1 << 24
 _MAX_INTERFACES = 4096
 _TCP = 6
+_FRAGMENT = 0x3FFF  # IPv4's More Fragments and Fragment Offset
+_ETHERNET, _ETHERNET_SIZE = 1, 14
 _IP_TYPES = (b"\x08\x00", b"\x86\xdd")
 _VLAN_TYPES = (b"\x81\x00", b"\x88\xa8")
 _IPV6_EXTENSIONS = (0, 43, 60)
 # By link type: where the EtherType is, if there is one, and the length of the header.
 _LINKS: dict[int, tuple[int | None, int]] = {
-    1: (12, 14),  # Ethernet
+    _ETHERNET: (12, _ETHERNET_SIZE),
     113: (14, 16),  # Linux cooked
     276: (0, 20),  # Linux cooked, version 2
     **dict.fromkeys((0, 108), (None, 4)),  # BSD loopback
@@ -31,14 +33,19 @@ _LINKS: dict[int, tuple[int | None, int]] = {
 }
 _IPV4 = struct.Struct("!BxH2xHxB2x8s")
 _IPV6 = struct.Struct("!4xHBx32s")
-_TCP_HEADER = struct.Struct("!HHIIBB6x")
+_TCP_HEADER = struct.Struct("!4sIIBB6x")
 _LEAST_HEADERS = _IPV4.size + _TCP_HEADER.size
+# The usual packet is Ethernet, IPv4 without options, and TCP, whose headers are read in one step.
+_USUAL = struct.Struct("!12x3sxH2xHxB2x12sIIBB6x")
+_USUAL_KIND, _USUAL_TCP_AT = b"\x08\x00\x45", _ETHERNET_SIZE + _IPV4.size
 _PCAP_HEADER_SIZE, _NANOSECONDS = 24, 0xA1B23C4D
+_RECORD_SIZE = 16  # the header of each packet in a pcap file
+_PIECE = 1 << 18
 _IF_TSRESOL = 9  # the option that gives an interface's clock
 _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
 
 
-Flow = tuple[bytes, int, int]  # both addresses, then both ports; the source's come first
+Flow = bytes  # both addresses, then both ports; the source's come first
 # Packet number, time, flow, sequence number, acknowledgment, flags, payload, and how many bytes of
 # payload the capture's length limit cut off. A plain tuple is several times cheaper to make.
 Segment = tuple[int, float | None, Flow, int, int, int, bytes, int]
@@ -46,6 +53,9 @@ Segment = tuple[int, float | None, Flow, int, int, int, bytes, int]
 
 class _CutShort(Exception):
     """The file ends inside a packet, as when tcpdump was killed."""
+
+
+_DAMAGE = (_CutShort, ValueError, IndexError, struct.error)
 
 
 def _read(stream: IO[bytes], size: int, *, may_end: bool = False) -> bytes:
@@ -62,46 +72,97 @@ def _refuse(size: int, found: int) -> NoReturn:
 
 
 def segments(stream: IO[bytes], start: bytes, warn: Callable[[str], None]) -> Iterator[Segment]:
-    """Yield the TCP segments of a file whose first bytes are `start`."""
-    number, foreign = 0, set()
-    try:
-        for link, time, frame in (_pcapng if start[:4] == PCAPNG else _pcap)(stream):
-            number += 1
-            if shape := _LINKS.get(link):
-                if segment := _segment(number, time, frame, shape[0], shape[1]):
+    """Return the TCP segments of a file whose first bytes are `start`."""
+    file = _PacketFile(stream, warn)
+    return file.pcapng() if start[:4] == PCAPNG else file.pcap()
+
+
+class _PacketFile:
+    """One capture file, in either format."""
+
+    def __init__(self, stream: IO[bytes], warn: Callable[[str], None]) -> None:
+        self._stream, self._warn = stream, warn
+        self._foreign: set[int] = set()  # the link types that the user has been told of
+
+    def pcap(self) -> Iterator[Segment]:
+        """Read a pcap file in large pieces, and its usual packets without copying their frames."""
+        number = 0
+        try:
+            head = _read(self._stream, _PCAP_HEADER_SIZE)
+            order = ">" if head[0] == 0xA1 else "<"
+            magic, link = struct.unpack(order + "I16xI", head)
+            link &= 0xFFFF  # the upper bits describe the frame check sequence
+            ticks = 1e9 if magic == _NANOSECONDS else 1e6
+            record, usual = struct.Struct(order + "3I4x").unpack_from, _USUAL.unpack_from
+            least = _USUAL.size if link == _ETHERNET else _LARGEST_BLOCK + 1
+            buffer, at, wanted = b"", 0, _RECORD_SIZE
+            while buffer := _refill(self._stream, buffer[at:], wanted):
+                at, size, wanted = 0, len(buffer), _RECORD_SIZE
+                while (start := at + _RECORD_SIZE) <= size:
+                    seconds, fraction, captured = record(buffer, at)
+                    if start + captured > size:
+                        wanted += captured
+                        break
+                    number, at, time = number + 1, start + captured, seconds + fraction / ticks
+                    if captured >= least:
+                        kind, length, fragment, protocol, flow, seq, ack, offset, flags = usual(
+                            buffer, start
+                        )
+                        end = start + _ETHERNET_SIZE + length
+                        tcp = kind == _USUAL_KIND and protocol == _TCP and not fragment & _FRAGMENT
+                        if tcp and length and end <= at:
+                            payload = buffer[start + _USUAL_TCP_AT + (offset >> 4) * 4 : end]
+                            yield number, time, flow, seq, ack, flags, payload, 0
+                            continue
+                    if segment := self._segment(number, link, time, buffer[start:at]):
+                        yield segment
+        except _DAMAGE as error:
+            self._report(number + 1, error)
+
+    def pcapng(self) -> Iterator[Segment]:
+        number = 0
+        try:
+            for number, frame in enumerate(_frames(self._stream), 1):
+                if segment := self._segment(number, *frame):
                     yield segment
-            elif link not in foreign:
-                foreign.add(link)
-                warn(f"packet {number}: link type {link} is not Ethernet, Linux cooked or raw IP.")
-    except _CutShort as error:
-        warn(f"packet {number + 1}: the capture is cut short: {error}.")
-    except InputError:
-        raise
-    except (ValueError, IndexError, struct.error) as error:
-        cause = f" ({error})" if isinstance(error, ValueError) else ""
-        raise InputError(f"packet {number + 1}: the capture file is damaged{cause}.") from None
+        except _DAMAGE as error:
+            self._report(number + 1, error)
+
+    def _segment(self, number: int, link: int, time: float | None, frame: bytes) -> Segment | None:
+        if shape := _LINKS.get(link):
+            return _segment(number, time, frame, *shape)
+        if link not in self._foreign:
+            self._foreign.add(link)
+            self._warn(
+                f"packet {number}: link type {link} is not Ethernet, Linux cooked or raw IP."
+            )
+        return None
+
+    def _report(self, number: int, error: Exception) -> None:
+        if isinstance(error, InputError):
+            raise error
+        if not isinstance(error, _CutShort):
+            cause = f" ({error})" if isinstance(error, ValueError) else ""
+            raise InputError(f"packet {number}: the capture file is damaged{cause}.") from None
+        self._warn(f"packet {number}: the capture is cut short: {error}.")
 
 
-def _pcap(stream: IO[bytes]) -> Iterator[Frame]:
-    head = _read(stream, _PCAP_HEADER_SIZE)
-    order = ">" if head[0] == 0xA1 else "<"
-    magic, link = struct.unpack(order + "I16xI", head)
-    link &= 0xFFFF  # the upper bits describe the frame check sequence
-    ticks = 1e9 if magic == _NANOSECONDS else 1e6
-    record = struct.Struct(order + "3I4x")
-    read, size = stream.read, record.size
-    while len(head := read(size)) == size:
-        seconds, fraction, length = record.unpack(head)
-        frame = read(length if length <= _LARGEST_BLOCK else 0)
-        if len(frame) < length:
-            _refuse(length, len(frame))
-        yield link, seconds + fraction / ticks, frame
-    if head:
-        _refuse(size, len(head))
+def _refill(stream: IO[bytes], rest: bytes, wanted: int) -> bytes:
+    """Return at least the `wanted` bytes of the next packet, or none at the end of the file."""
+    header = _RECORD_SIZE if wanted > _RECORD_SIZE else 0  # which a message leaves out of its sums
+    if wanted - header > _LARGEST_BLOCK:
+        _refuse(wanted - header, 0)
+    # A live pipe gives what it has, so that no packet waits for later ones.
+    buffer = rest + stream.read1(_PIECE)  # type: ignore[attr-defined]
+    if len(buffer) < wanted:
+        buffer += stream.read(wanted - len(buffer))
+    if 0 < len(buffer) < wanted:
+        _refuse(wanted - header, len(buffer) - header)
+    return bytes(buffer)
 
 
-def _pcapng(stream: IO[bytes]) -> Iterator[Frame]:
-    """Yield the frames of every interface in every section."""
+def _frames(stream: IO[bytes]) -> Iterator[Frame]:
+    """Yield the frames of every interface in every section of a pcapng file."""
     order, interfaces = "<", list[tuple[int, int]]()
     while head := _read(stream, 12, may_end=True):
         if head[:4] == PCAPNG:
@@ -149,7 +210,7 @@ def _segment(
         first, length, fragment, protocol, addresses = _IPV4.unpack_from(frame, at)
         end = at + length if length else size
         at += (first & 15) * 4
-        if fragment & 0x3FFF:
+        if fragment & _FRAGMENT:
             return None
     else:
         length, protocol, addresses = _IPV6.unpack_from(frame, at)
@@ -157,10 +218,10 @@ def _segment(
         protocol, at = _skip_extensions(frame, protocol, at + _IPV6.size)
     if protocol != _TCP or size < at + _TCP_HEADER.size:
         return None
-    from_port, to_port, seq, ack, offset, flags = _TCP_HEADER.unpack_from(frame, at)
+    ports, seq, ack, offset, flags = _TCP_HEADER.unpack_from(frame, at)
     at += (offset >> 4) * 4
     missing = end - max(at, size) if end > size and end > at else 0
-    return number, time, (addresses, from_port, to_port), seq, ack, flags, frame[at:end], missing
+    return number, time, addresses + ports, seq, ack, flags, frame[at:end], missing
 
 
 def _skip_extensions(frame: bytes, protocol: int, at: int) -> tuple[int, int]:

@@ -28,7 +28,7 @@ class Reassembly:
         self.sink = sink
         self.held = 0  # bytes of memory
         self._next = seq  # counts on beyond 32 bits
-        self._acknowledged = seq
+        self.acknowledged = seq  # by the peer
         self._early: list[tuple[int, bytes, int]] = []
 
     def add(self, seq: int, payload: bytes, missing: int) -> int:
@@ -40,14 +40,12 @@ class Reassembly:
         cost = len(payload) + _OVERHEAD
         heapq.heappush(self._early, (self._unwrap(seq), payload, missing))
         self.held += cost
-        self._release(self._unwrap(self._acknowledged))
+        self.skip_acknowledged()
         return cost if self._early else 0
 
-    def acknowledge(self, ack: int) -> None:
-        """Give up the gaps before `ack`: the peer has those bytes, so the capture lost them."""
-        self._acknowledged = ack
-        if self._early:
-            self._release(self._unwrap(ack))
+    def skip_acknowledged(self) -> None:
+        """Give up the gaps whose bytes the peer has, since only the capture lost those."""
+        self._release(self._unwrap(self.acknowledged))
 
     def give_up(self) -> None:
         while self._early:

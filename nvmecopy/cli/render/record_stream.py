@@ -103,7 +103,8 @@ def _show_wrapped(out: Output, record: Record, line: str) -> None:
 
 def _write_batch(lines: list[str]) -> None:
     """Print many lines in one write, which matters where standard output is unbuffered."""
-    text = "".join(printable(line) + "\n" for line in lines)
+    safe = "".join(lines).isprintable()
+    text = "\n".join([*(lines if safe else map(printable, lines)), ""])
     lines.clear()
     sys.stdout.write(text)
 

@@ -9,7 +9,7 @@ import shlex
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from nvmecopy.capture.reader import looks_like_capture
+from nvmecopy.capture.forms.dispatch import looks_like_capture
 from nvmecopy.cli.main import attempt, run
 from nvmecopy.cli.render.record_stream import show_text
 from nvmecopy.cli.shell.registry import ALIASES, registry

@@ -134,8 +134,9 @@ def decode(
     kind = words[0].lower() if words and words[0].lower() in KINDS else None
     settings, warnings = _settings(kind, **flags), Warnings(out)
     sources = _sources(out, words[bool(kind) :], kind)
-    records = reader.decode_all(sources, settings, warn=warnings)
     opcodes = {one for listed in opcode for one in listed}
+    wanted = {Io.COPY} if emit else {code for _, code in opcodes}
+    records = reader.decode_all(sources, settings, warn=warnings, opcodes=wanted)
     records = _select(records, opcodes, errors, only, copies=bool(emit))
     if emit:
         # Start-up time: only this needs the planner's formats.
