@@ -93,10 +93,12 @@ def main(rounds=3):
             totals = subprocess.run(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
             if not totals.stderr.splitlines()[-1].startswith(b"%d records" % commands):
                 sys.exit(f"Expected {commands} records: {totals.stderr.decode()}")
-            ours, theirs = interleaved([command, ["tshark", "-n", "-r", path]], rounds)
+            lines = [command, [*command, "--opcode", "copy"], ["tshark", "-n", "-r", path]]
+            ours, copies, theirs = interleaved(lines, rounds)
             detail = f"{commands} commands, {ours.seconds:.1f} s against {theirs.seconds:.1f} s"
             work, ratio = f"{name}, time against tshark", ours.seconds / theirs.seconds
             met.append(report(work, ratio, 1, detail=detail))
+            met.append(report("  with --opcode copy", copies.seconds / theirs.seconds, 0.5))
             detail = f"tshark takes {theirs.megabytes:.0f}"
             met.append(report(f"{name}, MB of memory", ours.megabytes, 150, detail=detail))
     return not all(met)

@@ -83,7 +83,9 @@ def test_a_remembered_summary_is_that_of_its_own_record():
         assert summarize(record) == f"{describe_command(record)}: {describe_result(record)}"
 
 
-@pytest.mark.parametrize("name", ["nvme-tcp.pcap", "sopts.pcap.gz", "../spdk/spdk-host-spdk-target.pcap"])
+@pytest.mark.parametrize(
+    "name", ["nvme-tcp.pcap", "sopts.pcap.gz", "../spdk/spdk-host-spdk-target.pcap"]
+)
 def test_skipping_other_commands_changes_no_wanted_record(name):
     everything = [record.to_json() for record in decode_all([CAPTURES / name])]
     for opcode in {record["command"]["opcode"] for record in everything}:

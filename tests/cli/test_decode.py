@@ -16,7 +16,7 @@ from nvmecopy.protocol.commands.copy import (
 )
 from nvmecopy.protocol.commands.io import Write
 from nvmecopy.protocol.status import Status
-from tests.capture.helpers import CQE, RANGES, SQE, extents, pick, rules
+from tests.capture.helpers import CQE, RANGES, SQE, extents, paste, pick, rules
 from tests.helpers import CAPTURES, capture
 
 PCAP = CAPTURES / "nvme-tcp.pcap"
@@ -234,3 +234,43 @@ def test_the_trace_format(nvmecopy):
     for cut in (40, 150, len(line) - 2):
         assert "Line 1: this line of the trace" in nvmecopy("decode", stdin=line[:cut].encode()).err
     assert "format version 2" in nvmecopy("decode", stdin=b"# nvmecopy trace 2\n").err
+
+
+def test_a_finding_that_many_ranges_share_is_said_once(nvmecopy):
+    ranges = b"".join(bytes(SourceRange(slba=100 + n)) for n in range(40))
+    capture = bytes(Copy(nsid=1, sdlba=100, nr=43)) + ranges + bytes(4 * 32)
+    assert words(nvmecopy("decode", stdin=capture).out).partition("Findings")[2] == (
+        " - Range 0: The source, LBA 100, overlaps the destination, LBAs 100-143. Ranges 1-39: "
+        "likewise. - Ranges 40-43: The descriptor is all zeros, which means one block from LBA 0. "
+        "It may never have been filled in, or NR may be too large."
+    )
+    assert len(nvmecopy("decode -o json", stdin=capture).json["records"][0]["findings"]) == 44
+
+
+@pytest.mark.parametrize(
+    ("text", "ending"),
+    [
+        (paste("id-ctrl-text"), "descriptor formats 0h, 1h: within one namespace only."),
+        (paste("id-ns-text"), "One Copy writes up to 512 blocks (2 MiB), from up to 64 ranges"),
+        ("oncs : 0x5f", "The controller has no Copy command"),
+        ("oncs : 0x15f", "Unknown without ocfs"),
+        ("nsze : 0x100\nflbas : 0", "Unknown without mssrl, mcl, msrc, lbafs"),
+        (capture("nvm-id-ns-4.json").decode(), "LBA format 6 takes descriptor format 1h or 3h"),
+    ],
+    ids=range(6),
+)
+def test_identify_data_ends_with_what_it_means_for_copy(nvmecopy, text, ending):
+    last = nvmecopy("decode", stdin=text.encode()).out.splitlines()[-1]
+    assert last.startswith("For Copy: ")
+    assert ending in last
+
+
+def test_failures_without_a_status_count_as_errors(nvmecopy):
+    text = "".join(paste(f"dmesg-{name}") for name in ("timeout", "block-layer", "ref-tag")) * 2
+    result = nvmecopy("decode --errors", stdin=text.encode())
+    assert "Copy ? to ?: timed out" in result.out
+    assert "6 records: 6 failed" in result.err
+
+
+def test_authentication_messages_are_named(nvmecopy):
+    assert "ok; DH-HMAC-CHAP_Challenge" in nvmecopy("decode", CAPTURES / "linux-dhchap.pcap").out
