@@ -18,7 +18,7 @@ from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.records import show_compact, show_record, summarize
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.status import Status
-from tests.capture.helpers import CQE, DUMPS, ENTRY, RANGES, SQE, records
+from tests.capture.helpers import CQE, DUMPS, ENTRY, PASTES, RANGES, SQE, records
 from tests.capture.wire import Conversation, pcap
 from tests.helpers import CAPTURES, capture
 
@@ -39,6 +39,7 @@ SEEDS = {
         b"READ sqid:1 cid:5 nsid:1 lba:1 len:1\nX (01/83) qid:1 cid:5 cdw0:1 sqhd:6 p:1 m:0 dnr:1",
         (trace.header() + trace.entry(SQE, False, RANGES, Status(0x183), 1)).encode(),
     ],
+    "pastes": [path.read_bytes()[:1500] for path in sorted(PASTES.glob("*.txt"))],
     "dumps": [text.encode() for text in DUMPS.values()],
     "binary": [SQE + RANGES + CQE, RANGES, capture("id-ns-4.bin"), gzip.compress(SQE, mtime=0)],
     "packets": [pcap(short_conversation(), ng=ng) for ng in (False, True)],
@@ -83,7 +84,32 @@ def test_arbitrary_input(raw, kind):
 
 
 @pytest.mark.parametrize(
-    "unit", ["0", "0 ", "00:", " ", ">", "nvme_setup_cmd: ", "/*", "sqe=", '{"vid":', "a.b/", "("]
+    "unit",
+    [
+        "0",
+        "0 ",
+        "00:",
+        " ",
+        ">",
+        "nvme_setup_cmd: ",
+        "/*",
+        "sqe=",
+        '{"vid":',
+        "a.b/",
+        "(",
+        *(
+            "sc 1 ",
+            "cid:1 ",
+            "p:1 ",
+            "nvme ",
+            "lbaf 1: ms:1 ",
+            "{\n",
+            '{"a":\n',
+            "timeout ",
+            "1,",
+            "[1.0]",
+        ),
+    ],
 )
 def test_long_repetitive_lines_end(unit):
     """A pattern that backtracks would take hours over these."""

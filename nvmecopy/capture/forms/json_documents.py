@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 from nvmecopy.capture.forms.base import FormReader
@@ -94,10 +95,12 @@ class JsonReader(FormReader):
             values = {}
             for key, value in entry.items() if isinstance(entry, dict) else ():
                 plain = value.get("value") if isinstance(value, dict) else value
-                if isinstance(plain, int):
-                    values[_ENTRY_KEYS.get(key) or str(key)] = plain
+                with suppress(ValueError, TypeError, OverflowError):  # words, which we do not need
+                    values[_ENTRY_KEYS.get(key) or str(key)] = int(plain)  # type: ignore[arg-type]
             if "status_field" in values:
                 self.matcher.add(error_entry({"phase_tag": 0} | values, "smartctl", number))
+            else:
+                self.context.warn(number, "an entry of this error log has no status.")
 
 
 def _documents(source: str, number: int) -> Iterator[Any]:
