@@ -16,6 +16,7 @@ from nvmecopy.protocol.fabrics.dhchap import (
     HostTransaction,
 )
 from nvmecopy.protocol.fabrics.keys import DHCHAP_FORMAT, parse_key
+from tests.helpers import CAPTURES
 from tests.protocol.helpers import HOST, LAB, SECRETS, frame, linux_streams
 
 PARTIES = (HOST, LAB, *(parse_key(text, DHCHAP_FORMAT, "") for text in SECRETS[1:3]))
@@ -98,3 +99,9 @@ def test_no_old_or_damaged_message_proves_a_controller(message):
     host.reply(CHALLENGE[:4] + t_id + CHALLENGE[6:])
     with pytest.raises(AuthError):
         host.finish(message[:4] + t_id + message[6:])
+
+
+def test_decode_names_the_messages_and_explains_connect(nvmecopy):
+    shown = nvmecopy("decode", CAPTURES / "linux-dhchap.pcap").out
+    assert "controller 1; the target requires authentication" in shown
+    assert "DH-HMAC-CHAP_Challenge, transaction 0: hash sha384, group null" in shown

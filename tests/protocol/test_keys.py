@@ -53,6 +53,9 @@ def test_the_identity_is_that_of_each_libnvme():
         # From OpenSSL's own HKDF and TLS13-KDF, with the inputs of SPDK and newer libnvme.
         (0, False, "6722a4074314ff5fbc016610753c8d0be052911c884ef688ec2cffe67a190c05"),
         (1, False, "9987dd4d363b835c6d9a2acb98fddc2e357a1a326ab5bbec839f1482660a9ade"),
+        # What nvme-cli 2.13 put in the kernel's keyring.
+        (0, True, "69a52a0ec85551af19a14389dc9f3c1e7b424ac947562095b27eda936aa9a272"),
+        (1, True, "2933bfec7f7272fc4b5f0bef4d03b386b73df0df2c24a2028e54a2e9f71a4242"),
     ],
 )
 def test_the_psk_is_that_of_other_implementations(version, compat, expected):

@@ -43,8 +43,8 @@ def authenticate(
     transaction, replied = HostTransaction(*nqns, key, controller_key), False
     try:
         send(transaction.negotiate())
-        send(transaction.reply(receive()))
-        replied = True
+        reply, replied = transaction.reply(receive()), True
+        send(reply)
         if last := transaction.finish(receive()):
             send(last)
     except AuthError as error:
@@ -56,6 +56,14 @@ def authenticate(
         else:
             words = f"authentication failed: the target {error}. Check its log."
         raise TransportError(f"{name}: {words}", sent=False) from None
+    except TransportError as error:
+        if replied:  # Linux may hang up before its Failure1 has left
+            places = " and ".join(each.place for each in (key, controller_key) if each)
+            error.add_context(
+                after="That was during authentication, so it may have refused the secret in "
+                f"{places}."
+            )
+        raise
 
 
 def _wrong_key(error: AuthError, hostnqn: str, key: Key, controller_key: Key | None) -> str:

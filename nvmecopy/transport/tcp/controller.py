@@ -245,10 +245,11 @@ class TcpTransport(Transport):
         key = self._keys.controller if discovery else self._keys.host
         if key:
             peer = "discovery service" if discovery else "target"
+            spared = " Newer Linux does not under TLS." if self._keys.tls else ""
             raise TransportError(
                 f"{self.name}: the {peer} does not authenticate the host {self.identity.nqn}, so "
-                f"the secret in {key.place} would go unused. Check --hostnqn and the target, or "
-                "connect without that secret."
+                f"the secret in {key.place} would go unused.{spared} Check --hostnqn and the "
+                "target, or connect without that secret."
             )
 
     def _refusal(self, response: Response) -> str:

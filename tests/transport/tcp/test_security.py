@@ -66,6 +66,15 @@ def test_a_target_cannot_skip_its_proof(nvmecopy, kind, change, words):
     assert (result.code, words in said(result)) == (3, True), said(result)
 
 
+def test_a_hang_up_in_place_of_a_verdict_points_to_the_secret(nvmecopy):
+    def tamper(pdu):
+        return None if pdu.name == "C2HData" and pdu.data[:2] == b"\0\xf1" else pdu.raw
+
+    with secured(SECRETS[0]) as target, Proxy(target.url, tamper=tamper) as proxy:
+        result = nvmecopy(f"id-ctrl {ONE_WAY}", proxy.url)
+    assert (result.code, "refused the secret in --dhchap-secret" in said(result)) == (3, True)
+
+
 def test_discovery_authenticates_when_asked_and_says_when_it_was_not(nvmecopy):
     with secured(*SECRETS[1:3]) as target:
         assert nvmecopy("discover", target.url).code == 3
