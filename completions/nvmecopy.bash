@@ -6,10 +6,14 @@ _nvmecopy_command() {
     case $1 in
         '')
             flags='--version --help'
-            commands='copy caps conform bench pci list discover id-ctrl id-ns nvm-id-ns host-behavior get-feature set-feature smart-log error-log read write compare verify write-zeroes deallocate flush format zns passthru decode pi sim shell completion'
+            commands='copy move caps conform bench pci list discover id-ctrl id-ns nvm-id-ns host-behavior get-feature set-feature smart-log error-log read write compare verify write-zeroes deallocate flush format zns passthru decode pi sim shell completion'
             ;;
         copy)
             flags='--namespace-id --ranges --range --sdlba --slbs --blocks --snsids --sopts --format --dry-run --no-split --raw --via --emit --verify --spot-check --no-spot-check --journal --resume --queue-depth --force --yes --pi --prinfor --prinfow --storage-tag-check --stcr --stcw --tag-order --ref-tag --app-tag --storage-tag --app-tag-mask --expected-ref-tags --expected-app-tags --expected-app-tag-masks --expected-storage-tags --force-unit-access --limited-retry --dir-type --dir-spec --verbose --trace --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
+            arguments=(device)
+            ;;
+        move)
+            flags='--namespace-id --range --sdlba --format --dry-run --via --journal --verify --spot-check --no-spot-check --resume --queue-depth --force --yes --pi --prinfor --prinfow --storage-tag-check --stcr --stcw --tag-order --ref-tag --app-tag --storage-tag --app-tag-mask --expected-ref-tags --expected-app-tags --expected-app-tag-masks --expected-storage-tags --output-format --verbose --trace --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
             arguments=(device)
             ;;
         caps)
@@ -197,6 +201,13 @@ _nvmecopy_option() {
         copy/--pi) value='text auto pass replace keep' ;;
         copy/--tag-order) value='text big little' ;;
         copy/-o|copy/--output-format) value='text normal json' ;;
+        move/-n|move/--namespace-id) value=nsid ;;
+        move/--range|move/-d|move/--sdlba|move/-F|move/--format|move/--queue-depth|move/-P|move/--prinfor|move/-p|move/--prinfow|move/-r|move/--ref-tag|move/-a|move/--app-tag|move/--storage-tag|move/-m|move/--app-tag-mask|move/-R|move/--expected-ref-tags|move/-A|move/--expected-app-tags|move/-M|move/--expected-app-tag-masks|move/--expected-storage-tags|move/--timeout|move/--hostnqn|move/--hostid) value=text ;;
+        move/--via) value='text offload host auto' ;;
+        move/--journal|move/--trace|move/--dhchap-secret|move/--dhchap-ctrl-secret|move/--tls-key) value=file ;;
+        move/--pi) value='text auto pass replace keep' ;;
+        move/--tag-order) value='text big little' ;;
+        move/-o|move/--output-format) value='text normal json' ;;
         caps/-n|caps/--namespace-id) value=nsid ;;
         caps/--identify|caps/--dhchap-secret|caps/--dhchap-ctrl-secret|caps/--tls-key) value=file ;;
         caps/-o|caps/--output-format) value='text normal json' ;;

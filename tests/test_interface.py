@@ -33,6 +33,7 @@ copy --range 0+1 -d 5000 --dry-run --emit nvme-cli
 copy --raw --range 0+1 --range 9999999+1 -d 5000
 copy --range 0+2 -d 1
 copy /no/such/device --range 0+1 -d 9
+move --range 0+20 -d 5 --journal move.json --verify -v
 caps
 list sim:
 id-ctrl

@@ -31,6 +31,7 @@ class _InterruptedError(NvmeCopyError):
 COMMANDS: Sections = {
     "Copy": {
         "copy": "copy.command:copy",
+        "move": "copy.move:move",
         "caps": "caps:caps",
         "conform": "conform.command:conform",
         "bench": "bench.command:bench",

@@ -45,6 +45,7 @@ _BROKEN_RULE_MENDS: dict[str | None, str] = {
     Via.RAW: "Leave out --raw, and the job is checked and split to fit the controller.",
     Via.OFFLOAD: "The job keeps the rules that the controller states. Use --via host.",
 }
+_MOVE = "Keep them apart, or shift one range outside zones with 'nvmecopy move DEVICE'."
 
 # These come only from a Copy, and need no broken rule. {host} is how to reach the host path.
 _COPY_LIMITS: dict[int, tuple[str, str]] = {
@@ -133,7 +134,9 @@ def explain(status: Status, situation: Situation = _CAPTURE) -> tuple[str, str]:
         meaning, mend = _ABOUT_BLOCKS[code]
         return meaning, mend.format_map(_flags(situation))
     if via != Via.HOST and code in _BROKEN_RULES:
-        return _BROKEN_RULES[code], _BROKEN_RULE_MENDS[via]
+        # A planned Copy has no overlap, so then the cause is another.
+        overlap = code == Code.OVERLAPPING_RANGE and via != Via.OFFLOAD
+        return _BROKEN_RULES[code], _MOVE if overlap else _BROKEN_RULE_MENDS[via]
     if via != Via.HOST and code in _COPY_LIMITS:
         meaning, mend = _COPY_LIMITS[code]
         host = "use --via host in place of --raw" if via == Via.RAW else "use --via host"

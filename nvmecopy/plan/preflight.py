@@ -162,17 +162,25 @@ def check_pi_is_honoured(
         raise CannotOffload(job, "this controller's Copy would check no PI, yet report success")
 
 
+def check_bounds(job: Job, namespace: Namespace, source: Extent, index: int) -> None:
+    _refuse(job, copy_rules.bounds_violations(namespace, source.slba, source.count), index)
+
+
 def check_range(job: Job, span: DescriptorSpan, destination: Extent) -> None:
     """Refuse a range that passes its namespace's end, overlaps, or has an impossible tag."""
     index, slba, count, source = span.index, span.slba, span.count, span.source
     namespace = source.namespace
     if slba + count > namespace.size:
-        _refuse(job, copy_rules.bounds_violations(namespace, slba, count), index)
+        check_bounds(job, namespace, Extent(slba, count), index)
     if not source.foreign and copy_rules.overlaps(slba, count, destination.slba, destination.count):
+        mend = "Choose another destination, or copy through a spare area."
+        if len(job.ranges) == 1 and slba != destination.slba and not namespace.zone_size:
+            flags = f"-n {namespace.nsid} --range {slba}+{count} --sdlba {destination.slba}"
+            mend = f"'nvmecopy move DEVICE {flags} --journal FILE' shifts them safely"
+            mend += ", and takes the same PI flags." if namespace.format.pi_type else "."
         raise job.error(
             f"the source, {Extent(slba, count)}, overlaps the destination, {destination}, so "
-            "blocks could be overwritten before they are read. Move one of them, or copy through "
-            "a spare area.",
+            f"blocks could be overwritten before they are read. {mend}",
             index,
         )
     if source.template.ref_tag is not None:

@@ -3,7 +3,8 @@
 It is a JSON object. `digest` and `device` say whose it is. The first `job` of its `jobs` copies are
 durable, and so are the first `blocks` blocks of the next. `cdfe` holds the bits to clear after the
 job. Version 2 adds `reached`, the position from which no run has written anything, and
-`superseded`, which marks a finished journal that a new run was about to replace.
+`superseded`, which marks a finished journal that a new run was about to replace. A move's journal
+also has `move`.
 """
 
 from __future__ import annotations
@@ -45,6 +46,8 @@ class JournalState(NamedTuple):
 class Journal:
     """A journal file. Opening it reads and checks it, and nothing is written until `record`."""
 
+    move: dict[str, int] | None = None  # the namespace and the blocks of a move
+
     def __init__(
         self, path: str | os.PathLike[str], device: Device, plans: Sequence[Plan], *, resume: bool
     ) -> None:
@@ -52,6 +55,7 @@ class Journal:
         check_output(self.path, device.transport.backing_files)
         self._plans = plans
         self._owner = {"digest": digest(plans), "device": identity(device, plans)}
+        self._owner |= {"move": self.move} if self.move else {}
         self._content = self._read()
         self.state = JournalState()  # as this run found it
         self.finished_at: float | None = None  # when the run that it resumes had finished
@@ -115,6 +119,12 @@ class Journal:
             raise self.error(f"it is not a journal, or is damaged. {self._start_again()}")
         if stored.get("version") not in (1, VERSION):
             raise self.error("a newer nvmecopy wrote it. Upgrade, and resume with that.")
+        if ("move" in stored) != bool(self.move):
+            kind = "copy" if self.move else "move"
+            raise self.error(
+                f"it is the journal of a {kind}, which only 'nvmecopy {kind}' can use. "
+                f"{self._start_again()}"
+            )
         jobs, job, blocks, cdfe = self._numbers(stored, "jobs", "job", "blocks", "cdfe")
         if stored["version"] == 1:
             reached = Position(min(job + 1, jobs))  # anywhere in the unfinished copy
@@ -153,7 +163,7 @@ class Journal:
                 "'nvmecopy sim create'."
             )
         if stored.get("digest") != self._owner["digest"]:
-            raise self.error("it belongs to another job. Resume with the same ranges and flags.")
+            raise self.error(f"it belongs to another job. {self._how_to_resume(stored)}")
         if stored.get("device") != self._owner["device"]:
             raise self.error(
                 f"it belongs to another device than {device.name}, or a namespace has changed "
@@ -165,9 +175,12 @@ class Journal:
             raise self.error(f"it is damaged. {self._start_again()}")
         return state
 
+    def _how_to_resume(self, stored: dict[str, Any]) -> str:
+        return "Resume with the same ranges and flags."
+
     def _start_again(self, how: str = "choose another name, without --resume") -> str:
         """Return the advice to start from the beginning, with a warning where that loses data."""
-        if repeatable(self._plans):
+        if repeatable(self._plans) and not self.move:
             return f"To start the job, {how}."
         return (
             f"Only if none of this job has run yet, {how}. It overwrites its own sources, so "
@@ -188,7 +201,7 @@ def supersede_finished(options: CopyOptions) -> None:
         with open(path, "rb") as file:
             stored = json.loads(decode_text(file.read(_LARGEST)))
         ours = stored["format"] == FORMAT and stored["version"] in (1, VERSION)
-        if ours and stored["job"] == stored["jobs"]:
+        if ours and "move" not in stored and stored["job"] == stored["jobs"]:
             _write(path, _encode(stored | {"superseded": True}))
 
 

@@ -34,7 +34,7 @@ from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportErr
 from nvmecopy.host.blocks.spot_check import SpotOutcome
 from nvmecopy.host.copy import overlaps
 from nvmecopy.host.copy.account import RunAccount
-from nvmecopy.host.copy.checkpoints import checkpointer_for
+from nvmecopy.host.copy.checkpoints import Checkpointer, checkpointer_for
 from nvmecopy.host.copy.executor import has_volatile_cache
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.prepare import check_host_can, check_verifiable, check_zones, plan_jobs
@@ -103,11 +103,18 @@ def prepare_run(
 class Run:
     """Planned copies that are ready to go, from `prepare_run`. Only `execute` writes."""
 
+    moves = False  # whether it is a move, which host/move/ builds on this class
+
     def __init__(
-        self, device: Device, plans: list[Plan], options: CopyOptions, listener: Listener
+        self,
+        device: Device,
+        plans: list[Plan],
+        options: CopyOptions,
+        listener: Listener,
+        checkpointer: Checkpointer | None = None,
     ) -> None:
         self.device, self.plans, self.options, self.listener = device, plans, options, listener
-        self.checkpointer = checkpointer_for(device, plans, options)
+        self.checkpointer = checkpointer or checkpointer_for(device, plans, options)
         self._account = RunAccount(plans, self.checkpointer)
         *self._blocks_before, self.total = accumulate((plan.blocks for plan in plans), initial=0)
         self.resumed = self._account.done
@@ -116,6 +123,8 @@ class Run:
         self._engine = Engine(device, self._say_once)
         self._seconds = 0.0
         self._spot = SpotChecker(device)
+        wanted, transport = options.spot_check, device.transport
+        self._spot_checks = transport.real or transport.lies if wanted is None else wanted
 
     def dry_run(self) -> Result:
         """Return the result of sending nothing."""
@@ -223,15 +232,13 @@ class Run:
     def _transfer(self) -> Failure | None:
         index, ledger = self._index, self._account.ledgers[self._index]
         before, report = self._blocks_before[index], self.listener.progress
-        wanted, transport = self.options.spot_check, self.device.transport
-        spot_checks = transport.real or transport.lies if wanted is None else wanted
         transfer = Transfer(
             engine=self._engine,
             plan=self.plans[index],
             index=index,
             ledger=ledger,
             checkpointer=self.checkpointer,
-            spot=self._spot if spot_checks and not self.options.raw else None,
+            spot=self._spot if self._spot_checks and not self.options.raw else None,
             options=self.options,
             progress=lambda: report(Phase.COPYING, before + ledger.done, self.total),
             every=self.listener.interval,

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import errno
-from collections.abc import Collection
-from contextlib import AbstractContextManager
+import os
+from collections.abc import Collection, Iterator
+from contextlib import AbstractContextManager, suppress
 
 from nvmecopy.protocol.entries import ALL_NAMESPACES
+from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.transport.ioctl.guard import InUseGuard
 from nvmecopy.transport.ioctl.kernel import Kernel, read_text
@@ -24,22 +26,28 @@ class LocalDisks:
     def claim(
         self, reads: Collection[int], writes: Collection[int], force: bool
     ) -> AbstractContextManager[object]:
-        disks = (
-            DeviceNode(path.resolve()) for path in sorted(self._kernel.sys.glob("block/nvme*"))
-        )
-        renamed = self._forwarded_from_here()
-        ours = [
+        return self._guard.claim(self._disks(reads), self._disks(writes), force)
+
+    def beneath(self, folder: str, nsid: int, block_size: int) -> Iterator[Extent]:
+        """Yield the parts of a namespace that hold a folder's file system, as far as sysfs says."""
+        disks = self._disks([nsid])
+        nodes = [DeviceNode((self._kernel.sys / "dev/block" / _number(folder)).resolve())]
+        for node in nodes:
+            nodes += [DeviceNode(path.resolve()) for path in node.folder.glob("slaves/*")]
+            if node in disks or DeviceNode(node.folder.parent) in disks:
+                sectors = int(node.read("start") or 0), int(node.read("size") or 0)
+                yield Extent(*(number * 512 // block_size for number in sectors))
+
+    def _disks(self, nsids: Collection[int]) -> list[DeviceNode]:
+        paths, renamed = sorted(self._kernel.sys.glob("block/nvme*")), self._forwarded_from_here()
+        return [
             disk
-            for disk in disks
+            for disk in (DeviceNode(path.resolve()) for path in paths)
             if disk.read("device/serial") == self._serial
             and (renamed or disk.read("device/subsysnqn") == self._nqn)
             and disk.number
+            and (ALL_NAMESPACES in nsids or int(disk.read("nsid") or 0) in nsids)
         ]
-
-        def among(nsids: Collection[int]) -> list[DeviceNode]:
-            return [d for d in ours if ALL_NAMESPACES in nsids or int(d.read("nsid") or 0) in nsids]
-
-        return self._guard.claim(among(reads), among(writes), force)
 
     def _forwarded_from_here(self) -> bool:
         """Whether nvmet forwards it in passthru mode, which keeps the serial but not the NQN."""
@@ -51,3 +59,18 @@ class LocalDisks:
         if self._kernel.number(path) != node.number:
             raise OSError(errno.ENOENT, "the node belongs to another device")
         return self._kernel.open(path, flags)
+
+
+def in_memory(kernel: Kernel, folder: str) -> bool:
+    """Whether a folder's file system keeps nothing across a power loss."""
+    number = _number(folder)
+    mounts = (line.split(" ") for line in read_text(kernel.proc / "self/mountinfo").split("\n"))
+    return any(each[2:3] == [number] and each[-3] in ("tmpfs", "ramfs") for each in mounts)
+
+
+def _number(folder: str) -> str:
+    """Return the device number of a folder's file system, or nothing if there is no such folder."""
+    with suppress(OSError):
+        device = os.stat(folder).st_dev
+        return f"{os.major(device)}:{os.minor(device)}"
+    return ""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import fields
 from typing import Any, NamedTuple
@@ -23,7 +23,8 @@ from nvmecopy.errors import DeviceError, InputError, TransportError
 from nvmecopy.files import same_file
 from nvmecopy.host.copy.options import TAG_ORDERS, VIAS, CopyOptions
 from nvmecopy.host.copy.result import FailureKind
-from nvmecopy.host.copy.run import prepare_run
+from nvmecopy.host.copy.run import Listener, Run, prepare_run
+from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import DEFAULT_DEPTH
 from nvmecopy.host.signals import on_stop_signals
 from nvmecopy.plan.job import Job
@@ -57,7 +58,7 @@ def take_flags(values: dict[str, Any]) -> CopyFlags:
     def take(names: Iterable[str]) -> dict[str, Any]:
         return {name: values.pop(name) for name in names if name in values}
 
-    options = CopyOptions(split=not values.pop("no_split"), **take(_OPTION_NAMES))
+    options = CopyOptions(split=not values.pop("no_split", False), **take(_OPTION_NAMES))
     flags = CopyFlags(options, **take(CopyFlags._fields))
     if flags.emit and not flags.dry_run:
         raise InputError("--emit only prints commands. Add --dry-run.")
@@ -133,12 +134,19 @@ def copy(out: Output, target: Target, **values: Any) -> int:
     return run_jobs(out, target, jobs_from_options(out, values, target), flags)
 
 
-def run_jobs(out: Output, target: Target, jobs: Sequence[Job], flags: CopyFlags) -> int:
-    """Plan, show and run the jobs. Returns the exit code."""
+def run_jobs(
+    out: Output,
+    target: Target,
+    jobs: Sequence[Job],
+    flags: CopyFlags,
+    prepare: Callable[[Device, Sequence[Job], CopyOptions, Listener], Run] = prepare_run,
+    show: Callable[..., None] | None = None,
+) -> int:
+    """Plan, show and run the jobs, and return the exit code. A move gives its own two stages."""
     known = all(job.counts_blocks for job in jobs)  # sizes in bytes need the device
     blocks = sum(sum(job.columns.counts) for job in jobs) if known else None
     target.session.failure_keys = {**target.session.failure_keys, "blocks_total": blocks}
-    if flags.options.journal and not flags.dry_run:
+    if flags.options.journal and not flags.dry_run and prepare is prepare_run:
         from nvmecopy.host.copy import journal  # noqa: PLC0415 - for start-up time
 
         journal.supersede_finished(flags.options)
@@ -148,7 +156,7 @@ def run_jobs(out: Output, target: Target, jobs: Sequence[Job], flags: CopyFlags)
                 stack.enter_context(tracing(out, device, flags.trace, flags.options.tag_order))
             watcher = stack.enter_context(Watcher(out, device, yes=flags.yes))
             try:
-                run = prepare_run(device, jobs, flags.options, watcher)
+                run = prepare(device, jobs, flags.options, watcher)
                 watcher.plans = run.plans
                 if flags.emit:
                     details = report.emit_nvme_cli(out, device, run.plans)
@@ -162,5 +170,5 @@ def run_jobs(out: Output, target: Target, jobs: Sequence[Job], flags: CopyFlags)
             if not flags.dry_run:
                 # A late signal must not cost the account of what was written.
                 reporting.enter_context(on_stop_signals(lambda *_: None))
-        report.show_result(out, device, run, result, details, dry_run=flags.dry_run)
+        (show or report.show_result)(out, run, result, details, dry_run=flags.dry_run)
     return EXIT_CODES[result.failure.kind] if result.failure else 0

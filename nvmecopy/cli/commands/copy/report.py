@@ -24,11 +24,11 @@ _EXTENTS = 8
 def show_plans(out: Output, run: Run, verbose: int) -> dict[str, Any]:
     """Show what a run will do, and return the keys that this adds to the JSON document."""
     device, plans, tag_order = run.device, run.plans, run.options.tag_order
-    commands, said = [], set[Note]()
+    commands, said, title = [], set[Note](), "Move" if run.moves else "Copy"
     for number, plan in enumerate(plans):
         if number:
             out.line()
-        _show_plan(out, device, plan, f"Copy {number + 1} of {len(plans)}" if plans[1:] else "Copy")
+        _show_plan(out, device, plan, f"Copy {number + 1} of {len(plans)}" if plans[1:] else title)
         for note in plan.notes:
             # A note that holds for several copies of a file is shown once.
             if note not in said:
@@ -127,9 +127,10 @@ def emit_nvme_cli(out: Output, device: Device, plans: Sequence[Plan]) -> dict[st
 
 
 def show_result(
-    out: Output, device: Device, run: Run, result: Result, details: dict[str, Any], *, dry_run: bool
+    out: Output, run: Run, result: Result, details: dict[str, Any], *, dry_run: bool
 ) -> None:
     """Show how a run ended. `details` are the JSON keys that its plans added."""
+    device = run.device
     if result.failure:
         _show_failure(out, result, result.failure)
     elif "nvme_cli" not in details:
@@ -147,7 +148,7 @@ def show_result(
             if device.transport.kernel_node and not run.options.force:
                 out.note("Only the real run checks whether the destination is in use.")
         else:
-            _show_success(out, device, result)
+            _show_success(out, run, result)
     for text in result.unchecked[:_EXTENTS] if result.blocks_copied else ():
         out.warn(f"Unchecked: {text}")
     if more := len(result.unchecked[_EXTENTS:]):
@@ -187,23 +188,25 @@ def _plan_json(plan: Plan) -> dict[str, Any]:
     }
 
 
-def _show_success(out: Output, device: Device, result: Result) -> None:
+def _show_success(out: Output, run: Run, result: Result) -> None:
     copied = plural(result.blocks_copied - result.blocks_resumed, "block")
-    where = "" if device.transport.real else " on the simulator"
+    verb, where = (
+        "Moved" if run.moves else "Copied",
+        "" if run.device.transport.real else " on the simulator",
+    )
     rate = ""
     if result.bytes_moved and result.seconds:
         rate = f" ({describe_bytes(int(result.bytes_moved / result.seconds))}/s)"
-    out.line(f"Copied {copied}{where} in {_duration(result.seconds)}{rate}.", "bold green")
+    out.line(f"{verb} {copied}{where} in {_duration(result.seconds)}{rate}.", "bold green")
     if result.latency and result.command_count > 1:
         figures = ", ".join(f"{name} {_duration(value)}" for name, value in result.latency.items())
         out.line(f"Latency of {result.command_count} commands: {figures}.")
     if result.verified:
         out.line("Verified: the destination's data and metadata are as they should be.", "green")
     elif result.unverified:
-        out.warn(
-            f"Not verified: {_extents(result.unverified)}. Later copies have overwritten those "
-            "blocks or their sources. No other block differs."
-        )
+        why = "Later copies have overwritten those blocks or their sources"
+        why = "An earlier run moved those blocks" if run.moves else why
+        out.warn(f"Not verified: {_extents(result.unverified)}. {why}. No other block differs.")
     elif result.spot_check == "passed":
         out.line("A spot check passed. It does not show that all is right, or that PI was checked.")
 

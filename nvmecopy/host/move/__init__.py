@@ -1,0 +1,1 @@
+"""Moving blocks within a namespace, though source and destination overlap."""

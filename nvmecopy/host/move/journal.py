@@ -1,0 +1,64 @@
+"""A move's journal: a copy's, with the key `move`, and with stricter rules for starting afresh.
+
+Its one job is the whole move, and `blocks` counts those moved, from the end that leads the way.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+from typing import Any
+
+from nvmecopy.host.copy.journal import Journal, JournalState
+from nvmecopy.host.device import Device
+from nvmecopy.host.move.steps import Move
+from nvmecopy.plan.plan import Plan
+
+_KEYS = ("nsid", "slba", "count", "sdlba")
+
+
+class MoveJournal(Journal):
+    """The only record of where the data of an unfinished move lies."""
+
+    def __init__(
+        self, path: str | os.PathLike[str], device: Device, plan: Plan, *, resume: bool
+    ) -> None:
+        self._persistent, source = device.transport.persistent, plan.job.ranges[0]
+        self.move = dict(zip(_KEYS, (plan.nsid, source.slba, plan.blocks, plan.sdlba), strict=True))
+        super().__init__(path, device, [plan], resume=resume)
+
+    def check_place(self, move: Move) -> bool:
+        """Refuse a journal in the blocks to be moved. Returns whether a power loss erases it."""
+        if sys.platform != "linux" or not move.device.transport.real:
+            return False
+        from nvmecopy.transport.ioctl import kernel, local_disks  # noqa: PLC0415 - Linux only
+
+        linux, folder = kernel.Kernel(), os.path.dirname(os.path.realpath(self.path))
+        disks = local_disks.LocalDisks(linux, move.device.controller)
+        for held in disks.beneath(folder, move.namespace.nsid, move.namespace.format.data_size):
+            starts = move.source.slba, move.source.slba + move.shift
+            if any(held.slba - move.source.count < slba < held.end for slba in starts):
+                raise self.error(
+                    f"its file system lies in {held} of the namespace, which the move reaches. "
+                    "Keep the journal on another device."
+                )
+        return local_disks.in_memory(linux, folder)
+
+    def _check_replaceable(self) -> None:
+        stored, state = self._parse()
+        if not self._persistent and stored.get("device") == self._owner["device"]:
+            return  # a throwaway simulator has kept nothing that could be lost
+        if not state.durable.job and state != JournalState():
+            raise self.error(f"it records an unfinished move. {self._how_to_resume(stored)}")
+        if state.durable.job and all(stored.get(k) == self._owner[k] for k in ("move", "device")):
+            raise self.error(
+                "it records that this move has finished. Running it again can destroy the data. "
+                "Only if the data is back in its old place, choose another name."
+            )
+
+    def _how_to_resume(self, stored: dict[str, Any]) -> str:
+        nsid, slba, count, sdlba = self._numbers(stored["move"], *_KEYS)
+        return (
+            f"Resume it with '-n {nsid} --range {slba}+{count} --sdlba {sdlba} --resume', on the "
+            "same device and with the same PI flags. Add --dry-run to see where its data lies."
+        )

@@ -1,0 +1,16 @@
+"""Moves on simulated devices."""
+
+from nvmecopy.host.copy.options import CopyOptions
+from nvmecopy.host.copy.run import Listener
+from nvmecopy.host.move.run import prepare_move
+from nvmecopy.plan.job import Destination, Job, Range
+
+
+def shift(slba, count, sdlba, nsid=1):
+    return Job(Destination(sdlba, nsid=nsid), [Range(slba, count)])
+
+
+def prepare(device, job, journal=None, listener=None, **options):
+    return prepare_move(
+        device, [job], CopyOptions(journal=journal, **options), listener or Listener()
+    )

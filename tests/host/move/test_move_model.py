@@ -1,0 +1,214 @@
+"""After a kill or a power loss at any command, a move resumes to exactly the original data."""
+
+from contextlib import suppress
+from itertools import count
+from typing import NamedTuple
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from nvmecopy import files
+from nvmecopy.errors import TransportError
+from nvmecopy.host.blocks.io import read_blocks
+from nvmecopy.host.copy.checkpoints import JournalCheckpointer
+from nvmecopy.host.copy.result import Position
+from nvmecopy.host.device import Device
+from nvmecopy.host.move import run, steps
+from nvmecopy.plan.job import Destination, Job, Range
+from nvmecopy.protocol.commands.io import Flush
+from nvmecopy.protocol.protection.block_format import BlockFormat
+from nvmecopy.sim.faults.power import lose_power
+from nvmecopy.sim.faults.triggers import Fault
+from nvmecopy.sim.profiles.model import NamespaceProfile
+from nvmecopy.transport.base import Transport
+from tests.host.helpers import Batching, simulated
+from tests.host.move.helpers import prepare
+from tests.host.pi_model import SOURCE_BLOCKS, fill, protect, protected_formats
+
+# The simulator keeps a write cache only while a fault that loses it is armed. This one never hits.
+CACHE = Fault("power-loss", command="compare", lose_cache=True)
+
+
+class Stop(NamedTuple):
+    host_dies: bool
+    cache_is_lost: bool
+
+
+KILL, BLACKOUT, DEVICE_OFF = Stop(True, False), Stop(True, True), Stop(False, True)
+
+
+class Case(NamedTuple):
+    format: BlockFormat = BlockFormat()
+    slba: int = 2
+    count: int = 7
+    sdlba: int = 5
+    limits: tuple = (("mssrl", 2), ("mcl", 2))
+    largest_step: int = 100
+    pi: str = "auto"
+    names_tags: bool = False
+    options: tuple = ()
+
+
+class Killed(BaseException):
+    pass
+
+
+class Fuse(Transport):
+    """Stops the world just after the I/O command numbered `last` has taken effect."""
+
+    name, nsid, max_depth = "fuse", 1, 8
+
+    def __init__(self, inner, last, stop, journal):
+        self.inner, self.left, self.stop, self.journal = inner, last, stop, journal
+
+    def execute(self, request):
+        if self.left < 0:
+            raise TransportError("The device is off.")
+        if request.admin:
+            return self.inner.execute(request)
+        response = self.inner.execute(request)
+        self.left -= 1
+        if self.left >= 0:
+            return response
+        self.journal_then = self.journal.read_bytes()
+        if self.stop.cache_is_lost:
+            with self.inner.controller._transaction as shared:
+                lose_power(shared, lose_cache=True)
+            self.inner.controller.reset()
+        raise Killed if self.stop.host_dies else TransportError("The device is off.")
+
+    def close(self):
+        pass
+
+
+def job_and_outcome(case, before):
+    """Return the job, and the blocks that it should leave at the destination."""
+    format, counts = case.format, case.format.pi_type in (1, 2)
+    generates = case.pi == "replace" or (case.pi == "auto" and format.pi_type == 1)
+    expected_tag, first = None, case.sdlba if counts else 0
+    destination = Destination(case.sdlba, nsid=1)
+    if case.names_tags and counts:
+        expected_tag = before[case.slba][4] & format.ref_mask
+        if generates or case.pi == "keep":
+            # Type 2 starts just below the roll-over.
+            first = (case.sdlba if format.pi_type == 1 else -2) & format.ref_mask
+            destination = Destination(case.sdlba, nsid=1, ref_tag=first)
+    moved = before[case.slba : case.slba + case.count]
+    if generates:
+        moved = [(*block[:2], 0, 0, first + n * counts) for n, block in enumerate(moved)]
+    elif case.pi == "keep" and counts:
+        moved = [(*block[:4], first + n) for n, block in enumerate(moved)]
+    return Job(destination, [Range(case.slba, case.count, ref_tag=expected_tag)], pi=case.pi), moved
+
+
+def holds(device, slba, blocks):
+    namespace = device.namespace(1)
+    metadata = b"".join(protect(namespace.format, *block) for block in blocks)
+    wanted = b"".join(block[0] for block in blocks), metadata
+    return not blocks or read_blocks(device, namespace, slba, len(blocks))[:2] == wanted
+
+
+def survives(case, stop, last, journal):
+    """Stop a move and its first resume, and finish it. Returns whether the first stop came."""
+    journal.unlink(missing_ok=True)
+    namespaces = [NamespaceProfile(1, 64, case.format, 0)]
+    with simulated(fields=dict(case.limits), namespaces=namespaces, faults=[CACHE]) as device:
+        device.transport.persistent = True
+        before = fill(device, 1, case.format)
+        device.require(Flush(nsid=1))
+        job, moved = job_and_outcome(case, before)
+        stopped = []
+        for resume, commands in ((False, last), (True, last % 3)):
+            fuse = Fuse(device.transport, commands, stop, journal)
+            move = prepare(
+                Device(Batching(fuse)), job, journal, resume=resume, **dict(case.options)
+            )
+            with suppress(Killed):
+                failure = move.execute().failure
+                for extent in failure.done if failure else ():
+                    blocks = moved[extent.slba - case.sdlba :][: extent.count]
+                    assert holds(device, extent.slba, blocks), "data is lost"
+                for extent in failure.untouched if failure else ():
+                    assert holds(device, extent.slba, before[extent.slba :][: extent.count])
+            stopped.append(fuse.left < 0)
+            if stopped[-1] and stop.host_dies:
+                journal.write_bytes(fuse.journal_then)  # a dead process cleans nothing up
+                move = prepare(device, job, journal, resume=True, **dict(case.options))
+            assert sum(part.count for part in move.parts) == case.count
+            for origin, blocks, slba in move.parts:
+                there = before[origin:] if slba == origin else moved[origin - case.slba :]
+                assert holds(device, slba, there[:blocks]), "data is lost"
+        assert prepare(device, job, journal, resume=True, **dict(case.options)).execute().ok
+        with device.transport.controller._transaction as shared:
+            shared.lose_cache()
+        before[case.sdlba : case.sdlba + case.count] = moved
+        assert holds(device, 0, before), "data is lost"
+        return stopped[0]
+
+
+def check(case, stop, tmp_path, monkeypatch):
+    monkeypatch.setattr(steps, "LARGEST_STEP", case.largest_step * case.format.data_size)
+    monkeypatch.setattr(files, "_sync", lambda *_: None)
+    commands = next(n for n in count() if not survives(case, stop, n, tmp_path / "journal"))
+    assert commands >= 2
+
+
+@st.composite
+def cases(draw):
+    format = draw(protected_formats() | st.sampled_from([BlockFormat(), BlockFormat(4096, 8)]))
+    blocks, distance = draw(st.integers(3, 8)), draw(st.sampled_from([1, 2, 2, 3, 3, 5, 9]))
+    low = draw(st.integers(0, SOURCE_BLOCKS - blocks - distance))
+    slba, sdlba = draw(st.permutations([low, low + distance]))
+    pi = draw(st.sampled_from(["auto", "pass", "replace", "keep"])) if format.pi_type else "auto"
+    options = {
+        "via": "host" if pi == "keep" else draw(st.sampled_from(["offload", "offload", "host"])),
+        "queue_depth": draw(st.sampled_from([1, 3])),
+        **draw(st.sampled_from([{}, {}, {}, {"verify": True}, {"spot_check": True}])),
+    }
+    limits = {key: draw(st.integers(1, 4)) for key in ("mssrl", "mcl", "msrc")}
+    limits["msrc"] -= 1
+    largest = draw(st.sampled_from([100, 100, 2]))
+    return Case(format, slba, blocks, sdlba, limits, largest, pi, draw(st.booleans()), options)
+
+
+@settings(max_examples=settings.default.max_examples // 6)
+@given(case=cases(), stop=st.sampled_from([BLACKOUT, DEVICE_OFF, KILL]))
+def test_a_move_survives_a_stop_at_every_command(case, stop, tmp_path, monkeypatch):
+    check(case, stop, tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize("slba, sdlba", [(2, 5), (5, 2)])
+@pytest.mark.parametrize("pi_type", [1, 2])
+def test_named_tags_continue_across_steps_both_ways(slba, sdlba, pi_type, tmp_path, monkeypatch):
+    case = Case(BlockFormat(512, 8, pi_type), slba, 7, sdlba, pi="replace", names_tags=True)
+    check(case, BLACKOUT, tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize("stop", [KILL, BLACKOUT, DEVICE_OFF])
+def test_the_case_that_the_next_tests_spoil_is_sound(stop, tmp_path, monkeypatch):
+    check(Case(), stop, tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize("stop", [BLACKOUT, DEVICE_OFF])
+def test_the_model_notices_a_missing_flush(stop, tmp_path, monkeypatch):
+    def record_only(self, position):
+        self._record(position)
+        self.durable = position
+
+    monkeypatch.setattr(JournalCheckpointer, "checkpoint", record_only)
+    with pytest.raises(AssertionError, match="data is lost"):
+        check(Case(), stop, tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize("early", [True, False])
+def test_the_model_notices_a_record_that_is_early_or_missing(early, tmp_path, monkeypatch):
+    begin = run._StepRun.__init__
+
+    def begin_with_a_wrong_record(self, move, plan, offset):
+        move.checkpointer._record(Position(0, offset + plan.blocks if early else 0))
+        begin(self, move, plan, offset)
+
+    monkeypatch.setattr(run._StepRun, "__init__", begin_with_a_wrong_record)
+    with pytest.raises(AssertionError, match="data is lost"):
+        check(Case(), KILL, tmp_path, monkeypatch)
