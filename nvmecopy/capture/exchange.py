@@ -103,7 +103,7 @@ class Exchange:
 
     @property
     def opcode(self) -> int | None:
-        return None if OPCODE & ~self.sqe.known else self.sqe.value & OPCODE
+        return self.sqe.value & OPCODE if self.sqe.known & OPCODE == OPCODE else None
 
     def note(self, text: str, *, assumed: bool = False) -> None:
         if (note := RecordNote(text, assumed)) not in self.notes:

@@ -13,6 +13,7 @@ from nvmecopy.errors import InputError
 from nvmecopy.text.encoding import decode_text, detect_encoding
 
 _SAMPLE = 4096
+_LEAST_SAMPLE = 24  # unless the input ends sooner
 _LONGEST_LINE = 1 << 20
 _GZIP = b"\x1f\x8b\x08"
 PCAPNG = b"\x0a\x0d\x0d\x0a"
@@ -56,9 +57,9 @@ class CaptureInput:
         self.start = b""
         while len(self.start) < _SAMPLE and (chunk := _read_some(read, _SAMPLE)):
             self.start += chunk
-            if len(self.start) >= 24 and (self.is_packets or chunk.endswith(b"\n")):
+            if len(self.start) >= _LEAST_SAMPLE and (self.is_packets or chunk.endswith(b"\n")):
                 break
-        self.stream: IO[bytes] = io.BufferedReader(_Replay(self.start, read), 1 << 18)
+        self.stream: IO[bytes] = io.BufferedReader(_Replay(self.start, read), 1 << 16)
         if unzip and self.start.startswith(_GZIP):
             inner = CaptureInput(gzip.open(self.stream), unzip=False)  # type: ignore[arg-type]  # noqa: SIM115
             self.start, self.stream = inner.start, inner.stream
@@ -75,6 +76,12 @@ class CaptureInput:
         strays = len(_CONTROL.findall(sample))
         plain = sum(character.isascii() for character in sample) - strays
         return strays * 50 <= len(sample) and plain * 4 >= len(sample)
+
+    @property
+    def short_line(self) -> str:
+        """All of the input in lower case, if it is one short line such as 0x4183, or else ""."""
+        text = decode_text(self.start).strip().lower()
+        return text if len(self.start) < _LEAST_SAMPLE and "\n" not in text else ""
 
     def lines(self) -> Iterator[str]:
         """Yield the lines of a text, whatever its encoding and line ends."""

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 from nvmecopy.capture import findings
 from nvmecopy.capture.exchange import ALL, Bits, Exchange, submitted
 from nvmecopy.capture.identify_cache import DecodeHints, IdentifyCache
 from nvmecopy.capture.layouts import (
     ADMIN_OPCODES,
+    INFORMING,
     IO_OPCODES,
     STRUCTURES,
     command_layout,
@@ -32,7 +35,6 @@ from nvmecopy.protocol.fabrics.commands import (
     ASCR,
     ATR,
     Connect,
-    FabricsCommand,
     Fctype,
     explain_connect,
 )
@@ -100,7 +102,7 @@ def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
     record.findings = exchange.findings
     opcode = exchange.opcode
     if opcode is None:
-        if exchange.kind in STRUCTURES:
+        if exchange.kind and exchange.kind in STRUCTURES:
             _read_structure(record, exchange.kind)
         elif exchange.kind == "pi":
             _read_pi(record, exchange.data or b"", identify_cache)
@@ -122,11 +124,11 @@ def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
     elif isinstance(command, Copy):
         _read_copy(record, command, identify_cache)
         found = findings.copy_findings(record, command, identify_cache)
-    elif isinstance(command, FabricsCommand):
-        _read_fabrics(record, command)
+    elif opcode == FABRICS:
+        _read_fabrics(record)
         return record
     else:
-        if admin and not record.failed:
+        if admin and opcode in INFORMING and not record.failed:
             _read_admin(record, command, identify_cache)
         if not command.reserved:
             return record
@@ -190,12 +192,12 @@ def _describe_fco(controller: IdentifyController | None) -> str:
     return "FCO is set: a controller with no fast way to copy such a range fails with 186h."
 
 
-def _read_fabrics(record: Record, command: FabricsCommand) -> None:
+def _read_fabrics(record: Record) -> None:
     """Name an authentication message, or say why a Connect did not simply succeed."""
     exchange, status = record.exchange, record.status
-    if command.fctype in _AUTHENTICATION and exchange.data:
+    if exchange.data and record.get("fctype") in _AUTHENTICATION:
         record.gist = describe_message(exchange.data).removesuffix(".")
-    elif isinstance(command, Connect) and status is not None:
+    elif isinstance(record.command, Connect) and status is not None:
         dw0 = record.dw0
         if dw0 is not None and (record.failed or dw0 & (ATR | ASCR)):
             record.gist = explain_connect(status, dw0)
@@ -211,10 +213,15 @@ def _read_admin(record: Record, command: Wire, identify_cache: IdentifyCache) ->
         identify_cache.learn(command, record.get("nsid"), record.structure)
 
 
-def _read_structure(record: Record, name: str | None) -> None:
-    layout, data = STRUCTURES.get(name or ""), record.exchange.data
-    if layout and data is not None and len(data) >= layout.SIZE:
-        record.structure_name, record.structure = name, layout.decode(data[: layout.SIZE])
+def _read_structure(record: Record, name: str) -> None:
+    data = record.exchange.data
+    if data is not None and len(data) >= STRUCTURES[name].SIZE:
+        record.structure_name, record.structure = name, _decode_structure(name, data)
+
+
+@lru_cache(64)  # a host that reconnects is told the same again
+def _decode_structure(name: str, data: bytes) -> Wire:
+    return STRUCTURES[name].decode(data[: STRUCTURES[name].SIZE])
 
 
 def _read_pi(record: Record, metadata: bytes, identify_cache: IdentifyCache) -> None:

@@ -49,6 +49,7 @@ _ADMIN = _by_opcode(
 )
 IO_OPCODES, ADMIN_OPCODES = frozenset(map(int, Io)), frozenset(map(int, Admin))
 _COPY, _DESCRIBING = int(Io.COPY), {Admin.IDENTIFY, Admin.GET_FEATURES, Admin.SET_FEATURES}
+_COMMAND_SET_NAMESPACE = int(Cns.COMMAND_SET_NAMESPACE)
 _FCTYPE = commands.FabricsCommand.FIELDS["fctype"].mask
 # The commands from which the decoder learns how to read and check the others. For each opcode, the
 # byte that tells them from their kin, and its values.
@@ -88,11 +89,10 @@ def guess_admin(opcode: int, nsid: int | None) -> bool:
 def structure_name(command: Wire, unknown: int) -> str | None:
     """Return the key in STRUCTURES of the data that a command moves. `unknown` masks its bits."""
     if isinstance(command, admin_commands.Identify):
-        if command.cns == Cns.COMMAND_SET_NAMESPACE and not unknown & command.FIELDS["csi"].mask:
+        if command.cns == _COMMAND_SET_NAMESPACE and not unknown & command.FIELDS["csi"].mask:
             return _BY_COMMAND_SET.get(command.csi)
         return _BY_CNS.get(command.cns)
-    features = isinstance(command, admin_commands.GetFeatures | admin_commands.SetFeatures)
-    if features and getattr(command, "fid") == Feature.HOST_BEHAVIOR_SUPPORT:  # noqa: B009
+    if getattr(command, "fid", None) == Feature.HOST_BEHAVIOR_SUPPORT:
         return "host-behavior"
     return None
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -117,6 +118,7 @@ class Lines:
             yield (lines[0].stamp + windows[-1][:-rest])[-_LONGEST_HEAD:].rstrip()
 
 
+@lru_cache(2 * _MAX_WRAPS)
 def _squeezed(text: str) -> str:
     return " ".join(text.split())
 

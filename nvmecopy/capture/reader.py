@@ -26,6 +26,7 @@ from itertools import islice
 from typing import IO
 
 from nvmecopy.capture.exchange import Exchange
+from nvmecopy.capture.forms.status import read_status
 from nvmecopy.capture.hexdump import classify
 from nvmecopy.capture.hexdump.assemble import MAX_BYTES
 from nvmecopy.capture.identify_cache import DecodeHints
@@ -147,8 +148,10 @@ def _exchanges(
         classify.StructureReader(settings, matcher, "binary", None).read(
             _whole(source), settings.kind
         )
+    elif not settings.kind and (status := read_status(source.short_line)):
+        matcher.add(status)
     else:
-        # Start-up time: a packet capture needs none of the forms' many patterns.
+        # Start-up time: a packet capture or a lone status needs none of the forms' many patterns.
         from nvmecopy.capture.forms.dispatch import TextReader  # noqa: PLC0415
 
         yield from TextReader(source.lines(), settings, matcher, warn).read()

@@ -22,6 +22,7 @@ _DWORDS = [name for name in Sqe.FIELDS if name.startswith("cdw")]
 _NAMES = [[opcode_name(opcode, admin=admin) for opcode in range(256)] for admin in (False, True)]
 _WHOLE_SQE = (1 << Sqe.SIZE * 8) - 1
 _STATUS_FIELD = Cqe.FIELDS["sf"]
+_ANY_RANGE = SourceRange()
 _NO_FORMATS: Mapping[int | None, BlockFormat] = {}
 
 
@@ -149,7 +150,7 @@ class Record:
             return None
         dw0, nr, sdlba = self.dw0, self.get("nr"), self.get("sdlba")
         ranges = self.ranges or ()
-        counted = ranges if nr is None else [SourceRange()] * (nr + 1)
+        counted = ranges if nr is None else [_ANY_RANGE] * (nr + 1)
         index = None if dw0 is None else copy_completion.failed_range(counted, self.status, dw0)
         if sdlba is None or not ranges or not self.all_ranges:
             return CopyDamage(index, None, None)

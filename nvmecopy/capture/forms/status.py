@@ -6,6 +6,7 @@ import re
 
 from nvmecopy.capture.exchange import CODE, CRD, DNR, MORE, Exchange
 from nvmecopy.capture.forms.base import FormReader, likeness
+from nvmecopy.capture.layouts import is_named
 from nvmecopy.protocol.entries import Cqe, Sqe
 from nvmecopy.protocol.fabrics.commands import Connect, Fctype
 from nvmecopy.protocol.opcodes import FABRICS
@@ -15,7 +16,7 @@ _LONGEST_ALONE = 80
 _NUMBER = r"(?:0x)?[0-9a-f]{1,5}h?"
 _ALONE = re.compile(rf"\s*(?:(?:status|err|sf)\s*[:=]?\s*)?\(?({_NUMBER})\)?\s*")
 _SLASHED = re.compile(r"\s*\(?(?:0x)?0?([0-7])h?\s*/\s*(?:0x)?([0-9a-f]{1,2})h?\)?(\s.*)?")
-_UNNAMED = ("Reserved", "Vendor Specific")
+_UNNAMED = (Status(0x400).name, Status(0x700).name)  # reserved, and vendor specific
 
 # Fields in any order: "sct=2, sc=132" (SPDK), "sct=0x02; sc=0x82" (fio), "cdw0: 0x2, sc: 0x83,
 # sct: 0x1" (xNVMe), "queue 2, psaCmd 0x45, status 0x183, opc 0x19, cid 41, nsid 3" (ESXi).
@@ -184,8 +185,4 @@ def _readings(word: str) -> list[tuple[str, Status]]:
 
 def _doubt(status: Status) -> int:
     odd_success = status.ok and status.field != 0
-    return (
-        2 * (status.name in _UNNAMED or odd_success)
-        + (status.name == "Reserved")
-        + bool(status.crd)
-    )
+    return 2 * (status.name in _UNNAMED or odd_success) + (not is_named(status)) + bool(status.crd)

@@ -51,10 +51,14 @@ class DumpCollector:
         self.problem: str | None = None
 
     def pass_over(self, line: Line) -> None:
-        """Take note of a line that a form has read. Only a tool's own heading counts as one."""
+        """Take note of a line that a form has read. Only nvme-cli's "metadata:" heads a dump."""
         self._see(line)
-        known = origin_of("", line.text[:LONGEST_MESSAGE], logged=False).owner is Owner.UNDECODED
-        self._apart, self._heading, self._entry = True, line.text if known else "", ""
+        known = line.text.startswith("metadata")
+        self._apart, self._heading, self._entry = (
+            True,
+            line.text[:LONGEST_MESSAGE] if known else "",
+            "",
+        )
 
     def read(self, line: Line) -> None:
         """Take a row, or a line that may be a heading."""

@@ -26,14 +26,14 @@ def looks_like_nvme(raw: bytes, origin: Origin, matcher: Matcher) -> bool:
         sound = not (classify.doubt(raw, "cqe", matcher) or cqe.dw1) and bool(cqe.cid or cqe.sqhd)
         awaited = ours and matcher.get(("dump", cqe.cid)) is not None
         return awaited or (sound and (origin.label == "cqe" or not origin.logged))
-    if origin.label != "cqe" and _is_command(raw, strict=origin.logged):
+    if origin.label != "cqe" and _starts_with_command(raw, strict=origin.logged):
         return True
     awaited = ours and len(raw) == classify.awaited_size(matcher)
     wanted = awaited or origin.label == "ranges" or not origin.logged
     return (awaited and not origin.logged) or (wanted and classify.are_sound_ranges(raw))
 
 
-def _is_command(raw: bytes, *, strict: bool) -> bool:
+def _starts_with_command(raw: bytes, *, strict: bool) -> bool:
     """Whether the bytes start with a command. `strict` wants it whole, and fit to be sent."""
     sqe = Sqe.decode(raw[: Sqe.SIZE].ljust(Sqe.SIZE, b"\0"))
     if sqe.reserved or not any(raw[:8]) or (strict and len(raw) < Sqe.SIZE):

@@ -39,7 +39,6 @@ _MAX_SEARCHED = 1 << 24  # of a stream that has never looked like ours
 _CQE_CID, _CQE_SQID = offset_of(Cqe, "cid"), offset_of(Cqe, "sqid")
 _DATA_OFFSET = struct.Struct(f"<{offset_of(DataHeader, 'datao')}xI").unpack_from
 _FCTYPE, _CONNECT = offset_of(Connect, "fctype"), int(Fctype.CONNECT)
-_DIGESTS = HDGSTF | DDGSTF
 _MAX_HEADERS = 4096
 # Plain numbers, because looking up an enumeration's member is slow for every PDU.
 _COMMAND, _RESPONSE = int(PduType.CAPSULE_CMD), int(PduType.CAPSULE_RESP)
@@ -217,7 +216,7 @@ class Direction:
         This is the way of most PDUs, so it builds nothing that their commands do not need.
         """
         at, queue = 0, self._connection
-        unwanted = queue.unwanted
+        unwanted, crc = queue.unwanted, self._resume_crc
         while at < size and (header := self._headers.get(data[at : at + _HEADER_SIZE])):
             kind, flags, hlen, pdo, plen = header
             start, entry, at = at, at + _HEADER_SIZE, at + plen
@@ -228,10 +227,12 @@ class Direction:
             exchange = self._waiting((queue, cid))
             if unwanted and exchange is None and (kind != _COMMAND or queue.skips(data, entry)):
                 continue
-            if flags & _DIGESTS:
-                # A wrong digest is a finding, which matters only on a record that will be shown.
-                opcode = exchange.sqe.value & 0xFF if exchange and kind != _COMMAND else data[entry]
-                if opcode not in unwanted and not self._digests_match(data, start, header):
+            # A wrong digest is a finding, which matters only on a record that will be shown.
+            earlier = exchange if kind != _COMMAND else None
+            if not unwanted or (earlier.opcode if earlier else data[entry]) not in unwanted:
+                if flags & HDGSTF and crc(data[start : start + hlen + DIGEST_SIZE], 0) != _RESIDUE:
+                    return start
+                if flags & DDGSTF and pdo and crc(data[start + pdo : at], 0) != _RESIDUE:
                     return start
             if kind == _RESPONSE:
                 queue.complete(data[entry : start + hlen])
@@ -244,15 +245,6 @@ class Direction:
                 if kind == _C2H_DATA and flags & SUCCESS:
                     queue.succeed(cid)
         return at
-
-    def _digests_match(self, data: bytes, at: int, header: tuple[int, int, int, int, int]) -> bool:
-        _, flags, hlen, pdo, plen = header
-        if flags & HDGSTF and self._resume_crc(data[at : at + hlen + DIGEST_SIZE], 0) != _RESIDUE:
-            return False
-        return (
-            not (pdo and flags & DDGSTF)
-            or self._resume_crc(data[at + pdo : at + plen], 0) == _RESIDUE
-        )
 
     def skip(self, size: int) -> None:
         pdu, rest = self._pdu, self._left - len(self._unread)

@@ -40,7 +40,7 @@ _USUAL = struct.Struct("!12x3sxH2xHxB2x12sIIBB6x")
 _USUAL_KIND, _USUAL_TCP_AT = b"\x08\x00\x45", _ETHERNET_SIZE + _IPV4.size
 _PCAP_HEADER_SIZE, _NANOSECONDS = 24, 0xA1B23C4D
 _RECORD_SIZE = 16  # the header of each packet in a pcap file
-_PIECE = 1 << 18
+_PIECE = 1 << 16
 _IF_TSRESOL = 9  # the option that gives an interface's clock
 _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
 

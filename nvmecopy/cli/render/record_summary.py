@@ -17,6 +17,7 @@ _FORMS = {
     **dict.fromkeys(("cns", "csi", "fid", "lid", "ofst", "value"), "#x"),
 }
 _IO_NAMES = {int(opcode): opcode_name(opcode) for opcode in Io}
+_OWN_BITS = (1 << Sqe.SIZE * 8) - 1 - TRANSPORT
 _MAX_SUMMARIES = 1024
 _admin_summaries: dict[object, str] = {}
 _TITLES = {
@@ -80,12 +81,12 @@ def summarize(record: Record) -> str:
     if not record.admin or sqe.known != ALL:
         return _summarize(record)
     # A host sends the same few admin commands again and again.
-    key = sqe.value & ~TRANSPORT, record.status, record.gist
-    if key not in _admin_summaries:
+    key = sqe.value & _OWN_BITS, record.status, record.gist
+    if (text := _admin_summaries.get(key)) is None:
         if len(_admin_summaries) >= _MAX_SUMMARIES:
             _admin_summaries.clear()
-        _admin_summaries[key] = _summarize(record)
-    return _admin_summaries[key]
+        text = _admin_summaries[key] = _summarize(record)
+    return text
 
 
 def _summarize(record: Record) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
 from nvmecopy.capture.exchange import ALL, CRD, DNR, MORE, TRANSPORT_FIELDS, Finding
@@ -72,9 +71,9 @@ def show_compact(out: Output, record: Record) -> None:
 def describe_findings(findings: Sequence[Finding]) -> Iterator[tuple[Finding, str]]:
     """Yield the findings that are worth saying, with their text. One for many ranges comes once."""
     groups: dict[object, list[Finding]] = {}
-    counts = Counter(finding.rule for finding in findings if finding.range is not None)
+    rules = [finding.rule for finding in findings if finding.range is not None]
     for finding in findings:
-        many = finding.range is not None and counts[finding.rule] > _MAX_ALIKE
+        many = finding.range is not None and rules.count(finding.rule) > _MAX_ALIKE
         key = finding.rule if many else (finding.message, finding.range is None)
         groups.setdefault(key, []).append(finding)
     for first, *others in groups.values():
@@ -87,7 +86,7 @@ def describe_findings(findings: Sequence[Finding]) -> Iterator[tuple[Finding, st
 
 def _ranges(findings: Sequence[Finding]) -> str:
     indexes = {finding.range or 0 for finding in findings}
-    return f"Range{'s' if len(indexes) > 1 else ''} {describe_nsids(indexes)}"
+    return f"Ranges {describe_nsids(indexes)}" if len(indexes) > 1 else f"Range {min(indexes)}"
 
 
 def _section(out: Output, name: str) -> None:
