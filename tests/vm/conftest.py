@@ -43,7 +43,7 @@ def latest_guest(boot):
     return boot("latest")
 
 
-@pytest.fixture(params=["old", "new"])
+@pytest.fixture(params=["old", "new", "latest"])
 def guest(request):
     """Runs a test on each kernel."""
     return request.getfixturevalue(f"{request.param}_guest")

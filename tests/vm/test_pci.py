@@ -1,5 +1,6 @@
 """`pci:` on Linux 7.3, which forbids CDFE. The kernel's own driver checks what it wrote."""
 
+import re
 from contextlib import contextmanager
 
 import pytest
@@ -89,7 +90,7 @@ def test_a_drive_in_use_is_refused(lab):
     lab.ok("umount /mnt; wipefs -aq /run/blk6")
     opened = lab.run("exec 7</run/blk2; nvmecopy pci bind /dev/nvme0 --yes")
     assert (mounted.code, "is mounted on '/mnt'" in mounted.words) == (2, True), mounted
-    assert (opened.code, "('bash') has /dev/nvme0n" in opened.words) == (2, True), opened
+    assert (opened.code, ") has /dev/nvme0n" in opened.words) == (2, True), opened
     (listed,) = lab.ok("nvmecopy pci list -o json").json["controllers"]
     assert (listed["driver"], listed["node"], listed["sn"]) == ("nvme", "/dev/nvme0", "lab0")
 
@@ -119,10 +120,10 @@ def test_the_driver(lab):
 
 
 def test_every_device_command_and_the_shell(lab):
-    identity = lab.ok("nvme id-ctrl /dev/nvme0 -o json").json
+    identity = lab.ok("nvme id-ctrl /dev/nvme0 -o binary").raw
     lab.ok("head -c 1M /dev/urandom >data")
     with bound(lab) as name:
-        assert lab.ok(f"nvmecopy id-ctrl {name} -o json").json == identity
+        assert lab.ok(f"nvmecopy id-ctrl {name} -o binary").raw == identity
         for line in COMMANDS.strip().split("\n"):
             lab.ok(f"nvmecopy {line} {name}")
         script = "host-behavior --cdfe 3\nhost-behavior -o json\nconnect\nhost-behavior -o json\n"
@@ -143,8 +144,23 @@ def test_a_killed_job_resumes(lab):
         source = f"from tests.vm.inside.pci_checks import *; die_in_the_middle({job!r}, 8)"
         assert lab.run("python3 -; true", stdin=source).code == 137
         report = lab.ok(f"nvmecopy {job} --resume -o json").json
-        assert report["blocks_copied"] + report["blocks_resumed"] >= report["blocks_total"]
+        assert 0 < report["blocks_resumed"] < report["blocks_total"]
     lab.ok("cmp -n 32M -i 0:256M /run/blk2 /run/blk1")
+
+
+def test_conform_skips_nothing_for_cdfe_and_tries_bad_destinations(lab):
+    scratch = " ".join(f"--scratch {nsid}:1024+2048" for nsid in (1, 2, 3, 4))
+    with bound(lab) as name:
+        run = lab.run(
+            f"nvmecopy conform {name} {scratch} --yes --allow-qemu-crash -o json", timeout=900
+        )
+    cases = {case["name"]: case for case in run.json["cases"]}
+    skips = [case["observed"] for case in cases.values() if case["result"] == "skip"]
+    assert not [reason for reason in skips if "CDFE" in reason]
+    assert run.json["passed"] > 500
+    bad_nsids = (f"dnsid/{kind}/0h" for kind in ("zero", "broadcast", "above-nn", "inactive"))
+    for case in ("cdfe/set", "pair/insert/ns1-to-ns3/pract01", *bad_nsids):
+        assert cases[case]["result"] == "pass"
 
 
 def test_the_transport_contract(boot):
@@ -153,8 +169,8 @@ def test_the_transport_contract(boot):
     guest.ok("nvmecopy pci bind /dev/nvme0 --yes >/run/pci")
     options = "-q --noconftest -p no:cacheprovider -p tests.vm.inside.pci_contract"
     result = guest.ok(f"python3 -m pytest {options} /opt/tests/transport/test_contract.py")
-    print(result.stdout)
-    assert " passed" in result.stdout
+    # Those that are skipped inject a fault. `test_the_driver` has a timeout instead.
+    assert int(re.search(r"(\d+) passed", result.stdout)[1]) >= 9
 
 
 def test_without_an_iommu_nothing_is_bound(boot):

@@ -31,7 +31,7 @@ def list_namespaces(out: Output, target: Target) -> int:
     if target.name is None and target.session.device is None:
         listings = inventory.list_machine(target.options, target.nsid)
         if not listings:
-            out.note("This machine has no NVMe controller.")
+            out.note("The kernel drives no NVMe controller. 'nvmecopy pci list' shows any others.")
     if not listings:
         with target.open() as device:
             listings = [inventory.list_device(device, target.nsid)]

@@ -38,8 +38,9 @@ from nvmecopy.transport.pci.queue import Outcomes, QueuePair
 
 # Seconds. The first two are Linux's, and the third is nvme-cli's.
 IO_TIMEOUT, ADMIN_TIMEOUT, FORMAT_TIMEOUT, SHUTDOWN_TIMEOUT = 30.0, 60.0, 600.0, 5.0
-_SPIN = 0.002  # a wait polls without a pause for this long, and then sleeps between looks
-_LONGEST_SLEEP = 0.005
+# A wait polls without a pause for this long, and then sleeps between looks. Spinning for longer
+# takes the processor from an emulated controller.
+_SPIN, _LONGEST_SLEEP = 0.0005, 0.005
 _ADMIN_ENTRIES, _IO_ENTRIES = 32, 128
 
 # The registers that only PCIe has, by offset.
@@ -199,7 +200,7 @@ class PciTransport(Transport):
 
     def _wait_for_room(self, queue: QueuePair) -> float:
         while queue.full:
-            time.sleep(_SPIN / 20)
+            time.sleep(_SPIN)
             self._poll(time.monotonic(), True)
         return time.monotonic()
 

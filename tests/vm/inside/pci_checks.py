@@ -9,6 +9,7 @@ from contextlib import closing
 from pathlib import Path
 
 from nvmecopy.cli import main
+from nvmecopy.host.copy import checkpoints
 from nvmecopy.protocol.commands.copy import Copy, SourceRange
 from nvmecopy.protocol.commands.io import Flush, Read, Write, ZoneAppend
 from nvmecopy.protocol.entries import Cqe, Sqe
@@ -101,4 +102,5 @@ def die_in_the_middle(arguments, batches):
             os.kill(os.getpid(), signal.SIGKILL)
 
     PciTransport.submit = submit_and_die
+    checkpoints.CHECKPOINT_SECONDS = 0
     sys.exit(main.run(arguments.split()))

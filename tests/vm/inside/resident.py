@@ -45,7 +45,8 @@ def serve(client):
 
 
 if __name__ == "__main__":
-    main.cli.list_commands(None)
+    for name in main.cli.list_commands(None):
+        main.cli.get_command(None, name)
     listener = socket.create_server(SOCKET, family=socket.AF_UNIX)
     Path(shutil.which("nvmecopy")).write_text(CLIENT)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
