@@ -7,12 +7,13 @@ from __future__ import annotations
 
 import os
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 from nvmecopy.host.copy.journal import Journal, JournalState
 from nvmecopy.host.device import Device
 from nvmecopy.host.move.steps import Move
-from nvmecopy.plan.plan import Plan
+from nvmecopy.plan.plan import Note, Plan
 
 _KEYS = ("nsid", "slba", "count", "sdlba")
 
@@ -27,10 +28,10 @@ class MoveJournal(Journal):
         self.move = dict(zip(_KEYS, (plan.nsid, source.slba, plan.blocks, plan.sdlba), strict=True))
         super().__init__(path, device, [plan], resume=resume)
 
-    def check_place(self, move: Move) -> bool:
-        """Refuse a journal in the blocks to be moved. Returns whether a power loss erases it."""
+    def check_place(self, move: Move) -> Iterator[Note]:
+        """Refuse a journal in the blocks to be moved, and warn of one that is not on a disk."""
         if sys.platform != "linux" or not move.device.transport.real:
-            return False
+            return
         from nvmecopy.transport.ioctl import kernel, local_disks  # noqa: PLC0415 - Linux only
 
         linux, folder = kernel.Kernel(), os.path.dirname(os.path.realpath(self.path))
@@ -42,7 +43,8 @@ class MoveJournal(Journal):
                     f"its file system lies in {held} of the namespace, which the move reaches. "
                     "Keep the journal on another device."
                 )
-        return local_disks.in_memory(linux, folder)
+        if local_disks.in_memory(linux, folder):
+            yield Note("The journal is in memory. A power loss would erase it. Use a disk.", True)
 
     def _check_replaceable(self) -> None:
         stored, state = self._parse()

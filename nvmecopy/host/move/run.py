@@ -17,7 +17,6 @@ from nvmecopy.host.copy import overlaps
 from nvmecopy.host.copy.account import RunAccount
 from nvmecopy.host.copy.checkpoints import Checkpointer, JournalCheckpointer
 from nvmecopy.host.copy.options import CopyOptions
-from nvmecopy.host.copy.prepare import check_host_can, check_verifiable
 from nvmecopy.host.copy.result import INTERRUPTED, Failure, NamespaceExtent, Position
 from nvmecopy.host.copy.run import Listener, Run
 from nvmecopy.host.copy.spot_checker import SpotChecker
@@ -25,13 +24,11 @@ from nvmecopy.host.device import Device
 from nvmecopy.host.move.journal import MoveJournal
 from nvmecopy.host.move.steps import Move, Part
 from nvmecopy.plan.job import Job
-from nvmecopy.plan.plan import Note, Plan, Via
+from nvmecopy.plan.plan import Plan, Via
 from nvmecopy.protocol.commands.io import Write
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.status import Code
-from nvmecopy.text.wording import describe_extent
 
-_IN_MEMORY = "The journal is on a file system in memory. A power loss would erase it. Use a disk."
 # A copy's advice for these is to change the job, which would strand the data of a move.
 _MENDS: dict[int | None, str] = {
     Code.WRITE_PROTECTED: "Lift the write protection.",
@@ -43,52 +40,25 @@ _MENDS: dict[int | None, str] = {
 }
 
 
-def prepare_move(
-    device: Device, jobs: Sequence[Job], options: CopyOptions, listener: Listener
-) -> MoveRun:
-    """Plan a move, and refuse whatever is known not to work. Nothing changes."""
-    (job,) = jobs
-    move, checkpointer = Move(device, job), Checkpointer()
-    plan = move.plan(options, listener.say)
-    if options.verify:
-        check_verifiable(device, plan)
-    if plan.via == Via.HOST:
-        check_host_can(device, plan)
-    if options.journal is not None:
-        journal = MoveJournal(options.journal, device, plan, resume=options.resume)
-        if journal.check_place(move):
-            plan = plan._replace(notes=(*plan.notes, Note(_IN_MEMORY, warning=True)))
-        checkpointer = JournalCheckpointer(device, [plan], journal)
-        # A run that was killed got no further than one step past its record.
-        furthest = Position(0, min(checkpointer.start.blocks + move.step_blocks, plan.blocks))
-        checkpointer.reached = min(checkpointer.reached, furthest)
-    return MoveRun(move, plan, options, listener, checkpointer)
-
-
-def describe_parts(parts: list[Part]) -> str:
-    """Return the sentences that say where the data of a move lies."""
-    return " ".join(
-        f"The data of {describe_extent(origin, count)} is "
-        + ("in its old place." if slba == origin else f"now at {describe_extent(slba, count)}.")
-        for origin, count, slba in parts
-    )
-
-
 class MoveRun(Run):
-    """A move that is ready to go, from `prepare_move`. Its one plan describes all the steps."""
+    """A move of one job's one range. Building it plans and checks, and changes nothing."""
 
     moves = True
 
     def __init__(
-        self,
-        move: Move,
-        plan: Plan,
-        options: CopyOptions,
-        listener: Listener,
-        checkpointer: Checkpointer,
+        self, device: Device, jobs: Sequence[Job], options: CopyOptions, listener: Listener
     ) -> None:
-        super().__init__(move.device, [plan], options, listener, checkpointer)
-        self._move, self._account = move, _MoveAccount(move, plan, checkpointer)
+        self._move = move = Move(device, *jobs)
+        plan, checkpointer = move.plan(options, listener), Checkpointer()
+        if options.journal is not None:
+            journal = MoveJournal(options.journal, device, plan, resume=options.resume)
+            plan = plan._replace(notes=(*plan.notes, *journal.check_place(move)))
+            checkpointer = JournalCheckpointer(device, [plan], journal)
+            # A run that was killed got no further than one step past its record.
+            furthest = min(checkpointer.start.blocks + move.step_blocks, plan.blocks)
+            checkpointer.reached = min(checkpointer.reached, Position(0, furthest))
+        super().__init__(device, [plan], options, listener, checkpointer)
+        self._account = _MoveAccount(move, plan, checkpointer)
 
     @property
     def parts(self) -> list[Part]:
@@ -103,7 +73,7 @@ class MoveRun(Run):
             plan = self._move.step(ledger.done, replace(self.options, via=via))
             offset = ledger.begin(plan.blocks)
             step, end = _StepRun(self, plan, offset), offset + plan.blocks
-            if marks:
+            if marks and step.readable and plan.via != Via.HOST:
                 step.mark_destination()
             if failure := step._run_copies(0):
                 return failure
@@ -126,15 +96,12 @@ class _StepRun(Run):
         super().__init__(move.device, [plan], move.options, move.listener, Checkpointer())
         self._engine, self._said, self._spot = move._engine, move._said, move._spot
         self._blocks_before, self.total = [offset], move.total
-        self._readable = io.carries_metadata(self.device, plan.namespaces[plan.nsid])
+        self.readable = io.carries_metadata(self.device, plan.namespaces[plan.nsid])
         self.compared = False  # in full, because the spot check could prove nothing
 
     def mark_destination(self) -> None:
         """Put random bytes where the spot check will look, since zeros on zeros prove nothing."""
-        plan = self.plans[0]
-        if plan.via == Via.HOST or not self._readable:
-            return
-        namespace = plan.namespaces[plan.nsid]
+        plan, namespace = self.plans[0], self.device.namespace(self.plans[0].nsid)
         mark = Blocks(os.urandom(namespace.format.data_size), bytes(namespace.format.metadata_size))
         for offset in sorted({0, next(plan.steps(0)).blocks - 1, plan.blocks - 1}):
             # If the destination takes no writes, the step's own commands will say so.
@@ -142,7 +109,7 @@ class _StepRun(Run):
 
     def _transfer(self) -> Failure | None:
         failure = super()._transfer()
-        if self._spot.unproven and self._readable and not (failure or self.options.verify):
+        if self._spot.unproven and self.readable and not (failure or self.options.verify):
             # The source is about to be lost, so this is the last chance to catch a false success.
             self._say_once("Where the spot check can prove nothing, steps are compared in full.")
             self.compared, failure = True, self._verify(overlaps.destination(self.plans[0]))
@@ -160,10 +127,11 @@ class _MoveAccount(RunAccount):
         return []  # the source of a recorded step may be gone
 
     def explain(self, failure: Failure, index: int, *, volatile: bool) -> Failure:
-        message = f"{failure.message} {describe_parts(self._move.parts(self.done))}"
+        message = " ".join(map(str, [failure.message, *self._move.parts(self.done)]))
         mend = _MENDS.get(failure.status, "").format(self._move.namespace.nsid) or failure.mend
-        failure = replace(failure, message=message, mend=mend)
-        return super().explain(failure, index, volatile=volatile)
+        return super().explain(
+            replace(failure, message=message, mend=mend), index, volatile=volatile
+        )
 
     def _extents(self) -> tuple[list[NamespaceExtent], ...]:
         sdlba, place = self._plans[0].sdlba, self._move.place

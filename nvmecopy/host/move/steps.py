@@ -7,19 +7,20 @@ they are needed, and a shift of one block takes no more memory than any other.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.prepare import plan_jobs
+from nvmecopy.host.copy.run import Listener, prepare_run
 from nvmecopy.host.device import Device
 from nvmecopy.plan import preflight
 from nvmecopy.plan.job import Destination, Job, Range
 from nvmecopy.plan.plan import Note, NoteKind, Plan, PlannedCopy, destination_lba
 from nvmecopy.plan.units import in_blocks
 from nvmecopy.protocol.extent import Extent
-from nvmecopy.text.wording import plural
+from nvmecopy.text.wording import describe_extent, plural
 
 LARGEST_STEP = 1 << 30  # bytes; a resume repeats the step that was not recorded
 _MANY_FLUSHES = 1000
@@ -33,6 +34,11 @@ class Part(NamedTuple):
     origin: int
     count: int  # type: ignore[assignment]  # hides tuple.count, which nobody needs here
     slba: int
+
+    def __str__(self) -> str:
+        now = describe_extent(self.slba, self.count)
+        where = "in its old place" if self.slba == self.origin else f"now at {now}"
+        return f"The data of {describe_extent(self.origin, self.count)} is {where}."
 
 
 class Move:
@@ -62,11 +68,12 @@ class Move:
         largest = LARGEST_STEP // self.namespace.format.data_size
         self.step_blocks = min(abs(self.shift), self.source.count, largest)
 
-    def plan(self, options: CopyOptions, on_wait: Callable[[str], None]) -> Plan:
+    def plan(self, options: CopyOptions, listener: Listener) -> Plan:
         """Return a plan that describes the whole move. Only its steps may be run or verified."""
         count, size = self.source.count, self.step_blocks
+        options = replace(options, journal=None, resume=False)
         # This is the step that has the user's own tags, so that a refusal names those.
-        (plan,) = plan_jobs(self.device, [self._job(0, size)], options, on_wait)
+        (plan,) = prepare_run(self.device, [self._job(0, size)], options, listener).plans
         full, rest = divmod(count, size)
         # Where a preferred alignment falls differently on the steps, this is an estimate.
         commands = full * plan.command_count
@@ -76,16 +83,9 @@ class Move:
             for offset in range(start, count, size):
                 yield from self.step(offset, options).steps(0)
 
-        kept = (note for note in plan.notes if note.kind != NoteKind.ATOMICITY)
-        notes = (*kept, *self._notes(-(-count // size)))
-        return plan._replace(
-            job=self.job,
-            blocks=count,
-            command_count=commands,
-            steps=steps,
-            notes=notes,
-            atomic=False,
-        )
+        notes = [note for note in plan.notes if note.kind != NoteKind.ATOMICITY]
+        plan = plan._replace(job=self.job, blocks=count, command_count=commands, atomic=False)
+        return plan._replace(steps=steps, notes=(*notes, *self._notes(-(-count // size))))
 
     def step(self, offset: int, options: CopyOptions) -> Plan:
         """Plan the step that begins at `offset`."""
@@ -116,15 +116,12 @@ class Move:
         return replace(side, slba=(side.slba or 0) + blocks, ref_tag=tag)
 
     def _notes(self, steps: int) -> Iterator[Note]:
-        cost = (
+        yield Note(
             f"A shift of {plural(abs(self.shift), 'block')} {'up' if self.shift > 0 else 'down'} "
             f"takes {plural(steps, 'step')}, and so {steps} flush{'es' if steps > 1 else ''} of "
-            "the device and of the journal."
+            "the device and of the journal.",
+            warning=steps > _MANY_FLUSHES,
         )
-        if steps > _MANY_FLUSHES and self.step_blocks == abs(self.shift):
-            yield Note(f"{cost} A longer shift needs fewer.", warning=True)
-        else:
-            yield Note(cost)
         if abs(self.shift) >= self.source.count:
             yield Note("The destination does not overlap the source, which stays as it is.")
         yield Note("No partition table is edited. If this is a partition, change its start after.")

@@ -2,7 +2,7 @@
 
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.run import Listener
-from nvmecopy.host.move.run import prepare_move
+from nvmecopy.host.move.run import MoveRun
 from nvmecopy.plan.job import Destination, Job, Range
 
 
@@ -11,6 +11,4 @@ def shift(slba, count, sdlba, nsid=1):
 
 
 def prepare(device, job, journal=None, listener=None, **options):
-    return prepare_move(
-        device, [job], CopyOptions(journal=journal, **options), listener or Listener()
-    )
+    return MoveRun(device, [job], CopyOptions(journal=journal, **options), listener or Listener())

@@ -15,8 +15,7 @@ from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
 from nvmecopy.host.copy.result import Result
-from nvmecopy.host.copy.run import Run
-from nvmecopy.host.move.run import MoveRun, describe_parts, prepare_move
+from nvmecopy.host.move.run import MoveRun
 from nvmecopy.plan.formats.flags import parse_range
 from nvmecopy.plan.job import Range
 
@@ -56,17 +55,16 @@ def move(out: Output, target: Target, source: Range, **values: Any) -> int:
     if flags.options.journal is None and not flags.dry_run:
         raise InputError("Only a journal can finish a move that stops. Add --journal FILE.")
     jobs = jobs_from_options(out, values | {"sources": [source]}, target)
-    return run_jobs(out, target, jobs, flags, prepare=prepare_move, show=_show_result)
+    return run_jobs(out, target, jobs, flags, prepare=MoveRun, show=_show_result)
 
 
 move.params += [param for param in copy.params if param.name in _SHARED.split()]
 
 
 def _show_result(
-    out: Output, run: Run, result: Result, details: dict[str, Any], *, dry_run: bool
+    out: Output, run: MoveRun, result: Result, details: dict[str, Any], *, dry_run: bool
 ) -> None:
-    assert isinstance(run, MoveRun)
     if dry_run and run.options.resume:
-        out.line(describe_parts(run.parts))
+        out.line(" ".join(map(str, run.parts)))
     details = details | {"parts": [part._asdict() for part in run.parts]}
     report.show_result(out, run, result, details, dry_run=dry_run)
