@@ -193,7 +193,7 @@ def test_a_forbidden_cdfe_leaves_out_copies_across(nvmecopy, wire):
 def test_a_refusal_writes_nothing(nvmecopy, wire, line, words):
     result = nvmecopy(f"bench {line} -o json")
     assert (result.code, words in result.err, result.json["results"]) == (2, True, []), result.err
-    assert all(request.admin for request in wire.requests)
+    assert wire.of(WRITE) + wire.of(COPY) == []
 
 
 def test_an_image_needs_scratch_and_is_never_the_picture(nvmecopy, tmp_path):

@@ -15,11 +15,11 @@ from nvmecopy.plan.plan import Via
 from nvmecopy.text.wording import describe_bytes, plural
 
 WAYS = {Via.OFFLOAD: "Copy", Via.HOST: "R+W"}
-COLUMNS = ("Ranges", "Depth", "Via", "MiB/s ", "p50", "p99", "Link", "CPU")
-LEGEND = "R+W is Read plus Write. Latency, link bytes and host CPU time are for one command."
+COLUMNS = ("Ranges", "QD", "Via", "MiB/s ", "p50", "p99", "Link", "CPU")
+LEGEND = "R+W is Read plus Write. Latency, link bytes and host CPU time are per command."
 _MARGIN = 1.1  # one short run cannot tell rates that are closer than this
 _BUSY = 0.85  # the share of a core from which the engine's one loop is the limit
-_ROW = "{0:<13}{1:>5} {2:<4} {bar:<17}{3:>8}{4:>7}{5:>7}{6:>10}{7:>7}"
+_ROW, _BAR = "{0:<15}{1:>3} {2:<4} {bar:<16}{3:>8}{4:>7}{5:>7}{6:>11}{7:>7}", 16
 
 
 def _route(point: Point) -> str:
@@ -113,7 +113,7 @@ def show(out: Output, run: Benchmark) -> None:
         out.line(heading, "bold")
         out.line(_ROW.format(*COLUMNS, bar="Throughput"), "dim")
         for via, share, cells in lines:
-            bar = inks[via == Via.HOST] * max(1, round(17 * share))
+            bar = inks[via == Via.HOST] * max(1, round(_BAR * share))
             out.line(_ROW.format(*cells, bar=bar), "" if via == Via.HOST else "cyan")
         out.line()
     if run.results:
