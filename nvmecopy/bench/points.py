@@ -95,7 +95,7 @@ def plan_point(device: Device, point: Point) -> Plan:
         ("MCL", length, limits.mcl, "blocks in a Copy"),
     ):
         if wanted > most:
-            raise InputError(f"{name} limits the {unit} to {most}.")
+            raise InputError(f"Namespace {nsid}'s {name} limits the {unit} to {most}.")
     if any((step.blocks, len(step.origins)) != (length, ranges) for step in plan.steps(0)):
         raise InputError("A transfer limit or a workaround would split it: see 'nvmecopy caps'.")
     return plan

@@ -88,7 +88,10 @@ def warnings(run: Benchmark) -> Iterator[str]:
     elif run.device.name.startswith("pci:"):
         yield "This host polls the drive, so its CPU time cannot show whether it was the limit."
     if limited := sum(bool(_limited(run, result)) for result in run.results):
-        yield f"This host was the limit at {plural(limited, 'point')} (*). The device may do more."
+        yield (
+            f"This host was the limit at {plural(limited, 'point')}, marked *. With a faster host, "
+            "those figures and the verdict may differ."
+        )
 
 
 def omissions(run: Benchmark) -> Iterator[str]:
