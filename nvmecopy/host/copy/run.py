@@ -28,7 +28,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from enum import StrEnum
 from itertools import accumulate
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host.blocks.spot_check import SpotOutcome
@@ -54,6 +54,9 @@ from nvmecopy.host.engine.loop import Engine
 from nvmecopy.host.host_behavior import formats_enabled
 from nvmecopy.plan.job import Job
 from nvmecopy.plan.plan import Plan, Via
+
+if TYPE_CHECKING:
+    from nvmecopy.transport.ioctl.nodes import NodePair
 
 T = TypeVar("T")
 
@@ -104,6 +107,7 @@ class Run:
     """Planned copies that are ready to go, from `prepare_run`. Only `execute` writes."""
 
     moves = False  # whether it is a move, which host/move/ builds on this class
+    nodes: NodePair | None = None  # with --from and --to, the guard holds just these
 
     def __init__(
         self,
@@ -139,15 +143,18 @@ class Run:
         """Run the copies. Raises only before the first write; later failures are in the result."""
         first, remaining, failure = self._index, self.plans[self._index :], None
         read = self.plans if self.options.verify else remaining
-        guard = self.device.transport.claim(
-            reads={nsid for plan in read for nsid in plan.namespaces},
-            writes={plan.nsid for plan in remaining},
-            force=self.options.force,
-        )
+        reads = {nsid for plan in read for nsid in plan.namespaces}
+        writes, force = {plan.nsid for plan in remaining}, self.options.force
         with ExitStack() as stack:
-            stack.enter_context(guard)
+            stack.enter_context(
+                self.nodes.claim(force)
+                if self.nodes
+                else self.device.transport.claim(reads=reads, writes=writes, force=force)
+            )
             if remaining:
                 self.listener.confirm()
+            if self.nodes:
+                self.nodes.check_unchanged()
             stack.enter_context(self._engine.stop.on_signals())
             stack.enter_context(self.checkpointer.running(self._account.reached))
             self._enable_formats(stack)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -18,18 +18,23 @@ from nvmecopy.transport.ioctl.topology import DeviceNode
 class InUseGuard:
     """Refuses writes to disks that Linux is using, and keeps their page caches true."""
 
-    def __init__(self, kernel: Kernel, open_node: Callable[[DeviceNode, int], int]) -> None:
+    def __init__(self, kernel: Kernel, paths: Mapping[DeviceNode, str] = {}) -> None:
         self._kernel = kernel
-        self._open = open_node
+        self._paths = paths  # of the nodes that the user has named
         self._held: set[DeviceNode] = set()
 
     @contextmanager
     def claim(
-        self, reads: list[DeviceNode], writes: list[DeviceNode], force: bool
+        self, reads: list[DeviceNode], writes: list[DeviceNode], force: bool, *, idle: bool = False
     ) -> Iterator[None]:
+        """Hold the disks or partitions in `writes`, and with `idle` those in `reads` too."""
         with ExitStack() as stack:
             for disk in writes:
-                self._hold(disk, force, stack)
+                self._hold(disk, force, stack, "Writing beneath its user can corrupt it", "write")
+                if not force:
+                    self._check_writable(disk)
+            for disk in reads if idle else ():
+                self._hold(disk, force, stack, "A copy of it could be inconsistent", "copy")
             self._write_back(list(dict.fromkeys(reads + writes)))
             try:
                 yield
@@ -38,13 +43,20 @@ class InUseGuard:
                 for _, fd in self._each_open(writes):
                     self._kernel.invalidate(fd)
 
-    def _hold(self, disk: DeviceNode, force: bool, stack: ExitStack) -> None:
-        """Open a disk exclusively, so that neither it nor a partition can be mounted."""
+    def open(self, node: DeviceNode, flags: int) -> int:
+        path = self._paths.get(node, self._kernel.dev / node.name)
+        # In a container, a name under /dev can belong to another device.
+        if self._kernel.number(path) != node.number:
+            raise OSError(errno.ENOENT, "the node belongs to another device")
+        return self._kernel.open(path, flags)
+
+    def _hold(self, disk: DeviceNode, force: bool, stack: ExitStack, risk: str, verb: str) -> None:
+        """Open a disk or a partition exclusively, so that no part of it can be mounted."""
         path = self._kernel.dev / disk.name
         reasons = users(self._kernel, disk)
         try:
             if disk not in self._held:
-                stack.callback(os.close, self._open(disk, os.O_RDONLY | os.O_EXCL))
+                stack.callback(os.close, self.open(disk, os.O_RDONLY | os.O_EXCL))
                 self._held.add(disk)
                 stack.callback(self._held.discard, disk)
         except OSError as error:
@@ -52,22 +64,22 @@ class InUseGuard:
                 reasons = reasons or ["another program or container holds it exclusively"]
             elif not reasons and not force:
                 raise InputError(
-                    f"Cannot tell whether NSID {disk.read('nsid')} is in use, because {path} "
+                    f"Cannot tell whether {_title(disk)} is in use, because {path} "
                     f"cannot be opened: {error.strerror}. Run as root where that node exists, "
-                    "or add --force to write anyway."
+                    f"or add --force to {verb} anyway."
                 ) from None
-        if force:
-            return
-        if reasons:
+        if reasons and not force:
             raise InputError(
-                f"NSID {disk.read('nsid')} ({path}) is in use: {'; '.join(reasons)}. Writing "
-                "beneath its user can corrupt it. Release it, or add --force to write anyway."
+                f"{_title(disk)} ({path}) is in use: {'; '.join(reasons)}. {risk}. Release it, "
+                f"or add --force to {verb} anyway."
             )
+
+    def _check_writable(self, disk: DeviceNode) -> None:
         # The driver lets passthrough write to a read-only disk.
-        for node in (disk, *disk.partitions()):
+        for node in disk.overlapping():
             if node.read("ro") == "1":
                 raise InputError(
-                    f"NSID {disk.read('nsid')} is marked read-only. Undo that with 'blockdev "
+                    f"{_title(disk)} is marked read-only. Undo that with 'blockdev "
                     f"--setrw {self._kernel.dev / node.name}', or add --force to write anyway."
                 )
 
@@ -88,9 +100,9 @@ class InUseGuard:
     def _each_open(self, disks: list[DeviceNode]) -> Iterator[tuple[DeviceNode, int]]:
         """Open each disk and partition that we may. Every one has a cache of its own."""
         for disk in disks:
-            for node in (disk, *disk.partitions()):
+            for node in disk.overlapping():
                 try:
-                    fd = self._open(node, os.O_RDONLY)
+                    fd = self.open(node, os.O_RDONLY)
                 except OSError:
                     continue
                 try:
@@ -99,9 +111,14 @@ class InUseGuard:
                     os.close(fd)
 
 
+def _title(node: DeviceNode) -> str:
+    partition = node.read("partition")
+    return f"NSID {node.disk.read('nsid')}" + (f", partition {partition}" if partition else "")
+
+
 def users(kernel: Kernel, disk: DeviceNode) -> list[str]:
-    """Say in words what uses a disk or its partitions."""
-    nodes = {node.number: node for node in (disk, *disk.partitions())}
+    """Say in words what uses any block of a disk or a partition."""
+    nodes = {node.number: node for node in disk.overlapping()}
     found = [(nodes[number], use) for number, use in _uses(kernel) if number in nodes]
     for node in nodes.values():
         for holder in sorted(node.folder.glob("holders/*")):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import errno
 import os
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, suppress
@@ -21,7 +20,7 @@ class LocalDisks:
     def __init__(self, kernel: Kernel, controller: IdentifyController) -> None:
         self._kernel = kernel
         self._nqn, self._serial = controller.subnqn.strip(), controller.sn.strip()
-        self._guard = InUseGuard(kernel, self._open)
+        self._guard = InUseGuard(kernel)
 
     def claim(
         self, reads: Collection[int], writes: Collection[int], force: bool
@@ -35,7 +34,7 @@ class LocalDisks:
         for node in nodes:
             nodes += [DeviceNode(path.resolve()) for path in node.folder.glob("slaves/*")]
             if node in disks or DeviceNode(node.folder.parent) in disks:
-                sectors = int(node.read("start") or 0), int(node.read("size") or 0)
+                sectors = node.sectors.slba, node.sectors.count
                 yield Extent(*(number * 512 // block_size for number in sectors))
 
     def _disks(self, nsids: Collection[int]) -> list[DeviceNode]:
@@ -53,12 +52,6 @@ class LocalDisks:
         """Whether nvmet forwards it in passthru mode, which keeps the serial but not the NQN."""
         switches = self._kernel.sys.glob("kernel/config/nvmet/subsystems/*/passthru/enable")
         return any(file.parts[-3] == self._nqn and read_text(file) == "1" for file in switches)
-
-    def _open(self, node: DeviceNode, flags: int) -> int:
-        path = self._kernel.dev / node.name
-        if self._kernel.number(path) != node.number:
-            raise OSError(errno.ENOENT, "the node belongs to another device")
-        return self._kernel.open(path, flags)
 
 
 def in_memory(kernel: Kernel, folder: str) -> bool:

@@ -41,7 +41,7 @@ class Passthrough(Transport):
         self._node = topology.identify(kernel, device)
         self._privileged = kernel.privileged()
         self._timeout_ms = math.ceil(min((options.timeout or 0) * 1000, _MAX_TIMEOUT_MS))
-        self._guard = InUseGuard(kernel, self._open)
+        self._guard = InUseGuard(kernel, {self._node: device})
         self._idle: list[PassthruCmd] = []
         self._busy: set[PassthruCmd] = set()
         self._lock = threading.Lock()
@@ -171,12 +171,5 @@ class Passthrough(Transport):
         # Only the unprivileged need write access, and closing it makes udev probe the disk anew.
         if not self._privileged:
             with suppress(OSError):
-                return self._open(node, os.O_RDWR)
-        return self._open(node, os.O_RDONLY)
-
-    def _open(self, node: DeviceNode, flags: int) -> int:
-        path = self.name if node == self._node else self._kernel.dev / node.name
-        # In a container, a name under /dev can belong to another device.
-        if self._kernel.number(path) != node.number:
-            raise OSError(errno.ENOENT, "the node belongs to another device")
-        return self._kernel.open(path, flags)
+                return self._guard.open(node, os.O_RDWR)
+        return self._guard.open(node, os.O_RDONLY)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nvmecopy.errors import InputError, TransportError
+from nvmecopy.protocol.extent import Extent
 from nvmecopy.text.wording import quote
 from nvmecopy.transport.ioctl.kernel import Kernel, read_text
 
@@ -49,12 +50,28 @@ class DeviceNode(NamedTuple):
     def partitions(self) -> list[DeviceNode]:
         return [DeviceNode(path.parent) for path in sorted(self.folder.glob("*/partition"))]
 
+    @property
+    def disk(self) -> DeviceNode:
+        """The disk that a partition is part of, or else the node itself."""
+        return DeviceNode(self.folder.parent) if self.read("partition") else self
+
+    @property
+    def sectors(self) -> Extent:
+        """Where the node lies on its disk. sysfs counts 512 bytes, whatever the block size."""
+        return Extent(int(self.read("start") or 0), int(self.read("size") or 0))
+
+    def overlapping(self) -> list[DeviceNode]:
+        """Return the node's disk, and those of its partitions that share blocks with the node."""
+        disk, sectors = self.disk, self.sectors
+        parts = (p for p in disk.partitions() if self in (disk, p) or p.sectors.overlaps(sectors))
+        return [disk, *parts]
+
 
 def controllers(kernel: Kernel) -> list[str]:
     return [str(kernel.dev / path.name) for path in _controllers_in(kernel.sys / "class/nvme")]
 
 
-def identify(kernel: Kernel, device: str) -> DeviceNode:
+def identify(kernel: Kernel, device: str, *, partitions: bool = False) -> DeviceNode:
     """Find the node at a user's path. Nothing is opened, as opening some devices has effects."""
     shown = quote(device, 200)
     try:
@@ -72,10 +89,13 @@ def identify(kernel: Kernel, device: str) -> DeviceNode:
         raise _unusable(f"Cannot tell what {shown} is without sysfs. Mount it on /sys.")
     node = DeviceNode((kernel.sys / "dev" / (number or "none")).resolve())
     if node.read("partition") and _DISK.fullmatch(disk := node.folder.parent.name):
+        if partitions:
+            return node
         raise InputError(
             f"{shown} is a partition. NVMe commands count LBAs from the start of the namespace, "
             f"so they would land outside it. Use {kernel.dev / disk} and add the partition's "
-            f"start, LBA {_start_lba(node)}, to each LBA."
+            f"start, LBA {_start_lba(node)}, to each LBA. To copy a whole partition, use "
+            "'nvmecopy copy --from NODE --to NODE'."
         )
     if not any(name.fullmatch(node.name) for name in (_CONTROLLER, _DISK, _GENERIC)):
         raise _unusable(f"{shown} is not an NVMe device. {_choices(kernel, device)}")

@@ -65,8 +65,9 @@ class FakeLinux(Kernel):
         self._nsids[name] = self._nsids[generic.name] = nsid
         return folder
 
-    def partition(self, disk, start=2048):
-        return self.node(disk / f"{disk.name}p1", "block", partition=1, start=start)
+    def partition(self, disk, start=2048, number=1, **attributes):
+        folder = disk / f"{disk.name}p{number}"
+        return self.node(folder, "block", partition=number, start=start, **attributes)
 
     def transport(self, name, **options):
         return Passthrough(str(self.dev / name), Options(**options), self)

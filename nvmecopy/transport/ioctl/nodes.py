@@ -1,0 +1,107 @@
+"""The two nodes of `copy --from --to`: where their blocks lie, and the guard that holds them.
+
+Commands never go through a partition's node. Linux demands CAP_SYS_ADMIN for that, and does not
+shift or confine their LBAs. They go through the node of the destination's namespace.
+"""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, suppress
+from typing import NamedTuple
+
+from nvmecopy.errors import InputError, NvmeCopyError
+from nvmecopy.transport.ioctl import topology
+from nvmecopy.transport.ioctl.guard import InUseGuard
+from nvmecopy.transport.ioctl.kernel import Kernel
+from nvmecopy.transport.ioctl.topology import DeviceNode
+
+
+class BlockNode(NamedTuple):
+    """A namespace or a partition, as sysfs described it when it was looked up."""
+
+    name: str  # the user's path
+    node: DeviceNode
+    wwid: str
+    nsid: int
+    block_size: int
+    offset: int  # in bytes
+    size: int | None  # in bytes; None is the whole namespace, whose size the controller knows
+
+
+class NodePair:
+    """A source and a destination that one controller can reach, and that share no block."""
+
+    def __init__(self, source: str, destination: str) -> None:
+        self._kernel = Kernel()
+        self.source, self.destination = self._locate(source), self._locate(destination)
+        self._check_reachable()
+        written = {node for each in self._aliases(self.destination) for node in each.overlapping()}
+        if written & set(self._aliases(self.source)):
+            raise InputError(f"{source} and {destination} overlap. Choose nodes that are apart.")
+        disk = self.destination.node.disk
+        # The DEVICE that the commands go through. In a container, its name can be another disk's.
+        self.device = str(self._kernel.dev / disk.name) if self.destination.size else destination
+        if self._locate(self.device).node != disk:
+            raise InputError(f"{self.device} is not the disk of {destination}. Mend /dev.")
+
+    def claim(self, force: bool) -> AbstractContextManager[object]:
+        """Hold both nodes and nothing beside them, and keep their page caches true."""
+        reads, writes = self._aliases(self.source), self._aliases(self.destination)
+        return InUseGuard(self._kernel).claim(reads, writes, force, idle=True)
+
+    def check_unchanged(self) -> None:
+        """Refuse to go on if a node has moved. Even one that is held can be resized."""
+        for old in (self.source, self.destination):
+            with suppress(NvmeCopyError):
+                if self._locate(old.name) == old:
+                    continue
+            raise InputError(
+                f"{old.name} has changed since the copy was planned, so nothing was written. "
+                "Look at the partition table, and try again."
+            )
+
+    def _locate(self, name: str) -> BlockNode:
+        node = topology.identify(self._kernel, name, partitions=True)
+        if node.name.startswith("ng"):
+            node = DeviceNode(node.folder.with_name(node.name.replace("ng", "nvme")))
+        disk, sectors = node.disk, node.sectors
+        if not disk.read("nsid"):
+            raise InputError(f"{name} is no namespace with blocks. 'nvmecopy list' shows those.")
+        block_size = int(disk.read("queue/logical_block_size") or 512)
+        size = None if node == disk else sectors.count * 512
+        if size is not None and size <= max(1024, block_size) and int(node.read("partition")) <= 4:
+            raise InputError(
+                f"{name} has only {size} bytes, which is how Linux shows an extended partition. "
+                "Name one of the logical partitions inside it."
+            )
+        nsid, offset = int(disk.read("nsid")), sectors.slba * 512
+        return BlockNode(name, node, disk.read("wwid"), nsid, block_size, offset, size)
+
+    def _aliases(self, located: BlockNode) -> list[DeviceNode]:
+        """Return the nodes that cover these blocks, behind every controller that has them."""
+        found, sectors = [], located.node.sectors
+        for disk in topology.twins(self._kernel, located.node.disk):
+            parts = [part for part in disk.partitions() if part.sectors.overlaps(sectors)]
+            found += parts if parts and located.size else [disk]
+        return found
+
+    def _check_reachable(self) -> None:
+        source, destination = self.source, self.destination
+        disks = source.node.disk, destination.node.disk
+        systems = [f"{d.read('device/subsysnqn')}, serial {d.read('device/serial')}" for d in disks]
+        if systems[0] != systems[1]:
+            raise InputError(
+                f"{source.name} and {destination.name} are in two subsystems "
+                f"({'; '.join(systems)}), and a controller reaches only its own. Use dd."
+            )
+        # Linux makes up a WWID that starts so. Two private namespaces can then look like twins.
+        unique = not source.wwid.startswith("nvme.")
+        same = [disks[0], *(topology.twins(self._kernel, disks[0]) if unique else ())]
+        # With several paths the kernel picks the controller, so each must have both.
+        for folder in topology.controller_folders(disks[1]):
+            attached = topology.disks(self._kernel, DeviceNode(folder.resolve()))
+            if disks[1] in attached.values() and attached.get(source.nsid) not in same:
+                raise InputError(
+                    f"The controller {folder.name} serves {destination.name}, but the namespace "
+                    f"of {source.name} is not attached to it. Attach it, or use dd."
+                )
