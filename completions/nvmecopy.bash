@@ -9,7 +9,7 @@ _nvmecopy_command() {
             commands='copy move caps conform bench pci list discover id-ctrl id-ns nvm-id-ns host-behavior get-feature set-feature smart-log error-log read write compare verify write-zeroes deallocate flush format zns passthru decode pi sim shell completion'
             ;;
         copy)
-            flags='--namespace-id --ranges --range --sdlba --slbs --blocks --snsids --sopts --format --dry-run --no-split --raw --via --emit --verify --spot-check --no-spot-check --journal --resume --queue-depth --force --yes --pi --prinfor --prinfow --storage-tag-check --stcr --stcw --tag-order --ref-tag --app-tag --storage-tag --app-tag-mask --expected-ref-tags --expected-app-tags --expected-app-tag-masks --expected-storage-tags --force-unit-access --limited-retry --dir-type --dir-spec --verbose --trace --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
+            flags='--namespace-id --from --to --ranges --range --sdlba --slbs --blocks --snsids --sopts --format --dry-run --no-split --raw --via --emit --verify --spot-check --no-spot-check --journal --resume --queue-depth --force --yes --pi --prinfor --prinfow --storage-tag-check --stcr --stcw --tag-order --ref-tag --app-tag --storage-tag --app-tag-mask --expected-ref-tags --expected-app-tags --expected-app-tag-masks --expected-storage-tags --force-unit-access --limited-retry --dir-type --dir-spec --verbose --trace --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
             arguments=(device)
             ;;
         move)
@@ -84,15 +84,15 @@ _nvmecopy_command() {
             arguments=(device)
             ;;
         read)
-            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --show-pi --queue-depth --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --force-unit-access --limited-retry --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
+            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --block-size --show-pi --queue-depth --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --force-unit-access --limited-retry --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
             arguments=(device)
             ;;
         write)
-            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --queue-depth --spot-check --no-spot-check --force --yes --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --force-unit-access --limited-retry --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
+            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --block-size --queue-depth --spot-check --no-spot-check --force --yes --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --force-unit-access --limited-retry --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
             arguments=(device)
             ;;
         compare)
-            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --queue-depth --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --force-unit-access --limited-retry --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
+            flags='--namespace-id --start-block --block-count --count --data --metadata --data-size --metadata-size --block-size --queue-depth --prinfo --ref-tag --app-tag --storage-tag --app-tag-mask --storage-tag-check --force-unit-access --limited-retry --dir-type --dir-spec --dsm --show-command --verbose --dry-run --latency --force --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --dhchap-ctrl-secret --tls-key'
             arguments=(device)
             ;;
         verify)
@@ -194,7 +194,7 @@ _nvmecopy_command() {
 _nvmecopy_option() {
     case $1 in
         copy/-n|copy/--namespace-id) value=nsid ;;
-        copy/--ranges|copy/--journal|copy/--trace|copy/--dhchap-secret|copy/--dhchap-ctrl-secret|copy/--tls-key) value=file ;;
+        copy/--from|copy/--to|copy/--ranges|copy/--journal|copy/--trace|copy/--dhchap-secret|copy/--dhchap-ctrl-secret|copy/--tls-key) value=file ;;
         copy/--range|copy/-d|copy/--sdlba|copy/-s|copy/--slbs|copy/-b|copy/--blocks|copy/-N|copy/--snsids|copy/-O|copy/--sopts|copy/-F|copy/--format|copy/--queue-depth|copy/-P|copy/--prinfor|copy/-p|copy/--prinfow|copy/-r|copy/--ref-tag|copy/-a|copy/--app-tag|copy/--storage-tag|copy/-m|copy/--app-tag-mask|copy/-R|copy/--expected-ref-tags|copy/-A|copy/--expected-app-tags|copy/-M|copy/--expected-app-tag-masks|copy/--expected-storage-tags|copy/-T|copy/--dir-type|copy/-S|copy/--dir-spec|copy/--timeout|copy/--hostnqn|copy/--hostid) value=text ;;
         copy/--via) value='text offload host auto' ;;
         copy/--emit) value='text nvme-cli' ;;
@@ -266,15 +266,15 @@ _nvmecopy_option() {
         error-log/-o|error-log/--output-format) value='text normal json binary' ;;
         error-log/--dhchap-secret|error-log/--dhchap-ctrl-secret|error-log/--tls-key) value=file ;;
         read/-n|read/--namespace-id) value=nsid ;;
-        read/-s|read/--start-block|read/-c|read/--block-count|read/--count|read/-z|read/--data-size|read/-y|read/--metadata-size|read/--queue-depth|read/-p|read/--prinfo|read/-r|read/--ref-tag|read/-a|read/--app-tag|read/-g|read/--storage-tag|read/-m|read/--app-tag-mask|read/-T|read/--dir-type|read/-S|read/--dir-spec|read/-D|read/--dsm|read/--timeout|read/--hostnqn|read/--hostid) value=text ;;
+        read/-s|read/--start-block|read/-c|read/--block-count|read/--count|read/-z|read/--data-size|read/-y|read/--metadata-size|read/-b|read/--block-size|read/--queue-depth|read/-p|read/--prinfo|read/-r|read/--ref-tag|read/-a|read/--app-tag|read/-g|read/--storage-tag|read/-m|read/--app-tag-mask|read/-T|read/--dir-type|read/-S|read/--dir-spec|read/-D|read/--dsm|read/--timeout|read/--hostnqn|read/--hostid) value=text ;;
         read/-d|read/--data|read/-M|read/--metadata|read/--dhchap-secret|read/--dhchap-ctrl-secret|read/--tls-key) value=file ;;
         read/-o|read/--output-format) value='text normal json' ;;
         write/-n|write/--namespace-id) value=nsid ;;
-        write/-s|write/--start-block|write/-c|write/--block-count|write/--count|write/-z|write/--data-size|write/-y|write/--metadata-size|write/--queue-depth|write/-p|write/--prinfo|write/-r|write/--ref-tag|write/-a|write/--app-tag|write/-g|write/--storage-tag|write/-m|write/--app-tag-mask|write/-T|write/--dir-type|write/-S|write/--dir-spec|write/-D|write/--dsm|write/--timeout|write/--hostnqn|write/--hostid) value=text ;;
+        write/-s|write/--start-block|write/-c|write/--block-count|write/--count|write/-z|write/--data-size|write/-y|write/--metadata-size|write/-b|write/--block-size|write/--queue-depth|write/-p|write/--prinfo|write/-r|write/--ref-tag|write/-a|write/--app-tag|write/-g|write/--storage-tag|write/-m|write/--app-tag-mask|write/-T|write/--dir-type|write/-S|write/--dir-spec|write/-D|write/--dsm|write/--timeout|write/--hostnqn|write/--hostid) value=text ;;
         write/-d|write/--data|write/-M|write/--metadata|write/--dhchap-secret|write/--dhchap-ctrl-secret|write/--tls-key) value=file ;;
         write/-o|write/--output-format) value='text normal json' ;;
         compare/-n|compare/--namespace-id) value=nsid ;;
-        compare/-s|compare/--start-block|compare/-c|compare/--block-count|compare/--count|compare/-z|compare/--data-size|compare/-y|compare/--metadata-size|compare/--queue-depth|compare/-p|compare/--prinfo|compare/-r|compare/--ref-tag|compare/-a|compare/--app-tag|compare/-g|compare/--storage-tag|compare/-m|compare/--app-tag-mask|compare/-T|compare/--dir-type|compare/-S|compare/--dir-spec|compare/-D|compare/--dsm|compare/--timeout|compare/--hostnqn|compare/--hostid) value=text ;;
+        compare/-s|compare/--start-block|compare/-c|compare/--block-count|compare/--count|compare/-z|compare/--data-size|compare/-y|compare/--metadata-size|compare/-b|compare/--block-size|compare/--queue-depth|compare/-p|compare/--prinfo|compare/-r|compare/--ref-tag|compare/-a|compare/--app-tag|compare/-g|compare/--storage-tag|compare/-m|compare/--app-tag-mask|compare/-T|compare/--dir-type|compare/-S|compare/--dir-spec|compare/-D|compare/--dsm|compare/--timeout|compare/--hostnqn|compare/--hostid) value=text ;;
         compare/-d|compare/--data|compare/-M|compare/--metadata|compare/--dhchap-secret|compare/--dhchap-ctrl-secret|compare/--tls-key) value=file ;;
         compare/-o|compare/--output-format) value='text normal json' ;;
         verify/-n|verify/--namespace-id) value=nsid ;;

@@ -9,6 +9,7 @@ import click
 from nvmecopy.cli.commands.blocks.runner import show_command
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.confirm import confirm, writes
+from nvmecopy.cli.framework.nvme_cli import refused_option
 from nvmecopy.cli.framework.params import SIZE, number, switch
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
@@ -37,6 +38,7 @@ from nvmecopy.protocol.entries import ALL_NAMESPACES
 @switch("-r", "--reset", help="Linux: reset the controller afterwards.")
 @switch("-v", "--verbose", help="Show the command.")
 @switch("--dry-run", help="Show what would change, and send nothing.")
+@refused_option("-I", "--ish", is_flag=True, why="-I (--ish) is for NVMe-MI only. Leave it out.")
 @writes
 def format_namespace(out: Output, target: Target, **flags: Any) -> None:
     """Erase a namespace and choose its block format.

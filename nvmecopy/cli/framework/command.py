@@ -8,10 +8,16 @@ from typing import Any
 
 import click
 
+from nvmecopy.cli.framework.nvme_cli import refuse_single_dashes, refused_option
 from nvmecopy.cli.framework.params import Callback, CliOption
 from nvmecopy.cli.framework.session import Session
 
 _WIDEST_HELP = 100
+# nvme-cli 2.16 gives these two to every command. Only a copy or a move retries here.
+_no_retries = click.option("--no-retries", is_flag=True, hidden=True)
+_format_version = refused_option(
+    "--output-format-version", but="1", why="Only version 1 of nvme-cli's JSON is offered. Give 1."
+)
 
 
 class Documented(click.Command):
@@ -46,6 +52,7 @@ class CliCommand(Documented):
         session = ctx.ensure_object(Session)
         session.failure_keys = self.failure_keys
         try:
+            refuse_single_dashes(ctx, args)
             self._refuse_repeats(ctx, args)
             rest = super().parse_args(ctx, args)
         except click.UsageError as error:
@@ -82,7 +89,7 @@ def command(
 
     def decorate(function: Callback) -> CliCommand:
         @functools.wraps(function)
-        def run(output_format: str, **values: Any) -> int:
+        def run(output_format: str, no_retries: bool, **values: Any) -> int:
             session = click.get_current_context().ensure_object(Session)
             session.out.format = "json" if session.json else output_format
             return function(session.out, **values) or 0
@@ -96,6 +103,7 @@ def command(
                 help="What to print on standard output.",
             )
         )
+        _format_version(_no_retries(made))
         made.examples = [example] if isinstance(example, str) else example
         made.failure_keys = failure_keys or {}
         return made

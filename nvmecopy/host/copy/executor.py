@@ -56,13 +56,15 @@ class Executor:
     A step that fails is noted in `failures`, under its offset, and asks the engine to stop.
     """
 
-    def __init__(self, engine: Engine, plan: Plan, ledger: Ledger, *, fall_back: bool) -> None:
+    def __init__(
+        self, engine: Engine, plan: Plan, ledger: Ledger, *, fall_back: bool, retry: bool = True
+    ) -> None:
         self.failures: dict[int, Failure] = {}
         self.reset_status = Status()  # the last that was not retried for fear of a lost cache
         self.recoveries = 0  # the Copy commands that did not succeed at the first try
         self._engine, self._device = engine, engine.device
         self._plan, self._ledger = plan, ledger
-        self._fall_back = fall_back
+        self._fall_back, self._retries = fall_back, retry
 
     def offload(self, step: PlannedCopy) -> Task[None]:
         """Send the step as a Copy."""
@@ -171,7 +173,7 @@ class Executor:
         for retries in range(RETRIES):
             status = response.status
             final = status.ok or status.dnr or status.code == Code.INSUFFICIENT_RESOURCES
-            if final or not harmless(response):
+            if final or not self._retries or not harmless(response):
                 return response, retries
             if may_follow_reset(status) and has_volatile_cache(self._device):
                 # This command might then succeed, and hide that earlier blocks are lost.

@@ -30,6 +30,7 @@ class CopyOptions:
     journal: str | os.PathLike[str] | None = None
     resume: bool = False
     force: bool = False
+    retry: bool = True
 
     def __post_init__(self) -> None:
         self._check_values()

@@ -38,7 +38,8 @@ class Transfer:
     ) -> None:
         self._engine, self._checkpointer, self._progress = engine, checkpointer, progress
         self._plan, self._index, self._ledger, self._spot = plan, index, ledger, spot
-        self._executor = Executor(engine, plan, ledger, fall_back=options.via == Via.AUTO)
+        fall_back = options.via == Via.AUTO
+        self._executor = Executor(engine, plan, ledger, fall_back=fall_back, retry=options.retry)
         # In a zone, each command must find the write pointer where the last one left it.
         depth = 1 if plan.zoned else engine.depth(options.queue_depth)
         self._depth = min(depth, plan.command_count)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, Copy, SourceRange
 
@@ -57,3 +57,22 @@ def beyond_nvme_cli(copy: Copy, ranges: Sequence[SourceRange]) -> str | None:
     if any(part.tags >> 64 for part in parts):
         return "tags wider than 64 bits"
     return None
+
+
+def version_check(commands: Iterable[tuple[Copy, Sequence[SourceRange]]]) -> str | None:
+    """Return a shell line that exits unless the installed nvme-cli sends these as they are meant.
+
+    2.3 exchanges ELBAT and ELBATM, and takes at most 128 ranges. Formats 2h and 3h came with 2.7.
+    3.x sends a descriptor's tags big-endian, and refuses a storage tag within --ref-tag.
+    """
+    pattern, need = r"2\.([7-9]|[1-9][0-9])", ""
+    for copy, ranges in commands:
+        if copy.tags | copy.lbat | copy.lbatm or any(r.tags | r.elbat | r.elbatm for r in ranges):
+            need = "2.7 to 2.x, since others encode its tags differently"
+            break
+        if not need and (copy.format or len(ranges) > 128):
+            need = "2.7 to 3.x"
+    else:
+        pattern += r"|3\."
+    stop = f"echo 'Nothing was copied: this job needs nvme-cli {need}.' >&2; exit 1"
+    return f"nvme version | grep -Eq '^nvme version ({pattern})' || {{ {stop}; }}" if need else None

@@ -44,6 +44,7 @@ buffer_options = options(
     Heading.DATA.option(
         "-y", "--metadata-size", type=SIZE, help="Bytes of metadata; checked likewise."
     ),
+    Heading.DATA.option("-b", "--block-size", type=SIZE, help="A block's bytes; checked likewise."),
 )
 
 
@@ -86,6 +87,7 @@ class BlockFlags(NamedTuple):
     start: Amount | None
     length: Amount | None
     options: BlockOptions
+    block_size: int | None
     dry_run: bool
     show_command: bool
     latency: bool
@@ -95,6 +97,14 @@ class BlockFlags(NamedTuple):
     def options_for(self, device: Device) -> BlockOptions:
         """Return the options with their start and length, in the namespace's blocks."""
         namespace = device.block_namespace()
+        format = namespace.format
+        # nvme-cli counts extended metadata in, unless PRACT strips it. It reads 0 as not given.
+        extended = format.data_size + (format.metadata_size if format.extended else 0)
+        if self.block_size and self.block_size not in (format.data_size, extended):
+            raise InputError(
+                f"--block-size is {self.block_size}, but namespace {namespace.nsid} has the "
+                f"format ({format}). Leave it out."
+            )
         try:
             slba = to_blocks(self.start, namespace) if self.start else 0
             blocks = to_blocks(self.length, namespace, slba) if self.length else None
@@ -129,6 +139,5 @@ def parse(flags: dict[str, Any]) -> BlockFlags:
         spot_check=flags.get("spot_check"),
     )
     switches = ("dry_run", "show_command", "latency", "force", "yes")
-    return BlockFlags(
-        flags["start_block"], length, block_options, **{s: bool(flags.get(s)) for s in switches}
-    )
+    given = {name: bool(flags.get(name)) for name in switches}
+    return BlockFlags(flags["start_block"], length, block_options, flags.get("block_size"), **given)

@@ -16,7 +16,8 @@ from nvmecopy.cli.commands.copy.options import job_options, jobs_from_options
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.confirm import NOTHING_WRITTEN, writes
 from nvmecopy.cli.framework.field_options import spot_check_option
-from nvmecopy.cli.framework.params import Heading, number
+from nvmecopy.cli.framework.nvme_cli import refused_option
+from nvmecopy.cli.framework.params import FILE, Heading, number
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import DeviceError, InputError, TransportError
@@ -58,7 +59,9 @@ def take_flags(values: dict[str, Any]) -> CopyFlags:
     def take(names: Iterable[str]) -> dict[str, Any]:
         return {name: values.pop(name) for name in names if name in values}
 
-    options = CopyOptions(split=not values.pop("no_split", False), **take(_OPTION_NAMES))
+    split = not values.pop("no_split", False)
+    retry = not click.get_current_context().params["no_retries"]
+    options = CopyOptions(split=split, retry=retry, **take(_OPTION_NAMES))
     flags = CopyFlags(options, **take(CopyFlags._fields))
     if flags.emit and not flags.dry_run:
         raise InputError("--emit only prints commands. Add --dry-run.")
@@ -71,22 +74,20 @@ def take_flags(values: dict[str, Any]) -> CopyFlags:
     return flags
 
 
-def _old_timeout(ctx: click.Context, param: click.Parameter, value: str | None) -> None:
-    if value is not None:
-        ctx.fail("-t changed its meaning between versions of nvme-cli. Use --timeout.")
-
-
 @command(
     "copy",
     example=[
         "nvmecopy copy --range 101+50 --range 2300-2399 --sdlba 10001",
         "nvmecopy copy /dev/nvme0n1 --ranges ranges.yaml --dry-run -v",
         "nvmecopy copy /dev/nvme0n1 --ranges big.csv -d 0 --verify --journal big.log",
+        "nvmecopy copy --from /dev/nvme0n1p2 --to /dev/nvme0n1p3 --verify",
         "nvmecopy copy --raw --sdlba 10001 --slbs 0 --blocks 256",
     ],
     failure_keys={"blocks_total": None, "blocks_copied": 0, "command_count": 0, "seconds": None},
 )
 @on_device
+@Heading.JOB.option("--from", type=FILE, metavar="NODE", help="A whole namespace or partition.")
+@Heading.JOB.option("--to", type=FILE, metavar="NODE", help="Its destination, in one subsystem.")
 @job_options
 @Heading.PLAN.switch("--dry-run", help="Show the plan and change nothing.")
 @click.option("-v", "--verbose", count=True, help="Show each command and its descriptors.")
@@ -121,7 +122,7 @@ def _old_timeout(ctx: click.Context, param: click.Parameter, value: str | None) 
     help="With --dry-run, print the commands for nvme-cli.",
 )
 @click.option("--trace", type=click.Path(), metavar="FILE", help="Log each command, for 'decode'.")
-@click.option("-t", hidden=True, expose_value=False, callback=_old_timeout)
+@refused_option("-t", why="-t is --timeout in nvme-cli 2.x, and --storage-tag in 3.x. Write which.")
 @writes
 def copy(out: Output, target: Target, **values: Any) -> int:
     """Copy ranges of blocks to one destination.
@@ -131,7 +132,20 @@ def copy(out: Output, target: Target, **values: Any) -> int:
     is numbers with commas between them, one for each range.
     """
     flags = take_flags(values)
-    return run_jobs(out, target, jobs_from_options(out, values, target), flags)
+    if values["from"] is None and values["to"] is None:
+        return run_jobs(out, target, jobs_from_options(out, values, target), flags)
+    from nvmecopy.cli.commands.copy.nodes import NodeCopy  # noqa: PLC0415 - for start-up time
+
+    _supersede_journal(flags)
+    nodes = NodeCopy(out, target, values)
+    return run_jobs(out, nodes.target, [], flags, nodes.prepare, nodes.show)
+
+
+def _supersede_journal(flags: CopyFlags) -> None:
+    if flags.options.journal and not flags.dry_run:
+        from nvmecopy.host.copy import journal  # noqa: PLC0415 - for start-up time
+
+        journal.supersede_finished(flags.options)
 
 
 def run_jobs(
@@ -143,13 +157,11 @@ def run_jobs(
     show: Callable[..., None] | None = None,
 ) -> int:
     """Plan, show and run the jobs, and return the exit code. A move gives its own two stages."""
-    known = all(job.counts_blocks for job in jobs)  # sizes in bytes need the device
+    known = jobs and all(job.counts_blocks for job in jobs)  # sizes in bytes need the device
     blocks = sum(sum(job.columns.counts) for job in jobs) if known else None
     target.session.failure_keys = {**target.session.failure_keys, "blocks_total": blocks}
-    if flags.options.journal and not flags.dry_run and prepare is prepare_run:
-        from nvmecopy.host.copy import journal  # noqa: PLC0415 - for start-up time
-
-        journal.supersede_finished(flags.options)
+    if prepare is prepare_run:
+        _supersede_journal(flags)
     with ExitStack() as reporting:
         with target.open() as device, ExitStack() as stack:
             if flags.trace is not None:

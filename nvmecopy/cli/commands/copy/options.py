@@ -82,7 +82,7 @@ job_options = options(
     Heading.EXPECTED.option(
         "--expected-storage-tags", type=number_list(), help="Each range's storage tag."
     ),
-    Heading.PI.switch("--storage-tag-check", help="Check storage tags on both sides."),
+    Heading.PI.switch("-c", "--storage-tag-check", help="Check storage tags on both sides."),
     Heading.PI.switch("--stcr", help="Check storage tags on the read side."),
     Heading.PI.switch("--stcw", help="Check storage tags on the write side."),
     media_options,

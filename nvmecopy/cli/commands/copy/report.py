@@ -11,7 +11,7 @@ from nvmecopy.cli.render.output import Output
 from nvmecopy.host.copy.result import Failure, FailureKind, NamespaceExtent, Result
 from nvmecopy.host.copy.run import Run
 from nvmecopy.host.device import Device
-from nvmecopy.plan.formats.nvme_cli import beyond_nvme_cli, command_flags
+from nvmecopy.plan.formats.nvme_cli import beyond_nvme_cli, command_flags, version_check
 from nvmecopy.plan.plan import Note, Plan, PlannedCopy, Via
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.identify.facts import Facts
@@ -104,7 +104,7 @@ def _show_step(out: Output, plan: Plan, step: PlannedCopy, index: int, tag_order
 
 def emit_nvme_cli(out: Output, device: Device, plans: Sequence[Plan]) -> dict[str, Any]:
     """Print the plans as a shell script, whole or not at all, and return its JSON keys."""
-    lines, notes = [], []
+    lines, notes, variables = [], [], {}
     for plan in plans:
         if plan.via == Via.HOST:
             raise plan.job.error("the host path has no 'nvme copy' lines. Use --via offload.")
@@ -112,18 +112,24 @@ def emit_nvme_cli(out: Output, device: Device, plans: Sequence[Plan]) -> dict[st
         node = shlex.quote(device.name) if named else f'"$NS{plan.nsid}"'
         if not named:
             notes.append(f"Set NS{plan.nsid} to the node of namespace {plan.nsid}.")
+            variables[plan.nsid] = f'NS{plan.nsid}="${{NS{plan.nsid}:?}}" '
         for step in plan.steps(0):
             if lacking := beyond_nvme_cli(step.copy, step.ranges):
-                raise plan.job.error(f"'nvme copy' has no flags for {lacking}. Leave out --emit.")
+                raise plan.job.error(f"nvme-cli 2.x has no flags for {lacking}. Leave out --emit.")
             lines.append(" ".join(["nvme copy", node, *command_flags(step.copy, step.ranges)]))
     # In one line, since --cdfe turns off the formats that it does not name.
     if formats := ",".join(sorted({str(plan.format) for plan in plans if plan.cdfe})):
         notes.append(f"First set CDFE: nvmecopy host-behavior DEVICE --cdfe {formats}")
     for note in dict.fromkeys(notes):
         out.note(note)
-    # A later command may overwrite what a failed one should have saved.
-    out.verbatim("\n".join(["set -e", *lines] if lines[1:] else lines))
-    return {"nvme_cli": lines}
+    check = version_check((step.copy, step.ranges) for plan in plans for step in plan.steps(0))
+    script = [check, *lines] if check else lines
+    if script[1:]:
+        # A later command may overwrite what a failed one should have saved, so the script stops.
+        # It has a shell of its own, so that it cannot close one that it is pasted into.
+        script = [f"{''.join(variables.values())}sh <<'END'", "set -e", *script, "END"]
+    out.verbatim("\n".join(script))
+    return {"nvme_cli": lines, "nvme_cli_check": check}
 
 
 def show_result(
