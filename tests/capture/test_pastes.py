@@ -196,6 +196,18 @@ def test_lookalikes_make_no_record(text):
 def test_the_block_layers_line_after_the_drivers_is_the_same_failure():
     text = "nvme0c1n1: Read(0x2) @ LBA 8, 1 blocks, I/O Error (sct 0x2 / sc 0x81) DNR\n"
     check(text + paste("dmesg-block-layer") * 2, [status(0x281), {"completion": None}])
+    check(paste("dmesg-wrapped-cdw") + paste("dmesg-block-layer"), [COPY, READ])
+
+
+def test_the_last_line_of_a_passthru_names_its_queue():
+    block = paste("passthru-io-as-admin").partition("\n")[2]
+    check(block + "IO Command Read is Success and result: 0x00000000", [READ | {"notes": []}])
+
+
+def test_a_features_dump_goes_to_the_command_before_it():
+    block = "opcode : 0a\nnsid : 0\ndata_len : 00000200\ncdw10 : 00000016\nerr : 0\n"
+    dump = capture("identify-2.13.txt").decode().partition("get-feature")[1:]
+    check(block + "".join(dump), [command(name="Get Features") | data(cdfe=0xC)])
 
 
 def test_spdks_numbers_get_a_note_where_nothing_shows_their_base():
@@ -226,8 +238,9 @@ def test_in_a_log_of_other_things_a_dump_needs_evidence_a_label_or_a_kind():
         assert len(records(noise + logged(raw, label))) == 1
         assert len(records(noise + logged(raw), kind=kind)) == 1
         assert len(records(noise + logged(raw, "mydriver: "), kind=kind)) == 1
-        with pytest.raises(InputError, match="nothing to decode"):
-            next(decode(noise + logged(raw), warn=warnings.append))
+        with pytest.raises(InputError, match="the hexadecimal in line 2 is a structure"):
+            next(decode(noise + logged(raw)))
+        assert len(list(decode(noise + logged(raw) + paste("esxi"), warn=warnings.append))) == 1
         assert warnings.pop().startswith("Line 2: this hexadecimal was skipped")
 
 

@@ -59,6 +59,10 @@ _NOTHING = (
     "found nothing to decode. Expected hexadecimal, a dump, a status, a packet capture, or the "
     "output of nvme-cli, ftrace, dmesg, SPDK, QEMU or smartctl."
 )
+_FOREIGN = (
+    "found nothing to decode. Nothing shows that the hexadecimal in line {} is a structure that "
+    "nvmecopy reads. If it is, name its kind, as in 'nvmecopy decode sqe'."
+)
 _NO_STATUS = "found no status. Write one as 0x4183, 16771 or 'sct 1 sc 0x83'; it has 16 bits."
 
 
@@ -106,6 +110,8 @@ class TextReader:
         yield from self._matcher.ready()
         if self._problem or self._matcher.count == count:
             nothing = _NO_STATUS if self._settings.kind == "status" else _NOTHING
+            if self._dumps.foreign_line:
+                nothing = _FOREIGN.format(self._dumps.foreign_line)
             raise InputError(self._problem or nothing)
 
     def _offer(self, line: Line) -> bool:

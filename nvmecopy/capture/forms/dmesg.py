@@ -89,7 +89,7 @@ class DmesgReader(FormReader):
         rf"error, dev {_DISK}"
     )
 
-    _failed_disk: str | None = None  # of the last error, which the block layer reports again
+    _failed_disk: str | None = None  # of the last block request, which the block layer logs too
 
     def read(self, text: str) -> bool:
         return (
@@ -108,7 +108,7 @@ class DmesgReader(FormReader):
         if not found or not head:
             return False
         exchange, opcode = self.start("dmesg", found), int(head["opcode"], 16)
-        exchange.device, self._failed_disk = head["device"], head["disk"]
+        exchange.device, self._failed_disk = head["device"], head["slba"] and head["disk"]
         if head["device"] or head["slba"]:
             exchange.admin = not (head["disk"] or head["slba"])
         else:

@@ -246,7 +246,7 @@ class IdentifyTextReader(FormReader):
         last = fields.bits.get(fields.layout, "nlbaf") if fields.kind == "id-ns" else None
         counted = last is not None or "" in self._names  # grep would have dropped the heading
         whole = counted and {*fields.rows} >= {*range(max(len(fields.rows), (last or 0) + 1))}
-        hand_over(self, fields, "identify", all_rows=whole)
+        hand_over(self, fields, "nvme-cli", all_rows=whole)
 
 
 def _zoned_value(text: str) -> str:

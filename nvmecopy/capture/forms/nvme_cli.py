@@ -30,6 +30,7 @@ _ENDS_IN_NUMBER = re.compile(r"\((?:0x)?[0-9a-f]{1,4}\)$")
 _COMMAND_LINE = re.compile(
     r"(?:^|[$#+] |sudo |/)nvme ([a-z][a-z-]+) +(?:-|/dev/|nvme\d|ng\d|[\"$/])"
 )
+_PASSTHRU_ENDING = re.compile(r"\b(io|admin) command .{1,40} is success and result")
 _DATA_HEADING = re.compile(r"\b(?:meta)?data\s*:\s*\d+ bytes")
 _SMARTCTL = re.compile(
     r"(?<!\S)\d{1,3}\s+\d{1,20}\s+(\d{1,5}|-)\s+(0x[0-9a-f]{4}|-)\s+(0x[0-9a-f]{4})"
@@ -86,6 +87,11 @@ class KeyedReader(FormReader):
         elif "0x" in text and (found := _SMARTCTL.search(text)):
             self._begin()
             self._read_smartctl(found)
+        elif "success" in text and (ending := _PASSTHRU_ENDING.search(text)):
+            before, self._admin = self._admin, ending[1] == "admin"
+            self._begin()
+            self._admin = before
+            return False  # it is also the heading of any data
         elif _DATA_HEADING.search(text):
             self._begin()
         else:

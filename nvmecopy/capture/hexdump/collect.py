@@ -48,6 +48,7 @@ class DumpCollector:
         self._mixed = False  # whether a log has had lines about other things
         self._fallback: Dump | None = None  # tried if the text has nothing better
         self._skipped: list[int] = []  # the first two that might have been NVMe's, by line
+        self.foreign_line = 0  # of the first dump that was not taken for ours
         self.problem: str | None = None
 
     def pass_over(self, line: Line) -> None:
@@ -79,8 +80,8 @@ class DumpCollector:
             return
         prefix = f"{entry} {row.prefix}"[-LONGEST_MESSAGE:]
         origin = origin_of(prefix, self._heading, logged=self._logged)
-        if dump and (dump.origin.owner, origin.owner) == (Owner.OTHER, Owner.NOBODY):
-            origin = origin if self._apart else dump.origin
+        if dump and origin.owner is Owner.NOBODY and not self._apart:
+            origin = origin._replace(owner=dump.origin.owner)  # as that of the row above
         if dump and self._continues(dump, row, origin):
             dump.add(row)
             if dump.digits > 2 * MAX_BYTES or len(dump.rows) > _MAX_ROWS:
@@ -113,19 +114,21 @@ class DumpCollector:
             # A run of digits behind a word is a hash or an identifier, such as an NGUID.
             if kind or not (first.width == STREAM and _is_prose(first)):
                 self._keep(dump)
-        elif not self._decode(dump) and kind:
-            self._keep(dump)
+        elif not self._decode(dump):
+            self.foreign_line = self.foreign_line or first.line
+            if kind:
+                self._keep(dump)
 
     def finish(self, *, found: bool) -> Iterator[str]:
         """Yield any warning, after a last try if nothing has been `found`."""
         fallback, forced = self._fallback, bool(self._settings.kind)
         if fallback and not (found or self.problem) and self._decode(fallback, forced=forced):
             self._skipped = [line for line in self._skipped if line != fallback.rows[0].line]
-        if self._skipped:
+        if self._skipped and (found or self.problem):
             more = ", like some later," if self._skipped[1:] else ""
             yield (
                 f"line {self._skipped[0]}: this hexadecimal{more} was skipped, because nothing "
-                "shows that it is NVMe's. If it is, give it by itself with its kind: 'decode sqe'."
+                "shows that it is NVMe's. If it is, name its kind, as in 'decode sqe'."
             )
 
     def _see(self, line: Line) -> bool:
@@ -179,7 +182,9 @@ class DumpCollector:
     def _decode(self, dump: Dump, *, forced: bool = False) -> bool:
         """Make exchanges of a dump, or keep its problem. Return False if it is not ours."""
         origin, matcher = dump.origin, self._matcher
-        kind, trusted = origin.kind or self._settings.kind, forced or self._is_trusted(origin)
+        # Data that a command is waiting for goes to that command, whatever its heading says.
+        named = origin.kind if classify.awaited_size(matcher) != dump.size else None
+        kind, trusted = named or self._settings.kind, forced or self._is_trusted(origin)
         if origin.owner is Owner.UNDECODED and not forced:
             return False
         first, last, hint = dump.rows[0].line, dump.rows[-1].line, kind or origin.label
