@@ -174,7 +174,7 @@ def run_copy(
 
 def decode(source: str | bytes | os.PathLike[str]) -> Iterator[dict[str, Any]]:
     """Yield the records of `decode -o json`, from pasted text, a file's content or a path."""
-    from nvmecopy.capture import reader
+    from nvmecopy.capture import reader  # noqa: PLC0415 (slow, and only decode needs it)
 
     return (record.to_json() for record in reader.decode(source))
 

@@ -55,7 +55,7 @@ def in_doubt(words: str) -> Iterator[None]:
         raise
 
 
-class Change(NamedTuple):
+class FormatChange(NamedTuple):
     """What a Format NVM does to one namespace."""
 
     nsid: int
@@ -67,7 +67,7 @@ class Formatting(NamedTuple):
     """A checked Format NVM command, and every namespace that it reaches."""
 
     command: FormatNvm
-    changes: list[Change]
+    changes: list[FormatChange]
 
     @property
     def nsids(self) -> list[int]:
@@ -164,7 +164,9 @@ def _choose_index(nsid: int, identify: IdentifyNamespace, block_size: int | None
     )
 
 
-def _change(device: Device, nsid: int, identify: IdentifyNamespace, command: FormatNvm) -> Change:
+def _change(
+    device: Device, nsid: int, identify: IdentifyNamespace, command: FormatNvm
+) -> FormatChange:
     index, mend = command.lbaf, "'nvmecopy id-ns' lists the formats and capabilities."
     if index >= identify.format_count or not identify.lbafs[index].ds:
         raise InputError(f"Namespace {nsid} has no LBA format {index}. {mend}")
@@ -178,7 +180,7 @@ def _change(device: Device, nsid: int, identify: IdentifyNamespace, command: For
         flbas=flbas(index, extended=command.mset), dps=command.pi | command.pil << 3
     )
     nvm = device.nvm_namespace(nsid, needed=False) or NvmNamespace()
-    return Change(nsid, _current(device, nsid), block_format(nsid, future, nvm))
+    return FormatChange(nsid, _current(device, nsid), block_format(nsid, future, nvm))
 
 
 def _current(device: Device, nsid: int) -> BlockFormat | None:

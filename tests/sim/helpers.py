@@ -1,12 +1,14 @@
 """A host for the simulator's tests that sends exactly what it is told."""
 
 import random
+import struct
 
 from nvmecopy.host.blocks.io import read_blocks, send
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.admin import GetLogPage, SetFeatures
 from nvmecopy.protocol.commands.copy import Copy, descriptor_layout
 from nvmecopy.protocol.commands.io import DatasetManagement, DatasetRange, Read, Write
+from nvmecopy.protocol.commands.management import NamespaceManagement
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
 from nvmecopy.sim.faults.triggers import Fault
@@ -124,3 +126,11 @@ def noise(format, count, *, seed=0, tags=0, app_tag=0):
 def number(raw, offset, size):
     """A field at the place that the specification gives, read without our own layouts."""
     return int.from_bytes(raw[offset : offset + size], "little")
+
+
+def create(rig, size=1024, flbas=0, dps=0, lbstm=0, capacity=None, csi=0):
+    data = bytearray(4096)
+    struct.pack_into("<QQ", data, 0, size, size if capacity is None else capacity)
+    data[26], data[29], data[384:392] = flbas, dps, lbstm.to_bytes(8, "little")
+    response = rig.send(NamespaceManagement(csi=csi), bytes(data))
+    return response.status.code, response.dw0

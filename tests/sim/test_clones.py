@@ -5,8 +5,7 @@ from nvmecopy.protocol.commands.io import Verify
 from nvmecopy.protocol.identify.snapshot import IdentifySnapshot, NamespaceSnapshot
 from nvmecopy.sim.subsystem import create_image, open_subsystem
 from tests.helpers import capture
-from tests.sim.helpers import PRACT, Rig, noise
-from tests.sim.test_management import create
+from tests.sim.helpers import PRACT, Rig, create, noise
 
 
 def qemu(nsid, **more):

@@ -7,7 +7,7 @@ from nvmecopy.protocol.commands.management import NamespaceAttachment, Namespace
 from nvmecopy.protocol.identify.namespace import decode_nsid_list
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.sim.profiles.model import LbaFormatProfile, Zones
-from tests.sim.helpers import PI16, PI64, PLAIN, Rig, noise, number
+from tests.sim.helpers import PI16, PI64, PLAIN, Rig, create, noise, number
 
 ALL = 0xFFFF_FFFF
 SIXTY_FOUR = [LbaFormatProfile(512, metadata) for metadata in range(63)]
@@ -17,14 +17,6 @@ SIXTY_FOUR.append(LbaFormatProfile(4096, 16, 64, 7))
 def reformat(rig, nsid=1, **fields):
     rig.forget()
     return rig.status(FormatNvm(nsid=nsid, **fields))
-
-
-def create(rig, size=1024, flbas=0, dps=0, lbstm=0, capacity=None, csi=0):
-    data = bytearray(4096)
-    struct.pack_into("<QQ", data, 0, size, size if capacity is None else capacity)
-    data[26], data[29], data[384:392] = flbas, dps, lbstm.to_bytes(8, "little")
-    response = rig.send(NamespaceManagement(csi=csi), bytes(data))
-    return response.status.code, response.dw0
 
 
 def attach(rig, nsid, sel=0, cntlid=0):

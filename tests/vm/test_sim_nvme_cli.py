@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.vm.test_tcp_target import CONNECT, SERVE, URL
+from tests.vm.helpers import CONNECT, SERVE, URL
 
 CONTROLLER = "/dev/nvme1"
 # A second host: our own, from user space.

@@ -6,12 +6,12 @@ from typing import Any
 
 import click
 
-from nvmecopy.cli.commands.blocks.runner import show_command
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.confirm import confirm, writes
 from nvmecopy.cli.framework.nvme_cli import refused_option
 from nvmecopy.cli.framework.params import SIZE, number, switch
 from nvmecopy.cli.framework.target import Target, on_device
+from nvmecopy.cli.render.fields import show_command
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
 from nvmecopy.host import format

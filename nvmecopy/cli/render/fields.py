@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection
 
 from nvmecopy.cli.render.output import Output, Styled
+from nvmecopy.protocol.entries import Command
+from nvmecopy.protocol.opcodes import opcode_name
 from nvmecopy.protocol.wire import Array, Field, Wire
 
 
@@ -75,3 +77,10 @@ def _show_array(out: Output, field: Array, items: tuple[Wire, ...]) -> None:
 def _array_cell(field: Field, value: object) -> str:
     meaning = field.explain(value)
     return raw_text(field, value) + (f" ({meaning})" if meaning else "")
+
+
+def show_command(out: Output, command: Command, *more: Wire) -> None:
+    out.line(f"{opcode_name(command.opcode, admin=command.ADMIN)} command", "bold")
+    for structure in (command, *more):
+        show_fields(out, structure, zeros=False)
+    out.line()

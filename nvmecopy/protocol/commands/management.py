@@ -5,9 +5,8 @@ from __future__ import annotations
 import struct
 from collections.abc import Sequence
 
-from nvmecopy.protocol.commands.admin import COMMAND_SET_NAMES, AdminCommand
+from nvmecopy.protocol.commands.admin import COMMAND_SET_NAMES, MAX_LBA_FORMATS, AdminCommand
 from nvmecopy.protocol.entries import opcode
-from nvmecopy.protocol.identify.namespace import MAX_LBA_FORMATS
 from nvmecopy.protocol.opcodes import Admin
 from nvmecopy.protocol.wire import Wire, array, choice, dword, dword_flag, flag, number, zero_based
 

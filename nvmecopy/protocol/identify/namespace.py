@@ -5,10 +5,10 @@ from __future__ import annotations
 import struct
 from typing import Any
 
+from nvmecopy.protocol.commands.admin import MAX_LBA_FORMATS
 from nvmecopy.protocol.protection.guard import GUARDS_BY_PIF
 from nvmecopy.protocol.wire import Wire, array, bit_names, bits, blob, choice, number, zero_based
 
-MAX_LBA_FORMATS = 64
 PIF_QUALIFIED = 3
 
 # The bits of NSFEAT.

@@ -7,11 +7,11 @@ from functools import cache
 
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.protocol.opcodes import Admin, Io
-from nvmecopy.sim.commands.capabilities import supports
 from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.commands.copy import copy
 from nvmecopy.sim.commands.features import get_features, set_features
 from nvmecopy.sim.commands.identify import identify
+from nvmecopy.sim.state.capabilities import supports
 
 Handler = Callable[[CommandContext], None]
 

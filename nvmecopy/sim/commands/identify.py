@@ -5,7 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Callable, Mapping
 
-from nvmecopy.protocol.commands.admin import COMMAND_SET_NAMES, Cns, Csi, Identify
+from nvmecopy.protocol.commands.admin import COMMAND_SET_NAMES, MAX_LBA_FORMATS, Cns, Csi, Identify
 from nvmecopy.protocol.commands.management import (
     Granularity,
     GranularityList,
@@ -14,7 +14,6 @@ from nvmecopy.protocol.commands.management import (
 )
 from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.identify.namespace import (
-    MAX_LBA_FORMATS,
     NIDT_CSI,
     NIDT_NGUID,
     NIDT_UUID,
@@ -23,10 +22,10 @@ from nvmecopy.protocol.identify.namespace import (
 )
 from nvmecopy.protocol.logs import AnaState
 from nvmecopy.protocol.status import Code
-from nvmecopy.sim.commands.capabilities import NAMESPACE_GRANULARITY
 from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.refusal import Refusal
 from nvmecopy.sim.state.ana import ana_state
+from nvmecopy.sim.state.capabilities import NAMESPACE_GRANULARITY
 from nvmecopy.sim.state.namespace import SHORT_LIST, AllocatedNamespace
 
 _SIZE = 4096

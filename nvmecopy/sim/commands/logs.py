@@ -22,10 +22,10 @@ from nvmecopy.protocol.logs import (
 )
 from nvmecopy.protocol.opcodes import Admin, Io
 from nvmecopy.protocol.status import Code, Status
-from nvmecopy.sim.commands.capabilities import ENDURANCE_GROUPS, supports
 from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.refusal import Refusal
 from nvmecopy.sim.state.ana import MAX_GROUPS, ana_state, change_count
+from nvmecopy.sim.state.capabilities import ENDURANCE_GROUPS, supports
 from nvmecopy.sim.state.namespace import pack, unpack
 from nvmecopy.sim.state.shared import ERROR_ENTRIES, SharedState
 

@@ -25,7 +25,6 @@ from nvmecopy.protocol.identify.namespace import (
 )
 from nvmecopy.protocol.identify.snapshot import IdentifySnapshot
 from nvmecopy.protocol.protection.guard import GUARDS
-from nvmecopy.sim.commands.capabilities import ENDURANCE_GROUPS, NAMESPACE_GRANULARITY, OPTIONAL
 from nvmecopy.sim.faults.damage import inject
 from nvmecopy.sim.profiles.model import (
     DEFAULT_FIELDS,
@@ -36,6 +35,7 @@ from nvmecopy.sim.profiles.model import (
     Zones,
 )
 from nvmecopy.sim.state.ana import report_ana, set_ana
+from nvmecopy.sim.state.capabilities import ENDURANCE_GROUPS, NAMESPACE_GRANULARITY, OPTIONAL
 from nvmecopy.sim.state.namespace import MAX_BLOCKS, AllocatedNamespace, unpack, without_pi_first
 from nvmecopy.sim.state.reservations import reserve_for_another_host
 from nvmecopy.sim.state.shared import ANA_REPORTING, ERROR_ENTRIES, SharedState, SimBehavior

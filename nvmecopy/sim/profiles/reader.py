@@ -6,14 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from nvmecopy.errors import InputError, file_error
-from nvmecopy.protocol.commands.admin import Csi
+from nvmecopy.protocol.commands.admin import MAX_LBA_FORMATS, Csi
 from nvmecopy.protocol.commands.reservations import TYPE_NAMES
 from nvmecopy.protocol.identify.controller import IdentifyController
-from nvmecopy.protocol.identify.namespace import MAX_LBA_FORMATS, IdentifyNamespace, NvmNamespace
+from nvmecopy.protocol.identify.namespace import IdentifyNamespace, NvmNamespace
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.protection.guard import GUARDS
 from nvmecopy.protocol.wire import Field, Wire
-from nvmecopy.sim.commands.capabilities import OPTIONAL
 from nvmecopy.sim.faults.lies import Lie
 from nvmecopy.sim.faults.triggers import COMMANDS, KINDS, MAX_ARMED, Fault, parse_times
 from nvmecopy.sim.profiles.model import (
@@ -26,6 +25,7 @@ from nvmecopy.sim.profiles.model import (
 )
 from nvmecopy.sim.profiles.populate import ATOMIC_FIELDS, PREFERRED_FIELDS
 from nvmecopy.sim.state.ana import ANA_STATES, DEFAULT_ANATT, AnaSetting
+from nvmecopy.sim.state.capabilities import OPTIONAL
 from nvmecopy.sim.state.namespace import MAX_BLOCKS, SHORT_LIST
 from nvmecopy.sim.state.shared import SimBehavior
 from nvmecopy.text.encoding import decode_text

@@ -75,7 +75,7 @@ class Backend(Protocol):
     def close(self) -> None: ...
 
 
-class Line(Protocol):
+class QueueConnection(Protocol):
     """The connection that carries a queue."""
 
     peer: str
@@ -89,7 +89,7 @@ class Line(Protocol):
     def post(self, cid: int, answer: Answer) -> None: ...
 
 
-class Owner(Protocol):
+class ServedSubsystem(Protocol):
     """What a controller needs of the subsystem that it shares."""
 
     controller: IdentifyController
@@ -103,7 +103,7 @@ class Seat(NamedTuple):
     """What Connect made of a connection."""
 
     association: Association
-    line: Line
+    line: QueueConnection
     qid: int
     size: int
     flow_control: bool
@@ -115,10 +115,10 @@ class Association:
     def __init__(
         self,
         backend: Backend,
-        line: Line,
+        line: QueueConnection,
         host: ConnectData,
         kato: int,
-        owner: Owner,
+        owner: ServedSubsystem,
     ) -> None:
         self.host = host
         self.cntlid = backend.cntlid
@@ -130,7 +130,7 @@ class Association:
         self._capped = not 0 < owner.controller.mdts <= settings.MAX_MDTS  # by us, not the drive
         self.closed = False
         self._lock = threading.Lock()  # of the queues and events, which other threads reach
-        self._queues: dict[int, Line] = {}
+        self._queues: dict[int, QueueConnection] = {}
         self._cc = Configuration()
         self._csts = ControllerStatus()
         self._features = _OWN_FEATURES | {Feature.KEEP_ALIVE_TIMER: kato}
@@ -147,14 +147,14 @@ class Association:
         kato = self._features[Feature.KEEP_ALIVE_TIMER] / 1000
         return bool(kato) and time.monotonic() - self._alive > kato + _KAS / 10
 
-    def attach(self, qid: int, line: Line) -> bool:
+    def attach(self, qid: int, line: QueueConnection) -> bool:
         with self._lock:
             free = qid <= settings.IO_QUEUES and qid not in self._queues and self.ready
             if free:
                 self._queues[qid] = line
             return free
 
-    def detach(self, qid: int, line: Line) -> None:
+    def detach(self, qid: int, line: QueueConnection) -> None:
         with self._lock:
             if self._queues.get(qid) is line:
                 del self._queues[qid]

@@ -10,7 +10,14 @@ from nvmecopy.protocol.fabrics import commands
 from nvmecopy.protocol.fabrics.commands import Connect, ConnectData, FabricsCode, offset_of
 from nvmecopy.protocol.opcodes import FABRICS
 from nvmecopy.protocol.status import Code
-from nvmecopy.sim.server.association import Answer, Association, Backend, Line, Seat, refusal
+from nvmecopy.sim.server.association import (
+    Answer,
+    Association,
+    Backend,
+    QueueConnection,
+    Seat,
+    refusal,
+)
 from nvmecopy.sim.server.discovery import DiscoveryController
 from nvmecopy.sim.server.security import Security
 from nvmecopy.sim.server.settings import DEFAULT_NQN, IO_QUEUES, QUEUE_SIZE, ServerLog
@@ -61,7 +68,7 @@ class Fabric:
         with subsystem.transaction as drive:
             self.controller = drive.controller
 
-    def connect(self, line: Line, sqe: bytes, data: bytes) -> tuple[Answer, Seat | None]:
+    def connect(self, line: QueueConnection, sqe: bytes, data: bytes) -> tuple[Answer, Seat | None]:
         """Run the first command on a queue, which must be Connect."""
         command = commands.decode_fabrics(sqe) if sqe[0] == FABRICS else None
         try:
@@ -123,7 +130,7 @@ class Fabric:
             if association is not by:
                 association.announce_change()
 
-    def _create(self, line: Line, command: Connect, host: ConnectData) -> Association:
+    def _create(self, line: QueueConnection, command: Connect, host: ConnectData) -> Association:
         if host.subnqn not in (self.nqn, commands.DISCOVERY_NQN):
             raise _invalid("subnqn", f"{quote(host.subnqn, 223)} is not served here")
         if host.cntlid != commands.DYNAMIC_CONTROLLER:
@@ -142,7 +149,7 @@ class Fabric:
             self.log.note(f"Controller {association.cntlid} is for the host {host.hostnqn!r}.")
         return association
 
-    def _backend(self, line: Line, host: ConnectData) -> Backend:
+    def _backend(self, line: QueueConnection, host: ConnectData) -> Backend:
         admitted = not self.hosts or host.hostnqn in self.hosts
         if host.subnqn == commands.DISCOVERY_NQN:
             with self._lock:
@@ -155,7 +162,7 @@ class Fabric:
         port = self.ports.index(line.local[1]) + 1
         return self.subsystem.connect(host.hostid, nqn=self.nqn, port=port)
 
-    def _join(self, line: Line, command: Connect, host: ConnectData) -> Association:
+    def _join(self, line: QueueConnection, command: Connect, host: ConnectData) -> Association:
         if host.subnqn != self.nqn:
             raise _invalid("subnqn", f"{quote(host.subnqn, 223)} has no I/O queues here")
         for association in self._served():

@@ -8,14 +8,11 @@ from contextlib import nullcontext, redirect_stdout, suppress
 from nvmecopy.cli.commands.blocks.options import BlockFlags
 from nvmecopy.cli.framework.confirm import confirm
 from nvmecopy.cli.framework.target import Target
-from nvmecopy.cli.render.fields import show_fields
+from nvmecopy.cli.render.fields import show_command
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.progress import Bar
 from nvmecopy.host.blocks.operation import BlockOperation
 from nvmecopy.host.blocks.options import BlockStep
-from nvmecopy.protocol.entries import Command
-from nvmecopy.protocol.opcodes import opcode_name
-from nvmecopy.protocol.wire import Wire
 from nvmecopy.text.wording import describe_bytes, plural
 
 TRANSFER_KEYS = dict.fromkeys(
@@ -24,13 +21,6 @@ TRANSFER_KEYS = dict.fromkeys(
         *("command_count", "seconds", "spot_check"),
     )
 )
-
-
-def show_command(out: Output, command: Command, *more: Wire) -> None:
-    out.line(f"{opcode_name(command.opcode, admin=command.ADMIN)} command", "bold")
-    for structure in (command, *more):
-        show_fields(out, structure, zeros=False)
-    out.line()
 
 
 class Runner:
