@@ -57,4 +57,4 @@ class HostBehavior(Wire):
     etdas: int = number(1, 1, "Extended Telemetry Data Area 4 Supported", _SWITCH)
     lbafee: int = number(2, 1, "LBA Format Extension Enable", _SWITCH)
     hdisns: int = number(3, 1, "Host Dispersed Namespace Support", _SWITCH)
-    cdfe: int = number(4, 2, "Copy Descriptor Formats Enable", describe_formats)
+    cdfe: int = number(4, 2, "Copy Descriptor Formats Enable", describe_formats, hex=True)

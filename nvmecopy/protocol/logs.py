@@ -113,7 +113,7 @@ class ErrorEntry(Wire):
     vs: int = number(28, 1, "Vendor Specific Log Page")
     trtype: int = number(29, 1, "Transport Type")
     csi: int = number(30, 1, "Command Set Identifier")
-    opcode: int = number(31, 1, "Opcode")
+    opcode: int = number(31, 1, "Opcode", hex=True)
     cs: int = number(32, 8, "Command Specific Information")
     trtype_spec_info: int = number(40, 2, "Transport Specific Information")
     log_page_version: int = number(63, 1, "Log Page Version")

@@ -27,12 +27,14 @@ class Field:
         *,
         default: int = 0,
         alias: bool = False,
+        hex: bool = False,
     ) -> None:
         self.title = title
         self.spans = tuple(spans)
         self.meaning = meaning
         self.default = default
         self.alias = alias  # another view of bits that are declared, or reserved, elsewhere
+        self.hex = hex  # people read it as bits, so it is shown in hexadecimal
         self.width = sum(width for _, width in spans)
         self.mask = sum(((1 << width) - 1) << first for first, width in spans)
         # Most fields are a plain number in one span, and reading those is the simulator's hot path.
@@ -164,10 +166,11 @@ def number(
     *,
     default: int = 0,
     alias: bool = False,
+    hex: bool = False,
     kind: type[Field] = Field,
 ) -> Any:
     """Declare a field of `size` bytes from byte `offset`."""
-    return kind(title, [(offset * 8, size * 8)], meaning, default=default, alias=alias)
+    return kind(title, [(offset * 8, size * 8)], meaning, default=default, alias=alias, hex=hex)
 
 
 def bits(
@@ -178,17 +181,18 @@ def bits(
     meaning: Meaning | None = None,
     *,
     default: int = 0,
+    hex: bool = False,
 ) -> Any:
     """Declare bits high:low of the number that starts at byte `offset`."""
-    return Field(title, [(offset * 8 + low, high - low + 1)], meaning, default=default)
+    return Field(title, [(offset * 8 + low, high - low + 1)], meaning, default=default, hex=hex)
 
 
 def flag(offset: int, bit: int, title: str) -> Any:
     return _Flag(title, [(offset * 8 + bit, 1)])
 
 
-def scattered(title: str, *spans: Span, meaning: Meaning | None = None) -> Any:
-    return Field(title, spans, meaning)
+def scattered(title: str, *spans: Span, meaning: Meaning | None = None, hex: bool = False) -> Any:
+    return Field(title, spans, meaning, hex=hex)
 
 
 def blob(offset: int, size: int, title: str) -> Any:
@@ -345,9 +349,10 @@ def dword(
     meaning: Meaning | None = None,
     *,
     default: int = 0,
+    hex: bool = False,
 ) -> Any:
     """Declare bits high:low of dword `index`; `high` may reach into the next dword."""
-    return bits(index * 4, high, low, title, meaning, default=default)
+    return bits(index * 4, high, low, title, meaning, default=default, hex=hex)
 
 
 def dword_flag(index: int, bit: int, title: str) -> Any:

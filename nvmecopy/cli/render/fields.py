@@ -46,16 +46,8 @@ def raw_text(field: Field, value: object) -> str:
     if isinstance(value, bool):
         return str(int(value))
     if isinstance(value, int):
-        return f"{value:#x}" if field.name in _HEXADECIMAL and value else str(value)
+        return f"{value:#x}" if field.hex and value else str(value)
     return str(field.to_json(value)).strip()
-
-
-_HEXADECIMAL = frozenset(
-    """opcode mptr dptr tags lbat lbatm elbat elbatm prinfo prinfor prinfow sf cdw2 cdw3 cdw10 cdw11
-    cdw12 cdw13 cdw14 cdw15 cns fid lid vid ssvid ieee cmic ver oaes ctratt oacs frmw lpa sanicap
-    sqes cqes oncs fuses fna vwc nwpc ocfs sgls nsfeat flbas mc dpc dps nmic rescap dlfeat nsattr
-    lbstm pic cdfe zoc ozcs""".split()  # noqa: SIM905
-)
 
 
 def _show_array(out: Output, field: Array, items: tuple[Wire, ...]) -> None:

@@ -73,7 +73,9 @@ class AdminCommand(Command):
 
 class Identify(AdminCommand):
     opcode: int = opcode(Admin.IDENTIFY)
-    cns: int = dword(10, "Controller or Namespace Structure", 7, 0, lambda v: _CNS_NAMES.get(v, ""))
+    cns: int = dword(
+        10, "Controller or Namespace Structure", 7, 0, lambda v: _CNS_NAMES.get(v, ""), hex=True
+    )
     cntid: int = dword(10, "Controller Identifier", 31, 16)
     cnssid: int = dword(11, "CNS Specific Identifier", 15, 0)
     csi: int = dword(11, "Command Set Identifier", 31, 24, choice(COMMAND_SET_NAMES))
@@ -81,8 +83,8 @@ class Identify(AdminCommand):
 
 
 class _FeatureCommand(AdminCommand):
-    fid: int = dword(10, "Feature Identifier", 7, 0, lambda v: _FEATURE_NAMES.get(v, ""))
-    cdw11: int = dword(11, "Feature Specific")
+    fid: int = dword(10, "Feature Identifier", 7, 0, lambda v: _FEATURE_NAMES.get(v, ""), hex=True)
+    cdw11: int = dword(11, "Feature Specific", hex=True)
     uidx: int = dword(14, "UUID Index", 6, 0)
 
 
@@ -96,14 +98,14 @@ class GetFeatures(_FeatureCommand):
 class SetFeatures(_FeatureCommand):
     opcode: int = opcode(Admin.SET_FEATURES)
     sv: bool = dword_flag(10, 31, "Save")
-    cdw12: int = dword(12, "Feature Specific")
-    cdw13: int = dword(13, "Feature Specific")
-    cdw15: int = dword(15, "Feature Specific")
+    cdw12: int = dword(12, "Feature Specific", hex=True)
+    cdw13: int = dword(13, "Feature Specific", hex=True)
+    cdw15: int = dword(15, "Feature Specific", hex=True)
 
 
 class GetLogPage(AdminCommand):
     opcode: int = opcode(Admin.GET_LOG_PAGE)
-    lid: int = dword(10, "Log Page Identifier", 7, 0)
+    lid: int = dword(10, "Log Page Identifier", 7, 0, hex=True)
     lsp: int = dword(10, "Log Specific Parameter", 14, 8)
     rae: bool = dword_flag(10, 15, "Retain Asynchronous Event")
     numd: int = scattered(

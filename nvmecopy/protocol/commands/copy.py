@@ -55,9 +55,9 @@ class SourceRange(Wire):
     cev: int = number(20, 2, "Command Extension Value")
     sopts: int = number(22, 2, "Source Options", alias=True)
     fco: bool = flag(22, 15, "Fast Copy Only")
-    tags: int = number(24, 4, _TAGS)
-    elbat: int = number(28, 2, "Expected Application Tag")
-    elbatm: int = number(30, 2, "Expected Application Tag Mask")
+    tags: int = number(24, 4, _TAGS, hex=True)
+    elbat: int = number(28, 2, "Expected Application Tag", hex=True)
+    elbatm: int = number(30, 2, "Expected Application Tag Mask", hex=True)
 
     @property
     def count(self) -> int:
@@ -73,15 +73,15 @@ class WideSourceRange(SourceRange):
 
     SIZE = 40
 
-    tags: int = number(26, 10, _TAGS, kind=BigEndian)
-    elbat: int = number(36, 2, "Expected Application Tag")
-    elbatm: int = number(38, 2, "Expected Application Tag Mask")
+    tags: int = number(26, 10, _TAGS, kind=BigEndian, hex=True)
+    elbat: int = number(36, 2, "Expected Application Tag", hex=True)
+    elbatm: int = number(38, 2, "Expected Application Tag Mask", hex=True)
 
 
 class LittleEndianWideSourceRange(WideSourceRange):
     """A descriptor of format 1h or 3h whose tags are in the byte order of the proposals."""
 
-    tags: int = number(26, 10, _TAGS)
+    tags: int = number(26, 10, _TAGS, hex=True)
 
 
 class DescriptorFormat(NamedTuple):
@@ -126,12 +126,12 @@ class Copy(TaggedCommand):
     sdlba: int = dword(10, "Starting Destination LBA", 63)
     nr: int = dword(12, "Number of Ranges", 7, 0, zero_based("range"))
     format: int = dword(12, "Descriptor Format", 11, 8, choice(_FORMAT_MEANINGS))
-    prinfor: int = dword(12, "Protection Information, Read", 15, 12, describe_prinfo)
+    prinfor: int = dword(12, "Protection Information, Read", 15, 12, describe_prinfo, hex=True)
     cetype: int = dword(12, "Command Extension Type", 19, 16)
     dtype: int = dword(12, "Directive Type", 23, 20)
     stcw: bool = dword_flag(12, 24, "Storage Tag Check Write")
     stcr: bool = dword_flag(12, 25, "Storage Tag Check Read")
-    prinfow: int = dword(12, "Protection Information, Write", 29, 26, describe_prinfo)
+    prinfow: int = dword(12, "Protection Information, Write", 29, 26, describe_prinfo, hex=True)
     cev: int = dword(13, "Command Extension Value", 15, 0)
     dspec: int = dword(13, "Directive Specific", 31, 16)
 

@@ -13,9 +13,11 @@ MAX_BLOCKS = 0x1_0000  # what a 16-bit, 0's based NLB can say
 class TaggedCommand(Command):
     """A command that carries protection information tags (TP4068c, Figure FIG_CDWS)."""
 
-    tags: int = scattered("Storage and Reference Tags", (14 * 32, 32), (3 * 32, 32), (2 * 32, 16))
-    lbat: int = dword(15, "Application Tag", 15, 0)
-    lbatm: int = dword(15, "Application Tag Mask", 31, 16)
+    tags: int = scattered(
+        "Storage and Reference Tags", (14 * 32, 32), (3 * 32, 32), (2 * 32, 16), hex=True
+    )
+    lbat: int = dword(15, "Application Tag", 15, 0, hex=True)
+    lbatm: int = dword(15, "Application Tag Mask", 31, 16, hex=True)
     fua: bool = dword_flag(12, 30, "Force Unit Access")
     lr: bool = dword_flag(12, 31, "Limited Retry")
 
@@ -27,7 +29,7 @@ class BlockCommand(TaggedCommand):
     nlb: int = dword(12, "Number of Logical Blocks", 15, 0, zero_based("block"))
     cetype: int = dword(12, "Command Extension Type", 19, 16)
     stc: bool = dword_flag(12, 24, "Storage Tag Check")
-    prinfo: int = dword(12, "Protection Information", 29, 26, describe_prinfo)
+    prinfo: int = dword(12, "Protection Information", 29, 26, describe_prinfo, hex=True)
 
     @property
     def count(self) -> int:

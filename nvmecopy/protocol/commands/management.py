@@ -30,10 +30,10 @@ class NewNamespace(Wire):
 
     nsze: int = number(0, 8, "Namespace Size")
     ncap: int = number(8, 8, "Namespace Capacity")
-    flbas: int = number(26, 1, "Formatted LBA Size")
-    dps: int = number(29, 1, "Data Protection Settings")
-    nmic: int = number(30, 1, "Multi-Path and Sharing")
-    lbstm: int = number(384, 8, "Logical Block Storage Tag Mask")
+    flbas: int = number(26, 1, "Formatted LBA Size", hex=True)
+    dps: int = number(29, 1, "Data Protection Settings", hex=True)
+    nmic: int = number(30, 1, "Multi-Path and Sharing", hex=True)
+    lbstm: int = number(384, 8, "Logical Block Storage Tag Mask", hex=True)
 
 
 class NamespaceAttachment(AdminCommand):
@@ -56,11 +56,11 @@ class IndependentNamespace(Wire):
 
     SIZE = 4096
 
-    nsfeat: int = number(0, 1, "Common Namespace Features")
-    nmic: int = number(1, 1, "Multi-Path and Sharing")
-    rescap: int = number(2, 1, "Reservation Capabilities")
+    nsfeat: int = number(0, 1, "Common Namespace Features", hex=True)
+    nmic: int = number(1, 1, "Multi-Path and Sharing", hex=True)
+    rescap: int = number(2, 1, "Reservation Capabilities", hex=True)
     anagrpid: int = number(4, 4, "ANA Group Identifier")
-    nsattr: int = number(8, 1, "Namespace Attributes")
+    nsattr: int = number(8, 1, "Namespace Attributes", hex=True)
     endgid: int = number(12, 2, "Endurance Group Identifier")
     nstat: int = number(14, 1, "Namespace Status")
 

@@ -105,7 +105,7 @@ class FabricsCommand(Dwords):
     psdt: int = dword(0, "PRP or SGL", 15, 14)
     cid: int = dword(0, "Command Identifier", 31, 16)
     fctype: int = _fctype(0)
-    dptr: int = dword(6, "Data Pointer", 127)
+    dptr: int = dword(6, "Data Pointer", 127, hex=True)
 
 
 class Connect(FabricsCommand):

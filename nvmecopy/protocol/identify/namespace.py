@@ -110,21 +110,26 @@ class IdentifyNamespace(Wire):
     nsze: int = number(0, 8, "Namespace Size")
     ncap: int = number(8, 8, "Namespace Capacity")
     nuse: int = number(16, 8, "Namespace Utilization")
-    nsfeat: int = number(24, 1, "Namespace Features", _NSFEAT)
+    nsfeat: int = number(24, 1, "Namespace Features", _NSFEAT, hex=True)
     nlbaf: int = number(25, 1, "Number of LBA Formats", zero_based("format"))
-    flbas: int = number(26, 1, "Formatted LBA Size", _flbas)
-    mc: int = number(27, 1, "Metadata Capabilities", bit_names({0: "extended", 1: "separate"}))
+    flbas: int = number(26, 1, "Formatted LBA Size", _flbas, hex=True)
+    mc: int = number(
+        27, 1, "Metadata Capabilities", bit_names({0: "extended", 1: "separate"}), hex=True
+    )
     dpc: int = number(
         28,
         1,
         "Data Protection Capabilities",
         bit_names({0: "Type 1", 1: "Type 2", 2: "Type 3", 3: "PI first", 4: "PI last"}),
+        hex=True,
     )
-    dps: int = number(29, 1, "Data Protection Settings", _dps)
-    nmic: int = number(30, 1, "Multi-Path and Sharing", bit_names({0: "shared", 1: "dispersed"}))
-    rescap: int = number(31, 1, "Reservation Capabilities", _RESCAP)
+    dps: int = number(29, 1, "Data Protection Settings", _dps, hex=True)
+    nmic: int = number(
+        30, 1, "Multi-Path and Sharing", bit_names({0: "shared", 1: "dispersed"}), hex=True
+    )
+    rescap: int = number(31, 1, "Reservation Capabilities", _RESCAP, hex=True)
     fpi: int = number(32, 1, "Format Progress Indicator")
-    dlfeat: int = number(33, 1, "Deallocated Blocks", _dlfeat)
+    dlfeat: int = number(33, 1, "Deallocated Blocks", _dlfeat, hex=True)
     nawun: int = number(34, 2, "Atomic Write Unit Normal", _BLOCKS)
     nawupf: int = number(36, 2, "Atomic Write Unit Power Fail", _BLOCKS)
     nacwu: int = number(38, 2, "Atomic Compare and Write Unit", _BLOCKS)
@@ -145,7 +150,7 @@ class IdentifyNamespace(Wire):
     nulbaf: int = number(82, 1, "Number of Unique LBA Formats")
     kpiodaag: int = number(84, 4, "Key Per I/O Alignment")
     anagrpid: int = number(92, 4, "ANA Group Identifier")
-    nsattr: int = number(99, 1, "Namespace Attributes", bit_names({0: "write protected"}))
+    nsattr: int = number(99, 1, "Namespace Attributes", bit_names({0: "write protected"}), hex=True)
     nvmsetid: int = number(100, 2, "NVM Set Identifier")
     endgid: int = number(102, 2, "Endurance Group Identifier")
     nguid: bytes = blob(104, 16, "Globally Unique Identifier")
@@ -205,8 +210,8 @@ class NvmNamespace(Wire):
 
     SIZE = 4096
 
-    lbstm: int = number(0, 8, "Logical Block Storage Tag Mask")
-    pic: int = number(8, 1, "Protection Information Capabilities", _PIC)
+    lbstm: int = number(0, 8, "Logical Block Storage Tag Mask", hex=True)
+    pic: int = number(8, 1, "Protection Information Capabilities", _PIC, hex=True)
     pifa: int = number(
         9,
         1,
@@ -244,10 +249,18 @@ class ZonedNamespace(Wire):
     SIZE = 4096
 
     zoc: int = number(
-        0, 2, "Zone Operation Characteristics", bit_names({0: "variable capacity", 1: "excursions"})
+        0,
+        2,
+        "Zone Operation Characteristics",
+        bit_names({0: "variable capacity", 1: "excursions"}),
+        hex=True,
     )
     ozcs: int = number(
-        2, 2, "Optional Zoned Commands", bit_names({0: "read across zones", 1: "random write area"})
+        2,
+        2,
+        "Optional Zoned Commands",
+        bit_names({0: "read across zones", 1: "random write area"}),
+        hex=True,
     )
     mar: int = number(4, 4, "Maximum Active Resources", _resources)
     mor: int = number(8, 4, "Maximum Open Resources", _resources)
