@@ -15,6 +15,7 @@ from nvmecopy.conform.harness import Harness
 from nvmecopy.conform.probe import Probe, ReproLine, Skip, Verdict
 from nvmecopy.conform.scratch import TestSetup
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
+from nvmecopy.host.ana import require_access
 from nvmecopy.host.device import Device
 from nvmecopy.host.signals import Stop
 from nvmecopy.text.wording import quote
@@ -115,6 +116,7 @@ def run(
     """
     report, stop, harness = Report(proposals=setup.proposals), Stop(), Harness(device, setup)
     report.missing = missing_rules(cases) if all_cases else {}
+    require_access(device, list(setup.areas))
     with device.transport.claim(writes=list(setup.areas), force=force):
         before_writing()
         started = time.monotonic()

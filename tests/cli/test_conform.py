@@ -92,6 +92,12 @@ def test_the_in_use_guard_covers_every_scratch_namespace(nvmecopy, monkeypatch):
     assert nvmecopy(f"conform {SCRATCH} -k data/one-block/ns1 --force").code == 0
 
 
+def test_a_path_that_does_not_reach_an_area_is_refused_and_not_blamed(nvmecopy, image):
+    assert nvmecopy(f"sim ana {image.removeprefix('sim:')} inaccessible -n 1").code == 0
+    result = nvmecopy("conform --scratch 1:0+256", image)
+    assert (result.code, "ANA state is inaccessible" in " ".join(result.err.split())) == (2, True)
+
+
 def test_a_scratch_area_may_be_given_in_bytes(nvmecopy, image):
     assert nvmecopy("conform --scratch 1:1MiB+1MiB -k one-block", image).code == 0
     assert nvmecopy("read -n 1 -s 2049", image).raw.startswith(b"nvmecopy conform: namespace 1,")

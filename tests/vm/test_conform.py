@@ -149,7 +149,7 @@ def test_where_the_kernel_forbids_cdfe_those_cases_are_skipped(new_guest):
     skipped = ("cdfe/set", "overlap/identical/ns1/2h", "pair/insert/ns1-to-ns3/pract01")
     passed = ("cdfe/disabled/ns1/2h", "pi/replace/ns5/1h", "limit/at-mcl/ns1/0h")
     flags = [f"--scratch {nsid}:1024+2048" for nsid in (1, 3, 5)]
-    flags += [f"-k {name}" for name in (*skipped, *passed)]
+    flags += ["--allow-qemu-crash", *(f"-k {name}" for name in (*skipped, *passed))]
     cases = by_name(new_guest.ok(f"nvmecopy conform /dev/nvme0 {' '.join(flags)} --yes -o json"))
     assert all("CDFE cannot be set" in cases[name]["observed"] for name in skipped)
     assert [cases[name]["result"] for name in (*skipped, *passed)] == ["skip"] * 3 + ["pass"] * 3
