@@ -54,6 +54,7 @@ class CaptureInput:
 
     def __init__(self, stream: IO[bytes], *, unzip: bool = True) -> None:
         read = getattr(stream, "read1", stream.read)  # a live pipe gives what it has
+        self.is_file = isinstance(stream, io.IOBase) and stream.seekable()  # so it never waits
         self.start = b""
         while len(self.start) < _SAMPLE and (chunk := _read_some(read, _SAMPLE)):
             self.start += chunk

@@ -23,7 +23,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack
 from itertools import islice
-from typing import IO
+from typing import IO, TypeVar
 
 from nvmecopy.capture.exchange import Exchange
 from nvmecopy.capture.forms.status import read_status
@@ -44,6 +44,9 @@ from nvmecopy.text.wording import quote, suggest
 
 Input = os.PathLike[str] | bytes | str | IO[bytes]
 Warn = Callable[[str], None]
+
+_Item = TypeVar("_Item")
+_BATCH = 128
 
 # What the rules need in order to know a namespace's format.
 _NEEDED = {"id-ns": ("flbas", "dps", "lbafs"), "nvm-id-ns": ("elbafs",)}
@@ -92,8 +95,12 @@ def decode_all(
             name = os.fspath(source) if isinstance(source, os.PathLike) else ""
             with ExitStack() as stack:
                 stream = _open(source, stack)
-                exchanges = _exchanges(CaptureInput(stream), settings, matcher, tell, opcodes)
-                yield from map(interpret, exchanges)
+                content = CaptureInput(stream)
+                exchanges = _exchanges(content, settings, matcher, tell, opcodes)
+                if content.is_packets and content.is_file:
+                    yield from _ahead(map(interpret, _ahead(exchanges)))
+                else:
+                    yield from map(interpret, exchanges)
         yield from map(interpret, matcher.drain())
     except InputError as error:
         message = str(error) if error.__cause__ else _sentence(placed(str(error)), name)
@@ -114,6 +121,20 @@ def read_structure(path: os.PathLike[str], kind: str) -> Wire:
     lenient = {"oncs": Oncs.COPY, "ctratt": ELBAS}
     lenient |= {n: (1 << f.width) - 1 for n, f in structure.FIELDS.items() if n in _LIMITS}
     return structure.replace(**{name: lenient[name] for name in unknown & lenient.keys()})
+
+
+def _ahead(items: Iterator[_Item]) -> Iterator[_Item]:
+    """Yield the items, making many at a time. A stage is faster while its code is in the cache."""
+    while True:
+        batch: list[_Item] = []
+        try:
+            batch.extend(islice(items, _BATCH))
+        except InputError:
+            yield from batch
+            raise
+        if not batch:
+            return
+        yield from batch
 
 
 def _sentence(text: str, name: str) -> str:

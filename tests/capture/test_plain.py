@@ -8,6 +8,7 @@ from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.plain import PlainRecord
 from nvmecopy.capture.reader import decode_all
 from nvmecopy.cli.render.record_summary import describe_command, describe_result, summarize
+from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.copy import Copy, SourceRange
 from nvmecopy.protocol.commands.io import Compare, Read, Write, WriteZeroes
 from nvmecopy.protocol.identify.namespace import IdentifyNamespace, LbaFormat
@@ -76,6 +77,13 @@ def test_a_plain_record_is_the_full_record(monkeypatch, commands):
 def test_commands_within_their_limits_do_take_the_short_way():
     found = list(decode_all([conversation(EDGES[:4] + EDGES[8:12])], HINTS))
     assert [isinstance(record, PlainRecord) for record in found[6:]] == [True] * 4 + [False] * 4
+
+
+def test_records_that_were_read_ahead_come_before_the_error():
+    found = []
+    with pytest.raises(InputError, match="damaged"):
+        found.extend(decode_all([conversation(EDGES) + b"\xff" * 16]))
+    assert len(found) == 6 + len(EDGES)
 
 
 def test_a_remembered_summary_is_that_of_its_own_record():

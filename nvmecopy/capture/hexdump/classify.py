@@ -249,7 +249,7 @@ def _split_commands(raw: bytes) -> list[tuple[bytes, bytes, bytes]]:
         # Bytes 12 and 13 of a CQE are the CID. Only a queue of bare SQEs has no bytes to spare.
         fits = left == Cqe.SIZE or (left > Cqe.SIZE and cqe[12:14] == sqe[2:4] and left % 64 != 0)
         parts.append((sqe, data, cqe if fits else b""))
-        at += Cqe.SIZE * fits
+        at += Cqe.SIZE if fits else 0
     return parts
 
 

@@ -97,7 +97,7 @@ class _PacketFile:
             least = _USUAL.size if link == _ETHERNET else _LARGEST_BLOCK + 1
             buffer, at, wanted = b"", 0, _RECORD_SIZE
             while buffer := _refill(self._stream, buffer[at:], wanted):
-                at, size, wanted = 0, len(buffer), _RECORD_SIZE
+                at, size, wanted, found = 0, len(buffer), _RECORD_SIZE, list[Segment]()
                 while (start := at + _RECORD_SIZE) <= size:
                     seconds, fraction, captured = record(buffer, at)
                     if start + captured > size:
@@ -112,10 +112,11 @@ class _PacketFile:
                         tcp = kind == _USUAL_KIND and protocol == _TCP and not fragment & _FRAGMENT
                         if tcp and length and end <= at:
                             payload = buffer[start + _USUAL_TCP_AT + (offset >> 4) * 4 : end]
-                            yield number, time, flow, seq, ack, flags, payload, 0
+                            found.append((number, time, flow, seq, ack, flags, payload, 0))
                             continue
                     if segment := self._segment(number, link, time, buffer[start:at]):
-                        yield segment
+                        found.append(segment)
+                yield from found
         except _DAMAGE as error:
             self._report(number + 1, error)
 
