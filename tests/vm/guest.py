@@ -156,6 +156,7 @@ class Guest:
     def _machine(self, namespace_count, cpus):
         boot = self._root / "boot"
         words = "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests init_on_alloc=0"
+        words += " no_timer_check"  # a busy host fails that check, and the kernel panics
         iommu = []
         if self.kernel == "latest":
             iommu = ["-M", "q35", "-device", "intel-iommu"]  # before the devices that it serves
