@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from nvmecopy.host.copy import overlaps
-from nvmecopy.host.copy.checkpoints import Checkpointer
+from nvmecopy.host.copy.checkpoints import Checkpointer, zone_advice
 from nvmecopy.host.copy.overlaps import BlockSet
-from nvmecopy.host.copy.result import Failure, NamespaceExtent, Position
+from nvmecopy.host.copy.result import Failure, FailureKind, NamespaceExtent, Position
 from nvmecopy.host.progress import Ledger
 from nvmecopy.plan.plan import Plan
 from nvmecopy.protocol.extent import Extent
@@ -65,20 +65,22 @@ class RunAccount:
             overwritten.add(overlaps.destination(plan)._replace(count=self.ledgers[index].reached))
         return sorted(parts)
 
-    def reopen(self, index: int, part: NamespaceExtent) -> bool:
-        """Have a resume repeat a copy whose `part` is wrong. Returns whether that is harmless."""
+    def reopen(self, index: int, part: NamespaceExtent | None = None) -> bool:
+        """Have a resume repeat a wrong copy, if that is harmless. `part` has its sources still."""
         last = self.reached().job
         for ledger in self.ledgers[index + 1 :]:
             ledger.doubt(0)  # a later copy may have read the wrong blocks
         again = self._plans[index : last + 1]
         if index == last or (overlaps.repeatable(again) and not any(p.zoned for p in again)):
             self._checkpointer.take_back(Position(index, self.ledgers[index].done))
-        else:
-            self._advice = (
-                f"The job cannot be repeated from copy {index + 1}. Copy {part} of namespace "
-                f"{part.nsid} again in a job of their own, and then use --resume --verify."
-            )
-        return not self._advice and not again[0].zoned
+            return not again[0].zoned
+        self._advice = f"The job cannot be repeated from copy {index + 1}. " + (
+            f"Copy {part} of namespace {part.nsid} again in a job of their own, and then use "
+            "--resume --verify."
+            if part
+            else "Do not resume it: restore the uncertain blocks, or check them by other means."
+        )
+        return False
 
     def explain(self, failure: Failure, index: int, *, volatile: bool) -> Failure:
         """Complete a failure of this copy with its line, the advice and the state of each block.
@@ -92,6 +94,8 @@ class RunAccount:
                     ledger.doubt(checkpointer.durable.within(n, plan))
             elif self.done:
                 message = f"{message} {_UNFLUSHED}"
+        if failure.kind == FailureKind.MISMATCH and self._plans[index].zoned:
+            self._advice = self._advice or f"A zone cannot be written twice. {zone_advice(index)}"
         lines = self._plans[index].job.columns.lines
         done, uncertain, untouched = self._extents()
         # Destinations may meet. A block is done only if no copy has left it in doubt, and

@@ -35,6 +35,17 @@ def checkpointer_for(device: Device, plans: Sequence[Plan], options: CopyOptions
     return Checkpointer()
 
 
+def zone_advice(index: int) -> str:
+    """Say how to go on when the copy numbered `index` has left wrong blocks in a zone."""
+    if not index:
+        return "Give the copy an empty zone as its destination, and a new journal."
+    return (
+        f"Make a new job of copy {index + 1} and any after it, with an empty zone as that copy's "
+        "destination, and a new journal. Leave out the earlier copies, which are done: their "
+        "sources may have been overwritten since."
+    )
+
+
 class Checkpointer:
     """The null checkpointer, which neither flushes nor records."""
 
@@ -138,14 +149,7 @@ class JournalCheckpointer(FlushingCheckpointer):
         device, (index, recorded) = self._device, self.durable
         plan = self._plans[index]
         zones = device.zones(plan.namespaces[plan.nsid], plan.sdlba, plan.blocks)
-        written = blocks_written(plan, zones)
-        mend = "Give the copy an empty zone as its destination, and a new journal."
-        if index:
-            mend = (
-                f"Make a new job of copy {index + 1} and any after it, with an empty zone as that "
-                "copy's destination, and a new journal. Leave out the earlier copies, which are "
-                "done: their sources may have been overwritten since."
-            )
+        written, mend = blocks_written(plan, zones), zone_advice(index)
         if written < recorded:
             raise self.journal.error(
                 f"it records {recorded} blocks as done, but the write pointers show only "

@@ -77,6 +77,14 @@ class Failure:
         code, dnr = error.status.code, error.status.dnr
         return cls(kind=FailureKind.DEVICE, message=str(error), status=code, dnr=dnr, range=origin)
 
+    @classmethod
+    def mismatch(cls, message: str, origin: int | None = None) -> Self:
+        mend = (
+            "Do not rely on the copy. If nothing else wrote to these blocks or their sources, the "
+            "device is at fault; try --via host."
+        )
+        return cls(kind=FailureKind.MISMATCH, message=message, mend=mend, range=origin)
+
     @property
     def may_lose_cache(self) -> bool:
         """Whether the write cache may be gone. A Flush would then succeed, and prove nothing."""
@@ -93,10 +101,6 @@ class Failure:
 
 
 INTERRUPTED = Failure(kind=FailureKind.INTERRUPTED, message="Interrupted.")
-AFTER_MISMATCH = (
-    "Do not rely on the copy. If nothing else wrote to these blocks or their sources, the device "
-    "is at fault; try --via host."
-)
 
 
 @dataclass(frozen=True, kw_only=True)

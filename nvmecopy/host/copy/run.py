@@ -216,8 +216,7 @@ class Run:
         index, blocks = min([here, *(position for position, _ in spot.unproven.values())])
         spot.outcome, spot.unproven = SpotOutcome.FAILED, {}
         ledgers[index].doubt(blocks)
-        again = self._account.reopen(index, overlaps.destination(self.plans[index]))
-        if not again or self.options.via != Via.AUTO or self.plans[here.job].via == Via.HOST:
+        if not self._account.reopen(index) or self.options.via != Via.AUTO:
             if index == here.job:
                 with suppress(NvmeCopyError):
                     self.checkpointer.checkpoint(Position(index, blocks))
@@ -245,7 +244,7 @@ class Run:
             index=index,
             ledger=ledger,
             checkpointer=self.checkpointer,
-            spot=self._spot if self._spot_checks and not self.options.raw else None,
+            spot=self._spot if self._spot_checks and self.plans[index].via == Via.OFFLOAD else None,
             options=self.options,
             progress=lambda: report(Phase.COPYING, before + ledger.done, self.total),
             every=self.listener.interval,

@@ -22,7 +22,7 @@ from nvmecopy.host.copy.executor import has_volatile_cache
 from nvmecopy.host.copy.host_path import Chunk, PiError, assemble, chunks
 from nvmecopy.host.copy.result import Position, may_follow_reset
 from nvmecopy.host.device import Device
-from nvmecopy.plan.plan import Plan, PlannedCopy, Via
+from nvmecopy.plan.plan import Plan, PlannedCopy
 from nvmecopy.protocol.commands.copy import source_nsid
 from nvmecopy.protocol.commands.io import BlockCommand, Read
 from nvmecopy.protocol.protection.block_format import Blocks, pieces
@@ -33,7 +33,7 @@ from nvmecopy.text.wording import describe_extent
 MAX_READS = 1024  # after these, a run takes up no new kind; after half of them, no second try
 _EDGE = 8  # blocks at each end of a range
 _HANDLING = slice(49, 52)  # the bytes of a Copy with its format, PRINFO and storage tag checks
-_NO_PROOF = "The blocks that were read back, if any, prove nothing about them."
+_NO_PROOF = "The blocks would look the same after a false success, or were not read back."
 _Kind = tuple[object, ...]
 
 
@@ -51,8 +51,8 @@ class SpotChecker:
     """Chooses commands, and reads them back. A Read that may have met a reset raises its error."""
 
     def __init__(self, device: Device) -> None:
-        self.outcome: SpotOutcome | None = None  # of the blocks that were compared
-        # For each kind that went out unproven: the first such command, and a sentence about it.
+        self.outcome: SpotOutcome | None = None  # of the blocks that were read back
+        # For each kind that went out unproven: where it first did, and a sentence that says so.
         self.unproven: dict[_Kind, tuple[Position, str]] = {}
         self._device, self._reads, self._commands = device, 0, 0
         self._tries = Counter[_Kind]()
@@ -70,8 +70,7 @@ class SpotChecker:
         snsids = raw[:4] if len(raw) == size else b"".join([raw[n::size] for n in range(4)])
         if self._due_by_command.get(key := step.sqe[_HANDLING] + snsids, 0) > self._commands:
             return False
-        self._position, self._why = Position(self._index, step.copy.sdlba - self._plan.sdlba), ""
-        ranges = list(self._ranges(step))
+        ranges, self._why = list(self._ranges(step)), ""
         if (due := min((self._due_at(r[0]) for r in ranges), default=math.inf)) <= self._commands:
             return True
         for kind, first, end, _ in ranges:
@@ -99,32 +98,28 @@ class SpotChecker:
         return samples
 
     def judge(self, samples: list[_Sample], done: int, *, first_try: bool) -> str | None:
-        """Say what is wrong in the step's first `done` blocks. A retry can prove nothing."""
+        """Say what is wrong within the copy's first `done` blocks. A retry can prove nothing."""
+        proven, end = set(), Position(self._index, done)
         for sample in samples:
             write = sample.chunk.write
-            if write.slba + write.count > self._plan.sdlba + self._position.blocks + done:
+            if write.slba + write.count > self._plan.sdlba + done:
                 break
             if isinstance(sample.expected, PiError):
                 return f"The controller reported success, but skipped a check. {sample.expected}"
-            if found := self._read(write.nsid, write, sample.expected):
-                self.outcome = self.outcome or SpotOutcome.PASSED
-                if fault := self._fault(sample, found):
-                    return fault
-            if not found:
+            if not (found := self._read(write.nsid, write, sample.expected)):
                 self._leave_unproven(sample.kind, write.slba, write.count)
+            elif fault := self._fault(sample, found):
+                return fault
             elif first_try and self._can_prove(sample):
-                self._due[sample.kind] = math.inf
-                self.unproven.pop(sample.kind, None)
+                proven.add(sample.kind)
+            self.outcome = self.outcome or SpotOutcome.PASSED
+        self._due |= dict.fromkeys(proven, math.inf)
+        self.unproven = {k: v for k, v in self.unproven.items() if k not in proven and v[0] < end}
         return None
 
     def _ranges(self, step: PlannedCopy) -> Iterator[tuple[_Kind, int, int, int]]:
         """Yield each range's kind, its two offsets, and the last other NSID before it, or 0."""
-        plan, copy = self._plan, step.copy
-        shared = plan.via, plan.nsid, step.sqe[_HANDLING]
-        if plan.via == Via.HOST:  # a Write is trusted, unless it leaves the PI to the controller
-            if next(chunks(self._device, plan, step)).write.prinfo & PRACT:
-                yield shared, 0, step.blocks, 0
-            return
+        copy, shared = step.copy, (self._plan.nsid, step.sqe[_HANDLING])
         end = previous = other = 0
         for source in step.ranges:
             if (nsid := source_nsid(copy, source)) != previous:
@@ -140,7 +135,7 @@ class SpotChecker:
         if kind not in self.unproven and self._due.get(kind) != math.inf:
             where = f"{describe_extent(slba, count)} of namespace {self._plan.nsid}"
             text = f"{where}, and later ranges of that kind. {self._why or _NO_PROOF}"
-            self.unproven[kind] = self._position, text
+            self.unproven[kind] = Position(self._index, slba - self._plan.sdlba), text
 
     def _sample(self, kind: _Kind, chunk: Chunk, other: int) -> _Sample | None:
         plan, format, write, (read, _) = self._plan, self._format, chunk.write, chunk.reads[0]
@@ -170,9 +165,7 @@ class SpotChecker:
             words = f"it took the data from namespace {other}, not {read.nsid}"
             wrong[words] = Blocks(stale.data, expected.metadata)
         if chunk.new_pi and expected.metadata:
-            wrong["no new PI"] = Blocks(
-                source.data, source.metadata or bytes(len(expected.metadata))
-            )
+            wrong["old PI"] = Blocks(source.data, source.metadata or bytes(len(expected.metadata)))
         return _Sample(kind, chunk, expected, source, wrong)
 
     def _can_prove(self, sample: _Sample) -> bool:

@@ -9,7 +9,7 @@ from nvmecopy.errors import DeviceError
 from nvmecopy.host.copy.checkpoints import Checkpointer
 from nvmecopy.host.copy.executor import RETRIES, Executor, retry_pause
 from nvmecopy.host.copy.options import CopyOptions
-from nvmecopy.host.copy.result import AFTER_MISMATCH, INTERRUPTED, Failure, FailureKind, Position
+from nvmecopy.host.copy.result import INTERRUPTED, Failure, FailureKind, Position
 from nvmecopy.host.copy.spot_checker import SpotChecker
 from nvmecopy.host.engine.loop import Engine
 from nvmecopy.host.progress import Ledger
@@ -66,7 +66,7 @@ class Transfer:
             self._send(self._stretch(steps), self._depth)
             if self._spot and self._held and not stop.wanted:
                 self._send_checked(self._spot, self._held)
-            if stop.wanted:
+            if stop.wanted or self._executor.failures:
                 return
             if self._checkpoint_due and ledger.done < self._plan.blocks:
                 self._checkpointer.checkpoint(Position(self._index, ledger.done))
@@ -87,26 +87,21 @@ class Transfer:
     def _send_checked(self, spot: SpotChecker, step: PlannedCopy) -> None:
         """Send a step alone. Its blocks stay done only if the spot check finds no fault."""
         executor, ledger = self._executor, self._ledger
-        offset, recoveries, passed = ledger.done, executor.recoveries, False
+        offset, tried, passed = ledger.done, executor.recoveries, False
         try:
             samples = spot.prepare(step)
             self._send([step], 1)
             if not any(failure.may_lose_cache for failure in executor.failures.values()):
-                first_try = executor.recoveries == recoveries
-                if fault := spot.judge(samples, ledger.done - offset, first_try=first_try):
-                    failure = Failure(kind=FailureKind.MISMATCH, message=fault, mend=AFTER_MISMATCH)
-                    executor.failures[offset] = failure
+                fault = spot.judge(samples, ledger.done, first_try=executor.recoveries == tried)
+                if fault:
+                    executor.failures[offset] = Failure.mismatch(fault)
                 passed = not fault
         except DeviceError as error:
-            executor.failures[offset], executor.reset_status = (
-                Failure.from_error(error),
-                error.status,
-            )
+            executor.reset_status = error.status
+            executor.failures[offset] = Failure.from_error(error)
         finally:
             if not passed and ledger.done > offset:
                 ledger.doubt(offset)
-        if executor.failures:
-            self._engine.stop.wanted = True
 
     def _send(self, steps: Iterable[PlannedCopy], depth: int) -> None:
         executor, due_at = self._executor, self._checkpoint_at

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from nvmecopy.errors import DeviceError, NvmeCopyError, TransportError
 from nvmecopy.host.blocks.io import blocks_from, request_for
-from nvmecopy.host.copy.result import AFTER_MISMATCH, INTERRUPTED, Failure, FailureKind
+from nvmecopy.host.copy.result import INTERRUPTED, Failure
 from nvmecopy.host.copy.verify import Comparison, Difference, comparisons
 from nvmecopy.host.engine.loop import Engine, Task, Wait
 from nvmecopy.plan.plan import Plan
@@ -40,12 +40,7 @@ class Verifier:
         try:
             self.compare(depth, progress)
         except Mismatch as mismatch:
-            return Failure(
-                kind=FailureKind.MISMATCH,
-                message=f"Verification failed. {mismatch}",
-                mend=AFTER_MISMATCH,
-                range=mismatch.origin,
-            )
+            return Failure.mismatch(f"Verification failed. {mismatch}", mismatch.origin)
         except (DeviceError, TransportError) as error:
             return replace(
                 Failure.from_error(error), message=f"Verification is unfinished. {error}"
