@@ -75,12 +75,6 @@ class SideTags(NamedTuple):
     app_tag: int
     app_mask: int
 
-    def tags_at(self, lba: int, skipped: int) -> int:
-        """Return the tags of the block at `lba`, which lies `skipped` blocks after the first."""
-        if self.follows_lba:
-            return self.tags | lba & self.format.ref_mask
-        return self.format.advance_tags(self.tags, skipped)
-
 
 def resolve_side(
     format: BlockFormat, given: Tags, prinfo: int, *, generated: bool = False

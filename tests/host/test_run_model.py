@@ -116,7 +116,7 @@ def draw_copies(rng):
         if copies and rng.random() < 0.15:  # once more, so that the destination is right already
             copies.append(rng.choice(copies))
             continue
-        counts = [rng.choice([1, 2, 3, 5, 20]) for _ in range(rng.randint(1, 5))]
+        counts = [rng.choice([1, 2, 3, 5, 20]) for _ in range(rng.randint(1, 8))]
         while sum(counts) > 48:
             counts.pop()
         nsid, sdlba, ranges = rng.choice(nsids), rng.randrange(SIZE - sum(counts)), []
@@ -174,11 +174,12 @@ def wrong_claims(result, disk, before, writes, after):
 
 def filled(rng, lies):
     """A simulator with tight limits, whose blocks are random or, here and there, unwritten."""
-    limits = {"mssrl": rng.choice([2, 24]), "mcl": rng.choice([4, 8, 48]), "msrc": rng.randrange(5)}
+    limits = {"mssrl": rng.choice([2, 24]), "mcl": rng.choice([4, 8, 48, 48])}
+    limits["msrc"], share = rng.choice([0, 1, 2, 7, 7]), rng.choice([0.4, 0.9])
     namespaces = [NamespaceProfile(nsid, SIZE, format, 0) for nsid, format in FORMATS.items()]
     device = simulated(fields=limits, namespaces=namespaces, settings=SimBehavior(lies=lies))
     for nsid, slba in itertools.product(FORMATS, range(0, SIZE, 12)):
-        if rng.random() < 0.8:
+        if rng.random() < share:
             lbas = range(slba, slba + 12)
             put(device, nsid, slba, [stored(nsid, n, rng.randbytes(512)) for n in lbas])
     return device

@@ -15,11 +15,11 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any, ClassVar
 
-from nvmecopy.errors import InputError, NvmeCopyError, TransportError
+from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host.ana import require_access
 from nvmecopy.host.blocks import io
 from nvmecopy.host.blocks.options import BlockOptions, BlockStep
-from nvmecopy.host.blocks.spot_check import SpotCheck, SpotOutcome, edges, read_back
+from nvmecopy.host.blocks.spot_check import SpotOutcome, false_success
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Engine, Task
 from nvmecopy.host.progress import Ledger
@@ -60,7 +60,7 @@ class BlockOperation(ABC):
         self.command_count = 0
         self.seconds = 0.0  # during which a command was in flight
         self.spot_checks = False  # whether the first command's blocks will be read back
-        self.spot_check: SpotCheck | None = None
+        self.spot_check: SpotOutcome | None = None
         self._ledger = Ledger(extent)
         self._in_flight, self._busy_since = 0, 0.0
         if not self.format.pi_type and (
@@ -159,17 +159,25 @@ class BlockOperation(ABC):
     def check_edges(
         self, step: BlockStep, judge: Callable[[int, Blocks], str | None], hint: str
     ) -> None:
-        """If this is the first step, read its edges back for `judge`. See `read_back`."""
+        """If this is the first step, ask `judge` what is wrong with its first and last block."""
         if not self.spot_checks or self.spot_check:
             return
-        lbas = edges(step.slba, step.length)
-        self.spot_check = check = read_back(self.device, self.namespace, lbas, judge)
-        if check.outcome is SpotOutcome.FAILED:
-            error = FalseSuccessError(check.reason)
-            error.hint = hint
-            raise error
-        if check.outcome is SpotOutcome.UNCHECKED:
-            self.warnings.append(f"The host could not spot-check the PI. {check.reason}")
+        device, namespace, why = self.device, self.namespace, ""
+        for lba in sorted({step.slba, step.slba + step.length - 1}):
+            try:
+                fault = judge(lba, io.read_blocks(device, namespace, lba, 1))
+            except DeviceError as failure:
+                fault, why = None, str(failure)
+            except InputError:
+                fault, why = None, f"{device.name} cannot carry the metadata."
+            if fault:
+                self.spot_check = SpotOutcome.FAILED
+                error = FalseSuccessError(false_success(namespace.nsid, lba, fault))
+                error.hint = hint
+                raise error
+        self.spot_check = SpotOutcome.UNCHECKED if why else SpotOutcome.PASSED
+        if why:
+            self.warnings.append(f"The host could not spot-check the PI. {why}")
 
     def to_json(self) -> dict[str, Any]:
         # Blocks that were written beyond a gap count as uncertain, so that both keys are one run.
@@ -183,7 +191,7 @@ class BlockOperation(ABC):
             "blocks_uncertain": reached - self.extent.slba - self.done if self.WRITES else 0,
             "command_count": self.command_count,
             "seconds": self.seconds,
-            "spot_check": self.spot_check.outcome.value if self.spot_check else None,
+            "spot_check": self.spot_check.value if self.spot_check else None,
         }
 
     def account(self) -> str:

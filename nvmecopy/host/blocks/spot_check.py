@@ -1,4 +1,4 @@
-"""Reading a few blocks back, to catch a controller that reports success and does something else.
+"""Judging blocks that are read back, to catch a controller that reports a false success.
 
 A spot check costs a bounded number of Reads, so it proves nothing about the other blocks. No
 message may call it a verification.
@@ -6,15 +6,9 @@ message may call it a verification.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
 from enum import Enum
-from typing import NamedTuple
 
-from nvmecopy.errors import DeviceError
-from nvmecopy.host.blocks import io
 from nvmecopy.host.blocks.difference import first_difference
-from nvmecopy.host.device import Device
-from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
 
@@ -25,44 +19,6 @@ class SpotOutcome(Enum):
     PASSED = "passed"
     FAILED = "failed"
     UNCHECKED = "unchecked"  # the blocks could not be read back
-
-
-class SpotCheck(NamedTuple):
-    """The result of a spot check. Unless it passed, `reason` is a sentence that says why not."""
-
-    outcome: SpotOutcome
-    reason: str = ""
-
-
-def edges(slba: int, count: int) -> list[int]:
-    """Return the LBAs of the first and the last block of an extent."""
-    return sorted({slba, slba + count - 1})
-
-
-def read_back(
-    device: Device,
-    namespace: Namespace,
-    lbas: Iterable[int],
-    judge: Callable[[int, Blocks], str | None],
-) -> SpotCheck:
-    """Read each block as it is stored, and ask `judge` what the controller did wrong, if anything.
-
-    `judge` gets the LBA and the block, and answers as `explain_difference` does. A lost connection
-    raises TransportError.
-    """
-    if not io.carries_metadata(device, namespace):
-        reason = f"{device.name} cannot carry the metadata of namespace {namespace.nsid}."
-        return SpotCheck(SpotOutcome.UNCHECKED, reason)
-    result = SpotCheck(SpotOutcome.PASSED)
-    for lba in lbas:
-        try:
-            found = io.read_blocks(device, namespace, lba, 1)
-        except DeviceError as error:
-            result = SpotCheck(SpotOutcome.UNCHECKED, str(error))
-            continue
-        if fault := judge(lba, found):
-            return SpotCheck(SpotOutcome.FAILED, false_success(namespace.nsid, lba, fault))
-    return result
 
 
 def false_success(nsid: int, lba: int, fault: str) -> str:
