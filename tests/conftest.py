@@ -1,6 +1,7 @@
 import io
 import shlex
 import signal
+import socket
 import sys
 
 import pytest
@@ -42,6 +43,20 @@ def _no_real_device(monkeypatch):
     """A developer's default device must never be a test's target, nor their keys be used."""
     for name in ("DEVICE", "DHCHAP_SECRET", "DHCHAP_CTRL_SECRET", "TLS_KEY"):
         monkeypatch.delenv(f"NVMECOPY_{name}", raising=False)
+
+
+@pytest.fixture(autouse=True)
+def _no_real_target(monkeypatch):
+    """A test reaches only servers of its own, which are on loopback and have no fixed port."""
+    connect = socket.create_connection
+
+    def checked(address, *arguments, **settings):
+        host, port = address
+        if host not in ("127.0.0.1", "::1", "localhost") or port < 1024 or port in (4420, 8009):
+            pytest.fail(f"the test tried to reach {host}, port {port}")
+        return connect(address, *arguments, **settings)
+
+    monkeypatch.setattr(socket, "create_connection", checked)
 
 
 @pytest.fixture

@@ -5,8 +5,12 @@ from __future__ import annotations
 import re
 
 HIDDEN = "<hidden>"
-# A key in either interchange format, wherever it stands, and even when a message has cut it short.
-_KEY = r"(?i)(?:DHHC|NVMeTLSkey)-\d+:\w\w:\s*[\w+/=]{4,}[\w+/=:]*"
+# A key in either interchange format, wherever it stands: also one whose start is mistyped, one that
+# a message has cut short, and one that was wrapped or has picked up a space.
+_KEY = (
+    r"(?i)(?:DHHC|NVMeTLSkey)[\w-]{0,3}:(?:\w{0,3}:\s*[\w+/=]{4}|[\w+/=]{16})[\w+/=]*"
+    r"(?:(?:\s|\\n?)+[\w+/=]+:|:[\w+/=:]*)?"
+)
 # Whatever a command line gives to a flag for a secret, since a damaged key is a secret too. A flag
 # may be misspelled. `@FILE` and `$VARIABLE` only say where a secret is.
 _VALUE = r"""(?i)(--?(?:dhchap|tls)(?!-compat)[\w-]*[=\s][\s\\]*['"]?)[\w+/][\w+/=:-]{15,}"""
@@ -15,6 +19,6 @@ _VALUE = r"""(?i)(--?(?:dhchap|tls)(?!-compat)[\w-]*[=\s][\s\\]*['"]?)[\w+/][\w+
 def hide_secrets(text: str) -> str:
     """Return `text` without the DH-HMAC-CHAP secrets and TLS keys that it holds."""
     lower = text.lower()
-    if "dhhc-" in lower or "tls" in lower or "dhchap" in lower:
-        text = re.sub(_KEY, HIDDEN, re.sub(_VALUE, rf"\1{HIDDEN}", text))
+    if "dhhc" in lower or "tls" in lower or "dhchap" in lower:
+        text = re.sub(_VALUE, rf"\1{HIDDEN}", re.sub(_KEY, HIDDEN, text))
     return text

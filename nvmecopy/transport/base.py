@@ -33,6 +33,11 @@ class Response(NamedTuple):
     cqe: bytes | None = None
 
 
+Outcome = Response | TransportError  # how a submitted command ended
+
+KEY_OPTIONS = ("dhchap_secret", "dhchap_ctrl_secret", "tls_key")
+
+
 class Options(NamedTuple):
     """How to open a device. A transport ignores what does not concern it."""
 
@@ -48,7 +53,7 @@ class Options(NamedTuple):
 
     def __repr__(self) -> str:
         shown = {name: repr(value) for name, value in self._asdict().items()}
-        for name in ("dhchap_secret", "dhchap_ctrl_secret", "tls_key"):
+        for name in KEY_OPTIONS:
             if getattr(self, name) is not None:
                 shown[name] = "<hidden>"
         return f"Options({', '.join(f'{name}={value}' for name, value in shown.items())})"
@@ -84,7 +89,7 @@ class Transport(ABC):
         """
         raise NotImplementedError
 
-    def reap(self, seconds: float) -> list[tuple[int, Response | TransportError]]:
+    def reap(self, seconds: float) -> list[tuple[int, Outcome]]:
         """Return the submitted commands that have ended, waiting up to `seconds` for the first.
 
         A command that timed out, or lost its connection, ends with a TransportError.

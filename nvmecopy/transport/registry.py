@@ -6,7 +6,7 @@ import re
 
 from nvmecopy.errors import InputError, TransportError
 from nvmecopy.text.wording import quote, suggest
-from nvmecopy.transport.base import Options, Transport
+from nvmecopy.transport.base import KEY_OPTIONS, Options, Transport
 
 ENTRY_POINT_GROUP = "nvmecopy.transports"
 
@@ -14,6 +14,11 @@ ENTRY_POINT_GROUP = "nvmecopy.transports"
 def open_transport(device: str, options: Options) -> Transport:
     scheme = re.match(r"([A-Za-z][A-Za-z0-9+.-]+):", device)
     if scheme is None:
+        if any(getattr(options, name) is not None for name in KEY_OPTIONS):
+            raise InputError(
+                f"{quote(device, 200)} is reached through the kernel, so a key given here would "
+                "protect nothing. Give it to 'nvme connect', or use tcp://HOST/NQN."
+            )
         from nvmecopy.transport.ioctl import open_ioctl  # noqa: PLC0415 (start-up time)
 
         return open_ioctl(device, options)

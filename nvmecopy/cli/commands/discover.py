@@ -29,15 +29,16 @@ def discover(out: Output, device: str | None, options: Options) -> None:
     DEVICE is tcp://HOST[:PORT]. Without a port, 8009 is tried and then 4420. Each URL in the list
     is a DEVICE for the other commands.
     """
-    from nvmecopy.transport.tcp.discovery import discover  # noqa: PLC0415 (start-up)
+    from nvmecopy.transport.tcp.discovery import SECRET_UNUSED, discover  # noqa: PLC0415 (start-up)
 
     if device is None:
-        device = click.get_current_context().ensure_object(Session).default_name()
+        session = click.get_current_context().ensure_object(Session)
+        device, options = session.default_name(), session.options_with(options)
     if not device:
         raise InputError("Name the target to ask, as in: nvmecopy discover tcp://HOST[:PORT]")
     found = discover(device, options)
     if found.secret_unused:
-        out.warn("The discovery service does not authenticate, so the secret was not used.")
+        out.warn(SECRET_UNUSED)
     out.document(
         {
             "device": found.url,

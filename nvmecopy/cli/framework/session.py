@@ -32,6 +32,12 @@ class Session:
     def opened(self, device: Device) -> None:
         """Hear of a device that a command opens for itself."""
 
+    def options_with(self, given: Options) -> Options:
+        """Return the open device's options, changed only where `given` says something."""
+        defaults = Options._field_defaults
+        changes = {name: new for name, new in given._asdict().items() if new != defaults[name]}
+        return self.options._replace(**changes)
+
     def default_name(self) -> str | None:
         """Return the DEVICE of a command that names none."""
         return self.device.name if self.device else os.environ.get("NVMECOPY_DEVICE") or None

@@ -14,7 +14,7 @@ from nvmecopy.cli.framework.session import Session
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
 from nvmecopy.host.device import Device
-from nvmecopy.transport.base import Options
+from nvmecopy.transport.base import KEY_OPTIONS, Options
 
 
 class Target:
@@ -37,6 +37,12 @@ class Target:
             name, nsid = shared.name, shared.nsid if nsid is None else nsid
             shared, timeout = None, self.session.options.timeout or timeout
         if shared is not None:
+            for key in KEY_OPTIONS:
+                if getattr(options, key) not in (None, getattr(self.session.options, key)):
+                    raise InputError(
+                        f"The connection is open already, so --{key.replace('_', '-')} would go "
+                        "unused. Give it to 'connect'."
+                    )
             if options != Options():
                 self.session.out.warn(
                     "The connection is open already, so its options are ignored here. "
@@ -66,7 +72,9 @@ def connection_options(function: Callback) -> Callback:
     )
     @Heading.CONNECTION.option("--hostnqn", metavar="NQN", help="NVMe/TCP: the host's NQN.")
     @Heading.CONNECTION.option("--hostid", metavar="UUID", help="NVMe/TCP: the host's identifier.")
-    @Heading.CONNECTION.switch("--hdr-digest", help="NVMe/TCP: use header digests.")
+    @Heading.CONNECTION.switch(
+        "--hdr-digest", "header_digest", help="NVMe/TCP: use header digests."
+    )
     @Heading.CONNECTION.switch("--data-digest", help="NVMe/TCP: use data digests.")
     @Heading.CONNECTION.option(
         "--dhchap-secret", metavar="@FILE", help="NVMe/TCP: the host's DH-HMAC-CHAP secret."
@@ -76,21 +84,9 @@ def connection_options(function: Callback) -> Callback:
     )
     @Heading.CONNECTION.option("--tls-key", metavar="@FILE", help="NVMe/TCP: the key for TLS.")
     @functools.wraps(function)
-    def run(
-        out: Output,
-        timeout: int | None,
-        hostnqn: str | None,
-        hostid: str | None,
-        hdr_digest: bool,
-        data_digest: bool,
-        dhchap_secret: str | None,
-        dhchap_ctrl_secret: str | None,
-        tls_key: str | None,
-        **values: Any,
-    ) -> int | None:
-        seconds = timeout / 1000 if timeout else None
-        keys = dhchap_secret, dhchap_ctrl_secret, tls_key
-        options = Options(seconds, hostnqn, hostid, hdr_digest, data_digest, *keys)
+    def run(out: Output, timeout: int | None, **values: Any) -> int | None:
+        given = {name: values.pop(name) for name in Options._fields if name != "timeout"}
+        options = Options(timeout / 1000 if timeout else None, **given)
         return function(out, options=options, **values)
 
     return run

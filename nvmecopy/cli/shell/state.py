@@ -93,7 +93,7 @@ class Shell(Session):
             out.note("Using a throwaway simulator: no real device is touched.")
 
     def reconnect(self, out: Output, nsid: int | None, options: Options) -> None:
-        """Connect again to the last device that worked, by default with its old options."""
+        """Connect again to the last device that worked, with its old options and the new ones."""
         held, transport = self._held, self._held.transport
         nsid = held.nsid if nsid is None else nsid
         if isinstance(transport, SimulatorTransport) and not transport.persistent:
@@ -106,7 +106,7 @@ class Shell(Session):
             held.nsid = nsid
             self._adopt(held)
         else:
-            self.connect(out, held.name, nsid, self.options if options == Options() else options)
+            self.connect(out, held.name, nsid, self.options_with(options))
 
     def disconnect(self) -> str:
         """Drop the connection, so that no command takes the old device for the new one."""

@@ -41,6 +41,12 @@ def bind(kernel: Kernel, function: PciFunction, confirm: Callable[[], None]) -> 
             "IOMMU cannot keep them apart. Move the drive to another slot, or enable ACS in the "
             "firmware."
         )
+    if read_text(function.folder / "sriov_numvfs") not in ("", "0"):
+        # vfio-pci would refuse it too, but only after the kernel has shut the controller down.
+        raise InputError(
+            f"{function.name} has virtual functions, which would stop with it. Bind one of them, "
+            f"or release them all and write 0 to {function.folder}/sriov_numvfs."
+        )
     with _unused(kernel, function):
         pass  # a refusal comes before the question
     confirm()

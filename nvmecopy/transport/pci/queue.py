@@ -14,11 +14,13 @@ from typing import NamedTuple
 
 from nvmecopy.errors import TransportError
 from nvmecopy.protocol.entries import Cqe, Sqe
+from nvmecopy.protocol.opcodes import Admin
 from nvmecopy.protocol.status import Status
-from nvmecopy.transport.base import Request, Response
+from nvmecopy.transport.base import Outcome, Request, Response
 from nvmecopy.transport.pci.memory import DmaBuffer, DmaPool
 
-Outcomes = list[tuple[int, Response | TransportError]]
+Outcomes = list[tuple[int, Outcome]]
+CREATE_QUEUE = (Admin.CREATE_IO_SQ, Admin.CREATE_IO_CQ)
 
 _CID, _POINTERS, _RESULT = struct.Struct("<H"), struct.Struct("<3Q"), struct.Struct("<2I")
 _CID_OFFSET, _POINTERS_OFFSET = 2, 16
@@ -57,19 +59,23 @@ class QueuePair:
     def full(self) -> bool:
         return len(self._outstanding) >= self.entries - 1
 
+    @property
+    def busy(self) -> bool:
+        return bool(self._outstanding)
+
     def overdue(self, now: float) -> bool:
         """Tell whether the oldest command is past its deadline."""
         for oldest in self._outstanding.values():
             return oldest.deadline < now
         return False
 
-    def push(
-        self, request: Request, deadline: float, number: int, outcomes: Outcomes, prp1: int = 0
-    ) -> None:
-        """Put a command at the tail of a queue that is not full. `prp1` is for one without data."""
+    def push(self, request: Request, deadline: float, number: int, outcomes: Outcomes) -> None:
+        """Put a command at the tail of a queue that is not full."""
         sqe, _, data, metadata, length, metadata_length = request
         data_buffer = metadata_buffer = None
-        mptr = prp2 = 0  # nothing is mapped at 0, so the IOMMU stops a stray transfer
+        mptr = prp1 = prp2 = 0  # nothing is mapped at 0, so the IOMMU stops a stray transfer
+        if not self.qid and sqe[0] in CREATE_QUEUE:
+            prp1 = Sqe.decode(sqe).dptr  # only the driver sends these, and names a ring
         if length := max(len(data), length):
             data_buffer = self._pool.take(data, length)
             prp1, prp2 = data_buffer.address, data_buffer.second_prp(length)

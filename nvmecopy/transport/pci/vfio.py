@@ -44,7 +44,7 @@ def open_function(kernel: Kernel, function: PciFunction, options: Options) -> Tr
             f"Take it with 'nvmecopy pci bind {function.name}'.",
             sent=False,
         )
-    return PciTransport(function.name, VfioDevice(kernel, function), options, kernel)
+    return PciTransport(function.name, VfioDevice(kernel, function), options)
 
 
 def open_group(kernel: Kernel, function: PciFunction) -> int:

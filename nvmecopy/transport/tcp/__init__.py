@@ -10,7 +10,7 @@ from nvmecopy.protocol.fabrics.commands import Subtype
 from nvmecopy.transport.base import Options, Transport
 from nvmecopy.transport.tcp.address import parse_url
 from nvmecopy.transport.tcp.controller import TcpTransport
-from nvmecopy.transport.tcp.discovery import discover, other_portals
+from nvmecopy.transport.tcp.discovery import SECRET_UNUSED, discover, other_portals
 from nvmecopy.transport.tcp.key_sources import load_keys
 
 _LISTED = 16
@@ -43,4 +43,4 @@ def open_tcp(device: str, options: Options) -> Transport:
     lines = [f"{address} names no subsystem. Use one of these:", *urls[:_LISTED]]
     if len(urls) > _LISTED:
         lines.append(f"... and more, which 'nvmecopy discover {address}' lists")
-    raise InputError("\n  ".join(lines))
+    raise InputError("\n  ".join(lines) + (f"\n{SECRET_UNUSED}" if found.secret_unused else ""))

@@ -17,6 +17,7 @@ from nvmecopy.transport.tcp.controller import TcpTransport
 from nvmecopy.transport.tcp.key_sources import load_keys
 from nvmecopy.transport.tcp.link import Refused
 
+SECRET_UNUSED = "The discovery service does not authenticate, so the secret was not used."
 _MAX_RECORDS = 16384
 _PIECE = 4096  # fits every MDTS
 _ATTEMPTS = 10

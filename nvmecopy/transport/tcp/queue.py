@@ -35,13 +35,10 @@ from nvmecopy.protocol.fabrics.pdu import (
     termination,
 )
 from nvmecopy.protocol.status import Status
-from nvmecopy.transport.base import Request, Response
-from nvmecopy.transport.tcp.interrupt import HeldInterrupt
+from nvmecopy.transport.base import Outcome, Request, Response
+from nvmecopy.transport.interrupt import HeldInterrupt
 from nvmecopy.transport.tcp.link import Link, describe_termination
 
-Outcome = Response | TransportError
-
-MAX_DEPTH = 127
 # A command identifier is a slot and, above it, a count of the slot's uses. A completion that comes
 # twice then matches nothing, instead of finishing the slot's next command.
 _NEXT_USE = 0x100

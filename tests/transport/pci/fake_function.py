@@ -6,12 +6,10 @@ controller would punish is an assertion here.
 
 import struct
 from dataclasses import dataclass
-from pathlib import Path
 
 from nvmecopy.errors import TransportError
 from nvmecopy.host.device import Device
 from nvmecopy.transport.base import Options
-from nvmecopy.transport.ioctl.kernel import Kernel
 from nvmecopy.transport.pci.controller import PciTransport
 from nvmecopy.transport.pci.memory import DmaRegion
 from nvmecopy.transport.simulator import SimulatorTransport
@@ -45,8 +43,7 @@ class FakeFunction:
         self._sqs, self._cqs, self._dma = {}, {}, False
 
     def open(self, timeout=None):
-        kernel = Kernel(Path("/nonexistent"))
-        return PciTransport("pci:0000:01:00.0", self, Options(timeout), kernel)
+        return PciTransport("pci:0000:01:00.0", self, Options(timeout))
 
     def read(self, offset):
         assert "close" not in self.events

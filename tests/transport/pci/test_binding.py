@@ -122,6 +122,7 @@ def exported(bus):
         (lambda bus: (bus.function / "iommu_group").unlink(), "intel_iommu=on"),
         (lambda bus: bus.write(bus.group / "name", "vfio-noiommu"), "no IOMMU"),
         (lambda bus: bus.member("0000:02:00.0", "0x020000"), "group 7 with 0000:02:00.0"),
+        (lambda bus: bus.write(bus.function / "sriov_numvfs", 2), "has virtual functions"),
         (lambda bus: bus.modules.clear(), "modprobe vfio-pci"),
         (lambda bus: (bus.detach(), bus.attach("uio_pci_generic")), "the tool that took it"),
         (lambda bus: (bus.function / "driver_override").unlink(), "needs root"),

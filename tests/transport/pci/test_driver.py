@@ -1,6 +1,7 @@
 """The PCIe driver against a model of a controller, with the simulator behind it."""
 
 import random
+import signal
 from contextlib import ExitStack
 
 import pytest
@@ -11,9 +12,11 @@ from nvmecopy.host.blocks.io import read_blocks
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.admin import Identify
 from nvmecopy.protocol.commands.io import Flush, Read, Write
+from nvmecopy.protocol.entries import Sqe
 from nvmecopy.sim.subsystem import open_subsystem
 from nvmecopy.transport.base import Request
 from nvmecopy.transport.pci import open_pci
+from nvmecopy.transport.pci.queue import QueuePair
 from tests.transport.pci.fake_function import CSTS, FATAL, FakeFunction
 
 DATA = random.Random(2).randbytes(2 << 20)
@@ -140,21 +143,49 @@ def test_a_completion_that_came_in_time_is_no_timeout_however_late_it_is_seen(fu
     assert transport.execute(read(0)).status.ok
 
 
-def test_an_abandoned_command_keeps_its_buffer(function_of, monkeypatch):
+def test_a_write_that_ctrl_c_abandoned_cannot_land_on_later_data(function_of, monkeypatch):
     function = function_of()
     transport, function.held = function.open(), []
-
-    def interrupt(_):
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("time.sleep", interrupt)
-        transport.execute(write(0, b"a" * 512))
+    monkeypatch.setattr("time.sleep", lambda _: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        transport.execute(write(0, b"a" * 1024))
+    with pytest.raises(KeyboardInterrupt):  # the wait for it can be given up too
+        transport.execute(write(0, b"c" * 512))
     (abandoned,), function.held = function.held, None
+    monkeypatch.setattr("time.sleep", lambda _: function.carry_out(1, abandoned))
     transport.execute(write(1, b"b" * 512))
-    function.carry_out(1, abandoned)
     assert transport.execute(read(0, 1024)).data == b"a" * 512 + b"b" * 512
     assert transport.reap(0) == []
+
+
+def test_ctrl_c_loses_no_completion(function_of, monkeypatch):
+    transport, respond = function_of().open(), QueuePair._response
+
+    def interrupted(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return respond(*arguments)
+
+    transport.submit([(1, read(0)), (2, read(1))])
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(QueuePair, "_response", interrupted)
+        transport.reap(0)
+    assert [number for number, _ in transport.reap(0)] == [1, 2]
+
+
+@pytest.mark.parametrize("opcode", [0x01, 0x05, 0x7C])
+def test_no_command_leaves_a_buffer_with_the_controller(function_of, opcode):
+    function = function_of()
+    transport, sent = function.open(), len(function.sqes)
+    with pytest.raises(InputError, match="keep using a buffer"):
+        transport.execute(Request(bytes(Sqe(opcode=opcode)), True, bytes(8192)))
+    assert len(function.sqes) == sent
+
+
+def test_a_pointer_in_a_command_does_not_reach_the_controller(function_of):
+    function = function_of()
+    transport, function.held = function.open(), []
+    transport.submit([(1, Request(bytes(Sqe(opcode=0x05, dptr=1 << 32))))])
+    assert function.held[0][16:40] == bytes(24)
 
 
 def test_a_controller_that_does_not_start_is_released(function_of):

@@ -31,8 +31,7 @@ def connected(on_io=None, timeout=5, **settings):
         closing(open_tcp(target.url, Options(max(timeout, 10)))) as transport,
     ):
         # Only now, so that a busy machine does not run out of time while it connects.
-        transport._options = transport._options._replace(timeout=timeout)
-        transport._io_timeout = timeout
+        transport._timeout = timeout
         yield target, transport
 
 
@@ -438,7 +437,7 @@ def test_a_digest_is_not_silently_dropped():
         (4, {"status": 0x4191}, "in-band authentication"),
         (1, {"status": 0x4181}, r"Controller Busy \(181h, DNR\)"),
         (4, {"dw0": 2}, "fatal status"),
-        (4, {"dw0": 0}, "not ready after 0.5 s"),
+        (4, {"dw0": 0}, "did not start: it took more than 0.5 s"),
         (0, {"status": 2}, "Property Set failed with Invalid Field"),
     ],
 )

@@ -83,6 +83,8 @@ def test_discovery_authenticates_when_asked_and_says_when_it_was_not(nvmecopy):
     with serving() as target:
         assert "does not authenticate" in nvmecopy(f"discover {ONE_WAY}", target.url).err
         assert nvmecopy(f"discover {BOTH_WAYS}", target.url).code == 3
+        listed = nvmecopy(f"id-ctrl tcp://127.0.0.1:{target.port} {ONE_WAY}")
+        assert (listed.code, "does not authenticate" in said(listed)) == (2, True)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -150,6 +152,22 @@ def test_the_shell_reconnects_with_its_secrets(nvmecopy):
         script = f"connect {target.url} -n 1 {BOTH_WAYS}\nconnect\nflush\n"
         result = nvmecopy("shell -o json", stdin=script.encode())
     assert (result.code, SECRETS[1][10:18] in said(result)) == (0, False)
+
+
+@pytest.mark.parametrize("line", ["connect --timeout 9000", "connect --hdr-digest", "discover"])
+def test_the_shell_keeps_its_secrets_for_the_same_target(nvmecopy, line):
+    with secured(*SECRETS[1:3]) as target:
+        result = nvmecopy(f"shell {BOTH_WAYS}", target.url, stdin=line.encode())
+    assert result.code == 0, said(result)
+
+
+@pytest.mark.parametrize("flags", [TLS, ONE_WAY])
+def test_a_key_is_refused_where_the_connection_is_made_without_it(nvmecopy, flags):
+    with serving() as target:
+        result = nvmecopy("shell -n 1", target.url, stdin=f"flush {flags}".encode())
+    assert (result.code, "would go unused" in said(result)) == (2, True)
+    result = nvmecopy(f"flush /nonexistent/nvme0n1 {flags}")
+    assert (result.code, "would protect nothing" in said(result)) == (2, True)
 
 
 def test_sim_serve_prints_where_its_secrets_are_and_logs_none(nvmecopy, tmp_path):

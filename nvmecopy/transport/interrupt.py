@@ -1,4 +1,4 @@
-"""Holding Ctrl-C back, so that it cannot strike in the middle of a PDU."""
+"""Holding Ctrl-C back, so that it cannot strike while a queue is half updated."""
 
 from __future__ import annotations
 
