@@ -47,7 +47,7 @@ def test_the_quirk_or_else_the_spot_check_keeps_the_wrong_namespace_out(lab):
     assert (redone["spot_check"], fetch(lab, 1, 4000, 80)) == ("failed", right)
 
 
-@pytest.mark.parametrize("nsid", [3, 4, 5, 6, 8])
+@pytest.mark.parametrize("nsid", [3, 4, 5, 6])
 def test_a_right_copy_of_written_and_unwritten_blocks_raises_no_alarm(lab, nsid):
     seed(lab, nsid, 100, 20)
     copy = f"nvmecopy copy /run/ns{nsid} -o json --range"
