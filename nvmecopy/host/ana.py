@@ -9,7 +9,9 @@ from contextlib import suppress
 from nvmecopy.errors import InputError, NvmeCopyError, TransportError
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.admin import GetLogPage
+from nvmecopy.protocol.identify.controller import ANA_REPORTING
 from nvmecopy.protocol.logs import (
+    ANA_STATES,
     ANA_STATUSES,
     AnaDescriptor,
     AnaHeader,
@@ -19,10 +21,9 @@ from nvmecopy.protocol.logs import (
 )
 from nvmecopy.text.wording import describe_nsids
 
-_ANA_REPORTING = 1 << 3  # in CMIC
 _LONGEST_LOG = 1 << 20
 _POLL = 0.1  # seconds
-_NAMES = {state.value: state.name.lower().replace("_", "-") for state in AnaState}
+_NAMES: dict[int, str] = {state: name for name, state in ANA_STATES.items()}
 
 
 def state_name(state: int | None) -> str | None:
@@ -33,7 +34,7 @@ def state_name(state: int | None) -> str | None:
 def read_states(device: Device) -> dict[int, int]:
     """Return each namespace's state on this path. It is empty where the log is not to be had."""
     controller = device.controller
-    if not controller.cmic & _ANA_REPORTING:
+    if not controller.cmic & ANA_REPORTING:
         return {}
     size = AnaHeader.SIZE + controller.nanagrpid * AnaDescriptor.SIZE
     size = min(size + 4 * (controller.mnan or controller.nn), _LONGEST_LOG)

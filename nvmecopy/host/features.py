@@ -44,11 +44,11 @@ def feature_nsid(device: Device, fid: int, chosen: int | None) -> int:
 
 def get_feature(device: Device, command: GetFeatures, length: int | None = None) -> FeatureValue:
     """Read one feature. `length` is the size of its data, where that is not the standard one."""
+    standard = data_length(command.fid, command.cdw11)
     if command.sel == Select.CAPABILITIES:
-        length = 0
-    elif length is None:
-        length = data_length(command.fid, command.cdw11)
-    response = device.send(command, read=length)
+        length = standard = 0
+    # Over PCIe the controller sends all of the data, however short the buffer is.
+    response = device.send(command, read=max(length or 0, standard))
     if not response.status.ok:
         raise device.failure(command, response, f" (FID {command.fid:02X}h)")
     return FeatureValue(command, response.dw0, response.data[:length])

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host import inventory
+from nvmecopy.host.ana import require_access
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.admin import FormatNvm
 from nvmecopy.protocol.commands.io import Flush
@@ -33,6 +34,7 @@ def flush(device: Device) -> list[int]:
     """
     everything = device.resolve_nsid() == ALL_NAMESPACES
     nsids = device.nsids if everything else [inventory.active_nsid(device)]
+    require_access(device, nsids)
     with device.transport.claim(reads=nsids):
         for nsid in nsids:
             response = device.send(Flush(nsid=nsid))
@@ -87,10 +89,9 @@ def plan_format(
     everything = device.resolve_nsid() == ALL_NAMESPACES
     command = command.replace(nsid=ALL_NAMESPACES if everything else inventory.active_nsid(device))
     _check_controller(device, command)
-    identities = {
-        nsid: device.identify_namespace(nsid)
-        for nsid in (device.nsids if everything else [command.nsid])
-    }
+    nsids = device.nsids if everything else [command.nsid]
+    require_access(device, nsids)
+    identities = {nsid: device.identify_namespace(nsid) for nsid in nsids}
     if not identities:
         raise InputError(f"{device.name} has no active namespace to format.")
     if lbaf is None:

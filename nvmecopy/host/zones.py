@@ -5,6 +5,7 @@ from __future__ import annotations
 from itertools import islice
 
 from nvmecopy.errors import InputError, NvmeCopyError
+from nvmecopy.host.ana import require_access
 from nvmecopy.host.device import Device
 from nvmecopy.host.format import in_doubt
 from nvmecopy.protocol.commands.zones import (
@@ -22,6 +23,7 @@ _NOT_RESET = (ZoneState.EMPTY, ZoneState.READ_ONLY, ZoneState.OFFLINE)
 
 def zoned_namespace(device: Device, slba: int) -> Namespace:
     """Return the chosen namespace, which must be zoned and hold the block `slba`."""
+    require_access(device, [device.resolve_nsid()])
     namespace = device.block_namespace()
     if not namespace.zone_size:
         raise InputError(

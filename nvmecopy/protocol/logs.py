@@ -186,6 +186,7 @@ class AnaState(IntEnum):
     CHANGE = 0xF
 
 
+ANA_STATES = {state.name.lower().replace("_", "-"): state for state in AnaState}  # Linux's names
 # The path status that I/O gets in each state that allows none.
 ANA_STATUSES = {
     AnaState.PERSISTENT_LOSS: 0x301,

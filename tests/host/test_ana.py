@@ -63,10 +63,24 @@ def test_a_transition_is_waited_out_for_anatt_and_no_longer(nvmecopy, target):
     assert "Waiting up to 1 s" in said(result)
 
 
-def test_block_commands_are_refused_too(nvmecopy, target):
+@pytest.mark.parametrize(
+    "line",
+    [
+        "write-zeroes -n 1 --count 8",
+        "deallocate -n 1 -s 0 --count 8",
+        "flush -n 1",
+        "format -n 1 --yes",
+        "format -n 0xffffffff --yes",
+        "zns reset-zone -n 7 -s 0",
+        "move -n 1 --range 0+64 --sdlba 8 --journal {folder}/journal",
+        "conform --scratch 1:0+4096 --yes",
+        "bench --scratch 1:0+4096 --yes",
+    ],
+)
+def test_every_command_that_writes_is_refused(nvmecopy, target, tmp_path, line):
     target.set_ana("inaccessible", port=1)
-    result = nvmecopy("write-zeroes -n 1 --count 8", target.url)
-    assert (result.code, target.urls[1] in result.err) == (2, True)
+    result = nvmecopy(line.format(folder=tmp_path), target.url)
+    assert (result.code, target.urls[1] in result.err) == (2, True), result.err
 
 
 @pytest.mark.parametrize("command", ["list", "caps"])

@@ -45,18 +45,10 @@ def error_log(out: Output, target: Target, log_entries: int, raw_binary: bool) -
     if printed_raw(out, b"".join(map(bytes, entries)), raw_binary):
         return
     out.document({"errors": [entry.to_json() for entry in entries]})
+    used = [entry for entry in entries if entry.error_count]
     rows = [
-        (
-            e.error_count,
-            e.sqid,
-            e.cmdid,
-            e.nsid,
-            e.lba,
-            e.cs,
-            str(Status.from_field(e.status_field)),
-        )
-        for e in entries
-        if e.error_count  # an entry that counts 0 is unused
+        (e.error_count, e.sqid, e.cmdid, e.nsid, e.lba, e.cs, Status.from_field(e.status_field))
+        for e in used
     ]
     if rows:
         out.table([">Count", ">SQID", ">CID", ">NSID", ">LBA", ">CS", "Status"], rows)

@@ -19,6 +19,7 @@ from nvmecopy.protocol.wire import (
     zero_based,
 )
 
+ANA_REPORTING = 1 << 3  # in CMIC
 ELBAS = 1 << 15  # in CTRATT
 MDTS_EXCLUDES_METADATA = 1 << 16  # in CTRATT
 # MDTS counts in the controller's smallest page. Passthrough cannot read CAP, so take the least.

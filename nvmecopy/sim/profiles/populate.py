@@ -8,7 +8,13 @@ from collections.abc import Sequence
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.admin import Csi
 from nvmecopy.protocol.commands.copy import format_mask
-from nvmecopy.protocol.identify.controller import ELBAS, IdentifyController, Oncs, PowerState
+from nvmecopy.protocol.identify.controller import (
+    ANA_REPORTING,
+    ELBAS,
+    IdentifyController,
+    Oncs,
+    PowerState,
+)
 from nvmecopy.protocol.identify.namespace import (
     DULBE_SUPPORTED,
     MULTIPLE_ATOMICITY,
@@ -38,7 +44,7 @@ from nvmecopy.sim.state.ana import report_ana, set_ana
 from nvmecopy.sim.state.capabilities import ENDURANCE_GROUPS, NAMESPACE_GRANULARITY, OPTIONAL
 from nvmecopy.sim.state.namespace import MAX_BLOCKS, AllocatedNamespace, unpack, without_pi_first
 from nvmecopy.sim.state.reservations import reserve_for_another_host
-from nvmecopy.sim.state.shared import ANA_REPORTING, ERROR_ENTRIES, SharedState, SimBehavior
+from nvmecopy.sim.state.shared import ERROR_ENTRIES, SharedState, SimBehavior
 from nvmecopy.sim.storage.media import PATTERN, StoredExtent
 from nvmecopy.sim.storage.store import Store
 

@@ -10,6 +10,7 @@ from nvmecopy.protocol.commands.admin import MAX_LBA_FORMATS, Csi
 from nvmecopy.protocol.commands.reservations import TYPE_NAMES
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.protocol.identify.namespace import IdentifyNamespace, NvmNamespace
+from nvmecopy.protocol.logs import ANA_STATES
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.protection.guard import GUARDS
 from nvmecopy.protocol.wire import Field, Wire
@@ -24,7 +25,7 @@ from nvmecopy.sim.profiles.model import (
     shipped_profiles,
 )
 from nvmecopy.sim.profiles.populate import ATOMIC_FIELDS, PREFERRED_FIELDS
-from nvmecopy.sim.state.ana import ANA_STATES, DEFAULT_ANATT, AnaSetting
+from nvmecopy.sim.state.ana import DEFAULT_ANATT, AnaSetting
 from nvmecopy.sim.state.capabilities import OPTIONAL
 from nvmecopy.sim.state.namespace import MAX_BLOCKS, SHORT_LIST
 from nvmecopy.sim.state.shared import SimBehavior

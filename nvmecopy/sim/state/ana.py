@@ -9,10 +9,10 @@ import time
 from typing import Any, NamedTuple
 
 from nvmecopy.errors import InputError
-from nvmecopy.protocol.logs import AnaState
-from nvmecopy.sim.state.shared import ANA_REPORTING, SharedState
+from nvmecopy.protocol.identify.controller import ANA_REPORTING
+from nvmecopy.protocol.logs import ANA_STATES, AnaState
+from nvmecopy.sim.state.shared import SharedState
 
-ANA_STATES = {state.name.lower().replace("_", "-"): state for state in AnaState}
 DEFAULT_ANATT = 10  # seconds
 
 _ANACAP = 0b101_1111  # all five states, and groups that do not change

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from nvmecopy.protocol.commands.copy import TagOrder
-from nvmecopy.protocol.identify.controller import IdentifyController
+from nvmecopy.protocol.identify.controller import ANA_REPORTING, IdentifyController
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.sim.state.namespace import (
     AllocatedNamespace,
@@ -19,7 +19,6 @@ from nvmecopy.sim.storage.media import Media, StoredExtent
 from nvmecopy.sim.storage.store import Store
 
 ERROR_ENTRIES = 64
-ANA_REPORTING = 1 << 3  # in CMIC
 
 
 class SimBehavior(NamedTuple):

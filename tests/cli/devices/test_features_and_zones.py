@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from nvmecopy.cli.framework.session import Session
 from nvmecopy.protocol.status import Status
 
 SET_FEATURES, GET_FEATURES, ZONE_SEND = 0x09, 0x0A, 0x79
@@ -159,3 +160,11 @@ def test_a_reset_that_did_nothing_is_noticed(bench):
     bench.tamper = lambda _, response: response._replace(status=Status())
     result = bench("zns reset-zone -n 7 -s 1024")
     assert (result.code, "as implicitly open" in result.err) == (1, True)
+
+
+def test_a_short_length_cuts_the_output_and_not_the_buffer(nvmecopy, device):
+    session, lengths = Session(), []
+    session.device = device
+    device.observers.append(lambda request, _: lengths.append(request.read_length))
+    result = nvmecopy("get-feature -f 0x16 -l 4 -o json", session=session)
+    assert (result.json["features"][0]["data"], lengths) == ("00000100", [512])

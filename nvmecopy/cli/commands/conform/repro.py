@@ -7,11 +7,10 @@ from collections.abc import Sequence
 
 from nvmecopy.conform.probe import ReproLine
 from nvmecopy.host.device import Device
-from nvmecopy.transport.base import Options
+from nvmecopy.transport.base import KEY_OPTIONS, Options
 
 # The host that takes reservations. It is always the same, so that they can be undone by hand.
 OTHER_HOSTID = "6e766d65-636f-8079-8000-636f6e666f72"
-_SECRETS = ("dhchap_secret", "dhchap_ctrl_secret", "tls_key")
 
 
 class ReproScript:
@@ -23,7 +22,7 @@ class ReproScript:
         digests = {"--hdr-digest": options.header_digest, "--data-digest": options.data_digest}
         self._flags += [flag for flag, on in digests.items() if on]
         for name, value in options._asdict().items():
-            if name in _SECRETS and value:
+            if name in KEY_OPTIONS and value:
                 flag = name.replace("_", "-")
                 if not value.startswith("@"):
                     value = f"@{flag}.txt"
