@@ -133,7 +133,6 @@ class Benchmark:
         """Go through the job again and again, until the time is up and all in flight has ended."""
         engine, latencies, link_bytes, started, cpu = self._engine, Latencies(), 0, 0.0, 0.0
         executor = Executor(engine, plan, Ledger(Extent(plan.sdlba, plan.blocks)), fall_back=False)
-        carry_out = executor.through_host if point.via == Via.HOST else executor.offload
 
         def observe(request: Request, _: object) -> None:
             nonlocal link_bytes
@@ -142,22 +141,27 @@ class Benchmark:
 
         def timed(step: PlannedCopy) -> Task[None]:
             began = perf_counter()
-            yield from carry_out(step)
+            yield from executor.through_host(step)
             latencies.add((perf_counter() - began,))
 
-        def tasks() -> Iterator[Task[None]]:
+        def steps() -> Iterator[PlannedCopy]:
             nonlocal started, cpu
             started, cpu = perf_counter(), process_time()  # any threads have started by now
             for begun, step in enumerate(chain.from_iterable(map(plan.steps, repeat(0)))):
                 if begun >= point.depth and perf_counter() - started >= seconds:
                     return
-                yield timed(step)
+                yield step
 
         self.device.observers.append(observe)
         try:
-            engine.run(tasks(), point.depth)
+            if point.via == Via.HOST:  # the latency is that of a step's Reads and Write together
+                engine.run(map(timed, steps()), point.depth)
+            else:
+                engine.latencies = latencies
+                executor.run(steps(), point.depth, lambda: None, seconds)
         finally:
             self.device.observers.remove(observe)
+            engine.latencies = Latencies()
         elapsed, cpu, count = perf_counter() - started, process_time() - cpu, latencies.count
         for failure in executor.failures.values():
             if failure.status is None:

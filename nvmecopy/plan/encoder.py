@@ -53,6 +53,25 @@ class SourceEncoder:
         data = descriptor.to_bytes(layout.SIZE, "little")
         return _new(PlannedCopy, (sqe, layout, data, [index], count, 0))
 
+    def singles(self, batch: Batch) -> Iterator[PlannedCopy]:
+        """Yield a batch of commands of one range."""
+        span, blocks, layout = batch.spans[0], batch.blocks, self._layout
+        if self._write_tag or self._read_tag:
+            for n in range(0, batch.repeat * blocks, blocks):
+                yield self.single(
+                    batch.sdlba + n, span.index, span.skipped + n, span.slba + n, blocks
+                )
+            return
+        # With no tag that counts up, a command differs from the last by one addition on each side.
+        command, command_step = self._command | batch.sdlba << _SDLBA, blocks << _SDLBA
+        descriptor = self._descriptor | span.slba << _SLBA | blocks - 1 << _NLB
+        descriptor_step, size, origins = blocks << _SLBA, layout.SIZE, [span.index]
+        for _ in range(batch.repeat):
+            sqe, data = command.to_bytes(_SQE_SIZE, "little"), descriptor.to_bytes(size, "little")
+            yield _new(PlannedCopy, (sqe, layout, data, origins, blocks, 0))
+            command += command_step
+            descriptor += descriptor_step
+
     def descriptor(self, skipped: int, slba: int, count: int) -> bytes:
         bits = self._descriptor | slba << _SLBA | count - 1 << _NLB
         if self._read_tag:
@@ -71,19 +90,18 @@ class SourceEncoder:
 
 def encode(batch: Batch, encoder: Callable[[SourcePlan], SourceEncoder]) -> Iterator[PlannedCopy]:
     """Yield a batch's commands. Each lies one command's length further on, on both sides."""
-    sdlba, blocks = batch.sdlba, batch.blocks
-    shifts = range(0, batch.repeat * blocks, blocks)
+    first = encoder(batch.spans[0].source)
+    return first.singles(batch) if len(batch.spans) == 1 else _with_many_ranges(batch, encoder)
+
+
+def _with_many_ranges(
+    batch: Batch, encoder: Callable[[SourcePlan], SourceEncoder]
+) -> Iterator[PlannedCopy]:
     spans = [(encoder(s.source), s.skipped, s.slba, s.count) for s in batch.spans]
-    origins = [span.index for span in batch.spans]
-    first, skipped, slba, _ = spans[0]
-    if len(spans) == 1:
-        single, index = first.single, origins[0]
-        for shift in shifts:
-            yield single(sdlba + shift, index, skipped + shift, slba + shift, blocks)
-        return
-    for shift in shifts:
+    first, origins = spans[0][0], [span.index for span in batch.spans]
+    for shift in range(0, batch.repeat * batch.blocks, batch.blocks):
         parts = [e.descriptor(before + shift, lba + shift, n) for e, before, lba, n in spans]
-        yield first.command(sdlba + shift, parts, origins, blocks)
+        yield first.command(batch.sdlba + shift, parts, origins, batch.blocks)
 
 
 def _tags(field: Field, side: SideTags) -> tuple[int, _RefTag | None]:

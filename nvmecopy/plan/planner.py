@@ -28,7 +28,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from nvmecopy.errors import InputError
@@ -184,8 +184,8 @@ class _Planner:
         return self._split(self._spans(start), self.extent.slba + start)
 
     def _split(self, spans: Iterator[DescriptorSpan], sdlba: int) -> Iterator[PlannedCopy]:
-        for batch in batches(spans, sdlba, self.limits):
-            yield from encode(batch, self._encoder)
+        cut = batches(spans, sdlba, self.limits)
+        return chain.from_iterable(encode(batch, self._encoder) for batch in cut)
 
     def _one_range_steps(self, start: int) -> Iterator[PlannedCopy]:
         """Yield what `_split` would. A range that fits one command need not go through it."""

@@ -73,15 +73,15 @@ def uninterrupted(tmp_path_factory):
 
 def at_copy(monkeypatch, nth, action):
     """Calls `action` just before the nth Copy is submitted."""
-    offload, seen = Executor.offload, []
+    begin, seen = Executor.begin, []
 
-    def watched(executor, step):
-        seen.append(step)
-        if len(seen) == nth:
+    def watched(executor, count):
+        seen.extend(begun := begin(executor, 1))
+        if begun and len(seen) == nth:
             action()
-        return offload(executor, step)
+        return begun
 
-    monkeypatch.setattr(Executor, "offload", watched)
+    monkeypatch.setattr(Executor, "begin", watched)
 
 
 @pytest.mark.parametrize("depth", [1, 3])

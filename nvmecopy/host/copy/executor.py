@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 from nvmecopy.errors import InputError, TransportError
@@ -29,6 +30,9 @@ from nvmecopy.transport.base import Request, Response
 RETRIES = 3
 _FIRST_PAUSE = 0.01  # seconds; it doubles with each retry
 _LONGEST_PAUSE = 10.0
+_new = tuple.__new__  # a NamedTuple's own constructor takes twice as long
+
+_Begun = tuple[int, PlannedCopy]  # a step, after its offset in the ledger
 
 
 def has_volatile_cache(device: Device) -> bool:
@@ -51,8 +55,9 @@ class StepResult(NamedTuple):
 
 
 class Executor:
-    """Makes the engine's tasks for the steps of one plan. Each enters its outcome in the ledger.
+    """Carries out the steps of one plan on the engine, and enters their outcomes in the ledger.
 
+    For Copy commands it is the engine's `Commands`, and on the host path it makes a task a step.
     A step that fails is noted in `failures`, under its offset, and asks the engine to stop.
     """
 
@@ -66,21 +71,38 @@ class Executor:
         self._plan, self._ledger = plan, ledger
         self._fall_back, self._retries = fall_back, retry
 
-    def offload(self, step: PlannedCopy) -> Task[None]:
-        """Send the step as a Copy."""
-        offset = self._ledger.begin(step.blocks)
-        request = Request(step.sqe, False, step.descriptors)
+    def run(
+        self, steps: Iterable[PlannedCopy], depth: int, progress: Callable[[], None], every: float
+    ) -> None:
+        """Carry out the steps by the plan's way. `Engine.run` explains the arguments."""
+        if self._plan.via == Via.HOST:
+            self._engine.run(map(self.through_host, steps), depth, progress, every)
+        else:
+            self._steps = iter(steps)
+            self._engine.send(self, depth, progress, every)
+
+    def begin(self, count: int) -> list[tuple[_Begun, Request]]:
+        begin, begun = self._ledger.begin, []
+        for step in list(islice(self._steps, count)):  # none begins if planning one raises
+            request = _new(Request, (step.sqe, False, step.descriptors, b"", 0, 0))
+            begun.append(((begin(step.blocks), step), request))
+        return begun
+
+    def succeed(self, commands: list[_Begun]) -> None:
+        end = self._ledger.end
+        for offset, step in commands:
+            end(offset, step.blocks)
+
+    def follow(self, command: _Begun, request: Request) -> Task[None]:
+        offset, step = command
         try:
             response = yield request
         except TransportError as error:
             failure = Failure.from_error(error, step.origins[0])
             self._end(offset, StepResult(0, step.blocks if error.sent else 0, failure))
             return
-        if response.status.code:
-            self.recoveries += 1
-            self._end(offset, (yield from self._recover(step, request, response)))
-        else:
-            self._ledger.end(offset, step.blocks)
+        self.recoveries += 1
+        self._end(offset, (yield from self._recover(step, request, response)))
 
     def through_host(self, step: PlannedCopy) -> Task[None]:
         """Carry the step out with Read and Write."""

@@ -62,13 +62,19 @@ class SpotChecker:
         """Turn to the copy numbered `index`."""
         self._index, self._plan, self._format = index, plan, plan.namespaces[plan.nsid].format
         self._due_by_command: dict[bytes, float] = {}  # so that most steps need no decoding
+        # The last entry that held. It holds too for the next steps through the same ranges.
+        self._origins, self._origins_due = list[int](), 0.0
 
     def is_due(self, step: PlannedCopy) -> bool:
         """Whether the step must go alone, between `prepare` and `judge`. Every step comes here."""
         self._commands += 1
+        if step.origins == self._origins and self._commands < self._origins_due:
+            return False
         raw, size = step.descriptors, step.layout.SIZE
         snsids = raw[:4] if len(raw) == size else b"".join([raw[n::size] for n in range(4)])
-        if self._due_by_command.get(key := step.sqe[_HANDLING] + snsids, 0) > self._commands:
+        due = self._due_by_command.get(key := step.sqe[_HANDLING] + snsids, 0)
+        if due > self._commands:
+            self._origins, self._origins_due = step.origins, due
             return False
         ranges, self._why = list(self._ranges(step)), ""
         if (due := min((self._due_at(r[0]) for r in ranges), default=math.inf)) <= self._commands:

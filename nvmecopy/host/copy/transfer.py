@@ -111,8 +111,7 @@ class Transfer:
             if not executor.failures:
                 self._progress()
 
-        task = executor.through_host if self._plan.via == Via.HOST else executor.offload
-        self._engine.run(map(task, steps), depth, progress, self._every)
+        executor.run(steps, depth, progress, self._every)
 
     def _restart(self) -> bool:
         """Go back to the last durable block, if all that failed may have met a reset.

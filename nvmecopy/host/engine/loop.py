@@ -12,6 +12,9 @@ submits what the tasks have yielded as one batch, reaps what has ended, and resu
 Tasks begin in order and may end in any order. All run in the caller's thread, and need no lock.
 A command that gets no completion raises its TransportError at the `yield`.
 
+A generator costs more than a small command does. So work of one command at a time can come as
+`Commands` instead, which begin and end in batches. Only one that fails gets a task.
+
 When `run` returns or raises, nothing is in flight, so whatever must happen alone, such as a Flush,
 goes between two runs. The exception is KeyboardInterrupt, which abandons the commands in flight.
 """
@@ -19,10 +22,11 @@ goes between two runs. The exception is KeyboardInterrupt, which abandons the co
 from __future__ import annotations
 
 import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from enum import Enum
 from time import perf_counter, sleep
-from typing import NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from nvmecopy.errors import InputError
 from nvmecopy.host.device import Device
@@ -34,6 +38,7 @@ from nvmecopy.transport.base import Request, Response
 DEFAULT_DEPTH = 4  # on real devices; docs/benchmarks.md has the measurement
 _POLL = 0.02  # seconds between looks at the stop flag while a retry waits
 _LONG_POLL = 1.0
+_BATCH = 16  # commands in one submission, so that the device works while the next are encoded
 
 # No number is used twice, so a command that an earlier run abandoned is never taken for a new one.
 _numbers = itertools.count()
@@ -61,6 +66,19 @@ class Wait(Enum):
 
 T = TypeVar("T")
 Task = Generator[Request | Retry | Wait, Response, T]
+
+
+class Commands(Protocol[T]):
+    """Commands that read nothing, and need nothing more if they succeed. T identifies one."""
+
+    def begin(self, count: int) -> Sequence[tuple[T, Request]]:
+        """Return up to `count` commands, which are then sent. At the end there are none."""
+
+    def succeed(self, commands: list[T]) -> None:
+        """Hear that these have succeeded."""
+
+    def follow(self, command: T, request: Request) -> Task[None]:
+        """Return a task for one that has not. It begins by yielding `request`, which was sent."""
 
 
 class Engine:
@@ -94,31 +112,45 @@ class Engine:
         """
         depth = self.depth(depth)
         with open_queue(self.device.transport, depth, self.say) as queue:
-            _Loop(self, queue).run(iter(tasks), depth, progress, every)
+            _TaskLoop(self, queue, depth, iter(tasks)).run(progress, every)
+
+    def send(
+        self, commands: Commands[T], depth: int, progress: Callable[[], None], every: float
+    ) -> None:
+        """Send the commands, `depth` at a time. All else is as in `run`."""
+        depth = self.depth(depth)
+        with open_queue(self.device.transport, depth, self.say) as queue:
+            _CommandLoop(self, queue, depth, commands).run(progress, every)
 
 
-class _Loop:
-    """The state of one `Engine.run`. A task's number also names its command in flight."""
+class _Loop(ABC, Generic[T]):
+    """The state of one run. A task's number also names its command in flight."""
 
-    def __init__(self, engine: Engine, queue: CommandQueue) -> None:
+    def __init__(self, engine: Engine, queue: CommandQueue, depth: int, work: T) -> None:
         self._device, self._stop, self._latencies = engine.device, engine.stop, engine.latencies
-        self._queue = queue
+        self._queue, self._depth, self._work = queue, depth, work
         self._tasks: dict[int, Task[None]] = {}  # those alive, oldest first
         self._batch: list[tuple[int, Request]] = []  # yielded, and not yet submitted
-        self._in_flight: dict[int, tuple[Request, float | None]] = {}  # with the time it was sent
+        # With the time it was sent, or 0 for a retry, and its identity if it is of `Commands`.
+        self._in_flight: dict[int, tuple[Request, float, Any]] = {}
         self._paused: dict[int, tuple[Request, float]] = {}  # with the time at which it is due
         self._waiting: set[int] = set()  # for their turn
         self._errors: dict[int, Exception] = {}
 
-    def run(
-        self, tasks: Iterator[Task[None]], depth: int, progress: Callable[[], None], every: float
-    ) -> None:
+    def run(self, progress: Callable[[], None], every: float) -> None:
         progress_due = 0.0
         try:
-            self._begin(tasks, depth)
-            while self._tasks:
-                self._submit()
-                ended = self._reap()
+            while True:
+                self._begin()
+                if self._batch:
+                    self._submit_yielded()
+                elif not (self._in_flight or self._tasks):
+                    break
+                ended: Sequence[tuple[int, Ending]] = ()
+                if self._in_flight:
+                    ended = self._queue.reap(_POLL if self._paused else _LONG_POLL)
+                elif self._paused:
+                    sleep(_POLL)
                 now = perf_counter()
                 self._deliver(ended, now)
                 if self._paused:
@@ -131,39 +163,27 @@ class _Loop:
                         progress()
                 except Exception as error:
                     self._fail(next(_numbers), error)
-                self._begin(tasks, depth)
         finally:
-            for request, _ in self._in_flight.values():
+            for request, _, _ in self._in_flight.values():
                 self._device.accept(request, None)
         if self._errors:
             raise self._errors[min(self._errors)]
 
-    def _begin(self, tasks: Iterator[Task[None]], depth: int) -> None:
-        alive, stop = self._tasks, self._stop
+    @abstractmethod
+    def _begin(self) -> None:
+        """Begin as much of the work as there is room for."""
+
+    def _submit_yielded(self) -> None:
+        batch, self._batch, in_flight, now = self._batch, [], self._in_flight, perf_counter()
+        for number, request in batch:
+            in_flight[number] = request, now, None
+        self._submit(batch)
+
+    def _submit(self, batch: list[tuple[int, Request]]) -> None:
         try:
-            while len(alive) < depth and not stop.wanted and (task := next(tasks, None)):
-                number = next(_numbers)
-                alive[number] = task
-                self._resume(number, None)
-        except Exception as error:
-            self._fail(next(_numbers), error)
-
-    def _submit(self) -> None:
-        if batch := self._batch:
-            self._batch, in_flight, now = [], self._in_flight, perf_counter()
-            for number, request in batch:
-                in_flight[number] = request, now
-            try:
-                self._queue.submit(batch)
-            except InputError as refusal:  # the transport has started none of them
-                self._deliver([(number, refusal) for number, _ in batch], now)
-
-    def _reap(self) -> Sequence[tuple[int, Ending]]:
-        if self._in_flight:
-            return self._queue.reap(_POLL if self._paused else _LONG_POLL)
-        if self._paused:
-            sleep(_POLL)
-        return ()
+            self._queue.submit(batch)
+        except InputError as refusal:  # the transport has started none of them
+            self._deliver([(number, refusal) for number, _ in batch], perf_counter())
 
     def _deliver(self, ended: Sequence[tuple[int, Ending]], now: float) -> None:
         device, in_flight = self._device, self._in_flight
@@ -171,14 +191,14 @@ class _Loop:
         for number, ending in ended:
             if number not in in_flight:
                 continue
-            request, sent_at = in_flight.pop(number)
+            request, sent_at, _ = in_flight.pop(number)
             try:
                 if isinstance(ending, Exception):
                     device.accept(request, None)
                 else:
                     if device.observers or request.read_length:
                         device.accept(request, ending)
-                    if sent_at is not None:
+                    if sent_at:
                         seconds.append(now - sent_at)
             except Exception as error:
                 ending = error
@@ -215,7 +235,7 @@ class _Loop:
                 self._resume(number, RetryCancelled())
             elif perf_counter() >= due:
                 del self._paused[number]
-                self._in_flight[number] = request, None
+                self._in_flight[number] = request, 0, None
                 self._queue.submit([(number, request)])
 
     def _give_turns(self) -> None:
@@ -232,3 +252,61 @@ class _Loop:
     def _fail(self, number: int, error: Exception) -> None:
         self._errors[number] = error
         self._stop.wanted = True
+
+
+class _TaskLoop(_Loop[Iterator[Task[None]]]):
+    """The loop of `Engine.run`."""
+
+    def _begin(self) -> None:
+        alive, stop = self._tasks, self._stop
+        try:
+            while len(alive) < self._depth and not stop.wanted and (task := next(self._work, None)):
+                number = next(_numbers)
+                alive[number] = task
+                self._resume(number, None)
+        except Exception as error:
+            self._fail(next(_numbers), error)
+
+
+class _CommandLoop(_Loop[Commands[Any]]):
+    """The loop of `Engine.send`."""
+
+    def _begin(self) -> None:
+        in_flight = self._in_flight
+        while not self._stop.wanted:
+            room = self._depth - len(in_flight) - len(self._batch) - len(self._paused)
+            try:
+                if not room or not (begun := self._work.begin(room if room < _BATCH else _BATCH)):
+                    return
+            except Exception as error:
+                self._fail(next(_numbers), error)
+                return
+            batch, now = [], perf_counter()
+            for command, request in begun:
+                in_flight[number := next(_numbers)] = request, now, command
+                batch.append((number, request))
+            self._submit(batch)
+
+    def _deliver(self, ended: Sequence[tuple[int, Ending]], now: float) -> None:
+        in_flight, tasks, observed = self._in_flight, self._tasks, self._device.observers
+        succeeded, seconds = [], []
+        for number, ending in ended:
+            if not (sent := in_flight.get(number)):
+                continue
+            request, sent_at, command = sent
+            if command is None or isinstance(ending, Exception) or ending.status.code:
+                if command is not None:  # so far it has no task
+                    tasks[number] = self._work.follow(command, request)
+                    next(tasks[number])
+                super()._deliver([(number, ending)], now)
+                continue
+            del in_flight[number]
+            succeeded.append(command)
+            seconds.append(now - sent_at)
+            if observed:
+                try:
+                    self._device.accept(request, ending)
+                except Exception as error:
+                    self._fail(number, error)
+        self._work.succeed(succeeded)
+        self._latencies.add(seconds)

@@ -153,3 +153,56 @@ def test_percentiles_are_within_a_percent():
         latencies.add(microseconds / 1e6 for microseconds in range(1, 1001))
     expected = {"p50": 500e-6, "p90": 900e-6, "p99": 990e-6, "max": 1e-3}
     assert (latencies.count, latencies.percentiles()) == (5000, pytest.approx(expected, rel=0.011))
+
+
+class Listed:
+    """Commands from a list of SQEs, in which an exception stands for a failure to make one."""
+
+    def __init__(self, sqes):
+        self.left, self.succeeded, self.lost, self.most_in_flight = list(sqes), [], [], 0
+        self.begun = 0
+
+    def begin(self, count):
+        if self.left and isinstance(self.left[0], Exception):
+            raise self.left[0]
+        taken, self.left = self.left[:count], self.left[count:]
+        self.begun += len(taken)
+        in_flight = self.begun - len(self.succeeded) - len(self.lost)
+        self.most_in_flight = max(self.most_in_flight, in_flight)
+        return [(sqe, Request(sqe)) for sqe in taken]
+
+    def succeed(self, commands):
+        self.succeeded += commands
+
+    def follow(self, command, request):
+        try:
+            yield request
+        except TransportError:
+            yield Retry(Request(b"again"), 0.01)
+            self.lost.append(command)
+
+
+@depths
+def test_commands_keep_the_depth_and_only_one_that_fails_gets_a_task(engine, depth):
+    good, observed = [b"%d" % n for n in range(50)], []
+    engine.device.observers.append(lambda request, _: observed.append(request.sqe))
+    commands = Listed([*good[:9], b"lost", *good[9:]])
+    engine.send(commands, depth, lambda: None, 0)
+    assert (sorted(commands.succeeded), commands.lost) == (sorted(good), [b"lost"])
+    assert sorted(observed) == sorted([*good, b"lost", b"again"])
+    assert (commands.most_in_flight, engine.latencies.count) == (depth, 50)
+
+
+def test_an_error_in_making_commands_waits_for_those_in_flight(engine):
+    commands = Listed([b"a", b"b", b"c", b"d", OSError("The input has gone.")])
+    with pytest.raises(OSError, match="has gone"):
+        engine.send(commands, 4, lambda: None, 0)
+    assert sorted(commands.succeeded) == [b"a", b"b", b"c", b"d"]
+
+
+def test_an_observer_that_raises_stops_the_commands_and_loses_no_success(engine):
+    engine.device.observers.append(lambda *_: 1 / 0)
+    commands = Listed([b"a"] * 50)
+    with pytest.raises(ZeroDivisionError):
+        engine.send(commands, 4, lambda: None, 0)
+    assert (commands.begun, len(commands.succeeded)) == (4, 4)
