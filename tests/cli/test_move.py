@@ -136,6 +136,15 @@ def test_an_unreadable_block_can_be_given_up_as_advised(nvmecopy, read):
     assert read(400, 1000) == bytes(512) + original[512:]
 
 
+def test_the_rest_of_a_move_can_go_on_with_other_pi_flags(nvmecopy, read):
+    original = read(100, 1000, 3)
+    nvmecopy("sim fault sim:lab.img bad-guard -n 3 --lba 300")
+    rest = nvmecopy(f"{MOVE} -n 3 --journal j -o json").json["parts"][0]
+    assert rest == {"origin": 100, "count": 400, "slba": 100}
+    assert nvmecopy("move sim:lab.img -n 3 --range 100+400 -d 400 -P 8 -p 8 --journal k").code == 0
+    assert read(400, 1000, 3) == original
+
+
 def test_copys_refusal_of_an_overlap_names_a_move_that_works(nvmecopy, read):
     original = read(8, 16, 3)
     refusal = words(nvmecopy("copy sim:lab.img -n 3 --range 4KiB+8KiB -d 12"))

@@ -1,6 +1,7 @@
 """What a move costs, and the checks that must come before a source is lost."""
 
 import os
+import signal
 import sys
 import tracemalloc
 
@@ -81,6 +82,18 @@ def test_a_failure_on_the_way_up_accounts_for_every_block(tmp_path):
         "The data of LBAs 260-299 is now at LBAs 280-319."
     )
     assert "another destination" not in failure.mend
+
+
+def test_ctrl_c_leaves_a_true_account_and_a_journal_that_resumes(tmp_path):
+    device = lasting()
+    original, sent = data(device, 100, 200), opcodes_sent(device)
+    device.observers.append(lambda *_: len(sent) == 10 and signal.raise_signal(signal.SIGINT))
+    move = prepare(device, DOWN, tmp_path / "j")
+    result = move.execute()
+    assert (result.failure.kind, result.blocks_copied) == ("interrupted", 40)
+    assert_parts_hold(device, move, original)
+    assert prepare(device, DOWN, tmp_path / "j", resume=True).execute().ok
+    assert data(device, 80, 200) == original
 
 
 @pytest.mark.parametrize("blank", [False, True])
