@@ -28,7 +28,7 @@ class Area(NamedTuple):
     namespace: Namespace
     slba: int
     blocks: int
-    zone_capacity: int = 0  # the least of its first two zones
+    zone_capacity: int = 0  # the least of its first two zones, once `survey` has asked
 
     @property
     def nsid(self) -> int:
@@ -109,7 +109,7 @@ def named_areas(device: Device, scratch: Sequence[Range]) -> dict[int, Area]:
             )
         if objection := _objection(device, area):
             raise InputError(f"--scratch {area}: {objection}")
-        areas[area.nsid] = _measured(device, area)
+        areas[area.nsid] = area
     return dict(sorted(areas.items()))
 
 
@@ -122,7 +122,7 @@ def survey(device: Device, scratch: Sequence[Range], *, writing: bool = True) ->
             namespaces[nsid] = device.namespace(nsid)
         except (InputError, DeviceError) as error:
             undescribed[nsid] = error
-    areas = named_areas(device, scratch)
+    areas = {nsid: _measured(device, area) for nsid, area in named_areas(device, scratch).items()}
     for area in areas.values():
         if objection := _unfit_for_cases(device, area):
             raise InputError(f"--scratch {area}: {objection}")

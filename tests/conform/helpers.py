@@ -33,6 +33,8 @@ def status_of(reply):
 class Wrapper:
     """Hands each Copy to `on_copy(self, copy, ranges)`, and everything else straight on."""
 
+    lies = ()  # those that a simulated controller owns up to
+
     def __init__(self, inner, on_copy=None, on_reply=None):
         self.inner, self.on_copy, self.on_reply = inner, on_copy, on_reply
 
