@@ -271,3 +271,9 @@ def test_no_advice_repeats_a_doubtful_copy_whose_sources_are_gone():
         [(7004, 40), (6000, 80)],
         True,
     )
+
+
+def test_a_namespace_that_was_read_rightly_at_first_is_checked_again_after_another():
+    ranges = [Range(100 * n, 4, nsid=nsid) for n, nsid in enumerate([1, 2, 1, 2])]
+    with liar("stale-source") as device:
+        assert "at LBA 5008" in run(device, Job(Destination(5000), ranges)).failure.message
