@@ -11,10 +11,12 @@ pipe, therefore does not blame the target for completions that it had not looked
 
 from __future__ import annotations
 
+import struct
 import threading
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from time import monotonic, sleep
+from typing import NamedTuple
 
 from nvmecopy.errors import TransportError
 from nvmecopy.protocol.fabrics.pdu import (
@@ -46,32 +48,35 @@ _TURN = 0.05  # seconds that one turn waits at most
 _LONGEST_STEP = 0.25  # seconds that the clock moves at once; in a longer gap nobody listened
 _IDLE = 0.001  # seconds after which we look for a hang-up before we send
 _OK = Status()
+_PLAIN = struct.Struct("8s16s")  # a CapsuleResp without a digest: its common header, and the CQE
+_PLAIN_SIZE, _unpack_cqe = _PLAIN.size, struct.Struct("<II4xHH").unpack
 _new_tuple = tuple.__new__  # makes a NamedTuple in half the time that its own constructor takes
 
 
-class _Command:
-    """A command from when it takes a slot until its completion."""
+class _Transfer:
+    """The data of a command, where it travels apart from the capsule."""
 
-    # Most commands never change these, so they are not set for each one.
-    owed = b""  # data that waits for R2Ts
     moved = 0  # bytes asked for by R2Ts, or received
     data_end = 0  # where the data that was asked for ends, in the stream that we send
     ended = False  # the last C2HData has come
-    pieces: list[bytes] | None = None
 
-    def __init__(
-        self,
-        number: int,
-        outcomes: list[tuple[int, Outcome]],
-        read_length: int,
-        position: int,
-        limit: tuple[float, float],
-    ) -> None:
-        self.number = number
-        self.outcomes = outcomes  # the list that its outcome joins
+    def __init__(self, owed: bytes, read_length: int) -> None:
+        self.owed = owed  # data that waits for R2Ts
         self.read_length = read_length
-        self.position = position  # of its capsule in the stream that we send
-        self.limit = limit  # its deadline by the queue's clock, and the timeout that this came from
+        self.pieces: list[bytes] = []
+
+
+_NO_TRANSFER = _Transfer(b"", 0)  # shared, and never changed: any data for it is out of range
+
+
+class _Command(NamedTuple):
+    """A command from when it takes a slot until its completion."""
+
+    number: int
+    outcomes: list[tuple[int, Outcome]]  # the list that its outcome joins
+    position: int  # of its capsule in the stream that we send
+    limit: tuple[float, float]  # its deadline by the queue's clock, and the timeout behind that
+    transfer: _Transfer
 
 
 class Queue:
@@ -100,7 +105,7 @@ class Queue:
         self._failure: str | None = None
         self._free = list(reversed(range(depth)))
         self._pending: dict[int, _Command] = {}  # oldest first
-        self._abandoned: set[_Command] = set()
+        self._abandoned: set[int] = set()  # command identifiers
         self._reaped: list[tuple[int, Outcome]] = []
         self._queued = 0  # bytes given to the stream, since the start
         self._clock, self._ticked = 0.0, monotonic()
@@ -135,7 +140,7 @@ class Queue:
     def submit(self, batch: Iterable[tuple[int, Request]], in_capsule: int, timeout: float) -> None:
         """Start commands, in one send if the socket has room. `reap` returns their outcomes."""
         with HeldInterrupt() as interrupt, self._lock:
-            while self._unsettled():
+            while self._abandoned and self._unsettled():
                 self._turn(_TURN)
                 interrupt.deliver()
             self._start(batch, self._reaped, in_capsule, timeout)
@@ -147,7 +152,7 @@ class Queue:
             end = monotonic() + seconds
             try:
                 while not reaped and self._failure is None:
-                    self._turn(min(seconds, _TURN))
+                    self._turn(seconds if seconds < _TURN else _TURN)
                     interrupt.deliver()
                     if reaped or (seconds := end - monotonic()) <= 0:
                         break
@@ -167,15 +172,14 @@ class Queue:
 
     def _abandon(self, outcomes: list[tuple[int, Outcome]]) -> None:
         """Note the commands that Ctrl-C leaves in flight. A write could land on later data."""
-        for command in self._pending.values():
-            if command.outcomes is outcomes and not command.read_length:
-                self._abandoned.add(command)
+        for cid, command in self._pending.items():
+            if command.outcomes is outcomes and not command.transfer.read_length:
+                self._abandoned.add(cid)
         if self._abandoned:
             threading.Thread(target=self._settle, name="tcp-settle", daemon=True).start()
 
     def _unsettled(self) -> bool:
-        if self._abandoned:
-            self._abandoned &= set(self._pending.values())
+        self._abandoned &= self._pending.keys()
         return bool(self._abandoned)
 
     def _settle(self) -> None:
@@ -205,14 +209,16 @@ class Queue:
                 if self._failure is not None:
                     outcomes.append((number, self._error(sent=False)))
                     continue
-                cid = free.pop()
-                command = _Command(number, outcomes, read_length, self._queued, limit)
-                pending[cid] = command
-                if len(data) > in_capsule:
-                    command.owed = data
-                    raw = capsule(sqe, cid, len(data), b"")
-                else:
-                    raw = capsule(sqe, cid, len(data) or read_length, data)
+                cid, length, transfer = free.pop(), len(data), _NO_TRANSFER
+                if read_length or length > in_capsule:
+                    transfer, length, data = (
+                        _Transfer(data, read_length),
+                        length or read_length,
+                        b"",
+                    )
+                fields = number, outcomes, self._queued, limit, transfer
+                pending[cid] = _new_tuple(_Command, fields)
+                raw = capsule(sqe, cid, length, data)
                 parts.append(raw)
                 self._queued += len(raw)
             self._send(parts)
@@ -253,7 +259,8 @@ class Queue:
         if ready and self._failure is None:
             self._exchange()
         now = monotonic()
-        self._clock += min(now - self._ticked, _LONGEST_STEP)
+        step = now - self._ticked
+        self._clock += step if step < _LONGEST_STEP else _LONGEST_STEP
         self._ticked = now
         for oldest in self._pending.values():
             deadline, timeout = oldest.limit
@@ -331,22 +338,19 @@ class Queue:
         Nearly every PDU is one, so this is `_take_response` without its calls and special cases.
         """
         stream, pending, free = self._stream, self._pending, self._free
-        size, unpack = RESPONSE.size, RESPONSE.unpack
-        received, last, written = stream.received, stream.end - size, stream.written
-        while at <= last:
-            raw = received[at : at + size].tobytes()
-            if raw[:8] != PLAIN_RESPONSE:
+        end, written = stream.end - (stream.end - at) % _PLAIN_SIZE, stream.written
+        for header, cqe in _PLAIN.iter_unpack(stream.received[at:end]):
+            dw0, dw1, cid, field = _unpack_cqe(cqe)
+            if header != PLAIN_RESPONSE or field > 1 or cid not in pending:
                 break
-            dw0, dw1, cid, field = unpack(raw)
-            command = pending.get(cid)
-            if field > 1 or command is None or command.owed or command.position >= written:
+            number, outcomes, position, _, transfer = pending[cid]
+            if position >= written or (transfer.owed and self._owes(transfer)):
                 break
-            data = b"".join(command.pieces) if command.pieces else b""
-            response = _new_tuple(Response, (_OK, dw0, dw1, data, b"", raw[8:]))
-            command.outcomes.append((command.number, response))
+            data = b"".join(transfer.pieces) if transfer.pieces else b""
+            outcomes.append((number, _new_tuple(Response, (_OK, dw0, dw1, data, b"", cqe))))
             del pending[cid]
             free.append((cid + _NEXT_USE) & 0xFFFF)
-            at += size
+            at += _PLAIN_SIZE
         return at
 
     def _take_other(self, pdu: Pdu) -> None:
@@ -373,46 +377,44 @@ class Queue:
         if field > 1:  # bit 0 is the phase tag
             status = Status.from_field(field >> 1)
         if not status.code:
-            if command.owed and self._owes(command):
+            if self._owes(command.transfer):
                 message = "a success for a command whose data it had not taken"
                 raise PduError(message, Fes.SEQUENCE_ERROR, header)
-            if command.pieces:
-                data = b"".join(command.pieces)
+            data = b"".join(command.transfer.pieces)
         self._complete(cid, command, Response(status, dw0, dw1, data, b"", header[Header.SIZE :]))
 
-    def _owes(self, command: _Command) -> bool:
-        return command.moved < len(command.owed) or command.data_end > self._stream.written
+    def _owes(self, transfer: _Transfer) -> bool:
+        return transfer.moved < len(transfer.owed) or transfer.data_end > self._stream.written
 
     def _take_data(self, pdu: Pdu, body: memoryview) -> None:
         """Take C2HData. `pdu` is only its header, so that the data is copied just once."""
         cid, _, offset, length = pdu.transfer
         command = self._command("C2HData", pdu.raw, cid)
-        _advance(pdu, command, offset, length, 0 if command.ended else command.read_length)
+        transfer = command.transfer
+        _advance(pdu, transfer, offset, length, 0 if transfer.ended else transfer.read_length)
         data = bytes(body[:length])
         if pdu.flags & DDGSTF and digest(data) != body[-DIGEST_SIZE:]:
             raise PduError("C2HData with a bad data digest", Fes.SEQUENCE_ERROR, pdu.raw)
-        if command.pieces is None:
-            command.pieces = []
-        command.pieces.append(data)
-        command.ended = bool(pdu.flags & LAST_PDU)
+        transfer.pieces.append(data)
+        transfer.ended = bool(pdu.flags & LAST_PDU)
         if pdu.flags & SUCCESS:
-            if not command.ended:
+            if not transfer.ended:
                 message = "the success flag on C2HData that is not the last"
                 raise field_error(message, pdu.raw, Header, "flags")
-            self._complete(cid, command, Response(_OK, data=b"".join(command.pieces)))
+            self._complete(cid, command, Response(_OK, data=b"".join(transfer.pieces)))
 
     def _give_data(self, pdu: Pdu) -> None:
         cid, ttag, offset, length = pdu.transfer
-        command = self._command("R2T", pdu.header_bytes, cid)
-        _advance(pdu, command, offset, length, len(command.owed))
-        owed, end, step = memoryview(command.owed), offset + length, self._link.maxh2cdata
+        transfer = self._command("R2T", pdu.header_bytes, cid).transfer
+        _advance(pdu, transfer, offset, length, len(transfer.owed))
+        owed, end, step = memoryview(transfer.owed), offset + length, self._link.maxh2cdata
         for at in range(offset, end, step):
             piece = owed[at : min(at + step, end)]
             flags = LAST_PDU if at + step >= end else 0
             parts = self._link.encoder.h2c_parts(cid, ttag, at, piece, flags)
             self._stream.unsent += parts
             self._queued += sum(map(len, parts))
-        command.data_end = self._queued
+        transfer.data_end = self._queued
 
     def _complete(self, cid: int, command: _Command, response: Response) -> None:
         command.outcomes.append((command.number, response))
@@ -420,12 +422,12 @@ class Queue:
         self._free.append((cid + _NEXT_USE) & 0xFFFF)
 
 
-def _advance(pdu: Pdu, command: _Command, offset: int, length: int, size: int) -> None:
+def _advance(pdu: Pdu, transfer: _Transfer, offset: int, length: int, size: int) -> None:
     """Account for a transfer. Data moves in order, once, and within the command's buffer."""
-    if offset != command.moved:
-        message = f"{pdu.name} for offset {offset}, where {command.moved} was next"
+    if offset != transfer.moved:
+        message = f"{pdu.name} for offset {offset}, where {transfer.moved} was next"
         raise field_error(message, pdu.header_bytes, DataHeader, "datao")
     if not 0 < length <= size - offset:
         message = f"{pdu.name} for {length} bytes, where {max(size - offset, 0)} were left"
         raise PduError(message, Fes.DATA_OUT_OF_RANGE, pdu.header_bytes)
-    command.moved += length
+    transfer.moved += length

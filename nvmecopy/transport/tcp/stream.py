@@ -28,7 +28,7 @@ class Stream:
         self.received = memoryview(bytearray(_FIRST_BUFFER))
         self.start = self.end = 0  # of the part of `received` that has not been consumed
         self._poll = select.poll() if hasattr(select, "poll") else None  # Windows lacks it
-        self._descriptor = connection.fileno()
+        self._descriptor, self._events = connection.fileno(), 0
 
     def wait(self, seconds: float) -> bool:
         """Wait until there is input, or room for what is unsent. Returns whether there is."""
@@ -39,7 +39,9 @@ class Stream:
             except OSError:
                 return True  # another thread has closed the socket
         events = select.POLLIN | select.POLLOUT if self.unsent else select.POLLIN
-        self._poll.register(self._descriptor, events)
+        if events != self._events:
+            self._poll.register(self._descriptor, events)
+            self._events = events
         return bool(self._poll.poll(seconds * 1000))
 
     def flush(self) -> None:
