@@ -99,7 +99,7 @@ class ShellCompleter(Completer):
             if not place.arguments:
                 yield from sorted((name, each.summary) for name, each in page.commands.items())
         elif start.startswith("-"):
-            yield from _options(page, start)
+            yield from sorted(_options(page, start))
         else:
             waiting = [a for at, a in enumerate(page.arguments) if at >= place.arguments or a.many]
             for index, argument in enumerate(waiting):
@@ -110,7 +110,7 @@ class ShellCompleter(Completer):
                 if not implied or index:
                     break
             if not start and all(each.value.name.endswith("]") for each in waiting):
-                yield from _options(page, start)
+                yield from sorted(_options(page, start))
 
     def _values(self, value: Value, start: str) -> Candidates:
         yield from ((choice, "") for choice in value.choices)
@@ -147,7 +147,7 @@ def _paths(start: str) -> Candidates:
     try:
         with os.scandir(os.path.expanduser(folder + slash) or ".") as entries:
             names = [
-                entry.name + "/" * entry.is_dir()
+                entry.name + ("/" if entry.is_dir() else "")
                 for entry in entries
                 if entry.name.startswith(name) and (name or entry.name[0] != ".")
             ]
