@@ -166,8 +166,8 @@ class Device:
     @property
     def max_transfer(self) -> int | None:
         """The most bytes that one command can carry."""
-        limits = (self.controller.max_transfer, self.transport.max_transfer)
-        return min((limit for limit in limits if limit), default=None)
+        own, transport = self.controller.max_transfer, self.transport.max_transfer
+        return min(own, transport) if own and transport else own or transport or None
 
     def resolve_nsid(self, nsid: int | None = None) -> int:
         """Return `nsid`, else the one that the user chose, else the one that the name implies."""

@@ -19,7 +19,7 @@ C = TypeVar("C", bound=BlockCommand)
 
 _LARGEST_BUFFER = 4 << 20  # where the device sets no limit
 _NSID, _SLBA, _NLB, _TAGS = (BlockCommand.FIELDS[name] for name in ("nsid", "slba", "nlb", "tags"))
-_SLBA_SHIFT, _NLB_SHIFT = _SLBA.spans[0][0], _NLB.spans[0][0]
+_NSID_SHIFT, _SLBA_SHIFT, _NLB_SHIFT = (field.spans[0][0] for field in (_NSID, _SLBA, _NLB))
 
 
 def blocks_per_command(device: Device, namespace: Namespace) -> int:
@@ -34,6 +34,11 @@ def blocks_in(limit: int, namespace: Namespace) -> int:
     return max(1, min(limit // size, MAX_BLOCKS))
 
 
+def place(namespace: Namespace, slba: int, count: int) -> int:
+    """Return the bits that say which blocks a command is for, without checking that they fit."""
+    return namespace.nsid << _NSID_SHIFT | slba << _SLBA_SHIFT | count - 1 << _NLB_SHIFT
+
+
 def split(namespace: Namespace, first: C, count: int, max_blocks: int) -> Iterator[C]:
     """Yield commands like `first` that cover `count` blocks, within zones, with tags carried."""
     # The fields that vary are shifted into place, because `replace` would slow a long read.
@@ -45,7 +50,7 @@ def split(namespace: Namespace, first: C, count: int, max_blocks: int) -> Iterat
         slba, length = start + done, min(count - done, max_blocks, MAX_BLOCKS)
         if zone_size:
             length = min(length, zone_size - slba % zone_size)
-        bits = shared | slba << _SLBA_SHIFT | length - 1 << _NLB_SHIFT
+        bits = shared | place(namespace, slba, length)
         if format.counts_tags:
             bits |= _TAGS.place(format.advance_tags(first.tags, done))
         yield first.from_bits(bits)
@@ -74,13 +79,13 @@ def request_for(
 ) -> Request:
     """Build the request for one command, with `blocks` to send or room for what it reads."""
     format, sqe = namespace.format, bytes(command)
-    if blocks is not None and sends_data(command.opcode):
-        if not metadata_size(device, namespace, command.prinfo):
+    if blocks is not None and sends_data(sqe[0]):
+        if not format.metadata_size or not metadata_size(device, namespace, command.prinfo):
             return Request(sqe, data=blocks.data)
         if format.extended:
             return Request(sqe, data=interleave(format, blocks))
         return Request(sqe, data=blocks.data, metadata=blocks.metadata)
-    if not returns_data(command.opcode):
+    if not returns_data(sqe[0]):
         return Request(sqe)
     count = command.count
     data = count * format.data_size

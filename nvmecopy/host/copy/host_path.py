@@ -19,7 +19,7 @@ from nvmecopy.errors import DeviceError
 from nvmecopy.host.blocks import io
 from nvmecopy.host.device import Device
 from nvmecopy.plan.plan import Plan, PlannedCopy
-from nvmecopy.protocol.commands.copy import source_nsid
+from nvmecopy.protocol.commands.copy import Copy, source_nsid
 from nvmecopy.protocol.commands.io import BlockCommand, Read, Write
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection import pi
@@ -30,7 +30,8 @@ from nvmecopy.protocol.status import Status
 # A Copy has these fields of its write side in the same bits as a Write, so one mask carries them.
 _SHARED_FIELDS = ("slba", "tags", "prinfo", "stc", "lbat", "lbatm", "fua", "lr", "dtype", "dspec")
 _WRITE_SIDE = sum(Write.FIELDS[name].mask for name in _SHARED_FIELDS)
-_BLANK_WRITE = Write().bits
+_BLANK_READ, _BLANK_WRITE = Read().bits, Write().bits
+_CHECKS = sum(Copy.FIELDS[name].mask for name in ("prinfor", "prinfow", "stcr"))
 
 
 class Chunk(NamedTuple):
@@ -53,8 +54,18 @@ class PiError(DeviceError):
 def chunks(device: Device, plan: Plan, step: PlannedCopy, skip: int = 0) -> Iterator[Chunk]:
     """Yield the step from `skip` blocks into it, with the Copy's own checks, tags and options."""
     copy, destination = step.copy, plan.namespaces[plan.nsid]
-    format = destination.format
-    first = Write.from_bits(_BLANK_WRITE | copy.bits & _WRITE_SIDE)
+    format, ranges, write_bits = destination.format, step.ranges, copy.bits & _WRITE_SIDE
+    max_blocks = io.blocks_per_command(device, destination)
+    if len(ranges) == 1 and not (skip or step.lead or format.pi_type or copy.bits & _CHECKS):
+        # Most steps are one Read and one Write as they stand, which is three times as fast to see.
+        namespace, count = plan.namespaces[source_nsid(copy, ranges[0])], step.blocks
+        zoned = namespace.zone_size or destination.zone_size
+        if count <= max_blocks and namespace.format == format and not zoned:
+            read = Read.from_bits(_BLANK_READ | io.place(namespace, ranges[0].slba, count))
+            write = Write.from_bits(_BLANK_WRITE | write_bits | io.place(destination, 0, count))
+            yield Chunk(write, [(read, step.origins[0])])
+            return
+    first = Write.from_bits(_BLANK_WRITE | write_bits)
     if skip or copy.prinfow:
         first = first.replace(
             slba=copy.sdlba + skip,
@@ -62,9 +73,7 @@ def chunks(device: Device, plan: Plan, step: PlannedCopy, skip: int = 0) -> Iter
             prinfo=_prinfo(device, plan, destination, copy.prinfow),
         )
     new_pi = bool(format.pi_type and copy.prinfow & pi.PRACT)
-    max_blocks = io.blocks_per_command(device, destination)
-    ranges, index = step.ranges, 0
-    at = step.lead + skip * format.data_size  # bytes into ranges[index]
+    index, at = 0, step.lead + skip * format.data_size  # `at` counts bytes into ranges[index]
     for write in io.split(destination, first, step.blocks - skip, max_blocks):
         reads: list[tuple[Read, int]] = []
         wanted, lead = write.count * format.data_size, 0
