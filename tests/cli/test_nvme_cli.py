@@ -98,7 +98,13 @@ def test_no_retries_lets_the_first_failure_stand(nvmecopy, flag, code):
     assert nvmecopy(f"copy sim:image --range 0+8 -d 64 {flag}").code == code
 
 
-def run_script(nvmecopy, tmp_path, job, version, *, status=0, node="node"):
+def test_id_ns_numbers_its_formats_and_marks_the_one_in_use(nvmecopy):
+    document = json.loads(nvmecopy("id-ns -n 4 -o json").out)
+    (used,) = [lbaf for lbaf in document["lbafs"] if lbaf["in_use"]]
+    assert (used["lbaf"], used["ds"]) == (document["flbas"], 12)
+
+
+def run_script(nvmecopy, tmp_path, job, version, *, status=0, node="link"):
     """Paste the script into an interactive shell whose `nvme` only counts its Copy commands."""
     script = nvmecopy(f"copy {job} -d 5000 --dry-run --emit nvme-cli").out
     (tmp_path / "nvme").write_text(
@@ -106,6 +112,8 @@ def run_script(nvmecopy, tmp_path, job, version, *, status=0, node="node"):
         f'echo "copied on $2"; exit {status}\n'
     )
     (tmp_path / "nvme").chmod(0o755)
+    if node:
+        (tmp_path / node).symlink_to("node")
     done = subprocess.run(
         ["bash", "--norc", "-i"],
         input=f"NS1={node} NS3={node}\n{script}echo still here with $?\n",
@@ -115,7 +123,7 @@ def run_script(nvmecopy, tmp_path, job, version, *, status=0, node="node"):
         start_new_session=True,
     )
     said = [line for line in done.stderr.splitlines() if line.startswith("Nothing was copied")]
-    return done.stdout.count("copied on node"), done.stdout.split("still here with ")[1], len(said)
+    return done.stdout.count("/node\n"), done.stdout.split("still here with ")[1], len(said)
 
 
 @pytest.mark.parametrize(

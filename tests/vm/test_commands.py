@@ -25,6 +25,8 @@ def lab(boot):
 )
 def test_identify_json_equals_nvme_clis(lab, words):
     ours, theirs = (lab.ok(f"{program} {words} -o json").json for program in ("nvmecopy", "nvme"))
+    for lbaf in ours.get("lbafs", ()):
+        del lbaf["lbaf"], lbaf["in_use"]
     assert {key: ours[key] for key in theirs} == theirs  # ours has newer versions' keys too
 
 

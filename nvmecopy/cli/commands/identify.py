@@ -74,7 +74,10 @@ def id_ns(
         nsid, identify = inventory.identify_chosen(device, allocated=force)
         if printed_raw(out, identify, raw_binary):
             return
-        out.document(identify.to_json())
+        document = identify.to_json()
+        for index, lbaf in enumerate(document["lbafs"]):
+            lbaf |= {"lbaf": index, "in_use": int(index == identify.format_index)}
+        out.document(document)
         if out.json:
             return
         nvm = device.nvm_namespace(nsid, needed=False)

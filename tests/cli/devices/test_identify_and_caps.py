@@ -20,6 +20,8 @@ def test_identify_prints_nvme_clis_json_and_the_exact_bytes(bench, line, name):
     for cns, file in ((1, "id-ctrl"), (0, "id-ns-4"), (5, "nvm-id-ns-4")):
         bench.patch_identify(cns, 0, capture(f"{file}.bin"))
     ours, theirs = bench.ok(f"{line} -o json").json, json.loads(capture(f"{name}.json"))
+    for lbaf in ours.get("lbafs", ()):
+        del lbaf["lbaf"], lbaf["in_use"]
     assert {key: ours[key] for key in theirs} == theirs  # later versions have more keys
     assert bench.ok(f"{line} -o binary").raw == bench.ok(f"{line} -b").raw == capture(f"{name}.bin")
 

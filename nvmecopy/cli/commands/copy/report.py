@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import shlex
 import time
 from collections.abc import Iterator, Sequence
@@ -104,15 +105,17 @@ def _show_step(out: Output, plan: Plan, step: PlannedCopy, index: int, tag_order
 
 def emit_nvme_cli(out: Output, device: Device, plans: Sequence[Plan]) -> dict[str, Any]:
     """Print the plans as a shell script, whole or not at all, and return its JSON keys."""
-    lines, notes, variables = [], [], {}
+    lines, notes, variables = [], [], set[str]()
     for plan in plans:
         if plan.via == Via.HOST:
             raise plan.job.error("the host path has no 'nvme copy' lines. Use --via offload.")
         named = device.name.startswith("/") and device.transport.nsid == plan.nsid
         node = shlex.quote(device.name) if named else f'"$NS{plan.nsid}"'
+        if named and os.path.islink(device.name):
+            node = f'"$(realpath {node})"'  # nvme-cli 3.1 goes by a node's name, and refuses a link
         if not named:
             notes.append(f"Set NS{plan.nsid} to the node of namespace {plan.nsid}.")
-            variables[plan.nsid] = f'NS{plan.nsid}="${{NS{plan.nsid}:?}}" '
+            variables.add(f"NS{plan.nsid}")
         for step in plan.steps(0):
             if lacking := beyond_nvme_cli(step.copy, step.ranges):
                 raise plan.job.error(f"nvme-cli 2.x has no flags for {lacking}. Leave out --emit.")
@@ -127,7 +130,9 @@ def emit_nvme_cli(out: Output, device: Device, plans: Sequence[Plan]) -> dict[st
     if script[1:]:
         # A later command may overwrite what a failed one should have saved, so the script stops.
         # It has a shell of its own, so that it cannot close one that it is pasted into.
-        script = [f"{''.join(variables.values())}sh <<'END'", "set -e", *script, "END"]
+        passed = "".join(f'{name}="${{{name}:?}}" ' for name in sorted(variables))
+        resolved = "".join(f'; {name}=$(realpath "${name}")' for name in sorted(variables))
+        script = [f"{passed}sh <<'END'", f"set -e{resolved}", *script, "END"]
     out.verbatim("\n".join(script))
     return {"nvme_cli": lines, "nvme_cli_check": check}
 
