@@ -158,7 +158,7 @@ class Benchmark:
                 engine.run(map(timed, steps()), point.depth)
             else:
                 engine.latencies = latencies
-                executor.run(steps(), point.depth, lambda: None, seconds)
+                engine.run(executor.work(steps()), point.depth)
         finally:
             self.device.observers.remove(observe)
             engine.latencies = Latencies()

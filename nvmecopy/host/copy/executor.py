@@ -14,7 +14,7 @@ from nvmecopy.host.copy.host_path import Chunk, PiError, assemble, chunks
 from nvmecopy.host.copy.prepare import check_host_can
 from nvmecopy.host.copy.result import Failure, FailureKind, may_follow_reset
 from nvmecopy.host.device import Device
-from nvmecopy.host.engine.loop import Engine, Retry, RetryCancelled, Task
+from nvmecopy.host.engine.loop import Engine, Retry, RetryCancelled, Task, Work
 from nvmecopy.host.progress import Ledger
 from nvmecopy.host.status_hints import Situation, explain
 from nvmecopy.plan.plan import Plan, PlannedCopy, Via
@@ -71,15 +71,10 @@ class Executor:
         self._plan, self._ledger = plan, ledger
         self._fall_back, self._retries = fall_back, retry
 
-    def run(
-        self, steps: Iterable[PlannedCopy], depth: int, progress: Callable[[], None], every: float
-    ) -> None:
-        """Carry out the steps by the plan's way. `Engine.run` explains the arguments."""
-        if self._plan.via == Via.HOST:
-            self._engine.run(map(self.through_host, steps), depth, progress, every)
-        else:
-            self._steps = iter(steps)
-            self._engine.send(self, depth, progress, every)
+    def work(self, steps: Iterable[PlannedCopy]) -> Work:
+        """Return what the engine must run to carry out the steps."""
+        self._steps = iter(steps)
+        return map(self.through_host, self._steps) if self._plan.via == Via.HOST else self
 
     def begin(self, count: int) -> list[tuple[_Begun, Request]]:
         begin, begun = self._ledger.begin, []

@@ -111,7 +111,7 @@ class Transfer:
             if not executor.failures:
                 self._progress()
 
-        executor.run(steps, depth, progress, self._every)
+        self._engine.run(executor.work(steps), depth, progress, self._every)
 
     def _restart(self) -> bool:
         """Go back to the last durable block, if all that failed may have met a reset.

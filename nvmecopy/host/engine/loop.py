@@ -22,11 +22,11 @@ goes between two runs. The exception is KeyboardInterrupt, which abandons the co
 from __future__ import annotations
 
 import itertools
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from enum import Enum
+from functools import partial
 from time import perf_counter, sleep
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from nvmecopy.errors import InputError
 from nvmecopy.host.device import Device
@@ -69,7 +69,7 @@ Task = Generator[Request | Retry | Wait, Response, T]
 
 
 class Commands(Protocol[T]):
-    """Commands that read nothing, and need nothing more if they succeed. T identifies one."""
+    """Commands that need nothing more if they succeed. T identifies one."""
 
     def begin(self, count: int) -> Sequence[tuple[T, Request]]:
         """Return up to `count` commands, which are then sent. At the end there are none."""
@@ -79,6 +79,9 @@ class Commands(Protocol[T]):
 
     def follow(self, command: T, request: Request) -> Task[None]:
         """Return a task for one that has not. It begins by yielding `request`, which was sent."""
+
+
+Work = Iterable[Task[None]] | Commands[Any]
 
 
 class Engine:
@@ -99,36 +102,28 @@ class Engine:
 
     def run(
         self,
-        tasks: Iterable[Task[None]],
+        work: Work,
         depth: int,
         progress: Callable[[], None] = lambda: None,
         every: float = 0.0,
     ) -> None:
-        """Run the tasks, `depth` at a time.
+        """Run the tasks or commands, `depth` at a time.
 
         `progress` is called after a batch of completions, but only once in `every` seconds.
-        An exception from a task, from `tasks` or from `progress` asks for a stop. When the tasks
+        An exception from a task, from `work` or from `progress` asks for a stop. When the tasks
         that had begun have ended, the exception of the earliest is raised.
         """
         depth = self.depth(depth)
         with open_queue(self.device.transport, depth, self.say) as queue:
-            _TaskLoop(self, queue, depth, iter(tasks)).run(progress, every)
-
-    def send(
-        self, commands: Commands[T], depth: int, progress: Callable[[], None], every: float
-    ) -> None:
-        """Send the commands, `depth` at a time. All else is as in `run`."""
-        depth = self.depth(depth)
-        with open_queue(self.device.transport, depth, self.say) as queue:
-            _CommandLoop(self, queue, depth, commands).run(progress, every)
+            _Loop(self, queue, depth).run(work, progress, every)
 
 
-class _Loop(ABC, Generic[T]):
-    """The state of one run. A task's number also names its command in flight."""
+class _Loop:
+    """The state of one `Engine.run`. A task's number also names its command in flight."""
 
-    def __init__(self, engine: Engine, queue: CommandQueue, depth: int, work: T) -> None:
+    def __init__(self, engine: Engine, queue: CommandQueue, depth: int) -> None:
         self._device, self._stop, self._latencies = engine.device, engine.stop, engine.latencies
-        self._queue, self._depth, self._work = queue, depth, work
+        self._queue, self._depth = queue, depth
         self._tasks: dict[int, Task[None]] = {}  # those alive, oldest first
         self._batch: list[tuple[int, Request]] = []  # yielded, and not yet submitted
         # With the time it was sent, or 0 for a retry, and its identity if it is of `Commands`.
@@ -137,20 +132,20 @@ class _Loop(ABC, Generic[T]):
         self._waiting: set[int] = set()  # for their turn
         self._errors: dict[int, Exception] = {}
 
-    def run(self, progress: Callable[[], None], every: float) -> None:
+    def run(self, work: Work, progress: Callable[[], None], every: float) -> None:
+        if isinstance(work, Iterable):
+            begin = partial(self._begin_tasks, iter(work))
+        else:
+            self._commands, begin = work, partial(self._begin_commands)
         progress_due = 0.0
         try:
             while True:
-                self._begin()
+                begin()
                 if self._batch:
                     self._submit_yielded()
                 elif not (self._in_flight or self._tasks):
                     break
-                ended: Sequence[tuple[int, Ending]] = ()
-                if self._in_flight:
-                    ended = self._queue.reap(_POLL if self._paused else _LONG_POLL)
-                elif self._paused:
-                    sleep(_POLL)
+                ended = self._reap()
                 now = perf_counter()
                 self._deliver(ended, now)
                 if self._paused:
@@ -169,9 +164,30 @@ class _Loop(ABC, Generic[T]):
         if self._errors:
             raise self._errors[min(self._errors)]
 
-    @abstractmethod
-    def _begin(self) -> None:
-        """Begin as much of the work as there is room for."""
+    def _begin_tasks(self, tasks: Iterator[Task[None]]) -> None:
+        alive, stop = self._tasks, self._stop
+        try:
+            while len(alive) < self._depth and not stop.wanted and (task := next(tasks, None)):
+                number = next(_numbers)
+                alive[number] = task
+                self._resume(number, None)
+        except Exception as error:
+            self._fail(next(_numbers), error)
+
+    def _begin_commands(self) -> None:
+        in_flight, places = self._in_flight, self._depth - len(self._batch) - len(self._paused)
+        while (room := places - len(in_flight)) > 0 and not self._stop.wanted:
+            try:
+                if not (begun := self._commands.begin(room if room < _BATCH else _BATCH)):
+                    return
+            except Exception as error:
+                self._fail(next(_numbers), error)
+                return
+            batch, now = [], perf_counter()
+            for command, request in begun:
+                in_flight[number := next(_numbers)] = request, now, command
+                batch.append((number, request))
+            self._submit(batch)
 
     def _submit_yielded(self) -> None:
         batch, self._batch, in_flight, now = self._batch, [], self._in_flight, perf_counter()
@@ -185,13 +201,20 @@ class _Loop(ABC, Generic[T]):
         except InputError as refusal:  # the transport has started none of them
             self._deliver([(number, refusal) for number, _ in batch], perf_counter())
 
+    def _reap(self) -> Sequence[tuple[int, Ending]]:
+        if self._in_flight:
+            return self._queue.reap(_POLL if self._paused else _LONG_POLL)
+        if self._paused:
+            sleep(_POLL)
+        return ()
+
     def _deliver(self, ended: Sequence[tuple[int, Ending]], now: float) -> None:
         device, in_flight = self._device, self._in_flight
-        seconds = []
+        seconds, succeeded = [], []
         for number, ending in ended:
             if number not in in_flight:
                 continue
-            request, sent_at, _ = in_flight.pop(number)
+            request, sent_at, command = in_flight.pop(number)
             try:
                 if isinstance(ending, Exception):
                     device.accept(request, None)
@@ -200,9 +223,17 @@ class _Loop(ABC, Generic[T]):
                         device.accept(request, ending)
                     if sent_at:
                         seconds.append(now - sent_at)
+                    if command is not None and not ending.status.code:
+                        succeeded.append(command)
+                        continue
             except Exception as error:
                 ending = error
+            if command is not None:
+                self._tasks[number] = self._commands.follow(command, request)
+                next(self._tasks[number])
             self._resume(number, ending)
+        if succeeded:
+            self._commands.succeed(succeeded)
         self._latencies.add(seconds)
 
     def _resume(self, number: int, ending: Ending | None) -> None:
@@ -252,61 +283,3 @@ class _Loop(ABC, Generic[T]):
     def _fail(self, number: int, error: Exception) -> None:
         self._errors[number] = error
         self._stop.wanted = True
-
-
-class _TaskLoop(_Loop[Iterator[Task[None]]]):
-    """The loop of `Engine.run`."""
-
-    def _begin(self) -> None:
-        alive, stop = self._tasks, self._stop
-        try:
-            while len(alive) < self._depth and not stop.wanted and (task := next(self._work, None)):
-                number = next(_numbers)
-                alive[number] = task
-                self._resume(number, None)
-        except Exception as error:
-            self._fail(next(_numbers), error)
-
-
-class _CommandLoop(_Loop[Commands[Any]]):
-    """The loop of `Engine.send`."""
-
-    def _begin(self) -> None:
-        in_flight = self._in_flight
-        while not self._stop.wanted:
-            room = self._depth - len(in_flight) - len(self._batch) - len(self._paused)
-            try:
-                if not room or not (begun := self._work.begin(room if room < _BATCH else _BATCH)):
-                    return
-            except Exception as error:
-                self._fail(next(_numbers), error)
-                return
-            batch, now = [], perf_counter()
-            for command, request in begun:
-                in_flight[number := next(_numbers)] = request, now, command
-                batch.append((number, request))
-            self._submit(batch)
-
-    def _deliver(self, ended: Sequence[tuple[int, Ending]], now: float) -> None:
-        in_flight, tasks, observed = self._in_flight, self._tasks, self._device.observers
-        succeeded, seconds = [], []
-        for number, ending in ended:
-            if not (sent := in_flight.get(number)):
-                continue
-            request, sent_at, command = sent
-            if command is None or isinstance(ending, Exception) or ending.status.code:
-                if command is not None:  # so far it has no task
-                    tasks[number] = self._work.follow(command, request)
-                    next(tasks[number])
-                super()._deliver([(number, ending)], now)
-                continue
-            del in_flight[number]
-            succeeded.append(command)
-            seconds.append(now - sent_at)
-            if observed:
-                try:
-                    self._device.accept(request, ending)
-                except Exception as error:
-                    self._fail(number, error)
-        self._work.succeed(succeeded)
-        self._latencies.add(seconds)
