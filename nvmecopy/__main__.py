@@ -1,9 +1,14 @@
 """The program's entry."""
 
+import atexit
+import gc
 import sys
 
 
 def main() -> None:
+    # Start-up makes many objects and little garbage, and at the end the system takes all back.
+    gc.set_threshold(10_000)
+    atexit.register(gc.freeze)
     try:
         from nvmecopy.cli import main as command_line  # noqa: PLC0415
     except KeyboardInterrupt:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from enum import Enum, StrEnum, auto
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from nvmecopy.plan import fields
-from nvmecopy.plan.job import Job
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, Copy, SourceRange
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection.compatibility import Handling
+
+if TYPE_CHECKING:
+    from nvmecopy.plan.job import Job
 
 
 class Via(StrEnum):

@@ -40,7 +40,7 @@ class Documented(click.Command):
         program = ctx.find_root().info_name or ""
         path = tuple(ctx.command_path.removeprefix(program).split())
         width = min(shutil.get_terminal_size().columns, _WIDEST_HELP) - 1
-        return help_text(describe(self, path), program, width)
+        return help_text(describe(self, path, levels=1), program, width)
 
 
 class CliCommand(Documented):

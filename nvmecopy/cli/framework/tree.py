@@ -102,8 +102,8 @@ class _Sectioned(Protocol):
     def load(self, name: str) -> click.Command: ...
 
 
-def describe(command: click.Command, path: tuple[str, ...] = ()) -> Page:
-    """Return the Page of a command, with those of the commands under it."""
+def describe(command: click.Command, path: tuple[str, ...] = (), levels: int = -1) -> Page:
+    """Return the Page of a command, with those of the commands under it, for so many levels."""
     options = [_option(p) for p in command.params if isinstance(p, click.Option) and not p.hidden]
     options.append(Option(("-h", "--help"), "Show this help."))
     arguments = [
@@ -112,9 +112,9 @@ def describe(command: click.Command, path: tuple[str, ...] = ()) -> Page:
         if isinstance(param, click.Argument)
     ]
     sections = {}
-    if isinstance(command, _Sectioned):
+    if levels and isinstance(command, _Sectioned):
         for title, names in command.sections.items():
-            sections[title] = [describe(command.load(name), (*path, name)) for name in names]
+            sections[title] = [describe(command.load(n), (*path, n), levels - 1) for n in names]
     return Page(
         path,
         [_paragraph(text) for text in inspect.cleandoc(command.help or "").split("\n\n")],
