@@ -17,12 +17,21 @@ class NvmeCopyError(Exception):
     exit_code: ClassVar[int] = 1
     hint: str = ""
 
+    @property
+    def lost(self) -> bool:
+        """Whether a command got no completion, and so may or may not have been carried out."""
+        return isinstance(self, TransportError) and self.sent
+
     def add_context(self, *, before: str = "", after: str = "") -> None:
         """Put sentences around the message, to say what the error means for the work in hand."""
         self.args = (" ".join(filter(None, (before, super().__str__(), after))),)
 
     def __str__(self) -> str:
         return " ".join(filter(None, (super().__str__(), self.hint)))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        # Without `__init__`, whose arguments differ, so that an error can leave a worker process.
+        return type(self).__new__, (type(self), *self.args), vars(self)
 
 
 class DeviceError(NvmeCopyError):

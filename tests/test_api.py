@@ -1,8 +1,12 @@
 import os
+import pickle
 import signal
 import tomllib
+from dataclasses import asdict
+from importlib import metadata
 
 import pytest
+import yaml
 
 import nvmecopy as api
 from nvmecopy import Destination, Job, Range
@@ -71,6 +75,69 @@ def test_the_example_transport_is_found_through_its_entry_point(nvmecopy, tmp_pa
     assert nvmecopy(f"copy logged:{tmp_path}/log --range 0+8 -d 99").code == 0
     assert (tmp_path / "log").read_text().endswith("io 19h: Successful Completion (000h)\n")
     assert "Did you mean 'logged'" in nvmecopy("id-ctrl loged:x").err
+
+
+class Plain:
+    """A transport of release 1.0 that does not derive from Transport."""
+
+    name, nsid, max_transfer, max_depth = "mine:", None, None, 1
+    real = persistent = separate_metadata = True
+    claim = api.Transport.claim
+
+    def __init__(self, name, options):
+        self.inner = api.open_device()
+
+    def execute(self, request):
+        return self.inner.execute(request)
+
+    def close(self):
+        self.inner.close()
+
+
+class Clashing(Plain, api.Transport):
+    """It has a use of its own for each name that Transport has gained since."""
+
+
+for _name in set(vars(api.Transport)) - set(vars(Plain)):
+    if not _name.startswith("_"):
+        setattr(Clashing, _name, 1)
+
+
+class Batches(Plain, api.Transport, batches=True):
+    submitted = 0
+
+    def submit(self, batch):
+        Batches.submitted += len(batch)
+        self.ended = [(number, self.execute(request)) for number, request in batch]
+
+    def reap(self, seconds):
+        ended, self.ended = self.ended, []
+        return ended
+
+
+@pytest.mark.parametrize("plugin", [Plain, Clashing, Batches])
+def test_a_plug_in_is_asked_only_for_what_it_has_offered(plugin, tmp_path, monkeypatch):
+    entry = metadata.EntryPoint("mine", f"{__name__}:{plugin.__name__}", "nvmecopy.transports")
+    monkeypatch.setattr(metadata, "entry_points", lambda group: metadata.EntryPoints([entry]))
+    monkeypatch.setattr(Batches, "submitted", 0)
+    job = api.Job(api.Destination(5000, nsid=1), [api.Range(0, 8)])
+    with api.open_device("mine:") as device:
+        assert api.run_copy(device, job, journal=tmp_path / "j").spot_check == "passed"
+        assert device.read(5000, 8, nsid=1) == device.read(0, 8, nsid=1)
+    assert Batches.submitted == (plugin is Batches)
+
+
+def test_values_and_errors_survive_yaml_and_pickle():
+    job = api.Job(api.Destination(5000), [api.Range(0, 300)])
+    with api.open_device() as device, pytest.raises(api.CopyError) as caught:
+        api.run_copy(device, job, raw=True)
+    result = caught.value.result
+    for plain in (result.failure.to_json(), asdict(job.destination), asdict(job.ranges[0])):
+        assert yaml.safe_load(yaml.safe_dump(plain)) == plain
+    errors = api.DeviceError("a", api.Status(2), 1), api.TransportError("b", sent=False)
+    for error in (caught.value, *errors):
+        again = pickle.loads(pickle.dumps(error))
+        assert (type(again), str(again), vars(again)) == (type(error), str(error), vars(error))
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,13 @@ from nvmecopy.protocol.identify.namespace import DULBE_SUPPORTED, IdentifyNamesp
 
 # The bits of Dword 11 that are read back after a change.
 _CHECKED: dict[int, int] = {Feature.ERROR_RECOVERY: DULBE, Feature.NAMESPACE_WRITE_PROTECTION: 7}
+_LASTING: dict[int, tuple[str, str]] = {
+    WriteProtection.UNTIL_POWER_CYCLE: ("Only cutting the drive's power undoes it.", "protect"),
+    WriteProtection.PERMANENT: (
+        "It can NEVER be undone: the namespace cannot be written or erased again.",
+        "permanent",
+    ),
+}
 
 
 class FeatureValue(NamedTuple):
@@ -80,10 +87,15 @@ def protection_of(command: SetFeatures) -> int:
     return command.cdw11 & 7 if protects else WriteProtection.NONE
 
 
+def lasting_protection(command: SetFeatures) -> tuple[str, str | None]:
+    """Return the warning and the word to type, if no command can undo this one."""
+    return _LASTING.get(protection_of(command), ("", None))
+
+
 def set_feature(device: Device, command: SetFeatures, data: bytes, *, force: bool) -> int:
     """Change a feature, and return Dword 0. DULBE and write protection are read back."""
     with (
-        device.transport.claim(writes=_cut_off(device, command, data), force=force),
+        device.transport.claim(writes=cut_off(device, command, data), force=force),
         in_doubt("The feature may have been changed. See 'nvmecopy get-feature'."),
     ):
         response = device.send(command, data)
@@ -101,7 +113,7 @@ def set_feature(device: Device, command: SetFeatures, data: bytes, *, force: boo
     return response.dw0
 
 
-def _cut_off(device: Device, command: SetFeatures, data: bytes) -> list[int]:
+def cut_off(device: Device, command: SetFeatures, data: bytes) -> list[int]:
     """List the namespaces where this change makes reads or writes fail, a file system's too."""
     if protection_of(command) or (command.fid == Feature.ERROR_RECOVERY and command.cdw11 & DULBE):
         return [command.nsid]

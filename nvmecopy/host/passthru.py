@@ -7,8 +7,9 @@ from typing import NamedTuple
 from nvmecopy.errors import InputError
 from nvmecopy.host.blocks.user_files import InputFile
 from nvmecopy.host.device import Device
+from nvmecopy.host.features import cut_off
 from nvmecopy.host.format import formats_all, in_doubt
-from nvmecopy.protocol.commands.admin import FormatNvm, GetLogPage
+from nvmecopy.protocol.commands.admin import FormatNvm, GetLogPage, SetFeatures
 from nvmecopy.protocol.commands.copy import FORMATS, Copy, descriptor_layout
 from nvmecopy.protocol.commands.io import BlockCommand, DatasetManagement, DatasetRange
 from nvmecopy.protocol.commands.zones import ZoneManagementReceive
@@ -29,7 +30,7 @@ _HARMLESS_ADMIN = (
     *(Admin.DIRECTIVE_RECEIVE, Admin.MI_RECEIVE, Admin.SECURITY_RECEIVE, Admin.GET_LBA_STATUS),
 )
 _SETTINGS_ADMIN = (
-    *(Admin.ABORT, Admin.SET_FEATURES, Admin.ASYNCHRONOUS_EVENT_REQUEST),
+    *(Admin.ABORT, Admin.ASYNCHRONOUS_EVENT_REQUEST),
     *(Admin.FIRMWARE_IMAGE_DOWNLOAD, Admin.DEVICE_SELF_TEST, Admin.DIRECTIVE_SEND),
 )
 _ERASING_ADMIN = (
@@ -42,7 +43,7 @@ class Effect(NamedTuple):
     """What a command may do to the device."""
 
     changes: bool = False  # anything at all
-    writes: tuple[int, ...] = ()  # the NSIDs whose data it may change
+    writes: tuple[int, ...] = ()  # the NSIDs whose data it may change, or put out of reach
     erases: bool = False  # whole namespaces, as a format does
 
 
@@ -53,6 +54,8 @@ def effect_of(device: Device, request: Request) -> Effect:
         return Effect() if command.opcode in _HARMLESS_IO else Effect(True, (command.nsid,))
     if command.opcode in _HARMLESS_ADMIN:
         return Effect()
+    if command.opcode == Admin.SET_FEATURES:
+        return Effect(True, tuple(cut_off(device, SetFeatures.decode(request.sqe), request.data)))
     if command.opcode in _SETTINGS_ADMIN:
         return Effect(True)
     alone = command.opcode == Admin.FORMAT_NVM and not formats_all(

@@ -31,13 +31,13 @@ def _check(value: object, widths: dict[str, int]) -> None:
 
 
 def _check_unit(value: object, name: str, *allowed: Unit) -> None:
-    """Refuse an unknown unit, and put the enumerator in place of its name."""
+    """Refuse an unknown unit, and keep a plain string, which any library can write."""
     unit = getattr(value, name)
     if unit not in allowed:
         mend = suggest(str(unit), allowed)
         raise InputError(f"{type(value).__name__}: {name} is {unit!r}. {mend}")
-    if type(unit) is not Unit:
-        object.__setattr__(value, name, Unit(unit))
+    if type(unit) is not str:
+        object.__setattr__(value, name, str(unit))
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -75,8 +75,8 @@ class Range(Tags):
     nsid: int | None = None
     fco: bool = False
     reserved_options: int = 0  # Source Options beside FCO, for raw commands
-    slba_unit: Unit = Unit.BLOCKS
-    count_unit: Unit = Unit.BLOCKS
+    slba_unit: str = Unit.BLOCKS.value
+    count_unit: str = Unit.BLOCKS.value
 
     def __post_init__(self) -> None:
         _check(self, RANGE_WIDTHS)
@@ -87,7 +87,7 @@ class Range(Tags):
 
     @property
     def counts_blocks(self) -> bool:
-        return self.slba_unit is self.count_unit is Unit.BLOCKS
+        return self.slba_unit == self.count_unit == Unit.BLOCKS
 
     def source_nsid(self, destination: int) -> int:
         """Return the range's namespace, given the destination's."""
@@ -101,7 +101,7 @@ class Destination(Tags):
     slba: int | None = None
     _: KW_ONLY
     nsid: int | None = None
-    slba_unit: Unit = Unit.BLOCKS
+    slba_unit: str = Unit.BLOCKS.value
 
     def __post_init__(self) -> None:
         _check(self, DESTINATION_WIDTHS)
@@ -197,7 +197,7 @@ class Job:
     def counts_blocks(self) -> bool:
         """Whether every position and length is in blocks, as it is in a plan's job."""
         in_blocks = all(template.counts_blocks for template in self.columns.distinct_templates())
-        return in_blocks and self.destination.slba_unit is Unit.BLOCKS
+        return in_blocks and self.destination.slba_unit == Unit.BLOCKS
 
     def source_nsids(self, destination: int) -> set[int]:
         return {template.source_nsid(destination) for template in self.columns.distinct_templates()}

@@ -18,7 +18,7 @@ def in_blocks(job: Job, nsid: int, namespaces: Mapping[int, Namespace]) -> Job:
     if job.counts_blocks:
         return job
     destination, old, ranges = job.destination, job.columns, RangeList()
-    if destination.slba is not None and destination.slba_unit is not Unit.BLOCKS:
+    if destination.slba is not None and destination.slba_unit != Unit.BLOCKS:
         try:
             offset = Amount(destination.slba, destination.slba_unit)
             slba = to_blocks(offset, _known(nsid, namespaces))
@@ -57,10 +57,10 @@ def _resolve(slba: int, count: int, template: Range, namespace: Namespace) -> tu
     return slba, _to_blocks(count, template.count_unit, namespace, slba)
 
 
-def _to_blocks(value: int, unit: Unit, namespace: Namespace, slba: int) -> int:
-    if unit is Unit.BLOCKS:
+def _to_blocks(value: int, unit: str, namespace: Namespace, slba: int) -> int:
+    if unit == Unit.BLOCKS:
         return value
-    if unit is Unit.ALL:
+    if unit == Unit.ALL:
         if slba >= namespace.size:
             raise InputError(
                 f"nothing lies from LBA {slba} to the end of namespace {namespace.nsid}, whose "

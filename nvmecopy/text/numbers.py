@@ -34,12 +34,12 @@ class Amount(NamedTuple):
     """A position or a length as it was typed, before any block size is known."""
 
     value: int
-    unit: Unit = Unit.BLOCKS
+    unit: str = Unit.BLOCKS
 
     def __str__(self) -> str:
-        if self.unit is Unit.ALL:
+        if self.unit == Unit.ALL:
             return "all"
-        return exact_bytes(self.value) if self.unit is Unit.BYTES else str(self.value)
+        return exact_bytes(self.value) if self.unit == Unit.BYTES else str(self.value)
 
 
 def parse_position(text: str) -> Amount:

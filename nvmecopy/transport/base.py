@@ -77,6 +77,12 @@ class Transport(ABC):
     resets_controller: bool = False
     backing_files: Collection[str] = ()  # the files that hold the device; no output may go there
 
+    def __init_subclass__(cls, *, batches: bool = False, **keywords: object) -> None:
+        """A plug-in offers `submit` and `reap` with `batches=True`, which no older one can say."""
+        super().__init_subclass__(**keywords)
+        if batches:
+            cls._nvmecopy_batches = True  # type: ignore[attr-defined]
+
     @abstractmethod
     def execute(self, request: Request) -> Response:
         """Send a command and wait. An error status is returned; no completion is TransportError."""

@@ -7,6 +7,7 @@ import re
 from nvmecopy.errors import InputError, TransportError
 from nvmecopy.text.wording import quote, suggest
 from nvmecopy.transport.base import KEY_OPTIONS, Options, Transport
+from nvmecopy.transport.plugin import PluginTransport
 
 ENTRY_POINT_GROUP = "nvmecopy.transports"
 
@@ -52,5 +53,4 @@ def _open_plugin(scheme: str, device: str, options: Options) -> Transport:
             f"The '{scheme}' transport cannot be loaded: {error}. Reinstall its package.",
             sent=False,
         ) from error
-    transport: Transport = opener(device, options)
-    return transport
+    return PluginTransport(opener(device, options))

@@ -19,7 +19,7 @@ from nvmecopy.host.blocks.user_files import open_source
 from nvmecopy.host.features import FeatureValue
 from nvmecopy.host.passthru import load_buffer
 from nvmecopy.protocol.commands.admin import Feature, GetFeatures, SetFeatures
-from nvmecopy.protocol.features import DULBE, Select, WriteProtection, data_length
+from nvmecopy.protocol.features import DULBE, Select, data_length
 from nvmecopy.text.numbers import parse_switch
 
 # The names are nvme-cli's, because they appear in its JSON.
@@ -138,14 +138,8 @@ def set_feature(out: Output, target: Target, **flags: Any) -> None:
         setting = f"{_NAMES.get(change.fid, f'feature {change.fid:02X}h')} to {change.cdw11:#x}"
         if meaning := _meaning(change.fid, change.cdw11):
             setting += f" ({meaning})"
-        action, word = f"This sets {setting} on {place}.", None
-        protection = features.protection_of(change)
-        if protection == WriteProtection.PERMANENT:
-            action += " It can NEVER be undone: the namespace cannot be written or erased again."
-            word = "permanent"
-        elif protection == WriteProtection.UNTIL_POWER_CYCLE:
-            action += " Only cutting the drive's power undoes it."
-            word = "protect"
+        warning, word = features.lasting_protection(change)
+        action = f"This sets {setting} on {place}. {warning}".rstrip()
         confirm(device, action, yes=flags["yes"], required=bool(word), word=word)
         dw0 = features.set_feature(device, change, data, force=flags["force"])
         fleeting = device.transport.fresh_controller and device is not target.session.device

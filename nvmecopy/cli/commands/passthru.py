@@ -18,8 +18,10 @@ from nvmecopy.errors import DeviceError, InputError
 from nvmecopy.host import passthru as raw
 from nvmecopy.host.blocks.user_files import STANDARD, open_sinks, open_source
 from nvmecopy.host.device import Device
+from nvmecopy.host.features import lasting_protection
+from nvmecopy.protocol.commands.admin import SetFeatures
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
-from nvmecopy.protocol.opcodes import opcode_name, returns_data, sends_data
+from nvmecopy.protocol.opcodes import Admin, opcode_name, returns_data, sends_data
 from nvmecopy.transport.base import Request, Response
 
 # Each dword, and nvme-cli's short flag for it.
@@ -126,25 +128,28 @@ def _send(
         raw.check_buffers(device, request)
     effect = raw.effect_of(device, request)
     if effect.changes:
-        if not effect.writes:
-            risk = "may change the settings of"
-        else:
-            whose = (
-                "any namespace"
-                if ALL_NAMESPACES in effect.writes
-                else f"namespace {effect.writes[0]}"
-            )
-            risk = f"may {'destroy all' if effect.erases else 'change the'} data in {whose} of"
-        confirm(
-            device,
-            f"This command ({name}) {risk} {device.name}.",
-            yes=flags["yes"],
-            required=effect.erases,
-            word="erase" if effect.erases else None,
-        )
+        action, word = _question(request, effect, device.name)
+        action = f"This command ({name}) {action}"
+        confirm(device, action, yes=flags["yes"], required=bool(word), word=word)
     start = time.perf_counter()
     response = raw.send(device, request, effect, force=flags["force"])
     return response, time.perf_counter() - start
+
+
+def _question(request: Request, effect: raw.Effect, device: str) -> tuple[str, str | None]:
+    """Say what a command risks, and which word must be typed if that cannot be undone."""
+    setting = SetFeatures.decode(request.sqe)
+    if request.admin and setting.opcode == Admin.SET_FEATURES:
+        warning, word = lasting_protection(setting)
+        if word:
+            return f"write protects namespace {setting.nsid} of {device}. {warning}", word
+    elif effect.writes:
+        nsid = effect.writes[0]
+        whose = "any namespace" if nsid == ALL_NAMESPACES else f"namespace {nsid}"
+        if effect.erases:
+            return f"may destroy all data in {whose} of {device}.", "erase"
+        return f"may change the data in {whose} of {device}.", None
+    return f"may change the settings of {device}.", None
 
 
 def _request(out: Output, target: Target, flags: dict[str, Any]) -> tuple[Request, _Files]:

@@ -219,7 +219,7 @@ def _show_draft(out: Output, job: Job, **more: object) -> None:
     place = job.destination
     blocks = sum(job.columns.counts) if job.counts_blocks else None
     destination = {key: getattr(place, key) for key in DESTINATION_MEANINGS}
-    if place.slba_unit is not Unit.BLOCKS:
+    if place.slba_unit != Unit.BLOCKS:
         destination["slba"] = None
     out.document(
         {
@@ -237,7 +237,7 @@ def _show_draft(out: Output, job: Job, **more: object) -> None:
     if place.slba is not None:
         namespace = "the namespace in use" if place.nsid is None else f"namespace {place.nsid}"
         extent = describe_extent(place.slba, blocks or 1)
-        if place.slba_unit is not Unit.BLOCKS:
+        if place.slba_unit != Unit.BLOCKS:
             extent = f"offset {Amount(place.slba, place.slba_unit)}"
         where = f"to {extent} of {namespace}"
     fields = _words(given(place, TAG_WIDTHS, Destination()) | given(job, _SETTINGS, _BLANK))

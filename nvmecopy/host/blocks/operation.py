@@ -19,7 +19,7 @@ from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportErr
 from nvmecopy.host.ana import require_access
 from nvmecopy.host.blocks import io
 from nvmecopy.host.blocks.options import BlockOptions, BlockStep
-from nvmecopy.host.blocks.spot_check import SpotOutcome, false_success
+from nvmecopy.host.blocks.spot_check import SpotOutcome, false_success, wants_spot_check
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Engine, Task
 from nvmecopy.host.progress import Ledger
@@ -127,7 +127,7 @@ class BlockOperation(ABC):
         try:
             response = yield request
         except (InputError, TransportError) as error:
-            if not (isinstance(error, TransportError) and error.sent):
+            if not error.lost:
                 self._ledger.end(offset, 0, 0)
                 self.command_count -= 1
             raise
@@ -153,8 +153,7 @@ class BlockOperation(ABC):
 
     def want_spot_check(self) -> None:
         """Have `check_edges` read the first command back, if the user or the default says so."""
-        wanted, transport = self.options.spot_check, self.device.transport
-        self.spot_checks = transport.real or transport.lies if wanted is None else wanted
+        self.spot_checks = wants_spot_check(self.device, self.options.spot_check)
 
     def check_edges(
         self, step: BlockStep, judge: Callable[[int, Blocks], str | None], hint: str
@@ -191,7 +190,7 @@ class BlockOperation(ABC):
             "blocks_uncertain": reached - self.extent.slba - self.done if self.WRITES else 0,
             "command_count": self.command_count,
             "seconds": self.seconds,
-            "spot_check": self.spot_check.value if self.spot_check else None,
+            "spot_check": self.spot_check,
         }
 
     def account(self) -> str:

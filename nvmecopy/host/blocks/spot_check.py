@@ -6,19 +6,25 @@ message may call it a verification.
 
 from __future__ import annotations
 
-from enum import Enum
+from enum import StrEnum
 
 from nvmecopy.host.blocks.difference import first_difference
+from nvmecopy.host.device import Device
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
 
 
-class SpotOutcome(Enum):
+class SpotOutcome(StrEnum):
     """How a spot check ended. The values are those of the JSON documents."""
 
     PASSED = "passed"
     FAILED = "failed"
     UNCHECKED = "unchecked"  # the blocks could not be read back
+
+
+def wants_spot_check(device: Device, chosen: bool | None) -> bool:
+    """Return the user's choice, or else whether the device could report a false success."""
+    return device.transport.real or device.transport.lies if chosen is None else chosen
 
 
 def false_success(nsid: int, lba: int, fault: str) -> str:

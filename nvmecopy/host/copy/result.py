@@ -7,7 +7,7 @@ from enum import StrEnum
 from typing import Any, NamedTuple, Self
 
 from nvmecopy.errors import DeviceError, NvmeCopyError
-from nvmecopy.plan.plan import Plan
+from nvmecopy.plan.plan import Plan, Via
 from nvmecopy.protocol.status import Status
 from nvmecopy.text.wording import describe_extent
 
@@ -56,7 +56,7 @@ class FailureKind(StrEnum):
 class Failure:
     """Why a run stopped, and the state in which it left the destinations."""
 
-    kind: FailureKind
+    kind: str  # the value of a FailureKind
     message: str
     mend: str = ""
     status: int | None = None
@@ -69,6 +69,10 @@ class Failure:
     uncertain: tuple[NamespaceExtent, ...] = ()
     untouched: tuple[NamespaceExtent, ...] = ()
 
+    def __post_init__(self) -> None:
+        # A plain string, as released: YAML, for one, cannot write an enumerator.
+        object.__setattr__(self, "kind", str(self.kind))
+
     @classmethod
     def from_error(cls, error: NvmeCopyError, origin: int | None = None) -> Self:
         """Describe an error that came after the first write. `origin` is the user's range."""
@@ -78,10 +82,11 @@ class Failure:
         return cls(kind=FailureKind.DEVICE, message=str(error), status=code, dnr=dnr, range=origin)
 
     @classmethod
-    def mismatch(cls, message: str, origin: int | None = None) -> Self:
+    def mismatch(cls, message: str, origin: int | None = None, via: Via = Via.OFFLOAD) -> Self:
+        """Describe wrong blocks. `via` is the way by which they were written."""
         mend = (
             "Do not rely on the copy. If nothing else wrote to these blocks or their sources, the "
-            "device is at fault; try --via host."
+            f"device is at fault{'' if via == Via.HOST else '; try --via host'}."
         )
         return cls(kind=FailureKind.MISMATCH, message=message, mend=mend, range=origin)
 

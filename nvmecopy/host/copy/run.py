@@ -31,7 +31,7 @@ from itertools import accumulate
 from typing import TYPE_CHECKING, TypeVar
 
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
-from nvmecopy.host.blocks.spot_check import SpotOutcome
+from nvmecopy.host.blocks.spot_check import SpotOutcome, wants_spot_check
 from nvmecopy.host.copy import overlaps
 from nvmecopy.host.copy.account import RunAccount
 from nvmecopy.host.copy.checkpoints import Checkpointer, checkpointer_for
@@ -127,8 +127,9 @@ class Run:
         self._engine = Engine(device, self._say_once)
         self._seconds = 0.0
         self._spot = SpotChecker(device)
-        wanted, transport = options.spot_check, device.transport
-        self._spot_checks = transport.real or transport.lies if wanted is None else wanted
+        self._spot_checks = wants_spot_check(device, options.spot_check)
+        # Asked now, because after a failure the device may not answer.
+        self._volatile = not options.raw and has_volatile_cache(device)
 
     def dry_run(self) -> Result:
         """Return the result of sending nothing."""
@@ -179,10 +180,9 @@ class Run:
         try:
             stack.enter_context(formats_enabled(self.device, mask, checkpointer.cdfe, say, note))
         except (DeviceError, TransportError) as error:
-            lost = isinstance(error, TransportError) and error.sent
-            if lost or self.options.via != Via.AUTO:
+            if error.lost or self.options.via != Via.AUTO:
                 error.add_context(before="CDFE cannot be set, so nothing was written.")
-                if not lost:
+                if not error.lost:
                     error.hint = error.hint or "--via host needs no CDFE."
                 raise
             error.hint = ""
@@ -295,9 +295,8 @@ class Run:
     def _result(self, failure: Failure | None) -> Result:
         account, options = self._account, self.options
         if failure:
-            volatile = not options.raw and has_volatile_cache(self.device)
             index = min(self._index, len(self.plans) - 1)
-            failure = account.explain(failure, index, volatile=volatile)
+            failure = account.explain(failure, index, volatile=self._volatile)
         unverified = account.unverified() if options.verify else ()
         differs = options.verify and failure and failure.kind == FailureKind.MISMATCH
         verified = True if options.verify and not failure and not unverified else None

@@ -1,25 +1,27 @@
-"""Reading copies back on the engine, and keeping track of what has been verified."""
+"""Reading both sides back, and comparing the destination with what the job should have made."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from nvmecopy.errors import DeviceError, NvmeCopyError, TransportError
+from nvmecopy.host.blocks.difference import BlockDifference, first_difference
 from nvmecopy.host.blocks.io import blocks_from, request_for
+from nvmecopy.host.copy.host_path import Chunk, assemble, chunks
 from nvmecopy.host.copy.result import INTERRUPTED, Failure
-from nvmecopy.host.copy.verify import Comparison, Difference, comparisons
 from nvmecopy.host.engine.loop import Engine, Task, Wait
 from nvmecopy.plan.plan import Plan
+from nvmecopy.protocol.commands.io import Read
 from nvmecopy.text.wording import describe_extent
 
 
 class Mismatch(NvmeCopyError):
     """A block is not what its source should have made."""
 
-    def __init__(self, difference: Difference) -> None:
-        super().__init__(difference.message)
-        self.origin = difference.origin
+    def __init__(self, message: str, origin: int) -> None:
+        super().__init__(message)
+        self.origin = origin  # the index of the user's range
 
 
 class Verifier:
@@ -32,15 +34,15 @@ class Verifier:
     def compare(self, depth: int | None, progress: Callable[[], None] = lambda: None) -> None:
         """Raise Mismatch for the first block that differs, or the error of a Read that fails."""
         engine = self._engine
-        pending = comparisons(engine.device, self._plan, self.reached, self._end)
-        engine.run(map(self._task, pending), engine.depth(depth), progress)
+        engine.run(map(self._task, self._chunks()), engine.depth(depth), progress)
 
     def run(self, depth: int | None, progress: Callable[[], None]) -> Failure | None:
         """Compare, and return the reason if not all was found right."""
         try:
             self.compare(depth, progress)
         except Mismatch as mismatch:
-            return Failure.mismatch(f"Verification failed. {mismatch}", mismatch.origin)
+            message = f"Verification failed. {mismatch}"
+            return Failure.mismatch(message, mismatch.origin, self._plan.via)
         except (DeviceError, TransportError) as error:
             return replace(
                 Failure.from_error(error), message=f"Verification is unfinished. {error}"
@@ -49,18 +51,49 @@ class Verifier:
             return replace(INTERRUPTED, message="Interrupted while verifying.")
         return None
 
-    def _task(self, comparison: Comparison) -> Task[None]:
-        device, plan, parts = self._engine.device, self._plan, []
-        for read in comparison.reads:
+    def _chunks(self) -> Iterator[Chunk]:
+        """Yield what is left, with no PRACT and no checks, so that blocks come back as stored."""
+        device, plan = self._engine.device, self._plan
+        for step in plan.steps(self.reached):
+            left = plan.sdlba + self._end - step.copy.sdlba
+            if left <= 0:
+                return
+            copy = step.copy.replace(prinfor=0, stcr=False, stcw=False)
+            unchecked = step._replace(sqe=bytes(copy), blocks=min(step.blocks, left))
+            for chunk in chunks(device, plan, unchecked):
+                yield chunk._replace(write=chunk.write.replace(prinfo=0))
+
+    def _task(self, chunk: Chunk) -> Task[None]:
+        device, plan, write, parts = self._engine.device, self._plan, chunk.write, []
+        sources = [read for read, _ in chunk.reads]
+        for read in *sources, Read(nsid=write.nsid, slba=write.slba, nlb=write.nlb):
             namespace = plan.namespaces[read.nsid]
             response = yield request_for(device, namespace, read)
             if not response.status.ok:
                 extent = describe_extent(read.slba, read.count)
                 raise device.failure(read, response, f" of {extent} in namespace {read.nsid}")
             parts.append(blocks_from(namespace, read, response))
-        difference = comparison.difference(parts)
+        format = plan.namespaces[plan.nsid].format
+        found = first_difference(format, assemble(plan, chunk, parts[:-1]), parts[-1])
         yield Wait.TURN
-        if difference:
-            self.reached = difference.lba - plan.sdlba
-            raise Mismatch(difference)
-        self.reached += comparison.count
+        if found:
+            self.reached += found.block
+            raise _mismatch(plan, chunk, found)
+        self.reached += write.count
+
+
+def _mismatch(plan: Plan, chunk: Chunk, found: BlockDifference) -> Mismatch:
+    """Trace a difference back to its source block, which may be of another size."""
+    at = chunk.lead + found.block * plan.namespaces[plan.nsid].format.data_size
+    at += found.offset if found.part == "data" else 0
+    for read, origin in chunk.reads:  # noqa: B007
+        size = plan.namespaces[read.nsid].format.data_size
+        if at < read.count * size:
+            break
+        at -= read.count * size
+    return Mismatch(
+        f"LBA {chunk.write.slba + found.block} of namespace {plan.nsid} differs from its source, "
+        f"LBA {read.slba + at // size} of namespace {read.nsid} in {plan.job.place(origin)}: "
+        f"{found.describe()}.",
+        origin,
+    )

@@ -36,7 +36,7 @@ def parse_range(text: str) -> Range:
         )
     slba, count = parse_position(parts[2] or "0"), parse_length(parts[4] or "all")
     if parts[3] == "-":
-        if not slba.unit is count.unit is Unit.BLOCKS:
+        if not slba.unit == count.unit == Unit.BLOCKS:
             raise InputError(
                 f"{quote(text)} does not say whether its end is included: FIRST-LAST takes LBAs "
                 "only. Write a start and a length, as in 1GiB+4MiB or 1GiB+all."

@@ -48,11 +48,11 @@ class Rows:
                 return
         slba = row["slba"].parse(parse_position)
         count = _count(node, row, slba)
-        plain = len(row) == 2 and slba.unit is count.unit is Unit.BLOCKS
+        plain = len(row) == 2 and slba.unit == count.unit == Unit.BLOCKS
         template = PLAIN if plain else self._template(row, slba.unit, count.unit)
         self.ranges.add(slba.value, count.value, template, node.line)
 
-    def _template(self, row: dict[str, Node], slba_unit: Unit, count_unit: Unit) -> Range:
+    def _template(self, row: dict[str, Node], slba_unit: str, count_unit: str) -> Range:
         values: dict[str, Any] = {
             key: node.switch() if key == "fco" else node.number(RANGE_WIDTHS[key])
             for key, node in row.items()
@@ -91,7 +91,7 @@ def _count(node: Node, row: dict[str, Node], slba: Amount) -> Amount:
         return length
     if "nlb" in row:
         count = row["nlb"].number() + 1
-    elif slba.unit is not Unit.BLOCKS:
+    elif slba.unit != Unit.BLOCKS:
         raise row["last"].error(f"it is an LBA, and slba is the size {slba}. Give 'count' instead.")
     else:
         count = row["last"].number() - slba.value + 1

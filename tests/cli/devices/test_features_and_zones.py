@@ -60,15 +60,17 @@ def test_write_protection_stops_a_copy_until_it_is_lifted(bench):
 @pytest.mark.parametrize(
     ("flags", "word"),
     [
-        ("--write-protect permanent", "permanent"),
-        ("-f 0x84 -V 3", "permanent"),
-        ("-f write-protect -V 0xb", "permanent"),
-        ("--write-protect until-power-cycle", "protect"),
+        ("set-feature --write-protect permanent", "permanent"),
+        ("set-feature -f 0x84 -V 3", "permanent"),
+        ("set-feature -f write-protect -V 0xb", "permanent"),
+        ("set-feature --write-protect until-power-cycle", "protect"),
+        ("passthru --admin --opcode 9 --cdw10 0x84 --cdw11 3", "permanent"),
+        ("passthru --admin --opcode 9 --cdw10 0x84 --cdw11 2", "protect"),
     ],
 )
 def test_protection_that_cannot_be_lifted_needs_its_word(bench, on_terminal, flags, word):
     bench.device.transport.real = True
-    line = f"set-feature -n 2 {flags}"
+    line = f"{flags} -n 2"
     assert bench(line).code == 2
     assert on_terminal(line, typed="y\n", device=bench.device)[0] == 2
     assert not sent(bench, SET_FEATURES)
@@ -84,12 +86,14 @@ def test_protection_that_cannot_be_lifted_needs_its_word(bench, on_terminal, fla
         ("set-feature -n 2 --write-protect off", []),
         ("set-feature -f 0x16 -d zeros", [5, 6]),
         ("zns reset-zone -n 7 -a", [7]),
+        ("passthru --admin --opcode 9 -n 2 --cdw10 0x84 --cdw11 1", [2]),
+        ("passthru --admin --opcode 9 -n 2 --cdw10 0x84 --cdw11 0", []),
     ],
 )
 def test_what_can_harm_a_file_system_passes_the_guard(bench, line, guarded):
     Path("zeros").write_bytes(bytes(512))
     claimed = []
-    bench.device.transport.claim = lambda writes, force: claimed.extend(writes) or nullcontext()
+    bench.device.transport.claim = lambda writes, **_: claimed.extend(writes) or nullcontext()
     bench.ok(line)
     assert claimed == guarded
 

@@ -30,7 +30,7 @@ from nvmecopy.host.engine.loop import DEFAULT_DEPTH
 from nvmecopy.host.signals import on_stop_signals
 from nvmecopy.plan.job import Job
 
-EXIT_CODES = {
+EXIT_CODES: dict[str, int] = {
     FailureKind.DEVICE: DeviceError.exit_code,
     FailureKind.MISMATCH: DeviceError.exit_code,
     FailureKind.TRANSPORT: TransportError.exit_code,
