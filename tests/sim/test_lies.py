@@ -165,3 +165,14 @@ def test_mistakes_in_the_new_keys_are_named(tmp_path, text, message):
     (path := tmp_path / "p.yaml").write_text(text)
     with pytest.raises(InputError, match=message):
         load_profile(str(path))
+
+
+def test_while_the_power_stays_on_no_host_can_see_that_fua_is_ignored():
+    def seen(rig):
+        rig.inject("power-loss", command="flush", lose_cache=True)  # so that there is a cache
+        answers = [rig.copy((0, 2), fua=True), rig.copy((1 << 20, 1), fua=True)]
+        rig.subsystem.local_controller().reset()
+        logs = [rig.log(1), rig.log(2), rig.log(9, nsid=0, lsi=1)]  # errors, SMART, endurance
+        return answers, logs, rig.data(1, 5000, 3), rig.controller
+
+    assert seen(liar("copy-ignores-fua", PLAIN)) == seen(Rig.of(PLAIN))

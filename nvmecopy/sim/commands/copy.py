@@ -13,6 +13,7 @@ from nvmecopy.protocol.commands.copy import (
     source_nsid,
 )
 from nvmecopy.protocol.copy_rules import overlaps, violations
+from nvmecopy.protocol.identify.controller import Oncs
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
@@ -99,6 +100,8 @@ def _check(
         failures.setdefault(violation.range, Refusal(status))
     if command.format not in FORMATS:  # the rules allow 4h where it is advertised, as by a clone
         raise Refusal(Code.INVALID_FIELD)
+    if (command.prinfor ^ command.prinfow) & pi.PRACT and _before_tp4130a(context, command):
+        raise Refusal(Code.INVALID_FIELD)  # even without PI (TP4065a, 8.3.1.NEW)
     if len(ranges) <= command.nr:
         raise Refusal(Code.DATA_SGL_LENGTH)
     context.check_transfer(len(ranges) * ranges[0].SIZE)
@@ -107,6 +110,12 @@ def _check(
     if not failures:
         context.shared.legal_copies.add(shape)
     return failures
+
+
+def _before_tp4130a(context: CommandContext, command: Copy) -> bool:
+    """Whether neither the controller nor the command has anything that TP4130a brought."""
+    new_bits = context.shared.controller.oncs & (Oncs.NVMCSA | Oncs.NVMAFC)
+    return not new_bits and command.format not in CROSS_FORMATS
 
 
 def _plainly_placed(context: CommandContext, command: Copy, ranges: Sequence[SourceRange]) -> bool:
