@@ -57,7 +57,7 @@ class Evaluator:
         if status.code not in (*expect.statuses, *expect.tolerated, *expect.unclear):
             return base._replace(broken="shall")
         if not self._probe.status_only and (
-            wrong := self._success(base) if status.ok else self._failure(base, expect)
+            wrong := self._success(base, expect) if status.ok else self._failure(base, expect)
         ):
             return wrong
         if status.code in expect.statuses:
@@ -78,12 +78,13 @@ class Evaluator:
                 )
         return None
 
-    def _success(self, base: Verdict) -> Verdict | None:
+    def _success(self, base: Verdict, expect: Expect) -> Verdict | None:
+        wanted = str(expect)
+        if Code.SUCCESS not in expect.statuses:
+            wanted += ", or failing that a correct copy"
         for entry, lba in self._probe.placed():
             for fault in self._faults(entry, lba):
-                found = self._blame(base, fault)._replace(
-                    expected="a correct copy", rule=fault.rule
-                )
+                found = self._blame(base, fault)._replace(expected=wanted, rule=fault.rule)
                 if self._overlaps and rules.CROSS_NAMESPACE not in self._setup.proposals:
                     return found._replace(broken="should", readings=rules.OLD_OVERLAP)
                 return found

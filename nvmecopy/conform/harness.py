@@ -20,7 +20,7 @@ from nvmecopy.protocol.commands.copy import CROSS_FORMATS, WIDE_FORMATS, TagOrde
 from nvmecopy.protocol.commands.zones import ZoneAction, ZoneManagementSend
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.status import Code
-from nvmecopy.text.wording import describe_bytes, plural
+from nvmecopy.text.wording import describe_bytes
 from nvmecopy.transport.base import Request, Response
 
 LARGEST = 256 << 20  # bytes in one Copy; what it wrote is held in memory
@@ -137,11 +137,11 @@ class Harness:
     def _check_limits(self, probe: Probe) -> None:
         max_ranges, mssrl, mcl = probe_builders.limits_for(self.setup, probe)
         if len(probe.ranges) > max_ranges:
-            raise Skip(f"It needs more than the {plural(max_ranges, 'range')} of MSRC.")
-        if max(entry.blocks for entry in probe.ranges) > mssrl:
-            raise Skip(f"It needs a range longer than the {plural(mssrl, 'block')} of MSSRL.")
+            raise Skip(f"It needs {len(probe.ranges)} ranges, and MSRC allows {max_ranges}.")
+        if (longest := max(entry.blocks for entry in probe.ranges)) > mssrl:
+            raise Skip(f"It needs a range of {longest} blocks, and MSSRL allows {mssrl}.")
         if probe.total > mcl:
-            raise Skip(f"It needs more than the {plural(mcl, 'block')} of MCL.")
+            raise Skip(f"It needs {probe.total} blocks in all, and MCL allows {mcl}.")
 
     def _check_room(self, probe: Probe, expect: Expect) -> None:
         """Skip a probe that would pass the end of a namespace, area or zone without meaning to."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from nvmecopy.conform import patterns, rules
 from nvmecopy.conform.probe import Expect, Probe, ProbeRange
 from nvmecopy.conform.scratch import Area, TestSetup
-from nvmecopy.protocol.commands.copy import CROSS_FORMATS, FORMATS, WIDE_FORMATS
+from nvmecopy.protocol.commands.copy import CROSS_FORMATS, FORMATS, WIDE_FORMATS, format_mask
 from nvmecopy.protocol.identify.controller import Oncs
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection import pi
@@ -77,9 +77,11 @@ def may_fail(setup: TestSetup, probe: Probe) -> bool:
 
 def with_other_readings(setup: TestSetup, probe: Probe, expect: Expect) -> Expect:
     """Add what any probe may get, whatever it is about, if its descriptor format is unusual."""
-    if probe.format not in FORMATS or not setup.controller.ocfs >> probe.format & 1:
+    area, wide, ocfs = probe.area, probe.format in WIDE_FORMATS, setup.controller.ocfs
+    if wide and not ocfs & format_mask(WIDE_FORMATS):
+        return expect._replace(unclear={Code.DATA_SGL_LENGTH: rules.UNKNOWN_WIDTH})
+    if probe.format not in FORMATS or not ocfs >> probe.format & 1:
         return expect
-    area, wide = probe.area, probe.format in WIDE_FORMATS
     unclear: dict[int, str] = {}
     sources = [setup.namespaces.get(entry.nsid) for entry in probe.ranges]
     guarded = [source.format for source in sources if source and source.format.pi_type]
@@ -92,9 +94,7 @@ def with_other_readings(setup: TestSetup, probe: Probe, expect: Expect) -> Expec
     strips = probe.prinfor & pi.PRACT and any(
         format.wide == wide and corresponding(format, area.format) for format in guarded
     )
-    has_other = any(
-        setup.controller.ocfs >> each & 1 for each in FORMATS if (each in WIDE_FORMATS) != wide
-    )
+    has_other = any(ocfs >> each & 1 for each in FORMATS if (each in WIDE_FORMATS) != wide)
     if not area.format.pi_type and wide != setup.has_wide_guard(area) and has_other and not strips:
         unclear |= dict.fromkeys(_UNSUITED, rules.FORMAT_WITHOUT_PI)
     return expect._replace(unclear={**unclear, **expect.unclear})

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from nvmecopy.conform.rules import Rule
@@ -129,7 +129,7 @@ class Expect(NamedTuple):
 
     rule: Rule
     statuses: tuple[int, ...] = (Code.SUCCESS,)  # each is legal
-    tolerated: tuple[int, ...] = ()  # each breaks only a "should"
+    tolerated: Sequence[int] = ()  # each breaks only a "should"
     unclear: Mapping[int, str] = {}  # statuses that another reading allows, and both readings
     inconclusive: tuple[int, ...] = ()  # each is legal for a reason that the case is not about
     faulty: tuple[int, ...] = ()  # ranges that cannot be copied successfully

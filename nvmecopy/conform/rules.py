@@ -82,6 +82,7 @@ NSID = _rule(
 SNSID = _rule("An SNSID that is invalid, 0 or FFFFFFFFh is 00Bh; inactive is 002h.", _COMMAND[0])
 FORMAT = _rule("A descriptor format that is not supported, or not enabled, is 002h.", *_COMMAND)
 GUARD_FORMAT = _rule("A descriptor format that does not fit the guard is 00Bh.", *_COMMAND[:2])
+# RAW_NLB does not reach MCL: the text gives the very same sum of NLBs as the blocks written.
 LIMITS = _rule("A Copy may reach MSRC, MSSRL and MCL. One that passes any is 183h.", *_COMMAND)
 BOUNDS = _rule("An LBA beyond the namespace's size is 080h.", "NVMe Base, LBA Out of Range")
 OVERLAP = _rule("In formats 2h and 3h, an overlap is 187h, and nothing else is.", _COMMAND[0])
@@ -124,7 +125,9 @@ CHECKS = _rule(
     *_CHECKING,
 )
 INITIAL_TAG = _rule(
-    "A Type 1 tag that is not the LBA, or a Type 3 reference tag check, should be 181h.", *_CHECKING
+    "A Type 1 tag that is not the LBA, or a Type 3 reference tag check, should be 181h. A command "
+    "that goes on all the same shall make its checks as usual.",
+    *_CHECKING,
 )
 INSERTION = _rule("A Write with PRACT makes the PI.", "TP4068c 8.3.1.1", "NVMe 1.4 8.3.1.1")
 WIDE_TAGS = _rule("A descriptor's 80 bits of tags are checked.", "TP4130a Figure 35", _COMMAND[1])
@@ -164,6 +167,14 @@ OLD_OVERLAP = (
 AFTER_FAILURE = (
     "A Copy that fails has copied some data or none, so each block is old or new. But a failed "
     "write larger than AWUPF promises nothing about its blocks."
+)
+UNKNOWN_WIDTH = (
+    "A descriptor format that is not supported is 002h. But to a controller that knows only "
+    "32-byte descriptors the data has the wrong length as well, and it may report either fault."
+)
+FORMATS_WITHOUT_COPY = (
+    "OCFS lists the formats that work, so without Copy it is 0. But no sentence says so, and the "
+    "field may have no meaning then."
 )
 NO_DNR = (
     "A clear DNR says that a retry may succeed, which is untrue of this command. But no sentence "

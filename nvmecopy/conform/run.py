@@ -12,12 +12,12 @@ from nvmecopy.conform.cases import catalogue, missing_rules, rule_of
 from nvmecopy.conform.cases.case import Case
 from nvmecopy.conform.fuzz import random_cases
 from nvmecopy.conform.harness import Harness
-from nvmecopy.conform.probe import Probe, ReproLine, Skip, Verdict
+from nvmecopy.conform.probe import Expect, Probe, ReproLine, Skip, Verdict
 from nvmecopy.conform.scratch import TestSetup
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host.ana import require_access
 from nvmecopy.host.device import Device
-from nvmecopy.host.signals import Stop
+from nvmecopy.host.signals import on_stop_signals
 from nvmecopy.text.wording import quote
 
 
@@ -51,9 +51,8 @@ class Report:
     error: NvmeCopyError | None = None  # what ended the run early
     troubles: list[str] = field(default_factory=list)  # features that are not as they were found
     undo: Sequence[ReproLine] = ()  # what puts back a condition that the run could not
-    missing: dict[str, str] = field(
-        default_factory=dict
-    )  # rules with no case here, and their needs
+    missing: dict[str, str] = field(default_factory=dict)  # what rules with no case here need
+    hollow: bool = False  # no case ran, or in the whole catalogue no plain Copy did
     seconds: float = 0.0
 
     @property
@@ -114,46 +113,52 @@ def run(
 
     `strict` makes warnings failures. With `all_cases`, the report names the rules that have none.
     """
-    report, stop, harness = Report(proposals=setup.proposals), Stop(), Harness(device, setup)
+    report, harness = Report(proposals=setup.proposals), Harness(device, setup)
     report.missing = missing_rules(cases) if all_cases else {}
+    restoring = False
+
+    def on_signal(*_: object) -> None:
+        """The first signal lets the case end, and the next cuts it short. None stops restoring."""
+        if report.interrupted and not restoring:
+            raise KeyboardInterrupt
+        report.interrupted = True
+
     require_access(device, list(setup.areas))
     with device.transport.claim(writes=list(setup.areas), force=force):
         before_writing()
         started = time.monotonic()
-        with stop.on_signals():
+        with on_stop_signals(on_signal):
             try:
                 for case in cases:
-                    if stop.wanted or report.error:
+                    if report.interrupted or report.error:
                         break
                     progress(case)
                     report.results.append(_run_case(harness, case, report, strict))
             except KeyboardInterrupt:
-                stop.wanted = True
+                report.interrupted = True
             finally:
+                restoring = True
                 report.troubles = harness.features.restore()
                 harness.close()
     if held := harness.features.held:
         report.undo = [held.leave.line]
     report.left, report.seconds = len(cases) - len(report.results), time.monotonic() - started
-    report.interrupted = stop.wanted
+    ran = [result.name for result in report.results if result.result != "skip"]
+    report.hollow = not (any(name.startswith("data/") for name in ran) if all_cases else ran)
     # An area that the user named and that cannot be used must not look like a clean run.
     for nsid, area_io in harness.scratch.items():
         if area_io.trouble and setup.named:
-            failed = CaseResult(
-                name=f"scratch/ns{nsid}",
-                result="fail",
-                about="Write and Read in the scratch area.",
-                expected="blocks that keep their data",
-                observed=area_io.trouble,
-                section=rules.SCRATCH.cite(setup.proposals),
-                requirement=rules.SCRATCH.statement,
-                level="shall",
-            )
-            report.results.append(failed)
+            report.results.append(_run_case(harness, _unusable(nsid, area_io.trouble), report))
     return report
 
 
-def _run_case(harness: Harness, case: Case, report: Report, strict: bool) -> CaseResult:
+def _unusable(nsid: int, trouble: str) -> Case:
+    about, wording = "Write and Read in the scratch area.", "blocks that keep their data"
+    found = Verdict(trouble, "shall")
+    return Case(f"scratch/ns{nsid}", about, lambda _: found, Expect(rules.SCRATCH), wording)
+
+
+def _run_case(harness: Harness, case: Case, report: Report, strict: bool = False) -> CaseResult:
     started, skipped = time.monotonic(), False
     try:
         if isinstance(case.trial, Skip):

@@ -238,10 +238,32 @@ def test_the_summary_names_the_untested_rules_and_what_they_need(nvmecopy):
 
 
 def test_an_unclear_rule_is_a_warning_with_both_readings(nvmecopy):
-    result = nvmecopy("conform sim:tp4065 -k prinfo-ignored/ns1")
+    result = nvmecopy("conform sim:spdk -k prinfo-ignored/ns4")
     words = " ".join(result.out.split())
-    assert "Unclear: TP4065a 8.3.1.NEW Readings: Before TP4130a" in words
+    assert "Unclear: TP4068c 8.3.1.NEW Readings: Before TP4130a" in words
     assert (result.code, "Breaks" in words) == (0, False)
+
+
+def test_one_wrong_status_is_shown_once_with_the_rules_that_meet_it(nvmecopy):
+    result = nvmecopy("conform sim:spdk -k bounds/source-*/ns1")
+    assert (result.code, result.out.count("FAIL ")) == (1, 1)
+    assert "Also in:  bounds/source-across-end, bounds/source-wraps" in result.out
+
+
+@pytest.mark.parametrize(
+    ("profile", "flags", "hollow"),
+    [
+        ("formats: []", "", True),
+        ("{formats: [1], namespaces: [{metadata: 8, pi_type: 1}]}", "-o json", True),
+        ("formats: [0]", "-k snsid", True),
+        ("formats: [0]", "-k identify/formats", False),
+        ("{formats: [0], namespaces: [{size: 128}]}", "", False),
+    ],
+)
+def test_a_run_that_tested_next_to_nothing_says_so(nvmecopy, tmp_path, profile, flags, hollow):
+    (tmp_path / "drive.yaml").write_text(profile)
+    result = nvmecopy(f"conform sim:{tmp_path / 'drive.yaml'} {flags}")
+    assert (result.code, "next to nothing" in result.err) == (0, hollow)
 
 
 class TestBaseline:

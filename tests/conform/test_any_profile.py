@@ -111,10 +111,7 @@ def test_the_simulator_fails_no_case(drawn):
         report = conform(device, scratch=scratch, count=10, disruptive=True)
     assert failures(report) == {}
     assert report.ok
-    assert {rule_of(name) for name in warnings(report)} <= {
-        "identify/nvmcsa",
-        "data/prinfo-ignored",
-    }
+    assert warnings(report) == {}
     assert len(named(report, "pass")) > 3
 
 

@@ -104,7 +104,7 @@ def test_what_a_controller_lacks_is_skipped_with_the_reason():
         report = conform(device, "data/*ns1", "snsid", "limit/past-msrc/ns1")
     skips = named(report, "skip")
     assert skips["snsid"].observed == "It needs descriptor format 2h or 3h."
-    assert skips["data/order/ns1/0h"].observed == "It needs more than the 1 range of MSRC."
+    assert skips["data/order/ns1/0h"].observed == "It needs 2 ranges, and MSRC allows 1."
     assert named(report, "pass")["limit/past-msrc/ns1/0h"].status == 0x183
     assert report.ok
 
@@ -212,11 +212,13 @@ def test_each_lie_is_caught(lie):
 
 def test_a_one_range_controller_shows_its_worst_bug():
     with Device.open("sim:spdk") as device:
-        report = conform(device, "pi/pass/ns1", "pi/replace/ns1", "wrong-ilbrt/ns1", "unsupported")
+        report = conform(device, "pi/pass/ns1", "pi/replace/ns1", "wrong-ilbrt/ns1")
     found = failures(report)
     assert "pi/pass/ns1/0h" in named(report, "pass")
     assert found["pi/replace/ns1/0h"].startswith("success, but the application tag of LBA 72")
-    assert {"pi/wrong-ilbrt/ns1/0h", "format/unsupported/ns1/1h"} <= found.keys()
+    assert named(report, "fail")["pi/wrong-ilbrt/ns1/0h"].expected == (
+        "Invalid Protection Information (181h), or failing that a correct copy"
+    )
 
 
 def test_one_past_a_limit_is_tried_where_the_limit_itself_is_too_large():
@@ -285,7 +287,7 @@ def test_an_illegal_namespace_is_named_and_not_dropped():
     ("version", "formats", "outcome"),
     [
         (0x1_0400, (0,), ("pass", False)),
-        (0x2_0000, (0, 1), ("pass", True)),
+        (0x2_0000, (0, 1), ("pass", False)),
         (0x2_0100, (0,), ("fail", False)),
         (0x1_0400, (0, 2), ("fail", False)),
     ],
@@ -307,3 +309,30 @@ def test_nvmcsa_is_required_only_after_2_0_or_with_cross_namespace_copy(version,
 def test_a_drive_is_cited_the_newest_proposal_that_it_claims(changes, section):
     with opened(profile=Profile(namespaces=[NamespaceProfile(1)], **changes)) as device:
         assert conform(device, "limit/past-msrc").results[0].section == section
+
+
+@pytest.mark.parametrize(
+    ("case", "fields"),
+    [("identify/nvmcsa", {"oncs": 0x500}), ("identify/formats", {"oncs": 0})],
+    ids=["NVMAFC without NVMCSA at version 2.0", "OCFS without Copy"],
+)
+def test_identify_data_that_breaks_no_shall_is_a_warning(case, fields):
+    with opened(profile=SMALL._replace(formats=(0,), controller_fields=fields)) as device:
+        (result,) = conform(device, case).results
+    assert (result.result, result.warning) == ("pass", True)
+
+
+@pytest.mark.parametrize("status", [0x000, 0x00B, 0x006])
+def test_the_answer_to_the_broadcast_nsid_is_only_a_should(status):
+    def other(c, copy, ranges):
+        return answer(status) if copy.nsid == 0xFFFF_FFFF else c.copy(copy, ranges)
+
+    with opened(lambda inner: Wrapper(inner, other)) as device:
+        (result,) = conform(device, "dnsid/broadcast").results
+    assert (result.result, result.warning) == ("pass", True)
+
+
+def test_the_simulator_follows_the_older_rule_for_pract_before_tp4130a():
+    with Device.open("sim:tp4065") as device:
+        (result,) = conform(device, "prinfo-ignored/ns1").results
+    assert (result.status, result.warning) == (0x002, False)

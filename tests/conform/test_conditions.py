@@ -98,3 +98,22 @@ def test_copy_is_not_blamed_for_a_condition_that_write_does_not_meet_either():
     with opened(Unprotected) as device:
         (result,) = conform(device, "protect/destination/ns1/0h", disruptive=True).results
     assert (result.result, "plain Read or Write" in result.observed) == ("skip", True)
+
+
+def test_no_number_of_interrupts_stops_the_putting_back():
+    class Impatient(Wrapper):
+        """From the first Copy on, each Set Features meets a Ctrl-C before it is sent."""
+
+        impatient = False
+
+        def execute(self, sqe, *, admin, **rest):
+            self.impatient |= not admin and sqe[0] == 0x19
+            if self.impatient and sqe[0] == (0x09 if admin else 0x19):
+                signal.raise_signal(signal.SIGINT)
+            return super().execute(sqe, admin=admin, **rest)
+
+    with opened(Impatient) as device:
+        before = state(device)
+        report = conform(device, "protect/destination/ns1/2h", disruptive=True)
+        assert (report.interrupted, report.troubles) == (True, [])
+        assert state(device) == before

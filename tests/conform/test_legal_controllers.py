@@ -68,7 +68,12 @@ def follows_tp4065a_to_the_letter(c, copy, ranges):
 
 @legal(PLAIN, warns=[rules.OLD_PRACT], **OLD)
 def ignores_pract_without_pi_before_tp4130a(c, copy, ranges):
-    return c.copy(copy, ranges)
+    return c.copy(copy.replace(prinfor=0, prinfow=0), ranges)
+
+
+@legal(PLAIN, warns=[rules.UNKNOWN_WIDTH], **OLD)
+def checks_the_length_of_the_data_before_the_format(c, copy, ranges):
+    return answer(0x00F) if copy.format in (1, 3) else c.copy(copy, ranges)
 
 
 @legal(PLAIN, PLAIN, settings=SimBehavior(fast_pairs=[]))

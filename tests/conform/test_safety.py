@@ -24,6 +24,7 @@ from nvmecopy.protocol.commands.reservations import PREEMPT, ReservationAcquire,
 from nvmecopy.protocol.commands.zones import ZoneAction, ZoneManagementSend
 from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.protocol.identify.controller import IdentifyController
+from nvmecopy.sim.faults.lies import Lie
 from nvmecopy.sim.profiles.model import DEFAULT_NAMESPACES, NamespaceProfile, Profile
 from nvmecopy.sim.state.shared import SimBehavior
 from tests.conform.helpers import LIMITS, SMALL, Wrapper, answer, conform, named, opened, status_of
@@ -342,3 +343,19 @@ def test_a_target_that_wants_the_exact_length_of_data_passes():
 
     with opened(lambda inner: Wrapper(inner, exact)) as device:
         assert len(named(conform(device, "data/*/ns1/0h"), "pass")) == 9
+
+
+@pytest.mark.parametrize("lies", [list(Lie), [Lie.STALE_SOURCE, Lie.IGNORES_COPY_LENGTHS]])
+def test_a_controller_that_lies_changes_no_block_outside_scratch(lies):
+    spaces = [DEFAULT_NAMESPACES[n]._replace(size=400) for n in (0, 1, 2, 3)]
+    profile = SMALL._replace(namespaces=spaces, settings=SimBehavior(lies=lies))
+
+    def outside(device):
+        extents = [(n, slba, 100) for n in (1, 2, 3) for slba in (0, 300)] + [(4, 0, 100)]
+        return [read_blocks(device, device.namespace(n), *rest) for n, *rest in extents]
+
+    with opened(profile=profile) as device:
+        before, scratch = outside(device), [f"{nsid}:100+200" for nsid in (1, 2, 3)]
+        report = conform(device, scratch=scratch, count=20, disruptive=True)
+        assert (report.whole, report.ok) == (True, False)
+        assert outside(device) == before

@@ -19,16 +19,27 @@ _STS_BOUNDS = {0: (0, 32), 1: (16, 64), 2: (0, 48)}  # by PIF
 
 
 def _fact(
-    name: str, rule: rules.Rule, wording: str, observed: str, holds: object, nsid: int = 0
+    name: str,
+    rule: rules.Rule,
+    wording: str,
+    observed: str,
+    holds: object,
+    nsid: int = 0,
+    readings: str | None = None,
 ) -> Case:
+    """Return a case that Identify has already decided. With `readings`, it can only warn."""
     steps = [ReproLine("id-ctrl", ())]
     if nsid:
         name, flags = f"{name}/ns{nsid}", (f"--namespace-id={nsid}",)
         steps = [ReproLine("id-ns", flags)]
         if rule not in (rules.NONZERO_LIMITS, rules.PI_LAST):
             steps.append(ReproLine("nvm-id-ns", flags))
-    found = Verdict(observed) if holds else Verdict(observed, "shall", steps=tuple(steps))
-    return Case(f"identify/{name}", "Identify.", lambda _: found, Expect(rule), wording)
+    advice, found = bool(readings) or rule == rules.NVMCSA_SHOULD, Verdict(observed)
+    if not holds:
+        level = "should" if advice else "shall"
+        found = Verdict(observed, level, readings=readings, steps=tuple(steps))
+    about = f"What Identify says of {f'namespace {nsid}' if nsid else 'the controller'}."
+    return Case(f"identify/{name}", about, lambda _: found, Expect(rule), wording, advice)
 
 
 def cases(setup: TestSetup) -> Cases:
@@ -36,7 +47,8 @@ def cases(setup: TestSetup) -> Cases:
     copies, ocfs = bool(controller.oncs & Oncs.COPY), controller.ocfs
     observed = f"Copy is {copies:d} in ONCS, and the formats are {describe_formats(ocfs)}"
     wording = "descriptor formats if there is Copy, and none if not"
-    yield _fact("formats", rules.ADVERTISING, wording, observed, copies == bool(ocfs))
+    readings = None if copies else rules.FORMATS_WITHOUT_COPY
+    yield _fact("formats", rules.ADVERTISING, wording, observed, copies == bool(ocfs), 0, readings)
     if not copies:
         for area in list(setup.areas.values())[:1]:
             made = probe(area, int(area.format.wide), source_range(area, 1))
@@ -51,17 +63,12 @@ def cases(setup: TestSetup) -> Cases:
 
 
 def _single_atomicity(setup: TestSetup) -> Case:
-    controller, steps = setup.controller, (ReproLine("id-ctrl", ()),)
+    controller, single = setup.controller, bool(setup.controller.oncs & Oncs.NVMCSA)
     required = controller.ocfs & format_mask(CROSS_FORMATS) or controller.ver >= rules.AFTER_2_0
-    if controller.oncs & Oncs.NVMCSA:
-        found = Verdict("NVMCSA is 1")
-    elif required or controller.ver >= rules.AFTER_1_4:
-        found = Verdict("NVMCSA is 0", "shall" if required else "should", steps=steps)
-    else:
-        found = Verdict("NVMCSA is 0, as in any controller from before version 2.0")
-    expect = Expect(rules.NVMCSA_SHALL if required else rules.NVMCSA_SHOULD)
-    about = "NVMCSA, which formats 2h and 3h and versions after 2.0 require."
-    return Case("identify/nvmcsa", about, lambda _: found, expect, "NVMCSA is 1", not required)
+    rule = rules.NVMCSA_SHALL if required else rules.NVMCSA_SHOULD
+    holds = single or rules.CROSS_NAMESPACE not in setup.proposals
+    wording = "NVMCSA is 1 in a controller that claims TP4130a"
+    return _fact("nvmcsa", rule, wording, f"NVMCSA is {single:d}", holds)
 
 
 def _namespace(setup: TestSetup, nsid: int) -> Cases:

@@ -20,6 +20,7 @@ from nvmecopy.protocol.status import Code
 _FITS = Expect(rules.LIMITS)
 _TOO_BIG = refused(Code.SIZE_LIMIT_EXCEEDED, rules.LIMITS)
 _OUT_OF_RANGE = refused(Code.LBA_OUT_OF_RANGE, rules.BOUNDS)
+_ANY_STATUS = range(1 << 11)  # SCT and SC
 _STAGGER = 8  # sources start up to this many blocks apart, so that they can be told from each other
 
 
@@ -51,7 +52,7 @@ def _limits(area: Area, format: int) -> Cases:
     past = min(mssrl + 2, MAX_BLOCKS)
     for rule, length in (("at", mssrl), ("one-past", mssrl + 1), ("past", past)):
         if rule != "one-past" or length < past:
-            about = f"One range of {length} blocks, where MSSRL is {mssrl}."
+            about = f"One range of {length} blocks, where MSSRL is {mssrl} and MCL is {mcl}."
             yield case(f"{rule}-mssrl", about, [length], legal=rule == "at")
     if max_ranges > 1:
         about = f"Range 1 has {past} blocks, where MSSRL is {mssrl}."
@@ -135,7 +136,7 @@ def destination_nsids(setup: TestSetup) -> Cases:
     inactive = refused(Code.INVALID_FIELD, rules.NSID)
     values = (
         ("zero", "0", 0, invalid),
-        ("broadcast", "FFFFFFFFh", ALL_NAMESPACES, inactive._replace(tolerated=invalid.statuses)),
+        ("broadcast", "FFFFFFFFh", ALL_NAMESPACES, inactive._replace(tolerated=_ANY_STATUS)),
         ("above-nn", "above NN", nn + 1 if nn < ALL_NAMESPACES - 1 else None, invalid),
         ("inactive", "inactive", setup.inactive_nsid, inactive),
     )
@@ -218,6 +219,6 @@ def formats(setup: TestSetup) -> Cases:
                 name, expect = "fits-guard", Expect(rules.DATA)
             else:
                 name, expect = "wrong-guard", refused(Code.INVALID_NAMESPACE, rules.GUARD_FORMAT)
-            unclear = bool(with_other_readings(setup, made, expect).unclear)
+            unclear = name != "unsupported" and with_other_readings(setup, made, expect).unclear
             name = f"format/{name}/{place(area, format)}"
-            yield Case(name, f"{about}.", made, expect, advice=unclear)
+            yield Case(name, f"{about}.", made, expect, advice=bool(unclear))

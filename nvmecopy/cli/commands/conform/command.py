@@ -140,10 +140,7 @@ def conform(
         out.document(report.document(outcome, script, changes))
     else:
         report.show(out, outcome, script, changes, verbose)
-    if not device.transport.persistent and any(result.steps for result in outcome.results):
-        out.note("To reproduce a failure the blocks must last: test an image from 'sim create'.")
-    if message := report.stop_message(outcome, script):
-        (out.interruption if outcome.interrupted else out.error)(message)
+    report.show_notes(out, outcome, script, device.transport.persistent)
     if outcome.interrupted:
         return INTERRUPTED
     return outcome.error.exit_code if outcome.error else int(not report.passed(outcome, changes))

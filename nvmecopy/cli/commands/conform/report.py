@@ -88,6 +88,16 @@ def stop_message(report: Report, script: ReproScript) -> str:
     return "\n".join([" ".join([*parts, *report.troubles]), *undo])
 
 
+def show_notes(out: Output, report: Report, script: ReproScript, persistent: bool) -> None:
+    """Print on standard error what a reader of any output format must know about the run."""
+    if not persistent and any(result.steps for result in report.results):
+        out.note("To reproduce a failure the blocks must last: test an image from 'sim create'.")
+    if message := stop_message(report, script):
+        (out.interruption if report.interrupted else out.error)(message)
+    elif report.hollow:
+        out.warn("No plain Copy was tested, so this run says next to nothing about the command.")
+
+
 def show(
     out: Output, report: Report, script: ReproScript, changes: BaselineChanges | None, verbose: bool
 ) -> None:
@@ -102,7 +112,9 @@ def show(
     for grade in ("fail", "warn"):
         alike: dict[object, list[CaseResult]] = {}
         for result in (result for result in shown if _grade(result) == grade):
-            key = result.name if verbose else (rule_of(result.name), result.expected, result.status)
+            # One wrong error status is one finding, whichever cases meet it.
+            kind = (result.requirement, result.observed) if result.status else rule_of(result.name)
+            key = result.name if verbose else (kind, result.expected, result.status)
             alike.setdefault(key, []).append(result)
         for first, *others in alike.values():
             _show_failure(out, first, others, script)
@@ -135,9 +147,10 @@ def _show_untested(out: Output, report: Report, shown: Sequence[CaseResult], mis
         out.line(need, indent=2)
     if skips or needs:
         out.line()
-    if report.missing or untested:
-        count, proposals = plural(len(untested), "rule"), ", ".join(report.proposals)
-        out.line(f"Judged by {proposals}. {count} went untested.")
+    if untested:
+        tested = {rule_of(each.name) for each in report.results if each.result != "skip"}
+        out.line(f"Judged by {', '.join(report.proposals)}.")
+        out.line(f"Rules tested: {len(tested)}. Rules or whole families untested: {len(untested)}.")
         out.line()
 
 
@@ -174,6 +187,9 @@ def _show_failure(
         out.line(line, indent=2)
     if others:
         out.line(f"Likewise: {_names(others)}", indent=2)
+    _, *more = dict.fromkeys(rule_of(each.name) for each in (result, *others))
+    if more:
+        out.line(f"Also in:  {', '.join(more)}", indent=2)
     if result.steps:
         out.line("Reproduce:", indent=2)
         lines = script.lines(result.steps)
