@@ -8,8 +8,13 @@ HIDDEN = "<hidden>"
 # A key in either interchange format, wherever it stands: also one whose start is mistyped, one that
 # a message has cut short, and one that was wrapped or has picked up a space.
 _KEY = (
-    r"(?i)(?:DHHC|NVMeTLSkey)[\w-]{0,3}:(?:\w{0,3}:\s*[\w+/=]{4}|[\w+/=]{16})[\w+/=]*"
+    r"(?i)(?:DHHC|NVMeTLSkey)[\w-]{0,3}:(?:\w{0,3}:\s*[\w+/=]{4}|[\w+/=]{16})[\w+/=-]*"
     r"(?:(?:\s|\\n?)+[\w+/=]+:|:[\w+/=:]*)?"
+)
+# The last part of a key alone, known by its length, a capital and the colon behind it.
+_TAIL = (
+    r"(?<![\w+/.-])(?=[\w+/]{0,47}[A-Z])"
+    r"(?:[A-Za-z\d+/]{48}|[A-Za-z\d+/]{70}==|[A-Za-z\d+/]{91}=):"
 )
 # Whatever a command line gives to a flag for a secret, since a damaged key is a secret too. A flag
 # may be misspelled. `@FILE` and `$VARIABLE` only say where a secret is.
@@ -18,7 +23,5 @@ _VALUE = r"""(?i)(--?(?:dhchap|tls)(?!-compat)[\w-]*[=\s][\s\\]*['"]?)[\w+/][\w+
 
 def hide_secrets(text: str) -> str:
     """Return `text` without the DH-HMAC-CHAP secrets and TLS keys that it holds."""
-    lower = text.lower()
-    if "dhhc" in lower or "tls" in lower or "dhchap" in lower:
-        text = re.sub(_VALUE, rf"\1{HIDDEN}", re.sub(_KEY, HIDDEN, text))
-    return text
+    text = re.sub(_VALUE, rf"\1{HIDDEN}", re.sub(_KEY, HIDDEN, text))
+    return re.sub(_TAIL, HIDDEN, text)

@@ -125,8 +125,9 @@ class Driver(Transport, Generic[_Q]):
 
     def _enable_extended_formats(self) -> None:
         """Set LBAFEE unless it is set. Linux's passthru target refuses any change."""
-        feature = Feature.HOST_BEHAVIOR_SUPPORT
-        current = self._send(GetFeatures(fid=feature), HostBehavior.SIZE).data
+        feature, current = Feature.HOST_BEHAVIOR_SUPPORT, b""
+        if not self.resets_controller:  # a reset is to clear the feature, but QEMU's keeps it
+            current = self._send(GetFeatures(fid=feature), HostBehavior.SIZE).data
         behavior = HostBehavior.decode(current) if current else HostBehavior()
         if not behavior.lbafee:
             # A refusal costs only the namespaces with such formats, whose commands will say so.

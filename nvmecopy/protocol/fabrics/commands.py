@@ -245,6 +245,7 @@ class Capabilities(Wire):
     mqes: int = bits(0, 15, 0, "Maximum Queue Entries Supported", zero_based("slot"))
     cqr: bool = flag(0, 16, "Contiguous Queues Required")
     to: int = bits(0, 31, 24, "Timeout", lambda value: f"{value * 500} ms")
+    dstrd: int = bits(0, 35, 32, "Doorbell Stride")
     ncss: bool = flag(0, 37, "NVM Command Set Support")
     iocss: bool = flag(0, 43, "I/O Command Set Support")
     mpsmin: int = bits(0, 51, 48, "Memory Page Size Minimum")

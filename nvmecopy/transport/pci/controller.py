@@ -24,7 +24,6 @@ from nvmecopy.protocol.fabrics.commands import (
 )
 from nvmecopy.protocol.identify.controller import PAGE_SIZE
 from nvmecopy.protocol.opcodes import Admin
-from nvmecopy.protocol.wire import bits
 from nvmecopy.transport.base import Options, Request, Response
 from nvmecopy.transport.driver import (
     ADMIN_TIMEOUT,
@@ -47,12 +46,6 @@ _INTMS, _AQA, _ASQ, _ACQ, _DOORBELLS = 0x0C, 0x24, 0x28, 0x30, 0x1000
 _CONTIGUOUS = 1  # in Dword 11 of both commands that create a queue
 _PSDT = 0xC0  # in byte 1 of a command
 _KEEP_MEMORY = (*CREATE_QUEUE, Admin.DOORBELL_BUFFER_CONFIG)  # they use it after they complete
-
-
-class PciCapabilities(Capabilities):
-    """The register CAP, with the field that fabrics lack."""
-
-    dstrd: int = bits(0, 35, 32, "Doorbell Stride")
 
 
 class PciAccess(Protocol):
@@ -259,7 +252,7 @@ class PciTransport(Driver[QueuePair]):
     def _bring_up(self) -> None:
         """Reset the controller, and start it with an admin queue."""
         access = self._access
-        cap = PciCapabilities.from_bits(access.read(Property.CAP) | access.read(4) << 32)
+        cap = Capabilities.from_bits(access.read(Property.CAP) | access.read(4) << 32)
         self._reset_seconds = (cap.to + 1) / 2
         self._stride, page_size = 4 << cap.dstrd, PAGE_SIZE << cap.mpsmin
         self._disable()

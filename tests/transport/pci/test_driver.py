@@ -63,6 +63,15 @@ def test_every_prp_form_works_within_the_limits_of_cap(function_of, capabilities
         assert transport.execute(read(0, size)).data == DATA[-size:]
 
 
+def test_cdfe_is_cleared_even_where_a_reset_keeps_it(function_of, monkeypatch):
+    function = function_of()
+    monkeypatch.setattr(function.controller, "reset", lambda: None)  # as on QEMU
+    first = Device(function.open())
+    first.set_behavior(first.behavior().replace(cdfe=4))
+    behavior = Device(function.open()).behavior()
+    assert (behavior.lbafee, behavior.cdfe) == (1, 0)
+
+
 def test_mdts_counts_in_the_controllers_pages(function_of):
     assert function_of("mdts: 3", mpsmin=1).open().max_transfer == 64 << 10
 

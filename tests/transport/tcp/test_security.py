@@ -128,11 +128,12 @@ def test_a_bad_key_stops_both_ends_before_any_connection(nvmecopy, line, flags, 
         "id-ctrl tcp://127.0.0.1:1/nqn --hostnqn {key}",
         "id-ctrl tcp://127.0.0.1:1/nqn --dhchap-secret @{key}",
         "id-ctrl tcp://127.0.0.1:1/nqn --tls-key {key}",
+        "id-ctrl sim: --dhchap-secret {start} {rest}",
         "{key}",
     ],
 )
 def test_a_misplaced_secret_is_not_repeated(nvmecopy, line, output):
-    line = line.format(key=SECRETS[1])
+    line = line.format(key=SECRETS[1], start=SECRETS[1][:10], rest=SECRETS[1][10:])
     for result in (
         nvmecopy(f"{line} -o {output}"),
         nvmecopy(f"shell -o {output}", stdin=line.encode()),
