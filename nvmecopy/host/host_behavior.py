@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
-from nvmecopy.host import inventory
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, describe_formats, format_mask
 from nvmecopy.protocol.features import HostBehavior
@@ -32,6 +31,8 @@ def parse_cdfe(text: str) -> int:
 
 def needing_lbafee(device: Device) -> list[int]:
     """Return the namespaces whose format can be used only while LBAFEE is set."""
+    from nvmecopy.host import inventory  # noqa: PLC0415 (start-up)
+
     entries = inventory.list_device(device).entries
     return [e.nsid for e in entries if e.namespace and e.namespace.format.needs_lbafee]
 

@@ -9,9 +9,6 @@ from typing import Any
 
 import click
 
-from nvmecopy.bench.points import choose_areas, points
-from nvmecopy.bench.run import Benchmark
-from nvmecopy.cli.commands.bench import picture, report
 from nvmecopy.cli.exit_codes import INTERRUPTED, OUTPUT_FAILED
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.confirm import confirm, writes
@@ -70,6 +67,10 @@ def bench(out: Output, target: Target, plot: str | None, yes: bool, **flags: Any
     Overwrites the scratch areas and nothing else, and by default takes about a minute. The counts
     are not 0's based: --ranges 1 is one range. Exits with 1 if a sample of the copies is wrong.
     """
+    from nvmecopy.bench.points import choose_areas, points  # noqa: PLC0415 (start-up)
+    from nvmecopy.bench.run import Benchmark  # noqa: PLC0415 (start-up)
+    from nvmecopy.cli.commands.bench import picture, report  # noqa: PLC0415 (start-up)
+
     vias, bar = [via for via in report.WAYS if flags["via"] in (None, via)], Bar(in_bytes=False)
 
     def say(text: str) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -15,9 +15,11 @@ from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
 from nvmecopy.host.copy.result import Result
-from nvmecopy.host.move.run import MoveRun
 from nvmecopy.plan.formats.flags import parse_range
 from nvmecopy.plan.job import Range
+
+if TYPE_CHECKING:
+    from nvmecopy.host.move.run import MoveRun
 
 _SHARED = (
     "slba dry_run verbose via format verify spot_check resume queue_depth force yes trace pi "
@@ -51,6 +53,8 @@ def move(out: Output, target: Target, source: Range, **values: Any) -> int:
     No block is overwritten until its copy is flushed and recorded in the journal, so --resume can
     finish a move after a kill or a power loss. No partition table is edited.
     """
+    from nvmecopy.host.move.run import MoveRun  # noqa: PLC0415 (start-up)
+
     flags = take_flags(values)
     if flags.options.journal is None and not flags.dry_run:
         raise InputError("Only a journal can finish a move that stops. Add --journal FILE.")
