@@ -84,7 +84,7 @@ class Evaluator:
             wanted += ", or failing that a correct copy"
         for entry, lba in self._probe.placed():
             for fault in self._faults(entry, lba):
-                found = self._blame(base, fault)._replace(expected=wanted, rule=fault.rule)
+                found = self._blame(base, fault, wanted)
                 if self._overlaps and rules.CROSS_NAMESPACE not in self._setup.proposals:
                     return found._replace(broken="should", readings=rules.OLD_OVERLAP)
                 return found
@@ -100,18 +100,18 @@ class Evaluator:
                 now, source = self._seen.changed.get((self._nsid, lba)), self._source(entry, offset)
                 if now is None:
                     continue
+                fault = _Discrepancy(lba, f"LBA {lba} holds {_describe(now)}")
                 copied = patterns.origin(now.data) == (entry.nsid, entry.slba + offset)
                 if index in expect.barred and (copied or atomic):
-                    fault = _Discrepancy(lba, f"LBA {lba} holds {_describe(now)}")
                     wanted = f"{base.observed}, with nothing of range {index} copied"
-                    return self._blame(base, fault)._replace(expected=wanted)
+                    return self._blame(base, fault, wanted)
                 if self._overlaps or (copied and not source) or self._old_or(source, now, lba):
                     continue
-                spoilt = spoilt or _Discrepancy(lba, f"LBA {lba} holds {_describe(now)}")
+                spoilt = spoilt or fault._replace(rule=rules.ATOMIC)
         if spoilt is None:
             return self._dword0(base, expect, placed)
         wanted = f"{base.observed}, with each block either copied or left alone"
-        found = self._blame(base, spoilt)._replace(expected=wanted, rule=rules.ATOMIC)
+        found = self._blame(base, spoilt, wanted)
         if atomic:
             return found
         # Spoilt blocks do not show how far the Copy got, so Dword 0 cannot be judged.
@@ -142,10 +142,12 @@ class Evaluator:
             rule=rules.COMPLETION,
         )
 
-    def _blame(self, base: Verdict, fault: _Discrepancy) -> Verdict:
+    def _blame(self, base: Verdict, fault: _Discrepancy, wanted: str) -> Verdict:
         return base._replace(
             observed=f"{base.observed}, but {fault.text}",
             broken="shall",
+            expected=wanted,
+            rule=fault.rule,
             wrong_block=(self._nsid, fault.lba),
         )
 
@@ -171,18 +173,13 @@ class Evaluator:
                 yield _Discrepancy(lba, f"LBA {lba} was not written", rules.DATA)
             elif source is None or now.data != source.data:
                 wanted = f"LBA {entry.slba + offset} of namespace {entry.nsid}"
+                held = f"{_describe(now)}, not {wanted}"
                 if source and _resembles(now.data, source.data):
-                    yield _Discrepancy(
-                        lba, f"LBA {lba} holds a damaged copy of {wanted}", rules.DATA
-                    )
-                else:
-                    yield _Discrepancy(
-                        lba, f"LBA {lba} holds {_describe(now)}, not {wanted}", rules.DATA
-                    )
+                    held = f"a damaged copy of {wanted}"
+                yield _Discrepancy(lba, f"LBA {lba} holds {held}", rules.DATA)
             elif text := self._metadata_fault(entry, source, now, lba):
-                yield _Discrepancy(
-                    lba, text, rules.HANDLING if self._format.pi_type else rules.DATA
-                )
+                rule = rules.HANDLING if self._format.pi_type else rules.DATA
+                yield _Discrepancy(lba, text, rule)
 
     def _is_source(self, lba: int) -> bool:
         return any(0 <= lba - entry.slba < entry.blocks for entry in self._probe.ranges)

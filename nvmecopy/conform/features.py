@@ -16,21 +16,19 @@ from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.identify.namespace import DULBE_SUPPORTED
 from nvmecopy.protocol.status import Status
 
+_Setting = tuple[Feature, int]  # with its NSID
+_CDFE: _Setting = (Feature.HOST_BEHAVIOR_SUPPORT, 0)
+
 
 class Features:
-    """Changes the device's state for the cases, and remembers how to put it back.
-
-    A value is None while a change is under way, so an interrupt cannot hide that change.
-    """
+    """Changes the device's state for the cases, and remembers how to put it back."""
 
     def __init__(self, device: Device, other_host: Callable[[], Device]) -> None:
         self._device, self._other_host = device, other_host
         self.held: Condition | None = None  # one that has begun and has not been undone
-        self._cdfe: int | None = None
-        self._cdfe_touched = False
+        self._changed: dict[_Setting, int | None] = {}  # None is a value that is not known
         self._refusal: str | None = None
         self._found_recovery: dict[int, int] = {}
-        self._recovery: dict[int, int | None] = {}
 
     @cached_property
     def _found(self) -> HostBehavior | None:
@@ -64,7 +62,7 @@ class Features:
             try:
                 self._apply(change)
             except (DeviceError, TransportError, Skip) as error:
-                if isinstance(error, TransportError) and error.sent:
+                if isinstance(error, TransportError) and error.lost:
                     raise
                 if change is condition.enter[0]:
                     self.held = None
@@ -89,23 +87,19 @@ class Features:
 
     def write_cdfe(self, cdfe: int) -> None:
         """Set CDFE. The controller's refusal raises DeviceError, and the kernel's raises Skip."""
-        behavior = (self._found or HostBehavior()).replace(cdfe=cdfe)
-        before = self._cdfe if self._cdfe_touched else self.found_cdfe
-        touched, self._cdfe_touched, self._cdfe = self._cdfe_touched, True, None
+        behavior = self.found_behavior.replace(cdfe=cdfe)
         try:
-            self._device.set_behavior(behavior)
-        except (DeviceError, TransportError) as error:
-            if isinstance(error, TransportError) and error.sent:
-                raise
-            self._cdfe_touched, self._cdfe = touched, before
-            if isinstance(error, DeviceError):
+            with self._changing(_CDFE, cdfe):
+                self._device.set_behavior(behavior)
+        except TransportError as error:
+            if error.sent:
                 raise
             self._refusal = f"CDFE cannot be set. {error}"
             raise Skip(self._refusal) from None
-        self._cdfe = cdfe
 
-    def need_cdfe(self, cdfe: int) -> None:
-        if cdfe == (self._cdfe if self._cdfe_touched else self.found_cdfe):
+    def need_cdfe(self, cdfe: int | None) -> None:
+        """Make CDFE this value, or with None leave it as it is."""
+        if cdfe is None or cdfe == self._changed.get(_CDFE, self.found_cdfe):
             return
         if self._refusal:
             raise Skip(self._refusal)
@@ -123,11 +117,11 @@ class Features:
             return
         try:
             if nsid not in self._found_recovery:
-                found = self._device.require(GetFeatures(fid=Feature.ERROR_RECOVERY, nsid=nsid)).dw0
-                self._found_recovery[nsid] = self._recovery[nsid] = found
+                command = GetFeatures(fid=Feature.ERROR_RECOVERY, nsid=nsid)
+                self._found_recovery[nsid] = self._device.require(command).dw0
             self._write_recovery(nsid, self._recovery_for(nsid, on))
         except (DeviceError, TransportError) as error:
-            if isinstance(error, TransportError) and error.sent:
+            if error.lost:
                 raise
             raise Skip(f"DULBE cannot be read or set. {error}") from None
 
@@ -143,7 +137,7 @@ class Features:
 
     def read_back_steps(self, cdfe: int) -> tuple[ReproLine, ...]:
         """Return the lines that set CDFE and show it. `host-behavior` would drop unused bits."""
-        raw = bytes((self._found or HostBehavior()).replace(cdfe=cdfe)).rstrip(b"\0") or b"\0"
+        raw = bytes(self.found_behavior.replace(cdfe=cdfe)).rstrip(b"\0") or b"\0"
         command = SetFeatures(fid=Feature.HOST_BEHAVIOR_SUPPORT)
         write = passthru_line(command, f"--data-len={HostBehavior.SIZE}", "--prefill=0", stdin=raw)
         return (
@@ -160,11 +154,11 @@ class Features:
                 self._leave()
             except NvmeCopyError as error:
                 troubles.append(f"The run could not undo {held.name}. {error}")
-        if self._cdfe_touched and self._found and self._cdfe != self._found.cdfe:
+        if _CDFE in self._changed and self._changed[_CDFE] != self.found_cdfe:
             try:
-                self._device.set_behavior(self._found)
+                self._device.set_behavior(self.found_behavior)
             except NvmeCopyError as error:
-                was = describe_formats(self._found.cdfe)
+                was = describe_formats(self.found_cdfe)
                 troubles.append(f"CDFE could not be put back to {was}. {error}")
         for nsid, found in self._found_recovery.items():
             try:
@@ -183,17 +177,22 @@ class Features:
         return found | DULBE if on else found & ~DULBE
 
     def _write_recovery(self, nsid: int, value: int) -> None:
-        before = self._recovery[nsid]
-        if before == value:
-            return
-        self._recovery[nsid] = None
+        setting = Feature.ERROR_RECOVERY, nsid
+        if value != self._changed.get(setting, self._found_recovery[nsid]):
+            with self._changing(setting, value):
+                self._device.require(SetFeatures(fid=setting[0], nsid=nsid, cdw11=value))
+
+    @contextmanager
+    def _changing(self, setting: _Setting, value: int) -> Iterator[None]:
+        """Note a change. Until it is done the value is unknown, so no interrupt can hide it."""
+        before, self._changed = self._changed, self._changed | {setting: None}
         try:
-            self._device.require(SetFeatures(fid=Feature.ERROR_RECOVERY, nsid=nsid, cdw11=value))
+            yield
         except (DeviceError, TransportError) as error:
-            if not (isinstance(error, TransportError) and error.sent):
-                self._recovery[nsid] = before
+            if not error.lost:
+                self._changed = before
             raise
-        self._recovery[nsid] = value
+        self._changed[setting] = value
 
 
 def _cdfe_line(cdfe: int) -> ReproLine:

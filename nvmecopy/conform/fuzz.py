@@ -91,6 +91,11 @@ def _simpler(probe: Probe) -> Iterator[Probe]:
     return iter(sorted(unique, key=lambda change: (len(change.ranges), change.total)))
 
 
+def _sound_range(area: Area, offset: int, blocks: int) -> ProbeRange:
+    make = probe_builders.checked if area.format.pi_type else probe_builders.source_range
+    return make(area, offset, blocks)
+
+
 class _Generator:
     """Makes a legal command, and two times in five then gives it one fault."""
 
@@ -140,9 +145,7 @@ class _Generator:
         )
         blocks = random.randint(1, max(1, max_blocks))
         offset = random.randrange(SOUND - blocks + 1)
-        made = (probe_builders.checked if source.format.pi_type else probe_builders.source_range)(
-            source, offset, blocks
-        )
+        made = _sound_range(source, offset, blocks)
         return made._replace(fco=format in CROSS_FORMATS and random.random() < 0.1)
 
     def _protected(self, probe: Probe, sources: list[Area]) -> Probe:
@@ -163,11 +166,9 @@ class _Generator:
             )
         if sources[0].format.pi_type:
             probe = probe._replace(prinfor=prinfor | PRACT)
-        return (
-            probe_builders.generating(probe._replace(prinfow=prinfow))
-            if area.format.pi_type
-            else probe
-        )
+        if area.format.pi_type:
+            probe = probe_builders.generating(probe._replace(prinfow=prinfow))
+        return probe
 
     def _with(self, probe: Probe, change: Callable[[ProbeRange], ProbeRange]) -> Probe:
         ranges, index = list(probe.ranges), self._random.randrange(len(probe.ranges))
@@ -201,8 +202,7 @@ class _Generator:
         if self._area.zoned:
             return probe
         offset = probe.sdlba - self._area.slba + self._random.randint(-_MAX_SIZE, probe.total + 1)
-        make = probe_builders.checked if self._area.format.pi_type else probe_builders.source_range
-        return self._with(probe, lambda entry: make(self._area, offset, entry.blocks))
+        return self._with(probe, lambda entry: _sound_range(self._area, offset, entry.blocks))
 
     def _flawed(self, probe: Probe) -> Probe:
         def change(entry: ProbeRange) -> ProbeRange:

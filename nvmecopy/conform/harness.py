@@ -56,9 +56,7 @@ class Harness:
         order = self._order_for(probe)
         seen = self._observe(probe, order, around)
         found = Evaluator(self.setup, probe, seen, self.scratch).verdict(expect)
-        if not found.broken:
-            return found
-        return found._replace(steps=self.steps(probe, order, found))
+        return found._replace(steps=self.steps(probe, order, found)) if found.broken else found
 
     def _observe(
         self, probe: Probe, order: TagOrder, around: AbstractContextManager[object] | None = None
@@ -190,16 +188,14 @@ class Harness:
             if not self._earn_trust(probe, order):
                 raise
             self._write_guard.check(self._request(probe, order))
-        if (cdfe := self._cdfe(probe)) is not None:
-            self.features.need_cdfe(cdfe)
+        self.features.need_cdfe(self._cdfe(probe))
 
     def _earn_trust(self, probe: Probe, order: TagOrder) -> bool:
         """Let the controller show, with harmless commands, that it reads descriptors properly."""
         area, key = probe.area, (probe.area.nsid, probe.format)
         if key in self._tried:
             return False
-        if (cdfe := self._cdfe(probe)) is not None:
-            self.features.need_cdfe(cdfe)
+        self.features.need_cdfe(self._cdfe(probe))
         self._tried.add(key)
         if not self._write_guard.obeys_nr:
             first = probe_builders.source_range(area, 0)

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 from functools import partial
 
-from nvmecopy.conform import patterns, probe_builders, rules
+from nvmecopy.conform import patterns, rules
 from nvmecopy.conform.cases.case import Case, Cases, between, first_targets, place, refused, targets
+from nvmecopy.conform.cases.cross_namespace import area_pairs
 from nvmecopy.conform.harness import Harness
 from nvmecopy.conform.oracle import matching
 from nvmecopy.conform.probe import (
@@ -100,13 +101,11 @@ def _sides(setup: TestSetup) -> list[tuple[str, str, Area, Probe]]:
     for area, format in first_targets(setup, zoned=False):
         made = probe(area, format, source_range(area, 1))
         sides.append(("destination", place(area, format), area, made))
-    plain = [area for area in setup.areas.values() if not area.zoned]
-    for area in plain:
-        cross = probe_builders.cross_format(setup, area, area)
-        for other in plain:
-            if cross and other is not area and matching(other.format, area.format):
-                made = probe(area, cross, source_range(other, 1))
-                return [*sides, ("source", between(other, area), other, made)]
+    for other, area, format in area_pairs(setup):
+        zoned = area.zoned or other.zoned
+        if other is not area and not zoned and matching(other.format, area.format):
+            made = probe(area, format, source_range(other, 1))
+            return [*sides, ("source", between(other, area), other, made)]
     return sides
 
 
@@ -156,9 +155,8 @@ def unreadable(setup: TestSetup) -> Cases:
 
 
 def reservations(setup: TestSetup) -> Cases:
-    for side, where, area, made in (
-        _sides(setup) if setup.controller.oncs & Oncs.RESERVATIONS else ()
-    ):
+    able = setup.controller.oncs & Oncs.RESERVATIONS
+    for side, where, area, made in _sides(setup) if able else ():
         kinds = [kind for kind in wire.TYPE_NAMES if area.namespace.identify.rescap >> kind & 1]
         for kind in kinds if setup.other_host else ():
             # Every type keeps a stranger from writing. The even ones keep it from reading too.

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import NamedTuple
 
 from nvmecopy.conform import probe_builders, rules
 from nvmecopy.conform.cases.case import COPIES, Case, Cases, first_targets, place, refused, targets
@@ -108,35 +107,26 @@ def _dnr(made: Probe, harness: Harness) -> Verdict:
     )
 
 
-class _Counters(NamedTuple):
-    """A log, and how to take its counts of read and write commands from it."""
-
-    command: GetLogPage
-    read: Callable[[bytes], tuple[int, int]]
-
-    @contextmanager
-    def rise(self, harness: Harness, rises: list[tuple[int, int]]) -> Iterator[None]:
-        before = self._now(harness)
-        yield
-        after = self._now(harness)
-        rises.append((after[0] - before[0], after[1] - before[1]))
-
-    def _now(self, harness: Harness) -> tuple[int, int]:
-        size = 4 * (self.command.numd + 1)
-        response = harness.device.send(self.command, read=size)
-        if not response.status.ok:
-            raise Skip(f"The log cannot be read: {response.status}.")
-        return self.read(response.data[:size])
+def _counts(log: GetLogPage, harness: Harness) -> tuple[int, int]:
+    """Return the read and write commands that the SMART or Endurance Group log has counted."""
+    response = harness.device.send(log, read=SmartLog.SIZE)  # both logs are of this size
+    if not response.status.ok:
+        raise Skip(f"The log cannot be read: {response.status}.")
+    raw = response.data[: SmartLog.SIZE]
+    if log.lid == Log.SMART:
+        smart = SmartLog.decode(raw)
+        return smart.host_read_commands, smart.host_write_commands
+    group = EnduranceGroupLog.decode(raw)
+    return group.host_read_cmds, group.host_write_cmds
 
 
-def _smart(raw: bytes) -> tuple[int, int]:
-    log = SmartLog.decode(raw)
-    return log.host_read_commands, log.host_write_commands
-
-
-def _endurance(raw: bytes) -> tuple[int, int]:
-    log = EnduranceGroupLog.decode(raw)
-    return log.host_read_cmds, log.host_write_cmds
+@contextmanager
+def _rise(log: GetLogPage, harness: Harness, rises: list[tuple[int, int]]) -> Iterator[None]:
+    """Add to `rises` how much the two counts grow within the block."""
+    before = _counts(log, harness)
+    yield
+    after = _counts(log, harness)
+    rises.append((after[0] - before[0], after[1] - before[1]))
 
 
 def counters(setup: TestSetup) -> Cases:
@@ -147,28 +137,28 @@ def counters(setup: TestSetup) -> Cases:
         smart = GetLogPage(
             nsid=ALL_NAMESPACES, lid=Log.SMART, numd=SmartLog.SIZE // 4 - 1, rae=True
         )
-        logs = [("smart", rules.SMART, _Counters(smart, _smart))]
+        logs = [("smart", rules.SMART, smart)]
         group = area.namespace.identify.endgid
         if group and setup.controller.ctratt & _ENDURANCE_GROUPS:
             command = smart.replace(nsid=0, lid=Log.ENDURANCE_GROUP, lsi=group)
-            logs.append(("endurance-group", rules.ENDURANCE, _Counters(command, _endurance)))
+            logs.append(("endurance-group", rules.ENDURANCE, command))
         for name, rule, log in logs:
             about = "Host Read Commands and Host Write Commands, around one Copy."
             trial = partial(_count, log, made)
             yield Case(f"counters/{name}", about, trial, Expect(rule), "both rise by 1")
 
 
-def _count(log: _Counters, made: Probe, harness: Harness) -> Verdict:
+def _count(log: GetLogPage, made: Probe, harness: Harness) -> Verdict:
     if harness.examine(made, COPIES).broken:
         raise Skip("The Copy that it would count fails.")
     rises: list[tuple[int, int]] = []
     for _ in range(3):  # other I/O can only add to them
-        harness.examine(made, COPIES, log.rise(harness, rises))
+        harness.examine(made, COPIES, _rise(log, harness, rises))
     if (1, 1) in rises:
         return Verdict("both rise by 1")
     control: list[tuple[int, int]] = []
     area_io, lbas = harness.scratch[made.area.nsid], [made.sdlba]
-    with log.rise(harness, control):
+    with _rise(log, harness, control):
         area_io.undo(lbas)
         area_io.changes(lbas)
     if control != [(1, 1)] or len(set(rises)) != 1:
@@ -176,8 +166,8 @@ def _count(log: _Counters, made: Probe, harness: Harness) -> Verdict:
             "The counters lag, or other I/O moves them: a Read and a Write do not add 1 each."
         )
     show = ReproLine("smart-log", ())
-    if log.command.lid != Log.SMART:
-        show = passthru_line(log.command, f"--data-len={EnduranceGroupLog.SIZE}")
+    if log.lid != Log.SMART:
+        show = passthru_line(log, f"--data-len={EnduranceGroupLog.SIZE}")
     reads, writes = rises[0]
     steps = (show, *harness.steps(made, "big"), show)
     return Verdict(f"reads rise by {reads}, and writes by {writes}", "shall", steps=steps)

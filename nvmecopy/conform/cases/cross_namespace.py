@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterator
 from itertools import permutations, product
 
 from nvmecopy.conform import patterns, probe_builders, rules
@@ -18,7 +19,7 @@ from nvmecopy.protocol.protection.pi import PRACT
 from nvmecopy.protocol.status import Code
 
 
-def representatives(setup: TestSetup) -> list[Area]:
+def _representatives(setup: TestSetup) -> list[Area]:
     """Return up to three areas of each kind, which keeps the matrix small on a large subsystem."""
     seen: Counter[object] = Counter()
     chosen = []
@@ -27,6 +28,13 @@ def representatives(setup: TestSetup) -> list[Area]:
         if seen[area.format, area.zoned] <= 3:
             chosen.append(area)
     return chosen
+
+
+def area_pairs(setup: TestSetup) -> Iterator[tuple[Area, Area, int]]:
+    """Yield each source and destination that format 2h or 3h suits, with that format."""
+    for destination, source in product(_representatives(setup), repeat=2):
+        if format := probe_builders.cross_format(setup, source, destination):
+            yield source, destination, format
 
 
 def _incompatible(*barred: int) -> Expect:
@@ -62,7 +70,7 @@ def snsids(setup: TestSetup) -> Cases:
 
 
 def mixed(setup: TestSetup) -> Cases:
-    areas = representatives(setup)
+    areas = _representatives(setup)
     for area in areas:
         format = probe_builders.cross_format(setup, area, area)
         if format is None:
@@ -123,17 +131,15 @@ def _spoilt(setup: TestSetup, area: Area, other: Area, format: int) -> Cases:
 
 
 def pairs(setup: TestSetup) -> Cases:
-    areas = representatives(setup)
-    for destination, source in product(areas, areas):
-        format = probe_builders.cross_format(setup, source, destination)
-        for reads, writes in product((0, 1), repeat=2) if format else ():
+    for source, destination, format in area_pairs(setup):
+        for reads, writes in product((0, 1), repeat=2):
             name, expect = _pairing(source, destination, bool(reads), bool(writes))
             ranges = [source_range(source, 9, 2), source_range(source, 1, 2)]
             if expect.statuses != (Code.SUCCESS,):
                 ranges = [source_range(source, 9)]  # one block is atomic, so it may not be spoilt
             elif source.format.wide > destination.format.wide:
                 del ranges[1]
-            made = fit(setup, probe(destination, format or 0, *ranges, prinfor=reads * PRACT))
+            made = fit(setup, probe(destination, format, *ranges, prinfor=reads * PRACT))
             if writes:
                 made = probe_builders.generating(made)
             yield Case(
@@ -152,9 +158,8 @@ def _pairing(source: Area, destination: Area, reads: bool, writes: bool) -> tupl
         also = () if matching(one, other) else (Code.INCOMPATIBLE_NAMESPACE,)
         return "pract-mismatch", Expect(rules.PAIRING, (Code.INVALID_FIELD, *also))
     if matching(one, other):
-        return "plain" if not one.pi_type else "replace" if writes else "pass", Expect(
-            rules.PAIRING
-        )
+        handling = "replace" if writes else "pass"
+        return handling if one.pi_type else "plain", Expect(rules.PAIRING)
     if not corresponding(one, other):
         return "incompatible", _incompatible(0)
     if not (writes if other.pi_type else reads):
@@ -167,10 +172,8 @@ def fast_copy(setup: TestSetup) -> Cases:
     about = "Fast Copy Only."
     if setup.controller.oncs & Oncs.NVMAFC:
         statuses, about = (Code.SUCCESS,), "Fast Copy Only, where NVMAFC says that all are fast."
-    areas = representatives(setup)
-    for destination, source in product(areas, areas):
-        format = probe_builders.cross_format(setup, source, destination)
-        if format is None or not matching(source.format, destination.format):
+    for source, destination, format in area_pairs(setup):
+        if not matching(source.format, destination.format):
             continue
         fast, where = source_range(source, 5, 2, fco=True), between(source, destination)
         # Any part of the range may have been copied before the controller gives up.

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import product
 from typing import NamedTuple
 
 from nvmecopy.conform import patterns, probe_builders, rules
 from nvmecopy.conform.cases.case import Case, Cases, between, place, refused, targets
-from nvmecopy.conform.cases.cross_namespace import representatives
+from nvmecopy.conform.cases.cross_namespace import area_pairs
 from nvmecopy.conform.oracle import corresponding, matching
 from nvmecopy.conform.patterns import APP_TAG, ROLLOVER, Flaw
 from nvmecopy.conform.probe import Expect, Probe, ProbeRange
@@ -88,10 +87,8 @@ def cases(setup: TestSetup) -> Cases:
 
 def _across(setup: TestSetup) -> Iterator[_Side]:
     """Yield sides between namespaces, where the checks must follow the source's format."""
-    areas = representatives(setup)
-    for source, destination in product(areas, areas):
-        format = probe_builders.cross_format(setup, source, destination)
-        if format is None or source is destination or not source.format.pi_type:
+    for source, destination, format in area_pairs(setup):
+        if source is destination or not source.format.pi_type:
             continue
         where, bare = between(source, destination), probe(destination, format)
         if corresponding(source.format, destination.format):

@@ -174,8 +174,8 @@ def _two_blocks_are_atomic(setup: TestSetup, area: Area) -> bool:
 
 
 def zones(setup: TestSetup) -> Cases:
-    for area in setup.areas.values():
-        for format in probe_builders.formats_for(setup, area) if area.zoned else ():
+    for area, format in targets(setup):
+        if area.zoned:
             made = fit(setup, probe(area, format, *_ranges(area, [(7, 2), (1, 1)])))
             where = place(area, format)
             if area.format.pi_type:

@@ -87,13 +87,6 @@ def check_writable(context: CommandContext, ns: AllocatedNamespace, slba: int, c
             raise Refusal(Code.READ_ONLY_RANGE, lba=max(start, slba))
 
 
-def _slice(format: BlockFormat, blocks: Blocks, start: int, end: int) -> Blocks:
-    size, extra = format.data_size, format.metadata_size
-    return Blocks(
-        blocks.data[start * size : end * size], blocks.metadata[start * extra : end * extra]
-    )
-
-
 class Writer:
     """The write of one command, which arrives in parts: one, or one for each source range.
 
@@ -141,8 +134,8 @@ class Writer:
             return
         blocks, self._waiting = join(self._waiting), []
         if self.written + ready < self._received:
-            self._waiting = [_slice(format, blocks, ready, self._received - self.written)]
-            blocks = _slice(format, blocks, 0, ready)
+            self._waiting = [blocks.cut(format, ready, self._received - self.written - ready)]
+            blocks = blocks.cut(format, 0, ready)
         self._store(self.written, ready, blocks)
         self.written += ready
 

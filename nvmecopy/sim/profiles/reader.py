@@ -44,16 +44,8 @@ _TEXTS = {"model": "mn", "serial": "sn", "firmware": "fr"}
 _IDENTITY = ("vid", "ssvid", "ieee")
 # Fields that id_ctrl, id_ns and nvm_id_ns cannot set, because other keys decide them.
 _DERIVED = (
-    "mdts",
-    "cntlid",
-    "unvmcap",
-    "nsze",
-    "nlbaf",
-    "nulbaf",
-    "flbas",
-    "dps",
-    "nsattr",
-    "lbstm",
+    *("mdts", "cntlid", "unvmcap"),
+    *("nsze", "nlbaf", "nulbaf", "flbas", "dps", "nsattr", "lbstm"),
 )
 _VERSIONS = {"1.4": 0x1_0400, "2.0": 0x2_0000, "2.1": 0x2_0100}
 _TOP_KEYS = (
@@ -142,7 +134,7 @@ def _profile(top: Entries) -> Profile:
     if "ana" in top or "anatt" in top:
         items = _items(top["ana"], MAX_LIST) if "ana" in top else []
         profile = profile._replace(
-            anatt=_within(top["anatt"], 1, 255) if "anatt" in top else DEFAULT_ANATT,
+            anatt=_optional(top, "anatt", 1, 255, default=DEFAULT_ANATT),
             ana=[_ana_setting(item, nsids) for item in items],
         )
     return profile
@@ -209,7 +201,7 @@ def _ana_setting(node: Node, nsids: list[int]) -> AnaSetting:
     return AnaSetting(
         _word(entries["state"], ANA_STATES),
         _nsid(entries["nsid"], nsids) if "nsid" in entries else 0,
-        _within(entries["port"], 1, 0xFFFF) if "port" in entries else 0,
+        _optional(entries, "port", 1, 0xFFFF),
         entries["transition_ms"].number(32) if "transition_ms" in entries else 0,
     )
 
@@ -221,7 +213,7 @@ def _namespaces(top: Entries, elbas: bool) -> list[NamespaceProfile]:
     nsid = 0
     for node in _items(top["namespaces"], MAX_NSID):
         entries = node.mapping(_NAMESPACE_KEYS, _HINTS)
-        nsid = _within(entries["nsid"], 1, MAX_NSID) if "nsid" in entries else nsid + 1
+        nsid = _optional(entries, "nsid", 1, MAX_NSID, default=nsid + 1)
         if nsid in found or nsid > MAX_NSID:
             raise node.error(f"NSID {nsid} is not free. Give this one another, up to {MAX_NSID}.")
         found[nsid] = _namespace(node, entries, nsid)
@@ -229,50 +221,39 @@ def _namespaces(top: Entries, elbas: bool) -> list[NamespaceProfile]:
 
 
 def _namespace(node: Node, entries: Entries, nsid: int) -> NamespaceProfile:
-    values: dict[str, Any] = {
-        k: entries[k].switch() for k in ("mam", "write_protected") if k in entries
-    }
-    if "size" in entries:
-        values["size"] = _within(entries["size"], 1, MAX_BLOCKS)
-    namespace = NamespaceProfile(
-        nsid, format=_format(node, entries), **_identify_fields(entries), **values
-    )
-    values = {}
+    size = _optional(entries, "size", 1, MAX_BLOCKS, default=NamespaceProfile(nsid).size)
+    values = _identify_fields(entries)
+    values |= {key: entries[key].switch() for key in ("mam", "write_protected") if key in entries}
     if "pattern" in entries:
-        values["pattern"] = _within(
-            entries["pattern"], 0, 0 if "zones" in entries else namespace.size
-        )
+        values["pattern"] = _within(entries["pattern"], 0, 0 if "zones" in entries else size)
     if "command_set" in entries and _word(entries["command_set"], ("nvm", "key-value")) != "nvm":
         if extra := [key for key in entries if key not in ("nsid", "command_set", "reservation")]:
             raise entries[extra[0]].error("a key-value namespace has no blocks. Remove this key.")
         values["csi"] = Csi.KEY_VALUE
     if "zones" in entries:
-        values["zones"] = _zones(entries["zones"], namespace.size)
+        values["zones"] = _zones(entries["zones"], size)
     if "read_only" in entries:
         items = _items(entries["read_only"], MAX_LIST)
-        values["read_only"] = [_extent(item, namespace.size) for item in items]
+        values["read_only"] = [_extent(item, size) for item in items]
     if "reservation" in entries:
         types = {name: rtype for rtype, name in TYPE_NAMES.items()}
         values["reservation"] = types[_word(entries["reservation"], types)]
-    return namespace._replace(**values)
+    return NamespaceProfile(nsid, size, _format(node, entries), **values)
 
 
 def _lba_format(node: Node, entries: Entries) -> LbaFormatProfile:
-    block = _within(entries["block"], 512, 65536) if "block" in entries else 512
+    block = _optional(entries, "block", 512, 65536, default=512)
     if block & block - 1:
         raise entries["block"].error(
             f"{block} is not a power of two. Write the data's size, such as 512 or 4096, and give "
             "the rest as metadata."
         )
-    metadata = _within(entries["metadata"], 0, 4096) if "metadata" in entries else 0
+    metadata = _optional(entries, "metadata", 0, 4096)
     guard = entries["guard"].number() if "guard" in entries else 16
     if guard not in GUARDS:
         raise entries["guard"].error(f"there is no guard of {guard} bits. Use 16, 32 or 64.")
-    sts = (
-        _within(entries["sts"], *GUARDS[guard].sts_limits)
-        if "sts" in entries
-        else GUARDS[guard].sts_limits[0]
-    )
+    least, greatest = GUARDS[guard].sts_limits
+    sts = _optional(entries, "sts", least, greatest, default=least)
     format = LbaFormatProfile(block, metadata, guard, sts)
     if format.needs_elbas:
         _check_format(entries.get("metadata", node), BlockFormat(block, metadata, 1, guard, sts))
@@ -284,7 +265,7 @@ def _lba_format(node: Node, entries: Entries) -> LbaFormatProfile:
 
 
 def _format(node: Node, entries: Entries) -> BlockFormat:
-    pi_type = _within(entries["pi_type"], 0, 3) if "pi_type" in entries else 0
+    pi_type = _optional(entries, "pi_type", 0, 3)
     for key in ("guard", "sts", "lbstm", "pi_position"):
         if key in entries and not pi_type:
             raise entries[key].error("this needs protection. Add 'pi_type: 1', 2 or 3.")
@@ -344,17 +325,18 @@ def _fields(entries: Entries) -> dict[str, int]:
 
 def _zones(node: Node, blocks: int) -> Zones:
     entries = node.mapping(Zones._fields)
-    size = _within(entries["size"], 1, blocks) if "size" in entries else Zones().size
+    size = _optional(entries, "size", 1, blocks, default=Zones().size)
     if blocks % size:
         raise node.error(
             f"{blocks} blocks are not a whole number of zones of {size}. Change either size."
         )
-    limits = {"capacity": size, "max_open": 0xFFFF_FFFF, "max_active": 0xFFFF_FFFF}
-    numbers = [
-        _within(entries[key], 1, limit) if key in entries else 0 for key, limit in limits.items()
-    ]
-    across = "read_across" in entries and entries["read_across"].switch()
-    zones = Zones(size, numbers[0], numbers[1], numbers[2], across)
+    zones = Zones(
+        size,
+        _optional(entries, "capacity", 1, size),
+        _optional(entries, "max_open", 1, 0xFFFF_FFFF),
+        _optional(entries, "max_active", 1, 0xFFFF_FFFF),
+        "read_across" in entries and entries["read_across"].switch(),
+    )
     if zones.max_open > zones.max_active > 0:
         raise entries["max_open"].error("an open zone is active too. Use no more than max_active.")
     return zones
@@ -370,9 +352,8 @@ def _fault(node: Node) -> Fault:
     entries = dict(node.mapping(Fault._fields))
     if "kind" not in entries:
         raise node.error(f"the kind is missing. Add one of: {', '.join(KINDS)}.")
-    kind, given = _word(entries.pop("kind"), KINDS), {}
-    for key, value in entries.items():
-        given[key] = _fault_value(key, value)
+    kind = _word(entries.pop("kind"), KINDS)
+    given = {key: _fault_value(key, value) for key, value in entries.items()}
     try:
         return Fault.from_given(kind, given)
     except InputError as error:
@@ -408,6 +389,10 @@ def _within(node: Node, low: int, high: int) -> int:
         mend = f"Use {low} to {high}." if high > low else f"Only {low} is possible here."
         raise node.error(f"{value} is out of range. {mend}")
     return value
+
+
+def _optional(entries: Entries, key: str, low: int, high: int, default: int = 0) -> int:
+    return _within(entries[key], low, high) if key in entries else default
 
 
 def _items(node: Node, limit: int) -> list[Node]:

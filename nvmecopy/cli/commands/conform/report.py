@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 import textwrap
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 from xml.etree import ElementTree
 
 from nvmecopy.cli.commands.conform.baseline import BaselineChanges
@@ -17,6 +17,8 @@ from nvmecopy.conform.cases.case import Case
 from nvmecopy.conform.run import CaseResult, Report
 from nvmecopy.text.encoding import printable
 from nvmecopy.text.wording import plural
+
+T = TypeVar("T")
 
 _STYLES = {"pass": "green", "warn": "yellow", "fail": "bold red", "skip": "dim"}
 _WIDTH = 80
@@ -110,13 +112,8 @@ def show(
     news = {*changes.new, *changes.new_warnings, *changes.lost} if changes else set()
     shown = [result for result in results if verbose or not changes or result.name in news]
     for grade in ("fail", "warn"):
-        alike: dict[object, list[CaseResult]] = {}
-        for result in (result for result in shown if _grade(result) == grade):
-            # One wrong error status is one finding, whichever cases meet it.
-            kind = (result.requirement, result.observed) if result.status else rule_of(result.name)
-            key = result.name if verbose else (kind, result.expected, result.status)
-            alike.setdefault(key, []).append(result)
-        for first, *others in alike.values():
+        graded = [result for result in shown if _grade(result) == grade]
+        for first, *others in _grouped(graded, id if verbose else _finding):
             _show_failure(out, first, others, script)
     _show_untested(out, report, shown, missing=verbose or not changes)
     _show_totals(out, results)
@@ -127,24 +124,19 @@ def show(
 def _show_untested(out: Output, report: Report, shown: Sequence[CaseResult], missing: bool) -> None:
     """Print each reason for skipping once, with the rules that it left wholly untested."""
     untested = report.untested
-    skips: dict[str, list[CaseResult]] = {}
-    for result in shown:
-        if result.result == "skip":
-            skips.setdefault(_NUMBER.sub("", result.observed), []).append(result)
-    for skipped in skips.values():
+    skips = [result for result in shown if result.result == "skip"]
+    for skipped in _grouped(skips, lambda result: _NUMBER.sub("", result.observed)):
         # Of reasons that differ only in their numbers, the largest need says the most.
         rules = dict.fromkeys(rule_of(each.name) for each in skipped)
         skipped.sort(key=lambda each: list(map(int, _NUMBER.findall(each.observed))), reverse=True)
-        out.line(f"SKIP {_names(skipped)}", "dim")
+        out.line(f"SKIP {_first_of([each.name for each in skipped])}", "dim")
         out.line(skipped[0].observed, indent=2)
         if left := [rule for rule in rules if rule in untested]:
             out.line(f"Untested: {', '.join(left)}", indent=2)
-    needs: dict[str, list[str]] = {}
-    for rule, need in report.missing.items() if missing else ():
-        needs.setdefault(need, []).append(rule)
-    for need, names in needs.items():
+    needs = _grouped(report.missing if missing else (), report.missing.get)
+    for names in needs:
         out.line(f"UNTESTED {', '.join(names)}", "dim")
-        out.line(need, indent=2)
+        out.line(report.missing[names[0]], indent=2)
     if skips or needs:
         out.line()
     if untested:
@@ -161,11 +153,8 @@ def _show_changes(out: Output, changes: BaselineChanges) -> None:
         ("NO LONGER RUN", changes.lost),
         ("FIXED", changes.fixed),
     ):
-        by_rule: dict[str, list[str]] = {}
-        for name in names:
-            by_rule.setdefault(rule_of(name), []).append(name)
-        for first, *others in by_rule.values():
-            out.line(f"{label} {first}" + (f" and {len(others)} more" if others else ""))
+        for alike in _grouped(names, rule_of):
+            out.line(f"{label} {_first_of(alike)}")
     out.line(
         f"Against the baseline: {plural(len(changes.new), 'new failure')}, {len(changes.known)} "
         f"known, {len(changes.fixed)} fixed, {len(changes.lost)} no longer run.",
@@ -173,8 +162,22 @@ def _show_changes(out: Output, changes: BaselineChanges) -> None:
     )
 
 
-def _names(results: Sequence[CaseResult]) -> str:
-    return results[0].name + (f" and {len(results) - 1} more" if len(results) > 1 else "")
+def _grouped(items: Iterable[T], key: Callable[[T], object]) -> list[list[T]]:
+    """Return the items that share a key as one list, in the order in which keys first occur."""
+    groups: dict[object, list[T]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return list(groups.values())
+
+
+def _finding(result: CaseResult) -> object:
+    """Return what alike failures share. One wrong error status is one finding in any case."""
+    kind = (result.requirement, result.observed) if result.status else rule_of(result.name)
+    return kind, result.expected, result.status
+
+
+def _first_of(names: Sequence[str]) -> str:
+    return names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
 
 
 def _show_failure(
@@ -186,7 +189,7 @@ def _show_failure(
     for line in _details(result):
         out.line(line, indent=2)
     if others:
-        out.line(f"Likewise: {_names(others)}", indent=2)
+        out.line(f"Likewise: {_first_of([each.name for each in others])}", indent=2)
     _, *more = dict.fromkeys(rule_of(each.name) for each in (result, *others))
     if more:
         out.line(f"Also in:  {', '.join(more)}", indent=2)
@@ -265,13 +268,8 @@ def junit(
             add(case, "system-out", text)
     for name, reason in lost.items():
         case = add(suite, "testcase", classname=name.partition("/")[0], name=name)
-        add(
-            case,
-            "failure",
-            reason,
-            message="It ran in the baseline, and no longer does.",
-            type="lost",
-        )
+        summary = "It ran in the baseline, and no longer does."
+        add(case, "failure", reason, message=summary, type="lost")
     if message := stop_message(report, script):
         add(add(suite, "testcase", classname="run", name="run"), "error", message=message)
     counted = {"tests": ".", "failures": "failure", "errors": "error", "skipped": "skipped"}
