@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from nvmecopy.protocol.entries import Cqe, Sqe
@@ -26,6 +27,7 @@ TRANSPORT = mask_of(Sqe, *TRANSPORT_FIELDS)
 _FLAGS = Field("Flags", [(8, 8)])
 CODE, DNR = status_mask(code=0x7FF), status_mask(dnr=1)
 MORE, CRD = status_mask(more=1), status_mask(crd=3)
+STATUS_FLAGS = {"dnr": DNR, "more": MORE, "crd": CRD}
 
 
 class Finding(NamedTuple):
@@ -116,6 +118,14 @@ class Exchange:
     def put_status(self, status: Status, known: int = CODE | DNR | MORE | CRD) -> None:
         self.cqe.value |= Cqe.FIELDS["sf"].place(status.field) & known
         self.cqe.known |= known
+
+    def put_status_parts(self, code: int, flags: Mapping[str, int]) -> None:
+        """Set a status from its code, and from whichever of dnr, more and crd `flags` has."""
+        given = {name: flags[name] for name in STATUS_FLAGS if name in flags}
+        status = Status(
+            code, bool(given.get("dnr")), bool(given.get("more")), given.get("crd", 0) & 3
+        )
+        self.put_status(status, CODE | sum(STATUS_FLAGS[name] for name in given))
 
 
 def submitted(raw: bytes) -> Bits:

@@ -88,7 +88,7 @@ def reserved_findings(record: Record, command: Wire) -> Findings:
 def _rule_findings(record: Record, copy: Copy, identify_cache: IdentifyCache) -> Findings:
     ranges, nsid = record.ranges or (), record.get("nsid")
     # For an NSID that was not captured, the rules get one that no range names.
-    own = min({*range(1, 258)} - {r.snsid for r in ranges}) if nsid is None else nsid
+    own = min({*range(1, len(ranges) + 2)} - {r.snsid for r in ranges}) if nsid is None else nsid
     known = {
         other: identify_cache.about(other, own=False)
         for other in record.source_nsids

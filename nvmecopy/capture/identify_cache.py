@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import NamedTuple
 
 from nvmecopy.errors import InputError
@@ -20,8 +19,6 @@ from nvmecopy.protocol.wire import Wire
 
 _MAX_NAMESPACES = 1024
 _WIDE_PI_SIZE = min(guard.pi_size for guard in GUARDS.values() if guard.wide)
-# A host that reconnects is told the same again.
-_from_identify = lru_cache(64)(Namespace.from_identify)
 
 
 class DecodeHints(NamedTuple):
@@ -119,7 +116,7 @@ class IdentifyCache:
             return Known(None, stated)
         nvm = self._nvm.get(nsid) or (self._nvm.get(None) if own else None)
         try:
-            namespace = _from_identify(nsid or 0, self._identify[key], nvm)
+            namespace = Namespace.from_identify(nsid or 0, self._identify[key], nvm)
         except InputError:
             return Known(None, stated)  # an inactive namespace reports zeros
         format = namespace.format

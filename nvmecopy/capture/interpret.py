@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
-
 from nvmecopy.capture import findings
 from nvmecopy.capture.exchange import ALL, Bits, Exchange, submitted
 from nvmecopy.capture.identify_cache import DecodeHints, IdentifyCache
@@ -31,13 +29,7 @@ from nvmecopy.protocol.commands.copy import (
 from nvmecopy.protocol.commands.io import BlockCommand
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Cqe, Sqe
 from nvmecopy.protocol.fabrics.auth_messages import describe_message
-from nvmecopy.protocol.fabrics.commands import (
-    ASCR,
-    ATR,
-    Connect,
-    Fctype,
-    explain_connect,
-)
+from nvmecopy.protocol.fabrics.commands import ASCR, ATR, Connect, Fctype, explain_connect
 from nvmecopy.protocol.identify.controller import IdentifyController, Oncs
 from nvmecopy.protocol.identify.facts import Facts
 from nvmecopy.protocol.opcodes import FABRICS, Admin, Io, opcode_name
@@ -107,10 +99,7 @@ def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
         elif exchange.kind == "pi":
             _read_pi(record, exchange.data or b"", identify_cache)
         return record
-    admin = exchange.admin
-    record.admin = admin = (
-        _guess(exchange, opcode, identify_cache.settings) if admin is None else admin
-    )
+    record.admin = admin = _is_admin(exchange, opcode, identify_cache.settings)
     bits = exchange.sqe.value
     record.command = command = command_layout(bits, admin).from_bits(bits)
     if isinstance(command, BlockCommand):
@@ -140,8 +129,10 @@ def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
     return record
 
 
-def _guess(exchange: Exchange, opcode: int, settings: DecodeHints) -> bool:
-    """Whether it is an admin command, where the capture does not say."""
+def _is_admin(exchange: Exchange, opcode: int, settings: DecodeHints) -> bool:
+    """Whether it is an admin command: as the capture says, or the user, or else by its look."""
+    if exchange.admin is not None:
+        return exchange.admin
     if settings.admin is not None:
         return settings.admin
     if opcode == FABRICS:
@@ -159,10 +150,8 @@ def _guess(exchange: Exchange, opcode: int, settings: DecodeHints) -> bool:
 
 
 def _read_copy(record: Record, copy: Copy, identify_cache: IdentifyCache) -> None:
-    exchange, stated = (
-        record.exchange,
-        identify_cache.settings.tag_order or record.exchange.tag_order,
-    )
+    exchange = record.exchange
+    stated = identify_cache.settings.tag_order or exchange.tag_order
     if exchange.data is not None and copy.format == MEMORY_FORMAT:
         exchange.note("Format 4h copies from Subsystem Local Memory. Its ranges are not decoded.")
     elif exchange.data is not None:
@@ -214,14 +203,9 @@ def _read_admin(record: Record, command: Wire, identify_cache: IdentifyCache) ->
 
 
 def _read_structure(record: Record, name: str) -> None:
-    data = record.exchange.data
-    if data is not None and len(data) >= STRUCTURES[name].SIZE:
-        record.structure_name, record.structure = name, _decode_structure(name, data)
-
-
-@lru_cache(64)  # a host that reconnects is told the same again
-def _decode_structure(name: str, data: bytes) -> Wire:
-    return STRUCTURES[name].decode(data[: STRUCTURES[name].SIZE])
+    data, layout = record.exchange.data, STRUCTURES[name]
+    if data is not None and len(data) >= layout.SIZE:
+        record.structure_name, record.structure = name, layout.decode(data[: layout.SIZE])
 
 
 def _read_pi(record: Record, metadata: bytes, identify_cache: IdentifyCache) -> None:

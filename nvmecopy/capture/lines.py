@@ -62,6 +62,7 @@ class Lines:
         self._ahead: deque[Line] = deque()
         self._behind: deque[Line] = deque(maxlen=_MAX_WRAPS)  # which no reader has taken
         self._reach = 0  # how many further lines the last match covered
+        self._start = 0  # where in the current line it began
 
     def __iter__(self) -> Iterator[Line]:
         while line := self._ahead.popleft() if self._ahead else next(self._source, None):
@@ -90,32 +91,39 @@ class Lines:
             self._behind.append(self.current)
 
     def match(
-        self, pattern: re.Pattern[str], whole: re.Pattern[str] | None = None
+        self, pattern: re.Pattern[str], whole: re.Pattern[str] | None = None, mark: str = "\n"
     ) -> re.Match[str] | None:
-        """Find a message that starts in the current line. One that fits `whole` ends there too."""
+        """Find a message that starts in the current line.
+
+        One that fits `whole` ends there too, and a line that has `mark` starts another.
+        """
         lines = [self.current]
         if len(lines[0].raw) == _TERMINAL_WIDTH or not (whole and whole.search(lines[0].text)):
             while len(lines) <= _MAX_WRAPS and (line := self.peek(len(lines))):
-                if line.stamp or not 0 < len(line.text) <= LONGEST_MESSAGE:
+                if line.stamp or mark in line.text or not 0 < len(line.text) <= LONGEST_MESSAGE:
                     break
                 lines.append(line)
-        tries = filter(None, (_longest(pattern, windows) for windows in _joinings(lines)))
-        self._reach, found = max(tries, key=_letters, default=(0, None))
+        if len(lines) == 1:  # as nearly always in a log, whose next line has a stamp
+            self._reach, found = 0, pattern.search(_squeezed(lines[0].text))
+        else:
+            tries = filter(None, (_longest(pattern, windows) for windows in _joinings(lines)))
+            self._reach, found = max(tries, key=_letters, default=(0, None))
+        self._start = found.start() if found else 0
         return found
 
-    def head(self, found: re.Match[str]) -> str:
-        """Return the text before a match, with the stamp and any lines that it may continue."""
-        return next(self._heads(found))
+    def head(self) -> str:
+        """Return the text before the last match, with the stamp and any lines that it continues."""
+        return self._heads()[0]
 
-    def before(self, pattern: re.Pattern[str], found: re.Match[str]) -> re.Match[str] | None:
-        """Search the text before a match."""
-        return next(filter(None, map(pattern.search, self._heads(found))), None)
+    def before(self, pattern: re.Pattern[str]) -> re.Match[str] | None:
+        """Search the text before the last match."""
+        return next(filter(None, map(pattern.search, self._heads())), None)
 
-    def _heads(self, found: re.Match[str]) -> Iterator[str]:
-        lines = [*self._behind, self.current]
-        rest = len(_squeezed(self.current.text)) - found.start()
-        for windows in _joinings(lines):
-            yield (lines[0].stamp + windows[-1][:-rest])[-_LONGEST_HEAD:].rstrip()
+    def _heads(self) -> list[str]:
+        lines, own = [*self._behind, self.current], _squeezed(self.current.text)
+        texts = [windows[-1] for windows in _joinings(lines)] if self._behind else [own]
+        end = self._start - len(own)
+        return [(lines[0].stamp + text[:end])[-_LONGEST_HEAD:].rstrip() for text in texts]
 
 
 @lru_cache(2 * _MAX_WRAPS)

@@ -9,11 +9,13 @@ from __future__ import annotations
 
 import struct
 from functools import cached_property
+from itertools import chain
 
 from nvmecopy.capture.exchange import ALL, TRANSPORT_FIELDS, Exchange, mask_of
 from nvmecopy.capture.identify_cache import IdentifyCache
 from nvmecopy.capture.layouts import command_layout
 from nvmecopy.capture.record import Record
+from nvmecopy.protocol import copy_rules
 from nvmecopy.protocol.commands.copy import Copy, SourceRange
 from nvmecopy.protocol.commands.io import MAX_BLOCKS, BlockCommand
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Cqe, Sqe
@@ -96,14 +98,9 @@ def _sound_extents(
             return None
         extents.append((slba, nlb + 1))
         total += nlb + 1
-    end = sdlba + total
-    for slba, count in extents:
-        if slba < end and sdlba < slba + count:
-            return None
+    written = sdlba, total
+    checks = [copy_rules.extent_violations(*one, written, namespace, namespace) for one in extents]
     if namespace:
-        limits, size = namespace.identify, namespace.size
-        if end > size or total > limits.mcl or len(extents) > limits.msrc + 1:
-            return None
-        if any(count > limits.mssrl or slba + count > size for slba, count in extents):
-            return None
-    return extents
+        checks.append(copy_rules.limit_violations(len(extents) - 1, total, namespace))
+        checks.append(copy_rules.write_violations(namespace, *written))
+    return None if any(chain(*checks)) else extents

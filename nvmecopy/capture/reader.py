@@ -27,8 +27,8 @@ from typing import IO, TypeVar
 
 from nvmecopy.capture.exchange import Exchange
 from nvmecopy.capture.forms.status import read_status
-from nvmecopy.capture.hexdump import classify
 from nvmecopy.capture.hexdump.assemble import MAX_BYTES
+from nvmecopy.capture.hexdump.classify import StructureReader
 from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.input import CaptureInput
 from nvmecopy.capture.interpret import Interpreter
@@ -94,8 +94,7 @@ def decode_all(
         for source in sources:
             name = os.fspath(source) if isinstance(source, os.PathLike) else ""
             with ExitStack() as stack:
-                stream = _open(source, stack)
-                content = CaptureInput(stream)
+                content = CaptureInput(_open(source, stack))
                 exchanges = _exchanges(content, settings, matcher, tell, opcodes)
                 if content.is_packets and content.is_file:
                     yield from _ahead(map(interpret, _ahead(exchanges)))
@@ -166,23 +165,17 @@ def _exchanges(
     if source.is_packets:
         yield from read_packets(source, Capture(matcher, warn, opcodes))
     elif not source.is_text:
-        classify.StructureReader(settings, matcher, "binary", None).read(
-            _whole(source), settings.kind
-        )
+        raw = source.stream.read(MAX_BYTES + 1)
+        if len(raw) > MAX_BYTES:
+            raise InputError(
+                "it is not text or a packet capture, and is larger than 4 MiB. Cut it down."
+            )
+        StructureReader(settings, matcher, "binary", None).read(raw, settings.kind)
     elif not settings.kind and (status := read_status(source.short_line)):
         matcher.add(status)
     else:
         # Start-up time: a packet capture or a lone status needs none of the forms' many patterns.
-        from nvmecopy.capture.forms.dispatch import TextReader  # noqa: PLC0415
+        from nvmecopy.capture.forms.dispatch import read_text  # noqa: PLC0415
 
-        yield from TextReader(source.lines(), settings, matcher, warn).read()
+        yield from read_text(source.lines(), settings, matcher, warn)
     yield from matcher.ready()
-
-
-def _whole(source: CaptureInput) -> bytes:
-    raw = source.stream.read(MAX_BYTES + 1)
-    if len(raw) > MAX_BYTES:
-        raise InputError(
-            "it is not text or a packet capture, and is larger than 4 MiB. Cut it down."
-        )
-    return raw

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
-from nvmecopy.capture.exchange import ALL, CODE, CRD, DNR, MORE, Exchange, Finding
+from nvmecopy.capture.exchange import ALL, CODE, STATUS_FLAGS, Exchange, Finding
 from nvmecopy.protocol import copy_completion
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, Copy, SourceRange
 from nvmecopy.protocol.commands.io import TaggedCommand
@@ -62,7 +62,8 @@ class Record:
     @property
     def name(self) -> str | None:
         if isinstance(self.command, FabricsCommand):
-            return FCTYPE_NAMES.get(self.command.fctype, "Fabrics")
+            known = self.get("fctype") is not None  # a log may give the opcode alone
+            return FCTYPE_NAMES.get(self.command.fctype, "Fabrics") if known else "Fabrics"
         return None if self.command is None else _NAMES[self.admin][self.command.bits & 0xFF]
 
     @property
@@ -208,7 +209,7 @@ class Record:
         cqe = self.exchange.cqe
         result: dict[str, Any] = {"status": status.code, "name": self.status_name}
         result |= {"sct": status.sct, "sc": status.sc}
-        for name, mask in (("dnr", DNR), ("more", MORE), ("crd", CRD)):
+        for name, mask in STATUS_FLAGS.items():
             result[name] = None if mask & ~cqe.known else getattr(status, name)
         result |= _known_json(Cqe.from_bits(cqe.value), cqe.known)
         del result["sf"]

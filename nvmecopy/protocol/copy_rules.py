@@ -46,7 +46,7 @@ def violations(copy: Copy, ranges: Sequence[SourceRange], facts: Facts) -> Viola
     if copy.format not in FORMATS:
         return
     if destination:
-        yield from _limit_violations(copy, total, destination)
+        yield from limit_violations(copy.nr, total, destination)
         first = _with_blocks(source_nsid(copy, ranges[0]), facts) if ranges else None
         yield from _pract_violations(
             copy, first if copy.format in CROSS_FORMATS else destination, destination
@@ -150,10 +150,11 @@ def _format_violations(copy: Copy, destination: Namespace | None, facts: Facts) 
             )
 
 
-def _limit_violations(copy: Copy, total: int, destination: Namespace) -> Violations:
+def limit_violations(nr: int, total: int, destination: Namespace) -> Violations:
+    """Check the number of ranges, which is 0's based, and the `total` of their blocks."""
     limits = destination.identify
-    if copy.nr > limits.msrc:
-        message = f"there are {copy.nr + 1} ranges, and MSRC allows {limits.msrc + 1}"
+    if nr > limits.msrc:
+        message = f"there are {nr + 1} ranges, and MSRC allows {limits.msrc + 1}"
         yield Violation("msrc", Code.SIZE_LIMIT_EXCEEDED, message)
     if total > limits.mcl:
         message = f"there are {total} blocks in all, and MCL allows {limits.mcl}"
@@ -191,21 +192,35 @@ def _range_violations(
         return
     if cross and namespace and destination:
         yield from _pairing_violations(namespace, _with_blocks(first.snsid, facts), destination)
-    if destination and source.count > destination.identify.mssrl:
-        message = f"it has {source.count} blocks, and MSSRL allows {destination.identify.mssrl}"
-        yield Violation("mssrl", Code.SIZE_LIMIT_EXCEEDED, message)
-    if nsid == copy.nsid and overlaps(source.slba, source.count, copy.sdlba, total):
-        yield Violation(
-            "overlap",
-            Code.OVERLAPPING_RANGE if cross else None,
-            f"the source, {describe_extent(source.slba, source.count)}, overlaps the destination, "
-            f"{describe_extent(copy.sdlba, total)}",
-        )
+    written = (copy.sdlba, total) if nsid == copy.nsid else None
+    yield from extent_violations(source.slba, source.count, written, namespace, destination, cross)
     if namespace:
-        yield from bounds_violations(namespace, source.slba, source.count)
         yield from tag_violations(
             namespace.format, copy.prinfor, source.tags, source.slba, "EILBRT"
         )
+
+
+def extent_violations(
+    slba: int,
+    count: int,
+    written: tuple[int, int] | None,
+    source: Namespace | None,
+    destination: Namespace | None,
+    cross: bool = False,
+) -> Violations:
+    """Check one range's blocks. `written` is the destination's extent, if in the same namespace."""
+    if destination and count > destination.identify.mssrl:
+        message = f"it has {count} blocks, and MSSRL allows {destination.identify.mssrl}"
+        yield Violation("mssrl", Code.SIZE_LIMIT_EXCEEDED, message)
+    if written and overlaps(slba, count, *written):
+        yield Violation(
+            "overlap",
+            Code.OVERLAPPING_RANGE if cross else None,
+            f"the source, {describe_extent(slba, count)}, overlaps the destination, "
+            f"{describe_extent(*written)}",
+        )
+    if source:
+        yield from bounds_violations(source, slba, count)
 
 
 def _pairing_violations(

@@ -148,6 +148,12 @@ class Array(Field):
     def to_value(self, number: int) -> Any:
         return self.item.decode_all(number.to_bytes(self.width // 8, "little"))
 
+    def entry(self, structure: Wire, index: int) -> Any:
+        """Return one entry of the field in `structure`, without decoding the others."""
+        width = self.item.SIZE * 8
+        bits = (structure.bits & self.mask) >> self.spans[0][0] + index * width
+        return self.item.from_bits(bits & (1 << width) - 1)
+
     def to_number(self, value: Any) -> int:
         return int.from_bytes(b"".join(map(bytes, value)), "little")
 

@@ -15,7 +15,8 @@ from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.layouts import KINDS
 from nvmecopy.capture.reader import decode
 from nvmecopy.cli.render.output import Output
-from nvmecopy.cli.render.records import show_compact, show_record, summarize
+from nvmecopy.cli.render.record_summary import summarize
+from nvmecopy.cli.render.records import show_compact, show_record
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.status import Status
 from tests.capture.helpers import CQE, DUMPS, ENTRY, PASTES, RANGES, SQE, records

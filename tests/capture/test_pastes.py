@@ -184,6 +184,8 @@ def test_other_versions_and_programs(text, expected):
         "[ 1.0] nvme 0000:02:00.0: device [144d:a808] error status/mask=00000001/0000e000",
         "[ 1.0] Bluetooth: hci0: opcode 0x0c03 status 0x01",
         "[ 1.0] invalid opcode: 0000 [#1] SMP\n[ 1.1] flags: bad\n[ 1.2] x: internal error (6)",
+        "[ 1.0] i40e 0000:01:00.0: opcode=0x0701 flags=0x2003 result=0 cid=3 cdw3=0",
+        "[ 1.0] amdgpu: dw0=0x1 dw1=0x2 dw2=0x3 dw3=0x4",
         "vid : 0x1234\nsn : 77",
         f"Log page:\n{rows(bytes([0x18, 0x64, *bytes(6)]) * 8, '{0:04x}: {1}')}",
     ],
@@ -194,9 +196,39 @@ def test_lookalikes_make_no_record(text):
 
 
 def test_the_block_layers_line_after_the_drivers_is_the_same_failure():
-    text = "nvme0c1n1: Read(0x2) @ LBA 8, 1 blocks, I/O Error (sct 0x2 / sc 0x81) DNR\n"
-    check(text + paste("dmesg-block-layer") * 2, [status(0x281), {"completion": None}])
+    text = "nvme0c1n1: Read(0x2) @ LBA {}, 1 blocks, I/O Error (sct 0x2 / sc 0x81) DNR\n"
+    block, alone = paste("dmesg-block-layer"), {"completion": None}
+    for lba in (7340032, 7340032 // 8):
+        check(text.format(lba) + block * 2, [status(0x281), alone])
+    check(text.format(8) + block, [status(0x281), alone])  # another request, which is not lost
+    flush = "nvme0n1: Flush(0x0) @ LBA 18446744073709551615, 0 blocks, x (sct 0x3 / sc 0x71)\n"
+    check(flush + "I/O error, dev nvme0n1, sector 0 op 0x1:(WRITE)", [status(0x371)])
     check(paste("dmesg-wrapped-cdw") + paste("dmesg-block-layer"), [COPY, READ])
+
+
+def test_a_fabrics_command_whose_type_is_not_logged_is_not_a_property_set():
+    text = "nvme nvme1: I/O tag 1 (b001) type 4 opcode 0x7f (Fabrics Cmd) QID 0 timeout"
+    check(text, [command(name="Fabrics", fctype=None)])
+
+
+def test_one_row_under_a_strange_label_gets_a_request_for_its_kind():
+    with pytest.raises(InputError, match="name its kind"):
+        records(f"[ 100.000001] fw: {CQE.hex(' ')}")
+
+
+def test_smartctls_small_statuses_are_read():
+    check("Read Self-test Log failed: Invalid Field in Command (0x002)", [status(2)])
+
+
+def test_an_error_log_names_no_namespace_for_a_negative_nsid():
+    assert "namespace" not in str(
+        one(paste("smartctl-json").replace('"nsid": 0', '"nsid": -1'))["notes"]
+    )
+
+
+def test_a_firmwares_keyed_lines_in_a_log_are_still_read():
+    check("[ 1.0] fw: opcode=0x19 nsid=1 cdw10=0x2711", [COPY])
+    check("[ 1.0] fw: cqe dw0=0x0 dw1=0x0 dw2=0x10005 dw3=0x83070204", [status(0x183)])
 
 
 def test_the_last_line_of_a_passthru_names_its_queue():
@@ -218,7 +250,12 @@ def test_spdks_numbers_get_a_note_where_nothing_shows_their_base():
 
 @pytest.mark.parametrize(
     "line",
-    ["FROB sqid:1 cid:5 nsid:1", "cdw12=0x3 cdw13=0x0", "NVMe status: unknown", "(sct 0x9 / sc 0)"],
+    [
+        *("FROB sqid:1 cid:5 nsid:1", "cdw12=0x3 cdw13=0x0", "NVMe status: unknown"),
+        *("(sct 0x9 / sc 0)", "Status Code Type: 0x1, Status Code: 0x83", "GET cid:4 cdw10:1"),
+        *("host1.txt:oncs      : 0x15f", "lbafs: 1", 'x "nsze": 5'),
+        "nvme nvme0: Identify Controller failed (16386)",
+    ],
 )
 def test_a_line_that_looks_like_nvme_and_is_not_understood_gets_a_warning(line):
     warnings = []

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.plain import PlainRecord
 from nvmecopy.capture.reader import decode_all
-from nvmecopy.cli.render.record_summary import describe_command, describe_result, summarize
+from nvmecopy.cli.render.record_summary import summarize
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.copy import Copy, SourceRange
 from nvmecopy.protocol.commands.io import Compare, Read, Write, WriteZeroes
@@ -84,11 +84,6 @@ def test_records_that_were_read_ahead_come_before_the_error():
     with pytest.raises(InputError, match="damaged"):
         found.extend(decode_all([conversation(EDGES) + b"\xff" * 16]))
     assert len(found) == 6 + len(EDGES)
-
-
-def test_a_remembered_summary_is_that_of_its_own_record():
-    for record in decode_all([CAPTURES / "nvme-tcp.pcap"] * 2):
-        assert summarize(record) == f"{describe_command(record)}: {describe_result(record)}"
 
 
 @pytest.mark.parametrize(

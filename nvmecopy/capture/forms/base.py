@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar
 
 from nvmecopy.capture.exchange import Exchange
 from nvmecopy.capture.identify_cache import DecodeHints
@@ -12,23 +12,51 @@ from nvmecopy.capture.lines import Lines
 from nvmecopy.capture.matcher import Matcher
 from nvmecopy.protocol.opcodes import Io
 
+if TYPE_CHECKING:  # a lone status is read without the dumps' code, for start-up time
+    from nvmecopy.capture.hexdump.collect import DumpCollector
+
 _UPTIME = re.compile(r"(?<![\d.:])(\d{1,12}\.\d{3,9})[:\]]")
+_NAMED_NUMBER = re.compile(r"\b([a-z]\w{0,19})[ =]+(0x[0-9a-f]{1,16}|\d{1,20})\b")
 _WORD = re.compile(r"[a-z]{2,}")
 _FILLERS = {"in", "to", "of", "or", "is", "due", "end"}
 
 
-class FormContext(NamedTuple):
-    """What a reader is given to work with."""
+class FormContext:
+    """What the readers of one text share."""
 
-    settings: DecodeHints
-    matcher: Matcher
-    lines: Lines
-    warn: Callable[[int, str], None]  # of something in a line that was skipped
-    fail: Callable[[int, str], None]  # the same, for damage that makes the whole reading fail
-    # Each is called before an exchange is made, so that what came earlier keeps its place.
-    begin_message: Callable[[], None]  # a line of a log
-    begin_block: Callable[[], None]  # a line of a tool's output of many lines
-    flush: Callable[[], None]  # ends the blocks of all forms
+    # These need the context themselves, so they are set once it is made.
+    readers: list[FormReader]
+    dumps: DumpCollector
+
+    def __init__(
+        self, lines: Lines, settings: DecodeHints, matcher: Matcher, warn: Callable[[str], None]
+    ) -> None:
+        self.lines, self.settings, self.matcher, self._warn = lines, settings, matcher, warn
+        self.has_messages = False
+        self.problem: str | None = None  # the first damage, which makes the whole reading fail
+
+    def warn(self, number: int, message: str) -> None:
+        """Tell of something in a line that was skipped."""
+        self._warn(f"line {number}: {message}")
+
+    def fail(self, number: int, message: str) -> None:
+        self.problem = self.problem or f"line {number}: {message}"
+
+    def flush(self) -> None:
+        """End the blocks of all forms, so that what came earlier keeps its place."""
+        for reader in self.readers:
+            reader.flush()
+
+    def begin_message(self) -> None:
+        """End what is being gathered, because a line of a log comes."""
+        self.dumps.interrupt()
+        self.flush()
+        self.matcher.held, self.has_messages = None, True
+
+    def begin_block(self) -> None:
+        """End what is being gathered, because a tool's output of many lines begins."""
+        self.dumps.end()
+        self.flush()
 
 
 class FormReader:
@@ -56,19 +84,24 @@ class FormReader:
         """Hand over what is left at the end of the text."""
         self.flush()
 
-    def start(self, form: str, found: re.Match[str]) -> Exchange:
+    def start(self, form: str) -> Exchange:
         """Take the message that `lines.match` found, and return its empty exchange."""
         self.lines.take()
         self.context.begin_message()
         exchange = Exchange(form)
         exchange.line = self.lines.current.number
-        times = _UPTIME.findall(self.lines.head(found))
+        times = _UPTIME.findall(self.lines.head())
         exchange.time = float(times[-1]) if times else None
         return exchange
 
     def hold(self, exchange: Exchange) -> None:
         """Keep a Copy back for one message, since a dump of its descriptors may follow."""
         self.matcher.held = exchange if exchange.opcode == Io.COPY else None
+
+
+def named_numbers(text: str) -> dict[str, int]:
+    """Return the `name=number` and `name number` pairs of a trace event."""
+    return {name: int(v, 16 if "x" in v else 10) for name, v in _NAMED_NUMBER.findall(text)}
 
 
 def likeness(text: str, name: str) -> float:

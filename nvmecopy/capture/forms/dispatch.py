@@ -18,6 +18,7 @@ To add a form, write a `FormReader` and give it a row in `FORMS`.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 
 from nvmecopy.capture.exchange import Exchange
@@ -54,6 +55,8 @@ FORMS: tuple[type[FormReader], ...] = (
     KeyedReader,
 )
 _LONG_FORMS = (TraceReader, JsonReader)  # whose lines may be of any length
+# Every form's MARK has one of these, which take far less time to look for.
+_CLUES = re.compile(r'nvm|sqe=|id:|sct|cdw1|identify|lbaf|status code|":| :')
 
 _NOTHING = (
     "found nothing to decode. Expected hexadecimal, a dump, a status, a packet capture, or the "
@@ -66,97 +69,69 @@ _FOREIGN = (
 _NO_STATUS = "found no status. Write one as 0x4183, 16771 or 'sct 1 sc 0x83'; it has 16 bits."
 
 
-class TextReader:
-    """Reads one text."""
-
-    def __init__(
-        self,
-        text: Iterable[str],
-        settings: DecodeHints,
-        matcher: Matcher,
-        warn: Callable[[str], None],
-    ) -> None:
-        self._settings, self._matcher, self._warn = settings, matcher, warn
-        self._lines, self._dumps = Lines(text), DumpCollector(settings, matcher, self._flush)
-        context = FormContext(
-            settings,
-            matcher,
-            self._lines,
-            lambda number, message: warn(f"line {number}: {message}"),
-            self._fail,
-            self._begin_message,
-            self._dumps.end,
-            self._flush,
-        )
-        self._context, self._readers = context, [form(context) for form in FORMS]
-        self._first: list[Line] = []  # two lines, which show whether the text is only one
-        self._has_messages = False
-        self._problem: str | None = None
-
-    def read(self) -> Iterator[Exchange]:
-        """Yield the exchanges as they become ready. InputError follows the last of them."""
-        count = self._matcher.count
-        for line in self._lines:
-            if line.text and len(self._first) < 2:
-                self._first.append(line)
-            understood = bool(line.text) and self._offer(line)
-            self._lines.leave(understood=understood)
-            if understood or self._settings.kind == "status":
-                self._dumps.pass_over(line)
-            else:
-                self._dumps.read(line)
-            yield from self._matcher.ready()
-        self._finish(count)
-        yield from self._matcher.ready()
-        if self._problem or self._matcher.count == count:
-            nothing = _NO_STATUS if self._settings.kind == "status" else _NOTHING
-            if self._dumps.foreign_line:
-                nothing = _FOREIGN.format(self._dumps.foreign_line)
-            raise InputError(self._problem or nothing)
-
-    def _offer(self, line: Line) -> bool:
-        long = len(line.text) > LONGEST_MESSAGE
-        try:
-            for reader in self._readers:
-                if (not long or isinstance(reader, _LONG_FORMS)) and reader.read(line.text):
-                    return True
-        except FatalInput:
-            raise
-        except InputError as error:
-            self._fail(line.number, str(error))
-            return True
-        if not long and any(form.MARK.search(line.text) for form in FORMS):
-            self._context.warn(line.number, "this looks like NVMe, but was not understood.")
-        return False
-
-    def _fail(self, number: int, message: str) -> None:
-        self._problem = self._problem or f"line {number}: {message}"
-
-    def _flush(self) -> None:
-        for reader in self._readers:
-            reader.flush()
-
-    def _begin_message(self) -> None:
-        self._dumps.interrupt()
-        self._flush()
-        self._matcher.held, self._has_messages = None, True
-
-    def _finish(self, count: int) -> None:
-        # One short number is a status. Several lines of them are more likely a dump.
-        alone = len(self._first) == 1 and not self._settings.kind and self._matcher.count == count
-        if alone and (status := read_status(self._first[0].text)):
-            self._matcher.add(status)
-            return
-        self._dumps.end()
-        for reader in self._readers:
-            reader.finish()
-        found = self._matcher.count > count
-        for warning in self._dumps.finish(found=found):
-            self._warn(warning)
-        if self._dumps.problem and self._has_messages and found:
-            self._warn(f"{self._dumps.problem} It was skipped.")
+def read_text(
+    text: Iterable[str], settings: DecodeHints, matcher: Matcher, warn: Callable[[str], None]
+) -> Iterator[Exchange]:
+    """Yield the exchanges as they become ready. InputError follows the last of them."""
+    context = FormContext(Lines(text), settings, matcher, warn)
+    context.readers = [form(context) for form in FORMS]
+    context.dumps = dumps = DumpCollector(settings, matcher, context.flush)
+    count = matcher.count
+    first: list[str] = []  # two lines, which show whether the text is only one
+    for line in context.lines:
+        if line.text and len(first) < 2:
+            first.append(line.text)
+        understood = bool(line.text) and _offer(context, line)
+        context.lines.leave(understood=understood)
+        if understood or settings.kind == "status":
+            dumps.pass_over(line)
         else:
-            self._problem = self._problem or self._dumps.problem
+            dumps.read(line)
+        yield from matcher.ready()
+    # One short number is a status. Several lines of them are more likely a dump.
+    alone = len(first) == 1 and not settings.kind and matcher.count == count
+    if alone and (status := read_status(first[0])):
+        matcher.add(status)
+    else:
+        _finish(context, count, warn)
+    yield from matcher.ready()
+    if context.problem or matcher.count == count:
+        nothing = _NO_STATUS if settings.kind == "status" else _NOTHING
+        if dumps.foreign_line:
+            nothing = _FOREIGN.format(dumps.foreign_line)
+        raise InputError(context.problem or nothing)
+
+
+def _offer(context: FormContext, line: Line) -> bool:
+    """Offer a line to each reader in turn, and return whether one took it."""
+    long = len(line.text) > LONGEST_MESSAGE
+    try:
+        for reader in context.readers:
+            if (not long or isinstance(reader, _LONG_FORMS)) and reader.read(line.text):
+                return True
+    except FatalInput:
+        raise
+    except InputError as error:
+        context.fail(line.number, str(error))
+        return True
+    if not long and _CLUES.search(line.text) and any(f.MARK.search(line.text) for f in FORMS):
+        context.warn(line.number, "this looks like NVMe, but was not understood.")
+    return False
+
+
+def _finish(context: FormContext, count: int, warn: Callable[[str], None]) -> None:
+    """Hand over what is still being gathered. `count` is the matcher's from before the text."""
+    dumps = context.dumps
+    dumps.end()
+    for reader in context.readers:
+        reader.finish()
+    found = context.matcher.count > count
+    for warning in dumps.finish(found=found):
+        warn(warning)
+    if dumps.problem and context.has_messages and found:
+        warn(f"{dumps.problem} It was skipped.")
+    else:
+        context.problem = context.problem or dumps.problem
 
 
 def looks_like_capture(line: str) -> bool:

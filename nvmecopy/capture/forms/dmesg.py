@@ -86,10 +86,10 @@ class DmesgReader(FormReader):
 
     MARK = re.compile(
         rf"\(sct\s|(?<![\w-])cdw1[0-5]=0x|\bnvme.*(?:qid \d+ timeout|tag error at .*\))|"
-        rf"error, dev {_DISK}"
+        rf"error, dev {_DISK}|\bnvme\d+: .*(?:failed|could not).* \([1-9]\d*\)$"
     )
 
-    _failed_disk: str | None = None  # of the last block request, which the block layer logs too
+    _failed: re.Match[str] | None = None  # the last command's head; the block layer logs it too
 
     def read(self, text: str) -> bool:
         return (
@@ -104,11 +104,10 @@ class DmesgReader(FormReader):
     def _read_error(self) -> bool:
         """Read a failed command by its numbers, since the names depend on the kernel's build."""
         found = self.lines.match(_ERROR, _WHOLE_ERROR)
-        head = found and self.lines.before(_ERROR_HEAD, found)
-        if not found or not head:
+        if not (found and (head := self.lines.before(_ERROR_HEAD))):
             return False
-        exchange, opcode = self.start("dmesg", found), int(head["opcode"], 16)
-        exchange.device, self._failed_disk = head["device"], head["slba"] and head["disk"]
+        exchange, opcode = self.start("dmesg"), int(head["opcode"], 16)
+        exchange.device, self._failed = head["device"], head
         if head["device"] or head["slba"]:
             exchange.admin = not (head["disk"] or head["slba"])
         else:
@@ -116,7 +115,7 @@ class DmesgReader(FormReader):
             exchange.admin = likeness(head["name"], names[0]) > likeness(head["name"], names[1])
         exchange.sqe.put(Sqe, opcode=opcode)
         code, rest = int(found[1]) << 8 | int(found[2], 16), found[3]
-        exchange.put_status(Status(code, "dnr" in rest, "more" in rest), CODE | DNR | MORE)
+        exchange.put_status_parts(code, {"dnr": "dnr" in rest, "more": "more" in rest})
         # The extent is the block layer's, which only these commands take over as it is.
         extent = opcode in (Io.READ, Io.WRITE, Io.WRITE_ZEROES, Io.ZONE_APPEND)
         if head["slba"] and extent and 0 < int(head["count"]) <= MAX_BLOCKS:
@@ -132,10 +131,9 @@ class DmesgReader(FormReader):
 
     def _read_timeout(self) -> bool:
         found = self.lines.match(_TIMEOUT)
-        head = found and self.lines.before(_TIMEOUT_HEAD, found)
-        if not found or not head:
+        if not (found and (head := self.lines.before(_TIMEOUT_HEAD))):
             return False
-        exchange = self.start("dmesg", found)
+        exchange = self.start("dmesg")
         exchange.device, exchange.qid = head["device"], int(head["qid"] or head["queue"])
         exchange.admin, exchange.failure = exchange.qid == 0, "timed out"
         opcode, name, cid = (head[key] or found[key] for key in ("opcode", "name", "cid"))
@@ -153,10 +151,9 @@ class DmesgReader(FormReader):
     def _read_abort(self) -> bool:
         """Read the status of the Abort after a timeout, which is a record only if it failed."""
         found = self.lines.match(_ABORT)
-        head = found and self.lines.before(_CONTROLLER_HEAD, found)
-        if not found or not head:
+        if not (found and (head := self.lines.before(_CONTROLLER_HEAD))):
             return False
-        exchange, status = self.start("dmesg", found), Status.from_field(int(found[1], 16))
+        exchange, status = self.start("dmesg"), Status.from_field(int(found[1], 16))
         if not status.ok:
             exchange.device, exchange.admin = head[1], True
             exchange.sqe.put(Sqe, opcode=Admin.ABORT)
@@ -167,10 +164,9 @@ class DmesgReader(FormReader):
     def _read_connect(self) -> bool:
         """Read a refusal, or the line with the queue and DNR that TCP and RDMA print after it."""
         found = self.lines.match(_QUEUE) or self.lines.match(_CONNECT)
-        head = found and self.lines.before(_CONTROLLER_HEAD, found)
-        if not found or not head:
+        if not (found and (head := self.lines.before(_CONTROLLER_HEAD))):
             return False
-        exchange, key, last = self.start("dmesg", found), ("connect", head[1]), found.re is _QUEUE
+        exchange, key, last = self.start("dmesg"), ("connect", head[1]), found.re is _QUEUE
         if last and (refused := self.matcher.close(key)):
             exchange = refused
         elif last:
@@ -196,10 +192,10 @@ class DmesgReader(FormReader):
         found = self.lines.match(_BLOCK)
         if not found:
             return False
-        kind = self.lines.before(_BLOCK_HEAD, found)
-        exchange, (disk, sector, operation) = self.start("dmesg", found), found.groups()
-        earlier, self._failed_disk = self._failed_disk, None
-        if earlier and _without_path(earlier) == _without_path(disk):
+        kind = self.lines.before(_BLOCK_HEAD)
+        exchange, (disk, sector, operation) = self.start("dmesg"), found.groups()
+        earlier, self._failed = self._failed, None
+        if earlier and _is_same_request(earlier, disk, int(sector)):
             return True  # the driver's message has said more about the same request
         exchange.device, exchange.admin = disk, False
         if operation in _BLOCK_OPERATIONS:
@@ -216,10 +212,9 @@ class DmesgReader(FormReader):
     def _read_tag_error(self) -> bool:
         """Read a failure of the host's own PI check (block/t10-pi.c)."""
         found = self.lines.match(_TAG)
-        head = found and self.lines.before(_DISK_HEAD, found)
-        if not found or not head:
+        if not (found and (head := self.lines.before(_DISK_HEAD))):
             return False
-        exchange = self.start("dmesg", found)
+        exchange = self.start("dmesg")
         expected, received, block, stored, computed = found.groups()
         wrong = f"reference tag {expected} and found {received}"
         if block:
@@ -230,6 +225,11 @@ class DmesgReader(FormReader):
         return True
 
 
-def _without_path(disk: str) -> str:
-    """Return nvme0n1 for nvme0c2n1, which is one path to it."""
-    return re.sub(r"c\d+n", "n", disk)
+def _is_same_request(head: re.Match[str], disk: str, sector: int) -> bool:
+    """Whether the driver's message with this head is about the request at a 512-byte sector."""
+    # nvme0c2n1 is one path to nvme0n1.
+    disks = {re.sub(r"c\d+n", "n", name) for name in (head["disk"] or "", disk)}
+    if len(disks) > 1 or not head["slba"]:
+        return False
+    # The log does not give the block size. A Flush has no blocks, and no LBA worth comparing.
+    return head["count"] == "0" or any(sector >> shift == int(head["slba"]) for shift in range(8))

@@ -54,7 +54,7 @@ def _put_doubtful_status(exchange: Exchange, field: int, name: str) -> None:
 
 def _error_place(values: Mapping[str, int]) -> str:
     parts = []
-    if values.get("nsid", 0) not in (0, ALL_NAMESPACES):
+    if 0 < values.get("nsid", 0) < ALL_NAMESPACES:
         parts.append(f"namespace {values['nsid']}")
     if values.get("lba", 0) not in (0, (1 << 64) - 1):
         parts.append(f"LBA {values['lba']}")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from nvmecopy.capture.exchange import Exchange, put_flags
-from nvmecopy.capture.forms.base import FormReader
+from nvmecopy.capture.forms.base import FormReader, named_numbers
 from nvmecopy.capture.layouts import command_layout
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.io import Read
@@ -21,9 +21,9 @@ _EVENT = re.compile(
     r"(?: cmd=\( ?(?P<name>\w{1,48}),?(?P<arguments>[^()]*)\))?"
 )
 _WHOLE = re.compile(r"cmd=\(.*\)$|status=\w+$")
-_VALUE = re.compile(r"\b(\w{1,20})=(0x[0-9a-f]{1,16}|\d{1,20})\b")
 _DISK = re.compile(r"\bdisk=([\w/.:-]{1,64})")
 _BYTES = re.compile(r"\b(?:cdw10|spe?cific)=(?!0x)(.*)")
+_BYTE = re.compile("[0-9a-f]{2}")
 _SPECIFIC = Field("Command Dwords 10 to 15", [(10 * 32, 6 * 32)])
 
 # The kernel's names for opcodes, where they are not ours.
@@ -78,7 +78,7 @@ _RENAMED = {"ctrlid": "cntid", "all": "select_all", "pr": "partial"}
 class FtraceReader(FormReader):
     """Reads the events of a command's start and end, on the host and on the target."""
 
-    MARK = re.compile(r"\bnvmet?_(?:setup|complete|req)_\w+:")
+    MARK = re.compile(r"nvmet?_(?:setup|complete|req)_\w+:")
 
     @classmethod
     def resembles(cls, text: str) -> bool:
@@ -88,7 +88,7 @@ class FtraceReader(FormReader):
         event = self.lines.match(_EVENT, _WHOLE) if self.MARK.search(text) else None
         if not event:
             return False
-        exchange, values = self.start("ftrace", event), _values(event["head"])
+        exchange, values = self.start("ftrace"), named_numbers(event["head"])
         setup, controller, disk = event["setup"], event["controller"], _DISK.search(event["head"])
         if "cmdid" not in values or not (event["name"] if setup else "status" in values):
             wanted = "cmdid= and cmd=(...)" if setup else "cmdid= and status="
@@ -111,10 +111,6 @@ class FtraceReader(FormReader):
         return True
 
 
-def _values(text: str) -> dict[str, int]:
-    return {name: int(v, 16 if "x" in v else 10) for name, v in _VALUE.findall(text)}
-
-
 def _read_command(exchange: Exchange, values: dict[str, int], name: str, arguments: str) -> None:
     sqe = exchange.sqe
     if name in _FCTYPES:
@@ -134,12 +130,12 @@ def _read_command(exchange: Exchange, values: dict[str, int], name: str, argumen
         put_flags(sqe, values["flags"])
     if raw := _BYTES.search(arguments):
         words = raw[1].split()
-        sound = [word for word in words if re.fullmatch("[0-9a-f]{2}", word)]
+        sound = [word for word in words if _BYTE.fullmatch(word)]
         if not len(words) == len(sound) == _SPECIFIC.width // 8:
             raise InputError(f"expected 24 bytes after cdw10=, found {len(sound)}.")
         sqe.put_field(_SPECIFIC, int.from_bytes(bytes.fromhex("".join(sound)), "little"))
     else:
-        _read_named(exchange, _values(arguments))
+        _read_named(exchange, named_numbers(arguments))
 
 
 def _read_named(exchange: Exchange, arguments: dict[str, int]) -> None:

@@ -23,6 +23,7 @@ _OWN_NAMES = frozenset(
     """ssvid mdts ctratt oacs oncs ocfs awupf nsze ncap nlbaf flbas dps mssrl mcl msrc lbafs lbstm
     elbafs ozcs lbafe acre lbafee cdfe""".split()  # noqa: SIM905
 )
+_OWN = "|".join(sorted(_OWN_NAMES))
 _KIND_OF = {name: kind for kind, layout in STRUCTURES.items() for name in layout.FIELDS}
 _BARE_HEXADECIMAL = ("ieee", "cntlid", "ver", "rtd3r", "rtd3e")  # all but the first in old versions
 _RENAMED = {"nvscc": "icsvscc"}
@@ -155,7 +156,8 @@ def wordy_row(name: str, entry: Mapping[str, object]) -> dict[str, int]:
 class IdentifyTextReader(FormReader):
     """Gathers the lines of one structure, until a field comes again or another one begins."""
 
-    MARK = re.compile(rf'{_HEADING.pattern}|^"?(?:{"|".join(sorted(_OWN_NAMES))})"?\s*:\s*\d')
+    # Behind a prefix, such as grep's file name, lines may come from several drives in turn.
+    MARK = re.compile(rf'{_HEADING.pattern}|(?:^"?(?:{_OWN})"?\s*|\b(?:{_OWN}) +):\s*\d')
 
     _fields: Fields | None = None
     _sure = False  # whether they are certainly NVMe's
@@ -188,7 +190,7 @@ class IdentifyTextReader(FormReader):
     def _open(self, kind: str, name: str, *, sure: bool) -> Fields:
         """Return the structure that this line belongs to, which may be a new one."""
         if sure or self._sure:
-            self.context.begin_block()
+            self.context.dumps.end()
         if self._fields is None or self._fields.kind != kind or name in self._names:
             (self.context.flush if sure else self.flush)()
             self._fields, self._names = Fields(kind, self.lines.current.number), frozenset()
@@ -200,10 +202,8 @@ class IdentifyTextReader(FormReader):
         kinds = {"ctrl": "id-ctrl", "nvm": "nvm-id-ns", "zns": "zns-id-ns"}
         kind = next((kind for group, kind in kinds.items() if heading[group]), "id-ns")
         self.context.begin_block()
-        self.context.flush()
         self._fields = None
-        fields = self._open(kind, "", sure=True)
-        fields.nsid = int(heading["nsid"]) if heading["nsid"] else None
+        self._open(kind, "", sure=True).nsid = int(heading["nsid"]) if heading["nsid"] else None
 
     def _read_pair(self, name: str, *, quoted: bool) -> bool:
         value = self.lines.current.body.partition(":")[2].strip()
@@ -224,10 +224,8 @@ class IdentifyTextReader(FormReader):
 
     def _read_row(self, row: re.Match[str]) -> None:
         name = next(name for name in _ROW_NAMES if row[name])
-        fields, names = (
-            self._open(_KIND_OF[name], f"{name} {row['index']}", sure=True),
-            _ROW_NAMES[name],
-        )
+        fields = self._open(_KIND_OF[name], f"{name} {row['index']}", sure=True)
+        names = _ROW_NAMES[name]
         values = {names[k]: read_number(v) for k, v in _ROW_VALUE.findall(row[0]) if k in names}
         fields.rows[int(row["index"])] = values
 

@@ -44,7 +44,6 @@ class JsonReader(FormReader):
             return False
         self.lines.take(len(parts) - 1)
         self.context.begin_block()
-        self.context.flush()
         for document in _documents(_GROUPED.sub(r'"\1"', source), line.number):
             self._walk(document, line.number)
         return True

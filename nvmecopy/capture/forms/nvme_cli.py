@@ -8,6 +8,7 @@ from nvmecopy.capture.exchange import Exchange, put_flags
 from nvmecopy.capture.forms.base import FormContext, FormReader
 from nvmecopy.capture.forms.error_log import error_entry
 from nvmecopy.capture.forms.status import NVME_STATUS
+from nvmecopy.capture.hexdump.owner import Owner, origin_of
 from nvmecopy.capture.record import captured_status
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.io import Read
@@ -39,6 +40,9 @@ _SMARTCTL = re.compile(
 _DECIMAL = {"err", "latency", "error_count", "sqid", "log_page_version"}
 _IGNORED = {"trtype", "latency", "addr", "data"}
 _STARTS = ("opcode", "opc", "dw0", "error_count")
+_MAY_OPEN = re.compile("opc|dw|error_count|status_field")
+# Other drivers log opcodes, flags and dwords too, but none of these.
+_TELLING = {"nsid", "dw10", "slba", "status_field", "error_count"}
 _LEAST_KEYS = 3  # fewer are chance, as in an oops's "invalid opcode: 0000"
 
 _FIELDS: dict[str, Field] = {
@@ -64,6 +68,7 @@ class KeyedReader(FormReader):
         super().__init__(context)
         self._values: dict[str, int] = {}
         self._line = 0
+        self._foreign = False  # whether the block starts in a log's line about something else
         self._status_name = ""  # beside an error log's status_field
         self._damage: tuple[int, str] | None = None  # counts only if the block proves to be ours
         self._admin: bool | None = None  # as the command line in the paste says
@@ -79,29 +84,25 @@ class KeyedReader(FormReader):
     def read(self, text: str) -> bool:
         if "nvme" in text and (found := self.lines.match(NVME_STATUS, _ENDS_IN_NUMBER)):
             self.lines.take()
-            self._begin()
+            self.context.begin_block()
             self._read_status(int(found[1], 16), self.lines.current.number)
         elif "nvme" in text and (typed := _COMMAND_LINE.search(text)):
-            self._begin()
+            self.context.begin_block()
             self._admin = {"io-passthru": False, "admin-passthru": True}.get(typed[1])
         elif "0x" in text and (found := _SMARTCTL.search(text)):
-            self._begin()
+            self.context.begin_block()
             self._read_smartctl(found)
         elif "success" in text and (ending := _PASSTHRU_ENDING.search(text)):
             before, self._admin = self._admin, ending[1] == "admin"
-            self._begin()
+            self.context.begin_block()
             self._admin = before
             return False  # it is also the heading of any data
-        elif _DATA_HEADING.search(text):
-            self._begin()
+        elif "bytes" in text and _DATA_HEADING.search(text):
+            self.context.begin_block()
         else:
-            pairs = _PAIR.findall(text)
+            pairs = _PAIR.findall(text) if self._values or _MAY_OPEN.search(text) else []
             return bool(pairs) and self._read_pairs(pairs, text)
         return True
-
-    def _begin(self) -> None:
-        self.context.begin_block()
-        self.context.flush()
 
     def _read_pairs(self, pairs: list[tuple[str, str, str]], line: str) -> bool:
         names = [re.sub(r"^(?:c?dw|dword)\D*0?(\d+)\]?", r"dw\1", name) for name, _, _ in pairs]
@@ -110,14 +111,14 @@ class KeyedReader(FormReader):
             return False
         if len(pairs) == 1 and re.search(r"[:=]\s*\w+(?:[\s,]+(?:0x)?[0-9a-f]{8}\b)+\s*$", line):
             return False  # a row of a dump, with a label such as "DW4:"
-        self.context.begin_block()
+        self.context.dumps.end()
         number = self.lines.current.number
         for name, (_, quoted, text) in zip(names, pairs, strict=True):
             entry = "error_count" in self._values or "status_field" in self._values
             starts = name in _STARTS and not entry and len(names) == 1
             if name in self._values or name == "error_count" or starts or not self._values:
                 self.context.flush()
-                self._line = number
+                self._line, self._foreign = number, self._is_foreign(line)
             if name == "status_field":
                 self._status_name = line.partition("(")[2].partition(":")[0]
             try:
@@ -127,8 +128,16 @@ class KeyedReader(FormReader):
                 self._damage = self._damage or (number, str(error))
         return True
 
+    def _is_foreign(self, text: str) -> bool:
+        """Whether the line is a log's, and the words before its first key are not NVMe's."""
+        label = _PAIR.split(text, 1)[0]
+        origin = origin_of(label, "", logged=bool(self.lines.current.stamp))
+        return origin.owner is Owner.OTHER and not (origin.label or "nvme" in label)
+
     def flush(self) -> None:
         values, damage, self._values, self._damage = self._values, self._damage, {}, None
+        if not (values or damage) or (self._foreign and _TELLING.isdisjoint(values)):
+            return
         command = {*_STARTS} & {*values} and any(n in values for n in ("dw3", "dw10", "slba"))
         try:
             if damage and (command or len(values) >= _LEAST_KEYS):

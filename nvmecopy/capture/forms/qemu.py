@@ -5,15 +5,15 @@ from __future__ import annotations
 import re
 
 from nvmecopy.capture.exchange import Exchange, mask_of
-from nvmecopy.capture.forms.base import FormContext, FormReader
+from nvmecopy.capture.forms.base import FormContext, FormReader, named_numbers
 from nvmecopy.capture.layouts import command_layout
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.copy import Copy, descriptor_layout
 from nvmecopy.protocol.entries import Cqe, Sqe
 from nvmecopy.protocol.opcodes import Admin, Io
 
+_PREFIX = "pci_nvme_"
 _EVENT = re.compile(r"\bpci_nvme_(\w{1,40})\b((?:,? [a-z]\w*[ =](?:\d\w*|'\w*'))*)")
-_VALUE = re.compile(r"\b([a-z]\w{1,12})[ =]+(0x[0-9a-f]{1,16}|\d{1,20})\b")
 
 # Events that detail a command: whether it is an admin one, and its opcode.
 _DETAILS: dict[str, tuple[bool, int]] = {
@@ -54,13 +54,13 @@ class QemuReader(FormReader):
         self._copies: list[Exchange] = []
 
     def read(self, text: str) -> bool:
-        event = self.lines.match(_EVENT) if "pci_nvme_" in text else None
+        event = self.lines.match(_EVENT, mark=_PREFIX) if _PREFIX in text else None
         if not event:
             return False
-        exchange, name = self.start("qemu", event), event[1]
+        exchange, name = self.start("qemu"), event[1]
         if name not in _NEEDED:
             return True  # one of the many others, which must not be taken for a dump
-        values = {key: int(v, 16 if "x" in v else 10) for key, v in _VALUE.findall(event[2])}
+        values = named_numbers(event[2])
         if missing := [key for key in _NEEDED[name] if key not in values]:
             raise InputError(f"this QEMU event is cut short. Expected {' and '.join(missing)}.")
         if name in ("io_cmd", "admin_cmd"):

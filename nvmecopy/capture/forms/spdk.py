@@ -7,13 +7,12 @@ from __future__ import annotations
 
 import re
 
-from nvmecopy.capture.exchange import CODE, CRD, DNR, MORE, Exchange
+from nvmecopy.capture.exchange import Exchange
 from nvmecopy.capture.forms.base import FormReader, likeness
 from nvmecopy.protocol.commands.io import Read
 from nvmecopy.protocol.entries import Cqe, Sqe
 from nvmecopy.protocol.fabrics.commands import FCTYPE_NAMES, FabricsCommand
 from nvmecopy.protocol.opcodes import FABRICS, Admin, Io, opcode_name
-from nvmecopy.protocol.status import Status
 
 _KEYS = "s?qid|nsid|lba|len|cdw0|cdw1[01]|sqhd|p|m|crd|dnr|key"
 _FIELDS = rf"(?: (?:{_KEYS}):(?:0x)?[0-9a-f]{{1,20}}\b)*"
@@ -32,6 +31,7 @@ _FEATURES = re.compile(r"\b([gs]et) features\b")
 _IO_NAMES = {opcode_name(op).lower(): op for op in Io}
 _FCTYPES = {f"fabric {name.lower()}": fctype for fctype, name in FCTYPE_NAMES.items()}
 _FCTYPES["fabric authentication recv"] = _FCTYPES["fabric authentication receive"]
+_COMPLETION = {"cdw0": "dw0", "sqhd": "sqhd", "p": "p", "m": "more", "crd": "crd", "dnr": "dnr"}
 _ABORTED = (0x007, 0x008)  # by request, and by SQ deletion
 
 
@@ -50,15 +50,14 @@ class SpdkReader(FormReader):
 
     def read(self, text: str) -> bool:
         found = self.lines.match(_MESSAGE, _WHOLE) if "cid:" in text else None
-        head = found and self.lines.before(_HEAD, found)
-        if not found or not head:
+        if not (found and (head := self.lines.before(_HEAD))):
             return False
         values = dict(_VALUE.findall(head["fields"] + found[2]))
         features, queue = _FEATURES.search(head["name"]), values.get("qid", values.get("sqid"))
         opcode = None if head["code"] else _opcode_by_name(head["name"], features)
         if not (head["code"] or opcode) or not (queue or ("0" if features else "")).isdigit():
             return False
-        exchange, cid = self.start("spdk", found), int(found[1])
+        exchange, cid = self.start("spdk"), int(found[1])
         exchange.qid, exchange.device = int(queue or 0), head["device"]
         key = ("spdk", exchange.device, exchange.qid, cid)
         if head["sct"]:
@@ -98,14 +97,13 @@ class SpdkReader(FormReader):
     def _complete(
         self, alone: Exchange, key: object, cid: int, code: int, values: dict[str, str]
     ) -> Exchange:
-        flags = {name: int(values[name], 16) for name in ("dnr", "m", "crd") if name in values}
-        known = CODE | sum({"dnr": DNR, "m": MORE, "crd": CRD}[name] for name in flags)
-        status = Status(code, bool(flags.get("dnr")), bool(flags.get("m")), flags.get("crd", 0) & 3)
-        alone.put_status(status, known)
-        alone.cqe.put(Cqe, sqid=alone.qid or 0)
-        for theirs, ours in (("cdw0", "dw0"), ("sqhd", "sqhd"), ("p", "p")):
-            if theirs in values:
-                alone.cqe.put(Cqe, **{ours: int(values[theirs], 16)})
+        numbers = {
+            ours: int(values[name], 16) for name, ours in _COMPLETION.items() if name in values
+        }
+        alone.put_status_parts(code, numbers)
+        alone.cqe.put(
+            Cqe, sqid=alone.qid or 0, **{n: v for n, v in numbers.items() if n in Cqe.FIELDS}
+        )
         (last_key, last), self._last = self._last or (None, None), None
         if last and self._unsure and re.fullmatch("0.{7}", values.get("cdw0", "")):
             self._decimal, last.notes = True, ()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from nvmecopy.capture.exchange import CODE, CRD, DNR, MORE, Exchange
+from nvmecopy.capture.exchange import CODE, DNR, MORE, Exchange
 from nvmecopy.capture.forms.base import FormReader, likeness
 from nvmecopy.capture.layouts import is_named
 from nvmecopy.protocol.entries import Cqe, Sqe
@@ -40,7 +40,9 @@ _LEAST_TELLING = 0x80  # "internal error (6)" could be any program's
 class StatusReader(FormReader):
     """Reads the statuses that no other form has taken."""
 
-    MARK = re.compile(r"\bsct\b\W{1,3}\d.{0,8}\bsc\b|\bnvme.*\bstatus\b.*\bopc(?:ode)?\b")
+    MARK = re.compile(
+        r"\bsct\b\W{1,3}\d.{0,8}\bsc\b|\bnvme.*\bstatus\b.*\bopc(?:ode)?\b|status code type\W+\d"
+    )
 
     def read(self, text: str) -> bool:
         if self.context.settings.kind == "status" and (alone := read_status(text)):
@@ -48,7 +50,7 @@ class StatusReader(FormReader):
             return True
         return (
             (bool(_KEY.search(text)) and self._read_fields())
-            or ("nvme" in text and self._read_numbered())
+            or ("nvme" in text and self._add(self.lines.match(_NUMBERED, _AFTER_NAME)))
             or (text.endswith(")") and self._read_named())
         )
 
@@ -61,19 +63,13 @@ class StatusReader(FormReader):
         whole = values.get("status", "").startswith("0x") and {"nsid", "opcode"} <= {*values}
         if not found or not (whole or _readings_of_parts(values, found[0])):
             return False
-        connects = "connect command" in self.lines.head(found)
-        exchange = self.start("status", found)
+        connects = "connect command" in self.lines.head()
+        exchange = self.start("status")
         _put_fields(exchange, values, found[0])
         if connects:
             exchange.sqe.put(Connect, opcode=FABRICS, fctype=Fctype.CONNECT)
         self.matcher.add(exchange)
         return True
-
-    def _read_numbered(self) -> bool:
-        found = self.lines.match(_NUMBERED, _AFTER_NAME)
-        if found:
-            self._add(found)
-        return bool(found)
 
     def _read_named(self) -> bool:
         """Read "NAME: description (number)", if the name is that of the number."""
@@ -81,21 +77,20 @@ class StatusReader(FormReader):
         if not found or NVME_STATUS.search(found.string):
             return False
         field = int(found[1], 16)
-        telling = field >= _LEAST_TELLING or _CONSTANT.match(self.lines.current.body)
+        padded = found[0].startswith("(0x0")  # smartctl writes (0x002)
+        telling = field >= _LEAST_TELLING or padded or _CONSTANT.match(self.lines.current.body)
         name = Status.from_field(field).name
-        if (
-            not telling
-            or name in _UNNAMED
-            or likeness(self.lines.head(found), name) < _LEAST_LIKENESS
-        ):
+        if not telling or name in _UNNAMED:
             return False
-        self._add(found)
-        return True
+        return likeness(self.lines.head(), name) >= _LEAST_LIKENESS and self._add(found)
 
-    def _add(self, found: re.Match[str]) -> None:
-        exchange = self.start("status", found)
-        exchange.put_status(Status.from_field(int(found[1], 16)))
-        self.matcher.add(exchange)
+    def _add(self, found: re.Match[str] | None) -> bool:
+        """Make a record of the status field that a message ends in, if there is a message."""
+        if found:
+            exchange = self.start("status")
+            exchange.put_status(Status.from_field(int(found[1], 16)))
+            self.matcher.add(exchange)
+        return bool(found)
 
 
 def read_status(text: str) -> Exchange | None:
@@ -147,9 +142,7 @@ def _put_fields(exchange: Exchange, values: dict[str, str], text: str) -> None:
         (how, status), *others = readings
         words = {*re.findall(r"\b(dnr|more)\b(?! ?[:=]? ?\d)", text)}
         flags = {name: name in words for name in ("dnr", "more") if words} | numbers
-        known = CODE | sum(m for n, m in (("dnr", DNR), ("more", MORE), ("crd", CRD)) if n in flags)
-        dnr, more, crd = bool(flags.get("dnr")), bool(flags.get("more")), flags.get("crd", 0) & 3
-        exchange.put_status(Status(status.code, dnr, more, crd), known)
+        exchange.put_status_parts(status.code, flags)
         exchange.readings = tuple(others)
         if others:
             exchange.assume(f"SC was read {how}.")

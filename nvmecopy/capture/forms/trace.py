@@ -98,7 +98,7 @@ class TraceReader(FormReader):
     def read(self, text: str) -> bool:
         start = _START.search(text) if "sqe=" in text else None
         if start:
-            self.context.begin_block()
+            self.context.dumps.end()
             self.context.begin_message()
             self.matcher.add(self._read_entry(text, start))
         return bool(start) or ("nvmecopy" in text and self._read_header(text))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 from nvmecopy.capture.hexdump.owner import Origin
 from nvmecopy.capture.hexdump.row import LOOSE, STREAM, Row, shown, visible
@@ -23,13 +22,6 @@ class DumpError(InputError):
         self.line = line
 
 
-class DumpBytes(NamedTuple):
-    """The bytes of a dump, and what was assumed to get them."""
-
-    raw: bytes
-    notes: list[str]
-
-
 class Dump:
     """The rows of one dump."""
 
@@ -40,6 +32,7 @@ class Dump:
         self.stars: set[int] = set()  # the indexes of the rows that a "*" follows
         self.end: tuple[int, str] | None = None  # the line and digits of a last, bare offset
         self.digits = sum(map(len, first.groups))
+        self._padding = 0  # bytes that fill the last group, beyond the last offset
 
     def add(self, row: Row) -> None:
         self.rows.append(row)
@@ -63,13 +56,14 @@ class Dump:
         kind: str | None,
         expected: int | None,
         doubt: Callable[[bytes], int],
-    ) -> DumpBytes:
-        """Return the bytes.
+    ) -> tuple[bytes, list[str]]:
+        """Return the bytes, and what was assumed to get them.
 
         `expected` is the size of a dump whose last line is `*`. `doubt` helps to choose the order.
         """
         for row in self.rows:
-            if row.damage or (row.width != LOOSE and any(len(g) % 2 for g in self._hex(row))):
+            in_pairs = row.width != LOOSE and row.width not in _OCTAL
+            if row.damage or (in_pairs and any(len(group) % 2 for group in row.groups)):
                 raise DumpError(row.line, self._describe_damage(row))
         size, notes = self._group_size(kind), list[str]()
         written = [self._written(row, size) for row in self.rows]
@@ -85,12 +79,7 @@ class Dump:
             raw = turned if little else raw
         if self.end and counts[-1] == 1:
             raw = raw[: len(raw) - self._padding]
-        return DumpBytes(raw, notes)
-
-    _padding = 0  # bytes that fill the last group, beyond the last offset
-
-    def _hex(self, row: Row) -> list[str]:
-        return [] if row.width in _OCTAL else row.groups
+        return raw, notes
 
     def _describe_damage(self, row: Row) -> str:
         if not row.damage:

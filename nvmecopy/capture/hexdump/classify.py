@@ -107,7 +107,7 @@ class StructureReader:
     ) -> None:
         self._settings, self._matcher = settings, matcher
         self._form, self._line = form, line
-        self.made: list[Exchange] = []  # the first few, to take the notes about the dump
+        self.first: Exchange | None = None  # which takes the notes about the dump
 
     def read(self, raw: bytes, kind: str | None, label: str | None = None) -> None:
         """Make the exchanges. `kind` is the user's word, and `label` only a hint from the text."""
@@ -130,14 +130,10 @@ class StructureReader:
             vouched = label == "sqe" or bool(self._settings.word_order)
             self._commands(raw, named=bool(kind), vouched=vouched)
 
-    def _new(self, sqe: Bits | None = None, cqe: Bits | None = None) -> Exchange:
-        exchange = Exchange(self._form, sqe, cqe)
+    def _new(self, sqe: Bits | None = None) -> Exchange:
+        exchange = Exchange(self._form, sqe)
         exchange.line = self._line
-        return self._keep(exchange)
-
-    def _keep(self, exchange: Exchange) -> Exchange:
-        if not self.made:
-            self.made.append(exchange)
+        self.first = self.first or exchange
         return exchange
 
     def _structure(self, raw: bytes, kind: str) -> Exchange:
@@ -152,7 +148,8 @@ class StructureReader:
     def _completion(self, raw: bytes, *, guessed: bool = False) -> None:
         alone = Exchange(self._form, cqe=Bits.whole(raw))
         alone.line = self._line
-        exchange = self._keep(self._matcher.complete(("dump", Cqe.decode(raw).cid), alone))
+        exchange = self._matcher.complete(("dump", Cqe.decode(raw).cid), alone)
+        self.first = self.first or exchange
         if guessed and exchange is alone:
             exchange.assume("16 bytes were read as a CQE. An SQE has 64.")
 
@@ -161,7 +158,7 @@ class StructureReader:
         if wanted is not None and len(raw) < min(wanted, _needed(command) or wanted):
             raise InputError(f"expected {wanted} bytes of the command's data, found {len(raw)}.")
         command.data, command.data_length = raw, wanted or len(raw)
-        self._keep(command)
+        self.first = command
         self._matcher.count += 1
 
     def _are_ranges(self, raw: bytes) -> bool:

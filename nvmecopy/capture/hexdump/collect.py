@@ -54,12 +54,8 @@ class DumpCollector:
     def pass_over(self, line: Line) -> None:
         """Take note of a line that a form has read. Only nvme-cli's "metadata:" heads a dump."""
         self._see(line)
-        known = line.text.startswith("metadata")
-        self._apart, self._heading, self._entry = (
-            True,
-            line.text[:LONGEST_MESSAGE] if known else "",
-            "",
-        )
+        self._apart, self._entry = True, ""
+        self._heading = line.text[:LONGEST_MESSAGE] if line.text.startswith("metadata") else ""
 
     def read(self, line: Line) -> None:
         """Take a row, or a line that may be a heading."""
@@ -124,6 +120,8 @@ class DumpCollector:
         fallback, forced = self._fallback, bool(self._settings.kind)
         if fallback and not (found or self.problem) and self._decode(fallback, forced=forced):
             self._skipped = [line for line in self._skipped if line != fallback.rows[0].line]
+        elif fallback and fallback.size >= Cqe.SIZE:
+            self.foreign_line = self.foreign_line or fallback.rows[0].line
         if self._skipped and (found or self.problem):
             more = ", like some later," if self._skipped[1:] else ""
             yield (
@@ -205,9 +203,9 @@ class DumpCollector:
                 place = f"line {error.line}"
             if trusted:
                 self.problem = self.problem or f"{place}: {error}"
-        for exchange in reader.made:
+        if reader.first:
             for note in notes:
-                exchange.assume(note)
+                reader.first.assume(note)
         if not trusted and (kind or origin.owner is not Owner.OTHER) and dump.size >= Cqe.SIZE:
             self._skipped = [*self._skipped, first][:2]
         return trusted

@@ -22,6 +22,13 @@ _TOKEN = re.compile(r"[^\s,;{}\[\]()='\"]+")
 _GROUP = re.compile(r"0x([0-9a-f]+)|([0-9a-f]+)h?")
 _OFFSET = re.compile(r"(?:0x|\+|c?dw)?([0-9a-f]{1,16})h?(:?)")
 _BRACKETED = re.compile(r"""(?:\|.{1,64}\||(?<=\s)".{1,64}"|>.{1,64}<)\s*$""")
+# Every row has one of these, and few other lines do: two numbers side by side, a number alone, a
+# long run of digits, joined or escaped bytes, or the comment or symbol beside a lone number.
+_NUMBER = r"(?:0x|c?dw)?[0-9a-f]+[hul]*\b"
+_DIGITS = re.compile(
+    rf"\b{_NUMBER}(?::?[^\w:./-]+{_NUMBER}|(?:[:-]\w\w){{7}})|^\W*{_NUMBER}\W*$|[0-9a-f]{{17}}"
+)
+_ROW_MARKS = ("\\x", "//", "/*", ">:")
 _LABEL = re.compile(r"(sqe|cmd|command)|(cqe|cpl|completion)|(range|desc)")
 
 
@@ -53,6 +60,8 @@ def declared_width(text: str) -> int | None:
 
 def parse_row(text: str, number: int) -> Row | None:
     """Return the row that `text` is, if any. It is in lower case, without a log's prefix."""
+    if not (_DIGITS.search(text) or any(mark in text for mark in _ROW_MARKS)):
+        return None
     ticked, characters = "`" in text[:40], ""
     if len(text) <= _LONGEST_ROW and (column := _BRACKETED.search(text)):
         body = text[: column.start()]

@@ -6,9 +6,9 @@ import socket
 from collections.abc import Iterator
 
 from nvmecopy.capture.exchange import Exchange
-from nvmecopy.capture.input import CaptureInput
+from nvmecopy.capture.input import PCAPNG, CaptureInput
 from nvmecopy.capture.network.nvme_tcp import Capture, CapturedQueue, Direction
-from nvmecopy.capture.network.pcap_file import Flow, segments
+from nvmecopy.capture.network.pcap_file import Flow, PacketFile
 from nvmecopy.capture.network.reassembly import Reassembly
 from nvmecopy.errors import InputError
 from nvmecopy.text.wording import plural
@@ -36,7 +36,8 @@ def read_packets(source: CaptureInput, capture: Capture) -> Iterator[Exchange]:
     """Yield the exchanges of every NVMe/TCP connection in a pcap or pcapng file."""
     matcher, flows = capture.matcher, dict[Flow, _Flow]()
     held, count = 0, matcher.count
-    for segment in segments(source.stream, source.start, capture.warn_plainly):
+    file = PacketFile(source.stream, capture.warn_plainly)
+    for segment in file.pcapng() if source.start.startswith(PCAPNG) else file.pcap():
         capture.packet, capture.time, key, seq, ack, flags, payload, missing = segment
         flow = flows.get(key)
         if flow is None or flags & _CONTROL:

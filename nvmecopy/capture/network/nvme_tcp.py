@@ -42,8 +42,8 @@ _FCTYPE, _CONNECT = offset_of(Connect, "fctype"), int(Fctype.CONNECT)
 _MAX_HEADERS = 4096
 # Plain numbers, because looking up an enumeration's member is slow for every PDU.
 _COMMAND, _RESPONSE = int(PduType.CAPSULE_CMD), int(PduType.CAPSULE_RESP)
-_TRANSFERS = (int(PduType.H2C_DATA), int(PduType.C2H_DATA))
-_C2H_DATA = _TRANSFERS[1]
+_C2H_DATA = int(PduType.C2H_DATA)
+_TRANSFERS = (int(PduType.H2C_DATA), _C2H_DATA)
 # Where the command identifier lies, after the common header.
 _CID_AT = {_COMMAND: offset_of(Sqe, "cid"), _RESPONSE: _CQE_CID} | dict.fromkeys(_TRANSFERS, 0)
 _TERMINATIONS = (int(PduType.H2C_TERM_REQ), int(PduType.C2H_TERM_REQ))
@@ -247,6 +247,7 @@ class Direction:
         return at
 
     def skip(self, size: int) -> None:
+        """Pass over bytes that were sent, and that the capture lacks."""
         pdu, rest = self._pdu, self._left - len(self._unread)
         rest += DIGEST_SIZE if pdu and pdu.flags & DDGSTF else 0
         if pdu and self._keep and self._exchange:

@@ -13,8 +13,6 @@ from typing import IO, NoReturn
 from nvmecopy.capture.input import PCAPNG
 from nvmecopy.errors import InputError
 
-Frame = tuple[int, float | None, bytes]  # link type, time and bytes
-
 _LARGEST_BLOCK = 1 << 24
 _MAX_INTERFACES = 4096
 _TCP = 6
@@ -71,14 +69,8 @@ def _refuse(size: int, found: int) -> NoReturn:
     raise _CutShort(f"expected {size} bytes, found {found}")
 
 
-def segments(stream: IO[bytes], start: bytes, warn: Callable[[str], None]) -> Iterator[Segment]:
-    """Return the TCP segments of a file whose first bytes are `start`."""
-    file = _PacketFile(stream, warn)
-    return file.pcapng() if start[:4] == PCAPNG else file.pcap()
-
-
-class _PacketFile:
-    """One capture file, in either format."""
+class PacketFile:
+    """One capture file. `pcap` or `pcapng`, whichever is its format, yields its TCP segments."""
 
     def __init__(self, stream: IO[bytes], warn: Callable[[str], None]) -> None:
         self._stream, self._warn = stream, warn
@@ -162,8 +154,8 @@ def _refill(stream: IO[bytes], rest: bytes, wanted: int) -> bytes:
     return bytes(buffer)
 
 
-def _frames(stream: IO[bytes]) -> Iterator[Frame]:
-    """Yield the frames of every interface in every section of a pcapng file."""
+def _frames(stream: IO[bytes]) -> Iterator[tuple[int, float | None, bytes]]:
+    """Yield each frame of a pcapng file, in every section, after its link type and time."""
     order, interfaces = "<", list[tuple[int, int]]()
     while head := _read(stream, 12, may_end=True):
         if head[:4] == PCAPNG:

@@ -3,28 +3,20 @@
 from __future__ import annotations
 
 import heapq
-from typing import Protocol
+
+from nvmecopy.capture.network.nvme_tcp import Direction
 
 _HALF = 1 << 31
 _OVERHEAD = 200  # what a held segment costs beyond its payload
 
 
-class Sink(Protocol):
-    """What takes the bytes of a stream, in order."""
-
-    def feed(self, data: bytes) -> None: ...
-
-    def skip(self, size: int) -> None:
-        """Pass over bytes that were sent, and that the capture lacks."""
-
-
 class Reassembly:
-    """Puts segments in order for a sink.
+    """Puts segments in order for the `Direction` that cuts them into PDUs.
 
     Retransmissions are dropped. Early segments wait until their gap is filled or given up.
     """
 
-    def __init__(self, seq: int, sink: Sink) -> None:
+    def __init__(self, seq: int, sink: Direction) -> None:
         self.sink = sink
         self.held = 0  # bytes of memory
         self._next = seq  # counts on beyond 32 bits

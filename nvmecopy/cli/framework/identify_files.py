@@ -12,6 +12,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from nvmecopy.capture.identify_cache import DecodeHints
+from nvmecopy.capture.layouts import STRUCTURES
 from nvmecopy.capture.reader import decode
 from nvmecopy.capture.record import Record
 from nvmecopy.errors import InputError, file_error
@@ -19,14 +20,8 @@ from nvmecopy.plan.quirks import Quirk, quirks_for
 from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.identify.controller import ELBAS, IdentifyController, Oncs
 from nvmecopy.protocol.identify.facts import Namespace
-from nvmecopy.protocol.identify.namespace import (
-    OWN_ATOMICS,
-    IdentifyNamespace,
-    NvmNamespace,
-    ZonedNamespace,
-)
+from nvmecopy.protocol.identify.namespace import OWN_ATOMICS, NvmNamespace
 from nvmecopy.protocol.identify.snapshot import IdentifySnapshot, NamespaceSnapshot
-from nvmecopy.protocol.wire import Wire
 
 MAX_FILE_BYTES = 16 << 20
 LIMITS = ("mssrl", "mcl", "msrc")
@@ -35,12 +30,6 @@ NEVER_KNOWN = (
     "does what it reports. A namespace without 'nvme zns id-ns' is taken not to be zoned."
 )
 
-_LAYOUTS: dict[str, type[Wire]] = {
-    "id-ctrl": IdentifyController,
-    "id-ns": IdentifyNamespace,
-    "nvm-id-ns": NvmNamespace,
-    "zns-id-ns": ZonedNamespace,
-}
 _SIZE = IdentifyController.SIZE
 _CHANGING = ("nuse", "unvmcap", "cntlid")  # two pastes of one drive may differ in these
 
@@ -68,7 +57,7 @@ class _Pasted:
 
     def __init__(self, name: str, nsid: int | None = None) -> None:
         self.name, self.nsid = name, nsid
-        self.value: Any = _LAYOUTS[name]()
+        self.value: Any = STRUCTURES[name]()
         self.known: set[str] = set()
 
     def add(self, path: str, record: Record) -> None:
@@ -217,7 +206,7 @@ def _read(path: str, warn: Callable[[str], None]) -> list[Record]:
 
 def _is_identify(record: Record) -> bool:
     """Whether it describes the controller or one namespace, and not what all have in common."""
-    return record.structure_name in _LAYOUTS and record.nsid != ALL_NAMESPACES
+    return record.structure_name not in (None, "host-behavior") and record.nsid != ALL_NAMESPACES
 
 
 def _binary(raw: bytes) -> Record:

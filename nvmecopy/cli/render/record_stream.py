@@ -12,7 +12,8 @@ from itertools import chain
 from nvmecopy.capture import reader
 from nvmecopy.capture.record import Record
 from nvmecopy.cli.render.output import Output, failure_json
-from nvmecopy.cli.render.records import describe_findings, show_record, summarize
+from nvmecopy.cli.render.record_summary import summarize
+from nvmecopy.cli.render.records import describe_findings, show_record
 from nvmecopy.errors import NvmeCopyError
 from nvmecopy.text.encoding import printable
 from nvmecopy.text.wording import plural

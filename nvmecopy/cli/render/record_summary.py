@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from nvmecopy.capture.exchange import ALL, TRANSPORT
+from functools import cache
+
 from nvmecopy.capture.plain import PlainRecord
 from nvmecopy.capture.record import Record
 from nvmecopy.protocol.commands.copy import Copy
 from nvmecopy.protocol.commands.io import BlockCommand
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
 from nvmecopy.protocol.opcodes import Io, opcode_name
+from nvmecopy.protocol.wire import Wire
 from nvmecopy.text.wording import plural
 
 # The fields that tell one command of a kind from the next, where the layout has them.
@@ -17,9 +19,6 @@ _FORMS = {
     **dict.fromkeys(("cns", "csi", "fid", "lid", "ofst", "value"), "#x"),
 }
 _IO_NAMES = {int(opcode): opcode_name(opcode) for opcode in Io}
-_OWN_BITS = (1 << Sqe.SIZE * 8) - 1 - TRANSPORT
-_MAX_SUMMARIES = 1024
-_admin_summaries: dict[object, str] = {}
 _TITLES = {
     "id-ctrl": "Identify Controller",
     "id-ns": "Identify Namespace",
@@ -55,10 +54,15 @@ def describe_command(record: Record) -> str:
         text += f" ({command.opcode:02X}h)"
         words = [f" cdw{n} {v:#x}" for n in range(10, 16) if (v := record.get(f"cdw{n}"))]
         return text + "".join(words)
-    for name in command.FIELDS:
-        if name in _FORMS and (value := record.get(name)) is not None:
+    for name in _telling_fields(type(command)):
+        if (value := record.get(name)) is not None:
             text += f" {name} {value:{_FORMS[name]}}"
     return text
+
+
+@cache
+def _telling_fields(layout: type[Wire]) -> list[str]:
+    return [name for name in layout.FIELDS if name in _FORMS]
 
 
 def describe_result(record: Record) -> str:
@@ -77,19 +81,6 @@ def summarize(record: Record) -> str:
         extents = " ".join([f"{slba}+{count}" for slba, count in record.extents])
         start = f"{_IO_NAMES[record.exchange.sqe.value & 0xFF]} ns {record.target_nsid} {extents}"
         return f"{start}: ok" if record.sdlba is None else f"{start} to {record.sdlba}: ok"
-    sqe = record.exchange.sqe
-    if not record.admin or sqe.known != ALL:
-        return _summarize(record)
-    # A host sends the same few admin commands again and again.
-    key = sqe.value & _OWN_BITS, record.status, record.gist
-    if (text := _admin_summaries.get(key)) is None:
-        if len(_admin_summaries) >= _MAX_SUMMARIES:
-            _admin_summaries.clear()
-        text = _admin_summaries[key] = _summarize(record)
-    return text
-
-
-def _summarize(record: Record) -> str:
     result = describe_result(record)
     if record.gist:
         result = f"{result}; {record.gist}" if result else record.gist

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 
-from nvmecopy.capture.exchange import ALL, CRD, DNR, MORE, TRANSPORT_FIELDS, Finding
+from nvmecopy.capture.exchange import ALL, STATUS_FLAGS, TRANSPORT_FIELDS, Finding
 from nvmecopy.capture.record import Record
 from nvmecopy.cli.render.fields import raw_text, show_fields
 from nvmecopy.cli.render.output import Output, Styled
 from nvmecopy.cli.render.pi import PiTable
 from nvmecopy.cli.render.record_structure import meaning_for_copy, show_structure
-from nvmecopy.cli.render.record_summary import summarize, title
+from nvmecopy.cli.render.record_summary import title
 from nvmecopy.host.status_hints import explain
 from nvmecopy.protocol.commands.copy import Copy, SourceRange
 from nvmecopy.protocol.commands.io import TaggedCommand
@@ -19,8 +19,6 @@ from nvmecopy.protocol.fabrics.commands import Sgl
 from nvmecopy.protocol.status import Status, status_name
 from nvmecopy.protocol.wire import Wire
 from nvmecopy.text.wording import describe_extent, describe_nsids
-
-__all__ = ["describe_findings", "show_compact", "show_record", "summarize"]
 
 _UNKNOWN = Styled("unknown", "dim")
 _ALWAYS = ("nsid", "sdlba", "nr", "format", "slba", "nlb")  # shown compactly even when 0
@@ -228,12 +226,12 @@ def _show_completion(out: Output, record: Record, status: Status) -> None:
     kind = _TYPES.get(status.sct, "vendor specific" if status.sct == 7 else "reserved")
     rows.append(("DW3 [24:17]", "sc", f"{status.sc:#x}", f"Status Code: {record.status_name}"))
     rows.append(("DW3 [27:25]", "sct", status.sct, f"Status Code Type: {kind}"))
-    for mask, position, name, meaning in (
-        (CRD, "DW3 [29:28]", "crd", "Command Retry Delay"),
-        (MORE, "DW3 [30]", "more", "More in the error log"),
-        (DNR, "DW3 [31]", "dnr", "Do Not Retry"),
+    for position, name, meaning in (
+        ("DW3 [29:28]", "crd", "Command Retry Delay"),
+        ("DW3 [30]", "more", "More in the error log"),
+        ("DW3 [31]", "dnr", "Do Not Retry"),
     ):
-        shown = _UNKNOWN if mask & ~cqe.known else int(getattr(status, name))
+        shown = _UNKNOWN if STATUS_FLAGS[name] & ~cqe.known else int(getattr(status, name))
         rows.append((position, name, shown, meaning))
     out.table(["Position", "Field", ">Value", "Meaning"], rows)
     if record.failed:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Container, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.admin import Csi
@@ -20,7 +20,10 @@ from nvmecopy.protocol.identify.namespace import (
 )
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.protection.guard import GUARDS_BY_PIF
+from nvmecopy.protocol.wire import Array
 
+_LBAFS = cast("Array", IdentifyNamespace.FIELDS["lbafs"])
+_ELBAFS = cast("Array", NvmNamespace.FIELDS["elbafs"])
 # Beyond any real format. A damaged structure must not size our buffers.
 _LARGEST_LBADS = 24
 
@@ -98,7 +101,7 @@ def namespace_json(namespace: Namespace | None) -> dict[str, Any]:
 def block_format(nsid: int, identify: IdentifyNamespace, nvm: NvmNamespace) -> BlockFormat:
     """Return the format that is in use. One that no namespace can have is an InputError."""
     index = identify.format_index
-    sizes, extension = identify.lbafs[index], nvm.elbafs[index]
+    sizes, extension = _LBAFS.entry(identify, index), _ELBAFS.entry(nvm, index)
     if not 9 <= sizes.ds <= _LARGEST_LBADS:
         raise _unusable(nsid, f"LBA format {index} has an LBADS of {sizes.ds}")
     plain = BlockFormat(1 << sizes.ds, sizes.ms, extended=bool(identify.flbas & 0x10 and sizes.ms))

@@ -180,7 +180,7 @@ class _Log(ServerLog):
     def command(self, controller: str, qid: int, sqe: bytes, data: bytes, cqe: bytes) -> None:
         if self._verbose:
             from nvmecopy.capture.interpret import live_record  # noqa: PLC0415 (only for -v)
-            from nvmecopy.cli.render.records import summarize  # noqa: PLC0415 (only for -v)
+            from nvmecopy.cli.render.record_summary import summarize  # noqa: PLC0415 (the same)
 
             record = live_record(sqe, not qid, data, cqe=cqe, tag_order=self._tag_order)
             self.note(f"{controller} q{qid} {summarize(record)}")
