@@ -216,6 +216,22 @@ def test_one_row_under_a_strange_label_gets_a_request_for_its_kind():
         records(f"[ 100.000001] fw: {CQE.hex(' ')}")
 
 
+@pytest.mark.parametrize("size", ['"9"', "9.0"])
+def test_a_formats_numbers_may_be_text_or_have_a_point(size):
+    found = one(f'{{"nsze": 8, "lbafs": [{{"ms": 0, "ds": {size}, "rp": 0}}]}}')
+    assert found["data"]["lbafs"] == [{"ms": 0, "ds": 9, "rp": 0}]
+
+
+@pytest.mark.parametrize(
+    "text", ['{"nsze": 8, "lbafs": [{"ms": 8, "ds": null}]}', "nlbaf : 0\nlbaf  0 : ms:8"]
+)
+def test_a_format_without_its_size_is_unknown_and_not_zero(text):
+    warnings = []
+    (record,) = decode(text, warn=warnings.append)
+    assert record.to_json()["data"]["lbafs"] is None
+    assert "no readable lbafs" in warnings[0]
+
+
 def test_smartctls_small_statuses_are_read():
     check("Read Self-test Log failed: Invalid Field in Command (0x002)", [status(2)])
 

@@ -42,6 +42,7 @@ _ROW_NAMES = {
     "lbafe": {"zsze": "zsze", "zone size": "zsze", "zdes": "zdes"}
     | {"zone descriptor extension size": "zdes bytes"},
 }
+_ROW_NEEDS = {"lbafs": {"ms", "ds"}, "elbafs": {"pif", "sts"}, "lbafe": {"zsze"}}
 _ROW_KEYS = "|".join(re.escape(key) for names in _ROW_NAMES.values() for key in names)
 _ROW_VALUE = re.compile(
     rf"\b({_ROW_KEYS}): ?(?:[a-z\d ]{{1,24}}\()?(0x[0-9a-f]{{1,16}}|\d{{1,20}})\b"
@@ -89,7 +90,8 @@ class Fields:
         try:
             for index, row in self.rows.items():
                 values = {n: v for n, v in _in_layout_units(row).items() if n in field.item.FIELDS}
-                if not values or (index + 1) * size > field.width:
+                lacking = _ROW_NEEDS.get(field.name, set()) - values.keys()
+                if lacking or not values or (index + 1) * size > field.width:
                     raise ValueError(index)
                 self.bits.put_field(
                     Field(field.title, [(first + index * size, size)]), field.item(**values).bits
@@ -122,14 +124,16 @@ def _converted(field: Field, value: object) -> object:
             return raw
     number = read_number(value.lower()) if isinstance(value, str) else value
     # Old versions print capacities as floating point, which loses digits from 2 ** 53 on.
-    if isinstance(example, bytes) or not (isinstance(number, int) or _is_exact(number)):
+    if isinstance(example, bytes) or not _is_exact(number):
         raise ValueError(value)
     whole = int(number)  # type: ignore[call-overload]
     return whole + (1 << field.width) if whole < 0 else whole  # printed with C's %d
 
 
 def _is_exact(number: object) -> bool:
-    return isinstance(number, float) and number.is_integer() and number < 1 << 53
+    if isinstance(number, float):
+        return number.is_integer() and number < 1 << 53
+    return isinstance(number, int)
 
 
 def _in_layout_units(row: Mapping[str, int]) -> dict[str, int]:
@@ -147,9 +151,10 @@ def wordy_row(name: str, entry: Mapping[str, object]) -> dict[str, int]:
     names, row = _ROW_NAMES.get(name, {}), {}
     for key, value in entry.items():
         ours = names.get(key.lower())
-        if isinstance(value, int) or (ours and isinstance(value, str)):
-            number = value if isinstance(value, int) else read_number(value.lower())
-            row[ours or key.replace("-", "_")] = number
+        if isinstance(value, str) and (ours or value.isdigit()):
+            row[ours or key.replace("-", "_")] = read_number(value.lower())
+        elif isinstance(value, int | float) and _is_exact(value):
+            row[ours or key.replace("-", "_")] = int(value)
     return row
 
 

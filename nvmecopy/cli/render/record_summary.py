@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cache
-
 from nvmecopy.capture.plain import PlainRecord
 from nvmecopy.capture.record import Record
 from nvmecopy.protocol.commands.copy import Copy
 from nvmecopy.protocol.commands.io import BlockCommand
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
 from nvmecopy.protocol.opcodes import Io, opcode_name
-from nvmecopy.protocol.wire import Wire
 from nvmecopy.text.wording import plural
 
 # The fields that tell one command of a kind from the next, where the layout has them.
@@ -54,15 +51,10 @@ def describe_command(record: Record) -> str:
         text += f" ({command.opcode:02X}h)"
         words = [f" cdw{n} {v:#x}" for n in range(10, 16) if (v := record.get(f"cdw{n}"))]
         return text + "".join(words)
-    for name in _telling_fields(type(command)):
+    for name in filter(_FORMS.__contains__, command.FIELDS):
         if (value := record.get(name)) is not None:
             text += f" {name} {value:{_FORMS[name]}}"
     return text
-
-
-@cache
-def _telling_fields(layout: type[Wire]) -> list[str]:
-    return [name for name in layout.FIELDS if name in _FORMS]
 
 
 def describe_result(record: Record) -> str:
