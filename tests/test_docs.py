@@ -76,6 +76,14 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
+def test_the_readmes_pictures_exist_and_load_nothing():
+    paths = re.findall(r'<img src="([^"]+)"', PAGES[0].read_text())
+    assert len(paths) == 2
+    for path in paths:
+        addresses = re.findall(r"\w+://[^\s\"')]+", (ROOT / path).read_text(encoding="utf-8"))
+        assert addresses == ["http://www.w3.org/2000/svg"]
+
+
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text()
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
