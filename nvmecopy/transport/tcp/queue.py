@@ -16,7 +16,6 @@ import threading
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from time import monotonic, sleep
-from typing import NamedTuple
 
 from nvmecopy.errors import TransportError
 from nvmecopy.protocol.fabrics.pdu import (
@@ -68,15 +67,10 @@ class _Transfer:
 
 _NO_TRANSFER = _Transfer(b"", 0)  # shared, and never changed: any data for it is out of range
 
-
-class _Command(NamedTuple):
-    """A command from when it takes a slot until its completion."""
-
-    number: int
-    outcomes: list[tuple[int, Outcome]]  # the list that its outcome joins
-    position: int  # of its capsule in the stream that we send
-    limit: tuple[float, float]  # its deadline by the queue's clock, and the timeout behind that
-    transfer: _Transfer
+# A command from when it takes a slot until its completion, as a plain tuple for speed: its number,
+# the list that its outcome joins, the position of its capsule in the stream that we send, its
+# deadline by the queue's clock with the timeout behind that, and its data.
+_Command = tuple[int, list[tuple[int, Outcome]], int, tuple[float, float], _Transfer]
 
 
 class Queue:
@@ -172,8 +166,8 @@ class Queue:
 
     def _abandon(self, outcomes: list[tuple[int, Outcome]]) -> None:
         """Note the commands that Ctrl-C leaves in flight. A write could land on later data."""
-        for cid, command in self._pending.items():
-            if command.outcomes is outcomes and not command.transfer.read_length:
+        for cid, (_, joins, _, _, transfer) in self._pending.items():
+            if joins is outcomes and not transfer.read_length:
                 self._abandoned.add(cid)
         if self._abandoned:
             threading.Thread(target=self._settle, name="tcp-settle", daemon=True).start()
@@ -216,8 +210,7 @@ class Queue:
                         length or read_length,
                         b"",
                     )
-                fields = number, outcomes, self._queued, limit, transfer
-                pending[cid] = _new_tuple(_Command, fields)
+                pending[cid] = number, outcomes, self._queued, limit, transfer
                 raw = capsule(sqe, cid, length, data)
                 parts.append(raw)
                 self._queued += len(raw)
@@ -262,8 +255,7 @@ class Queue:
         step = now - self._ticked
         self._clock += step if step < _LONGEST_STEP else _LONGEST_STEP
         self._ticked = now
-        for oldest in self._pending.values():
-            deadline, timeout = oldest.limit
+        for _, _, _, (deadline, timeout), _ in self._pending.values():  # only the oldest
             if deadline < self._clock:
                 self._time_out(timeout)
             break
@@ -304,9 +296,8 @@ class Queue:
         self._failure = reason
         # Without `discard`, a write that we gave up on could land whenever the network comes back.
         self._stream.close(discard=bool(self._pending))
-        for command in self._pending.values():
-            sent = command.position < self._stream.written
-            command.outcomes.append((command.number, self._error(sent=sent)))
+        for number, outcomes, position, _, _ in self._pending.values():
+            outcomes.append((number, self._error(sent=position < self._stream.written)))
         self._pending.clear()
         if failed:
             self._on_failure(reason)
@@ -363,25 +354,26 @@ class Queue:
         else:
             raise field_error(f"an unexpected {pdu.name}", pdu.header_bytes, Header, "type")
 
-    def _command(self, name: str, header: bytes, cid: int) -> _Command:
-        command = self._pending.get(cid)
-        if command is None or command.position >= self._stream.written:
-            message = f"{name} for command {cid:04X}h, which is not in flight"
-            raise PduError(message, Fes.SEQUENCE_ERROR, header)
-        return command
+    def _transfer_of(self, name: str, header: bytes, cid: int) -> _Transfer:
+        if cid in self._pending:
+            _, _, position, _, transfer = self._pending[cid]
+            if position < self._stream.written:
+                return transfer
+        message = f"{name} for command {cid:04X}h, which is not in flight"
+        raise PduError(message, Fes.SEQUENCE_ERROR, header)
 
     def _take_response(self, header: bytes) -> None:
         dw0, dw1, cid, field = RESPONSE.unpack(header)
-        command = self._command("CapsuleResp", header, cid)
+        transfer = self._transfer_of("CapsuleResp", header, cid)
         status, data = _OK, b""
         if field > 1:  # bit 0 is the phase tag
             status = Status.from_field(field >> 1)
         if not status.code:
-            if self._owes(command.transfer):
+            if self._owes(transfer):
                 message = "a success for a command whose data it had not taken"
                 raise PduError(message, Fes.SEQUENCE_ERROR, header)
-            data = b"".join(command.transfer.pieces)
-        self._complete(cid, command, Response(status, dw0, dw1, data, b"", header[Header.SIZE :]))
+            data = b"".join(transfer.pieces)
+        self._complete(cid, Response(status, dw0, dw1, data, b"", header[Header.SIZE :]))
 
     def _owes(self, transfer: _Transfer) -> bool:
         return transfer.moved < len(transfer.owed) or transfer.data_end > self._stream.written
@@ -389,8 +381,7 @@ class Queue:
     def _take_data(self, pdu: Pdu, body: memoryview) -> None:
         """Take C2HData. `pdu` is only its header, so that the data is copied just once."""
         cid, _, offset, length = pdu.transfer
-        command = self._command("C2HData", pdu.raw, cid)
-        transfer = command.transfer
+        transfer = self._transfer_of("C2HData", pdu.raw, cid)
         _advance(pdu, transfer, offset, length, 0 if transfer.ended else transfer.read_length)
         data = bytes(body[:length])
         if pdu.flags & DDGSTF and digest(data) != body[-DIGEST_SIZE:]:
@@ -401,11 +392,11 @@ class Queue:
             if not transfer.ended:
                 message = "the success flag on C2HData that is not the last"
                 raise field_error(message, pdu.raw, Header, "flags")
-            self._complete(cid, command, Response(_OK, data=b"".join(transfer.pieces)))
+            self._complete(cid, Response(_OK, data=b"".join(transfer.pieces)))
 
     def _give_data(self, pdu: Pdu) -> None:
         cid, ttag, offset, length = pdu.transfer
-        transfer = self._command("R2T", pdu.header_bytes, cid).transfer
+        transfer = self._transfer_of("R2T", pdu.header_bytes, cid)
         _advance(pdu, transfer, offset, length, len(transfer.owed))
         owed, end, step = memoryview(transfer.owed), offset + length, self._link.maxh2cdata
         for at in range(offset, end, step):
@@ -416,8 +407,9 @@ class Queue:
             self._queued += sum(map(len, parts))
         transfer.data_end = self._queued
 
-    def _complete(self, cid: int, command: _Command, response: Response) -> None:
-        command.outcomes.append((command.number, response))
+    def _complete(self, cid: int, response: Response) -> None:
+        number, outcomes, *_ = self._pending[cid]
+        outcomes.append((number, response))
         del self._pending[cid]
         self._free.append((cid + _NEXT_USE) & 0xFFFF)
 
