@@ -83,7 +83,7 @@ class Benchmark:
         try:
             stack.enter_context(formats_enabled(self.device, mask, 0, say, lambda _: None))
         except (DeviceError, TransportError) as error:
-            if isinstance(error, TransportError) and error.sent:
+            if error.lost:
                 raise
             error.add_context(before="CDFE cannot be set.")
             self.left_out |= {p: str(error) for p, plan in self.plans.items() if plan.cdfe}

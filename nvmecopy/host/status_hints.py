@@ -19,7 +19,7 @@ from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.protection.pi import PRACT
 from nvmecopy.protocol.status import Code, Status
 
-_PI_ERRORS = (Code.GUARD_CHECK, Code.APP_TAG_CHECK, Code.REF_TAG_CHECK, Code.STORAGE_TAG_CHECK)
+PI_ERRORS = (Code.GUARD_CHECK, Code.APP_TAG_CHECK, Code.REF_TAG_CHECK, Code.STORAGE_TAG_CHECK)
 
 # A controller gives these to a Copy that breaks a rule. The preflight checks each of them.
 _BROKEN_RULES: dict[int, str] = {
@@ -170,9 +170,9 @@ def block_hint(status: Status, namespace: Namespace, command: Command) -> str:
         return "This format needs LBAFEE: see 'nvmecopy host-behavior DEVICE --lbafee'."
     if not isinstance(command, BlockCommand):
         return ""
-    if code in _PI_ERRORS and command.opcode in (Io.WRITE, Io.WRITE_ZEROES):
+    if code in PI_ERRORS and command.opcode in (Io.WRITE, Io.WRITE_ZEROES):
         return "'nvmecopy pi check' finds the bad blocks in a file."
-    if code in _PI_ERRORS:
+    if code in PI_ERRORS:
         return show_pi_hint(namespace, Extent(command.slba, command.count))
     if code == Code.INVALID_PI:
         found = copy_rules.tag_violations(format, command.prinfo, command.tags, command.slba, "-r")

@@ -61,6 +61,18 @@ def test_type_1_tags_are_renumbered_also_after_unwritten_blocks(guest):
     assert guest.get("moved") == data
 
 
+def test_the_advice_gets_a_move_past_the_bad_pi_of_unwritten_blocks(guest):
+    guest.put("data", data := random.Random(1).randbytes(200 * 512))
+    checks = "-s {0} -r {0} -c 199 -z 102400 -p 13"
+    guest.ok(f"nvme write /run/ns2 {checks.format(8000)} -d data")
+    move = "nvmecopy move /run/ns2 --range 8000+600 -d 8150 --journal odd.json"
+    stopped = guest.run(move)
+    assert (stopped.code, "'-P 12 -p 8'" in stopped.words) == (1, True)
+    guest.ok(f"{move} --resume -P 12 -p 8")
+    guest.ok(f"nvme read /run/ns2 {checks.format(8150)} -d moved")
+    assert guest.get("moved") == data
+
+
 def test_an_ext4_partition_moves_both_ways_though_killed(guest):
     guest.ok(PREPARE)
     for old, new, flags in (("1MiB", "2MiB", ""), ("2MiB", "1MiB", "--verify")):

@@ -8,12 +8,14 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from nvmecopy.host.copy.journal import Journal, JournalState
 from nvmecopy.host.device import Device
 from nvmecopy.host.move.steps import Move
 from nvmecopy.plan.plan import Note, Plan
+from nvmecopy.protocol.protection.compatibility import Handling
 
 _KEYS = ("nsid", "slba", "count", "sdlba")
 
@@ -26,7 +28,11 @@ class MoveJournal(Journal):
     ) -> None:
         self._persistent, source = device.transport.persistent, plan.job.ranges[0]
         self.move = dict(zip(_KEYS, (plan.nsid, source.slba, plan.blocks, plan.sdlba), strict=True))
-        super().__init__(path, device, [plan], resume=resume)
+        # The digest leaves the PI checks out, so that a resume can get past a block that fails one.
+        handling = "pass" if Handling.PASS in plan.handlings else "replace"
+        job = replace(plan.job, prinfor=None, prinfow=None, stcr=None, stcw=None)
+        job = job if job.pi == "keep" else replace(job, pi=handling)
+        super().__init__(path, device, [plan._replace(job=job)], resume=resume)
 
     def check_place(self, move: Move) -> Iterator[Note]:
         """Refuse a journal in the blocks to be moved, and warn of one that is not on a disk."""
@@ -48,11 +54,17 @@ class MoveJournal(Journal):
 
     def _check_replaceable(self) -> None:
         stored, state = self._parse()
-        if not self._persistent and stored.get("device") == self._owner["device"]:
+        same_device = stored.get("device") == self._owner["device"]
+        if same_device and not self._persistent:
             return  # a throwaway simulator has kept nothing that could be lost
         if not state.durable.job and state != JournalState():
             raise self.error(f"it records an unfinished move. {self._how_to_resume(stored)}")
-        if state.durable.job and all(stored.get(k) == self._owner[k] for k in ("move", "device")):
+        # A line that lacks its DEVICE runs on a throwaway simulator, and must not erase the record.
+        if (
+            state.durable.job
+            and stored["move"] == self.move
+            and (same_device or not self._persistent)
+        ):
             raise self.error(
                 "it records that this move has finished. Running it again can destroy the data. "
                 "Only if the data is back in its old place, choose another name."

@@ -23,10 +23,13 @@ from nvmecopy.host.copy.spot_checker import SpotChecker
 from nvmecopy.host.device import Device
 from nvmecopy.host.move.journal import MoveJournal
 from nvmecopy.host.move.steps import Move, Part
+from nvmecopy.host.status_hints import PI_ERRORS
 from nvmecopy.plan.job import Job
 from nvmecopy.plan.plan import Plan, Via
 from nvmecopy.protocol.commands.io import Write
 from nvmecopy.protocol.protection.block_format import Blocks
+from nvmecopy.protocol.protection.compatibility import Handling
+from nvmecopy.protocol.protection.pi import CHECK_GUARD, PRACT
 from nvmecopy.protocol.status import Code
 
 # A copy's advice for these is to change the job, which would strand the data of a move.
@@ -70,12 +73,14 @@ class MoveRun(Run):
             if self._engine.stop.wanted:
                 return INTERRUPTED
             via = Via.HOST if self.plans[0].via == Via.HOST else self.options.via
-            plan = self._move.step(ledger.done, replace(self.options, via=via))
+            plan = self._move.step(ledger.done, replace(self.options, via=via), self.listener.say)
             offset = ledger.begin(plan.blocks)
             step, end = _StepRun(self, plan, offset), offset + plan.blocks
-            if marks and step.readable and plan.via != Via.HOST:
+            if marks and plan.via != Via.HOST:
                 step.mark_destination()
             if failure := step._run_copies(0):
+                if step.readable:
+                    self._spot.unproven.clear()  # only this step's blocks, and none is done
                 return failure
             self.checkpointer.checkpoint(Position(0, end) if end < self.total else Position(1))
             ledger.end(offset, plan.blocks)
@@ -100,12 +105,18 @@ class _StepRun(Run):
         self.compared = False  # in full, because the spot check could prove nothing
 
     def mark_destination(self) -> None:
-        """Put random bytes where the spot check will look, since zeros on zeros prove nothing."""
+        """Put random bytes where the spot check will look, since zeros on zeros prove nothing.
+
+        They go only into this step's destination, which the ledger and the journal hold uncertain.
+        """
         plan, namespace = self.plans[0], self.device.namespace(self.plans[0].nsid)
+        if not (self.readable or namespace.format.pi_only):
+            return  # no block can travel
+        write = Write(nsid=plan.nsid, prinfo=0 if self.readable else PRACT)
         mark = Blocks(os.urandom(namespace.format.data_size), bytes(namespace.format.metadata_size))
         for offset in sorted({0, next(plan.steps(0)).blocks - 1, plan.blocks - 1}):
             # If the destination takes no writes, the step's own commands will say so.
-            io.send(self.device, namespace, Write(nsid=plan.nsid, slba=plan.sdlba + offset), mark)
+            io.send(self.device, namespace, write.replace(slba=plan.sdlba + offset), mark)
 
     def _transfer(self) -> Failure | None:
         failure = super()._transfer()
@@ -129,8 +140,24 @@ class _MoveAccount(RunAccount):
     def explain(self, failure: Failure, index: int, *, volatile: bool) -> Failure:
         message = " ".join(map(str, [failure.message, *self._move.parts(self.done)]))
         mend = _MENDS.get(failure.status, "").format(self._move.namespace.nsid) or failure.mend
+        if failure.status in PI_ERRORS:
+            mend = f"{mend} {self._past_bad_pi(failure)}"
         return super().explain(
             replace(failure, message=message, mend=mend), index, volatile=volatile
+        )
+
+    def _past_bad_pi(self, failure: Failure) -> str:
+        """Say how to go on, since a plain resume would stop at the same block."""
+        plan, advice = self._plans[0], "Write the bad blocks anew"
+        if plan.job.pi == "keep":
+            return f"{advice}."
+        pract = 0 if Handling.PASS in plan.handlings else PRACT
+        checks, how = CHECK_GUARD, "with only their guards checked"
+        if failure.status == Code.GUARD_CHECK:
+            checks, how = 0, "unchecked, which can hide damage"
+        return (
+            f"{advice}, or move the rest {how}: give '-P {pract | checks} -p {pract}' in place of "
+            "any --pi or other checks."
         )
 
     def _extents(self) -> tuple[list[NamespaceExtent], ...]:

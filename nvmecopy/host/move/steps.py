@@ -7,7 +7,7 @@ they are needed, and a shift of one block takes no more memory than any other.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
@@ -87,10 +87,13 @@ class Move:
         plan = plan._replace(job=self.job, blocks=count, command_count=commands, atomic=False)
         return plan._replace(steps=steps, notes=(*notes, *self._notes(-(-count // size))))
 
-    def step(self, offset: int, options: CopyOptions) -> Plan:
-        """Plan the step that begins at `offset`."""
+    def step(
+        self, offset: int, options: CopyOptions, on_wait: Callable[[str], None] | None = None
+    ) -> Plan:
+        """Plan the step that begins at `offset`. `on_wait` hears of a wait for the ANA state."""
         count = min(self.step_blocks, self.source.count - offset)
-        return plan_jobs(self.device, [self._job(self.place(offset, count), count)], options)[0]
+        job = self._job(self.place(offset, count), count)
+        return plan_jobs(self.device, [job], options, on_wait)[0]
 
     def place(self, offset: int, count: int) -> int:
         """Return how far into the range the `count` blocks at `offset` lie."""

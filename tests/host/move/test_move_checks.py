@@ -1,17 +1,19 @@
 """What a move costs, and the checks that must come before a source is lost."""
 
 import os
+import re
 import signal
 import sys
 import tracemalloc
+from dataclasses import replace
 
 import pytest
 
 from nvmecopy.errors import InputError
-from nvmecopy.host.blocks.io import require
-from nvmecopy.protocol.commands.io import Verify
+from nvmecopy.host.blocks.io import read_blocks, require
+from nvmecopy.protocol.commands.io import Verify, Write
 from nvmecopy.protocol.opcodes import Io
-from nvmecopy.protocol.protection.pi import CHECK_GUARD, CHECK_REF
+from nvmecopy.protocol.protection.pi import CHECK_GUARD, CHECK_REF, PRACT
 from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.profiles.model import NamespaceProfile
 from nvmecopy.sim.state.shared import SimBehavior
@@ -117,6 +119,56 @@ def test_a_lying_controller_costs_no_data(nsid, lie, via, blank, tmp_path):
         device.namespace(nsid),
         Verify(nsid=nsid, slba=4020, nlb=79, prinfo=checks, tags=4020),
     )
+
+
+@pytest.mark.parametrize("via", ["offload", "host"])
+@pytest.mark.parametrize("pi", ["auto", "pass"])
+@pytest.mark.parametrize("byte", [0, 7], ids=["guard", "reference tag"])
+def test_the_advice_gets_a_move_past_bad_pi(byte, pi, via, tmp_path):
+    device, job = lasting(), replace(shift(100, 200, 120, 3), pi=pi)
+    namespace, original = device.namespace(3), data(device, 100, 200, 3)
+    block = read_blocks(device, namespace, 150, 1)
+    (spoilt := bytearray(block.metadata))[byte] ^= 1
+    require(device, namespace, Write(nsid=3, slba=150), block._replace(metadata=bytes(spoilt)))
+    mend = prepare(device, job, tmp_path / "j", via=via).execute().failure.mend
+    prinfor, prinfow = map(int, re.search(r"'-P (\d+) -p (\d+)'", mend).groups())
+    other = replace(job, pi="auto", prinfor=prinfor ^ PRACT, prinfow=prinfow ^ PRACT)
+    with pytest.raises(InputError, match="another job"):
+        prepare(device, other, tmp_path / "j", via=via, resume=True)
+    advised = replace(job, pi="auto", prinfor=prinfor, prinfow=prinfow)
+    assert prepare(device, advised, tmp_path / "j", via=via, resume=True).execute().ok
+    assert data(device, 120, 200, 3) == original
+
+
+@pytest.mark.parametrize("job", [UP, DOWN])
+def test_marks_lie_only_in_blocks_that_are_called_uncertain(job, tmp_path):
+    device = lasting(failing("copy", 1))
+    before, move = data(device, 0, 400), prepare(device, job, tmp_path / "j", spot_check=True)
+    result, after = move.execute(), data(device, 0, 400)
+    marked = [n for n in range(400) if before[n * 512 :][:512] != after[n * 512 :][:512]]
+    ((slba, count),) = spans(result.failure.uncertain)
+    assert (len(marked), marked[0], marked[-1]) == (3, slba, slba + count - 1)
+    assert not set(marked) & set(range(100, 300))
+    assert not result.unchecked
+
+
+def test_a_lie_is_caught_in_the_first_step_where_pi_cannot_travel(tmp_path):
+    device = lasting(settings=SimBehavior(lies=["drops-last-range"]))
+    device.transport.separate_metadata = False
+    result = prepare(device, shift(4000, 300, 4020, 3), tmp_path / "j", spot_check=True).execute()
+    assert (result.failure.kind, result.blocks_copied) == ("mismatch", 0)
+
+
+def test_a_throwaway_simulator_does_not_replace_the_record_of_a_finished_move(tmp_path):
+    assert prepare(lasting(namespaces=[NamespaceProfile(1, 400)]), UP, tmp_path / "j").execute().ok
+    with pytest.raises(InputError, match="has finished"):
+        prepare(simulated(), UP, tmp_path / "j")
+
+
+def test_a_mismatch_on_the_host_path_does_not_advise_the_host_path(tmp_path):
+    device = lasting(Fault("corrupt", command="write", nth=1))
+    failure = prepare(device, UP, tmp_path / "j", via="host", verify=True).execute().failure
+    assert (failure.kind, "--via host" in failure.mend) == ("mismatch", False)
 
 
 @pytest.mark.parametrize("slba", [0, 50_000], ids=["data", "zeros"])
