@@ -232,6 +232,16 @@ def test_a_format_without_its_size_is_unknown_and_not_zero(text):
     assert "no readable lbafs" in warnings[0]
 
 
+def test_a_list_of_formats_that_stops_before_the_one_in_use_is_unknown():
+    text = "NVME Identify Namespace 1:\nflbas : 0x1\nlbaf  0 : ms:0 lbads:9 rp:0"
+    assert one(text)["data"]["lbafs"] is None
+
+
+def test_esxi_8_puts_a_level_before_its_line():
+    text = paste("esxi").replace("Z cpu4", "Z Wa(180) vmkwarning: cpu4")
+    check(text, [COPY | status(0x183) | command(nsid=3, cid=41)])
+
+
 def test_smartctls_small_statuses_are_read():
     check("Read Self-test Log failed: Invalid Field in Command (0x002)", [status(2)])
 

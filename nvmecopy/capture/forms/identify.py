@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from nvmecopy.capture.exchange import Bits, Exchange
 from nvmecopy.capture.forms.base import FormReader
 from nvmecopy.capture.layouts import STRUCTURES
+from nvmecopy.protocol.identify.namespace import IdentifyNamespace
 from nvmecopy.protocol.wire import Array, Field
 
 _HEADING = re.compile(
@@ -246,9 +247,15 @@ class IdentifyTextReader(FormReader):
         if not self._sure or self._fields is None:
             return
         fields, self._fields, self._sure = self._fields, None, False
-        last = fields.bits.get(fields.layout, "nlbaf") if fields.kind == "id-ns" else None
-        counted = last is not None or "" in self._names  # grep would have dropped the heading
-        whole = counted and {*fields.rows} >= {*range(max(len(fields.rows), (last or 0) + 1))}
+        counted, last = (
+            "" in self._names,
+            len(fields.rows) - 1,
+        )  # grep would have dropped the heading
+        if fields.kind == "id-ns":
+            namespace = IdentifyNamespace.from_bits(fields.bits.value)
+            counted = counted or "nlbaf" in self._names
+            last = max(last, namespace.nlbaf, namespace.format_index)
+        whole = counted and {*fields.rows} >= {*range(last + 1)}
         hand_over(self, fields, "nvme-cli", all_rows=whole)
 
 
@@ -256,9 +263,9 @@ def _zoned_value(text: str) -> str:
     """Return a value as `zns id-ns` prints it without -H, which words limits and adds 1 to them."""
     if counted := re.match(r"(\d{1,10})\s+\w+ resources", text):
         return str(int(counted[1]) - 1)
-    return (
-        "0" if text == "not reported" else "0xffffffff" if text.endswith("resource limit") else text
-    )
+    if text.endswith("resource limit"):
+        return "0xffffffff"
+    return "0" if text == "not reported" else text
 
 
 def hand_over(reader: FormReader, fields: Fields, form: str, *, all_rows: bool) -> None:

@@ -70,9 +70,8 @@ class SpdkReader(FormReader):
         if exchange.admin and head["code"] and "sqid" not in values:
             self._read_admin(exchange, head["name"], head["code"], values.get("nsid", ""))
         else:
-            _put_numbers(
-                exchange, head["code"], values.get("nsid"), 16, 16 if exchange.admin else 10
-            )
+            nsid_base = 16 if exchange.admin else 10
+            _put_numbers(exchange, head["code"], values.get("nsid"), 16, nsid_base)
         dwords = {name: int(values[name], 16) for name in ("cdw10", "cdw11") if name in values}
         exchange.sqe.put(Sqe, **dwords)
         if values.get("lba", "").isdigit() and values.get("len", "").isdigit():

@@ -37,7 +37,6 @@ _BEFORE_TAGS = (1 << SourceRange.FIELDS["tags"].spans[0][0]) - 1  # alike in eve
 _MAX_DOUBT = 2  # so many unlikely things, as in random bytes, and we ask for the kind
 _LBADS = range(9, 25)  # blocks of 512 bytes to 16 MiB
 _ZONE_FORMATS_AT = ZonedNamespace.FIELDS["lbafe"].spans[0][0] // 8
-_NAME_IT = "or say what it is, as in 'nvmecopy decode ranges'."
 
 
 def expected_size(kind: str | None, matcher: Matcher) -> int | None:
@@ -74,14 +73,11 @@ def recognise(raw: bytes) -> str | None:
     controller, namespace = IdentifyController.decode(raw), IdentifyNamespace.decode(raw)
     if controller.mn.isprintable() and len(controller.mn) == 40 and controller.mn.isascii():
         return "id-ctrl" if controller.sqes & 15 == 6 or controller.subnqn[:4] == "nqn." else None
-    if (
-        0 < namespace.ncap <= namespace.nsze
-        and namespace.lbafs[namespace.format_index].ds in _LBADS
-    ):
+    sized = 0 < namespace.ncap <= namespace.nsze
+    if sized and namespace.lbafs[namespace.format_index].ds in _LBADS:
         return "id-ns"
-    if any(format.zsze for format in ZonedNamespace.decode(raw).lbafe) and not any(
-        raw[64:_ZONE_FORMATS_AT]
-    ):
+    zoned = any(format.zsze for format in ZonedNamespace.decode(raw).lbafe)
+    if zoned and not any(raw[64:_ZONE_FORMATS_AT]):
         return "zns-id-ns"
     if not _is_nvm_namespace(raw):
         return None
@@ -206,9 +202,8 @@ class StructureReader:
         parts = _split_commands(raw)
         sqes = [Sqe.decode(sqe) for sqe, _, _ in parts]
         if len(parts) > 1:
-            unlikely = any(sqe.reserved for sqe in sqes) or not any(
-                s.opcode or s.nsid for s in sqes
-            )
+            blank = not any(sqe.opcode or sqe.nsid for sqe in sqes)
+            unlikely = blank or any(sqe.reserved for sqe in sqes)
         else:
             unlikely = not vouched and _command_doubt(sqes[0]) >= _MAX_DOUBT
         if unlikely and not named:
@@ -274,15 +269,12 @@ def _is_command(raw: bytes) -> bool:
 
 
 def _size_refusal(size: int, at: int) -> str:
-    if at:
-        return (
-            f"expected 64 bytes for each SQE, found {size} in all: {size - at} are left over. "
-            f"Check the dump, {_NAME_IT}"
-        ) + (" Identify data has 4096." if size > 1024 else "")
-    return (
-        f"expected 64 bytes for an SQE, found {size}. A CQE has 16, and a descriptor 32 or 40. "
-        f"Check the dump, {_NAME_IT}"
-    )
+    mend = "Check the dump, or say what it is, as in 'nvmecopy decode ranges'."
+    if not at:
+        others = "A CQE has 16, and a descriptor 32 or 40."
+        return f"expected 64 bytes for an SQE, found {size}. {others} {mend}"
+    text = f"expected 64 bytes for each SQE, found {size} in all: {size - at} are left over. {mend}"
+    return f"{text} Identify data has 4096." if size > 1024 else text
 
 
 def _require_multiple(raw: bytes, size: int, name: str) -> None:
