@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gzip
 import io
 import re
 import zlib
@@ -62,6 +61,8 @@ class CaptureInput:
                 break
         self.stream: IO[bytes] = io.BufferedReader(_Replay(self.start, read), 1 << 16)
         if unzip and self.start.startswith(_GZIP):
+            import gzip  # noqa: PLC0415 (start-up)
+
             inner = CaptureInput(gzip.open(self.stream), unzip=False)  # type: ignore[arg-type]  # noqa: SIM115
             self.start, self.stream = inner.start, inner.stream
 

@@ -28,7 +28,6 @@ from nvmecopy.protocol.commands.copy import (
 )
 from nvmecopy.protocol.commands.io import BlockCommand
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Cqe, Sqe
-from nvmecopy.protocol.fabrics.auth_messages import describe_message
 from nvmecopy.protocol.fabrics.commands import ASCR, ATR, Connect, Fctype, explain_connect
 from nvmecopy.protocol.identify.controller import IdentifyController, Oncs
 from nvmecopy.protocol.identify.facts import Facts
@@ -185,7 +184,9 @@ def _read_fabrics(record: Record) -> None:
     """Name an authentication message, or say why a Connect did not simply succeed."""
     exchange, status = record.exchange, record.status
     if exchange.data and record.get("fctype") in _AUTHENTICATION:
-        record.gist = describe_message(exchange.data).removesuffix(".")
+        from nvmecopy.protocol.fabrics import auth_messages  # noqa: PLC0415 (start-up)
+
+        record.gist = auth_messages.describe_message(exchange.data).removesuffix(".")
     elif isinstance(record.command, Connect) and status is not None:
         dw0 = record.dw0
         if dw0 is not None and (record.failed or dw0 & (ATR | ASCR)):

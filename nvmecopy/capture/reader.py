@@ -27,15 +27,11 @@ from typing import IO, TypeVar
 
 from nvmecopy.capture.exchange import Exchange
 from nvmecopy.capture.forms.status import read_status
-from nvmecopy.capture.hexdump.assemble import MAX_BYTES
-from nvmecopy.capture.hexdump.classify import StructureReader
 from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.input import CaptureInput
 from nvmecopy.capture.interpret import Interpreter
 from nvmecopy.capture.layouts import KINDS
 from nvmecopy.capture.matcher import Matcher
-from nvmecopy.capture.network.flows import read_packets
-from nvmecopy.capture.network.nvme_tcp import Capture
 from nvmecopy.capture.record import Record
 from nvmecopy.errors import InputError, file_error
 from nvmecopy.protocol.identify.controller import ELBAS, Oncs
@@ -162,9 +158,15 @@ def _exchanges(
 ) -> Iterator[Exchange]:
     if not source.start:
         raise InputError("there is nothing to decode: the input is empty.")
+    # For start-up time, each kind of input imports only its own reader.
     if source.is_packets:
-        yield from read_packets(source, Capture(matcher, warn, opcodes))
+        from nvmecopy.capture.network import flows, nvme_tcp  # noqa: PLC0415
+
+        yield from flows.read_packets(source, nvme_tcp.Capture(matcher, warn, opcodes))
     elif not source.is_text:
+        from nvmecopy.capture.hexdump.assemble import MAX_BYTES  # noqa: PLC0415
+        from nvmecopy.capture.hexdump.classify import StructureReader  # noqa: PLC0415
+
         raw = source.stream.read(MAX_BYTES + 1)
         if len(raw) > MAX_BYTES:
             raise InputError(
@@ -174,7 +176,6 @@ def _exchanges(
     elif not settings.kind and (status := read_status(source.short_line)):
         matcher.add(status)
     else:
-        # Start-up time: a packet capture or a lone status needs none of the forms' many patterns.
         from nvmecopy.capture.forms.dispatch import read_text  # noqa: PLC0415
 
         yield from read_text(source.lines(), settings, matcher, warn)

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 from nvmecopy.errors import InputError, NvmeCopyError
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.result import Position
-from nvmecopy.host.copy.verifier import Mismatch, Verifier
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Engine
 from nvmecopy.plan.plan import Plan
@@ -147,6 +146,8 @@ class JournalCheckpointer(FlushingCheckpointer):
         A zone cannot be written twice, so what lies between the record and there must be right.
         """
         device, (index, recorded) = self._device, self.durable
+        from nvmecopy.host.copy.verifier import Mismatch, Verifier  # noqa: PLC0415 (start-up)
+
         plan = self._plans[index]
         zones = device.zones(plan.namespaces[plan.nsid], plan.sdlba, plan.blocks)
         written, mend = blocks_written(plan, zones), zone_advice(index)

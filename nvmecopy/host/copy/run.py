@@ -48,7 +48,6 @@ from nvmecopy.host.copy.result import (
 )
 from nvmecopy.host.copy.spot_checker import SpotChecker
 from nvmecopy.host.copy.transfer import Transfer
-from nvmecopy.host.copy.verifier import Verifier
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Engine
 from nvmecopy.host.host_behavior import formats_enabled
@@ -257,6 +256,8 @@ class Run:
 
     def _verify(self, extent: NamespaceExtent) -> Failure | None:
         """Verify part of the copy in hand. What differs or cannot be read becomes uncertain."""
+        from nvmecopy.host.copy.verifier import Verifier  # noqa: PLC0415 (start-up)
+
         index, plan = self._index, self.plans[self._index]
         before, start = self._blocks_before[index], extent.slba - plan.sdlba
         # An engine of its own, so that these Reads do not count among the job's commands.
