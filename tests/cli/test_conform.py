@@ -21,6 +21,7 @@ from nvmecopy.transport.base import Options
 from nvmecopy.transport.simulator import SimulatorTransport
 from tests.conform import bugs
 from tests.conform.helpers import SMALL, Wrapper, turning
+from tests.helpers import ROOT
 from tests.transport.helpers import serving
 
 SCRATCH = " ".join(f"--scratch {nsid}:5000+256" for nsid in (1, 2, 3, 5))
@@ -242,6 +243,7 @@ def test_an_unclear_rule_is_a_warning_with_both_readings(nvmecopy):
     words = " ".join(result.out.split())
     assert "Unclear: TP4068c 8.3.1.NEW Readings: Before TP4130a" in words
     assert (result.code, "Breaks" in words) == (0, False)
+    assert "\n            PRACT is said" in result.out
 
 
 def test_one_wrong_status_is_shown_once_with_the_rules_that_meet_it(nvmecopy):
@@ -296,6 +298,19 @@ class TestBaseline:
     def test_a_failure_with_another_status_is_new(self, against, infect):
         infect(lambda inner: Wrapper(inner, lambda *args: turning(*args, 0x187, 0x006)))
         assert "NEW overlap/identical/ns1/2h" in against().out
+
+    @pytest.mark.parametrize("status", ["0.0", '"0"'])
+    def test_a_status_may_be_saved_as_a_float_or_as_text(self, against, tmp_path, status):
+        path = tmp_path / "base.json"
+        path.write_text(path.read_text("utf-16").replace('"status": 0,', f'"status": {status},'))
+        assert "0 new failures, 1 known" in against().out
+
+    def test_a_result_of_release_1_0_is_a_baseline(self, nvmecopy):
+        path = ROOT / "tests" / "data" / "conform" / "release-1.0.json"
+        line = f"conform sim:tp4065 -k prinfo-ignored/ns1 -k /past-mssrl/ns1 --baseline {path}"
+        assert nvmecopy(line).code == 0
+        small = nvmecopy(f"{line} --scratch 1:0+128 -o json")
+        assert (small.code, small.json["baseline"]["lost"]) == (1, ["limit/past-mssrl/ns1/0h"])
 
     def test_lost_coverage_fails(self, against):
         result = against("-k overlap/identical -k one-block --scratch 1:0+256 -o junit")

@@ -72,8 +72,9 @@ def compare(report: Report, baseline: Baseline, patterns: Sequence[str]) -> Base
     for result in report.results:
         before = baseline.get(result.name, {"result": "skip"})
         if result.result == "fail":
-            status = str(result.status)
-            same = before["result"] == "fail" and str(before.get("status", status)) == status
+            # Other programs may have saved the number 387 as 387.0, or as text.
+            status = str(before.get("status", result.status)).removesuffix(".0")
+            same = before["result"] == "fail" and status == str(result.status)
             (changes.known if same else changes.new).append(result.name)
         elif result.result == "skip" and before["result"] != "skip":
             changes.lost.append(result.name)

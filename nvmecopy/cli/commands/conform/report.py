@@ -22,6 +22,9 @@ T = TypeVar("T")
 
 _STYLES = {"pass": "green", "warn": "yellow", "fail": "bold red", "skip": "dim"}
 _WIDTH = 80
+_LABELLED = textwrap.TextWrapper(
+    _WIDTH - 2, subsequent_indent=" " * 10, break_long_words=False, break_on_hyphens=False
+)
 _NUMBER = re.compile(r"\b[0-9]+\b")
 
 
@@ -186,13 +189,14 @@ def _show_failure(
     grade = _grade(result)
     out.line(f"{grade.upper()} {result.name}", _STYLES[grade])
     out.line(result.about, indent=2)
-    for line in _details(result):
-        out.line(line, indent=2)
+    details = _details(result)
     if others:
-        out.line(f"Likewise: {_first_of([each.name for each in others])}", indent=2)
+        details.append(f"Likewise: {_first_of([each.name for each in others])}")
     _, *more = dict.fromkeys(rule_of(each.name) for each in (result, *others))
     if more:
-        out.line(f"Also in:  {', '.join(more)}", indent=2)
+        details.append(f"Also in:  {', '.join(more)}")
+    for line in details:
+        out.line(_LABELLED.fill(line), indent=2)
     if result.steps:
         out.line("Reproduce:", indent=2)
         lines = script.lines(result.steps)
