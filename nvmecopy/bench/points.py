@@ -97,5 +97,5 @@ def plan_point(device: Device, point: Point) -> Plan:
         if wanted > most:
             raise InputError(f"Namespace {nsid}'s {name} limits the {unit} to {most}.")
     if any((step.blocks, len(step.origins)) != (length, ranges) for step in plan.steps(0)):
-        raise InputError("A transfer limit or a workaround would split it: see 'nvmecopy caps'.")
+        raise InputError("A limit or a workaround would split it: see 'nvmecopy caps DEVICE'.")
     return plan

@@ -85,8 +85,10 @@ COMMANDS: Sections = {
 def cli() -> None:
     """Plan, run, decode and test the NVMe Copy command.
 
-    DEVICE is a Linux node such as /dev/nvme0n1, pci:ADDRESS, tcp://HOST[:PORT]/NQN, or sim:[FILE].
-    Without one, a command uses NVMECOPY_DEVICE, or else a throwaway simulator.
+    DEVICE is a Linux node such as /dev/nvme0n1, pci:ADDRESS, tcp://HOST[:PORT]/NQN, or a simulator:
+    sim:, sim:IMAGE, or sim:PROFILE such as sim:spdk. Without one, a command uses NVMECOPY_DEVICE,
+    or else a throwaway simulator. Keys for tcp:// may be in NVMECOPY_DHCHAP_SECRET,
+    NVMECOPY_DHCHAP_CTRL_SECRET and NVMECOPY_TLS_KEY.
     """
 
 

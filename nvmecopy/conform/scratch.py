@@ -194,7 +194,7 @@ def _objection(device: Device, area: Area) -> str | None:
     if behavior and not behavior.lbafee and device.controller.ctratt & ELBAS:
         return (
             f"the format of namespace {area.nsid} needs LBAFEE, which is off. Set it with "
-            "'nvmecopy host-behavior --lbafee 1', or leave the namespace out."
+            "'nvmecopy host-behavior DEVICE --lbafee 1', or leave the namespace out."
         )
     return None
 

@@ -190,7 +190,7 @@ class Device:
         if not namespace.has_blocks:
             raise InputError(
                 f"Namespace {namespace.nsid} is in a command set that has no logical blocks. "
-                "'nvmecopy list' shows the others."
+                "'nvmecopy list DEVICE' shows the others."
             )
         return namespace
 
@@ -253,7 +253,7 @@ class Device:
         try:
             return Namespace.from_identify(nsid, identify, nvm, zoned)
         except InputError as error:
-            error.hint = "'nvmecopy id-ns' and 'nvmecopy nvm-id-ns' show what it reports."
+            error.hint = "'nvmecopy id-ns DEVICE' and 'nvm-id-ns' show what it reports."
             raise
 
     def _active(self) -> str:

@@ -96,7 +96,7 @@ def set_feature(device: Device, command: SetFeatures, data: bytes, *, force: boo
     """Change a feature, and return Dword 0. DULBE and write protection are read back."""
     with (
         device.transport.claim(writes=cut_off(device, command, data), force=force),
-        in_doubt("The feature may have been changed. See 'nvmecopy get-feature'."),
+        in_doubt("The feature may have been changed. See 'nvmecopy get-feature DEVICE'."),
     ):
         response = device.send(command, data)
     if not response.status.ok:

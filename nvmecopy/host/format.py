@@ -109,7 +109,7 @@ def run_format(device: Device, plan: Formatting, *, force: bool, reset: bool) ->
     control = inventory.linux_control(device)
     if reset and control is None:
         raise InputError("-r resets a controller through Linux, and needs its node. Leave it out.")
-    doubt = "The format may still be running, and the data may be gone. See 'nvmecopy id-ns'."
+    doubt = "The format may still run, and the data may be gone. See 'nvmecopy list DEVICE'."
     with device.transport.claim(writes=[plan.command.nsid], force=force), in_doubt(doubt):
         response = device.send(plan.command)
     device.forget()
@@ -117,9 +117,9 @@ def run_format(device: Device, plan: Formatting, *, force: bool, reset: bool) ->
         error = device.failure(plan.command, response)
         extended = any(change.after.needs_lbafee for change in plan.changes)
         if extended and response.status.code in (Code.INVALID_NAMESPACE, Code.INVALID_FORMAT):
-            error.hint = "This format needs LBAFEE: see 'nvmecopy host-behavior'."
+            error.hint = "This format needs LBAFEE: see 'nvmecopy host-behavior DEVICE'."
         if len(plan.changes) > 1:
-            doubt = "It may have erased some namespaces before it failed: see 'nvmecopy list'."
+            doubt = "It may have erased some namespaces first: see 'nvmecopy list DEVICE'."
             error.add_context(after=doubt)
         raise error
     stale = control.forget_partitions(plan.nsids) if control else []
@@ -161,14 +161,14 @@ def _choose_index(nsid: int, identify: IdentifyNamespace, block_size: int | None
             return index
     raise InputError(
         f"Namespace {nsid} has no format of {block_size} bytes without metadata. "
-        "Choose from those in 'nvmecopy id-ns', with -l."
+        f"Choose from those in 'nvmecopy id-ns DEVICE -n {nsid}', with -l."
     )
 
 
 def _change(
     device: Device, nsid: int, identify: IdentifyNamespace, command: FormatNvm
 ) -> FormatChange:
-    index, mend = command.lbaf, "'nvmecopy id-ns' lists the formats and capabilities."
+    index, mend = command.lbaf, "'nvmecopy id-ns DEVICE' lists the formats and capabilities."
     if index >= identify.format_count or not identify.lbafs[index].ds:
         raise InputError(f"Namespace {nsid} has no LBA format {index}. {mend}")
     if command.pi and not identify.lbafs[index].ms:

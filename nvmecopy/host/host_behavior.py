@@ -106,7 +106,7 @@ def _give_back(device: Device, borrowed: int, say: Callable[[str], None]) -> boo
         now = device.behavior()
         device.set_behavior(now.replace(cdfe=now.cdfe & ~borrowed))
     except (NvmeCopyError, KeyboardInterrupt) as error:
-        say(f"CDFE could not be put back; check it with 'nvmecopy host-behavior'. {error}".rstrip())
+        say(f"CDFE could not be put back: see 'nvmecopy host-behavior DEVICE'. {error}".rstrip())
         return False
     say(f"Put CDFE back to {describe_formats(now.cdfe & ~borrowed)}.")
     return True

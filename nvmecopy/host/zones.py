@@ -27,7 +27,7 @@ def zoned_namespace(device: Device, slba: int) -> Namespace:
     namespace = device.block_namespace()
     if not namespace.zone_size:
         raise InputError(
-            f"Namespace {namespace.nsid} is not zoned. 'nvmecopy list' shows which ones are."
+            f"Namespace {namespace.nsid} is not zoned. 'nvmecopy list DEVICE' shows which are."
         )
     if slba >= namespace.size:
         raise InputError(
@@ -68,7 +68,7 @@ def run_reset(
     """Send the reset, and check that the controller then reports the zones as empty."""
     with (
         device.transport.claim(writes=[namespace.nsid], force=force),
-        in_doubt("The data may be gone. See 'nvmecopy zns report-zones'."),
+        in_doubt("The data may be gone. See 'nvmecopy zns report-zones DEVICE'."),
     ):
         device.require(command)
         count, allowed = (namespace.size, _NOT_RESET) if command.select_all else (1, _NOT_RESET[:1])

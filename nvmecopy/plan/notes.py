@@ -94,7 +94,7 @@ def _generated(job: Job, kind: Handling, destination: Namespace, advice: str) ->
 
 def quirk_notes(job: Job, quirks: Collection[Quirk]) -> Iterator[Note]:
     if job.fua and Quirk.IGNORES_FUA in quirks:
-        yield Note("This controller's Copy ignores FUA. Run 'nvmecopy flush' afterwards.", True)
+        yield Note("This controller's Copy ignores FUA. Run 'nvmecopy flush DEVICE' after.", True)
 
 
 def alignment_notes(destination: Namespace, extent: Extent) -> Iterator[Note]:

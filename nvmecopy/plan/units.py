@@ -82,6 +82,6 @@ def _known(nsid: int, namespaces: Mapping[int, Namespace]) -> Namespace:
     if nsid not in namespaces or not namespaces[nsid].has_blocks:
         raise InputError(
             f"there is no active namespace {nsid} with blocks to measure a size by. "
-            "'nvmecopy list' shows the namespaces."
+            "'nvmecopy list DEVICE' shows the namespaces."
         )
     return namespaces[nsid]

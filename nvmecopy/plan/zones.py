@@ -32,7 +32,7 @@ def zone_refusal(zone: Zone, start: int, end: int) -> str | None:
     if obstacle == "state":
         return (
             f"{name} is {STATE_NAMES[zone.zs]}. Choose another destination, or reset a full zone "
-            "with 'nvmecopy zns reset-zone'."
+            "with 'nvmecopy zns reset-zone DEVICE'."
         )
     if obstacle == "pointer":
         return (

@@ -1,6 +1,8 @@
 """Each "Next:" of a failed copy is followed, on the device where the copy failed."""
 
 import re
+import struct
+from pathlib import Path
 
 import pytest
 
@@ -112,3 +114,28 @@ def test_the_advised_zone_commands_name_the_zone_that_failed(lab):
 
 def test_187h_mentions_its_meaning_in_the_older_proposals():
     assert "deallocated or unwritten" in explain(Status(0x187))[0]
+
+
+def create_with(lab, key):
+    """Replace the image with one whose first namespace has this key of a profile."""
+    Path("lab.yaml").write_text(f"namespaces:\n- {{nsid: 1, size: 10000, {key}}}\n")
+    lab("sim create lab.img --profile lab.yaml --force")
+
+
+@pytest.mark.parametrize("via", VIAS)
+def test_another_destination_gets_past_read_only_blocks(lab, via):
+    create_with(lab, "read_only: [{slba: 5004, count: 2}]")
+    assert lab.advice(f"{COPY} {via}") == ("Choose another destination.", [])
+    lab(f"{COPY.replace('5000', '6000')} {via}")
+
+
+@pytest.mark.parametrize("via", VIAS)
+def test_the_job_runs_on_the_host_that_holds_the_reservation(lab, via):
+    create_with(lab, "reservation: write-exclusive")
+    text, lines = lab.advice(f"{COPY} {via}")
+    assert (text.startswith("Run the job on the host that holds"), lines) == (True, [])
+    # This host becomes the holder: it registers the key 1, and preempts the other's key, 0xa.
+    for opcode, cdw10, keys in [(0x0D, 0, (0, 1)), (0x11, 0x101, (1, 0xA))]:
+        Path("keys.bin").write_bytes(struct.pack("<2Q", *keys))
+        lab(f"passthru sim:lab.img -n 1 -O {opcode} --cdw10 {cdw10} -i keys.bin -w")
+    lab(f"{COPY} {via}")

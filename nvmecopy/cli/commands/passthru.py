@@ -39,7 +39,7 @@ class _Files(NamedTuple):
 @command(
     "passthru",
     example=[
-        "nvmecopy passthru /dev/nvme0 --admin -O 6 --cdw10 1 -l 4096 -r",
+        "nvmecopy passthru /dev/nvme0 --admin -O 6 --cdw10 1 -l 4096",
         "nvmecopy passthru /dev/nvme0n1 -O 0x19 --cdw10 500 -i descriptors.bin -w",
     ],
     failure_keys=dict.fromkeys(_KEYS),

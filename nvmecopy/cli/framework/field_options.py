@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from nvmecopy.cli.framework.params import Decorator, Heading, number, options
+from nvmecopy.host.engine.loop import DEFAULT_DEPTH
 from nvmecopy.protocol.protection.tags import GivenTags
 
 
@@ -53,4 +54,9 @@ spot_check_option = Heading.RUN.option(
     default=None,
     help="Whether to read a few blocks back, to catch a false success. "
     "Default: on a real device, and on a simulator that lies.",
+)
+queue_depth_option = Heading.RUN.option(
+    "--queue-depth",
+    type=number(16),
+    help=f"Commands in flight. Default: {DEFAULT_DEPTH}, and 1 on a simulator.",
 )

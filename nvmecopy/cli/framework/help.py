@@ -43,7 +43,7 @@ def _commands(pages: Sequence[Page], column: int, width: int, *, examples: bool)
 
 def _options(options: Sequence[Option], width: int) -> Iterator[str]:
     for option in options:
-        aligned = "    " * option.flags[0].startswith("--") + option.term
+        aligned = f"    {option.term}" if option.flags[0].startswith("--") else option.term
         yield from _entry(aligned, option.help, _OPTION_COLUMN, width)
 
 

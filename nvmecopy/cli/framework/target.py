@@ -68,7 +68,7 @@ def connection_options(function: Callback) -> Callback:
     """Gather the flags that shape a connection into the argument `options`."""
 
     @Heading.CONNECTION.option(
-        "--timeout", type=number(32), metavar="MS", help="Milliseconds for each command."
+        "--timeout", type=number(32), metavar="MS", help="Milliseconds to wait for a command."
     )
     @Heading.CONNECTION.option("--hostnqn", metavar="NQN", help="NVMe/TCP: the host's NQN.")
     @Heading.CONNECTION.option("--hostid", metavar="UUID", help="NVMe/TCP: the host's identifier.")
@@ -107,6 +107,10 @@ def on_device(function: Callback) -> Callback:
         if device == "":
             # An unset shell variable must not quietly select the simulator or another disk.
             raise InputError("DEVICE is empty. Name a device, or write sim: for the simulator.")
+        if device == "DEVICE":
+            raise InputError(
+                "Put the device's name in place of DEVICE. In the shell, leave it out."
+            )
         if device is None and session.device is None:
             device = session.default_name()
         return function(out, Target(session, device, namespace_id, options), **values)

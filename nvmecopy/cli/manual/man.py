@@ -23,11 +23,14 @@ _DEVICES = {
     "pci:0000:01:00.0": "A local controller from user space, after 'nvmecopy pci bind'.",
     "tcp://HOST[:PORT]/NQN": "NVMe/TCP from user space.",
     "sim:": "A throwaway simulator. No real device is touched.",
-    "sim:PROFILE.yaml": "A throwaway simulator, from a profile.",
+    "sim:PROFILE.yaml": "A throwaway simulator, from a profile or a shipped one, as in sim:spdk.",
     "sim:IMAGE": "A simulator that keeps its state, made by 'nvmecopy sim create'.",
 }
 _ENVIRONMENT = {
     "NVMECOPY_DEVICE": "The device of commands that name none.",
+    "NVMECOPY_DHCHAP_SECRET": "The default of --dhchap-secret.",
+    "NVMECOPY_DHCHAP_CTRL_SECRET": "The default of --dhchap-ctrl-secret.",
+    "NVMECOPY_TLS_KEY": "The default of --tls-key.",
     "NO_COLOR": "Turns colour off.",
     "XDG_STATE_HOME": "The shell's history is nvmecopy/history in this folder, which is "
     "~/.local/state by default.",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from rich.console import Console
 
 _NO_VALUE = "-"
+_QUOTED_COMMAND = re.compile(r"(?<!\w)'(nvme|-)[^']*'")
+_BETWEEN_SENTENCES = re.compile(r"(?<=[^.]\.) ")
 
 
 class Styled(NamedTuple):
@@ -85,6 +88,7 @@ class Output:
             sys.stdout.write(printable(text) + "\n")
 
     def note(self, text: str, style: str = "dim") -> None:
+        """Print a message. On a terminal a long one gets a line for each sentence."""
         with suppress(OSError):  # reported on the way out; it must not swallow this message
             sys.stdout.flush()
         _write(sys.stderr, hide_secrets(text), style)
@@ -97,7 +101,7 @@ class Output:
 
     def interruption(self, text: str) -> None:
         """Report Ctrl-C. On a terminal this starts a new line, after the echo of the key."""
-        self.note("\n" * sys.stderr.isatty() + text, "yellow")
+        self.note(f"\n{text}" if sys.stderr.isatty() else text, "yellow")
 
     def table(self, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         """Print a table. A header that starts with ">" aligns right, and None prints as a dash."""
@@ -132,14 +136,14 @@ def _write(stream: TextIO, text: str, style: str, indent: int = 0) -> None:
     console = make_console(stream)
     for line in lines:
         hang = " " * (len(line) - len(line.lstrip(" -")))
-        wrapped = textwrap.fill(
-            line,
-            console.width,
-            subsequent_indent=hang,
-            break_long_words=False,
-            break_on_hyphens=False,
+        wrapper = textwrap.TextWrapper(
+            console.width, subsequent_indent=hang, break_long_words=False, break_on_hyphens=False
         )
-        console.print(wrapped, style=style, soft_wrap=True)
+        # A NUL is no place to break, so a command that is meant to be pasted stays on one line.
+        joined = _QUOTED_COMMAND.sub(lambda match: match[0].replace(" ", "\0"), line)
+        apart = stream is sys.stderr and len(line) > console.width
+        for part in _BETWEEN_SENTENCES.split(joined) if apart else [joined]:
+            console.print(wrapper.fill(part).replace("\0", " "), style=style, soft_wrap=True)
 
 
 def _plain_table(titles: list[str], right: list[bool], cells: list[list[Styled]]) -> None:

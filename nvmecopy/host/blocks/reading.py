@@ -44,7 +44,7 @@ class Reading(BlockOperation):
         if show_pi and not self.format.pi_type:
             raise InputError(
                 f"Namespace {namespace.nsid} has no protection information to show. "
-                "'nvmecopy list' shows which have."
+                "'nvmecopy list DEVICE' shows which have."
             )
         if metadata or show_pi:
             require_metadata(namespace, options)
@@ -103,8 +103,7 @@ class Verifying(BlockOperation):
         if format.pi_type and self._checks.fields and not reads:
             self.want_spot_check()
             self.notes.append(
-                "Some controllers skip these checks; 'nvmecopy read --show-pi' makes them on the "
-                "host."
+                "Some controllers skip these checks. 'read --show-pi' makes them on the host."
             )
 
     def steps(self) -> Iterator[BlockStep]:

@@ -43,7 +43,7 @@ def plan_jobs(
         if not options.split and plan.command_count > 1:
             raise plan.job.error(
                 f"the job needs {plan.command_count} commands, and --no-split allows one. "
-                "Shorten it, or leave out --no-split. 'nvmecopy caps' shows the limits."
+                "Shorten it, or leave out --no-split. 'nvmecopy caps DEVICE' shows the limits."
             )
     return plans
 

@@ -27,11 +27,11 @@ _AREA = Parsed("NSID:SLBA+COUNT", parse_range)
 _RUN_SECONDS, _POINT_SECONDS = 52, 2  # the most that the default gives to all points, and to one
 
 
-def _axis(flag: str, most: int, default: str | None, help: str) -> Decorator:
+def _axis(flag: str, limit: int, default: str | None, help: str) -> Decorator:
     def parse(text: str) -> list[int]:
         counts = sorted({parse_number(item) for item in text.split(",")})
-        if counts[0] < 1 or counts[-1] > most or len(counts) > 16:
-            raise InputError(f"give up to 16 counts from 1 to {most}. They are not 0's based.")
+        if counts[0] < 1 or counts[-1] > limit or len(counts) > 16:
+            raise InputError(f"give up to 16 counts from 1 to {limit}. They are not 0's based.")
         return counts
 
     return click.option(flag, type=Parsed("list", parse), default=default, help=help)
@@ -48,17 +48,17 @@ def _parse_seconds(text: str) -> float:
     "bench",
     example=[
         "nvmecopy bench /dev/nvme0 --scratch 1:0+512MiB --scratch 2:0+256MiB",
-        "nvmecopy bench --blocks 8,64 --ranges 4 --seconds 0.2 --plot copy.svg",
+        "nvmecopy bench --blocks 8 --seconds 0.2 --plot copy.svg",
     ],
     failure_keys={"results": []},
 )
 @on_device
-@click.option("--scratch", type=_AREA, multiple=True, help="Blocks to overwrite, by namespace.")
-@_axis("--blocks", 1 << 16, None, "Blocks in a range: those of 4, 16 and 64 KiB by default.")
-@_axis("--ranges", 256, "1,8", "Ranges in a command: 1,8 by default.")
-@_axis("--queue-depth", 1 << 16, "1,32", "Commands in flight: 1,32 by default.")
+@click.option("--scratch", type=_AREA, multiple=True, help="Blocks that may be lost. Repeatable.")
+@_axis("--blocks", 1 << 16, None, "Blocks in a range. Default: those of 4, 16 and 64 KiB.")
+@_axis("--ranges", 256, "1,8", "Ranges in a command. Default: 1,8.")
+@_axis("--queue-depth", 1 << 16, "1,32", "Commands in flight. Default: 1,32.")
 @click.option("--via", type=click.Choice(["offload", "host"]), help="Time only this way.")
-@click.option("--seconds", type=Parsed("s", _parse_seconds), help="The time for one point.")
+@click.option("--seconds", type=Parsed("s", _parse_seconds), help="The time for each row.")
 @click.option("--plot", type=FILE, metavar="FILE.svg", help="Save the chart as a picture.")
 @writes
 def bench(out: Output, target: Target, plot: str | None, yes: bool, **flags: Any) -> int:

@@ -228,7 +228,7 @@ def write(
     if writing.unsound:
         out.warn(
             f"The PI of {plural(writing.unsound, 'block')} does not hold, so checked reads will "
-            "fail. 'nvmecopy read --show-pi' shows it; data alone, without -p, gets valid PI."
+            "fail. 'read --show-pi' shows it. Data alone, without -p, gets valid PI."
         )
 
 

@@ -6,7 +6,13 @@ from typing import Any, NamedTuple
 
 import click
 
-from nvmecopy.cli.framework.field_options import mask_option, media_options, tag_options, tags_from
+from nvmecopy.cli.framework.field_options import (
+    mask_option,
+    media_options,
+    queue_depth_option,
+    tag_options,
+    tags_from,
+)
 from nvmecopy.cli.framework.params import (
     LENGTH,
     POSITION,
@@ -21,7 +27,6 @@ from nvmecopy.errors import InputError
 from nvmecopy.host.blocks.options import BlockOptions
 from nvmecopy.host.blocks.payload import Sizes
 from nvmecopy.host.device import Device
-from nvmecopy.host.engine.loop import DEFAULT_DEPTH
 from nvmecopy.plan.units import to_blocks
 from nvmecopy.text.numbers import Amount, Unit
 
@@ -70,11 +75,7 @@ unneeded_verbose = click.option(
 dsm_option = Heading.OTHER.option("-D", "--dsm", type=number(8), help="Dataset Management hints.")
 
 sending_options = options(
-    Heading.RUN.option(
-        "--queue-depth",
-        type=number(16),
-        help=f"Commands in flight: {DEFAULT_DEPTH} by default, and 1 on a simulator.",
-    ),
+    queue_depth_option,
     switch("-V", "-v", "--show-command", "--verbose", help="Show each command as it is sent."),
     switch("-w", "--dry-run", help="Show the commands, and send none."),
     switch("--latency", help="Say how long the commands took."),

@@ -54,7 +54,7 @@ if TYPE_CHECKING:
 )
 @click.option("--list", "listing", is_flag=True, help="List the cases, and write nothing.")
 @click.option("--random", "count", type=number(16), metavar="N", help="Add N generated commands.")
-@click.option("--seed", type=number(), metavar="S", help="The seed for --random: 0 by default.")
+@click.option("--seed", type=number(), metavar="S", help="The seed for --random. Default: 0.")
 @click.option("--strict", is_flag=True, help="Count a warning as a failure.")
 @click.option(
     "--baseline",

@@ -51,7 +51,8 @@ def move(out: Output, target: Target, source: Range, **values: Any) -> int:
     """Shift blocks within a namespace, even onto themselves.
 
     No block is overwritten until its copy is flushed and recorded in the journal, so --resume can
-    finish a move after a kill or a power loss. No partition table is edited.
+    finish a move after a kill or a power loss. It needs --range, --sdlba and, except in a dry run,
+    --journal. No partition table is edited.
     """
     from nvmecopy.host.move.run import MoveRun  # noqa: PLC0415 (start-up)
 

@@ -28,9 +28,14 @@ from nvmecopy.sim.summary import summarize
     required=False,
 )
 @click.option(
-    "-n", "--namespace-id", "nsid", type=number(32), metavar="NSID", help="[default: all]"
+    "-n",
+    "--namespace-id",
+    "nsid",
+    type=number(32),
+    metavar="NSID",
+    help="Default: every namespace.",
 )
-@click.option("--port-id", type=number(16), help="The portal, from 1. [default: all]")
+@click.option("--port-id", type=number(16), help="The portal, from 1. Default: all.")
 @click.option("--transition-ms", type=number(32), help="Be in the state 'change' this long first.")
 def ana(
     out: Output,

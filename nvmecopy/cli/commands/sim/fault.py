@@ -28,23 +28,19 @@ from nvmecopy.sim.faults.triggers import COMMANDS, KINDS, Fault, parse_times
     "kind", type=click.Choice(list(KINDS), case_sensitive=False), metavar="[KIND]", required=False
 )
 @Heading.DAMAGE.option(
-    "-n", "--namespace-id", "nsid", type=number(32), metavar="NSID", help="[default: 1]"
+    "-n", "--namespace-id", "nsid", type=number(32), metavar="NSID", help="Their NSID. Default: 1."
 )
 @Heading.DAMAGE.option("--lba", type=number(), help="The first block to spoil.")
-@Heading.DAMAGE.option("--count", type=number(63), help="How many blocks. [default: 1]")
-@Heading.DAMAGE.option("--bit", type=number(32), help="Which bit of the block's data. [default: 0]")
+@Heading.DAMAGE.option("--count", type=number(63), help="How many blocks. Default: 1.")
+@Heading.DAMAGE.option("--bit", type=number(32), help="Which bit of the block's data. Default: 0.")
 @Heading.TRIGGER.option(
     "--command",
     type=click.Choice(list(COMMANDS), case_sensitive=False),
     metavar="NAME",
-    help="As in read, write or any. [default: copy]",
+    help="As in read, write or any. Default: copy.",
 )
-@Heading.TRIGGER.option(
-    "--nth", type=number(63), help="Hit this command from now, from 1. [default: 1]"
-)
-@Heading.TRIGGER.option(
-    "--times", metavar="NUM|always", help="Hit this many in a row. [default: 1]"
-)
+@Heading.TRIGGER.option("--nth", type=number(63), help="Hit the nth from now. Default: 1.")
+@Heading.TRIGGER.option("--times", metavar="NUM|always", help="Hit this many in a row. Default: 1.")
 @Heading.EFFECT.option("--status", type=number(16), help="The status, as SCT << 8 | SC.")
 @Heading.EFFECT.switch("--dnr", help="Set Do Not Retry.")
 @Heading.EFFECT.option(
@@ -53,7 +49,7 @@ from nvmecopy.sim.faults.triggers import COMMANDS, KINDS, Fault, parse_times
 @Heading.EFFECT.switch("--out-of-order", help="Still copy the ranges after it.")
 @Heading.EFFECT.option("--ms", type=number(32), help="The delay, in milliseconds.")
 @Heading.EFFECT.option(
-    "--block", type=number(63), help="At this block of the write, from 0. [default: 0]"
+    "--block", type=number(63), help="At this block of the write, from 0. Default: 0."
 )
 @Heading.EFFECT.switch("--lose-cache", help="Also lose the writes since the last Flush.")
 @click.option("--clear", is_flag=True, help="Disarm every fault that is waiting.")
