@@ -4,8 +4,12 @@ from contextlib import ExitStack
 
 import pytest
 
+from nvmecopy.host.device import Device
 from nvmecopy.protocol.fabrics import commands
+from nvmecopy.protocol.opcodes import Io
 from nvmecopy.sim.server.listener import Server
+from tests.host.helpers import Heard, data, spans
+from tests.host.move.helpers import prepare, shift
 from tests.protocol.helpers import SECRETS
 from tests.transport.helpers import secured
 
@@ -94,3 +98,22 @@ def test_list_and_caps_show_the_states(nvmecopy, target, command):
     assert "inaccessible" in nvmecopy(command, target.url).out
     assert set(states("sim:")) == {None}
     assert "ANA" not in nvmecopy(command, "sim:").out
+
+
+@pytest.mark.parametrize("state", ["inaccessible", "change"])
+def test_a_move_whose_path_closes_between_steps_resumes_on_another(target, state, tmp_path):
+    job, heard = shift(100, 60, 120), Heard()
+
+    def close_after_a_flush(request, _):
+        if not request.admin and request.sqe[0] == Io.FLUSH:
+            target.set_ana(state, port=1)
+
+    with Device.open(target.url) as first, Device.open(target.urls[1]) as second:
+        original = data(second, 100, 60)
+        first.observers.append(close_after_a_flush)
+        failure = prepare(first, job, tmp_path / "j", heard).execute().failure
+        assert (spans(failure.done), spans(failure.uncertain)) == ([(160, 20)], [])
+        assert target.urls[1] in failure.message
+        assert any("Waiting" in text for text in heard.said) == (state == "change")
+        assert prepare(second, job, tmp_path / "j", resume=True).execute().ok
+        assert data(second, 120, 60) == original
