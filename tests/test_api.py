@@ -127,6 +127,11 @@ def test_a_plug_in_is_asked_only_for_what_it_has_offered(plugin, tmp_path, monke
     assert Batches.submitted == (plugin is Batches)
 
 
+def test_loose_values_that_release_1_read_rightly_still_work():
+    with api.open_device() as device:
+        assert api.run_copy(device, JOB, queue_depth=1.0, verify="Yes", resume="").verified
+
+
 def test_values_and_errors_survive_yaml_and_pickle():
     job = api.Job(api.Destination(5000), [api.Range(0, 300)])
     with api.open_device() as device, pytest.raises(api.CopyError) as caught:

@@ -14,6 +14,8 @@ from nvmecopy.text.wording import suggest
 
 VIAS = (Via.OFFLOAD.value, Via.HOST.value, Via.AUTO.value)
 TAG_ORDERS = ("big", "little")
+# The strings that Python reads as a person would. "false" and "no" are true in Python.
+_PLAIN_WORDS = ("", "1", "true", "yes", "y", "on")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,10 +55,12 @@ class CopyOptions:
         _check_choice("via", self.via, VIAS)
         _check_choice("tag_order", self.tag_order, TAG_ORDERS)
         for name in ("split", "raw", "verify", "spot_check", "resume", "force"):
-            # "false" and "no" are true in Python.
-            if isinstance(value := getattr(self, name), str | bytes):
+            value = getattr(self, name)
+            if isinstance(value, str | bytes) and value.lower() not in _PLAIN_WORDS:
                 raise InputError(f"{name} is {value!r}. Give True or False.")
         depth: object = self.queue_depth
+        if isinstance(depth, float) and depth.is_integer():
+            object.__setattr__(self, "queue_depth", depth := int(depth))
         if depth is not None and not (isinstance(depth, Integral) and int(depth) >= 1):
             raise InputError(
                 "--queue-depth counts the commands in flight. Give a whole number, 1 or more."
