@@ -74,8 +74,8 @@ def plan_point(device: Device, point: Point) -> Plan:
     if depth > device.transport.max_depth:
         raise InputError(f"{device.name} takes a depth of at most {device.transport.max_depth}.")
     if depth * length > room:
-        cap = f"at most {_MAX_BYTES >> 20} MiB"
-        raise InputError(f"--scratch leaves {room} blocks a side ({cap}), too few for the depth.")
+        cap = f"which --scratch sets, up to {_MAX_BYTES >> 20} MiB"
+        raise InputError(f"The commands in flight need more than {room} source blocks, {cap}.")
     commands = max(depth, min(room // length, _MAX_JOB_RANGES // ranges))
     # The seed is fixed, so that both ways copy the same blocks in the same order.
     places = Random(0).sample(range(source.blocks // blocks), commands * ranges)

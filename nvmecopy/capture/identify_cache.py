@@ -39,7 +39,7 @@ class DecodeHints(NamedTuple):
 
     @property
     def protection(self) -> BlockFormat | None:
-        """The format that `guard`, `sts` and `pi_type` describe. An unstated type counts as 2."""
+        """Return the format that the hints describe. An unstated type counts as 2."""
         if self.guard is None and self.sts is None and self.pi_type is None:
             return None
         guard = GUARDS[self.guard or 16]

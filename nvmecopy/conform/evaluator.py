@@ -27,6 +27,8 @@ class Observation(NamedTuple):
 
 
 class _Discrepancy(NamedTuple):
+    """A block that is not as it should be, and what is wrong with it."""
+
     lba: int
     text: str
     rule: rules.Rule | None = None  # None is the case's own

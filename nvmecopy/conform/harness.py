@@ -86,7 +86,7 @@ class Harness:
 
     @cached_property
     def tag_orders(self) -> tuple[Probe, dict[TagOrder, Observation]] | Skip:
-        """One command with checked 80-bit tags, and what came of it in each byte order."""
+        """Send one command with checked 80-bit tags in each byte order, and observe both."""
         reason = Skip("It needs a 32b or 64b guard with a tag to check.")
         for probe in probe_builders.tag_order_probes(self.setup):
             try:

@@ -31,14 +31,14 @@ class Ledger:
         self._unfinished: dict[int, tuple[int, int, int]] = {}
 
     def begin(self, blocks: int) -> int:
-        """The next blocks are uncertain from now on. Returns their offset."""
+        """Mark the next blocks as uncertain, and return their offset."""
         offset = self._begun
         self._unfinished[offset] = (blocks, 0, blocks)
         self._begun += blocks
         return offset
 
     def end(self, offset: int, done: int, uncertain: int = 0) -> None:
-        """A step's first blocks are done, the next are uncertain, and the rest are untouched."""
+        """Mark a step's first blocks as done, the next as uncertain, and the rest untouched."""
         blocks = self._unfinished[offset][0]
         if done == blocks:
             del self._unfinished[offset]
@@ -47,7 +47,7 @@ class Ledger:
         self.done += done
 
     def doubt(self, offset: int) -> None:
-        """What was written from `offset` on turned out not to be trustworthy.
+        """Withdraw trust in what was written from `offset` on.
 
         Those blocks are uncertain until they are done again, and the next step begins there.
         """

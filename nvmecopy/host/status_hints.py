@@ -95,7 +95,7 @@ _ABOUT_BLOCKS: dict[int, tuple[str, str]] = {
     ),
     Code.UNRECOVERED_READ: (
         "A source block cannot be read.",
-        "Leave it out. 'nvmecopy error-log DEVICE' gives its LBA, if the controller logs that.",
+        "Leave that block out. 'nvmecopy error-log DEVICE' may give its LBA.",
     ),
     Code.GUARD_CHECK: (
         "A block's data does not match its guard: the data or the PI is damaged.",
@@ -110,7 +110,7 @@ _ABOUT_BLOCKS: dict[int, tuple[str, str]] = {
     Code.STORAGE_TAG_CHECK: ("A block's storage tag is not the expected one.", _SHOW_PI),
     Code.UNWRITTEN_BLOCK: (
         "A source block is unwritten or deallocated, and DULBE makes that an error.",
-        "Leave it out, or allow such reads with "
+        "Leave that block out, or allow such reads with "
         "'nvmecopy set-feature DEVICE {source_n} --dulbe off'.",
     ),
 }

@@ -32,7 +32,7 @@ class SourceEncoder:
     def __init__(
         self, command: Copy, write: SideTags, descriptor: SourceRange, read: SideTags, sdlba: int
     ) -> None:
-        """`command` and `descriptor` hold the shared fields, and the job starts at `sdlba`."""
+        """Prepare for a job from `sdlba` on. `command` and `descriptor` hold shared fields."""
         fixed, self._write_tag = _tags(Copy.FIELDS["tags"], write)
         self._command = command.bits | fixed
         fixed, self._read_tag = _tags(descriptor.FIELDS["tags"], read)

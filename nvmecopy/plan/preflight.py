@@ -25,7 +25,7 @@ _MENDS = {
     "no-blocks": _LIST,
     "lbafee": "Turn it on with 'nvmecopy host-behavior DEVICE --lbafee 1'.",
     "write-protected": "Lift the protection, or choose another destination.",
-    "out-of-range": "Move or shorten it.",
+    "out-of-range": "Start lower, or take fewer blocks.",
     "format-guard": "Leave out --format.",
     "pract-mismatch": _LEAVE_PI,
     "pract-needed": _LEAVE_PI,
@@ -50,7 +50,7 @@ def _refuse(
     job: Job, found: copy_rules.Violations, index: int | None = None, prefix: str = ""
 ) -> None:
     for violation in found:
-        mend = _MENDS.get(violation.rule, "--raw sends it all the same.")
+        mend = _MENDS.get(violation.rule, "'copy --raw' sends it all the same.")
         raise job.error(f"{prefix}{violation.message}. {mend}", index)
 
 
@@ -93,9 +93,9 @@ def choose_format(job: Job, nsid: int, facts: Facts) -> int:
     supported = facts.controller.copy_formats if facts.controller else 0xF
     if not supported:
         raise CannotOffload(job, "the controller has no Copy command")
-    if job.pi == "keep":
-        raise CannotOffload(job, "a Copy command cannot keep tags while it renumbers blocks")
     destination = facts.namespaces[nsid]
+    if job.pi == "keep" and destination.format.pi_type:  # without PI, `check_sample` refuses it
+        raise CannotOffload(job, "a Copy command cannot keep tags while it renumbers blocks")
     sources = [facts.namespaces[source] for source in sorted(job.source_nsids(nsid))]
     for source in sources:
         if reason := incompatibility(source.format, destination.format):

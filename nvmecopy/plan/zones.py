@@ -36,7 +36,7 @@ def zone_refusal(zone: Zone, start: int, end: int) -> str | None:
         )
     if obstacle == "pointer":
         return (
-            f"the destination enters {name} at LBA {start}, but its write pointer is at LBA "
+            f"the write would begin at LBA {start}, in {name}, whose write pointer is at LBA "
             f"{zone.wp}. Start at the write pointer, and run on only into empty zones."
         )
     if obstacle == "capacity":

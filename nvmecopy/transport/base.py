@@ -78,7 +78,7 @@ class Transport(ABC):
     backing_files: Collection[str] = ()  # the files that hold the device; no output may go there
 
     def __init_subclass__(cls, *, batches: bool = False, **keywords: object) -> None:
-        """A plug-in offers `submit` and `reap` with `batches=True`, which no older one can say."""
+        """Note whether a plug-in offers `submit` and `reap`. No older one can say `batches`."""
         super().__init_subclass__(**keywords)
         if batches:
             cls._nvmecopy_batches = True  # type: ignore[attr-defined]

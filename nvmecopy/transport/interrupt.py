@@ -8,7 +8,7 @@ from _signal import SIGINT, default_int_handler, getsignal, signal  # type: igno
 
 
 class HeldInterrupt:
-    """Within this block, Ctrl-C raises KeyboardInterrupt only in `deliver` or at the end.
+    """A `with` block in which Ctrl-C raises KeyboardInterrupt only in `deliver` or at its end.
 
     A handler that the program has installed is left alone.
     """

@@ -177,7 +177,7 @@ def test_a_forbidden_cdfe_leaves_out_copies_across(nvmecopy, wire):
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("--scratch 1:0+8", "too few for the depth"),
+        ("--scratch 1:0+8", "source blocks, which --scratch sets"),
         ("--scratch 7:0+2048", "zones"),
         ("--scratch 1:1048570+64", "ends at LBA"),
         ("--scratch 1:0+64 --scratch 1:64+64", "twice"),

@@ -130,7 +130,7 @@ def test_copy_and_move_refuse_each_others_journals(
 def test_an_unreadable_block_can_be_given_up_as_advised(nvmecopy, read):
     original = read(100, 1000)
     nvmecopy("sim fault sim:lab.img unreadable --lba 100")
-    assert "'nvmecopy write-zeroes'" in words(nvmecopy(f"{MOVE} --journal j"))
+    assert "'nvmecopy write-zeroes DEVICE -n 1 -s LBA'" in words(nvmecopy(f"{MOVE} --journal j"))
     nvmecopy("write-zeroes sim:lab.img -s 100 --count 1")
     assert nvmecopy(f"{MOVE} --journal j --resume").code == 0
     assert read(400, 1000) == bytes(512) + original[512:]

@@ -49,11 +49,11 @@ def host_behavior(
         cut_off = needing_lbafee(device) if before.lbafee and not after.lbafee else []
         fleeting = device.transport.fresh_controller and device is not target.session.device
     out.document(after.to_json())
-    show_fields(out, after)
     for name, field in HostBehavior.FIELDS.items():
         old, new = getattr(before, name), getattr(after, name)
         if old != new:
             out.note(f"Changed {name.upper()} from {field.explain(old)} to {field.explain(new)}.")
+    show_fields(out, after)
     if cut_off:
         out.warn(f"Without LBAFEE, all I/O to NSID {describe_nsids(cut_off)} fails.")
     if fleeting and before != after:

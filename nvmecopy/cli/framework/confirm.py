@@ -20,7 +20,7 @@ NOTHING_WRITTEN = "Nothing was written."
 
 
 def writes(function: Callback) -> Callback:
-    """The flags of every command that writes: the arguments `force` and `yes`."""
+    """Add the flags of every command that writes, as the arguments `force` and `yes`."""
     function = Heading.RUN.option(
         "--yes", is_flag=True, writes=True, help="Do not ask before writing."
     )(function)

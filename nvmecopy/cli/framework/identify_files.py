@@ -31,6 +31,7 @@ NEVER_KNOWN = (
 )
 
 _SIZE = IdentifyController.SIZE
+_WANTED = "--identify takes the output of 'nvme id-ctrl', 'nvme id-ns' or 'nvme nvm-id-ns'."
 _CHANGING = ("nuse", "unvmcap", "cntlid")  # two pastes of one drive may differ in these
 
 
@@ -194,13 +195,10 @@ def _read(path: str, warn: Callable[[str], None]) -> list[Record]:
         else:
             records = list(decode(raw, warn=lambda text: warn(f"{path}: {text}")))
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {error} {_WANTED}") from None
     found = [record for record in records if _is_identify(record)]
     if not found:
-        raise InputError(
-            f"{path}: there is no Identify data in it. Give the output of 'nvme id-ctrl', "
-            "'nvme id-ns' or 'nvme nvm-id-ns'."
-        )
+        raise InputError(f"{path}: there is no Identify data in it. {_WANTED}")
     return found
 
 

@@ -14,7 +14,7 @@ from nvmecopy.errors import InputError
 
 
 def structure_options(function: Callback) -> Callback:
-    """nvme-cli's flags for a command that prints one structure: the argument `raw_binary`."""
+    """Add nvme-cli's flags for printing one structure, as the argument `raw_binary`."""
     function = click.option(
         "-H",
         "-v",

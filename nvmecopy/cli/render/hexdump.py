@@ -10,7 +10,7 @@ _ASCII = bytes(byte if 32 <= byte < 127 else ord(".") for byte in range(256))
 
 
 def show_hex(out: Output, raw: bytes, start: int = 0) -> None:
-    """As `hexdump -C` prints it: a star stands for rows that repeat the one before."""
+    """Print bytes as `hexdump -C` does. A star stands for rows that repeat the one before."""
     lines, before = [], None
     for index, row in enumerate(pieces(raw, _ROW)):
         if row != before:

@@ -27,7 +27,7 @@ class PiTable:
     """The layout of a table of PI. Its columns are fixed beforehand, so that it can stream."""
 
     def __init__(self, format: BlockFormat, label: str, last: int) -> None:
-        """`label` heads the first column, whose numbers go up to `last`."""
+        """Lay out a table whose first column is headed `label`, and counts up to `last`."""
         self._format, self._label = format, label
         self.label_width = max(len(str(last)), len(label))
         self.widths = {

@@ -237,6 +237,8 @@ def _show_draft(out: Output, job: Job, **more: object) -> None:
     if place.slba is not None:
         namespace = "the namespace in use" if place.nsid is None else f"namespace {place.nsid}"
         extent = describe_extent(place.slba, blocks or 1)
+        if any(each.nsid not in (None, place.nsid) for each in job.columns.templates):
+            extent = f"LBA {place.slba}"  # another namespace's blocks may be of another size
         if place.slba_unit != Unit.BLOCKS:
             extent = f"offset {Amount(place.slba, place.slba_unit)}"
         where = f"to {extent} of {namespace}"

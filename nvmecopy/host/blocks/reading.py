@@ -38,7 +38,7 @@ class Reading(BlockOperation):
         metadata: bool = False,
         show_pi: bool = False,
     ) -> None:
-        """`metadata` and `show_pi` say what the caller needs beside the data."""
+        """Plan the Reads. `metadata` and `show_pi` say what is needed beside the data."""
         namespace = device.block_namespace()
         super().__init__(device, namespace, options.extent(namespace.format), options)
         if show_pi and not self.format.pi_type:

@@ -223,7 +223,7 @@ def _copy_failure(plan: Plan, step: PlannedCopy, response: Response, retries: in
         situation = situation._replace(source=(source_nsid(step.copy, source), extent))
         where = f"Dword 0 is {dw0}: the first source not copied is {extent}, of {place}."
         if not dw0 and len(step.ranges) > 1:
-            where += " It is 0 whenever nothing was written, so a later range may be at fault."
+            where += " It is 0 whenever nothing was written, so a later source may be at fault."
     meaning, mend = explain(status, situation)
     return Failure(
         kind=FailureKind.DEVICE,

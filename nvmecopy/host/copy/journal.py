@@ -215,7 +215,7 @@ def _write(path: str, encoded: bytes) -> None:
 
 
 def digest(plans: Sequence[Plan]) -> str:
-    """Of all that decides the destination's content. Version 1 journals depend on these bytes."""
+    """Hash all that decides the destination's content. Version 1 journals hold this hash."""
     sha = hashlib.sha256()
     for plan in plans:
         job, ranges = plan.job, plan.job.columns

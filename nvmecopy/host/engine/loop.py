@@ -45,7 +45,7 @@ _numbers = itertools.count()
 
 
 class Retry(NamedTuple):
-    """Yielded to send a command again after a pause, during which the other tasks go on."""
+    """A task's request to send a command again after a pause, while the other tasks go on."""
 
     request: Request
     seconds: float
@@ -56,7 +56,7 @@ class RetryCancelled(Exception):
 
 
 class Wait(Enum):
-    """`yield Wait.TURN` holds a task until all earlier ones have ended, to use results in order.
+    """A task's request to wait until all earlier ones have ended, to use results in order.
 
     If an earlier task raised, the turn never comes, and the task is closed.
     """

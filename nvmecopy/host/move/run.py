@@ -38,8 +38,8 @@ _MENDS: dict[int | None, str] = {
     Code.READ_ONLY_RANGE: "Make the blocks writable.",
     Code.WRITE_FAULT: "Check 'nvmecopy smart-log DEVICE'.",
     Code.UNWRITTEN_BLOCK: "Allow such reads with 'nvmecopy set-feature DEVICE -n {} --dulbe off'.",
-    Code.UNRECOVERED_READ: "'nvmecopy error-log DEVICE' may give its LBA. Write that block anew, "
-    "from a backup, or with 'nvmecopy write-zeroes' to give its data up.",
+    Code.UNRECOVERED_READ: "'nvmecopy error-log DEVICE' may name that block. Restore it from a "
+    "backup, or give its data up with 'nvmecopy write-zeroes DEVICE -n {} -s LBA'.",
 }
 
 

@@ -127,4 +127,4 @@ class Move:
         )
         if abs(self.shift) >= self.source.count:
             yield Note("The destination does not overlap the source, which stays as it is.")
-        yield Note("No partition table is edited. If this is a partition, change its start after.")
+        yield Note("No partition table is edited. For a partition, change its start afterwards.")

@@ -18,6 +18,8 @@ MAX_LBA_FORMATS = 64
 
 
 class Cns(IntEnum):
+    """The Controller or Namespace Structure that an Identify command asks for."""
+
     NAMESPACE = 0x00
     CONTROLLER = 0x01
     ACTIVE_NAMESPACES = 0x02
@@ -35,6 +37,8 @@ class Cns(IntEnum):
 
 
 class Csi(IntEnum):
+    """A Command Set Identifier."""
+
     NVM = 0
     KEY_VALUE = 1
     ZONED = 2

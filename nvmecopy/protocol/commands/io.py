@@ -50,6 +50,8 @@ class Verify(BlockCommand):
 
 
 class _Directed(BlockCommand):
+    """A block command that can carry a directive."""
+
     dtype: int = dword(12, "Directive Type", 23, 20)
     dspec: int = dword(13, "Directive Specific", 31, 16)
 

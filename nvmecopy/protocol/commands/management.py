@@ -66,6 +66,8 @@ class IndependentNamespace(Wire):
 
 
 class Granularity(Wire):
+    """One descriptor of the Namespace Granularity List."""
+
     SIZE = 16
 
     nszegran: int = number(0, 8, "Namespace Size Granularity")

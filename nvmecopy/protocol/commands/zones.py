@@ -55,6 +55,8 @@ class ZoneReportHeader(Wire):
 
 
 class Zone(Wire):
+    """A zone descriptor, as Report Zones returns it."""
+
     SIZE = 64
 
     zt: int = bits(0, 3, 0, "Zone Type", choice({2: "sequential write required"}), default=2)

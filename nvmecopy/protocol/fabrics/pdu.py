@@ -38,7 +38,7 @@ class PduType(IntEnum):
 
 
 class Fes(IntEnum):
-    """Fatal Error Status."""
+    """The Fatal Error Status, which says why one end terminates a connection."""
 
     INVALID_HEADER_FIELD = 1
     SEQUENCE_ERROR = 2
@@ -83,6 +83,8 @@ class Header(Wire):
 
 
 class _Initialize(Header):
+    """What the headers of ICReq and ICResp have in common."""
+
     SIZE = 128
 
     hlen: int = number(2, 1, "Header Length", default=128)
@@ -127,7 +129,7 @@ class TermReq(Header):
 
 
 class DataHeader(Header):
-    """H2CData, C2HData and R2T, whose R2TO and R2TL lie where DATAO and DATAL do."""
+    """The header of H2CData, C2HData and R2T. R2TO and R2TL lie where DATAO and DATAL do."""
 
     SIZE = 24
 

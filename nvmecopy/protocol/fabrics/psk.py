@@ -63,7 +63,7 @@ def derive(key: Key, hostnqn: str, subnqn: str, version: int, *, compat: bool) -
 
 
 def _expand(secret: bytes, label: bytes, context: str, compat: bool) -> bytes:
-    """HKDF-Extract without salt, and then HKDF-Expand-Label for one block."""
+    """Derive a key by HKDF-Extract without salt, and then HKDF-Expand-Label for one block."""
     label, raw = b"tls13 " + label, context.encode()
     if compat:
         info = _SIZE.to_bytes(2, "little") + label + raw

@@ -32,6 +32,8 @@ class SimBehavior(NamedTuple):
 
 
 class _Undo(NamedTuple):
+    """What an unflushed write replaced, which a lost cache puts back."""
+
     namespace: Namespace
     slba: int
     length: int

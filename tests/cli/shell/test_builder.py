@@ -38,6 +38,10 @@ def test_a_size_that_makes_no_whole_blocks_is_never_shown_as_blocks(script):
     assert "Draft: 1 range, to offset 1MiB of namespace 4." in result.out
 
 
+def test_the_draft_claims_no_last_lba_where_block_sizes_may_differ(script):
+    assert "8 blocks, to LBA 100 of namespace 4." in script("dest 4:100", "add 1:0+8").out
+
+
 def test_every_field_survives_save_and_load(script):
     script(
         *("dest 6:5000 --app-tag 0xbeef", "add 16+4 --storage-tag 0", "add 5:0+1 --fco"),

@@ -15,9 +15,9 @@ from nvmecopy.cli.commands.copy.listener import Watcher, tracing
 from nvmecopy.cli.commands.copy.options import job_options, jobs_from_options
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.confirm import NOTHING_WRITTEN, writes
-from nvmecopy.cli.framework.field_options import spot_check_option
+from nvmecopy.cli.framework.field_options import queue_depth_option, spot_check_option
 from nvmecopy.cli.framework.nvme_cli import refused_option
-from nvmecopy.cli.framework.params import FILE, Heading, number
+from nvmecopy.cli.framework.params import FILE, Heading
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import DeviceError, InputError, TransportError
@@ -26,7 +26,6 @@ from nvmecopy.host.copy.options import TAG_ORDERS, VIAS, CopyOptions
 from nvmecopy.host.copy.result import FailureKind
 from nvmecopy.host.copy.run import Listener, Run, prepare_run
 from nvmecopy.host.device import Device
-from nvmecopy.host.engine.loop import DEFAULT_DEPTH
 from nvmecopy.host.signals import on_stop_signals
 from nvmecopy.plan.job import Job
 
@@ -86,8 +85,8 @@ def take_flags(values: dict[str, Any]) -> CopyFlags:
     failure_keys={"blocks_total": None, "blocks_copied": 0, "command_count": 0, "seconds": None},
 )
 @on_device
-@Heading.JOB.option("--from", type=FILE, metavar="NODE", help="A whole namespace or partition.")
-@Heading.JOB.option("--to", type=FILE, metavar="NODE", help="Its destination, in one subsystem.")
+@Heading.JOB.option("--from", type=FILE, metavar="NODE", help="Copy this namespace or partition.")
+@Heading.JOB.option("--to", type=FILE, metavar="NODE", help="Onto this, in the same subsystem.")
 @job_options
 @Heading.PLAN.switch("--dry-run", help="Show the plan and change nothing.")
 @click.option("-v", "--verbose", count=True, help="Show each command and its descriptors.")
@@ -101,20 +100,14 @@ def take_flags(values: dict[str, Any]) -> CopyFlags:
 )
 @Heading.RUN.switch("--verify", help="Read both sides back and compare them.")
 @spot_check_option
-@Heading.RUN.option(
-    "--journal", type=click.Path(), metavar="FILE", help="Record progress in this file."
-)
+@Heading.RUN.option("--journal", type=click.Path(), metavar="FILE", help="Record progress here.")
 @Heading.RUN.switch("--resume", help="Carry on from where the journal ends.")
-@Heading.RUN.option(
-    "--queue-depth",
-    type=number(16),
-    help=f"Commands in flight: {DEFAULT_DEPTH} by default, and 1 on a simulator.",
-)
+@queue_depth_option
 @Heading.PI.option(
     "--tag-order",
     type=click.Choice(TAG_ORDERS, case_sensitive=False),
     default="big",
-    help="Byte order of the 80-bit tags of formats 1h and 3h: big by default.",
+    help="Byte order of the 80-bit tags of formats 1h and 3h. Default: big.",
 )
 @Heading.PLAN.option(
     "--emit",

@@ -25,7 +25,7 @@ _EXCLUDED = ("device", "namespace_id", "raw", "slba", "file", "sources", "slbs",
 
 
 class NodeCopy:
-    """Gives `run_jobs` its target and its two stages."""
+    """A copy between the Linux nodes of --from and --to, as the stages of `run_jobs`."""
 
     def __init__(self, out: Output, target: Target, values: dict[str, Any]) -> None:
         context = click.get_current_context()

@@ -20,6 +20,7 @@ from nvmecopy.text.wording import describe_bytes, plural
 
 _FIRST_ROWS, _LAST_ROWS = 12, 3
 _EXTENTS = 8
+_CDFE = Note("That format needs CDFE, which is set for the job if need be, and put back after.")
 
 
 def show_plans(out: Output, run: Run, verbose: int) -> dict[str, Any]:
@@ -30,7 +31,7 @@ def show_plans(out: Output, run: Run, verbose: int) -> dict[str, Any]:
         if number:
             out.line()
         _show_plan(out, device, plan, f"Copy {number + 1} of {len(plans)}" if plans[1:] else title)
-        for note in plan.notes:
+        for note in (_CDFE, *plan.notes) if plan.cdfe else plan.notes:
             # A note that holds for several copies of a file is shown once.
             if note not in said:
                 said.add(note)
@@ -57,8 +58,6 @@ def _show_plan(out: Output, device: Device, plan: Plan, title: str) -> None:
     }[plan.via]
     size = f" ({describe_bytes(plan.bytes)})" if plan.bytes else ""
     out.line(f"{plural(plan.blocks, 'block')}{size} in {how}.")
-    if plan.cdfe:
-        out.line("That format needs CDFE, which is set for the job if need be, and put back after.")
 
 
 def _rows(plan: Plan) -> Iterator[list[object]]:
@@ -219,7 +218,7 @@ def _show_success(out: Output, run: Run, result: Result) -> None:
         why = "An earlier run moved those blocks" if run.moves else why
         out.warn(f"Not verified: {_extents(result.unverified)}. {why}. No other block differs.")
     elif result.spot_check == "passed":
-        out.line("A spot check passed. It does not show that all is right, or that PI was checked.")
+        out.line("A spot check passed. It read only a few blocks; --verify compares them all.")
 
 
 def _duration(seconds: float) -> str:

@@ -107,7 +107,7 @@ def serve(
             _announce(out, servers[0].host, fabric)
             while True:
                 time.sleep(3600)
-    out.note("Stopped.")
+    out.interruption("Stopped.")
 
 
 def _security(
