@@ -844,7 +844,7 @@ complete -c nvmecopy -n '__nvmecopy_in sim fault' -s h -l help -d 'Show this hel
 
 complete -c nvmecopy -n '__nvmecopy_in sim ana' -F
 complete -c nvmecopy -n '__nvmecopy_in sim ana' -f -a 'optimized non-optimized inaccessible persistent-loss change'
-complete -c nvmecopy -n '__nvmecopy_in sim ana' -s n -l namespace-id -r -f -d 'Default: every namespace.'
+complete -c nvmecopy -n '__nvmecopy_in sim ana' -s n -l namespace-id -r -f -d 'Default: all namespaces.'
 complete -c nvmecopy -n '__nvmecopy_in sim ana' -l port-id -r -f -d 'The portal, from 1. Default: all.'
 complete -c nvmecopy -n '__nvmecopy_in sim ana' -l transition-ms -r -f -d 'Be in the state \'change\' this long first.'
 complete -c nvmecopy -n '__nvmecopy_in sim ana' -s o -l output-format -r -f -a 'normal json' -d 'What to print on standard output.'

@@ -89,13 +89,13 @@ def plan_point(device: Device, point: Point) -> Plan:
     if via == Via.HOST:
         return plan_host(job, nsid, facts, length)
     plan = plan_offload(job, nsid, facts, device.max_transfer)
-    for name, wanted, most, unit in (
+    for name, wanted, limit, unit in (
         ("MSRC", ranges, limits.msrc + 1, "ranges in a Copy"),
         ("MSSRL", blocks, limits.mssrl, "blocks in a range"),
         ("MCL", length, limits.mcl, "blocks in a Copy"),
     ):
-        if wanted > most:
-            raise InputError(f"Namespace {nsid}'s {name} limits the {unit} to {most}.")
+        if wanted > limit:
+            raise InputError(f"Namespace {nsid}'s {name} limits the {unit} to {limit}.")
     if any((step.blocks, len(step.origins)) != (length, ranges) for step in plan.steps(0)):
         raise InputError("A limit or a workaround would split it: see 'nvmecopy caps DEVICE'.")
     return plan

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from nvmecopy.cli.framework.command import command
+from nvmecopy.cli.framework.params import identify_option
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.namespaces import (
     describe_format,
@@ -45,13 +46,7 @@ _NO_ROUTES = dict.fromkeys(("mssrl_bytes", "mcl_bytes", "stcrs", "within", "ana_
         "nvmecopy caps --identify id-ctrl.txt --identify id-ns.txt",
     ],
 )
-@click.option(
-    "--identify",
-    multiple=True,
-    type=click.Path(readable=False),
-    metavar="FILE",
-    help="Use the Identify data in this file, not a device: text, JSON or binary. Repeatable.",
-)
+@identify_option("Use the Identify data in this file, not a device")
 @on_device
 def caps(out: Output, target: Target, identify: tuple[str, ...]) -> None:
     """Show what Copy can do here, and between which namespaces.

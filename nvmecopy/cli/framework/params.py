@@ -112,6 +112,11 @@ def switch(*names: str, help: str) -> Decorator:
     return click.option(*names, is_flag=True, help=help)
 
 
+def identify_option(action: str) -> Decorator:
+    words = f"{action}: text, JSON or binary. Repeatable."
+    return click.option("--identify", multiple=True, type=FILE, metavar="FILE", help=words)
+
+
 SIZE = Parsed("size", parse_size)
 # These two give an Amount, which plan.units.to_blocks resolves once the namespace is known.
 POSITION = Parsed("lba", parse_position)

@@ -157,7 +157,7 @@ def _argument(param: click.Argument) -> Value:
     value = _value(param, (param.name or "").upper())
     if param.metavar:
         return value
-    name = value.name + "..." * (param.nargs == -1)
+    name = f"{value.name}..." if param.nargs == -1 else value.name
     return value._replace(name=name if param.required else f"[{name}]")
 
 

@@ -135,7 +135,7 @@ def _command(page: Page) -> Iterator[str]:
     if page.commands:
         yield f"            commands={shlex.quote(' '.join(page.commands))}"
     if page.arguments:
-        values = (_value(each.value, "..." * each.many) for each in page.arguments)
+        values = (_value(each.value, "..." if each.many else "") for each in page.arguments)
         yield f"            arguments=({' '.join(values)})"
     yield "            ;;"
 

@@ -20,7 +20,7 @@ Lines = Iterator[str]
 
 def escaped(text: str) -> str:
     """Escape text, so that what is copied from the page is what was written."""
-    return "\\&" * text.startswith(".") + text.translate(_ESCAPES)
+    return ("\\&" if text.startswith(".") else "") + text.translate(_ESCAPES)
 
 
 def bold(text: str) -> str:
@@ -39,7 +39,7 @@ def prose(text: str) -> Lines:
     lines = textwrap.wrap(
         text.translate(_ESCAPES), 76, break_on_hyphens=False, break_long_words=False
     )
-    return ("\\&" * line.startswith(".") + line for line in lines)
+    return (f"\\&{line}" if line.startswith(".") else line for line in lines)
 
 
 def verbatim(lines: Iterable[str]) -> Lines:

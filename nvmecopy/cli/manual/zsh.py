@@ -67,10 +67,8 @@ def _function(page: Page) -> Iterator[str]:
         specs += [":command:->command", "*::argument:->argument"]
         yield "    local curcontext=$curcontext state state_descr line"
         yield "    local -A opt_args"
-    call = "    _arguments -C" if page.commands else "    _arguments -s"
-    yield " \\\n        ".join([call, *map(shlex.quote, specs)]) + " && return" * bool(
-        page.commands
-    )
+    flag, end = ("-C", " && return") if page.commands else ("-s", "")
+    yield " \\\n        ".join([f"    _arguments {flag}", *map(shlex.quote, specs)]) + end
     if page.commands:
         yield from _dispatch(page)
     yield "}"

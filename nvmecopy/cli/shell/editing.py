@@ -116,7 +116,7 @@ class ShellCompleter(Completer):
         yield from ((choice, "") for choice in value.choices)
         if value.kind == "nsid":
             # [NSID:]SLBA goes on after the colon.
-            colon = ":" * (":" in value.name)
+            colon = ":" if ":" in value.name else ""
             if not (colon and start):
                 yield from ((f"{n}{colon}", text) for n, text in self._shell.formats.items())
         elif value.kind == "file":

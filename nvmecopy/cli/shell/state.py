@@ -128,7 +128,7 @@ class Shell(Session):
             for nsid in self.formats.keys() & {self.nsid, *self.device.nsids[:_DESCRIBED]}:
                 with suppress(DeviceError, InputError):
                     namespace = self.device.namespace(nsid)
-                    zoned = ", zoned" * bool(namespace.zone_size)
+                    zoned = ", zoned" if namespace.zone_size else ""
                     self.formats[nsid] = (
                         f"{namespace.format}{zoned}" if namespace.has_blocks else "no blocks"
                     )

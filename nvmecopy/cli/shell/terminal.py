@@ -89,7 +89,7 @@ def _shortened(name: str, room: int) -> str:
 def _prompt(shell: Shell) -> StyleAndTextTuples:
     name = re.sub(r"(://[^/]+)/.*", r"\1", shell.device.name)
     nsid = "" if shell.nsid is None else f" ns{shell.nsid}"
-    lost = " (lost)" * (shell.lost and shell.connected)
+    lost = " (lost)" if shell.lost and shell.connected else ""
     style = "class:real" if shell.device.transport.real else "class:simulated"
     return [(style, _shortened(name, _PROMPT_NAME) + nsid + lost), ("", "> ")]
 

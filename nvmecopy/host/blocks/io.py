@@ -11,7 +11,7 @@ from nvmecopy.protocol.commands.io import MAX_BLOCKS, BlockCommand, Read
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.opcodes import returns_data, sends_data
 from nvmecopy.protocol.protection.block_format import Blocks, interleave, separate
-from nvmecopy.protocol.protection.pi import PRACT, Expectation
+from nvmecopy.protocol.protection.pi import PRACT
 from nvmecopy.text.wording import describe_extent
 from nvmecopy.transport.base import Request, Response
 
@@ -129,8 +129,3 @@ def read_blocks(device: Device, namespace: Namespace, slba: int, count: int) -> 
     """Read data and metadata as stored, with no checks, in as many commands as that takes."""
     commands = split(namespace, Read(slba=slba), count, blocks_per_command(device, namespace))
     return Blocks.join([require(device, namespace, command) for command in commands])
-
-
-def expectation(command: BlockCommand) -> Expectation:
-    """Return the PI checks that a command asks for."""
-    return Expectation(command.prinfo, command.stc, command.tags, command.lbat, command.lbatm)

@@ -144,7 +144,7 @@ class BlockOperation(ABC):
         """Repeat on the host the PI checks that a command passed. Some controllers ignore them."""
         assert isinstance(step.command, BlockCommand)
         if blocks.metadata:
-            for mismatch in pi.mismatches(self.format, blocks, io.expectation(step.command)):
+            for mismatch in pi.mismatches(self.format, blocks, step.command.expectation):
                 raise FalseSuccessError(
                     f"The controller reported success, but LBA {step.slba + mismatch.block} of "
                     f"namespace {self.namespace.nsid} fails a check that it was asked for: the "

@@ -99,7 +99,7 @@ class Verifying(BlockOperation):
         self.commands = resolve(
             namespace, options, self.extent, opcode, max_blocks=max_blocks, default_prinfo=prinfo
         )
-        self._checks = io.expectation(self.commands.first)
+        self._checks = self.commands.first.expectation
         if format.pi_type and self._checks.fields and not reads:
             self.want_spot_check()
             self.notes.append(

@@ -151,7 +151,7 @@ def assemble(plan: Plan, chunk: Chunk, parts: Sequence[Blocks]) -> Blocks:
 
 def _check(plan: Plan, command: BlockCommand, blocks: Blocks, origin: int) -> None:
     format = plan.namespaces[command.nsid].format
-    for mismatch in pi.mismatches(format, blocks, io.expectation(command)):
+    for mismatch in pi.mismatches(format, blocks, command.expectation):
         side = "source" if isinstance(command, Read) else "block for"
         raise PiError(
             f"The {side} LBA {command.slba + mismatch.block} of namespace {command.nsid}, in "

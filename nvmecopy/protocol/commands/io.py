@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from nvmecopy.protocol.entries import Command, opcode
 from nvmecopy.protocol.opcodes import Io
-from nvmecopy.protocol.protection.pi import describe_prinfo
+from nvmecopy.protocol.protection.pi import Expectation, describe_prinfo
 from nvmecopy.protocol.wire import Wire, dword, dword_flag, number, scattered, zero_based
 
 MAX_BLOCKS = 0x1_0000  # what a 16-bit, 0's based NLB can say
@@ -34,6 +34,11 @@ class BlockCommand(TaggedCommand):
     @property
     def count(self) -> int:
         return self.nlb + 1
+
+    @property
+    def expectation(self) -> Expectation:
+        """The PI checks that the command asks for."""
+        return Expectation(self.prinfo, self.stc, self.tags, self.lbat, self.lbatm)
 
 
 class Read(BlockCommand):

@@ -53,7 +53,7 @@ def compare(context: CommandContext) -> None:
     _refuse_pract(command, namespace)
     given = receive(context, command, format)
     stored = _stored(context, command, namespace)
-    block_access.check_pi(namespace, command.slba, given, expectation(command))
+    block_access.check_pi(namespace, command.slba, given, command.expectation)
     if _without_pi(format, given) != _without_pi(format, stored):
         raise Refusal(Code.COMPARE_FAILURE, lba=command.slba)
     context.shared.counted["read_commands"] += 1
@@ -166,11 +166,6 @@ def get_lba_status(context: CommandContext) -> None:
     context.give(b"".join(map(bytes, [header, *entries])), size)
 
 
-def expectation(command: BlockCommand) -> pi.Expectation:
-    """Return the PI checks that a command asks for."""
-    return pi.Expectation(command.prinfo, command.stc, command.tags, command.lbat, command.lbatm)
-
-
 def receive(context: CommandContext, command: BlockCommand, format: BlockFormat) -> Blocks:
     """Return the host's blocks. Their metadata is empty where none travels."""
     size, carried = command.count * format.data_size, _check_size(context, command, format)
@@ -188,7 +183,7 @@ def protect(command: BlockCommand, namespace: Namespace, blocks: Blocks) -> Bloc
     _check_tags(command, format)
     if format.pi_type and command.prinfo & pi.PRACT:
         return Blocks(blocks.data, pi.generate(format, blocks, command.tags, command.lbat))
-    block_access.check_pi(namespace, command.slba, blocks, expectation(command))
+    block_access.check_pi(namespace, command.slba, blocks, command.expectation)
     return blocks
 
 
@@ -211,9 +206,7 @@ def _refuse_pract(command: BlockCommand, namespace: Namespace) -> None:
 def _stored(context: CommandContext, command: BlockCommand, namespace: Namespace) -> Blocks:
     enforce(bounds_violations(namespace, command.slba, command.count))
     _check_tags(command, namespace.format)
-    blocks = block_access.read(
-        context, namespace, command.slba, command.count, expectation(command)
-    )
+    blocks = block_access.read(context, namespace, command.slba, command.count, command.expectation)
     context.shared.counted["bytes_read"] += len(blocks.data)
     return blocks
 

@@ -49,8 +49,8 @@ def command_error(
     max_transfer: int | None,
     pcie: bool,
 ) -> TransportError:
-    hint = ""
     """Explain the errno of a passthrough ioctl, and say whether the command was sent."""
+    hint = ""
     if code in (errno.EACCES, errno.EPERM):
         cause, sent = _forbidden(request, privileged), False
         if privileged and _sets_host_behavior(request):
@@ -85,7 +85,7 @@ def open_error(path: object, error: OSError) -> TransportError:
 
 
 def no_node(name: str, nsid: int, known: list[int]) -> TransportError:
-    listed = ", ".join(map(str, known[:16])) + ", ..." * (len(known) > 16)
+    listed = ", ".join(map(str, known[:16])) + (", ..." if known[16:] else "")
     return TransportError(
         f"{name}: Linux sends an I/O command only through the node of its namespace, and NSID "
         f"{nsid if nsid < 1 << 31 else f'{nsid:X}h'} has none (NSIDs with a node: "

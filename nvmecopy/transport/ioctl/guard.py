@@ -123,7 +123,7 @@ def users(kernel: Kernel, disk: DeviceNode) -> list[str]:
     for node in nodes.values():
         for holder in sorted(node.folder.glob("holders/*")):
             label = read_text(holder / "dm/name")
-            found.append((node, f"is part of {holder.name}{f' ({quote(label)})' * bool(label)}"))
+            found.append((node, f"is part of {holder.name}{label and f' ({quote(label)})'}"))
     words = (f"{'it' if node == disk else node.name} {use}" for node, use in found)
     return list(dict.fromkeys(words))
 

@@ -218,7 +218,7 @@ def _show_success(out: Output, run: Run, result: Result) -> None:
         why = "An earlier run moved those blocks" if run.moves else why
         out.warn(f"Not verified: {_extents(result.unverified)}. {why}. No other block differs.")
     elif result.spot_check == "passed":
-        out.line("A spot check passed. It read only a few blocks; --verify compares them all.")
+        out.line("A spot check passed. It does not show that all is right, or that PI was checked.")
 
 
 def _duration(seconds: float) -> str:

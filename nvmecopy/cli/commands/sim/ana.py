@@ -28,12 +28,7 @@ from nvmecopy.sim.summary import summarize
     required=False,
 )
 @click.option(
-    "-n",
-    "--namespace-id",
-    "nsid",
-    type=number(32),
-    metavar="NSID",
-    help="Default: every namespace.",
+    "-n", "--namespace-id", "nsid", type=number(32), metavar="NSID", help="Default: all namespaces."
 )
 @click.option("--port-id", type=number(16), help="The portal, from 1. Default: all.")
 @click.option("--transition-ms", type=number(32), help="Be in the state 'change' this long first.")

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 import click
 
 from nvmecopy.cli.framework.command import command
+from nvmecopy.cli.framework.params import identify_option
 from nvmecopy.cli.framework.session import Session
 from nvmecopy.cli.framework.target import connection_options
 from nvmecopy.cli.render.output import Output
@@ -76,13 +77,7 @@ def chosen_simulator(name: str | None, *, lasting: bool = False) -> Iterator[Sub
     help="A YAML profile, or a shipped one: tp4065, one-range or spdk.",
 )
 @click.option("--like", metavar="DEVICE", help="Clone this device's Identify data, not its blocks.")
-@click.option(
-    "--identify",
-    multiple=True,
-    type=click.Path(readable=False),
-    metavar="FILE",
-    help="Clone the Identify data in this file: text, JSON or binary. Repeatable.",
-)
+@identify_option("Clone the Identify data in this file")
 @click.option("--force", is_flag=True, help="Erase an image that already has this name.")
 @connection_options
 def create(
