@@ -398,7 +398,7 @@ complete -c nvmecopy -n '__nvmecopy_in smart-log' -l tls-key -r -F -d 'NVMe/TCP:
 
 complete -c nvmecopy -n '__nvmecopy_in error-log' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in error-log' -s n -l namespace-id -r -f -d 'The namespace.'
-complete -c nvmecopy -n '__nvmecopy_in error-log' -s e -l log-entries -r -f -d 'How many to read. Default: 64.'
+complete -c nvmecopy -n '__nvmecopy_in error-log' -s e -l log-entries -r -f -d 'How many. Default: 64.'
 complete -c nvmecopy -n '__nvmecopy_in error-log' -s b -l raw-binary -d 'The same as -o binary.'
 complete -c nvmecopy -n '__nvmecopy_in error-log' -s H -s v -l human-readable -l verbose -d 'Accepted as in nvme-cli; meanings are always shown.'
 complete -c nvmecopy -n '__nvmecopy_in error-log' -s o -l output-format -r -f -a 'normal json binary' -d 'What to print on standard output.'

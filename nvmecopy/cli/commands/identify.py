@@ -5,7 +5,7 @@ from __future__ import annotations
 import click
 
 from nvmecopy.cli.framework.command import command
-from nvmecopy.cli.framework.params import number
+from nvmecopy.cli.framework.params import number, switch
 from nvmecopy.cli.framework.structure_options import printed_raw, structure_options
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.copy_support import controller_sentences, namespace_sentences
@@ -29,9 +29,7 @@ from nvmecopy.text.wording import describe_bytes, plural
 _CONTROLLER_VENDOR_BYTES = 3072
 _NAMESPACE_VENDOR_BYTES = 384
 
-_vendor_specific = click.option(
-    "-V", "--vendor-specific", is_flag=True, help="Also dump the vendor's bytes."
-)
+_vendor_specific = switch("-V", "--vendor-specific", help="Also dump the vendor's bytes.")
 
 
 @command(

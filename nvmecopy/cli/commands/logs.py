@@ -32,9 +32,7 @@ def smart_log(out: Output, target: Target, raw_binary: bool) -> None:
 
 @command("error-log", example="nvmecopy error-log /dev/nvme0 -e 8", formats=["binary"])
 @on_device
-@click.option(
-    "-e", "--log-entries", type=number(32), default=64, help="How many to read. Default: 64."
-)
+@click.option("-e", "--log-entries", type=number(32), default=64, help="How many. Default: 64.")
 @structure_options
 def error_log(out: Output, target: Target, log_entries: int, raw_binary: bool) -> None:
     """Show the Error Information log, newest entry first."""

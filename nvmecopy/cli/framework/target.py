@@ -66,23 +66,18 @@ class Target:
 
 def connection_options(function: Callback) -> Callback:
     """Gather the flags that shape a connection into the argument `options`."""
+    option = Heading.CONNECTION.option
 
-    @Heading.CONNECTION.option(
-        "--timeout", type=number(32), metavar="MS", help="Milliseconds to wait for a command."
-    )
-    @Heading.CONNECTION.option("--hostnqn", metavar="NQN", help="NVMe/TCP: the host's NQN.")
-    @Heading.CONNECTION.option("--hostid", metavar="UUID", help="NVMe/TCP: the host's identifier.")
-    @Heading.CONNECTION.switch(
-        "--hdr-digest", "header_digest", help="NVMe/TCP: use header digests."
-    )
-    @Heading.CONNECTION.switch("--data-digest", help="NVMe/TCP: use data digests.")
-    @Heading.CONNECTION.option(
-        "--dhchap-secret", metavar="@FILE", help="NVMe/TCP: the host's DH-HMAC-CHAP secret."
-    )
-    @Heading.CONNECTION.option(
+    @option("--timeout", type=number(32), metavar="MS", help="Milliseconds to wait for a command.")
+    @option("--hostnqn", metavar="NQN", help="NVMe/TCP: the host's NQN.")
+    @option("--hostid", metavar="UUID", help="NVMe/TCP: the host's identifier.")
+    @option("--hdr-digest", "header_digest", is_flag=True, help="NVMe/TCP: use header digests.")
+    @option("--data-digest", is_flag=True, help="NVMe/TCP: use data digests.")
+    @option("--dhchap-secret", metavar="@FILE", help="NVMe/TCP: the host's DH-HMAC-CHAP secret.")
+    @option(
         "--dhchap-ctrl-secret", metavar="@FILE", help="NVMe/TCP: the secret to ask of the target."
     )
-    @Heading.CONNECTION.option("--tls-key", metavar="@FILE", help="NVMe/TCP: the key for TLS.")
+    @option("--tls-key", metavar="@FILE", help="NVMe/TCP: the key for TLS.")
     @functools.wraps(function)
     def run(out: Output, timeout: int | None, **values: Any) -> int | None:
         given = {name: values.pop(name) for name in Options._fields if name != "timeout"}

@@ -12,6 +12,8 @@ from nvmecopy.errors import InputError
 from nvmecopy.protocol.logs import ANA_STATES
 from nvmecopy.sim.summary import summarize
 
+_STATE = click.Choice(list(ANA_STATES), case_sensitive=False)
+
 
 @command(
     "ana",
@@ -21,12 +23,7 @@ from nvmecopy.sim.summary import summarize
     ],
 )
 @click.argument("image", type=click.Path(readable=False), required=False)
-@click.argument(
-    "state",
-    type=click.Choice(list(ANA_STATES), case_sensitive=False),
-    metavar="[STATE]",
-    required=False,
-)
+@click.argument("state", type=_STATE, metavar="[STATE]", required=False)
 @click.option(
     "-n", "--namespace-id", "nsid", type=number(32), metavar="NSID", help="Default: all namespaces."
 )
