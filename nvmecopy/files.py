@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
-from nvmecopy.errors import InputError
+from nvmecopy.errors import InputError, file_error
 
 # SQLite keeps these beside a database. It deletes whatever it finds under such a name.
 _SIDE_SUFFIXES = ("-journal", "-wal", "-shm")
@@ -25,6 +25,15 @@ def same_file(first: str, second: str) -> bool:
     with suppress(OSError):
         return name == other_name and os.path.samefile(folder, other)
     return (folder, name) == (other, other_name)
+
+
+def read_start(path: str, size: int, name: str | None = None) -> bytes:
+    """Return at most the first `size` bytes of a file. `name` is how an error refers to it."""
+    try:
+        with open(path, "rb") as file:
+            return file.read(size)
+    except OSError as error:
+        raise file_error(name or path, "read", error) from None
 
 
 def image_files(path: str) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ import pytest
 from nvmecopy.protocol.commands.admin import Feature, GetFeatures, SetFeatures
 from nvmecopy.protocol.commands.io import Read
 from nvmecopy.protocol.commands.reservations import (
-    Keys,
+    ReservationKeys,
     ReservationRegister,
     ReservationReport,
     ReservationStatus,
@@ -64,7 +64,7 @@ def test_lbafee_stays_on_while_a_namespace_without_scratch_needs_it(device):
 
 
 def test_a_namespace_with_a_registered_host_is_not_reserved(device):
-    device.require(ReservationRegister(nsid=1), bytes(Keys(other=7)))
+    device.require(ReservationRegister(nsid=1), bytes(ReservationKeys(other=7)))
     (result,) = conform(device, "reservation/holder/ns1/0h", disruptive=True).results
     assert (result.result, "no registered host" in result.observed) == ("skip", True)
     assert state(device)[2] == 1

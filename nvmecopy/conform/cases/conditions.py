@@ -174,11 +174,14 @@ def _reserved(
 ) -> Case:
     """Return a case under this host's reservation, or with `status` under another host's."""
     other, register = status is not None, wire.ReservationRegister(nsid=area.nsid)
-    key, acquire = bytes(wire.Keys(crkey=_KEY)), wire.ReservationAcquire(nsid=area.nsid, rtype=kind)
+    key, acquire = (
+        bytes(wire.ReservationKeys(crkey=_KEY)),
+        wire.ReservationAcquire(nsid=area.nsid, rtype=kind),
+    )
     condition = Condition(
         f"the reservation of namespace {area.nsid}",
         (
-            _change(register, bytes(wire.Keys(other=_KEY)), other_host=other),
+            _change(register, bytes(wire.ReservationKeys(other=_KEY)), other_host=other),
             _change(acquire, key, other_host=other),
         ),
         # The only registrant takes the reservation with it.

@@ -146,7 +146,7 @@ class JournalCheckpointer(FlushingCheckpointer):
         A zone cannot be written twice, so what lies between the record and there must be right.
         """
         device, (index, recorded) = self._device, self.durable
-        from nvmecopy.host.copy.verifier import Mismatch, Verifier  # noqa: PLC0415 (start-up)
+        from nvmecopy.host.copy.verifier import Verifier, VerifyError  # noqa: PLC0415 (start-up)
 
         plan = self._plans[index]
         zones = device.zones(plan.namespaces[plan.nsid], plan.sdlba, plan.blocks)
@@ -158,7 +158,7 @@ class JournalCheckpointer(FlushingCheckpointer):
             )
         try:
             Verifier(Engine(device), plan, recorded, written).compare(None)
-        except Mismatch as found:
+        except VerifyError as found:
             raise self.journal.error(
                 f"a zone cannot be written twice, and {found} {mend}"
             ) from None

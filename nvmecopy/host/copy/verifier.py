@@ -16,7 +16,7 @@ from nvmecopy.protocol.commands.io import Read
 from nvmecopy.text.wording import describe_extent
 
 
-class Mismatch(NvmeCopyError):
+class VerifyError(NvmeCopyError):
     """A block is not what its source should have made."""
 
     def __init__(self, message: str, origin: int) -> None:
@@ -40,7 +40,7 @@ class Verifier:
         """Compare, and return the reason if not all was found right."""
         try:
             self.compare(depth, progress)
-        except Mismatch as mismatch:
+        except VerifyError as mismatch:
             message = f"Verification failed. {mismatch}"
             return Failure.mismatch(message, mismatch.origin, self._plan.via)
         except (DeviceError, TransportError) as error:
@@ -82,7 +82,7 @@ class Verifier:
         self.reached += write.count
 
 
-def _mismatch(plan: Plan, chunk: Chunk, found: BlockDifference) -> Mismatch:
+def _mismatch(plan: Plan, chunk: Chunk, found: BlockDifference) -> VerifyError:
     """Trace a difference back to its source block, which may be of another size."""
     at = chunk.lead + found.block * plan.namespaces[plan.nsid].format.data_size
     at += found.offset if found.part == "data" else 0
@@ -91,7 +91,7 @@ def _mismatch(plan: Plan, chunk: Chunk, found: BlockDifference) -> Mismatch:
         if at < read.count * size:
             break
         at -= read.count * size
-    return Mismatch(
+    return VerifyError(
         f"LBA {chunk.write.slba + found.block} of namespace {plan.nsid} differs from its source, "
         f"LBA {read.slba + at // size} of namespace {read.nsid} in {plan.job.place(origin)}: "
         f"{found.describe()}.",

@@ -66,7 +66,7 @@ class ReservationReport(Command):
     eds: bool = dword_flag(11, 0, "Extended Data Structure")
 
 
-class Keys(Wire):
+class ReservationKeys(Wire):
     """The data of Register and Acquire."""
 
     SIZE = 16

@@ -35,7 +35,7 @@ def check_usable(key: Key) -> None:
     if len(key.secret) != _SIZE or key.hash > 1:
         raise InputError(
             f"{key.place}: this is a SHA-384 key, and Python's ssl module takes pre-shared keys "
-            "only with SHA-256. Give both ends a key from 'nvme gen-tls-key --hmac=1'."
+            "only with SHA-256. Give both ends a SHA-256 key, which starts NVMeTLSkey-1:01."
         )
     if not getattr(ssl, "HAS_PSK", False):
         raise InputError(

@@ -15,7 +15,7 @@ _MAX_REGISTRANTS = 1024
 def register(context: CommandContext) -> None:
     command = wire.ReservationRegister.from_bits(context.sqe)
     state, host = _load(context, command.nsid)
-    given = wire.Keys.decode(context.take(wire.Keys.SIZE))
+    given = wire.ReservationKeys.decode(context.take(wire.ReservationKeys.SIZE))
     if command.rrega > wire.REPLACE or command.cptpl == 1:
         raise Refusal(Code.INVALID_FIELD)
     keys = state.keys | {host: given.other}
@@ -36,7 +36,7 @@ def register(context: CommandContext) -> None:
 def acquire(context: CommandContext) -> None:
     command = wire.ReservationAcquire.from_bits(context.sqe)
     state, host = _load(context, command.nsid)
-    given = wire.Keys.decode(context.take(wire.Keys.SIZE))
+    given = wire.ReservationKeys.decode(context.take(wire.ReservationKeys.SIZE))
     if command.iekey or command.racqa > wire.PREEMPT_AND_ABORT:
         raise Refusal(Code.INVALID_FIELD)
     if command.rtype not in wire.TYPE_NAMES:

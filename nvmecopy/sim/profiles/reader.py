@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from nvmecopy.errors import InputError, file_error
+from nvmecopy.errors import InputError
+from nvmecopy.files import read_start
 from nvmecopy.protocol.commands.admin import MAX_LBA_FORMATS, Csi
 from nvmecopy.protocol.commands.reservations import TYPE_NAMES
 from nvmecopy.protocol.identify.controller import IdentifyController
@@ -81,11 +82,7 @@ def read_profile(path: str) -> Profile:
 
 
 def _read_entries(path: str) -> Entries:
-    try:
-        with open(path, "rb") as file:
-            raw = file.read(MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise file_error(path, "read", error) from None
+    raw = read_start(path, MAX_FILE_BYTES + 1)
     if raw.startswith(b"SQLite format 3\0"):
         raise InputError(f"{path}: this is an image, not a profile. Give it a name like lab.img.")
     if len(raw) > MAX_FILE_BYTES:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 
-from nvmecopy.errors import InputError, file_error
+from nvmecopy.errors import InputError
+from nvmecopy.files import read_start
 from nvmecopy.protocol.fabrics.keys import (
     DHCHAP_FORMAT,
     TLS_FORMAT,
@@ -57,11 +58,7 @@ def _load(given: str | None, flag: str, kind: KeyFormat) -> Key | None:
     if not text.startswith("@"):
         return parse_key(text, kind, place)
     path = os.path.expanduser(text[1:])  # a shell leaves a tilde after @ alone
-    try:
-        with open(path, "rb") as file:
-            raw = file.read(_LONGEST_FILE + 1)
-    except OSError as error:
-        raise file_error(f"{place} ({hide_secrets(path)})", "read", error) from None
+    raw = read_start(path, _LONGEST_FILE + 1, f"{place} ({hide_secrets(path)})")
     if len(raw) > _LONGEST_FILE:
         raise InputError(f"{place} ({path}): the file is too long for a key. Check the path.")
     lines = [line for line in decode_text(raw).split("\n") if not line.lstrip().startswith("#")]

@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from nvmecopy.conform.run import Report, matches
-from nvmecopy.errors import InputError, file_error
+from nvmecopy.errors import InputError
+from nvmecopy.files import read_start
 from nvmecopy.text.encoding import decode_text
 from nvmecopy.text.wording import describe_bytes
 
@@ -33,11 +34,7 @@ class BaselineChanges(NamedTuple):
 
 def load(path: str) -> Baseline:
     """Read the cases of an earlier result, however an editor or a shell has saved it."""
-    try:
-        with open(path, "rb") as stream:
-            raw = stream.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise file_error(path, "read", error) from None
+    raw = read_start(path, MAX_BYTES + 1)
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: it is larger than {describe_bytes(MAX_BYTES)}. {_MEND}")
     text = decode_text(raw)

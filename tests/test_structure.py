@@ -1,0 +1,50 @@
+"""Rules for the source tree that import-linter cannot state."""
+
+import ast
+import re
+from collections import Counter, defaultdict
+
+from nvmecopy.cli.framework.tree import describe
+from nvmecopy.cli.main import cli
+from tests.helpers import ROOT
+
+SOURCE = ROOT / "nvmecopy"
+TREES = {path: ast.parse(path.read_text()) for path in SOURCE.rglob("*.py")}
+
+
+def nodes(kind, folder=SOURCE):
+    return [
+        (str(path.relative_to(SOURCE)), node)
+        for path, tree in TREES.items()
+        if path.is_relative_to(folder)
+        for node in ast.walk(tree)
+        if isinstance(node, kind)
+    ]
+
+
+def test_no_folder_has_more_than_15_files():
+    files = Counter(path.parent for path in [*TREES, *SOURCE.rglob("*.yaml")])
+    assert {folder: count for folder, count in files.items() if count > 15} == {}
+
+
+def test_only_the_public_faces_share_a_class_name():
+    places = defaultdict(list)
+    for file, node in nodes(ast.ClassDef):
+        places[node.name].append(file)
+    assert {name: sorted(files) for name, files in places.items() if len(files) > 1} == {
+        "Device": ["_api.py", "host/device.py"],
+        "Plan": ["_api.py", "plan/plan.py"],
+    }
+
+
+def test_the_protocol_package_names_no_flag_or_command():
+    commands = "|".join(describe(cli).commands)
+    pattern = re.compile(rf"(?<![\w-])--[a-z]|\bnvmecopy ({commands})\b|'nvme ")
+    texts = nodes(ast.Constant, SOURCE / "protocol")
+    assert [(file, n.value) for file, n in texts if pattern.search(str(n.value))] == []
+
+
+def test_no_test_imports_another():
+    pattern = re.compile(r"^from tests\.\S*\btest_\w+ import", re.MULTILINE)
+    files = (ROOT / "tests").rglob("*.py")
+    assert [file.name for file in files if pattern.search(file.read_text())] == []
