@@ -138,10 +138,10 @@ MEMBERS = {
     "Device": "name namespaces read execute close",
     "Plan": "blocks_total command_count notes commands",
     "Result": "ok blocks_total blocks_copied blocks_resumed command_count seconds latency verified "
-    "failure",
+    "failure unverified spot_check unchecked",
     "Status": "code dnr ok sct sc name from_field",
     "Transport": "execute close claim real persistent nsid max_transfer max_depth "
-    "separate_metadata",
+    "separate_metadata submit reap",
 }
 BUILT_BY_USERS = ("Range", "Destination", "Job", "Request", "Response", "Options", "Status")
 PRIVATE = ("reserved_options", "file ", "line ")
