@@ -44,7 +44,7 @@ class Measurement(NamedTuple):
     commands: int
     seconds: float
     link_bytes: int  # queue entries, descriptors, data and metadata
-    cpu_seconds: float  # of this process, in all threads and in the kernel
+    cpu_seconds: float  # of this process, in all threads and in the kernel, less polling
 
 
 class Benchmark:
@@ -129,6 +129,9 @@ class Benchmark:
         self._heed_stop()  # a point that was cut short, or not checked, is no result
         return result
 
+    def _cpu(self) -> float:
+        return process_time() - self.device.transport.polled_seconds
+
     def _time(self, point: Point, plan: Plan, seconds: float) -> Measurement:
         """Go through the job again and again, until the time is up and all in flight has ended."""
         engine, latencies, link_bytes, started, cpu = self._engine, Latencies(), 0, 0.0, 0.0
@@ -146,7 +149,7 @@ class Benchmark:
 
         def steps() -> Iterator[PlannedCopy]:
             nonlocal started, cpu
-            started, cpu = perf_counter(), process_time()  # any threads have started by now
+            started, cpu = perf_counter(), self._cpu()  # any threads have started by now
             for begun, step in enumerate(chain.from_iterable(map(plan.steps, repeat(0)))):
                 if begun >= point.depth and perf_counter() - started >= seconds:
                     return
@@ -162,7 +165,7 @@ class Benchmark:
         finally:
             self.device.observers.remove(observe)
             engine.latencies = Latencies()
-        elapsed, cpu, count = perf_counter() - started, process_time() - cpu, latencies.count
+        elapsed, cpu, count = perf_counter() - started, self._cpu() - cpu, latencies.count
         for failure in executor.failures.values():
             if failure.status is None:
                 raise TransportError(failure.message)

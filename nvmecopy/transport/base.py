@@ -71,6 +71,7 @@ class Transport(ABC):
     max_depth: int = 1  # how many commands may be in flight at once
     separate_metadata: bool = True  # whether a metadata buffer can travel beside the data
     can_submit: bool = False  # whether it has `submit` and `reap`, which then replace threads
+    polled_seconds: float = 0.0  # CPU time that went into waiting, as far as `reap` has counted
     kernel_node: bool = False  # whether commands go through a node of the kernel's NVMe driver
     fresh_controller: bool = False  # whether each connection starts with the default features
     # Whether each connection resets the controller, which can lose what was not flushed.

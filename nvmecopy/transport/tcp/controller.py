@@ -89,7 +89,9 @@ class TcpTransport(Driver[Queue]):
         self._io_queue().submit(batch, self._in_capsule, self._timeout or IO_TIMEOUT)
 
     def reap(self, seconds: float) -> list[tuple[int, Outcome]]:
-        return self._queues[-1].reap(seconds)
+        outcomes = (queue := self._queues[-1]).reap(seconds)
+        self.polled_seconds = queue.link.stream.polled_seconds
+        return outcomes
 
     def _check(self, request: Request) -> None:
         super()._check(request)

@@ -89,7 +89,7 @@ class Queue:
         It is called with `lock` held, so queues that end each other must share that lock.
         """
         self._name = name
-        self._link = link
+        self.link = link
         self._stream = link.stream
         self._on_failure = on_failure
         self._lock = lock
@@ -191,7 +191,7 @@ class Queue:
     ) -> None:
         if monotonic() - self._ticked > _IDLE:
             self._turn(0)  # a command for a connection that has ended is then known to be unsent
-        free, pending, capsule = self._free, self._pending, self._link.encoder.capsule
+        free, pending, capsule = self._free, self._pending, self.link.encoder.capsule
         limit = (self._clock + timeout, timeout)
         parts: list[bytes] = []
         try:
@@ -306,7 +306,7 @@ class Queue:
         return TransportError(f"{self._name}: {self._failure}", sent=sent)
 
     def _take_pdus(self) -> None:
-        stream, framer = self._stream, self._link.framer
+        stream, framer = self._stream, self.link.framer
         received, at, end = stream.received, stream.start, stream.end
         while at < end and self._failure is None:
             if not framer.digests and (at := self._take_successes(at)) == end:
@@ -398,11 +398,11 @@ class Queue:
         cid, ttag, offset, length = pdu.transfer
         transfer = self._transfer_of("R2T", pdu.header_bytes, cid)
         _advance(pdu, transfer, offset, length, len(transfer.owed))
-        owed, end, step = memoryview(transfer.owed), offset + length, self._link.maxh2cdata
+        owed, end, step = memoryview(transfer.owed), offset + length, self.link.maxh2cdata
         for at in range(offset, end, step):
             piece = owed[at : min(at + step, end)]
             flags = LAST_PDU if at + step >= end else 0
-            parts = self._link.encoder.h2c_parts(cid, ttag, at, piece, flags)
+            parts = self.link.encoder.h2c_parts(cid, ttag, at, piece, flags)
             self._stream.unsent += parts
             self._queued += sum(map(len, parts))
         transfer.data_end = self._queued

@@ -6,11 +6,15 @@ import select
 import socket
 import struct
 from contextlib import suppress
+from time import perf_counter
 
 from nvmecopy.protocol.fabrics.pdu import Buffer
 
 _FIRST_BUFFER, _LARGE_BUFFER = 1 << 16, 1 << 20
 _MAX_PARTS = 512  # in one sendmsg; systems take 1,024
+# To sleep and wake takes longer than a fast target does, so a wait first polls for these seconds.
+# If that is in vain, this many waits go straight to sleep.
+_AWAKE, _SLEEPS = 100e-6, 32
 _DISCARD = struct.pack("ii", 1, 0)  # as SO_LINGER: closing drops what is unsent
 
 
@@ -29,6 +33,7 @@ class Stream:
         self.start = self.end = 0  # of the part of `received` that has not been consumed
         self._poll = select.poll() if hasattr(select, "poll") else None  # Windows lacks it
         self._descriptor, self._events = connection.fileno(), 0
+        self.polled_seconds, self._sleeps = 0.0, 0
 
     def wait(self, seconds: float) -> bool:
         """Wait until there is input, or room for what is unsent. Returns whether there is."""
@@ -42,7 +47,16 @@ class Stream:
         if events != self._events:
             self._poll.register(self._descriptor, events)
             self._events = events
-        return bool(self._poll.poll(seconds * 1000))
+        poll, began = self._poll.poll, perf_counter()
+        self._sleeps -= 1
+        if seconds and self._sleeps < 0:
+            while not (ready := poll(0)) and perf_counter() - began < _AWAKE:
+                pass
+            self.polled_seconds += perf_counter() - began
+            if ready:
+                return True
+            self._sleeps = _SLEEPS
+        return bool(poll(seconds * 1000))
 
     def flush(self) -> None:
         """Send as much as the socket takes."""

@@ -448,3 +448,15 @@ def test_a_controller_that_will_not_start_is_explained(fctype, answer, words):
     with Scripted(None, on_admin) as target, pytest.raises(TransportError, match=words) as caught:
         open_tcp(target.url, Options(0.5 if "0.5 s" in words else None))
     assert not caught.value.sent
+
+
+def test_a_wait_that_polled_in_vain_is_followed_by_waits_that_only_sleep():
+    ours, theirs = socket.socketpair()
+    with ours, theirs:
+        stream = Stream(ours)
+        assert not stream.wait(0.001)
+        polled = stream.polled_seconds
+        assert polled > 0
+        assert not any(stream.wait(0.001) for _ in range(5))
+        theirs.send(b"x")
+        assert (stream.wait(1), stream.polled_seconds) == (True, polled)
