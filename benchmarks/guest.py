@@ -58,6 +58,8 @@ def timed(script):
 
 def nvmecopy(options=""):
     """Seconds for the whole process, and for the transfer alone."""
+    # As in a first copy, the old blocks differ. Equal ones would keep the spot check trying.
+    timed("dd if=/dev/zero of=/run/blk1 bs=1M seek=128 count=1 oflag=direct")
     seconds, output = timed(f"{NVMECOPY} {options}")
     result = json.loads(output)
     assert (result["command_count"], result["blocks_copied"]) == (COMMANDS, TOTAL)

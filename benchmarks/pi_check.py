@@ -16,8 +16,8 @@ MIB = {"anycrc": 2048, "crcmod": 256}  # about a second of work for each
 
 BARE = """
 import sys
-from nvmecopy.protocol import crc
-function = getattr(crc, sys.argv[1] + "_function")(int(sys.argv[2]))
+from nvmecopy.protocol.protection import guard
+function = getattr(guard, sys.argv[1] + "_function")(int(sys.argv[2]))
 with open(sys.argv[3], "rb") as file:
     while chunk := memoryview(file.read(1 << 20)):
         for at in range(0, len(chunk), 4096):
