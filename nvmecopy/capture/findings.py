@@ -162,10 +162,10 @@ def _length_findings(record: Record, copy: Copy) -> Findings:
     if length is None or nr is None or record.get("format") not in FORMATS:
         return
     size = FORMATS[copy.format].layout.SIZE
-    other = FORMATS[format_for(cross=False, wide=not FORMATS[copy.format].wide)].layout.SIZE
     needed = (nr + 1) * size
     if length == needed:
         return
+    other = FORMATS[format_for(cross=False, wide=not FORMATS[copy.format].wide)].layout.SIZE
     data = record.exchange.data
     # Hosts often pass a whole page. That matters only if descriptors lie in the part beyond NR.
     padded = length > needed and (length % 512 == 0 if data is None else not any(data[needed:]))

@@ -5,17 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from nvmecopy.capture.exchange import Bits
 from nvmecopy.errors import InputError
-from nvmecopy.protocol.commands.admin import FormatNvm, GetFeatures
+from nvmecopy.protocol.commands.admin import GetFeatures
 from nvmecopy.protocol.commands.copy import TagOrder
-from nvmecopy.protocol.entries import ALL_NAMESPACES
+from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
 from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.protocol.identify.controller import ELBAS, IdentifyController
 from nvmecopy.protocol.identify.facts import Facts, Namespace
 from nvmecopy.protocol.identify.namespace import IdentifyNamespace, NvmNamespace
+from nvmecopy.protocol.opcodes import Admin
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.protection.guard import GUARDS
-from nvmecopy.protocol.wire import Wire
 
 _MAX_NAMESPACES = 1024
 _WIDE_PI_SIZE = min(guard.pi_size for guard in GUARDS.values() if guard.wide)
@@ -71,31 +72,33 @@ class IdentifyCache:
         self.active = facts.active if facts else None
         self._given = facts.namespaces if facts else {}
         self._protection = settings.protection
-        self._identify = dict(settings.namespaces)
-        self._nvm = dict(settings.nvm_namespaces)
+        # Few of the namespaces that a host identifies are asked about, so they are kept as bytes.
+        self._identify = {nsid: bytes(one) for nsid, one in settings.namespaces.items()}
+        self._nvm = {nsid: bytes(one) for nsid, one in settings.nvm_namespaces.items()}
         # The namespaces in which a Copy of format 0h has been found sound, since the last news.
         self.takes_copy: set[int] = set()
         self._cache: dict[tuple[int | None, bool], Known] = {}
 
-    def learn(self, command: Wire, nsid: int | None, structure: Wire | None) -> None:
-        """Take in what an admin command that did not fail has returned or changed."""
-        if isinstance(command, FormatNvm):
-            # FNA may make it apply to every namespace.
-            self._identify.clear()
-            self._nvm.clear()
-        elif isinstance(structure, IdentifyController):
-            self.controller = structure
-        elif isinstance(structure, HostBehavior):
-            if not (isinstance(command, GetFeatures) and command.sel):
-                self.behavior = structure
-        elif nsid in (None, 0, ALL_NAMESPACES) or structure is None:
+    def learn(self, sqe: Bits, name: str, data: bytes) -> None:
+        """Take in the structure that an admin command has moved. `name` is as in STRUCTURES."""
+        if name == "id-ctrl":
+            self.controller = IdentifyController.decode(data)
+        elif name == "host-behavior":
+            if sqe.value & 0xFF != Admin.GET_FEATURES or not GetFeatures.from_bits(sqe.value).sel:
+                self.behavior = HostBehavior.decode(data)
+        elif (nsid := sqe.get(Sqe, "nsid")) in (None, 0, ALL_NAMESPACES):
             return
-        elif isinstance(structure, IdentifyNamespace) and len(self._identify) < _MAX_NAMESPACES:
-            self._identify[nsid] = structure
-        elif isinstance(structure, NvmNamespace) and len(self._nvm) < _MAX_NAMESPACES:
-            self._nvm[nsid] = structure
+        elif name == "id-ns" and len(self._identify) < _MAX_NAMESPACES:
+            self._identify[nsid] = data
+        elif name == "nvm-id-ns" and len(self._nvm) < _MAX_NAMESPACES:
+            self._nvm[nsid] = data
         self._cache.clear()
         self.takes_copy.clear()
+
+    def forget_namespaces(self) -> None:
+        """Take in a Format NVM, which FNA may make apply to every namespace."""
+        for known in (self._identify, self._nvm, self._cache, self.takes_copy):
+            known.clear()
 
     def about(self, nsid: int | None, *, own: bool) -> Known:
         """Return what is known of a namespace. `own` says that the command itself names it."""
@@ -114,9 +117,11 @@ class IdentifyCache:
         key = None if own and nsid not in self._identify else nsid
         if key not in self._identify or (key is None and not own):
             return Known(None, stated)
-        nvm = self._nvm.get(nsid) or (self._nvm.get(None) if own else None)
+        data = self._nvm.get(nsid) or (self._nvm.get(None) if own else None)
+        identify = IdentifyNamespace.decode(self._identify[key])
+        nvm = NvmNamespace.decode(data) if data else None
         try:
-            namespace = Namespace.from_identify(nsid or 0, self._identify[key], nvm)
+            namespace = Namespace.from_identify(nsid or 0, identify, nvm)
         except InputError:
             return Known(None, stated)  # an inactive namespace reports zeros
         format = namespace.format

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterable, Iterator
+
 from nvmecopy.capture import findings
-from nvmecopy.capture.exchange import ALL, Bits, Exchange, submitted
+from nvmecopy.capture.exchange import ALL, CODE, Bits, Exchange, submitted
 from nvmecopy.capture.identify_cache import DecodeHints, IdentifyCache
 from nvmecopy.capture.layouts import (
     ADMIN_OPCODES,
@@ -17,7 +19,6 @@ from nvmecopy.capture.layouts import (
 from nvmecopy.capture.plain import plain_record
 from nvmecopy.capture.record import Record, captured_status
 from nvmecopy.errors import InputError
-from nvmecopy.protocol.commands.admin import FormatNvm
 from nvmecopy.protocol.commands.copy import (
     CROSS_FORMATS,
     MEMORY_FORMAT,
@@ -36,9 +37,9 @@ from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.protection.guard import GUARDS
 from nvmecopy.protocol.status import Status
-from nvmecopy.protocol.wire import Wire
 
 _MAX_CONTROLLERS = 64
+_FORMAT_NVM = int(Admin.FORMAT_NVM)
 _AUTHENTICATION = (Fctype.AUTHENTICATION_SEND, Fctype.AUTHENTICATION_RECEIVE)
 _ADMIN_WITH_NSID = (
     *(Admin.GET_LOG_PAGE, Admin.SET_FEATURES, Admin.NAMESPACE_MANAGEMENT),
@@ -72,18 +73,27 @@ def live_record(
 class Interpreter:
     """Interprets a capture's exchanges in order, remembering each controller's Identify data."""
 
-    def __init__(self, settings: DecodeHints) -> None:
-        self._settings = settings
+    def __init__(self, settings: DecodeHints, opcodes: Collection[int] = ()) -> None:
+        """If `opcodes` names any, other commands may be learned from without making a record."""
+        self._settings, self._opcodes = settings, frozenset(map(int, opcodes))
         self._controllers: dict[object, IdentifyCache] = {None: IdentifyCache(settings)}
 
-    def __call__(self, exchange: Exchange) -> Record:
-        identify_cache = self._controllers.get(exchange.scope)
-        if identify_cache is None:
-            if len(self._controllers) >= _MAX_CONTROLLERS:
-                del self._controllers[next(iter(self._controllers))]
-            identify_cache = self._controllers[exchange.scope] = IdentifyCache(self._settings)
-        plain = plain_record(exchange, identify_cache) if exchange.admin is False else None
-        return plain or interpret(exchange, identify_cache)
+    def __call__(self, exchanges: Iterable[Exchange]) -> Iterator[Record]:
+        controllers, wanted = self._controllers, self._opcodes
+        for exchange in exchanges:
+            identify_cache = controllers.get(exchange.scope)
+            if identify_cache is None:
+                if len(controllers) >= _MAX_CONTROLLERS:
+                    del controllers[next(iter(controllers))]
+                identify_cache = controllers[exchange.scope] = IdentifyCache(self._settings)
+            sqe, cqe, admin = exchange.sqe, exchange.cqe, exchange.admin
+            unwanted = wanted and sqe.value & 0xFF not in wanted
+            if unwanted and admin and sqe.known == cqe.known == ALL:
+                if not cqe.value & CODE:
+                    _learn(exchange, identify_cache)
+            else:
+                plain = plain_record(exchange, identify_cache) if admin is False else None
+                yield plain or interpret(exchange, identify_cache)
 
 
 def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
@@ -94,11 +104,11 @@ def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
     opcode = exchange.opcode
     if opcode is None:
         if exchange.kind and exchange.kind in STRUCTURES:
-            _read_structure(record, exchange.kind)
+            record.structure_name = exchange.kind if _structure(exchange, exchange.kind) else None
         elif exchange.kind == "pi":
             _read_pi(record, exchange.data or b"", identify_cache)
         return record
-    record.admin = admin = _is_admin(exchange, opcode, identify_cache.settings)
+    record.admin = admin = exchange.admin or _is_admin(exchange, opcode, identify_cache.settings)
     bits = exchange.sqe.value
     record.command = command = command_layout(bits, admin).from_bits(bits)
     if isinstance(command, BlockCommand):
@@ -117,7 +127,7 @@ def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
         return record
     else:
         if admin and opcode in INFORMING and not record.failed:
-            _read_admin(record, command, identify_cache)
+            record.structure_name = _learn(exchange, identify_cache)
         if not command.reserved:
             return record
         found = findings.reserved_findings(record, command)
@@ -195,18 +205,21 @@ def _read_fabrics(record: Record) -> None:
         exchange.note(f"{record.gist[0].upper()}{record.gist[1:]}.")
 
 
-def _read_admin(record: Record, command: Wire, identify_cache: IdentifyCache) -> None:
-    exchange = record.exchange
-    if exchange.data is not None and (name := structure_name(command, ~exchange.sqe.known)):
-        _read_structure(record, name)
-    if record.structure is not None or isinstance(command, FormatNvm):
-        identify_cache.learn(command, record.get("nsid"), record.structure)
+def _learn(exchange: Exchange, identify_cache: IdentifyCache) -> str | None:
+    """Learn from an admin command that did not fail. Return the name of the structure it moved."""
+    sqe = exchange.sqe
+    if exchange.data and (name := structure_name(sqe)) and (data := _structure(exchange, name)):
+        identify_cache.learn(sqe, name, data)
+        return name
+    if sqe.value & 0xFF == _FORMAT_NVM:
+        identify_cache.forget_namespaces()
+    return None
 
 
-def _read_structure(record: Record, name: str) -> None:
-    data, layout = record.exchange.data, STRUCTURES[name]
-    if data is not None and len(data) >= layout.SIZE:
-        record.structure_name, record.structure = name, layout.decode(data[: layout.SIZE])
+def _structure(exchange: Exchange, name: str) -> bytes | None:
+    """Return the bytes of the named structure, if the exchange's data has them all."""
+    data, size = exchange.data, STRUCTURES[name].SIZE
+    return data[:size] if data and len(data) >= size else None
 
 
 def _read_pi(record: Record, metadata: bytes, identify_cache: IdentifyCache) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Container
 from functools import cache
 
+from nvmecopy.capture.exchange import Bits
 from nvmecopy.protocol.commands import admin as admin_commands
 from nvmecopy.protocol.commands import io, zones
 from nvmecopy.protocol.commands.admin import Cns, Csi, Feature
@@ -27,7 +28,7 @@ STRUCTURES: dict[str, type[Wire]] = {
     "host-behavior": HostBehavior,
 }
 _BY_CNS: dict[int, str] = {Cns.NAMESPACE: "id-ns", Cns.CONTROLLER: "id-ctrl"}
-_BY_COMMAND_SET: dict[int, str] = {Csi.NVM: "nvm-id-ns", Csi.ZONED: "zns-id-ns"}
+_BY_COMMAND_SET: dict[int | None, str] = {Csi.NVM: "nvm-id-ns", Csi.ZONED: "zns-id-ns"}
 KINDS = ("sqe", "cqe", "ranges", "status", *STRUCTURES, "pi")
 
 
@@ -50,6 +51,7 @@ _ADMIN = _by_opcode(
 IO_OPCODES, ADMIN_OPCODES = frozenset(map(int, Io)), frozenset(map(int, Admin))
 _COPY, _DESCRIBING = int(Io.COPY), {Admin.IDENTIFY, Admin.GET_FEATURES, Admin.SET_FEATURES}
 _COMMAND_SET_NAMESPACE = int(Cns.COMMAND_SET_NAMESPACE)
+_IDENTIFY, _HOST_BEHAVIOR = int(Admin.IDENTIFY), int(Feature.HOST_BEHAVIOR_SUPPORT)
 _FCTYPE = commands.FabricsCommand.FIELDS["fctype"].mask
 # The commands from which the decoder learns how to read and check the others. For each opcode, the
 # byte that tells them from their kin, and its values.
@@ -86,15 +88,14 @@ def guess_admin(opcode: int, nsid: int | None) -> bool:
     return reserved or nsid in (0, ALL_NAMESPACES)
 
 
-def structure_name(command: Wire, unknown: int) -> str | None:
-    """Return the key in STRUCTURES of the data that a command moves. `unknown` masks its bits."""
-    if isinstance(command, admin_commands.Identify):
-        if command.cns == _COMMAND_SET_NAMESPACE and not unknown & command.FIELDS["csi"].mask:
-            return _BY_COMMAND_SET.get(command.csi)
-        return _BY_CNS.get(command.cns)
-    if getattr(command, "fid", None) == Feature.HOST_BEHAVIOR_SUPPORT:
-        return "host-behavior"
-    return None
+def structure_name(sqe: Bits) -> str | None:
+    """Return the key in STRUCTURES of the data that an admin command moves."""
+    opcode, subject = sqe.value & 0xFF, sqe.value >> _SUBJECT_AT * 8 & 0xFF
+    if opcode != _IDENTIFY:
+        return "host-behavior" if opcode in _DESCRIBING and subject == _HOST_BEHAVIOR else None
+    if subject == _COMMAND_SET_NAMESPACE:
+        return _BY_COMMAND_SET.get(sqe.get(admin_commands.Identify, "csi"))
+    return _BY_CNS.get(subject)
 
 
 def is_named(status: Status) -> bool:

@@ -77,7 +77,7 @@ def decode_all(
         raise InputError(
             f"There is no kind {quote(settings.kind)}. {suggest(settings.kind, KINDS)}"
         )
-    interpret, matcher, name = Interpreter(settings), Matcher(), ""
+    interpret, matcher, name = Interpreter(settings, opcodes), Matcher(), ""
 
     def placed(text: str) -> str:
         return f"{name}{', ' if re.match('line|packet', text) else ': '}{text}" if name else text
@@ -93,13 +93,13 @@ def decode_all(
                 content = CaptureInput(_open(source, stack))
                 exchanges = _exchanges(content, settings, matcher, tell, opcodes)
                 if content.is_packets and content.is_file:
-                    yield from _ahead(map(interpret, _ahead(exchanges)))
+                    yield from _ahead(interpret(_ahead(exchanges)))
                 else:
-                    yield from map(interpret, exchanges)
-        yield from map(interpret, matcher.drain())
+                    yield from interpret(exchanges)
+        yield from interpret(matcher.drain())
     except InputError as error:
         message = str(error) if error.__cause__ else _sentence(placed(str(error)), name)
-        yield from map(interpret, matcher.drain())
+        yield from interpret(matcher.drain())
         raise InputError(message) from None
 
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 from nvmecopy.capture.exchange import ALL, CODE, STATUS_FLAGS, Exchange, Finding
+from nvmecopy.capture.layouts import STRUCTURES
 from nvmecopy.protocol import copy_completion
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, Copy, SourceRange
 from nvmecopy.protocol.commands.io import TaggedCommand
@@ -45,7 +46,6 @@ class Record:
     status: Status | None = None
     ranges: tuple[SourceRange, ...] | None = None
     structure_name: str | None = None
-    structure: Wire | None = None
     pi: Sequence[Pi] | None = None
     formats = _NO_FORMATS  # those whose tags can be split, by NSID; None is an unknown NSID
     findings: Sequence[Finding] = ()
@@ -53,6 +53,12 @@ class Record:
 
     def __init__(self, exchange: Exchange) -> None:
         self.exchange = exchange
+
+    @cached_property
+    def structure(self) -> Wire | None:
+        """The data as the structure that `structure_name` names. A listing never asks for it."""
+        layout = STRUCTURES.get(self.structure_name or "")
+        return layout.decode((self.exchange.data or b"")[: layout.SIZE]) if layout else None
 
     @property
     def notes(self) -> Sequence[str]:
@@ -98,14 +104,14 @@ class Record:
 
     def get(self, name: str) -> int | None:
         """Return a field of the command, or None if it has none such or the capture lacks it."""
-        command, sqe = self.command, self.exchange.sqe
-        field = None if command is None else command.FIELDS.get(name)
-        if field is None or (sqe.known != ALL and field.mask & ~sqe.known):
+        if self.command is None or not (field := self.command.FIELDS.get(name)):
             return None
-        if len(field.spans) == 1:
-            return (sqe.value & field.mask) >> field.spans[0][0]  # the fast way
-        value: int = getattr(command, name)
-        return value
+        sqe = self.exchange.sqe
+        if sqe.known != ALL and field.mask & ~sqe.known:
+            return None
+        if field.shift is not None:
+            return (sqe.value & field.mask) >> field.shift
+        return int(getattr(self.command, name))
 
     def get_range(self, source: SourceRange, name: str) -> int | None:
         """Return a field of a descriptor, or None if the capture lacks it."""

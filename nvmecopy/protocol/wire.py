@@ -39,7 +39,7 @@ class Field:
         self.mask = sum(((1 << width) - 1) << first for first, width in spans)
         # Most fields are a plain number in one span, and reading those is the simulator's hot path.
         plain = len(spans) == 1 and type(self) is Field
-        self._shift = spans[0][0] if plain else None
+        self.shift = spans[0][0] if plain else None
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
@@ -47,7 +47,7 @@ class Field:
     def __get__(self, instance: Wire | None, owner: type) -> Any:
         if instance is None:
             return self
-        shift = self._shift
+        shift = self.shift
         value = (
             self.extract(instance.bits) if shift is None else (instance.bits & self.mask) >> shift
         )

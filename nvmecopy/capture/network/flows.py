@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import socket
 from collections.abc import Iterator
 
 from nvmecopy.capture.exchange import Exchange
@@ -37,8 +36,8 @@ def read_packets(source: CaptureInput, capture: Capture) -> Iterator[Exchange]:
     matcher, flows = capture.matcher, dict[Flow, _Flow]()
     held, count = 0, matcher.count
     file = PacketFile(source.stream, capture.warn_plainly)
-    for segment in file.pcapng() if source.start.startswith(PCAPNG) else file.pcap():
-        capture.packet, capture.time, key, seq, ack, flags, payload, missing = segment
+    segments = file.pcapng() if source.start.startswith(PCAPNG) else file.pcap()
+    for capture.packet, capture.time, key, seq, ack, flags, payload, missing in segments:
         flow = flows.get(key)
         if flow is None or flags & _CONTROL:
             if flow is None or (flags & _SYN and (flow.closed or seq != flow.first_seq)):
@@ -50,10 +49,8 @@ def read_packets(source: CaptureInput, capture: Capture) -> Iterator[Exchange]:
             back.acknowledged = ack
             if back.held:
                 back.skip_acknowledged()
-        if payload or missing:
-            held += flow.stream.add(seq, payload, missing)
-            if held > _MAX_HELD:
-                held = _relieve(flows)
+        if (payload or missing) and (cost := flow.stream.add(seq, payload, missing)):
+            held = held + cost if held + cost <= _MAX_HELD else _relieve(flows)
         if matcher.has_ready:
             yield from matcher.ready()
     for flow in flows.values():
@@ -108,5 +105,7 @@ def _halves(addresses: bytes) -> tuple[bytes, bytes]:
 
 def _endpoint(address: bytes, port: bytes) -> str:
     if len(address) == 4:
-        return f"{socket.inet_ntop(socket.AF_INET, address)}:{int.from_bytes(port)}"
+        return f"{address[0]}.{address[1]}.{address[2]}.{address[3]}:{int.from_bytes(port)}"
+    import socket  # noqa: PLC0415 (start-up)
+
     return f"[{socket.inet_ntop(socket.AF_INET6, address)}]:{int.from_bytes(port)}"

@@ -44,8 +44,10 @@ _MAX_HEADERS = 4096
 _COMMAND, _RESPONSE = int(PduType.CAPSULE_CMD), int(PduType.CAPSULE_RESP)
 _C2H_DATA = int(PduType.C2H_DATA)
 _TRANSFERS = (int(PduType.H2C_DATA), _C2H_DATA)
-# Where the command identifier lies, after the common header.
-_CID_AT = {_COMMAND: offset_of(Sqe, "cid"), _RESPONSE: _CQE_CID} | dict.fromkeys(_TRANSFERS, 0)
+# A PDU's common header, then the three words that hold the CID: in data, a command and a response.
+_START, _LEAST_PDU = struct.Struct("<8sHH8xH").unpack_from, _HEADER_SIZE + Cqe.SIZE
+_CID_WORD = {**dict.fromkeys(_TRANSFERS, 1), _COMMAND: 2, _RESPONSE: 3}
+_UNSEEN = 0, 0, 0, 0, _ANY_SIZE, 0  # stands for a new header: such a PDU is never whole
 _TERMINATIONS = (int(PduType.H2C_TERM_REQ), int(PduType.C2H_TERM_REQ))
 
 
@@ -61,8 +63,8 @@ class Capture:
         self.packet = 0
         self.time: float | None = None
         self.saw_tls = False
-        # What `measure` said of the common headers of capsules and data, which seldom differ.
-        self.headers: dict[bytes, tuple[int, int, int, int, int]] = {}
+        # The common headers of capsules and data seldom differ: their `measure` and _CID_WORD.
+        self.headers: dict[bytes, tuple[int, int, int, int, int, int]] = {}
 
     def warn(self, text: str) -> None:
         self.warn_plainly(f"packet {self.packet}: {text}")
@@ -84,8 +86,10 @@ class CapturedQueue:
         """Read a PDU's header. Return its command, and whether to keep its data."""
         kind = pdu.type
         if kind == _COMMAND:
+            if self.skips(pdu.entry, 0, commands.addressing(pdu.entry)[0]):
+                return None, False
             exchange = self.command(pdu.entry)
-            return exchange, bool(exchange and keeps(exchange, 0))
+            return exchange, keeps(exchange, 0)
         if kind == _RESPONSE:
             return self.complete(pdu.entry), False
         if kind in _TERMINATIONS:
@@ -105,13 +109,15 @@ class CapturedQueue:
         self._qid, self._admin = qid, qid == 0
         self.unwanted = self.capture.unwanted
 
-    def skips(self, data: bytes, at: int) -> bool:
-        """Whether the command at `at` is neither wanted nor needed to read those that are."""
+    def skips(self, data: bytes, at: int, cid: int) -> bool:
+        """Pass over the command at `at` if it is neither wanted nor needed by those that are."""
         opcode = data[at]
         informing = INFORMING.get(opcode)
-        return opcode in self.unwanted and not (
-            informing and data[at + informing[0]] in informing[1]
-        )
+        if opcode not in self.unwanted or (informing and data[at + informing[0]] in informing[1]):
+            return False
+        if self._matcher.get((self, cid)):
+            self._matcher.close((self, cid))  # an earlier one with this CID never completed
+        return True
 
     def _new(self, sqe: Bits | None, cqe: Bits | None) -> Exchange:
         exchange, capture = Exchange("pcap", sqe, cqe), self.capture
@@ -120,12 +126,9 @@ class CapturedQueue:
         exchange.scope = self.target, self._controller or self.host
         return exchange
 
-    def command(self, sqe: bytes) -> Exchange | None:
-        """Take a command, and return its exchange unless it is skipped."""
+    def command(self, sqe: bytes) -> Exchange:
+        """Take a command that is not skipped, and return its exchange."""
         cid, _, length, _ = commands.addressing(sqe)
-        if self.unwanted and self.skips(sqe, 0):
-            self._matcher.close((self, cid))  # any earlier one with this CID never completed
-            return None
         if sqe[0] == FABRICS:
             if sqe[_FCTYPE] == _CONNECT:
                 self._identify_queue(Connect.decode(sqe).qid)
@@ -187,14 +190,12 @@ class Direction:
         self._left = 0
         self._crc: int | None = None
         self._resume_crc = cast("Callable[[bytes, int], int]", crc_function(32))
+        # Takes the stream's next bytes. Between PDUs it is the faster `_read_whole`.
+        self.feed: Callable[[bytes], None] = self._read_any
 
-    def feed(self, data: bytes) -> None:
+    def _read_any(self, data: bytes) -> None:
         size, at = len(data), 0
-        if self._pdu is None and self._ours and self._in_step and not self._unread:
-            at = self._read_whole(data, size)
-            if at == size:
-                return
-        elif size < self._left and self._crc is None and not self._keep:
+        if size < self._left and self._crc is None and not self._keep:
             self._left -= size  # the commonest case: the middle of a user's blocks
             return
         if self.foreign:
@@ -209,42 +210,44 @@ class Direction:
                 break
             at = after
         self._unread = data[at:]
+        between = self._pdu is None and self._ours and self._in_step and not self._unread
+        self.feed = self._read_whole if between else self._read_any
 
-    def _read_whole(self, data: bytes, size: int) -> int:
-        """Read the PDUs that are whole, sound and of a kind seen before. Return where they end.
+    def _read_whole(self, data: bytes) -> None:
+        """Read the PDUs that are whole, sound and of a kind seen before, and pass on the rest.
 
         This is the way of most PDUs, so it builds nothing that their commands do not need.
         """
-        at, queue = 0, self._connection
+        at, size, queue = 0, len(data), self._connection
         unwanted, crc = queue.unwanted, self._resume_crc
-        while at < size and (header := self._headers.get(data[at : at + _HEADER_SIZE])):
-            kind, flags, hlen, pdo, plen = header
-            start, entry, at = at, at + _HEADER_SIZE, at + plen
-            if at > size:
-                return start
-            place = entry + _CID_AT[kind]
-            cid = data[place] | data[place + 1] << 8
-            exchange = self._waiting((queue, cid))
-            if unwanted and exchange is None and (kind != _COMMAND or queue.skips(data, entry)):
+        while size - at >= _LEAST_PDU:
+            words = _START(data, at)
+            kind, flags, hlen, pdo, plen, cid_word = self._headers.get(words[0], _UNSEEN)
+            if plen > size - at:
+                break
+            start, entry, cid = at, at + _HEADER_SIZE, words[cid_word]
+            at += plen
+            exchange = None if kind == _COMMAND else self._waiting((queue, cid))
+            if unwanted and not exchange and (kind != _COMMAND or queue.skips(data, entry, cid)):
                 continue
             # A wrong digest is a finding, which matters only on a record that will be shown.
-            earlier = exchange if kind != _COMMAND else None
-            if not unwanted or (earlier.opcode if earlier else data[entry]) not in unwanted:
-                if flags & HDGSTF and crc(data[start : start + hlen + DIGEST_SIZE], 0) != _RESIDUE:
-                    return start
-                if flags & DDGSTF and pdo and crc(data[start + pdo : at], 0) != _RESIDUE:
-                    return start
+            if (exchange.sqe.value & 0xFF if exchange else data[entry]) not in unwanted and (
+                (flags & HDGSTF and crc(data[start : start + hlen + DIGEST_SIZE], 0) != _RESIDUE)
+                or (pdo and flags & DDGSTF and crc(data[start + pdo : at], 0) != _RESIDUE)
+            ):
+                at = start
+                break
             if kind == _RESPONSE:
                 queue.complete(data[entry : start + hlen])
-                continue
-            if kind == _COMMAND:
+            elif kind == _COMMAND:
                 exchange = queue.command(data[entry : start + hlen])
-            if exchange and pdo:
+            if pdo and exchange:
                 if keeps(exchange, 0 if kind == _COMMAND else _DATA_OFFSET(data, start)[0]):
                     _keep(exchange, data[start + pdo : at - (DIGEST_SIZE if flags & DDGSTF else 0)])
-                if kind == _C2H_DATA and flags & SUCCESS:
+                if flags & SUCCESS and kind == _C2H_DATA:
                     queue.succeed(cid)
-        return at
+        if at < size:
+            self._read_any(data[at:])
 
     def skip(self, size: int) -> None:
         """Pass over bytes that were sent, and that the capture lacks."""
@@ -252,7 +255,7 @@ class Direction:
         rest += DIGEST_SIZE if pdu and pdu.flags & DDGSTF else 0
         if pdu and self._keep and self._exchange:
             self._exchange.note("Part of the command's data is missing from the capture.")
-        self._keep, self._crc = False, None
+        self._keep, self._crc, self.feed = False, None, self._read_any
         if pdu and size <= rest:
             inside = min(size, self._left)
             self._left -= inside
@@ -279,8 +282,9 @@ class Direction:
         if end > len(data):
             return None
         connection, headers = self._connection, self._headers
-        if kind in _CID_AT and len(headers) < _MAX_HEADERS:
-            headers[data[at : at + _HEADER_SIZE]] = kind, flags, hlen, pdo if carries else 0, plen
+        if kind in _CID_WORD and len(headers) < _MAX_HEADERS:
+            header = kind, flags, hlen, pdo if carries else 0, plen, _CID_WORD[kind]
+            headers[data[at : at + _HEADER_SIZE]] = header
         pdu = Pdu(kind, flags, hlen, pdo, data[at:end])
         if not self._ours:
             self._ours = True

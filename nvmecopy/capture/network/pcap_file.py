@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import IO, NoReturn
 
 from nvmecopy.capture.input import PCAPNG
@@ -33,9 +34,12 @@ _IPV4 = struct.Struct("!BxH2xHxB2x8s")
 _IPV6 = struct.Struct("!4xHBx32s")
 _TCP_HEADER = struct.Struct("!4sIIBB6x")
 _LEAST_HEADERS = _IPV4.size + _TCP_HEADER.size
-# The usual packet is Ethernet, IPv4 without options, and TCP, whose headers are read in one step.
-_USUAL = struct.Struct("!12x3sxH2xHxB2x12sIIBB6x")
-_USUAL_KIND, _USUAL_TCP_AT = b"\x08\x00\x45", _ETHERNET_SIZE + _IPV4.size
+# The usual packet is Ethernet, IPv4 without options, and TCP, with no padding after it. Its headers
+# are read in one step.
+_USUAL = struct.Struct("!12x3sxH2xI2x12sIIBB6x")
+_USUAL_KIND, _FRAGMENT_AND_PROTOCOL = b"\x08\x00\x45", _FRAGMENT << 16 | 0xFF
+# Where its payload starts, by the byte that holds TCP's Data Offset.
+_PAYLOAD_AT = [_ETHERNET_SIZE + _IPV4.size + (byte >> 4) * 4 for byte in range(256)]
 _PCAP_HEADER_SIZE, _NANOSECONDS = 24, 0xA1B23C4D
 _RECORD_SIZE = 16  # the header of each packet in a pcap file
 _PIECE = 1 << 16
@@ -77,6 +81,9 @@ class PacketFile:
         self._foreign: set[int] = set()  # the link types that the user has been told of
 
     def pcap(self) -> Iterator[Segment]:
+        return chain.from_iterable(self._pieces())
+
+    def _pieces(self) -> Iterator[list[Segment]]:
         """Read a pcap file in large pieces, and its usual packets without copying their frames."""
         number = 0
         try:
@@ -92,23 +99,21 @@ class PacketFile:
                 at, size, wanted, found = 0, len(buffer), _RECORD_SIZE, list[Segment]()
                 while (start := at + _RECORD_SIZE) <= size:
                     seconds, fraction, captured = record(buffer, at)
-                    if start + captured > size:
-                        wanted += captured
+                    if (at := start + captured) > size:
+                        at, wanted = start - _RECORD_SIZE, wanted + captured
                         break
-                    number, at, time = number + 1, start + captured, seconds + fraction / ticks
+                    number += 1
+                    time = seconds + fraction / ticks
                     if captured >= least:
-                        kind, length, fragment, protocol, flow, seq, ack, offset, flags = usual(
-                            buffer, start
-                        )
-                        end = start + _ETHERNET_SIZE + length
-                        tcp = kind == _USUAL_KIND and protocol == _TCP and not fragment & _FRAGMENT
-                        if tcp and length and end <= at:
-                            payload = buffer[start + _USUAL_TCP_AT + (offset >> 4) * 4 : end]
+                        kind, length, inner, flow, seq, ack, offset, flags = usual(buffer, start)
+                        fills = length + _ETHERNET_SIZE == captured
+                        if fills and kind == _USUAL_KIND and inner & _FRAGMENT_AND_PROTOCOL == _TCP:
+                            payload = buffer[start + _PAYLOAD_AT[offset] : at]
                             found.append((number, time, flow, seq, ack, flags, payload, 0))
                             continue
                     if segment := self._segment(number, link, time, buffer[start:at]):
                         found.append(segment)
-                yield from found
+                yield found
         except _DAMAGE as error:
             self._report(number + 1, error)
 

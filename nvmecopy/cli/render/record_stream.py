@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import json
-import shutil
 import sys
-import textwrap
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
 from nvmecopy.capture import reader
 from nvmecopy.capture.record import Record
 from nvmecopy.cli.render.output import Output, failure_json
-from nvmecopy.cli.render.record_summary import summarize
-from nvmecopy.cli.render.records import describe_findings, show_record
+from nvmecopy.cli.render.record_summary import describe_findings, summarize
 from nvmecopy.errors import NvmeCopyError
 from nvmecopy.text.encoding import printable
 from nvmecopy.text.wording import plural
@@ -59,6 +56,8 @@ def show_records(
 
 
 def _show_in_full(out: Output, records: Iterable[Record]) -> int:
+    from nvmecopy.cli.render.records import show_record  # noqa: PLC0415 (start-up)
+
     count = 0
     for count, record in enumerate(records, 1):
         if count > 1:
@@ -96,6 +95,9 @@ def _show_lines(out: Output, records: Iterable[Record]) -> None:
 
 def _show_wrapped(out: Output, record: Record, line: str) -> None:
     """Show one line on a terminal, with the numbers in a column of their own."""
+    import shutil  # noqa: PLC0415 (start-up)
+    import textwrap  # noqa: PLC0415
+
     wrapped = textwrap.fill(line, shutil.get_terminal_size().columns, subsequent_indent=" " * 10)
     out.line(wrapped, "red" if record.failed else "")
     for _, text in describe_findings(record.findings):

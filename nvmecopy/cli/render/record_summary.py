@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator, Sequence
+
+from nvmecopy.capture.exchange import Finding
 from nvmecopy.capture.plain import PlainRecord
 from nvmecopy.capture.record import Record
 from nvmecopy.protocol.commands.copy import Copy
 from nvmecopy.protocol.commands.io import BlockCommand
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
 from nvmecopy.protocol.opcodes import Io, opcode_name
-from nvmecopy.text.wording import plural
+from nvmecopy.text.wording import describe_nsids, plural
 
 # The fields that tell one command of a kind from the next, where the layout has them.
-_FORMS = {
-    **dict.fromkeys(("qid", "sqsize", "slba", "lbaf", "pi", "ses", "zsa"), "d"),
-    **dict.fromkeys(("cns", "csi", "fid", "lid", "ofst", "value"), "#x"),
+_FORMS: dict[str, Callable[[int], str]] = {
+    **dict.fromkeys(("qid", "sqsize", "slba", "lbaf", "pi", "ses", "zsa"), str),
+    **dict.fromkeys(("cns", "csi", "fid", "lid", "ofst", "value"), hex),
 }
+_MAX_ALIKE = 3  # findings of one rule, beyond which only the first is spelled out
 _IO_NAMES = {int(opcode): opcode_name(opcode) for opcode in Io}
 _TITLES = {
     "id-ctrl": "Identify Controller",
@@ -53,7 +57,7 @@ def describe_command(record: Record) -> str:
         return text + "".join(words)
     for name in filter(_FORMS.__contains__, command.FIELDS):
         if (value := record.get(name)) is not None:
-            text += f" {name} {value:{_FORMS[name]}}"
+            text += f" {name} {_FORMS[name](value)}"
     return text
 
 
@@ -77,6 +81,27 @@ def summarize(record: Record) -> str:
     if record.gist:
         result = f"{result}; {record.gist}" if result else record.gist
     return f"{describe_command(record)}: {result}" if result else describe_command(record)
+
+
+def describe_findings(findings: Sequence[Finding]) -> Iterator[tuple[Finding, str]]:
+    """Yield the findings that are worth saying, with their text. One for many ranges comes once."""
+    groups: dict[object, list[Finding]] = {}
+    rules = [finding.rule for finding in findings if finding.range is not None]
+    for finding in findings:
+        many = finding.range is not None and rules.count(finding.rule) > _MAX_ALIKE
+        key = finding.rule if many else (finding.message, finding.range is None)
+        groups.setdefault(key, []).append(finding)
+    for first, *others in groups.values():
+        same = [f for f in (first, *others) if f.message == first.message]
+        text = first.message if first.range is None else f"{_ranges(same)}: {first.message}"
+        if unlike := [finding for finding in others if finding.message != first.message]:
+            text += f" {_ranges(unlike)}: likewise."
+        yield first, text
+
+
+def _ranges(findings: Sequence[Finding]) -> str:
+    indexes = {finding.range or 0 for finding in findings}
+    return f"Ranges {describe_nsids(indexes)}" if len(indexes) > 1 else f"Range {min(indexes)}"
 
 
 def _describe_copy(record: Record) -> str:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
-from nvmecopy.capture.exchange import ALL, STATUS_FLAGS, TRANSPORT_FIELDS, Finding
+from nvmecopy.capture.exchange import ALL, STATUS_FLAGS, TRANSPORT_FIELDS
 from nvmecopy.capture.record import Record
 from nvmecopy.cli.render.fields import raw_text, show_fields
 from nvmecopy.cli.render.output import Output, Styled
 from nvmecopy.cli.render.pi import PiTable
 from nvmecopy.cli.render.record_structure import meaning_for_copy, show_structure
-from nvmecopy.cli.render.record_summary import title
+from nvmecopy.cli.render.record_summary import describe_findings, title
 from nvmecopy.host.status_hints import explain
 from nvmecopy.protocol.commands.copy import Copy, SourceRange
 from nvmecopy.protocol.commands.io import TaggedCommand
@@ -18,11 +18,10 @@ from nvmecopy.protocol.entries import Cqe, Sqe
 from nvmecopy.protocol.fabrics.commands import Sgl
 from nvmecopy.protocol.status import Status, status_name
 from nvmecopy.protocol.wire import Wire
-from nvmecopy.text.wording import describe_extent, describe_nsids
+from nvmecopy.text.wording import describe_extent
 
 _UNKNOWN = Styled("unknown", "dim")
 _ALWAYS = ("nsid", "sdlba", "nr", "format", "slba", "nlb")  # shown compactly even when 0
-_MAX_ALIKE = 3  # findings of one rule, beyond which only the first is spelled out
 _TYPES = {0: "generic", 1: "command specific", 2: "media and data integrity", 3: "path related"}
 
 
@@ -64,27 +63,6 @@ def show_compact(out: Output, record: Record) -> None:
     _show_split(out, record)
     if record.ranges:
         _show_ranges(out, record, record.ranges, positions=False)
-
-
-def describe_findings(findings: Sequence[Finding]) -> Iterator[tuple[Finding, str]]:
-    """Yield the findings that are worth saying, with their text. One for many ranges comes once."""
-    groups: dict[object, list[Finding]] = {}
-    rules = [finding.rule for finding in findings if finding.range is not None]
-    for finding in findings:
-        many = finding.range is not None and rules.count(finding.rule) > _MAX_ALIKE
-        key = finding.rule if many else (finding.message, finding.range is None)
-        groups.setdefault(key, []).append(finding)
-    for first, *others in groups.values():
-        same = [f for f in (first, *others) if f.message == first.message]
-        text = first.message if first.range is None else f"{_ranges(same)}: {first.message}"
-        if unlike := [finding for finding in others if finding.message != first.message]:
-            text += f" {_ranges(unlike)}: likewise."
-        yield first, text
-
-
-def _ranges(findings: Sequence[Finding]) -> str:
-    indexes = {finding.range or 0 for finding in findings}
-    return f"Ranges {describe_nsids(indexes)}" if len(indexes) > 1 else f"Range {min(indexes)}"
 
 
 def _section(out: Output, name: str) -> None:

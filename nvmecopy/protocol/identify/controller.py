@@ -263,7 +263,7 @@ class IdentifyController(Wire):
     @property
     def copy_formats(self) -> int:
         """OCFS, or 0 when the controller has no Copy."""
-        return self.ocfs if self.oncs & Oncs.COPY else 0
+        return self.ocfs if self.oncs & int(Oncs.COPY) else 0
 
     def listed(self) -> dict[str, Any]:
         return super().listed() | {"psds": self.psds[: self.npss + 1]}

@@ -24,6 +24,7 @@ from nvmecopy.protocol.wire import Array
 
 _LBAFS = cast("Array", IdentifyNamespace.FIELDS["lbafs"])
 _ELBAFS = cast("Array", NvmNamespace.FIELDS["elbafs"])
+_WITH_BLOCKS = (Csi.NVM, Csi.ZONED)
 # Beyond any real format. A damaged structure must not size our buffers.
 _LARGEST_LBADS = 24
 
@@ -73,7 +74,7 @@ class Namespace(NamedTuple):
 
     @property
     def has_blocks(self) -> bool:
-        return self.csi in (Csi.NVM, Csi.ZONED)
+        return self.csi in _WITH_BLOCKS
 
     @property
     def write_protected(self) -> bool:
