@@ -72,18 +72,18 @@ def measure(rounds):
     nvmecopy()
     timed("cmp -n 128M -i 0:128M /run/blk1 /run/blk1")
     times = defaultdict(list)
-    for _ in range(rounds):
+    for turn in range(rounds):
         times["shell"].append(timed(shell_loop())[0])
         times["bare"].append(bare_loop())
         process, transfer = nvmecopy()
         times["process"].append(process)
         times["transfer"].append(transfer)
-        for depth in DEPTHS:
+        for depth in DEPTHS if turn or rounds == 1 else ():  # one round fewer, to save time
             times[depth].append(nvmecopy(f"--queue-depth {depth}")[1])
     print(json.dumps({name: statistics.median(values) for name, values in times.items()}))
 
 
-def main(rounds=5):
+def main(rounds=3):
     if not is_built():
         sys.exit("The guest is not built. Run tests/vm/setup as root.")
     with Guest("new") as guest:

@@ -8,6 +8,8 @@ import time
 from typing import NamedTuple
 
 NVMECOPY = [sys.executable, "-m", "nvmecopy"]
+# An installed package has its bytecode. Without it, each start would time the compiler.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 class Cost(NamedTuple):

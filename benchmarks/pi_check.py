@@ -52,7 +52,7 @@ def measure(library, folder, rounds):
         )
 
 
-def main(rounds=5):
+def main(rounds=3):
     with tempfile.TemporaryDirectory() as folder:
         libraries = filter(importlib.util.find_spec, MIB)
         results = [met for name in libraries for met in measure(name, folder, int(rounds))]

@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.measure import NVMECOPY, interleaved, report
+from benchmarks.measure import NVMECOPY, cost, interleaved, report
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "ranges.yaml"
 LOAD = "import sys, yaml; yaml.load(open(sys.argv[1]), yaml.CSafeLoader)"
@@ -34,7 +34,8 @@ def main(folder):
     met = [report("README copy / imports", ours.seconds / base.seconds, 2, detail=detail)]
 
     load = [sys.executable, "-c", LOAD, small]
-    ours, base, big = interleaved([[*plan, "--ranges", small], load, [*plan, "--ranges", large]], 3)
+    ours, base = interleaved([[*plan, "--ranges", small], load], 3)
+    big = cost([*plan, "--ranges", large])
     detail = f"{ours.seconds:.2f} s and {base.seconds:.2f} s"
     met.append(
         report("100,000 ranges / yaml.load", ours.seconds / base.seconds, 0.4, detail=detail)
