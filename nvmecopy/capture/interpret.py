@@ -99,8 +99,7 @@ class Interpreter:
 def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
     """Return the record of an exchange, and learn from any Identify data that it carries."""
     record = Record(exchange)
-    record.status = captured_status(exchange)
-    record.findings = exchange.findings
+    record.status, record.findings = captured_status(exchange), exchange.findings
     opcode = exchange.opcode
     if opcode is None:
         if exchange.kind and exchange.kind in STRUCTURES:

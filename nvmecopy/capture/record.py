@@ -68,8 +68,8 @@ class Record:
     @property
     def name(self) -> str | None:
         if isinstance(self.command, FabricsCommand):
-            known = self.get("fctype") is not None  # a log may give the opcode alone
-            return FCTYPE_NAMES.get(self.command.fctype, "Fabrics") if known else "Fabrics"
+            fctype = self.get("fctype")  # a log may give the opcode alone
+            return "Fabrics" if fctype is None else FCTYPE_NAMES.get(fctype, "Fabrics")
         return None if self.command is None else _NAMES[self.admin][self.command.bits & 0xFF]
 
     @property

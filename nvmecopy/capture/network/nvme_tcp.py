@@ -115,8 +115,7 @@ class CapturedQueue:
         informing = INFORMING.get(opcode)
         if opcode not in self.unwanted or (informing and data[at + informing[0]] in informing[1]):
             return False
-        if self._matcher.get((self, cid)):
-            self._matcher.close((self, cid))  # an earlier one with this CID never completed
+        self._matcher.close((self, cid))  # any earlier one with this CID never completed
         return True
 
     def _new(self, sqe: Bits | None, cqe: Bits | None) -> Exchange:

@@ -18,6 +18,7 @@ _FORMS: dict[str, Callable[[int], str]] = {
     **dict.fromkeys(("qid", "sqsize", "slba", "lbaf", "pi", "ses", "zsa"), str),
     **dict.fromkeys(("cns", "csi", "fid", "lid", "ofst", "value"), hex),
 }
+_TELLING: dict[type, list[str]] = {}  # those of each layout, found on first use
 _MAX_ALIKE = 3  # findings of one rule, beyond which only the first is spelled out
 _IO_NAMES = {int(opcode): opcode_name(opcode) for opcode in Io}
 _TITLES = {
@@ -55,7 +56,9 @@ def describe_command(record: Record) -> str:
         text += f" ({command.opcode:02X}h)"
         words = [f" cdw{n} {v:#x}" for n in range(10, 16) if (v := record.get(f"cdw{n}"))]
         return text + "".join(words)
-    for name in filter(_FORMS.__contains__, command.FIELDS):
+    if (names := _TELLING.get(type(command))) is None:
+        names = _TELLING[type(command)] = [name for name in command.FIELDS if name in _FORMS]
+    for name in names:
         if (value := record.get(name)) is not None:
             text += f" {name} {_FORMS[name](value)}"
     return text
