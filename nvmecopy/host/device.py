@@ -78,7 +78,7 @@ class Device:
         """Tell the observers how a command ended, and reject a success that lacks its data."""
         for observer in self.observers:
             observer(request, response)
-        if response and response.status.ok and len(response.data) < request.read_length:
+        if response and len(response.data) < request.read_length and response.status.ok:
             raise TransportError(
                 f"{self.name} returned {len(response.data)} of {request.read_length} bytes, "
                 "yet reported success. Check the controller."

@@ -30,10 +30,10 @@ class Ledger:
         # By offset: a step's length, its first blocks that are done, and those after them in doubt.
         self._unfinished: dict[int, tuple[int, int, int]] = {}
 
-    def begin(self, blocks: int) -> int:
-        """Mark the next blocks as uncertain, and return their offset."""
+    def begin(self, blocks: int, *, sent: bool = True) -> int:
+        """Mark the next blocks as uncertain, or as untouched if not `sent`. Return their offset."""
         offset = self._begun
-        self._unfinished[offset] = (blocks, 0, blocks)
+        self._unfinished[offset] = (blocks, 0, blocks if sent else 0)
         self._begun += blocks
         return offset
 

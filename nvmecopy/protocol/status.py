@@ -266,7 +266,7 @@ class Status(NamedTuple):
 
     @property
     def ok(self) -> bool:
-        return self.code == Code.SUCCESS
+        return not self.code
 
     @property
     def sct(self) -> int:

@@ -46,12 +46,13 @@ def split(namespace: Namespace, first: C, count: int, max_blocks: int) -> Iterat
     varying = _NSID.mask | _SLBA.mask | _NLB.mask | (_TAGS.mask if format.counts_tags else 0)
     shared, done = first.bits & ~varying | _NSID.place(namespace.nsid), 0
     _SLBA.place(start + max(count, 1) - 1)  # refuses an LBA that does not fit
-    while done < count:
-        slba, length = start + done, min(count - done, max_blocks, MAX_BLOCKS)
+    max_blocks, counts_tags = min(max_blocks, MAX_BLOCKS), format.counts_tags
+    while (left := count - done) > 0:
+        slba, length = start + done, left if left < max_blocks else max_blocks
         if zone_size:
             length = min(length, zone_size - slba % zone_size)
         bits = shared | place(namespace, slba, length)
-        if format.counts_tags:
+        if counts_tags:
             bits |= _TAGS.place(format.advance_tags(first.tags, done))
         yield first.from_bits(bits)
         done += length
@@ -90,7 +91,7 @@ def request_for(
     count = command.count
     data = count * format.data_size
     if not format.metadata_size:
-        return Request(sqe, read_length=data)
+        return Request(sqe, False, b"", b"", data)  # keywords would slow a long read
     metadata = count * metadata_size(device, namespace, command.prinfo)
     if format.extended:
         return Request(sqe, read_length=data + metadata)

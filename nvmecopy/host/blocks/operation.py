@@ -35,7 +35,7 @@ from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.protection.tags import GivenTags
 from nvmecopy.transport.base import Request, Response
 
-_MAX_BYTES_IN_FLIGHT = 64 << 20
+_MAX_BYTES_IN_FLIGHT = 64 << 20  # a read may hold as much again, which waits to be delivered
 
 
 class FalseSuccessError(NvmeCopyError):
@@ -48,6 +48,7 @@ class BlockOperation(ABC):
     PARTICIPLE: ClassVar[str]  # as in "Written: LBAs 0-7."
     PAST: ClassVar[str]  # as in "Wrote 8 blocks."
     WRITES: ClassVar[bool] = False
+    READS_AHEAD: ClassVar[bool] = False  # see `ahead` in Engine.run
 
     def __init__(
         self, device: Device, namespace: Namespace, extent: Extent, options: BlockOptions
@@ -105,7 +106,7 @@ class BlockOperation(ABC):
         with claim, self._accounting(), signals:
             if self.spot_checks:
                 engine.run(islice(tasks, 1), 1)
-            engine.run(tasks, self._depth(engine))
+            engine.run(tasks, self._depth(engine), ahead=self.READS_AHEAD)
             if self.done < self.extent.count:
                 raise KeyboardInterrupt  # a signal stopped the engine
             self.finish()
@@ -121,7 +122,8 @@ class BlockOperation(ABC):
     def send(self, step: BlockStep, request: Request) -> Task[Response]:
         """Send a step's command, and raise DeviceError unless it succeeds."""
         offset = step.slba - self.extent.slba
-        self._ledger.end(offset, 0, step.length)
+        if self.WRITES:  # other commands leave no block in doubt
+            self._ledger.end(offset, 0, step.length)
         self.command_count += 1
         self._count_in_flight(+1)
         try:
@@ -133,7 +135,7 @@ class BlockOperation(ABC):
             raise
         finally:
             self._count_in_flight(-1)
-        if not response.status.ok:
+        if response.status.code:
             where = f" of {Extent(step.slba, step.length)} in namespace {self.namespace.nsid}"
             failure = self.device.failure(step.command, response, where)
             failure.hint = block_hint(response.status, self.namespace, step.command)
@@ -142,8 +144,8 @@ class BlockOperation(ABC):
 
     def repeat_checks(self, step: BlockStep, blocks: Blocks) -> None:
         """Repeat on the host the PI checks that a command passed. Some controllers ignore them."""
-        assert isinstance(step.command, BlockCommand)
         if blocks.metadata:
+            assert isinstance(step.command, BlockCommand)
             for mismatch in pi.mismatches(self.format, blocks, step.command.expectation):
                 raise FalseSuccessError(
                     f"The controller reported success, but LBA {step.slba + mismatch.block} of "
@@ -218,8 +220,7 @@ class BlockOperation(ABC):
     def _task(self, step: BlockStep, before: Callable[[BlockStep], None] | None) -> Task[None]:
         if before:
             before(step)
-        offset = self._ledger.begin(step.length)
-        self._ledger.end(offset, 0, 0)  # untouched until `send`
+        offset = self._ledger.begin(step.length, sent=False)
         yield from self.perform(step)
         self._ledger.end(offset, step.length)
 

@@ -69,8 +69,10 @@ class BlockCommands(NamedTuple):
     sound: Expectation  # what sound PI looks like in the extent's first block
 
     def steps(self) -> Iterator[BlockStep]:
+        slba = self.extent.slba
         for command in io.split(self.namespace, self.first, self.extent.count, self.max_blocks):
-            yield BlockStep(command, command.slba, command.count)
+            yield BlockStep(command, slba, length := command.count)
+            slba += length
 
     def sound_at(self, lba: int) -> Expectation:
         """Return what sound PI looks like in the blocks from `lba` on."""

@@ -28,6 +28,7 @@ class Reading(BlockOperation):
     """Reads blocks, and hands each step and its blocks to `deliver`, in order."""
 
     PARTICIPLE, PAST = "read", "Read"
+    READS_AHEAD = True
     deliver: Callable[[BlockStep, Blocks], None]
 
     def __init__(

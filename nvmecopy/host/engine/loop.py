@@ -7,7 +7,7 @@ reads like code that waits for each command:
         response = yield read
         yield Request(write_sqe, data=response.data)
 
-`Engine.run` keeps `depth` tasks alive, each with at most one command in flight. In every round it
+`Engine.run` keeps `depth` tasks at work, each with at most one command in flight. In every round it
 submits what the tasks have yielded as one batch, reaps what has ended, and resumes those tasks.
 Tasks begin in order and may end in any order. All run in the caller's thread, and need no lock.
 A command that gets no completion raises its TransportError at the `yield`.
@@ -106,24 +106,32 @@ class Engine:
         depth: int,
         progress: Callable[[], None] = lambda: None,
         every: float = 0.0,
+        *,
+        ahead: bool = False,
     ) -> None:
         """Run the tasks or commands, `depth` at a time.
 
         `progress` is called after a batch of completions, but only once in `every` seconds.
         An exception from a task, from `work` or from `progress` asks for a stop. When the tasks
         that had begun have ended, the exception of the earliest is raised.
+
+        With `ahead` and a depth above 1, twice as many tasks are alive. Their commands go as soon
+        as others end, so the device works while those results are used. They go even if the
+        results are failures, so this is only for tasks that read, and never call `execute`.
         """
         depth = self.depth(depth)
         with open_queue(self.device.transport, depth, self.say) as queue:
-            _Loop(self, queue, depth).run(work, progress, every)
+            width = 2 * depth if ahead and depth > 1 else depth
+            _Loop(self, queue, depth, width).run(work, progress, every)
 
 
 class _Loop:
     """The state of one `Engine.run`. A task's number also names its command in flight."""
 
-    def __init__(self, engine: Engine, queue: CommandQueue, depth: int) -> None:
+    def __init__(self, engine: Engine, queue: CommandQueue, depth: int, width: int) -> None:
         self._device, self._stop, self._latencies = engine.device, engine.stop, engine.latencies
         self._queue, self._depth = queue, depth
+        self._width = width  # the most tasks alive
         self._tasks: dict[int, Task[None]] = {}  # those alive, oldest first
         self._batch: list[tuple[int, Request]] = []  # yielded, and not yet submitted
         # With the time it was sent, or 0 for a retry, and its identity if it is of `Commands`.
@@ -142,11 +150,13 @@ class _Loop:
             while True:
                 begin()
                 if self._batch:
-                    self._submit_yielded()
+                    self._submit_yielded(0)
                 elif not (self._in_flight or self._tasks):
                     break
                 ended = self._reap()
                 now = perf_counter()
+                if self._batch:
+                    self._submit_yielded(len(self._in_flight.keys() & dict(ended)))
                 self._deliver(ended, now)
                 if self._paused:
                     self._end_pauses()
@@ -167,7 +177,7 @@ class _Loop:
     def _begin_tasks(self, tasks: Iterator[Task[None]]) -> None:
         alive, stop = self._tasks, self._stop
         try:
-            while len(alive) < self._depth and not stop.wanted and (task := next(tasks, None)):
+            while len(alive) < self._width and not stop.wanted and (task := next(tasks, None)):
                 number = next(_numbers)
                 alive[number] = task
                 self._resume(number, None)
@@ -189,8 +199,12 @@ class _Loop:
                 batch.append((number, request))
             self._submit(batch)
 
-    def _submit_yielded(self) -> None:
-        batch, self._batch, in_flight, now = self._batch, [], self._in_flight, perf_counter()
+    def _submit_yielded(self, reaped: int) -> None:
+        """Submit what the depth has room for. Of the commands in flight, `reaped` have ended."""
+        in_flight = self._in_flight
+        if (room := self._depth - len(in_flight) + reaped) <= 0:
+            return
+        batch, self._batch, now = self._batch[:room], self._batch[room:], perf_counter()
         for number, request in batch:
             in_flight[number] = request, now, None
         self._submit(batch)

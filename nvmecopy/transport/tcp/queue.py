@@ -48,7 +48,11 @@ _LONGEST_STEP = 0.25  # seconds that the clock moves at once; in a longer gap no
 _IDLE = 0.001  # seconds after which we look for a hang-up before we send
 _OK = Status()
 _PLAIN = struct.Struct("8s16s")  # a CapsuleResp without a digest: its common header, and the CQE
-_PLAIN_SIZE, _unpack_cqe = _PLAIN.size, struct.Struct("<II4xHH").unpack
+_PLAIN_SIZE, _unpack_plain = _PLAIN.size, _PLAIN.unpack_from
+_unpack_cqe = struct.Struct("<II4xHH").unpack
+# A C2HData header is as long. This is how a command's last one starts, without digests or padding.
+_LAST_DATA = bytes([PduType.C2H_DATA, LAST_PDU, _PLAIN_SIZE, _PLAIN_SIZE])
+_unpack_data = struct.Struct("<4sIH2xII").unpack_from  # that start, PLEN, CCCID, DATAO and DATAL
 _new_tuple = tuple.__new__  # makes a NamedTuple in half the time that its own constructor takes
 
 
@@ -324,24 +328,38 @@ class Queue:
         stream.start = at
 
     def _take_successes(self, at: int) -> int:
-        """Take a run of plain, successful completions from `at`, and return where it ends.
+        """Take plain, successful completions and whole reads from `at`, and return where they end.
 
-        Nearly every PDU is one, so this is `_take_response` without its calls and special cases.
+        Nearly every PDU is one, so this is `_take_response` and `_take_data` without their calls
+        and special cases. Whatever differs in any field is left to them.
         """
         stream, pending, free = self._stream, self._pending, self._free
-        end, written = stream.end - (stream.end - at) % _PLAIN_SIZE, stream.written
-        for header, cqe in _PLAIN.iter_unpack(stream.received[at:end]):
-            dw0, dw1, cid, field = _unpack_cqe(cqe)
-            if header != PLAIN_RESPONSE or field > 1 or cid not in pending:
+        received, end, written = stream.received, stream.end, stream.written
+        while (body := at + _PLAIN_SIZE) <= end:
+            header, rest = _unpack_plain(received, at)
+            if header == PLAIN_RESPONSE:
+                dw0, dw1, cid, field = _unpack_cqe(rest)
+                if field > 1 or cid not in pending:
+                    break
+                number, outcomes, position, _, transfer = pending[cid]
+                if position >= written or (transfer.owed and self._owes(transfer)):
+                    break
+                data = b"".join(transfer.pieces) if transfer.pieces else b""
+                outcomes.append((number, _new_tuple(Response, (_OK, dw0, dw1, data, b"", rest))))
+                del pending[cid]
+                free.append((cid + _NEXT_USE) & 0xFFFF)
+                at = body
+                continue
+            start, plen, cid, offset, length = _unpack_data(received, at)
+            if start != _LAST_DATA or offset or plen != _PLAIN_SIZE + length or cid not in pending:
                 break
-            number, outcomes, position, _, transfer = pending[cid]
-            if position >= written or (transfer.owed and self._owes(transfer)):
+            _, _, position, _, transfer = pending[cid]
+            whole = 0 < length == transfer.read_length and not transfer.moved
+            if not whole or position >= written or at + plen > end:
                 break
-            data = b"".join(transfer.pieces) if transfer.pieces else b""
-            outcomes.append((number, _new_tuple(Response, (_OK, dw0, dw1, data, b"", cqe))))
-            del pending[cid]
-            free.append((cid + _NEXT_USE) & 0xFFFF)
-            at += _PLAIN_SIZE
+            at += plen
+            transfer.pieces.append(received[body:at].tobytes())
+            transfer.moved, transfer.ended = length, True
         return at
 
     def _take_other(self, pdu: Pdu) -> None:
