@@ -7,7 +7,7 @@ import sys
 
 def main() -> None:
     # Start-up makes many objects and little garbage, and at the end the system takes all back.
-    gc.set_threshold(10_000)
+    gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     try:
         from nvmecopy.cli import main as command_line  # noqa: PLC0415

@@ -16,6 +16,7 @@ _TAIL = (
     r"(?<![\w+/.-])(?=[\w+/]{0,47}[A-Z])"
     r"(?:[A-Za-z\d+/]{48}|[A-Za-z\d+/]{70}==|[A-Za-z\d+/]{91}=):"
 )
+_SHORTEST_TAIL = 48
 # Whatever a command line gives to a flag for a secret, since a damaged key is a secret too. A flag
 # may be misspelled. `@FILE` and `$VARIABLE` only say where a secret is.
 _VALUE = r"""(?i)(--?(?:dhchap|tls)(?!-compat)[\w-]*[=\s][\s\\]*['"]?)[\w+/][\w+/=:-]{15,}"""
@@ -23,5 +24,10 @@ _VALUE = r"""(?i)(--?(?:dhchap|tls)(?!-compat)[\w-]*[=\s][\s\\]*['"]?)[\w+/][\w+
 
 def hide_secrets(text: str) -> str:
     """Return `text` without the DH-HMAC-CHAP secrets and TLS keys that it holds."""
-    text = re.sub(_VALUE, rf"\1{HIDDEN}", re.sub(_KEY, HIDDEN, text))
-    return re.sub(_TAIL, HIDDEN, text)
+    # The patterns are slow to compile, so each is tried only on text that it could match.
+    folded = text.casefold()
+    if "dhhc" in folded or "dhchap" in folded or "tls" in folded:
+        text = re.sub(_VALUE, rf"\1{HIDDEN}", re.sub(_KEY, HIDDEN, text))
+    if any(len(word) > _SHORTEST_TAIL for word in text.split()):
+        text = re.sub(_TAIL, HIDDEN, text)
+    return text
