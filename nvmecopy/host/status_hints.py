@@ -4,8 +4,6 @@ Advice depends on the situation. It names only commands that can open any DEVICE
 that has just failed.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from nvmecopy.plan.plan import Via

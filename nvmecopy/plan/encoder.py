@@ -5,8 +5,6 @@ encoded once, with zeros in the fields that vary. Each command then costs a few 
 Nothing here checks that a value fits its field: the preflight and the split have seen to that.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 
 from nvmecopy.plan.plan import PlannedCopy

@@ -5,8 +5,6 @@ planner, raw commands and replays all go by it. A new field that goes onto the w
 a row here and an attribute of the same name in `job.py`.
 """
 
-from __future__ import annotations
-
 from typing import Any, Literal, NamedTuple
 
 from nvmecopy.protocol.wire import Wire

@@ -1,7 +1,5 @@
 """A plan, and the commands that it yields."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
 from enum import Enum, StrEnum, auto
 from typing import TYPE_CHECKING, NamedTuple

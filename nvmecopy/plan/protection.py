@@ -1,7 +1,5 @@
 """Choosing a job's PI handling, checks and tags."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from nvmecopy.plan.job import Job, Range, Tags

@@ -1,7 +1,5 @@
 """Faults of known controllers that the planner steers around."""
 
-from __future__ import annotations
-
 from enum import Enum
 from typing import NamedTuple
 

@@ -4,8 +4,6 @@ Several small source blocks may make one destination block, even if they come fr
 A large source block may feed two Writes, and is then read for both.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import groupby
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The rules that make a Copy legal, for the preflight, the simulator and the decoder alike."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 

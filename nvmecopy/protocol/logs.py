@@ -1,7 +1,5 @@
 """Log pages. The field names of the first three equal nvme-cli's JSON keys."""
 
-from __future__ import annotations
-
 import struct
 from collections.abc import Sequence
 from enum import IntEnum

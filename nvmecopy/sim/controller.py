@@ -1,7 +1,5 @@
 """A simulated controller: a submission queue entry and buffers in, a completion out."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Numbers, sizes and switches as people type them. A guess would overwrite the wrong blocks."""
 
-from __future__ import annotations
-
 import re
 from enum import StrEnum
 from typing import NamedTuple

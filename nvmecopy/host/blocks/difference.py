@@ -1,7 +1,5 @@
 """Finding the first place where blocks differ from what they should be."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from nvmecopy.protocol.protection import pi

@@ -1,7 +1,5 @@
 """Carrying out one planned command on the engine: as a Copy, or with Read and Write."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property

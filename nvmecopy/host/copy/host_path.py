@@ -10,8 +10,6 @@ where the job gives PRINFO outright.
 Sources are measured in bytes, because their blocks may be of another size than the destination's.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """How a run went."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, NamedTuple, Self

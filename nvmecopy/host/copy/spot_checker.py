@@ -8,8 +8,6 @@ that would leave is read beforehand: the old blocks, the other namespace's, and 
 A kind that stays unproven is tried again, ever more rarely, and is named as unchecked in the end.
 """
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Iterator

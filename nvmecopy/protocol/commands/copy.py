@@ -1,7 +1,5 @@
 """The Copy command and its Source Range descriptors."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 

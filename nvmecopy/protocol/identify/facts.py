@@ -1,7 +1,5 @@
 """What Identify and the features say about a controller, in the terms that the rules use."""
 
-from __future__ import annotations
-
 from collections.abc import Container, Mapping
 from typing import Any, NamedTuple, cast
 

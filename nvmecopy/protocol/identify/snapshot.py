@@ -1,7 +1,5 @@
 """A drive's Identify structures, gathered so that a simulator can be made in its likeness."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

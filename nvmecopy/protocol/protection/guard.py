@@ -1,7 +1,5 @@
 """The guards: the PI formats of TP4068c, and their CRCs. The 32b CRC is also NVMe/TCP's digest."""
 
-from __future__ import annotations
-
 import sys
 import warnings
 from functools import cache

@@ -1,7 +1,5 @@
 """Generating and checking protection information (TP4068c, 8.3). Its fields are big-endian."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from struct import Struct, calcsize

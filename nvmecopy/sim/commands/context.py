@@ -1,7 +1,5 @@
 """One command in progress, as its handler sees it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 

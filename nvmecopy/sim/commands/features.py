@@ -1,7 +1,5 @@
 """Get Features and Set Features. None can be saved."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from nvmecopy.protocol.commands.admin import Feature, GetFeatures, SetFeatures

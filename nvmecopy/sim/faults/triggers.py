@@ -1,7 +1,5 @@
 """Faults: what each kind takes, and how an armed one waits for its command."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 

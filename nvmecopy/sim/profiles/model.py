@@ -1,7 +1,5 @@
 """What a simulator is made from. A field that is named after one of Identify has its raw value."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple

@@ -3,8 +3,6 @@
 Each namespace is an ANA group of its own, whose identifier is its NSID.
 """
 
-from __future__ import annotations
-
 import time
 from typing import Any, NamedTuple
 

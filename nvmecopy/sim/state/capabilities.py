@@ -1,7 +1,5 @@
 """The optional commands, and the bits of Identify Controller that say whether they are there."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from nvmecopy.protocol.identify.controller import IdentifyController, Oncs

@@ -1,7 +1,5 @@
 """What all controllers of a subsystem share, as typed views of the store's records."""
 
-from __future__ import annotations
-
 import os
 from collections import Counter
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The blocks of every namespace, as runs. What has no run is unwritten, and costs nothing."""
 
-from __future__ import annotations
-
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
