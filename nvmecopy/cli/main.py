@@ -143,7 +143,9 @@ def _usage_message(error: click.ClickException) -> str:
 def _wants_json(args: Sequence[str]) -> bool:
     """Look for -o json before parsing, so that a usage error is a JSON document too."""
     words = "\0" + "\0".join(args) + "\0"
-    return bool(re.search("\0(-o\0?|--output-format[=\0])(?i:json)\0", words))
+    return "json" in words.casefold() and bool(
+        re.search("\0(-o\0?|--output-format[=\0])(?i:json)\0", words)
+    )
 
 
 def _fail(session: Session, error: NvmeCopyError) -> int:

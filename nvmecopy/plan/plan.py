@@ -61,7 +61,7 @@ class Note(NamedTuple):
 class Plan(NamedTuple):
     """A job that has passed every check, with its positions and lengths in blocks."""
 
-    job: Job
+    job: "Job"
     nsid: int  # the destination's
     sdlba: int
     blocks: int
@@ -91,7 +91,7 @@ class Plan(NamedTuple):
         return self.blocks * destination.format.data_size if destination else None
 
 
-def destination_lba(job: Job) -> int:
+def destination_lba(job: "Job") -> int:
     """Return the first destination block. A job without one, or without ranges, is refused."""
     if job.destination.slba is None:
         in_file = ", or 'destination: {slba: ...}' in a YAML file" if job.file else ""
@@ -101,7 +101,7 @@ def destination_lba(job: Job) -> int:
     return job.destination.slba
 
 
-def command_template(job: Job, nsid: int, format: int) -> Copy:
+def command_template(job: "Job", nsid: int, format: int) -> Copy:
     """Return a command with the job's fields as given, but for SDLBA, NR and the tags."""
     given = fields.to_wire("job", job) | fields.to_wire("destination", job.destination)
     return Copy(**given).replace(nsid=nsid, format=format, sdlba=0)

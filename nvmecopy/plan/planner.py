@@ -27,7 +27,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
 
@@ -101,7 +100,7 @@ def _aligned(limits: Limits, destination: Namespace, sdlba: int, range_blocks: i
     unit = math.lcm(granularity, alignment)
     if sdlba % alignment or unit > min(limits.blocks, limits.ranges * range_blocks):
         return limits
-    return replace(limits, alignment=unit, origin=sdlba)
+    return limits._replace(alignment=unit, origin=sdlba)
 
 
 class _Planner:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from nvmecopy.plan.job import Range
 from nvmecopy.plan.protection import CommandPi, SideTags
@@ -28,8 +29,7 @@ class SourcePlan:
     foreign: bool  # in another namespace than the destination
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Limits:
+class Limits(NamedTuple):
     """What bounds one command."""
 
     blocks: int

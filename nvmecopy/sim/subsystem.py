@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import os
 import threading
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from nvmecopy.errors import InputError, TransportError
 from nvmecopy.files import image_files
 from nvmecopy.protocol.commands.copy import TagOrder
-from nvmecopy.protocol.identify.snapshot import IdentifySnapshot
 from nvmecopy.sim.commands.context import Host
 from nvmecopy.sim.controller import Controller
 from nvmecopy.sim.faults.damage import inject
@@ -26,6 +25,9 @@ from nvmecopy.sim.state.shared import SharedState
 from nvmecopy.sim.state.transaction import Transaction
 from nvmecopy.sim.storage.store import Damage, Store, explain
 from nvmecopy.text.wording import suggest
+
+if TYPE_CHECKING:
+    from nvmecopy.protocol.identify.snapshot import IdentifySnapshot
 
 LOCAL_HOST = Host(0, b"nvmecopy-local\0\0")
 PROFILE_SUFFIXES = (".yaml", ".yml")
@@ -184,7 +186,7 @@ def create_image(
             "and give a profile with --profile."
         )
     with new_image(os.path.expanduser(path), replace=replace) as store:
-        if isinstance(model, IdentifySnapshot):
-            from_snapshot(SharedState(store), model)
-        else:
+        if model is None or isinstance(model, Profile):
             from_profile(SharedState(store), model or Profile())
+        else:
+            from_snapshot(SharedState(store), model)

@@ -15,9 +15,9 @@ _SWITCHES = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
 )
 
 
-_SIZE = re.compile(r"([0-9][0-9_]*)(?:\.([0-9]+))? ?([kmgt])(i?)b?")
+_SIZE = r"([0-9][0-9_]*)(?:\.([0-9]+))? ?([kmgt])(i?)b?"
 # A spreadsheet keeps 15 digits, and shows 50 as 50.0 or 50.00. But 50.000 may be thousands.
-_WHOLE = re.compile(r"(0|[1-9][0-9]{0,14})\.(00?|0{4,})")
+_WHOLE = r"(0|[1-9][0-9]{0,14})\.(00?|0{4,})"
 
 
 class Unit(StrEnum):
@@ -58,7 +58,7 @@ def parse_size(text: str) -> int:
 
 def _parse_bytes(text: str) -> int | None:
     """Return the bytes of a size with a unit, or None for any other text."""
-    match = _SIZE.fullmatch(text.strip().lower()) if len(text) < _LONGEST else None
+    match = re.fullmatch(_SIZE, text.strip().lower()) if len(text) < _LONGEST else None
     if match is None:
         return None
     whole, fraction, prefix = parse_number(match[1]), match[2] or "", match[3]
@@ -102,7 +102,7 @@ def _parse_other(text: str) -> int:
         return int(word)
     if digits := re.fullmatch(f"0x_?({_HEX})|({_HEX})h", word):
         return int(digits[1] or digits[2], 16)
-    if whole := _WHOLE.fullmatch(word):
+    if whole := re.fullmatch(_WHOLE, word):
         return int(whole[1])
     raise InputError(_refusal(text, word))
 
@@ -124,7 +124,7 @@ def _refusal(text: str, word: str) -> str:
         r"[0-9]*[.,][0-9]*(e[-+]?[0-9]+)?|[0-9]+e[-+]?[0-9]+": (
             f"is a fraction or has an exponent, and may have been rounded. {_FORMS}"
         ),
-        _SIZE.pattern: f"is a size, and this takes a plain number. {_FORMS}",
+        _SIZE: f"is a size, and this takes a plain number. {_FORMS}",
         r"[0-9]{3,} ?b(ytes)?": "has no known unit. Write blocks, or KiB, MiB, GiB or TiB.",
         _HEX: f"looks hexadecimal. If it is, write 0x{word}.",
     }

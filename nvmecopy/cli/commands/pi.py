@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import shutil
 import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -255,6 +254,8 @@ def _stream_crcs(out: Output, names: list[str], rows: Iterator[list[int]], size:
     count = 0
     with ExitStack() as stack:
         try:
+            import tempfile  # noqa: PLC0415 (start-up)
+
             spool = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY, "w+"))
             for count, row in enumerate(rows, 1):
                 spool.write((",\n" if count > 1 else "") + entry.format(*row))

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from rich.console import Console
 
 _NO_VALUE = "-"
-_QUOTED_COMMAND = re.compile(r"(?<!\w)'(nvme|-)[^']*'")
-_BETWEEN_SENTENCES = re.compile(r"(?<=[^.]\.) ")
+_QUOTED_COMMAND = r"(?<!\w)'(nvme|-)[^']*'"
+_BETWEEN_SENTENCES = r"(?<=[^.]\.) "
 
 
 class Styled(NamedTuple):
@@ -140,9 +140,9 @@ def _write(stream: TextIO, text: str, style: str, indent: int = 0) -> None:
             console.width, subsequent_indent=hang, break_long_words=False, break_on_hyphens=False
         )
         # A NUL is no place to break, so a command that is meant to be pasted stays on one line.
-        joined = _QUOTED_COMMAND.sub(lambda match: match[0].replace(" ", "\0"), line)
+        joined = re.sub(_QUOTED_COMMAND, lambda match: match[0].replace(" ", "\0"), line)
         apart = stream is sys.stderr and len(line) > console.width
-        for part in _BETWEEN_SENTENCES.split(joined) if apart else [joined]:
+        for part in re.split(_BETWEEN_SENTENCES, joined) if apart else [joined]:
             console.print(wrapper.fill(part).replace("\0", " "), style=style, soft_wrap=True)
 
 

@@ -8,7 +8,6 @@ import shutil
 import signal
 import stat
 import sys
-import tempfile
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import IO
@@ -50,6 +49,8 @@ class InputFile:
         """Return the size, or None if endless. A pipe is stored first, to just over `limit`."""
         if self.size is None and not self.endless:
             try:
+                import tempfile  # noqa: PLC0415 (start-up)
+
                 spool = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
                 while piece := self.read(min(_SPOOL_STEP, limit + 1 - spool.tell())):
                     spool.write(piece)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import re
 from collections.abc import Iterator
 from itertools import islice
@@ -41,6 +40,8 @@ def find_header(text: str) -> tuple[int, str] | None:
 
 
 def read_table(text: str, file: str) -> Job:
+    import csv  # noqa: PLC0415 (start-up: every range file passes through `find_header`)
+
     found = find_header(text)
     if found is None:
         raise _no_header(file, 1)

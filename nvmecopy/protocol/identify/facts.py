@@ -1,7 +1,7 @@
 """What Identify and the features say about a controller, in the terms that the rules use."""
 
 from collections.abc import Container, Mapping
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, Self, cast
 
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.admin import Csi
@@ -46,7 +46,7 @@ class Namespace(NamedTuple):
         identify: IdentifyNamespace,
         nvm: NvmNamespace | None = None,
         zoned: ZonedNamespace | None = None,
-    ) -> Namespace:
+    ) -> Self:
         """Describe a namespace. Without `nvm`, any PI has the 16b guard and no storage tag."""
         nvm = nvm or NvmNamespace()
         namespace = cls(nsid, identify.nsze, block_format(nsid, identify, nvm), identify)
@@ -61,7 +61,7 @@ class Namespace(NamedTuple):
         )
 
     @classmethod
-    def without_blocks(cls, nsid: int, csi: int) -> Namespace:
+    def without_blocks(cls, nsid: int, csi: int) -> Self:
         """A namespace of a command set that has no logical blocks, such as Key Value."""
         return cls(nsid, 0, BlockFormat(), IdentifyNamespace(), csi)
 
@@ -138,7 +138,7 @@ class Atomicity(NamedTuple):
     multiple: bool = False  # a write is split at the boundaries, and each part is one by itself
 
     @classmethod
-    def of(cls, controller: IdentifyController, identify: IdentifyNamespace) -> Atomicity:
+    def of(cls, controller: IdentifyController, identify: IdentifyNamespace) -> Self:
         baseline = controller.awupf + 1
         if not identify.nsfeat & OWN_ATOMICS:
             return cls(baseline, baseline)

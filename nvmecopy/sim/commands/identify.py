@@ -6,12 +6,6 @@ import zlib
 from collections.abc import Callable, Mapping
 
 from nvmecopy.protocol.commands.admin import COMMAND_SET_NAMES, MAX_LBA_FORMATS, Cns, Csi, Identify
-from nvmecopy.protocol.commands.management import (
-    Granularity,
-    GranularityList,
-    IndependentNamespace,
-    encode_controller_list,
-)
 from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.identify.namespace import (
     NIDT_CSI,
@@ -119,13 +113,15 @@ def _command_set_controller(_: CommandContext, command: Identify) -> bytes:
 
 
 def _independent_namespace(context: CommandContext, command: Identify) -> bytes:
+    from nvmecopy.protocol.commands import management  # noqa: PLC0415 (start-up)
+
     ns = _find(context, command.nsid, context.shared.active)
     if ns is None:
         return b""
     own = ns.identify
     nmic = own.nmic | (context.host.nqn is not None)
     return bytes(
-        IndependentNamespace(
+        management.IndependentNamespace(
             nmic=nmic,
             rescap=own.rescap,
             nsattr=own.nsattr,
@@ -161,21 +157,26 @@ def _namespace_list(context: CommandContext, command: Identify) -> bytes:
 
 
 def _controller_list(context: CommandContext, command: Identify) -> bytes:
+    from nvmecopy.protocol.commands import management  # noqa: PLC0415 (start-up)
+
     if command.cns == Cns.NAMESPACE_CONTROLLERS:
         context.check_nsid(command.nsid)
         if command.nsid not in context.shared.active:
             return b""
-    return encode_controller_list(sorted(n for n in context.shared.hosts if n >= command.cntid))
+    cntlids = sorted(n for n in context.shared.hosts if n >= command.cntid)
+    return management.encode_controller_list(cntlids)
 
 
 def _granularity(context: CommandContext, _: Identify) -> bytes:
+    from nvmecopy.protocol.commands import management  # noqa: PLC0415 (start-up)
+
     if not context.shared.controller.ctratt & NAMESPACE_GRANULARITY:
         raise Refusal(Code.INVALID_FIELD)
     common = context.shared.template.identify
     formats = common.lbafs[: min(common.nlbaf + 1, visible_formats(context))]
     sizes = [max(1 << min(format.ds, 32), _GRANULE) for format in formats]
-    entries = tuple(Granularity(nszegran=size, ncapgran=size) for size in sizes)
-    return bytes(GranularityList(per_format=True, nd=len(entries) - 1, entries=entries))
+    entries = tuple(management.Granularity(nszegran=size, ncapgran=size) for size in sizes)
+    return bytes(management.GranularityList(per_format=True, nd=len(entries) - 1, entries=entries))
 
 
 def _command_sets(_context: CommandContext, _command: Identify) -> bytes:

@@ -1,7 +1,7 @@
 """Faults: what each kind takes, and how an armed one waits for its command."""
 
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.opcodes import Admin, Io, opcode_name
@@ -59,7 +59,7 @@ class Fault(NamedTuple):
     lose_cache: bool = False
 
     @classmethod
-    def from_given(cls, kind: str, given: Mapping[str, Any], *, flags: bool = False) -> Fault:
+    def from_given(cls, kind: str, given: Mapping[str, Any], *, flags: bool = False) -> Self:
         """Make a fault from the keys that a user wrote. With `flags`, errors name flags instead."""
 
         def spell(names: Collection[str]) -> str:
@@ -79,7 +79,7 @@ class Fault(NamedTuple):
         """Whether the fault waits for a command, and does not damage blocks at once."""
         return "command" in KINDS[self.kind]
 
-    def checked(self) -> Fault:
+    def checked(self) -> Self:
         """Return the fault, or raise InputError if its values make no sense together."""
         for word, known in ((self.kind, KINDS), (self.command, COMMANDS)):
             if word not in known:

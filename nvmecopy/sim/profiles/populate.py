@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.admin import Csi
@@ -29,7 +30,6 @@ from nvmecopy.protocol.identify.namespace import (
     ZoneFormat,
     flbas,
 )
-from nvmecopy.protocol.identify.snapshot import IdentifySnapshot
 from nvmecopy.protocol.protection.guard import GUARDS
 from nvmecopy.sim.faults.damage import inject
 from nvmecopy.sim.profiles.model import (
@@ -43,10 +43,12 @@ from nvmecopy.sim.profiles.model import (
 from nvmecopy.sim.state.ana import report_ana, set_ana
 from nvmecopy.sim.state.capabilities import ENDURANCE_GROUPS, NAMESPACE_GRANULARITY, OPTIONAL
 from nvmecopy.sim.state.namespace import MAX_BLOCKS, AllocatedNamespace, unpack, without_pi_first
-from nvmecopy.sim.state.reservations import reserve_for_another_host
 from nvmecopy.sim.state.shared import ERROR_ENTRIES, SharedState, SimBehavior
 from nvmecopy.sim.storage.media import PATTERN, StoredExtent
 from nvmecopy.sim.storage.store import Store
+
+if TYPE_CHECKING:
+    from nvmecopy.protocol.identify.snapshot import IdentifySnapshot
 
 ATOMIC_FIELDS = ("nawun", "nawupf", "nabsn", "nabo", "nabspf")
 PREFERRED_FIELDS = ("npwg", "npwa", "npdg", "npda", "nows")
@@ -77,7 +79,9 @@ def from_profile(shared: SharedState, profile: Profile) -> None:
     for each in profile.namespaces:
         _lay_pattern(shared, each.nsid, each.pattern)
         if each.reservation:
-            reserve_for_another_host(shared, each.nsid, each.reservation)
+            from nvmecopy.sim.state import reservations  # noqa: PLC0415 (start-up)
+
+            reservations.reserve_for_another_host(shared, each.nsid, each.reservation)
     if profile.anatt:
         report_ana(shared, profile.anatt)
     for setting in profile.ana:

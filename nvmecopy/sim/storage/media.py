@@ -50,7 +50,7 @@ class StoredExtent(NamedTuple):
     def end(self) -> int:
         return self.slba + self.length
 
-    def clip(self, format: BlockFormat, start: int, end: int) -> StoredExtent:
+    def clip(self, format: BlockFormat, start: int, end: int) -> "StoredExtent":
         """Return the part of the run that lies from LBA `start` to just before `end`."""
         slba, length, kind, data, metadata = self
         first, last = max(start - slba, 0), min(end - slba, length)

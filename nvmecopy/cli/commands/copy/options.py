@@ -92,7 +92,8 @@ job_options = options(
 
 def jobs_from_options(out: Output, values: dict[str, Any], target: Target) -> list[Job]:
     """Return the jobs that the values of `job_options` describe."""
-    _check_device(target.name or "")
+    if target.name:
+        _check_device(target.name)
     nsid = target.nsid
     given = {k: v for k, v in values.items() if v is not None and v is not False and v != ()}
     if given.get("storage_tag_check"):

@@ -12,7 +12,6 @@ from nvmecopy.cli.render.output import Output
 from nvmecopy.host.copy.result import Failure, FailureKind, NamespaceExtent, Result
 from nvmecopy.host.copy.run import Run
 from nvmecopy.host.device import Device
-from nvmecopy.plan.formats.nvme_cli import beyond_nvme_cli, command_flags, version_check
 from nvmecopy.plan.plan import Note, Plan, PlannedCopy, Via
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.identify.facts import Facts
@@ -104,6 +103,8 @@ def _show_step(out: Output, plan: Plan, step: PlannedCopy, index: int, tag_order
 
 def emit_nvme_cli(out: Output, device: Device, plans: Sequence[Plan]) -> dict[str, Any]:
     """Print the plans as a shell script, whole or not at all, and return its JSON keys."""
+    from nvmecopy.plan.formats import nvme_cli  # noqa: PLC0415 (start-up)
+
     lines, notes, variables = [], [], set[str]()
     for plan in plans:
         if plan.via == Via.HOST:
@@ -116,15 +117,19 @@ def emit_nvme_cli(out: Output, device: Device, plans: Sequence[Plan]) -> dict[st
             notes.append(f"Set NS{plan.nsid} to the node of namespace {plan.nsid}.")
             variables.add(f"NS{plan.nsid}")
         for step in plan.steps(0):
-            if lacking := beyond_nvme_cli(step.copy, step.ranges):
+            if lacking := nvme_cli.beyond_nvme_cli(step.copy, step.ranges):
                 raise plan.job.error(f"nvme-cli 2.x has no flags for {lacking}. Leave out --emit.")
-            lines.append(" ".join(["nvme copy", node, *command_flags(step.copy, step.ranges)]))
+            lines.append(
+                " ".join(["nvme copy", node, *nvme_cli.command_flags(step.copy, step.ranges)])
+            )
     # In one line, since --cdfe turns off the formats that it does not name.
     if formats := ",".join(sorted({str(plan.format) for plan in plans if plan.cdfe})):
         notes.append(f"First set CDFE: nvmecopy host-behavior DEVICE --cdfe {formats}")
     for note in dict.fromkeys(notes):
         out.note(note)
-    check = version_check((step.copy, step.ranges) for plan in plans for step in plan.steps(0))
+    check = nvme_cli.version_check(
+        (step.copy, step.ranges) for plan in plans for step in plan.steps(0)
+    )
     script = [check, *lines] if check else lines
     if script[1:]:
         # A later command may overwrite what a failed one should have saved, so the script stops.
