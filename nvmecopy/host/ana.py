@@ -8,17 +8,16 @@ from contextlib import suppress
 
 from nvmecopy.errors import InputError, NvmeCopyError, TransportError
 from nvmecopy.host.device import Device
-from nvmecopy.protocol.commands.admin import GetLogPage
-from nvmecopy.protocol.identify.controller import ANA_REPORTING
-from nvmecopy.protocol.logs import (
+from nvmecopy.protocol.ana import (
     ANA_STATES,
     ANA_STATUSES,
     AnaDescriptor,
     AnaHeader,
     AnaState,
-    Log,
     decode_ana_log,
 )
+from nvmecopy.protocol.commands.admin import GetLogPage
+from nvmecopy.protocol.identify.controller import ANA_REPORTING
 from nvmecopy.text.wording import describe_nsids
 
 _LONGEST_LOG = 1 << 20
@@ -36,6 +35,8 @@ def read_states(device: Device) -> dict[int, int]:
     controller = device.controller
     if not controller.cmic & ANA_REPORTING:
         return {}
+    from nvmecopy.protocol.logs import Log  # noqa: PLC0415 (start-up)
+
     size = AnaHeader.SIZE + controller.nanagrpid * AnaDescriptor.SIZE
     size = min(size + 4 * (controller.mnan or controller.nn), _LONGEST_LOG)
     step, log = device.max_transfer or size, b""

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from nvmecopy.plan.plan import Via
 from nvmecopy.protocol import copy_rules
+from nvmecopy.protocol.ana import ANA_STATUSES
 from nvmecopy.protocol.commands.io import BlockCommand
 from nvmecopy.protocol.entries import Command
 from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.identify.facts import Namespace
-from nvmecopy.protocol.logs import ANA_STATUSES
 from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.protection.pi import PRACT
 from nvmecopy.protocol.status import Code, Status

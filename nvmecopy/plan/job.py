@@ -40,7 +40,8 @@ def _check_unit(value: object, name: str, *allowed: Unit) -> None:
         object.__setattr__(value, name, str(unit))
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+# Only its subclasses have instances, and each generated method costs start-up time.
+@dataclass(frozen=True, slots=True, kw_only=True, init=False, repr=False, eq=False)
 class Tags:
     """What one side of a copy expects or writes."""
 

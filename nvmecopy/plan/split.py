@@ -5,8 +5,6 @@ the fewest. Only alignment makes a command end early. Ranges keep their order, a
 not merged: each stays the user's own.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -44,7 +42,7 @@ class Limits(NamedTuple):
     shadow: int = 0
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class DescriptorSpan:
     """Consecutive blocks of one of the user's ranges. In a batch, it is one descriptor."""
 
@@ -54,16 +52,16 @@ class DescriptorSpan:
     count: int
     source: SourcePlan
 
-    def part(self, first: int, count: int) -> DescriptorSpan:
+    def part(self, first: int, count: int) -> "DescriptorSpan":
         return DescriptorSpan(
             self.index, self.skipped + first, self.slba + first, count, self.source
         )
 
-    def after(self, blocks: int) -> DescriptorSpan:
+    def after(self, blocks: int) -> "DescriptorSpan":
         return self.part(blocks, self.count - blocks)
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Batch:
     """One command, or `repeat` alike that follow each other through one long range."""
 

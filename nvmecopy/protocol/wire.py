@@ -35,8 +35,10 @@ class Field:
         self.default = default
         self.alias = alias  # another view of bits that are declared, or reserved, elsewhere
         self.hex = hex  # people read it as bits, so it is shown in hexadecimal
-        self.width = sum(width for _, width in spans)
-        self.mask = sum(((1 << width) - 1) << first for first, width in spans)
+        self.width = self.mask = 0
+        for first, width in spans:
+            self.width += width
+            self.mask |= ((1 << width) - 1) << first
         # Most fields are a plain number in one span, and reading those is the simulator's hot path.
         plain = len(spans) == 1 and type(self) is Field
         self.shift = spans[0][0] if plain else None

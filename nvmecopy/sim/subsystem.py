@@ -11,7 +11,6 @@ from nvmecopy.files import image_files
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.sim.commands.context import Host
 from nvmecopy.sim.controller import Controller
-from nvmecopy.sim.faults.damage import inject
 from nvmecopy.sim.faults.lies import Lie
 from nvmecopy.sim.faults.triggers import Fault, armed
 from nvmecopy.sim.profiles.model import Profile, shipped_profiles
@@ -116,6 +115,8 @@ class Subsystem:
             set_ana(shared, AnaSetting(state, nsid, port, transition_ms))
 
     def inject(self, fault: Fault) -> None:
+        from nvmecopy.sim.faults.damage import inject  # noqa: PLC0415 (start-up)
+
         with self.transaction as shared:
             inject(shared, fault)
 

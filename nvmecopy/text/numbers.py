@@ -58,7 +58,9 @@ def parse_size(text: str) -> int:
 
 def _parse_bytes(text: str) -> int | None:
     """Return the bytes of a size with a unit, or None for any other text."""
-    match = re.fullmatch(_SIZE, text.strip().lower()) if len(text) < _LONGEST else None
+    word = text.strip().lower()
+    likely = len(text) < _LONGEST and any(prefix in word for prefix in "kmgt")
+    match = re.fullmatch(_SIZE, word) if likely else None
     if match is None:
         return None
     whole, fraction, prefix = parse_number(match[1]), match[2] or "", match[3]

@@ -1,7 +1,5 @@
 """The interface that every transport implements."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -103,7 +101,7 @@ class Transport(ABC):
         """
         raise NotImplementedError
 
-    def other_paths(self) -> Iterator[Transport]:
+    def other_paths(self) -> Iterator["Transport"]:
         """Open, one by one, the other ways to this subsystem. The caller closes each."""
         return iter(())
 

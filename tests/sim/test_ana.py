@@ -6,9 +6,9 @@ import time
 import pytest
 
 from nvmecopy.errors import InputError
+from nvmecopy.protocol.ana import decode_ana_log
 from nvmecopy.protocol.commands.admin import GetLogPage
 from nvmecopy.protocol.commands.io import Flush, Read
-from nvmecopy.protocol.logs import decode_ana_log
 from nvmecopy.sim.subsystem import load_profile, open_subsystem
 from nvmecopy.sim.summary import summarize
 from tests.helpers import ROOT

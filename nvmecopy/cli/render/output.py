@@ -1,7 +1,5 @@
 """Everything that reaches the terminal goes through here, as text and never as markup."""
 
-from __future__ import annotations
-
 import os
 import re
 import sys
@@ -39,7 +37,7 @@ def failure_json(message: str, device: DeviceError | None = None) -> dict[str, A
     }
 
 
-def make_console(stream: TextIO) -> Console:
+def make_console(stream: TextIO) -> "Console":
     from rich.console import Console  # noqa: PLC0415 (slow to load)
 
     return Console(

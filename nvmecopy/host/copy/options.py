@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 
 from nvmecopy.errors import InputError
 from nvmecopy.plan.plan import Via
@@ -16,6 +15,12 @@ VIAS = (Via.OFFLOAD.value, Via.HOST.value, Via.AUTO.value)
 TAG_ORDERS = ("big", "little")
 # The strings that Python reads as a person would. "false" and "no" are true in Python.
 _PLAIN_WORDS = ("", "1", "true", "yes", "y", "on")
+
+
+def _is_count(value: object) -> bool:
+    from numbers import Integral  # noqa: PLC0415 (start-up)
+
+    return isinstance(value, Integral) and int(value) >= 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +66,7 @@ class CopyOptions:
         depth: object = self.queue_depth
         if isinstance(depth, float) and depth.is_integer():
             object.__setattr__(self, "queue_depth", depth := int(depth))
-        if depth is not None and not (isinstance(depth, Integral) and int(depth) >= 1):
+        if depth is not None and not _is_count(depth):
             raise InputError(
                 "--queue-depth counts the commands in flight. Give a whole number, 1 or more."
             )

@@ -14,7 +14,6 @@ from nvmecopy.plan.job import Job
 from nvmecopy.plan.plan import Note, Plan, Via
 from nvmecopy.plan.planner import plan_host, plan_offload
 from nvmecopy.plan.preflight import CannotOffload, check_host_path
-from nvmecopy.plan.raw import plan_raw
 from nvmecopy.plan.zones import WritePointers
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.protection.compatibility import Handling
@@ -49,6 +48,8 @@ def plan_jobs(
 
 
 def _plan_raw(device: Device, job: Job, tag_order: TagOrder) -> Plan:
+    from nvmecopy.plan.raw import plan_raw  # noqa: PLC0415 (start-up)
+
     nsid, namespaces = _destination(device, job), {}
     for involved in {nsid} | job.source_nsids(nsid):
         # Only for showing tags and sizes: a raw command may name any namespace at all.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from queue import Empty, SimpleQueue
 from typing import Protocol
 
 from nvmecopy.errors import NvmeCopyError, TransportError
@@ -74,9 +73,11 @@ class _ThreadedQueue:
     """Gives each command in flight a thread, which waits in `execute`."""
 
     def __init__(self, transport: Transport) -> None:
-        self._transport = transport
-        self._submitted: SimpleQueue[tuple[int, Request] | None] = SimpleQueue()
-        self._ended: SimpleQueue[tuple[int, Ending]] = SimpleQueue()
+        import queue  # noqa: PLC0415 (start-up)
+
+        self._transport, self._empty = transport, queue.Empty
+        self._submitted: queue.SimpleQueue[tuple[int, Request] | None] = queue.SimpleQueue()
+        self._ended: queue.SimpleQueue[tuple[int, Ending]] = queue.SimpleQueue()
         self._closed = False
 
     def start(self, count: int) -> bool:
@@ -95,7 +96,7 @@ class _ThreadedQueue:
 
     def reap(self, seconds: float) -> list[tuple[int, Ending]]:
         ended = []
-        with suppress(Empty):
+        with suppress(self._empty):
             ended.append(self._ended.get(timeout=seconds))
         while not self._ended.empty():
             ended.append(self._ended.get())

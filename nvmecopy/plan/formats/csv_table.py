@@ -20,7 +20,7 @@ _FOR_PEOPLE = ("comment", "comments", "note", "notes", "remark", "remarks", "des
 # A comment needs its space, or a spreadsheet's #N/A or #REF! would silently drop a range.
 _NO_RANGE = re.compile(r"\s*(#\s|```\s*$)")
 _NUMBER = r"""(?i)\s*["']?([0-9]\w*([.,][0-9]+)?( ?[kmgt]ib)?|all)["']?\s*"""
-_DECIMAL_COMMA = re.compile(r"\s*([0-9]+),00?\s*")  # as in 50,00; but 50,000 may be thousands
+_DECIMAL_COMMA = r"\s*([0-9]+),00?\s*"  # as in 50,00; but 50,000 may be thousands
 _SETTING = r"""(?i)(destination|namespace|nsid|sd?lba)["']?\s*[:=\t;,|]\s*["']?[0-9{]"""
 
 
@@ -150,7 +150,7 @@ def _row(columns: list[str], width: int, cells: list[str], file: str, line: int)
                 "name. Remove it, and write numbers without thousands separators."
             )
         if columns[index] not in _FOR_PEOPLE:
-            if "," in cell and (whole := _DECIMAL_COMMA.fullmatch(cell)):
+            if "," in cell and (whole := re.fullmatch(_DECIMAL_COMMA, cell)):
                 cell = f"{whole[1]}.0"
             row[columns[index]] = Node(file, line, columns[index], cell)
     # With a spare cell at the end, 2,300 could pass for two values.

@@ -1,7 +1,5 @@
 """The format of a logical block: its sizes, and where its protection information lies."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,13 +14,13 @@ class Blocks(NamedTuple):
     metadata: bytes = b""
 
     @classmethod
-    def join(cls, parts: Sequence[Blocks]) -> Blocks:
+    def join(cls, parts: Sequence["Blocks"]) -> "Blocks":
         """Return the parts as one run. A single part is not copied."""
         if len(parts) == 1:
             return parts[0]
         return cls(b"".join([p.data for p in parts]), b"".join([p.metadata for p in parts]))
 
-    def cut(self, format: BlockFormat, first: int, count: int = 1) -> Blocks:
+    def cut(self, format: "BlockFormat", first: int, count: int = 1) -> "Blocks":
         """Return `count` of the blocks, from the one at index `first` on."""
         data, metadata, end = format.data_size, format.metadata_size, first + count
         return Blocks(

@@ -3,8 +3,6 @@
 Copy, the block commands and the checks of files all take their defaults from here.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from nvmecopy.protocol.protection.block_format import BlockFormat
@@ -20,7 +18,7 @@ class GivenTags(NamedTuple):
     app_tag_mask: int | None = None
 
     @classmethod
-    def of(cls, holder: object) -> GivenTags:
+    def of(cls, holder: object) -> "GivenTags":
         """Take the tags from anything that has attributes of these names."""
         return cls(*(getattr(holder, name) for name in cls._fields))
 

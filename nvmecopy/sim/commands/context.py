@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from nvmecopy.protocol.ana import ANA_STATUSES
 from nvmecopy.protocol.copy_rules import namespace_violations
 from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.protocol.identify.controller import ELBAS, MDTS_EXCLUDES_METADATA
 from nvmecopy.protocol.identify.facts import Facts
-from nvmecopy.protocol.logs import ANA_STATUSES
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.faults.lies import Lie

@@ -5,6 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Callable, Mapping
 
+from nvmecopy.protocol.ana import AnaState
 from nvmecopy.protocol.commands.admin import COMMAND_SET_NAMES, MAX_LBA_FORMATS, Cns, Csi, Identify
 from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.identify.namespace import (
@@ -14,7 +15,6 @@ from nvmecopy.protocol.identify.namespace import (
     encode_identifiers,
     encode_nsid_list,
 )
-from nvmecopy.protocol.logs import AnaState
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.refusal import Refusal

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from nvmecopy.protocol.ana import AnaDescriptor, AnaGroup, AnaHeader, encode_ana_log
 from nvmecopy.protocol.commands.admin import Csi, GetLogPage
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Command
 from nvmecopy.protocol.logs import (
     DATA_UNIT,
-    AnaDescriptor,
-    AnaGroup,
-    AnaHeader,
     Effects,
     EnduranceGroupLog,
     ErrorEntry,
@@ -18,7 +16,6 @@ from nvmecopy.protocol.logs import (
     Log,
     SanitizeLog,
     SmartLog,
-    encode_ana_log,
 )
 from nvmecopy.protocol.opcodes import Admin, Io
 from nvmecopy.protocol.status import Code, Status

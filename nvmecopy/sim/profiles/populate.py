@@ -31,7 +31,6 @@ from nvmecopy.protocol.identify.namespace import (
     flbas,
 )
 from nvmecopy.protocol.protection.guard import GUARDS
-from nvmecopy.sim.faults.damage import inject
 from nvmecopy.sim.profiles.model import (
     DEFAULT_FIELDS,
     PATTERN_BLOCKS,
@@ -87,6 +86,8 @@ def from_profile(shared: SharedState, profile: Profile) -> None:
     for setting in profile.ana:
         set_ana(shared, setting)
     for index, fault in enumerate(profile.faults):
+        from nvmecopy.sim.faults.damage import inject  # noqa: PLC0415 (start-up)
+
         try:
             inject(shared, fault)
         except InputError as error:

@@ -7,11 +7,11 @@ from typing import Any
 
 from nvmecopy.errors import InputError
 from nvmecopy.files import read_start
+from nvmecopy.protocol.ana import ANA_STATES
 from nvmecopy.protocol.commands.admin import MAX_LBA_FORMATS, Csi
 from nvmecopy.protocol.commands.reservations import TYPE_NAMES
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.protocol.identify.namespace import IdentifyNamespace, NvmNamespace
-from nvmecopy.protocol.logs import ANA_STATES
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.protection.guard import GUARDS
 from nvmecopy.protocol.wire import Field, Wire

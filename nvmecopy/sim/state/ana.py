@@ -7,8 +7,8 @@ import time
 from typing import Any, NamedTuple
 
 from nvmecopy.errors import InputError
+from nvmecopy.protocol.ana import ANA_STATES, AnaState
 from nvmecopy.protocol.identify.controller import ANA_REPORTING
-from nvmecopy.protocol.logs import ANA_STATES, AnaState
 from nvmecopy.sim.state.shared import SharedState
 
 DEFAULT_ANATT = 10  # seconds

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import shlex
 import time
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -103,6 +102,8 @@ def _show_step(out: Output, plan: Plan, step: PlannedCopy, index: int, tag_order
 
 def emit_nvme_cli(out: Output, device: Device, plans: Sequence[Plan]) -> dict[str, Any]:
     """Print the plans as a shell script, whole or not at all, and return its JSON keys."""
+    import shlex  # noqa: PLC0415 (start-up)
+
     from nvmecopy.plan.formats import nvme_cli  # noqa: PLC0415 (start-up)
 
     lines, notes, variables = [], [], set[str]()

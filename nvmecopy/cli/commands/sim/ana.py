@@ -9,7 +9,7 @@ from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.params import number
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
-from nvmecopy.protocol.logs import ANA_STATES
+from nvmecopy.protocol.ana import ANA_STATES
 from nvmecopy.sim.summary import summarize
 
 _STATE = click.Choice(list(ANA_STATES), case_sensitive=False)
