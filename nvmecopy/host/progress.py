@@ -1,7 +1,5 @@
 """Which blocks of an extent are done, uncertain and untouched."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from nvmecopy.protocol.extent import Extent

@@ -1,7 +1,5 @@
 """Completion statuses. A code is SCT << 8 | SC."""
 
-from __future__ import annotations
-
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -256,7 +254,7 @@ class Status(NamedTuple):
     crd: int = 0
 
     @classmethod
-    def from_field(cls, field: int) -> Status:
+    def from_field(cls, field: int) -> "Status":
         """Decode the 15 bits above the phase tag, as Linux and nvme-cli report them."""
         return cls(field & 0x7FF, bool(field & 0x4000), bool(field & 0x2000), field >> 11 & 3)
 

@@ -13,7 +13,6 @@ from nvmecopy.sim.commands.context import CommandContext, Host
 from nvmecopy.sim.commands.continued import copy_continuations
 from nvmecopy.sim.commands.dispatch import handler
 from nvmecopy.sim.faults.lies import Lie, without_ignored_bits
-from nvmecopy.sim.faults.power import lose_power
 from nvmecopy.sim.faults.triggers import Fault, trigger_faults
 from nvmecopy.sim.refusal import Refusal
 from nvmecopy.sim.state.transaction import Transaction
@@ -127,6 +126,8 @@ class Controller:
                     completions += completions[-1:] * copy_continuations(context, later, room)
             losses = [fault for fault in faults if fault.kind == "power-loss"]
             if losses:
+                from nvmecopy.sim.faults.power import lose_power  # noqa: PLC0415 (start-up)
+
                 lose_power(shared, lose_cache=any(fault.lose_cache for fault in losses))
             elif flush:
                 shared.flush_cache()

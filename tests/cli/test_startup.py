@@ -31,3 +31,23 @@ for path in pathlib.Path("nvmecopy").rglob("[a-z]*.py"):
 
 def test_only_the_ioctl_transport_needs_linux():
     subprocess.run([sys.executable, "-c", WITHOUT_UNIX_MODULES], cwd=ROOT, check=True)
+
+
+LOADED_BY_A_COPY = """
+import sys
+from nvmecopy.cli.main import run
+assert run(["copy", "--ranges", "examples/ranges.yaml"]) == 0
+print(*sys.modules)
+"""
+
+
+def test_a_plain_copy_does_not_load_what_it_does_not_use():
+    command = [sys.executable, "-c", LOADED_BY_A_COPY]
+    result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True)
+    loaded = {name.removeprefix("nvmecopy.") for name in result.stdout.splitlines()[-1].split()}
+    assert "host.copy.run" in loaded
+    assert not loaded & {
+        *("csv", "difflib", "json", "queue", "rich"),
+        *("host.copy.journal", "host.copy.verifier", "plan.raw", "protocol.logs"),
+        *("protocol.commands.management", "protocol.commands.reservations", "sim.state.zones"),
+    }

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from enum import StrEnum
 
-from nvmecopy.host.blocks.difference import first_difference
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
@@ -44,6 +43,8 @@ def explain_difference(
     The answer reads like "it kept the old reference tags (...)", or is None if the block is right.
     `source` is the block that a Copy read, if its format is the same.
     """
+    from nvmecopy.host.blocks.difference import first_difference  # noqa: PLC0415 (start-up)
+
     difference = first_difference(format, expected, found)
     if difference is None:
         return None

@@ -19,8 +19,6 @@ When `run` returns or raises, nothing is in flight, so whatever must happen alon
 goes between two runs. The exception is KeyboardInterrupt, which abandons the commands in flight.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from enum import Enum

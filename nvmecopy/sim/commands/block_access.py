@@ -17,7 +17,6 @@ from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.faults.triggers import armed
 from nvmecopy.sim.refusal import Refusal, enforce
 from nvmecopy.sim.state.namespace import AllocatedNamespace
-from nvmecopy.sim.state.zones import ZoneTable
 from nvmecopy.sim.storage.media import (
     ROW_BYTES,
     UNCORRECTABLE,
@@ -109,6 +108,8 @@ class Writer:
         check_writable(context, ns, slba, self._total)
         self._zones = None
         if self._namespace.zone_size:
+            from nvmecopy.sim.state.zones import ZoneTable  # noqa: PLC0415 (start-up)
+
             self._zones = ZoneTable(context.shared, ns)
             self._zones.check_write(slba, self._total)
         self._limit = self._total  # where a power loss cuts the write short
