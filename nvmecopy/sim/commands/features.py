@@ -11,7 +11,6 @@ from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.refusal import Refusal
 from nvmecopy.sim.state.namespace import AllocatedNamespace
-from nvmecopy.sim.state.reservations import Reservation
 
 _PER_NAMESPACE, _CHANGEABLE = 2, 4  # among the capabilities
 _QUEUES = 63 << 16 | 63
@@ -107,6 +106,8 @@ def _namespace_value(context: CommandContext, ns: AllocatedNamespace, fid: int) 
     if fid == Feature.NAMESPACE_WRITE_PROTECTION:
         return ns.write_protection
     if fid == Feature.RESERVATION_PERSISTENCE:
+        from nvmecopy.sim.state.reservations import Reservation  # noqa: PLC0415 (start-up)
+
         return Reservation.load(context.shared, ns.nsid).persists
     return int(context.shared.get(f"features/{ns.nsid}", {}).get(_name(fid, 0)[0], 0))
 
@@ -123,6 +124,8 @@ def _set_for_namespace(
         shared.put_namespace(ns.replace(write_protection=value))
         context.flush = True
     elif fid == Feature.RESERVATION_PERSISTENCE:
+        from nvmecopy.sim.state.reservations import Reservation  # noqa: PLC0415 (start-up)
+
         Reservation.load(shared, ns.nsid)._replace(persists=bool(value)).save(shared, ns.nsid)
     elif value & DULBE and not ns.identify.nsfeat & DULBE_SUPPORTED:
         raise Refusal(Code.INVALID_FIELD)
