@@ -14,11 +14,7 @@ from nvmecopy.sim.controller import Controller
 from nvmecopy.sim.faults.lies import Lie
 from nvmecopy.sim.faults.triggers import Fault, armed
 from nvmecopy.sim.profiles.model import Profile, shipped_profiles
-from nvmecopy.sim.profiles.populate import (
-    OWN_NQN_PREFIX,
-    from_profile,
-    from_snapshot,
-)
+from nvmecopy.sim.profiles.populate import OWN_NQN_PREFIX, from_profile, from_snapshot
 from nvmecopy.sim.state.ana import AnaSetting, ana_settings, set_ana
 from nvmecopy.sim.state.shared import SharedState
 from nvmecopy.sim.state.transaction import Transaction

@@ -6,13 +6,7 @@ from enum import IntEnum
 
 from nvmecopy.protocol.entries import Command, opcode
 from nvmecopy.protocol.opcodes import Admin
-from nvmecopy.protocol.wire import (
-    choice,
-    dword,
-    dword_flag,
-    scattered,
-    zero_based,
-)
+from nvmecopy.protocol.wire import choice, dword, dword_flag, scattered, zero_based
 
 MAX_LBA_FORMATS = 64
 

@@ -26,13 +26,7 @@ _FIRST: dict[tuple[bool, int], Handler] = {
 
 @cache
 def _rest() -> dict[tuple[bool, int], Handler]:
-    from nvmecopy.sim.commands import (  # noqa: PLC0415 (start-up time)
-        blocks,
-        logs,
-        management,
-        reservations,
-        zones,
-    )
+    from nvmecopy.sim.commands import blocks, logs, management, reservations, zones  # noqa: PLC0415 (start-up time)
 
     return {
         (True, Admin.GET_LOG_PAGE): logs.get_log_page,

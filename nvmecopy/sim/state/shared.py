@@ -8,11 +8,7 @@ from typing import Any, NamedTuple
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.identify.controller import ANA_REPORTING, IdentifyController
 from nvmecopy.protocol.identify.facts import Namespace
-from nvmecopy.sim.state.namespace import (
-    AllocatedNamespace,
-    pack,
-    unpack,
-)
+from nvmecopy.sim.state.namespace import AllocatedNamespace, pack, unpack
 from nvmecopy.sim.storage.media import Media, StoredExtent
 from nvmecopy.sim.storage.store import Store
 
