@@ -119,11 +119,18 @@ def require(
     device: Device, namespace: Namespace, command: BlockCommand, blocks: Blocks | None = None
 ) -> Blocks:
     """Send one command, and raise DeviceError unless it succeeds."""
-    response, result = send(device, namespace, command, blocks)
+    response = device.execute(request_for(device, namespace, command, blocks))
+    return require_blocks(device, namespace, command, response)
+
+
+def require_blocks(
+    device: Device, namespace: Namespace, command: BlockCommand, response: Response
+) -> Blocks:
+    """Return the blocks that a command read, and raise DeviceError unless it succeeded."""
     if not response.status.ok:
         extent = describe_extent(command.slba, command.count)
         raise device.failure(command, response, f" of {extent} in namespace {namespace.nsid}")
-    return result
+    return blocks_from(namespace, command, response)
 
 
 def read_blocks(device: Device, namespace: Namespace, slba: int, count: int) -> Blocks:

@@ -18,7 +18,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 from nvmecopy.errors import InputError, file_error
-from nvmecopy.files import check_output, exclusive, replacing
+from nvmecopy.files import check_output, exclusive, read_start, replacing
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.overlaps import repeatable
 from nvmecopy.host.copy.result import Position
@@ -104,11 +104,7 @@ class Journal:
             return None
         if not os.path.isfile(self.path):
             raise self.error("it is not a plain file. Choose another name for the journal.")
-        try:
-            with open(self.path, "rb") as file:
-                return file.read(_LARGEST)
-        except OSError as error:
-            raise file_error(self.path, "read", error) from None
+        return read_start(self.path, _LARGEST)
 
     def _parse(self) -> tuple[dict[str, Any], JournalState]:
         try:
@@ -198,8 +194,7 @@ def supersede_finished(options: CopyOptions) -> None:
     path = os.fsdecode(options.journal)
     # Whatever else is wrong with the file, the run reports when it opens its `Journal`.
     with suppress(OSError, ValueError, LookupError, TypeError, RecursionError), exclusive(path):
-        with open(path, "rb") as file:
-            stored = json.loads(decode_text(file.read(_LARGEST)))
+        stored = json.loads(decode_text(read_start(path, _LARGEST)))
         ours = stored["format"] == FORMAT and stored["version"] in (1, VERSION)
         if ours and "move" not in stored and stored["job"] == stored["jobs"]:
             _write(path, _encode(stored | {"superseded": True}))

@@ -7,13 +7,12 @@ from dataclasses import replace
 
 from nvmecopy.errors import DeviceError, NvmeCopyError, TransportError
 from nvmecopy.host.blocks.difference import BlockDifference, first_difference
-from nvmecopy.host.blocks.io import blocks_from, request_for
+from nvmecopy.host.blocks.io import request_for, require_blocks
 from nvmecopy.host.copy.host_path import Chunk, assemble, chunks
 from nvmecopy.host.copy.result import INTERRUPTED, Failure
 from nvmecopy.host.engine.loop import Engine, Task, Wait
 from nvmecopy.plan.plan import Plan
 from nvmecopy.protocol.commands.io import Read
-from nvmecopy.text.wording import describe_extent
 
 
 class VerifyError(NvmeCopyError):
@@ -32,7 +31,7 @@ class Verifier:
         self._engine, self._plan, self._end = engine, plan, end
 
     def compare(self, depth: int | None, progress: Callable[[], None] = lambda: None) -> None:
-        """Raise Mismatch for the first block that differs, or the error of a Read that fails."""
+        """Raise VerifyError for the first block that differs, or the error of a failed Read."""
         engine = self._engine
         engine.run(map(self._task, self._chunks()), engine.depth(depth), progress)
 
@@ -69,10 +68,7 @@ class Verifier:
         for read in *sources, Read(nsid=write.nsid, slba=write.slba, nlb=write.nlb):
             namespace = plan.namespaces[read.nsid]
             response = yield request_for(device, namespace, read)
-            if not response.status.ok:
-                extent = describe_extent(read.slba, read.count)
-                raise device.failure(read, response, f" of {extent} in namespace {read.nsid}")
-            parts.append(blocks_from(namespace, read, response))
+            parts.append(require_blocks(device, namespace, read, response))
         format = plan.namespaces[plan.nsid].format
         found = first_difference(format, assemble(plan, chunk, parts[:-1]), parts[-1])
         yield Wait.TURN
