@@ -44,6 +44,11 @@ class Ledger:
             self._unfinished[offset] = (blocks, done, uncertain)
         self.done += done
 
+    def advance(self, blocks: int) -> None:
+        """Mark the next blocks as done, for a step that was never in doubt."""
+        self._begun += blocks
+        self.done += blocks
+
     def doubt(self, offset: int) -> None:
         """Withdraw trust in what was written from `offset` on.
 

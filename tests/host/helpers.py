@@ -1,14 +1,17 @@
 """Simulated devices for tests of the host."""
 
+import threading
+
 from nvmecopy.errors import TransportError
 from nvmecopy.host.blocks.io import read_blocks
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.run import Listener, prepare_run
 from nvmecopy.host.device import Device
+from nvmecopy.protocol.status import Status
 from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.profiles.model import Profile
 from nvmecopy.sim.subsystem import Subsystem
-from nvmecopy.transport.base import Transport
+from nvmecopy.transport.base import Response, Transport
 from nvmecopy.transport.simulator import SimulatorTransport
 
 
@@ -53,6 +56,24 @@ def opcodes_sent(device):
     sent = []
     device.observers.append(lambda r, _: None if r.admin else sent.append(r.sqe[0]))
     return sent
+
+
+class Echo(Transport):
+    """Answers each command with its own bytes, and has only `execute`."""
+
+    name, max_depth = "echo", 8
+
+    def __init__(self):
+        self.threads = set()
+
+    def execute(self, request):
+        self.threads.add(threading.current_thread())
+        if request.sqe == b"lost":
+            raise TransportError("The connection was lost.")
+        return Response(Status(), data=request.sqe)
+
+    def close(self):
+        pass
 
 
 class Batching(Transport):

@@ -1,27 +1,23 @@
 """One operation on an extent of any length, which knows at every moment how far it got.
 
-A subclass names its commands in `steps`, and carries one out in `perform`, which is a task of the
-engine. Several are in flight at once. They begin in order, so input files are read in order, and a
-task that must deliver in order waits for its turn. Memory is bounded by the queue depth.
+A subclass names its commands in `steps`, and carries them out in `send_all`. Several are in flight
+at once, and memory is bounded by the queue depth.
 """
 
 from __future__ import annotations
 
-import signal
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import islice
 from typing import Any, ClassVar
 
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host.ana import require_access
 from nvmecopy.host.blocks import io
 from nvmecopy.host.blocks.options import BlockOptions, BlockStep
-from nvmecopy.host.blocks.spot_check import SpotOutcome, false_success, wants_spot_check
+from nvmecopy.host.blocks.spot_check import SpotOutcome
 from nvmecopy.host.device import Device
-from nvmecopy.host.engine.loop import Engine, Task
+from nvmecopy.host.engine.loop import Engine
 from nvmecopy.host.progress import Ledger
 from nvmecopy.host.signals import on_stop_signals
 from nvmecopy.host.status_hints import block_hint
@@ -33,7 +29,8 @@ from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.protection.tags import GivenTags
-from nvmecopy.transport.base import Request, Response
+from nvmecopy.transport.base import Response
+from nvmecopy.transport.interrupt import interrupt_unless_held
 
 _MAX_BYTES_IN_FLIGHT = 64 << 20  # a read may hold as much again, which waits to be delivered
 
@@ -48,7 +45,6 @@ class BlockOperation(ABC):
     PARTICIPLE: ClassVar[str]  # as in "Written: LBAs 0-7."
     PAST: ClassVar[str]  # as in "Wrote 8 blocks."
     WRITES: ClassVar[bool] = False
-    READS_AHEAD: ClassVar[bool] = False  # see `ahead` in Engine.run
 
     def __init__(
         self, device: Device, namespace: Namespace, extent: Extent, options: BlockOptions
@@ -63,7 +59,6 @@ class BlockOperation(ABC):
         self.spot_checks = False  # whether the first command's blocks will be read back
         self.spot_check: SpotOutcome | None = None
         self._ledger = Ledger(extent)
-        self._in_flight, self._busy_since = 0, 0.0
         if not self.format.pi_type and (
             options.prinfo or options.stc or options.tags != GivenTags()
         ):
@@ -83,8 +78,8 @@ class BlockOperation(ABC):
         """Yield the commands that cover the extent, in order."""
 
     @abstractmethod
-    def perform(self, step: BlockStep) -> Task[None]:
-        """Carry out one step, through `transfer` or `send`."""
+    def send_all(self, engine: Engine, steps: Iterator[BlockStep], depth: int) -> None:
+        """Carry out the steps, `depth` at a time, and enter their outcomes in the ledger."""
 
     def finish(self) -> None:  # noqa: B027
         """Raise if the result is not whole, although every step succeeded."""
@@ -100,47 +95,21 @@ class BlockOperation(ABC):
         )
         # Writes in flight are waited for, so that the account is exact. Nothing else need be.
         signals = (
-            engine.stop.on_signals() if self.WRITES else on_stop_signals(signal.default_int_handler)
+            engine.stop.on_signals() if self.WRITES else on_stop_signals(interrupt_unless_held)
         )
-        tasks = (self._task(step, before) for step in self.steps())
+        steps = _announced(self.steps(), before) if before else self.steps()
         with claim, self._accounting(), signals:
-            if self.spot_checks:
-                engine.run(islice(tasks, 1), 1)
-            engine.run(tasks, self._depth(engine), ahead=self.READS_AHEAD)
+            self.send_all(engine, steps, self._depth(engine))
             if self.done < self.extent.count:
                 raise KeyboardInterrupt  # a signal stopped the engine
             self.finish()
 
-    def transfer(self, step: BlockStep, blocks: Blocks | None = None) -> Task[Blocks]:
-        """Send a step's Read, Write or the like, with `blocks`, and return what it read."""
-        command = step.command
-        assert isinstance(command, BlockCommand)
-        request = io.request_for(self.device, self.namespace, command, blocks)
-        response = yield from self.send(step, request)
-        return io.blocks_from(self.namespace, command, response)
-
-    def send(self, step: BlockStep, request: Request) -> Task[Response]:
-        """Send a step's command, and raise DeviceError unless it succeeds."""
-        offset = step.slba - self.extent.slba
-        if self.WRITES:  # other commands leave no block in doubt
-            self._ledger.end(offset, 0, step.length)
-        self.command_count += 1
-        self._count_in_flight(+1)
-        try:
-            response = yield request
-        except (InputError, TransportError) as error:
-            if not error.lost:
-                self._ledger.end(offset, 0, 0)
-                self.command_count -= 1
-            raise
-        finally:
-            self._count_in_flight(-1)
-        if response.status.code:
-            where = f" of {Extent(step.slba, step.length)} in namespace {self.namespace.nsid}"
-            failure = self.device.failure(step.command, response, where)
-            failure.hint = block_hint(response.status, self.namespace, step.command)
-            raise failure
-        return response
+    def failure(self, step: BlockStep, response: Response) -> DeviceError:
+        """Return the error for a step whose command completed with an error status."""
+        where = f" of {Extent(step.slba, step.length)} in namespace {self.namespace.nsid}"
+        failure = self.device.failure(step.command, response, where)
+        failure.hint = block_hint(response.status, self.namespace, step.command)
+        return failure
 
     def repeat_checks(self, step: BlockStep, blocks: Blocks) -> None:
         """Repeat on the host the PI checks that a command passed. Some controllers ignore them."""
@@ -152,33 +121,6 @@ class BlockOperation(ABC):
                     f"namespace {self.namespace.nsid} fails a check that it was asked for: the "
                     f"{mismatch.describe(self.format)}."
                 )
-
-    def want_spot_check(self) -> None:
-        """Have `check_edges` read the first command back, if the user or the default says so."""
-        self.spot_checks = wants_spot_check(self.device, self.options.spot_check)
-
-    def check_edges(
-        self, step: BlockStep, judge: Callable[[int, Blocks], str | None], hint: str
-    ) -> None:
-        """If this is the first step, ask `judge` what is wrong with its first and last block."""
-        if not self.spot_checks or self.spot_check:
-            return
-        device, namespace, why = self.device, self.namespace, ""
-        for lba in sorted({step.slba, step.slba + step.length - 1}):
-            try:
-                fault = judge(lba, io.read_blocks(device, namespace, lba, 1))
-            except DeviceError as failure:
-                fault, why = None, str(failure)
-            except InputError:
-                fault, why = None, f"{device.name} cannot carry the metadata."
-            if fault:
-                self.spot_check = SpotOutcome.FAILED
-                error = FalseSuccessError(false_success(namespace.nsid, lba, fault))
-                error.hint = hint
-                raise error
-        self.spot_check = SpotOutcome.UNCHECKED if why else SpotOutcome.PASSED
-        if why:
-            self.warnings.append(f"The host could not spot-check the PI. {why}")
 
     def to_json(self) -> dict[str, Any]:
         # Blocks that were written beyond a gap count as uncertain, so that both keys are one run.
@@ -217,19 +159,6 @@ class BlockOperation(ABC):
         largest = io.blocks_per_command(self.device, self.namespace) * self.format.stride
         return min(engine.depth(self.options.queue_depth), max(1, _MAX_BYTES_IN_FLIGHT // largest))
 
-    def _task(self, step: BlockStep, before: Callable[[BlockStep], None] | None) -> Task[None]:
-        if before:
-            before(step)
-        offset = self._ledger.begin(step.length, sent=False)
-        yield from self.perform(step)
-        self._ledger.end(offset, step.length)
-
-    def _count_in_flight(self, change: int) -> None:
-        now = time.perf_counter()
-        if self._in_flight:
-            self.seconds += now - self._busy_since
-        self._in_flight, self._busy_since = self._in_flight + change, now
-
     @contextmanager
     def _accounting(self) -> Iterator[None]:
         try:
@@ -243,6 +172,14 @@ class BlockOperation(ABC):
                 # An InputError promises that nothing was written.
                 raise TransportError(str(error)) from None
             raise
+
+
+def _announced(
+    steps: Iterator[BlockStep], before: Callable[[BlockStep], None]
+) -> Iterator[BlockStep]:
+    for step in steps:
+        before(step)
+        yield step
 
 
 def check_extent(namespace: Namespace, extent: Extent, *, writes: bool) -> None:

@@ -71,7 +71,8 @@ class BlockCommands(NamedTuple):
     def steps(self) -> Iterator[BlockStep]:
         slba = self.extent.slba
         for command in io.split(self.namespace, self.first, self.extent.count, self.max_blocks):
-            yield BlockStep(command, slba, length := command.count)
+            length = command.nlb + 1
+            yield tuple.__new__(BlockStep, (command, slba, length, ()))  # faster than its own
             slba += length
 
     def sound_at(self, lba: int) -> Expectation:

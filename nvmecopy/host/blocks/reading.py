@@ -11,9 +11,12 @@ from nvmecopy.host.blocks.difference import first_difference
 from nvmecopy.host.blocks.operation import BlockOperation, blocks_within
 from nvmecopy.host.blocks.options import BlockOptions, BlockStep, resolve
 from nvmecopy.host.blocks.sources import open_payload, require_metadata
+from nvmecopy.host.blocks.task_operation import TaskOperation
 from nvmecopy.host.blocks.user_files import InputFile
 from nvmecopy.host.device import Device
-from nvmecopy.host.engine.loop import Task, Wait
+from nvmecopy.host.engine.loop import Engine, Task, Wait
+from nvmecopy.host.engine.queues import open_queue
+from nvmecopy.host.engine.read_ahead import ReadAhead
 from nvmecopy.host.status_hints import show_pi_hint
 from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.identify.controller import Oncs
@@ -22,13 +25,13 @@ from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.protection.tags import default_checks
 from nvmecopy.protocol.status import Code
+from nvmecopy.transport.base import Request, Response
 
 
 class Reading(BlockOperation):
     """Reads blocks, and hands each step and its blocks to `deliver`, in order."""
 
     PARTICIPLE, PAST = "read", "Read"
-    READS_AHEAD = True
     deliver: Callable[[BlockStep, Blocks], None]
 
     def __init__(
@@ -63,14 +66,33 @@ class Reading(BlockOperation):
     def steps(self) -> Iterator[BlockStep]:
         return self.commands.steps()
 
-    def perform(self, step: BlockStep) -> Task[None]:
-        blocks = yield from self.transfer(step)
-        self.repeat_checks(step, blocks)
-        yield Wait.TURN
+    def send_all(self, engine: Engine, steps: Iterator[BlockStep], depth: int) -> None:
+        with open_queue(self.device.transport, depth, engine.say) as queue:
+            reads = ReadAhead[BlockStep](self.device, queue, depth)
+            try:
+                reads.run(self._requests(steps), self._use)
+            finally:
+                self.command_count, self.seconds = reads.command_count, reads.seconds
+
+    def _requests(self, steps: Iterator[BlockStep]) -> Iterator[tuple[BlockStep, Request]]:
+        one_block = io.request_for(self.device, self.namespace, self.commands.first.replace(nlb=0))
+        data, metadata = one_block.read_length, one_block.read_metadata_length
+        for step in steps:
+            command, _, count, _ = step
+            fields = bytes(command), False, b"", b"", count * data, count * metadata
+            yield step, tuple.__new__(Request, fields)  # twice as fast as its constructor
+
+    def _use(self, step: BlockStep, response: Response) -> None:
+        if response.status.code:
+            raise self.failure(step, response)
+        blocks = io.blocks_from(self.namespace, self.commands.first, response)
+        if blocks.metadata:
+            self.repeat_checks(step, blocks)
         self.deliver(step, blocks)
+        self._ledger.advance(step.length)
 
 
-class Verifying(BlockOperation):
+class Verifying(TaskOperation):
     """Has the controller check that blocks are readable and that their PI holds.
 
     On a controller with no Verify command it reads the blocks, unless PRINFO was given.
@@ -121,7 +143,7 @@ class Verifying(BlockOperation):
         return None
 
 
-class Comparing(BlockOperation):
+class Comparing(TaskOperation):
     """Has the controller compare blocks with files. Without metadata, only the data can differ."""
 
     PARTICIPLE, PAST = "compared", "Compared"

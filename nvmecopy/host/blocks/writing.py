@@ -14,6 +14,7 @@ from nvmecopy.host.blocks.operation import BlockOperation, blocks_within
 from nvmecopy.host.blocks.options import BlockCommands, BlockOptions, BlockStep, resolve
 from nvmecopy.host.blocks.sources import open_payload
 from nvmecopy.host.blocks.spot_check import explain_difference
+from nvmecopy.host.blocks.task_operation import TaskOperation
 from nvmecopy.host.blocks.user_files import InputFile
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Task
@@ -26,7 +27,7 @@ from nvmecopy.protocol.protection.pi import PRACT
 from nvmecopy.transport.base import Request
 
 
-class Writing(BlockOperation):
+class Writing(TaskOperation):
     """Writes files to blocks."""
 
     PARTICIPLE, PAST, WRITES = "written", "Wrote", True
@@ -86,7 +87,7 @@ class Writing(BlockOperation):
         self.payload.check_unchanged()
 
 
-class Zeroing(BlockOperation):
+class Zeroing(TaskOperation):
     """Sets blocks to zero. Nothing travels, so only the controller can make their PI."""
 
     PARTICIPLE, PAST, WRITES = "zeroed", "Zeroed", True
@@ -118,7 +119,7 @@ class Zeroing(BlockOperation):
         return explain_difference(self.format, expected, found)
 
 
-class Deallocation(BlockOperation):
+class Deallocation(TaskOperation):
     """Tells the controller that blocks hold nothing."""
 
     PARTICIPLE, PAST, WRITES = "deallocated", "Deallocated", True
@@ -147,7 +148,7 @@ def _with_new_pi(commands: BlockCommands, lba: int, blocks: Blocks) -> Blocks:
     return Blocks(blocks.data, pi.generate(format, blocks, sound.tags, sound.app_tag))
 
 
-def _prepare_write(operation: BlockOperation, commands: BlockCommands, *, announce: bool) -> None:
+def _prepare_write(operation: TaskOperation, commands: BlockCommands, *, announce: bool) -> None:
     """Refuse what the zones cannot take, and say what PI the blocks will get."""
     format, pract = operation.format, commands.first.prinfo & PRACT
     if operation.namespace.zone_size:

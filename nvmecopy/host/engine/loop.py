@@ -7,19 +7,19 @@ reads like code that waits for each command:
         response = yield read
         yield Request(write_sqe, data=response.data)
 
-`Engine.run` keeps `depth` tasks at work, each with at most one command in flight. In every round it
+`Engine.run` keeps `depth` tasks alive, each with at most one command in flight. In every round it
 submits what the tasks have yielded as one batch, reaps what has ended, and resumes those tasks.
 Tasks begin in order and may end in any order. All run in the caller's thread, and need no lock.
 A command that gets no completion raises its TransportError at the `yield`.
 
 A generator costs more than a small command does. So work of one command at a time can come as
-`Commands` instead, which begin and end in batches. Only one that fails gets a task.
+`Commands` instead, which begin and end in batches. Only one that fails gets a task. A long read
+needs none at all, and goes through `read_ahead.py`.
 
 When `run` returns or raises, nothing is in flight, so whatever must happen alone, such as a Flush,
 goes between two runs. The exception is KeyboardInterrupt, which abandons the commands in flight.
 """
 
-import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from enum import Enum
 from functools import partial
@@ -29,17 +29,13 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 from nvmecopy.errors import InputError
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.latencies import Latencies
-from nvmecopy.host.engine.queues import CommandQueue, Ending, open_queue
+from nvmecopy.host.engine.queues import LONG_POLL, CommandQueue, Ending, numbers, open_queue
 from nvmecopy.host.signals import Stop
 from nvmecopy.transport.base import Request, Response
 
 DEFAULT_DEPTH = 4  # on real devices; docs/benchmarks.md has the measurement
 _POLL = 0.02  # seconds between looks at the stop flag while a retry waits
-_LONG_POLL = 1.0
 _BATCH = 16  # commands in one submission, so that the device works while the next are encoded
-
-# No number is used twice, so a command that an earlier run abandoned is never taken for a new one.
-_numbers = itertools.count()
 
 
 class Retry(NamedTuple):
@@ -104,32 +100,24 @@ class Engine:
         depth: int,
         progress: Callable[[], None] = lambda: None,
         every: float = 0.0,
-        *,
-        ahead: bool = False,
     ) -> None:
         """Run the tasks or commands, `depth` at a time.
 
         `progress` is called after a batch of completions, but only once in `every` seconds.
         An exception from a task, from `work` or from `progress` asks for a stop. When the tasks
         that had begun have ended, the exception of the earliest is raised.
-
-        With `ahead` and a depth above 1, twice as many tasks are alive. Their commands go as soon
-        as others end, so the device works while those results are used. They go even if the
-        results are failures, so this is only for tasks that read, and never call `execute`.
         """
         depth = self.depth(depth)
         with open_queue(self.device.transport, depth, self.say) as queue:
-            width = 2 * depth if ahead and depth > 1 else depth
-            _Loop(self, queue, depth, width).run(work, progress, every)
+            _Loop(self, queue, depth).run(work, progress, every)
 
 
 class _Loop:
     """The state of one `Engine.run`. A task's number also names its command in flight."""
 
-    def __init__(self, engine: Engine, queue: CommandQueue, depth: int, width: int) -> None:
+    def __init__(self, engine: Engine, queue: CommandQueue, depth: int) -> None:
         self._device, self._stop, self._latencies = engine.device, engine.stop, engine.latencies
         self._queue, self._depth = queue, depth
-        self._width = width  # the most tasks alive
         self._tasks: dict[int, Task[None]] = {}  # those alive, oldest first
         self._batch: list[tuple[int, Request]] = []  # yielded, and not yet submitted
         # With the time it was sent, or 0 for a retry, and its identity if it is of `Commands`.
@@ -148,13 +136,11 @@ class _Loop:
             while True:
                 begin()
                 if self._batch:
-                    self._submit_yielded(0)
+                    self._submit_yielded()
                 elif not (self._in_flight or self._tasks):
                     break
                 ended = self._reap()
                 now = perf_counter()
-                if self._batch:
-                    self._submit_yielded(len(self._in_flight.keys() & dict(ended)))
                 self._deliver(ended, now)
                 if self._paused:
                     self._end_pauses()
@@ -165,7 +151,7 @@ class _Loop:
                         progress_due = now + every
                         progress()
                 except Exception as error:
-                    self._fail(next(_numbers), error)
+                    self._fail(next(numbers), error)
         finally:
             for request, _, _ in self._in_flight.values():
                 self._device.accept(request, None)
@@ -175,12 +161,12 @@ class _Loop:
     def _begin_tasks(self, tasks: Iterator[Task[None]]) -> None:
         alive, stop = self._tasks, self._stop
         try:
-            while len(alive) < self._width and not stop.wanted and (task := next(tasks, None)):
-                number = next(_numbers)
+            while len(alive) < self._depth and not stop.wanted and (task := next(tasks, None)):
+                number = next(numbers)
                 alive[number] = task
                 self._resume(number, None)
         except Exception as error:
-            self._fail(next(_numbers), error)
+            self._fail(next(numbers), error)
 
     def _begin_commands(self) -> None:
         in_flight, places = self._in_flight, self._depth - len(self._batch) - len(self._paused)
@@ -189,20 +175,16 @@ class _Loop:
                 if not (begun := self._commands.begin(room if room < _BATCH else _BATCH)):
                     return
             except Exception as error:
-                self._fail(next(_numbers), error)
+                self._fail(next(numbers), error)
                 return
             batch, now = [], perf_counter()
             for command, request in begun:
-                in_flight[number := next(_numbers)] = request, now, command
+                in_flight[number := next(numbers)] = request, now, command
                 batch.append((number, request))
             self._submit(batch)
 
-    def _submit_yielded(self, reaped: int) -> None:
-        """Submit what the depth has room for. Of the commands in flight, `reaped` have ended."""
-        in_flight = self._in_flight
-        if (room := self._depth - len(in_flight) + reaped) <= 0:
-            return
-        batch, self._batch, now = self._batch[:room], self._batch[room:], perf_counter()
+    def _submit_yielded(self) -> None:
+        batch, self._batch, in_flight, now = self._batch, [], self._in_flight, perf_counter()
         for number, request in batch:
             in_flight[number] = request, now, None
         self._submit(batch)
@@ -215,7 +197,7 @@ class _Loop:
 
     def _reap(self) -> Sequence[tuple[int, Ending]]:
         if self._in_flight:
-            return self._queue.reap(_POLL if self._paused else _LONG_POLL)
+            return self._queue.reap(_POLL if self._paused else LONG_POLL)
         if self._paused:
             sleep(_POLL)
         return ()

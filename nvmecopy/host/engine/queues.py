@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -11,6 +12,10 @@ from nvmecopy.errors import NvmeCopyError, TransportError
 from nvmecopy.transport.base import Request, Response, Transport
 
 Ending = Response | Exception  # a command's completion, or the reason why it has none
+LONG_POLL = 1.0  # seconds for one `reap`, where nothing else is due
+
+# No number is used twice, so a command that an earlier run abandoned is never taken for a new one.
+numbers = itertools.count()
 
 
 class CommandQueue(Protocol):

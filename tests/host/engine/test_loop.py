@@ -8,27 +8,8 @@ from nvmecopy.errors import TransportError
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.latencies import Latencies
 from nvmecopy.host.engine.loop import Engine, Retry, RetryCancelled, Wait
-from nvmecopy.protocol.status import Status
-from nvmecopy.transport.base import Request, Response, Transport
-from tests.host.helpers import Batching
-
-
-class Echo(Transport):
-    """Answers each command with its own bytes, and has only `execute`."""
-
-    name, max_depth = "echo", 8
-
-    def __init__(self):
-        self.threads = set()
-
-    def execute(self, request):
-        self.threads.add(threading.current_thread())
-        if request.sqe == b"lost":
-            raise TransportError("The connection was lost.")
-        return Response(Status(), data=request.sqe)
-
-    def close(self):
-        pass
+from nvmecopy.transport.base import Request
+from tests.host.helpers import Batching, Echo
 
 
 @pytest.fixture(params=["threads", "batches"])
@@ -206,27 +187,3 @@ def test_an_observer_that_raises_stops_the_commands(engine):
     with pytest.raises(ZeroDivisionError):
         engine.run(commands, 4)
     assert commands.begun == 4
-
-
-@pytest.mark.parametrize(("depth", "width"), [(1, 1), (4, 8)])
-def test_working_ahead_sends_the_next_commands_before_results_are_used(depth, width):
-    transport, results, alive, sent_by_then = Batching(Echo()), [], [], []
-    sent = [b"%d" % n for n in range(50)]
-
-    def task(number):
-        alive.append(number + 1 - len(results))
-        yield from in_turn(sent[number], results)
-        sent_by_then.append(sum(transport.batches))
-
-    Engine(Device(transport)).run(map(task, range(50)), depth, ahead=True)
-    assert (results, transport.deepest, max(alive)) == (sent, depth, width)
-    assert (sent_by_then[0] > depth) == (depth > 1)
-
-
-def test_working_ahead_gives_no_turn_after_a_lost_command(engine):
-    results, observed = [], []
-    engine.device.observers.append(lambda request, _: observed.append(request.sqe))
-    sqes = [b"a", b"b", b"lost", *[b"c"] * 50]
-    with pytest.raises(TransportError, match="was lost"):
-        engine.run((in_turn(sqe, results) for sqe in sqes), 4, ahead=True)
-    assert results == [b"a", b"b"] and len(observed) <= 2 + 8
