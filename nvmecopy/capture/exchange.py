@@ -69,7 +69,11 @@ class Bits:
 
     def get(self, layout: type[Wire], name: str) -> int | None:
         field = layout.FIELDS[name]
-        return None if field.mask & ~self.known else int(field.extract(self.value))
+        if self.known != ALL and field.mask & ~self.known:
+            return None
+        if field.shift is not None:
+            return (self.value & field.mask) >> field.shift
+        return int(field.extract(self.value))
 
 
 class Exchange:

@@ -41,13 +41,15 @@ _CEV = mask_of(Copy, "cev")
 _MAX_SPANS = 4
 
 
-def copy_findings(record: Record, copy: Copy, identify_cache: IdentifyCache) -> Findings:
-    """Yield what is wrong with a Copy and its descriptors."""
+def copy_findings(
+    record: Record, copy: Copy, involved: dict[int | None, Known], identify_cache: IdentifyCache
+) -> Findings:
+    """Yield what is wrong with a Copy and its descriptors. `involved` are its namespaces."""
     if copy.reserved:
         yield from reserved_findings(record, copy)
     yield from _length_findings(record, copy)
     if record.get("format") is not None:
-        yield from _rule_findings(record, copy, identify_cache)
+        yield from _rule_findings(record, copy, involved, identify_cache)
     if record.exchange.range_known == ALL and copy.format in FORMATS:
         plain = _EXTENT | (_SNSID if record.crosses else 0)
         for index, source in enumerate(record.ranges or ()):
@@ -85,29 +87,30 @@ def reserved_findings(record: Record, command: Wire) -> Findings:
         yield Finding("reserved-bits", f"Reserved bits are set: {_positions(Sqe, reserved)}.")
 
 
-def _rule_findings(record: Record, copy: Copy, identify_cache: IdentifyCache) -> Findings:
-    ranges, nsid = record.ranges or (), record.get("nsid")
-    # For an NSID that was not captured, the rules get one that no range names.
-    own = min({*range(1, len(ranges) + 2)} - {r.snsid for r in ranges}) if nsid is None else nsid
-    known = {
-        other: identify_cache.about(other, own=False)
-        for other in record.source_nsids
-        if other is not None
-    } | {own: identify_cache.about(nsid, own=True)}
-    namespaces = {n: k.namespace for n, k in known.items() if k.namespace}
+def _rule_findings(
+    record: Record, copy: Copy, involved: dict[int | None, Known], identify_cache: IdentifyCache
+) -> Findings:
+    known = {nsid: one for nsid, one in involved.items() if nsid is not None}
+    if record.get("nsid") is None:  # the rules then get one that no range names
+        named = {source.snsid for source in record.ranges or ()}
+        copy = copy.replace(nsid=min({*range(1, len(named) + 2)} - named))
+        known[copy.nsid] = involved[None]
+    namespaces, dropped = {}, set[str]()
+    for nsid, one in known.items():
+        if one.namespace:
+            namespaces[nsid] = one.namespace
+        if one.unsure:
+            dropped = _NEED_THE_GUARD
     facts = Facts(
         namespaces, identify_cache.controller, identify_cache.behavior, identify_cache.active
     )
-    if nsid is None:
-        copy = copy.replace(nsid=own)
-    dropped = _NEED_THE_GUARD if any(k.unsure for k in known.values()) else set()
     if not record.all_ranges:
         dropped = dropped | _NEED_EVERY_RANGE
     for violation in _certain(record, copy, facts):
         about_all = violation.rule == "out-of-range" and violation.range is None
         if violation.rule not in dropped and (record.all_ranges or not about_all):
             yield _finding(violation)
-    if own not in namespaces and copy.format in FORMATS:
+    if copy.nsid not in namespaces and copy.format in FORMATS:
         yield from _assumed_findings(record, copy, known, identify_cache)
 
 

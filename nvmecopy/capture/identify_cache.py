@@ -117,8 +117,8 @@ class IdentifyCache:
         if key not in self._identify or (key is None and not own):
             return Known(None, stated)
         data = self._nvm.get(nsid) or (self._nvm.get(None) if own else None)
-        identify = IdentifyNamespace.decode(self._identify[key])
-        nvm = NvmNamespace.decode(data) if data else None
+        identify = IdentifyNamespace.decode_declared(self._identify[key])
+        nvm = NvmNamespace.decode_declared(data) if data else None
         try:
             namespace = Namespace.from_identify(nsid or 0, identify, nvm)
         except InputError:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator
 
 from nvmecopy.capture import findings
 from nvmecopy.capture.exchange import ALL, CODE, Bits, Exchange, submitted
-from nvmecopy.capture.identify_cache import DecodeHints, IdentifyCache
+from nvmecopy.capture.identify_cache import DecodeHints, IdentifyCache, Known
 from nvmecopy.capture.layouts import (
     ADMIN_OPCODES,
     INFORMING,
@@ -119,8 +119,9 @@ def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
             return record
         found = findings.block_findings(record, command, known)
     elif isinstance(command, Copy):
-        _read_copy(record, command, identify_cache)
-        found = findings.copy_findings(record, command, identify_cache)
+        _read_ranges(record, command, identify_cache)
+        involved = _read_formats(record, identify_cache)
+        found = findings.copy_findings(record, command, involved, identify_cache)
     elif opcode == FABRICS:
         _read_fabrics(record)
         return record
@@ -157,8 +158,8 @@ def _is_admin(exchange: Exchange, opcode: int, settings: DecodeHints) -> bool:
     return admin
 
 
-def _read_copy(record: Record, copy: Copy, identify_cache: IdentifyCache) -> None:
-    exchange = record.exchange
+def _read_ranges(record: Record, copy: Copy, identify_cache: IdentifyCache) -> None:
+    exchange, record.crosses = record.exchange, copy.format in CROSS_FORMATS
     stated = identify_cache.settings.tag_order or exchange.tag_order
     if exchange.data is not None and copy.format == MEMORY_FORMAT:
         exchange.note("Format 4h copies from Subsystem Local Memory. Its ranges are not decoded.")
@@ -167,18 +168,29 @@ def _read_copy(record: Record, copy: Copy, identify_cache: IdentifyCache) -> Non
         nr = record.get("nr")
         data = exchange.data if nr is None else exchange.data[: (nr + 1) * layout.SIZE]
         record.ranges = layout.decode_all(data)
+        record.all_ranges = nr is None or len(record.ranges) == nr + 1
         if not stated and copy.format in WIDE_FORMATS and any(r.tags for r in record.ranges):
             exchange.assume(
                 "The descriptors' 80-bit tags were read as big-endian, as libnvme writes them; "
                 "--tag-order little reads them the other way."
             )
-    if copy.format in CROSS_FORMATS and any(source.fco for source in record.ranges or ()):
+    if record.crosses and any(source.fco for source in record.ranges or ()):
         exchange.note(_describe_fco(identify_cache.controller))
-    nsid = record.get("nsid")
-    known = {n: identify_cache.about(n, own=n == nsid) for n in record.source_nsids | {nsid}}
-    record.formats = {other: one.format for other, one in known.items() if one.format}
-    if any(one.unsure for one in known.values()):
-        exchange.note("To split the tags, the guard is needed: give --nvm-id-ns, or --pif.")
+
+
+def _read_formats(record: Record, identify_cache: IdentifyCache) -> dict[int | None, Known]:
+    """Note the PI formats of a Copy's namespaces, and return what is known of each."""
+    nsid, known, formats = record.get("nsid"), {}, {}
+    for other in record.source_nsids | {nsid}:
+        one = known[other] = identify_cache.about(other, own=other == nsid)
+        if one.format:
+            formats[other] = one.format
+        elif one.unsure:
+            record.exchange.note(
+                "To split the tags, the guard is needed: give --nvm-id-ns, or --pif."
+            )
+    record.formats = formats
+    return known
 
 
 def _describe_fco(controller: IdentifyController | None) -> str:

@@ -53,6 +53,7 @@ class PlainRecord(Record):
         self.exchange, self.target_nsid = exchange, nsid
         self.extents = extents  # first LBAs and counts: the command's own, or a Copy's sources
         self.sdlba = sdlba  # None unless it is a Copy
+        self.all_ranges = sdlba is not None
 
     @cached_property
     def command(self) -> Wire:  # type: ignore[override]

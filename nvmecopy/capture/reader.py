@@ -26,7 +26,6 @@ from itertools import islice
 from typing import IO, TypeVar
 
 from nvmecopy.capture.exchange import Exchange
-from nvmecopy.capture.forms.status import read_status
 from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.input import CaptureInput
 from nvmecopy.capture.interpret import Interpreter
@@ -162,7 +161,8 @@ def _exchanges(
     if source.is_packets:
         from nvmecopy.capture.network import flows, nvme_tcp  # noqa: PLC0415
 
-        yield from flows.read_packets(source, nvme_tcp.Capture(matcher, warn, opcodes))
+        capture = nvme_tcp.Capture(source.stream, matcher, warn, opcodes)
+        yield from flows.read_packets(source, capture)
     elif not source.is_text:
         from nvmecopy.capture.hexdump.assemble import MAX_BYTES  # noqa: PLC0415
         from nvmecopy.capture.hexdump.classify import StructureReader  # noqa: PLC0415
@@ -173,10 +173,13 @@ def _exchanges(
                 "it is not text or a packet capture, and is larger than 4 MiB. Cut it down."
             )
         StructureReader(settings, matcher, "binary", None).read(raw, settings.kind)
-    elif not settings.kind and (status := read_status(source.short_line)):
-        matcher.add(status)
     else:
-        from nvmecopy.capture.forms.dispatch import read_text  # noqa: PLC0415
+        from nvmecopy.capture.forms.status import read_status  # noqa: PLC0415
 
-        yield from read_text(source.lines(), settings, matcher, warn)
+        if not settings.kind and (status := read_status(source.short_line)):
+            matcher.add(status)
+        else:
+            from nvmecopy.capture.forms.dispatch import read_text  # noqa: PLC0415
+
+            yield from read_text(source.lines(), settings, matcher, warn)
     yield from matcher.ready()

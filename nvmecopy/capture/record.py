@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from nvmecopy.capture.exchange import ALL, CODE, STATUS_FLAGS, Exchange, Finding
 from nvmecopy.capture.layouts import STRUCTURES
 from nvmecopy.protocol import copy_completion
-from nvmecopy.protocol.commands.copy import CROSS_FORMATS, Copy, SourceRange
+from nvmecopy.protocol.commands.copy import Copy, SourceRange
 from nvmecopy.protocol.commands.io import TaggedCommand
 from nvmecopy.protocol.entries import Cqe, Sqe
 from nvmecopy.protocol.fabrics.commands import FCTYPE_NAMES, FabricsCommand
@@ -20,7 +20,7 @@ from nvmecopy.protocol.status import Status, status_name
 from nvmecopy.protocol.wire import Wire
 
 _DWORDS = [name for name in Sqe.FIELDS if name.startswith("cdw")]
-_NAMES = [[opcode_name(opcode, admin=admin) for opcode in range(256)] for admin in (False, True)]
+_opcode_name = cache(opcode_name)
 _WHOLE_SQE = (1 << Sqe.SIZE * 8) - 1
 _STATUS_FIELD = Cqe.FIELDS["sf"]
 _ANY_RANGE = SourceRange()
@@ -45,6 +45,8 @@ class Record:
     admin = False
     status: Status | None = None
     ranges: tuple[SourceRange, ...] | None = None
+    all_ranges = False  # whether every descriptor that NR counts is here
+    crosses = False  # whether it is a Copy whose ranges name their own namespaces
     structure_name: str | None = None
     pi: Sequence[Pi] | None = None
     formats = _NO_FORMATS  # those whose tags can be split, by NSID; None is an unknown NSID
@@ -70,7 +72,11 @@ class Record:
         if isinstance(self.command, FabricsCommand):
             fctype = self.get("fctype")  # a log may give the opcode alone
             return "Fabrics" if fctype is None else FCTYPE_NAMES.get(fctype, "Fabrics")
-        return None if self.command is None else _NAMES[self.admin][self.command.bits & 0xFF]
+        return (
+            None
+            if self.command is None
+            else _opcode_name(self.command.bits & 0xFF, admin=self.admin)
+        )
 
     @property
     def failed(self) -> bool:
@@ -96,12 +102,6 @@ class Record:
     def dw0(self) -> int | None:
         return self.exchange.cqe.get(Cqe, "dw0")
 
-    @property
-    def all_ranges(self) -> bool:
-        """Whether every descriptor that NR counts is here."""
-        nr = self.get("nr")
-        return self.ranges is not None and (nr is None or len(self.ranges) == nr + 1)
-
     def get(self, name: str) -> int | None:
         """Return a field of the command, or None if it has none such or the capture lacks it."""
         if self.command is None or not (field := self.command.FIELDS.get(name)):
@@ -120,11 +120,6 @@ class Record:
 
     def source_nsid(self, source: SourceRange) -> int | None:
         return self.get_range(source, "snsid") if self.crosses else self.get("nsid")
-
-    @property
-    def crosses(self) -> bool:
-        """Whether it is a Copy whose ranges name their own namespaces."""
-        return isinstance(self.command, Copy) and self.command.format in CROSS_FORMATS
 
     @property
     def source_nsids(self) -> set[int | None]:
@@ -151,14 +146,21 @@ class Record:
         )
 
     @property
+    def failed_range(self) -> int | None:
+        """The lowest range that a failed Copy did not copy, if its completion says."""
+        status = self.status
+        if not isinstance(self.command, Copy) or status is None or not status.code:
+            return None
+        dw0, nr = self.dw0, self.get("nr")
+        counted = (self.ranges or ()) if nr is None else [_ANY_RANGE] * (nr + 1)
+        return None if dw0 is None else copy_completion.failed_range(counted, status, dw0)
+
+    @property
     def outcome(self) -> CopyDamage | None:
         """What a failed Copy did to its destination, or None for any other record."""
         if not isinstance(self.command, Copy) or self.status is None or self.status.ok:
             return None
-        dw0, nr, sdlba = self.dw0, self.get("nr"), self.get("sdlba")
-        ranges = self.ranges or ()
-        counted = ranges if nr is None else [_ANY_RANGE] * (nr + 1)
-        index = None if dw0 is None else copy_completion.failed_range(counted, self.status, dw0)
+        dw0, sdlba, ranges, index = self.dw0, self.get("sdlba"), self.ranges, self.failed_range
         if sdlba is None or not ranges or not self.all_ranges:
             return CopyDamage(index, None, None)
         done = 0 if dw0 is None else copy_completion.blocks_done(ranges, self.status, dw0)

@@ -45,14 +45,14 @@ def violations(copy: Copy, ranges: Sequence[SourceRange], facts: Facts) -> Viola
         return
     if destination:
         yield from limit_violations(copy.nr, total, destination)
-        first = _with_blocks(source_nsid(copy, ranges[0]), facts) if ranges else None
-        yield from _pract_violations(
-            copy, first if copy.format in CROSS_FORMATS else destination, destination
-        )
+        first: Namespace | None = destination
+        if copy.format in CROSS_FORMATS:
+            first = _with_blocks(ranges[0].snsid, facts) if ranges else None
+        yield from _pract_violations(copy, first, destination)
         yield from write_violations(destination, copy.sdlba, total)
         yield from tag_violations(destination.format, copy.prinfow, copy.tags, copy.sdlba, "ILBRT")
     for index, source in enumerate(ranges):
-        for found in _range_violations(copy, source, ranges[0], total, facts):
+        for found in _range_violations(copy, source, ranges[0], total, destination, facts):
             yield found._replace(range=index)
 
 
@@ -181,10 +181,15 @@ def _pract_violations(copy: Copy, first: Namespace | None, destination: Namespac
 
 
 def _range_violations(
-    copy: Copy, source: SourceRange, first: SourceRange, total: int, facts: Facts
+    copy: Copy,
+    source: SourceRange,
+    first: SourceRange,
+    total: int,
+    destination: Namespace | None,
+    facts: Facts,
 ) -> Violations:
     nsid, cross = source_nsid(copy, source), copy.format in CROSS_FORMATS
-    namespace, destination = _with_blocks(nsid, facts), _with_blocks(copy.nsid, facts)
+    namespace = _with_blocks(nsid, facts) if cross else destination
     if cross and (unusable := next(namespace_violations(nsid, facts, "SNSID"), None)):
         yield unusable
         return

@@ -14,6 +14,9 @@ Meaning = Callable[[Any], str]
 Span = tuple[int, int]  # first bit and width, counting through the structure as little-endian
 
 
+_new = object.__new__
+
+
 class Field:
     """An unsigned number in one or more spans, least significant first."""
 
@@ -57,6 +60,9 @@ class Field:
         return value
 
     def extract(self, bits: int) -> Any:
+        bits &= self.mask  # first, because a whole Identify structure is slow to shift
+        if len(self.spans) == 1:
+            return self.to_value(bits >> self.spans[0][0])
         number = shift = 0
         for first, width in self.spans:
             number |= (bits >> first & (1 << width) - 1) << shift
@@ -275,7 +281,7 @@ class Wire:
 
     @classmethod
     def from_bits(cls, bits: int) -> Self:
-        value = cls.__new__(cls)
+        value = _new(cls)
         value.__dict__["bits"] = bits
         return value
 
@@ -286,10 +292,18 @@ class Wire:
         return cls.from_bits(int.from_bytes(raw, "little"))
 
     @classmethod
+    def decode_declared(cls, raw: bytes) -> Self:
+        """Decode only as far as the last field, which is much faster for a long structure."""
+        return cls.from_bits(int.from_bytes(raw[: cls._DECLARED.bit_length() + 7 >> 3], "little"))
+
+    @classmethod
     def decode_all(cls, raw: bytes | bytearray | memoryview) -> tuple[Self, ...]:
         """Decode every whole structure in `raw`."""
         size = cls.SIZE
-        return tuple(cls.decode(raw[at : at + size]) for at in range(0, len(raw) - size + 1, size))
+        starts = range(0, len(raw) - size + 1, size)
+        return tuple(
+            [cls.from_bits(int.from_bytes(raw[at : at + size], "little")) for at in starts]
+        )
 
     def replace(self, **values: Any) -> Self:
         return self.from_bits(self._with(self.bits, values))

@@ -214,3 +214,30 @@ def test_a_skipped_command_ends_the_unanswered_one_with_its_cid():
         talk.complete(cid)
     found = decode_all([pcap(talk.packets)], opcodes={0x19})
     assert [record.status for record in found if record.name == "Copy"] == [None, None]
+
+
+@pytest.mark.parametrize(
+    ("at", "value"), [(9, 17), (6, 0x20), (6, 1), (7, 1)], ids=["UDP", "MF", "high", "low"]
+)
+def test_a_fragment_or_another_protocol_is_ignored_although_its_lengths_were_seen(at, value):
+    talk = Conversation().open()
+    for cid in 1, 2:
+        talk.command(SQE, cid, RANGES)
+    packet = talk.packets[-1]
+    assert len(records(pcap(talk.packets))) == 3
+    talk.packets[-1] = packet[:at] + bytes([value]) + packet[at + 1 :]
+    assert len(records(pcap(talk.packets))) == 2
+
+
+@pytest.mark.parametrize("before_the_wrap", [0, 1, 129, 1300, 3000, 9000])
+@pytest.mark.parametrize("mss", [100, 1448, 9000])
+def test_pcap_reads_like_pcapng_while_sequence_numbers_wrap(before_the_wrap, mss):
+    packets = traffic(seq=2**32 - before_the_wrap, mss=mss)
+    assert check(pcap(packets)) == check(pcap(packets, ng=True))
+
+
+def test_a_completion_without_its_command_is_shown_although_its_header_was_seen():
+    talk = Conversation().open()
+    talk.complete(9, 0x4183)
+    _, alone = records(pcap(talk.packets))
+    assert (alone["command"], alone["completion"]["status"]) == (None, 0x183)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from nvmecopy.capture.exchange import Exchange
 from nvmecopy.capture.input import PCAPNG, CaptureInput
 from nvmecopy.capture.network.nvme_tcp import Capture, CapturedQueue, Direction
-from nvmecopy.capture.network.pcap_file import Flow, PacketFile
+from nvmecopy.capture.network.pcap_file import Flow
 from nvmecopy.capture.network.reassembly import Reassembly
 from nvmecopy.errors import InputError
 from nvmecopy.text.wording import plural
@@ -21,10 +21,10 @@ _MAX_HELD = 16 << 20  # bytes, in all the segments that wait for a gap to be fil
 class _Flow:
     """One direction of a connection."""
 
-    def __init__(self, key: Flow, seq: int, opened: bool, connection: CapturedQueue) -> None:
-        (source, destination), (from_port, to_port) = _halves(key[:-4]), _halves(key[-4:])
-        ends = _endpoint(source, from_port), _endpoint(destination, to_port)
-        self.connection = connection
+    def __init__(
+        self, ends: tuple[str, str], seq: int, opened: bool, connection: CapturedQueue
+    ) -> None:
+        self.connection, self.ends = connection, ends
         self.first_seq = seq
         self.stream = Reassembly(seq + opened, Direction(connection, ends, opened=opened))
         self.back: Reassembly | None = None  # the other direction's stream
@@ -34,10 +34,9 @@ class _Flow:
 def read_packets(source: CaptureInput, capture: Capture) -> Iterator[Exchange]:
     """Yield the exchanges of every NVMe/TCP connection in a pcap or pcapng file."""
     matcher, flows = capture.matcher, dict[Flow, _Flow]()
-    held, count = 0, matcher.count
-    file = PacketFile(source.stream, capture.warn_plainly)
+    held, count, file = 0, matcher.count, capture.file
     segments = file.pcapng() if source.start.startswith(PCAPNG) else file.pcap()
-    for capture.packet, capture.time, key, seq, ack, flags, payload, missing in segments:
+    for capture.packet, capture.stamp, key, seq, ack, flags, payload, missing in segments:
         flow = flows.get(key)
         if flow is None or flags & _CONTROL:
             if flow is None or (flags & _SYN and (flow.closed or seq != flow.first_seq)):
@@ -45,12 +44,17 @@ def read_packets(source: CaptureInput, capture: Capture) -> Iterator[Exchange]:
             flow.closed |= bool(flags & (_FIN | _RST))
             seq += bool(flags & _SYN)
             payload, missing = (b"", 0) if flags & _RST else (payload, missing)
-        if (back := flow.back) and flags & _ACK:
+        if flags & _ACK and (back := flow.back) is not None:
             back.acknowledged = ack
             if back.held:
                 back.skip_acknowledged()
-        if (payload or missing) and (cost := flow.stream.add(seq, payload, missing)):
-            held = held + cost if held + cost <= _MAX_HELD else _relieve(flows)
+        if payload or missing:
+            stream = flow.stream
+            if seq == stream.next and not (missing or stream.held):
+                stream.next += len(payload)
+                stream.sink.feed(payload)
+            elif cost := stream.add(seq, payload, missing):
+                held = held + cost if held + cost <= _MAX_HELD else _relieve(flows)
         if matcher.has_ready:
             yield from matcher.ready()
     for flow in flows.values():
@@ -68,14 +72,19 @@ def _start_flow(
 ) -> _Flow:
     if len(flows) >= _MAX_FLOWS:
         _forget(flows)
-    back = b"".join([*_halves(key[:-4])[::-1], *_halves(key[-4:])[::-1]])
+    half = (len(key) - 4) // 2
+    source, destination, from_port, to_port = key[:half], key[half:-4], key[-4:-2], key[-2:]
+    back = destination + source + to_port + from_port
     if old := flows.pop(key, None):
         old.stream.give_up()
     if flags & (_SYN | _ACK) == _SYN and (old := flows.pop(back, None)):
         old.stream.give_up()  # the ports are being used again
     peer = flows.get(back)
     connection = peer.connection if peer else CapturedQueue(capture)
-    flow = flows[key] = _Flow(key, seq, bool(flags & _SYN), connection)
+    ends = (
+        peer.ends[::-1] if peer else (_endpoint(source, from_port), _endpoint(destination, to_port))
+    )
+    flow = flows[key] = _Flow(ends, seq, bool(flags & _SYN), connection)
     if peer:
         flow.back, peer.back = peer.stream, flow.stream
     return flow
@@ -97,10 +106,6 @@ def _relieve(flows: dict[Flow, _Flow]) -> int:
         held -= stream.held
         stream.give_up()
     return held
-
-
-def _halves(addresses: bytes) -> tuple[bytes, bytes]:
-    return addresses[: len(addresses) // 2], addresses[len(addresses) // 2 :]
 
 
 def _endpoint(address: bytes, port: bytes) -> str:

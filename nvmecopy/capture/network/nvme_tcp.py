@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Callable, Collection
-from typing import cast
+from collections.abc import Callable, Collection, Container
+from typing import IO, cast
 
 from nvmecopy.capture.exchange import ALL, Bits, Exchange, Finding
 from nvmecopy.capture.layouts import INFORMING, data_matters, guess_admin
 from nvmecopy.capture.matcher import Matcher
+from nvmecopy.capture.network.pcap_file import PacketFile, Stamp
 from nvmecopy.protocol.commands.copy import MAX_RANGES, WideSourceRange
 from nvmecopy.protocol.entries import Cqe, Sqe
 from nvmecopy.protocol.fabrics import commands
@@ -18,7 +19,6 @@ from nvmecopy.protocol.fabrics.pdu import (
     DIGEST_SIZE,
     HDGSTF,
     SUCCESS,
-    DataHeader,
     Header,
     Pdu,
     PduError,
@@ -37,7 +37,7 @@ _HEADER_SIZE = Header.SIZE
 _MAX_KEPT = MAX_RANGES * WideSourceRange.SIZE + 2048  # enough to see what follows the last range
 _MAX_SEARCHED = 1 << 24  # of a stream that has never looked like ours
 _CQE_CID, _CQE_SQID = offset_of(Cqe, "cid"), offset_of(Cqe, "sqid")
-_DATA_OFFSET = struct.Struct(f"<{offset_of(DataHeader, 'datao')}xI").unpack_from
+_TRANSFER = struct.Struct("<8xH2xI").unpack_from  # of a data PDU: its CID and offset
 _FCTYPE, _CONNECT = offset_of(Connect, "fctype"), int(Fctype.CONNECT)
 _MAX_HEADERS = 4096
 # Plain numbers, because looking up an enumeration's member is slow for every PDU.
@@ -46,28 +46,37 @@ _C2H_DATA = int(PduType.C2H_DATA)
 _TRANSFERS = (int(PduType.H2C_DATA), _C2H_DATA)
 # A PDU's common header, then the three words that hold the CID: in data, a command and a response.
 _START, _LEAST_PDU = struct.Struct("<8sHH8xH").unpack_from, _HEADER_SIZE + Cqe.SIZE
-_CID_WORD = {**dict.fromkeys(_TRANSFERS, 1), _COMMAND: 2, _RESPONSE: 3}
-_UNSEEN = 0, 0, 0, 0, _ANY_SIZE, 0  # stands for a new header: such a PDU is never whole
+_USUAL_KINDS = (_COMMAND, _RESPONSE, *_TRANSFERS)
+_UNSEEN = 0, 0, 0, 0, _ANY_SIZE  # stands for a new header: such a PDU is never whole
 _TERMINATIONS = (int(PduType.H2C_TERM_REQ), int(PduType.C2H_TERM_REQ))
+
+_Fields = tuple[int, int, int, int, int]  # of a common header: type, flags, HLEN, PDO and PLEN
+# By opcode: a byte of the command, and the values with which the command is needed all the same.
+_Unwanted = dict[int, tuple[int, Container[int]]]
 
 
 class Capture:
     """What the connections of one file share."""
 
     def __init__(
-        self, matcher: Matcher, warn: Callable[[str], None], opcodes: Collection[int] = ()
+        self,
+        stream: IO[bytes],
+        matcher: Matcher,
+        warn: Callable[[str], None],
+        opcodes: Collection[int] = (),
     ) -> None:
         """If `opcodes` names any, other commands are passed over where nothing depends on them."""
-        self.matcher, self.warn_plainly = matcher, warn
-        self.unwanted = frozenset(range(256) if opcodes else ()).difference(opcodes)
+        self.file, self.matcher, self._warn = PacketFile(stream, warn), matcher, warn
+        others = set(range(256) if opcodes else ()).difference(opcodes)
+        self.unwanted: _Unwanted = {opcode: INFORMING.get(opcode, (0, ())) for opcode in others}
         self.packet = 0
-        self.time: float | None = None
+        self.stamp: Stamp = None
         self.saw_tls = False
-        # The common headers of capsules and data seldom differ: their `measure` and _CID_WORD.
-        self.headers: dict[bytes, tuple[int, int, int, int, int, int]] = {}
+        # The common headers of capsules and data seldom differ: their `measure`, by their bytes.
+        self.headers: dict[bytes, _Fields] = {}
 
     def warn(self, text: str) -> None:
-        self.warn_plainly(f"packet {self.packet}: {text}")
+        self._warn(f"packet {self.packet}: {text}")
 
 
 class CapturedQueue:
@@ -77,7 +86,7 @@ class CapturedQueue:
         self.capture, self._matcher = capture, capture.matcher
         self.target: str | None = None  # set once a PDU has shown which end is the controller
         self.host = ""
-        self.unwanted: Collection[int] = ()  # opcodes; none until the queue is known
+        self.unwanted: _Unwanted = {}  # none until the queue is known
         self._qid: int | None = None
         self._admin: bool | None = None
         self._controller: tuple[str, int] | None = None  # its subsystem's NQN and its ID
@@ -111,16 +120,16 @@ class CapturedQueue:
 
     def skips(self, data: bytes, at: int, cid: int) -> bool:
         """Pass over the command at `at` if it is neither wanted nor needed by those that are."""
-        opcode = data[at]
-        informing = INFORMING.get(opcode)
-        if opcode not in self.unwanted or (informing and data[at + informing[0]] in informing[1]):
+        needed = self.unwanted.get(data[at])
+        if needed is None or data[at + needed[0]] in needed[1]:
             return False
-        self._matcher.close((self, cid))  # any earlier one with this CID never completed
+        if self._matcher.get((self, cid)):
+            self._matcher.close((self, cid))  # an earlier one with this CID never completed
         return True
 
     def _new(self, sqe: Bits | None, cqe: Bits | None) -> Exchange:
         exchange, capture = Exchange("pcap", sqe, cqe), self.capture
-        exchange.packet, exchange.time = capture.packet, capture.time
+        exchange.packet, exchange.time = capture.packet, capture.file.time(capture.stamp)
         exchange.device, exchange.qid, exchange.admin = self.target, self._qid, self._admin
         exchange.scope = self.target, self._controller or self.host
         return exchange
@@ -218,35 +227,44 @@ class Direction:
         This is the way of most PDUs, so it builds nothing that their commands do not need.
         """
         at, size, queue = 0, len(data), self._connection
-        unwanted, crc = queue.unwanted, self._resume_crc
         while size - at >= _LEAST_PDU:
-            words = _START(data, at)
-            kind, flags, hlen, pdo, plen, cid_word = self._headers.get(words[0], _UNSEEN)
-            if plen > size - at:
+            header, data_cid, command_cid, response_cid = _START(data, at)
+            fields = self._headers.get(header, _UNSEEN)
+            if (end := at + fields[4]) > size:
                 break
-            start, entry, cid = at, at + _HEADER_SIZE, words[cid_word]
-            at += plen
-            exchange = None if kind == _COMMAND else self._waiting((queue, cid))
-            if unwanted and not exchange and (kind != _COMMAND or queue.skips(data, entry, cid)):
-                continue
-            # A wrong digest is a finding, which matters only on a record that will be shown.
-            if (exchange.sqe.value & 0xFF if exchange else data[entry]) not in unwanted and (
-                (flags & HDGSTF and crc(data[start : start + hlen + DIGEST_SIZE], 0) != _RESIDUE)
-                or (pdo and flags & DDGSTF and crc(data[start + pdo : at], 0) != _RESIDUE)
-            ):
-                at = start
-                break
-            if kind == _RESPONSE:
-                queue.complete(data[entry : start + hlen])
-            elif kind == _COMMAND:
-                exchange = queue.command(data[entry : start + hlen])
-            if pdo and exchange:
-                if keeps(exchange, 0 if kind == _COMMAND else _DATA_OFFSET(data, start)[0]):
-                    _keep(exchange, data[start + pdo : at - (DIGEST_SIZE if flags & DDGSTF else 0)])
-                if flags & SUCCESS and kind == _C2H_DATA:
-                    queue.succeed(cid)
-        if at < size:
-            self._read_any(data[at:])
+            if (kind := fields[0]) == _COMMAND:
+                skipped = queue.skips(data, at + _HEADER_SIZE, command_cid)
+                if not (skipped or self._take_whole(data, at, fields, None)):
+                    break
+            elif waiting := self._waiting((queue, response_cid if kind == _RESPONSE else data_cid)):
+                if not self._take_whole(data, at, fields, waiting):
+                    break
+            elif not queue.unwanted:
+                break  # its command is missing, and was not skipped
+            if (at := end) == size:
+                return
+        self._read_any(data[at:])
+
+    def _take_whole(self, data: bytes, at: int, fields: _Fields, exchange: Exchange | None) -> bool:
+        """Take a command, or a PDU for `exchange`. Return False if its digest needs reporting."""
+        kind, flags, hlen, pdo, plen = fields
+        queue, crc, entry = self._connection, self._resume_crc, at + _HEADER_SIZE
+        # A wrong digest is a finding, which matters only on a record that will be shown.
+        if (exchange.sqe.value & 0xFF if exchange else data[entry]) not in queue.unwanted and (
+            (flags & HDGSTF and crc(data[at : at + hlen + DIGEST_SIZE], 0) != _RESIDUE)
+            or (pdo and flags & DDGSTF and crc(data[at + pdo : at + plen], 0) != _RESIDUE)
+        ):
+            return False
+        if kind == _RESPONSE:
+            queue.complete(data[entry : at + hlen])
+            return True
+        cid, offset = _TRANSFER(data, at) if exchange else (0, 0)
+        exchange = exchange or queue.command(data[entry : at + hlen])
+        if pdo and keeps(exchange, offset):
+            _keep(exchange, data[at + pdo : at + plen - (DIGEST_SIZE if flags & DDGSTF else 0)])
+        if kind == _C2H_DATA and flags & SUCCESS:
+            queue.succeed(cid)
+        return True
 
     def skip(self, size: int) -> None:
         """Pass over bytes that were sent, and that the capture lacks."""
@@ -281,9 +299,8 @@ class Direction:
         if end > len(data):
             return None
         connection, headers = self._connection, self._headers
-        if kind in _CID_WORD and len(headers) < _MAX_HEADERS:
-            header = kind, flags, hlen, pdo if carries else 0, plen, _CID_WORD[kind]
-            headers[data[at : at + _HEADER_SIZE]] = header
+        if kind in _USUAL_KINDS and len(headers) < _MAX_HEADERS:
+            headers[data[at : at + _HEADER_SIZE]] = kind, flags, hlen, pdo if carries else 0, plen
         pdu = Pdu(kind, flags, hlen, pdo, data[at:end])
         if not self._ours:
             self._ours = True

@@ -18,6 +18,7 @@ _LARGEST_BLOCK = 1 << 24
 _MAX_INTERFACES = 4096
 _TCP = 6
 _FRAGMENT = 0x3FFF  # IPv4's More Fragments and Fragment Offset
+_FRAGMENT_HIGH = _FRAGMENT >> 8
 _ETHERNET, _ETHERNET_SIZE = 1, 14
 _IP_TYPES = (b"\x08\x00", b"\x86\xdd")
 _VLAN_TYPES = (b"\x81\x00", b"\x88\xa8")
@@ -34,23 +35,26 @@ _IPV4 = struct.Struct("!BxH2xHxB2x8s")
 _IPV6 = struct.Struct("!4xHBx32s")
 _TCP_HEADER = struct.Struct("!4sIIBB6x")
 _LEAST_HEADERS = _IPV4.size + _TCP_HEADER.size
-# The usual packet is Ethernet, IPv4 without options, and TCP, with no padding after it. Its headers
-# are read in one step.
-_USUAL = struct.Struct("!12x3sxH2xI2x12sIIBB6x")
-_USUAL_KIND, _FRAGMENT_AND_PROTOCOL = b"\x08\x00\x45", _FRAGMENT << 16 | 0xFF
-# Where its payload starts, by the byte that holds TCP's Data Offset.
-_PAYLOAD_AT = [_ETHERNET_SIZE + _IPV4.size + (byte >> 4) * 4 for byte in range(256)]
 _PCAP_HEADER_SIZE, _NANOSECONDS = 24, 0xA1B23C4D
 _RECORD_SIZE = 16  # the header of each packet in a pcap file
+# The usual packet is Ethernet, IPv4 without options, and TCP, with no padding after it. Its record
+# is read in one step. The bytes from the record's lengths to IP's seldom differ, so they are taken
+# as one string, which is judged only once.
+_USUAL, _LENGTHS = struct.Struct("!8s26s2xBBxB2x12sIIBB6x"), slice(8, 34)
+_KIND_AND_LENGTH, _USUAL_KIND = struct.Struct("!28x3sxH"), b"\x08\x00\x45"
+_MAX_SIZES, _UNSEEN = 4096, 2 * _LARGEST_BLOCK  # a record of that size is never whole
+# Where its payload starts, by the byte that holds TCP's Data Offset.
+_PAYLOAD_AT = [_RECORD_SIZE + _ETHERNET_SIZE + _IPV4.size + (byte >> 4) * 4 for byte in range(256)]
 _PIECE = 1 << 16
 _IF_TSRESOL = 9  # the option that gives an interface's clock
 _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
 
 
 Flow = bytes  # both addresses, then both ports; the source's come first
-# Packet number, time, flow, sequence number, acknowledgment, flags, payload, and how many bytes of
+Stamp = bytes | float | None  # a packet's time, which `PacketFile.time` converts if it is needed
+# Packet number, stamp, flow, sequence number, acknowledgment, flags, payload, and how many bytes of
 # payload the capture's length limit cut off. A plain tuple is several times cheaper to make.
-Segment = tuple[int, float | None, Flow, int, int, int, bytes, int]
+Segment = tuple[int, Stamp, Flow, int, int, int, bytes, int]
 
 
 class _CutShort(Exception):
@@ -79,56 +83,75 @@ class PacketFile:
     def __init__(self, stream: IO[bytes], warn: Callable[[str], None]) -> None:
         self._stream, self._warn = stream, warn
         self._foreign: set[int] = set()  # the link types that the user has been told of
+        self._count = 0  # of the packets so far
+        self._sizes: dict[bytes, int] = {}  # of usual records, by the bytes in _LENGTHS
+
+    def time(self, stamp: Stamp) -> float | None:
+        """Return the seconds that a segment's stamp stands for."""
+        if not isinstance(stamp, bytes):
+            return stamp
+        seconds, fraction = self._time.unpack(stamp)
+        return float(seconds + fraction / self._ticks)
 
     def pcap(self) -> Iterator[Segment]:
         return chain.from_iterable(self._pieces())
 
     def _pieces(self) -> Iterator[list[Segment]]:
-        """Read a pcap file in large pieces, and its usual packets without copying their frames."""
-        number = 0
+        """Read a pcap file in large pieces."""
         try:
             head = _read(self._stream, _PCAP_HEADER_SIZE)
             order = ">" if head[0] == 0xA1 else "<"
             magic, link = struct.unpack(order + "I16xI", head)
             link &= 0xFFFF  # the upper bits describe the frame check sequence
-            ticks = 1e9 if magic == _NANOSECONDS else 1e6
-            record, usual = struct.Struct(order + "3I4x").unpack_from, _USUAL.unpack_from
-            least = _USUAL.size if link == _ETHERNET else _LARGEST_BLOCK + 1
+            self._time = struct.Struct(order + "II")
+            self._ticks = 1e9 if magic == _NANOSECONDS else 1e6
+            header = struct.Struct(order + "8sI4x").unpack_from
             buffer, at, wanted = b"", 0, _RECORD_SIZE
             while buffer := _refill(self._stream, buffer[at:], wanted):
-                at, size, wanted, found = 0, len(buffer), _RECORD_SIZE, list[Segment]()
-                while (start := at + _RECORD_SIZE) <= size:
-                    seconds, fraction, captured = record(buffer, at)
-                    if (at := start + captured) > size:
-                        at, wanted = start - _RECORD_SIZE, wanted + captured
+                at, wanted, found = 0, _RECORD_SIZE, list[Segment]()
+                while (at := self._take_usual(buffer, at, found)) + _RECORD_SIZE <= len(buffer):
+                    stamp, captured = header(buffer, at)
+                    if (end := at + _RECORD_SIZE + captured) > len(buffer):
+                        wanted += captured
                         break
-                    number += 1
-                    time = seconds + fraction / ticks
-                    if captured >= least:
-                        kind, length, inner, flow, seq, ack, offset, flags = usual(buffer, start)
-                        fills = length + _ETHERNET_SIZE == captured
-                        if fills and kind == _USUAL_KIND and inner & _FRAGMENT_AND_PROTOCOL == _TCP:
-                            payload = buffer[start + _PAYLOAD_AT[offset] : at]
-                            found.append((number, time, flow, seq, ack, flags, payload, 0))
-                            continue
-                    if segment := self._segment(number, link, time, buffer[start:at]):
+                    record, at = buffer[at:end], end
+                    if link == _ETHERNET and len(self._sizes) < _MAX_SIZES and _is_usual(record):
+                        self._sizes[record[_LENGTHS]] = len(record)
+                    if segment := self._segment(link, stamp, record[_RECORD_SIZE:]):
                         found.append(segment)
                 yield found
         except _DAMAGE as error:
-            self._report(number + 1, error)
+            self._report(error)
+
+    def _take_usual(self, buffer: bytes, at: int, found: list[Segment]) -> int:
+        """Add the usual packets from `at`, without copying their frames. Return where they end."""
+        unpack, sizes, number, size = _USUAL.unpack_from, self._sizes, self._count, len(buffer)
+        last = size - _USUAL.size
+        while at <= last:
+            # `high` and `low` are the two bytes that tell a fragment.
+            stamp, lengths, high, low, protocol, flow, seq, ack, offset, flags = unpack(buffer, at)
+            end = at + sizes.get(lengths, _UNSEEN)
+            if end > size or protocol != _TCP or high & _FRAGMENT_HIGH or low:
+                break
+            number += 1
+            payload, at = buffer[at + _PAYLOAD_AT[offset] : end], end
+            found.append((number, stamp, flow, seq, ack, flags, payload, 0))
+        self._count = number
+        return at
 
     def pcapng(self) -> Iterator[Segment]:
-        number = 0
         try:
-            for number, frame in enumerate(_frames(self._stream), 1):
-                if segment := self._segment(number, *frame):
+            for frame in _frames(self._stream):
+                if segment := self._segment(*frame):
                     yield segment
         except _DAMAGE as error:
-            self._report(number + 1, error)
+            self._report(error)
 
-    def _segment(self, number: int, link: int, time: float | None, frame: bytes) -> Segment | None:
+    def _segment(self, link: int, stamp: Stamp, frame: bytes) -> Segment | None:
+        """Count a packet, and return its segment if it is TCP."""
+        number = self._count = self._count + 1
         if shape := _LINKS.get(link):
-            return _segment(number, time, frame, *shape)
+            return _segment(number, stamp, frame, *shape)
         if link not in self._foreign:
             self._foreign.add(link)
             self._warn(
@@ -136,13 +159,20 @@ class PacketFile:
             )
         return None
 
-    def _report(self, number: int, error: Exception) -> None:
+    def _report(self, error: Exception) -> None:
+        number = self._count + 1
         if isinstance(error, InputError):
             raise error
         if not isinstance(error, _CutShort):
             cause = f" ({error})" if isinstance(error, ValueError) else ""
             raise InputError(f"packet {number}: the capture file is damaged{cause}.") from None
         self._warn(f"packet {number}: the capture is cut short: {error}.")
+
+
+def _is_usual(record: bytes) -> bool:
+    """Whether an Ethernet record holds IPv4 without options, which fills it."""
+    usual = _USUAL_KIND, len(record) - _RECORD_SIZE - _ETHERNET_SIZE
+    return len(record) >= _USUAL.size and _KIND_AND_LENGTH.unpack_from(record) == usual
 
 
 def _refill(stream: IO[bytes], rest: bytes, wanted: int) -> bytes:
@@ -192,7 +222,7 @@ def _interface(block: bytes, order: str) -> tuple[int, int]:
 
 
 def _segment(
-    number: int, time: float | None, frame: bytes, type_at: int | None, at: int
+    number: int, stamp: Stamp, frame: bytes, type_at: int | None, at: int
 ) -> Segment | None:
     if type_at is not None:
         ether_type = frame[type_at : type_at + 2]
@@ -219,7 +249,7 @@ def _segment(
     ports, seq, ack, offset, flags = _TCP_HEADER.unpack_from(frame, at)
     at += (offset >> 4) * 4
     missing = end - max(at, size) if end > size and end > at else 0
-    return number, time, addresses + ports, seq, ack, flags, frame[at:end], missing
+    return number, stamp, addresses + ports, seq, ack, flags, frame[at:end], missing
 
 
 def _skip_extensions(frame: bytes, protocol: int, at: int) -> tuple[int, int]:

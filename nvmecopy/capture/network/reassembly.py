@@ -19,16 +19,15 @@ class Reassembly:
     def __init__(self, seq: int, sink: Direction) -> None:
         self.sink = sink
         self.held = 0  # bytes of memory
-        self._next = seq  # counts on beyond 32 bits
+        self.next = seq  # counts on beyond 32 bits, until nothing is held
         self.acknowledged = seq  # by the peer
         self._early: list[tuple[int, bytes, int]] = []
 
     def add(self, seq: int, payload: bytes, missing: int) -> int:
-        """Take a segment, and return the memory that it costs to hold it back."""
-        if seq == self._next & 0xFFFF_FFFF and not (missing or self._early):
-            self._next += len(payload)
-            self.sink.feed(payload)
-            return 0
+        """Take a segment, and return the memory that it costs to hold it back.
+
+        While nothing is held, the caller may instead feed the sink at `next`, and move that on.
+        """
         cost = len(payload) + _OVERHEAD
         heapq.heappush(self._early, (self._unwrap(seq), payload, missing))
         self.held += cost
@@ -44,22 +43,24 @@ class Reassembly:
             self._release(self._early[0][0])
 
     def _unwrap(self, seq: int) -> int:
-        return self._next + (seq - self._next + _HALF) % (2 * _HALF) - _HALF
+        return self.next + (seq - self.next + _HALF) % (2 * _HALF) - _HALF
 
     def _release(self, through: int) -> None:
-        while self._early and self._early[0][0] <= max(self._next, through):
+        while self._early and self._early[0][0] <= max(self.next, through):
             place, payload, missing = heapq.heappop(self._early)
             self.held -= len(payload) + _OVERHEAD
             self._deliver(place, payload, missing)
+        if not self._early:
+            self.next %= 2 * _HALF
 
     def _deliver(self, place: int, payload: bytes, missing: int) -> None:
-        if place > self._next:
-            self.sink.skip(place - self._next)
-            self._next = place
+        if place > self.next:
+            self.sink.skip(place - self.next)
+            self.next = place
         end = place + len(payload)
-        if end > self._next:
-            self.sink.feed(payload[self._next - place :])
-            self._next = end
-        if end + missing > self._next:
-            self.sink.skip(end + missing - self._next)
-            self._next = end + missing
+        if end > self.next:
+            self.sink.feed(payload[self.next - place :])
+            self.next = end
+        if end + missing > self.next:
+            self.sink.skip(end + missing - self.next)
+            self.next = end + missing

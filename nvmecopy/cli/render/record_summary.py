@@ -70,8 +70,7 @@ def describe_result(record: Record) -> str:
     if status is None or not status.code:
         return "ok" if status else record.exchange.failure
     text = f"{record.status_name} ({status.code:03X}h{', DNR' if status.dnr else ''})"
-    outcome = record.outcome
-    return text + (f" at range {outcome.range}" if outcome and outcome.range is not None else "")
+    return text if (index := record.failed_range) is None else f"{text} at range {index}"
 
 
 def summarize(record: Record) -> str:
@@ -88,6 +87,9 @@ def summarize(record: Record) -> str:
 
 def describe_findings(findings: Sequence[Finding]) -> Iterator[tuple[Finding, str]]:
     """Yield the findings that are worth saying, with their text. One for many ranges comes once."""
+    if len(findings) == 1:
+        yield findings[0], _placed(findings)
+        return
     groups: dict[object, list[Finding]] = {}
     rules = [finding.rule for finding in findings if finding.range is not None]
     for finding in findings:
@@ -95,11 +97,16 @@ def describe_findings(findings: Sequence[Finding]) -> Iterator[tuple[Finding, st
         key = finding.rule if many else (finding.message, finding.range is None)
         groups.setdefault(key, []).append(finding)
     for first, *others in groups.values():
-        same = [f for f in (first, *others) if f.message == first.message]
-        text = first.message if first.range is None else f"{_ranges(same)}: {first.message}"
+        text = _placed([f for f in (first, *others) if f.message == first.message])
         if unlike := [finding for finding in others if finding.message != first.message]:
             text += f" {_ranges(unlike)}: likewise."
         yield first, text
+
+
+def _placed(same: Sequence[Finding]) -> str:
+    """Return the message that these findings share, after the ranges that they are about."""
+    first = same[0]
+    return first.message if first.range is None else f"{_ranges(same)}: {first.message}"
 
 
 def _ranges(findings: Sequence[Finding]) -> str:

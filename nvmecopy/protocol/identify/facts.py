@@ -22,6 +22,7 @@ from nvmecopy.protocol.wire import Array
 
 _LBAFS = cast("Array", IdentifyNamespace.FIELDS["lbafs"])
 _ELBAFS = cast("Array", NvmNamespace.FIELDS["elbafs"])
+_NO_NVM = NvmNamespace()
 _WITH_BLOCKS = (Csi.NVM, Csi.ZONED)
 # Beyond any real format. A damaged structure must not size our buffers.
 _LARGEST_LBADS = 24
@@ -48,9 +49,9 @@ class Namespace(NamedTuple):
         zoned: ZonedNamespace | None = None,
     ) -> Self:
         """Describe a namespace. Without `nvm`, any PI has the 16b guard and no storage tag."""
-        nvm = nvm or NvmNamespace()
-        namespace = cls(nsid, identify.nsze, block_format(nsid, identify, nvm), identify)
-        namespace = namespace._replace(stcr_supported=bool(nvm.pic & STCRS))
+        nvm = nvm or _NO_NVM
+        format, stcr = block_format(nsid, identify, nvm), bool(nvm.pic & STCRS)
+        namespace = cls(nsid, identify.nsze, format, identify, stcr_supported=stcr)
         if zoned is None:
             return namespace
         zone_size = zoned.lbafe[identify.format_index].zsze
@@ -100,12 +101,13 @@ def namespace_json(namespace: Namespace | None) -> dict[str, Any]:
 def block_format(nsid: int, identify: IdentifyNamespace, nvm: NvmNamespace) -> BlockFormat:
     """Return the format that is in use. One that no namespace can have is an InputError."""
     index = identify.format_index
-    sizes, extension = _LBAFS.entry(identify, index), _ELBAFS.entry(nvm, index)
+    sizes = _LBAFS.entry(identify, index)
     if not 9 <= sizes.ds <= _LARGEST_LBADS:
         raise _unusable(nsid, f"LBA format {index} has an LBADS of {sizes.ds}")
     plain = BlockFormat(1 << sizes.ds, sizes.ms, extended=bool(identify.flbas & 0x10 and sizes.ms))
     if not identify.pi_type:
         return plain
+    extension = _ELBAFS.entry(nvm, index)
     qualified = extension.pif == PIF_QUALIFIED
     pif = extension.qpif if qualified else extension.pif
     if pif not in GUARDS_BY_PIF:

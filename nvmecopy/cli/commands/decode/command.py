@@ -13,7 +13,6 @@ from typing import Any
 import click
 
 from nvmecopy.capture import reader
-from nvmecopy.capture.forms.status import read_status
 from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.layouts import KINDS
 from nvmecopy.capture.record import Record
@@ -188,7 +187,7 @@ def _sources(out: Output, words: tuple[str, ...], kind: str | None) -> list[read
         elif os.path.exists(word) or _is_path(word):
             sources.append(Path(word))
         elif sources and isinstance(sources[-1], str):
-            apart = kind == "status" and read_status(sources[-1].rpartition("\n")[2].lower())
+            apart = kind == "status" and _is_status(sources[-1].rpartition("\n")[2])
             sources[-1] += ("\n" if apart and word[:1].isdigit() else " ") + word
         else:
             sources.append(word)
@@ -203,7 +202,13 @@ def _sources(out: Output, words: tuple[str, ...], kind: str | None) -> list[read
 def _is_path(word: str) -> bool:
     """Whether a word that names no file was meant to."""
     named = re.fullmatch(r"[^\s=]*(?:\w\.[A-Za-z]\w{0,7}|/[^\s=]*)", word[:4096])
-    return bool(named) and word != "/" and not read_status(word.lower())
+    return bool(named) and word != "/" and not _is_status(word)
+
+
+def _is_status(text: str) -> bool:
+    from nvmecopy.capture.forms.status import read_status  # noqa: PLC0415 (start-up)
+
+    return read_status(text.lower()) is not None
 
 
 def _standard_input(out: Output) -> reader.Input:
