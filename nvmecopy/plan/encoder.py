@@ -38,6 +38,10 @@ class SourceEncoder:
         self._layout = type(descriptor)
         self._job_sdlba = sdlba
 
+    @property
+    def counts_tags(self) -> bool:
+        return bool(self._write_tag or self._read_tag)
+
     def single(self, sdlba: int, index: int, skipped: int, slba: int, count: int) -> PlannedCopy:
         """Return a command of one range. This is `command` and `descriptor` without the calls."""
         layout = self._layout
@@ -50,25 +54,6 @@ class SourceEncoder:
         sqe = command.to_bytes(_SQE_SIZE, "little")
         data = descriptor.to_bytes(layout.SIZE, "little")
         return _new(PlannedCopy, (sqe, layout, data, [index], count, 0))
-
-    def singles(self, batch: Batch) -> Iterator[PlannedCopy]:
-        """Yield a batch of commands of one range."""
-        span, blocks, layout = batch.spans[0], batch.blocks, self._layout
-        if self._write_tag or self._read_tag:
-            for n in range(0, batch.repeat * blocks, blocks):
-                yield self.single(
-                    batch.sdlba + n, span.index, span.skipped + n, span.slba + n, blocks
-                )
-            return
-        # With no tag that counts up, a command differs from the last by one addition on each side.
-        command, command_step = self._command | batch.sdlba << _SDLBA, blocks << _SDLBA
-        descriptor = self._descriptor | span.slba << _SLBA | blocks - 1 << _NLB
-        descriptor_step, size, origins = blocks << _SLBA, layout.SIZE, [span.index]
-        for _ in range(batch.repeat):
-            sqe, data = command.to_bytes(_SQE_SIZE, "little"), descriptor.to_bytes(size, "little")
-            yield _new(PlannedCopy, (sqe, layout, data, origins, blocks, 0))
-            command += command_step
-            descriptor += descriptor_step
 
     def descriptor(self, skipped: int, slba: int, count: int) -> bytes:
         bits = self._descriptor | slba << _SLBA | count - 1 << _NLB
@@ -88,18 +73,34 @@ class SourceEncoder:
 
 def encode(batch: Batch, encoder: Callable[[SourcePlan], SourceEncoder]) -> Iterator[PlannedCopy]:
     """Yield a batch's commands. Each lies one command's length further on, on both sides."""
-    first = encoder(batch.spans[0].source)
-    return first.singles(batch) if len(batch.spans) == 1 else _with_many_ranges(batch, encoder)
-
-
-def _with_many_ranges(
-    batch: Batch, encoder: Callable[[SourcePlan], SourceEncoder]
-) -> Iterator[PlannedCopy]:
     spans = [(encoder(s.source), s.skipped, s.slba, s.count) for s in batch.spans]
-    first, origins = spans[0][0], [span.index for span in batch.spans]
-    for shift in range(0, batch.repeat * batch.blocks, batch.blocks):
-        parts = [e.descriptor(before + shift, lba + shift, n) for e, before, lba, n in spans]
-        yield first.command(batch.sdlba + shift, parts, origins, batch.blocks)
+    first, origins, blocks = spans[0][0], [span.index for span in batch.spans], batch.blocks
+    alike = batch.repeat > 1 and not any(span[0].counts_tags for span in spans)
+    for shift in range(0, batch.repeat * blocks, blocks):
+        sdlba = batch.sdlba + shift
+        if len(spans) == 1:
+            _, before, lba, _ = spans[0]
+            step = first.single(sdlba, origins[0], before + shift, lba + shift, blocks)
+        else:
+            parts = [e.descriptor(before + shift, lba + shift, n) for e, before, lba, n in spans]
+            step = first.command(sdlba, parts, origins, blocks)
+        if alike:
+            yield from _repeated(step, batch.repeat)
+            return
+        yield step
+
+
+def _repeated(first: PlannedCopy, count: int) -> Iterator[PlannedCopy]:
+    """With no tag that counts up, a command differs from the last by one addition on each side."""
+    sqe, layout, data, origins, blocks, _ = first
+    command, descriptors = int.from_bytes(sqe, "little"), int.from_bytes(data, "little")
+    each, size = (blocks << _SLBA).to_bytes(layout.SIZE, "little"), len(data)
+    command_step, descriptors_step = blocks << _SDLBA, int.from_bytes(each * len(origins), "little")
+    for _ in range(count):
+        sqe, data = command.to_bytes(_SQE_SIZE, "little"), descriptors.to_bytes(size, "little")
+        yield _new(PlannedCopy, (sqe, layout, data, origins, blocks, 0))
+        command += command_step
+        descriptors += descriptors_step
 
 
 def _tags(field: Field, side: SideTags) -> tuple[int, _RefTag | None]:

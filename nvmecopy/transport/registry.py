@@ -7,7 +7,6 @@ import re
 from nvmecopy.errors import InputError, TransportError
 from nvmecopy.text.wording import quote, suggest
 from nvmecopy.transport.base import KEY_OPTIONS, Options, Transport
-from nvmecopy.transport.plugin import PluginTransport
 
 ENTRY_POINT_GROUP = "nvmecopy.transports"
 
@@ -41,6 +40,8 @@ def open_transport(device: str, options: Options) -> Transport:
 
 def _open_plugin(scheme: str, device: str, options: Options) -> Transport:
     from importlib.metadata import entry_points  # noqa: PLC0415 (start-up time)
+
+    from nvmecopy.transport.plugin import PluginTransport  # noqa: PLC0415
 
     plugins = entry_points(group=ENTRY_POINT_GROUP)
     if scheme not in plugins.names:

@@ -241,3 +241,12 @@ def test_a_completion_without_its_command_is_shown_although_its_header_was_seen(
     talk.complete(9, 0x4183)
     _, alone = records(pcap(talk.packets))
     assert (alone["command"], alone["completion"]["status"]) == (None, 0x183)
+
+
+def test_a_command_that_came_early_is_read_as_soon_as_the_gap_is_filled():
+    talk = Conversation().open()
+    for cid in 1, 2:
+        talk.command(SQE, cid, RANGES)
+    talk.packets[-2:] = talk.packets[:-3:-1]
+    talk.complete(1)
+    assert [record["source"]["packet"] for record in records(pcap(talk.packets))[1:]] == [8, 8]

@@ -21,7 +21,8 @@ def test_ctrl_c_during_start_up_is_quiet():
 
 
 WITHOUT_UNIX_MODULES = """
-import importlib, pathlib, sys
+import importlib, os, pathlib, sys
+del os.uname
 sys.modules.update(dict.fromkeys(["fcntl", "grp", "pwd", "resource", "termios"]))
 for path in pathlib.Path("nvmecopy").rglob("[a-z]*.py"):
     if "ioctl" not in path.parts:
@@ -49,5 +50,6 @@ def test_a_plain_copy_does_not_load_what_it_does_not_use():
     assert not loaded & {
         *("csv", "difflib", "json", "queue", "rich"),
         *("host.copy.journal", "host.copy.verifier", "plan.raw", "protocol.logs"),
+        *("host.blocks.difference", "transport.plugin"),
         *("protocol.commands.management", "protocol.commands.reservations", "sim.state.zones"),
     }

@@ -254,6 +254,16 @@ def test_the_fast_encoder_agrees_with_the_wire_layouts(guard, msrc, data):
             assert not r.reserved
 
 
+@pytest.mark.parametrize("msrc", [0, 3])
+def test_the_tags_of_the_source_count_up_although_the_destination_has_none(msrc):
+    formats = BlockFormat(512), BlockFormat(512, 8, 1)
+    job = Job(Destination(1000), [Range(5, 40, nsid=2)])
+    steps = list(plan_offload(job, 1, facts(formats, mssrl=2, mcl=4, msrc=msrc)).steps(0))
+    assert [(r.slba, r.tags) for step in steps for r in step.ranges] == [
+        (lba, lba) for lba in range(5, 45, 2)
+    ]
+
+
 def test_a_note_that_holds_for_many_namespaces_is_said_once():
     known = facts((TYPE1, TYPE1, TYPE1, PLAIN, PLAIN))
     notes = plan([Range(0, 1, nsid=n, app_tag=1) for n in range(1, 6)], known).notes

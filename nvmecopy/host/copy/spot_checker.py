@@ -173,13 +173,16 @@ class SpotChecker:
         return _Sample(kind, chunk, expected, source, wrong)
 
     def _can_prove(self, sample: _Sample) -> bool:
-        return all(self._fault(sample, blocks) for blocks in sample.wrong.values())
+        # Other data is always a fault, which spares putting it into words.
+        right = sample.expected.data if isinstance(sample.expected, Blocks) else b""
+        alike = (blocks for blocks in sample.wrong.values() if blocks.data.startswith(right))
+        return all(self._fault(sample, blocks) for blocks in alike)
 
     def _fault(self, sample: _Sample, found: Blocks) -> str | None:
         """Say what a controller did that left `found`, or return None if that is right."""
         format, write, expected = self._format, sample.chunk.write, sample.expected
         assert isinstance(expected, Blocks)
-        for n in range(write.count):
+        for n in range(write.count) if found != expected else ():
             want, have, source = (each.cut(format, n) for each in (expected, found, sample.source))
             if fault := explain_difference(format, want, have, source):
                 left = [w for w, b in sample.wrong.items() if b.cut(format, n).data == have.data]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 
 from nvmecopy.errors import DeviceError
 from nvmecopy.host.copy.checkpoints import Checkpointer
@@ -63,7 +64,10 @@ class Transfer:
         if self._spot:
             self._spot.begin(self._index, self._plan)
         while ledger.done < self._plan.blocks:
-            self._send(self._stretch(steps), self._depth)
+            stretch = self._stretch(steps)
+            # An empty stretch is not sent, since that could start threads for nothing.
+            if not stop.wanted and (first := next(stretch, None)):
+                self._send(chain([first], stretch), self._depth)
             if self._spot and self._held and not stop.wanted:
                 self._send_checked(self._spot, self._held)
             if stop.wanted or self._executor.failures:

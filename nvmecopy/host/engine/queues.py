@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import itertools
 import threading
+from _queue import Empty, SimpleQueue  # `queue` has the same, and is slower to load
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Protocol
 
 from nvmecopy.errors import NvmeCopyError, TransportError
@@ -78,11 +79,9 @@ class _ThreadedQueue:
     """Gives each command in flight a thread, which waits in `execute`."""
 
     def __init__(self, transport: Transport) -> None:
-        import queue  # noqa: PLC0415 (start-up)
-
-        self._transport, self._empty = transport, queue.Empty
-        self._submitted: queue.SimpleQueue[tuple[int, Request] | None] = queue.SimpleQueue()
-        self._ended: queue.SimpleQueue[tuple[int, Ending]] = queue.SimpleQueue()
+        self._transport = transport
+        self._submitted: SimpleQueue[tuple[int, Request] | None] = SimpleQueue()
+        self._ended: SimpleQueue[tuple[int, Ending]] = SimpleQueue()
         self._closed = False
 
     def start(self, count: int) -> bool:
@@ -100,9 +99,10 @@ class _ThreadedQueue:
             self._submitted.put(command)
 
     def reap(self, seconds: float) -> list[tuple[int, Ending]]:
-        ended = []
-        with suppress(self._empty):
-            ended.append(self._ended.get(timeout=seconds))
+        try:
+            ended = [self._ended.get(timeout=seconds)]
+        except Empty:
+            return []
         while not self._ended.empty():
             ended.append(self._ended.get())
         return ended

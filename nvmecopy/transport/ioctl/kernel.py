@@ -5,7 +5,6 @@ from __future__ import annotations
 import ctypes
 import mmap
 import os
-import platform
 import stat
 import struct
 from contextlib import suppress
@@ -13,8 +12,9 @@ from pathlib import Path
 
 from nvmecopy.transport.base import Request
 
+_MACHINE = os.uname().machine if hasattr(os, "uname") else ""  # `platform` is slow to load
 # These architectures encode "no argument" differently in an ioctl's number.
-_NONE = 1 << 29 if platform.machine().startswith(("ppc", "mips", "sparc", "alpha")) else 0
+_NONE = 1 << 29 if _MACHINE.startswith(("ppc", "mips", "sparc", "alpha")) else 0
 NVME_IOCTL_ID = _NONE | 0x4E40
 NVME_IOCTL_ADMIN64_CMD = 0xC0504E47
 NVME_IOCTL_IO64_CMD = 0xC0504E48
