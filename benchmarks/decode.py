@@ -82,7 +82,7 @@ WORKLOADS = {
 }
 
 
-def main(rounds=3):
+def main(rounds=7):
     if not shutil.which("tshark"):
         sys.exit("This benchmark needs tshark.")
     met = []

@@ -22,7 +22,7 @@ TRANSFERS = 4096  # 512 MiB
 PER_TRANSFER = TRANSFER // BLOCK
 SDLBA = 1 << 20
 DEPTH = 4  # for the large transfers
-ROUNDS = 5
+ROUNDS = 15
 
 
 def ours(line):

@@ -16,6 +16,7 @@ from nvmecopy.text.wording import describe_extent
 from nvmecopy.transport.base import Request, Response
 
 C = TypeVar("C", bound=BlockCommand)
+CommandBits = tuple[int, int, int]  # a command as one number, its first LBA and its count
 
 _LARGEST_BUFFER = 4 << 20  # where the device sets no limit
 _NSID, _SLBA, _NLB, _TAGS = (BlockCommand.FIELDS[name] for name in ("nsid", "slba", "nlb", "tags"))
@@ -41,7 +42,13 @@ def place(namespace: Namespace, slba: int, count: int) -> int:
 
 def split(namespace: Namespace, first: C, count: int, max_blocks: int) -> Iterator[C]:
     """Yield commands like `first` that cover `count` blocks, within zones, with tags carried."""
-    # The fields that vary are shifted into place, because `replace` would slow a long read.
+    return (first.from_bits(bits) for bits, _, _ in split_bits(namespace, first, count, max_blocks))
+
+
+def split_bits(
+    namespace: Namespace, first: BlockCommand, count: int, max_blocks: int
+) -> Iterator[CommandBits]:
+    """Split without making objects, which would slow a long read."""
     format, start, zone_size = namespace.format, first.slba, namespace.zone_size
     varying = _NSID.mask | _SLBA.mask | _NLB.mask | (_TAGS.mask if format.counts_tags else 0)
     shared, done = first.bits & ~varying | _NSID.place(namespace.nsid), 0
@@ -51,10 +58,10 @@ def split(namespace: Namespace, first: C, count: int, max_blocks: int) -> Iterat
         slba, length = start + done, left if left < max_blocks else max_blocks
         if zone_size:
             length = min(length, zone_size - slba % zone_size)
-        bits = shared | place(namespace, slba, length)
+        bits = shared | slba << _SLBA_SHIFT | length - 1 << _NLB_SHIFT
         if counts_tags:
             bits |= _TAGS.place(format.advance_tags(first.tags, done))
-        yield first.from_bits(bits)
+        yield bits, slba, length
         done += length
 
 

@@ -34,6 +34,8 @@ from nvmecopy.transport.interrupt import interrupt_unless_held
 
 _MAX_BYTES_IN_FLIGHT = 64 << 20  # a read may hold as much again, which waits to be delivered
 
+Before = Callable[[BlockStep], None]  # hears of each step before it begins
+
 
 class FalseSuccessError(NvmeCopyError):
     """The controller reported success, and the host found that it should not have."""
@@ -78,15 +80,13 @@ class BlockOperation(ABC):
         """Yield the commands that cover the extent, in order."""
 
     @abstractmethod
-    def send_all(self, engine: Engine, steps: Iterator[BlockStep], depth: int) -> None:
+    def send_all(self, engine: Engine, depth: int, before: Before | None) -> None:
         """Carry out the steps, `depth` at a time, and enter their outcomes in the ledger."""
 
     def finish(self) -> None:  # noqa: B027
         """Raise if the result is not whole, although every step succeeded."""
 
-    def run(
-        self, *, force: bool = False, before: Callable[[BlockStep], None] | None = None
-    ) -> None:
+    def run(self, *, force: bool = False, before: Before | None = None) -> None:
         """Carry out every step. Any error or interrupt that escapes says how far it got."""
         nsids, engine = [self.namespace.nsid], Engine(self.device, self.warnings.append)
         require_access(self.device, nsids)
@@ -97,9 +97,8 @@ class BlockOperation(ABC):
         signals = (
             engine.stop.on_signals() if self.WRITES else on_stop_signals(interrupt_unless_held)
         )
-        steps = _announced(self.steps(), before) if before else self.steps()
         with claim, self._accounting(), signals:
-            self.send_all(engine, steps, self._depth(engine))
+            self.send_all(engine, self._depth(engine), before)
             if self.done < self.extent.count:
                 raise KeyboardInterrupt  # a signal stopped the engine
             self.finish()
@@ -172,14 +171,6 @@ class BlockOperation(ABC):
                 # An InputError promises that nothing was written.
                 raise TransportError(str(error)) from None
             raise
-
-
-def _announced(
-    steps: Iterator[BlockStep], before: Callable[[BlockStep], None]
-) -> Iterator[BlockStep]:
-    for step in steps:
-        before(step)
-        yield step
 
 
 def check_extent(namespace: Namespace, extent: Extent, *, writes: bool) -> None:

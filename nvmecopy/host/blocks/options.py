@@ -68,12 +68,15 @@ class BlockCommands(NamedTuple):
     max_blocks: int
     sound: Expectation  # what sound PI looks like in the extent's first block
 
+    def split(self) -> Iterator[io.CommandBits]:
+        return io.split_bits(self.namespace, self.first, self.extent.count, self.max_blocks)
+
+    def step(self, command: io.CommandBits) -> BlockStep:
+        bits, slba, length = command
+        return BlockStep(self.first.from_bits(bits), slba, length)
+
     def steps(self) -> Iterator[BlockStep]:
-        slba = self.extent.slba
-        for command in io.split(self.namespace, self.first, self.extent.count, self.max_blocks):
-            length = command.nlb + 1
-            yield tuple.__new__(BlockStep, (command, slba, length, ()))  # faster than its own
-            slba += length
+        return map(self.step, self.split())
 
     def sound_at(self, lba: int) -> Expectation:
         """Return what sound PI looks like in the blocks from `lba` on."""

@@ -8,7 +8,7 @@ from typing import Any
 from nvmecopy.errors import DeviceError, InputError
 from nvmecopy.host.blocks import io
 from nvmecopy.host.blocks.difference import first_difference
-from nvmecopy.host.blocks.operation import BlockOperation, blocks_within
+from nvmecopy.host.blocks.operation import Before, BlockOperation, blocks_within
 from nvmecopy.host.blocks.options import BlockOptions, BlockStep, resolve
 from nvmecopy.host.blocks.sources import open_payload, require_metadata
 from nvmecopy.host.blocks.task_operation import TaskOperation
@@ -27,12 +27,14 @@ from nvmecopy.protocol.protection.tags import default_checks
 from nvmecopy.protocol.status import Code
 from nvmecopy.transport.base import Request, Response
 
+_new = tuple.__new__  # a NamedTuple's own constructor takes twice as long
+
 
 class Reading(BlockOperation):
-    """Reads blocks, and hands each step and its blocks to `deliver`, in order."""
+    """Reads blocks, and hands each command's first LBA and blocks to `deliver`, in order."""
 
     PARTICIPLE, PAST = "read", "Read"
-    deliver: Callable[[BlockStep, Blocks], None]
+    deliver: Callable[[int, Blocks], None]
 
     def __init__(
         self,
@@ -61,35 +63,41 @@ class Reading(BlockOperation):
             max_blocks=io.blocks_per_command(device, namespace),
             default_prinfo=pi.PRACT if strips else 0,
         )
-        io.metadata_size(device, namespace, self.commands.first.prinfo)
+        self._has_metadata = bool(io.metadata_size(device, namespace, self.commands.first.prinfo))
 
     def steps(self) -> Iterator[BlockStep]:
         return self.commands.steps()
 
-    def send_all(self, engine: Engine, steps: Iterator[BlockStep], depth: int) -> None:
+    def send_all(self, engine: Engine, depth: int, before: Before | None) -> None:
         with open_queue(self.device.transport, depth, engine.say) as queue:
-            reads = ReadAhead[BlockStep](self.device, queue, depth)
+            reads = ReadAhead[io.CommandBits](self.device, queue, depth)
             try:
-                reads.run(self._requests(steps), self._use)
+                reads.run(self._requests(before), self._use)
             finally:
                 self.command_count, self.seconds = reads.command_count, reads.seconds
 
-    def _requests(self, steps: Iterator[BlockStep]) -> Iterator[tuple[BlockStep, Request]]:
+    def _requests(self, before: Before | None) -> Iterator[tuple[io.CommandBits, Request]]:
         one_block = io.request_for(self.device, self.namespace, self.commands.first.replace(nlb=0))
-        data, metadata = one_block.read_length, one_block.read_metadata_length
-        for step in steps:
-            command, _, count, _ = step
-            fields = bytes(command), False, b"", b"", count * data, count * metadata
-            yield step, tuple.__new__(Request, fields)  # twice as fast as its constructor
+        sqe, _, _, _, data, metadata = one_block
+        size = len(sqe)
+        for command in self.commands.split():
+            if before:
+                before(self.commands.step(command))
+            bits, _, count = command
+            fields = bits.to_bytes(size, "little"), False, b"", b"", count * data, count * metadata
+            yield command, _new(Request, fields)
 
-    def _use(self, step: BlockStep, response: Response) -> None:
+    def _use(self, command: io.CommandBits, response: Response) -> None:
+        _, slba, count = command
         if response.status.code:
-            raise self.failure(step, response)
-        blocks = io.blocks_from(self.namespace, self.commands.first, response)
-        if blocks.metadata:
-            self.repeat_checks(step, blocks)
-        self.deliver(step, blocks)
-        self._ledger.advance(step.length)
+            raise self.failure(self.commands.step(command), response)
+        if self._has_metadata:
+            blocks = io.blocks_from(self.namespace, self.commands.first, response)
+            self.repeat_checks(self.commands.step(command), blocks)
+        else:
+            blocks = _new(Blocks, (response.data, b""))
+        self.deliver(slba, blocks)
+        self._ledger.advance(count)
 
 
 class Verifying(TaskOperation):

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import islice
 
 from nvmecopy.errors import DeviceError, InputError, TransportError
 from nvmecopy.host.blocks import io
-from nvmecopy.host.blocks.operation import BlockOperation, FalseSuccessError
+from nvmecopy.host.blocks.operation import Before, BlockOperation, FalseSuccessError
 from nvmecopy.host.blocks.options import BlockStep
 from nvmecopy.host.blocks.spot_check import SpotOutcome, false_success, wants_spot_check
 from nvmecopy.host.engine.loop import Engine, Task
@@ -31,8 +31,8 @@ class TaskOperation(BlockOperation):
     def perform(self, step: BlockStep) -> Task[None]:
         """Carry out one step, through `transfer` or `send`."""
 
-    def send_all(self, engine: Engine, steps: Iterator[BlockStep], depth: int) -> None:
-        tasks = map(self._task, steps)
+    def send_all(self, engine: Engine, depth: int, before: Before | None) -> None:
+        tasks = (self._task(step, before) for step in self.steps())
         if self.spot_checks:
             engine.run(islice(tasks, 1), 1)
         engine.run(tasks, depth)
@@ -92,7 +92,9 @@ class TaskOperation(BlockOperation):
         if why:
             self.warnings.append(f"The host could not spot-check the PI. {why}")
 
-    def _task(self, step: BlockStep) -> Task[None]:
+    def _task(self, step: BlockStep, before: Before | None) -> Task[None]:
+        if before:
+            before(step)
         offset = self._ledger.begin(step.length, sent=False)
         yield from self.perform(step)
         self._ledger.end(offset, step.length)

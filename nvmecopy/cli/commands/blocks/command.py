@@ -19,7 +19,6 @@ from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.pi import PiReport
 from nvmecopy.errors import InputError, NvmeCopyError
 from nvmecopy.host import format
-from nvmecopy.host.blocks.options import BlockStep
 from nvmecopy.host.blocks.reading import Comparing, Reading, Verifying
 from nvmecopy.host.blocks.user_files import STANDARD, InputFile, open_sinks, open_source
 from nvmecopy.host.blocks.writing import Deallocation, Writing, Zeroing
@@ -121,6 +120,7 @@ class _View:
         self._data, self._metadata = writers
         self._kept: list[Blocks] = []
         format, last = reading.format, reading.extent.end - 1
+        self._format = format
         self.report = PiReport(out, format, last) if show_pi else None
         self._mixes = format.extended and not self._metadata
         if self._data and self._mixes and not reading.options.strips(format):
@@ -129,18 +129,17 @@ class _View:
                 "-M puts them apart."
             )
 
-    def deliver(self, step: BlockStep, blocks: Blocks) -> None:
-        format = self._reading.format
+    def deliver(self, slba: int, blocks: Blocks) -> None:
         if self._data:
-            self._data(interleave(format, blocks) if self._mixes else blocks.data)
+            self._data(interleave(self._format, blocks) if self._mixes else blocks.data)
         if self._metadata:
             self._metadata(blocks.metadata)
         if self.report:
-            self.report.add(step.slba, blocks, self._reading.commands.sound_at(step.slba))
+            self.report.add(slba, blocks, self._reading.commands.sound_at(slba))
         elif self._inline and self._out.json:
             self._kept.append(blocks)
         elif self._inline:
-            show_blocks(self._out, format, step.slba, blocks)
+            show_blocks(self._out, self._format, slba, blocks)
 
     def to_json(self) -> dict[str, Any]:
         if self.report:
