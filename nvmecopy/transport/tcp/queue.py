@@ -328,38 +328,42 @@ class Queue:
         stream.start = at
 
     def _take_successes(self, at: int) -> int:
-        """Take plain, successful completions and whole reads from `at`, and return where they end.
+        """Take plain, successful completions from `at`, and return where they end.
 
-        Nearly every PDU is one, so this is `_take_response` and `_take_data` without their calls
-        and special cases. Whatever differs in any field is left to them.
+        A read's data may come just before its completion, if it is all in one PDU. Nearly all PDUs
+        are like this, so here are `_take_response` and `_take_data` without their calls and special
+        cases. Whatever differs in any field is left to them.
         """
         stream, pending, free = self._stream, self._pending, self._free
         received, end, written = stream.received, stream.end, stream.written
-        while (body := at + _PLAIN_SIZE) <= end:
-            header, rest = _unpack_plain(received, at)
-            if header == PLAIN_RESPONSE:
-                dw0, dw1, cid, field = _unpack_cqe(rest)
-                if field > 1 or cid not in pending:
+        while (after := at + _PLAIN_SIZE) <= end:
+            header, cqe = _unpack_plain(received, at)
+            length = data_cid = 0
+            if header != PLAIN_RESPONSE:
+                start, plen, data_cid, offset, length = _unpack_data(received, at)
+                if start != _LAST_DATA or offset or not length or plen != _PLAIN_SIZE + length:
                     break
-                number, outcomes, position, _, transfer = pending[cid]
-                if position >= written or (transfer.owed and self._owes(transfer)):
+                if (after := after + plen) > end:
                     break
+                header, cqe = _unpack_plain(received, at + plen)
+                if header != PLAIN_RESPONSE:
+                    break
+            dw0, dw1, cid, field = _unpack_cqe(cqe)
+            if field > 1 or cid not in pending:
+                break
+            number, outcomes, position, _, transfer = pending[cid]
+            if position >= written or (transfer.owed and self._owes(transfer)):
+                break
+            if not length:
                 data = b"".join(transfer.pieces) if transfer.pieces else b""
-                outcomes.append((number, _new_tuple(Response, (_OK, dw0, dw1, data, b"", rest))))
-                del pending[cid]
-                free.append((cid + _NEXT_USE) & 0xFFFF)
-                at = body
-                continue
-            start, plen, cid, offset, length = _unpack_data(received, at)
-            if start != _LAST_DATA or offset or plen != _PLAIN_SIZE + length or cid not in pending:
+            elif cid == data_cid and length == transfer.read_length and not transfer.moved:
+                data = received[at + _PLAIN_SIZE : at + plen].tobytes()
+            else:
                 break
-            _, _, position, _, transfer = pending[cid]
-            whole = 0 < length == transfer.read_length and not transfer.moved
-            if not whole or position >= written or at + plen > end:
-                break
-            at += plen
-            transfer.pieces.append(received[body:at].tobytes())
-            transfer.moved, transfer.ended = length, True
+            outcomes.append((number, _new_tuple(Response, (_OK, dw0, dw1, data, b"", cqe))))
+            del pending[cid]
+            free.append((cid + _NEXT_USE) & 0xFFFF)
+            at = after
         return at
 
     def _take_other(self, pdu: Pdu) -> None:

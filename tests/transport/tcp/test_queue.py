@@ -97,6 +97,32 @@ def test_commands_are_in_flight_together_and_may_complete_in_any_order():
         assert {pdu[10] for pdu in target.received[-28:]} == set(range(7))
 
 
+def test_data_belongs_to_its_own_command_whichever_completion_follows():
+    held = []
+
+    def cross(peer, cid, pdu):
+        held.append(cid)
+        if len(held) < 2:
+            return b""
+        return c2h(held[0], 0, PAYLOAD[:512]) + response(held[1]) + response(held[0])
+
+    with connected(cross) as (_, transport):
+        transport.submit([(1, READ), (2, READ)])
+        ended = {}
+        while len(ended) < 2:
+            ended.update(transport.reap(5))
+    assert (ended[1].data, ended[2].data) == (PAYLOAD[:512], b"")
+
+
+def test_data_before_an_error_status_is_not_returned():
+    def fail(peer, cid, pdu):
+        return c2h(cid, 0, PAYLOAD[:512]) + response(cid, 0x281)
+
+    with connected(fail) as (_, transport):
+        result = transport.execute(READ)
+    assert (result.status.code, result.data) == (0x281, b"")
+
+
 def die(peer, cid, pdu):
     peer.sendall(c2h(cid, 0, bytes(512))[:100])
     peer.shutdown(socket.SHUT_RDWR)
@@ -121,6 +147,8 @@ FAULTS = {
     "offset 0, where 512 was next": (READ, lambda cid: c2h(cid, 0, bytes(512)) * 2, 1),
     "C2HData with a wrong PLEN, 24": (FLUSH, lambda cid: c2h(cid, 0, b""), 1),
     "success flag": (READ, lambda cid: c2h(cid, 0, b"abcd", 8), 1),
+    "flag on C2HData that is not": (READ, lambda cid: c2h(cid, 0, bytes(512), 8), 1),
+    "type 0Ch": (READ, lambda cid: c2h(cid, 0, bytes(512)) + b"\x0c" + response(cid)[1:], 1),
     "not the ones agreed": (READ, lambda cid: c2h(cid, 0, bytes(8), 6, length=4), 1),
     "R2T for 512 bytes, where 0": (READ, lambda cid: r2t(cid, 0, 512), 4),
     "C2HData for 4 bytes, where 0": (WRITE, lambda cid: c2h(cid, 0, b"abcd"), 4),
@@ -132,9 +160,13 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("words", FAULTS)
-def test_a_protocol_error_is_named_to_the_user_and_to_the_target(words):
+@pytest.mark.parametrize("successes", [0, 1])
+def test_a_protocol_error_is_named_to_the_user_and_to_the_target(words, successes):
     request, answer, fes = FAULTS[words]
-    with connected(lambda _, cid, pdu: answer(cid)) as (target, transport):
+    with connected(lambda _, cid, pdu: answer(cid) + successes * response(cid)) as (
+        target,
+        transport,
+    ):
         with pytest.raises(TransportError, match=words) as caught:
             transport.execute(request)
         assert caught.value.sent
