@@ -48,9 +48,14 @@ def violations(copy: Copy, ranges: Sequence[SourceRange], facts: Facts) -> Viola
         first: Namespace | None = destination
         if copy.format in CROSS_FORMATS:
             first = _with_blocks(ranges[0].snsid, facts) if ranges else None
-        yield from _pract_violations(copy, first, destination)
+        protected = destination.format.pi_type
+        if first and (protected or first.format.pi_type):
+            yield from _pract_violations(copy, first, destination)
         yield from write_violations(destination, copy.sdlba, total)
-        yield from tag_violations(destination.format, copy.prinfow, copy.tags, copy.sdlba, "ILBRT")
+        if protected:
+            yield from tag_violations(
+                destination.format, copy.prinfow, copy.tags, copy.sdlba, "ILBRT"
+            )
     for index, source in enumerate(ranges):
         for found in _range_violations(copy, source, ranges[0], total, destination, facts):
             yield found._replace(range=index)
@@ -159,10 +164,8 @@ def limit_violations(nr: int, total: int, destination: Namespace) -> Violations:
         yield Violation("mcl", Code.SIZE_LIMIT_EXCEEDED, message)
 
 
-def _pract_violations(copy: Copy, first: Namespace | None, destination: Namespace) -> Violations:
+def _pract_violations(copy: Copy, first: Namespace, destination: Namespace) -> Violations:
     """Check PRACT against the first range, which decides for all (TP4130a, 3.2.2.STBD4.2)."""
-    if first is None:
-        return
     reads, writes = bool(copy.prinfor & PRACT), bool(copy.prinfow & PRACT)
     if first.format.pi_type and destination.format.pi_type:
         if reads != writes:
@@ -197,7 +200,7 @@ def _range_violations(
         yield from _pairing_violations(namespace, _with_blocks(first.snsid, facts), destination)
     written = (copy.sdlba, total) if nsid == copy.nsid else None
     yield from extent_violations(source.slba, source.count, written, namespace, destination, cross)
-    if namespace:
+    if namespace and namespace.format.pi_type:
         yield from tag_violations(
             namespace.format, copy.prinfor, source.tags, source.slba, "EILBRT"
         )
