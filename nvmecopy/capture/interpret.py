@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Iterator
 
 from nvmecopy.capture import findings
-from nvmecopy.capture.exchange import ALL, CODE, Bits, Exchange, submitted
+from nvmecopy.capture.exchange import ALL, CODE, Bits, Exchange, Identified, submitted
 from nvmecopy.capture.identify_cache import DecodeHints, IdentifyCache, Known
 from nvmecopy.capture.layouts import (
     ADMIN_OPCODES,
@@ -81,11 +81,10 @@ class Interpreter:
     def __call__(self, exchanges: Iterable[Exchange]) -> Iterator[Record]:
         controllers, wanted = self._controllers, self._opcodes
         for exchange in exchanges:
-            identify_cache = controllers.get(exchange.scope)
-            if identify_cache is None:
-                if len(controllers) >= _MAX_CONTROLLERS:
-                    del controllers[next(iter(controllers))]
-                identify_cache = controllers[exchange.scope] = IdentifyCache(self._settings)
+            if exchange.identified:
+                self._learn_all(exchange.identified)
+                continue
+            identify_cache = controllers.get(exchange.scope) or self._begin(exchange.scope)
             sqe, cqe, admin = exchange.sqe, exchange.cqe, exchange.admin
             unwanted = wanted and sqe.value & 0xFF not in wanted
             if unwanted and admin and sqe.known == cqe.known == ALL:
@@ -94,6 +93,17 @@ class Interpreter:
             else:
                 plain = plain_record(exchange, identify_cache) if admin is False else None
                 yield plain or interpret(exchange, identify_cache)
+
+    def _begin(self, scope: object) -> IdentifyCache:
+        if len(self._controllers) >= _MAX_CONTROLLERS:
+            del self._controllers[next(iter(self._controllers))]
+        identify_cache = self._controllers[scope] = IdentifyCache(self._settings)
+        return identify_cache
+
+    def _learn_all(self, identified: Iterable[Identified]) -> None:
+        for scope, raw, data in identified:
+            if name := structure_name(sqe := Bits.whole(raw)):
+                (self._controllers.get(scope) or self._begin(scope)).learn(sqe, name, data)
 
 
 def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:

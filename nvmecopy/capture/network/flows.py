@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 from nvmecopy.capture.exchange import Exchange
 from nvmecopy.capture.input import PCAPNG, CaptureInput
-from nvmecopy.capture.network.nvme_tcp import Capture, CapturedQueue, Direction
+from nvmecopy.capture.network.direction import Direction
+from nvmecopy.capture.network.nvme_tcp import Capture, CapturedQueue
 from nvmecopy.capture.network.pcap_file import Flow
 from nvmecopy.capture.network.reassembly import Reassembly
 from nvmecopy.errors import InputError
@@ -59,6 +60,7 @@ def read_packets(source: CaptureInput, capture: Capture) -> Iterator[Exchange]:
             yield from matcher.ready()
     for flow in flows.values():
         flow.stream.give_up()
+    capture.hidden.release()
     if matcher.count == count:
         tls = " Some of it is TLS, which nvmecopy cannot read." if capture.saw_tls else ""
         raise InputError(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import heapq
 
-from nvmecopy.capture.network.nvme_tcp import Direction
+from nvmecopy.capture.network.direction import Direction
 
 _HALF = 1 << 31
 _OVERHEAD = 200  # what a held segment costs beyond its payload
