@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 from nvmecopy.capture.exchange import Bits
@@ -117,12 +118,8 @@ class IdentifyCache:
         if key not in self._identify or (key is None and not own):
             return Known(None, stated)
         data = self._nvm.get(nsid) or (self._nvm.get(None) if own else None)
-        identify = IdentifyNamespace.decode_declared(self._identify[key])
-        nvm = NvmNamespace.decode_declared(data) if data else None
-        try:
-            namespace = Namespace.from_identify(nsid or 0, identify, nvm)
-        except InputError:
-            return Known(None, stated)  # an inactive namespace reports zeros
+        if not (namespace := _namespace(nsid or 0, self._identify[key], data)):
+            return Known(None, stated)
         format = namespace.format
         if not format.pi_type:
             return Known(namespace, stated)
@@ -130,5 +127,15 @@ class IdentifyCache:
             format = format._replace(guard=stated.guard, sts=stated.sts)
             return Known(namespace._replace(format=format), format)
         plain = self.controller is not None and not self.controller.ctratt & ELBAS
-        sure = nvm is not None or plain or format.metadata_size < _WIDE_PI_SIZE
+        sure = data is not None or plain or format.metadata_size < _WIDE_PI_SIZE
         return Known(namespace, format if sure else None)
+
+
+@lru_cache(maxsize=256)  # each path and each new connection to a namespace describes it again
+def _namespace(nsid: int, identify: bytes, nvm: bytes | None) -> Namespace | None:
+    """Return the namespace that these structures describe. An inactive one reports zeros."""
+    try:
+        decoded = NvmNamespace.decode(nvm) if nvm else None
+        return Namespace.from_identify(nsid, IdentifyNamespace.decode(identify), decoded)
+    except InputError:
+        return None

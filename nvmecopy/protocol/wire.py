@@ -292,11 +292,6 @@ class Wire:
         return cls.from_bits(int.from_bytes(raw, "little"))
 
     @classmethod
-    def decode_declared(cls, raw: bytes) -> Self:
-        """Decode only as far as the last field, which is much faster for a long structure."""
-        return cls.from_bits(int.from_bytes(raw[: cls._DECLARED.bit_length() + 7 >> 3], "little"))
-
-    @classmethod
     def decode_all(cls, raw: bytes | bytearray | memoryview) -> tuple[Self, ...]:
         """Decode every whole structure in `raw`."""
         size = cls.SIZE
