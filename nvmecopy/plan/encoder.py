@@ -73,21 +73,25 @@ class SourceEncoder:
 
 def encode(batch: Batch, encoder: Callable[[SourcePlan], SourceEncoder]) -> Iterator[PlannedCopy]:
     """Yield a batch's commands. Each lies one command's length further on, on both sides."""
+    steps = _one_by_one(batch, encoder)
+    if batch.repeat == 1 or any(encoder(span.source).counts_tags for span in batch.spans):
+        return steps
+    return _repeated(next(steps), batch.repeat)
+
+
+def _one_by_one(
+    batch: Batch, encoder: Callable[[SourcePlan], SourceEncoder]
+) -> Iterator[PlannedCopy]:
     spans = [(encoder(s.source), s.skipped, s.slba, s.count) for s in batch.spans]
     first, origins, blocks = spans[0][0], [span.index for span in batch.spans], batch.blocks
-    alike = batch.repeat > 1 and not any(span[0].counts_tags for span in spans)
     for shift in range(0, batch.repeat * blocks, blocks):
         sdlba = batch.sdlba + shift
         if len(spans) == 1:
             _, before, lba, _ = spans[0]
-            step = first.single(sdlba, origins[0], before + shift, lba + shift, blocks)
+            yield first.single(sdlba, origins[0], before + shift, lba + shift, blocks)
         else:
             parts = [e.descriptor(before + shift, lba + shift, n) for e, before, lba, n in spans]
-            step = first.command(sdlba, parts, origins, blocks)
-        if alike:
-            yield from _repeated(step, batch.repeat)
-            return
-        yield step
+            yield first.command(sdlba, parts, origins, blocks)
 
 
 def _repeated(first: PlannedCopy, count: int) -> Iterator[PlannedCopy]:

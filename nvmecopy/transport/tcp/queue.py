@@ -338,7 +338,7 @@ class Queue:
         received, end, written = stream.received, stream.end, stream.written
         while (after := at + _PLAIN_SIZE) <= end:
             header, cqe = _unpack_plain(received, at)
-            length = data_cid = 0
+            length = 0  # of the data that comes first
             if header != PLAIN_RESPONSE:
                 start, plen, data_cid, offset, length = _unpack_data(received, at)
                 if start != _LAST_DATA or offset or not length or plen != _PLAIN_SIZE + length:
