@@ -70,11 +70,7 @@ class Bits:
 
     def get(self, layout: type[Wire], name: str) -> int | None:
         field = layout.FIELDS[name]
-        if self.known != ALL and field.mask & ~self.known:
-            return None
-        if field.shift is not None:
-            return (self.value & field.mask) >> field.shift
-        return int(field.extract(self.value))
+        return None if field.mask & ~self.known else int(field.extract(self.value))
 
 
 class Exchange:

@@ -125,6 +125,8 @@ class PacketFile:
 
     def _take_usual(self, buffer: bytes, at: int, found: list[Segment]) -> int:
         """Add the usual packets from `at`, without copying their frames. Return where they end."""
+        if not self._sizes:  # as for IPv6 or another link type, where no packet is usual
+            return at
         unpack, sizes, number, size = _USUAL.unpack_from, self._sizes, self._count, len(buffer)
         last = size - _USUAL.size
         while at <= last:

@@ -58,7 +58,6 @@ class BlockOperation(ABC):
         self.warnings: list[str] = []
         self.command_count = 0
         self.seconds = 0.0  # during which a command was in flight
-        self.spot_checks = False  # whether the first command's blocks will be read back
         self.spot_check: SpotOutcome | None = None
         self._ledger = Ledger(extent)
         if not self.format.pi_type and (

@@ -25,6 +25,7 @@ from nvmecopy.transport.base import Request, Response
 class TaskOperation(BlockOperation):
     """A subclass says in `perform` what one step takes, which may be several commands."""
 
+    spot_checks = False  # whether the first command's blocks will be read back
     _in_flight, _busy_since = 0, 0.0
 
     @abstractmethod
