@@ -38,7 +38,8 @@ _ENDING = struct.Struct("<20xHH")  # of a response: CID and status
 
 class BareHost:
     def __init__(self, url):
-        self._url, self._queues = urlsplit(url), []
+        self._url = urlsplit(url)
+        self._queues = []
         cntlid = self._connect(0, 0xFFFF)
         enable = 0x14 << 32, 0x460001  # CC
         self._require(self._capsule(FABRICS, PROPERTY_SET, 0, 0, *enable))
@@ -54,12 +55,17 @@ class BareHost:
 
     def copy(self, count, depth, *, blocks=1, sdlba=1 << 20):
         """Send one-range Copies of consecutive blocks, from LBA 0 on."""
-        receive, view, send = self._io.receive, self._io.view, self._io.connection.sendall
-        free, sent, started = list(range(depth)), 0, time.perf_counter()
+        receive = self._io.receive
+        view = self._io.view
+        send = self._io.connection.sendall
+        free = list(range(depth))
+        sent = 0
+        started = time.perf_counter()
         while sent < count or len(free) < depth:
             batch = []
             while free and sent < count:
-                slba, sent = sent * blocks, sent + 1
+                slba = sent * blocks
+                sent = sent + 1
                 batch.append(
                     ONE_RANGE_COPY.pack(
                         *(CAPSULE, 0, 72, 72, 104, COPY, 0x40, free.pop(), 1, 32, IN_CAPSULE),
@@ -76,13 +82,20 @@ class BareHost:
 
     def read(self, count, depth, blocks, size, *, sdlba=None, sink=lambda data: None):
         """Send Reads of `blocks` blocks and `size` bytes. With `sdlba`, write each one there."""
-        receive, view, send = self._io.receive, self._io.view, self._io.connection.sendall
-        free, sent, started = list(range(depth)), 0, time.perf_counter()
-        batch, reading, data = [], {}, {}
+        receive = self._io.receive
+        view = self._io.view
+        send = self._io.connection.sendall
+        free = list(range(depth))
+        sent = 0
+        started = time.perf_counter()
+        batch = []
+        reading = {}
+        data = {}
         while sent < count or len(free) < depth:
             while free and sent < count:
                 cid = free.pop()
-                reading[cid], sent = sent * blocks, sent + 1
+                reading[cid] = sent * blocks
+                sent = sent + 1
                 batch.append(self._capsule(READ, 1, cid, size, reading[cid], blocks - 1))
             if batch:
                 send(b"".join(batch))
@@ -119,7 +132,8 @@ class BareHost:
         self._queues.append(Receiver(connection))
         names = self._url.path[1:].encode(), b"nqn.2026-01.org.example:bare"
         data = struct.pack("<16sH238x256s256s256x", b"bare", cntlid, *names)
-        header, size = (CAPSULE, 0, 72, 72, 72 + len(data)), 63 if qid else 31
+        header = (CAPSULE, 0, 72, 72, 72 + len(data))
+        size = 63 if qid else 31
         fields = (FABRICS, 0x40, 0, CONNECT, len(data), IN_CAPSULE, qid << 16 | size << 32, 0)
         return self._require(COMMAND.pack(*header, *fields) + data)
 

@@ -22,7 +22,8 @@ from tests.helpers import capture
 SIZE = 100_000_000
 FILE_HEADER = 24
 DEPTH = 16
-RECORDED_PORTS, TARGET = (36450, 36460), (4420).to_bytes(2)
+RECORDED_PORTS = (36450, 36460)
+TARGET = (4420).to_bytes(2)
 
 
 def send_batch(talk, chance, data, copies):
@@ -44,7 +45,9 @@ def send_batch(talk, chance, data, copies):
 
 def write_load(path, size, digests, copies):
     """Reads and writes of `size` bytes, with `copies` Copy commands in every 16."""
-    chance, talk, commands = random.Random(0), Conversation(digests=digests).open(), 1
+    chance = random.Random(0)
+    talk = Conversation(digests=digests).open()
+    commands = 1
     data = chance.randbytes(size)
     with open(path, "wb") as file:
         file.write(pcap([]))
@@ -66,7 +69,8 @@ def write_sessions(path):
             # New ports, or tshark would take it all for retransmissions and dissect nothing.
             session = recorded[FILE_HEADER:]
             for index, port in enumerate(RECORDED_PORTS):
-                old, new = port.to_bytes(2), (10_000 + 2 * turn + index).to_bytes(2)
+                old = port.to_bytes(2)
+                new = (10_000 + 2 * turn + index).to_bytes(2)
                 session = session.replace(old + TARGET, new + TARGET)
                 session = session.replace(TARGET + old, TARGET + new)
             file.write(session)
@@ -89,14 +93,16 @@ def main(rounds=7):
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "capture.pcap"))
         for name, write in WORKLOADS.items():
-            commands, command = write(path), [*NVMECOPY, "decode", path]
+            commands = write(path)
+            command = [*NVMECOPY, "decode", path]
             totals = subprocess.run(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
             if not totals.stderr.splitlines()[-1].startswith(b"%d records" % commands):
                 sys.exit(f"Expected {commands} records: {totals.stderr.decode()}")
             lines = [command, [*command, "--opcode", "copy"], ["tshark", "-n", "-r", path]]
             ours, copies, theirs = interleaved(lines, rounds)
             detail = f"{commands} commands, {ours.seconds:.1f} s against {theirs.seconds:.1f} s"
-            work, ratio = f"{name}, time against tshark", ours.seconds / theirs.seconds
+            work = f"{name}, time against tshark"
+            ratio = ours.seconds / theirs.seconds
             met.append(report(work, ratio, 1, detail=detail))
             met.append(report("  with --opcode copy", copies.seconds / theirs.seconds, 0.5))
             detail = f"tshark takes {theirs.megabytes:.0f}"

@@ -46,7 +46,8 @@ def compare(work, target, line, bare, amount, unit):
 
 
 def main():
-    blocks, mebibytes = TRANSFERS * PER_TRANSFER, TRANSFERS * TRANSFER >> 20
+    blocks = TRANSFERS * PER_TRANSFER
+    mebibytes = TRANSFERS * TRANSFER >> 20
     with null_target() as url, BareHost(url) as bare, open(os.devnull, "wb") as nowhere:
         copy = f"copy {url} --yes -d {SDLBA} --range"
         met = [

@@ -38,7 +38,8 @@ def shell_loop():
 
 
 def bare_loop():
-    fd, buffer = os.open("/run/ns1", os.O_RDONLY), ctypes.create_string_buffer(32 * RANGES)
+    fd = os.open("/run/ns1", os.O_RDONLY)
+    buffer = ctypes.create_string_buffer(32 * RANGES)
     start = time.perf_counter()
     for sdlba, sources in jobs():
         buffer.raw = b"".join(struct.pack("<8xQH14x", slba, BLOCKS - 1) for slba in sources)

@@ -36,11 +36,13 @@ def measure(rounds):
     timed(f"echo 1MiB,{SIZE}MiB | sfdisk -q /run/blk1")
     # The journal is on a disk, so that syncing it costs what it does in use.
     timed("mkfs.ext4 -q /run/blk2; mkdir mnt; mount /run/blk2 mnt")
-    digest, times = timed(DIGEST)[1], defaultdict(list)
+    digest = timed(DIGEST)[1]
+    times = defaultdict(list)
     for _ in range(rounds):
         for shift in SHIFTS:
             times[f"sfdisk {shift}"].append(sfdisk(1 + shift) + sfdisk(1))
-            up, down = nvmecopy(1, 1 + shift), nvmecopy(1 + shift, 1)
+            up = nvmecopy(1, 1 + shift)
+            down = nvmecopy(1 + shift, 1)
             times[f"process {shift}"].append(up[0] + down[0])
             times[f"transfer {shift}"].append(up[1] + down[1])
     assert timed(DIGEST)[1] == digest

@@ -21,9 +21,23 @@ BLOCK = 4096
 BLOCKS = 1 << 24  # in its one namespace
 TRANSFER = 128 << 10  # MDTS; a Copy takes one range of one block
 
-IC_REQ, IC_RESP, CAPSULE, RESPONSE, H2C_DATA, C2H_DATA, R2T = 0, 1, 4, 5, 6, 7, 9
-WRITE, READ, IDENTIFY, SET_FEATURES, KEEP_ALIVE, COPY, FABRICS = 1, 2, 6, 9, 0x18, 0x19, 0x7F
-PROPERTY_SET, CONNECT, PROPERTY_GET = 0, 1, 4
+IC_REQ = 0
+IC_RESP = 1
+CAPSULE = 4
+RESPONSE = 5
+H2C_DATA = 6
+C2H_DATA = 7
+R2T = 9
+WRITE = 1
+READ = 2
+IDENTIFY = 6
+SET_FEATURES = 9
+KEEP_ALIVE = 0x18
+COPY = 0x19
+FABRICS = 0x7F
+PROPERTY_SET = 0
+CONNECT = 1
+PROPERTY_GET = 4
 LAST_PDU, SUCCESS = 4, 8  # flags of a data PDU
 HEADER = struct.Struct("<BBBBI")  # type, flags, HLEN, PDO and PLEN
 TRANSFER_PDU = struct.Struct("<BBBBIHHII4x")  # then CID, transfer tag, offset and length
@@ -47,21 +61,26 @@ class Receiver:
     """Reads whole PDUs from a socket into one buffer."""
 
     def __init__(self, connection):
-        self.connection, self.view = connection, memoryview(bytearray(8 << 20))
+        self.connection = connection
+        self.view = memoryview(bytearray(8 << 20))
         self._start = self._end = 0
 
     def receive(self):
         """Wait for data, and return the offset in `view` of each PDU that is now whole."""
-        view, at, end = self.view, self._start, self._end
+        view = self.view
+        at = self._start
+        end = self._end
         if at == end or end > len(view) // 2:
             view[: end - at], at, end = view[at:end], 0, end - at
         if not (received := self.connection.recv_into(view[end:])):
             raise ConnectionError("the peer closed the connection")
-        end, offsets = end + received, []
+        end = end + received
+        offsets = []
         while end - at >= 8 and end - at >= (length := HEADER.unpack_from(view, at)[4]):
             offsets.append(at)
             at += length
-        self._start, self._end = at, end
+        self._start = at
+        self._end = end
         return offsets
 
 
@@ -93,7 +112,8 @@ def serve_io(receiver):
 
 
 def admin_answer(controller, sqe, data, properties):
-    cid, offset = int.from_bytes(sqe[2:4], "little"), sqe[44]
+    cid = int.from_bytes(sqe[2:4], "little")
+    offset = sqe[44]
     if sqe[0] == FABRICS:
         if sqe[4] == PROPERTY_SET:  # of CC; CSTS follows it, as ready and as shut down
             properties[0x1C] = sqe[48] & 1 | (8 if sqe[49] >> 6 else 0)

@@ -36,7 +36,8 @@ def nvmecopy(line):
 def measure(rounds):
     """In the guest. The controller changes hands in every round, and the first one warms up."""
     (function,) = Path("/sys/bus/pci/drivers/nvme").glob("*:*")
-    name, times = f"pci:{function.name}", defaultdict(list)
+    name = f"pci:{function.name}"
+    times = defaultdict(list)
     for _ in range(rounds + 1):
         for way, change, key in (("ioctl", "unbind", "node"), ("pci", "bind --yes", "device")):
             device = nvmecopy(f"pci {change} {name}")[key]
@@ -57,7 +58,8 @@ def main(rounds=5):
         median = guest.python(source, timeout=200 * rounds).json
     met = True
     for job in JOBS:
-        pci, ioctl = median[f"pci {job}"], median[f"ioctl {job}"]
+        pci = median[f"pci {job}"]
+        ioctl = median[f"ioctl {job}"]
         met &= report(f"{job}, pci: / ioctl", pci / ioctl, 1, detail=f"{pci:.3f} s / {ioctl:.3f} s")
     print(f"The reset and shutdown add {median['pci'] - median['ioctl']:.2f} s to each run.")
     return met

@@ -28,7 +28,8 @@ def rate(url):
 
 def main():
     with tempfile.TemporaryDirectory(dir=sys.argv[1] if len(sys.argv) > 1 else None) as folder:
-        profile, image = Path(folder, "drive.yaml"), Path(folder, "drive.img")
+        profile = Path(folder, "drive.yaml")
+        image = Path(folder, "drive.img")
         profile.write_text(f"namespaces: [{{size: {BLOCKS}, block: {BLOCK}, pattern: {COMMANDS}}}]")
         create_image(str(image), load_profile(str(profile)))
         with (

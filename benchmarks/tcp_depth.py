@@ -35,7 +35,8 @@ def rate(url, ranges, depth):
 def main():
     with tempfile.TemporaryDirectory() as folder:
         # With MCL 8, a single range becomes many commands of 4 KiB.
-        profile, ranges = Path(folder, "small.yaml"), Path(folder, "ranges.yaml")
+        profile = Path(folder, "small.yaml")
+        ranges = Path(folder, "ranges.yaml")
         profile.write_text("namespaces: [{nsid: 1, size: 1048576, mssrl: 8, mcl: 8}]\n")
         ranges.write_text(
             f"destination: {{slba: 500000}}\nranges: [{{slba: 0, count: {COMMANDS * 8}}}]\n"

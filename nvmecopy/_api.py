@@ -67,7 +67,8 @@ class Device:
 
     def read(self, slba: int, count: int, *, nsid: int | None = None) -> tuple[bytes, bytes]:
         """Return the blocks' data and their metadata, as stored and unchecked."""
-        slba, count = _whole("slba", slba), _whole("count", count)
+        slba = _whole("slba", slba)
+        count = _whole("count", count)
         self._device.forget()
         namespace = self._device.block_namespace(nsid if nsid is None else _whole("nsid", nsid, 32))
         with self._device.transport.claim(reads=[namespace.nsid]):

@@ -57,7 +57,8 @@ def points(
     areas: Sequence[Area], blocks: list[int] | None, *axes: Sequence[int] | Sequence[Via]
 ) -> Iterator[Point]:
     """Combine `blocks` with the ranges, depths and ways of `axes`, for each destination."""
-    first, size = areas[0], areas[0].format.data_size
+    first = areas[0]
+    size = areas[0].format.data_size
     half = min(first.blocks // 2, _MAX_BYTES // size)
     source = first._replace(blocks=half - half % 8)  # both halves keep an alignment to 4 KiB
     destinations = [source._replace(slba=source.end), *areas[1:]]
@@ -68,7 +69,9 @@ def points(
 def plan_point(device: Device, point: Point) -> Plan:
     """Plan a job of the point's commands, from scattered sources. InputError says why not."""
     source, destination, blocks, ranges, depth, via = point
-    length, nsid, room = blocks * ranges, destination.nsid, min(source.blocks, destination.blocks)
+    length = blocks * ranges
+    nsid = destination.nsid
+    room = min(source.blocks, destination.blocks)
     if source.format.data_size != destination.format.data_size:
         raise InputError(f"Namespaces {source.nsid} and {nsid} differ in block size.")
     if depth > device.transport.max_depth:
@@ -82,7 +85,8 @@ def plan_point(device: Device, point: Point) -> Plan:
     sources = [Range(source.slba + at * blocks, blocks, nsid=source.nsid) for at in places]
     job = Job(Destination(destination.slba, nsid=nsid), sources)
     # With a lower MSRC and no preferred alignment, the planner's commands have the point's shape.
-    facts, limits = device.facts({source.nsid, nsid}), destination.namespace.identify
+    facts = device.facts({source.nsid, nsid})
+    limits = destination.namespace.identify
     narrowed = limits.replace(msrc=min(limits.msrc, ranges - 1), npwg=0, npwa=0)
     namespaces = {**facts.namespaces, nsid: destination.namespace._replace(identify=narrowed)}
     facts = facts._replace(namespaces=namespaces)

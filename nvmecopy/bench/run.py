@@ -79,7 +79,8 @@ class Benchmark:
 
     def _enable_formats(self, stack: ExitStack) -> None:
         """Borrow the bits of CDFE that the points need, or else leave those points out."""
-        mask, say = sum({plan.cdfe for plan in self.plans.values()}), self._engine.say
+        mask = sum({plan.cdfe for plan in self.plans.values()})
+        say = self._engine.say
         try:
             stack.enter_context(formats_enabled(self.device, mask, 0, say, lambda _: None))
         except (DeviceError, TransportError) as error:
@@ -97,7 +98,9 @@ class Benchmark:
 
     def _fill(self, area: Area, progress: Callable[[], None] = lambda: None) -> None:
         """Write random blocks with valid PI. A target that stores nothing is found out here."""
-        device, namespace, format = self.device, area.namespace, area.format
+        device = self.device
+        namespace = area.namespace
+        format = area.format
         first = Write(slba=area.slba, tags=area.slba & format.ref_mask if format.counts_tags else 0)
         limit = io.blocks_per_command(device, namespace)
         for write in io.split(namespace, first, area.blocks, limit):
@@ -134,7 +137,11 @@ class Benchmark:
 
     def _time(self, point: Point, plan: Plan, seconds: float) -> Measurement:
         """Go through the job again and again, until the time is up and all in flight has ended."""
-        engine, latencies, link_bytes, started, cpu = self._engine, Latencies(), 0, 0.0, 0.0
+        engine = self._engine
+        latencies = Latencies()
+        link_bytes = 0
+        started = 0.0
+        cpu = 0.0
         executor = Executor(engine, plan, Ledger(Extent(plan.sdlba, plan.blocks)), fall_back=False)
 
         def observe(request: Request, _: object) -> None:
@@ -165,7 +172,9 @@ class Benchmark:
         finally:
             self.device.observers.remove(observe)
             engine.latencies = Latencies()
-        elapsed, cpu, count = perf_counter() - started, self._cpu() - cpu, latencies.count
+        elapsed = perf_counter() - started
+        cpu = self._cpu() - cpu
+        count = latencies.count
         for failure in executor.failures.values():
             if failure.status is None:
                 raise TransportError(failure.message)
@@ -173,5 +182,6 @@ class Benchmark:
             raise DeviceError(failure.message, status, failure.dw0 or 0)
         self._heed_stop()
         size = point.blocks * point.ranges * point.source.format.data_size
-        rate, latency = count / elapsed, latencies.percentiles() or {}
+        rate = count / elapsed
+        latency = latencies.percentiles() or {}
         return Measurement(point, rate, rate * size, latency, count, elapsed, link_bytes, cpu)

@@ -26,8 +26,10 @@ OPCODE = mask_of(Sqe, "opcode")
 TRANSPORT_FIELDS = ("psdt", "cid", "mptr", "dptr")  # filled in below a passthrough interface
 TRANSPORT = mask_of(Sqe, *TRANSPORT_FIELDS)
 _FLAGS = Field("Flags", [(8, 8)])
-CODE, DNR = status_mask(code=0x7FF), status_mask(dnr=1)
-MORE, CRD = status_mask(more=1), status_mask(crd=3)
+CODE = status_mask(code=0x7FF)
+DNR = status_mask(dnr=1)
+MORE = status_mask(more=1)
+CRD = status_mask(crd=3)
 STATUS_FLAGS = {"dnr": DNR, "more": MORE, "crd": CRD}
 
 

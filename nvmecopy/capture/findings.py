@@ -34,7 +34,8 @@ _NEED_EVERY_RANGE = {"mcl", "overlap"}
 _NEED_THE_GUARD = {"format-guard", "type1-ref-tag", "incompatible", "lbafee"}
 _NEED_ONLY_PI = {"pract-mismatch", "format-guard", "type1-ref-tag", "type3-ref-check"}
 _CROSS_ONLY = mask_of(SourceRange, "snsid", "fco")
-_EXTENT, _SNSID = mask_of(SourceRange, "slba", "nlb"), mask_of(SourceRange, "snsid")
+_EXTENT = mask_of(SourceRange, "slba", "nlb")
+_SNSID = mask_of(SourceRange, "snsid")
 _OPTIONS = mask_of(SourceRange, "sopts")
 _PRINFO = mask_of(Copy, "prinfor", "prinfow")
 _CEV = mask_of(Copy, "cev")
@@ -64,14 +65,16 @@ def copy_findings(
 def block_findings(record: Record, command: BlockCommand, known: Known) -> Findings:
     """Yield what is wrong with a Read, a Write or one of their kin."""
     yield from reserved_findings(record, command)
-    slba, nlb = record.get("slba"), record.get("nlb")
+    slba = record.get("slba")
+    nlb = record.get("nlb")
     if slba is None or nlb is None:
         return
     found: list[copy_rules.Violation] = []
     if known.namespace:
         found += copy_rules.bounds_violations(known.namespace, slba, nlb + 1)
     if known.format and not isinstance(command, ZoneAppend):
-        prinfo, ref_tag = record.get("prinfo"), record.split_tags()[1]
+        prinfo = record.get("prinfo")
+        ref_tag = record.split_tags()[1]
         if prinfo is not None and ref_tag is not None:
             name = "EILBRT" if isinstance(command, Read | Compare | Verify) else "ILBRT"
             found += copy_rules.tag_violations(known.format, prinfo, ref_tag, slba, name)
@@ -95,7 +98,8 @@ def _rule_findings(
         named = {source.snsid for source in record.ranges or ()}
         copy = copy.replace(nsid=min({*range(1, len(named) + 2)} - named))
         known[copy.nsid] = involved[None]
-    namespaces, dropped = {}, set[str]()
+    namespaces = {}
+    dropped = set[str]()
     for nsid, one in known.items():
         if one.namespace:
             namespaces[nsid] = one.namespace
@@ -116,7 +120,8 @@ def _rule_findings(
 
 def _certain(record: Record, copy: Copy, facts: Facts) -> list[copy_rules.Violation]:
     """Return the violations that are the same whether the unknown bits are 0 or 1."""
-    exchange, ranges = record.exchange, record.ranges or ()
+    exchange = record.exchange
+    ranges = record.ranges or ()
     found = list(copy_rules.violations(copy, ranges, facts))
     if not found or exchange.sqe.known == exchange.range_known == ALL:
         return found
@@ -161,7 +166,8 @@ def _finding(violation: copy_rules.Violation) -> Finding:
 
 
 def _length_findings(record: Record, copy: Copy) -> Findings:
-    length, nr = record.exchange.data_length, record.get("nr")
+    length = record.exchange.data_length
+    nr = record.get("nr")
     if length is None or nr is None or record.get("format") not in FORMATS:
         return
     size = FORMATS[copy.format].layout.SIZE

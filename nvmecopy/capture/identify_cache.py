@@ -98,7 +98,10 @@ class IdentifyCache:
 
     def forget_namespaces(self) -> None:
         """Take in a Format NVM, which FNA may make apply to every namespace."""
-        self._identify, self._nvm, self._cache, self.takes_copy = {}, {}, {}, set()
+        self._identify = {}
+        self._nvm = {}
+        self._cache = {}
+        self.takes_copy = set()
 
     def about(self, nsid: int | None, *, own: bool) -> Known:
         """Return what is known of a namespace. `own` says that the command itself names it."""

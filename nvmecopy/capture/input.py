@@ -28,13 +28,15 @@ class _Replay(io.RawIOBase):
     """The bytes that were looked at, then the rest. A pipe cannot be wound back."""
 
     def __init__(self, start: bytes, read: Callable[[int], bytes]) -> None:
-        self._start, self._read = start, read
+        self._start = start
+        self._read = read
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        chunk, self._start = self._start[: len(buffer)], self._start[len(buffer) :]
+        chunk = self._start[: len(buffer)]
+        self._start = self._start[len(buffer) :]
         chunk = chunk or _read_some(self._read, len(buffer))
         buffer[: len(chunk)] = chunk
         return len(chunk)
@@ -64,7 +66,8 @@ class CaptureInput:
             import gzip  # noqa: PLC0415 (start-up)
 
             inner = CaptureInput(gzip.open(self.stream), unzip=False)  # type: ignore[arg-type]  # noqa: SIM115
-            self.start, self.stream = inner.start, inner.stream
+            self.start = inner.start
+            self.stream = inner.stream
 
     @property
     def is_packets(self) -> bool:

@@ -60,9 +60,11 @@ def live_record(
 ) -> Record:
     """Return the record of a command of our own. `data` was sent, or an Identify returned it."""
     exchange = Exchange("live", submitted(sqe), Bits.whole(cqe) if cqe else None)
-    exchange.admin, exchange.tag_order = admin, tag_order
+    exchange.admin = admin
+    exchange.tag_order = tag_order
     if data:
-        exchange.data, exchange.data_length = data, len(data)
+        exchange.data = data
+        exchange.data_length = len(data)
     if status is not None and not cqe:
         exchange.put_status(status)
         if dw0 is not None:
@@ -75,17 +77,21 @@ class Interpreter:
 
     def __init__(self, settings: DecodeHints, opcodes: Collection[int] = ()) -> None:
         """If `opcodes` names any, other commands may be learned from without making a record."""
-        self._settings, self._opcodes = settings, frozenset(map(int, opcodes))
+        self._settings = settings
+        self._opcodes = frozenset(map(int, opcodes))
         self._controllers: dict[object, IdentifyCache] = {None: IdentifyCache(settings)}
 
     def __call__(self, exchanges: Iterable[Exchange]) -> Iterator[Record]:
-        controllers, wanted = self._controllers, self._opcodes
+        controllers = self._controllers
+        wanted = self._opcodes
         for exchange in exchanges:
             if exchange.identified:
                 self._learn_all(exchange.identified)
                 continue
             identify_cache = controllers.get(exchange.scope) or self._begin(exchange.scope)
-            sqe, cqe, admin = exchange.sqe, exchange.cqe, exchange.admin
+            sqe = exchange.sqe
+            cqe = exchange.cqe
+            admin = exchange.admin
             unwanted = wanted and sqe.value & 0xFF not in wanted
             if unwanted and admin and sqe.known == cqe.known == ALL:
                 if not cqe.value & CODE:
@@ -109,7 +115,8 @@ class Interpreter:
 def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
     """Return the record of an exchange, and learn from any Identify data that it carries."""
     record = Record(exchange)
-    record.status, record.findings = captured_status(exchange), exchange.findings
+    record.status = captured_status(exchange)
+    record.findings = exchange.findings
     opcode = exchange.opcode
     if opcode is None:
         if exchange.kind and exchange.kind in STRUCTURES:
@@ -169,7 +176,8 @@ def _is_admin(exchange: Exchange, opcode: int, settings: DecodeHints) -> bool:
 
 
 def _read_ranges(record: Record, copy: Copy, identify_cache: IdentifyCache) -> None:
-    exchange, record.crosses = record.exchange, copy.format in CROSS_FORMATS
+    exchange = record.exchange
+    record.crosses = copy.format in CROSS_FORMATS
     stated = identify_cache.settings.tag_order or exchange.tag_order
     if exchange.data is not None and copy.format == MEMORY_FORMAT:
         exchange.note("Format 4h copies from Subsystem Local Memory. Its ranges are not decoded.")
@@ -190,7 +198,9 @@ def _read_ranges(record: Record, copy: Copy, identify_cache: IdentifyCache) -> N
 
 def _read_formats(record: Record, identify_cache: IdentifyCache) -> dict[int | None, Known]:
     """Note the PI formats of a Copy's namespaces, and return what is known of each."""
-    nsid, known, formats = record.get("nsid"), {}, {}
+    nsid = record.get("nsid")
+    known = {}
+    formats = {}
     for other in record.source_nsids | {nsid}:
         one = known[other] = identify_cache.about(other, own=other == nsid)
         if one.format:
@@ -213,7 +223,8 @@ def _describe_fco(controller: IdentifyController | None) -> str:
 
 def _read_fabrics(record: Record) -> None:
     """Name an authentication message, or say why a Connect did not simply succeed."""
-    exchange, status = record.exchange, record.status
+    exchange = record.exchange
+    status = record.status
     if exchange.data and record.get("fctype") in _AUTHENTICATION:
         from nvmecopy.protocol.fabrics import auth_messages  # noqa: PLC0415 (start-up)
 
@@ -239,7 +250,8 @@ def _learn(exchange: Exchange, identify_cache: IdentifyCache) -> str | None:
 
 def _structure(exchange: Exchange, name: str) -> bytes | None:
     """Return the bytes of the named structure, if the exchange's data has them all."""
-    data, size = exchange.data, STRUCTURES[name].SIZE
+    data = exchange.data
+    size = STRUCTURES[name].SIZE
     return data[:size] if data and len(data) >= size else None
 
 
@@ -255,7 +267,8 @@ def _read_pi(record: Record, metadata: bytes, identify_cache: IdentifyCache) -> 
     if len(metadata) % size:
         wanted = -(-len(metadata) // size) * size
         raise InputError(f"expected {wanted} bytes ({size} for each block), found {len(metadata)}.")
-    record.formats, record.pi = {None: format}, pi.unpack(format, metadata)
+    record.formats = {None: format}
+    record.pi = pi.unpack(format, metadata)
 
 
 def _guess_pi_format(metadata: bytes) -> BlockFormat:

@@ -48,10 +48,13 @@ _ADMIN = _by_opcode(
     admin_commands.GetLogPage,
     admin_commands.FormatNvm,
 )
-IO_OPCODES, ADMIN_OPCODES = frozenset(map(int, Io)), frozenset(map(int, Admin))
-_COPY, _DESCRIBING = int(Io.COPY), {Admin.IDENTIFY, Admin.GET_FEATURES, Admin.SET_FEATURES}
+IO_OPCODES = frozenset(map(int, Io))
+ADMIN_OPCODES = frozenset(map(int, Admin))
+_COPY = int(Io.COPY)
+_DESCRIBING = {Admin.IDENTIFY, Admin.GET_FEATURES, Admin.SET_FEATURES}
 _COMMAND_SET_NAMESPACE = int(Cns.COMMAND_SET_NAMESPACE)
-_IDENTIFY, _HOST_BEHAVIOR = int(Admin.IDENTIFY), int(Feature.HOST_BEHAVIOR_SUPPORT)
+_IDENTIFY = int(Admin.IDENTIFY)
+_HOST_BEHAVIOR = int(Feature.HOST_BEHAVIOR_SUPPORT)
 _FCTYPE = commands.FabricsCommand.FIELDS["fctype"].mask
 # The commands from which the decoder learns how to read and check the others. For each opcode, the
 # byte that tells them from their kin, and its values.
@@ -90,7 +93,8 @@ def guess_admin(opcode: int, nsid: int | None) -> bool:
 
 def structure_name(sqe: Bits) -> str | None:
     """Return the key in STRUCTURES of the data that an admin command moves."""
-    opcode, subject = sqe.value & 0xFF, sqe.value >> _SUBJECT_AT * 8 & 0xFF
+    opcode = sqe.value & 0xFF
+    subject = sqe.value >> _SUBJECT_AT * 8 & 0xFF
     if opcode != _IDENTIFY:
         return "host-behavior" if opcode in _DESCRIBING and subject == _HOST_BEHAVIOR else None
     if subject == _COMMAND_SET_NAMESPACE:

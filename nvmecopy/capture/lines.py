@@ -104,7 +104,8 @@ class Lines:
                     break
                 lines.append(line)
         if len(lines) == 1:  # as nearly always in a log, whose next line has a stamp
-            self._reach, found = 0, pattern.search(_squeezed(lines[0].text))
+            self._reach = 0
+            found = pattern.search(_squeezed(lines[0].text))
         else:
             tries = filter(None, (_longest(pattern, windows) for windows in _joinings(lines)))
             self._reach, found = max(tries, key=_letters, default=(0, None))
@@ -120,7 +121,8 @@ class Lines:
         return next(filter(None, map(pattern.search, self._heads())), None)
 
     def _heads(self) -> list[str]:
-        lines, own = [*self._behind, self.current], _squeezed(self.current.text)
+        lines = [*self._behind, self.current]
+        own = _squeezed(self.current.text)
         texts = [windows[-1] for windows in _joinings(lines)] if self._behind else [own]
         end = self._start - len(own)
         return [(lines[0].stamp + text[:end])[-_LONGEST_HEAD:].rstrip() for text in texts]
@@ -152,7 +154,8 @@ def _longest(pattern: re.Pattern[str], windows: list[str]) -> tuple[int, re.Matc
     The last line of a wrapped message holds nothing else, so a match that stops in the middle of a
     further line is kept only if the message cannot do without that line.
     """
-    best, reach = None, len(windows) - 1
+    best = None
+    reach = len(windows) - 1
     while reach >= 0:
         found = pattern.search(windows[reach])
         if not found or found.start() >= len(windows[0]):

@@ -50,7 +50,8 @@ class Matcher:
         """Return the open command, for the caller to complete before it next asks what is ready."""
         exchange = self._open.pop(key, None)
         if exchange is not None:
-            exchange.open, self.has_ready = False, True
+            exchange.open = False
+            self.has_ready = True
             if exchange in self._overtaken:
                 self._overtaken.remove(exchange)
                 self.add(exchange)
@@ -68,7 +69,8 @@ class Matcher:
 
     def ready(self) -> Iterator[Exchange]:
         """Yield the exchanges at the head of the queue that wait for nothing more."""
-        queue, self.has_ready = self._queue, False
+        queue = self._queue
+        self.has_ready = False
         while queue:
             exchange = queue[0]
             if exchange.open or exchange is self.held:

@@ -28,7 +28,9 @@ from nvmecopy.protocol.wire import Wire
 _DESCRIPTORS = struct.Struct("<4Q").iter_unpack
 _NSID_AT = Sqe.FIELDS["nsid"].spans[0][0]
 _EXTENT_AT = Sqe.FIELDS["cdw10"].spans[0][0]  # 64 bits of SLBA or SDLBA, then NLB or NR
-_COPY, _STATUS, _LBA = int(Io.COPY), mask_of(Cqe, "sf"), (1 << 64) - 1
+_COPY = int(Io.COPY)
+_STATUS = mask_of(Cqe, "sf")
+_LBA = (1 << 64) - 1
 
 
 def _unusual_bits(layout: type[Wire]) -> int:
@@ -50,7 +52,8 @@ class PlainRecord(Record):
     def __init__(
         self, exchange: Exchange, nsid: int, extents: list[tuple[int, int]], sdlba: int | None
     ) -> None:
-        self.exchange, self.target_nsid = exchange, nsid
+        self.exchange = exchange
+        self.target_nsid = nsid
         self.extents = extents  # first LBAs and counts: the command's own, or a Copy's sources
         self.sdlba = sdlba  # None unless it is a Copy
         self.all_ranges = sdlba is not None
@@ -67,17 +70,21 @@ class PlainRecord(Record):
 
 def plain_record(exchange: Exchange, identify_cache: IdentifyCache) -> PlainRecord | None:
     """Return the record of an I/O command, if it is certainly plain."""
-    sqe, cqe = exchange.sqe, exchange.cqe
+    sqe = exchange.sqe
+    cqe = exchange.cqe
     if sqe.known & cqe.known != ALL or cqe.value & _STATUS or exchange.notes or exchange.findings:
         return None
     bits = sqe.value
-    opcode, nsid, extent = bits & 0xFF, bits >> _NSID_AT & ALL_NAMESPACES, bits >> _EXTENT_AT
+    opcode = bits & 0xFF
+    nsid = bits >> _NSID_AT & ALL_NAMESPACES
+    extent = bits >> _EXTENT_AT
     if not opcode or bits & _UNUSUAL.get(opcode, ALL) or not 0 < nsid < ALL_NAMESPACES:
         return None
     namespace, format = identify_cache.about(nsid, own=True)
     if format:
         return None
-    lba, count = extent & _LBA, (extent >> 64 & 0xFFFF) + 1
+    lba = extent & _LBA
+    count = (extent >> 64 & 0xFFFF) + 1
     if opcode != _COPY:
         beyond = namespace and lba + count > namespace.size
         return None if beyond else PlainRecord(exchange, nsid, [(lba, count)], None)
@@ -93,7 +100,8 @@ def _sound_extents(
     data: bytes, sdlba: int, namespace: Namespace | None
 ) -> list[tuple[int, int]] | None:
     """Return the sources of a Copy, if they are nothing but extents and break no rule."""
-    extents, total = [], 0
+    extents = []
+    total = 0
     for snsid, slba, nlb, tags in _DESCRIPTORS(data):
         if snsid or tags or nlb >= MAX_BLOCKS or not (slba or nlb):
             return None

@@ -76,7 +76,9 @@ def decode_all(
         raise InputError(
             f"There is no kind {quote(settings.kind)}. {suggest(settings.kind, KINDS)}"
         )
-    interpret, matcher, name = Interpreter(settings, opcodes), Matcher(), ""
+    interpret = Interpreter(settings, opcodes)
+    matcher = Matcher()
+    name = ""
 
     def placed(text: str) -> str:
         return f"{name}{', ' if re.match('line|packet', text) else ': '}{text}" if name else text

@@ -90,7 +90,8 @@ class Record:
     @property
     def known_fields(self) -> frozenset[str]:
         """The names of the fields of `structure` that the capture has whole."""
-        fields, unknown = self.structure.FIELDS if self.structure else {}, ~self.exchange.data_known
+        fields = self.structure.FIELDS if self.structure else {}
+        unknown = ~self.exchange.data_known
         return frozenset(name for name, field in fields.items() if not field.mask & unknown)
 
     @property
@@ -129,10 +130,12 @@ class Record:
         """Return the storage and reference tags of the command, or of one of its ranges."""
         if source is not None:
             holder: Wire = source
-            known, format = self.exchange.range_known, self.formats.get(self.source_nsid(source))
+            known = self.exchange.range_known
+            format = self.formats.get(self.source_nsid(source))
         elif isinstance(self.command, TaggedCommand):
             holder = self.command
-            known, format = self.exchange.sqe.known, self.formats.get(self.get("nsid"))
+            known = self.exchange.sqe.known
+            format = self.formats.get(self.get("nsid"))
         else:
             return None, None
         if format is None:
@@ -151,7 +154,8 @@ class Record:
         status = self.status
         if not isinstance(self.command, Copy) or status is None or not status.code:
             return None
-        dw0, nr = self.dw0, self.get("nr")
+        dw0 = self.dw0
+        nr = self.get("nr")
         counted = (self.ranges or ()) if nr is None else [_ANY_RANGE] * (nr + 1)
         return None if dw0 is None else copy_completion.failed_range(counted, status, dw0)
 
@@ -160,7 +164,10 @@ class Record:
         """What a failed Copy did to its destination, or None for any other record."""
         if not isinstance(self.command, Copy) or self.status is None or self.status.ok:
             return None
-        dw0, sdlba, ranges, index = self.dw0, self.get("sdlba"), self.ranges, self.failed_range
+        dw0 = self.dw0
+        sdlba = self.get("sdlba")
+        ranges = self.ranges
+        index = self.failed_range
         if sdlba is None or not ranges or not self.all_ranges:
             return CopyDamage(index, None, None)
         done = 0 if dw0 is None else copy_completion.blocks_done(ranges, self.status, dw0)

@@ -27,13 +27,15 @@ def missing(record: Record, copy: Copy) -> list[str]:
 
 def losses(record: Record, copy: Copy) -> list[str]:
     """Return how a replay would differ from the capture."""
-    ranges, found = record.ranges or (), []
+    ranges = record.ranges or ()
+    found = []
     stray = copy.format not in CROSS_FORMATS and any(source.snsid for source in ranges)
     if copy.reserved or stray or any(source.reserved for source in ranges):
         found.append("a range file cannot carry its reserved bits, so a replay leaves them clear")
     if copy.fuse:
         found.append("it is half of a fused operation, and a replay is not")
-    length, size = record.exchange.data_length, sum(source.SIZE for source in ranges)
+    length = record.exchange.data_length
+    size = sum(source.SIZE for source in ranges)
     if length not in (None, size):
         found.append(f"its data had {length} bytes, and a replay sends the {size} that NR counts")
     if any(isinstance(r, LittleEndianWideSourceRange) and r.tags for r in ranges):

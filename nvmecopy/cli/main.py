@@ -106,7 +106,9 @@ def run(args: Sequence[str], session: Session | None = None, root: Group = cli) 
 def attempt(session: Session, action: Callable[[], int | None], *, json: bool = False) -> int:
     """Run `action` as one command, and return its exit code."""
     session.out = Output("json" if json or session.json else "normal")
-    session.error, session.failure_keys, session.context = None, {}, None
+    session.error = None
+    session.failure_keys = {}
+    session.context = None
     try:
         return action() or 0
     except click.exceptions.Exit as done:
@@ -123,7 +125,8 @@ def attempt(session: Session, action: Callable[[], int | None], *, json: bool = 
 
 def _usage_message(error: click.ClickException) -> str:
     # Click puts each choice of a missing argument on a line of its own.
-    message, context = error.format_message().replace("\n\t", " "), getattr(error, "ctx", None)
+    message = error.format_message().replace("\n\t", " ")
+    context = getattr(error, "ctx", None)
     if context is None:
         return message
     if isinstance(error, click.NoSuchOption):
@@ -158,7 +161,9 @@ def _fail(session: Session, error: NvmeCopyError) -> int:
 
 
 def main() -> NoReturn:
-    session, stdout, code = Session(), watch_streams(), 0
+    session = Session()
+    stdout = watch_streams()
+    code = 0
     # The lower layers do not print. What they have to warn of, they raise as Python warnings.
     warnings.showwarning = lambda message, *_, **__: session.out.warn(str(message))
     try:

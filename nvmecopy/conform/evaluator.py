@@ -40,8 +40,12 @@ class Evaluator:
     def __init__(
         self, setup: TestSetup, probe: Probe, seen: Observation, scratch: Mapping[int, ScratchIo]
     ) -> None:
-        self._setup, self._probe, self._seen, self._scratch = setup, probe, seen, scratch
-        self._nsid, self._format = probe.area.nsid, probe.area.format
+        self._setup = setup
+        self._probe = probe
+        self._seen = seen
+        self._scratch = scratch
+        self._nsid = probe.area.nsid
+        self._format = probe.area.format
         self._overlaps = probe.overlaps
 
     def verdict(self, expect: Expect) -> Verdict:
@@ -94,12 +98,15 @@ class Evaluator:
 
     def _failure(self, base: Verdict, expect: Expect) -> Verdict | None:
         """Judge a failed Copy. Some of its data may have been copied, and Dword 0 says how much."""
-        probe, placed = self._probe, list(self._probe.placed())
+        probe = self._probe
+        placed = list(self._probe.placed())
         atomicity = Atomicity.of(self._setup.controller, probe.area.namespace.identify)
-        atomic, spoilt = atomicity.covers(probe.sdlba, probe.total), None
+        atomic = atomicity.covers(probe.sdlba, probe.total)
+        spoilt = None
         for index, (entry, first) in enumerate(placed):
             for offset, lba in enumerate(range(first, first + entry.blocks)):
-                now, source = self._seen.changed.get((self._nsid, lba)), self._source(entry, offset)
+                now = self._seen.changed.get((self._nsid, lba))
+                source = self._source(entry, offset)
                 if now is None:
                     continue
                 fault = _Discrepancy(lba, f"LBA {lba} holds {_describe(now)}")
@@ -126,7 +133,8 @@ class Evaluator:
     def _dword0(
         self, base: Verdict, expect: Expect, placed: list[tuple[ProbeRange, int]]
     ) -> Verdict | None:
-        dw0, written = self._seen.dw0, bool(self._seen.changed)
+        dw0 = self._seen.dw0
+        written = bool(self._seen.changed)
         if written and self._overlaps:
             return None
         missed = 0  # the first range that is not on the media
@@ -165,7 +173,8 @@ class Evaluator:
     def _faults(self, entry: ProbeRange, first: int) -> Iterator[_Discrepancy]:
         """Yield the places where the destination of one range is not a copy of it."""
         for offset in range(entry.blocks):
-            lba, source = first + offset, self._source(entry, offset)
+            lba = first + offset
+            source = self._source(entry, offset)
             now = self._seen.changed.get((self._nsid, lba))
             if self._overlaps and now and not self._from_any_source(now):
                 yield _Discrepancy(lba, f"LBA {lba} holds {_describe(now)}, which is no source's")
@@ -195,8 +204,11 @@ class Evaluator:
     def _metadata_fault(
         self, entry: ProbeRange, source: Blocks, now: Blocks, lba: int
     ) -> str | None:
-        probe, format, area = self._probe, self._format, self._scratch[entry.nsid].area
-        wanted, free = source.metadata, None
+        probe = self._probe
+        format = self._format
+        area = self._scratch[entry.nsid].area
+        wanted = source.metadata
+        free = None
         if format.pi_type and probe.prinfow & pi.PRACT:
             kept = wanted if len(wanted) == format.metadata_size else b""
             tags = format.advance_tags(probe.tags, lba - probe.sdlba)
@@ -210,7 +222,8 @@ class Evaluator:
         if now.metadata == wanted:
             return None
         if format.pi_type and len(wanted) == len(now.metadata):
-            want, have = pi.unpack(format, wanted), pi.unpack(format, now.metadata)
+            want = pi.unpack(format, wanted)
+            have = pi.unpack(format, now.metadata)
             for name, one, other in zip(_PI_NAMES, want[0], have[0], strict=True):
                 if one != other and name != free:
                     return f"the {name} of LBA {lba} is {other:#x}, not {one:#x}"

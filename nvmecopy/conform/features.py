@@ -24,7 +24,8 @@ class Features:
     """Changes the device's state for the cases, and remembers how to put it back."""
 
     def __init__(self, device: Device, other_host: Callable[[], Device]) -> None:
-        self._device, self._other_host = device, other_host
+        self._device = device
+        self._other_host = other_host
         self.held: Condition | None = None  # one that has begun and has not been undone
         self._changed: dict[_Setting, int | None] = {}  # None is a value that is not known
         self._refusal: str | None = None
@@ -185,7 +186,8 @@ class Features:
     @contextmanager
     def _changing(self, setting: _Setting, value: int) -> Iterator[None]:
         """Note a change. Until it is done the value is unknown, so no interrupt can hide it."""
-        before, self._changed = self._changed, self._changed | {setting: None}
+        before = self._changed
+        self._changed = self._changed | {setting: None}
         try:
             yield
         except (DeviceError, TransportError) as error:

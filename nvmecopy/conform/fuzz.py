@@ -37,7 +37,8 @@ def _try(probe: Probe, harness: Harness) -> Verdict:
     if found.broken != "shall":
         return found
     # Each step starts again from the simplest change, as earlier ones may now work.
-    candidates, original = _simpler(probe), probe
+    candidates = _simpler(probe)
+    original = probe
     for _ in range(_SHRINKING_STEPS):
         candidate = next(candidates, None)
         if candidate is None:
@@ -47,7 +48,9 @@ def _try(probe: Probe, harness: Harness) -> Verdict:
         except Skip:
             continue
         if (again.broken, again.status) == (found.broken, found.status):
-            probe, found, candidates = candidate, again, _simpler(candidate)
+            probe = candidate
+            found = again
+            candidates = _simpler(candidate)
     return found._replace(
         about=f"A generated command of {_size(original)}, shrunk to {_size(probe)}."
     )
@@ -100,11 +103,13 @@ class _Generator:
     """Makes a legal command, and two times in five then gives it one fault."""
 
     def __init__(self, setup: TestSetup, areas: list[Area], random: Random) -> None:
-        self._setup, self._random = setup, random
+        self._setup = setup
+        self._random = random
         self._area = random.choice(areas)
 
     def probe(self) -> Probe:
-        probe, random = self._legal(), self._random
+        probe = self._legal()
+        random = self._random
         if random.random() < 0.6:
             return probe
         faults: list[Callable[[Probe], Probe]] = [self._out_of_range, self._wrong_format]
@@ -115,8 +120,11 @@ class _Generator:
         return random.choice(faults)(probe)
 
     def _legal(self) -> Probe:
-        setup, area, random = self._setup, self._area, self._random
-        format, sources = random.choice(probe_builders.formats_for(setup, area)), [area]
+        setup = self._setup
+        area = self._area
+        random = self._random
+        format = random.choice(probe_builders.formats_for(setup, area))
+        sources = [area]
         if format in CROSS_FORMATS:
             everyone = list(setup.areas.values())
             sources = [other for other in everyone if matching(other.format, area.format)]
@@ -139,7 +147,8 @@ class _Generator:
         )
 
     def _source_range(self, source: Area, format: int, count: int) -> ProbeRange:
-        random, limits = self._random, self._area.namespace.identify
+        random = self._random
+        limits = self._area.namespace.identify
         max_blocks = min(
             _MAX_SIZE, limits.mssrl, source.namespace.identify.mssrl, limits.mcl // count
         )
@@ -149,8 +158,10 @@ class _Generator:
         return made._replace(fco=format in CROSS_FORMATS and random.random() < 0.1)
 
     def _protected(self, probe: Probe, sources: list[Area]) -> Probe:
-        random, area = self._random, self._area
-        prinfor, stcr = random.randrange(8), random.random() < 0.5
+        random = self._random
+        area = self._area
+        prinfor = random.randrange(8)
+        stcr = random.random() < 0.5
         for source in sources:
             prinfor &= probe_builders.all_checks(source)
             stcr &= probe_builders.checks_storage_on_read(source)
@@ -171,7 +182,8 @@ class _Generator:
         return probe
 
     def _with(self, probe: Probe, change: Callable[[ProbeRange], ProbeRange]) -> Probe:
-        ranges, index = list(probe.ranges), self._random.randrange(len(probe.ranges))
+        ranges = list(probe.ranges)
+        index = self._random.randrange(len(probe.ranges))
         ranges[index] = change(ranges[index])
         return probe._replace(ranges=tuple(ranges))
 

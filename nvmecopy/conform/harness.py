@@ -33,7 +33,8 @@ class Harness:
 
     def __init__(self, device: Device, setup: TestSetup) -> None:
         self._write_guard = WriteGuard(device, setup)
-        self.device, self.setup = Device(self._write_guard), setup
+        self.device = Device(self._write_guard)
+        self.setup = setup
         self.features = Features(self.device, self._guarded_other_host)
         self.scratch = {nsid: ScratchIo(self.device, area) for nsid, area in setup.areas.items()}
         self.in_flight: tuple[Probe, TagOrder] | None = None
@@ -69,7 +70,8 @@ class Harness:
             self.in_flight = probe, order
             response = self._send(probe, order)
             self.in_flight = None
-        nsid, end = probe.area.nsid, probe.sdlba + probe.total
+        nsid = probe.area.nsid
+        end = probe.sdlba + probe.total
         changed = {each: self.scratch[each].changes(lbas) for each, lbas in watched.items()}
         if probe.area.zoned and not probe.status_only:
             changed[nsid] |= self.scratch[nsid].appended()
@@ -143,7 +145,8 @@ class Harness:
 
     def _check_room(self, probe: Probe, expect: Expect) -> None:
         """Skip a probe that would pass the end of a namespace, area or zone without meaning to."""
-        area, end = probe.area, probe.sdlba + probe.total
+        area = probe.area
+        end = probe.sdlba + probe.total
         means_to = Code.LBA_OUT_OF_RANGE in expect.statuses
         # Within the namespace, the write guard names the destination's need, with its margins.
         if end > area.namespace.size and not means_to:
@@ -152,7 +155,8 @@ class Harness:
         if crosses and Code.ZONE_BOUNDARY not in expect.inconclusive:
             raise Skip(f"It needs zones that hold {probe.total} blocks.")
         for entry in () if probe.status_only else probe.ranges:
-            source, end = self.setup.areas.get(entry.nsid), entry.slba + entry.blocks
+            source = self.setup.areas.get(entry.nsid)
+            end = entry.slba + entry.blocks
             if source is None or (means_to and end > source.namespace.size):
                 continue
             if source.zoned and end > source.source_end:
@@ -174,7 +178,8 @@ class Harness:
 
     def _clear(self, probe: Probe, order: TagOrder) -> None:
         """Raise Skip unless the probe can be sent."""
-        request, max_transfer = self._request(probe, order), self.device.max_transfer
+        request = self._request(probe, order)
+        max_transfer = self.device.max_transfer
         largest = LARGEST if self.setup.named else LARGEST_THROWAWAY
         if probe.total * probe.area.format.data_size > largest and not probe.status_only:
             mend = "No case copies more." if self.setup.named else "--scratch raises that."
@@ -192,7 +197,8 @@ class Harness:
 
     def _earn_trust(self, probe: Probe, order: TagOrder) -> bool:
         """Let the controller show, with harmless commands, that it reads descriptors properly."""
-        area, key = probe.area, (probe.area.nsid, probe.format)
+        area = probe.area
+        key = (probe.area.nsid, probe.format)
         if key in self._tried:
             return False
         self.features.need_cdfe(self._cdfe(probe))
@@ -223,13 +229,16 @@ class Harness:
 
     def _watched(self, probe: Probe) -> dict[int, set[int]]:
         """Return the sources, the destination with its neighbours, and their twins elsewhere."""
-        start, end, margin = probe.sdlba, probe.sdlba + probe.total, patterns.MARGIN
+        start = probe.sdlba
+        end = probe.sdlba + probe.total
+        margin = patterns.MARGIN
         target = range(start - margin, end + margin)
         sources = [range(entry.slba, entry.slba + entry.blocks) for entry in probe.ranges]
         nsids = {probe.area.nsid, *(entry.nsid for entry in probe.ranges)}
         watched: dict[int, set[int]] = {}
         for nsid in nsids & self.scratch.keys():
-            area, watched[nsid] = self.scratch[nsid].area, set()
+            area = self.scratch[nsid].area
+            watched[nsid] = set()
             runs = [target, *sources]
             if probe.status_only:
                 runs = [range(edge - margin, edge + margin) for edge in (start, end)]
@@ -271,7 +280,8 @@ def _no_room(area: Area, end: int) -> Skip:
 
 def _stopped_in_time(probe: Probe, changed: Mapping[int, Blocks]) -> bool:
     """Return whether the last block written is the last one of the last range."""
-    end, entry = probe.sdlba + probe.total, probe.ranges[-1]
+    end = probe.sdlba + probe.total
+    entry = probe.ranges[-1]
     last = patterns.origin(changed[end - 1].data) if end - 1 in changed else None
     own = last == (probe.area.nsid, entry.slba + entry.blocks - 1)
     return own and probe.area.holds(end) and end not in changed

@@ -37,7 +37,8 @@ def predict(setup: TestSetup, probe: Probe) -> Expect:
     if not setup.controller.ocfs >> probe.format & 1:
         return Expect(rules.FORMAT, (Code.INVALID_FIELD,))
     faults = list(_command_faults(setup, probe))
-    faulty, barred = [], []
+    faulty = []
+    barred = []
     for index, (entry, lba) in enumerate(probe.placed()):
         own = list(_range_faults(setup, probe, entry, lba))
         faults += own
@@ -77,7 +78,9 @@ def may_fail(setup: TestSetup, probe: Probe) -> bool:
 
 def with_other_readings(setup: TestSetup, probe: Probe, expect: Expect) -> Expect:
     """Add what any probe may get, whatever it is about, if its descriptor format is unusual."""
-    area, wide, ocfs = probe.area, probe.format in WIDE_FORMATS, setup.controller.ocfs
+    area = probe.area
+    wide = probe.format in WIDE_FORMATS
+    ocfs = setup.controller.ocfs
     if wide and not ocfs & format_mask(WIDE_FORMATS):
         return expect._replace(unclear={Code.DATA_SGL_LENGTH: rules.UNKNOWN_WIDTH})
     if probe.format not in FORMATS or not ocfs >> probe.format & 1:
@@ -101,7 +104,8 @@ def with_other_readings(setup: TestSetup, probe: Probe, expect: Expect) -> Expec
 
 
 def _command_faults(setup: TestSetup, probe: Probe) -> Iterator[_BrokenRule]:
-    namespace, format = probe.area.namespace, probe.area.format
+    namespace = probe.area.namespace
+    format = probe.area.format
     if format.pi_type and (format.guard != 16) != (probe.format in WIDE_FORMATS):
         yield _BrokenRule(Code.INVALID_NAMESPACE, rules.GUARD_FORMAT)
     if len(probe.ranges) - 1 > namespace.identify.msrc or probe.total > namespace.identify.mcl:
@@ -114,7 +118,8 @@ def _command_faults(setup: TestSetup, probe: Probe) -> Iterator[_BrokenRule]:
     first = setup.namespaces.get(probe.ranges[0].nsid)
     if first is None:
         return
-    reads, writes = probe.prinfor & pi.PRACT, probe.prinfow & pi.PRACT
+    reads = probe.prinfor & pi.PRACT
+    writes = probe.prinfow & pi.PRACT
     if first.format.pi_type and format.pi_type:
         if reads != writes:
             yield _BrokenRule(Code.INVALID_FIELD, rules.PRACT)
@@ -127,7 +132,8 @@ def _command_faults(setup: TestSetup, probe: Probe) -> Iterator[_BrokenRule]:
 def _range_faults(
     setup: TestSetup, probe: Probe, entry: ProbeRange, lba: int
 ) -> Iterator[_BrokenRule]:
-    source, cross = setup.namespaces.get(entry.nsid), probe.format in CROSS_FORMATS
+    source = setup.namespaces.get(entry.nsid)
+    cross = probe.format in CROSS_FORMATS
     if source is None:
         valid = 0 < entry.nsid <= min(setup.controller.nn, 0xFFFF_FFFE)
         yield _BrokenRule(Code.INVALID_FIELD if valid else Code.INVALID_NAMESPACE, rules.SNSID)
@@ -151,7 +157,8 @@ def _range_faults(
 
 
 def _length_faults(blocks: int, source: Namespace, destination: Namespace) -> Iterator[_BrokenRule]:
-    over, over_source = blocks - destination.identify.mssrl, blocks - source.identify.mssrl
+    over = blocks - destination.identify.mssrl
+    over_source = blocks - source.identify.mssrl
     too_long = _BrokenRule(Code.SIZE_LIMIT_EXCEEDED, rules.LIMITS)
     if min(over, over_source) > 1:
         yield too_long
@@ -174,7 +181,8 @@ def _overlap_faults(probe: Probe) -> Iterator[_BrokenRule]:
 
 def _compatible(source: Namespace, first: Namespace | None, probe: Probe) -> bool:
     """Return whether a source suits the command. Range 0 decides how PI is handled."""
-    format, deciding = probe.area.format, (first or source).format
+    format = probe.area.format
+    deciding = (first or source).format
     if not source.has_blocks:
         return False
     if bool(deciding.pi_type) == bool(format.pi_type):
@@ -208,7 +216,8 @@ def _protection_faults(
         if not area.holds(entry.slba + offset):
             continue
         block = patterns.block(area, entry.slba + offset)
-        (found,), (guard,) = pi.unpack(format, block.metadata), pi.guards(format, block)
+        (found,) = pi.unpack(format, block.metadata)
+        (guard,) = pi.guards(format, block)
         if found.app_tag == 0xFFFF and (format.pi_type != 3 or found.ref_tag == format.ref_mask):
             continue
         if probe.prinfow & pi.PRACT and probe.area.format.pi_type and found.guard != guard:

@@ -55,7 +55,8 @@ def hole(area: Area) -> range:
 
 def tags(area: Area, lba: int) -> int:
     """Return the storage and reference tags that a check of this block should be given."""
-    format, offset = area.format, lba - area.slba
+    format = area.format
+    offset = lba - area.slba
     if format.pi_type == 1:
         ref_tag = lba
     elif format.pi_type == 3:

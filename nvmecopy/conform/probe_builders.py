@@ -59,7 +59,8 @@ def fit(setup: TestSetup, made: Probe, *, ranges: int = 1, blocks: int = 1) -> P
         mssrl = min(mssrl, mcl // len(kept))
     shortened = []
     for entry in kept:
-        cut, area = max(0, entry.blocks - max(mssrl, blocks)), setup.areas.get(entry.nsid)
+        cut = max(0, entry.blocks - max(mssrl, blocks))
+        area = setup.areas.get(entry.nsid)
         tags = area.format.advance_tags(entry.tags, cut) if area and entry.elbatm else entry.tags
         shortened.append(
             entry._replace(slba=entry.slba + cut, blocks=entry.blocks - cut, tags=tags)
@@ -136,7 +137,8 @@ def stride_probe(area: Area, format: int) -> Probe:
 def tag_order_probes(setup: TestSetup) -> Iterator[Probe]:
     """Yield commands whose read-side check passes in one byte order and fails in the other."""
     for area in setup.areas.values():
-        format, stcr = area.format, checks_storage_on_read(area)
+        format = area.format
+        stcr = checks_storage_on_read(area)
         prinfor = all_checks(area) & CHECK_REF
         mask = format.ref_mask if prinfor else 0
         if stcr:

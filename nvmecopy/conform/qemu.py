@@ -44,7 +44,8 @@ def _refused_whole(setup: TestSetup, probe: Probe) -> bool:
 
 
 def _range_0_may_fail(setup: TestSetup, probe: Probe) -> bool:
-    first, format = probe.ranges[0], probe.area.format
+    first = probe.ranges[0]
+    format = probe.area.format
     source = setup.areas.get(first.nsid)
     if source is None or probe.condition:
         return True

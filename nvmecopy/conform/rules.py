@@ -13,12 +13,14 @@ from nvmecopy.protocol.identify.controller import ELBAS, IdentifyController, Onc
 
 SIMPLE_COPY, ENHANCED_PI, CROSS_NAMESPACE = PROPOSALS = ("TP4065a", "TP4068c", "TP4130a")
 # The lowest values of VER that are later than 1.4, and later than 2.0.
-AFTER_1_4, AFTER_2_0 = 0x1_0500, 0x2_0100
+AFTER_1_4 = 0x1_0500
+AFTER_2_0 = 0x2_0100
 
 
 def claimed(controller: IdentifyController) -> tuple[str, ...]:
     """Return the proposals that Identify shows a controller to follow, oldest first."""
-    ocfs, new_bits = controller.ocfs, controller.oncs & (Oncs.NVMCSA | Oncs.NVMAFC)
+    ocfs = controller.ocfs
+    new_bits = controller.oncs & (Oncs.NVMCSA | Oncs.NVMAFC)
     if ocfs & format_mask(CROSS_FORMATS) or new_bits or controller.ver >= AFTER_2_0:
         return PROPOSALS
     if ocfs & format_mask(WIDE_FORMATS) or controller.ctratt & ELBAS or controller.ver >= AFTER_1_4:
@@ -48,7 +50,9 @@ _COMPLETION = ("TP4130a 3.2.2.STBD5", "TP4068c 6.TBD.1", "TP4065a 6.TBD.1")
 _CHECKING = ("TP4068c 8.3.1.5", "NVMe 1.4 8.3.1.5")
 _WITHIN = ("TP4130a 3.2.2.STBD3", "TP4068c 8.3.1.NEW", "TP4065a 8.3.1.NEW")
 _CONTROLLER = ("TP4130a Figure 275", "TP4065a Figure 247")
-_PAIRING, _ATOMICITY, _PIC = "TP4130a 3.2.2.STBD4.2", "TP4130a 3.2.2.STBD2", "TP4068c Figure X2"
+_PAIRING = "TP4130a 3.2.2.STBD4.2"
+_ATOMICITY = "TP4130a 3.2.2.STBD2"
+_PIC = "TP4068c Figure X2"
 
 # Identify and features.
 ADVERTISING = _rule("ONCS says whether there is Copy, and OCFS in which formats.", *_CONTROLLER)

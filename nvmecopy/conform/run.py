@@ -113,7 +113,8 @@ def run(
 
     `strict` makes warnings failures. With `all_cases`, the report names the rules that have none.
     """
-    report, harness = Report(proposals=setup.proposals), Harness(device, setup)
+    report = Report(proposals=setup.proposals)
+    harness = Harness(device, setup)
     report.missing = missing_rules(cases) if all_cases else {}
     restoring = False
 
@@ -142,7 +143,8 @@ def run(
                 harness.close()
     if held := harness.features.held:
         report.undo = [held.leave.line]
-    report.left, report.seconds = len(cases) - len(report.results), time.monotonic() - started
+    report.left = len(cases) - len(report.results)
+    report.seconds = time.monotonic() - started
     ran = [result.name for result in report.results if result.result != "skip"]
     report.hollow = not (any(name.startswith("data/") for name in ran) if all_cases else ran)
     # An area that the user named and that cannot be used must not look like a clean run.
@@ -153,22 +155,26 @@ def run(
 
 
 def _unusable(nsid: int, trouble: str) -> Case:
-    about, wording = "Write and Read in the scratch area.", "blocks that keep their data"
+    about = "Write and Read in the scratch area."
+    wording = "blocks that keep their data"
     found = Verdict(trouble, "shall")
     return Case(f"scratch/ns{nsid}", about, lambda _: found, Expect(rules.SCRATCH), wording)
 
 
 def _run_case(harness: Harness, case: Case, report: Report, strict: bool = False) -> CaseResult:
-    started, skipped = time.monotonic(), False
+    started = time.monotonic()
+    skipped = False
     try:
         if isinstance(case.trial, Skip):
-            found, skipped = Verdict(str(case.trial)), True
+            found = Verdict(str(case.trial))
+            skipped = True
         elif isinstance(case.trial, Probe):
             found = harness.examine(case.trial, case.expect)
         else:
             found = case.trial(harness)
     except Skip as reason:
-        found, skipped = Verdict(str(reason)), True
+        found = Verdict(str(reason))
+        skipped = True
     except DeviceError as error:
         # Under a condition that could not be undone, later cases would fail through no fault.
         if skipped := bool(harness.features.held):
@@ -181,7 +187,8 @@ def _run_case(harness: Harness, case: Case, report: Report, strict: bool = False
                 f"no completion: {error}", "shall", steps=harness.steps(*harness.in_flight)
             )
         else:
-            found, skipped = Verdict(str(error)), True
+            found = Verdict(str(error))
+            skipped = True
     failed = found.broken == "shall" or (strict and found.broken == "should")
     rule = found.rule or case.expect.rule
     return CaseResult(

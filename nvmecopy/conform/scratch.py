@@ -115,7 +115,8 @@ def named_areas(device: Device, scratch: Sequence[Range]) -> dict[int, Area]:
 
 def survey(device: Device, scratch: Sequence[Range], *, writing: bool = True) -> TestSetup:
     """Check the scratch areas, or choose them where nothing can be lost. It writes nothing."""
-    namespaces, left_out = {}, {}
+    namespaces = {}
+    left_out = {}
     undescribed: dict[int, InputError | DeviceError] = {}
     for nsid in device.nsids:
         try:
@@ -180,7 +181,8 @@ def _measured(device: Device, area: Area) -> Area:
 
 def _objection(device: Device, area: Area) -> str | None:
     """Return why the area cannot be overwritten, if it cannot."""
-    namespace, zone = area.namespace, area.namespace.zone_size
+    namespace = area.namespace
+    zone = area.namespace.zone_size
     if area.end > namespace.size:
         return f"namespace {area.nsid} ends at LBA {namespace.size - 1}. Stay within it."
     if namespace.write_protected:

@@ -34,7 +34,8 @@ class ScratchIo:
     """One scratch area. Blocks are filled when a case first needs them."""
 
     def __init__(self, device: Device, area: Area) -> None:
-        self._device, self.area = device, area
+        self._device = device
+        self.area = area
         self._max_blocks = io.blocks_per_command(device, area.namespace)
         self._filled: set[int] = set()
         self._blocks: dict[int, Blocks] = {}
@@ -68,7 +69,8 @@ class ScratchIo:
 
     def appended(self) -> dict[int, Blocks]:
         """Return what lies below the write pointer of the zone that cases write to."""
-        start, namespace = patterns.destination(self.area), self.area.namespace
+        start = patterns.destination(self.area)
+        namespace = self.area.namespace
         zone = next(self._device.zones(namespace, start, 1))
         end = start + zone.zcap  # a full zone has no write pointer
         return dict(
@@ -88,7 +90,8 @@ class ScratchIo:
     def sweep(self) -> None:
         """Put back every block, after a write that may have gone anywhere."""
         if self.area.zoned:
-            lbas, self._filled = self._filled, set()
+            lbas = self._filled
+            self._filled = set()
             with suppress(Unusable):
                 self.fill(lbas)
         else:

@@ -48,9 +48,11 @@ class WriteGuard(Transport):
     """A transport that passes each command to the device, or raises Unsafe."""
 
     def __init__(self, device: Device, setup: TestSetup) -> None:
-        self._device, self._setup = device, setup
+        self._device = device
+        self._setup = setup
         inner = device.transport
-        self.name, self.max_transfer = inner.name, inner.max_transfer
+        self.name = inner.name
+        self.max_transfer = inner.max_transfer
         self.separate_metadata = inner.separate_metadata
         # What the controller has been seen to get right.
         self.obeys_nr = False
@@ -67,7 +69,9 @@ class WriteGuard(Transport):
 
     def check(self, request: Request) -> None:
         """Raise Unsafe unless the command may be sent."""
-        sqe, opcode, disruptive = request.sqe, request.sqe[0], self._setup.disruptive
+        sqe = request.sqe
+        opcode = request.sqe[0]
+        disruptive = self._setup.disruptive
         if opcode in (_HARMLESS_ADMIN if request.admin else _HARMLESS_IO):
             return
         if request.admin:
@@ -84,7 +88,8 @@ class WriteGuard(Transport):
             write = Write.decode(sqe)
             self._check_extent(self._area(write.nsid), write.slba, write.count)
         elif opcode == Io.DATASET_MANAGEMENT:
-            dsm, extents = DatasetManagement.decode(sqe), DatasetRange.decode_all(request.data)
+            dsm = DatasetManagement.decode(sqe)
+            extents = DatasetRange.decode_all(request.data)
             if len(extents) <= dsm.nr:
                 raise Unsafe("The command counts more ranges than it carries.")
             for extent in extents:
@@ -99,7 +104,8 @@ class WriteGuard(Transport):
             raise Unsafe(f"Opcode {opcode:02X}h is never sent.")
 
     def _check_feature(self, command: SetFeatures) -> None:
-        fid, setup = command.fid, self._setup
+        fid = command.fid
+        setup = self._setup
         # Higher values of write protection last until a power cycle, or for ever.
         protects = fid == Feature.NAMESPACE_WRITE_PROTECTION and command.cdw11 <= 1
         allowed = fid == Feature.HOST_BEHAVIOR_SUPPORT or (
@@ -139,7 +145,8 @@ class WriteGuard(Transport):
 
     def _reach(self, area: Area, copy: Copy, data: bytes, stride: int) -> int:
         """Return the most blocks that the command writes, with descriptors `stride` bytes apart."""
-        blocks, own = 0, area.format.stride
+        blocks = 0
+        own = area.format.stride
         size = area.format.data_size
         named = copy.format in CROSS_FORMATS or copy.format not in FORMATS
         for index in range(copy.nr + 1 + (not self.obeys_nr)):

@@ -39,7 +39,8 @@ def read_states(device: Device) -> dict[int, int]:
 
     size = AnaHeader.SIZE + controller.nanagrpid * AnaDescriptor.SIZE
     size = min(size + 4 * (controller.mnan or controller.nn), _LONGEST_LOG)
-    step, log = device.max_transfer or size, b""
+    step = device.max_transfer or size
+    log = b""
     while len(log) < size:
         length = min(step, size - len(log))
         # RAE leaves the change notice to the kernel's driver, if there is one.

@@ -166,7 +166,8 @@ class Device:
     @property
     def max_transfer(self) -> int | None:
         """The most bytes that one command can carry."""
-        own, transport = self.controller.max_transfer, self.transport.max_transfer
+        own = self.controller.max_transfer
+        transport = self.transport.max_transfer
         return min(own, transport) if own and transport else own or transport or None
 
     def resolve_nsid(self, nsid: int | None = None) -> int:
@@ -228,7 +229,8 @@ class Device:
 
     def zones(self, namespace: Namespace, slba: int, count: int) -> Iterator[Zone]:
         """Yield the zones that hold these blocks, as they are now."""
-        start, end = slba - slba % namespace.zone_size, min(slba + count, namespace.size)
+        start = slba - slba % namespace.zone_size
+        end = min(slba + count, namespace.size)
         while start < end:
             command = ZoneManagementReceive(
                 nsid=namespace.nsid, slba=start, numd=_PAGE // 4 - 1, partial=True

@@ -23,7 +23,10 @@ FORMAT_SECONDS = 600  # nvme-cli's default. The kernel's own would abort a slow 
 
 _FORMAT_SUPPORTED = 1 << 1  # in OACS
 # The bits of FNA.
-_FORMAT_ALL, _ERASE_ALL, _CRYPTO_ERASE, _NO_BROADCAST = 1, 2, 4, 8
+_FORMAT_ALL = 1
+_ERASE_ALL = 2
+_CRYPTO_ERASE = 4
+_NO_BROADCAST = 8
 _SES_CRYPTO = 2
 
 
@@ -168,7 +171,8 @@ def _choose_index(nsid: int, identify: IdentifyNamespace, block_size: int | None
 def _change(
     device: Device, nsid: int, identify: IdentifyNamespace, command: FormatNvm
 ) -> FormatChange:
-    index, mend = command.lbaf, "'nvmecopy id-ns DEVICE' lists the formats and capabilities."
+    index = command.lbaf
+    mend = "'nvmecopy id-ns DEVICE' lists the formats and capabilities."
     if index >= identify.format_count or not identify.lbafs[index].ds:
         raise InputError(f"Namespace {nsid} has no LBA format {index}. {mend}")
     if command.pi and not identify.lbafs[index].ms:

@@ -45,7 +45,8 @@ def list_device(device: Device, only: int | None = None) -> Listing:
     control = linux_control(device)
     nodes = control.block_nodes() if control else {}
     nsids = device.nsids if only is None else [active_nsid(device, only)]
-    entries, states = [], ana.read_states(device)
+    entries = []
+    states = ana.read_states(device)
     for nsid in nsids:
         entry = Entry(nsid, nodes.get(nsid), None, ana_state=ana.state_name(states.get(nsid)))
         try:

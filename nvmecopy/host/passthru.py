@@ -122,7 +122,8 @@ def _io_lengths(device: Device, sqe: bytes) -> tuple[int, int]:
     command = BlockCommand.decode(sqe)
     if command.opcode in _BLOCK_IO and command.nsid in device.nsids:
         namespace = device.namespace(command.nsid)
-        format, count = namespace.format, command.count if namespace.has_blocks else 0
+        format = namespace.format
+        count = command.count if namespace.has_blocks else 0
         data = count * format.data_size
         metadata = count * format.metadata_transferred(bool(command.prinfo & PRACT))
         return (data + metadata, 0) if format.extended else (data, metadata)

@@ -56,7 +56,9 @@ class Ledger:
         """
         offset = min(offset, self.contiguous_done)
         self._reached = self.reached
-        self._unfinished, self.done, self._begun = {}, offset, offset
+        self._unfinished = {}
+        self.done = offset
+        self._begun = offset
 
     @property
     def reached(self) -> int:
@@ -70,7 +72,8 @@ class Ledger:
         return min((offset + done for offset, (_, done, _) in unfinished), default=self._begun)
 
     def account(self) -> Account:
-        account, cursor = Account([], [], []), self.extent.slba
+        account = Account([], [], [])
+        cursor = self.extent.slba
 
         def mark(extents: list[Extent], until: int) -> None:
             nonlocal cursor

@@ -127,7 +127,8 @@ _CAPTURE = Situation()
 
 def explain(status: Status, situation: Situation = _CAPTURE) -> tuple[str, str]:
     """Say what the status means for a copy, and what to try next."""
-    code, via = status.code, situation.via
+    code = status.code
+    via = situation.via
     if code in _ABOUT_BLOCKS:
         meaning, mend = _ABOUT_BLOCKS[code]
         return meaning, mend.format_map(_flags(situation))
@@ -145,21 +146,28 @@ def explain(status: Status, situation: Situation = _CAPTURE) -> tuple[str, str]:
 
 def _flags(situation: Situation) -> dict[str, str]:
     """Return the flags that name the blocks, with placeholders for what is unknown."""
-    nsid, slba, count = "NSID", "SLBA", "COUNT"
+    nsid = "NSID"
+    slba = "SLBA"
+    count = "COUNT"
     if situation.source:
         number, extent = situation.source
-        nsid, slba, count = str(number), str(extent.slba), str(extent.count)
+        nsid = str(number)
+        slba = str(extent.slba)
+        count = str(extent.count)
     flags = {"source_n": f"-n {nsid}", "source": f"-n {nsid} -s {slba} --count {count}"}
-    nsid, slba = "NSID", "ZSLBA"
+    nsid = "NSID"
+    slba = "ZSLBA"
     if situation.destination:
         namespace, lba = situation.destination
-        nsid, slba = str(namespace.nsid), str(lba - lba % (namespace.zone_size or 1))
+        nsid = str(namespace.nsid)
+        slba = str(lba - lba % (namespace.zone_size or 1))
     return flags | {"destination_n": f"-n {nsid}", "zone": f"-n {nsid} -s {slba}"}
 
 
 def block_hint(status: Status, namespace: Namespace, command: Command) -> str:
     """Say what to try after a block command, such as `read` or `deallocate`, got this status."""
-    code, format = status.code, namespace.format
+    code = status.code
+    format = namespace.format
     if code == Code.INVALID_OPCODE:
         return "The controller lacks this command; 'nvmecopy id-ctrl DEVICE' lists those it has."
     if code in ANA_STATUSES.values():

@@ -83,7 +83,9 @@ def _one_by_one(
     batch: Batch, encoder: Callable[[SourcePlan], SourceEncoder]
 ) -> Iterator[PlannedCopy]:
     spans = [(encoder(s.source), s.skipped, s.slba, s.count) for s in batch.spans]
-    first, origins, blocks = spans[0][0], [span.index for span in batch.spans], batch.blocks
+    first = spans[0][0]
+    origins = [span.index for span in batch.spans]
+    blocks = batch.blocks
     for shift in range(0, batch.repeat * blocks, blocks):
         sdlba = batch.sdlba + shift
         if len(spans) == 1:
@@ -97,11 +99,15 @@ def _one_by_one(
 def _repeated(first: PlannedCopy, count: int) -> Iterator[PlannedCopy]:
     """With no tag that counts up, a command differs from the last by one addition on each side."""
     sqe, layout, data, origins, blocks, _ = first
-    command, descriptors = int.from_bytes(sqe, "little"), int.from_bytes(data, "little")
-    each, size = (blocks << _SLBA).to_bytes(layout.SIZE, "little"), len(data)
-    command_step, descriptors_step = blocks << _SDLBA, int.from_bytes(each * len(origins), "little")
+    command = int.from_bytes(sqe, "little")
+    descriptors = int.from_bytes(data, "little")
+    each = (blocks << _SLBA).to_bytes(layout.SIZE, "little")
+    size = len(data)
+    command_step = blocks << _SDLBA
+    descriptors_step = int.from_bytes(each * len(origins), "little")
     for _ in range(count):
-        sqe, data = command.to_bytes(_SQE_SIZE, "little"), descriptors.to_bytes(size, "little")
+        sqe = command.to_bytes(_SQE_SIZE, "little")
+        data = descriptors.to_bytes(size, "little")
         yield _new(PlannedCopy, (sqe, layout, data, origins, blocks, 0))
         command += command_step
         descriptors += descriptors_step
@@ -111,10 +117,14 @@ def _tags(field: Field, side: SideTags) -> tuple[int, _RefTag | None]:
     """Return the bits of a tag field that never change, and how to get those that count up."""
     if not side.format.counts_tags:
         return field.place(side.tags), None
-    mask, place = side.format.ref_mask, field.place
-    fixed, first = place(side.tags & ~mask), side.tags & mask
-    (shift, width), size = field.spans[0], field.width // 8
-    swapped, follows_lba = isinstance(field, BigEndian), side.follows_lba
+    mask = side.format.ref_mask
+    place = field.place
+    fixed = place(side.tags & ~mask)
+    first = side.tags & mask
+    (shift, width) = field.spans[0]
+    size = field.width // 8
+    swapped = isinstance(field, BigEndian)
+    follows_lba = side.follows_lba
 
     def ref_tag(lba: int, skipped: int) -> int:
         tag = (lba if follows_lba else first + skipped) & mask

@@ -15,8 +15,10 @@ from nvmecopy.text.wording import suggest
 
 PI_MODES = ("auto", "pass", "replace", "keep")
 
-JOB_WIDTHS, JOB_SWITCHES = fields.widths("job"), fields.switches("job")
-DESTINATION_WIDTHS, RANGE_WIDTHS = fields.widths("destination"), fields.widths("range")
+JOB_WIDTHS = fields.widths("job")
+JOB_SWITCHES = fields.switches("job")
+DESTINATION_WIDTHS = fields.widths("destination")
+RANGE_WIDTHS = fields.widths("range")
 TAG_WIDTHS = {k: bits for k, bits in DESTINATION_WIDTHS.items() if k not in ("nsid", "slba")}
 
 

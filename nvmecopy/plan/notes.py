@@ -50,7 +50,8 @@ def _namespaces(nsids: Collection[int]) -> str:
 def _handling_notes(
     job: Job, source: SourcePlan, destination: Namespace, via: Via
 ) -> Iterator[Note]:
-    command_pi, format = source.command_pi, destination.format
+    command_pi = source.command_pi
+    format = destination.format
     kind = handling(source.namespace.format, format, command_pi.prinfow)
     if job.pi == "keep":
         yield Note("PI is kept, but for the reference tags, which are renumbered.")
@@ -73,7 +74,8 @@ def _handling_notes(
                 "--pi auto renumbers them.",
                 warning=True,
             )
-    tag, lba = job.destination.ref_tag, job.destination.slba or 0
+    tag = job.destination.ref_tag
+    lba = job.destination.slba or 0
     if kind.generates and format.pi_type == 1 and tag not in (None, lba & format.ref_mask):
         yield Note("The reference tags will not be the LBAs, so checked reads will fail.", True)
 
@@ -100,7 +102,8 @@ def quirk_notes(job: Job, quirks: Collection[Quirk]) -> Iterator[Note]:
 def alignment_notes(destination: Namespace, extent: Extent) -> Iterator[Note]:
     """Yield where a write misses the preferred sizes (TP4065a, 8.25). That costs only speed."""
     granularity, alignment = destination.identify.preferred_write
-    boundary, causes = destination.identify.noiob, []
+    boundary = destination.identify.noiob
+    causes = []
     if extent.slba % alignment:
         causes.append(f"LBA {extent.slba} is not a multiple of NPWA, {alignment}")
     if extent.count % granularity:

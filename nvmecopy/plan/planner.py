@@ -67,7 +67,8 @@ def plan_offload(
     preflight.check_job(job, nsid, facts)
     format = preflight.choose_format(job, nsid, facts)
     destination = facts.namespaces[nsid]
-    identify, layout = destination.identify, descriptor_layout(format, tag_order)
+    identify = destination.identify
+    layout = descriptor_layout(format, tag_order)
     quirks = quirks_for(facts.controller)
     sliding = Quirk.SLIDING_OVERLAP in quirks and FORMATS[format].cross
     limits = Limits(
@@ -139,12 +140,14 @@ class _Planner:
     def plan(self) -> Plan:
         """Check every range, count the commands, and gather the notes."""
         commands = descriptors = 0
-        spans, resizer = self._checked_spans(), self._resizer
+        spans = self._checked_spans()
+        resizer = self._resizer
         cut = resizer.writes(spans) if resizer else batches(spans, self.extent.slba, self.limits)
         for batch in cut:
             commands += batch.repeat
             descriptors += batch.repeat * len(batch.spans)
-        offload, sources = self.via == Via.OFFLOAD, list(self._sampled.values())
+        offload = self.via == Via.OFFLOAD
+        sources = list(self._sampled.values())
         format = self.destination.format
         handlings = [handling(s.namespace.format, format, s.command_pi.prinfow) for s in sources]
         atomic, atomicity = notes.atomicity(
@@ -188,11 +191,13 @@ class _Planner:
 
     def _one_range_steps(self, start: int) -> Iterator[PlannedCopy]:
         """Yield what `_split` would. A range that fits one command need not go through it."""
-        sdlba, previous = self.extent.slba + start, None
+        sdlba = self.extent.slba + start
+        previous = None
         skipped, rows = self._rows(start)
         for index, (slba, count, template) in rows:
             if template is not previous:
-                previous, source = template, self._source(template, index)
+                previous = template
+                source = self._source(template, index)
                 single = self._encoder(source).single
                 max_blocks = min(source.max_blocks, self.limits.blocks)
             if count <= max_blocks and not skipped:
@@ -201,23 +206,28 @@ class _Planner:
             else:
                 span = DescriptorSpan(index, 0, slba, count, source).after(skipped)
                 yield from self._split(iter([span]), sdlba)
-                sdlba, skipped = sdlba + span.count, 0
+                sdlba = sdlba + span.count
+                skipped = 0
 
     def _rows(self, start: int) -> tuple[int, Iterator[tuple[int, tuple[int, int, Range]]]]:
         """Return how far into its range block `start` lies, and the ranges from that one on."""
-        ranges, first = self.job.columns, 0
+        ranges = self.job.columns
+        first = 0
         for count in ranges.counts:
             if start < count:
                 break
-            first, start = first + 1, start - count
+            first = first + 1
+            start = start - count
         columns = zip(ranges.slbas, ranges.counts, ranges.templates, strict=True)
         return start, enumerate(islice(columns, first, None), first)
 
     def _spans(self, start: int) -> Iterator[DescriptorSpan]:
-        (skipped, rows), previous = self._rows(start), None
+        (skipped, rows) = self._rows(start)
+        previous = None
         for index, (slba, count, template) in rows:
             if template is not previous:
-                previous, source = template, self._source(template, index)
+                previous = template
+                source = self._source(template, index)
             yield DescriptorSpan(index, skipped, slba + skipped, count - skipped, source)
             skipped = 0
 
@@ -227,7 +237,8 @@ class _Planner:
             source = span.source
             preflight.check_range(self.job, span, self.extent)
             if source is not previous:
-                previous, kind = source, (source.namespace.nsid, source.command_pi)
+                previous = source
+                kind = (source.namespace.nsid, source.command_pi)
                 if kind not in self._sampled:
                     self._sampled[kind] = source
                     single = self._encoder(source).single

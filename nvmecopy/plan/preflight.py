@@ -71,7 +71,8 @@ def check_job(job: Job, nsid: int, facts: Facts) -> None:
         if template.nsid not in seen:
             seen.add(template.nsid)
             _refuse(job, copy_rules.namespace_violations(template.nsid or 0, facts, "SNSID"), index)
-            source, destination = facts.namespaces[template.nsid or 0], facts.namespaces[nsid]
+            source = facts.namespaces[template.nsid or 0]
+            destination = facts.namespaces[nsid]
             if reason := host_incompatibility(source.format, destination.format):
                 pair = _pair(source, destination)
                 raise job.error(f"{pair}: {reason}. 'nvmecopy caps DEVICE' shows which can.", index)
@@ -168,7 +169,10 @@ def check_bounds(job: Job, namespace: Namespace, source: Extent, index: int) -> 
 
 def check_range(job: Job, span: DescriptorSpan, destination: Extent) -> None:
     """Refuse a range that passes its namespace's end, overlaps, or has an impossible tag."""
-    index, slba, count, source = span.index, span.slba, span.count, span.source
+    index = span.index
+    slba = span.slba
+    count = span.count
+    source = span.source
     namespace = source.namespace
     if slba + count > namespace.size:
         check_bounds(job, namespace, Extent(slba, count), index)
@@ -184,7 +188,8 @@ def check_range(job: Job, span: DescriptorSpan, destination: Extent) -> None:
             index,
         )
     if source.template.ref_tag is not None:
-        prinfor, tags = source.command_pi.prinfor, source.side.tags
+        prinfor = source.command_pi.prinfor
+        tags = source.side.tags
         _refuse(
             job, copy_rules.tag_violations(namespace.format, prinfor, tags, slba, "ref_tag"), index
         )
@@ -192,7 +197,8 @@ def check_range(job: Job, span: DescriptorSpan, destination: Extent) -> None:
 
 def check_sample(job: Job, sample: PlannedCopy, source: SourcePlan, facts: Facts, via: Via) -> None:
     """Put a one-block command of the job through the rules, as it will be once CDFE is set."""
-    copy, index = sample.copy, sample.origins[0]
+    copy = sample.copy
+    index = sample.origins[0]
     destination = facts.namespaces[copy.nsid]
     if job.pi == "keep" and not (source.command_pi.protected and destination.format.pi_type):
         raise job.error(f"--pi keep needs PI on both sides. {_LEAVE_PI}", index)

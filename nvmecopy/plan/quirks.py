@@ -46,7 +46,8 @@ class _Family(NamedTuple):
     def matches(self, controller: IdentifyController) -> bool:
         if controller.model == self.model or controller.subnqn.startswith(self.nqn_prefix):
             return True
-        vid, oui = controller.vid == self.vid, controller.ieee == self.oui
+        vid = controller.vid == self.vid
+        oui = controller.ieee == self.oui
         if self.shared_ids:
             # Linux's target can pass a real drive's IDs on. That drive then takes the slower way.
             return vid and oui and bool(controller.ioccsz)

@@ -47,7 +47,8 @@ def plan_raw(
     except InputError as error:
         raise job.error(f"at the destination, {error}") from None
     copy = command_template(job, nsid, format).replace(sdlba=sdlba, nr=len(ranges) - 1, tags=tags)
-    descriptors, origins = b"".join(map(bytes, ranges)), list(range(len(ranges)))
+    descriptors = b"".join(map(bytes, ranges))
+    origins = list(range(len(ranges)))
     step = PlannedCopy(bytes(copy), type(ranges[0]), descriptors, origins, sum(job.columns.counts))
     return Plan(
         job=job,
@@ -65,7 +66,8 @@ def plan_raw(
 def _descriptor(
     item: Range, nsid: int, format: int, namespaces: Mapping[int, Namespace], tag_order: TagOrder
 ) -> SourceRange:
-    snsid, known = item.source_nsid(nsid), FORMATS.get(format)
+    snsid = item.source_nsid(nsid)
+    known = FORMATS.get(format)
     if known and not known.cross and snsid != nsid:
         raise InputError(
             f"format {format}h has no source namespace, so the controller would read namespace "

@@ -30,10 +30,12 @@ def destination_blocks(job: Job, nsid: int, namespaces: Mapping[int, Namespace])
     if not resizes(job, nsid, namespaces):
         return sum(ranges.counts)
     sizes = (namespaces[t.source_nsid(nsid)].format.data_size for t in ranges.templates)
-    total, last = 0, -1
+    total = 0
+    last = -1
     for size, run in groupby(zip(sizes, ranges.counts, strict=True), key=lambda pair: pair[0]):
         for _, count in run:
-            total, last = total + size * count, last + 1
+            total = total + size * count
+            last = last + 1
         if total % namespaces[nsid].format.data_size:
             raise _not_whole(job, last, total, size, namespaces[nsid])
     return total // namespaces[nsid].format.data_size
@@ -67,19 +69,25 @@ class Resizer:
     """Cuts a job's bytes into Writes."""
 
     def __init__(self, job: Job, destination: Namespace, sdlba: int, limits: Limits) -> None:
-        self._job, self._destination, self._sdlba, self._limits = job, destination, sdlba, limits
+        self._job = job
+        self._destination = destination
+        self._sdlba = sdlba
+        self._limits = limits
         self._block = destination.format.data_size
 
     def writes(self, spans: Iterable[DescriptorSpan], start: int = 0) -> Iterator[ResizedWrite]:
         """Yield the Writes from `start` blocks into the job. `spans` are all its ranges."""
-        block, skip, sdlba = self._block, start * self._block, self._sdlba + start
+        block = self._block
+        skip = start * self._block
+        sdlba = self._sdlba + start
         # A step states its checks once, so it takes only sources that agree on them.
         for (size, _), run in groupby(spans, key=lambda s: (_size(s.source), s.source.command_pi)):
             taken: list[DescriptorSpan] = []
             filled = lead = 0
             for span in run:
                 end = span.count * size
-                at, skip = min(skip, end), max(skip - end, 0)
+                at = min(skip, end)
+                skip = max(skip - end, 0)
                 while at < end:
                     room = self._room(sdlba) * block
                     length = min(end - at, room - filled)
@@ -90,8 +98,10 @@ class Resizer:
                         alike = length == room and not (room % size or self._limits.boundary)
                         repeat = (end - at) // room if alike else 1
                         yield ResizedWrite(sdlba, room // block, taken, lead, repeat)
-                        sdlba, length = sdlba + room // block * repeat, length * repeat
-                        taken, filled = [], 0
+                        sdlba = sdlba + room // block * repeat
+                        length = length * repeat
+                        taken = []
+                        filled = 0
                     at += length
             if filled % block:
                 total = (sdlba - self._sdlba) * block + filled
@@ -109,7 +119,8 @@ class Resizer:
     ) -> Iterator[PlannedCopy]:
         """Yield each Write as a step of the host path. Its descriptors count source blocks."""
         for write in self.writes(spans, start):
-            source, origins = write.spans[0].source, [span.index for span in write.spans]
+            source = write.spans[0].source
+            origins = [span.index for span in write.spans]
             for number in range(write.repeat):
                 shift = number * write.blocks * self._block // _size(source)
                 descriptors = b"".join(

@@ -81,7 +81,8 @@ def batches(spans: Iterable[DescriptorSpan], sdlba: int, limits: Limits) -> Iter
 
     A command is closed only when more blocks wait, so the job's last one is never cut short.
     """
-    batch, room = Batch(sdlba, 0, []), _within(limits.blocks, sdlba, limits.boundary)
+    batch = Batch(sdlba, 0, [])
+    room = _within(limits.blocks, sdlba, limits.boundary)
     for span in spans:
         waiting = [span]  # a stack: the blocks that come next are last
         while waiting:
@@ -91,7 +92,8 @@ def batches(spans: Iterable[DescriptorSpan], sdlba: int, limits: Limits) -> Iter
                 if full and limits.alignment > 1:
                     _give_back_unaligned(batch, waiting, limits)
             elif not batch.spans and span.count > room and (run := _run(span, batch.sdlba, limits)):
-                batch, waiting[-1] = run, span.after(run.blocks * run.repeat)
+                batch = run
+                waiting[-1] = span.after(run.blocks * run.repeat)
             else:
                 batch.blocks += _take(waiting, batch.spans, room - batch.blocks)
                 continue
@@ -135,7 +137,8 @@ def _give_back_unaligned(batch: Batch, waiting: list[DescriptorSpan], limits: Li
 
 
 def _may_join(batch: Batch, span: DescriptorSpan, limits: Limits) -> bool:
-    previous, source = batch.spans[-1].source, span.source
+    previous = batch.spans[-1].source
+    source = span.source
     if limits.shadow and _shadowed(span, batch.sdlba, limits):
         return False
     if source is previous:

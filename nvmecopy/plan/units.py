@@ -17,7 +17,9 @@ def in_blocks(job: Job, nsid: int, namespaces: Mapping[int, Namespace]) -> Job:
     """Return the job with every position and length in blocks. `nsid` is the destination's."""
     if job.counts_blocks:
         return job
-    destination, old, ranges = job.destination, job.columns, RangeList()
+    destination = job.destination
+    old = job.columns
+    ranges = RangeList()
     if destination.slba is not None and destination.slba_unit != Unit.BLOCKS:
         try:
             offset = Amount(destination.slba, destination.slba_unit)

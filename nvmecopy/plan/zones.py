@@ -16,7 +16,8 @@ class WritePointers:
 
     def check(self, plan: Plan, zones: Iterable[Zone], start: int = 0) -> None:
         """Refuse a plan that `zones` cannot take. They hold it from `start` blocks in."""
-        lba, end = plan.sdlba + start, plan.sdlba + plan.blocks
+        lba = plan.sdlba + start
+        end = plan.sdlba + plan.blocks
         size = plan.namespaces[plan.nsid].zone_size
         for zone in zones:
             pointer = self._moved.get((plan.nsid, zone.zslba), zone.wp)
@@ -28,7 +29,8 @@ class WritePointers:
 
 def zone_refusal(zone: Zone, start: int, end: int) -> str | None:
     """Say why a zone cannot take a write from the LBA `start` up to `end`, with the mend."""
-    name, obstacle = f"the zone at LBA {zone.zslba}", zone.obstacle(start, end)
+    name = f"the zone at LBA {zone.zslba}"
+    obstacle = zone.obstacle(start, end)
     if obstacle == "state":
         return (
             f"{name} is {STATE_NAMES[zone.zs]}. Choose another destination, or reset a full zone "

@@ -66,7 +66,8 @@ def encode_ana_log(groups: Sequence[AnaGroup], change_count: int) -> bytes:
 
 def decode_ana_log(raw: bytes) -> list[AnaGroup]:
     """Return the groups of an ANA log, as far as `raw` holds them whole."""
-    groups, at = [], AnaHeader.SIZE
+    groups = []
+    at = AnaHeader.SIZE
     for _ in range(AnaHeader.from_bits(int.from_bytes(raw[:at], "little")).ngrps):
         start = at + AnaDescriptor.SIZE
         group = AnaDescriptor.from_bits(int.from_bytes(raw[at:start], "little"))

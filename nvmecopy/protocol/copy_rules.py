@@ -128,7 +128,8 @@ def _with_blocks(nsid: int, facts: Facts) -> Namespace | None:
 
 
 def _format_violations(copy: Copy, destination: Namespace | None, facts: Facts) -> Violations:
-    name, controller = f"descriptor format {copy.format:X}h", facts.controller
+    name = f"descriptor format {copy.format:X}h"
+    controller = facts.controller
     if controller and not controller.copy_formats:
         yield Violation("no-copy", Code.INVALID_OPCODE, "the controller has no Copy command")
     elif copy.format not in (*FORMATS, MEMORY_FORMAT):
@@ -166,7 +167,8 @@ def limit_violations(nr: int, total: int, destination: Namespace) -> Violations:
 
 def _pract_violations(copy: Copy, first: Namespace, destination: Namespace) -> Violations:
     """Check PRACT against the first range, which decides for all (TP4130a, 3.2.2.STBD4.2)."""
-    reads, writes = bool(copy.prinfor & PRACT), bool(copy.prinfow & PRACT)
+    reads = bool(copy.prinfor & PRACT)
+    writes = bool(copy.prinfow & PRACT)
     if first.format.pi_type and destination.format.pi_type:
         if reads != writes:
             yield Violation(
@@ -191,7 +193,8 @@ def _range_violations(
     destination: Namespace | None,
     facts: Facts,
 ) -> Violations:
-    nsid, cross = source_nsid(copy, source), copy.format in CROSS_FORMATS
+    nsid = source_nsid(copy, source)
+    cross = copy.format in CROSS_FORMATS
     namespace = _with_blocks(nsid, facts) if cross else destination
     if cross and (unusable := next(namespace_violations(nsid, facts, "SNSID"), None)):
         yield unusable

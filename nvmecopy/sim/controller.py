@@ -92,14 +92,16 @@ class Controller:
         if self.closed:
             raise TransportError("The simulated controller is closed. Open it again.", sent=False)
         completions: list[Completion] = []
-        flush, returned = False, 0
+        flush = False
+        returned = 0
         faults: Sequence[Fault] = ()
         with self._transaction as shared:
             if shared.get("power_losses") != self._power_losses:
                 raise TransportError(
                     "The simulated controller has lost power. Open the device again.", sent=False
                 )
-            armed, counted = shared.get("faults"), shared.counted
+            armed = shared.get("faults")
+            counted = shared.counted
             limit = counted["media_bytes_written"] + _BATCH_BYTES
             while len(completions) < len(commands):
                 sqe, data, metadata = commands[len(completions)]

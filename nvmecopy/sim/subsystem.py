@@ -141,7 +141,8 @@ def load_profile(name: str) -> Profile:
     """Read a profile from a file, or else the shipped profile of that name."""
     from nvmecopy.sim.profiles.reader import read_profile  # noqa: PLC0415 (YAML loads slowly)
 
-    path, shipped = os.path.expanduser(name), shipped_profiles()
+    path = os.path.expanduser(name)
+    shipped = shipped_profiles()
     if not os.path.exists(path) and not name.lower().endswith(PROFILE_SUFFIXES):
         if name.lower() not in shipped:
             raise InputError(

@@ -31,7 +31,9 @@ class NamespaceSummary(NamedTuple):
     rtype: int
 
     def to_json(self) -> dict[str, Any]:
-        ns, namespace, limits = self.ns, self.ns.facts, self.ns.facts.identify
+        ns = self.ns
+        namespace = self.ns.facts
+        limits = self.ns.facts.identify
         described = namespace_json(namespace)
         blocks = {
             "mssrl": limits.mssrl,

@@ -23,7 +23,8 @@ def detect_encoding(start: bytes | bytearray) -> str:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
-    even, odd = start[0:512:2], start[1:512:2]
+    even = start[0:512:2]
+    odd = start[1:512:2]
     for encoding, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
         if high.count(0) > len(high) * 0.7 and 0 not in low:
             return encoding

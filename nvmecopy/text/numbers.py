@@ -63,7 +63,9 @@ def _parse_bytes(text: str) -> int | None:
     match = re.fullmatch(_SIZE, word) if likely else None
     if match is None:
         return None
-    whole, fraction, prefix = parse_number(match[1]), match[2] or "", match[3]
+    whole = parse_number(match[1])
+    fraction = match[2] or ""
+    prefix = match[3]
     if not match[4]:
         typed = f"{whole}.{fraction}" if fraction else whole
         raise InputError(

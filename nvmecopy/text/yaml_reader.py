@@ -126,10 +126,8 @@ class YamlReader:
             )
         mark = getattr(error, "problem_mark", None)
         line = mark.line if mark else 0
-        context, context_mark = (
-            getattr(error, "context", None),
-            getattr(error, "context_mark", None),
-        )
+        context = getattr(error, "context", None)
+        context_mark = getattr(error, "context_mark", None)
         where = f", {context} from line {context_mark.line + 1}" if context and context_mark else ""
         shown = "".join(self._text.split("\n", line + 1)[line : line + 1])
         mend = "Check indentation, brackets and commas."
@@ -179,7 +177,8 @@ class YamlReader:
 
     def transient(self, event: Any, key: str = "") -> Node:
         """Return a value that the caller drops at once, so it does not count against MAX_NODES."""
-        kept, anchors = self._nodes, len(self._anchors)
+        kept = self._nodes
+        anchors = len(self._anchors)
         node = self.node(event, key)
         if len(self._anchors) == anchors:
             self._nodes = kept

@@ -30,7 +30,10 @@ if TYPE_CHECKING:
     from nvmecopy.transport.ioctl.local_disks import LocalDisks
 
 # Seconds. The first two are Linux's, and the third is nvme-cli's.
-IO_TIMEOUT, ADMIN_TIMEOUT, FORMAT_TIMEOUT, SHUTDOWN_TIMEOUT = 30.0, 60.0, 600.0, 5.0
+IO_TIMEOUT = 30.0
+ADMIN_TIMEOUT = 60.0
+FORMAT_TIMEOUT = 600.0
+SHUTDOWN_TIMEOUT = 5.0
 ALL_ONES = 0xFFFF_FFFF  # what every register of a removed device reads as
 _MAX_DEPTH = 127
 _WITHOUT_IO_QUEUES = (2, 3)  # CNTRLTYPE: discovery and administrative controllers
@@ -125,7 +128,8 @@ class Driver(Transport, Generic[_Q]):
 
     def _enable_extended_formats(self) -> None:
         """Set LBAFEE unless it is set. Linux's passthru target refuses any change."""
-        feature, current = Feature.HOST_BEHAVIOR_SUPPORT, b""
+        feature = Feature.HOST_BEHAVIOR_SUPPORT
+        current = b""
         if not self.resets_controller:  # a reset is to clear the feature, but QEMU's keeps it
             current = self._send(GetFeatures(fid=feature), HostBehavior.SIZE).data
         behavior = HostBehavior.decode(current) if current else HostBehavior()
@@ -147,7 +151,8 @@ class Driver(Transport, Generic[_Q]):
     ) -> None:
         deadline = time.monotonic() + seconds
         while True:
-            late, status = time.monotonic() > deadline, self._read_status()
+            late = time.monotonic() > deadline
+            status = self._read_status()
             if reached(status):
                 return
             # A fatal status may stand until a reset is done.

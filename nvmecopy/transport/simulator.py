@@ -28,7 +28,8 @@ class SimulatorTransport(Transport):
     ) -> None:
         self.controller = controller
         self.subsystem = subsystem
-        self.name, self.lies = name, controller.lies
+        self.name = name
+        self.lies = controller.lies
         self.persistent = subsystem is not None and subsystem.persistent
         self.backing_files = subsystem.backing_files if subsystem else ()
         self._timeout = timeout or _DEFAULT_TIMEOUT
@@ -45,13 +46,15 @@ class SimulatorTransport(Transport):
         status = cqe.status
         if not status.ok:
             return Response(status, cqe.dw0, cqe.dw1, cqe=reply.cqe)
-        size, extra = request.read_length, request.read_metadata_length
+        size = request.read_length
+        extra = request.read_metadata_length
         if len(reply.data) > size:
             return Response(
                 _SHORT_BUFFER, 0, 0, cqe=bytes(Cqe(cid=cqe.cid, sf=_SHORT_BUFFER.field))
             )
         # As with DMA, what the controller does not fill stays as the host allocated it.
-        data, metadata = reply.data.ljust(size, b"\0"), reply.metadata[:extra].ljust(extra, b"\0")
+        data = reply.data.ljust(size, b"\0")
+        metadata = reply.metadata[:extra].ljust(extra, b"\0")
         return Response(status, cqe.dw0, cqe.dw1, data, metadata, reply.cqe)
 
     def close(self) -> None:

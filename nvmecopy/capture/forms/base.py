@@ -31,7 +31,10 @@ class FormContext:
     def __init__(
         self, lines: Lines, settings: DecodeHints, matcher: Matcher, warn: Callable[[str], None]
     ) -> None:
-        self.lines, self.settings, self.matcher, self._warn = lines, settings, matcher, warn
+        self.lines = lines
+        self.settings = settings
+        self.matcher = matcher
+        self._warn = warn
         self.has_messages = False
         self.problem: str | None = None  # the first damage, which makes the whole reading fail
 
@@ -51,7 +54,8 @@ class FormContext:
         """End what is being gathered, because a line of a log comes."""
         self.dumps.interrupt()
         self.flush()
-        self.matcher.held, self.has_messages = None, True
+        self.matcher.held = None
+        self.has_messages = True
 
     def begin_block(self) -> None:
         """End what is being gathered, because a tool's output of many lines begins."""
@@ -66,7 +70,9 @@ class FormReader:
     MARK: ClassVar[re.Pattern[str]]
 
     def __init__(self, context: FormContext) -> None:
-        self.context, self.matcher, self.lines = context, context.matcher, context.lines
+        self.context = context
+        self.matcher = context.matcher
+        self.lines = context.lines
 
     @classmethod
     def resembles(cls, text: str) -> bool:
@@ -109,6 +115,7 @@ def likeness(text: str, name: str) -> float:
 
     Programs spell names in their own ways, as INVALID_FIELD or ASYNC EVENT REQUEST.
     """
-    have, wanted = set(_WORD.findall(text)), set(_WORD.findall(name.lower())) - _FILLERS
+    have = set(_WORD.findall(text))
+    wanted = set(_WORD.findall(name.lower())) - _FILLERS
     stems = {word[:4] for word in have}
     return sum(word[:4] in stems for word in wanted) / max(len(wanted), 1)

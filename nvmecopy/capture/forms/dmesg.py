@@ -106,15 +106,18 @@ class DmesgReader(FormReader):
         found = self.lines.match(_ERROR, _WHOLE_ERROR)
         if not (found and (head := self.lines.before(_ERROR_HEAD))):
             return False
-        exchange, opcode = self.start("dmesg"), int(head["opcode"], 16)
-        exchange.device, self._failed = head["device"], head
+        exchange = self.start("dmesg")
+        opcode = int(head["opcode"], 16)
+        exchange.device = head["device"]
+        self._failed = head
         if head["device"] or head["slba"]:
             exchange.admin = not (head["disk"] or head["slba"])
         else:
             names = f"admin {opcode_name(opcode, admin=True)}", opcode_name(opcode)
             exchange.admin = likeness(head["name"], names[0]) > likeness(head["name"], names[1])
         exchange.sqe.put(Sqe, opcode=opcode)
-        code, rest = int(found[1]) << 8 | int(found[2], 16), found[3]
+        code = int(found[1]) << 8 | int(found[2], 16)
+        rest = found[3]
         exchange.put_status_parts(code, {"dnr": "dnr" in rest, "more": "more" in rest})
         # The extent is the block layer's, which only these commands take over as it is.
         extent = opcode in (Io.READ, Io.WRITE, Io.WRITE_ZEROES, Io.ZONE_APPEND)
@@ -134,8 +137,10 @@ class DmesgReader(FormReader):
         if not (found and (head := self.lines.before(_TIMEOUT_HEAD))):
             return False
         exchange = self.start("dmesg")
-        exchange.device, exchange.qid = head["device"], int(head["qid"] or head["queue"])
-        exchange.admin, exchange.failure = exchange.qid == 0, "timed out"
+        exchange.device = head["device"]
+        exchange.qid = int(head["qid"] or head["queue"])
+        exchange.admin = exchange.qid == 0
+        exchange.failure = "timed out"
         opcode, name, cid = (head[key] or found[key] for key in ("opcode", "name", "cid"))
         # Some kernels give only a name, which they take from the I/O commands on any queue.
         named = [op for op in Io if opcode_name(op).lower() == name]
@@ -153,9 +158,11 @@ class DmesgReader(FormReader):
         found = self.lines.match(_ABORT)
         if not (found and (head := self.lines.before(_CONTROLLER_HEAD))):
             return False
-        exchange, status = self.start("dmesg"), Status.from_field(int(found[1], 16))
+        exchange = self.start("dmesg")
+        status = Status.from_field(int(found[1], 16))
         if not status.ok:
-            exchange.device, exchange.admin = head[1], True
+            exchange.device = head[1]
+            exchange.admin = True
             exchange.sqe.put(Sqe, opcode=Admin.ABORT)
             exchange.put_status(status)
             self.matcher.add(exchange)
@@ -166,14 +173,17 @@ class DmesgReader(FormReader):
         found = self.lines.match(_QUEUE) or self.lines.match(_CONNECT)
         if not (found and (head := self.lines.before(_CONTROLLER_HEAD))):
             return False
-        exchange, key, last = self.start("dmesg"), ("connect", head[1]), found.re is _QUEUE
+        exchange = self.start("dmesg")
+        key = ("connect", head[1])
+        last = found.re is _QUEUE
         if last and (refused := self.matcher.close(key)):
             exchange = refused
         elif last:
             self.matcher.add(exchange)
         else:
             self.matcher.submit(key, exchange)
-        exchange.device, exchange.admin = head[1], True
+        exchange.device = head[1]
+        exchange.admin = True
         exchange.sqe.put(Connect, opcode=FABRICS, fctype=Fctype.CONNECT)
         if last:
             exchange.sqe.put(Connect, qid=int(found["qid"]))
@@ -193,11 +203,14 @@ class DmesgReader(FormReader):
         if not found:
             return False
         kind = self.lines.before(_BLOCK_HEAD)
-        exchange, (disk, sector, operation) = self.start("dmesg"), found.groups()
-        earlier, self._failed = self._failed, None
+        exchange = self.start("dmesg")
+        (disk, sector, operation) = found.groups()
+        earlier = self._failed
+        self._failed = None
         if earlier and _is_same_request(earlier, disk, int(sector)):
             return True  # the driver's message has said more about the same request
-        exchange.device, exchange.admin = disk, False
+        exchange.device = disk
+        exchange.admin = False
         if operation in _BLOCK_OPERATIONS:
             exchange.sqe.put(Sqe, opcode=_BLOCK_OPERATIONS[operation])
         error = f"{kind[0].replace('i/o', 'I/O')} error" if kind else "error"
@@ -219,7 +232,8 @@ class DmesgReader(FormReader):
         wrong = f"reference tag {expected} and found {received}"
         if block:
             wrong = f"guard {computed.upper()}h at block {block} and found {stored.upper()}h"
-        exchange.device, exchange.failure = head[1], f"the host's PI check expected {wrong}"
+        exchange.device = head[1]
+        exchange.failure = f"the host's PI check expected {wrong}"
         exchange.note(f"The controller reported no error, but {exchange.failure}.")
         self.matcher.add(exchange)
         return True

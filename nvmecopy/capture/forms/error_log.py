@@ -15,7 +15,8 @@ _NO_PLACE = 0xFFFF
 def error_entry(values: Mapping[str, int], form: str, line: int, name: str = "") -> Exchange:
     """Return an entry, from values under nvme-cli's keys. `name` is the text beside its status."""
     exchange = Exchange(form)
-    exchange.line, field = line, values["status_field"]
+    exchange.line = line
+    field = values["status_field"]
     if "phase_tag" in values:
         exchange.cqe.put(Cqe, sf=field, p=values["phase_tag"])
     elif form == "smartctl":
@@ -23,7 +24,8 @@ def error_entry(values: Mapping[str, int], form: str, line: int, name: str = "")
     else:
         _put_doubtful_status(exchange, field, name)
     if values.get("sqid", _NO_PLACE) != _NO_PLACE:
-        exchange.qid, exchange.admin = values["sqid"], values["sqid"] == 0
+        exchange.qid = values["sqid"]
+        exchange.admin = values["sqid"] == 0
         exchange.cqe.put(Cqe, sqid=values["sqid"])
     if values.get("cmdid", _NO_PLACE) != _NO_PLACE:
         exchange.cqe.put(Cqe, cid=values["cmdid"])
@@ -41,7 +43,8 @@ def _put_doubtful_status(exchange: Exchange, field: int, name: str) -> None:
     Old versions of nvme-cli print the phase bit within the field. New ones do not, but grep may
     have dropped the line. The name says which it is.
     """
-    without, within = Status.from_field(field), Status.from_field(field >> 1)
+    without = Status.from_field(field)
+    within = Status.from_field(field >> 1)
     lead = -1.0 if field >> 15 else likeness(name, without.name) - likeness(name, within.name)
     if lead > 0:
         exchange.cqe.put(Cqe, sf=field)

@@ -88,12 +88,16 @@ class FtraceReader(FormReader):
         event = self.lines.match(_EVENT, _WHOLE) if self.MARK.search(text) else None
         if not event:
             return False
-        exchange, values = self.start("ftrace"), named_numbers(event["head"])
-        setup, controller, disk = event["setup"], event["controller"], _DISK.search(event["head"])
+        exchange = self.start("ftrace")
+        values = named_numbers(event["head"])
+        setup = event["setup"]
+        controller = event["controller"]
+        disk = _DISK.search(event["head"])
         if "cmdid" not in values or not (event["name"] if setup else "status" in values):
             wanted = "cmdid= and cmd=(...)" if setup else "cmdid= and status="
             raise InputError(f"this trace event is cut short. Expected {wanted}.")
-        exchange.scope, exchange.device = controller, disk[1] if disk else controller
+        exchange.scope = controller
+        exchange.device = disk[1] if disk else controller
         exchange.qid = values.get("qid", 0 if setup == "nvme_setup_admin_cmd" else None)
         key = (controller, exchange.qid, values["cmdid"])
         if setup:
@@ -139,7 +143,8 @@ def _read_command(exchange: Exchange, values: dict[str, int], name: str, argumen
 
 
 def _read_named(exchange: Exchange, arguments: dict[str, int]) -> None:
-    layout, others = command_layout(exchange.sqe.value, bool(exchange.admin)), []
+    layout = command_layout(exchange.sqe.value, bool(exchange.admin))
+    others = []
     for name, value in arguments.items():
         field = _FIELDS.get(name) or layout.FIELDS.get(_RENAMED.get(name, name))
         if field and field.mask & _SPECIFIC.mask and not value >> field.width:

@@ -61,7 +61,9 @@ class Fields:
     """The fields of one structure that a paste has given so far."""
 
     def __init__(self, kind: str, line: int) -> None:
-        self.kind, self.line, self.layout = kind, line, STRUCTURES[kind]
+        self.kind = kind
+        self.line = line
+        self.layout = STRUCTURES[kind]
         self.nsid: int | None = None
         self.bits = Bits()
         self.rows: dict[int, Mapping[str, int]] = {}  # of its list of formats or power states
@@ -81,13 +83,16 @@ class Fields:
             if isinstance(field, Array) and self.rows:
                 self._put_rows(field, all_rows)
         exchange = Exchange(form)
-        exchange.line, exchange.kind, exchange.nsid = self.line, self.kind, self.nsid
+        exchange.line = self.line
+        exchange.kind = self.kind
+        exchange.nsid = self.nsid
         exchange.data = self.bits.value.to_bytes(self.layout.SIZE, "little")
         exchange.data_known = self.bits.known
         return exchange
 
     def _put_rows(self, field: Array, all_rows: bool) -> None:
-        first, size = field.spans[0][0], field.item.SIZE * 8
+        first = field.spans[0][0]
+        size = field.item.SIZE * 8
         try:
             for index, row in self.rows.items():
                 values = {n: v for n, v in _in_layout_units(row).items() if n in field.item.FIELDS}
@@ -149,7 +154,8 @@ def _in_layout_units(row: Mapping[str, int]) -> dict[str, int]:
 
 def wordy_row(name: str, entry: Mapping[str, object]) -> dict[str, int]:
     """Return one row of the list `name` under our names, from plain or verbose JSON."""
-    names, row = _ROW_NAMES.get(name, {}), {}
+    names = _ROW_NAMES.get(name, {})
+    row = {}
     for key, value in entry.items():
         ours = names.get(key.lower())
         if isinstance(value, str) and (ours or value.isdigit()):
@@ -199,7 +205,8 @@ class IdentifyTextReader(FormReader):
             self.context.dumps.end()
         if self._fields is None or self._fields.kind != kind or name in self._names:
             (self.context.flush if sure else self.flush)()
-            self._fields, self._names = Fields(kind, self.lines.current.number), frozenset()
+            self._fields = Fields(kind, self.lines.current.number)
+            self._names = frozenset()
         self._sure |= sure or kind == self.context.settings.kind
         self._names |= {name}
         return self._fields
@@ -237,7 +244,8 @@ class IdentifyTextReader(FormReader):
 
     def _read_switch(self, name: str, format: str | None, state: str) -> None:
         """Read a line of `get-feature -f 0x16 -H`, which gives CDFE bit by bit."""
-        fields, on = self._open("host-behavior", name, sure=True), state in ("true", "enabled")
+        fields = self._open("host-behavior", name, sure=True)
+        on = state in ("true", "enabled")
         if format:
             fields.put("cdfe", (fields.bits.get(fields.layout, "cdfe") or 0) | on << int(format))
         elif name in fields.layout.FIELDS:
@@ -246,7 +254,9 @@ class IdentifyTextReader(FormReader):
     def flush(self) -> None:
         if not self._sure or self._fields is None:
             return
-        fields, self._fields, self._sure = self._fields, None, False
+        fields = self._fields
+        self._fields = None
+        self._sure = False
         counted, last = (
             "" in self._names,
             len(fields.rows) - 1,

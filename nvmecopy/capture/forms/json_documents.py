@@ -39,7 +39,8 @@ class JsonReader(FormReader):
         if not start:
             return False
         parts = self._gather(line.body[start.start() :])
-        source, self._seen = "\n".join(parts), line.number + len(parts) - 1
+        source = "\n".join(parts)
+        self._seen = line.number + len(parts) - 1
         if not self.MARK.search(source):
             return False
         self.lines.take(len(parts) - 1)
@@ -50,10 +51,13 @@ class JsonReader(FormReader):
 
     def _gather(self, first: str) -> list[str]:
         """Return the lines up to the one that closes the first brace, or that cannot be JSON."""
-        parts, size, depth = [first], 0, 0
+        parts = [first]
+        size = 0
+        depth = 0
         while size <= MAX_BYTES:
             bare = _STRING.sub("", parts[-1])
-            size, depth = size + len(parts[-1]) + 1, depth + bare.count("{") - bare.count("}")
+            size = size + len(parts[-1]) + 1
+            depth = depth + bare.count("{") - bare.count("}")
             following = self.lines.peek(len(parts)) if depth > 0 else None
             if following is None or (len(parts) == 1 and following.body[:1] not in '"}'):
                 break
@@ -104,7 +108,8 @@ class JsonReader(FormReader):
 
 def _documents(source: str, number: int) -> Iterator[Any]:
     """Yield each document of `source`, which starts in line `number`. One line may hold several."""
-    decoder, at = json.JSONDecoder(strict=False), 0
+    decoder = json.JSONDecoder(strict=False)
+    at = 0
     while at >= 0:
         try:
             document, end = decoder.raw_decode(source, at)

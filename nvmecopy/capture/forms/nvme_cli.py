@@ -93,7 +93,8 @@ class KeyedReader(FormReader):
             self.context.begin_block()
             self._read_smartctl(found)
         elif "success" in text and (ending := _PASSTHRU_ENDING.search(text)):
-            before, self._admin = self._admin, ending[1] == "admin"
+            before = self._admin
+            self._admin = ending[1] == "admin"
             self.context.begin_block()
             self._admin = before
             return False  # it is also the heading of any data
@@ -135,7 +136,10 @@ class KeyedReader(FormReader):
         return origin.owner is Owner.OTHER and not (origin.label or "nvme" in label)
 
     def flush(self) -> None:
-        values, damage, self._values, self._damage = self._values, self._damage, {}, None
+        values = self._values
+        damage = self._damage
+        self._values = {}
+        self._damage = None
         if not (values or damage) or (self._foreign and _TELLING.isdisjoint(values)):
             return
         command = {*_STARTS} & {*values} and any(n in values for n in ("dw3", "dw10", "slba"))
@@ -188,7 +192,9 @@ class KeyedReader(FormReader):
             self.matcher.add(exchange)
 
     def _read_status(self, field: int, number: int) -> None:
-        last, self._last, status = self._last, None, Status.from_field(field)
+        last = self._last
+        self._last = None
+        status = Status.from_field(field)
         if last and last is self.matcher.held and captured_status(last) in (None, status):
             last.put_status(status)
             return

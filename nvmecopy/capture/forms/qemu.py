@@ -57,14 +57,16 @@ class QemuReader(FormReader):
         event = self.lines.match(_EVENT, mark=_PREFIX) if _PREFIX in text else None
         if not event:
             return False
-        exchange, name = self.start("qemu"), event[1]
+        exchange = self.start("qemu")
+        name = event[1]
         if name not in _NEEDED:
             return True  # one of the many others, which must not be taken for a dump
         values = named_numbers(event[2])
         if missing := [key for key in _NEEDED[name] if key not in values]:
             raise InputError(f"this QEMU event is cut short. Expected {' and '.join(missing)}.")
         if name in ("io_cmd", "admin_cmd"):
-            exchange.admin, exchange.qid = name == "admin_cmd", values["sqid"]
+            exchange.admin = name == "admin_cmd"
+            exchange.qid = values["sqid"]
             self._submit(exchange, values["cid"], values["opc"])
             self._announced = _fill(exchange, values)
         elif name in _DETAILS:
@@ -82,7 +84,8 @@ class QemuReader(FormReader):
         self.matcher.submit(key, exchange)
 
     def _detail(self, exchange: Exchange, name: str, values: dict[str, int], text: str) -> None:
-        announced, self._announced = self._announced, None
+        announced = self._announced
+        self._announced = None
         if announced and announced.sqe.get(Sqe, "cid") == values["cid"]:
             exchange = announced
         else:
@@ -113,7 +116,8 @@ class QemuReader(FormReader):
             copies[0].sqe.put(Copy, sdlba=values["slba"])
 
     def _complete(self, exchange: Exchange, values: dict[str, int]) -> None:
-        cid, repeated = values["cid"], self._completed == values["cid"]
+        cid = values["cid"]
+        repeated = self._completed == values["cid"]
         self._completed = cid if "cqid" in values else None
         if repeated and "cqid" not in values:
             return  # an error is traced again, straight after its completion

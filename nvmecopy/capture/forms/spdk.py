@@ -53,18 +53,22 @@ class SpdkReader(FormReader):
         if not (found and (head := self.lines.before(_HEAD))):
             return False
         values = dict(_VALUE.findall(head["fields"] + found[2]))
-        features, queue = _FEATURES.search(head["name"]), values.get("qid", values.get("sqid"))
+        features = _FEATURES.search(head["name"])
+        queue = values.get("qid", values.get("sqid"))
         opcode = None if head["code"] else _opcode_by_name(head["name"], features)
         if not (head["code"] or opcode) or not (queue or ("0" if features else "")).isdigit():
             return False
-        exchange, cid = self.start("spdk"), int(found[1])
-        exchange.qid, exchange.device = int(queue or 0), head["device"]
+        exchange = self.start("spdk")
+        cid = int(found[1])
+        exchange.qid = int(queue or 0)
+        exchange.device = head["device"]
         key = ("spdk", exchange.device, exchange.qid, cid)
         if head["sct"]:
             code = int(head["sct"]) << 8 | int(head["code"], 16)
             self.hold(self._complete(exchange, key, cid, code, values))
             return True
-        exchange.admin, self._unsure = exchange.qid == 0, None
+        exchange.admin = exchange.qid == 0
+        self._unsure = None
         exchange.sqe.put(Sqe, cid=cid)
         exchange.sqe.put(FabricsCommand, **opcode or {})
         if exchange.admin and head["code"] and "sqid" not in values:
@@ -103,9 +107,11 @@ class SpdkReader(FormReader):
         alone.cqe.put(
             Cqe, sqid=alone.qid or 0, **{n: v for n, v in numbers.items() if n in Cqe.FIELDS}
         )
-        (last_key, last), self._last = self._last or (None, None), None
+        (last_key, last) = self._last or (None, None)
+        self._last = None
         if last and self._unsure and re.fullmatch("0.{7}", values.get("cdw0", "")):
-            self._decimal, last.notes = True, ()
+            self._decimal = True
+            last.notes = ()
             self._read_admin(last, *self._unsure)
         misnamed = code in _ABORTED and key != last_key and not (cid and self.matcher.get(key))
         if last and misnamed and (last.device, last.qid) == (alone.device, alone.qid):

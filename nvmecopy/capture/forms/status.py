@@ -125,7 +125,8 @@ def _readings_of_parts(values: dict[str, str], text: str) -> list[tuple[str, Sta
 
     SPDK prints SC in decimal, after a comma. People, and most other programs, use hexadecimal.
     """
-    sct, sc = int(values.get("sct", "8"), 16), values.get("sc", "")
+    sct = int(values.get("sct", "8"), 16)
+    sc = values.get("sc", "")
     bases = {"as hexadecimal": 16}
     if sc.isdigit() and sc[0] != "0" and len(sc) > 1 and f"{sc}h" not in text:
         bases = {"as decimal": 10} | bases if "," in text else bases | {"as decimal": 10}
@@ -151,7 +152,8 @@ def _put_fields(exchange: Exchange, values: dict[str, str], text: str) -> None:
         exchange.put_status(Status.from_field(field), CODE | DNR | MORE if field >> 11 else CODE)
     exchange.cqe.put(Cqe, **{n: numbers[n] for n in ("dw0", "cid", "sqhd", "p") if n in numbers})
     if "qid" in numbers:
-        exchange.qid, exchange.admin = numbers["qid"], numbers["qid"] == 0
+        exchange.qid = numbers["qid"]
+        exchange.admin = numbers["qid"] == 0
     if "opcode" in numbers:
         exchange.sqe.put(Sqe, **{n: numbers[n] for n in ("opcode", "cid", "nsid") if n in numbers})
 

@@ -123,8 +123,10 @@ class TraceReader(FormReader):
                 "length=, any data=, and status= at the end."
             )
         exchange = Exchange("trace", submitted(bytes.fromhex(found[2])))
-        exchange.admin, exchange.tag_order = found[1] == "admin", self._tag_order
-        exchange.line, exchange.data_length = self.lines.current.number, int(found[3])
+        exchange.admin = found[1] == "admin"
+        exchange.tag_order = self._tag_order
+        exchange.line = self.lines.current.number
+        exchange.data_length = int(found[3])
         if data:
             exchange.data = data.ljust(exchange.data_length, b"\0")
         if found[5]:

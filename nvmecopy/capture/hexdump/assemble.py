@@ -65,7 +65,8 @@ class Dump:
             in_pairs = row.width != LOOSE and row.width not in _OCTAL
             if row.damage or (in_pairs and any(len(group) % 2 for group in row.groups)):
                 raise DumpError(row.line, self._describe_damage(row))
-        size, notes = self._group_size(kind), list[str]()
+        size = self._group_size(kind)
+        notes = list[str]()
         written = [self._written(row, size) for row in self.rows]
         counts = self._repeats(written, size, expected, notes)
         raw = b"".join(part * count for part, count in zip(written, counts, strict=True))
@@ -127,7 +128,9 @@ class Dump:
         if first.numbers or first.width == LOOSE or first.width in _OCTAL:
             return True
         for row, raw in zip(self.rows, written, strict=True):
-            seen, plain, turned = visible(row.characters), shown(raw), shown(_reversed(raw, size))
+            seen = visible(row.characters)
+            plain = shown(raw)
+            turned = shown(_reversed(raw, size))
             if row.characters and plain != turned and seen in (plain, turned):
                 return seen == turned
             if len(row.characters) == len(raw) and plain:
@@ -163,7 +166,8 @@ class Dump:
                 line = self.rows[min(self.stars)].line + 1
                 raise DumpError(line, "without offsets, * could be any number of rows. Use -v.")
             return [1] * len(written)
-        fits, errors = [], []
+        fits = []
+        errors = []
         for base, unit in self._ways(offsets, size):
             try:
                 places = [int(offset, base) * unit for offset in offsets]
@@ -184,7 +188,8 @@ class Dump:
 
     def _ways(self, offsets: list[str], size: int) -> list[tuple[int, int]]:
         """Return the bases that the offsets may have, with the bytes that they count in."""
-        first, highest = self.rows[0], max("".join(offsets))
+        first = self.rows[0]
+        highest = max("".join(offsets))
         ways = [(16, 1), (16, size)]
         if highest <= "9" and not (self.stars and first.colon):
             ways[1:1] = [(10, 1), (10, size)]
@@ -207,7 +212,8 @@ class Dump:
             places[-1] = places[-1] or places[-2] + len(written[-1])
         counts = []
         for index, (row, raw) in enumerate(zip(self.rows, written, strict=True)):
-            step, last = places[index + 1] - places[index], index == len(written) - 1
+            step = places[index + 1] - places[index]
+            last = index == len(written) - 1
             if index in self.stars and step > len(raw) and step % len(raw) == 0:
                 counts.append(step // len(raw))
             elif index not in self.stars and 0 <= len(raw) - step < (size if last else 1):

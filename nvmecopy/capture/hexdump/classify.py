@@ -70,7 +70,8 @@ def _command_doubt(sqe: Sqe) -> int:
 
 def recognise(raw: bytes) -> str | None:
     """Return which Identify structure 4096 bytes are, if they show it."""
-    controller, namespace = IdentifyController.decode(raw), IdentifyNamespace.decode(raw)
+    controller = IdentifyController.decode(raw)
+    namespace = IdentifyNamespace.decode(raw)
     if controller.mn.isprintable() and len(controller.mn) == 40 and controller.mn.isascii():
         return "id-ctrl" if controller.sqes & 15 == 6 or controller.subnqn[:4] == "nqn." else None
     sized = 0 < namespace.ncap <= namespace.nsze
@@ -101,8 +102,10 @@ class StructureReader:
     def __init__(
         self, settings: DecodeHints, matcher: Matcher, form: str, line: int | None
     ) -> None:
-        self._settings, self._matcher = settings, matcher
-        self._form, self._line = form, line
+        self._settings = settings
+        self._matcher = matcher
+        self._form = form
+        self._line = line
         self.first: Exchange | None = None  # which takes the notes about the dump
 
     def read(self, raw: bytes, kind: str | None, label: str | None = None) -> None:
@@ -137,7 +140,8 @@ class StructureReader:
             size = STRUCTURES[kind].SIZE
             raise InputError(f"expected {size} bytes for {kind}, found {len(raw)}.")
         exchange = self._new()
-        exchange.kind, exchange.data = kind, raw
+        exchange.kind = kind
+        exchange.data = raw
         self._matcher.add(exchange)
         return exchange
 
@@ -153,7 +157,8 @@ class StructureReader:
         wanted = command.data_length
         if wanted is not None and len(raw) < min(wanted, _needed(command) or wanted):
             raise InputError(f"expected {wanted} bytes of the command's data, found {len(raw)}.")
-        command.data, command.data_length = raw, wanted or len(raw)
+        command.data = raw
+        command.data_length = wanted or len(raw)
         self.first = command
         self._matcher.count += 1
 
@@ -173,8 +178,10 @@ class StructureReader:
         return True
 
     def _ranges(self, raw: bytes) -> None:
-        exchange, format = self._new(), self._settings.format
-        exchange.kind, exchange.admin = "ranges", False
+        exchange = self._new()
+        format = self._settings.format
+        exchange.kind = "ranges"
+        exchange.admin = False
         exchange.sqe.put(Copy, opcode=Io.COPY)
         if format is None:
             layout = _descriptor_layout(raw) or min(_LAYOUTS, key=lambda x: bool(len(raw) % x.SIZE))
@@ -213,7 +220,8 @@ class StructureReader:
             if not named and command.reserved:
                 exchange.assume("64 bytes were read as an SQE. If they are not, name their kind.")
             if data:
-                exchange.data, exchange.data_length = data, len(data)
+                exchange.data = data
+                exchange.data_length = len(data)
             if cqe:
                 exchange.cqe = Bits.whole(cqe)
                 self._matcher.add(exchange)
@@ -229,7 +237,8 @@ def _unknown(raw: bytes) -> InputError:
 
 
 def _split_commands(raw: bytes) -> list[tuple[bytes, bytes, bytes]]:
-    parts, at = [], 0
+    parts = []
+    at = 0
     while at < len(raw):
         sqe = raw[at : at + Sqe.SIZE]
         if len(sqe) < Sqe.SIZE:
@@ -237,7 +246,8 @@ def _split_commands(raw: bytes) -> list[tuple[bytes, bytes, bytes]]:
         at += Sqe.SIZE
         data = _descriptors_after(Copy.decode(sqe), raw, at) if sqe[0] == Io.COPY else b""
         at += len(data)
-        cqe, left = raw[at : at + Cqe.SIZE], len(raw) - at
+        cqe = raw[at : at + Cqe.SIZE]
+        left = len(raw) - at
         # Bytes 12 and 13 of a CQE are the CID. Only a queue of bare SQEs has no bytes to spare.
         fits = left == Cqe.SIZE or (left > Cqe.SIZE and cqe[12:14] == sqe[2:4] and left % 64 != 0)
         parts.append((sqe, data, cqe if fits else b""))
@@ -246,7 +256,8 @@ def _split_commands(raw: bytes) -> list[tuple[bytes, bytes, bytes]]:
 
 
 def _descriptors_after(copy: Copy, raw: bytes, at: int) -> bytes:
-    size, left = descriptor_layout(copy.format).SIZE, len(raw) - at
+    size = descriptor_layout(copy.format).SIZE
+    left = len(raw) - at
     needed = (copy.nr + 1) * size
     following = raw[at : at + needed]
     if left in (0, Cqe.SIZE) or (left >= Sqe.SIZE and _is_command(following)):
@@ -289,7 +300,8 @@ def _descriptor_layout(raw: bytes) -> type[SourceRange] | None:
         return None
     slid: dict[type[SourceRange], int] = {}
     for layout in _LAYOUTS:
-        sources, rest = layout.decode_all(raw), raw[len(raw) - len(raw) % layout.SIZE :]
+        sources = layout.decode_all(raw)
+        rest = raw[len(raw) - len(raw) % layout.SIZE :]
         whole = not rest or (len(raw) % _SECTOR == 0 and not any(rest))
         if sources and whole and not any(source.reserved & ~_OPTIONS for source in sources):
             # In the wrong size, the fields of later descriptors slide into SNSID.

@@ -25,7 +25,8 @@ _LONGEST_STEP = 128
 # One row of fewer bytes is a number in the text, such as "0x1000", unless there is nothing else.
 _LEAST_BYTES = 8
 # Fewer groups and digits than these do not end a dump with offsets: "0  7  5000" from a table.
-_STRAY_GROUPS, _STRAY_DIGITS = 4, 16
+_STRAY_GROUPS = 4
+_STRAY_DIGITS = 16
 
 _STAR = re.compile(r"(?:^|[\s:\]])\*$")
 _LAST_WORD = re.compile(r"(?:^|[\s:\]])([0-9a-f]{6,16})$")
@@ -38,7 +39,9 @@ class DumpCollector:
     """Takes the lines that no form has. `flush` makes the forms hand over what came before."""
 
     def __init__(self, settings: DecodeHints, matcher: Matcher, flush: Callable[[], None]) -> None:
-        self._settings, self._matcher, self._flush = settings, matcher, flush
+        self._settings = settings
+        self._matcher = matcher
+        self._flush = flush
         self._dump: Dump | None = None
         self._apart = False  # whether other lines have come since the dump's last row
         self._heading = ""
@@ -54,23 +57,29 @@ class DumpCollector:
     def pass_over(self, line: Line) -> None:
         """Take note of a line that a form has read. Only nvme-cli's "metadata:" heads a dump."""
         self._see(line)
-        self._apart, self._entry = True, ""
+        self._apart = True
+        self._entry = ""
         self._heading = line.text[:LONGEST_MESSAGE] if line.text.startswith("metadata") else ""
 
     def read(self, line: Line) -> None:
         """Take a row, or a line that may be a heading."""
-        text, dump, logs = line.text, self._dump, self._see(line)
+        text = line.text
+        dump = self._dump
+        logs = self._see(line)
         if not text or _RULER.match(text):
-            self._apart, self._entry = True, ""
+            self._apart = True
+            self._entry = ""
             return
-        row, entry = parse_row(text, line.number), "" if line.stamp else self._entry
+        row = parse_row(text, line.number)
+        entry = "" if line.stamp else self._entry
         # A log's line that has wrapped goes on without a stamp, and still belongs to its start.
         whole = f"{entry} {text}".lstrip()[:LONGEST_MESSAGE]
         self._entry = whole if line.stamp or entry else ""
         if dump and not (row and row.offset) and _read_mark(dump, text, line.number):
             return
         if row is None or (dump and _is_stray(row, dump.rows[0])):
-            self._apart, self._heading = True, whole
+            self._apart = True
+            self._heading = whole
             self._mixed |= logs
             self._declared = declared_width(text) or (self._declared if text == "{" else None)
             return
@@ -88,7 +97,9 @@ class DumpCollector:
             else:
                 self.end()
             self._dump = Dump(row, origin, declared_width(row.prefix) or self._declared)
-        self._apart, self._heading, self._declared = False, "", None
+        self._apart = False
+        self._heading = ""
+        self._declared = None
 
     def interrupt(self) -> None:
         """End the dump at a log's message, unless offsets will show whether it goes on."""
@@ -98,10 +109,12 @@ class DumpCollector:
 
     def end(self) -> None:
         """Decode the dump that is being gathered, if there is one."""
-        dump, self._dump = self._dump, None
+        dump = self._dump
+        self._dump = None
         if dump is None:
             return
-        first, kind = dump.rows[0], self._settings.kind
+        first = dump.rows[0]
+        kind = self._settings.kind
         if dump.size >= Cqe.SIZE or len(dump.rows) > 1 or dump.stars:
             self._flush()
         prose = _is_prose(first) and dump.size < Sqe.SIZE and not dump.origin.label
@@ -117,7 +130,8 @@ class DumpCollector:
 
     def finish(self, *, found: bool) -> Iterator[str]:
         """Yield any warning, after a last try if nothing has been `found`."""
-        fallback, forced = self._fallback, bool(self._settings.kind)
+        fallback = self._fallback
+        forced = bool(self._settings.kind)
         if fallback and not (found or self.problem) and self._decode(fallback, forced=forced):
             self._skipped = [line for line in self._skipped if line != fallback.rows[0].line]
         elif fallback and fallback.size >= Cqe.SIZE:
@@ -140,7 +154,9 @@ class DumpCollector:
             self._fallback = dump
 
     def _continues(self, dump: Dump, row: Row, origin: Origin) -> bool:
-        first, last, label = dump.rows[0], dump.rows[-1], origin.label
+        first = dump.rows[0]
+        last = dump.rows[-1]
+        label = origin.label
         if dump.end or (row.offset is None) != (last.offset is None):
             return False
         if row.offset is not None and last.offset is not None and row.offset != last.offset:
@@ -167,7 +183,8 @@ class DumpCollector:
 
     def _is_awaited(self, dump: Dump) -> bool:
         """Whether it could be the completion or the one descriptor of the dumped command before."""
-        held, sizes = self._matcher.held, (Cqe.SIZE, SourceRange.SIZE, WideSourceRange.SIZE)
+        held = self._matcher.held
+        sizes = (Cqe.SIZE, SourceRange.SIZE, WideSourceRange.SIZE)
         return held is not None and held.form == "dump" and dump.size in sizes
 
     def _is_trusted(self, origin: Origin) -> bool:
@@ -179,13 +196,17 @@ class DumpCollector:
 
     def _decode(self, dump: Dump, *, forced: bool = False) -> bool:
         """Make exchanges of a dump, or keep its problem. Return False if it is not ours."""
-        origin, matcher = dump.origin, self._matcher
+        origin = dump.origin
+        matcher = self._matcher
         # Data that a command is waiting for goes to that command, whatever its heading says.
         named = origin.kind if classify.awaited_size(matcher) != dump.size else None
-        kind, trusted = named or self._settings.kind, forced or self._is_trusted(origin)
+        kind = named or self._settings.kind
+        trusted = forced or self._is_trusted(origin)
         if origin.owner is Owner.UNDECODED and not forced:
             return False
-        first, last, hint = dump.rows[0].line, dump.rows[-1].line, kind or origin.label
+        first = dump.rows[0].line
+        last = dump.rows[-1].line
+        hint = kind or origin.label
         reader = classify.StructureReader(self._settings, matcher, "dump", first)
         try:
             raw, notes = dump.read(

@@ -62,11 +62,13 @@ def parse_row(text: str, number: int) -> Row | None:
     """Return the row that `text` is, if any. It is in lower case, without a log's prefix."""
     if not (_DIGITS.search(text) or any(mark in text for mark in _ROW_MARKS)):
         return None
-    ticked, characters = "`" in text[:40], ""
+    ticked = "`" in text[:40]
+    characters = ""
     if len(text) <= _LONGEST_ROW and (column := _BRACKETED.search(text)):
         body = text[: column.start()]
         if re.search(r"\b[0-9a-f]{2,16}\s+$", body) and re.search(r"[0-9a-f]{4}:?\s", body):
-            text, characters = body, column[0].strip()[1:-1]
+            text = body
+            characters = column[0].strip()[1:-1]
     tokens = _tokenize(text)
     start, end, width = _longest_run(tokens)
     if start == end:
@@ -122,14 +124,18 @@ def _width(word: str) -> int | None:
 
 def _longest_run(tokens: list[re.Match[str]]) -> tuple[int, int, int]:
     """Return the start, end and width of the tokens of one width that hold the most digits."""
-    best, largest = (0, 0, STREAM), 0
+    best = (0, 0, STREAM)
+    largest = 0
     start = size = 0
     current: int | None = None
     for index, token in enumerate(tokens):
-        word, width = token[0], _width(token[0])
+        word = token[0]
+        width = _width(token[0])
         tail = current == STREAM and width in _WIDTHS
         if width != current and not tail:
-            start, size, current = index, 0, width
+            start = index
+            size = 0
+            current = width
         if current is None or (word.strip("01234567") and current in _OCTAL_WIDTHS):
             continue
         # An offset can have more digits than a short last row. It counts for little.
@@ -137,7 +143,8 @@ def _longest_run(tokens: list[re.Match[str]]) -> tuple[int, int, int]:
         size += 1 if lone and current != STREAM else len(word)
         known = current in (STREAM, LOOSE, *_WIDTHS, *_OCTAL_WIDTHS)
         if size > largest and (known or len(word) > 8):
-            best, largest = (start, index + 1, current), size
+            best = (start, index + 1, current)
+            largest = size
     return best
 
 

@@ -41,7 +41,8 @@ _MAX_KEPT = MAX_RANGES * WideSourceRange.SIZE + 2048  # enough to see what follo
 _MAX_SEARCHED = 1 << 24  # of a stream that has never looked like ours
 _MAX_HEADERS = 4096
 # A PDU's common header, then the three words that hold the CID: in data, a command and a response.
-_START, _LEAST_PDU = struct.Struct("<8sHH8xH").unpack_from, _HEADER_SIZE + Cqe.SIZE
+_START = struct.Struct("<8sHH8xH").unpack_from
+_LEAST_PDU = _HEADER_SIZE + Cqe.SIZE
 _TRANSFER = struct.Struct("<8xH2xI").unpack_from  # of a data PDU: its CID and offset
 _USUAL_KINDS = (COMMAND, RESPONSE, *TRANSFERS)
 _UNSEEN = 0, 0, 0, 0, _ANY_SIZE  # stands for a new header: such a PDU is never whole
@@ -51,8 +52,11 @@ class Direction:
     """Cuts one direction's bytes into PDUs, and finds its way back in after a gap."""
 
     def __init__(self, connection: CapturedQueue, ends: tuple[str, str], *, opened: bool) -> None:
-        self._connection, self._ends, self._hidden = connection, ends, connection.capture.hidden
-        self._headers, self._waiting = connection.capture.headers, connection.capture.matcher.get
+        self._connection = connection
+        self._ends = ends
+        self._hidden = connection.capture.hidden
+        self._headers = connection.capture.headers
+        self._waiting = connection.capture.matcher.get
         self._in_step = opened  # whether the next byte's place in a PDU is known
         self._ours = False  # whether any PDU has been seen
         self.foreign = False  # certainly something else
@@ -68,13 +72,15 @@ class Direction:
         self.feed: Callable[[bytes], None] = self._read_any
 
     def _read_any(self, data: bytes) -> None:
-        size, at = len(data), 0
+        size = len(data)
+        at = 0
         if size < self._left and self._crc is None and not self._keep:
             self._left -= size  # the commonest case: the middle of a user's blocks
             return
         if self.foreign:
             return
-        data, size = self._unread + data, size + len(self._unread)
+        data = self._unread + data
+        size = size + len(self._unread)
         while at < size:
             if self._pdu is not None:
                 after = self._read_data(self._pdu, data, at)
@@ -92,7 +98,9 @@ class Direction:
 
         This is the way of most PDUs, so it builds nothing that their commands do not need.
         """
-        at, size, queue = 0, len(data), self._connection
+        at = 0
+        size = len(data)
+        queue = self._connection
         while size - at >= _LEAST_PDU:
             header, data_cid, command_cid, response_cid = _START(data, at)
             fields = self._headers.get(header, _UNSEEN)
@@ -120,7 +128,9 @@ class Direction:
     ) -> bool:
         """Take a command, or a PDU for `exchange`. Return False if its digest needs reporting."""
         kind, flags, hlen, pdo, plen = fields
-        queue, crc, entry = self._connection, self._resume_crc, at + _HEADER_SIZE
+        queue = self._connection
+        crc = self._resume_crc
+        entry = at + _HEADER_SIZE
         # A wrong digest is a finding, which matters only on a record that will be shown.
         if (exchange.sqe.value & 0xFF if exchange else data[entry]) not in queue.unwanted and (
             (flags & HDGSTF and crc(data[at : at + hlen + DIGEST_SIZE], 0) != _RESIDUE)
@@ -150,7 +160,8 @@ class Direction:
 
     def skip(self, size: int) -> None:
         """Pass over bytes that were sent, and that the capture lacks."""
-        pdu, rest = self._pdu, self._left - len(self._unread)
+        pdu = self._pdu
+        rest = self._left - len(self._unread)
         rest += DIGEST_SIZE if pdu and pdu.flags & DDGSTF else 0
         if pdu and self._keep and self._exchange:
             self._exchange.note("Part of the command's data is missing from the capture.")
@@ -167,7 +178,10 @@ class Direction:
                 f"{size} bytes from {self._ends[0]} are not in the capture, so commands or "
                 "completions may be missing."
             )
-        self._pdu, self._left, self._unread, self._in_step = None, 0, b"", False
+        self._pdu = None
+        self._left = 0
+        self._unread = b""
+        self._in_step = False
 
     def _read_header(self, data: bytes, at: int) -> int | None:
         if len(data) - at < _HEADER_SIZE:
@@ -180,7 +194,8 @@ class Direction:
         end = at + (pdo if carries else plen)
         if end > len(data):
             return None
-        connection, headers = self._connection, self._headers
+        connection = self._connection
+        headers = self._headers
         if kind in _USUAL_KINDS and len(headers) < _MAX_HEADERS:
             headers[data[at : at + _HEADER_SIZE]] = kind, flags, hlen, pdo if carries else 0, plen
         pdu = Pdu(kind, flags, hlen, pdo, data[at:end])
@@ -193,7 +208,8 @@ class Direction:
         if checked and not pdu.header_digest_ok:
             self._bad_digest(pdu, "header")
         if carries:
-            self._pdu, self._crc = pdu, 0 if flags & DDGSTF and checked else None
+            self._pdu = pdu
+            self._crc = 0 if flags & DDGSTF and checked else None
             self._left = plen - pdo - (DIGEST_SIZE if flags & DDGSTF else 0)
         return end
 

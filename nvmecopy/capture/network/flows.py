@@ -13,7 +13,10 @@ from nvmecopy.capture.network.reassembly import Reassembly
 from nvmecopy.errors import InputError
 from nvmecopy.text.wording import plural
 
-_FIN, _SYN, _RST, _ACK = 1, 2, 4, 16
+_FIN = 1
+_SYN = 2
+_RST = 4
+_ACK = 16
 _CONTROL = _FIN | _SYN | _RST
 _MAX_FLOWS = 8192
 _MAX_HELD = 16 << 20  # bytes, in all the segments that wait for a gap to be filled
@@ -25,7 +28,8 @@ class _Flow:
     def __init__(
         self, ends: tuple[str, str], seq: int, opened: bool, connection: CapturedQueue
     ) -> None:
-        self.connection, self.ends = connection, ends
+        self.connection = connection
+        self.ends = ends
         self.first_seq = seq
         self.stream = Reassembly(seq + opened, Direction(connection, ends, opened=opened))
         self.back: Reassembly | None = None  # the other direction's stream
@@ -34,8 +38,11 @@ class _Flow:
 
 def read_packets(source: CaptureInput, capture: Capture) -> Iterator[Exchange]:
     """Yield the exchanges of every NVMe/TCP connection in a pcap or pcapng file."""
-    matcher, flows = capture.matcher, dict[Flow, _Flow]()
-    held, count, file = 0, matcher.count, capture.file
+    matcher = capture.matcher
+    flows = dict[Flow, _Flow]()
+    held = 0
+    count = matcher.count
+    file = capture.file
     segments = file.pcapng() if source.start.startswith(PCAPNG) else file.pcap()
     for capture.packet, capture.stamp, key, seq, ack, flags, payload, missing in segments:
         flow = flows.get(key)
@@ -75,7 +82,10 @@ def _start_flow(
     if len(flows) >= _MAX_FLOWS:
         _forget(flows)
     half = (len(key) - 4) // 2
-    source, destination, from_port, to_port = key[:half], key[half:-4], key[-4:-2], key[-2:]
+    source = key[:half]
+    destination = key[half:-4]
+    from_port = key[-4:-2]
+    to_port = key[-2:]
     back = destination + source + to_port + from_port
     if old := flows.pop(key, None):
         old.stream.give_up()

@@ -32,7 +32,10 @@ class HiddenIdentify:
     """One command, with its data and completion once they have come."""
 
     def __init__(self, queue: Carrier, sqe: bytes) -> None:
-        self.queue, self.sqe, self.data, self.cqe = queue, sqe, b"", b""
+        self.queue = queue
+        self.sqe = sqe
+        self.data = b""
+        self.cqe = b""
 
     @property
     def has_answer(self) -> bool:
@@ -62,7 +65,8 @@ class HiddenIdentifies:
 
     def release(self) -> None:
         """Hand on what is kept: as one exchange if all have completed, or else one by one."""
-        kept, self.kept = self.kept, []
+        kept = self.kept
+        self.kept = []
         if self.open:
             self.open.clear()
             for identify in kept:

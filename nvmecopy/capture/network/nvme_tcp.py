@@ -26,9 +26,12 @@ COMMAND, RESPONSE, C2H_DATA = map(
 )
 TRANSFERS = (int(PduType.H2C_DATA), C2H_DATA)
 TERMINATIONS = (int(PduType.H2C_TERM_REQ), int(PduType.C2H_TERM_REQ))
-_IDENTIFY, _SQE_SIZE = int(Admin.IDENTIFY), Sqe.SIZE
-_CQE_CID, _CQE_SQID = offset_of(Cqe, "cid"), offset_of(Cqe, "sqid")
-_FCTYPE, _CONNECT = offset_of(Connect, "fctype"), int(Fctype.CONNECT)
+_IDENTIFY = int(Admin.IDENTIFY)
+_SQE_SIZE = Sqe.SIZE
+_CQE_CID = offset_of(Cqe, "cid")
+_CQE_SQID = offset_of(Cqe, "sqid")
+_FCTYPE = offset_of(Connect, "fctype")
+_CONNECT = int(Fctype.CONNECT)
 
 HeaderFields = tuple[int, int, int, int, int]  # type, flags, HLEN, PDO and PLEN
 # By opcode: a byte of the command, and the values with which the command is needed all the same.
@@ -46,7 +49,9 @@ class Capture:
         opcodes: Collection[int] = (),
     ) -> None:
         """If `opcodes` names any, other commands are passed over where nothing depends on them."""
-        self.file, self.matcher, self._warn = PacketFile(stream, warn), matcher, warn
+        self.file = PacketFile(stream, warn)
+        self.matcher = matcher
+        self._warn = warn
         others = set(range(256) if opcodes else ()).difference(opcodes)
         self.unwanted: _Unwanted = {opcode: INFORMING.get(opcode, (0, ())) for opcode in others}
         self.hidden = HiddenIdentifies(matcher)
@@ -64,7 +69,9 @@ class CapturedQueue:
     """The queue pair that one connection carries."""
 
     def __init__(self, capture: Capture) -> None:
-        self.capture, self._matcher, self._hidden = capture, capture.matcher, capture.hidden
+        self.capture = capture
+        self._matcher = capture.matcher
+        self._hidden = capture.hidden
         self.target: str | None = None  # set once a PDU has shown which end is the controller
         self.host = ""
         self.unwanted: _Unwanted = {}  # none until the queue is known
@@ -103,7 +110,8 @@ class CapturedQueue:
             exchange.put_status(Status())
 
     def _identify_queue(self, qid: int) -> None:
-        self._qid, self._admin = qid, qid == 0
+        self._qid = qid
+        self._admin = qid == 0
         self.unwanted = self.capture.unwanted
 
     def skips(self, data: bytes, at: int, cid: int) -> bool:
@@ -123,9 +131,13 @@ class CapturedQueue:
         return True
 
     def _new(self, sqe: Bits | None, cqe: Bits | None) -> Exchange:
-        exchange, capture = Exchange("pcap", sqe, cqe), self.capture
-        exchange.packet, exchange.time = capture.packet, capture.file.time(capture.stamp)
-        exchange.device, exchange.qid, exchange.admin = self.target, self._qid, self._admin
+        exchange = Exchange("pcap", sqe, cqe)
+        capture = self.capture
+        exchange.packet = capture.packet
+        exchange.time = capture.file.time(capture.stamp)
+        exchange.device = self.target
+        exchange.qid = self._qid
+        exchange.admin = self._admin
         exchange.scope = self.scope
         return exchange
 
@@ -156,9 +168,11 @@ class CapturedQueue:
                 exchange = self._new(None, Bits.whole(cqe))
                 self._matcher.add(exchange)
             return exchange
-        exchange.cqe.value, exchange.cqe.known = int.from_bytes(cqe, "little"), ALL
+        exchange.cqe.value = int.from_bytes(cqe, "little")
+        exchange.cqe.known = ALL
         if exchange.qid is None:
-            exchange.qid, exchange.admin = self._qid, self._admin
+            exchange.qid = self._qid
+            exchange.admin = self._admin
         if exchange.data and exchange.sqe.value & 0xFF == FABRICS:
             self._connected(exchange, exchange.data, Cqe.decode(cqe))
         return exchange

@@ -19,7 +19,8 @@ _MAX_INTERFACES = 4096
 _TCP = 6
 _FRAGMENT = 0x3FFF  # IPv4's More Fragments and Fragment Offset
 _FRAGMENT_HIGH = _FRAGMENT >> 8
-_ETHERNET, _ETHERNET_SIZE = 1, 14
+_ETHERNET = 1
+_ETHERNET_SIZE = 14
 _IP_TYPES = (b"\x08\x00", b"\x86\xdd")
 _VLAN_TYPES = (b"\x81\x00", b"\x88\xa8")
 _IPV6_EXTENSIONS = (0, 43, 60)
@@ -35,19 +36,25 @@ _IPV4 = struct.Struct("!BxH2xHxB2x8s")
 _IPV6 = struct.Struct("!4xHBx32s")
 _TCP_HEADER = struct.Struct("!4sIIBB6x")
 _LEAST_HEADERS = _IPV4.size + _TCP_HEADER.size
-_PCAP_HEADER_SIZE, _NANOSECONDS = 24, 0xA1B23C4D
+_PCAP_HEADER_SIZE = 24
+_NANOSECONDS = 0xA1B23C4D
 _RECORD_SIZE = 16  # the header of each packet in a pcap file
 # The usual packet is Ethernet, IPv4 without options, and TCP, with no padding after it. Its record
 # is read in one step. The bytes from the record's lengths to IP's seldom differ, so they are taken
 # as one string, which is judged only once.
-_USUAL, _LENGTHS = struct.Struct("!8s26s2xBBxB2x12sIIBB6x"), slice(8, 34)
-_KIND_AND_LENGTH, _USUAL_KIND = struct.Struct("!28x3sxH"), b"\x08\x00\x45"
+_USUAL = struct.Struct("!8s26s2xBBxB2x12sIIBB6x")
+_LENGTHS = slice(8, 34)
+_KIND_AND_LENGTH = struct.Struct("!28x3sxH")
+_USUAL_KIND = b"\x08\x00\x45"
 _MAX_SIZES, _UNSEEN = 4096, 2 * _LARGEST_BLOCK  # a record of that size is never whole
 # Where its payload starts, by the byte that holds TCP's Data Offset.
 _PAYLOAD_AT = [_RECORD_SIZE + _ETHERNET_SIZE + _IPV4.size + (byte >> 4) * 4 for byte in range(256)]
 _PIECE = 1 << 16
 _IF_TSRESOL = 9  # the option that gives an interface's clock
-_INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
+_INTERFACE = 1
+_OLD_PACKET = 2
+_SIMPLE_PACKET = 3
+_PACKET = 6
 
 
 Flow = bytes  # both addresses, then both ports; the source's come first
@@ -81,7 +88,8 @@ class PacketFile:
     """One capture file. `pcap` or `pcapng`, whichever is its format, yields its TCP segments."""
 
     def __init__(self, stream: IO[bytes], warn: Callable[[str], None]) -> None:
-        self._stream, self._warn = stream, warn
+        self._stream = stream
+        self._warn = warn
         self._foreign: set[int] = set()  # the link types that the user has been told of
         self._count = 0  # of the packets so far
         self._sizes: dict[bytes, int] = {}  # of usual records, by the bytes in _LENGTHS
@@ -106,15 +114,20 @@ class PacketFile:
             self._time = struct.Struct(order + "II")
             self._ticks = 1e9 if magic == _NANOSECONDS else 1e6
             header = struct.Struct(order + "8sI4x").unpack_from
-            buffer, at, wanted = b"", 0, _RECORD_SIZE
+            buffer = b""
+            at = 0
+            wanted = _RECORD_SIZE
             while buffer := _refill(self._stream, buffer[at:], wanted):
-                at, wanted, found = 0, _RECORD_SIZE, list[Segment]()
+                at = 0
+                wanted = _RECORD_SIZE
+                found = list[Segment]()
                 while (at := self._take_usual(buffer, at, found)) + _RECORD_SIZE <= len(buffer):
                     stamp, captured = header(buffer, at)
                     if (end := at + _RECORD_SIZE + captured) > len(buffer):
                         wanted += captured
                         break
-                    record, at = buffer[at:end], end
+                    record = buffer[at:end]
+                    at = end
                     if link == _ETHERNET and len(self._sizes) < _MAX_SIZES and _is_usual(record):
                         self._sizes[record[_LENGTHS]] = len(record)
                     if segment := self._segment(link, stamp, record[_RECORD_SIZE:]):
@@ -127,7 +140,10 @@ class PacketFile:
         """Add the usual packets from `at`, without copying their frames. Return where they end."""
         if not self._sizes:  # as for IPv6 or another link type, where no packet is usual
             return at
-        unpack, sizes, number, size = _USUAL.unpack_from, self._sizes, self._count, len(buffer)
+        unpack = _USUAL.unpack_from
+        sizes = self._sizes
+        number = self._count
+        size = len(buffer)
         last = size - _USUAL.size
         while at <= last:
             # `high` and `low` are the two bytes that tell a fragment.
@@ -136,7 +152,8 @@ class PacketFile:
             if end > size or protocol != _TCP or high & _FRAGMENT_HIGH or low:
                 break
             number += 1
-            payload, at = buffer[at + _PAYLOAD_AT[offset] : end], end
+            payload = buffer[at + _PAYLOAD_AT[offset] : end]
+            at = end
             found.append((number, stamp, flow, seq, ack, flags, payload, 0))
         self._count = number
         return at
@@ -193,10 +210,12 @@ def _refill(stream: IO[bytes], rest: bytes, wanted: int) -> bytes:
 
 def _frames(stream: IO[bytes]) -> Iterator[tuple[int, float | None, bytes]]:
     """Yield each frame of a pcapng file, in every section, after its link type and time."""
-    order, interfaces = "<", list[tuple[int, int]]()
+    order = "<"
+    interfaces = list[tuple[int, int]]()
     while head := _read(stream, 12, may_end=True):
         if head[:4] == PCAPNG:
-            order, interfaces = "<" if head[8] == 0x4D else ">", []
+            order = "<" if head[8] == 0x4D else ">"
+            interfaces = []
         kind, size = struct.unpack_from(order + "II", head)
         if size < len(head) or size % 4:
             raise ValueError(f"a block of {size} bytes")
@@ -214,7 +233,9 @@ def _frames(stream: IO[bytes]) -> Iterator[tuple[int, float | None, bytes]]:
 
 def _interface(block: bytes, order: str) -> tuple[int, int]:
     """Return an interface's link type, and its clock's ticks in a second."""
-    (link,), at, ticks = struct.unpack_from(order + "H", block, 8), 16, 10**6
+    (link,) = struct.unpack_from(order + "H", block, 8)
+    at = 16
+    ticks = 10**6
     while at + 8 <= len(block):
         code, length = struct.unpack_from(order + "HH", block, at)
         if code == _IF_TSRESOL:
@@ -229,7 +250,8 @@ def _segment(
     if type_at is not None:
         ether_type = frame[type_at : type_at + 2]
         while ether_type in _VLAN_TYPES:
-            ether_type, at = frame[at + 2 : at + 4], at + 4
+            ether_type = frame[at + 2 : at + 4]
+            at = at + 4
         if ether_type not in _IP_TYPES:
             return None
     size = len(frame)
@@ -256,5 +278,6 @@ def _segment(
 
 def _skip_extensions(frame: bytes, protocol: int, at: int) -> tuple[int, int]:
     while protocol in _IPV6_EXTENSIONS and at + 2 <= len(frame):
-        protocol, at = frame[at], at + (frame[at + 1] + 1) * 8
+        protocol = frame[at]
+        at = at + (frame[at + 1] + 1) * 8
     return protocol, at

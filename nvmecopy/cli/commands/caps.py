@@ -57,8 +57,10 @@ def caps(out: Output, target: Target, identify: tuple[str, ...]) -> None:
         _caps_of_paste(out, identify, target.nsid)
         return
     with target.open() as device:
-        listing, controller = inventory.list_device(device), device.controller
-        behavior, max_transfer = device.known_behavior(), device.max_transfer
+        listing = inventory.list_device(device)
+        controller = device.controller
+        behavior = device.known_behavior()
+        max_transfer = device.max_transfer
         forbidden = inventory.formats_forbidden(device, behavior)
         chosen = None if target.nsid is None else device.block_namespace(target.nsid)
     namespaces = [e.namespace for e in listing.entries if e.namespace and e.namespace.has_blocks]
@@ -89,7 +91,8 @@ def _caps_of_paste(out: Output, paths: Sequence[str], nsid: int | None) -> None:
     if nsid is not None and nsid not in drive.nsids:
         found = describe_nsids(drive.nsids) or "none"
         raise InputError(f"The Identify data has no namespace {nsid}. It has: {found}.")
-    controller, known = drive.controller, drive.known
+    controller = drive.controller
+    known = drive.known
     formats_known = drive.has_copy is False or None not in (
         drive.has_copy,
         known("id-ctrl", "ocfs"),
@@ -205,7 +208,8 @@ def _show_quirks(out: Output, controller: IdentifyController) -> None:
 
 
 def _limits_json(namespace: Namespace, within: Route) -> dict[str, Any]:
-    limits, size = namespace.identify, namespace.format.data_size
+    limits = namespace.identify
+    size = namespace.format.data_size
     return {
         "nsid": namespace.nsid,
         "mssrl": limits.mssrl,
@@ -255,7 +259,8 @@ def _show_controller(
             "'nvmecopy pci bind' takes the whole controller from the kernel, and then Copy can."
         )
     out.line()
-    atomic, fast = controller.oncs & Oncs.NVMCSA, controller.oncs & Oncs.NVMAFC
+    atomic = controller.oncs & Oncs.NVMCSA
+    fast = controller.oncs & Oncs.NVMAFC
     out.pairs(
         [
             ("One write for atomicity (NVMCSA)", "yes" if atomic else "no"),
@@ -269,7 +274,8 @@ def _show_controller(
 def _show_limits(out: Output, namespaces: list[Namespace]) -> None:
     rows: dict[tuple[object, ...], list[int]] = {}
     for namespace in namespaces:
-        limits, size = namespace.identify, namespace.format.data_size
+        limits = namespace.identify
+        size = namespace.format.data_size
         lengths = (f"{n} ({describe_bytes(n * size)})" for n in (limits.mssrl, limits.mcl))
         row = (describe_format(namespace), *lengths, limits.msrc + 1)
         rows.setdefault(row, []).append(namespace.nsid)

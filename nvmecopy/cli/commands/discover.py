@@ -33,7 +33,8 @@ def discover(out: Output, device: str | None, options: Options) -> None:
 
     if device is None:
         session = click.get_current_context().ensure_object(Session)
-        device, options = session.default_name(), session.options_with(options)
+        device = session.default_name()
+        options = session.options_with(options)
     if not device:
         raise InputError("Name the target to ask, as in: nvmecopy discover tcp://HOST[:PORT]")
     found = discover(device, options)

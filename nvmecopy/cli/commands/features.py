@@ -152,7 +152,9 @@ def set_feature(out: Output, target: Target, **flags: Any) -> None:
 
 def _change(flags: dict[str, Any]) -> tuple[SetFeatures, bytes]:
     """Build the command and its data from the flags. The NSID and DULBE need the device."""
-    fid, value, path = flags["feature_id"], flags["value"], flags["data"]
+    fid = flags["feature_id"]
+    value = flags["value"]
+    path = flags["data"]
     if [fid, flags["dulbe"], flags["write_protect"]].count(None) != 2:
         raise InputError("Name one feature: with --dulbe, with --write-protect, or with -f.")
     if fid == _NOT_A_FEATURE:
@@ -162,13 +164,15 @@ def _change(flags: dict[str, Any]) -> tuple[SetFeatures, bytes]:
     if flags["dulbe"] is not None:
         fid = Feature.ERROR_RECOVERY
     elif fid is None:
-        fid, value = Feature.NAMESPACE_WRITE_PROTECTION, flags["write_protect"]
+        fid = Feature.NAMESPACE_WRITE_PROTECTION
+        value = flags["write_protect"]
     elif value is None and path is None:
         raise InputError(
             "The feature's new value is missing. Give it with -V, or its data with -d."
         )
     _check_length(flags["data_len"])
-    standard, data = data_length(fid, value or 0, setting=True), b""
+    standard = data_length(fid, value or 0, setting=True)
+    data = b""
     length = max(flags["data_len"] or 0, standard)
     if path is not None:
         with open_source(path) as source:

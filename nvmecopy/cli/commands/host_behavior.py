@@ -50,7 +50,8 @@ def host_behavior(
         fleeting = device.transport.fresh_controller and device is not target.session.device
     out.document(after.to_json())
     for name, field in HostBehavior.FIELDS.items():
-        old, new = getattr(before, name), getattr(after, name)
+        old = getattr(before, name)
+        new = getattr(after, name)
         if old != new:
             out.note(f"Changed {name.upper()} from {field.explain(old)} to {field.explain(new)}.")
     show_fields(out, after)

@@ -68,7 +68,8 @@ def _show_listing(out: Output, listing: Listing) -> None:
         out.line("It has no active namespace.")
         return
     nodes = any(entry.node for entry in listing.entries)
-    headers, rows = [">NSID", ">Blocks", ">Size", "Format"], []
+    headers = [">NSID", ">Blocks", ">Size", "Format"]
+    rows = []
     for entry in listing.entries:
         rows.append([entry.nsid, *([entry.node] if nodes else []), *_describe(entry)])
     if nodes:

@@ -159,7 +159,8 @@ def _request(out: Output, target: Target, flags: dict[str, Any]) -> tuple[Reques
     dwords = {f"cdw{index}": flags[f"cdw{index}"] for index in _DWORDS}
     sqe = Sqe(opcode=flags["opcode"], cid=flags["rsvd"], **dwords)
     request = Request(bytes(Sqe.from_bits(sqe.bits | flags["flags"] << 8)), flags["admin"])
-    data, metadata = flags["input_file"], flags["metadata"]
+    data = flags["input_file"]
+    metadata = flags["metadata"]
     if _sends(flags):
         if data is None and lengths[0] and flags["prefill"] is None:
             if target.session.device is not None:
@@ -189,10 +190,13 @@ def _request(out: Output, target: Target, flags: dict[str, Any]) -> tuple[Reques
 
 def _sends(flags: dict[str, Any]) -> bool:
     """Whether data goes to the controller. -r and -w must agree with the opcode's bits 1:0."""
-    opcode, read, write = flags["opcode"], flags["read"], flags["write"]
+    opcode = flags["opcode"]
+    read = flags["read"]
+    write = flags["write"]
     if read and write:
         raise InputError("Data moves one way only. Leave out -r or -w.")
-    to_controller, from_controller = sends_data(opcode), returns_data(opcode)
+    to_controller = sends_data(opcode)
+    from_controller = returns_data(opcode)
     if to_controller != from_controller and (read if to_controller else write):
         way, flag = ("to", "-r") if to_controller else ("from", "-w")
         raise InputError(f"Opcode {opcode:02X}h moves data {way} the controller. Leave {flag} out.")

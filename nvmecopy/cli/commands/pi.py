@@ -83,7 +83,8 @@ def _block_size(size: int) -> int:
 
 
 def _format(flags: dict[str, Any]) -> BlockFormat:
-    guard, size = flags["guard"], flags["block_size"]
+    guard = flags["guard"]
+    size = flags["block_size"]
     if not flags["pi_type"]:
         raise InputError("Type 0 means no protection information. Use --type 1, 2 or 3.")
     format = BlockFormat(
@@ -147,7 +148,8 @@ def generate(
 
     Reference tags of Types 1 and 2 count up from -r, or else from the LBA.
     """
-    format, outputs = _format(flags), [path for path in (metadata, blocks) if path is not None]
+    format = _format(flags)
+    outputs = [path for path in (metadata, blocks) if path is not None]
     if not outputs:
         raise InputError("Name an output: -M for the metadata, or --out for interleaved blocks.")
     if out.json and STANDARD in outputs:
@@ -160,7 +162,8 @@ def generate(
             # One changed word turns 'pi check' into this command, and its evidence into output.
             if os.path.isfile(path) and os.path.getsize(path) and not flags["force"]:
                 raise InputError(f"{path} exists. Name another file, or add --force to replace it.")
-        tags, slba = tags_from(flags), flags["start_block"] or 0
+        tags = tags_from(flags)
+        slba = flags["start_block"] or 0
         for made in pi_files.generate(payload, count, tags, slba):
             if apart:
                 apart(made.metadata)
@@ -191,7 +194,8 @@ def check(out: Output, data: str, metadata: str | None, **flags: Any) -> int:
     It checks the guard, Type 1 reference tags, and every tag that is given; -s gives those of
     Type 2. A mismatch exits with 1.
     """
-    format, slba = _format(flags), flags["start_block"]
+    format = _format(flags)
+    slba = flags["start_block"]
     if metadata is None and not flags["interleaved"]:
         raise InputError("Say where the metadata is: in a file with -M, or --interleaved.")
     listed: list[dict[str, Any]] = []

@@ -57,7 +57,8 @@ class _Pasted:
     """One Identify structure, put together from every paste of it."""
 
     def __init__(self, name: str, nsid: int | None = None) -> None:
-        self.name, self.nsid = name, nsid
+        self.name = name
+        self.nsid = nsid
         self.value: Any = STRUCTURES[name]()
         self.known: set[str] = set()
 
@@ -140,7 +141,8 @@ class PastedDrive:
 
     def _describe(self, nsid: int) -> None:
         """Note what is unknown about a namespace, and list it if its routes can be told."""
-        own, zoned = self._structure("id-ns", nsid), self._structure("zns-id-ns", nsid)
+        own = self._structure("id-ns", nsid)
+        zoned = self._structure("zns-id-ns", nsid)
         needed = own.lacks("its format", "flbas", "lbafs", "dps")
         needed += self._protection_unknowns(nsid) if not needed else []
         if self.has_copy is not False:
@@ -164,8 +166,10 @@ class PastedDrive:
 
     def _protection_unknowns(self, nsid: int) -> list[Unknown]:
         """Return what is unknown about the PI format. Without ELBAS there is only one."""
-        identify, nvm = self._structure("id-ns", nsid).value, self._structure("nvm-id-ns", nsid)
-        ctratt, sizes = self.known("id-ctrl", "ctratt"), identify.lbafs[identify.format_index]
+        identify = self._structure("id-ns", nsid).value
+        nvm = self._structure("nvm-id-ns", nsid)
+        ctratt = self.known("id-ctrl", "ctratt")
+        sizes = identify.lbafs[identify.format_index]
         # SPDK offers the wide guards with ELBAS clear.
         only_one = ctratt is not None and not ctratt & ELBAS
         if not identify.pi_type or (
@@ -228,7 +232,8 @@ def _nsids(
         warn(f"Namespaces that the data does not number are taken as NSID {', '.join(numbered)}.")
     names = [record.structure_name for _, record in records]
     for index, (path, record) in enumerate(records):
-        name, before = record.structure_name, names[:index]
+        name = record.structure_name
+        before = names[:index]
         if name == "id-ctrl":
             yield None
         elif record.nsid:

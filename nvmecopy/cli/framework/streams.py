@@ -26,7 +26,8 @@ class Descriptor(io.FileIO):
 
 def watch_streams() -> Descriptor:
     """Returns standard output's. A message that cannot be written never stops a command."""
-    results, messages = _watch("stdout"), _watch("stderr")
+    results = _watch("stdout")
+    messages = _watch("stderr")
     messages.forgiving = True
     return results
 

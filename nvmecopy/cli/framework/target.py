@@ -29,13 +29,18 @@ class Target:
     @contextmanager
     def open(self, *, timeout: float | None = None) -> Iterator[Device]:
         """Open the device, with -n as its namespace. `timeout` is the default of --timeout."""
-        shared, name, nsid, options = self.session.device, self.name, self.nsid, self.options
+        shared = self.session.device
+        name = self.name
+        nsid = self.nsid
+        options = self.options
         if shared is not None and name not in (None, shared.name):
             shared = None
         if shared is not None and timeout and shared.transport.kernel_node:
             # Linux resets a controller that overruns. A second handle on its node costs nothing.
-            name, nsid = shared.name, shared.nsid if nsid is None else nsid
-            shared, timeout = None, self.session.options.timeout or timeout
+            name = shared.name
+            nsid = shared.nsid if nsid is None else nsid
+            shared = None
+            timeout = self.session.options.timeout or timeout
         if shared is not None:
             for key in KEY_OPTIONS:
                 if getattr(options, key) not in (None, getattr(self.session.options, key)):

@@ -17,7 +17,8 @@ GENERATED = "Made by 'python -m nvmecopy.cli.manual'. Change the commands, not t
 DEVICE_NODES = ("/dev/nvme[0-9]*", "/dev/ng[0-9]*")
 DEVICE_SCHEMES = ("pci:", "sim:", "tcp://")
 # After pci: come the folders of VFIO_FOLDER whose file "class" holds NVME_CLASS.
-VFIO_FOLDER, NVME_CLASS = "/sys/bus/pci/drivers/vfio-pci", "0x010802"
+VFIO_FOLDER = "/sys/bus/pci/drivers/vfio-pci"
+NVME_CLASS = "0x010802"
 
 LONGEST_GROUP = 14  # options; a command with more shows them under headings
 _LONGEST_CHOICES = 30  # characters; a longer list of choices gets a name instead
@@ -133,7 +134,8 @@ def _paragraph(text: str) -> str:
 def _grouped(options: list[Option]) -> dict[str, list[Option]]:
     """Sort the options under their headings. A short list gets none but "Options"."""
     groups = {heading: [o for o in options if o.heading is heading] for heading in Heading}
-    first, connection = groups.pop(Heading.FIRST), groups.pop(Heading.CONNECTION)
+    first = groups.pop(Heading.FIRST)
+    connection = groups.pop(Heading.CONNECTION)
     titled = {heading.value: members for heading, members in groups.items() if members}
     if len(options) - len(connection) <= LONGEST_GROUP:
         titled = {"Options": [o for o in options if o not in first + connection]}

@@ -93,7 +93,9 @@ def _option_groups(page: Page) -> Lines:
 
 def _options(options: Iterable[Option]) -> Lines:
     for option in options:
-        term, text, value = ", ".join(map(bold, option.flags)), option.help, option.value
+        term = ", ".join(map(bold, option.flags))
+        text = option.help
+        value = option.value
         if value:
             term += f" {italic(value.name)}"
             if value.choices and "|".join(value.choices) != value.name:

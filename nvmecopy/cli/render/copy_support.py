@@ -51,9 +51,11 @@ def namespace_sentences(
         format = block_format(0, identify, nvm or NvmNamespace())
     except InputError:
         return ["No Copy to this namespace can be planned, because its format cannot be used."]
-    ranges, longest = identify.msrc + 1, min(identify.mssrl, identify.mcl)
+    ranges = identify.msrc + 1
+    longest = min(identify.mssrl, identify.mcl)
     blocks = min(identify.mcl, ranges * longest)
-    size, parts = describe_bytes(blocks * format.data_size), "one range"
+    size = describe_bytes(blocks * format.data_size)
+    parts = "one range"
     if ranges > 1:
         parts = f"up to {ranges} ranges of at most {plural(longest, 'block')}"
     sentences = [f"One Copy writes up to {plural(blocks, 'block')} ({size}), from {parts}."]

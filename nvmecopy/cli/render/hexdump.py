@@ -11,7 +11,8 @@ _ASCII = bytes(byte if 32 <= byte < 127 else ord(".") for byte in range(256))
 
 def show_hex(out: Output, raw: bytes, start: int = 0) -> None:
     """Print bytes as `hexdump -C` does. A star stands for rows that repeat the one before."""
-    lines, before = [], None
+    lines = []
+    before = None
     for index, row in enumerate(pieces(raw, _ROW)):
         if row != before:
             digits = f"{row[:8].hex(' ')}  {row[8:].hex(' ')}"

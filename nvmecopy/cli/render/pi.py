@@ -28,7 +28,8 @@ class PiTable:
 
     def __init__(self, format: BlockFormat, label: str, last: int) -> None:
         """Lay out a table whose first column is headed `label`, and counts up to `last`."""
-        self._format, self._label = format, label
+        self._format = format
+        self._label = label
         self.label_width = max(len(str(last)), len(label))
         self.widths = {
             field: max(len(title), len(field_hex(format, field, 0)))
@@ -67,14 +68,16 @@ class PiReport:
     """Checks blocks as they come, and shows the PI and the result of each."""
 
     def __init__(self, out: Output, format: BlockFormat, last_lba: int) -> None:
-        self._out, self._format = out, format
+        self._out = out
+        self._format = format
         self._table = PiTable(format, "LBA", last_lba)
         self._expect = Expectation()
         self._records: list[dict[str, Any]] = []
         self._total = self._escaped = self.bad = 0
 
     def add(self, slba: int, blocks: Blocks, expect: Expectation) -> None:
-        format, self._expect = self._format, expect
+        format = self._format
+        self._expect = expect
         if not self._total:
             self._out.verbatim(self._table.header("Result"))
         faults: dict[int, list[Mismatch]] = {}

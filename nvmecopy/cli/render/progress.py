@@ -49,7 +49,9 @@ class Bar:
 
     def hide(self) -> None:
         """Remove the bar until the next update."""
-        bar, self._shown, self._task = self._shown, None, None
+        bar = self._shown
+        self._shown = None
+        self._task = None
         if bar is not None:
             with suppress(OSError):
                 bar.stop()

@@ -69,11 +69,13 @@ def _show_in_full(out: Output, records: Iterable[Record]) -> int:
 def _show_lines(out: Output, records: Iterable[Record]) -> None:
     count = failed = faulty = 0
     assumptions: dict[str, None] = {}
-    terminal, batch = sys.stdout.isatty(), list[str]()
+    terminal = sys.stdout.isatty()
+    batch = list[str]()
     try:
         for count, record in enumerate(records, 1):
             exchange = record.exchange
-            failed, faulty = failed + record.failed, faulty + bool(record.findings)
+            failed = failed + record.failed
+            faulty = faulty + bool(record.findings)
             line = f"{exchange.packet or exchange.line or count:>6}  {summarize(record)}"
             if exchange.notes and len(assumptions) < _MAX_NOTES:
                 assumptions |= dict.fromkeys(note.text for note in exchange.notes if note.assumed)
@@ -114,7 +116,9 @@ def _write_batch(lines: list[str]) -> None:
 
 def _stream_json(out: Output, records: Iterable[Record], warnings: Warnings) -> None:
     """Print one record to a line. The document is closed whatever ends the input."""
-    write, failure, separator = sys.stdout.write, None, "\n    "
+    write = sys.stdout.write
+    failure = None
+    separator = "\n    "
     out.documented = True
     write('{\n  "records": [')
     try:

@@ -41,12 +41,14 @@ def title(record: Record) -> str:
 
 def describe_command(record: Record) -> str:
     """Describe the command, with extents as `copy --range` takes them and "?" for the unknown."""
-    command, nsid = record.command, record.nsid
+    command = record.command
+    nsid = record.nsid
     text = title(record)
     if nsid:
         text += " all ns" if nsid == ALL_NAMESPACES else f" ns {nsid}"
     if isinstance(command, BlockCommand):
-        slba, nlb = record.get("slba"), record.get("nlb")
+        slba = record.get("slba")
+        nlb = record.get("nlb")
         return f"{text} {_shown(slba)}+{'?' if nlb is None else nlb + 1}"
     if isinstance(command, Copy):
         return f"{text} {_describe_copy(record)}"
@@ -119,7 +121,8 @@ def _describe_copy(record: Record) -> str:
     if record.crosses:
         pairs = zip(record.ranges or (), words, strict=True)
         words = [f"{_shown(record.source_nsid(source))}:{word}" for source, word in pairs]
-    nr, format = record.get("nr"), record.get("format")
+    nr = record.get("nr")
+    format = record.get("format")
     if not words:
         words.append("?" if nr is None else f"({plural(nr + 1, 'range')})")
     elif not record.all_ranges:

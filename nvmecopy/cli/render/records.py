@@ -163,7 +163,8 @@ def _show_ranges(
 
 
 def _destinations(record: Record, ranges: Sequence[SourceRange]) -> list[Column]:
-    lba, starts = record.get("sdlba"), []
+    lba = record.get("sdlba")
+    starts = []
     if lba is None:
         return []
     for source in ranges:
@@ -225,7 +226,8 @@ def _completion_value(name: str, value: int) -> object:
 
 
 def _show_outcome(out: Output, record: Record, status: Status) -> None:
-    result, dw0 = record.outcome, record.dw0
+    result = record.outcome
+    dw0 = record.dw0
     explanation = explain(status)
     if explanation != explain(Status()) and (result or record.command is None):
         out.line(("" if result else "For a Copy: ") + " ".join(explanation))

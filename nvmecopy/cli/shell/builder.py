@@ -125,7 +125,8 @@ def add(out: Output, sources: tuple[Range, ...], **fields: Any) -> None:
 def _source_nsid(shell: Shell, item: Range) -> int | None:
     if item.nsid is not None:
         return item.nsid
-    chosen, destination = shell.device.nsid, shell.draft.job.destination.nsid
+    chosen = shell.device.nsid
+    destination = shell.draft.job.destination.nsid
     if None not in (chosen, destination) and chosen != destination:
         extent = _as_typed(item)
         raise InputError(
@@ -167,7 +168,8 @@ def drop(out: Output, indexes: tuple[int, ...]) -> None:
 @click.option("--reset", is_flag=True, help="First put every field back to its default.")
 def set_fields(out: Output, reset: bool, **fields: Any) -> None:
     """Set the draft's PI handling, format and other fields."""
-    draft, typed = current_shell().draft, _typed(fields)
+    draft = current_shell().draft
+    typed = _typed(fields)
     [job] = flags.override([_BLANK if reset else draft.job], {}, typed)
     draft.change(**{name: getattr(job, name) for name in _SETTINGS})
     _show_summary(out, draft.job)

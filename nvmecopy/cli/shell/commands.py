@@ -53,7 +53,8 @@ def use(out: Output, nsid: int) -> None:
 
 
 def _show_target(out: Output, shell: Shell) -> None:
-    device, nsid = shell.device, shell.nsid
+    device = shell.device
+    nsid = shell.nsid
     out.document({"ok": True, "device": device.name, "real": device.transport.real, "nsid": nsid})
     if nsid in shell.formats:
         out.line(f"Using namespace {nsid} ({shell.formats[nsid] or 'format unknown'}).")

@@ -18,14 +18,16 @@ class Draft:
         self.unsaved = False  # changed since it was loaded, saved or submitted
 
     def change(self, **fields: Any) -> None:
-        self.job, self.unsaved = replace(self.job, **fields), True
+        self.job = replace(self.job, **fields)
+        self.unsaved = True
 
     def add(self, item: Range) -> None:
         self.job.columns.add(item.slba, item.count, item)
         self.unsaved = True
 
     def drop(self, indexes: Collection[int]) -> None:
-        old, kept = self.job.columns, RangeList()
+        old = self.job.columns
+        kept = RangeList()
         for index in indexes:
             if index >= len(old):
                 raise InputError(f"There is no range {index}. 'ranges' lists them, from 0.")

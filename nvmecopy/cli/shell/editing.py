@@ -84,7 +84,8 @@ class ShellCompleter(Completer):
             place = place.after(word[0])
         flag, equals, rest = typed.partition("=")
         if equals and not place.awaited and (option := place.page.option(flag)):
-            place, typed = place._replace(awaited=option.value), rest
+            place = place._replace(awaited=option.value)
+            typed = rest
         start = _without_quotes(typed)
         for text, description in self._candidates(place, start):
             if text.startswith(start) and text.isprintable():
@@ -184,7 +185,8 @@ def _highlight(line: str) -> Iterator[tuple[str, str]]:
         for match in WORD.finditer(line):
             if match[0][0] == "#":
                 break
-            before, place = place, place.after(match[0])
+            before = place
+            place = place.after(match[0])
             yield "", line[end : match.start()]
             yield _style(before, place, match[0]), match[0]
             end = match.end()

@@ -23,12 +23,14 @@ _PAUSE = 0.04  # seconds: longer than the gaps in a paste, and shorter than thos
 
 
 def key_bindings() -> KeyBindings:
-    keys, editing = KeyBindings(), has_focus(DEFAULT_BUFFER)
+    keys = KeyBindings()
+    editing = has_focus(DEFAULT_BUFFER)
 
     @keys.add(Keys.ControlM, filter=editing)
     @keys.add(Keys.ControlJ, filter=editing)
     def enter(event: KeyPressEvent) -> None:
-        buffer, rest = event.current_buffer, [event.data]
+        buffer = event.current_buffer
+        rest = [event.data]
         while (key := _following(event)) and _is_text(key):
             event.app.key_processor.input_queue.remove(key)
             rest.append(key.data)
@@ -56,7 +58,8 @@ def key_bindings() -> KeyBindings:
 def _complete(buffer: Buffer) -> None:
     """Finish the word as far as it is certain, as bash does, and only then walk the menu."""
     if not (buffer.complete_state and buffer.complete_state.current_completion):
-        document, asked = buffer.document, CompleteEvent(completion_requested=True)
+        document = buffer.document
+        asked = CompleteEvent(completion_requested=True)
         found = list(buffer.completer.get_completions(document, asked))
         if len(found) == 1:
             buffer.apply_completion(found[0])
@@ -73,7 +76,8 @@ def _complete(buffer: Buffer) -> None:
 
 def _following(event: KeyPressEvent) -> KeyPress | None:
     """Return the next key, if it comes at once."""
-    processor, source = event.app.key_processor, event.app.input
+    processor = event.app.key_processor
+    source = event.app.input
     if not processor.input_queue and select.select([source.fileno()], [], [], _PAUSE)[0]:
         processor.feed_multiple(source.read_keys())
     return next((key for key in processor.input_queue if key.key != Keys.CPRResponse), None)

@@ -69,7 +69,8 @@ def _joined(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
 
 def script_steps(lines: Iterable[str]) -> Iterator[ShellInput]:
     """Yield a script's inputs lazily, so that a program can drive the shell through a pipe."""
-    first, dump = 0, list[str]()
+    first = 0
+    dump = list[str]()
     for number, line in _joined(lines):
         if line.startswith(_TRACE_HEADER) or (not _is_idle(line) and is_dump(line)):
             first = first if dump else number
@@ -91,7 +92,8 @@ def entry_steps(text: str) -> list[ShellInput]:
     if not lines:
         return []
     if command_of(lines[0].text) == "decode" and strangers == lines[1:] != []:
-        head, rest = lines[0].text, text.partition(lines[0].text)[2]
+        head = lines[0].text
+        rest = text.partition(lines[0].text)[2]
         row = head.partition("decode")[2]
         if not re.search(r"\s--?[a-z]", row) and looks_like_capture(row):
             return [ShellInput(1, row.lstrip() + rest, dump=True)]
@@ -148,7 +150,8 @@ def run_step(shell: Shell, step: ShellInput) -> int:
     """Run one input, and return its exit code."""
     if step.dump:
         return attempt(shell, lambda: show_text(shell.out, step.text))
-    name, code = command_of(step.text) or "", InputError.exit_code
+    name = command_of(step.text) or ""
+    code = InputError.exit_code
     try:
         with shell.recording(name) as traffic:
             code = attempt(shell, lambda: run(arguments(step.text), shell, registry))

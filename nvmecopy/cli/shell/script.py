@@ -32,10 +32,12 @@ class Script(NamedTuple):
 def opened_script(path: str | None) -> Iterator[Script]:
     with ExitStack() as stack:
         if path in (None, "-", "/dev/stdin"):
-            name, stream = "standard input", _take_standard_input(stack)
+            name = "standard input"
+            stream = _take_standard_input(stack)
         else:
             try:
-                name, stream = str(path), stack.enter_context(open(str(path), "rb"))
+                name = str(path)
+                stream = stack.enter_context(open(str(path), "rb"))
             except OSError as error:
                 raise file_error(path, "read", error) from None
         yield Script(name, _lines(name, stream))
@@ -77,7 +79,8 @@ def _lines(name: str, stream: Any) -> Iterator[str]:
 
 def run_script(out: Output, shell: Shell, script: Script) -> int:
     """Run a script, and return the exit code of the line that failed, or 0."""
-    shell.prompts, shell.json = False, out.json
+    shell.prompts = False
+    shell.json = out.json
     results: list[dict[str, Any]] = []
     code = last = 0
     failure: dict[str, object] | None = None
@@ -96,10 +99,12 @@ def run_script(out: Output, shell: Shell, script: Script) -> int:
         # Between two lines. Those before may have written.
         ran = f"The script had run up to line {last}." if last else "No line had run."
         if isinstance(error, InputError):
-            code, message = error.exit_code, f"{error} {ran}"
+            code = error.exit_code
+            message = f"{error} {ran}"
             out.error(message)
         else:
-            code, message = INTERRUPTED, f"Interrupted. {ran}"
+            code = INTERRUPTED
+            message = f"Interrupted. {ran}"
             out.interruption(message)
         failure = {"line": None, "message": message}
     out.document({"ok": not code, "results": results, "failure": failure})

@@ -83,7 +83,8 @@ class Shell(Session):
         except BaseException:
             device.close()
             raise
-        old, self.options = self._held, options
+        old = self._held
+        self.options = options
         self.opened(device)
         self._adopt(device)
         old.close()
@@ -94,7 +95,8 @@ class Shell(Session):
 
     def reconnect(self, out: Output, nsid: int | None, options: Options) -> None:
         """Connect again to the last device that worked, with its old options and the new ones."""
-        held, transport = self._held, self._held.transport
+        held = self._held
+        transport = self._held.transport
         nsid = held.nsid if nsid is None else nsid
         if isinstance(transport, SimulatorTransport) and not transport.persistent:
             # Opening it anew would lose its blocks.
@@ -111,7 +113,8 @@ class Shell(Session):
     def disconnect(self) -> str:
         """Drop the connection, so that no command takes the old device for the new one."""
         mend = f"Use 'connect DEVICE', or 'connect' alone to go back to {self._held.name}"
-        self.device, self.formats = Device(_Nowhere(mend)), {}
+        self.device = Device(_Nowhere(mend))
+        self.formats = {}
         return mend
 
     def use(self, nsid: int) -> None:

@@ -95,7 +95,8 @@ def _prompt(shell: Shell) -> StyleAndTextTuples:
 
 
 def _toolbar(shell: Shell) -> StyleAndTextTuples:
-    transport, width = shell.device.transport, shutil.get_terminal_size().columns
+    transport = shell.device.transport
+    width = shutil.get_terminal_size().columns
     kind = "simulator" if transport.persistent else "throwaway simulator"
     if not shell.connected:
         kind = "NO DEVICE"
@@ -107,7 +108,8 @@ def _toolbar(shell: Shell) -> StyleAndTextTuples:
     if shell.nsid is not None:
         namespace = f"ns {shell.nsid}: {shell.formats.get(shell.nsid) or 'format unknown'}"
     name = _shortened(transport.name, max(width - len(kind + namespace) - 8, 16))
-    meant, count = shell.last.meant, len(shell.draft.job.ranges)
+    meant = shell.last.meant
+    count = len(shell.draft.job.ranges)
     return [
         ("class:alarm" if kind.isupper() else "", f" {kind} "),
         ("", f"| {name} | {namespace}\n"),

@@ -19,9 +19,11 @@ from nvmecopy.protocol.status import Code
 def cases(setup: TestSetup) -> Cases:
     for area in setup.areas.values():
         if area.format.pi_type and not area.zoned:
-            expect, about = refused(Code.GUARD_CHECK, rules.CHECKS), "A Read of a wrong guard."
+            expect = refused(Code.GUARD_CHECK, rules.CHECKS)
+            about = "A Read of a wrong guard."
             yield Case(f"io/read-guard/ns{area.nsid}", about, partial(_read, area), expect)
-            name, trial = f"io/write-pract/ns{area.nsid}", partial(_write, area)
+            name = f"io/write-pract/ns{area.nsid}"
+            trial = partial(_write, area)
             yield Case(name, "A Write with PRACT.", trial, Expect(rules.INSERTION), "new PI")
 
 
@@ -41,7 +43,9 @@ def _read(area: Area, harness: Harness) -> Verdict:
 
 
 def _write(area: Area, harness: Harness) -> Verdict:
-    format, lba, area_io = area.format, area.slba + patterns.SPARE, harness.scratch[area.nsid]
+    format = area.format
+    lba = area.slba + patterns.SPARE
+    area_io = harness.scratch[area.nsid]
     area_io.fill([lba])
     write = block_command(area, Write, range(lba, lba + 1))
     write = write.replace(prinfo=pi.PRACT, lbat=probe_builders.NEW_APP_TAG)

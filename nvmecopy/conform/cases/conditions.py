@@ -129,7 +129,8 @@ def write_protection(setup: TestSetup) -> Cases:
 def unreadable(setup: TestSetup) -> Cases:
     able = setup.controller.oncs & Oncs.WRITE_UNCORRECTABLE
     for area, format in first_targets(setup, zoned=False) if able else ():
-        lba, where = area.slba + patterns.SPARE, place(area, format)
+        lba = area.slba + patterns.SPARE
+        where = place(area, format)
         flags = (f"--namespace-id={area.nsid}", f"--start-block={lba}", "--count=1")
         mend = ReproLine("write", (*flags, "--data=/dev/zero"), undoes=True)
         read = Request(
@@ -173,11 +174,10 @@ def _reserved(
     name: str, about: str, area: Area, made: Probe, kind: int, status: int | None
 ) -> Case:
     """Return a case under this host's reservation, or with `status` under another host's."""
-    other, register = status is not None, wire.ReservationRegister(nsid=area.nsid)
-    key, acquire = (
-        bytes(wire.ReservationKeys(crkey=_KEY)),
-        wire.ReservationAcquire(nsid=area.nsid, rtype=kind),
-    )
+    other = status is not None
+    register = wire.ReservationRegister(nsid=area.nsid)
+    key = bytes(wire.ReservationKeys(crkey=_KEY))
+    acquire = wire.ReservationAcquire(nsid=area.nsid, rtype=kind)
     condition = Condition(
         f"the reservation of namespace {area.nsid}",
         (

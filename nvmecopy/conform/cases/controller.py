@@ -36,12 +36,14 @@ def cdfe(setup: TestSetup) -> Cases:
         wording = f"CDFE reads back as {value & ~_UNUSED:#x}"
         yield Case(f"cdfe/{name}", about, partial(_read_back, value), Expect(rules.CDFE), wording)
     for area, format in first_targets(setup):
-        where, made = place(area, format), fit(setup, probe(area, format, source_range(area, 2, 2)))
+        where = place(area, format)
+        made = fit(setup, probe(area, format, source_range(area, 2, 2)))
         if format not in CROSS_FORMATS:
             about = f"Format {format}h, which needs no enabling, with CDFE clear."
             yield Case(f"cdfe/not-needed/{where}", about, made._replace(cdfe=0))
             continue
-        disabled, own = refused(Code.INVALID_FIELD, rules.FORMAT), 1 << format
+        disabled = refused(Code.INVALID_FIELD, rules.FORMAT)
+        own = 1 << format
         about = f"Format {format}h with CDFE clear."
         yield Case(f"cdfe/disabled/{where}", about, made._replace(cdfe=0), disabled)
         about = f"Format {format}h with only its own bit of CDFE set."
@@ -157,7 +159,8 @@ def _count(log: GetLogPage, made: Probe, harness: Harness) -> Verdict:
     if (1, 1) in rises:
         return Verdict("both rise by 1")
     control: list[tuple[int, int]] = []
-    area_io, lbas = harness.scratch[made.area.nsid], [made.sdlba]
+    area_io = harness.scratch[made.area.nsid]
+    lbas = [made.sdlba]
     with _rise(log, harness, control):
         area_io.undo(lbas)
         area_io.changes(lbas)

@@ -104,7 +104,8 @@ def _orders(own: Area, alike: list[Area]) -> list[tuple[Area, ...]]:
 
 
 def _same_lbas(setup: TestSetup, area: Area, other: Area, format: int) -> Case:
-    sdlba, hole = patterns.destination(area), patterns.hole(other)
+    sdlba = patterns.destination(area)
+    hole = patterns.hole(other)
     trial: Probe | Skip = fit(setup, probe(area, format, ProbeRange(other.nsid, sdlba, 2)))
     if not other.holds(sdlba, 2) or sdlba in hole or sdlba + 1 in hole:
         trial = Skip("It needs scratch areas that start at the same LBA in both namespaces.")
@@ -114,7 +115,9 @@ def _same_lbas(setup: TestSetup, area: Area, other: Area, format: int) -> Case:
 
 def _spoilt(setup: TestSetup, area: Area, other: Area, format: int) -> Cases:
     """Yield commands whose range 0 sets the handling, and whose range 1 does not fit it."""
-    own, foreign, where = source_range(area, 2, 2), source_range(other, 6), between(other, area)
+    own = source_range(area, 2, 2)
+    foreign = source_range(other, 6)
+    where = between(other, area)
     if matching(other.format, area.format):
         return
     made = fit(setup, probe(area, format, own, foreign), ranges=2)
@@ -153,7 +156,8 @@ def pairs(setup: TestSetup) -> Cases:
 
 def _pairing(source: Area, destination: Area, reads: bool, writes: bool) -> tuple[str, Expect]:
     """Return the name and the result of a pair, by the paragraphs of TP4130a 3.2.2.STBD4.2."""
-    one, other = source.format, destination.format
+    one = source.format
+    other = destination.format
     if one.pi_type and other.pi_type and reads != writes:
         also = () if matching(one, other) else (Code.INCOMPATIBLE_NAMESPACE,)
         return "pract-mismatch", Expect(rules.PAIRING, (Code.INVALID_FIELD, *also))
@@ -171,11 +175,13 @@ def fast_copy(setup: TestSetup) -> Cases:
     statuses: tuple[int, ...] = (Code.SUCCESS, Code.FAST_COPY_NOT_POSSIBLE)
     about = "Fast Copy Only."
     if setup.controller.oncs & Oncs.NVMAFC:
-        statuses, about = (Code.SUCCESS,), "Fast Copy Only, where NVMAFC says that all are fast."
+        statuses = (Code.SUCCESS,)
+        about = "Fast Copy Only, where NVMAFC says that all are fast."
     for source, destination, format in area_pairs(setup):
         if not matching(source.format, destination.format):
             continue
-        fast, where = source_range(source, 5, 2, fco=True), between(source, destination)
+        fast = source_range(source, 5, 2, fco=True)
+        where = between(source, destination)
         # Any part of the range may have been copied before the controller gives up.
         for name, ranges in (
             ("only-range", [fast]),

@@ -30,11 +30,13 @@ def _fact(
     """Return a case that Identify has already decided. With `readings`, it can only warn."""
     steps = [ReproLine("id-ctrl", ())]
     if nsid:
-        name, flags = f"{name}/ns{nsid}", (f"--namespace-id={nsid}",)
+        name = f"{name}/ns{nsid}"
+        flags = (f"--namespace-id={nsid}",)
         steps = [ReproLine("id-ns", flags)]
         if rule not in (rules.NONZERO_LIMITS, rules.PI_LAST):
             steps.append(ReproLine("nvm-id-ns", flags))
-    advice, found = bool(readings) or rule == rules.NVMCSA_SHOULD, Verdict(observed)
+    advice = bool(readings) or rule == rules.NVMCSA_SHOULD
+    found = Verdict(observed)
     if not holds:
         level = "should" if advice else "shall"
         found = Verdict(observed, level, readings=readings, steps=tuple(steps))
@@ -44,7 +46,8 @@ def _fact(
 
 def cases(setup: TestSetup) -> Cases:
     controller = setup.controller
-    copies, ocfs = bool(controller.oncs & Oncs.COPY), controller.ocfs
+    copies = bool(controller.oncs & Oncs.COPY)
+    ocfs = controller.ocfs
     observed = f"Copy is {copies:d} in ONCS, and the formats are {describe_formats(ocfs)}"
     wording = "descriptor formats if there is Copy, and none if not"
     readings = None if copies else rules.FORMATS_WITHOUT_COPY
@@ -63,7 +66,8 @@ def cases(setup: TestSetup) -> Cases:
 
 
 def _single_atomicity(setup: TestSetup) -> Case:
-    controller, single = setup.controller, bool(setup.controller.oncs & Oncs.NVMCSA)
+    controller = setup.controller
+    single = bool(setup.controller.oncs & Oncs.NVMCSA)
     required = controller.ocfs & format_mask(CROSS_FORMATS) or controller.ver >= rules.AFTER_2_0
     rule = rules.NVMCSA_SHALL if required else rules.NVMCSA_SHOULD
     holds = single or rules.CROSS_NAMESPACE not in setup.proposals
@@ -72,7 +76,8 @@ def _single_atomicity(setup: TestSetup) -> Case:
 
 
 def _namespace(setup: TestSetup, nsid: int) -> Cases:
-    namespace, wording = setup.namespaces.get(nsid), "a format that can be used"
+    namespace = setup.namespaces.get(nsid)
+    wording = "a format that can be used"
     if namespace is None:
         error = setup.undescribed[nsid]
         case = _fact("format", rules.LEGAL_FORMAT, wording, str(error), False, nsid)
@@ -80,12 +85,11 @@ def _namespace(setup: TestSetup, nsid: int) -> Cases:
         return
     if not namespace.has_blocks:
         return
-    limits, format = namespace.identify, namespace.format
+    limits = namespace.identify
+    format = namespace.format
     yield _fact("format", rules.LEGAL_FORMAT, wording, str(format), True, nsid)
-    observed, holds = (
-        f"MSSRL is {limits.mssrl} and MCL is {limits.mcl}",
-        limits.mssrl and limits.mcl,
-    )
+    observed = f"MSSRL is {limits.mssrl} and MCL is {limits.mcl}"
+    holds = limits.mssrl and limits.mcl
     yield _fact("limits", rules.NONZERO_LIMITS, "MSSRL and MCL above 0", observed, holds, nsid)
     if format.needs_lbafee:
         elbas = bool(setup.controller.ctratt & ELBAS)

@@ -31,8 +31,11 @@ def limits(setup: TestSetup) -> Cases:
 
 
 def _limits(area: Area, format: int) -> Cases:
-    where, identify = place(area, format), area.namespace.identify
-    mssrl, mcl, max_ranges = identify.mssrl, identify.mcl, identify.msrc + 1
+    where = place(area, format)
+    identify = area.namespace.identify
+    mssrl = identify.mssrl
+    mcl = identify.mcl
+    max_ranges = identify.msrc + 1
     if not mssrl or not mcl:
         yield Case(f"limit/zero/{where}", "Any limit.", Skip("MSSRL or MCL is 0."))
         return
@@ -58,7 +61,8 @@ def _limits(area: Area, format: int) -> Cases:
         about = f"Range 1 has {past} blocks, where MSSRL is {mssrl}."
         yield case("past-mssrl-later", about, [1, past])
     for edge, over, expect in (("at", 0, _FITS), ("past", 1, _TOO_BIG)):
-        total, ranges = mcl + over, max_ranges + over
+        total = mcl + over
+        ranges = max_ranges + over
         about = f"{total} blocks in all, where MCL is {mcl}."
         if total <= mssrl * max_ranges:
             lengths = [min(mssrl, total - done) for done in range(0, total, mssrl)]
@@ -79,7 +83,8 @@ def _whose_mssrl(setup: TestSetup) -> Cases:
     found: dict[str, Case] = {}
     for source, area in permutations(setup.areas.values(), 2):
         format = probe_builders.cross_format(setup, source, area)
-        theirs, own = source.namespace.identify, area.namespace.identify
+        theirs = source.namespace.identify
+        own = area.namespace.identify
         length = min(theirs.mssrl, own.mssrl) + 1
         if not (format and matching(source.format, area.format)) or theirs.mssrl == own.mssrl:
             continue
@@ -112,7 +117,8 @@ def _economical(made: Probe) -> Probe:
     Then only its destination is scratch. Its sources are other blocks of the namespace, and are
     only read.
     """
-    area, longest = made.area, max(entry.blocks for entry in made.ranges)
+    area = made.area
+    longest = max(entry.blocks for entry in made.ranges)
     reach = made.total + len(made.ranges) + MARGIN
     small = made.total * area.format.data_size <= LARGEST_THROWAWAY
     if area.zoned:
@@ -132,7 +138,8 @@ def _economical(made: Probe) -> Probe:
 
 def destination_nsids(setup: TestSetup) -> Cases:
     """Yield the NSIDs that Linux never forwards. Each Copy is of one block onto itself."""
-    nn, invalid = setup.controller.nn, refused(Code.INVALID_NAMESPACE, rules.NSID)
+    nn = setup.controller.nn
+    invalid = refused(Code.INVALID_NAMESPACE, rules.NSID)
     inactive = refused(Code.INVALID_FIELD, rules.NSID)
     values = (
         ("zero", "0", 0, invalid),
@@ -155,7 +162,8 @@ def destination_nsids(setup: TestSetup) -> Cases:
 
 def bounds(setup: TestSetup) -> Cases:
     for area, format in targets(setup):
-        where, size = place(area, format), area.namespace.size
+        where = place(area, format)
+        size = area.namespace.size
         sources = [
             ("source-at-end", "The source starts just past the last block.", size, 1),
             ("source-across-end", "The source starts at the last block, and goes on.", size - 1, 2),
@@ -175,12 +183,15 @@ def bounds(setup: TestSetup) -> Cases:
 
 
 def _destination_bounds(setup: TestSetup, area: Area, format: int) -> Cases:
-    where, size = place(area, format), area.namespace.size
+    where = place(area, format)
+    size = area.namespace.size
     made = probe(area, format, source_range(area, 1, 2))
-    short, about = fit(setup, made), "The destination's second block is past the end."
+    short = fit(setup, made)
+    about = "The destination's second block is past the end."
     made = made._replace(sdlba=size - 1)
     yield Case(f"bounds/destination-across-end/{where}", about, made, _OUT_OF_RANGE)
-    about, made = "Only the upper half of SDLBA is wrong.", short._replace(sdlba=_aliased(area))
+    about = "Only the upper half of SDLBA is wrong."
+    made = short._replace(sdlba=_aliased(area))
     yield Case(f"bounds/destination-high/{where}", about, made, _OUT_OF_RANGE)
     if area.end == size:
         made = fit(setup, probe(area, format, ProbeRange(area.nsid, size - 2, 2)))
@@ -188,7 +199,8 @@ def _destination_bounds(setup: TestSetup, area: Area, format: int) -> Cases:
         about = "The destination ends with the namespace."
         made = short._replace(sdlba=size - short.total)
         yield Case(f"bounds/last-destination/{where}", about, made)
-    high, about = LOW_LBAS + area.slba, "Both sides need more than 32 bits."
+    high = LOW_LBAS + area.slba
+    about = "Both sides need more than 32 bits."
     if area.holds(high, SMALLEST):
         made = probe(area, format, ProbeRange(area.nsid, high + 1, 2), sdlba=high + DESTINATION)
         yield Case(f"bounds/above-32-bits/{where}", about, fit(setup, made))
@@ -209,16 +221,20 @@ def formats(setup: TestSetup) -> Cases:
             about = f"Format {format:X}h in a namespace with {guard}"
             made = fit(setup, probe(area, format, source_range(area, 2, 2)))
             if not ocfs >> format & 1:
-                name, expect = "unsupported", refused(Code.INVALID_FIELD, rules.FORMAT)
+                name = "unsupported"
+                expect = refused(Code.INVALID_FIELD, rules.FORMAT)
                 about += "; the controller does not advertise it"
             elif format not in FORMATS:
                 continue
             elif not area.format.pi_type:
-                name, expect = "no-pi", Expect(rules.DATA)
+                name = "no-pi"
+                expect = Expect(rules.DATA)
             elif area.format.wide == (format in WIDE_FORMATS):
-                name, expect = "fits-guard", Expect(rules.DATA)
+                name = "fits-guard"
+                expect = Expect(rules.DATA)
             else:
-                name, expect = "wrong-guard", refused(Code.INVALID_NAMESPACE, rules.GUARD_FORMAT)
+                name = "wrong-guard"
+                expect = refused(Code.INVALID_NAMESPACE, rules.GUARD_FORMAT)
             unclear = name != "unsupported" and with_other_readings(setup, made, expect).unclear
             name = f"format/{name}/{place(area, format)}"
             yield Case(name, f"{about}.", made, expect, advice=bool(unclear))

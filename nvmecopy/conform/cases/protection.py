@@ -52,7 +52,9 @@ class _Side(NamedTuple):
         """Return a probe with these checks. On the write side it takes the first range's tags."""
         whole = self.template._replace(ranges=ranges)
         ranges = fit(self.setup, whole, ranges=len(ranges), blocks=blocks).ranges
-        made, storage, prchk = self.template, bool(checks & _STORAGE), checks & ~_STORAGE
+        made = self.template
+        storage = bool(checks & _STORAGE)
+        prchk = checks & ~_STORAGE
         if self.name == "read":
             return made._replace(ranges=ranges, prinfor=made.prinfor | prchk, stcr=storage)
         return made._replace(
@@ -72,7 +74,8 @@ class _Side(NamedTuple):
 def cases(setup: TestSetup) -> Cases:
     for area, format in targets(setup):
         if area.format.pi_type:
-            where, bare = place(area, format), probe(area, format)
+            where = place(area, format)
+            bare = probe(area, format)
             yield from _pract(setup, area, format)
             for name in ("read", "write"):
                 side = _Side(setup, name, where, area, bare)
@@ -90,7 +93,8 @@ def _across(setup: TestSetup) -> Iterator[_Side]:
     for source, destination, format in area_pairs(setup):
         if source is destination or not source.format.pi_type:
             continue
-        where, bare = between(source, destination), probe(destination, format)
+        where = between(source, destination)
+        bare = probe(destination, format)
         if corresponding(source.format, destination.format):
             yield _Side(setup, "read", f"{where}/strip", source, bare._replace(prinfor=PRACT))
         elif matching(source.format, destination.format):
@@ -150,7 +154,8 @@ def _flaws(side: _Side, spared: bool = True) -> Cases:
 
 def _values(side: _Side) -> Cases:
     area = side.source
-    format, sound = area.format, checked(area, 4, 2)
+    format = area.format
+    sound = checked(area, 4, 2)
     yield side.case("sound", "every check on sound blocks.", side.probe(side.checks, sound))
     differing = sound._replace(elbat=APP_TAG ^ 0x0010)
     made = side.probe(CHECK_APP, differing._replace(elbatm=0x0FEF))
@@ -182,9 +187,11 @@ def _escapes(side: _Side) -> Cases:
 
 def _reference(side: _Side) -> Cases:
     # It is fitted to the limits first, since that would change the tags that the cases choose.
-    area, size = side.source, side.probe(0, checked(side.source, 4, 2)).total
+    area = side.source
+    size = side.probe(0, checked(side.source, 4, 2)).total
     sound = checked(area, 4, size)
-    format, mismatch = area.format, refused(Code.REF_TAG_CHECK, rules.CHECKS)
+    format = area.format
+    mismatch = refused(Code.REF_TAG_CHECK, rules.CHECKS)
     wrong = side.probe(CHECK_REF, sound._replace(tags=sound.tags ^ 1))
     if not format.ref_bits:
         return

@@ -85,7 +85,8 @@ def data(setup: TestSetup) -> Cases:
 def _prinfo_without_pi(setup: TestSetup, made: Probe, where: str) -> Cases:
     source = made.ranges[0]._replace(tags=0x0A0B_0C0D, elbat=0x1122, elbatm=0x3344)
     made = made._replace(ranges=(source,), tags=0x0102_0304, lbat=0x5566, lbatm=0xFFFF)
-    made, expect = made._replace(prinfor=0xF, prinfow=0x7), Expect(rules.NO_PI)
+    made = made._replace(prinfor=0xF, prinfow=0x7)
+    expect = Expect(rules.NO_PI)
     if rules.CROSS_NAMESPACE not in setup.proposals:
         about = "PRINFO and tags in a namespace without PI, with equal PRACT bits."
         yield Case(f"data/prchk-ignored/{where}", about, made._replace(prinfow=0xF), expect)
@@ -96,9 +97,11 @@ def _prinfo_without_pi(setup: TestSetup, made: Probe, where: str) -> Cases:
 
 def overlaps(setup: TestSetup) -> Cases:
     for area, format in targets(setup, zoned=False):
-        where, limits = place(area, format), area.namespace.identify
+        where = place(area, format)
+        limits = area.namespace.identify
         length = max(1, min(3, limits.mssrl, limits.mcl))
-        expect, wording = refused(Code.OVERLAPPING_RANGE, rules.OVERLAP), ""
+        expect = refused(Code.OVERLAPPING_RANGE, rules.OVERLAP)
+        wording = ""
         if format not in CROSS_FORMATS:
             refusals = (Code.OVERLAPPING_RANGE, Code.INVALID_FIELD)
             expect = Expect(
@@ -115,11 +118,13 @@ def overlaps(setup: TestSetup) -> Cases:
 
 
 def unwritten(setup: TestSetup) -> Cases:
-    able, copies = setup.controller.oncs & Oncs.DATASET_MANAGEMENT, Expect(rules.UNWRITTEN)
+    able = setup.controller.oncs & Oncs.DATASET_MANAGEMENT
+    copies = Expect(rules.UNWRITTEN)
     for area, format in targets(setup, zoned=False) if able else ():
         if format != probe_builders.formats_for(setup, area)[0]:
             continue
-        where, offset = place(area, format), patterns.hole(area).start - area.slba
+        where = place(area, format)
+        offset = patterns.hole(area).start - area.slba
         made = fit(setup, probe(area, format, source_range(area, offset, 2), dulbe=False))
         about = "Deallocated blocks, which must arrive as Read returns them."
         yield Case(f"unwritten/content/{where}", about, made, copies)
@@ -141,7 +146,8 @@ def unwritten(setup: TestSetup) -> Cases:
 
 def dword0(setup: TestSetup) -> Cases:
     for area, format in targets(setup):
-        where, sound = place(area, format), _ranges(area, [(4, 2), (9, 1), (1, 2)])
+        where = place(area, format)
+        sound = _ranges(area, [(4, 2), (9, 1), (1, 2)])
         beyond = ProbeRange(area.nsid, area.namespace.size, 1)
         faults = [("out-of-range", "lies past the end", beyond, 0, Code.LBA_OUT_OF_RANGE)]
         if area.format.pi_type:

@@ -33,7 +33,8 @@ def first_difference(
         return None
     pi_bytes = range(format.pi_offset, format.pi_offset + format.pi_size)
     for block in range(len(expected.data) // format.data_size):
-        want, have = expected.cut(format, block), found.cut(format, block)
+        want = expected.cut(format, block)
+        have = found.cut(format, block)
         for part, ours, theirs in zip(Blocks._fields, want, have, strict=True):
             for at in range(len(ours)) if ours != theirs else ():
                 in_pi = part == "metadata" and at in pi_bytes

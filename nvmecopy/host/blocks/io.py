@@ -49,13 +49,18 @@ def split_bits(
     namespace: Namespace, first: BlockCommand, count: int, max_blocks: int
 ) -> Iterator[CommandBits]:
     """Split without making objects, which would slow a long read."""
-    format, start, zone_size = namespace.format, first.slba, namespace.zone_size
+    format = namespace.format
+    start = first.slba
+    zone_size = namespace.zone_size
     varying = _NSID.mask | _SLBA.mask | _NLB.mask | (_TAGS.mask if format.counts_tags else 0)
-    shared, done = first.bits & ~varying | _NSID.place(namespace.nsid), 0
+    shared = first.bits & ~varying | _NSID.place(namespace.nsid)
+    done = 0
     _SLBA.place(start + max(count, 1) - 1)  # refuses an LBA that does not fit
-    max_blocks, counts_tags = min(max_blocks, MAX_BLOCKS), format.counts_tags
+    max_blocks = min(max_blocks, MAX_BLOCKS)
+    counts_tags = format.counts_tags
     while (left := count - done) > 0:
-        slba, length = start + done, left if left < max_blocks else max_blocks
+        slba = start + done
+        length = left if left < max_blocks else max_blocks
         if zone_size:
             length = min(length, zone_size - slba % zone_size)
         bits = shared | slba << _SLBA_SHIFT | length - 1 << _NLB_SHIFT
@@ -86,7 +91,8 @@ def request_for(
     device: Device, namespace: Namespace, command: BlockCommand, blocks: Blocks | None = None
 ) -> Request:
     """Build the request for one command, with `blocks` to send or room for what it reads."""
-    format, sqe = namespace.format, bytes(command)
+    format = namespace.format
+    sqe = bytes(command)
     if blocks is not None and sends_data(sqe[0]):
         if not format.metadata_size or not metadata_size(device, namespace, command.prinfo):
             return Request(sqe, data=blocks.data)

@@ -52,7 +52,10 @@ class BlockOperation(ABC):
         self, device: Device, namespace: Namespace, extent: Extent, options: BlockOptions
     ) -> None:
         check_extent(namespace, extent, writes=self.WRITES)
-        self.device, self.namespace, self.extent, self.options = device, namespace, extent, options
+        self.device = device
+        self.namespace = namespace
+        self.extent = extent
+        self.options = options
         self.format = namespace.format
         self.notes: list[str] = []  # what was chosen for the user
         self.warnings: list[str] = []
@@ -87,7 +90,8 @@ class BlockOperation(ABC):
 
     def run(self, *, force: bool = False, before: Before | None = None) -> None:
         """Carry out every step. Any error or interrupt that escapes says how far it got."""
-        nsids, engine = [self.namespace.nsid], Engine(self.device, self.warnings.append)
+        nsids = [self.namespace.nsid]
+        engine = Engine(self.device, self.warnings.append)
         require_access(self.device, nsids)
         claim = self.device.transport.claim(
             reads=nsids, writes=nsids if self.WRITES else [], force=force
@@ -141,7 +145,9 @@ class BlockOperation(ABC):
             names = [self.PARTICIPLE, "uncertain", "untouched"]
             states = list(self._ledger.account())
         else:
-            slba, count, done = self.extent.slba, self.extent.count, self.done
+            slba = self.extent.slba
+            count = self.extent.count
+            done = self.done
             names = [self.PARTICIPLE, f"not {self.PARTICIPLE}"]
             parts = (Extent(slba, done), Extent(slba + done, count - done))
             states = [[part] if part.count else [] for part in parts]

@@ -94,7 +94,8 @@ def resolve(
     default_prinfo: int = 0,
 ) -> BlockCommands:
     """Fill in what the options leave open. `default_prinfo` is for a namespace with PI."""
-    format, given = namespace.format, options.tags
+    format = namespace.format
+    given = options.tags
     prinfo = default_prinfo if options.leaves_pi_to_us(format) else options.prinfo or 0
     # Write has every field that nvme-cli can set on the others, but for DEAC.
     blank: BlockCommand = WriteZeroes(deac=True) if options.deac else Write(dsm=options.dsm)

@@ -45,7 +45,8 @@ class Payload:
         self.interleaved = interleaved
         self.has_metadata = interleaved or metadata is not None
         self.name = data.name
-        self._data, self._metadata = data, metadata
+        self._data = data
+        self._metadata = metadata
 
     @property
     def notes(self) -> list[str]:

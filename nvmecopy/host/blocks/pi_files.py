@@ -40,7 +40,8 @@ class FileCheck:
     """
 
     def __init__(self, payload: Payload, count: int, tags: GivenTags, slba: int | None) -> None:
-        self._payload, self._count = payload, count
+        self._payload = payload
+        self._count = count
         format = payload.format
         self.expect = sound_pi(format, tags, slba or 0)
         counts_up = format.pi_type != 3 and format.ref_bits > 0
@@ -70,7 +71,8 @@ class FileCheck:
     def _learn(self, format: BlockFormat, start: int, metadata: bytes) -> None:
         for index, found in enumerate(pi.unpack(format, metadata), start):
             if not pi.escapes(format, found):
-                self._learning, self.learned = False, found.ref_tag - index & format.ref_mask
+                self._learning = False
+                self.learned = found.ref_tag - index & format.ref_mask
                 tags = self.expect.tags & ~format.ref_mask | self.learned
                 self.expect = self.expect._replace(tags=tags)
                 return
@@ -80,7 +82,8 @@ def file_crcs(source: InputFile, widths: Sequence[int]) -> tuple[int, list[int]]
     """Return the size of a whole file, and its CRCs."""
     source.require_end()
     functions = [crc_function(width) for width in widths]
-    size, values = 0, [function(b"") for function in functions]
+    size = 0
+    values = [function(b"") for function in functions]
     while piece := source.read(_CHUNK):
         size += len(piece)
         values = [function(piece, value) for function, value in zip(functions, values, strict=True)]

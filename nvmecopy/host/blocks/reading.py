@@ -33,7 +33,8 @@ _new = tuple.__new__  # a NamedTuple's own constructor takes twice as long
 class Reading(BlockOperation):
     """Reads blocks, and hands each command's first LBA and blocks to `deliver`, in order."""
 
-    PARTICIPLE, PAST = "read", "Read"
+    PARTICIPLE = "read"
+    PAST = "Read"
     deliver: Callable[[int, Blocks], None]
 
     def __init__(
@@ -74,7 +75,8 @@ class Reading(BlockOperation):
             try:
                 reads.run(self._requests(before), self._use)
             finally:
-                self.command_count, self.seconds = reads.command_count, reads.seconds
+                self.command_count = reads.command_count
+                self.seconds = reads.seconds
 
     def _requests(self, before: Before | None) -> Iterator[tuple[io.CommandBits, Request]]:
         one_block = io.request_for(self.device, self.namespace, self.commands.first.replace(nlb=0))
@@ -106,7 +108,8 @@ class Verifying(TaskOperation):
     On a controller with no Verify command it reads the blocks, unless PRINFO was given.
     """
 
-    PARTICIPLE, PAST = "verified", "Verified"
+    PARTICIPLE = "verified"
+    PAST = "Verified"
 
     def __init__(self, device: Device, options: BlockOptions) -> None:
         namespace = device.block_namespace()
@@ -123,10 +126,12 @@ class Verifying(TaskOperation):
         has_verify = vsl or device.controller.oncs & Oncs.VERIFY
         reads = not has_verify and options.prinfo is None and io.carries_metadata(device, namespace)
         if reads:
-            opcode, max_blocks = Io.READ, io.blocks_per_command(device, namespace)
+            opcode = Io.READ
+            max_blocks = io.blocks_per_command(device, namespace)
             self.notes.append("The controller has no Verify, so the host reads and checks.")
         else:
-            opcode, max_blocks = Io.VERIFY, blocks_within(vsl, namespace)
+            opcode = Io.VERIFY
+            max_blocks = blocks_within(vsl, namespace)
         self.commands = resolve(
             namespace, options, self.extent, opcode, max_blocks=max_blocks, default_prinfo=prinfo
         )
@@ -154,7 +159,8 @@ class Verifying(TaskOperation):
 class Comparing(TaskOperation):
     """Has the controller compare blocks with files. Without metadata, only the data can differ."""
 
-    PARTICIPLE, PAST = "compared", "Compared"
+    PARTICIPLE = "compared"
+    PAST = "Compared"
 
     def __init__(
         self, device: Device, options: BlockOptions, data: InputFile, metadata: InputFile | None

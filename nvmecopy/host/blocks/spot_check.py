@@ -50,7 +50,8 @@ def explain_difference(
         return None
     if difference.mismatch is None:
         return f"it stored other {difference.part} ({difference.describe()})"
-    (stored,), field = pi.unpack(format, found.metadata), difference.mismatch.field
+    (stored,) = pi.unpack(format, found.metadata)
+    field = difference.mismatch.field
     escaped = pi.escapes(format, stored)
     if escaped and is_blank(found.data):
         return None  # a controller may deallocate such a block, which then reads like this

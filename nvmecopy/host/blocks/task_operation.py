@@ -26,7 +26,8 @@ class TaskOperation(BlockOperation):
     """A subclass says in `perform` what one step takes, which may be several commands."""
 
     spot_checks = False  # whether the first command's blocks will be read back
-    _in_flight, _busy_since = 0, 0.0
+    _in_flight = 0
+    _busy_since = 0.0
 
     @abstractmethod
     def perform(self, step: BlockStep) -> Task[None]:
@@ -76,14 +77,18 @@ class TaskOperation(BlockOperation):
         """If this is the first step, ask `judge` what is wrong with its first and last block."""
         if not self.spot_checks or self.spot_check:
             return
-        device, namespace, why = self.device, self.namespace, ""
+        device = self.device
+        namespace = self.namespace
+        why = ""
         for lba in sorted({step.slba, step.slba + step.length - 1}):
             try:
                 fault = judge(lba, io.read_blocks(device, namespace, lba, 1))
             except DeviceError as failure:
-                fault, why = None, str(failure)
+                fault = None
+                why = str(failure)
             except InputError:
-                fault, why = None, f"{device.name} cannot carry the metadata."
+                fault = None
+                why = f"{device.name} cannot carry the metadata."
             if fault:
                 self.spot_check = SpotOutcome.FAILED
                 error = FalseSuccessError(false_success(namespace.nsid, lba, fault))
@@ -104,4 +109,5 @@ class TaskOperation(BlockOperation):
         now = time.perf_counter()
         if self._in_flight:
             self.seconds += now - self._busy_since
-        self._in_flight, self._busy_since = self._in_flight + change, now
+        self._in_flight = self._in_flight + change
+        self._busy_since = now

@@ -30,7 +30,8 @@ class InputFile:
         self.name = name
         self.size: int | None = None
         self.spooled = False
-        self._stream, self._stack = stream, stack
+        self._stream = stream
+        self._stack = stack
         self._opened_as: os.stat_result | None = None  # only for a regular file
         try:
             info = os.fstat(stream.fileno())
@@ -61,7 +62,9 @@ class InputFile:
                     f"{self.name} cannot be stored in a temporary file to learn its size: "
                     f"{error.strerror}. Name a file instead, or set TMPDIR."
                 ) from None
-            self._stream, self.spooled, self._opened_as = spool, True, None
+            self._stream = spool
+            self.spooled = True
+            self._opened_as = None
         return self.size
 
     def check_unchanged(self) -> None:

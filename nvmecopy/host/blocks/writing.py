@@ -30,7 +30,9 @@ from nvmecopy.transport.base import Request
 class Writing(TaskOperation):
     """Writes files to blocks."""
 
-    PARTICIPLE, PAST, WRITES = "written", "Wrote", True
+    PARTICIPLE = "written"
+    PAST = "Wrote"
+    WRITES = True
 
     def __init__(
         self,
@@ -66,7 +68,8 @@ class Writing(TaskOperation):
         return self.commands.steps()
 
     def perform(self, step: BlockStep) -> Task[None]:
-        format, (data, metadata) = self.format, self.payload.take(step.length)
+        format = self.format
+        (data, metadata) = self.payload.take(step.length)
         blocks = Blocks(data, metadata or bytes(step.length * format.metadata_size))
         if self._makes_pi:
             blocks = _with_new_pi(self.commands, step.slba, blocks)
@@ -90,7 +93,9 @@ class Writing(TaskOperation):
 class Zeroing(TaskOperation):
     """Sets blocks to zero. Nothing travels, so only the controller can make their PI."""
 
-    PARTICIPLE, PAST, WRITES = "zeroed", "Zeroed", True
+    PARTICIPLE = "zeroed"
+    PAST = "Zeroed"
+    WRITES = True
 
     def __init__(self, device: Device, options: BlockOptions) -> None:
         namespace = device.block_namespace()
@@ -122,7 +127,9 @@ class Zeroing(TaskOperation):
 class Deallocation(TaskOperation):
     """Tells the controller that blocks hold nothing."""
 
-    PARTICIPLE, PAST, WRITES = "deallocated", "Deallocated", True
+    PARTICIPLE = "deallocated"
+    PAST = "Deallocated"
+    WRITES = True
 
     def __init__(self, device: Device, options: BlockOptions) -> None:
         namespace = device.block_namespace()
@@ -132,7 +139,8 @@ class Deallocation(TaskOperation):
         # Past these limits a controller may skip blocks and still report success.
         limits = self.device.nvm_controller
         max_blocks = min(filter(None, (limits.dmrsl, limits.dmsl, 0xFFFF_FFFF)))
-        command, end = DatasetManagement(nsid=self.namespace.nsid, ad=True), self.extent.end
+        command = DatasetManagement(nsid=self.namespace.nsid, ad=True)
+        end = self.extent.end
         for slba in range(self.extent.slba, end, max_blocks):
             length = min(max_blocks, end - slba)
             yield BlockStep(command, slba, length, (DatasetRange(slba=slba, llb=length),))
@@ -144,13 +152,15 @@ class Deallocation(TaskOperation):
 
 def _with_new_pi(commands: BlockCommands, lba: int, blocks: Blocks) -> Blocks:
     """Return the blocks with the PI that PRACT should give them at `lba`."""
-    sound, format = commands.sound_at(lba), commands.namespace.format
+    sound = commands.sound_at(lba)
+    format = commands.namespace.format
     return Blocks(blocks.data, pi.generate(format, blocks, sound.tags, sound.app_tag))
 
 
 def _prepare_write(operation: TaskOperation, commands: BlockCommands, *, announce: bool) -> None:
     """Refuse what the zones cannot take, and say what PI the blocks will get."""
-    format, pract = operation.format, commands.first.prinfo & PRACT
+    format = operation.format
+    pract = commands.first.prinfo & PRACT
     if operation.namespace.zone_size:
         _check_zones(operation)
     if format.pi_type and pract:
@@ -172,8 +182,10 @@ def _prepare_write(operation: TaskOperation, commands: BlockCommands, *, announc
 
 
 def _check_zones(operation: BlockOperation) -> None:
-    namespace, extent = operation.namespace, operation.extent
+    namespace = operation.namespace
+    extent = operation.extent
     for zone in operation.device.zones(namespace, extent.slba, extent.count):
-        start, end = max(extent.slba, zone.zslba), min(extent.end, zone.zslba + namespace.zone_size)
+        start = max(extent.slba, zone.zslba)
+        end = min(extent.end, zone.zslba + namespace.zone_size)
         if refusal := zone_refusal(zone, start, end):
             raise InputError(f"Nothing was written: {refusal}")

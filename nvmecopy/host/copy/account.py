@@ -23,8 +23,10 @@ class RunAccount:
     """Holds a ledger for each copy, and what has been verified. Copies are named by their index."""
 
     def __init__(self, plans: Sequence[Plan], checkpointer: Checkpointer) -> None:
-        self._plans, self._checkpointer = plans, checkpointer
-        start, reached = checkpointer.start, checkpointer.reached
+        self._plans = plans
+        self._checkpointer = checkpointer
+        start = checkpointer.start
+        reached = checkpointer.reached
         self.ledgers = [
             Ledger(Extent(plan.sdlba, plan.blocks), start.within(n, plan), reached.within(n, plan))
             for n, plan in enumerate(plans)
@@ -58,7 +60,8 @@ class RunAccount:
 
     def still_comparable(self) -> list[tuple[int, NamespaceExtent]]:
         """Return the parts of the copies that earlier runs finished which can still be verified."""
-        overwritten, parts = BlockSet(), list[tuple[int, NamespaceExtent]]()
+        overwritten = BlockSet()
+        parts = list[tuple[int, NamespaceExtent]]()
         for index, plan in reversed(list(enumerate(self._plans))):
             if index < self._checkpointer.start.job:
                 parts += [(index, part) for part in overlaps.comparable(plan, overwritten)]
@@ -87,7 +90,8 @@ class RunAccount:
 
         `volatile` says whether the controller has a write cache that the failure may have lost.
         """
-        checkpointer, message = self._checkpointer, failure.message
+        checkpointer = self._checkpointer
+        message = failure.message
         if checkpointer.flush_failed or (volatile and failure.may_lose_cache):
             if checkpointer.flushes:
                 for n, (plan, ledger) in enumerate(zip(self._plans, self.ledgers, strict=True)):
@@ -100,7 +104,8 @@ class RunAccount:
         done, uncertain, untouched = self._extents()
         # Destinations may meet. A block is done only if no copy has left it in doubt, and
         # untouched only if none has written it.
-        doubted, written = BlockSet(uncertain), BlockSet(done + uncertain)
+        doubted = BlockSet(uncertain)
+        written = BlockSet(done + uncertain)
         return replace(
             failure,
             message=message,

@@ -78,7 +78,8 @@ class FlushingCheckpointer(Checkpointer):
     flushes = True
 
     def __init__(self, device: Device, plans: Sequence[Plan]) -> None:
-        self._device, self._plans = device, plans
+        self._device = device
+        self._plans = plans
 
     def checkpoint(self, position: Position) -> None:
         # A flush that follows a failed one may succeed without the blocks that were lost.
@@ -103,7 +104,8 @@ class JournalCheckpointer(FlushingCheckpointer):
 
     def __init__(self, device: Device, plans: Sequence[Plan], journal: Journal) -> None:
         super().__init__(device, plans)
-        self.journal, self.interval = journal, CHECKPOINT_SECONDS
+        self.journal = journal
+        self.interval = CHECKPOINT_SECONDS
         self.durable, self.reached, self.cdfe = journal.state
         self.start = self.durable
         if device.transport.resets_controller or device.transport.fresh_controller:
@@ -145,12 +147,14 @@ class JournalCheckpointer(FlushingCheckpointer):
 
         A zone cannot be written twice, so what lies between the record and there must be right.
         """
-        device, (index, recorded) = self._device, self.durable
+        device = self._device
+        (index, recorded) = self.durable
         from nvmecopy.host.copy.verifier import Verifier, VerifyError  # noqa: PLC0415 (start-up)
 
         plan = self._plans[index]
         zones = device.zones(plan.namespaces[plan.nsid], plan.sdlba, plan.blocks)
-        written, mend = blocks_written(plan, zones), zone_advice(index)
+        written = blocks_written(plan, zones)
+        mend = zone_advice(index)
         if written < recorded:
             raise self.journal.error(
                 f"it records {recorded} blocks as done, but the write pointers show only "

@@ -65,9 +65,12 @@ class Executor:
         self.failures: dict[int, Failure] = {}
         self.reset_status = Status()  # the last that was not retried for fear of a lost cache
         self.recoveries = 0  # the Copy commands that did not succeed at the first try
-        self._engine, self._device = engine, engine.device
-        self._plan, self._ledger = plan, ledger
-        self._fall_back, self._retries = fall_back, retry
+        self._engine = engine
+        self._device = engine.device
+        self._plan = plan
+        self._ledger = ledger
+        self._fall_back = fall_back
+        self._retries = retry
 
     def work(self, steps: Iterable[PlannedCopy]) -> Work:
         """Return what the engine must run to carry out the steps."""
@@ -75,7 +78,8 @@ class Executor:
         return map(self.through_host, self._steps) if self._plan.via == Via.HOST else self
 
     def begin(self, count: int) -> list[tuple[_Begun, Request]]:
-        begin, begun = self._ledger.begin, []
+        begin = self._ledger.begin
+        begun = []
         for step in list(islice(self._steps, count)):  # none begins if planning one raises
             request = _new(Request, (step.sqe, False, step.descriptors, b"", 0, 0))
             begun.append(((begin(step.blocks), step), request))
@@ -207,7 +211,8 @@ def _tries(retries: int) -> str:
 
 
 def _copy_failure(plan: Plan, step: PlannedCopy, response: Response, retries: int) -> Failure:
-    status, dw0 = response.status, response.dw0
+    status = response.status
+    dw0 = response.dw0
     index = copy_completion.failed_range(step.ranges, status, dw0)
     situation = Situation(plan.via)
     if destination := plan.namespaces.get(plan.nsid):
@@ -216,7 +221,8 @@ def _copy_failure(plan: Plan, step: PlannedCopy, response: Response, retries: in
     if index is None:
         where = f"Dword 0 is {dw0}, which names no range here."
     else:
-        source, place = step.ranges[index], plan.job.place(step.origins[index])
+        source = step.ranges[index]
+        place = plan.job.place(step.origins[index])
         extent = Extent(source.slba, source.count)
         situation = situation._replace(source=(source_nsid(step.copy, source), extent))
         where = f"Dword 0 is {dw0}: the first source not copied is {extent}, of {place}."
@@ -244,7 +250,8 @@ def _pi_failure(error: PiError, chunk: Chunk) -> Failure:
 def _block_failure(
     plan: Plan, command: BlockCommand, origin: int, status: Status, retries: int
 ) -> Failure:
-    namespace, extent = plan.namespaces[command.nsid], Extent(command.slba, command.count)
+    namespace = plan.namespaces[command.nsid]
+    extent = Extent(command.slba, command.count)
     if command.opcode == Io.READ:
         situation = Situation(Via.HOST, source=(command.nsid, extent))
     else:

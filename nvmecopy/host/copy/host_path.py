@@ -28,7 +28,8 @@ from nvmecopy.protocol.status import Status
 # A Copy has these fields of its write side in the same bits as a Write, so one mask carries them.
 _SHARED_FIELDS = ("slba", "tags", "prinfo", "stc", "lbat", "lbatm", "fua", "lr", "dtype", "dspec")
 _WRITE_SIDE = sum(Write.FIELDS[name].mask for name in _SHARED_FIELDS)
-_BLANK_READ, _BLANK_WRITE = Read().bits, Write().bits
+_BLANK_READ = Read().bits
+_BLANK_WRITE = Write().bits
 _CHECKS = sum(Copy.FIELDS[name].mask for name in ("prinfor", "prinfow", "stcr"))
 
 
@@ -51,12 +52,16 @@ class PiError(DeviceError):
 
 def chunks(device: Device, plan: Plan, step: PlannedCopy, skip: int = 0) -> Iterator[Chunk]:
     """Yield the step from `skip` blocks into it, with the Copy's own checks, tags and options."""
-    copy, destination = step.copy, plan.namespaces[plan.nsid]
-    format, ranges, write_bits = destination.format, step.ranges, copy.bits & _WRITE_SIDE
+    copy = step.copy
+    destination = plan.namespaces[plan.nsid]
+    format = destination.format
+    ranges = step.ranges
+    write_bits = copy.bits & _WRITE_SIDE
     max_blocks = io.blocks_per_command(device, destination)
     if len(ranges) == 1 and not (skip or step.lead or format.pi_type or copy.bits & _CHECKS):
         # Most steps are one Read and one Write as they stand, which is three times as fast to see.
-        namespace, count = plan.namespaces[source_nsid(copy, ranges[0])], step.blocks
+        namespace = plan.namespaces[source_nsid(copy, ranges[0])]
+        count = step.blocks
         zoned = namespace.zone_size or destination.zone_size
         if count <= max_blocks and namespace.format == format and not zoned:
             read = Read.from_bits(_BLANK_READ | io.place(namespace, ranges[0].slba, count))
@@ -74,16 +79,19 @@ def chunks(device: Device, plan: Plan, step: PlannedCopy, skip: int = 0) -> Iter
     index, at = 0, step.lead + skip * format.data_size  # `at` counts bytes into ranges[index]
     for write in io.split(destination, first, step.blocks - skip, max_blocks):
         reads: list[tuple[Read, int]] = []
-        wanted, lead = write.count * format.data_size, 0
+        wanted = write.count * format.data_size
+        lead = 0
         while wanted:
             source = ranges[index]
             namespace = plan.namespaces[source_nsid(copy, source)]
             size = namespace.format.data_size
             if at >= source.count * size:
-                at, index = at - source.count * size, index + 1
+                at = at - source.count * size
+                index = index + 1
                 continue
             length = min(wanted, source.count * size - at)
-            start, end = at // size, -(-(at + length) // size)
+            start = at // size
+            end = -(-(at + length) // size)
             read = Read(slba=source.slba + start)
             if namespace.format.pi_type or copy.prinfor or copy.stcr:
                 read = read.replace(
@@ -99,7 +107,8 @@ def chunks(device: Device, plan: Plan, step: PlannedCopy, skip: int = 0) -> Iter
             )
             for part in io.split(namespace, read, end - start, limit):
                 reads.append((part, step.origins[index]))
-            at, wanted = at + length, wanted - length
+            at = at + length
+            wanted = wanted - length
         yield Chunk(write, reads, new_pi, lead)
 
 
@@ -114,7 +123,8 @@ def assemble(plan: Plan, chunk: Chunk, parts: Sequence[Blocks]) -> Blocks:
 
     Raises PiError if a block fails one of the checks that the commands ask for.
     """
-    format, write = plan.namespaces[plan.nsid].format, chunk.write
+    format = plan.namespaces[plan.nsid].format
+    write = chunk.write
     data = b"".join([part.data for part in parts]) if len(parts) > 1 else parts[0].data
     data = data[chunk.lead : chunk.lead + write.count * format.data_size]
     if not format.metadata_size and not any(part.metadata for part in parts):
@@ -168,6 +178,7 @@ def _carried(source: BlockFormat, destination: BlockFormat, metadata: bytes) -> 
     if source.pi_only:
         return b""
     start = source.pi_size if source.pi_first else 0
-    end, room = start + source.metadata_size - source.pi_size, bytes(destination.pi_size)
+    end = start + source.metadata_size - source.pi_size
+    room = bytes(destination.pi_size)
     rest = (block[start:end] for block in pieces(metadata, source.metadata_size))
     return b"".join(room + own if destination.pi_first else own + room for own in rest)

@@ -51,7 +51,8 @@ class Journal:
     def __init__(
         self, path: str | os.PathLike[str], device: Device, plans: Sequence[Plan], *, resume: bool
     ) -> None:
-        self.path, self.resumed = os.fsdecode(path), resume
+        self.path = os.fsdecode(path)
+        self.resumed = resume
         check_output(self.path, device.transport.backing_files)
         self._plans = plans
         self._owner = {"digest": digest(plans), "device": identity(device, plans)}
@@ -213,16 +214,19 @@ def digest(plans: Sequence[Plan]) -> str:
     """Hash all that decides the destination's content. Version 1 journals hold this hash."""
     sha = hashlib.sha256()
     for plan in plans:
-        job, ranges = plan.job, plan.job.columns
+        job = plan.job
+        ranges = plan.job.columns
         settings = [job.pi, job.prinfor, job.prinfow, job.stcr, job.stcw]
         sha.update(_words(plan.nsid, plan.sdlba, len(ranges), *settings, *_tags(job.destination)))
-        previous, traits = None, b""
+        previous = None
+        traits = b""
         for slba, count, template in zip(
             ranges.slbas, ranges.counts, ranges.templates, strict=True
         ):
             if template is not previous:
                 nsid = template.source_nsid(plan.nsid)
-                previous, traits = template, _words(nsid, *_tags(template))
+                previous = template
+                traits = _words(nsid, *_tags(template))
             sha.update(struct.pack("<QQ", slba, count) + traits)
     return sha.hexdigest()
 
@@ -240,7 +244,8 @@ def identity(device: Device, plans: Sequence[Plan]) -> dict[str, Any]:
     namespaces = {nsid: namespace for plan in plans for nsid, namespace in plan.namespaces.items()}
     described = {}
     for nsid, namespace in sorted(namespaces.items()):
-        ids, format = device.identifiers(nsid), namespace.format
+        ids = device.identifiers(nsid)
+        format = namespace.format
         described[str(nsid)] = {
             "ids": [ids.get(kind, b"").hex() for kind in (NIDT_EUI64, NIDT_NGUID, NIDT_UUID)],
             "size": namespace.size,

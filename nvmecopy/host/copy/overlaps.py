@@ -21,8 +21,11 @@ class BlockSet:
 
     def add(self, extent: NamespaceExtent) -> None:
         if extent.count:
-            edges, start, end = self._edges[extent.nsid], extent.slba, extent.slba + extent.count
-            first, last = bisect_left(edges, start), bisect_right(edges, end)
+            edges = self._edges[extent.nsid]
+            start = extent.slba
+            end = extent.slba + extent.count
+            first = bisect_left(edges, start)
+            last = bisect_right(edges, end)
             # After an odd number of edges, an LBA lies in a run, which absorbs the new edge.
             edges[first:last] = [lba for lba, at in ((start, first), (end, last)) if at % 2 == 0]
 
@@ -35,7 +38,9 @@ class BlockSet:
         return self._parts(extent, inside=False)
 
     def _parts(self, extent: NamespaceExtent, *, inside: bool) -> list[NamespaceExtent]:
-        edges, start, end = self._edges[extent.nsid], extent.slba, extent.slba + extent.count
+        edges = self._edges[extent.nsid]
+        start = extent.slba
+        end = extent.slba + extent.count
         first = bisect_right(edges, start)
         cuts = [start, *edges[first : bisect_left(edges, end)], end]
         return [
@@ -73,7 +78,8 @@ def comparable(plan: Plan, overwritten: BlockSet) -> list[NamespaceExtent]:
         size = plan.namespaces[source.nsid].format.data_size
         for part in overwritten.within(source):
             start = position + (part.slba - source.slba) * size
-            first, end = start // block, -(-(start + part.count * size) // block)
+            first = start // block
+            end = -(-(start + part.count * size) // block)
             spoilt.add(NamespaceExtent(plan.nsid, first, end - first))
         position += source.count * size
     return spoilt.outside(destination(plan))

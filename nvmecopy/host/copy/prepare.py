@@ -50,7 +50,8 @@ def plan_jobs(
 def _plan_raw(device: Device, job: Job, tag_order: TagOrder) -> Plan:
     from nvmecopy.plan.raw import plan_raw  # noqa: PLC0415 (start-up)
 
-    nsid, namespaces = _destination(device, job), {}
+    nsid = _destination(device, job)
+    namespaces = {}
     for involved in {nsid} | job.source_nsids(nsid):
         # Only for showing tags and sizes: a raw command may name any namespace at all.
         with suppress(InputError, DeviceError):
@@ -103,7 +104,8 @@ def _plan(device: Device, job: Job, via: str, tag_order: TagOrder) -> Plan:
 
 
 def _destination(device: Device, job: Job) -> int:
-    nsid, named = device.resolve_nsid(job.destination.nsid), device.transport.nsid
+    nsid = device.resolve_nsid(job.destination.nsid)
+    named = device.transport.nsid
     if device.transport.real and named not in (None, nsid) and nsid in device.nsids:
         raise job.error(
             f"the destination is namespace {nsid}, but {device.name} is namespace {named}. "

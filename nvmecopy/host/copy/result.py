@@ -76,7 +76,8 @@ class Failure:
         """Describe an error that came after the first write. `origin` is the user's range."""
         if not isinstance(error, DeviceError):
             return cls(kind=FailureKind.TRANSPORT, message=str(error), range=origin)
-        code, dnr = error.status.code, error.status.dnr
+        code = error.status.code
+        dnr = error.status.dnr
         return cls(kind=FailureKind.DEVICE, message=str(error), status=code, dnr=dnr, range=origin)
 
     @classmethod

@@ -116,7 +116,10 @@ class Run:
         listener: Listener,
         checkpointer: Checkpointer | None = None,
     ) -> None:
-        self.device, self.plans, self.options, self.listener = device, plans, options, listener
+        self.device = device
+        self.plans = plans
+        self.options = options
+        self.listener = listener
         self.checkpointer = checkpointer or checkpointer_for(device, plans, options)
         self._account = RunAccount(plans, self.checkpointer)
         *self._blocks_before, self.total = accumulate((plan.blocks for plan in plans), initial=0)
@@ -141,10 +144,13 @@ class Run:
 
     def execute(self) -> Result:
         """Run the copies. Raises only before the first write; later failures are in the result."""
-        first, remaining, failure = self._index, self.plans[self._index :], None
+        first = self._index
+        remaining = self.plans[self._index :]
+        failure = None
         read = self.plans if self.options.verify else remaining
         reads = {nsid for plan in read for nsid in plan.namespaces}
-        writes, force = {plan.nsid for plan in remaining}, self.options.force
+        writes = {plan.nsid for plan in remaining}
+        force = self.options.force
         with ExitStack() as stack:
             stack.enter_context(
                 self.nodes.claim(force)
@@ -172,10 +178,12 @@ class Run:
 
     def _enable_formats(self, stack: ExitStack) -> None:
         """Borrow the bits of CDFE that the copies need, or with --via auto do without them."""
-        mask, checkpointer = 0, self.checkpointer
+        mask = 0
+        checkpointer = self.checkpointer
         for plan in self.plans[self._index :]:
             mask |= plan.cdfe
-        say, note = self.listener.say, checkpointer.note_cdfe
+        say = self.listener.say
+        note = checkpointer.note_cdfe
         try:
             stack.enter_context(formats_enabled(self.device, mask, checkpointer.cdfe, say, note))
         except (DeviceError, TransportError) as error:
@@ -210,10 +218,13 @@ class Run:
 
     def _after_false_success(self, failure: Failure) -> Failure | None:
         """Doubt also what went out unproven. With --via auto, the host path redoes it all."""
-        spot, ledgers, stop = self._spot, self._account.ledgers, self._engine.stop
+        spot = self._spot
+        ledgers = self._account.ledgers
+        stop = self._engine.stop
         here = Position(self._index, ledgers[self._index].contiguous_done)
         index, blocks = min([here, *(position for position, _ in spot.unproven.values())])
-        spot.outcome, spot.unproven = SpotOutcome.FAILED, {}
+        spot.outcome = SpotOutcome.FAILED
+        spot.unproven = {}
         ledgers[index].doubt(blocks)
         if not self._account.reopen(index) or self.options.via != Via.AUTO:
             if index == here.job:
@@ -235,8 +246,10 @@ class Run:
             self.plans[index] = self.plans[index]._replace(via=Via.HOST)
 
     def _transfer(self) -> Failure | None:
-        index, ledger = self._index, self._account.ledgers[self._index]
-        before, report = self._blocks_before[index], self.listener.progress
+        index = self._index
+        ledger = self._account.ledgers[self._index]
+        before = self._blocks_before[index]
+        report = self.listener.progress
         transfer = Transfer(
             engine=self._engine,
             plan=self.plans[index],
@@ -258,8 +271,10 @@ class Run:
         """Verify part of the copy in hand. What differs or cannot be read becomes uncertain."""
         from nvmecopy.host.copy.verifier import Verifier  # noqa: PLC0415 (start-up)
 
-        index, plan = self._index, self.plans[self._index]
-        before, start = self._blocks_before[index], extent.slba - plan.sdlba
+        index = self._index
+        plan = self.plans[self._index]
+        before = self._blocks_before[index]
+        start = extent.slba - plan.sdlba
         # An engine of its own, so that these Reads do not count among the job's commands.
         engine = Engine(self.device, self._say_once, self._engine.stop)
         verifier = Verifier(engine, plan, start, start + extent.count)
@@ -294,7 +309,8 @@ class Run:
             self.listener.say(text)
 
     def _result(self, failure: Failure | None) -> Result:
-        account, options = self._account, self.options
+        account = self._account
+        options = self.options
         if failure:
             index = min(self._index, len(self.plans) - 1)
             failure = account.explain(failure, index, volatile=self._volatile)

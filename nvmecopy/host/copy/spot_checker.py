@@ -52,29 +52,37 @@ class SpotChecker:
         self.outcome: SpotOutcome | None = None  # of the blocks that were read back
         # For each kind that went out unproven: where it first did, and a sentence that says so.
         self.unproven: dict[_Kind, tuple[Position, str]] = {}
-        self._device, self._reads, self._commands = device, 0, 0
+        self._device = device
+        self._reads = 0
+        self._commands = 0
         self._tries = Counter[_Kind]()
         self._due: dict[_Kind, float] = {}  # the number of the command at which to try it again
 
     def begin(self, index: int, plan: Plan) -> None:
         """Turn to the copy numbered `index`."""
-        self._index, self._plan, self._format = index, plan, plan.namespaces[plan.nsid].format
+        self._index = index
+        self._plan = plan
+        self._format = plan.namespaces[plan.nsid].format
         self._due_by_command: dict[bytes, float] = {}  # so that most steps need no decoding
         # The last entry that held. It holds too for the next steps through the same ranges.
-        self._origins, self._origins_due = list[int](), 0.0
+        self._origins = list[int]()
+        self._origins_due = 0.0
 
     def is_due(self, step: PlannedCopy) -> bool:
         """Whether the step must go alone, between `prepare` and `judge`. Every step comes here."""
         self._commands += 1
         if step.origins == self._origins and self._commands < self._origins_due:
             return False
-        raw, size = step.descriptors, step.layout.SIZE
+        raw = step.descriptors
+        size = step.layout.SIZE
         snsids = raw[:4] if len(raw) == size else b"".join([raw[n::size] for n in range(4)])
         due = self._due_by_command.get(key := step.sqe[_HANDLING] + snsids, 0)
         if due > self._commands:
-            self._origins, self._origins_due = step.origins, due
+            self._origins = step.origins
+            self._origins_due = due
             return False
-        ranges, self._why = list(self._ranges(step)), ""
+        ranges = list(self._ranges(step))
+        self._why = ""
         if (due := min((self._due_at(r[0]) for r in ranges), default=math.inf)) <= self._commands:
             return True
         for kind, first, end, _ in ranges:
@@ -85,9 +93,11 @@ class SpotChecker:
 
     def prepare(self, step: PlannedCopy) -> list[_Sample]:
         """Sample the edges of the step's ranges, until each kind has a sample that can prove it."""
-        samples, covered = list[_Sample](), set[_Kind]()
+        samples = list[_Sample]()
+        covered = set[_Kind]()
         for kind, first, end, other in self._ranges(step):
-            taken, head = list[_Sample](), min(first + _EDGE, end)
+            taken = list[_Sample]()
+            head = min(first + _EDGE, end)
             if kind not in covered and self._due_at(kind) <= self._commands:
                 self._tries[kind] += 1
                 # Eight tries follow at once, and then each gap is four times the last.
@@ -103,7 +113,8 @@ class SpotChecker:
 
     def judge(self, samples: list[_Sample], done: int, *, first_try: bool) -> str | None:
         """Say what is wrong within the copy's first `done` blocks. A retry can prove nothing."""
-        proven, end = set(), Position(self._index, done)
+        proven = set()
+        end = Position(self._index, done)
         for sample in samples:
             write = sample.chunk.write
             if write.slba + write.count > self._plan.sdlba + done:
@@ -123,12 +134,14 @@ class SpotChecker:
 
     def _ranges(self, step: PlannedCopy) -> Iterator[tuple[_Kind, int, int, int]]:
         """Yield each range's kind, its two offsets, and the last other NSID before it, or 0."""
-        copy, shared = step.copy, (self._plan.nsid, step.sqe[_HANDLING])
+        copy = step.copy
+        shared = (self._plan.nsid, step.sqe[_HANDLING])
         end = previous = other = 0
         for source in step.ranges:
             if (nsid := source_nsid(copy, source)) != previous:
                 previous, other = nsid, previous
-            first, end = end, end + source.count
+            first = end
+            end = end + source.count
             yield (*shared, nsid, other, end == step.blocks, not copy.nr), first, end, other
 
     def _due_at(self, kind: _Kind) -> float:
@@ -142,15 +155,20 @@ class SpotChecker:
             self.unproven[kind] = Position(self._index, slba - self._plan.sdlba), text
 
     def _sample(self, kind: _Kind, chunk: Chunk, other: int) -> _Sample | None:
-        plan, format, write, (read, _) = self._plan, self._format, chunk.write, chunk.reads[0]
+        plan = self._plan
+        format = self._format
+        write = chunk.write
+        (read, _) = chunk.reads[0]
         parts = [part for each, _ in chunk.reads if (part := self._read(each.nsid, each))]
         if len(parts) < len(chunk.reads):
             return None
-        source, checks = Blocks.join(parts), write.prinfo & ~PRACT
+        source = Blocks.join(parts)
+        checks = write.prinfo & ~PRACT
         if self._has_blank(source):
             # A controller need not check a deallocated block, whatever its PI reads like.
             reads = [(each.replace(prinfo=0, stc=False), origin) for each, origin in chunk.reads]
-            chunk, checks = chunk._replace(reads=reads), 0
+            chunk = chunk._replace(reads=reads)
+            checks = 0
         try:
             expected = assemble(plan, chunk._replace(write=write.replace(prinfo=checks)), parts)
         except PiError as error:
@@ -180,7 +198,9 @@ class SpotChecker:
 
     def _fault(self, sample: _Sample, found: Blocks) -> str | None:
         """Say what a controller did that left `found`, or return None if that is right."""
-        format, write, expected = self._format, sample.chunk.write, sample.expected
+        format = self._format
+        write = sample.chunk.write
+        expected = sample.expected
         assert isinstance(expected, Blocks)
         for n in range(write.count) if found != expected else ():
             want, have, source = (each.cut(format, n) for each in (expected, found, sample.source))
@@ -195,7 +215,9 @@ class SpotChecker:
 
     def _read(self, nsid: int, like: BlockCommand, want: Blocks | None = None) -> Blocks | None:
         """Read a command's blocks, or note why not. PRACT strips PI that cannot travel."""
-        device, namespace, self._reads = self._device, self._plan.namespaces[nsid], self._reads + 1
+        device = self._device
+        namespace = self._plan.namespaces[nsid]
+        self._reads = self._reads + 1
         prinfo = 0 if io.carries_metadata(device, namespace) else PRACT
         try:
             if self._plan.job.has_extensions():

@@ -37,8 +37,13 @@ class Transfer:
         progress: Callable[[], None],
         every: float,
     ) -> None:
-        self._engine, self._checkpointer, self._progress = engine, checkpointer, progress
-        self._plan, self._index, self._ledger, self._spot = plan, index, ledger, spot
+        self._engine = engine
+        self._checkpointer = checkpointer
+        self._progress = progress
+        self._plan = plan
+        self._index = index
+        self._ledger = ledger
+        self._spot = spot
         fall_back = options.via == Via.AUTO
         self._executor = Executor(engine, plan, ledger, fall_back=fall_back, retry=options.retry)
         # In a zone, each command must find the write pointer where the last one left it.
@@ -46,7 +51,8 @@ class Transfer:
         self._depth = min(depth, plan.command_count)
         self._every = min(every, checkpointer.interval)  # seconds between calls of `progress`
         self._restarts = 0  # since the last checkpoint
-        self._checkpoint_due, self._checkpoint_at = False, time.monotonic() + checkpointer.interval
+        self._checkpoint_due = False
+        self._checkpoint_at = time.monotonic() + checkpointer.interval
         self._held: PlannedCopy | None = None  # the step that ended a stretch, for the spot check
 
     def run(self) -> Failure | None:
@@ -59,7 +65,8 @@ class Transfer:
         return max(failures, key=_gravity, default=unfinished)
 
     def _send_all(self) -> None:
-        ledger, stop = self._ledger, self._engine.stop
+        ledger = self._ledger
+        stop = self._engine.stop
         steps = self._plan.steps(ledger.done)
         if self._spot:
             self._spot.begin(self._index, self._plan)
@@ -90,8 +97,11 @@ class Transfer:
 
     def _send_checked(self, spot: SpotChecker, step: PlannedCopy) -> None:
         """Send a step alone. Its blocks stay done only if the spot check finds no fault."""
-        executor, ledger = self._executor, self._ledger
-        offset, tried, passed = ledger.done, executor.recoveries, False
+        executor = self._executor
+        ledger = self._ledger
+        offset = ledger.done
+        tried = executor.recoveries
+        passed = False
         try:
             samples = spot.prepare(step)
             self._send([step], 1)
@@ -108,7 +118,8 @@ class Transfer:
                 ledger.doubt(offset)
 
     def _send(self, steps: Iterable[PlannedCopy], depth: int) -> None:
-        executor, due_at = self._executor, self._checkpoint_at
+        executor = self._executor
+        due_at = self._checkpoint_at
 
         def progress() -> None:
             self._checkpoint_due = time.monotonic() >= due_at
@@ -122,7 +133,9 @@ class Transfer:
 
         This takes the place of a retry: the controller may have come back without its write cache.
         """
-        executor, stop, durable = self._executor, self._engine.stop, self._checkpointer.durable
+        executor = self._executor
+        stop = self._engine.stop
+        durable = self._checkpointer.durable
         retriable = all(f.may_lose_cache and f.dnr is False for f in executor.failures.values())
         status = executor.reset_status
         if status.ok or not retriable or self._restarts == RETRIES:

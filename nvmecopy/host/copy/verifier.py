@@ -28,7 +28,9 @@ class Verifier:
 
     def __init__(self, engine: Engine, plan: Plan, start: int, end: int) -> None:
         self.reached = start  # offsets count blocks into the plan
-        self._engine, self._plan, self._end = engine, plan, end
+        self._engine = engine
+        self._plan = plan
+        self._end = end
 
     def compare(self, depth: int | None, progress: Callable[[], None] = lambda: None) -> None:
         """Raise VerifyError for the first block that differs, or the error of a failed Read."""
@@ -52,7 +54,8 @@ class Verifier:
 
     def _chunks(self) -> Iterator[Chunk]:
         """Yield what is left, with no PRACT and no checks, so that blocks come back as stored."""
-        device, plan = self._engine.device, self._plan
+        device = self._engine.device
+        plan = self._plan
         for step in plan.steps(self.reached):
             left = plan.sdlba + self._end - step.copy.sdlba
             if left <= 0:
@@ -63,7 +66,10 @@ class Verifier:
                 yield chunk._replace(write=chunk.write.replace(prinfo=0))
 
     def _task(self, chunk: Chunk) -> Task[None]:
-        device, plan, write, parts = self._engine.device, self._plan, chunk.write, []
+        device = self._engine.device
+        plan = self._plan
+        write = chunk.write
+        parts = []
         sources = [read for read, _ in chunk.reads]
         for read in *sources, Read(nsid=write.nsid, slba=write.slba, nlb=write.nlb):
             namespace = plan.namespaces[read.nsid]

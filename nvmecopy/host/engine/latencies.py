@@ -33,7 +33,8 @@ class Latencies:
         self._fill_buckets()
         if not (count := self.count):
             return None
-        result, seen = {}, 0
+        result = {}
+        seen = 0
         for bucket, number in sorted(self._buckets.items()):
             seen += number
             for percent in (50, 90, 99):
@@ -42,7 +43,8 @@ class Latencies:
         return result | {"max": self._longest}
 
     def _fill_buckets(self) -> None:
-        recent, self._recent = Counter(self._recent), []
+        recent = Counter(self._recent)
+        self._recent = []
         for seconds, number in recent.items():
             self._buckets[math.ceil(math.log(max(seconds, 1e-9), _STEP))] += number
         self._longest = max([self._longest, *recent])

@@ -116,8 +116,11 @@ class _Loop:
     """The state of one `Engine.run`. A task's number also names its command in flight."""
 
     def __init__(self, engine: Engine, queue: CommandQueue, depth: int) -> None:
-        self._device, self._stop, self._latencies = engine.device, engine.stop, engine.latencies
-        self._queue, self._depth = queue, depth
+        self._device = engine.device
+        self._stop = engine.stop
+        self._latencies = engine.latencies
+        self._queue = queue
+        self._depth = depth
         self._tasks: dict[int, Task[None]] = {}  # those alive, oldest first
         self._batch: list[tuple[int, Request]] = []  # yielded, and not yet submitted
         # With the time it was sent, or 0 for a retry, and its identity if it is of `Commands`.
@@ -159,7 +162,8 @@ class _Loop:
             raise self._errors[min(self._errors)]
 
     def _begin_tasks(self, tasks: Iterator[Task[None]]) -> None:
-        alive, stop = self._tasks, self._stop
+        alive = self._tasks
+        stop = self._stop
         try:
             while len(alive) < self._depth and not stop.wanted and (task := next(tasks, None)):
                 number = next(numbers)
@@ -169,7 +173,8 @@ class _Loop:
             self._fail(next(numbers), error)
 
     def _begin_commands(self) -> None:
-        in_flight, places = self._in_flight, self._depth - len(self._batch) - len(self._paused)
+        in_flight = self._in_flight
+        places = self._depth - len(self._batch) - len(self._paused)
         while (room := places - len(in_flight)) > 0 and not self._stop.wanted:
             try:
                 if not (begun := self._commands.begin(room if room < _BATCH else _BATCH)):
@@ -177,7 +182,8 @@ class _Loop:
             except Exception as error:
                 self._fail(next(numbers), error)
                 return
-            batch, now = [], perf_counter()
+            batch = []
+            now = perf_counter()
             for command, request in begun:
                 in_flight[number := next(numbers)] = request, now, command
                 batch.append((number, request))
@@ -203,8 +209,10 @@ class _Loop:
         return ()
 
     def _deliver(self, ended: Sequence[tuple[int, Ending]], now: float) -> None:
-        device, in_flight = self._device, self._in_flight
-        seconds, succeeded = [], []
+        device = self._device
+        in_flight = self._in_flight
+        seconds = []
+        succeeded = []
         for number, ending in ended:
             if number not in in_flight:
                 continue

@@ -71,7 +71,8 @@ class _SerialQueue:
             self._ended.append((number, _execute(self._transport, request)))
 
     def reap(self, seconds: float) -> list[tuple[int, Ending]]:
-        ended, self._ended = self._ended, []
+        ended = self._ended
+        self._ended = []
         return ended
 
 

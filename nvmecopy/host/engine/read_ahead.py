@@ -28,7 +28,9 @@ class ReadAhead(Generic[T]):
     def __init__(self, device: Device, queue: CommandQueue, depth: int) -> None:
         self.command_count = 0  # those that were sent
         self.seconds = 0.0  # during which a command was in flight
-        self._device, self._queue, self._depth = device, queue, depth
+        self._device = device
+        self._queue = queue
+        self._depth = depth
         self._in_flight: dict[int, Request] = {}
         self._ended: dict[int, Ending] = {}  # and not yet used
         self._busy_since = 0.0
@@ -54,7 +56,9 @@ class ReadAhead(Generic[T]):
     def _pump(
         self, commands: Iterator[tuple[T, Request]], use: Callable[[T, Response], None]
     ) -> None:
-        depth, in_flight, ended = self._depth, self._in_flight, self._ended
+        depth = self._depth
+        in_flight = self._in_flight
+        ended = self._ended
         unused: deque[tuple[int, T]] = deque()  # sent, oldest first
         most_unused = 2 * depth if depth > 1 else 1  # depth 1 is strictly one after the other
         while True:

@@ -26,7 +26,8 @@ class MoveJournal(Journal):
     def __init__(
         self, path: str | os.PathLike[str], device: Device, plan: Plan, *, resume: bool
     ) -> None:
-        self._persistent, source = device.transport.persistent, plan.job.ranges[0]
+        self._persistent = device.transport.persistent
+        source = plan.job.ranges[0]
         self.move = dict(zip(_KEYS, (plan.nsid, source.slba, plan.blocks, plan.sdlba), strict=True))
         # The digest leaves the PI checks out, so that a resume can get past a block that fails one.
         handling = "pass" if Handling.PASS in plan.handlings else "replace"
@@ -40,7 +41,8 @@ class MoveJournal(Journal):
             return
         from nvmecopy.transport.ioctl import kernel, local_disks  # noqa: PLC0415 - Linux only
 
-        linux, folder = kernel.Kernel(), os.path.dirname(os.path.realpath(self.path))
+        linux = kernel.Kernel()
+        folder = os.path.dirname(os.path.realpath(self.path))
         disks = local_disks.LocalDisks(linux, move.device.controller)
         for held in disks.beneath(folder, move.namespace.nsid, move.namespace.format.data_size):
             starts = move.source.slba, move.source.slba + move.shift

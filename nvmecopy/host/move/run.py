@@ -52,7 +52,8 @@ class MoveRun(Run):
         self, device: Device, jobs: Sequence[Job], options: CopyOptions, listener: Listener
     ) -> None:
         self._move = move = Move(device, *jobs)
-        plan, checkpointer = move.plan(options, listener), Checkpointer()
+        plan = move.plan(options, listener)
+        checkpointer = Checkpointer()
         if options.journal is not None:
             journal = MoveJournal(options.journal, device, plan, resume=options.resume)
             plan = plan._replace(notes=(*plan.notes, *journal.check_place(move)))
@@ -68,14 +69,17 @@ class MoveRun(Run):
         return self._move.parts(self._account.done)
 
     def _run_copies(self, first: int) -> Failure | None:
-        ledger, started, marks = self._account.ledgers[0], time.perf_counter(), self._spot_checks
+        ledger = self._account.ledgers[0]
+        started = time.perf_counter()
+        marks = self._spot_checks
         while ledger.done < self.total:
             if self._engine.stop.wanted:
                 return INTERRUPTED
             via = Via.HOST if self.plans[0].via == Via.HOST else self.options.via
             plan = self._move.step(ledger.done, replace(self.options, via=via), self.listener.say)
             offset = ledger.begin(plan.blocks)
-            step, end = _StepRun(self, plan, offset), offset + plan.blocks
+            step = _StepRun(self, plan, offset)
+            end = offset + plan.blocks
             if marks and plan.via != Via.HOST:
                 step.mark_destination()
             if failure := step._run_copies(0):
@@ -89,7 +93,8 @@ class MoveRun(Run):
             self.plans[0] = self.plans[0]._replace(via=step.plans[0].via)
             if marks := step.compared:
                 # The spot check has spent its tries in vain, so it starts anew with the next step.
-                outcome, self._spot = self._spot.outcome, SpotChecker(self.device)
+                outcome = self._spot.outcome
+                self._spot = SpotChecker(self.device)
                 self._spot.outcome = outcome
         return None
 
@@ -99,8 +104,11 @@ class _StepRun(Run):
 
     def __init__(self, move: MoveRun, plan: Plan, offset: int) -> None:
         super().__init__(move.device, [plan], move.options, move.listener, Checkpointer())
-        self._engine, self._said, self._spot = move._engine, move._said, move._spot
-        self._blocks_before, self.total = [offset], move.total
+        self._engine = move._engine
+        self._said = move._said
+        self._spot = move._spot
+        self._blocks_before = [offset]
+        self.total = move.total
         self.readable = io.carries_metadata(self.device, plan.namespaces[plan.nsid])
         self.compared = False  # in full, because the spot check could prove nothing
 
@@ -109,7 +117,8 @@ class _StepRun(Run):
 
         They go only into this step's destination, which the ledger and the journal hold uncertain.
         """
-        plan, namespace = self.plans[0], self.device.namespace(self.plans[0].nsid)
+        plan = self.plans[0]
+        namespace = self.device.namespace(self.plans[0].nsid)
         if not (self.readable or namespace.format.pi_only):
             return  # no block can travel
         write = Write(nsid=plan.nsid, prinfo=0 if self.readable else PRACT)
@@ -148,20 +157,24 @@ class _MoveAccount(RunAccount):
 
     def _past_bad_pi(self, failure: Failure) -> str:
         """Say how to go on, since a plain resume would stop at the same block."""
-        plan, advice = self._plans[0], "Write the bad blocks anew"
+        plan = self._plans[0]
+        advice = "Write the bad blocks anew"
         if plan.job.pi == "keep":
             return f"{advice}."
         pract = 0 if Handling.PASS in plan.handlings else PRACT
-        checks, how = CHECK_GUARD, "with only their guards checked"
+        checks = CHECK_GUARD
+        how = "with only their guards checked"
         if failure.status == Code.GUARD_CHECK:
-            checks, how = 0, "unchecked, which can hide damage"
+            checks = 0
+            how = "unchecked, which can hide damage"
         return (
             f"{advice}, or move the rest {how}: give '-P {pract | checks} -p {pract}' in place of "
             "any --pi or other checks."
         )
 
     def _extents(self) -> tuple[list[NamespaceExtent], ...]:
-        sdlba, place = self._plans[0].sdlba, self._move.place
+        sdlba = self._plans[0].sdlba
+        place = self._move.place
         return tuple(
             [each._replace(slba=sdlba + place(each.slba - sdlba, each.count)) for each in state]
             for state in super()._extents()

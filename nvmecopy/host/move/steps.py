@@ -45,7 +45,8 @@ class Move:
     """A checked move of one range. Its offsets count blocks in the order of moving."""
 
     def __init__(self, device: Device, job: Job) -> None:
-        self.device, self.namespace = device, device.block_namespace(job.destination.nsid)
+        self.device = device
+        self.namespace = device.block_namespace(job.destination.nsid)
         nsid = self.namespace.nsid
         if (other := job.ranges[0].source_nsid(nsid)) != nsid:
             raise job.error(
@@ -70,7 +71,8 @@ class Move:
 
     def plan(self, options: CopyOptions, listener: Listener) -> Plan:
         """Return a plan that describes the whole move. Only its steps may be run or verified."""
-        count, size = self.source.count, self.step_blocks
+        count = self.source.count
+        size = self.step_blocks
         options = replace(options, journal=None, resume=False)
         # This is the step that has the user's own tags, so that a refusal names those.
         (plan,) = prepare_run(self.device, [self._job(0, size)], options, listener).plans

@@ -53,9 +53,11 @@ def read_table(text: str, file: str) -> Job:
     rows = Rows()
     try:
         header = next(reader)
-        columns, end = _columns(header, file, skipped + 1), skipped + reader.line_num
+        columns = _columns(header, file, skipped + 1)
+        end = skipped + reader.line_num
         for cells in reader:
-            line, end = end + 1, skipped + reader.line_num
+            line = end + 1
+            end = skipped + reader.line_num
             if end > line:
                 _check_quoted(cells, file, line)
             if _NO_RANGE.match(cells[0] if cells else ""):

@@ -34,7 +34,8 @@ def parse_range(text: str) -> Range:
             f"{quote(text)} is not a range. Write [NSID:]SLBA+COUNT, [NSID:]FIRST-LAST or "
             "[NSID:]all, as in 101+50, 2:101-150 or 1GiB+4MiB."
         )
-    slba, count = parse_position(parts[2] or "0"), parse_length(parts[4] or "all")
+    slba = parse_position(parts[2] or "0")
+    count = parse_length(parts[4] or "all")
     if parts[3] == "-":
         if not slba.unit == count.unit == Unit.BLOCKS:
             raise InputError(

@@ -65,7 +65,8 @@ def version_check(commands: Iterable[tuple[Copy, Sequence[SourceRange]]]) -> str
     2.3 exchanges ELBAT and ELBATM, and takes at most 128 ranges. Formats 2h and 3h came with 2.7.
     3.x sends a descriptor's tags big-endian, and refuses a storage tag within --ref-tag.
     """
-    pattern, need = r"2\.([7-9]|[1-9][0-9])", ""
+    pattern = r"2\.([7-9]|[1-9][0-9])"
+    need = ""
     for copy, ranges in commands:
         if copy.tags | copy.lbat | copy.lbatm or any(r.tags | r.elbat | r.elbatm for r in ranges):
             need = "2.7 to 2.x, since others encode its tags differently"

@@ -42,7 +42,8 @@ class Rows:
             raise node.error(f"there are more than {MAX_RANGES} ranges. Split the file.")
         if len(row) == 2 and "count" in row:
             # Most rows of a long file are two decimal numbers, which need none of what follows.
-            first, length = row["slba"].value, row["count"].value
+            first = row["slba"].value
+            length = row["count"].value
             if _is_decimal(first) and _is_decimal(length):
                 self.ranges.add(int(first), int(length), PLAIN, node.line)
                 return
@@ -58,7 +59,8 @@ class Rows:
             for key, node in row.items()
             if key != "slba" and key not in LENGTH_KEYS
         }
-        values["slba_unit"], values["count_unit"] = slba_unit, count_unit
+        values["slba_unit"] = slba_unit
+        values["count_unit"] = count_unit
         key = tuple(values.items())
         template = self._templates.get(key) or Range(0, 1, **values)
         if len(self._templates) < _REMEMBERED_TEMPLATES:

@@ -89,7 +89,8 @@ def _too_large(file: str) -> InputError:
 
 
 def _job(reader: YamlReader, first: Any, room: int, shared: _Shared) -> Job:
-    file, line = reader.file, first.start_mark.line + 1
+    file = reader.file
+    line = first.start_mark.line + 1
     if type(first) is yaml.SequenceStartEvent:
         return Job(Destination(), _ranges(reader, first, room, shared), file=file, line=line)
     if type(first) is not yaml.MappingStartEvent:

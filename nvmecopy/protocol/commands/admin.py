@@ -62,7 +62,8 @@ def _names(values: type[IntEnum]) -> dict[int, str]:
 
 
 COMMAND_SET_NAMES = {Csi.NVM.value: "NVM", Csi.KEY_VALUE: "Key Value", Csi.ZONED: "Zoned"}
-_CNS_NAMES, _FEATURE_NAMES = _names(Cns), _names(Feature)
+_CNS_NAMES = _names(Cns)
+_FEATURE_NAMES = _names(Feature)
 
 
 class AdminCommand(Command):

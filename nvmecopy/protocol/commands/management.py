@@ -13,8 +13,10 @@ from nvmecopy.protocol.wire import Wire, array, choice, dword, dword_flag, flag,
 CREATE, DELETE = range(2)
 ATTACH, DETACH = range(2)
 EXIT_FAILURE_MODE, BLOCK_ERASE, OVERWRITE, CRYPTO_ERASE = range(1, 5)
-UNTRACKED_LBAS, TRACKED_LBAS = 0x10, 0x11
-MORE_DESCRIPTORS, ALL_DESCRIPTORS = 1, 2
+UNTRACKED_LBAS = 0x10
+TRACKED_LBAS = 0x11
+MORE_DESCRIPTORS = 1
+ALL_DESCRIPTORS = 2
 
 
 class NamespaceManagement(AdminCommand):

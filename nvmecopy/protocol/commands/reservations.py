@@ -24,7 +24,9 @@ ALL_REGISTRANTS = (5, 6)  # under these, every registrant is a holder
 REGISTER, UNREGISTER, REPLACE = range(3)
 ACQUIRE, PREEMPT, PREEMPT_AND_ABORT = range(3)
 RELEASE, CLEAR = range(2)
-PTPL_UNCHANGED, PTPL_OFF, PTPL_ON = 0, 2, 3
+PTPL_UNCHANGED = 0
+PTPL_OFF = 2
+PTPL_ON = 3
 
 
 def permits(rtype: int, *, write: bool, holder: bool, registrant: bool) -> bool:

@@ -28,7 +28,8 @@ from nvmecopy.text.wording import quote
 
 DISCOVERY_NQN = "nqn.2014-08.org.nvmexpress.discovery"
 DISCOVERY_LOG = 0x70
-IO_PORT, DISCOVERY_PORT = 4420, 8009
+IO_PORT = 4420
+DISCOVERY_PORT = 8009
 DYNAMIC_CONTROLLER = 0xFFFF  # as CNTLID: any new controller
 ADMIN_QUEUE_SIZE = 32  # every controller allows this many entries
 TCP = 3  # as TRTYPE
@@ -75,9 +76,11 @@ class Subtype(IntEnum):
 
 
 # The last byte of an SGL descriptor: its type and subtype.
-SGL_IN_CAPSULE, SGL_TRANSPORT = 0x01, 0x5A
+SGL_IN_CAPSULE = 0x01
+SGL_TRANSPORT = 0x5A
 # In Dword 0 of a successful Connect: authentication is required, then a secure channel too.
-ATR, ASCR = 1 << 17, 1 << 18
+ATR = 1 << 17
+ASCR = 1 << 18
 IN_CONNECT_DATA = 1 << 16  # in Dword 0 of a failed Connect, beside the offset of the bad field
 
 FCTYPE_NAMES = {kind.value: kind.name.replace("_", " ").title() for kind in Fctype}
@@ -193,7 +196,8 @@ class Sgl(Wire):
 
 
 # These run once for every command, so they work on bytes. Tests hold them to the layouts.
-_CID_AT, _DPTR_AT = offset_of(FabricsCommand, "cid"), offset_of(FabricsCommand, "dptr")
+_CID_AT = offset_of(FabricsCommand, "cid")
+_DPTR_AT = offset_of(FabricsCommand, "dptr")
 _ADDRESSING = struct.Struct(f"<{_CID_AT}xH{_DPTR_AT - _CID_AT - 2}xQI3xB")
 _SGL = struct.Struct("<QI3xB")
 

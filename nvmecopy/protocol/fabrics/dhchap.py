@@ -63,7 +63,8 @@ def prime(group: int) -> int:
     bits, addend = _PRIMES[group]
     e, term, n = 0, 1 << bits - 130 + 64, 0  # with 64 spare bits, which take the rounding
     while term:
-        e, n = e + term, n + 1
+        e = e + term
+        n = n + 1
         term //= n
     return (1 << bits) - (1 << bits - 64) + ((e >> 64) + addend << 64) - 1
 
@@ -120,7 +121,8 @@ def _sequence_number() -> int:
 
 def _read(layout: type[_M], raw: bytes, t_id: int | None) -> _M:
     """Decode the message that is due, or raise AuthError."""
-    kind, due = int.from_bytes(raw[:2], "little"), layout().kind
+    kind = int.from_bytes(raw[:2], "little")
+    due = layout().kind
     if kind in (Kind.FAILURE1, Kind.FAILURE2) and len(raw) >= AuthFailure.SIZE:
         reason = AuthFailure.decode(raw[: AuthFailure.SIZE]).rcodeex
         raise AuthError(f"reported: {explain(reason)}", reason, by_peer=True)
@@ -151,7 +153,8 @@ class HostTransaction:
 
     def __init__(self, hostnqn: str, subnqn: str, key: Key, controller_key: Key | None) -> None:
         self._nqns = hostnqn, subnqn
-        self._key, self._controller_key = key, controller_key
+        self._key = key
+        self._controller_key = controller_key
         self._t_id = secrets.randbelow(0x1_0000)
         self._expected = b""  # of the controller
 
@@ -176,7 +179,8 @@ class HostTransaction:
         reply = ChallengeReply(t_id=self._t_id, hl=asked.hl, dhvlen=len(ours.public))
         own = bytes(asked.hl)
         if self._controller_key:
-            own, reply = secrets.token_bytes(asked.hl), reply.replace(cvalid=1)
+            own = secrets.token_bytes(asked.hl)
+            reply = reply.replace(cvalid=1)
             reply = reply.replace(seqnum=_sequence_number())
             self._expected = transcript.response(
                 self._controller_key, own, reply.seqnum, host=False
@@ -214,7 +218,9 @@ class ControllerTransactions:
         self.authenticated = False
         self.error: AuthError | None = None  # final
         self._nqns = hostnqn, subnqn
-        self._key, self._controller_key, self._terms = key, controller_key, terms
+        self._key = key
+        self._controller_key = controller_key
+        self._terms = terms
         self._t_id = 0
         self._due = Kind.NEGOTIATE  # the next message, from either side
         self._outgoing = b""
@@ -229,11 +235,13 @@ class ControllerTransactions:
                 self._check_reply(raw)
             elif self._due == Kind.SUCCESS2 and raw[:2] != bytes(2):
                 _read(Success2, raw, self._t_id)
-                self.authenticated, self._due = True, Kind.NEGOTIATE
+                self.authenticated = True
+                self._due = Kind.NEGOTIATE
             else:
                 self._negotiate(raw)
         except AuthError as error:
-            self.authenticated, self.error = False, error
+            self.authenticated = False
+            self.error = error
 
     def receive(self) -> bytes:
         """Return the data for an Authentication Receive."""
@@ -248,7 +256,8 @@ class ControllerTransactions:
         elif self._both_ways:
             self._due = Kind.SUCCESS2
         else:
-            self.authenticated, self._due = True, Kind.NEGOTIATE
+            self.authenticated = True
+            self._due = Kind.NEGOTIATE
         return self._outgoing
 
     def _negotiate(self, raw: bytes) -> None:
@@ -281,7 +290,8 @@ class ControllerTransactions:
         self._due = Kind.CHALLENGE
 
     def _check_reply(self, raw: bytes) -> None:
-        reply, name = _read(ChallengeReply, raw, self._t_id), HASHES[self._asked.hashid]
+        reply = _read(ChallengeReply, raw, self._t_id)
+        name = HASHES[self._asked.hashid]
         _check_length(reply.hl, name)
         response, theirs, public = _cut(raw, reply.SIZE, reply.hl, reply.hl, reply.dhvlen)
         transcript = Transcript(*self._nqns, self._t_id, name, self._ours.shared(public))
@@ -289,7 +299,8 @@ class ControllerTransactions:
         failed = Explanation.AUTHENTICATION_FAILED
         if not hmac.compare_digest(response, expected):
             raise AuthError("sent a wrong response, so its secret is not ours", failed)
-        self._both_ways, answer = bool(reply.cvalid), b""
+        self._both_ways = bool(reply.cvalid)
+        answer = b""
         if self._both_ways:
             if self._controller_key is None:
                 raise AuthError("challenged the controller, which has no secret", failed)
@@ -297,4 +308,5 @@ class ControllerTransactions:
                 raise AuthError("sent our own challenge back", failed)
             answer = transcript.response(self._controller_key, theirs, reply.seqnum, host=False)
         success = Success1(t_id=self._t_id, hl=reply.hl, rvalid=int(self._both_ways))
-        self._outgoing, self._due = bytes(success) + answer, Kind.SUCCESS1
+        self._outgoing = bytes(success) + answer
+        self._due = Kind.SUCCESS1

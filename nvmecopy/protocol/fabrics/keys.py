@@ -72,7 +72,8 @@ def parse_key(text: str, kind: KeyFormat, place: str, path: str = "") -> Key:
         raw = binascii.a2b_base64(parts[1], strict_mode=True)
     except ValueError:
         raise damaged("its third part is not base64") from None
-    secret, crc = raw[:-_CRC_SIZE], raw[-_CRC_SIZE:]
+    secret = raw[:-_CRC_SIZE]
+    crc = raw[-_CRC_SIZE:]
     if len(secret) not in kind.sizes:
         raise damaged(f"a secret does not have {len(secret)} bytes")
     if binascii.crc32(secret) != int.from_bytes(crc, "little"):

@@ -153,14 +153,16 @@ def _packer(layout: type[Wire]) -> struct.Struct:
     return struct.Struct(f"<{codes}{layout.SIZE - struct.calcsize('<' + codes)}x")
 
 
-_HEADER, _TRANSFER = _packer(Header), _packer(DataHeader)
+_HEADER = _packer(Header)
+_TRANSFER = _packer(DataHeader)
 
 # These run once for every command, so they work on bytes. Tests hold them to the layouts.
 RESPONSE = struct.Struct("<8xII4xHH")  # a CapsuleResp: Dwords 0 and 1, CID, status and phase
 PLAIN_RESPONSE = _HEADER.pack(PduType.CAPSULE_RESP, 0, RESPONSE.size, 0, RESPONSE.size)
 _CAPSULE = struct.Struct("<BBBBI BBH20s8xI3xB24s")  # the common header, then an SQE with its SGL
 _SGL_AT = Header.SIZE + 24  # in a command capsule
-_CAPSULE_CMD, _CAPSULE_HLEN = PduType.CAPSULE_CMD.value, _CAPSULE.size
+_CAPSULE_CMD = PduType.CAPSULE_CMD.value
+_CAPSULE_HLEN = _CAPSULE.size
 
 
 class PduError(TransportError):
@@ -331,10 +333,14 @@ class Framer:
 
         They are as sound as that one. With digests each needs a check, so none is returned.
         """
-        buffer, size, start = self._buffer, len(capsule.raw), capsule.raw[: Header.SIZE + 2]
+        buffer = self._buffer
+        size = len(capsule.raw)
+        start = capsule.raw[: Header.SIZE + 2]
         if capsule.flags or not buffer.startswith(start):
             return []
-        sgl, at, found = capsule.raw[_SGL_AT : _SGL_AT + 16], 0, []
+        sgl = capsule.raw[_SGL_AT : _SGL_AT + 16]
+        at = 0
+        found = []
         while (
             at + size <= len(buffer)
             and buffer.startswith(start, at)
@@ -370,7 +376,8 @@ class Framer:
 def _check_digests(
     buffer: Buffer, agreed: int, kind: int, flags: int, hlen: int, plen: int
 ) -> None:
-    header, name = bytes(buffer[:hlen]), PDU_NAMES[kind]
+    header = bytes(buffer[:hlen])
+    name = PDU_NAMES[kind]
     has_data = plen > hlen + DIGEST_SIZE * (flags & HDGSTF)
     if (flags ^ agreed) & (HDGSTF | DDGSTF if has_data else HDGSTF):
         message = f"{name} whose digests are not the ones agreed on"
@@ -426,7 +433,8 @@ class Encoder(NamedTuple):
         hlen = _HLEN[kind]
         flags |= self.digests if data else self.digests & HDGSTF
         plen = end = hlen + DIGEST_SIZE * (flags & HDGSTF)
-        pdo, tail = 0, b""
+        pdo = 0
+        tail = b""
         if data:
             pdo = end + -end % ((self.pda + 1) * 4)
             tail = digest(bytes(data)) if flags & DDGSTF else b""

@@ -53,7 +53,8 @@ def derive(key: Key, hostnqn: str, subnqn: str, version: int, *, compat: bool) -
     if version:
         mac = hmac.digest(retained, f"{hostnqn} {subnqn} NVMe-over-Fabrics".encode(), "sha256")
         digest = base64.b64encode(mac).decode()
-        identity, context = f"{identity} {digest}", f"01 {digest}"
+        identity = f"{identity} {digest}"
+        context = f"01 {digest}"
     if len(identity.encode()) > _LONGEST_IDENTITY:
         raise InputError(
             f"The two NQNs make a TLS identity of more than {_LONGEST_IDENTITY} bytes, which "
@@ -64,7 +65,8 @@ def derive(key: Key, hostnqn: str, subnqn: str, version: int, *, compat: bool) -
 
 def _expand(secret: bytes, label: bytes, context: str, compat: bool) -> bytes:
     """Derive a key by HKDF-Extract without salt, and then HKDF-Expand-Label for one block."""
-    label, raw = b"tls13 " + label, context.encode()
+    label = b"tls13 " + label
+    raw = context.encode()
     if compat:
         info = _SIZE.to_bytes(2, "little") + label + raw
     else:

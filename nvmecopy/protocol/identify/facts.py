@@ -50,7 +50,8 @@ class Namespace(NamedTuple):
     ) -> Self:
         """Describe a namespace. Without `nvm`, any PI has the 16b guard and no storage tag."""
         nvm = nvm or _NO_NVM
-        format, stcr = block_format(nsid, identify, nvm), bool(nvm.pic & STCRS)
+        format = block_format(nsid, identify, nvm)
+        stcr = bool(nvm.pic & STCRS)
         namespace = cls(nsid, identify.nsze, format, identify, stcr_supported=stcr)
         if zoned is None:
             return namespace
@@ -161,7 +162,8 @@ class Atomicity(NamedTuple):
         """The last LBA, up to `lba`, before which a write from `start` to `end` may stop."""
         if self.multiple and self.boundary and not self.covers(start, end - start):
             before = lba - (lba - self.offset) % self.boundary
-            start, end = max(start, before), min(end, before + self.boundary)
+            start = max(start, before)
+            end = min(end, before + self.boundary)
         return start if self.covers(start, end - start) else lba
 
 

@@ -21,7 +21,10 @@ MULTIPLE_ATOMICITY = 1 << 6
 STCRS = 1 << 2  # in PIC
 
 # Namespace identifier types in the list of CNS 03h.
-NIDT_EUI64, NIDT_NGUID, NIDT_UUID, NIDT_CSI = 1, 2, 3, 4
+NIDT_EUI64 = 1
+NIDT_NGUID = 2
+NIDT_UUID = 3
+NIDT_CSI = 4
 
 _GUARDS = {pif: f"{guard.bits}b guard" for pif, guard in GUARDS_BY_PIF.items()}
 _BLOCKS = zero_based("block")
@@ -281,7 +284,8 @@ def encode_nsid_list(nsids: list[int]) -> bytes:
 
 def decode_identifiers(raw: bytes) -> dict[int, bytes]:
     """Decode the Namespace Identification Descriptor list (CNS 03h), by identifier type."""
-    found, at = {}, 0
+    found = {}
+    at = 0
     while at + 4 <= len(raw) and raw[at + 1]:
         end = at + 4 + raw[at + 1]
         found[raw[at]] = raw[at + 4 : end]

@@ -22,7 +22,9 @@ class Blocks(NamedTuple):
 
     def cut(self, format: "BlockFormat", first: int, count: int = 1) -> "Blocks":
         """Return `count` of the blocks, from the one at index `first` on."""
-        data, metadata, end = format.data_size, format.metadata_size, first + count
+        data = format.data_size
+        metadata = format.metadata_size
+        end = first + count
         return Blocks(
             self.data[first * data : end * data], self.metadata[first * metadata : end * metadata]
         )
@@ -177,8 +179,10 @@ def separate(format: BlockFormat, extended: bytes) -> Blocks:
     """Take extended blocks apart into their data and their metadata."""
     if not format.metadata_size:
         return Blocks(extended)
-    size, stride = format.data_size, format.stride
-    view, starts = memoryview(extended), range(0, len(extended), stride)
+    size = format.data_size
+    stride = format.stride
+    view = memoryview(extended)
+    starts = range(0, len(extended), stride)
     return Blocks(
         b"".join([view[at : at + size] for at in starts]),
         b"".join([view[at + size : at + stride] for at in starts]),

@@ -108,8 +108,11 @@ def pack(format: BlockFormat, values: Iterable[Pi], metadata: bytes = b"") -> by
 
 def guards(format: BlockFormat, blocks: Blocks) -> list[int]:
     """Compute each block's CRC, which also covers the metadata that precedes the PI."""
-    crc, size, covered = crc_function(format.guard), format.data_size, format.pi_offset
-    data, starts = blocks.data, range(0, len(blocks.data), size)
+    crc = crc_function(format.guard)
+    size = format.data_size
+    covered = format.pi_offset
+    data = blocks.data
+    starts = range(0, len(blocks.data), size)
     if not covered:
         view = memoryview(data)
         return [crc(view[at : at + size]) for at in starts]
@@ -188,7 +191,8 @@ def _sequence(format: BlockFormat, crcs: list[int], tags: int, app_tag: int) -> 
     """Return the bare PI of consecutive blocks, whose first has `tags`."""
     storage_tag, ref_tag = format.split_tags(tags)
     first = _to_number(format, Pi(0, app_tag, storage_tag, ref_tag))
-    count, size = len(crcs), format.pi_size
+    count = len(crcs)
+    size = format.pi_size
     if format.pi_type != 3 and ref_tag + count > format.ref_mask:
         shift = format.tag_bits + 16
         rolled = (crc << shift | format.advance_tags(first, n) for n, crc in enumerate(crcs))
@@ -221,7 +225,8 @@ def _pi_bytes(format: BlockFormat, metadata: bytes) -> bytes:
 def _embed(format: BlockFormat, packed: bytes, metadata: bytes) -> bytes:
     if format.pi_only:
         return packed
-    size, stride = format.pi_size, format.metadata_size
+    size = format.pi_size
+    stride = format.metadata_size
     result = bytearray(metadata or len(packed) // size * stride)
     for byte in range(size):
         result[format.pi_offset + byte :: stride] = packed[byte::size]

@@ -39,7 +39,9 @@ def read_pieces(
     context: CommandContext, namespace: Namespace, slba: int, count: int, expect: Expectation
 ) -> list[Blocks]:
     """Read blocks as `read` does, but leave large runs apart: joining them costs a copy."""
-    shared, nsid, zone = context.shared, namespace.nsid, namespace.zone_size
+    shared = context.shared
+    nsid = namespace.nsid
+    zone = namespace.zone_size
     context.check_reservation(nsid, write=False)
     if zone and not namespace.reads_across_zones and slba % zone + count > zone:
         raise Refusal(Code.ZONE_BOUNDARY, lba=slba, nsid=nsid)
@@ -133,7 +135,8 @@ class Writer:
         ready = self._tear_point(min(self._received, self._limit)) - self.written
         if not ready:
             return
-        blocks, self._waiting = join(self._waiting), []
+        blocks = join(self._waiting)
+        self._waiting = []
         if self.written + ready < self._received:
             self._waiting = [blocks.cut(format, ready, self._received - self.written - ready)]
             blocks = blocks.cut(format, 0, ready)
@@ -153,7 +156,9 @@ class Writer:
         count = self._tear_point(self._limit)
         if not count:
             return
-        media, namespace, slba = self._context.shared.media, self._namespace, self._slba
+        media = self._context.shared.media
+        namespace = self._namespace
+        slba = self._slba
         self._prepare(slba, count)
         if extent is None:
             media.erase(namespace, slba, count)
@@ -174,7 +179,8 @@ class Writer:
         self._context.shared.counted["media_bytes_written"] += count * size
 
     def _prepare(self, slba: int, count: int) -> None:
-        context, shared = self._context, self._context.shared
+        context = self._context
+        shared = self._context.shared
         at_risk = (context.faults or shared.get("faults")) and any(
             fault.lose_cache for fault in (*context.faults, *armed(shared))
         )
@@ -187,10 +193,12 @@ class Writer:
 
     def _tear_point(self, offset: int) -> int:
         """Return the last point up to `offset` where the write may stop (TP4130a, 3.2.2.STBD2)."""
-        start, end = 0, self._total
+        start = 0
+        end = self._total
         if offset >= end:
             return end
-        controller, slba = self._context.shared.controller, self._slba
+        controller = self._context.shared.controller
+        slba = self._slba
         if not controller.oncs & Oncs.NVMCSA:  # each range is a write of its own
             start = max([0, *(at for at in self._ends if at <= offset)])
             end = min(at for at in self._ends if at > offset)

@@ -80,7 +80,8 @@ def finish_write(
 def write_zeroes(context: CommandContext) -> None:
     command = WriteZeroes.from_bits(context.sqe)
     ns = context.io_namespace(command.nsid)
-    format, dlfeat = ns.facts.format, ns.identify.dlfeat
+    format = ns.facts.format
+    dlfeat = ns.identify.dlfeat
     if format.pi_type and command.prinfo & _CHECKS:
         raise Refusal(Code.INVALID_PI)
     if format.pi_type and format.sts and command.stc:
@@ -168,7 +169,8 @@ def get_lba_status(context: CommandContext) -> None:
 
 def receive(context: CommandContext, command: BlockCommand, format: BlockFormat) -> Blocks:
     """Return the host's blocks. Their metadata is empty where none travels."""
-    size, carried = command.count * format.data_size, _check_size(context, command, format)
+    size = command.count * format.data_size
+    carried = _check_size(context, command, format)
     if carried and context.extended(format):
         return separate(format, context.take(size + carried))
     data = context.take(size)

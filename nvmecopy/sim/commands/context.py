@@ -70,7 +70,8 @@ class CommandContext:
 
     def facts(self, nsids: Iterable[int]) -> Facts:
         """Return what the Copy rules need to know about these namespaces."""
-        active, behavior = self.shared.active, self.behavior
+        active = self.shared.active
+        behavior = self.behavior
         if Lie.IGNORES_LBAFEE in self.shared.settings.lies:
             behavior = behavior.replace(lbafee=1)
         namespaces = {nsid: active[nsid].facts for nsid in nsids if nsid in active}

@@ -25,19 +25,19 @@ def copy_continuations(
     done: CommandContext, following: Iterable[tuple[bytes, bytes, bytes]], max_bytes: int
 ) -> int:
     """Carry out the commands that continue a Copy which has just succeeded, and say how many."""
-    shared, command = done.shared, Copy.from_bits(done.sqe)
+    shared = done.shared
+    command = Copy.from_bits(done.sqe)
     if len(done.data) != _RANGE.size or shared.settings.lies:
         return 0
     first = SourceRange.decode(done.data)
-    source, ns = shared.active[source_nsid(command, first)].facts, shared.active[command.nsid]
+    source = shared.active[source_nsid(command, first)].facts
+    ns = shared.active[command.nsid]
     if source.format.pi_type or ns.facts.format.pi_type:
         return 0
     copies = _count(command, first, following, max_bytes // source.format.data_size)
-    slba, sdlba, blocks = (
-        first.slba + first.count,
-        command.sdlba + first.count,
-        copies * first.count,
-    )
+    slba = first.slba + first.count
+    sdlba = command.sdlba + first.count
+    blocks = copies * first.count
     if not copies or slba + blocks > source.size or overlaps(slba, blocks, sdlba, blocks):
         return 0
     try:  # neither changes anything
@@ -56,7 +56,8 @@ def _count(
     """Return how many commands in a row continue this one, within `limit` blocks."""
     opcode, pointers, sdlba, options = _SQE.unpack(bytes(command))
     snsid, slba, rest = _RANGE.unpack(bytes(first))
-    step, offset = first.count, 0
+    step = first.count
+    offset = 0
     for sqe, data, _ in following:
         if (
             offset + step > limit

@@ -44,7 +44,8 @@ def copy(context: CommandContext) -> None:
         if fault.kind == "status" and fault.range is not None:
             failures.setdefault(fault.range, Refusal(fault.status, dnr=fault.dnr))
             overtaking |= fault.out_of_order
-    first_failure, offset = None, 0
+    first_failure = None
+    offset = 0
     for index, source in enumerate(ranges):
         try:
             if index in failures:
@@ -71,7 +72,8 @@ def copy(context: CommandContext) -> None:
 
 def _ranges(context: CommandContext, command: Copy) -> Sequence[SourceRange]:
     """Return the source ranges as this controller reads them."""
-    settings, data = context.shared.settings, context.data
+    settings = context.shared.settings
+    data = context.data
     if Lie.SHORT_DESCRIPTORS in settings.lies and len(data) != (command.nr + 1) * SourceRange.SIZE:
         raise Refusal(Code.DATA_SGL_LENGTH)
     ranges = decode_ranges(command, data, settings.tag_order)
@@ -90,7 +92,8 @@ def _check(
     sources = {source_nsid(command, source) for source in ranges}
     failures: dict[int, Refusal] = {}
     for violation in violations(command, ranges, context.facts({command.nsid, *sources})):
-        status, lies = violation.status, context.shared.settings.lies
+        status = violation.status
+        lies = context.shared.settings.lies
         if status is None or waives(lies, violation.rule):
             continue
         if status == Code.LBA_OUT_OF_RANGE and Lie.OUT_OF_RANGE_IS_INTERNAL in lies:
@@ -120,12 +123,14 @@ def _before_tp4130a(context: CommandContext, command: Copy) -> bool:
 
 def _plainly_placed(context: CommandContext, command: Copy, ranges: Sequence[SourceRange]) -> bool:
     """Whether a Copy of a legal shape surely meets the rules that look at LBAs and tags."""
-    active, total = context.shared.active, sum([source.count for source in ranges])
+    active = context.shared.active
+    total = sum([source.count for source in ranges])
     sdlba = command.sdlba
     if context.sqe & _CHECKS_REF or sdlba + total > active[command.nsid].facts.size:
         return False
     for source in ranges:
-        slba, count = source.slba, source.count
+        slba = source.slba
+        count = source.count
         size = active[source_nsid(command, source)].facts.size
         if slba + count > size or overlaps(slba, count, sdlba, total):
             return False
@@ -136,10 +141,8 @@ def _fetch(
     context: CommandContext, command: Copy, source: SourceRange, destination: Namespace, offset: int
 ) -> list[Blocks]:
     """Read one range, and return it as it is to be written `offset` blocks into the destination."""
-    namespace, settings = (
-        context.reachable(source_nsid(command, source)).facts,
-        context.shared.settings,
-    )
+    namespace = context.reachable(source_nsid(command, source)).facts
+    settings = context.shared.settings
     if (
         settings.fast_pairs is not None
         and source.fco

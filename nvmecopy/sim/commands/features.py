@@ -43,7 +43,8 @@ _STRUCTURES = (Feature.HOST_BEHAVIOR_SUPPORT, Feature.HOST_IDENTIFIER)
 
 def get_features(context: CommandContext) -> None:
     command = GetFeatures.from_bits(context.sqe)
-    fid, current = command.fid, command.sel == Select.CURRENT
+    fid = command.fid
+    current = command.sel == Select.CURRENT
     if command.sel > Select.CAPABILITIES or not (fid in _DWORDS or fid in _STRUCTURES):
         raise Refusal(Code.INVALID_FIELD)
     if command.sel == Select.CAPABILITIES:
@@ -115,7 +116,8 @@ def _namespace_value(context: CommandContext, ns: AllocatedNamespace, fid: int) 
 def _set_for_namespace(
     context: CommandContext, ns: AllocatedNamespace, fid: int, cdw11: int
 ) -> None:
-    shared, value = context.shared, cdw11 & _DWORDS[fid].mask
+    shared = context.shared
+    value = cdw11 & _DWORDS[fid].mask
     if fid == Feature.NAMESPACE_WRITE_PROTECTION:
         if value > WriteProtection.PERMANENT or not shared.controller.nwpc >> max(value - 1, 0) & 1:
             raise Refusal(Code.INVALID_FIELD)

@@ -62,7 +62,8 @@ def _find(
 
 def _nguid(context: CommandContext, ns: AllocatedNamespace) -> bytes:
     """Return the NGUID to show. Served throwaways differ by NQN, since Linux refuses duplicates."""
-    nguid, nqn = ns.identify.nguid, context.host.nqn
+    nguid = ns.identify.nguid
+    nqn = context.host.nqn
     if nqn is None or context.shared.store.path or not ns.nsid:
         return nguid
     return nguid[:8] + zlib.crc32(nqn.encode()).to_bytes(4) + nguid[12:]
@@ -93,7 +94,8 @@ def _namespace(context: CommandContext, command: Identify) -> bytes:
 
 
 def _command_set_namespace(context: CommandContext, command: Identify) -> bytes:
-    ns, visible = _find(context, command.nsid, context.shared.active), visible_formats(context)
+    ns = _find(context, command.nsid, context.shared.active)
+    visible = visible_formats(context)
     if command.csi not in COMMAND_SET_NAMES:
         raise Refusal(Code.INVALID_FIELD)
     if ns is None:

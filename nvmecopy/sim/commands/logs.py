@@ -58,7 +58,8 @@ _ADMIN_EFFECTS: dict[int, Effects] = {
 
 def record_error(context: CommandContext, status: Status, refusal: Refusal) -> None:
     """Count a failed I/O command, and add it to the error log."""
-    shared, command = context.shared, Command.from_bits(context.sqe)
+    shared = context.shared
+    command = Command.from_bits(context.sqe)
     shared.counted["errors"] += 1
     shared.counted["media_errors"] += status.code in _INTEGRITY_ERRORS
     entry = ErrorEntry(
@@ -91,7 +92,8 @@ def get_log_page(context: CommandContext) -> None:
 
 def _ana(context: CommandContext, command: GetLogPage) -> bytes:
     """Return the ANA log for this controller's port, padded to the size that Identify implies."""
-    shared, groups_only = context.shared, command.lsp & 1
+    shared = context.shared
+    groups_only = command.lsp & 1
     groups = [
         AnaGroup(nsid, ana_state(shared, nsid, context.host.port), () if groups_only else (nsid,))
         for nsid in shared.active
@@ -113,7 +115,8 @@ def _errors(shared: SharedState, _: GetLogPage) -> bytes:
 def _smart(shared: SharedState, command: GetLogPage) -> bytes:
     if command.nsid not in (0, ALL_NAMESPACES):  # it is not kept for each namespace
         raise Refusal(Code.INVALID_FIELD)
-    counters, losses = shared.counters(), shared.get("power_losses", 0)
+    counters = shared.counters()
+    losses = shared.get("power_losses", 0)
     return bytes(
         SmartLog(
             temperature=_ROOM_TEMPERATURE,

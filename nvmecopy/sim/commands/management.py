@@ -73,7 +73,8 @@ def _formatted(
 
     Without `lbstm`, a storage tag of the same size keeps its mask.
     """
-    identify, nvm = ns.identify, ns.nvm
+    identify = ns.identify
+    nvm = ns.nvm
     if ns.csi not in (Csi.NVM, Csi.ZONED) or index >= identify.format_count:
         raise Refusal(Code.INVALID_FORMAT)
     extended = extended and bool(identify.lbafs[index].ms)
@@ -105,7 +106,8 @@ def _formatted(
 
 
 def manage_namespace(context: CommandContext) -> None:
-    command, shared = wire.NamespaceManagement.from_bits(context.sqe), context.shared
+    command = wire.NamespaceManagement.from_bits(context.sqe)
+    shared = context.shared
     if command.sel == wire.CREATE:
         _create(context, command.csi)
     elif command.sel == wire.DELETE:
@@ -122,7 +124,8 @@ def manage_namespace(context: CommandContext) -> None:
 
 
 def _create(context: CommandContext, csi: int) -> None:
-    shared, wanted = context.shared, wire.NewNamespace.decode(context.take(wire.NewNamespace.SIZE))
+    shared = context.shared
+    wanted = wire.NewNamespace.decode(context.take(wire.NewNamespace.SIZE))
     if csi not in (Csi.NVM, Csi.ZONED):
         raise Refusal(Code.INVALID_COMMAND_SET)
     if not wanted.nsze or wanted.ncap > wanted.nsze:
@@ -179,7 +182,8 @@ def attach_namespace(context: CommandContext) -> None:
 
 def sanitize(context: CommandContext) -> None:
     """Erase every namespace. The operation is over by the time that the command completes."""
-    command, shared = wire.Sanitize.from_bits(context.sqe), context.shared
+    command = wire.Sanitize.from_bits(context.sqe)
+    shared = context.shared
     if command.sanact == wire.EXIT_FAILURE_MODE:
         return
     if not shared.controller.sanicap & _SANICAP_BITS.get(command.sanact, 0):

@@ -39,7 +39,8 @@ _FILTERS = (None, ZoneState.EMPTY, *ACTIVE, ZoneState.FULL, ZoneState.READ_ONLY,
 def append(context: CommandContext) -> None:
     command = ZoneAppend.from_bits(context.sqe)
     ns = context.io_namespace(command.nsid)
-    zones, format = ZoneTable(context.shared, ns), ns.facts.format
+    zones = ZoneTable(context.shared, ns)
+    format = ns.facts.format
     state, filled = zones.get(_index(zones, command.slba))
     if format.pi_type == (3 if command.piremap else 1):
         raise Refusal(Code.INVALID_PI)
@@ -110,7 +111,8 @@ def receive(context: CommandContext) -> None:
     total, indexes = _matching(zones, command.slba // zones.size, _FILTERS[command.zrasf])
     entries = []
     for index in islice(indexes, max(size // Zone.SIZE - 1, 0)):
-        (state, filled), start = zones.get(index), index * zones.size
+        (state, filled) = zones.get(index)
+        start = index * zones.size
         entries.append(Zone(zs=state, zcap=zones.capacity, zslba=start, wp=start + filled))
     header = ZoneReportHeader(nr_zones=len(entries) if command.partial else total)
     context.give(b"".join(map(bytes, [header, *entries])), size)

@@ -69,7 +69,8 @@ def _spoil(namespace: Namespace, block: Blocks, fault: Fault) -> Blocks:
     format = namespace.format
     if fault.kind == "flip-bit":
         return block._replace(data=flip(block.data, 0, format.data_size, fault.bit))
-    (sound,), field = pi.unpack(format, block.metadata), _FIELDS[fault.kind]
+    (sound,) = pi.unpack(format, block.metadata)
+    field = _FIELDS[fault.kind]
     # A storage tag is spoiled in the lowest bit that a check compares.
     mask = format.storage_mask if field == "storage_tag" else 1
     spoiled = sound._replace(**{field: getattr(sound, field) ^ (mask & -mask or 1)})

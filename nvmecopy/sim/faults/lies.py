@@ -74,7 +74,8 @@ def with_stale_sources(copy: Copy, ranges: Sequence[SourceRange]) -> Sequence[So
     """Return the ranges as QEMU reads them, which never switches back to the destination."""
     if copy.format not in CROSS_FORMATS:
         return ranges
-    nsid, stale = copy.nsid, []
+    nsid = copy.nsid
+    stale = []
     for source in ranges:
         if source.snsid != copy.nsid:
             nsid = source.snsid

@@ -161,7 +161,9 @@ def armed(shared: SharedState) -> list[Fault]:
 
 def trigger_faults(shared: SharedState, opcode: int, admin: bool, last_range: int) -> list[Fault]:
     """Count a command against every armed fault, and return those that it sets off."""
-    before, after, triggered = armed(shared), [], []
+    before = armed(shared)
+    after = []
+    triggered = []
     for fault in before:
         matches = COMMANDS[fault.command] in ((admin, opcode), (admin, None))
         if not matches or (fault.range or 0) > last_range:

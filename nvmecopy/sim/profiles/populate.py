@@ -213,7 +213,8 @@ def _allocated_namespace(
     nvm: NvmNamespace,
     formats: Sequence[LbaFormatProfile],
 ) -> AllocatedNamespace:
-    format, zones = profile.format, profile.zones
+    format = profile.format
+    zones = profile.zones
     identify = _with_fields(common, dict(profile.fields))
     identify = sized(identify, profile.size, format.data_size).replace(
         nsfeat=identify.nsfeat | MULTIPLE_ATOMICITY * profile.mam,

@@ -368,7 +368,8 @@ def _fault_value(key: str, node: Node) -> object:
 
 
 def _text(node: Node, key: str) -> str:
-    text, limit = node.text().strip(), IdentifyController.FIELDS[_TEXTS[key]].width // 8
+    text = node.text().strip()
+    limit = IdentifyController.FIELDS[_TEXTS[key]].width // 8
     if not (text.isascii() and text.isprintable() and 0 < len(text) <= limit):
         raise node.error(f"Identify holds 1 to {limit} printable ASCII characters here. Change it.")
     return text

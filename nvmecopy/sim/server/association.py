@@ -169,7 +169,9 @@ class Association:
     def _disable(self) -> None:
         with self._lock:
             self._csts = ControllerStatus()
-            queues, self._queues, self._requests = self._queues, {}, []
+            queues = self._queues
+            self._queues = {}
+            self._requests = []
         for line in queues.values():
             line.drop()
 
@@ -291,7 +293,8 @@ class Association:
         return refusal(Code.INVALID_FIELD)
 
     def _configure(self, cc: Configuration) -> None:
-        before, self._cc = self._cc, cc
+        before = self._cc
+        self._cc = cc
         if before.en and not cc.en:
             self._disable()
             self._backend.reset()
@@ -305,7 +308,8 @@ class Association:
             self._csts = self._csts.replace(shst=commands.SHUTDOWN_COMPLETE)
 
     def _feature(self, sqe: bytes, data: bytes) -> Answer:
-        get, command = GetFeatures.decode(sqe), SetFeatures.decode(sqe)
+        get = GetFeatures.decode(sqe)
+        command = SetFeatures.decode(sqe)
         if command.fid not in _OWN_FEATURES:
             return self._forward(sqe, data)
         fid = Feature(command.fid)

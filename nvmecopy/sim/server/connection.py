@@ -69,7 +69,8 @@ class Connection:
         self._fabric = fabric
         self.peer = "{} port {}".format(*peer.getpeername())
         self.local: tuple[str, int] = peer.getsockname()[:2]
-        key, compat = fabric.security.keys.tls, fabric.security.tls_compat
+        key = fabric.security.keys.tls
+        compat = fabric.security.tls_compat
         self._tls = TlsTarget(key, fabric.nqn, compat=compat) if key else None
         self._socket = self._tls.wrap(peer) if self._tls else peer
         self._authenticator: Authenticator | None = None  # once Connect has asked for it
@@ -174,14 +175,17 @@ class Connection:
 
     def _flush(self) -> None:
         if self._output:
-            output, self._output = self._output, bytearray()
+            output = self._output
+            self._output = bytearray()
             self._send(output)
 
     def _send(self, raw: bytes | bytearray) -> None:
-        rest, moved = memoryview(raw), time.monotonic()
+        rest = memoryview(raw)
+        moved = time.monotonic()
         while rest:
             try:
-                rest, moved = rest[self._socket.send(rest) :], time.monotonic()
+                rest = rest[self._socket.send(rest) :]
+                moved = time.monotonic()
             except TimeoutError:
                 if time.monotonic() - moved > STALL_SECONDS:
                     raise _Ended(f"it read nothing for {STALL_SECONDS:g} s") from None
@@ -216,7 +220,8 @@ class Connection:
         )
 
     def _take_command(self, pdu: Pdu, encoder: Encoder) -> None:
-        sqe, data = pdu.entry, pdu.data
+        sqe = pdu.entry
+        data = pdu.data
         cid, offset, length, kind = commands.addressing(sqe)
         if len(data) > IN_CAPSULE:
             message = f"{len(data)} bytes in a capsule that holds {IN_CAPSULE}"
@@ -244,13 +249,15 @@ class Connection:
     def _take_alike(self, admitted: Pdu, start: int, length: int) -> None:
         """Add the next commands to the batch, as far as they would pass the same checks."""
         if self._seat and not self._waiting and admitted.entry[0] != FABRICS:
-            alike, hlen = self._framer.take_alike(admitted), admitted.hlen
+            alike = self._framer.take_alike(admitted)
+            hlen = admitted.hlen
             self._batch += [(raw[Header.SIZE : hlen], raw[start : start + length]) for raw in alike]
             self._head = (self._head + len(alike)) % self._seat.size
 
     def _take_data(self, pdu: Pdu, encoder: Encoder) -> None:
         cid, ttag, offset, length = pdu.transfer
-        waiting, header = self._waiting.get(cid), pdu.header_bytes
+        waiting = self._waiting.get(cid)
+        header = pdu.header_bytes
         if waiting is None or ttag != cid:
             message = f"H2CData for command {cid:04X}h and tag {ttag:04X}h, which no R2T named"
             raise field_error(message, header, DataHeader, "ttag" if waiting else "cccid")
@@ -297,7 +304,8 @@ class Connection:
 
     def _review(self, authenticator: Authenticator, seat: Seat) -> None:
         """Act on a step of authentication. A host that fails is told, and then dropped."""
-        transactions, host = authenticator.transactions, seat.association.host.hostnqn
+        transactions = authenticator.transactions
+        host = seat.association.host.hostnqn
         if authenticator.finished:
             raise _Ended(f"authentication failed: the host {host!r} {transactions.error}")
         if transactions.authenticated and not self._admitted and not seat.qid:
@@ -306,7 +314,8 @@ class Connection:
 
     def _run_batch(self) -> None:
         """Run the I/O commands that wait. None is answered before it has been committed."""
-        batch, self._batch = self._batch, []
+        batch = self._batch
+        self._batch = []
         while batch and self._seat and self._encoder and not self._dropped:
             self._flush()  # as for an admin command
             try:
@@ -335,7 +344,8 @@ class Connection:
                 answer = refusal(Code.DATA_SGL_LENGTH)
             else:
                 data = answer.data.ljust(length, b"\0")  # Linux counts on its whole buffer
-        seat, cqe = self._seat, self._cqe(cid, answer)
+        seat = self._seat
+        cqe = self._cqe(cid, answer)
         # The flag stands for a completion of all zeros, so it cannot carry a queue head.
         brief = bool(data and seat and not seat.flow_control and not answer.dw0 | answer.dw1)
         if data:

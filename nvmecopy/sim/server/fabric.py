@@ -154,7 +154,8 @@ class Fabric:
         if host.subnqn == commands.DISCOVERY_NQN:
             with self._lock:
                 cntlid = self._discoveries = self._discoveries % _MAX_CNTLID + 1
-            nqns, tls = [self.nqn] if admitted else [], bool(self.security.keys.tls)
+            nqns = [self.nqn] if admitted else []
+            tls = bool(self.security.keys.tls)
             return DiscoveryController(cntlid, line.local[0], self.ports, nqns, tls=tls)
         if not admitted:
             reason = f"no --allow-host names the host {host.hostnqn!r}"

@@ -65,7 +65,8 @@ class TlsTarget:
     """The target's side of one TLS handshake. Each identity gets the PSK that is derived for it."""
 
     def __init__(self, key: Key, nqn: str, *, compat: bool) -> None:
-        self._key, self._compat = key, compat
+        self._key = key
+        self._compat = compat
         self._subnqns = nqn, commands.DISCOVERY_NQN
         self.nqns: tuple[str, str] | None = None  # the host and the subsystem in the identity
         self.doubt = "it offered no pre-shared key for SHA-256"  # why a handshake would fail

@@ -34,7 +34,8 @@ class Reservation(NamedTuple):
 
     def permits(self, host_id: bytes, *, write: bool) -> bool:
         host = host_id.hex()
-        holder, registrant = self.held_by(host), host in self.keys
+        holder = self.held_by(host)
+        registrant = host in self.keys
         return permits(self.rtype, write=write, holder=holder, registrant=registrant)
 
     def released(self) -> Reservation:

@@ -84,7 +84,8 @@ class SharedState:
         self.controller = unpack(IdentifyController, records["controller"])
         self.settings = SimBehavior(**records["settings"])
         nsids = sorted(int(key.partition("/")[2]) for key in self.store.keys("namespace/"))
-        known, self.allocated = self.allocated, {}
+        known = self.allocated
+        self.allocated = {}
         for nsid in nsids:
             record = records[f"namespace/{nsid}"]
             same = nsid in known and known[nsid].record == record

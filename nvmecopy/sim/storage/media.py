@@ -53,10 +53,12 @@ class StoredExtent(NamedTuple):
     def clip(self, format: BlockFormat, start: int, end: int) -> "StoredExtent":
         """Return the part of the run that lies from LBA `start` to just before `end`."""
         slba, length, kind, data, metadata = self
-        first, last = max(start - slba, 0), min(end - slba, length)
+        first = max(start - slba, 0)
+        last = min(end - slba, length)
         if last - first == length:
             return self
-        size, extra = format.data_size, format.metadata_size
+        size = format.data_size
+        extra = format.metadata_size
         if len(data) == length * size:
             data = data[first * size : last * size]
         if len(metadata) == length * extra:
@@ -94,12 +96,16 @@ class Media:
     def settle(self) -> None:
         """Store the gathered writes. This must come before a commit."""
         if self._gathered:
-            (namespace, slba, _, pieces), self._gathered = self._gathered, None
+            (namespace, slba, _, pieces) = self._gathered
+            self._gathered = None
             self._write(namespace, slba, join(pieces))
 
     def extents(self, namespace: Namespace, slba: int, count: int) -> list[StoredExtent]:
         """Return what is stored of these blocks, in order."""
-        nsid, end, format, waiting = namespace.nsid, slba + count, namespace.format, self._gathered
+        nsid = namespace.nsid
+        end = slba + count
+        format = namespace.format
+        waiting = self._gathered
         if waiting and waiting.slba < end and slba < waiting.end:
             self.settle()
         if self._last_read:
@@ -119,7 +125,8 @@ class Media:
 
     def write(self, namespace: Namespace, slba: int, blocks: Blocks) -> None:
         """Write these blocks, perhaps together with those of the next write."""
-        size, waiting = namespace.format.data_size, self._gathered
+        size = namespace.format.data_size
+        waiting = self._gathered
         end = slba + len(blocks.data) // size
         if (
             waiting
@@ -134,8 +141,10 @@ class Media:
             self._gathered = _Gathered(namespace, slba, end, [blocks])
 
     def _write(self, namespace: Namespace, slba: int, blocks: Blocks) -> None:
-        format, (data, metadata) = namespace.format, blocks
-        size, extra = format.data_size, format.metadata_size
+        format = namespace.format
+        (data, metadata) = blocks
+        size = format.data_size
+        extra = format.metadata_size
         count = len(data) // size
         self.erase(namespace, slba, count)
         if data.startswith(bytes(16)) and data == bytes(len(data)):
@@ -145,7 +154,8 @@ class Media:
                 StoredExtent(slba, count, WRITTEN, b"\0", metadata[:extra] if same else metadata),
             )
             return
-        whole, step = StoredExtent(slba, count, WRITTEN, data, metadata), max(ROW_BYTES // size, 1)
+        whole = StoredExtent(slba, count, WRITTEN, data, metadata)
+        step = max(ROW_BYTES // size, 1)
         for start in range(slba, slba + count, step):
             self._insert(namespace, whole.clip(format, start, start + step))
 
@@ -294,7 +304,8 @@ def pattern(nsid: int, format: BlockFormat, slba: int, count: int) -> Blocks:
 
 def _unwritten(namespace: Namespace, count: int) -> Blocks:
     """Return what unwritten blocks read as, by DLFEAT (TP4068c, 6.7.1.1)."""
-    format, dlfeat = namespace.format, namespace.identify.dlfeat
+    format = namespace.format
+    dlfeat = namespace.identify.dlfeat
     block = filled(format, b"\xff" if dlfeat & 7 == 2 else b"\0", crc=bool(dlfeat & 0x10))
     return Blocks(block.data * count, block.metadata * count)
 

@@ -52,15 +52,19 @@ def command_error(
     """Explain the errno of a passthrough ioctl, and say whether the command was sent."""
     hint = ""
     if code in (errno.EACCES, errno.EPERM):
-        cause, sent = _forbidden(request, privileged), False
+        cause = _forbidden(request, privileged)
+        sent = False
         if privileged and _sets_host_behavior(request):
             hint = _WITHOUT_CDFE_ON_PCIE.format(shlex.quote(name)) if pcie else _WITHOUT_CDFE
     elif code == errno.EINVAL:
-        cause, sent = _invalid(request, max_transfer), False
+        cause = _invalid(request, max_transfer)
+        sent = False
     elif code in _NOT_SENT:
-        cause, sent = _NOT_SENT[code], False
+        cause = _NOT_SENT[code]
+        sent = False
     else:
-        cause, sent = _UNKNOWN_OUTCOME.get(code, f"{os.strerror(code)}. See dmesg."), True
+        cause = _UNKNOWN_OUTCOME.get(code, f"{os.strerror(code)}. See dmesg.")
+        sent = True
     error = TransportError(f"{name}: {errno.errorcode.get(code, code)}: {cause}", sent=sent)
     error.hint = hint
     return error

@@ -50,7 +50,8 @@ class Buffer:
             self._allocate(length)
         # Write to every page, even a new one that reads as zero. Linux 6.12.117 otherwise lets the
         # controller put metadata into the zero page that all processes share.
-        size, end = len(data), max(length, self._used)
+        size = len(data)
+        end = max(length, self._used)
         if end > size:
             ctypes.memset(self._address + size, 0, end - size)
         self._memory[:size] = data
@@ -74,7 +75,8 @@ class PassthruCmd:
 
     def fill(self, request: Request, timeout_ms: int) -> None:
         sqe, _, data, metadata, length, metadata_length = request
-        length, metadata_length = len(data) or length, len(metadata) or metadata_length
+        length = len(data) or length
+        metadata_length = len(metadata) or metadata_length
         pointers = (
             metadata_length and self.metadata.load(metadata, metadata_length),
             length and self.data.load(data, length),

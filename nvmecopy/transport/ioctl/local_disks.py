@@ -19,7 +19,8 @@ class LocalDisks:
 
     def __init__(self, kernel: Kernel, controller: IdentifyController) -> None:
         self._kernel = kernel
-        self._nqn, self._serial = controller.subnqn.strip(), controller.sn.strip()
+        self._nqn = controller.subnqn.strip()
+        self._serial = controller.sn.strip()
         self._guard = InUseGuard(kernel)
 
     def claim(
@@ -38,7 +39,8 @@ class LocalDisks:
                 yield Extent(*(number * 512 // block_size for number in sectors))
 
     def _disks(self, nsids: Collection[int]) -> list[DeviceNode]:
-        paths, renamed = sorted(self._kernel.sys.glob("block/nvme*")), self._forwarded_from_here()
+        paths = sorted(self._kernel.sys.glob("block/nvme*"))
+        renamed = self._forwarded_from_here()
         return [
             disk
             for disk in (DeviceNode(path.resolve()) for path in paths)

@@ -46,7 +46,8 @@ class NodePair:
 
     def claim(self, force: bool) -> AbstractContextManager[object]:
         """Hold both nodes and nothing beside them, and keep their page caches true."""
-        reads, writes = self._aliases(self.source), self._aliases(self.destination)
+        reads = self._aliases(self.source)
+        writes = self._aliases(self.destination)
         return InUseGuard(self._kernel).claim(reads, writes, force, idle=True)
 
     def check_unchanged(self) -> None:
@@ -64,7 +65,8 @@ class NodePair:
         node = topology.identify(self._kernel, name, partitions=True)
         if node.name.startswith("ng"):
             node = DeviceNode(node.folder.with_name(node.name.replace("ng", "nvme")))
-        disk, sectors = node.disk, node.sectors
+        disk = node.disk
+        sectors = node.sectors
         if not disk.read("nsid"):
             raise InputError(f"{name} is no namespace with blocks. 'nvmecopy list' shows those.")
         block_size = int(disk.read("queue/logical_block_size") or 512)
@@ -74,19 +76,22 @@ class NodePair:
                 f"{name} has only {size} bytes, which is how Linux shows an extended partition. "
                 "Name one of the logical partitions inside it."
             )
-        nsid, offset = int(disk.read("nsid")), sectors.slba * 512
+        nsid = int(disk.read("nsid"))
+        offset = sectors.slba * 512
         return BlockNode(name, node, disk.read("wwid"), nsid, block_size, offset, size)
 
     def _aliases(self, located: BlockNode) -> list[DeviceNode]:
         """Return the nodes that cover these blocks, behind every controller that has them."""
-        found, sectors = [], located.node.sectors
+        found = []
+        sectors = located.node.sectors
         for disk in topology.twins(self._kernel, located.node.disk):
             parts = [part for part in disk.partitions() if part.sectors.overlaps(sectors)]
             found += parts if parts and located.size else [disk]
         return found
 
     def _check_reachable(self) -> None:
-        source, destination = self.source, self.destination
+        source = self.source
+        destination = self.destination
         disks = source.node.disk, destination.node.disk
         systems = [f"{d.read('device/subsysnqn')}, serial {d.read('device/serial')}" for d in disks]
         if systems[0] != systems[1]:

@@ -72,10 +72,12 @@ class Passthrough(Transport):
         try:
             self._busy.add(command)  # first, so that `close` leaves the descriptor open
             if admin:
-                fd, number = self._fd, NVME_IOCTL_ADMIN64_CMD
+                fd = self._fd
+                number = NVME_IOCTL_ADMIN64_CMD
             else:
                 nsid = int.from_bytes(sqe[4:8], "little")
-                fd, number = self._routes.get(nsid) or self._route(nsid), NVME_IOCTL_IO64_CMD
+                fd = self._routes.get(nsid) or self._route(nsid)
+                number = NVME_IOCTL_IO64_CMD
             command.fill(request, self._timeout_ms)
             outcome = self._kernel.ioctl(fd, number, command.address)
             result = command.result.value

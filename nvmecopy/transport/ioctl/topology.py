@@ -62,7 +62,8 @@ class DeviceNode(NamedTuple):
 
     def overlapping(self) -> list[DeviceNode]:
         """Return the node's disk, and those of its partitions that share blocks with the node."""
-        disk, sectors = self.disk, self.sectors
+        disk = self.disk
+        sectors = self.sectors
         parts = (p for p in disk.partitions() if self in (disk, p) or p.sectors.overlaps(sectors))
         return [disk, *parts]
 

@@ -22,7 +22,8 @@ from nvmecopy.transport.ioctl.topology import DeviceNode
 from nvmecopy.transport.pci import vfio
 from nvmecopy.transport.pci.sysfs import KERNEL_DRIVER, NO_IOMMU, VFIO_DRIVER, PciFunction
 
-_START_SECONDS, _SCAN_SECONDS = 60.0, 10.0
+_START_SECONDS = 60.0
+_SCAN_SECONDS = 10.0
 
 
 def bind(kernel: Kernel, function: PciFunction, confirm: Callable[[], None]) -> None:
@@ -180,7 +181,8 @@ def _await_kernel(kernel: Kernel, function: PciFunction) -> str:
         if function.driver != KERNEL_DRIVER or time.monotonic() > deadline:
             raise TransportError(f"The kernel could not start {function.name}. See dmesg.")
         time.sleep(0.02)
-    node, deadline = str(kernel.dev / controller.name), time.monotonic() + _SCAN_SECONDS
+    node = str(kernel.dev / controller.name)
+    deadline = time.monotonic() + _SCAN_SECONDS
     active = _active_nsids(kernel, node)
     while time.monotonic() < deadline:
         disks = topology.disks(kernel, controller).items()

@@ -38,11 +38,16 @@ from nvmecopy.transport.pci.queue import CREATE_QUEUE, Outcomes, QueuePair
 
 # A wait polls without a pause for this long, and then sleeps between looks. Spinning for longer
 # takes the processor from an emulated controller.
-_SPIN, _LONGEST_SLEEP = 0.0005, 0.005
+_SPIN = 0.0005
+_LONGEST_SLEEP = 0.005
 _ADMIN_ENTRIES = 32
 
 # The registers that only PCIe has, by offset.
-_INTMS, _AQA, _ASQ, _ACQ, _DOORBELLS = 0x0C, 0x24, 0x28, 0x30, 0x1000
+_INTMS = 0x0C
+_AQA = 0x24
+_ASQ = 0x28
+_ACQ = 0x30
+_DOORBELLS = 0x1000
 _CONTIGUOUS = 1  # in Dword 11 of both commands that create a queue
 _PSDT = 0xC0  # in byte 1 of a command
 _KEEP_MEMORY = (*CREATE_QUEUE, Admin.DOORBELL_BUFFER_CONFIG)  # they use it after they complete
@@ -158,7 +163,8 @@ class PciTransport(Driver[QueuePair]):
             while self._interrupted and any(each.busy for each in self._queues):
                 self._pause()
                 interrupt.deliver()
-            self._interrupted, now = False, time.monotonic()
+            self._interrupted = False
+            now = time.monotonic()
             try:
                 for number, request in batch:
                     while queue.full:
@@ -254,7 +260,8 @@ class PciTransport(Driver[QueuePair]):
         access = self._access
         cap = Capabilities.from_bits(access.read(Property.CAP) | access.read(4) << 32)
         self._reset_seconds = (cap.to + 1) / 2
-        self._stride, page_size = 4 << cap.dstrd, PAGE_SIZE << cap.mpsmin
+        self._stride = 4 << cap.dstrd
+        page_size = PAGE_SIZE << cap.mpsmin
         self._disable()
         self._pool = DmaPool(lambda size: access.allocate(size, page_size), page_size)
         admin = QueuePair(0, _ADMIN_ENTRIES, self._pool)

@@ -22,8 +22,11 @@ from nvmecopy.transport.pci.memory import DmaBuffer, DmaPool
 Outcomes = list[tuple[int, Outcome]]
 CREATE_QUEUE = (Admin.CREATE_IO_SQ, Admin.CREATE_IO_CQ)
 
-_CID, _POINTERS, _RESULT = struct.Struct("<H"), struct.Struct("<3Q"), struct.Struct("<2I")
-_CID_OFFSET, _POINTERS_OFFSET = 2, 16
+_CID = struct.Struct("<H")
+_POINTERS = struct.Struct("<3Q")
+_RESULT = struct.Struct("<2I")
+_CID_OFFSET = 2
+_POINTERS_OFFSET = 16
 _CIDS = 0xFFFF  # FFFFh itself means "no command" in the error log
 _SUCCESS = Status()
 
@@ -78,7 +81,8 @@ class QueuePair:
             prp1 = Sqe.decode(sqe).dptr  # only the driver sends these, and names a ring
         if length := max(len(data), length):
             data_buffer = self._pool.take(data, length)
-            prp1, prp2 = data_buffer.address, data_buffer.second_prp(length)
+            prp1 = data_buffer.address
+            prp2 = data_buffer.second_prp(length)
         if metadata or metadata_length:
             metadata_buffer = self._pool.take(metadata, max(len(metadata), metadata_length))
             mptr = metadata_buffer.address
@@ -86,12 +90,14 @@ class QueuePair:
         cid = (self._cid + 1) % _CIDS
         while cid in self._outstanding:
             cid = (cid + 1) % _CIDS
-        ring, start = self.submissions.memory, self.tail * Sqe.SIZE
+        ring = self.submissions.memory
+        start = self.tail * Sqe.SIZE
         ring[start : start + Sqe.SIZE] = sqe
         _CID.pack_into(ring, start + _CID_OFFSET, cid)
         _POINTERS.pack_into(ring, start + _POINTERS_OFFSET, mptr, prp1, prp2)
         command = _Outstanding(request, data_buffer, metadata_buffer, deadline, number, outcomes)
-        self._cid, self._outstanding[cid] = cid, command
+        self._cid = cid
+        self._outstanding[cid] = command
         self.tail = (self.tail + 1) % self.entries
 
     def collect(self) -> bool:
@@ -102,7 +108,8 @@ class QueuePair:
         found = False
         # Dword 3 comes first, in one access: the rest, and the data, are valid once its phase is.
         while (last := self._dwords[self.head * 4 + 3]) >> 16 & 1 == self._phase:
-            start, cid = self.head * Cqe.SIZE, last & 0xFFFF
+            start = self.head * Cqe.SIZE
+            cid = last & 0xFFFF
             cqe = bytes(self.completions.memory[start : start + Cqe.SIZE])
             if cid not in self._outstanding:
                 raise TransportError(f"it completed command {cid}, which was not in flight")
@@ -122,7 +129,9 @@ class QueuePair:
 
     def _response(self, command: _Outstanding, cqe: bytes, status_field: int) -> Response:
         status = Status.from_field(status_field) if status_field else _SUCCESS
-        request, data, metadata = command.request, b"", b""
+        request = command.request
+        data = b""
+        metadata = b""
         if buffer := command.data:
             if request.read_length and status.ok:
                 data = bytes(buffer.memory[: request.read_length])

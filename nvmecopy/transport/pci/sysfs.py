@@ -12,12 +12,14 @@ from nvmecopy.transport.ioctl import topology
 from nvmecopy.transport.ioctl.kernel import Kernel, read_text
 from nvmecopy.transport.ioctl.topology import PCI_ADDRESS, DeviceNode
 
-KERNEL_DRIVER, VFIO_DRIVER = "nvme", "vfio-pci"
+KERNEL_DRIVER = "nvme"
+VFIO_DRIVER = "vfio-pci"
 NO_IOMMU = (
     "no IOMMU protects memory from this controller. Enable VT-d or AMD-Vi in the firmware, and on "
     "Intel boot with intel_iommu=on. A virtual machine needs an emulated IOMMU."
 )
-_NVME_CLASS, _BRIDGE_CLASS = "0x010802", "0x0604"
+_NVME_CLASS = "0x010802"
+_BRIDGE_CLASS = "0x0604"
 _SEE_LIST = "'nvmecopy pci list' shows the controllers."
 
 

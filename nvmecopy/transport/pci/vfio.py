@@ -16,14 +16,24 @@ from nvmecopy.transport.pci.controller import PciTransport
 from nvmecopy.transport.pci.memory import DmaRegion
 from nvmecopy.transport.pci.sysfs import NO_IOMMU, VFIO_DRIVER, PciFunction
 
-_SET_IOMMU, _GROUP_GET_STATUS, _GROUP_SET_CONTAINER = 0x3B66, 0x3B67, 0x3B68
-_GROUP_GET_DEVICE_FD, _DEVICE_GET_REGION_INFO, _IOMMU_MAP_DMA = 0x3B6A, 0x3B6C, 0x3B71
-_TYPE1V2_IOMMU, _GROUP_VIABLE, _READ_AND_WRITE = 3, 1, 3
-_BAR0_REGION, _CONFIG_REGION = 0, 7
+_SET_IOMMU = 0x3B66
+_GROUP_GET_STATUS = 0x3B67
+_GROUP_SET_CONTAINER = 0x3B68
+_GROUP_GET_DEVICE_FD = 0x3B6A
+_DEVICE_GET_REGION_INFO = 0x3B6C
+_IOMMU_MAP_DMA = 0x3B71
+_TYPE1V2_IOMMU = 3
+_GROUP_VIABLE = 1
+_READ_AND_WRITE = 3
+_BAR0_REGION = 0
+_CONFIG_REGION = 7
 _GROUP_STATUS, _REGION_INFO, _DMA_MAP = map(struct.Struct, ("=II", "=IIIIQQ", "=IIQQQ"))
 
 # The Command register of the configuration space, and its bits.
-_COMMAND, _MEMORY_SPACE, _BUS_MASTER, _INTERRUPT_DISABLE = 4, 1 << 1, 1 << 2, 1 << 10
+_COMMAND = 4
+_MEMORY_SPACE = 1 << 1
+_BUS_MASTER = 1 << 2
+_INTERRUPT_DISABLE = 1 << 10
 _FIRST_ADDRESS = 1 << 32  # above the window that x86 keeps for interrupts
 
 _MENDS = {

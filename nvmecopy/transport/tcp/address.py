@@ -60,7 +60,9 @@ def parse_url(url: str) -> Address:
     match = _URL.fullmatch(url)
     if match is None:
         raise refuse("write an NVMe/TCP device as tcp://HOST[:PORT]/NQN.")
-    host, port, nqn = match[1] or match[2] or "", match[3], match[4]
+    host = match[1] or match[2] or ""
+    port = match[3]
+    nqn = match[4]
     if port is not None and ":" in port:
         raise refuse("put an IPv6 address in brackets, as in tcp://[::1]:4420/NQN.")
     if not is_host(host):

@@ -40,10 +40,12 @@ def authenticate(
         command = AuthenticationReceive(al=_LONGEST_MESSAGE)
         return checked(Request(bytes(command), read_length=_LONGEST_MESSAGE))
 
-    transaction, replied = HostTransaction(*nqns, key, controller_key), False
+    transaction = HostTransaction(*nqns, key, controller_key)
+    replied = False
     try:
         send(transaction.negotiate())
-        reply, replied = transaction.reply(receive()), True
+        reply = transaction.reply(receive())
+        replied = True
         send(reply)
         if last := transaction.finish(receive()):
             send(last)

@@ -51,7 +51,8 @@ class TcpTransport(Driver[Queue]):
         self._address = address._replace(port=address.port or commands.IO_PORT)
         super().__init__(name or str(self._address), min(options.timeout or 0, _LONGEST_TIMEOUT))
         self.identity = host_identity(options)
-        self._options, self._keys = options, keys
+        self._options = options
+        self._keys = keys
         self._setup_timeout = self._timeout or SETUP_TIMEOUT
         self._discovery = address.nqn == commands.DISCOVERY_NQN
         self._dialer = Dialer(self._address, self.identity.nqn, options, keys.tls)

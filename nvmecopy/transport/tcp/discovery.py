@@ -44,7 +44,8 @@ class Discovery(NamedTuple):
 
 def discover(url: str, options: Options) -> Discovery:
     """Read a target's discovery log. Without a port, try the discovery port, then the I/O port."""
-    address, keys = parse_url(url), load_keys(options)
+    address = parse_url(url)
+    keys = load_keys(options)
     if address.port is not None:
         return _ask(address, options, keys)
     try:
@@ -96,7 +97,8 @@ def _read_log(transport: Transport) -> tuple[DiscoveryHeader, tuple[DiscoveryEnt
             )
         end = size + header.numrec * DiscoveryEntry.SIZE
         pieces = [_read(transport, at, min(_PIECE, end - at)) for at in range(size, end, _PIECE)]
-        before, header = header, DiscoveryHeader.decode(_read(transport, 0, size))
+        before = header
+        header = DiscoveryHeader.decode(_read(transport, 0, size))
         if header == before:
             return header, DiscoveryEntry.decode_all(b"".join(pieces))
     raise TransportError(
@@ -117,7 +119,8 @@ def _read(transport: Transport, offset: int, length: int) -> bytes:
 
 
 def _url(entry: DiscoveryEntry, asked: str) -> str | None:
-    host, port = entry.traddr.strip(), entry.trsvcid.strip()
+    host = entry.traddr.strip()
+    port = entry.trsvcid.strip()
     if entry.trtype != commands.TCP or not is_host(host) or not is_port(port):
         return None
     nqn = entry.subnqn.strip() if entry.subtype == Subtype.NVM else ""

@@ -48,13 +48,16 @@ class Dialer:
     """Opens the connections of one controller. With a TLS key, none is ever in clear text."""
 
     def __init__(self, address: Address, hostnqn: str, options: Options, key: Key | None) -> None:
-        self._host, self._port = address.host, address.port or IO_PORT
+        self._host = address.host
+        self._port = address.port or IO_PORT
         self._request = IcReq(hdgst=options.header_digest, ddgst=options.data_digest)
-        self._tls, self._stream = None, Stream
+        self._tls = None
+        self._stream = Stream
         if key:
             from nvmecopy.transport.tcp import tls  # noqa: PLC0415 (ssl is slow to load)
 
-            self._tls, self._stream = tls.TlsHost(key, hostnqn, address.nqn), tls.TlsStream
+            self._tls = tls.TlsHost(key, hostnqn, address.nqn)
+            self._stream = tls.TlsStream
 
     def open(self, name: str, timeout: float) -> Link:
         """Open the next connection. `name` is the device's, for messages."""
@@ -67,7 +70,8 @@ class Dialer:
             raise
 
     def _dial(self, timeout: float) -> socket.socket:
-        host, port = self._host, self._port
+        host = self._host
+        port = self._port
         try:
             connection = socket.create_connection((host, port), timeout)
             # A name may have several addresses, but the controller has one.
@@ -92,7 +96,8 @@ class Dialer:
         except BaseException:
             connection.close()
             raise
-        framer.limit, framer.digests = MAX_DATA, response.digests
+        framer.limit = MAX_DATA
+        framer.digests = response.digests
         encoder = Encoder(response.digests, response.cpda)
         return Link(self._stream(connection), framer, encoder, response.maxh2cdata)
 

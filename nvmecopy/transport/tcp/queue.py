@@ -48,7 +48,8 @@ _LONGEST_STEP = 0.25  # seconds that the clock moves at once; in a longer gap no
 _IDLE = 0.001  # seconds after which we look for a hang-up before we send
 _OK = Status()
 _PLAIN = struct.Struct("8s16s")  # a CapsuleResp without a digest: its common header, and the CQE
-_PLAIN_SIZE, _unpack_plain = _PLAIN.size, _PLAIN.unpack_from
+_PLAIN_SIZE = _PLAIN.size
+_unpack_plain = _PLAIN.unpack_from
 _unpack_cqe = struct.Struct("<II4xHH").unpack
 # A C2HData header is as long. This is how a command's last one starts, without digests or padding.
 _LAST_DATA = bytes([PduType.C2H_DATA, LAST_PDU, _PLAIN_SIZE, _PLAIN_SIZE])
@@ -106,7 +107,8 @@ class Queue:
         self._abandoned: set[int] = set()  # command identifiers
         self._reaped: list[tuple[int, Outcome]] = []
         self._queued = 0  # bytes given to the stream, since the start
-        self._clock, self._ticked = 0.0, monotonic()
+        self._clock = 0.0
+        self._ticked = monotonic()
 
     def execute(self, request: Request, in_capsule: int, timeout: float) -> Response:
         """Send one command and wait for it. Ctrl-C ends the wait, and leaves the queue usable.
@@ -195,7 +197,9 @@ class Queue:
     ) -> None:
         if monotonic() - self._ticked > _IDLE:
             self._turn(0)  # a command for a connection that has ended is then known to be unsent
-        free, pending, capsule = self._free, self._pending, self.link.encoder.capsule
+        free = self._free
+        pending = self._pending
+        capsule = self.link.encoder.capsule
         limit = (self._clock + timeout, timeout)
         parts: list[bytes] = []
         try:
@@ -207,13 +211,13 @@ class Queue:
                 if self._failure is not None:
                     outcomes.append((number, self._error(sent=False)))
                     continue
-                cid, length, transfer = free.pop(), len(data), _NO_TRANSFER
+                cid = free.pop()
+                length = len(data)
+                transfer = _NO_TRANSFER
                 if read_length or length > in_capsule:
-                    transfer, length, data = (
-                        _Transfer(data, read_length),
-                        length or read_length,
-                        b"",
-                    )
+                    transfer = _Transfer(data, read_length)
+                    length = length or read_length
+                    data = b""
                 pending[cid] = number, outcomes, self._queued, limit, transfer
                 raw = capsule(sqe, cid, length, data)
                 parts.append(raw)
@@ -310,8 +314,11 @@ class Queue:
         return TransportError(f"{self._name}: {self._failure}", sent=sent)
 
     def _take_pdus(self) -> None:
-        stream, framer = self._stream, self.link.framer
-        received, at, end = stream.received, stream.start, stream.end
+        stream = self._stream
+        framer = self.link.framer
+        received = stream.received
+        at = stream.start
+        end = stream.end
         while at < end and self._failure is None:
             if not framer.digests and (at := self._take_successes(at)) == end:
                 break
@@ -334,8 +341,12 @@ class Queue:
         are like this, so here are `_take_response` and `_take_data` without their calls and special
         cases. Whatever differs in any field is left to them.
         """
-        stream, pending, free = self._stream, self._pending, self._free
-        received, end, written = stream.received, stream.end, stream.written
+        stream = self._stream
+        pending = self._pending
+        free = self._free
+        received = stream.received
+        end = stream.end
+        written = stream.written
         while (after := at + _PLAIN_SIZE) <= end:
             header, cqe = _unpack_plain(received, at)
             length = 0  # of the data that comes first
@@ -387,7 +398,8 @@ class Queue:
     def _take_response(self, header: bytes) -> None:
         dw0, dw1, cid, field = RESPONSE.unpack(header)
         transfer = self._transfer_of("CapsuleResp", header, cid)
-        status, data = _OK, b""
+        status = _OK
+        data = b""
         if field > 1:  # bit 0 is the phase tag
             status = Status.from_field(field >> 1)
         if not status.code:
@@ -420,7 +432,9 @@ class Queue:
         cid, ttag, offset, length = pdu.transfer
         transfer = self._transfer_of("R2T", pdu.header_bytes, cid)
         _advance(pdu, transfer, offset, length, len(transfer.owed))
-        owed, end, step = memoryview(transfer.owed), offset + length, self.link.maxh2cdata
+        owed = memoryview(transfer.owed)
+        end = offset + length
+        step = self.link.maxh2cdata
         for at in range(offset, end, step):
             piece = owed[at : min(at + step, end)]
             flags = LAST_PDU if at + step >= end else 0

@@ -10,11 +10,13 @@ from time import perf_counter
 
 from nvmecopy.protocol.fabrics.pdu import Buffer
 
-_FIRST_BUFFER, _LARGE_BUFFER = 1 << 16, 1 << 20
+_FIRST_BUFFER = 1 << 16
+_LARGE_BUFFER = 1 << 20
 _MAX_PARTS = 512  # in one sendmsg; systems take 1,024
 # To sleep and wake takes longer than a fast target does, so a wait first polls for these seconds.
 # If that is in vain, this many waits go straight to sleep.
-_AWAKE, _SLEEPS = 100e-6, 32
+_AWAKE = 100e-6
+_SLEEPS = 32
 _DISCARD = struct.pack("ii", 1, 0)  # as SO_LINGER: closing drops what is unsent
 
 
@@ -32,8 +34,10 @@ class Stream:
         self.received = memoryview(bytearray(_FIRST_BUFFER))
         self.start = self.end = 0  # of the part of `received` that has not been consumed
         self._poll = select.poll() if hasattr(select, "poll") else None  # Windows lacks it
-        self._descriptor, self._events = connection.fileno(), 0
-        self.polled_seconds, self._sleeps = 0.0, 0
+        self._descriptor = connection.fileno()
+        self._events = 0
+        self.polled_seconds = 0.0
+        self._sleeps = 0
 
     def wait(self, seconds: float) -> bool:
         """Wait until there is input, or room for what is unsent. Returns whether there is."""
@@ -47,7 +51,8 @@ class Stream:
         if events != self._events:
             self._poll.register(self._descriptor, events)
             self._events = events
-        poll, began = self._poll.poll, perf_counter()
+        poll = self._poll.poll
+        began = perf_counter()
         self._sleeps -= 1
         if seconds and self._sleeps < 0:
             while not (ready := poll(0)) and perf_counter() - began < _AWAKE:
@@ -97,7 +102,8 @@ class Stream:
         if len(rest) > len(self.received) // 8 and self.start < _LARGE_BUFFER:
             self.received = memoryview(bytearray(2 * len(self.received)))
         self.received[: len(rest)] = rest
-        self.start, self.end = 0, len(rest)
+        self.start = 0
+        self.end = len(rest)
 
     def _send(self) -> int:
         try:

@@ -19,7 +19,8 @@ class TlsHost:
     """Finds the kind of PSK that a target takes, and keeps to it for the later queues."""
 
     def __init__(self, key: Key, hostnqn: str, subnqn: str) -> None:
-        self._key, self._nqns = key, (hostnqn, subnqn)
+        self._key = key
+        self._nqns = (hostnqn, subnqn)
         self._offers = psk.offers(key, hostnqn, subnqn)
 
     def connect(self, dial: Callable[[], socket.socket]) -> ssl.SSLSocket:
@@ -72,7 +73,8 @@ class TlsStream(Stream):
             return 0
 
     def _receive(self, room: memoryview) -> int | None:
-        filled, self._undrained = 0, False
+        filled = 0
+        self._undrained = False
         try:
             while filled < len(room):
                 count = self.socket.recv_into(room[filled:])

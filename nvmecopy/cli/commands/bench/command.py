@@ -71,7 +71,8 @@ def bench(out: Output, target: Target, plot: str | None, yes: bool, **flags: Any
     from nvmecopy.bench.run import Benchmark  # noqa: PLC0415 (start-up)
     from nvmecopy.cli.commands.bench import picture, report  # noqa: PLC0415 (start-up)
 
-    vias, bar = [via for via in report.WAYS if flags["via"] in (None, via)], Bar(in_bytes=False)
+    vias = [via for via in report.WAYS if flags["via"] in (None, via)]
+    bar = Bar(in_bytes=False)
 
     def say(text: str) -> None:
         bar.hide()
@@ -102,7 +103,8 @@ def bench(out: Output, target: Target, plot: str | None, yes: bool, **flags: Any
         if run.error:
             out.error(str(file_error(plot, "write", error)))
         else:
-            code, run.error = OUTPUT_FAILED, file_error(plot, "write", error)
+            code = OUTPUT_FAILED
+            run.error = file_error(plot, "write", error)
     report.show(out, run)
     return code
 

@@ -25,7 +25,8 @@ def _row(y: int, cells: list[str], style: str = "") -> list[str]:
 
 def draw(run: Benchmark) -> str:
     """Return the document. It is drawn from the top down, and `y` is the baseline."""
-    parts, y = [_text(28, 44, "Copy beside Read plus Write", f'font-size="22" {_BOLD}')], 50
+    parts = [_text(28, 44, "Copy beside Read plus Write", f'font-size="22" {_BOLD}')]
+    y = 50
     notes = [(f"{run.device.controller.model} on {run.device.name}", _GREY)]
     notes += [(report.verdict(run), _BOLD), *((text, _RED) for text in report.warnings(run))]
     notes += [(report.ending(run), _RED)] if run.error else []
@@ -42,7 +43,8 @@ def draw(run: Benchmark) -> str:
             colour, width = "#f0a94b" if via == Via.HOST else "#1f66b0", max(1, round(340 * share))
             parts.append(f'<path d="M236 {y - 12}h{width}v14H236z" fill="{colour}"/>')
             parts += _row(y, cells)
-    size, body = f'width="960" height="{y + 28}" viewBox="0 0 960 {y + 28}"', "\n".join(parts)
+    size = f'width="960" height="{y + 28}" viewBox="0 0 960 {y + 28}"'
+    body = "\n".join(parts)
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif" font-size="13">\n'
         f'<rect width="100%" height="100%" fill="#fff"/>\n{body}\n</svg>\n'

@@ -19,11 +19,13 @@ COLUMNS = ("Ranges", "QD", "Via", "MiB/s ", "p50", "p99", "Link", "CPU")
 LEGEND = "R+W is Read plus Write. Latency, link bytes and host CPU time are per command."
 _MARGIN = 1.1  # one short run cannot tell rates that are closer than this
 _BUSY = 0.85  # the share of a core from which the engine's one loop is the limit
-_ROW, _BAR = "{0:<15}{1:>3} {2:<4} {bar:<16}{3:>8}{4:>7}{5:>7}{6:>11}{7:>7}", 16
+_ROW = "{0:<15}{1:>3} {2:<4} {bar:<16}{3:>8}{4:>7}{5:>7}{6:>11}{7:>7}"
+_BAR = 16
 
 
 def _route(point: Point) -> str:
-    first, last = point.source.nsid, point.destination.nsid
+    first = point.source.nsid
+    last = point.destination.nsid
     return f"within namespace {first}" if first == last else f"from namespace {first} to {last}"
 
 
@@ -35,9 +37,12 @@ def rows(run: Benchmark) -> Iterator[tuple[str, list[tuple[Via, float, list[str]
     """Yield each route's heading and rows: a way, a bar's length up to 1, and the `COLUMNS`."""
     top = max((result.bytes_per_second for result in run.results), default=1)
     for name, results in groupby(run.results, lambda result: _route(result.point)):
-        lines, previous = [], None
+        lines = []
+        previous = None
         for result in results:
-            point, rate, n = result.point, result.bytes_per_second, result.commands
+            point = result.point
+            rate = result.bytes_per_second
+            n = result.commands
             cells = ["", ""] if point[:-1] == previous else [_shape(point), str(point.depth)]
             cells += [WAYS[point.via], f"{rate / 2**20:.1f}{'*' if _limited(run, result) else ' '}"]
             cells += [_duration(result.latency["p50"]), _duration(result.latency["p99"])]
@@ -126,7 +131,8 @@ def show(out: Output, run: Benchmark) -> None:
             out.warn(warning)
     for omission in omissions(run):
         out.line(omission)
-    error, failure = run.error, None
+    error = run.error
+    failure = None
     if error:
         (out.interruption if isinstance(error, KeyboardInterrupt) else out.error)(ending(run))
         failure = failure_json(ending(run), error if isinstance(error, DeviceError) else None)

@@ -78,7 +78,8 @@ def read(
         raise InputError("Standard output is taken by -o json or --show-pi. Name a file, not -.")
     inline = data is None and not show_pi
     if inline and not out.json and not sys.stdout.isatty():
-        data, inline = STANDARD, False
+        data = STANDARD
+        inline = False
     with target.open() as device:
         reading = Reading(
             device, flags.options_for(device), metadata=metadata is not None, show_pi=show_pi
@@ -116,10 +117,13 @@ class _View:
         inline: bool,
         show_pi: bool,
     ) -> None:
-        self._out, self._reading, self._inline = out, reading, inline
+        self._out = out
+        self._reading = reading
+        self._inline = inline
         self._data, self._metadata = writers
         self._kept: list[Blocks] = []
-        format, last = reading.format, reading.extent.end - 1
+        format = reading.format
+        last = reading.extent.end - 1
         self._format = format
         self.report = PiReport(out, format, last) if show_pi else None
         self._mixes = format.extended and not self._metadata

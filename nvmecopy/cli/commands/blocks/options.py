@@ -117,7 +117,8 @@ class BlockFlags(NamedTuple):
 
 def parse(flags: dict[str, Any]) -> BlockFlags:
     """Turn Click's values into typed ones. A flag that the command lacks has its default."""
-    zero_based, count = flags["block_count"], flags["count"]
+    zero_based = flags["block_count"]
+    count = flags["count"]
     if zero_based is not None and count is not None:
         raise InputError("-c (0's based) and --count both give the length. Leave one out.")
     if count and not count.value:

@@ -29,7 +29,10 @@ class Runner:
     def __init__(
         self, out: Output, target: Target, transfer: BlockOperation, flags: BlockFlags
     ) -> None:
-        self._out, self._session, self._transfer, self._flags = out, target.session, transfer, flags
+        self._out = out
+        self._session = target.session
+        self._transfer = transfer
+        self._flags = flags
         self._sent: list[dict[str, str]] = []
         self.dry = flags.dry_run
         self._shows = self.dry or flags.show_command
@@ -39,7 +42,9 @@ class Runner:
 
     def run(self, action: str = "") -> None:
         """Run the transfer. `action` is what the user of a real device must agree to first."""
-        out, transfer, flags = self._out, self._transfer, self._flags
+        out = self._out
+        transfer = self._transfer
+        flags = self._flags
         for note in transfer.notes:
             out.note(note)
         self._warn()
@@ -62,7 +67,8 @@ class Runner:
         self, *, ok: bool = True, aside: bool = False, quiet: bool = False, **extra: object
     ) -> None:
         """Print the result. `aside` sends the summary to standard error, and `quiet` drops it."""
-        out, transfer = self._out, self._transfer
+        out = self._out
+        transfer = self._transfer
         out.document({"ok": ok, **self._keys(), **extra, "failure": None})
         size = describe_bytes(transfer.extent.count * transfer.format.data_size)
         summary = f"{plural(transfer.extent.count, 'block')} ({size}): {transfer.place}."
@@ -92,7 +98,8 @@ class Runner:
             show_command(self._out, step.command, *step.payload)
 
     def _advance(self, step: BlockStep) -> None:
-        transfer, size = self._transfer, self._transfer.format.data_size
+        transfer = self._transfer
+        size = self._transfer.format.data_size
         self._bar.update(
             transfer.PARTICIPLE.capitalize(), transfer.done * size, transfer.extent.count * size
         )

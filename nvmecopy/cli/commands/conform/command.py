@@ -148,7 +148,8 @@ def conform(
 
 @contextmanager
 def _progress(total: int) -> Iterator[Callable[[Case], None]]:
-    bar, begun = Bar(in_bytes=False), itertools.count(1)
+    bar = Bar(in_bytes=False)
+    begun = itertools.count(1)
     try:
         yield lambda case: bar.update(case.name.partition("/")[0], next(begun), total)
     finally:

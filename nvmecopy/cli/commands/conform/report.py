@@ -258,7 +258,8 @@ def junit(
         if result.name in lost:
             lost[result.name] = result.observed
             continue
-        family, seconds = result.name.partition("/")[0], f"{result.seconds:.3f}"
+        family = result.name.partition("/")[0]
+        seconds = f"{result.seconds:.3f}"
         case = add(suite, "testcase", classname=family, name=result.name, time=seconds)
         text = "\n".join([result.about, *_details(result), *script.lines(result.steps)])
         if result.name in known:

@@ -17,7 +17,9 @@ class ReproScript:
     """Writes steps as shell lines for one device. The lines hold no secret."""
 
     def __init__(self, device: Device, options: Options) -> None:
-        self._name, self._hostid, self._comments = device.name, options.hostid, []
+        self._name = device.name
+        self._hostid = options.hostid
+        self._comments = []
         self._flags = [f"--hostnqn={options.hostnqn}"] if options.hostnqn else []
         digests = {"--hdr-digest": options.header_digest, "--data-digest": options.data_digest}
         self._flags += [flag for flag, on in digests.items() if on]

@@ -38,12 +38,15 @@ class NodeCopy:
             raise InputError("--from and --to go together, and each takes a Linux device node.")
         self._pair = pair = NodePair(values["from"], values["to"])
         self.target = Target(target.session, pair.device, pair.destination.nsid, target.options)
-        self._out, self._values, self._json = out, values, dict[str, Any]()
+        self._out = out
+        self._values = values
+        self._json = dict[str, Any]()
         self._say = out.note if context.params["emit"] else out.line  # not into the script
 
     def prepare(self, device: Device, _: object, options: CopyOptions, listener: Listener) -> Run:
         """Show where the nodes lie, refuse a source that does not fit, and plan the copy."""
-        source, destination = self._pair.source, self._pair.destination
+        source = self._pair.source
+        destination = self._pair.destination
         blocks, source_block = self._measure(device, "from", source)
         room, block = self._measure(device, "to", destination)
         size = blocks.count * source_block

@@ -16,15 +16,20 @@ from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.identify.facts import Facts
 from nvmecopy.text.wording import describe_bytes, plural
 
-_FIRST_ROWS, _LAST_ROWS = 12, 3
+_FIRST_ROWS = 12
+_LAST_ROWS = 3
 _EXTENTS = 8
 _CDFE = Note("That format needs CDFE, which is set for the job if need be, and put back after.")
 
 
 def show_plans(out: Output, run: Run, verbose: int) -> dict[str, Any]:
     """Show what a run will do, and return the keys that this adds to the JSON document."""
-    device, plans, tag_order = run.device, run.plans, run.options.tag_order
-    commands, said, title = [], set[Note](), "Move" if run.moves else "Copy"
+    device = run.device
+    plans = run.plans
+    tag_order = run.options.tag_order
+    commands = []
+    said = set[Note]()
+    title = "Move" if run.moves else "Copy"
     for number, plan in enumerate(plans):
         if number:
             out.line()
@@ -78,7 +83,8 @@ def _rows(plan: Plan) -> Iterator[list[object]]:
             continue
         item = ranges[index]
         source = _span(item.slba, item.count) + (" (fast only)" if item.fco else "")
-        nsid, first = item.source_nsid(plan.nsid), at // block
+        nsid = item.source_nsid(plan.nsid)
+        first = at // block
         at += item.count * size(nsid)
         yield [index, nsid, source, item.count, _span(first, -(-at // block) - first)]
 
@@ -93,7 +99,8 @@ def _show_step(out: Output, plan: Plan, step: PlannedCopy, index: int, tag_order
     from nvmecopy.capture.interpret import live_record  # noqa: PLC0415
     from nvmecopy.cli.render.records import show_compact  # noqa: PLC0415
 
-    sqe, facts = step.sqe, Facts(plan.namespaces)
+    sqe = step.sqe
+    facts = Facts(plan.namespaces)
     out.line()
     out.line(f"Command {index + 1} of {plan.command_count}", "bold")
     out.verbatim("\n".join(f"{at:02x}: {sqe[at : at + 16].hex(' ', 4)}" for at in range(0, 64, 16)))
@@ -106,7 +113,9 @@ def emit_nvme_cli(out: Output, device: Device, plans: Sequence[Plan]) -> dict[st
 
     from nvmecopy.plan.formats import nvme_cli  # noqa: PLC0415 (start-up)
 
-    lines, notes, variables = [], [], set[str]()
+    lines = []
+    notes = []
+    variables = set[str]()
     for plan in plans:
         if plan.via == Via.HOST:
             raise plan.job.error("the host path has no 'nvme copy' lines. Use --via offload.")
@@ -206,10 +215,8 @@ def _plan_json(plan: Plan) -> dict[str, Any]:
 
 def _show_success(out: Output, run: Run, result: Result) -> None:
     copied = plural(result.blocks_copied - result.blocks_resumed, "block")
-    verb, where = (
-        "Moved" if run.moves else "Copied",
-        "" if run.device.transport.real else " on the simulator",
-    )
+    verb = "Moved" if run.moves else "Copied"
+    where = "" if run.device.transport.real else " on the simulator"
     rate = ""
     if result.bytes_moved and result.seconds:
         rate = f" ({describe_bytes(int(result.bytes_moved / result.seconds))}/s)"

@@ -131,7 +131,8 @@ def decode(
     id-ns, nvm-id-ns, zns-id-ns, host-behavior or pi.
     """
     kind = words[0].lower() if words and words[0].lower() in KINDS else None
-    settings, warnings = _settings(kind, **flags), Warnings(out)
+    settings = _settings(kind, **flags)
+    warnings = Warnings(out)
     sources = _sources(out, words[bool(kind) :], kind)
     opcodes = {one for listed in opcode for one in listed}
     wanted = {Io.COPY} if emit else {code for _, code in opcodes}

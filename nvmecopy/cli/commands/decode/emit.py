@@ -18,7 +18,8 @@ def emit_yaml(out: Output, records: Iterable[Record], warnings: Warnings) -> Non
     """Print a document for each record, or none: the next command in a pipe would run a part."""
     documents = []
     for record in records:
-        copy, exchange = record.command, record.exchange
+        copy = record.command
+        exchange = record.exchange
         assert isinstance(copy, Copy)
         where = f" in packet {exchange.packet}" if exchange.packet else ""
         name = f"The Copy{f' at line {exchange.line}' if exchange.line else where}"

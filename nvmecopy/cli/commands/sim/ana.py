@@ -43,7 +43,8 @@ def ana(
     states that were set are listed.
     """
     if state is None and image and image.lower() in ANA_STATES:
-        state, image = image.lower(), None
+        state = image.lower()
+        image = None
     if state is None and (nsid, port_id, transition_ms) != (None, None, None):
         raise InputError(f"STATE is missing. Use one of: {', '.join(ANA_STATES)}.")
     if 0 in (nsid, port_id):

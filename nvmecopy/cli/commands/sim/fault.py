@@ -61,7 +61,8 @@ def fault(out: Output, image: str | None, kind: str | None, clear: bool, **value
     power-loss. Without KIND, it lists those that are waiting.
     """
     if kind is None and image and image.lower() in KINDS:
-        kind, image = image.lower(), None
+        kind = image.lower()
+        image = None
     given = {name: v for name, v in values.items() if v is not None and v is not False}
     if given and kind is None:
         raise InputError(f"KIND is missing. Use one of: {', '.join(KINDS)}.")

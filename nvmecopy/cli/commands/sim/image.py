@@ -42,7 +42,8 @@ def chosen_simulator(name: str | None, *, lasting: bool = False) -> Iterator[Sub
     if name == "":
         raise InputError("IMAGE is empty. Name an image.")
     session = click.get_current_context().ensure_object(Session)
-    shared, name = session.device, name or session.default_name() or "sim:"
+    shared = session.device
+    name = name or session.default_name() or "sim:"
     if shared is not None and name == shared.name:
         transport = shared.transport
         if isinstance(transport, SimulatorTransport) and transport.subsystem:
@@ -111,7 +112,8 @@ def create(
     with open_subsystem(image) as subsystem:
         summary = summarize(subsystem)
     out.document({"ok": True, **summary.to_json()})
-    count, name = plural(len(summary.namespaces), "namespace"), shlex.quote(f"sim:{image}")
+    count = plural(len(summary.namespaces), "namespace")
+    name = shlex.quote(f"sim:{image}")
     out.line(f"Created {image} with {count}. Use it as the device {name}.")
     for sentence in summary.assumed:
         out.line(f"- {sentence}", indent=2)
@@ -147,7 +149,8 @@ def show(out: Output, image: str | None, check: bool) -> None:
 
 
 def _show_controller(out: Output, summary: Summary) -> None:
-    controller, behavior = summary.controller, summary.behavior
+    controller = summary.controller
+    behavior = summary.behavior
     order = ", little-endian tags" if summary.tag_order == "little" else ""
     limit = controller.max_transfer
     out.pairs(

@@ -133,7 +133,9 @@ def _announce(out: Output, host: str, fabric: Fabric) -> None:
     from nvmecopy.transport.tcp.address import Address  # noqa: PLC0415 (start-up)
     from nvmecopy.transport.tcp.key_sources import FLAGS, variable_for  # noqa: PLC0415 (start-up)
 
-    address, port, keys = ipaddress.ip_address(host), fabric.ports[0], fabric.security.keys
+    address = ipaddress.ip_address(host)
+    port = fabric.ports[0]
+    keys = fabric.security.keys
     if not address.is_loopback and not keys.tls:
         who = "and claims an allowed host NQN " if fabric.hosts else ""
         out.warn(
