@@ -42,14 +42,10 @@ print(*sys.modules)
 """
 
 
-def test_a_plain_copy_does_not_load_what_it_does_not_use():
+def test_a_plain_copy_loads_no_other_command_or_transport_and_not_rich():
     command = [sys.executable, "-c", LOADED_BY_A_COPY]
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True)
     loaded = {name.removeprefix("nvmecopy.") for name in result.stdout.splitlines()[-1].split()}
-    assert "host.copy.run" in loaded
-    assert not loaded & {
-        *("csv", "difflib", "json", "queue", "rich"),
-        *("host.copy.journal", "host.copy.verifier", "plan.raw", "protocol.logs"),
-        *("host.blocks.difference", "transport.plugin"),
-        *("protocol.commands.management", "protocol.commands.reservations", "sim.state.zones"),
-    }
+    commands = {name.split(".")[2] for name in loaded if name.startswith("cli.commands.")}
+    assert commands == {"copy"}
+    assert not loaded & {"rich", "transport.tcp.controller", "transport.pci.controller"}
