@@ -35,7 +35,7 @@ def choose_areas(device: Device, scratch: Sequence[Range]) -> list[Area]:
     """Return the areas to use, the one with the sources first, or refuse them."""
     named = named_areas(device, scratch)
     areas = [named[device.resolve_nsid(item.nsid)] for item in scratch]
-    if not scratch and not device.transport.persistent:
+    if not scratch and not device.transport.traits.persistent:
         free = [area for area in survey(device, ()).areas.values() if not area.zoned]
         free = [area for area in free if area.format == free[0].format][:2]
         areas = [a._replace(blocks=min(a.blocks, _IN_MEMORY // a.format.data_size)) for a in free]
@@ -74,8 +74,10 @@ def plan_point(device: Device, point: Point) -> Plan:
     room = min(source.blocks, destination.blocks)
     if source.format.data_size != destination.format.data_size:
         raise InputError(f"Namespaces {source.nsid} and {nsid} differ in block size.")
-    if depth > device.transport.max_depth:
-        raise InputError(f"{device.name} takes a depth of at most {device.transport.max_depth}.")
+    if depth > device.transport.traits.max_depth:
+        raise InputError(
+            f"{device.name} takes a depth of at most {device.transport.traits.max_depth}."
+        )
     if depth * length > room:
         cap = f"which --scratch sets, up to {_MAX_BYTES >> 20} MiB"
         raise InputError(f"The commands in flight need more than {room} source blocks, {cap}.")

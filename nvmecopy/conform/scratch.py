@@ -127,7 +127,7 @@ def survey(device: Device, scratch: Sequence[Range], *, writing: bool = True) ->
     for area in areas.values():
         if objection := _unfit_for_cases(device, area):
             raise InputError(f"--scratch {area}: {objection}")
-    if not scratch and writing and device.transport.persistent:
+    if not scratch and writing and device.transport.traits.persistent:
         raise InputError(
             f"The tests overwrite blocks of {device.name}. Say which may be lost with --scratch "
             "NSID:SLBA+COUNT, once for each namespace to test."
@@ -154,7 +154,7 @@ def survey(device: Device, scratch: Sequence[Range], *, writing: bool = True) ->
         left_out=left_out,
         everything=not scratch or whole.issuperset(device.nsids),
         named=bool(scratch),
-        any_nsid=not device.transport.kernel_node,
+        any_nsid=not device.transport.traits.kernel_node,
     )
 
 

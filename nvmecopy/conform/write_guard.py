@@ -32,7 +32,7 @@ from nvmecopy.protocol.commands.io import DatasetManagement, DatasetRange, Write
 from nvmecopy.protocol.commands.zones import ZoneAction, ZoneManagementSend
 from nvmecopy.protocol.entries import Sqe
 from nvmecopy.protocol.opcodes import Admin, Io
-from nvmecopy.transport.base import Request, Response, Transport
+from nvmecopy.transport.base import Request, Response, Traits, Transport
 
 _HARMLESS_ADMIN = (Admin.IDENTIFY, Admin.GET_FEATURES, Admin.GET_LOG_PAGE)
 _HARMLESS_IO = (Io.READ, Io.ZONE_MANAGEMENT_RECEIVE, Io.RESERVATION_REPORT)
@@ -52,8 +52,9 @@ class WriteGuard(Transport):
         self._setup = setup
         inner = device.transport
         self.name = inner.name
-        self.max_transfer = inner.max_transfer
-        self.separate_metadata = inner.separate_metadata
+        self.traits = Traits(
+            max_transfer=inner.traits.max_transfer, separate_metadata=inner.traits.separate_metadata
+        )
         # What the controller has been seen to get right.
         self.obeys_nr = False
         self.strides: set[tuple[int, int]] = set()  # NSID and descriptor format

@@ -48,7 +48,7 @@ def read_states(device: Device) -> dict[int, int]:
         try:
             response = device.send(command, read=length)
         except TransportError as error:
-            if error.sent or not device.transport.kernel_node:
+            if error.sent or not device.transport.traits.kernel_node:
                 raise
             break  # the kernel keeps logs from users without privileges
         if not response.status.ok:
@@ -107,6 +107,6 @@ def _where_else(device: Device, nsids: Collection[int]) -> str:
     if found:
         lines = [line for _, line in sorted(found)]
         return "\n  ".join([f"Use a portal that serves {_named(nsids)}:", *lines])
-    if device.transport.kernel_node:
+    if device.transport.traits.kernel_node:
         return "'nvme list-subsys' on a namespace's node shows the state of each path."
     return f"No other path to {_named(nsids)} was found. Use another portal, or try again later."

@@ -53,7 +53,7 @@ def list_device(device: Device, only: int | None = None) -> Listing:
             entries.append(entry._replace(namespace=device.namespace(nsid)))
         except (InputError, DeviceError) as error:
             entries.append(entry._replace(problem=str(error)))
-    return Listing(device.name, device.transport.real, device.controller, entries)
+    return Listing(device.name, device.transport.traits.real, device.controller, entries)
 
 
 def list_machine(options: Options, only: int | None = None) -> list[Listing]:
@@ -117,7 +117,7 @@ def formats_forbidden(device: Device, behavior: HostBehavior | None) -> int:
 
 def linux_control(device: Device) -> Control | None:
     """Return what Linux can do for a device beside passthrough, or None if it is no node."""
-    if not device.transport.kernel_node:
+    if not device.transport.traits.kernel_node:
         return None
     from nvmecopy.transport.ioctl.control import Control  # noqa: PLC0415 (Linux only)
 

@@ -3,7 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from nvmecopy.errors import TransportError
 from nvmecopy.protocol.status import Status
@@ -57,24 +58,80 @@ class Options(NamedTuple):
         return f"Options({', '.join(f'{name}={value}' for name, value in shown.items())})"
 
 
-class Transport(ABC):
-    """A connection to one controller."""
+class Traits(NamedTuple):
+    """What a transport says about itself. It is settled once the transport is open."""
 
-    name: str
-    real: bool = True  # False only for the built-in simulator
-    lies: bool = False  # True only for a simulator whose profile has lies
+    real: bool = True  # False when nothing real is written, as on the built-in simulator
     persistent: bool = True  # False when what is written ends with the connection
-    nsid: int | None = None  # the namespace that the device's name implies
     max_transfer: int | None = None  # the transport's own limit in bytes, beside MDTS
     max_depth: int = 1  # how many commands may be in flight at once
     separate_metadata: bool = True  # whether a metadata buffer can travel beside the data
     can_submit: bool = False  # whether it has `submit` and `reap`, which then replace threads
-    polled_seconds: float = 0.0  # CPU time that went into waiting, as far as `reap` has counted
+    lies: bool = False  # True only for a simulator whose profile has lies
     kernel_node: bool = False  # whether commands go through a node of the kernel's NVMe driver
     fresh_controller: bool = False  # whether each connection starts with the default features
     # Whether each connection resets the controller, which can lose what was not flushed.
     resets_controller: bool = False
+    # Whether waiting burns CPU time that `Transport.polled_seconds` does not count.
+    busy_waits: bool = False
     backing_files: Collection[str] = ()  # the files that hold the device; no output may go there
+
+    @classmethod
+    def declared_by(cls, transport: "Transport") -> "Traits":
+        """Gather the attributes that docs/api.md offers to a plug-in. The rest keep defaults."""
+        return cls(
+            real=transport.real,
+            persistent=transport.persistent,
+            max_transfer=transport.max_transfer,
+            max_depth=transport.max_depth,
+            separate_metadata=transport.separate_metadata,
+            can_submit=hasattr(transport, "_nvmecopy_batches"),
+        )
+
+
+class _TraitAttribute:
+    """An attribute that shows the trait of the same name, unless a plug-in sets it to a value."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, transport: object, owner: type) -> object:
+        traits = getattr(transport, "__dict__", {}).get("traits")
+        # A plug-in may have no traits yet, or its own use for that name.
+        return getattr(traits if isinstance(traits, Traits) else Traits(), self._name)
+
+
+def _trait_attribute() -> Any:
+    return _TraitAttribute()
+
+
+class Transport(ABC):
+    """A connection to one controller.
+
+    nvmecopy reads only `traits`, which its own transports assign. A plug-in sets the documented
+    attributes instead, and its traits are gathered from those.
+    """
+
+    name: str
+    nsid: int | None = None  # the namespace that the device's name implies
+    polled_seconds: float = 0.0  # CPU time that went into waiting, as far as `reap` has counted
+
+    real: bool = _trait_attribute()
+    persistent: bool = _trait_attribute()
+    max_transfer: int | None = _trait_attribute()
+    max_depth: int = _trait_attribute()
+    separate_metadata: bool = _trait_attribute()
+    # These remain only until their last readers use `traits`.
+    can_submit: bool = _trait_attribute()
+    lies: bool = _trait_attribute()
+    kernel_node: bool = _trait_attribute()
+    fresh_controller: bool = _trait_attribute()
+    resets_controller: bool = _trait_attribute()
+    backing_files: Collection[str] = _trait_attribute()
+
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits.declared_by(self)
 
     def __init_subclass__(cls, *, batches: bool = False, **keywords: object) -> None:
         """Note whether a plug-in offers `submit` and `reap`. No older one can say `batches`."""

@@ -24,7 +24,7 @@ from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.protocol.identify.controller import ELBAS, PAGE_SIZE, IdentifyController
 from nvmecopy.protocol.identify.namespace import decode_nsid_list
 from nvmecopy.protocol.opcodes import Admin, opcode_name
-from nvmecopy.transport.base import Request, Response, Transport
+from nvmecopy.transport.base import Request, Response, Traits, Transport
 
 if TYPE_CHECKING:
     from nvmecopy.transport.ioctl.local_disks import LocalDisks
@@ -50,12 +50,11 @@ def describe_fault(status: ControllerStatus) -> str:
 class Driver(Transport, Generic[_Q]):
     """A controller that this process drives itself, with one admin and one I/O queue."""
 
-    can_submit = True
-    fresh_controller = True
     _mend: str  # where a user can learn why the controller failed
 
     def __init__(self, name: str, timeout: float | None) -> None:
         self.name = name
+        self.traits = Traits(can_submit=True, fresh_controller=True)
         self._timeout = timeout
         self._queues: list[_Q] = []  # by queue identifier
         self._configuration = Configuration()
@@ -114,13 +113,14 @@ class Driver(Transport, Generic[_Q]):
         raw = self._require(Identify(cns=Cns.CONTROLLER), IdentifyController.SIZE).data
         controller = self._controller = IdentifyController.decode(raw)
         mdts = PAGE_SIZE << cap.mpsmin << controller.mdts if controller.mdts else longest
-        self.max_transfer = min(mdts, longest)
+        self.traits = self.traits._replace(max_transfer=min(mdts, longest))
         if not io or controller.cntrltype in _WITHOUT_IO_QUEUES:
             return
         if controller.ctratt & ELBAS:
             self._enable_extended_formats()
         # A queue of N entries holds N - 1 commands, so the 0's based sizes are also the depths.
-        self.max_depth = max(1, min(_MAX_DEPTH, cap.mqes, (controller.maxcmd or 0x10000) - 1))
+        depth = min(_MAX_DEPTH, cap.mqes, (controller.maxcmd or 0x10000) - 1)
+        self.traits = self.traits._replace(max_depth=max(1, depth))
         self._require(SetFeatures(fid=Feature.NUMBER_OF_QUEUES))
         self._create_io_queue()
         nsids = decode_nsid_list(self._send(Identify(cns=Cns.ACTIVE_NAMESPACES), PAGE_SIZE).data)
@@ -130,7 +130,8 @@ class Driver(Transport, Generic[_Q]):
         """Set LBAFEE unless it is set. Linux's passthru target refuses any change."""
         feature = Feature.HOST_BEHAVIOR_SUPPORT
         current = b""
-        if not self.resets_controller:  # a reset is to clear the feature, but QEMU's keeps it
+        # A reset is to clear the feature, but QEMU's keeps it.
+        if not self.traits.resets_controller:
             current = self._send(GetFeatures(fid=feature), HostBehavior.SIZE).data
         behavior = HostBehavior.decode(current) if current else HostBehavior()
         if not behavior.lbafee:

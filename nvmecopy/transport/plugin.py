@@ -9,7 +9,7 @@ from __future__ import annotations
 from operator import attrgetter
 from typing import Any
 
-from nvmecopy.transport.base import Request, Response, Transport
+from nvmecopy.transport.base import Request, Response, Traits, Transport
 
 
 def _forwarded(name: str) -> Any:
@@ -20,19 +20,14 @@ class PluginTransport(Transport):
     """Passes the documented members on to a plug-in's transport."""
 
     name = _forwarded("name")
-    real = _forwarded("real")
-    persistent = _forwarded("persistent")
     nsid = _forwarded("nsid")
-    max_transfer = _forwarded("max_transfer")
-    max_depth = _forwarded("max_depth")
-    separate_metadata = _forwarded("separate_metadata")
     claim = _forwarded("claim")
     submit = _forwarded("submit")
     reap = _forwarded("reap")
 
     def __init__(self, plugin: Transport) -> None:
         self._plugin = plugin
-        self.can_submit = hasattr(plugin, "_nvmecopy_batches")
+        self.traits = Traits.declared_by(plugin)
 
     def execute(self, request: Request) -> Response:
         return self._plugin.execute(request)

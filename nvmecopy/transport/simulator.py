@@ -6,7 +6,7 @@ from nvmecopy.protocol.entries import Cqe
 from nvmecopy.protocol.status import Code, Status
 from nvmecopy.sim.controller import Controller
 from nvmecopy.sim.subsystem import Subsystem, open_subsystem
-from nvmecopy.transport.base import Options, Request, Response, Transport
+from nvmecopy.transport.base import Options, Request, Response, Traits, Transport
 
 _DEFAULT_TIMEOUT = 30.0  # seconds, as Linux has for I/O
 _SHORT_BUFFER = Status(Code.DATA_SGL_LENGTH, dnr=True)
@@ -15,9 +15,7 @@ _SHORT_BUFFER = Status(Code.DATA_SGL_LENGTH, dnr=True)
 class SimulatorTransport(Transport):
     """A transport to a simulated controller. Given its `subsystem`, it closes that too."""
 
-    real = False
     nsid = 1
-    max_depth = 64
 
     def __init__(
         self,
@@ -29,9 +27,13 @@ class SimulatorTransport(Transport):
         self.controller = controller
         self.subsystem = subsystem
         self.name = name
-        self.lies = controller.lies
-        self.persistent = subsystem is not None and subsystem.persistent
-        self.backing_files = subsystem.backing_files if subsystem else ()
+        self.traits = Traits(
+            real=False,
+            persistent=subsystem is not None and subsystem.persistent,
+            max_depth=64,
+            lies=controller.lies,
+            backing_files=subsystem.backing_files if subsystem else (),
+        )
         self._timeout = timeout or _DEFAULT_TIMEOUT
 
     def execute(self, request: Request) -> Response:

@@ -16,6 +16,7 @@ from nvmecopy.plan.plan import Via
 from nvmecopy.protocol.status import Status
 from nvmecopy.transport.base import Response
 from nvmecopy.transport.simulator import SimulatorTransport
+from tests.traits import set_traits
 from tests.transport.helpers import serving
 
 WRITE, READ, COPY, SET_FEATURES = 0x01, 0x02, 0x19, 0x09
@@ -284,9 +285,9 @@ def test_one_way_alone_gets_no_verdict(device):
 
 def test_a_busy_host_is_marked_unless_it_polls(device):
     run = measured(device, (1, 1, Via.OFFLOAD, 2 << 20, 0.5), (1, 1, Via.HOST, 1 << 20, 0.9))
-    device.transport.real = True
+    set_traits(device.transport, real=True)
     ((_, lines),) = report.rows(run)
     assert [(share, cells[3]) for _, share, cells in lines] == [(1, "2.0 "), (0.5, "1.0*")]
     assert "This host was the limit at 1 point" in picture.draw(run)
-    device.transport.name = "pci:0000:01:00.0"
+    set_traits(device.transport, busy_waits=True)
     assert "*" not in picture.draw(run)

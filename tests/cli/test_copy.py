@@ -9,6 +9,7 @@ from nvmecopy.cli.commands.copy.command import copy
 from nvmecopy.cli.framework.session import Session
 from tests.helpers import ROOT, capture
 from tests.host.helpers import opcodes_sent, simulated
+from tests.traits import set_traits
 from tests.transport.helpers import serving
 
 EXAMPLE = ROOT / "examples" / "ranges.yaml"
@@ -254,7 +255,8 @@ def test_type_1_pass_through_draws_a_warning(nvmecopy):
 def test_a_file_cannot_send_a_copy_past_the_node_that_was_named(nvmecopy):
     session = Session()
     with simulated() as session.device:
-        session.device.transport.real, session.device.transport.nsid = True, 2
+        set_traits(session.device.transport, real=True)
+        session.device.transport.nsid = 2
         result = nvmecopy("copy --ranges", EXAMPLE, session=session)
     assert (result.code, "is namespace 2" in result.err) == (2, True)
 

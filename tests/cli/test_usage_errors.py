@@ -11,6 +11,7 @@ from nvmecopy.cli.commands.copy import report
 from nvmecopy.cli.framework.session import Session
 from nvmecopy.cli.manual.man import EXIT_CODES
 from tests.helpers import ROOT
+from tests.traits import set_traits
 
 TWO_FORMATS = b"""
 destination: {nsid: 1, slba: 100}
@@ -73,8 +74,9 @@ def test_a_dry_run_on_a_node_says_what_it_has_not_checked(nvmecopy, device):
     session, line = Session(), "copy --range 0+8 -d 100 --dry-run"
     session.device = device
     assert "in use" not in nvmecopy(line, session=session).err
-    device.transport.real, device.transport.name = True, os.devnull
-    device.transport.kernel_node = True
+    set_traits(device.transport, real=True)
+    device.transport.name = os.devnull
+    set_traits(device.transport, kernel_node=True)
     assert "whether the destination is in use" in nvmecopy(line, session=session).err
 
 

@@ -13,6 +13,7 @@ from nvmecopy.sim.profiles.model import Profile
 from nvmecopy.sim.subsystem import Subsystem
 from nvmecopy.transport.base import Response, Transport
 from nvmecopy.transport.simulator import SimulatorTransport
+from tests.traits import set_traits
 
 
 def simulated(**profile):
@@ -23,7 +24,7 @@ def simulated(**profile):
 def lasting(*faults, **profile):
     """A device that a journal can be resumed on, and whose Copy takes 8 blocks."""
     device = simulated(fields={"mssrl": 4, "mcl": 8}, faults=faults, **profile)
-    device.transport.persistent = True
+    set_traits(device.transport, persistent=True)
     return device
 
 
@@ -76,10 +77,8 @@ class Echo(Transport):
         pass
 
 
-class Batching(Transport):
+class Batching(Transport, batches=True):
     """Gives a transport `submit` and `reap`. Each round ends up to three commands, newest first."""
-
-    can_submit = True
 
     def __init__(self, inner):
         self.inner, self.outstanding, self.batches, self.deepest = inner, [], [], 0

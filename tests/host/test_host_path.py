@@ -20,6 +20,7 @@ from nvmecopy.sim.faults.triggers import Fault
 from tests.host.blocks.helpers import DATA, bad_pi, file_of, open_profile
 from tests.host.blocks.helpers import given as options
 from tests.host.helpers import run
+from tests.traits import set_traits
 
 # A Write carries 8 KiB, or 15 blocks of namespace 5, which is no whole number of large blocks.
 PROFILE = """
@@ -99,7 +100,7 @@ def test_pract_is_sent_only_where_it_was_given_or_metadata_cannot_travel(device)
         return chunk.reads[0][0].prinfo, chunk.write.prinfo
 
     assert (prinfos(), prinfos(prinfor=13, prinfow=8)) == ((5, 0), (13, 8))
-    device.transport.separate_metadata = False
+    set_traits(device.transport, separate_metadata=False)
     assert prinfos() == (13, 8)
 
 
@@ -147,7 +148,7 @@ def test_a_zoned_destination_takes_small_blocks_zone_by_zone(liar):
 def test_the_account_counts_destination_blocks_and_the_job_resumes(liar, tmp_path):
     liar.transport.subsystem.inject(Fault("status", command="write", nth=2, status=0x280, dnr=True))
     job, journal = Job(Destination(1000, nsid=5), [Range(0, 8, nsid=4)]), str(tmp_path / "journal")
-    liar.transport.persistent = True  # it stays open between the two runs
+    set_traits(liar.transport, persistent=True)  # it stays open between the two runs
     stopped = run(liar, job, via="host", journal=journal)
     assert (stopped.blocks_copied, stopped.blocks_total) == (15, 64)
     assert run(liar, job, via="host", journal=journal, resume=True, verify=True).ok

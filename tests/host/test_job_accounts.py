@@ -26,6 +26,7 @@ from nvmecopy.sim.profiles.model import NamespaceProfile
 from nvmecopy.sim.state.shared import SimBehavior
 from nvmecopy.transport.base import Response
 from tests.host.helpers import Heard, failing, lasting, opcodes_sent, run, simulated, spans
+from tests.traits import set_traits
 
 SMALL = {"mssrl": 4, "mcl": 8}
 JOB = Job(Destination(5000), [Range(0, 40)])  # five commands
@@ -107,7 +108,7 @@ def test_a_zoned_resume_does_not_pass_over_a_mismatch(journal):
 def test_a_zoned_resume_notices_that_an_earlier_zone_was_reset(tmp_path):
     job, journal = Job(Destination(0, nsid=7), [Range(0, 1030, nsid=4)]), tmp_path / "j"
     with simulated(faults=[failing("copy", 2)]) as device:
-        device.transport.persistent = True
+        set_traits(device.transport, persistent=True)
         assert run(device, job, journal=journal).blocks_copied == 1024
         device.require(ZoneManagementSend(nsid=7, zsa=ZoneAction.RESET))
         with pytest.raises(InputError, match="write pointers show only 0"):
@@ -189,7 +190,7 @@ def test_verifying_does_not_drop_command_extensions(device):
 
 
 def test_stripping_needs_no_metadata_buffer(device):
-    device.transport.separate_metadata = False
+    set_traits(device.transport, separate_metadata=False)
     assert run(device, Job(Destination(5000), [Range(0, 8, nsid=3)]), via="host").ok
 
 

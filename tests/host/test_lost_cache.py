@@ -9,6 +9,7 @@ from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.status import Status
 from nvmecopy.transport.base import Request, Response, Transport
 from tests.host.helpers import Batching, Heard, data, lasting, opcodes_sent, run, spans
+from tests.traits import set_traits
 
 JOB = Job(Destination(5000), [Range(0, 40)])  # five commands
 FIRST = Job(Destination(6000), [Range(100, 8)])
@@ -57,7 +58,7 @@ def test_the_retry_copies_again_all_that_was_not_flushed(
 
 def test_the_host_path_does_so_too():
     with Device(Forgetful(Status(0x371), 2)) as device:
-        device.transport.max_transfer = 4096
+        set_traits(device.transport, max_transfer=4096)
         assert run(device, JOB, via="host").ok
         assert data(device, 5000, 40) == data(device, 0, 40)
 
@@ -83,7 +84,7 @@ def test_without_a_volatile_cache_only_the_command_is_retried():
 
 def test_each_copy_is_flushed_where_the_next_connection_resets_the_controller():
     with lasting() as device:
-        device.transport.resets_controller = True
+        set_traits(device.transport, resets_controller=True)
         sent = opcodes_sent(device)
         assert run(device, FIRST, FIRST).ok
     assert sent == [Io.COPY, Io.FLUSH] * 2

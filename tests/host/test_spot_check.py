@@ -17,6 +17,7 @@ from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.profiles.model import NamespaceProfile
 from nvmecopy.sim.state.shared import SimBehavior
 from tests.host.helpers import data, lasting, opcodes_sent, run, simulated, spans
+from tests.traits import set_traits
 from tests.transport.helpers import serving
 
 UNKNOWN_SPDK = Path(__file__).parents[1] / "data" / "profiles" / "spdk-unknown.yaml"
@@ -43,7 +44,7 @@ TWO = Job(Destination(5000), [Range(0, 40), Range(100, 40)])
 
 def liar(*lies, **profile):
     device = simulated(settings=SimBehavior(lies=lies), **profile)
-    device.transport.persistent = True
+    set_traits(device.transport, persistent=True)
     return device
 
 
@@ -234,7 +235,8 @@ def test_what_cannot_be_read_back_is_named():
 def test_where_metadata_cannot_travel_the_data_is_still_compared():
     job = Job(Destination(5000, nsid=3), TWO.ranges)
     with liar("no-dnr") as honest, liar("drops-last-range") as dropping:
-        honest.transport.separate_metadata = dropping.transport.separate_metadata = False
+        set_traits(honest.transport, separate_metadata=False)
+        set_traits(dropping.transport, separate_metadata=False)
         (text,) = run(honest, job).unchecked
         assert "cannot carry the PI" in text
         assert run(dropping, job).spot_check == "failed"

@@ -80,7 +80,7 @@ def test_many_threads_each_get_their_own_answers(connect):
         read = Read(nsid=2, slba=n * 32, nlb=count - 1)
         return device.require(read, read=len(data)).data == data
 
-    assert device.transport.max_depth >= 32
+    assert device.transport.traits.max_depth >= 32
     with ThreadPoolExecutor(32) as pool:
         assert all(pool.map(round_trip, range(96)))
 
@@ -97,7 +97,7 @@ def test_a_command_without_completion_counts_as_sent(connect, fault):
 
 
 def submitting(device):
-    if not device.transport.can_submit:
+    if not device.transport.traits.can_submit:
         pytest.skip("this transport has only execute")
     return device.transport
 
@@ -113,7 +113,7 @@ def reap_all(transport, count):
 def test_a_batch_is_reaped_once_each_with_execute_in_between(connect):
     device = connect()
     transport = submitting(device)
-    depth = transport.max_depth
+    depth = transport.traits.max_depth
     data = [DATA[n : n + (1 + n % 3 * 12) * 512] for n in range(depth)]
     places = [{"nsid": 2, "slba": n * 32, "nlb": len(data[n]) // 512 - 1} for n in range(depth)]
     transport.submit([(n, Request(bytes(Write(**places[n])), data=data[n])) for n in range(depth)])

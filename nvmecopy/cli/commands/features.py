@@ -142,7 +142,7 @@ def set_feature(out: Output, target: Target, **flags: Any) -> None:
         action = f"This sets {setting} on {place}. {warning}".rstrip()
         confirm(device, action, yes=flags["yes"], required=bool(word), word=word)
         dw0 = features.set_feature(device, change, data, force=flags["force"])
-        fleeting = device.transport.fresh_controller and device is not target.session.device
+        fleeting = device.transport.traits.fresh_controller and device is not target.session.device
     keys = {"fid": change.fid, "nsid": change.nsid, "value": change.cdw11, "dw0": dw0}
     out.document({"ok": True, **keys, "failure": None})
     out.line(f"Set {setting} on {place.removesuffix(':')}.")

@@ -47,7 +47,7 @@ def host_behavior(
     with target.open() as device:
         before, after = change_behavior(device, cdfe=cdfe, lbafee=lbafee, force=force)
         cut_off = needing_lbafee(device) if before.lbafee and not after.lbafee else []
-        fleeting = device.transport.fresh_controller and device is not target.session.device
+        fleeting = device.transport.traits.fresh_controller and device is not target.session.device
     out.document(after.to_json())
     for name, field in HostBehavior.FIELDS.items():
         old = getattr(before, name)

@@ -96,7 +96,7 @@ def passthru(out: Output, target: Target, **flags: Any) -> None:
             out.document({"ok": True, **keys, "failure": None})
             out.note("Dry run: nothing was sent.")
             return
-        with open_sinks(files, backing_files=device.transport.backing_files) as writers:
+        with open_sinks(files, backing_files=device.transport.traits.backing_files) as writers:
             response, seconds = _send(device, request, name, flags)
             status = response.status
             keys |= {"status": status.code, "dnr": status.dnr, "seconds": seconds}
@@ -124,7 +124,7 @@ def passthru(out: Output, target: Target, **flags: Any) -> None:
 def _send(
     device: Device, request: Request, name: str, flags: dict[str, Any]
 ) -> tuple[Response, float]:
-    if device.transport.real and not flags["force"]:
+    if device.transport.traits.real and not flags["force"]:
         raw.check_buffers(device, request)
     effect = raw.effect_of(device, request)
     if effect.changes:

@@ -34,7 +34,7 @@ def confirm(
 
     With `required`, having no terminal is a refusal too. `word` must be typed instead of y.
     """
-    if device.transport.real and not yes:
+    if device.transport.traits.real and not yes:
         ask(action, required=required, word=word)
 
 

@@ -35,7 +35,7 @@ class Target:
         options = self.options
         if shared is not None and name not in (None, shared.name):
             shared = None
-        if shared is not None and timeout and shared.transport.kernel_node:
+        if shared is not None and timeout and shared.transport.traits.kernel_node:
             # Linux resets a controller that overruns. A second handle on its node costs nothing.
             name = shared.name
             nsid = shared.nsid if nsid is None else nsid
@@ -64,7 +64,7 @@ class Target:
         options = options._replace(timeout=options.timeout or timeout)
         with Device.open(name or "sim:", nsid, options) as device:
             self.session.opened(device)
-            if not device.transport.persistent:
+            if not device.transport.traits.persistent:
                 self.session.out.note("Using a throwaway simulator: no real device is touched.")
             yield device
 

@@ -55,7 +55,9 @@ def use(out: Output, nsid: int) -> None:
 def _show_target(out: Output, shell: Shell) -> None:
     device = shell.device
     nsid = shell.nsid
-    out.document({"ok": True, "device": device.name, "real": device.transport.real, "nsid": nsid})
+    out.document(
+        {"ok": True, "device": device.name, "real": device.transport.traits.real, "nsid": nsid}
+    )
     if nsid in shell.formats:
         out.line(f"Using namespace {nsid} ({shell.formats[nsid] or 'format unknown'}).")
     else:

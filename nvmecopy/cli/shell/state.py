@@ -75,7 +75,7 @@ class Shell(Session):
 
     def connect(self, out: Output, name: str, nsid: int | None, options: Options) -> None:
         """Connect to a device. The old connection ends only once the new one works."""
-        if self._held.transport.resets_controller and name == self._held.name:
+        if self._held.transport.traits.resets_controller and name == self._held.name:
             self._held.close()  # such a controller takes one connection at a time
         device = Device.open(name, nsid, options)
         try:
@@ -90,7 +90,7 @@ class Shell(Session):
         old.close()
         if old.name != device.name:
             self.last = Traffic()
-        if not device.transport.persistent:
+        if not device.transport.traits.persistent:
             out.note("Using a throwaway simulator: no real device is touched.")
 
     def reconnect(self, out: Output, nsid: int | None, options: Options) -> None:
@@ -98,7 +98,7 @@ class Shell(Session):
         held = self._held
         transport = self._held.transport
         nsid = held.nsid if nsid is None else nsid
-        if isinstance(transport, SimulatorTransport) and not transport.persistent:
+        if isinstance(transport, SimulatorTransport) and not transport.traits.persistent:
             # Opening it anew would lose its blocks.
             if options != Options():
                 raise InputError(f"Options need a new simulator. Use 'connect {held.name}'.")

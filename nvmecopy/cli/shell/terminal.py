@@ -90,19 +90,19 @@ def _prompt(shell: Shell) -> StyleAndTextTuples:
     name = re.sub(r"(://[^/]+)/.*", r"\1", shell.device.name)
     nsid = "" if shell.nsid is None else f" ns{shell.nsid}"
     lost = " (lost)" if shell.lost and shell.connected else ""
-    style = "class:real" if shell.device.transport.real else "class:simulated"
+    style = "class:real" if shell.device.transport.traits.real else "class:simulated"
     return [(style, _shortened(name, _PROMPT_NAME) + nsid + lost), ("", "> ")]
 
 
 def _toolbar(shell: Shell) -> StyleAndTextTuples:
     transport = shell.device.transport
     width = shutil.get_terminal_size().columns
-    kind = "simulator" if transport.persistent else "throwaway simulator"
+    kind = "simulator" if transport.traits.persistent else "throwaway simulator"
     if not shell.connected:
         kind = "NO DEVICE"
     elif shell.lost:
         kind = "CONNECTION LOST"
-    elif transport.real:
+    elif transport.traits.real:
         kind = "REAL DEVICE"
     namespace = "no namespace"
     if shell.nsid is not None:

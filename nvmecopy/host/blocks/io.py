@@ -73,7 +73,7 @@ def split_bits(
 def carries_metadata(device: Device, namespace: Namespace) -> bool:
     """Whether the namespace's metadata can travel between the controller and this host."""
     format = namespace.format
-    return not format.metadata_size or format.extended or device.transport.separate_metadata
+    return not format.metadata_size or format.extended or device.transport.traits.separate_metadata
 
 
 def metadata_size(device: Device, namespace: Namespace, prinfo: int) -> int:

@@ -23,7 +23,9 @@ class SpotOutcome(StrEnum):
 
 def wants_spot_check(device: Device, chosen: bool | None) -> bool:
     """Return the user's choice, or else whether the device could report a false success."""
-    return device.transport.real or device.transport.lies if chosen is None else chosen
+    return (
+        device.transport.traits.real or device.transport.traits.lies if chosen is None else chosen
+    )
 
 
 def false_success(nsid: int, lba: int, fault: str) -> str:

@@ -12,7 +12,7 @@ from contextlib import AbstractContextManager, suppress
 from nvmecopy.errors import InputError, TransportError
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
 from nvmecopy.protocol.status import Status
-from nvmecopy.transport.base import Options, Request, Response, Transport
+from nvmecopy.transport.base import Options, Request, Response, Traits, Transport
 from nvmecopy.transport.ioctl import errors, topology
 from nvmecopy.transport.ioctl.guard import InUseGuard
 from nvmecopy.transport.ioctl.kernel import (
@@ -32,9 +32,6 @@ _MAX_TIMEOUT_MS = 2**31 - 1  # the driver reads more than this as negative
 class Passthrough(Transport):
     """A controller that is reached through a device node of Linux's NVMe driver."""
 
-    max_depth = 256  # the kernel holds back what the controller's queue cannot take
-    kernel_node = True
-
     def __init__(self, device: str, options: Options, kernel: Kernel) -> None:
         self.name = device
         self._kernel = kernel
@@ -47,8 +44,12 @@ class Passthrough(Transport):
         self._lock = threading.Lock()
         self._routes: dict[int, int] = {}
         disks = topology.disks(kernel, self._node).values()
-        self.max_transfer = min(filter(None, map(topology.max_transfer, disks)), default=None)
-        self.separate_metadata = not topology.is_fabrics(self._node)
+        self.traits = Traits(
+            max_transfer=min(filter(None, map(topology.max_transfer, disks)), default=None),
+            max_depth=256,  # the kernel holds back what the controller's queue cannot take
+            separate_metadata=not topology.is_fabrics(self._node),
+            kernel_node=True,
+        )
         try:
             self._fd = self._open_for_commands(self._node)
         except OSError as error:
@@ -140,7 +141,7 @@ class Passthrough(Transport):
                 request,
                 -outcome,
                 privileged=self._privileged,
-                max_transfer=self.max_transfer,
+                max_transfer=self.traits.max_transfer,
                 pcie=not topology.is_fabrics(self._node),
             )
         status = Status.from_field(outcome)

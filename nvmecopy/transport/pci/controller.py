@@ -74,11 +74,11 @@ class PciAccess(Protocol):
 class PciTransport(Driver[QueuePair]):
     """A controller on the PCI bus. It owns `access`, and closes it."""
 
-    resets_controller = True
     _mend = "See dmesg."
 
     def __init__(self, name: str, access: PciAccess, options: Options) -> None:
         super().__init__(name, None)  # --timeout is meant for the user's commands only
+        self.traits = self.traits._replace(resets_controller=True, busy_waits=True)
         self._access = access
         self._lock = threading.RLock()
         self._outcomes: Outcomes = []  # for `reap`
@@ -278,8 +278,8 @@ class PciTransport(Driver[QueuePair]):
         self._shutdown_seconds = max(SHUTDOWN_TIMEOUT, min(stated, ADMIN_TIMEOUT))
 
     def _create_io_queue(self) -> None:
-        queue = QueuePair(1, self.max_depth + 1, self._pool)
-        create = Sqe(cdw10=self.max_depth << 16 | queue.qid, cdw11=_CONTIGUOUS)
+        queue = QueuePair(1, self.traits.max_depth + 1, self._pool)
+        create = Sqe(cdw10=self.traits.max_depth << 16 | queue.qid, cdw11=_CONTIGUOUS)
         self._require(create.replace(opcode=Admin.CREATE_IO_CQ, dptr=queue.completions.address))
         create = create.replace(opcode=Admin.CREATE_IO_SQ, cdw11=queue.qid << 16 | _CONTIGUOUS)
         self._require(create.replace(dptr=queue.submissions.address))

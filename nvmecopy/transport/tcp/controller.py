@@ -44,12 +44,12 @@ class TcpTransport(Driver[Queue]):
     other features and no memory of what was in flight.
     """
 
-    separate_metadata = False
     _mend = "Check the target's log."
 
     def __init__(self, address: Address, options: Options, keys: Keys, name: str = "") -> None:
         self._address = address._replace(port=address.port or commands.IO_PORT)
         super().__init__(name or str(self._address), min(options.timeout or 0, _LONGEST_TIMEOUT))
+        self.traits = self.traits._replace(separate_metadata=False)
         self.identity = host_identity(options)
         self._options = options
         self._keys = keys
@@ -141,7 +141,7 @@ class TcpTransport(Driver[Queue]):
     def _create_io_queue(self) -> None:
         if not self._controller.icdoff:
             self._in_capsule = self._controller.ioccsz * 16 - Sqe.SIZE
-        self._connect(self.max_depth, 0)
+        self._connect(self.traits.max_depth, 0)
 
     def _connect(self, depth: int, kato: float) -> int:
         """Add the next queue, and return the controller's identifier."""

@@ -11,6 +11,7 @@ from nvmecopy.cli.commands.blocks import runner
 from nvmecopy.errors import TransportError
 from nvmecopy.protocol.identify.controller import NvmController
 from nvmecopy.sim.faults.triggers import Fault
+from tests.traits import set_traits
 from tests.transport.helpers import serving
 
 DATA = random.Random(1).randbytes(64 << 10)
@@ -159,7 +160,7 @@ def test_a_size_that_fits_with_and_without_metadata_is_not_guessed(small):
 
 
 def test_without_a_metadata_buffer_plain_reads_and_writes_still_work(bench):
-    bench.device.transport.separate_metadata = False
+    set_traits(bench.device.transport, separate_metadata=False)
     bench.ok("write -n 3 -d", save("in", DATA[:512]))
     assert bench.ok("read -n 3").raw == DATA[:512]
     assert bench("read -n 3 --show-pi").code == 2
@@ -305,7 +306,7 @@ def test_deallocate_needs_its_blocks_named_and_reaches_only_those(bench):
 
 @pytest.mark.parametrize(("typed", "code"), [("y\n", 0), ("\n", 2)])
 def test_a_real_device_is_written_only_after_a_yes(bench, on_terminal, typed, code):
-    bench.device.transport.real = True
+    set_traits(bench.device.transport, real=True)
     result, shown = on_terminal("write-zeroes -s 4 -c 1", typed=typed, device=bench.device)
     assert (result, len(bench.io)) == (code, 0 if code else 1)
     assert "This zeroes LBAs 4-5 of namespace 1" in shown
@@ -348,7 +349,7 @@ def test_data_from_a_terminal_is_refused_with_the_flag_to_use(on_terminal):
 
 
 def test_the_end_of_input_at_the_question_is_a_no_on_its_own_line(on_terminal, device):
-    device.transport.real = True
+    set_traits(device.transport, real=True)
     code, shown = on_terminal("write-zeroes", device=device)
     assert code == 2
     assert "[y/N] \nError: Not confirmed." in shown

@@ -7,6 +7,7 @@ import pytest
 
 from nvmecopy.cli.framework.session import Session
 from nvmecopy.protocol.status import Status
+from tests.traits import set_traits
 
 SET_FEATURES, GET_FEATURES, ZONE_SEND = 0x09, 0x0A, 0x79
 
@@ -69,7 +70,7 @@ def test_write_protection_stops_a_copy_until_it_is_lifted(bench):
     ],
 )
 def test_protection_that_cannot_be_lifted_needs_its_word(bench, on_terminal, flags, word):
-    bench.device.transport.real = True
+    set_traits(bench.device.transport, real=True)
     line = f"{flags} -n 2"
     assert bench(line).code == 2
     assert on_terminal(line, typed="y\n", device=bench.device)[0] == 2
@@ -149,7 +150,7 @@ def test_zones_are_listed_by_place_and_by_state(bench):
 
 def test_a_reset_reaches_only_its_zone_and_all_need_the_word(bench):
     write_two_zones(bench)
-    bench.device.transport.real = True
+    set_traits(bench.device.transport, real=True)
     bench.ok("zns reset-zone -n 7 -s 1024")
     assert sent(bench, ZONE_SEND, admin=False)[0][40:56].hex() == "0004" + "00" * 10 + "04000000"
     assert bench("zns reset-zone -n 7 -a").code == 2

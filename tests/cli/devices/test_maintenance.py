@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from nvmecopy.protocol.status import Status
+from tests.traits import set_traits
 
 FNA = 524
 
@@ -77,7 +78,7 @@ def test_format_notices_a_controller_that_did_something_else(bench):
 
 @pytest.mark.parametrize("line", ["format --force", "passthru --admin -O 0x80 -n 1"])
 def test_erasing_a_real_device_needs_the_word_or_yes(bench, on_terminal, line):
-    bench.device.transport.real = True
+    set_traits(bench.device.transport, real=True)
     assert bench(line).code == 2
     assert on_terminal(line, typed="y\n", device=bench.device)[0] == 2
     assert not formats(bench)
@@ -133,7 +134,7 @@ def test_passthru_reports_an_error_status_and_keeps_the_old_file(bench):
     ],
 )
 def test_passthru_refuses_buffers_that_contradict_the_command(bench, flags):
-    bench.device.transport.real = True
+    set_traits(bench.device.transport, real=True)
     assert bench(f"passthru {flags}").code == 2
     assert not bench.io
 

@@ -10,6 +10,7 @@ from nvmecopy.cli.shell.state import Shell
 from nvmecopy.host import device as host
 from nvmecopy.transport.base import Options
 from nvmecopy.transport.simulator import open_simulator
+from tests.traits import set_traits
 
 
 @pytest.mark.parametrize("line", ["sim show", "sim reset", "sim fault", "discover"])
@@ -33,7 +34,8 @@ def test_format_on_a_node_has_its_long_timeout(nvmecopy, tmp_path, monkeypatch, 
 
     def open_node(name, options):
         transport = open_simulator(f"sim:{image}", options)
-        transport.name, transport.real, transport.kernel_node = name, True, True
+        transport.name = name
+        set_traits(transport, real=True, kernel_node=True)
         timeouts.append(options.timeout)
         return transport
 

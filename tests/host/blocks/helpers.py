@@ -11,6 +11,7 @@ from nvmecopy.host.blocks.user_files import InputFile
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.tags import GivenTags, sound_pi
+from tests.traits import set_traits
 
 DATA = random.Random(2).randbytes(64 << 10)
 
@@ -44,5 +45,7 @@ def complete_backwards(device):
         depths.append(len(waiting))
         return [(number, transport.execute(request)) for number, request in [waiting.pop()]]
 
-    transport.can_submit, transport.submit, transport.reap = True, waiting.extend, reap
+    set_traits(transport, can_submit=True)
+    transport.submit = waiting.extend
+    transport.reap = reap
     return depths

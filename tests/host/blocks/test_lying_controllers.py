@@ -18,6 +18,7 @@ from nvmecopy.protocol.status import Code, Status
 from nvmecopy.sim.faults.triggers import Fault
 from tests.host.blocks.helpers import DATA, bad_pi, file_of, given, open_profile
 from tests.host.helpers import opcodes_sent
+from tests.traits import set_traits
 from tests.transport.helpers import serving
 
 PROFILE = "mdts: 1\nlies: [{}]\nnamespaces:\n- {{size: 4096, metadata: 16, pi_type: 1}}"
@@ -26,14 +27,14 @@ PROFILE = "mdts: 1\nlies: [{}]\nnamespaces:\n- {{size: 4096, metadata: 16, pi_ty
 @pytest.fixture
 def liar(tmp_path):
     with open_profile(tmp_path, PROFILE.format("io-ignores-pract, io-ignores-checks")) as device:
-        device.transport.real = True
+        set_traits(device.transport, real=True)
         yield device
 
 
 @pytest.fixture
 def honest(tmp_path):
     with open_profile(tmp_path, PROFILE.format("")) as device:
-        device.transport.real = True
+        set_traits(device.transport, real=True)
         yield device
 
 
@@ -83,7 +84,7 @@ def test_what_cannot_be_read_back_is_named_as_unchecked(honest, cause):
     if cause == "failing reads":
         honest.transport.subsystem.inject(Fault("status", command="read", status=0x281))
     else:
-        honest.transport.separate_metadata = False
+        set_traits(honest.transport, separate_metadata=False)
     zeroing = Zeroing(honest, given(100, 8))
     zeroing.run()
     assert zeroing.to_json()["spot_check"] == "unchecked"

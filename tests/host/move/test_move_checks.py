@@ -19,6 +19,7 @@ from nvmecopy.sim.profiles.model import NamespaceProfile
 from nvmecopy.sim.state.shared import SimBehavior
 from tests.host.helpers import Heard, data, failing, lasting, opcodes_sent, simulated, spans
 from tests.host.move.helpers import prepare, shift
+from tests.traits import set_traits
 
 UP, DOWN = shift(100, 200, 120), shift(100, 200, 80)
 
@@ -154,7 +155,7 @@ def test_marks_lie_only_in_blocks_that_are_called_uncertain(job, tmp_path):
 
 def test_a_lie_is_caught_in_the_first_step_where_pi_cannot_travel(tmp_path):
     device = lasting(settings=SimBehavior(lies=["drops-last-range"]))
-    device.transport.separate_metadata = False
+    set_traits(device.transport, separate_metadata=False)
     result = prepare(device, shift(4000, 300, 4020, 3), tmp_path / "j", spot_check=True).execute()
     assert (result.failure.kind, result.blocks_copied) == ("mismatch", 0)
 
@@ -202,7 +203,7 @@ def test_a_journal_in_the_blocks_that_move_is_refused(stacked, tmp_path, monkeyp
     from tests.transport.ioctl.fake_linux import FakeLinux
 
     device, linux = lasting(), FakeLinux(tmp_path.resolve())
-    device.transport.real = True
+    set_traits(device.transport, real=True)
     monkeypatch.setattr(kernel, "Kernel", lambda: linux)
     controller = linux.controller("nvme0", serial=device.controller.sn.strip())
     linux.write(controller / "subsysnqn", device.controller.subnqn)

@@ -25,6 +25,7 @@ from nvmecopy.transport.base import Transport
 from tests.host.helpers import Batching, simulated
 from tests.host.move.helpers import prepare
 from tests.host.pi_model import SOURCE_BLOCKS, fill, protect, protected_formats
+from tests.traits import set_traits
 
 # The simulator keeps a write cache only while a fault that loses it is armed. This one never hits.
 CACHE = Fault("power-loss", command="compare", lose_cache=True)
@@ -114,7 +115,7 @@ def survives(case, stop, last, journal):
     journal.unlink(missing_ok=True)
     namespaces = [NamespaceProfile(1, 64, case.format, 0)]
     with simulated(fields=dict(case.limits), namespaces=namespaces, faults=[CACHE]) as device:
-        device.transport.persistent = True
+        set_traits(device.transport, persistent=True)
         before = fill(device, 1, case.format)
         device.require(Flush(nsid=1))
         job, moved = job_and_outcome(case, before)

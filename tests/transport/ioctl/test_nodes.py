@@ -49,7 +49,7 @@ def test_multipath_heads_carry_the_commands_of_their_hidden_paths(linux, name):
     (subsystem / "nvme3").symlink_to(controller)
     transport = linux.transport(name)
     assert [carrier(linux, transport, n) for n in (1, 9)] == ["ng2n2", "ng2n3"]
-    assert not transport.separate_metadata
+    assert not transport.traits.separate_metadata
 
 
 def test_a_namespace_attached_later_is_found(linux):
@@ -62,9 +62,9 @@ def test_a_namespace_attached_later_is_found(linux):
 
 
 def test_the_largest_transfer_allows_for_scattered_pages(linux):
-    assert linux.transport("nvme0").max_transfer == 512 * 1024
+    assert linux.transport("nvme0").traits.max_transfer == 512 * 1024
     linux.write("sys/block/nvme0n2/queue/max_segments", 3)
-    assert linux.transport("nvme0").max_transfer == 3 * os.sysconf("SC_PAGESIZE")
+    assert linux.transport("nvme0").traits.max_transfer == 3 * os.sysconf("SC_PAGESIZE")
 
 
 @pytest.mark.parametrize(("root", "flags"), [(True, os.O_RDONLY), (False, os.O_RDWR)])

@@ -55,8 +55,8 @@ def test_it_starts_and_shuts_down_in_the_order_of_the_specification(function_of)
 )
 def test_every_prp_form_works_within_the_limits_of_cap(function_of, capabilities):
     transport = function_of("mdts: 0", **capabilities).open()
-    assert transport.max_transfer == len(DATA)
-    assert transport.max_depth == capabilities.get("mqes", 127)
+    assert transport.traits.max_transfer == len(DATA)
+    assert transport.traits.max_depth == capabilities.get("mqes", 127)
     page = 4096 << capabilities.get("mpsmin", 0)
     for size in (len(DATA), 512, page, page + 512, 2 * page, 2 * page + 512, 5 * page):
         assert transport.execute(write(0, DATA[-size:])).status.ok

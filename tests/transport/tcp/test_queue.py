@@ -92,7 +92,7 @@ def test_commands_are_in_flight_together_and_may_complete_in_any_order():
 
     # More threads than slots: the eighth must wait, or the answers would never match up.
     with connected(hold, mqes=7) as (target, transport), ThreadPoolExecutor(14) as pool:
-        assert transport.max_depth == 7
+        assert transport.traits.max_depth == 7
         assert list(pool.map(send, range(28))) == list(range(28))
         assert {pdu[10] for pdu in target.received[-28:]} == set(range(7))
 

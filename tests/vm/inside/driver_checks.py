@@ -107,7 +107,10 @@ def the_completion_has_its_dwords():
 
 def the_largest_transfer_works_and_more_is_explained():
     transport = connect()
-    blocks, data = transport.max_transfer // 4096, random.randbytes(transport.max_transfer)
+    blocks, data = (
+        transport.traits.max_transfer // 4096,
+        random.randbytes(transport.traits.max_transfer),
+    )
     succeed(transport, Write(nsid=5, nlb=blocks - 1), data=data, metadata=bytes(16 * blocks))
     lengths = {"read_length": len(data), "read_metadata_length": 16 * blocks}
     assert succeed(transport, Read(nsid=5, nlb=blocks - 1), **lengths).data == data
@@ -156,7 +159,7 @@ def a_command_that_times_out_is_sent_once():
         until [ -e /dev/ng1n1 ]; do sleep 0.1; done
     """)
     transport = connect("/dev/nvme1", timeout=1)
-    assert not transport.separate_metadata
+    assert not transport.traits.separate_metadata
     succeed(transport, Read(nsid=4), read_length=512)
     with refusal("--timeout", sent=True):
         send(transport, Write(nsid=4), data=bytes(512))

@@ -28,7 +28,7 @@ def connect(**options):
 def both_rings_wrap_around_many_times():
     data = random.randbytes(1016 * 512)
     with connect() as transport:
-        assert transport.max_depth == 127
+        assert transport.traits.max_depth == 127
         for first in range(0, 1016, 127):
             lbas = range(first, first + 127)
             sqes = {n: bytes(Write(nsid=2, slba=50_000 + n)) for n in lbas}
@@ -45,7 +45,7 @@ def both_rings_wrap_around_many_times():
 
 def transfers_at_mdts_carry_their_metadata():
     with connect() as transport:
-        assert transport.max_transfer == 512 << 10
+        assert transport.traits.max_transfer == 512 << 10
         data, metadata = random.randbytes(512 << 10), random.randbytes(16 * 120)
         succeed(transport, Write(nsid=6, nlb=127), data=data)
         assert succeed(transport, Read(nsid=6, nlb=127), read_length=len(data)).data == data

@@ -80,7 +80,7 @@ def bench(out: Output, target: Target, plot: str | None, yes: bool, **flags: Any
 
     with target.open() as device:
         if plot is not None:
-            check_output(plot, device.transport.backing_files)
+            check_output(plot, device.transport.traits.backing_files)
             _check_plot(plot)
         areas = choose_areas(device, flags["scratch"])
         require_access(device, nsids := [area.nsid for area in areas], say)

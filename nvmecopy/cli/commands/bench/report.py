@@ -59,7 +59,8 @@ def _duration(seconds: float) -> str:
 
 def _limited(run: Benchmark, result: Measurement) -> bool | None:
     """Whether this host was the limit. CPU time cannot tell if it simulates or polls as well."""
-    known = run.device.transport.real and not run.device.name.startswith("pci:")
+    traits = run.device.transport.traits
+    known = traits.real and not traits.busy_waits
     return result.cpu_seconds >= _BUSY * result.seconds if known else None
 
 
@@ -88,9 +89,9 @@ def verdict(run: Benchmark) -> str:
 
 def warnings(run: Benchmark) -> Iterator[str]:
     """Yield the reasons why the figures may not be the drive's."""
-    if not run.device.transport.real or "nvmecopy simulator" in run.device.controller.model:
+    if not run.device.transport.traits.real or "nvmecopy simulator" in run.device.controller.model:
         yield "This times the simulator, and says nothing about any drive."
-    elif run.device.name.startswith("pci:"):
+    elif run.device.transport.traits.busy_waits:
         yield "This host polls the drive, so its CPU time cannot show whether it was the limit."
     if limited := sum(bool(_limited(run, result)) for result in run.results):
         yield (
@@ -138,7 +139,11 @@ def show(out: Output, run: Benchmark) -> None:
         failure = failure_json(ending(run), error if isinstance(error, DeviceError) else None)
     results = [_json(**r._asdict(), host_limited=_limited(run, r)) for r in run.results]
     left_out = [_json(point, reason=reason) for point, reason in run.left_out.items()]
-    document = {"ok": not error, "simulated": not run.device.transport.real, "results": results}
+    document = {
+        "ok": not error,
+        "simulated": not run.device.transport.traits.real,
+        "results": results,
+    }
     out.document(document | {"left_out": left_out, "failure": failure})
 
 

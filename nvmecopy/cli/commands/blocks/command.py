@@ -91,7 +91,7 @@ def read(
         runner.prints = inline or show_pi or runner.stdout_is_data
         if runner.dry:
             data = metadata = None
-        backing_files = device.transport.backing_files
+        backing_files = device.transport.traits.backing_files
         with open_sinks([data, metadata], backing_files=backing_files) as writers:
             view = _View(out, reading, writers, inline=inline, show_pi=show_pi and not runner.dry)
             reading.deliver = view.deliver

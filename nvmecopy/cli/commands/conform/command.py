@@ -110,7 +110,10 @@ def conform(
         options = target.session.options if device is target.session.device else target.options
         setup = survey(device, scratch, writing=not listing)
         setup = setup._replace(disruptive=disruptive, allow_qemu_crash=allow_qemu_crash)
-        if device.transport.fresh_controller and not device.transport.resets_controller:
+        if (
+            device.transport.traits.fresh_controller
+            and not device.transport.traits.resets_controller
+        ):
             other = options._replace(hostid=repro.OTHER_HOSTID)
             setup = setup._replace(other_host=lambda: device.open(device.name, options=other))
         cases = run.choose(setup, patterns, count or 0, seed or 0)
@@ -140,7 +143,7 @@ def conform(
         out.document(report.document(outcome, script, changes))
     else:
         report.show(out, outcome, script, changes, verbose)
-    report.show_notes(out, outcome, script, device.transport.persistent)
+    report.show_notes(out, outcome, script, device.transport.traits.persistent)
     if outcome.interrupted:
         return INTERRUPTED
     return outcome.error.exit_code if outcome.error else int(not report.passed(outcome, changes))

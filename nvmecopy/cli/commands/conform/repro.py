@@ -31,7 +31,9 @@ class ReproScript:
                     self._comments.append(f"# Save the key of --{flag} as {flag}.txt first.")
                 self._flags.append(f"--{flag}={value}")
         # These make a new controller each time, and it has none of the last one's features.
-        self._forgetful = device.transport.fresh_controller or not device.transport.persistent
+        self._forgetful = (
+            device.transport.traits.fresh_controller or not device.transport.traits.persistent
+        )
 
     def lines(self, steps: Sequence[ReproLine]) -> list[str]:
         """Return the script, which is empty if there are no steps."""
