@@ -2,7 +2,7 @@
 
 A `Wire` value is one integer. All that a command or descriptor shares with its neighbours is
 encoded once, with zeros in the fields that vary. Each command then costs a few shifts and ORs.
-Nothing here checks that a value fits its field: the preflight and the split have seen to that.
+Nothing here checks that an LBA or a length fits its field: the preflight and the split saw to that.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,12 +11,18 @@ from nvmecopy.plan.plan import PlannedCopy
 from nvmecopy.plan.protection import SideTags
 from nvmecopy.plan.split import Batch, SourcePlan
 from nvmecopy.protocol.commands.copy import Copy, SourceRange
-from nvmecopy.protocol.wire import BigEndian, Field
+from nvmecopy.protocol.wire import Field
 
-_SDLBA, _NR = (Copy.FIELDS[name].spans[0][0] for name in ("sdlba", "nr"))
-_SLBA, _NLB = (SourceRange.FIELDS[name].spans[0][0] for name in ("slba", "nlb"))
-_SQE_SIZE = Copy.SIZE
-_new = tuple.__new__  # a NamedTuple's own constructor takes twice as long
+
+def _first_bit(field: Field) -> int:
+    first, _ = field.spans[0]
+    return first
+
+
+_SDLBA = _first_bit(Copy.FIELDS["sdlba"])
+_NR = _first_bit(Copy.FIELDS["nr"])
+_SLBA = _first_bit(SourceRange.FIELDS["slba"])
+_NLB = _first_bit(SourceRange.FIELDS["nlb"])
 
 # From a block's LBA and the number of blocks before it to the bits of its reference tag.
 _RefTag = Callable[[int, int], int]
@@ -38,79 +44,39 @@ class SourceEncoder:
         self._layout = type(descriptor)
         self._job_sdlba = sdlba
 
-    @property
-    def counts_tags(self) -> bool:
-        return bool(self._write_tag or self._read_tag)
-
-    def single(self, sdlba: int, index: int, skipped: int, slba: int, count: int) -> PlannedCopy:
-        """Return a command of one range. This is `command` and `descriptor` without the calls."""
-        layout = self._layout
-        command = self._command | sdlba << _SDLBA
-        descriptor = self._descriptor | slba << _SLBA | count - 1 << _NLB
-        if self._write_tag:
-            command |= self._write_tag(sdlba, sdlba - self._job_sdlba)
-        if self._read_tag:
-            descriptor |= self._read_tag(slba, skipped)
-        sqe = command.to_bytes(_SQE_SIZE, "little")
-        data = descriptor.to_bytes(layout.SIZE, "little")
-        return _new(PlannedCopy, (sqe, layout, data, [index], count, 0))
-
     def descriptor(self, skipped: int, slba: int, count: int) -> bytes:
-        bits = self._descriptor | slba << _SLBA | count - 1 << _NLB
+        """Encode `count` blocks from `slba`, which lies `skipped` blocks into the user's range."""
+        nlb = count - 1
+        bits = self._descriptor | (slba << _SLBA) | (nlb << _NLB)
         if self._read_tag:
             bits |= self._read_tag(slba, skipped)
         return bits.to_bytes(self._layout.SIZE, "little")
 
     def command(
-        self, sdlba: int, parts: list[bytes], origins: list[int], blocks: int
+        self, sdlba: int, descriptors: list[bytes], origins: list[int], blocks: int
     ) -> PlannedCopy:
-        bits = self._command | sdlba << _SDLBA | len(parts) - 1 << _NR
+        """Encode the command that copies `descriptors` to the blocks from `sdlba` on."""
+        nr = len(descriptors) - 1
+        bits = self._command | (sdlba << _SDLBA) | (nr << _NR)
         if self._write_tag:
             bits |= self._write_tag(sdlba, sdlba - self._job_sdlba)
-        sqe = bits.to_bytes(_SQE_SIZE, "little")
-        return PlannedCopy(sqe, self._layout, b"".join(parts), origins, blocks)
+        sqe = bits.to_bytes(Copy.SIZE, "little")
+        return PlannedCopy(sqe, self._layout, b"".join(descriptors), origins, blocks)
 
 
 def encode(batch: Batch, encoder: Callable[[SourcePlan], SourceEncoder]) -> Iterator[PlannedCopy]:
     """Yield a batch's commands. Each lies one command's length further on, on both sides."""
-    steps = _one_by_one(batch, encoder)
-    if batch.repeat == 1 or any(encoder(span.source).counts_tags for span in batch.spans):
-        return steps
-    return _repeated(next(steps), batch.repeat)
-
-
-def _one_by_one(
-    batch: Batch, encoder: Callable[[SourcePlan], SourceEncoder]
-) -> Iterator[PlannedCopy]:
-    spans = [(encoder(s.source), s.skipped, s.slba, s.count) for s in batch.spans]
-    first = spans[0][0]
+    encoded_by = [(span, encoder(span.source)) for span in batch.spans]
     origins = [span.index for span in batch.spans]
-    blocks = batch.blocks
-    for shift in range(0, batch.repeat * blocks, blocks):
-        sdlba = batch.sdlba + shift
-        if len(spans) == 1:
-            _, before, lba, _ = spans[0]
-            yield first.single(sdlba, origins[0], before + shift, lba + shift, blocks)
-        else:
-            parts = [e.descriptor(before + shift, lba + shift, n) for e, before, lba, n in spans]
-            yield first.command(sdlba, parts, origins, blocks)
-
-
-def _repeated(first: PlannedCopy, count: int) -> Iterator[PlannedCopy]:
-    """With no tag that counts up, a command differs from the last by one addition on each side."""
-    sqe, layout, data, origins, blocks, _ = first
-    command = int.from_bytes(sqe, "little")
-    descriptors = int.from_bytes(data, "little")
-    each = (blocks << _SLBA).to_bytes(layout.SIZE, "little")
-    size = len(data)
-    command_step = blocks << _SDLBA
-    descriptors_step = int.from_bytes(each * len(origins), "little")
-    for _ in range(count):
-        sqe = command.to_bytes(_SQE_SIZE, "little")
-        data = descriptors.to_bytes(size, "little")
-        yield _new(PlannedCopy, (sqe, layout, data, origins, blocks, 0))
-        command += command_step
-        descriptors += descriptors_step
+    # The ranges of a batch agree on the command's fields, so any of their encoders would do.
+    _, first = encoded_by[0]
+    for shift in range(0, batch.repeat * batch.blocks, batch.blocks):
+        descriptors = []
+        for span, source in encoded_by:
+            descriptors.append(
+                source.descriptor(span.skipped + shift, span.slba + shift, span.count)
+            )
+        yield first.command(batch.sdlba + shift, descriptors, origins, batch.blocks)
 
 
 def _tags(field: Field, side: SideTags) -> tuple[int, _RefTag | None]:
@@ -118,19 +84,11 @@ def _tags(field: Field, side: SideTags) -> tuple[int, _RefTag | None]:
     if not side.format.counts_tags:
         return field.place(side.tags), None
     mask = side.format.ref_mask
-    place = field.place
-    fixed = place(side.tags & ~mask)
-    first = side.tags & mask
-    (shift, width) = field.spans[0]
-    size = field.width // 8
-    swapped = isinstance(field, BigEndian)
-    follows_lba = side.follows_lba
+    storage_tag_bits = field.place(side.tags & ~mask)
+    first_ref_tag = side.tags & mask
 
     def ref_tag(lba: int, skipped: int) -> int:
-        tag = (lba if follows_lba else first + skipped) & mask
-        if swapped:
-            return int.from_bytes(tag.to_bytes(size, "big"), "little") << shift
-        # In a command, the bits above the lowest 32 lie in other dwords.
-        return place(tag) if tag >> width else tag << shift
+        tag = lba if side.follows_lba else first_ref_tag + skipped
+        return field.place(tag & mask)
 
-    return fixed, ref_tag
+    return storage_tag_bits, ref_tag

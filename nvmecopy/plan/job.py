@@ -36,13 +36,13 @@ def _check_unit(value: object, name: str, *allowed: Unit) -> None:
     """Refuse an unknown unit, and keep a plain string, which any library can write."""
     unit = getattr(value, name)
     if unit not in allowed:
-        mend = suggest(str(unit), allowed)
-        raise InputError(f"{type(value).__name__}: {name} is {unit!r}. {mend}")
+        advice = suggest(str(unit), allowed)
+        raise InputError(f"{type(value).__name__}: {name} is {unit!r}. {advice}")
     if type(unit) is not str:
         object.__setattr__(value, name, str(unit))
 
 
-# Only its subclasses have instances, and each generated method costs start-up time.
+# Only its subclasses have instances, so it needs no generated methods.
 @dataclass(frozen=True, slots=True, kw_only=True, init=False, repr=False, eq=False)
 class Tags:
     """What one side of a copy expects or writes."""
@@ -57,7 +57,8 @@ class Tags:
     @property
     def names_pi(self) -> bool:
         """Whether any tag or mask is given."""
-        return (self.ref_tag, self.storage_tag, self.app_tag, self.app_tag_mask) != (None,) * 4
+        tags = (self.ref_tag, self.storage_tag, self.app_tag, self.app_tag_mask)
+        return any(tag is not None for tag in tags)
 
     @property
     def expects_app_tag(self) -> bool:
@@ -111,7 +112,7 @@ class Destination(Tags):
         _check_unit(self, "slba_unit", Unit.BLOCKS, Unit.BYTES)
 
 
-PLAIN = Range(0, 1)
+PLAIN = Range(0, 1)  # the template of ranges that give only a place and a length, in blocks
 _template_key = attrgetter(
     *(name for name in Range.__dataclass_fields__ if name not in ("slba", "count"))
 )
@@ -140,7 +141,8 @@ class RangeList(Sequence[Range]):
         self.templates.append(template)
 
     def distinct_templates(self) -> Iterable[Range]:
-        return dict(zip(map(id, self.templates), self.templates, strict=True)).values()
+        """Return each template once. They are told apart by id, as hashing a Range is slow."""
+        return {id(template): template for template in self.templates}.values()
 
     def __len__(self) -> int:
         return len(self.slbas)
@@ -220,7 +222,9 @@ class Job:
     def error(self, message: str, index: int | None = None) -> InputError:
         """Return a refusal that names the place of range `index`, or of the job."""
         place = self.place(index)
-        return InputError(f"{place}: {message}" if place else message[0].upper() + message[1:])
+        if place:
+            return InputError(f"{place}: {message}")
+        return InputError(message[0].upper() + message[1:])
 
 
 def given(value: object, names: Iterable[str], blank: object) -> dict[str, Any]:

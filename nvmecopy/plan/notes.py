@@ -26,21 +26,28 @@ def protection_notes(
     for source in sources:
         if (command_pi := source.command_pi).protected:
             checked = describe_prinfo(command_pi.prinfor & ~PRACT)
-            checked += ", storage tag" if command_pi.stcr else ""
+            if command_pi.stcr:
+                checked += ", storage tag"
             checks.setdefault(checked, set()).add(source.namespace.nsid)
     notes = [Note(f"Reading {_namespaces(nsids)}: {text}.") for text, nsids in checks.items()]
-    notes += [note for source in sources for note in _handling_notes(job, source, destination, via)]
-    ignored = {s.namespace.nsid for s in sources if not s.command_pi.protected}
-    if ignored:
-        templates = (t for t in job.columns.templates if t is not PLAIN and t.names_pi)
-        ignored &= {template.source_nsid(destination.nsid) for template in templates}
-    if job.destination.names_pi and not destination.format.pi_type:
-        ignored.add(destination.nsid)
-    if ignored:
-        has, its = ("have", "their") if len(ignored) > 1 else ("has", "its")
-        text = f"{_namespaces(ignored).capitalize()} {has} no PI, so {its} tags are ignored."
+    for source in sources:
+        notes += _handling_notes(job, source, destination, via)
+    if ignored := _tagged_without_pi(job, sources, destination):
+        predicate = "have no PI, so their" if len(ignored) > 1 else "has no PI, so its"
+        text = f"{_namespaces(ignored).capitalize()} {predicate} tags are ignored."
         notes.append(Note(text, warning=True))
     return [note._replace(kind=NoteKind.PROTECTION) for note in dict.fromkeys(notes)]
+
+
+def _tagged_without_pi(job: Job, sources: Sequence[SourcePlan], destination: Namespace) -> set[int]:
+    """Return the namespaces that have no PI, although the job gives tags for them."""
+    nsids = {source.namespace.nsid for source in sources if not source.command_pi.protected}
+    if nsids:
+        tagged = (each for each in job.columns.templates if each is not PLAIN and each.names_pi)
+        nsids &= {template.source_nsid(destination.nsid) for template in tagged}
+    if job.destination.names_pi and not destination.format.pi_type:
+        nsids.add(destination.nsid)
+    return nsids
 
 
 def _namespaces(nsids: Collection[int]) -> str:
@@ -64,11 +71,10 @@ def _handling_notes(
     elif kind is Handling.PASS:
         yield Note("PI passes through unchanged.")
         if format.pi_type == 1 and format.ref_bits and _changes_lbas(job):
-            effect = (
-                "the write-side check will fail with 284h"
-                if command_pi.prinfow & CHECK_REF
-                else "every later checked read of the copy will fail"
-            )
+            if command_pi.prinfow & CHECK_REF:
+                effect = "the write-side check will fail with 284h"
+            else:
+                effect = "every later checked read of the copy will fail"
             yield Note(
                 f"Type 1 reference tags keep their old LBAs, so {effect}. "
                 "--pi auto renumbers them.",
@@ -81,6 +87,7 @@ def _handling_notes(
 
 
 def _changes_lbas(job: Job) -> bool:
+    """Whether any range lands on other LBAs than it came from."""
     starts = accumulate(job.columns.counts, initial=job.destination.slba or 0)
     return any(map(operator.ne, job.columns.slbas, starts))
 

@@ -1,16 +1,16 @@
 """A plan, and the commands that it yields."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Mapping
 from enum import Enum, StrEnum, auto
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from nvmecopy.plan import fields
+from nvmecopy.plan.job import Job
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, Copy, SourceRange
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection.compatibility import Handling
-
-if TYPE_CHECKING:
-    from nvmecopy.plan.job import Job
 
 
 class Via(StrEnum):
@@ -61,7 +61,7 @@ class Note(NamedTuple):
 class Plan(NamedTuple):
     """A job that has passed every check, with its positions and lengths in blocks."""
 
-    job: "Job"
+    job: Job
     nsid: int  # the destination's
     sdlba: int
     blocks: int
@@ -83,7 +83,9 @@ class Plan(NamedTuple):
     @property
     def cdfe(self) -> int:
         """The bits that must be set while the plan runs."""
-        return 1 << self.format if self.via == Via.OFFLOAD and self.format in CROSS_FORMATS else 0
+        if self.via == Via.OFFLOAD and self.format in CROSS_FORMATS:
+            return 1 << self.format
+        return 0
 
     @property
     def bytes(self) -> int | None:
@@ -91,7 +93,7 @@ class Plan(NamedTuple):
         return self.blocks * destination.format.data_size if destination else None
 
 
-def destination_lba(job: "Job") -> int:
+def destination_lba(job: Job) -> int:
     """Return the first destination block. A job without one, or without ranges, is refused."""
     if job.destination.slba is None:
         in_file = ", or 'destination: {slba: ...}' in a YAML file" if job.file else ""
@@ -101,7 +103,7 @@ def destination_lba(job: "Job") -> int:
     return job.destination.slba
 
 
-def command_template(job: "Job", nsid: int, format: int) -> Copy:
+def command_template(job: Job, nsid: int, format: int) -> Copy:
     """Return a command with the job's fields as given, but for SDLBA, NR and the tags."""
     given = fields.to_wire("job", job) | fields.to_wire("destination", job.destination)
     return Copy(**given).replace(nsid=nsid, format=format, sdlba=0)

@@ -27,7 +27,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain
 from typing import Any
 
 from nvmecopy.errors import InputError
@@ -37,8 +37,8 @@ from nvmecopy.plan.job import PLAIN, Job, Range
 from nvmecopy.plan.plan import Plan, PlannedCopy, Via, command_template, destination_lba
 from nvmecopy.plan.protection import CommandPi, SideTags, choose_command_pi, resolve_side
 from nvmecopy.plan.quirks import Quirk, quirks_for
-from nvmecopy.plan.resize import Resizer, destination_blocks, resizes
-from nvmecopy.plan.split import DescriptorSpan, Limits, SourcePlan, batches
+from nvmecopy.plan.resize import ResizedWrite, Resizer, destination_blocks, resizes
+from nvmecopy.plan.split import Batch, DescriptorSpan, Limits, SourcePlan, batches
 from nvmecopy.plan.units import in_blocks
 from nvmecopy.protocol.commands.copy import (
     FORMATS,
@@ -56,7 +56,8 @@ from nvmecopy.protocol.protection.compatibility import handling
 from nvmecopy.protocol.protection.pi import PRACT
 
 _HOST_FORMAT = format_for(cross=True, wide=True)  # never sent; it has room for every field
-_REMEMBERED_SOURCES = 4096
+_REMEMBERED_SOURCES = 4096  # a file may give each of a million ranges its own tags
+_NO_TRANSFER_LIMIT = 1 << 32
 
 
 def plan_offload(
@@ -71,9 +72,11 @@ def plan_offload(
     layout = descriptor_layout(format, tag_order)
     quirks = quirks_for(facts.controller)
     sliding = Quirk.SLIDING_OVERLAP in quirks and FORMATS[format].cross
+    # The descriptors are the command's data, so the largest transfer bounds them too.
+    transferable_ranges = (max_transfer or _NO_TRANSFER_LIMIT) // layout.SIZE
     limits = Limits(
         blocks=identify.mcl,
-        ranges=min(identify.msrc + 1, (max_transfer or 1 << 32) // layout.SIZE),
+        ranges=min(identify.msrc + 1, transferable_ranges),
         boundary=destination.zone_size,
         own_namespace_first=Quirk.STALE_SOURCE in quirks,
         shadow=2 * identify.mcl if sliding else 0,
@@ -129,7 +132,9 @@ class _Planner:
         if resizes(job, template.nsid, facts.namespaces):
             self._resizer = Resizer(job, self.destination, self.extent.slba, limits)
         self._quirks = quirks_for(facts.controller)
-        self._app_tags = any(t is not PLAIN and t.expects_app_tag for t in job.columns.templates)
+        self._app_tags = any(
+            template is not PLAIN and template.expects_app_tag for template in job.columns.templates
+        )
         # Both are keyed by id(template), because hashing a Range takes longer than encoding a
         # command. The job keeps every template alive, so no id is used twice.
         self._sources: dict[int, SourcePlan] = {}
@@ -139,17 +144,15 @@ class _Planner:
 
     def plan(self) -> Plan:
         """Check every range, count the commands, and gather the notes."""
-        commands = descriptors = 0
-        spans = self._checked_spans()
-        resizer = self._resizer
-        cut = resizer.writes(spans) if resizer else batches(spans, self.extent.slba, self.limits)
-        for batch in cut:
-            commands += batch.repeat
-            descriptors += batch.repeat * len(batch.spans)
+        commands, descriptors = self._check_and_count()
         offload = self.via == Via.OFFLOAD
         sources = list(self._sampled.values())
-        format = self.destination.format
-        handlings = [handling(s.namespace.format, format, s.command_pi.prinfow) for s in sources]
+        handlings = [
+            handling(source.namespace.format, self.destination.format, source.command_pi.prinfow)
+            for source in sources
+        ]
+        # On the host path, each command becomes a Write, and each descriptor a Read.
+        command_count = commands if offload else commands + descriptors
         atomic, atomicity = notes.atomicity(
             self.facts.controller,
             self.destination,
@@ -163,7 +166,7 @@ class _Planner:
             sdlba=self.extent.slba,
             blocks=self.extent.count,
             format=self.template.format,
-            command_count=commands if offload else commands + descriptors,
+            command_count=command_count,
             via=self.via,
             namespaces=self.facts.namespaces,
             steps=self.steps,
@@ -181,70 +184,57 @@ class _Planner:
         """Yield the commands from `start` blocks into the job."""
         if self._resizer:
             return self._resizer.steps(self._spans(0), start, self._encoder)
-        if self.limits.ranges == 1 and not any(n.zone_size for n in self.facts.namespaces.values()):
-            return self._one_range_steps(start)
-        return self._split(self._spans(start), self.extent.slba + start)
-
-    def _split(self, spans: Iterator[DescriptorSpan], sdlba: int) -> Iterator[PlannedCopy]:
-        cut = batches(spans, sdlba, self.limits)
+        cut = batches(self._spans(start), self.extent.slba + start, self.limits)
         return chain.from_iterable(encode(batch, self._encoder) for batch in cut)
 
-    def _one_range_steps(self, start: int) -> Iterator[PlannedCopy]:
-        """Yield what `_split` would. A range that fits one command need not go through it."""
-        sdlba = self.extent.slba + start
-        previous = None
-        skipped, rows = self._rows(start)
-        for index, (slba, count, template) in rows:
-            if template is not previous:
-                previous = template
-                source = self._source(template, index)
-                single = self._encoder(source).single
-                max_blocks = min(source.max_blocks, self.limits.blocks)
-            if count <= max_blocks and not skipped:
-                yield single(sdlba, index, 0, slba, count)
-                sdlba += count
-            else:
-                span = DescriptorSpan(index, 0, slba, count, source).after(skipped)
-                yield from self._split(iter([span]), sdlba)
-                sdlba = sdlba + span.count
-                skipped = 0
-
-    def _rows(self, start: int) -> tuple[int, Iterator[tuple[int, tuple[int, int, Range]]]]:
-        """Return how far into its range block `start` lies, and the ranges from that one on."""
-        ranges = self.job.columns
-        first = 0
-        for count in ranges.counts:
-            if start < count:
-                break
-            first = first + 1
-            start = start - count
-        columns = zip(ranges.slbas, ranges.counts, ranges.templates, strict=True)
-        return start, enumerate(islice(columns, first, None), first)
+    def _check_and_count(self) -> tuple[int, int]:
+        """Make the first pass. Return the number of commands, and of descriptors in them all."""
+        spans = self._checked_spans()
+        cut: Iterator[Batch | ResizedWrite]
+        if self._resizer:
+            cut = self._resizer.writes(spans)
+        else:
+            cut = batches(spans, self.extent.slba, self.limits)
+        commands = 0
+        descriptors = 0
+        for batch in cut:
+            commands += batch.repeat
+            descriptors += batch.repeat * len(batch.spans)
+        return commands, descriptors
 
     def _spans(self, start: int) -> Iterator[DescriptorSpan]:
-        (skipped, rows) = self._rows(start)
-        previous = None
-        for index, (slba, count, template) in rows:
-            if template is not previous:
-                previous = template
-                source = self._source(template, index)
-            yield DescriptorSpan(index, skipped, slba + skipped, count - skipped, source)
-            skipped = 0
+        """Yield the job's ranges, without its first `start` blocks."""
+        ranges = self.job.columns
+        rows = zip(ranges.slbas, ranges.counts, ranges.templates, strict=True)
+        skip = start
+        for index, (slba, count, template) in enumerate(rows):
+            if skip >= count:
+                skip -= count
+                continue
+            source = self._source(template, index)
+            yield DescriptorSpan(index, skip, slba + skip, count - skip, source)
+            skip = 0
 
     def _checked_spans(self) -> Iterator[DescriptorSpan]:
         previous = None
         for span in self._spans(0):
-            source = span.source
             preflight.check_range(self.job, span, self.extent)
-            if source is not previous:
-                previous = source
-                kind = (source.namespace.nsid, source.command_pi)
-                if kind not in self._sampled:
-                    self._sampled[kind] = source
-                    single = self._encoder(source).single
-                    sample = single(self.extent.slba, span.index, 0, span.slba, 1)
-                    preflight.check_sample(self.job, sample, source, self.facts, self.via)
+            if span.source is not previous:
+                previous = span.source
+                self._check_kind(span)
             yield span
+
+    def _check_kind(self, span: DescriptorSpan) -> None:
+        """Put the span's first block through the rules, unless one of its kind has been."""
+        source = span.source
+        kind = (source.namespace.nsid, source.command_pi)
+        if kind in self._sampled:
+            return
+        self._sampled[kind] = source
+        encoder = self._encoder(source)
+        descriptor = encoder.descriptor(skipped=0, slba=span.slba, count=1)
+        sample = encoder.command(self.extent.slba, [descriptor], [span.index], blocks=1)
+        preflight.check_sample(self.job, sample, source, self.facts, self.via)
 
     def _source(self, template: Range, index: int) -> SourcePlan:
         """Return what follows from a template. `index` is a range of it, for messages."""
@@ -259,7 +249,7 @@ class _Planner:
             preflight.check_pi_is_honoured(self.job, command_pi, destination, self._quirks)
         try:
             side = resolve_side(namespace.format, template, command_pi.prinfor)
-            self.layout.FIELDS["tags"].place(side.tags)
+            self.layout.FIELDS["tags"].place(side.tags)  # refuses tags that are too wide
         except InputError as error:
             raise self.job.error(str(error), index) from None
         source = SourcePlan(

@@ -1,4 +1,4 @@
-"""Refusing a job that would fail or harm data, in the user's terms and with a mend."""
+"""Refusing a job that would fail or harm data, in the user's terms and with advice."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from nvmecopy.protocol.protection.pi import CHECK_REF, PRACT
 _VIA_HOST = "--via host copies with Read and Write instead."
 _LIST = "'nvmecopy list DEVICE' shows the namespaces."
 _LEAVE_PI = "Leave the choice to --pi auto."
-_MENDS = {
+_ADVICE = {
     "invalid-nsid": _LIST,
     "inactive-nsid": _LIST,
     "no-blocks": _LIST,
@@ -32,6 +32,7 @@ _MENDS = {
     "type3-ref-check": "Leave out ref_tag, and bit 0 of PRINFO.",
     "type1-ref-tag": "Leave the reference tag out, and it is filled in.",
 }
+_EVERY_FORMAT = 0xF
 # Rules about the Copy command itself, which Read and Write do not have to keep.
 _COPY_ONLY = ("format-guard", "msrc", "mcl", "mssrl")
 
@@ -40,18 +41,21 @@ class CannotOffload(InputError):
     """The controller's Copy cannot do this job, but Read and Write can."""
 
     def __init__(self, job: Job, reason: str, index: int | None = None) -> None:
-        # The host path refuses extensions, so advising it alone would lead in a circle.
-        mend = f"Without cetype and cev, {_VIA_HOST}" if job.has_extensions() else _VIA_HOST
-        super().__init__(str(job.error(f"{reason}. {mend}", index)))
+        advice = _VIA_HOST
+        if job.has_extensions():
+            # The host path refuses extensions, so advising it alone would lead in a circle.
+            advice = f"Without cetype and cev, {_VIA_HOST}"
+        super().__init__(str(job.error(f"{reason}. {advice}", index)))
         self.reason = reason
 
 
 def _refuse(
     job: Job, found: copy_rules.Violations, index: int | None = None, prefix: str = ""
 ) -> None:
+    """Raise the first of the violations, if there is any."""
     for violation in found:
-        mend = _MENDS.get(violation.rule, "'copy --raw' sends it all the same.")
-        raise job.error(f"{prefix}{violation.message}. {mend}", index)
+        advice = _ADVICE.get(violation.rule, "'copy --raw' sends it all the same.")
+        raise job.error(f"{prefix}{violation.message}. {advice}", index)
 
 
 def check_job(job: Job, nsid: int, facts: Facts) -> None:
@@ -91,7 +95,7 @@ def check_host_path(job: Job) -> None:
 
 def choose_format(job: Job, nsid: int, facts: Facts) -> int:
     """Return the plainest descriptor format that the controller has and that fits the job."""
-    supported = facts.controller.copy_formats if facts.controller else 0xF
+    supported = facts.controller.copy_formats if facts.controller else _EVERY_FORMAT
     if not supported:
         raise CannotOffload(job, "the controller has no Copy command")
     destination = facts.namespaces[nsid]
@@ -117,10 +121,12 @@ def choose_format(job: Job, nsid: int, facts: Facts) -> int:
         raise job.error(
             f"descriptor format {job.format:X}h {cause}. Use {needed}, or leave it out."
         )
-    for format in fitting if job.format is None else [job.format]:
+    if job.format is not None:
+        fitting = [job.format]
+        needed = f"{job.format}h"
+    for format in fitting:
         if supported >> format & 1:
             return format
-    needed = needed if job.format is None else f"{job.format}h"
     raise CannotOffload(
         job,
         f"the job needs descriptor format {needed}, and the controller has only "
@@ -129,6 +135,7 @@ def choose_format(job: Job, nsid: int, facts: Facts) -> int:
 
 
 def _misfit(format: int, cross: bool) -> str:
+    """Say why the format that the user chose cannot express the job."""
     if format == MEMORY_FORMAT:
         return "copies from Subsystem Local Memory, not from blocks"
     if format not in FORMATS:
@@ -177,14 +184,11 @@ def check_range(job: Job, span: DescriptorSpan, destination: Extent) -> None:
     if slba + count > namespace.size:
         check_bounds(job, namespace, Extent(slba, count), index)
     if not source.foreign and copy_rules.overlaps(slba, count, destination.slba, destination.count):
-        mend = "Choose another destination, or copy through a spare area."
-        if len(job.ranges) == 1 and slba != destination.slba and not namespace.zone_size:
-            flags = f"-n {namespace.nsid} --range {slba}+{count} --sdlba {destination.slba}"
-            mend = f"'nvmecopy move DEVICE {flags} --journal FILE' shifts them safely"
-            mend += ", and takes the same PI flags." if namespace.format.pi_type else "."
+        overlapping = Extent(slba, count)
+        advice = _overlap_advice(job, namespace, overlapping, destination.slba)
         raise job.error(
-            f"the source, {Extent(slba, count)}, overlaps the destination, {destination}, so "
-            f"blocks could be overwritten before they are read. {mend}",
+            f"the source, {overlapping}, overlaps the destination, {destination}, so "
+            f"blocks could be overwritten before they are read. {advice}",
             index,
         )
     if source.template.ref_tag is not None:
@@ -193,6 +197,17 @@ def check_range(job: Job, span: DescriptorSpan, destination: Extent) -> None:
         _refuse(
             job, copy_rules.tag_violations(namespace.format, prinfor, tags, slba, "ref_tag"), index
         )
+
+
+def _overlap_advice(job: Job, namespace: Namespace, source: Extent, sdlba: int) -> str:
+    movable = len(job.ranges) == 1 and source.slba != sdlba and not namespace.zone_size
+    if not movable:
+        return "Choose another destination, or copy through a spare area."
+    flags = f"-n {namespace.nsid} --range {source.slba}+{source.count} --sdlba {sdlba}"
+    advice = f"'nvmecopy move DEVICE {flags} --journal FILE' shifts them safely"
+    if namespace.format.pi_type:
+        return f"{advice}, and takes the same PI flags."
+    return f"{advice}."
 
 
 def check_sample(job: Job, sample: PlannedCopy, source: SourcePlan, facts: Facts, via: Via) -> None:
@@ -206,10 +221,13 @@ def check_sample(job: Job, sample: PlannedCopy, source: SourcePlan, facts: Facts
         reason = incompatibility(source.namespace.format, destination.format)
         if reason and not copy.prinfow & PRACT:
             raise job.error(f"PI cannot be carried over, because {reason}. {_LEAVE_PI}", index)
-    known = Facts(
-        facts.namespaces, facts.controller if via == Via.OFFLOAD else None, None, facts.active
-    )
-    ignored: tuple[str, ...] = () if via == Via.OFFLOAD else (*_COPY_ONLY, "incompatible")
+    ignored: tuple[str, ...]
+    if via == Via.OFFLOAD:
+        known = Facts(facts.namespaces, facts.controller, None, facts.active)
+        ignored = ()
+    else:
+        known = Facts(facts.namespaces, None, None, facts.active)
+        ignored = (*_COPY_ONLY, "incompatible")
     if Quirk.IGNORES_PI in quirks_for(facts.controller):
         ignored += ("format-guard",)
     for violation in copy_rules.violations(copy, sample.ranges, known):

@@ -31,8 +31,10 @@ def choose_command_pi(
         return CommandPi(
             bool(source.pi_type), job.prinfor or 0, job.prinfow or 0, bool(job.stcr), bool(job.stcw)
         )
-    prinfor = prinfow = 0
-    stcr = stcw = False
+    prinfor = 0
+    prinfow = 0
+    stcr = False
+    stcw = False
     pract = PRACT if _rewrites(job, source, destination) else 0
     if source.pi_type:
         checks, stcr = default_checks(source, GivenTags.of(template))

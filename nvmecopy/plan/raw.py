@@ -35,7 +35,9 @@ def plan_raw(
     if len(job.ranges) > MAX_RANGES:
         raise job.error(f"one command holds at most {MAX_RANGES} ranges. Leave out --raw.")
     cross = job.source_nsids(nsid) != {nsid} or any(item.fco for item in job.ranges)
-    format = format_for(cross=cross, wide=False) if job.format is None else job.format
+    format = job.format
+    if format is None:
+        format = format_for(cross=cross, wide=False)
     ranges = []
     for index, item in enumerate(job.ranges):
         try:

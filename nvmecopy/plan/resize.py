@@ -12,7 +12,8 @@ from nvmecopy.errors import InputError
 from nvmecopy.plan.encoder import SourceEncoder
 from nvmecopy.plan.job import Job
 from nvmecopy.plan.plan import PlannedCopy
-from nvmecopy.plan.split import DescriptorSpan, Limits, SourcePlan
+from nvmecopy.plan.protection import CommandPi
+from nvmecopy.plan.split import DescriptorSpan, Limits, SourcePlan, within
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.text.wording import plural
 
@@ -21,7 +22,8 @@ def resizes(job: Job, nsid: int, namespaces: Mapping[int, Namespace]) -> bool:
     """Whether a source has blocks of another size than the destination `nsid`."""
     if len({namespace.format.data_size for namespace in namespaces.values()}) == 1:
         return False  # without a look at a million ranges
-    return len({namespaces[n].format.data_size for n in {nsid, *job.source_nsids(nsid)}}) > 1
+    involved = {nsid, *job.source_nsids(nsid)}
+    return len({namespaces[each].format.data_size for each in involved}) > 1
 
 
 def destination_blocks(job: Job, nsid: int, namespaces: Mapping[int, Namespace]) -> int:
@@ -29,13 +31,14 @@ def destination_blocks(job: Job, nsid: int, namespaces: Mapping[int, Namespace])
     ranges = job.columns
     if not resizes(job, nsid, namespaces):
         return sum(ranges.counts)
-    sizes = (namespaces[t.source_nsid(nsid)].format.data_size for t in ranges.templates)
+    sizes = (namespaces[each.source_nsid(nsid)].format.data_size for each in ranges.templates)
     total = 0
     last = -1
+    # Only neighbours of one block size can share a destination block.
     for size, run in groupby(zip(sizes, ranges.counts, strict=True), key=lambda pair: pair[0]):
         for _, count in run:
-            total = total + size * count
-            last = last + 1
+            total += size * count
+            last += 1
         if total % namespaces[nsid].format.data_size:
             raise _not_whole(job, last, total, size, namespaces[nsid])
     return total // namespaces[nsid].format.data_size
@@ -44,6 +47,7 @@ def destination_blocks(job: Job, nsid: int, namespaces: Mapping[int, Namespace])
 def _not_whole(
     job: Job, index: int, total: int, size: int, destination: Namespace, why: str = ""
 ) -> InputError:
+    """Return the refusal of sources that end inside a destination block, with range `index`."""
     block = destination.format.data_size
     extra = total % block // size
     shorter = f", or {extra} shorter" if extra < job.columns.counts[index] else ""
@@ -78,12 +82,13 @@ class Resizer:
     def writes(self, spans: Iterable[DescriptorSpan], start: int = 0) -> Iterator[ResizedWrite]:
         """Yield the Writes from `start` blocks into the job. `spans` are all its ranges."""
         block = self._block
-        skip = start * self._block
+        skip = start * block
         sdlba = self._sdlba + start
-        # A step states its checks once, so it takes only sources that agree on them.
-        for (size, _), run in groupby(spans, key=lambda s: (_size(s.source), s.source.command_pi)):
+        # `skip`, `end`, `at`, `room`, `length`, `filled` and `lead` all count bytes.
+        for (size, _), run in groupby(spans, key=_step_kind):
             taken: list[DescriptorSpan] = []
-            filled = lead = 0
+            filled = 0
+            lead = 0
             for span in run:
                 end = span.count * size
                 at = min(skip, end)
@@ -91,15 +96,17 @@ class Resizer:
                 while at < end:
                     room = self._room(sdlba) * block
                     length = min(end - at, room - filled)
-                    lead = lead if taken else at % size
-                    taken.append(span.part(at // size, -(-(at + length) // size) - at // size))
+                    if not taken:
+                        lead = at % size
+                    taken.append(_holding(span, at, length))
                     filled += length
                     if filled == room:
+                        # A Write of whole blocks of one range repeats while that range lasts.
                         alike = length == room and not (room % size or self._limits.boundary)
                         repeat = (end - at) // room if alike else 1
                         yield ResizedWrite(sdlba, room // block, taken, lead, repeat)
-                        sdlba = sdlba + room // block * repeat
-                        length = length * repeat
+                        sdlba += room // block * repeat
+                        length *= repeat
                         taken = []
                         filled = 0
                     at += length
@@ -136,7 +143,20 @@ class Resizer:
         """Return the most blocks that a Write from `sdlba` can take."""
         limits = self._limits
         blocks = limits.blocks - limits.blocks % limits.alignment
-        return min(blocks, limits.boundary - sdlba % limits.boundary) if limits.boundary else blocks
+        return within(blocks, sdlba, limits.boundary)
+
+
+def _step_kind(span: DescriptorSpan) -> tuple[int, CommandPi]:
+    """Return what the sources of one step agree on, since it states its checks only once."""
+    return _size(span.source), span.source.command_pi
+
+
+def _holding(span: DescriptorSpan, offset: int, length: int) -> DescriptorSpan:
+    """Return the blocks of a span that hold `length` of its bytes from `offset`."""
+    size = _size(span.source)
+    first = offset // size
+    last = (offset + length - 1) // size
+    return span.part(first, last - first + 1)
 
 
 def _size(source: SourcePlan) -> int:

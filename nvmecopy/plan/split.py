@@ -5,6 +5,8 @@ the fewest. Only alignment makes a command end early. Ranges keep their order, a
 not merged: each stays the user's own.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -36,6 +38,7 @@ class Limits(NamedTuple):
     # Commands should end a multiple of `alignment` blocks after the LBA `origin`.
     alignment: int = 1
     origin: int = 0
+    # A range in the destination's namespace must not follow one from another namespace.
     own_namespace_first: bool = False
     # A range in the destination's namespace that starts within this many blocks after SDLBA
     # must be its command's first.
@@ -52,12 +55,14 @@ class DescriptorSpan:
     count: int
     source: SourcePlan
 
-    def part(self, first: int, count: int) -> "DescriptorSpan":
+    def part(self, first: int, count: int) -> DescriptorSpan:
+        """Return `count` of these blocks, from `first` blocks in."""
         return DescriptorSpan(
             self.index, self.skipped + first, self.slba + first, count, self.source
         )
 
-    def after(self, blocks: int) -> "DescriptorSpan":
+    def after(self, blocks: int) -> DescriptorSpan:
+        """Return what is left without the first `blocks`."""
         return self.part(blocks, self.count - blocks)
 
 
@@ -82,24 +87,25 @@ def batches(spans: Iterable[DescriptorSpan], sdlba: int, limits: Limits) -> Iter
     A command is closed only when more blocks wait, so the job's last one is never cut short.
     """
     batch = Batch(sdlba, 0, [])
-    room = _within(limits.blocks, sdlba, limits.boundary)
+    room = within(limits.blocks, sdlba, limits.boundary)
     for span in spans:
         waiting = [span]  # a stack: the blocks that come next are last
         while waiting:
             span = waiting[-1]
             full = batch.blocks == room or len(batch.spans) == limits.ranges
             if batch.spans and (full or not _may_join(batch, span, limits)):
+                # The command ends here, and the span waits for the next one.
                 if full and limits.alignment > 1:
                     _give_back_unaligned(batch, waiting, limits)
-            elif not batch.spans and span.count > room and (run := _run(span, batch.sdlba, limits)):
-                batch = run
-                waiting[-1] = span.after(run.blocks * run.repeat)
+            elif not batch.spans and (alike := _equal_commands(span, batch.sdlba, room, limits)):
+                batch = alike
+                waiting[-1] = span.after(alike.blocks * alike.repeat)
             else:
                 batch.blocks += _take(waiting, batch.spans, room - batch.blocks)
                 continue
             yield batch
             batch = Batch(batch.end, 0, [])
-            room = _within(limits.blocks, batch.sdlba, limits.boundary)
+            room = within(limits.blocks, batch.sdlba, limits.boundary)
     if batch.spans:
         yield batch
 
@@ -108,7 +114,7 @@ def _take(waiting: list[DescriptorSpan], spans: list[DescriptorSpan], room: int)
     """Move as many waiting blocks as one descriptor can hold to `spans`, and return how many."""
     span = waiting.pop()
     source = span.source
-    count = _within(min(span.count, source.max_blocks, room), span.slba, source.boundary)
+    count = within(min(span.count, source.max_blocks, room), span.slba, source.boundary)
     if count < span.count:
         waiting.append(span.after(count))
         span = span.part(0, count)
@@ -131,12 +137,13 @@ def _give_back_unaligned(batch: Batch, waiting: list[DescriptorSpan], limits: Li
             batch.spans.append(span.part(0, span.count - excess))
             span = span.after(span.count - excess)
         excess -= span.count
-        if waiting[-1].index == span.index:
+        if waiting[-1].index == span.index:  # two parts of one range become one again
             span = span.part(0, span.count + waiting.pop().count)
         waiting.append(span)
 
 
 def _may_join(batch: Batch, span: DescriptorSpan, limits: Limits) -> bool:
+    """Whether a command that has room may take the span as its next descriptor."""
     previous = batch.spans[-1].source
     source = span.source
     if limits.shadow and _shadowed(span, batch.sdlba, limits):
@@ -148,26 +155,32 @@ def _may_join(batch: Batch, span: DescriptorSpan, limits: Limits) -> bool:
 
 
 def _shadowed(span: DescriptorSpan, sdlba: int, limits: Limits) -> bool:
+    """Whether the span starts so soon after `sdlba` that it must be its command's first."""
     return 0 < span.slba - sdlba < limits.shadow and not span.source.foreign
 
 
-def _within(count: int, lba: int, boundary: int) -> int:
+def within(count: int, lba: int, boundary: int) -> int:
     """Return how many of `count` blocks from `lba` lie before the next multiple of `boundary`."""
-    return min(count, boundary - lba % boundary) if boundary else count
+    if not boundary:
+        return count
+    return min(count, boundary - lba % boundary)
 
 
-def _run(span: DescriptorSpan, sdlba: int, limits: Limits) -> Batch | None:
+def _equal_commands(span: DescriptorSpan, sdlba: int, room: int, limits: Limits) -> Batch | None:
     """Return the equal commands at the start of a long range, so that counting them is instant.
 
     The last full command is left out, because it may have room for the range's tail.
     """
+    if span.count <= room:
+        return None
     source = span.source
     blocks = min(limits.blocks, limits.ranges * source.max_blocks)
     if blocks >= limits.alignment:
         if (sdlba - limits.origin) % limits.alignment:
             return None
         blocks -= blocks % limits.alignment
-    reach = _within(_within(span.count, sdlba, limits.boundary), span.slba, source.boundary)
+    reach = within(span.count, sdlba, limits.boundary)
+    reach = within(reach, span.slba, source.boundary)
     repeat = reach // blocks - 1
     if repeat < 2 or _shadowed(span, sdlba, limits):
         return None

@@ -24,11 +24,12 @@ class WritePointers:
             stop = min(end, zone.zslba + size)
             if refusal := zone_refusal(zone.replace(wp=pointer), lba, stop):
                 raise plan.job.error(refusal)
-            lba = self._moved[plan.nsid, zone.zslba] = stop
+            self._moved[plan.nsid, zone.zslba] = stop
+            lba = stop
 
 
 def zone_refusal(zone: Zone, start: int, end: int) -> str | None:
-    """Say why a zone cannot take a write from the LBA `start` up to `end`, with the mend."""
+    """Say why a zone cannot take a write from the LBA `start` up to `end`, with advice."""
     name = f"the zone at LBA {zone.zslba}"
     obstacle = zone.obstacle(start, end)
     if obstacle == "state":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import re
 from collections.abc import Iterator
 from itertools import islice
@@ -40,8 +41,7 @@ def find_header(text: str) -> tuple[int, str] | None:
 
 
 def read_table(text: str, file: str) -> Job:
-    import csv  # noqa: PLC0415 (start-up: every range file passes through `find_header`)
-
+    """Return the job of a table. It has no destination, which only a flag can give."""
     found = find_header(text)
     if found is None:
         raise _no_header(file, 1)

@@ -57,12 +57,10 @@ def ranges_from_flags(ranges: Sequence[Range], lists: Mapping[str, Sequence[int]
     placed = [name for name in ("slbs", "blocks") if name in lists]
     if ranges and placed:
         raise InputError(f"--range and {_flag(placed[0])} both give the sources. Use one of them.")
-    if not ranges and len(placed) < 2:
-        raise InputError(
-            "--slbs and --blocks go together. Give both."
-            if placed
-            else "There is nothing to copy. Give --range SLBA+COUNT, or --ranges FILE."
-        )
+    if not ranges and not placed:
+        raise InputError("There is nothing to copy. Give --range SLBA+COUNT, or --ranges FILE.")
+    if len(placed) == 1:
+        raise InputError("--slbs and --blocks go together. Give both.")
     result = list(ranges) or [Range(0, 1)] * len(lists["slbs"])
     for name, values in lists.items():
         if len(values) != len(result):
@@ -79,7 +77,9 @@ def _apply(item: Range, name: str, value: int) -> Range:
         return replace(item, fco=bool(value & FCO), reserved_options=value & ~FCO)
     if name == "snsids" and item.nsid not in (None, value):
         raise InputError(f"--snsids says {value} where --range says {item.nsid}. Use one of them.")
-    change: dict[str, Any] = {LISTS[name]: value + 1 if name == "blocks" else value}
+    if name == "blocks":
+        return replace(item, count=value + 1)  # nvme-cli's lengths are 0's based
+    change: dict[str, Any] = {LISTS[name]: value}
     return replace(item, **change)
 
 

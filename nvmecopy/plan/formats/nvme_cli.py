@@ -12,7 +12,9 @@ def command_flags(copy: Copy, ranges: Sequence[SourceRange]) -> list[str]:
 
     def listed(name: str, form: str = "#x", always: bool = False) -> str:
         values = [getattr(source, name) for source in ranges]
-        return ",".join(format(value, form) for value in values) if always or any(values) else ""
+        if not always and not any(values):
+            return ""
+        return ",".join(format(value, form) for value in values)
 
     def single(value: int, form: str = "#x") -> str:
         return format(value, form) if value else ""
@@ -42,9 +44,9 @@ def command_flags(copy: Copy, ranges: Sequence[SourceRange]) -> list[str]:
         "stcr": copy.stcr,
         "stcw": copy.stcw,
     }
-    return [f"--{name}={value}" for name, value in values.items() if value] + [
-        f"--{name}" for name, on in switches.items() if on
-    ]
+    flags = [f"--{name}={value}" for name, value in values.items() if value]
+    flags += [f"--{name}" for name, on in switches.items() if on]
+    return flags
 
 
 def beyond_nvme_cli(copy: Copy, ranges: Sequence[SourceRange]) -> str | None:
@@ -75,5 +77,7 @@ def version_check(commands: Iterable[tuple[Copy, Sequence[SourceRange]]]) -> str
             need = "2.7 to 3.x"
     else:
         pattern += r"|3\."
+    if not need:
+        return None
     stop = f"echo 'Nothing was copied: this job needs nvme-cli {need}.' >&2; exit 1"
-    return f"nvme version | grep -Eq '^nvme version ({pattern})' || {{ {stop}; }}" if need else None
+    return f"nvme version | grep -Eq '^nvme version ({pattern})' || {{ {stop}; }}"
