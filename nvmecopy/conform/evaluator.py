@@ -56,21 +56,22 @@ class Evaluator:
         if stray := self._stray(base):
             return stray
         # A Copy may always end like this, and then it has shown nothing.
-        if status.code in (Code.INSUFFICIENT_RESOURCES, *expect.inconclusive) or (
-            status.code == Code.NAMESPACE_NOT_REACHABLE and self._probe.format in CROSS_FORMATS
-        ):
+        inconclusive = [Code.INSUFFICIENT_RESOURCES, *expect.inconclusive]
+        if self._probe.format in CROSS_FORMATS:
+            inconclusive.append(Code.NAMESPACE_NOT_REACHABLE)
+        if status.code in inconclusive:
             raise Skip(f"The controller answered {told}, as it may.")
         if status.code not in (*expect.statuses, *expect.tolerated, *expect.unclear):
             return base._replace(broken="shall")
-        if not self._probe.status_only and (
-            wrong := self._success(base, expect) if status.ok else self._failure(base, expect)
-        ):
+        judge_blocks = self._success if status.ok else self._failure
+        if not self._probe.status_only and (wrong := judge_blocks(base, expect)):
             return wrong
         if status.code in expect.statuses:
             return base._replace(observed="a correct copy") if status.ok else base
         return base._replace(broken="should", readings=expect.unclear.get(status.code))
 
     def _stray(self, base: Verdict) -> Verdict | None:
+        """Return the verdict on a change outside the destination, which no status excuses."""
         inside = range(self._probe.sdlba, self._probe.sdlba + self._probe.total)
         for (nsid, lba), block in sorted(self._seen.changed.items()):
             if nsid != self._nsid or lba not in inside:
@@ -85,6 +86,7 @@ class Evaluator:
         return None
 
     def _success(self, base: Verdict, expect: Expect) -> Verdict | None:
+        """Judge a Copy that reported success by the first block that is not its source's."""
         wanted = str(expect)
         if Code.SUCCESS not in expect.statuses:
             wanted += ", or failing that a correct copy"
@@ -114,7 +116,10 @@ class Evaluator:
                 if index in expect.barred and (copied or atomic):
                     wanted = f"{base.observed}, with nothing of range {index} copied"
                     return self._blame(base, fault, wanted)
-                if self._overlaps or (copied and not source) or self._old_or(source, now, lba):
+                # An overlap may move any source here, and a source outside scratch is not known.
+                if self._overlaps or (copied and not source):
+                    continue
+                if self._is_old_or_new(source, now, lba):
                     continue
                 spoilt = spoilt or fault._replace(rule=rules.ATOMIC)
         if spoilt is None:
@@ -126,13 +131,14 @@ class Evaluator:
         # Spoilt blocks do not show how far the Copy got, so Dword 0 cannot be judged.
         return found._replace(broken="should", rule=rules.COMPLETION, readings=rules.AFTER_FAILURE)
 
-    def _old_or(self, source: Blocks | None, now: Blocks, lba: int) -> bool:
+    def _is_old_or_new(self, source: Blocks | None, now: Blocks, lba: int) -> bool:
         old = self._scratch[self._nsid].block(lba)
         return now.data in (old.data, (source or old).data)
 
     def _dword0(
         self, base: Verdict, expect: Expect, placed: list[tuple[ProbeRange, int]]
     ) -> Verdict | None:
+        """Judge Dword 0 of a failed Copy, which must not claim a range that did not arrive."""
         dw0 = self._seen.dw0
         written = bool(self._seen.changed)
         if written and self._overlaps:
@@ -141,14 +147,18 @@ class Evaluator:
         while written and missed < len(placed) and not any(self._faults(*placed[missed])):
             missed += 1
         # A faulty range can reach the media before its fault is found.
-        lowest = min([missed, *expect.faulty]) if missed < len(placed) or expect.faulty else 0
+        lowest = 0
+        if missed < len(placed) or expect.faulty:
+            lowest = min([missed, *expect.faulty])
         if dw0 <= missed and (dw0 >= lowest or not expect.exact_dword0):
             return None
-        state = f"range {lowest} is the first that was not copied"
+        reason = "nothing was written"
+        if written:
+            reason = f"range {lowest} is the first that was not copied"
         return base._replace(
             observed=f"{base.observed} with Dword 0 = {dw0}",
             broken="shall",
-            expected=f"Dword 0 = {lowest}, since {state if written else 'nothing was written'}",
+            expected=f"Dword 0 = {lowest}, since {reason}",
             rule=rules.COMPLETION,
         )
 
@@ -204,11 +214,12 @@ class Evaluator:
     def _metadata_fault(
         self, entry: ProbeRange, source: Blocks, now: Blocks, lba: int
     ) -> str | None:
+        """Return what is wrong with the metadata of a block whose data was copied, if anything."""
         probe = self._probe
         format = self._format
         area = self._scratch[entry.nsid].area
         wanted = source.metadata
-        free = None
+        free = None  # the field of the PI that may have any value
         if format.pi_type and probe.prinfow & pi.PRACT:
             kept = wanted if len(wanted) == format.metadata_size else b""
             tags = format.advance_tags(probe.tags, lba - probe.sdlba)

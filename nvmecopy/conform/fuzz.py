@@ -14,7 +14,7 @@ from nvmecopy.conform.probe import Probe, ProbeRange, Skip, Verdict
 from nvmecopy.conform.scratch import SOUND, Area, TestSetup
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS
 from nvmecopy.protocol.entries import ALL_NAMESPACES
-from nvmecopy.protocol.protection.pi import CHECK_REF, PRACT
+from nvmecopy.protocol.protection.pi import CHECK_APP, CHECK_GUARD, CHECK_REF, PRACT
 from nvmecopy.text.wording import plural
 
 _MAX_SIZE = 4  # ranges, and blocks in each: any command then fits in 256 scratch blocks
@@ -33,6 +33,7 @@ def random_cases(setup: TestSetup, count: int, seed: int) -> Cases:
 
 
 def _try(probe: Probe, harness: Harness) -> Verdict:
+    """Try a probe. If it fails, return the verdict on the smallest probe that fails alike."""
     found = _examine(harness, probe)
     if found.broken != "shall":
         return found
@@ -67,11 +68,13 @@ def _examine(harness: Harness, probe: Probe) -> Verdict:
 
 
 def _simpler(probe: Probe) -> Iterator[Probe]:
+    """Return the probes that are one step simpler than this one, the smallest first."""
     ranges = probe.ranges
     changes: list[Probe] = []
     for index, entry in enumerate(ranges):
         rest = ranges[:index] + ranges[index + 1 :]
-        changes += [probe._replace(ranges=rest)] if rest else []
+        if rest:
+            changes.append(probe._replace(ranges=rest))
         for simple in (
             entry._replace(blocks=1),
             entry._replace(blocks=max(1, entry.blocks - 1)),
@@ -80,7 +83,7 @@ def _simpler(probe: Probe) -> Iterator[Probe]:
             entry._replace(tags=0, elbat=0, elbatm=0),
         ):
             changes.append(probe._replace(ranges=(*ranges[:index], simple, *ranges[index + 1 :])))
-    for bit in (1, 2, 4):
+    for bit in (CHECK_REF, CHECK_APP, CHECK_GUARD):
         changes.append(probe._replace(prinfor=probe.prinfor & ~bit))
         changes.append(probe._replace(prinfow=probe.prinfow & ~bit))
     changes += [
@@ -95,8 +98,9 @@ def _simpler(probe: Probe) -> Iterator[Probe]:
 
 
 def _sound_range(area: Area, offset: int, blocks: int) -> ProbeRange:
-    make = probe_builders.checked if area.format.pi_type else probe_builders.source_range
-    return make(area, offset, blocks)
+    if area.format.pi_type:
+        return probe_builders.checked(area, offset, blocks)
+    return probe_builders.source_range(area, offset, blocks)
 
 
 class _Generator:
@@ -136,7 +140,8 @@ class _Generator:
             ]
             sources = unlike if unlike and random.random() < 0.4 else sources
         limits = area.namespace.identify
-        count = random.randint(1, max(1, min(_MAX_SIZE, limits.msrc + 1, limits.mcl)))
+        max_ranges = min(_MAX_SIZE, limits.msrc + 1, limits.mcl)
+        count = random.randint(1, max(1, max_ranges))
         ranges = tuple(
             self._source_range(random.choice(sources), format, count) for _ in range(count)
         )
@@ -158,6 +163,7 @@ class _Generator:
         return made._replace(fco=format in CROSS_FORMATS and random.random() < 0.1)
 
     def _protected(self, probe: Probe, sources: list[Area]) -> Probe:
+        """Give the probe a legal handling of PI, and any of the checks that sound blocks pass."""
         random = self._random
         area = self._area
         prinfor = random.randrange(8)
@@ -181,19 +187,22 @@ class _Generator:
             probe = probe_builders.generating(probe._replace(prinfow=prinfow))
         return probe
 
-    def _with(self, probe: Probe, change: Callable[[ProbeRange], ProbeRange]) -> Probe:
+    def _change_one_range(self, probe: Probe, change: Callable[[ProbeRange], ProbeRange]) -> Probe:
         ranges = list(probe.ranges)
         index = self._random.randrange(len(probe.ranges))
         ranges[index] = change(ranges[index])
         return probe._replace(ranges=tuple(ranges))
 
     def _out_of_range(self, probe: Probe) -> Probe:
-        sizes = self._setup.namespaces
-        return self._with(probe, lambda entry: entry._replace(slba=sizes[entry.nsid].size))
+        namespaces = self._setup.namespaces
+        return self._change_one_range(
+            probe, lambda entry: entry._replace(slba=namespaces[entry.nsid].size)
+        )
 
     def _wrong_format(self, probe: Probe) -> Probe:
         """Change the descriptors' width. One range is left, so that their size cannot matter."""
-        first = ProbeRange(*probe.ranges[0][:3])
+        entry = probe.ranges[0]
+        first = ProbeRange(entry.nsid, entry.slba, entry.blocks)
         return probe._replace(
             format=probe.format ^ 1, ranges=(first,), prinfor=probe.prinfor & PRACT, stcr=False
         )
@@ -201,20 +210,24 @@ class _Generator:
     def _bad_snsid(self, probe: Probe) -> Probe:
         setup = self._setup
         unused = {0, ALL_NAMESPACES, max(setup.active) + 1} - set(setup.active)
-        return self._with(
+        return self._change_one_range(
             probe, lambda entry: entry._replace(nsid=self._random.choice(sorted(unused)))
         )
 
     def _any_source(self, probe: Probe) -> Probe:
         other = self._random.choice(list(self._setup.areas.values()))
         probe = probe._replace(prinfor=probe.prinfor & PRACT, stcr=False)
-        return self._with(probe, lambda entry: probe_builders.source_range(other, 1, entry.blocks))
+        return self._change_one_range(
+            probe, lambda entry: probe_builders.source_range(other, 1, entry.blocks)
+        )
 
     def _near_destination(self, probe: Probe) -> Probe:
         if self._area.zoned:
             return probe
         offset = probe.sdlba - self._area.slba + self._random.randint(-_MAX_SIZE, probe.total + 1)
-        return self._with(probe, lambda entry: _sound_range(self._area, offset, entry.blocks))
+        return self._change_one_range(
+            probe, lambda entry: _sound_range(self._area, offset, entry.blocks)
+        )
 
     def _flawed(self, probe: Probe) -> Probe:
         def change(entry: ProbeRange) -> ProbeRange:
@@ -224,7 +237,7 @@ class _Generator:
             offset = self._random.choice(list(patterns.Flaw)) - self._random.randrange(entry.blocks)
             return probe_builders.checked(source, offset, entry.blocks)
 
-        return self._with(probe, change)
+        return self._change_one_range(probe, change)
 
     def _wrong_tag(self, probe: Probe) -> Probe:
         random = self._random
@@ -233,7 +246,7 @@ class _Generator:
         )
         if random.random() < 0.5:
             return probe._replace(tags=probe.tags ^ tags, lbat=probe.lbat ^ app_tag)
-        return self._with(
+        return self._change_one_range(
             probe, lambda entry: entry._replace(tags=entry.tags ^ tags, elbat=entry.elbat ^ app_tag)
         )
 

@@ -57,11 +57,14 @@ class Harness:
         order = self._order_for(probe)
         seen = self._observe(probe, order, around)
         found = Evaluator(self.setup, probe, seen, self.scratch).verdict(expect)
-        return found._replace(steps=self.steps(probe, order, found)) if found.broken else found
+        if not found.broken:
+            return found
+        return found._replace(steps=self.steps(probe, order, found))
 
     def _observe(
         self, probe: Probe, order: TagOrder, around: AbstractContextManager[object] | None = None
     ) -> Observation:
+        """Fill the blocks around a probe, send it, see what changed, and put that back."""
         probe = probe_builders.with_type1_tags(self.setup, probe)
         self._clear(probe, order)
         watched = self._watched(probe)
@@ -154,7 +157,9 @@ class Harness:
         crosses = area.zoned and probe.total > area.zone_capacity
         if crosses and Code.ZONE_BOUNDARY not in expect.inconclusive:
             raise Skip(f"It needs zones that hold {probe.total} blocks.")
-        for entry in () if probe.status_only else probe.ranges:
+        if probe.status_only:
+            return  # its sources need not be scratch
+        for entry in probe.ranges:
             source = self.setup.areas.get(entry.nsid)
             end = entry.slba + entry.blocks
             if source is None or (means_to and end > source.namespace.size):
@@ -165,12 +170,16 @@ class Harness:
                 raise _no_room(source, end)
 
     def _order_for(self, probe: Probe) -> TagOrder:
+        """Return the byte order in which the controller takes the probe's 80-bit tags."""
         if probe.format not in WIDE_FORMATS or not any(entry.tags for entry in probe.ranges):
             return "big"
-        seen = {} if isinstance(self.tag_orders, Skip) else self.tag_orders[1]
+        if isinstance(self.tag_orders, Skip):
+            return "big"
+        _, seen = self.tag_orders
         return next((order for order in seen if seen[order].status.ok), "big")
 
     def _cdfe(self, probe: Probe) -> int | None:
+        """Return the CDFE that the probe is sent under, or None if any will do."""
         own = 1 << probe.format & self.setup.controller.ocfs
         if probe.cdfe is not None or probe.format not in CROSS_FORMATS or not own:
             return probe.cdfe
@@ -182,8 +191,10 @@ class Harness:
         max_transfer = self.device.max_transfer
         largest = LARGEST if self.setup.named else LARGEST_THROWAWAY
         if probe.total * probe.area.format.data_size > largest and not probe.status_only:
-            mend = "No case copies more." if self.setup.named else "--scratch raises that."
-            raise Skip(f"It would copy more than {describe_bytes(largest)}. {mend}")
+            too_large = f"It would copy more than {describe_bytes(largest)}."
+            if self.setup.named:
+                raise Skip(f"{too_large} No case copies more.")
+            raise Skip(f"{too_large} --scratch raises that.")
         if max_transfer and len(request.data) > max_transfer:
             raise Skip("Its descriptors do not fit in one transfer.")
         qemu.check(self.setup, probe, order)
@@ -255,14 +266,15 @@ class Harness:
         return watched
 
     def _stage(self, probe: Probe, watched: dict[int, set[int]]) -> None:
+        """Fill the watched blocks, deallocate sources in the hole, and set DULBE."""
         for nsid, lbas in watched.items():
             self.scratch[nsid].fill(lbas)
         for entry in probe.ranges:
             area_io = self.scratch.get(entry.nsid)
             if area_io is None:
                 continue
-            hole = () if area_io.area.zoned else patterns.hole(area_io.area)
-            hollow = probe.dulbe is not None and entry.slba in hole
+            in_hole = not area_io.area.zoned and entry.slba in patterns.hole(area_io.area)
+            hollow = in_hole and probe.dulbe is not None
             if hollow:
                 self.features.need_dulbe(area_io.area.namespace, False)
                 area_io.make_hole()
@@ -282,8 +294,10 @@ def _stopped_in_time(probe: Probe, changed: Mapping[int, Blocks]) -> bool:
     """Return whether the last block written is the last one of the last range."""
     end = probe.sdlba + probe.total
     entry = probe.ranges[-1]
-    last = patterns.origin(changed[end - 1].data) if end - 1 in changed else None
-    own = last == (probe.area.nsid, entry.slba + entry.blocks - 1)
+    if end - 1 not in changed:
+        return False
+    last_source = (probe.area.nsid, entry.slba + entry.blocks - 1)
+    own = patterns.origin(changed[end - 1].data) == last_source
     return own and probe.area.holds(end) and end not in changed
 
 

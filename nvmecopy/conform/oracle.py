@@ -157,13 +157,16 @@ def _range_faults(
 
 
 def _length_faults(blocks: int, source: Namespace, destination: Namespace) -> Iterator[_BrokenRule]:
+    """Yield what a range's length breaks. One block over either MSSRL can be read two ways."""
     over = blocks - destination.identify.mssrl
     over_source = blocks - source.identify.mssrl
     too_long = _BrokenRule(Code.SIZE_LIMIT_EXCEEDED, rules.LIMITS)
     if min(over, over_source) > 1:
         yield too_long
+    elif over > 0 and over_source > 0:
+        yield too_long._replace(readings=rules.RAW_NLB)
     elif over > 0:
-        yield too_long._replace(readings=rules.RAW_NLB if over_source > 0 else rules.WHOSE_MSSRL)
+        yield too_long._replace(readings=rules.WHOSE_MSSRL)
     elif over_source > 0:
         yield too_long._replace(level="may", readings=rules.WHOSE_MSSRL)
 
@@ -204,6 +207,7 @@ def _initial_tag(format: BlockFormat, prinfo: int, tags: int, lba: int) -> Itera
 def _protection_faults(
     area: Area, probe: Probe, entry: ProbeRange, lba: int
 ) -> Iterator[_BrokenRule]:
+    """Yield the checks that a range's blocks fail, on the read side and on the write side."""
     format = area.format
     stcr = probe.stcr and area.namespace.stcr_supported
     sides = [pi.Expectation(probe.prinfor, stcr, entry.tags, entry.elbat, entry.elbatm)]

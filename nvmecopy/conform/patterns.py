@@ -16,7 +16,8 @@ from nvmecopy.protocol.protection.block_format import Blocks
 
 # Offsets in an area. Blocks that are not named here are sound too.
 ROLLOVER = 44  # on Type 2, four blocks whose reference tags pass from all ones to 0
-_HOLE, HOLE_BLOCKS = 48, 8  # deallocated, somewhere in 48 to 63
+_HOLE = 48  # the deallocated blocks start at the first aligned LBA from here
+HOLE_BLOCKS = 8
 SPARE = 66  # no case expects anything of its content
 DESTINATION = 72
 MARGIN = 4  # neighbours that are watched on each side of a destination
@@ -70,7 +71,8 @@ def tags(area: Area, lba: int) -> int:
 
 def checked_storage_bit(area: Area) -> int:
     """Return a bit of the storage tag that a check compares, or 0."""
-    return area.format.storage_mask & -area.format.storage_mask
+    mask = area.format.storage_mask
+    return mask & -mask  # its lowest bit
 
 
 def block(area: Area, lba: int) -> Blocks:

@@ -93,10 +93,9 @@ class Probe(NamedTuple):
         return any(map(self.overlapped_by, self.ranges))
 
     def overlapped_by(self, entry: ProbeRange) -> bool:
-        shared = max(entry.slba, self.sdlba) < min(
-            entry.slba + entry.blocks, self.sdlba + self.total
-        )
-        return shared and entry.nsid == self.area.nsid
+        start = max(entry.slba, self.sdlba)
+        end = min(entry.slba + entry.blocks, self.sdlba + self.total)
+        return start < end and entry.nsid == self.area.nsid
 
     def placed(self) -> Iterator[tuple[ProbeRange, int]]:
         """Yield each range, and the LBA that its first block goes to."""
@@ -106,11 +105,23 @@ class Probe(NamedTuple):
             lba += entry.blocks
 
     def encode(self, order: TagOrder) -> tuple[Copy, list[SourceRange]]:
-        same = ("format", "sdlba", "prinfor", "prinfow", "stcr", "stcw", "tags", "lbat", "lbatm")
-        fields = {name: getattr(self, name) for name in (*same, "fua", "lr")}
+        copy = Copy(
+            nsid=self.area.nsid if self.bad_nsid is None else self.bad_nsid,
+            nr=len(self.ranges) - 1,
+            format=self.format,
+            sdlba=self.sdlba,
+            prinfor=self.prinfor,
+            prinfow=self.prinfow,
+            stcr=self.stcr,
+            stcw=self.stcw,
+            tags=self.tags,
+            lbat=self.lbat,
+            lbatm=self.lbatm,
+            fua=self.fua,
+            lr=self.lr,
+        )
         layout = descriptor_layout(self.format, order)
-        nsid = self.area.nsid if self.bad_nsid is None else self.bad_nsid
-        return Copy(nsid=nsid, nr=len(self.ranges) - 1, **fields), [
+        descriptors = [
             layout(
                 snsid=entry.nsid if self.format in CROSS_FORMATS else 0,
                 slba=entry.slba,
@@ -122,6 +133,7 @@ class Probe(NamedTuple):
             )
             for entry in self.ranges
         ]
+        return copy, descriptors
 
 
 class Expect(NamedTuple):

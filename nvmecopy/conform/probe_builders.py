@@ -24,16 +24,19 @@ def formats_for(setup: TestSetup, area: Area) -> list[int]:
     """
     wide = setup.has_wide_guard(area)
     widths = (wide,) if area.format.pi_type else (wide, not wide)
-    formats = setup.controller.copy_formats
-    usable = [
-        [narrow + width for width in widths if formats >> narrow + width & 1] for narrow in (0, 2)
-    ]
-    return [each[0] for each in usable if each]
+    usable = []
+    for narrow_format in (0, 2):
+        # The wide format is always the next one.
+        candidates = [narrow_format + width for width in widths]
+        supported = [each for each in candidates if setup.controller.copy_formats >> each & 1]
+        usable += supported[:1]
+    return usable
 
 
 def cross_format(setup: TestSetup, source: Area, destination: Area) -> int | None:
     """Return 2h or 3h for this pair. The destination's guard decides, or else the source's."""
-    deciding = source if source.format.pi_type and not destination.format.pi_type else destination
+    strips = source.format.pi_type and not destination.format.pi_type
+    deciding = source if strips else destination
     return next((each for each in formats_for(setup, deciding) if each in CROSS_FORMATS), None)
 
 
@@ -44,8 +47,10 @@ def limits_for(setup: TestSetup, made: Probe) -> tuple[int, int, int]:
     """
     sources = (setup.namespaces.get(entry.nsid) for entry in made.ranges)
     limits = [each.identify for each in (made.area.namespace, *sources) if each and each.has_blocks]
-    msrc, mssrl, mcl = map(min, zip(*((e.msrc, e.mssrl, e.mcl) for e in limits), strict=True))
-    return msrc + 1, mssrl, mcl
+    max_ranges = min(each.msrc for each in limits) + 1
+    mssrl = min(each.mssrl for each in limits)
+    mcl = min(each.mcl for each in limits)
+    return max_ranges, mssrl, mcl
 
 
 def fit(setup: TestSetup, made: Probe, *, ranges: int = 1, blocks: int = 1) -> Probe:
@@ -61,7 +66,9 @@ def fit(setup: TestSetup, made: Probe, *, ranges: int = 1, blocks: int = 1) -> P
     for entry in kept:
         cut = max(0, entry.blocks - max(mssrl, blocks))
         area = setup.areas.get(entry.nsid)
-        tags = area.format.advance_tags(entry.tags, cut) if area and entry.elbatm else entry.tags
+        tags = entry.tags
+        if area and entry.elbatm:  # a range from `checked`, whose tags must follow its start
+            tags = area.format.advance_tags(tags, cut)
         shortened.append(
             entry._replace(slba=entry.slba + cut, blocks=entry.blocks - cut, tags=tags)
         )
@@ -74,7 +81,7 @@ def with_type1_tags(setup: TestSetup, made: Probe) -> Probe:
     A checked tag stays as the case gave it, right or wrong.
     """
 
-    def mended(namespace: Namespace | None, prinfo: int, tags: int, lba: int) -> int:
+    def corrected(namespace: Namespace | None, prinfo: int, tags: int, lba: int) -> int:
         if namespace is None or namespace.format.pi_type != 1 or prinfo & CHECK_REF:
             return tags
         mask = namespace.format.ref_mask
@@ -83,9 +90,9 @@ def with_type1_tags(setup: TestSetup, made: Probe) -> Probe:
     room = (1 << descriptor_layout(made.format).FIELDS["tags"].width) - 1
     ranges = []
     for entry in made.ranges:
-        tags = mended(setup.namespaces.get(entry.nsid), made.prinfor, entry.tags, entry.slba)
+        tags = corrected(setup.namespaces.get(entry.nsid), made.prinfor, entry.tags, entry.slba)
         ranges.append(entry._replace(tags=tags & room))
-    tags = mended(made.area.namespace, made.prinfow, made.tags, made.sdlba)
+    tags = corrected(made.area.namespace, made.prinfow, made.tags, made.sdlba)
     return made._replace(ranges=tuple(ranges), tags=tags)
 
 
@@ -106,8 +113,11 @@ def probe(area: Area, format: int, *ranges: ProbeRange, **fields: Any) -> Probe:
 def all_checks(area: Area) -> int:
     """Return PRCHK with every check that the area's protection has."""
     format = area.format
-    by_ref = format.pi_type in (1, 2) and format.ref_bits
-    return (CHECK_GUARD | CHECK_APP | (CHECK_REF if by_ref else 0)) if format.pi_type else 0
+    if not format.pi_type:
+        return 0
+    if format.pi_type in (1, 2) and format.ref_bits:
+        return CHECK_GUARD | CHECK_APP | CHECK_REF
+    return CHECK_GUARD | CHECK_APP
 
 
 def checks_storage_on_read(area: Area) -> bool:
@@ -138,14 +148,17 @@ def tag_order_probes(setup: TestSetup) -> Iterator[Probe]:
     """Yield commands whose read-side check passes in one byte order and fails in the other."""
     for area in setup.areas.values():
         format = area.format
+        if not format.wide:
+            continue
         stcr = checks_storage_on_read(area)
         prinfor = all_checks(area) & CHECK_REF
         mask = format.ref_mask if prinfor else 0
         if stcr:
             mask |= format.storage_mask << format.ref_bits
-        for descriptors in formats_for(setup, area) if format.wide else ():
+        for descriptors in formats_for(setup, area):
             for offset in (1, 2):
                 source = checked(area, offset)
                 width = WideSourceRange.FIELDS["tags"].width // 8
-                if (source.tags ^ int.from_bytes(source.tags.to_bytes(width), "little")) & mask:
+                reversed_tags = int.from_bytes(source.tags.to_bytes(width), "little")
+                if (source.tags ^ reversed_tags) & mask:
                     yield probe(area, descriptors, source, prinfor=prinfor, stcr=stcr)

@@ -76,9 +76,11 @@ def _mixes_block_sizes(setup: TestSetup, probe: Probe) -> bool:
 
 def _check_insertion(setup: TestSetup, probe: Probe) -> None:
     """Refuse an insertion whose PI has no room in QEMU's buffer. No flag allows that."""
+    if not probe.area.format.pi_type:
+        return
     # Any range may be read from any of the command's namespaces.
     needed = max(entry.blocks for entry in probe.ranges) * probe.area.format.stride
-    for entry in probe.ranges if probe.area.format.pi_type else ():
+    for entry in probe.ranges:
         source = setup.namespaces.get(entry.nsid)
         if source is None or source.format.pi_type:
             continue

@@ -11,7 +11,10 @@ from typing import NamedTuple
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, WIDE_FORMATS, format_mask
 from nvmecopy.protocol.identify.controller import ELBAS, IdentifyController, Oncs
 
-SIMPLE_COPY, ENHANCED_PI, CROSS_NAMESPACE = PROPOSALS = ("TP4065a", "TP4068c", "TP4130a")
+SIMPLE_COPY = "TP4065a"
+ENHANCED_PI = "TP4068c"
+CROSS_NAMESPACE = "TP4130a"
+PROPOSALS = (SIMPLE_COPY, ENHANCED_PI, CROSS_NAMESPACE)
 # The lowest values of VER that are later than 1.4, and later than 2.0.
 AFTER_1_4 = 0x1_0500
 AFTER_2_0 = 0x2_0100
@@ -61,7 +64,8 @@ NVMCSA_SHOULD = _rule("A controller with Copy should set NVMCSA.", _CONTROLLER[0
 NONZERO_LIMITS = _rule("MSSRL and MCL are not 0 where there is Copy.", "TP4065a Figure 245")
 LEGAL_FORMAT = _rule(
     "A namespace's format has no reserved value, and its metadata has room for its PI.",
-    *("TP4068c Figure 245", "NVMe 1.4 Figure 245"),
+    "TP4068c Figure 245",
+    "NVMe 1.4 Figure 245",
 )
 WIDE_GUARDS = _rule(
     "Storage tags and wide guards need ELBAS, and wide guards need blocks of 4 KiB or more.",
@@ -81,7 +85,8 @@ ENDURANCE = SMART._replace(sections=("TP4065a Figure 204",))
 DATA = _rule("The sources go to the destination in their order, and nowhere else.", *_COMMAND)
 NSID = _rule(
     "An invalid NSID is 00Bh and an inactive one 002h. FFFFFFFFh should be 002h.",
-    *("TP4068c 4.2", "NVMe 1.4 4.2"),
+    "TP4068c 4.2",
+    "NVMe 1.4 4.2",
 )
 SNSID = _rule("An SNSID that is invalid, 0 or FFFFFFFFh is 00Bh; inactive is 002h.", _COMMAND[0])
 FORMAT = _rule("A descriptor format that is not supported, or not enabled, is 002h.", *_COMMAND)
@@ -104,7 +109,8 @@ UNREADABLE = _rule("A read of an uncorrectable block is 281h.", "NVMe Base, Writ
 PROTECTED = _rule("Write protection stops writes with 020h, and no reads.", "NVMe Base, 020h")
 RESERVED = _rule(
     "Under a reservation, sources count as reads and the destination as a write.",
-    *("TP4130a 5.5", "TP4065a 8.8.3"),
+    "TP4130a 5.5",
+    "TP4065a 8.8.3",
 )
 ZONES = _rule(
     "A zone is written at its write pointer, or else 1BCh.", "Zoned Namespace Command Set"
@@ -117,7 +123,8 @@ NO_PI = _rule("Without PI, PRINFO and the tags are ignored.", _WITHIN[0], *_COMM
 PRACT = _rule("The two PRACT bits agree, or the Copy is 002h.", *_WITHIN)
 HANDLING = _rule(
     "PI passes unchanged under PRACT 0, and is made from the command's tags under PRACT 1.",
-    *("TP4130a 5.2.2.5", *_WITHIN[1:]),
+    "TP4130a 5.2.2.5",
+    *_WITHIN[1:],
 )
 PAIRING = _rule(
     "Range 0 and PRACT say how PI is handled. A range whose format suits that is copied; any other "

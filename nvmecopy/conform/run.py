@@ -68,8 +68,11 @@ class Report:
     def untested(self) -> dict[str, str]:
         """The rules of which no case ran, each with what would let it run."""
         ran = {rule_of(result.name) for result in self.results if result.result != "skip"}
-        skipped = {rule_of(result.name): result.observed for result in reversed(self.results)}
-        return {rule: skipped[rule] for rule in reversed(skipped) if rule not in ran} | self.missing
+        reasons: dict[str, str] = {}
+        for result in self.results:
+            if rule_of(result.name) not in ran:
+                reasons.setdefault(rule_of(result.name), result.observed)
+        return reasons | self.missing
 
 
 def matches(name: str, pattern: str) -> bool:
@@ -146,7 +149,10 @@ def run(
     report.left = len(cases) - len(report.results)
     report.seconds = time.monotonic() - started
     ran = [result.name for result in report.results if result.result != "skip"]
-    report.hollow = not (any(name.startswith("data/") for name in ran) if all_cases else ran)
+    if all_cases:
+        report.hollow = not any(name.startswith("data/") for name in ran)
+    else:
+        report.hollow = not ran
     # An area that the user named and that cannot be used must not look like a clean run.
     for nsid, area_io in harness.scratch.items():
         if area_io.trouble and setup.named:
@@ -177,9 +183,12 @@ def _run_case(harness: Harness, case: Case, report: Report, strict: bool = False
         skipped = True
     except DeviceError as error:
         # Under a condition that could not be undone, later cases would fail through no fault.
-        if skipped := bool(harness.features.held):
+        if harness.features.held:
             report.error = error
-        found = Verdict(str(error), None if skipped else "shall", error.status.code)
+            found = Verdict(str(error), status=error.status.code)
+            skipped = True
+        else:
+            found = Verdict(str(error), "shall", error.status.code)
     except TransportError as error:
         report.error = error
         if error.sent and harness.in_flight:
@@ -190,10 +199,16 @@ def _run_case(harness: Harness, case: Case, report: Report, strict: bool = False
             found = Verdict(str(error))
             skipped = True
     failed = found.broken == "shall" or (strict and found.broken == "should")
+    if skipped:
+        result = "skip"
+    elif failed:
+        result = "fail"
+    else:
+        result = "pass"
     rule = found.rule or case.expect.rule
     return CaseResult(
         name=case.name,
-        result="skip" if skipped else "fail" if failed else "pass",
+        result=result,
         about=found.about or case.about,
         expected=found.expected or case.expected,
         observed=found.observed,

@@ -70,12 +70,11 @@ class ScratchIo:
     def appended(self) -> dict[int, Blocks]:
         """Return what lies below the write pointer of the zone that cases write to."""
         start = patterns.destination(self.area)
-        namespace = self.area.namespace
-        zone = next(self._device.zones(namespace, start, 1))
+        zone = next(self._device.zones(self.area.namespace, start, 1))
         end = start + zone.zcap  # a full zone has no write pointer
-        return dict(
-            self._salvage(range(start, end if zone.zs == ZoneState.FULL else min(zone.wp, end)))
-        )
+        if zone.zs != ZoneState.FULL:
+            end = min(zone.wp, end)
+        return dict(self._salvage(range(start, end)))
 
     def undo(self, lbas: Collection[int]) -> None:
         """Put back blocks of the destination."""

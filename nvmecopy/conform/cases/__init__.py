@@ -120,8 +120,9 @@ def catalogue(setup: TestSetup) -> Cases:
     yield from controller.retry(setup)
     yield from block_io.cases(setup)
     yield from conditions.lbafee(setup)
-    for family in _DISRUPTIVE if setup.disruptive else ():
-        yield from family(setup)
+    if setup.disruptive:
+        for family in _DISRUPTIVE:
+            yield from family(setup)
 
 
 def rule_of(name: str) -> str:

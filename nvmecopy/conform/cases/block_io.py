@@ -62,5 +62,7 @@ def _write(area: Area, harness: Harness) -> Verdict:
         ReproLine("write", (*flags, f"--app-tag={write.lbat:#x}")),
         ReproLine("read", _flags(area, lba, "--show-pi")),
     )
-    observed = "success, but the PI is not the command's" if status.ok else str(status)
+    observed = str(status)
+    if status.ok:
+        observed = "success, but the PI is not the command's"
     return Verdict(observed, "shall", status.code, steps=steps)

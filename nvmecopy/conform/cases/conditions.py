@@ -59,13 +59,15 @@ def _spare_write(area: Area) -> Request:
 
 
 def lbafee(setup: TestSetup) -> Cases:
+    if not setup.controller.ctratt & ELBAS:
+        return
     users = {
         nsid
         for nsid, namespace in setup.namespaces.items()
         if namespace.format.needs_lbafee or namespace.identify.format_index >= _SHORT_LIST
     }
     expect = refused(Code.INVALID_NAMESPACE, rules.LBAFEE)
-    for area, format in targets(setup) if setup.controller.ctratt & ELBAS else ():
+    for area, format in targets(setup):
         if not area.format.needs_lbafee:
             continue
         case = Case(
@@ -110,7 +112,9 @@ def _sides(setup: TestSetup) -> list[tuple[str, str, Area, Probe]]:
 
 
 def write_protection(setup: TestSetup) -> Cases:
-    for side, where, area, made in _sides(setup) if setup.controller.nwpc & 1 else ():
+    if not setup.controller.nwpc & 1:
+        return
+    for side, where, area, made in _sides(setup):
         command = SetFeatures(fid=Feature.NAMESPACE_WRITE_PROTECTION, nsid=area.nsid)
         condition = Condition(
             f"the write protection of namespace {area.nsid}",
@@ -127,21 +131,23 @@ def write_protection(setup: TestSetup) -> Cases:
 
 
 def unreadable(setup: TestSetup) -> Cases:
-    able = setup.controller.oncs & Oncs.WRITE_UNCORRECTABLE
-    for area, format in first_targets(setup, zoned=False) if able else ():
+    if not setup.controller.oncs & Oncs.WRITE_UNCORRECTABLE:
+        return
+    for area, format in first_targets(setup, zoned=False):
         lba = area.slba + patterns.SPARE
         where = place(area, format)
         flags = (f"--namespace-id={area.nsid}", f"--start-block={lba}", "--count=1")
-        mend = ReproLine("write", (*flags, "--data=/dev/zero"), undoes=True)
+        rewrite = ReproLine("write", (*flags, "--data=/dev/zero"), undoes=True)
+        write = _spare_write(area)
         read = Request(
             bytes(block_command(area, Read, range(lba, lba + 1))),
-            read_length=len((write := _spare_write(area)).data),
+            read_length=len(write.data),
             read_metadata_length=len(write.metadata),
         )
         condition = Condition(
             f"the uncorrectable LBA {lba} of namespace {area.nsid}",
             (_change(WriteUncorrectable(nsid=area.nsid, slba=lba)),),
-            Change(write, mend),
+            Change(write, rewrite),
             (read, Code.UNRECOVERED_READ),
         )
         for index in (0, 1):
@@ -156,8 +162,9 @@ def unreadable(setup: TestSetup) -> Cases:
 
 
 def reservations(setup: TestSetup) -> Cases:
-    able = setup.controller.oncs & Oncs.RESERVATIONS
-    for side, where, area, made in _sides(setup) if able else ():
+    if not setup.controller.oncs & Oncs.RESERVATIONS:
+        return
+    for side, where, area, made in _sides(setup):
         kinds = [kind for kind in wire.TYPE_NAMES if area.namespace.identify.rescap >> kind & 1]
         for kind in kinds if setup.other_host else ():
             # Every type keeps a stranger from writing. The even ones keep it from reading too.
@@ -165,7 +172,8 @@ def reservations(setup: TestSetup) -> Cases:
             status = Code.SUCCESS if allowed else Code.RESERVATION_CONFLICT
             about = f"Another host has reserved the {side} ({wire.TYPE_NAMES[kind]})."
             yield _reserved(f"{side}/{where}/type{kind}", about, area, made, kind, status)
-        for kind in kinds[-1:] if side == "destination" else ():
+        if kinds and side == "destination":
+            kind = kinds[-1]
             about = f"This host holds a reservation ({wire.TYPE_NAMES[kind]})."
             yield _reserved(f"holder/{where}", about, area, made, kind, None)
 

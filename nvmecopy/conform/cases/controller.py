@@ -63,7 +63,9 @@ def _read_back(value: int, harness: Harness) -> Verdict:
         found = Verdict(
             f"CDFE reads back as {now:#x}", None if now == value & ~_UNUSED else "shall"
         )
-    return found._replace(steps=harness.features.read_back_steps(value)) if found.broken else found
+    if not found.broken:
+        return found
+    return found._replace(steps=harness.features.read_back_steps(value))
 
 
 def tag_order(setup: TestSetup) -> Cases:
@@ -93,7 +95,7 @@ def _tag_order(harness: Harness) -> Verdict:
 def retry(setup: TestSetup) -> Cases:
     for area, _ in targets(setup)[:1]:
         trial = partial(_dnr, probe(area, 0xF, source_range(area, 1)))
-        about = "A Copy in a reserved descriptor format, which no retry can mend."
+        about = "A Copy in a reserved descriptor format, which no retry can help."
         yield Case("status/dnr", about, trial, Expect(rules.RETRY), "DNR is set", advice=True)
 
 

@@ -58,8 +58,9 @@ def snsids(setup: TestSetup) -> Cases:
             ("no-blocks", "The source's command set has no blocks", nsid, _incompatible())
         )
     for area, format in first_targets(setup):
-        indexes = (0, 1) if format in CROSS_FORMATS else ()
-        for (name, about, nsid, expect), index in product(values, indexes):
+        if format not in CROSS_FORMATS:
+            continue
+        for (name, about, nsid, expect), index in product(values, (0, 1)):
             ranges = (source_range(area, 2, 2), ProbeRange(nsid, area.slba + 1, 1))[1 - index :]
             yield Case(
                 f"snsid/{name}/{place(area, format)}/range{index}",

@@ -13,7 +13,8 @@ from nvmecopy.protocol.identify.controller import ELBAS, Oncs
 from nvmecopy.protocol.identify.namespace import PIF_QUALIFIED, STCRS
 from nvmecopy.protocol.status import Code
 
-_STORAGE_TAGS, _FULL_MASK = 1 << 0, 1 << 1  # 16BPISTS and 16BPISTM, in PIC
+_STORAGE_TAGS = 1 << 0  # 16BPISTS, in PIC
+_FULL_MASK = 1 << 1  # 16BPISTM, in PIC
 _PI_FIRST = 1 << 3  # in DPC and in DPS
 _STS_BOUNDS = {0: (0, 32), 1: (16, 64), 2: (0, 48)}  # by PIF
 
@@ -81,7 +82,9 @@ def _namespace(setup: TestSetup, nsid: int) -> Cases:
     if namespace is None:
         error = setup.undescribed[nsid]
         case = _fact("format", rules.LEGAL_FORMAT, wording, str(error), False, nsid)
-        yield case if isinstance(error, InputError) else case._replace(trial=Skip(str(error)))
+        if not isinstance(error, InputError):  # Identify failed, so the format is not known
+            case = case._replace(trial=Skip(str(error)))
+        yield case
         return
     if not namespace.has_blocks:
         return
@@ -117,7 +120,8 @@ def _protection(setup: TestSetup, nsid: int) -> Cases:
     yield _fact("sts", rules.STS_BOUNDS, wording, observed, not outside, nsid)
 
     extended = [index for index, (pif, sts) in formats.items() if pif or sts]
-    pic, tags = f"PIC is {nvm.pic:#x}", nvm.pic & _STORAGE_TAGS
+    pic = f"PIC is {nvm.pic:#x}"
+    tags = nvm.pic & _STORAGE_TAGS
     observed = f"{pic}, and LBA format {extended[0]} has one" if extended else pic
     wording = "16BPISTS (bit 0 of PIC), if any format has a storage tag or a wide guard"
     yield _fact("pic", rules.STORAGE_TAGS, wording, observed, tags or not extended, nsid)
@@ -126,8 +130,10 @@ def _protection(setup: TestSetup, nsid: int) -> Cases:
 
     pif, sts = formats.get(identify.format_index, (0, 0))
     if identify.dps & 7 and sts and not pif and nvm.pic & _FULL_MASK:
-        wording, observed = f"{sts} ones in LBSTM", f"LBSTM is {nvm.lbstm:#x}"
-        yield _fact("lbstm", rules.FULL_MASK, wording, observed, not ~nvm.lbstm % 2**sts, nsid)
+        wording = f"{sts} ones in LBSTM"
+        observed = f"LBSTM is {nvm.lbstm:#x}"
+        ones = (1 << sts) - 1
+        yield _fact("lbstm", rules.FULL_MASK, wording, observed, nvm.lbstm & ones == ones, nsid)
     if setup.controller.ver >= rules.AFTER_1_4:
         observed = f"DPC is {identify.dpc:#x} and DPS is {identify.dps:#x}"
         holds = not (identify.dpc | identify.dps) & _PI_FIRST

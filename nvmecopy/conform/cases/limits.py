@@ -90,11 +90,14 @@ def _whose_mssrl(setup: TestSetup) -> Cases:
             continue
         if not 1 < length <= min(theirs.mcl, own.mcl):
             continue
-        side, expect = ("destination", _TOO_BIG) if own.mssrl < length else ("source", _FITS)
-        other = Code.SUCCESS if expect is _TOO_BIG else Code.SIZE_LIMIT_EXCEEDED
+        if own.mssrl < length:
+            side = "destination"
+            expect = _TOO_BIG._replace(unclear={Code.SUCCESS: rules.WHOSE_MSSRL})
+        else:
+            side = "source"
+            expect = _FITS._replace(unclear={Code.SIZE_LIMIT_EXCEEDED: rules.WHOSE_MSSRL})
         name = f"limit/{side}-mssrl/{between(source, area)}"
         about = f"One range of {length} blocks, which passes only the {side}'s MSSRL."
-        expect = expect._replace(unclear={other: rules.WHOSE_MSSRL})
         found.setdefault(side, Case(name, about, _long(source, area, format, [length]), expect))
     yield from found.values()
 
@@ -138,6 +141,8 @@ def _economical(made: Probe) -> Probe:
 
 def destination_nsids(setup: TestSetup) -> Cases:
     """Yield the NSIDs that Linux never forwards. Each Copy is of one block onto itself."""
+    if not setup.any_nsid:
+        return
     nn = setup.controller.nn
     invalid = refused(Code.INVALID_NAMESPACE, rules.NSID)
     inactive = refused(Code.INVALID_FIELD, rules.NSID)
@@ -148,7 +153,7 @@ def destination_nsids(setup: TestSetup) -> Cases:
         ("inactive", "inactive", setup.inactive_nsid, inactive),
     )
     plain = [each for each in first_targets(setup) if each[1] not in CROSS_FORMATS]
-    for area, format in plain[:1] if setup.any_nsid else ():
+    for area, format in plain[:1]:
         made = probe(area, format, ProbeRange(area.nsid, patterns.destination(area), 1))
         for name, words, nsid, expect in values:
             if nsid is not None:

@@ -118,9 +118,10 @@ def overlaps(setup: TestSetup) -> Cases:
 
 
 def unwritten(setup: TestSetup) -> Cases:
-    able = setup.controller.oncs & Oncs.DATASET_MANAGEMENT
+    if not setup.controller.oncs & Oncs.DATASET_MANAGEMENT:
+        return
     copies = Expect(rules.UNWRITTEN)
-    for area, format in targets(setup, zoned=False) if able else ():
+    for area, format in targets(setup, zoned=False):
         if format != probe_builders.formats_for(setup, area)[0]:
             continue
         where = place(area, format)
