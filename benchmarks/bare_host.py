@@ -28,7 +28,10 @@ from benchmarks.null_target import (
     Receiver,
 )
 
-IN_CAPSULE, BY_TRANSPORT = 0x01, 0x5A  # SGL descriptor types
+# SGL descriptor types.
+IN_CAPSULE = 0x01
+BY_TRANSPORT = 0x5A
+
 # The PDU's header; opcode, flags, CID and NSID; the SGL's length and type; CDW10-11 and CDW12.
 _CAPSULE = "<BBBBI BBHI16x 8xI3xB QI12x"
 COMMAND = struct.Struct(_CAPSULE)
@@ -53,8 +56,11 @@ class BareHost:
         for queue in self._queues:
             queue.connection.close()
 
-    def copy(self, count, depth, *, blocks=1, sdlba=1 << 20):
-        """Send one-range Copies of consecutive blocks, from LBA 0 on."""
+    def copy(self, count, depth, *, blocks=1, sdlba=1 << 20, stride=1):
+        """Send one-range Copies that cover the blocks from LBA 0 on.
+
+        They are consecutive, unless a `stride` that shares no factor with `count` scatters them.
+        """
         receive = self._io.receive
         view = self._io.view
         send = self._io.connection.sendall
@@ -64,8 +70,8 @@ class BareHost:
         while sent < count or len(free) < depth:
             batch = []
             while free and sent < count:
-                slba = sent * blocks
-                sent = sent + 1
+                slba = sent * stride % count * blocks
+                sent += 1
                 batch.append(
                     ONE_RANGE_COPY.pack(
                         *(CAPSULE, 0, 72, 72, 104, COPY, 0x40, free.pop(), 1, 32, IN_CAPSULE),
@@ -95,7 +101,7 @@ class BareHost:
             while free and sent < count:
                 cid = free.pop()
                 reading[cid] = sent * blocks
-                sent = sent + 1
+                sent += 1
                 batch.append(self._capsule(READ, 1, cid, size, reading[cid], blocks - 1))
             if batch:
                 send(b"".join(batch))

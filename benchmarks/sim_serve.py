@@ -1,7 +1,7 @@
 """`sim serve` beside a target that stores nothing: one-range Copies of 4 KiB, at depth 32.
 
 Usage: python -m benchmarks.sim_serve [FOLDER]
-The Copies are consecutive, as a job's are. Each target has a process of its own, on loopback.
+The Copies are scattered. Each target has a process of its own, on loopback.
 """
 
 import statistics
@@ -17,13 +17,14 @@ from tests.transport.helpers import serving_apart
 
 COMMANDS = 20_000
 DEPTH = 32
+STRIDE = 7919  # blocks between one Copy and the next
 ROUNDS = 5
-TARGETS = {"in memory": 0.12, "on an image": 0.05}
+TARGETS = {"in memory": 0.08, "on an image": 0.05}
 
 
 def rate(url):
     with BareHost(url) as host:
-        return COMMANDS / host.copy(COMMANDS, DEPTH)
+        return COMMANDS / host.copy(COMMANDS, DEPTH, stride=STRIDE)
 
 
 def main():

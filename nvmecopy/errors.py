@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 
 class NvmeCopyError(Exception):
-    """An error that nvmecopy reports. Its text names the place, the cause and the mend.
+    """An error that nvmecopy reports. Its text names the place and the cause, and gives advice.
 
     `hint` is advice that a caller who knows more may set or replace. It ends the text.
     """
@@ -64,10 +64,10 @@ class TransportError(NvmeCopyError):
 
 def file_error(path: object, action: str, error: OSError) -> InputError:
     """Plain words for a user's file that could not be read or written."""
-    mends = {
+    advice_by_error = {
         FileNotFoundError: "Check the path.",
         IsADirectoryError: "Name a file, not a folder.",
         PermissionError: "Check its permissions.",
     }
-    mend = mends.get(type(error), "")
-    return InputError(f"{path}: cannot {action} it: {error.strerror or error}. {mend}".rstrip())
+    advice = advice_by_error.get(type(error), "")
+    return InputError(f"{path}: cannot {action} it: {error.strerror or error}. {advice}".rstrip())

@@ -46,7 +46,9 @@ def data_length(fid: int, cdw11: int, *, setting: bool = False) -> int:
     """Return the size of a standard feature's data, and 0 for one that has none or is unknown."""
     if fid == Feature.HOST_IDENTIFIER:
         return 16 if cdw11 & 1 else 8
-    return 0 if setting and fid == _HOST_MEMORY_BUFFER else _DATA_LENGTHS.get(fid, 0)
+    if setting and fid == _HOST_MEMORY_BUFFER:
+        return 0  # only Get Features has data
+    return _DATA_LENGTHS.get(fid, 0)
 
 
 class HostBehavior(Wire):

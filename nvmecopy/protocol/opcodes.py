@@ -76,7 +76,8 @@ def opcode_name(opcode: int, *, admin: bool = False) -> str:
     try:
         words = (Admin if admin else Io)(opcode).name.split("_")
     except ValueError:
-        return "Vendor Specific" if opcode >= (0xC0 if admin else 0x80) else "Reserved"
+        vendors_from = 0xC0 if admin else 0x80
+        return "Vendor Specific" if opcode >= vendors_from else "Reserved"
     return " ".join(_ABBREVIATIONS.get(word, word.title()) for word in words)
 
 

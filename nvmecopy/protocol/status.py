@@ -242,7 +242,8 @@ def status_name(code: int, *, fabrics: bool = False) -> str:
     name = (fabrics and _FABRICS_NAMES.get(code)) or _NAMES.get(code)
     if name:
         return name
-    return "Vendor Specific" if code >> 8 == 7 or code & 0xFF >= 0xC0 else "Reserved"
+    sct, sc = divmod(code, 0x100)
+    return "Vendor Specific" if sct == 7 or sc >= 0xC0 else "Reserved"
 
 
 class Status(NamedTuple):

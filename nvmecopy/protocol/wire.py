@@ -52,10 +52,11 @@ class Field:
     def __get__(self, instance: Wire | None, owner: type) -> Any:
         if instance is None:
             return self
-        shift = self.shift
-        value = (
-            self.extract(instance.bits) if shift is None else (instance.bits & self.mask) >> shift
-        )
+        if self.shift is None:
+            value = self.extract(instance.bits)
+        else:
+            value = (instance.bits & self.mask) >> self.shift
+        # The instance's own attribute hides this descriptor, so each field is decoded once.
         instance.__dict__[self.name] = value
         return value
 
@@ -96,6 +97,8 @@ class Field:
 
 
 class _Flag(Field):
+    """A field of one bit, read as a bool."""
+
     def to_value(self, number: int) -> bool:
         return bool(number)
 
@@ -112,6 +115,8 @@ class BigEndian(Field):
 
 
 class _Blob(Field):
+    """A field that is read as bytes."""
+
     def to_value(self, number: int) -> Any:
         return number.to_bytes(self.width // 8, "little")
 
@@ -131,6 +136,8 @@ class Uuid(_Blob):
 
 
 class _Text(Field):
+    """A field that is read as text."""
+
     pad = b" "
 
     def to_value(self, number: int) -> str:

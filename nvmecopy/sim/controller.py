@@ -10,9 +10,10 @@ from nvmecopy.protocol.entries import ALL_NAMESPACES, Cqe
 from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.status import Code, Status
 from nvmecopy.sim.commands.context import CommandContext, Host
-from nvmecopy.sim.commands.continued import copy_continuations
 from nvmecopy.sim.commands.dispatch import handler
+from nvmecopy.sim.commands.logs import record_error
 from nvmecopy.sim.faults.lies import Lie, without_ignored_bits
+from nvmecopy.sim.faults.power import lose_power
 from nvmecopy.sim.faults.triggers import Fault, trigger_faults
 from nvmecopy.sim.refusal import Refusal
 from nvmecopy.sim.state.transaction import Transaction
@@ -101,18 +102,16 @@ class Controller:
                     "The simulated controller has lost power. Open the device again.", sent=False
                 )
             armed = shared.get("faults")
-            counted = shared.counted
-            limit = counted["media_bytes_written"] + _BATCH_BYTES
-            while len(completions) < len(commands):
-                sqe, data, metadata = commands[len(completions)]
+            written_before = shared.counted["media_bytes_written"]
+            for sqe, data, metadata in commands:
+                # The fields that every command has are the same in a Copy, which also has NR.
                 command = Copy.from_bits(int.from_bytes(sqe[: Copy.SIZE], "little"))
                 context = CommandContext(
                     shared, self._host, command.bits, bytes(data), bytes(metadata)
                 )
                 if armed:
-                    faults = context.faults = trigger_faults(
-                        shared, command.opcode, admin, command.nr
-                    )
+                    faults = trigger_faults(shared, command.opcode, admin, command.nr)
+                    context.faults = faults
                 status = _run(context, command, admin, whole=len(sqe) == Copy.SIZE)
                 dw1, dw0 = divmod(context.result, 1 << 32)
                 completions.append(
@@ -120,16 +119,11 @@ class Controller:
                 )
                 flush |= context.flush
                 returned += len(context.data_out)
-                room = limit - counted["media_bytes_written"] - returned
-                if armed or room <= 0:
+                written = shared.counted["media_bytes_written"] - written_before
+                if armed or written + returned >= _BATCH_BYTES:
                     break
-                later = commands[len(completions) :]
-                if later and command.opcode == Io.COPY and not admin and status.ok:
-                    completions += completions[-1:] * copy_continuations(context, later, room)
             losses = [fault for fault in faults if fault.kind == "power-loss"]
             if losses:
-                from nvmecopy.sim.faults.power import lose_power  # noqa: PLC0415 (start-up)
-
                 lose_power(shared, lose_cache=any(fault.lose_cache for fault in losses))
             elif flush:
                 shared.flush_cache()
@@ -158,7 +152,8 @@ class Controller:
 
     def _delay(self, seconds: float, timeout: float | None) -> None:
         """Hold back the completion of a command that has been carried out."""
-        if self._closed.wait(seconds if timeout is None else min(seconds, timeout)) and seconds:
+        wait = seconds if timeout is None else min(seconds, timeout)
+        if self._closed.wait(wait) and seconds:
             raise TransportError("The simulated controller was closed during a command.")
         if timeout is not None and seconds > timeout:
             raise TransportError(
@@ -168,6 +163,7 @@ class Controller:
 
 
 def _run(context: CommandContext, command: Copy, admin: bool, *, whole: bool) -> Status:
+    """Call a command's handler, and turn its refusal into a status and an error log entry."""
     lies = context.shared.settings.lies
     try:
         for fault in context.faults:
@@ -188,8 +184,6 @@ def _run(context: CommandContext, command: Copy, admin: bool, *, whole: bool) ->
     except Refusal as refusal:
         status = Status(refusal.code, refusal.dnr and Lie.NO_DNR not in lies)
         if not admin:
-            from nvmecopy.sim.commands.logs import record_error  # noqa: PLC0415 (start-up time)
-
             record_error(context, status, refusal)
         return status
     return _SUCCESS

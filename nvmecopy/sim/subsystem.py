@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import os
 import threading
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 from nvmecopy.errors import InputError, TransportError
 from nvmecopy.files import image_files
 from nvmecopy.protocol.commands.copy import TagOrder
+from nvmecopy.protocol.identify.snapshot import IdentifySnapshot
 from nvmecopy.sim.commands.context import Host
 from nvmecopy.sim.controller import Controller
+from nvmecopy.sim.faults.damage import inject
 from nvmecopy.sim.faults.lies import Lie
 from nvmecopy.sim.faults.triggers import Fault, armed
 from nvmecopy.sim.profiles.model import Profile, shipped_profiles
@@ -18,11 +20,9 @@ from nvmecopy.sim.profiles.populate import OWN_NQN_PREFIX, from_profile, from_sn
 from nvmecopy.sim.state.ana import AnaSetting, ana_settings, set_ana
 from nvmecopy.sim.state.shared import SharedState
 from nvmecopy.sim.state.transaction import Transaction
+from nvmecopy.sim.storage.image import new_image, open_image
 from nvmecopy.sim.storage.store import Damage, Store, explain
 from nvmecopy.text.wording import suggest
-
-if TYPE_CHECKING:
-    from nvmecopy.protocol.identify.snapshot import IdentifySnapshot
 
 LOCAL_HOST = Host(0, b"nvmecopy-local\0\0")
 PROFILE_SUFFIXES = (".yaml", ".yml")
@@ -52,16 +52,10 @@ class Subsystem:
     @classmethod
     def from_image(cls, path: str) -> Self:
         """Open an image, and check its settings and its index of blocks."""
-        from nvmecopy.sim.storage.image import open_image  # noqa: PLC0415 (start-up time)
-
         subsystem = cls(SharedState(open_image(path)))
         try:
             with subsystem.transaction as shared:
-                shared.media.check_index()
-                for ns in shared.allocated.values():
-                    ns.facts  # noqa: B018 (decoding it is the check)
-                shared.template.identify, armed(shared)
-                list(map(Lie, shared.settings.lies)), ana_settings(shared)
+                _check_image(shared)
         except BaseException as error:
             subsystem.close()
             if isinstance(error, LookupError | TypeError | ValueError):
@@ -111,8 +105,6 @@ class Subsystem:
             set_ana(shared, AnaSetting(state, nsid, port, transition_ms))
 
     def inject(self, fault: Fault) -> None:
-        from nvmecopy.sim.faults.damage import inject  # noqa: PLC0415 (start-up)
-
         with self.transaction as shared:
             inject(shared, fault)
 
@@ -135,6 +127,18 @@ class Subsystem:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _check_image(shared: SharedState) -> None:
+    """Decode each setting once, so that a damaged one is found now and not in mid-command."""
+    shared.media.check_index()
+    for ns in shared.allocated.values():
+        _ = ns.facts
+    _ = shared.template.identify
+    for name in shared.settings.lies:
+        Lie(name)
+    armed(shared)
+    ana_settings(shared)
 
 
 def load_profile(name: str) -> Profile:
@@ -176,8 +180,6 @@ def create_image(
     path: str, model: Profile | IdentifySnapshot | None = None, *, replace: bool = False
 ) -> None:
     """Make an image from a profile, from a drive's Identify data, or of the default simulator."""
-    from nvmecopy.sim.storage.image import new_image  # noqa: PLC0415 (start-up time)
-
     if path.lower().endswith(PROFILE_SUFFIXES):
         raise InputError(
             f"{path}: a name like this means a profile. Name the image otherwise, as in lab.img, "

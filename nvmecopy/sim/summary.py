@@ -32,8 +32,8 @@ class NamespaceSummary(NamedTuple):
 
     def to_json(self) -> dict[str, Any]:
         ns = self.ns
-        namespace = self.ns.facts
-        limits = self.ns.facts.identify
+        namespace = ns.facts
+        limits = namespace.identify
         described = namespace_json(namespace)
         blocks = {
             "mssrl": limits.mssrl,

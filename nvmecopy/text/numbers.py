@@ -43,12 +43,16 @@ class Amount(NamedTuple):
 def parse_position(text: str) -> Amount:
     """Read an LBA, or an offset such as 4MiB."""
     size = None if text.isdigit() else _parse_bytes(text)
-    return Amount(parse_number(text)) if size is None else Amount(size, Unit.BYTES)
+    if size is None:
+        return Amount(parse_number(text))
+    return Amount(size, Unit.BYTES)
 
 
 def parse_length(text: str) -> Amount:
     """Read a number of blocks, a size such as 4MiB, or `all`."""
-    return Amount(1, Unit.ALL) if text.strip().lower() == "all" else parse_position(text)
+    if text.strip().lower() == "all":
+        return Amount(1, Unit.ALL)
+    return parse_position(text)
 
 
 def parse_size(text: str) -> int:

@@ -7,12 +7,14 @@ from itertools import groupby
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """Return the mend for a word that is not one of `known`."""
+    """Return the advice for a word that is not one of `known`."""
     import difflib  # noqa: PLC0415 (start-up)
 
     choices = list(known)
     close = difflib.get_close_matches(word[:64].lower(), choices, n=1)
-    return f"Did you mean '{close[0]}'?" if close else f"Use one of: {', '.join(choices)}."
+    if close:
+        return f"Did you mean '{close[0]}'?"
+    return f"Use one of: {', '.join(choices)}."
 
 
 def quote(text: str, limit: int = 40) -> str:

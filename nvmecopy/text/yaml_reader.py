@@ -92,14 +92,14 @@ def unknown_key(
     file: str, line: int, key: str, keys: Collection[str], hints: Mapping[str, str] | None = None
 ) -> InputError:
     if hints and key in hints:
-        mend = hints[key]
+        advice = hints[key]
     elif ":" in key or "=" in key:
-        mend = "Write a colon and a space between a key and its value."
+        advice = "Write a colon and a space between a key and its value."
     elif key.isdigit():
-        mend = "A comma ends a value: write 10000 or 10_000, not 10,000."
+        advice = "A comma ends a value: write 10000 or 10_000, not 10,000."
     else:
-        mend = suggest(key, keys)
-    return InputError(f"{file}, line {line}: unknown key {quote(key)}. {mend}")
+        advice = suggest(key, keys)
+    return InputError(f"{file}, line {line}: unknown key {quote(key)}. {advice}")
 
 
 class YamlReader:
@@ -128,16 +128,18 @@ class YamlReader:
         line = mark.line if mark else 0
         context = getattr(error, "context", None)
         context_mark = getattr(error, "context_mark", None)
-        where = f", {context} from line {context_mark.line + 1}" if context and context_mark else ""
+        where = ""
+        if context and context_mark:
+            where = f", {context} from line {context_mark.line + 1}"
         shown = "".join(self._text.split("\n", line + 1)[line : line + 1])
-        mend = "Check indentation, brackets and commas."
+        advice = "Check indentation, brackets and commas."
         if "\t" in shown[: len(shown) - len(shown.lstrip(" \t-"))]:
-            mend = "Indent with spaces, not tabs."
+            advice = "Indent with spaces, not tabs."
         elif shown.lstrip().startswith("```"):
-            mend = "Remove the ``` lines."
+            advice = "Remove the ``` lines."
         return InputError(
             f"{self.file}, line {line + 1}: this is not valid YAML: "
-            f"{getattr(error, 'problem', error)}{where}. {mend}"
+            f"{getattr(error, 'problem', error)}{where}. {advice}"
         )
 
     def documents(self) -> Iterator[Any]:

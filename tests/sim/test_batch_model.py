@@ -1,4 +1,4 @@
-"""A batch takes short cuts through the rules and the store, and must not differ for that."""
+"""The store gathers the adjacent writes of a batch, which must not differ for that."""
 
 import random
 

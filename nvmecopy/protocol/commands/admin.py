@@ -39,6 +39,8 @@ class Csi(IntEnum):
 
 
 class Feature(IntEnum):
+    """Feature identifiers, for Get Features and Set Features."""
+
     ARBITRATION = 0x01
     POWER_MANAGEMENT = 0x02
     TEMPERATURE_THRESHOLD = 0x04
@@ -67,10 +69,14 @@ _FEATURE_NAMES = _names(Feature)
 
 
 class AdminCommand(Command):
+    """A command that goes to the admin queue."""
+
     ADMIN = True
 
 
 class Identify(AdminCommand):
+    """Identify, which returns the structure that CNS selects."""
+
     opcode: int = opcode(Admin.IDENTIFY)
     cns: int = dword(
         10, "Controller or Namespace Structure", 7, 0, lambda v: _CNS_NAMES.get(v, ""), hex=True
@@ -82,12 +88,16 @@ class Identify(AdminCommand):
 
 
 class _FeatureCommand(AdminCommand):
+    """What Get Features and Set Features have in common."""
+
     fid: int = dword(10, "Feature Identifier", 7, 0, lambda v: _FEATURE_NAMES.get(v, ""), hex=True)
     cdw11: int = dword(11, "Feature Specific", hex=True)
     uidx: int = dword(14, "UUID Index", 6, 0)
 
 
 class GetFeatures(_FeatureCommand):
+    """Get Features, which returns a value in Dword 0 or as data."""
+
     opcode: int = opcode(Admin.GET_FEATURES)
     sel: int = dword(
         10, "Select", 10, 8, choice({0: "current", 1: "default", 2: "saved", 3: "capabilities"})
@@ -95,6 +105,8 @@ class GetFeatures(_FeatureCommand):
 
 
 class SetFeatures(_FeatureCommand):
+    """Set Features, which takes a value in Dword 11 or as data."""
+
     opcode: int = opcode(Admin.SET_FEATURES)
     sv: bool = dword_flag(10, 31, "Save")
     cdw12: int = dword(12, "Feature Specific", hex=True)
@@ -103,6 +115,8 @@ class SetFeatures(_FeatureCommand):
 
 
 class GetLogPage(AdminCommand):
+    """Get Log Page, which returns part of a log."""
+
     opcode: int = opcode(Admin.GET_LOG_PAGE)
     lid: int = dword(10, "Log Page Identifier", 7, 0, hex=True)
     lsp: int = dword(10, "Log Specific Parameter", 14, 8)
@@ -118,6 +132,8 @@ class GetLogPage(AdminCommand):
 
 
 class FormatNvm(AdminCommand):
+    """Format NVM, which erases a namespace and sets its LBA format and PI."""
+
     opcode: int = opcode(Admin.FORMAT_NVM)
     lbaf: int = scattered("LBA Format", (10 * 32, 4), (10 * 32 + 12, 2))
     mset: bool = dword_flag(10, 4, "Extended Metadata")

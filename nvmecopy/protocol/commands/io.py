@@ -42,15 +42,21 @@ class BlockCommand(TaggedCommand):
 
 
 class Read(BlockCommand):
+    """Read, which returns blocks to the host."""
+
     opcode: int = opcode(Io.READ)
     dsm: int = dword(13, "Dataset Management", 7, 0)
 
 
 class Compare(BlockCommand):
+    """Compare, which checks stored blocks against the host's."""
+
     opcode: int = opcode(Io.COMPARE)
 
 
 class Verify(BlockCommand):
+    """Verify, which checks blocks as Read does, but transfers nothing."""
+
     opcode: int = opcode(Io.VERIFY)
 
 
@@ -62,11 +68,15 @@ class _Directed(BlockCommand):
 
 
 class Write(_Directed):
+    """Write, which stores the host's blocks."""
+
     opcode: int = opcode(Io.WRITE)
     dsm: int = dword(13, "Dataset Management", 7, 0)
 
 
 class WriteZeroes(_Directed):
+    """Write Zeroes, which transfers no data and may deallocate."""
+
     opcode: int = opcode(Io.WRITE_ZEROES)
     deac: bool = dword_flag(12, 25, "Deallocate")
 
@@ -79,14 +89,20 @@ class ZoneAppend(_Directed):
 
 
 class WriteUncorrectable(_Directed):
+    """Write Uncorrectable, after which blocks cannot be read until they are written."""
+
     opcode: int = opcode(Io.WRITE_UNCORRECTABLE)
 
 
 class Flush(Command):
+    """Flush, which makes the writes that have completed durable."""
+
     opcode: int = opcode(Io.FLUSH)
 
 
 class DatasetManagement(Command):
+    """Dataset Management, which deallocates ranges or gives hints about them."""
+
     opcode: int = opcode(Io.DATASET_MANAGEMENT)
     nr: int = dword(10, "Number of Ranges", 7, 0, zero_based("range"))
     idr: bool = dword_flag(11, 0, "Integral Dataset for Read")
@@ -95,6 +111,8 @@ class DatasetManagement(Command):
 
 
 class DatasetRange(Wire):
+    """One range in the data of Dataset Management. Its length is not 0's based."""
+
     SIZE = 16
 
     cattr: int = number(0, 4, "Context Attributes")

@@ -20,6 +20,8 @@ ALL_DESCRIPTORS = 2
 
 
 class NamespaceManagement(AdminCommand):
+    """Namespace Management, which creates or deletes a namespace."""
+
     opcode: int = opcode(Admin.NAMESPACE_MANAGEMENT)
     sel: int = dword(10, "Select", 3, 0, choice({CREATE: "create", DELETE: "delete"}))
     csi: int = dword(11, "Command Set Identifier", 31, 24, choice(COMMAND_SET_NAMES))
@@ -39,6 +41,8 @@ class NewNamespace(Wire):
 
 
 class NamespaceAttachment(AdminCommand):
+    """Namespace Attachment, which attaches a namespace to controllers or detaches it."""
+
     opcode: int = opcode(Admin.NAMESPACE_ATTACHMENT)
     sel: int = dword(10, "Select", 3, 0, choice({ATTACH: "attach", DETACH: "detach"}))
 
@@ -87,6 +91,8 @@ class GranularityList(Wire):
 
 
 class Sanitize(AdminCommand):
+    """Sanitize, which erases every namespace of the subsystem."""
+
     opcode: int = opcode(Admin.SANITIZE)
     sanact: int = dword(
         10,
@@ -103,6 +109,8 @@ class Sanitize(AdminCommand):
 
 
 class GetLbaStatus(AdminCommand):
+    """Get LBA Status, which lists the blocks that may be unreadable."""
+
     opcode: int = opcode(Admin.GET_LBA_STATUS)
     slba: int = dword(10, "Starting LBA", 63)
     mndw: int = dword(12, "Maximum Number of Dwords", meaning=zero_based("dword"))
@@ -111,6 +119,8 @@ class GetLbaStatus(AdminCommand):
 
 
 class LbaStatusHeader(Wire):
+    """What precedes the descriptors that Get LBA Status returns."""
+
     SIZE = 8
 
     nlsd: int = number(0, 4, "Number of LBA Status Descriptors")

@@ -10,6 +10,8 @@ from nvmecopy.protocol.wire import Wire, blob, choice, dword, dword_flag, flag, 
 
 
 class ReservationType(IntEnum):
+    """What a reservation forbids, and which hosts are exempt."""
+
     WRITE_EXCLUSIVE = 1
     EXCLUSIVE_ACCESS = 2
     WRITE_EXCLUSIVE_REGISTRANTS_ONLY = 3
@@ -37,6 +39,8 @@ def permits(rtype: int, *, write: bool, holder: bool, registrant: bool) -> bool:
 
 
 class ReservationRegister(Command):
+    """Reservation Register, which adds, replaces or removes this host's key."""
+
     opcode: int = opcode(Io.RESERVATION_REGISTER)
     rrega: int = dword(10, "Action", 2, 0, choice({0: "register", 1: "unregister", 2: "replace"}))
     iekey: bool = dword_flag(10, 3, "Ignore Existing Key")
@@ -44,11 +48,15 @@ class ReservationRegister(Command):
 
 
 class _TypedCommand(Command):
+    """A command that names a reservation type."""
+
     iekey: bool = dword_flag(10, 3, "Ignore Existing Key")
     rtype: int = dword(10, "Reservation Type", 15, 8, choice(TYPE_NAMES))
 
 
 class ReservationAcquire(_TypedCommand):
+    """Reservation Acquire, which takes a reservation or preempts its holder."""
+
     opcode: int = opcode(Io.RESERVATION_ACQUIRE)
     racqa: int = dword(
         10, "Action", 2, 0, choice({0: "acquire", 1: "preempt", 2: "preempt and abort"})
@@ -63,6 +71,8 @@ class ReservationRelease(_TypedCommand):
 
 
 class ReservationReport(Command):
+    """Reservation Report, which returns the reservation and the registrants."""
+
     opcode: int = opcode(Io.RESERVATION_REPORT)
     numd: int = dword(10, "Number of Dwords", meaning=zero_based("dword"))
     eds: bool = dword_flag(11, 0, "Extended Data Structure")
@@ -89,6 +99,8 @@ class ReservationStatus(Wire):
 
 
 class Registrant(Wire):
+    """One registered host in a Reservation Report."""
+
     SIZE = 64
 
     cntlid: int = number(0, 2, "Controller ID")

@@ -11,6 +11,8 @@ from nvmecopy.protocol.wire import Wire, bits, choice, dword, dword_flag, number
 
 
 class ZoneState(IntEnum):
+    """The states of a zone, as a zone descriptor numbers them."""
+
     EMPTY = 0x1
     IMPLICITLY_OPEN = 0x2
     EXPLICITLY_OPEN = 0x3
@@ -21,6 +23,8 @@ class ZoneState(IntEnum):
 
 
 class ZoneAction(IntEnum):
+    """What Zone Management Send does to a zone."""
+
     CLOSE = 1
     FINISH = 2
     OPEN = 3
@@ -33,6 +37,8 @@ STATE_NAMES = {state.value: state.name.replace("_", " ").lower() for state in Zo
 
 
 class ZoneManagementSend(Command):
+    """Zone Management Send, which changes the state of one zone or of all."""
+
     opcode: int = opcode(Io.ZONE_MANAGEMENT_SEND)
     slba: int = dword(10, "Starting LBA", 63)
     zsa: int = dword(13, "Zone Send Action", 7, 0, choice({a: a.name.lower() for a in ZoneAction}))
@@ -40,6 +46,8 @@ class ZoneManagementSend(Command):
 
 
 class ZoneManagementReceive(Command):
+    """Zone Management Receive, which reports zones from an LBA on."""
+
     opcode: int = opcode(Io.ZONE_MANAGEMENT_RECEIVE)
     slba: int = dword(10, "Starting LBA", 63)
     numd: int = dword(12, "Number of Dwords", meaning=zero_based("dword"))
@@ -49,6 +57,8 @@ class ZoneManagementReceive(Command):
 
 
 class ZoneReportHeader(Wire):
+    """What precedes the zone descriptors in a report."""
+
     SIZE = 64
 
     nr_zones: int = number(0, 8, "Number of Zones")

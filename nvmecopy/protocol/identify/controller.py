@@ -74,7 +74,9 @@ _FNA = _bits(
 
 
 def _version(value: int) -> str:
-    return f"NVMe {value >> 16}.{value >> 8 & 0xFF}.{value & 0xFF}" if value else "not reported"
+    if not value:
+        return "not reported"
+    return f"NVMe {value >> 16}.{value >> 8 & 0xFF}.{value & 0xFF}"
 
 
 def _transfer(value: int) -> str:

@@ -101,10 +101,10 @@ class BlockFormat(NamedTuple):
             ("reference", ref_tag, self.ref_bits),
         ):
             if value >> width:
-                mend = f"The largest is {(1 << width) - 1:#x}." if width else "Leave it out."
+                advice = f"The largest is {(1 << width) - 1:#x}." if width else "Leave it out."
                 raise InputError(
                     f"the {name} tag {value:#x} does not fit: the {self.guard}b guard with STS "
-                    f"{self.sts} gives it {width} bits. {mend}"
+                    f"{self.sts} gives it {width} bits. {advice}"
                 )
         return storage_tag << self.ref_bits | ref_tag
 

@@ -17,6 +17,7 @@ from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.faults.triggers import armed
 from nvmecopy.sim.refusal import Refusal, enforce
 from nvmecopy.sim.state.namespace import AllocatedNamespace
+from nvmecopy.sim.state.zones import ZoneTable
 from nvmecopy.sim.storage.media import (
     ROW_BYTES,
     UNCORRECTABLE,
@@ -110,8 +111,6 @@ class Writer:
         check_writable(context, ns, slba, self._total)
         self._zones = None
         if self._namespace.zone_size:
-            from nvmecopy.sim.state.zones import ZoneTable  # noqa: PLC0415 (start-up)
-
             self._zones = ZoneTable(context.shared, ns)
             self._zones.check_write(slba, self._total)
         self._limit = self._total  # where a power loss cuts the write short
@@ -181,9 +180,8 @@ class Writer:
     def _prepare(self, slba: int, count: int) -> None:
         context = self._context
         shared = self._context.shared
-        at_risk = (context.faults or shared.get("faults")) and any(
-            fault.lose_cache for fault in (*context.faults, *armed(shared))
-        )
+        # What a write replaces is remembered only while a fault is waiting to take the cache.
+        at_risk = any(fault.lose_cache for fault in (*context.faults, *armed(shared)))
         if at_risk and shared.controller.vwc & 1 and context.feature("volatile_write_cache", 1):
             shared.cache(self._namespace, slba, count)
         else:

@@ -127,9 +127,11 @@ def dataset_management(context: CommandContext) -> None:
 
 def flush(context: CommandContext) -> None:
     nsid = Flush.from_bits(context.sqe).nsid
-    for each in (
-        context.shared.active if nsid == ALL_NAMESPACES else [context.active_namespace(nsid).nsid]
-    ):
+    if nsid == ALL_NAMESPACES:
+        flushed = list(context.shared.active)
+    else:
+        flushed = [context.active_namespace(nsid).nsid]
+    for each in flushed:
         context.check_path(each)
         context.check_reservation(each, write=True)
     context.flush = True

@@ -16,6 +16,7 @@ from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.refusal import Refusal, enforce
 from nvmecopy.sim.state.ana import ana_state
 from nvmecopy.sim.state.namespace import AllocatedNamespace
+from nvmecopy.sim.state.reservations import Reservation
 from nvmecopy.sim.state.shared import SharedState
 
 _LARGEST_REPORT = 16 << 20  # where MDTS sets no limit
@@ -114,8 +115,6 @@ class CommandContext:
     def check_reservation(self, nsid: int, *, write: bool) -> None:
         if f"reservation/{nsid}" not in self.shared.store.records:
             return
-        from nvmecopy.sim.state.reservations import Reservation  # noqa: PLC0415 (start-up)
-
         if not Reservation.load(self.shared, nsid).permits(self.host.host_id, write=write):
             raise Refusal(Code.RESERVATION_CONFLICT, nsid=nsid)
 

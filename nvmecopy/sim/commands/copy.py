@@ -12,7 +12,7 @@ from nvmecopy.protocol.commands.copy import (
     decode_ranges,
     source_nsid,
 )
-from nvmecopy.protocol.copy_rules import overlaps, violations
+from nvmecopy.protocol.copy_rules import violations
 from nvmecopy.protocol.identify.controller import Oncs
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection import pi
@@ -25,8 +25,6 @@ from nvmecopy.sim.faults.lies import Lie, waives, with_stale_sources
 from nvmecopy.sim.refusal import Refusal
 
 _UNCHECKED = pi.Expectation()
-_CHECKS_REF = Copy(opcode=0, prinfor=pi.CHECK_REF, prinfow=pi.CHECK_REF).bits
-_SHAPE = ~sum(Copy.FIELDS[name].mask for name in ("cid", "sdlba", "tags"))  # the rest of the SQE
 
 
 def copy(context: CommandContext) -> None:
@@ -77,23 +75,20 @@ def _ranges(context: CommandContext, command: Copy) -> Sequence[SourceRange]:
     if Lie.SHORT_DESCRIPTORS in settings.lies and len(data) != (command.nr + 1) * SourceRange.SIZE:
         raise Refusal(Code.DATA_SGL_LENGTH)
     ranges = decode_ranges(command, data, settings.tag_order)
-    return with_stale_sources(command, ranges) if Lie.STALE_SOURCE in settings.lies else ranges
+    if Lie.STALE_SOURCE in settings.lies:
+        return with_stale_sources(command, ranges)
+    return ranges
 
 
 def _check(
     context: CommandContext, command: Copy, ranges: Sequence[SourceRange]
 ) -> dict[int, Refusal]:
     """Raise a fault of the whole command, and return the first fault of each range."""
-    # The Copies of a batch mostly differ in their LBAs alone, and the rules take a third of the
-    # time. So they are skipped where they have passed the same shape, and no LBA is in doubt.
-    shape = (context.sqe & _SHAPE, *[(source.snsid, source.nlb) for source in ranges])
-    if shape in context.shared.legal_copies and _plainly_placed(context, command, ranges):
-        return {}
     sources = {source_nsid(command, source) for source in ranges}
+    lies = context.shared.settings.lies
     failures: dict[int, Refusal] = {}
     for violation in violations(command, ranges, context.facts({command.nsid, *sources})):
         status = violation.status
-        lies = context.shared.settings.lies
         if status is None or waives(lies, violation.rule):
             continue
         if status == Code.LBA_OUT_OF_RANGE and Lie.OUT_OF_RANGE_IS_INTERNAL in lies:
@@ -108,10 +103,9 @@ def _check(
     if len(ranges) <= command.nr:
         raise Refusal(Code.DATA_SGL_LENGTH)
     context.check_transfer(len(ranges) * ranges[0].SIZE)
-    if len(sources) > (context.shared.settings.source_namespaces or len(sources)):
+    most_sources = context.shared.settings.source_namespaces
+    if most_sources and len(sources) > most_sources:
         raise Refusal(Code.INSUFFICIENT_RESOURCES)
-    if not failures:
-        context.shared.legal_copies.add(shape)
     return failures
 
 
@@ -119,22 +113,6 @@ def _before_tp4130a(context: CommandContext, command: Copy) -> bool:
     """Whether neither the controller nor the command has anything that TP4130a brought."""
     new_bits = context.shared.controller.oncs & (Oncs.NVMCSA | Oncs.NVMAFC)
     return not new_bits and command.format not in CROSS_FORMATS
-
-
-def _plainly_placed(context: CommandContext, command: Copy, ranges: Sequence[SourceRange]) -> bool:
-    """Whether a Copy of a legal shape surely meets the rules that look at LBAs and tags."""
-    active = context.shared.active
-    total = sum([source.count for source in ranges])
-    sdlba = command.sdlba
-    if context.sqe & _CHECKS_REF or sdlba + total > active[command.nsid].facts.size:
-        return False
-    for source in ranges:
-        slba = source.slba
-        count = source.count
-        size = active[source_nsid(command, source)].facts.size
-        if slba + count > size or overlaps(slba, count, sdlba, total):
-            return False
-    return True
 
 
 def _fetch(

@@ -11,9 +11,13 @@ from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.refusal import Refusal
 from nvmecopy.sim.state.namespace import AllocatedNamespace
+from nvmecopy.sim.state.reservations import Reservation
 
-_PER_NAMESPACE, _CHANGEABLE = 2, 4  # among the capabilities
-_QUEUES = 63 << 16 | 63
+# Bits of a feature's capabilities.
+_PER_NAMESPACE = 1 << 1
+_CHANGEABLE = 1 << 2
+
+_QUEUES = 63 << 16 | 63  # 64 of each kind, 0's based
 
 
 class _Dword(NamedTuple):
@@ -107,8 +111,6 @@ def _namespace_value(context: CommandContext, ns: AllocatedNamespace, fid: int) 
     if fid == Feature.NAMESPACE_WRITE_PROTECTION:
         return ns.write_protection
     if fid == Feature.RESERVATION_PERSISTENCE:
-        from nvmecopy.sim.state.reservations import Reservation  # noqa: PLC0415 (start-up)
-
         return Reservation.load(context.shared, ns.nsid).persists
     return int(context.shared.get(f"features/{ns.nsid}", {}).get(_name(fid, 0)[0], 0))
 
@@ -119,15 +121,15 @@ def _set_for_namespace(
     shared = context.shared
     value = cdw11 & _DWORDS[fid].mask
     if fid == Feature.NAMESPACE_WRITE_PROTECTION:
-        if value > WriteProtection.PERMANENT or not shared.controller.nwpc >> max(value - 1, 0) & 1:
+        # NWPC has one bit for turning it on and off, and one for each state that outlasts that.
+        supported = shared.controller.nwpc >> max(value - 1, 0) & 1
+        if value > WriteProtection.PERMANENT or not supported:
             raise Refusal(Code.INVALID_FIELD)
         if ns.write_protection > WriteProtection.PROTECTED and value != ns.write_protection:
             raise Refusal(Code.FEATURE_NOT_CHANGEABLE)
         shared.put_namespace(ns.replace(write_protection=value))
         context.flush = True
     elif fid == Feature.RESERVATION_PERSISTENCE:
-        from nvmecopy.sim.state.reservations import Reservation  # noqa: PLC0415 (start-up)
-
         Reservation.load(shared, ns.nsid)._replace(persists=bool(value)).save(shared, ns.nsid)
     elif value & DULBE and not ns.identify.nsfeat & DULBE_SUPPORTED:
         raise Refusal(Code.INVALID_FIELD)

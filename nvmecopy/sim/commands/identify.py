@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Callable, Mapping
 
 from nvmecopy.protocol.ana import AnaState
+from nvmecopy.protocol.commands import management
 from nvmecopy.protocol.commands.admin import COMMAND_SET_NAMES, MAX_LBA_FORMATS, Cns, Csi, Identify
 from nvmecopy.protocol.entries import ALL_NAMESPACES
 from nvmecopy.protocol.identify.namespace import (
@@ -102,10 +103,12 @@ def _command_set_namespace(context: CommandContext, command: Identify) -> bytes:
         return b""
     if command.csi == Csi.NVM and ns.csi in (Csi.NVM, Csi.ZONED):
         nvm = ns.nvm
-        return bytes(nvm if visible > SHORT_LIST else nvm.replace(elbafs=nvm.elbafs[:visible]))
+        return bytes(nvm.replace(elbafs=nvm.elbafs[:visible]))
     if command.csi != ns.csi:
         raise Refusal(Code.INVALID_FIELD)
-    return bytes(ns.zoned.replace(lbafe=ns.zoned.lbafe[:visible])) if ns.zoned else b""
+    if ns.zoned is None:
+        return b""
+    return bytes(ns.zoned.replace(lbafe=ns.zoned.lbafe[:visible]))
 
 
 def _command_set_controller(_: CommandContext, command: Identify) -> bytes:
@@ -115,8 +118,6 @@ def _command_set_controller(_: CommandContext, command: Identify) -> bytes:
 
 
 def _independent_namespace(context: CommandContext, command: Identify) -> bytes:
-    from nvmecopy.protocol.commands import management  # noqa: PLC0415 (start-up)
-
     ns = _find(context, command.nsid, context.shared.active)
     if ns is None:
         return b""
@@ -147,11 +148,9 @@ def _identifiers(context: CommandContext, command: Identify) -> bytes:
 def _namespace_list(context: CommandContext, command: Identify) -> bytes:
     if command.nsid >= ALL_NAMESPACES - 1:
         raise Refusal(Code.INVALID_NAMESPACE)
-    among = (
-        context.shared.allocated
-        if command.cns == Cns.ALLOCATED_NAMESPACES
-        else context.shared.active
-    )
+    among = context.shared.active
+    if command.cns == Cns.ALLOCATED_NAMESPACES:
+        among = context.shared.allocated
     nsids = [nsid for nsid in among if nsid > command.nsid]
     if command.cns == Cns.COMMAND_SET_ACTIVE_NAMESPACES:
         nsids = [nsid for nsid in nsids if among[nsid].csi == command.csi]
@@ -159,8 +158,6 @@ def _namespace_list(context: CommandContext, command: Identify) -> bytes:
 
 
 def _controller_list(context: CommandContext, command: Identify) -> bytes:
-    from nvmecopy.protocol.commands import management  # noqa: PLC0415 (start-up)
-
     if command.cns == Cns.NAMESPACE_CONTROLLERS:
         context.check_nsid(command.nsid)
         if command.nsid not in context.shared.active:
@@ -170,8 +167,6 @@ def _controller_list(context: CommandContext, command: Identify) -> bytes:
 
 
 def _granularity(context: CommandContext, _: Identify) -> bytes:
-    from nvmecopy.protocol.commands import management  # noqa: PLC0415 (start-up)
-
     if not context.shared.controller.ctratt & NAMESPACE_GRANULARITY:
         raise Refusal(Code.INVALID_FIELD)
     common = context.shared.template.identify

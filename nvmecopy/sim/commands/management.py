@@ -78,9 +78,10 @@ def _formatted(
     if ns.csi not in (Csi.NVM, Csi.ZONED) or index >= identify.format_count:
         raise Refusal(Code.INVALID_FORMAT)
     extended = extended and bool(identify.lbafs[index].ms)
-    needed = 1 << (dps & 7) - 1 | (PI_FIRST if dps & 8 else PI_LAST) if dps & 7 else 0
+    pi_type = dps & 7
+    needed = _dpc_for(dps)
     offered = identify.dpc | context.shared.template.identify.dpc & PI_FIRST
-    if dps & 7 > 3 or needed & ~offered:
+    if pi_type > 3 or needed & ~offered:
         raise Refusal(Code.INVALID_FORMAT)
     sts = nvm.elbafs[index].sts
     ones = (1 << min(sts, 64)) - 1
@@ -89,7 +90,7 @@ def _formatted(
     new = ns.replace(
         identify=identify.replace(
             flbas=flbas(index, extended=extended),
-            dps=dps if dps & 7 else 0,
+            dps=dps if pi_type else 0,
             dpc=identify.dpc | needed,
         ),
         nvm=nvm.replace(lbstm=lbstm & ones),
@@ -105,16 +106,25 @@ def _formatted(
     return new
 
 
+def _dpc_for(dps: int) -> int:
+    """Return the bits of DPC that these protection settings need: their type and position."""
+    pi_type = dps & 7
+    if not pi_type:
+        return 0
+    position = PI_FIRST if dps & PI_FIRST else PI_LAST
+    return 1 << (pi_type - 1) | position
+
+
 def manage_namespace(context: CommandContext) -> None:
     command = wire.NamespaceManagement.from_bits(context.sqe)
     shared = context.shared
     if command.sel == wire.CREATE:
         _create(context, command.csi)
     elif command.sel == wire.DELETE:
-        everything = command.nsid == ALL_NAMESPACES
-        allocated = (
-            list(shared.allocated.values()) if everything else [_allocated(context, command.nsid)]
-        )
+        if command.nsid == ALL_NAMESPACES:
+            allocated = list(shared.allocated.values())
+        else:
+            allocated = [_allocated(context, command.nsid)]
         for ns in allocated:
             _check_changeable(context, ns)
         for ns in allocated:
@@ -175,8 +185,10 @@ def attach_namespace(context: CommandContext) -> None:
         raise Refusal(Code.CONTROLLER_LIST_INVALID)
     context.check_reservation(ns.nsid, write=True)
     attach = command.sel == wire.ATTACH
-    if attach == ns.attached:
-        raise Refusal(Code.NAMESPACE_ALREADY_ATTACHED if attach else Code.NAMESPACE_NOT_ATTACHED)
+    if attach and ns.attached:
+        raise Refusal(Code.NAMESPACE_ALREADY_ATTACHED)
+    if not attach and not ns.attached:
+        raise Refusal(Code.NAMESPACE_NOT_ATTACHED)
     context.shared.put_namespace(ns.replace(attached=attach))
 
 

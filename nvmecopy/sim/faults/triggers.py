@@ -97,9 +97,9 @@ class Fault(NamedTuple):
             "out-of-order completion needs the range that fails. Add it.": (
                 self.out_of_order and self.range is None
             ),
-            f"the longest delay is {LONGEST_DELAY} ms. Use less.": not 0
-            <= self.ms
-            <= LONGEST_DELAY,
+            f"the longest delay is {LONGEST_DELAY} ms. Use less.": (
+                not 0 <= self.ms <= LONGEST_DELAY
+            ),
         }
         for message, present in problems.items():
             if present:
@@ -117,8 +117,9 @@ class Fault(NamedTuple):
         after = f" after {self.nth - 1} more" if self.nth > 1 else ""
         if self.times is None:
             return f"Every {name} command{after}"
-        count = f"{self.times} {name} commands" if self.times > 1 else f"{name} command"
-        return f"The next {count}{after}"
+        if self.times > 1:
+            return f"The next {self.times} {name} commands{after}"
+        return f"The next {name} command{after}"
 
     def _effect(self) -> str:
         where = "" if self.range is None else f" at range {self.range}"

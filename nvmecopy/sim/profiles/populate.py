@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.admin import Csi
@@ -30,7 +29,9 @@ from nvmecopy.protocol.identify.namespace import (
     ZoneFormat,
     flbas,
 )
+from nvmecopy.protocol.identify.snapshot import IdentifySnapshot
 from nvmecopy.protocol.protection.guard import GUARDS
+from nvmecopy.sim.faults.damage import inject
 from nvmecopy.sim.profiles.model import (
     DEFAULT_FIELDS,
     PATTERN_BLOCKS,
@@ -39,15 +40,13 @@ from nvmecopy.sim.profiles.model import (
     Profile,
     Zones,
 )
+from nvmecopy.sim.state import reservations
 from nvmecopy.sim.state.ana import report_ana, set_ana
 from nvmecopy.sim.state.capabilities import ENDURANCE_GROUPS, NAMESPACE_GRANULARITY, OPTIONAL
 from nvmecopy.sim.state.namespace import MAX_BLOCKS, AllocatedNamespace, unpack, without_pi_first
 from nvmecopy.sim.state.shared import ERROR_ENTRIES, SharedState, SimBehavior
 from nvmecopy.sim.storage.media import PATTERN, StoredExtent
 from nvmecopy.sim.storage.store import Store
-
-if TYPE_CHECKING:
-    from nvmecopy.protocol.identify.snapshot import IdentifySnapshot
 
 ATOMIC_FIELDS = ("nawun", "nawupf", "nabsn", "nabo", "nabspf")
 PREFERRED_FIELDS = ("npwg", "npwa", "npdg", "npda", "nows")
@@ -78,22 +77,17 @@ def from_profile(shared: SharedState, profile: Profile) -> None:
     for each in profile.namespaces:
         _lay_pattern(shared, each.nsid, each.pattern)
         if each.reservation:
-            from nvmecopy.sim.state import reservations  # noqa: PLC0415 (start-up)
-
             reservations.reserve_for_another_host(shared, each.nsid, each.reservation)
     if profile.anatt:
         report_ana(shared, profile.anatt)
     for setting in profile.ana:
         set_ana(shared, setting)
     for index, fault in enumerate(profile.faults):
-        from nvmecopy.sim.faults.damage import inject  # noqa: PLC0415 (start-up)
-
         try:
             inject(shared, fault)
         except InputError as error:
-            raise InputError(
-                "".join(profile.fault_places[index : index + 1]) + str(error)
-            ) from None
+            place = profile.fault_places[index] if profile.fault_places else ""
+            raise InputError(f"{place}{error}") from None
     shared.commit()
 
 

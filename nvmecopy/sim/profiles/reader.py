@@ -273,7 +273,9 @@ def _format(node: Node, entries: Entries) -> BlockFormat:
     first = "pi_position" in entries and entries["pi_position"].choice(("first", "last")) == "first"
     format = BlockFormat(block, metadata, pi_type, guard, sts, first, extended)
     _check_format(entries.get("metadata", node), format)
-    return format._replace(lbstm=entries["lbstm"].number(sts)) if "lbstm" in entries else format
+    if "lbstm" in entries:
+        return format._replace(lbstm=entries["lbstm"].number(sts))
+    return format
 
 
 def _check_format(node: Node, format: BlockFormat) -> None:
@@ -384,8 +386,10 @@ def _word(node: Node, words: Mapping[str, object] | tuple[str, ...]) -> str:
 def _within(node: Node, low: int, high: int) -> int:
     value = node.number()
     if not low <= value <= high:
-        mend = f"Use {low} to {high}." if high > low else f"Only {low} is possible here."
-        raise node.error(f"{value} is out of range. {mend}")
+        advice = f"Use {low} to {high}."
+        if high <= low:
+            advice = f"Only {low} is possible here."
+        raise node.error(f"{value} is out of range. {advice}")
     return value
 
 

@@ -36,8 +36,10 @@ class AnaSetting(NamedTuple):
     def __str__(self) -> str:
         subject = f"Namespace {self.nsid}" if self.nsid else "Every namespace"
         port = f" through port {self.port}" if self.port else ""
-        delay = f", after a transition of {self.transition_ms} ms" if self.in_transition else ""
-        return f"{subject}{port}: ANA state {self.state}{delay}"
+        text = f"{subject}{port}: ANA state {self.state}"
+        if self.in_transition:
+            text += f", after a transition of {self.transition_ms} ms"
+        return text
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -15,7 +15,9 @@ W = TypeVar("W", bound=Wire)
 MAX_BLOCKS = (1 << 63) - 1  # SQLite's integers are signed
 SHORT_LIST = 16  # the LBA formats that a host without LBAFEE sees
 
-PI_FIRST, PI_LAST = 1 << 3, 1 << 4  # in DPC, after a bit for each type
+# Bits of DPC, after one for each type. DPS has the first in the same place.
+PI_FIRST = 1 << 3
+PI_LAST = 1 << 4
 
 
 def pack(value: Wire) -> str:

@@ -52,15 +52,12 @@ class SharedState:
         self.counted: Counter[str] = Counter()
         self.errors: list[str] = []
         self.closing = False
-        # The shapes of Copy that the rules have passed in this transaction; see commands/copy.py.
-        self.legal_copies: set[tuple[object, ...]] = set()
         self._unflushed: list[_Undo] = []
         self._generation = -1
 
     def begin(self) -> None:
         self.store.begin()
         self.media.begin()
-        self.legal_copies.clear()
         if self._generation != self.store.generation:
             self.flush_cache()  # what another process wrote must not be undone
             self.refresh()
@@ -169,7 +166,10 @@ class SharedState:
             for extent in undo.extents:
                 self.media.place(undo.namespace, extent)
             for key, zone in undo.zones.items():
-                self.store.put(key, zone) if zone else self.store.drop(key)
+                if zone:
+                    self.store.put(key, zone)
+                else:
+                    self.store.drop(key)
 
     def reset_features(self) -> None:
         """Reset the features of the local controller, and those of the namespaces."""

@@ -22,7 +22,8 @@ class ZoneTable:
             raise Refusal(Code.INVALID_OPCODE)
         self._shared = shared
         self._prefix = f"zone/{ns.nsid}/"
-        self._mar, self._mor = ns.zoned.mar, ns.zoned.mor  # 0's based
+        self._mar = ns.zoned.mar  # the most active zones, 0's based
+        self._mor = ns.zoned.mor  # the most open zones, 0's based
         self.namespace = ns.facts
         self.size = self.namespace.zone_size
         self.capacity = min(ns.zone_capacity or self.size, self.size)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import sqlite3
 import zlib
 from contextlib import suppress
@@ -144,8 +145,6 @@ class Store:
         return int(self.db.execute("PRAGMA data_version").fetchone()[0])
 
     def _load(self) -> None:
-        import json  # noqa: PLC0415 (start-up: only an image needs it)
-
         records = {}
         for key, checksum, value in self.db.execute("SELECT key, checksum, value FROM records"):
             if type(value) is not bytes or checksum != _checksum(key, value):
@@ -157,8 +156,6 @@ class Store:
         self.generation += 1
 
     def _save(self, key: str) -> None:
-        import json  # noqa: PLC0415 (start-up: only an image needs it)
-
         if key in self.records:
             value = json.dumps(self.records[key], separators=(",", ":")).encode()
             row = (key, _checksum(key, value), value)
