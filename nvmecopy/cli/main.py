@@ -136,7 +136,8 @@ def _usage_message(error: click.ClickException) -> str:
             for flag in (*param.opts, *param.secondary_opts)
             if flag.startswith("--")
         ]
-        near = nearest(error.option_name, flags) if len(error.option_name) > 2 else ""
+        is_short = len(error.option_name) <= 2
+        near = "" if is_short else nearest(error.option_name, flags)
         if not near and isinstance(context.command, Group):
             near = "A command's options go after its name."
         message = f"There is no option {quote(error.option_name)}. {near}".rstrip()
@@ -152,8 +153,12 @@ def _wants_json(args: Sequence[str]) -> bool:
 
 
 def _fail(session: Session, error: NvmeCopyError) -> int:
-    session.error, out = error, session.out
-    (out.interruption if isinstance(error, _InterruptedError) else out.error)(str(error))
+    session.error = error
+    out = session.out
+    if isinstance(error, _InterruptedError):
+        out.interruption(str(error))
+    else:
+        out.error(str(error))
     if not out.documented:
         failure = failure_json(str(error), error if isinstance(error, DeviceError) else None)
         out.document({"ok": False, **session.failure_keys, "failure": failure})

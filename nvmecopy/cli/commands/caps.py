@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from nvmecopy.cli.framework import identify_files
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.params import identify_option
 from nvmecopy.cli.framework.target import Target, on_device
@@ -62,7 +63,9 @@ def caps(out: Output, target: Target, identify: tuple[str, ...]) -> None:
         behavior = device.known_behavior()
         max_transfer = device.max_transfer
         forbidden = inventory.formats_forbidden(device, behavior)
-        chosen = None if target.nsid is None else device.block_namespace(target.nsid)
+        chosen = None
+        if target.nsid is not None:
+            chosen = device.block_namespace(target.nsid)
     namespaces = [e.namespace for e in listing.entries if e.namespace and e.namespace.has_blocks]
     routes = CopyMatrix(controller.replace(ocfs=controller.ocfs & ~forbidden), namespaces)
     states = {entry.nsid: entry.ana_state for entry in listing.entries}
@@ -81,9 +84,19 @@ def caps(out: Output, target: Target, identify: tuple[str, ...]) -> None:
     show_problems(out, listing)
 
 
+def _pasted_namespace_json(
+    drive: identify_files.PastedDrive, nsid: int, routes: dict[str, Any], limits: dict[str, Any]
+) -> dict[str, Any]:
+    """Describe a namespace, with None for whatever rests on a field that the paste lacks."""
+    entry = {"nsid": nsid, **routes, **limits}
+    entry |= {f"{key}_bytes": None for key in ("mssrl", "mcl") if limits[key] is None}
+    if drive.known("nvm-id-ns", "pic", nsid) is None:
+        entry["stcrs"] = None
+    return entry
+
+
 def _caps_of_paste(out: Output, paths: Sequence[str], nsid: int | None) -> None:
     """Show what Identify data says. What depends on a missing field is left out, or None."""
-    from nvmecopy.cli.framework import identify_files  # noqa: PLC0415 (start-up time)
 
     if click.get_current_context().params.get("device"):
         raise InputError("DEVICE and --identify both describe the drive. Give one of them.")
@@ -93,12 +106,13 @@ def _caps_of_paste(out: Output, paths: Sequence[str], nsid: int | None) -> None:
         raise InputError(f"The Identify data has no namespace {nsid}. It has: {found}.")
     controller = drive.controller
     known = drive.known
-    formats_known = drive.has_copy is False or None not in (
-        drive.has_copy,
-        known("id-ctrl", "ocfs"),
-    )
+    if drive.has_copy:
+        formats_known = known("id-ctrl", "ocfs") is not None
+    else:
+        formats_known = drive.has_copy is not None  # without Copy, there are none
     chosen = next((each for each in drive.namespaces if each.nsid == nsid), None)
-    namespaces = drive.namespaces if formats_known and (chosen or nsid is None) else []
+    has_routes = formats_known and (chosen or nsid is None)
+    namespaces = drive.namespaces if has_routes else []
     routes = CopyMatrix(controller, namespaces)
     document = _controller_json(controller, None, controller.max_transfer, 0)
     document |= {
@@ -113,9 +127,7 @@ def _caps_of_paste(out: Output, paths: Sequence[str], nsid: int | None) -> None:
         if nsid in (None, each)
     }
     document["namespaces"] = [
-        {"nsid": each, **routed.get(each, _NO_ROUTES), **own}
-        | {f"{key}_bytes": None for key in ("mssrl", "mcl") if own[key] is None}
-        | ({"stcrs": None} if known("nvm-id-ns", "pic", each) is None else {})
+        _pasted_namespace_json(drive, each, routed.get(each, _NO_ROUTES), own)
         for each, own in limits.items()
     ]
     unknown = [each for each in drive.unknown if nsid is None or each.nsid in (None, nsid)]
@@ -123,8 +135,9 @@ def _caps_of_paste(out: Output, paths: Sequence[str], nsid: int | None) -> None:
 
     out.line(f"{document['mn'] or 'An unknown model'}, from its Identify data alone\n", "bold")
     if formats_known:
-        mdts = known("id-ctrl", "mdts")
-        transfer = "unknown" if mdts is None else _describe_limit(controller.max_transfer)
+        transfer = "unknown"
+        if known("id-ctrl", "mdts") is not None:
+            transfer = _describe_limit(controller.max_transfer)
         _show_controller(out, controller, None, transfer, 0)
     elif drive.has_copy:
         out.line("This controller has the Copy command.")
@@ -246,9 +259,9 @@ def _show_controller(
         elif format not in FORMATS:
             state = Styled("yes; 'copy' does not use it", "dim")
         elif format in CROSS_FORMATS:
-            enabled = (
-                "unknown" if behavior is None else "on" if behavior.cdfe >> format & 1 else "off"
-            )
+            enabled = "unknown"
+            if behavior is not None:
+                enabled = "on" if behavior.cdfe >> format & 1 else "off"
             state = Styled(f"yes; CDFE is {enabled}", "green")
         rows.append((f"{format:X}h", Copy.FIELDS["format"].explain(format), state))
     out.table(["Format", "For", "Supported"], rows)
@@ -343,5 +356,9 @@ def _show_links(
 def _describe_route(route: Route) -> str:
     if route.via is None:
         return "no way"
-    how = "only with --via host" if route.format is None else f"Copy in format {route.format:X}h"
-    return how + (f", PI {route.pi.value}" if route.pi and route.pi in _PI_MARKS else "")
+    how = "only with --via host"
+    if route.format is not None:
+        how = f"Copy in format {route.format:X}h"
+    if route.pi and route.pi in _PI_MARKS:
+        how += f", PI {route.pi.value}"
+    return how

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import click
 
 from nvmecopy.cli.framework.command import command
@@ -12,9 +10,7 @@ from nvmecopy.cli.framework.target import connection_options
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
 from nvmecopy.transport.base import Options
-
-if TYPE_CHECKING:
-    from nvmecopy.transport.tcp.discovery import DiscoveryRecord
+from nvmecopy.transport.tcp import discovery
 
 
 @command(
@@ -29,7 +25,6 @@ def discover(out: Output, device: str | None, options: Options) -> None:
     DEVICE is tcp://HOST[:PORT]. Without a port, 8009 is tried and then 4420. Each URL in the list
     is a DEVICE for the other commands.
     """
-    from nvmecopy.transport.tcp.discovery import SECRET_UNUSED, discover  # noqa: PLC0415 (start-up)
 
     if device is None:
         session = click.get_current_context().ensure_object(Session)
@@ -37,9 +32,9 @@ def discover(out: Output, device: str | None, options: Options) -> None:
         options = session.options_with(options)
     if not device:
         raise InputError("Name the target to ask, as in: nvmecopy discover tcp://HOST[:PORT]")
-    found = discover(device, options)
+    found = discovery.discover(device, options)
     if found.secret_unused:
-        out.warn(SECRET_UNUSED)
+        out.warn(discovery.SECRET_UNUSED)
     out.document(
         {
             "device": found.url,
@@ -54,7 +49,7 @@ def discover(out: Output, device: str | None, options: Options) -> None:
         out.verbatim(_line(record))
 
 
-def _line(record: DiscoveryRecord) -> str:
+def _line(record: discovery.DiscoveryRecord) -> str:
     """Describe a record in a line. A table would fold a long URL and spoil it for pasting."""
     entry = record.entry
     named = {

@@ -134,7 +134,9 @@ def set_feature(out: Output, target: Target, **flags: Any) -> None:
         change = change.replace(nsid=features.feature_nsid(device, change.fid, target.nsid))
         if flags["dulbe"] is not None:
             change = features.with_dulbe(device, change, flags["dulbe"])
-        place = f"namespace {change.nsid} of {device.name}" if change.nsid else device.name
+        place = device.name
+        if change.nsid:
+            place = f"namespace {change.nsid} of {device.name}"
         setting = f"{_NAMES.get(change.fid, f'feature {change.fid:02X}h')} to {change.cdw11:#x}"
         if meaning := _meaning(change.fid, change.cdw11):
             setting += f" ({meaning})"
@@ -191,7 +193,8 @@ def _check_length(length: int | None) -> None:
 
 def _meaning(fid: int, value: int) -> str:
     if fid == Feature.ERROR_RECOVERY:
-        limit = f", time limit {(value & 0xFFFF) * 100} ms" if value & 0xFFFF else ""
+        milliseconds = (value & 0xFFFF) * 100  # TLER counts tenths of a second
+        limit = f", time limit {milliseconds} ms" if milliseconds else ""
         return f"DULBE {'on' if value & DULBE else 'off'}{limit}"
     if fid == Feature.NAMESPACE_WRITE_PROTECTION:
         return {code: name for name, code in _STATES.items()}.get(value & 7, "reserved")
@@ -219,7 +222,8 @@ def _nvme_cli_json(found: FeatureValue) -> dict[str, Any]:
     """Give the keys that nvme-cli 2.13 prints. Fields are spelled out for two features only."""
     get, value, _ = found
     shown = f"{value:#010x}" if value else "00000000"
-    fid, name = f"{get.fid:#04x}", _NAMES.get(get.fid, "Unknown")
+    fid = f"{get.fid:#04x}"
+    name = _NAMES.get(get.fid, "Unknown")
     keys: dict[str, Any] = {f"feature: {fid}": [{"name": name, _SELECTS[get.sel]: shown}]}
     if get.sel == Select.CAPABILITIES:
         keys[f"Feature: {fid}: select"] = _capabilities(value)

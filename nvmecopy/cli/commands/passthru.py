@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import time
-from contextlib import ExitStack, nullcontext, redirect_stdout
+from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from typing import Any, NamedTuple
 
 from nvmecopy.cli.framework.command import command
@@ -34,6 +34,12 @@ class _Files(NamedTuple):
 
     data: str | None = None
     metadata: str | None = None
+
+    def printing_aside(self) -> AbstractContextManager[object]:
+        """Send what is printed to standard error, if standard output is one of the files."""
+        if STANDARD in self:
+            return redirect_stdout(sys.stderr)
+        return nullcontext()
 
 
 @command(
@@ -86,10 +92,12 @@ def passthru(out: Output, target: Target, **flags: Any) -> None:
         nsid = (target.nsid or 0) if request.admin else device.resolve_nsid()
         sqe = Sqe.decode(request.sqe).replace(nsid=nsid)
         request = request._replace(sqe=bytes(sqe))
-        keys = target.session.failure_keys = dict.fromkeys(_KEYS) | {"sqe": request.sqe.hex()}
+        keys: dict[str, object] = dict.fromkeys(_KEYS)
+        keys["sqe"] = request.sqe.hex()
+        target.session.failure_keys = keys  # the same dict, so it gains what is added below
         name = opcode_name(sqe.opcode, admin=request.admin)
         if flags["show_command"] or flags["dry_run"]:
-            with redirect_stdout(sys.stderr) if STANDARD in files else nullcontext():
+            with files.printing_aside():
                 out.line(f"{name} command", "bold")
                 show_fields(out, sqe, zeros=False)
         if flags["dry_run"]:
@@ -101,7 +109,6 @@ def passthru(out: Output, target: Target, **flags: Any) -> None:
             status = response.status
             keys |= {"status": status.code, "dnr": status.dnr, "seconds": seconds}
             keys |= {"dw0": response.dw0, "dw1": response.dw1}
-            target.session.failure_keys = keys
             result = f"{status}. Dword 0 is {response.dw0:#010x}."
             if not status.ok:
                 message = f"{device.name.removesuffix(':')}: {name} failed with {result}"
@@ -112,11 +119,12 @@ def passthru(out: Output, target: Target, **flags: Any) -> None:
                     write(content)
                 elif content:
                     keys[key] = content.hex()
-                    with redirect_stdout(sys.stderr) if STANDARD in files else nullcontext():
+                    with files.printing_aside():
                         out.line(key.capitalize(), "bold")
                         show_hex(out, content)
     out.document({"ok": True, **keys, "failure": None})
-    (out.note if STANDARD in files else out.line)(f"{name}: {result}")
+    say = out.note if STANDARD in files else out.line
+    say(f"{name}: {result}")
     if flags["latency"]:
         out.note(f"Latency: {seconds * 1e6:.0f} us.")
 
@@ -166,15 +174,11 @@ def _request(out: Output, target: Target, flags: dict[str, Any]) -> tuple[Reques
             if target.session.device is not None:
                 raise InputError("In the shell, name the file that holds the data with -i.")
             data = STANDARD
-        with ExitStack() as stack:
-            sources = [
-                p if p is None else stack.enter_context(open_source(p)) for p in (data, metadata)
-            ]
-            buffers = [
-                raw.load_buffer(s, n, flags["prefill"])
-                for s, n in zip(sources, lengths, strict=True)
-            ]
-        return request._replace(data=buffers[0], metadata=buffers[1]), _Files()
+        request = request._replace(
+            data=_load(data, flags["data_len"], flags["prefill"]),
+            metadata=_load(metadata, flags["metadata_len"], flags["prefill"]),
+        )
+        return request, _Files()
     for path, length, flag in zip((data, metadata), lengths, ("-l", "-m"), strict=True):
         if path is not None and not length:
             raise InputError(f"Nothing would be saved to {path}. Say how many bytes, with {flag}.")
@@ -186,6 +190,13 @@ def _request(out: Output, target: Target, flags: dict[str, Any]) -> tuple[Reques
         raise InputError("Raw bytes and -o json both claim standard output. Leave one out.")
     request = request._replace(read_length=lengths[0] or 0, read_metadata_length=lengths[1] or 0)
     return request, _Files(data, metadata)
+
+
+def _load(path: str | None, length: int | None, prefill: int | None) -> bytes:
+    if path is None:
+        return raw.load_buffer(None, length, prefill)
+    with open_source(path) as source:
+        return raw.load_buffer(source, length, prefill)
 
 
 def _sends(flags: dict[str, Any]) -> bool:

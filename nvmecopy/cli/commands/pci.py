@@ -12,7 +12,7 @@ from nvmecopy.cli.framework.group import Group
 from nvmecopy.cli.framework.params import switch
 from nvmecopy.cli.render.output import Output
 from nvmecopy.transport.ioctl.kernel import Kernel
-from nvmecopy.transport.pci import sysfs, this_kernel
+from nvmecopy.transport.pci import binding, sysfs, this_kernel
 from nvmecopy.transport.pci.sysfs import PciFunction
 
 pci = Group(
@@ -59,14 +59,15 @@ def bind(out: Output, device: str, yes: bool) -> None:
     DEVICE is one of its nodes, or its PCI address. Its namespaces must not be in use. Their nodes
     are gone until 'pci unbind' or the next boot.
     """
-    from nvmecopy.transport.pci import binding  # noqa: PLC0415 (start-up)
 
     kernel = this_kernel()
     function = sysfs.function_of(kernel, device)
 
     def confirm() -> None:
         known = _describe(kernel, function)
-        which = f" ({known['node']}, {known['mn']}, serial {known['sn']})" if known["node"] else ""
+        which = ""
+        if known["node"]:
+            which = f" ({known['node']}, {known['mn']}, serial {known['sn']})"
         action = f"This takes {function.name}{which} and all its namespaces from the kernel."
         if not yes:
             ask(action, required=True)
@@ -84,7 +85,6 @@ def unbind(out: Output, device: str) -> None:
 
     The numbers in the names of its nodes may differ from those before.
     """
-    from nvmecopy.transport.pci import binding  # noqa: PLC0415 (start-up)
 
     kernel = this_kernel()
     function = sysfs.function_of(kernel, device)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -87,8 +88,14 @@ def _format(flags: dict[str, Any]) -> BlockFormat:
     size = flags["block_size"]
     if not flags["pi_type"]:
         raise InputError("Type 0 means no protection information. Use --type 1, 2 or 3.")
+    if size is not None:
+        block_size = _block_size(size)
+    elif GUARDS[guard].wide:
+        block_size = 4096  # the least that a wide guard allows
+    else:
+        block_size = 512
     format = BlockFormat(
-        (4096 if GUARDS[guard].wide else 512) if size is None else _block_size(size),
+        block_size,
         pi_type=flags["pi_type"],
         guard=guard,
         sts=flags["sts"],
@@ -112,7 +119,9 @@ def _blocks(
         raise InputError("Data and metadata cannot both come from standard input. Name a file.")
     with ExitStack() as stack:
         source = stack.enter_context(open_source(data))
-        second = None if metadata is None else stack.enter_context(open_source(metadata))
+        second = None
+        if metadata is not None:
+            second = stack.enter_context(open_source(metadata))
         source.require_end()
         yield measure_payload(
             format, source, second, layouts=[interleaved], count=None, room=_NO_LIMIT
@@ -258,8 +267,6 @@ def _stream_crcs(out: Output, names: list[str], rows: Iterator[list[int]], size:
     count = 0
     with ExitStack() as stack:
         try:
-            import tempfile  # noqa: PLC0415 (start-up)
-
             spool = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY, "w+"))
             for count, row in enumerate(rows, 1):
                 spool.write((",\n" if count > 1 else "") + entry.format(*row))

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import functools
+import shutil
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import click
 
+from nvmecopy.cli.framework.help import help_text
 from nvmecopy.cli.framework.nvme_cli import refuse_single_dashes, refused_option
 from nvmecopy.cli.framework.params import Callback, CliOption
 from nvmecopy.cli.framework.session import Session
+from nvmecopy.cli.framework.tree import describe
 
 _WIDEST_HELP = 100
 # nvme-cli 2.16 gives these two to every command. Only a copy or a move retries here.
@@ -31,11 +34,6 @@ class Documented(click.Command):
         self.context_settings["help_option_names"] = ["-h", "--help"]
 
     def get_help(self, ctx: click.Context) -> str:
-        # Only --help needs these, so other runs do not pay for them.
-        import shutil  # noqa: PLC0415
-
-        from nvmecopy.cli.framework.help import help_text  # noqa: PLC0415
-        from nvmecopy.cli.framework.tree import describe  # noqa: PLC0415
 
         program = ctx.find_root().info_name or ""
         path = tuple(ctx.command_path.removeprefix(program).split())

@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import sys
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, TextIO
+from typing import TextIO
 
 import click
 
 from nvmecopy.cli.framework.params import Callback, Heading
 from nvmecopy.cli.framework.session import Session
 from nvmecopy.errors import InputError
-
-if TYPE_CHECKING:
-    from nvmecopy.host.device import Device
-
+from nvmecopy.host.device import Device
 
 NOTHING_WRITTEN = "Nothing was written."
 

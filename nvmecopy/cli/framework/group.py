@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import importlib
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -63,7 +64,6 @@ class Group(Documented, click.Group):
 
 def nearest(word: str, known: Collection[str]) -> str:
     """Return a suggestion for a mistyped word, if there is a likely one."""
-    import difflib  # noqa: PLC0415 (start-up)
 
     begun = [name for name in known if name.startswith(word.lower())]
     if len(begun) == 1:

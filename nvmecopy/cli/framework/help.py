@@ -43,8 +43,9 @@ def _commands(pages: Sequence[Page], column: int, width: int, *, examples: bool)
 
 def _options(options: Sequence[Option], width: int) -> Iterator[str]:
     for option in options:
-        aligned = f"    {option.term}" if option.flags[0].startswith("--") else option.term
-        yield from _entry(aligned, option.help, _OPTION_COLUMN, width)
+        # Long flags line up, whether or not a short one stands before them.
+        indent = "    " if option.flags[0].startswith("--") else ""
+        yield from _entry(indent + option.term, option.help, _OPTION_COLUMN, width)
 
 
 def _entry(term: str, text: str, column: int, width: int) -> list[str]:

@@ -41,8 +41,8 @@ def refuse_single_dashes(ctx: click.Context, args: Sequence[str]) -> None:
             meant = sorted(flag for flag in flags | {"--dry-run"} if flag.startswith(start))
             if meant and f"{ctx.command.name} {word}" not in _CLUSTERS:
                 ours = " or ".join(flag for flag in meant if flag in flags)
-                mend = f"Write {ours}" if ours else "This command has no --dry-run"
-                ctx.fail(f"{quote(word)} reads as a long option with one dash. {mend}.")
+                advice = f"Write {ours}" if ours else "This command has no --dry-run"
+                ctx.fail(f"{quote(word)} reads as a long option with one dash. {advice}.")
             # In a cluster, the first option that takes a value takes all that follows.
             word = "-" + word[1:].lstrip("".join(f[1] for f in flags - valued if len(f) == 2))
         if word in valued:

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import click
 
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import NvmeCopyError
+from nvmecopy.host.device import Device
 from nvmecopy.transport.base import Options
-
-if TYPE_CHECKING:
-    from nvmecopy.host.device import Device
 
 
 class Session:
@@ -40,4 +37,6 @@ class Session:
 
     def default_name(self) -> str | None:
         """Return the DEVICE of a command that names none."""
-        return self.device.name if self.device else os.environ.get("NVMECOPY_DEVICE") or None
+        if self.device:
+            return self.device.name
+        return os.environ.get("NVMECOPY_DEVICE") or None

@@ -127,8 +127,9 @@ def describe(command: click.Command, path: tuple[str, ...] = (), levels: int = -
 
 
 def _paragraph(text: str) -> str:
-    # Click's mark for a paragraph that keeps its lines.
-    return text[2:] + "\n" if text.startswith("\b\n") else " ".join(text.split())
+    if text.startswith("\b\n"):  # Click's mark for a paragraph that keeps its lines
+        return text[2:] + "\n"
+    return " ".join(text.split())
 
 
 def _grouped(options: list[Option]) -> dict[str, list[Option]]:
@@ -150,7 +151,9 @@ def _option(param: click.Option) -> Option:
         words.append(f"Default: {param.default}.")
     if param.required:
         words.append("Required.")
-    value = None if param.is_flag or param.count else _value(param, param.type.name.upper())
+    value = None
+    if not param.is_flag and not param.count:
+        value = _value(param, param.type.name.upper())
     heading = getattr(param, "heading", Heading.GENERAL)
     return Option(tuple(flags), " ".join(words), value, param.multiple or param.count, heading)
 
@@ -171,7 +174,7 @@ def _value(param: click.Parameter, fallback: str) -> Value:
     name = param.metavar or (listed if 0 < len(listed) <= _LONGEST_CHOICES else fallback)
     if "KIND" in name and not choices:
         # The first word of `decode` is a kind, a file or hexadecimal, so it is no click.Choice.
-        from nvmecopy.capture.layouts import KINDS  # noqa: PLC0415 (slow, and only for decode)
+        from nvmecopy.capture.layouts import KINDS  # noqa: PLC0415 (part of another command)
 
         choices = tuple(KINDS)
     if "DEVICE" in name:

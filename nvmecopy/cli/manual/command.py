@@ -5,6 +5,7 @@ from __future__ import annotations
 import click
 
 from nvmecopy.cli.framework.command import command
+from nvmecopy.cli.manual.files import completion_text
 from nvmecopy.cli.render.output import Output
 
 
@@ -23,7 +24,6 @@ def completion(out: Output, shell: str) -> None:
 
     'schema' prints the JSON Schema of range files instead, which gives completion to editors.
     """
-    from nvmecopy.cli.manual.files import completion_text  # noqa: PLC0415 (not for --help)
 
     text = completion_text(shell)
     out.document({"shell": shell, "text": text})

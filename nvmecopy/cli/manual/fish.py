@@ -72,8 +72,11 @@ def _lines(page: Page) -> Iterator[str]:
 
 
 def _value(value: Value) -> str:
-    words = "(__nvmecopy_devices)" if value.kind == "device" else " ".join(value.choices)
-    return ("-F" if value.kind == "file" else "-f") + (f" -a {_quoted(words)}" if words else "")
+    files = "-F" if value.kind == "file" else "-f"  # whether fish offers file names too
+    words = " ".join(value.choices)
+    if value.kind == "device":
+        words = "(__nvmecopy_devices)"
+    return f"{files} -a {_quoted(words)}" if words else files
 
 
 def _quoted(text: str) -> str:

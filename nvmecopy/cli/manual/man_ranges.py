@@ -38,7 +38,7 @@ _NUMBERS = [
     "Numbers are decimal, 0x2b or 2Bh, with optional underscores. A spreadsheet's 50.0 is 50.",
     "slba and count may be sizes in KiB, MiB, GiB or TiB, which must make whole blocks of their "
     "namespace. A count of all reaches the end of the namespace.",
-    "A guess would overwrite the wrong blocks, so these are refused, with the line and the mend: "
+    "A guess would overwrite the wrong blocks, so these are refused, with the line and advice: "
     "a leading zero as in 010, 1:30, 1M, 1GB, fractions, negative numbers, duplicate keys, "
     "unknown keys, and the key 'blocks', which is 0's based in nvme-cli.",
 ]

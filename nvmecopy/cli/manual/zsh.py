@@ -89,8 +89,11 @@ def _dispatch(page: Page) -> Iterator[str]:
 def _option(option: Option) -> Iterator[str]:
     rivals = "*" if option.repeatable else f"({' '.join(option.flags)})"
     for flag in option.flags:
-        joined = ("=" if flag.startswith("--") else "+") if option.value else ""
-        value = _value(option.value) if option.value else ""
+        joined = ""
+        value = ""
+        if option.value:
+            joined = "=" if flag.startswith("--") else "+"
+            value = _value(option.value)
         yield f"{rivals}{flag}{joined}[{_escaped(option.help)}]{value}"
 
 

@@ -1,8 +1,10 @@
 """Everything that reaches the terminal goes through here, as text and never as markup."""
 
+import json
 import os
 import re
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
@@ -66,8 +68,6 @@ class Output:
 
     def document(self, value: Any) -> None:
         if self.json:
-            import json  # noqa: PLC0415 (slow to load)
-
             self.documented = True
             sys.stdout.write(json.dumps(value, indent=2) + "\n")
 
@@ -129,7 +129,6 @@ def _write(stream: TextIO, text: str, style: str, indent: int = 0) -> None:
     if not stream.isatty():
         stream.write("\n".join(lines) + "\n")
         return
-    import textwrap  # noqa: PLC0415 (slow to load)
 
     console = make_console(stream)
     for line in lines:

@@ -58,7 +58,12 @@ def summarize_pi(out: Output, total: int, bad: int, escaped: int, expect: Expect
     checks = ", ".join(FIELD_NAMES[field] for field in expect.fields)
     counts = {"ok": total - bad - escaped, "bad": bad, "escaped": escaped}
     tally = ", ".join(f"{count} {word}" for word, count in counts.items() if count)
-    style = "red" if bad else "green" if counts["ok"] else "yellow"
+    if bad:
+        style = "red"
+    elif counts["ok"]:
+        style = "green"
+    else:
+        style = "yellow"
     out.line(f"{plural(total, 'block')}: {tally}. Checked: {checks}.", style)
     if escaped:
         out.line("An escaped block's all-ones tags switch its checks off, as in unwritten blocks.")
@@ -73,7 +78,9 @@ class PiReport:
         self._table = PiTable(format, "LBA", last_lba)
         self._expect = Expectation()
         self._records: list[dict[str, Any]] = []
-        self._total = self._escaped = self.bad = 0
+        self._total = 0
+        self._escaped = 0
+        self.bad = 0
 
     def add(self, slba: int, blocks: Blocks, expect: Expectation) -> None:
         format = self._format
@@ -85,7 +92,12 @@ class PiReport:
             faults.setdefault(mismatch.block, []).append(mismatch)
         for index, pi in enumerate(unpack(format, blocks.metadata)):
             escaped = escapes(format, pi)
-            result = "bad" if index in faults else "escaped" if escaped else "ok"
+            if index in faults:
+                result = "bad"
+            elif escaped:
+                result = "escaped"
+            else:
+                result = "ok"
             self._total += 1
             self._escaped += escaped
             self._show(slba + index, pi, result, faults.get(index, []))

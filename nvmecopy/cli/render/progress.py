@@ -37,7 +37,9 @@ class Bar:
             return
         self._due = now + _EVERY
         with suppress(OSError):
-            bar = self._shown = self._shown or self._start()
+            if self._shown is None:
+                self._shown = self._start()
+            bar = self._shown
             if self._task is None:
                 self._task = bar.add_task(label, total=total, completed=done, rate="")
             elif self._in_bytes and label != self._label:

@@ -136,6 +136,12 @@ def _source_nsid(shell: Shell, item: Range) -> int | None:
     return chosen
 
 
+def _source_lbas(item: Range) -> str:
+    if item.counts_blocks:
+        return f"{item.slba}-{item.slba + item.count - 1}"
+    return _as_typed(item)
+
+
 def _as_typed(item: Range) -> str:
     return f"{Amount(item.slba, item.slba_unit)}+{Amount(item.count, item.count_unit)}"
 
@@ -185,7 +191,7 @@ def ranges(out: Output, everything: bool) -> None:
         [
             index,
             job.destination.nsid if item.nsid is None else item.nsid,
-            f"{item.slba}-{item.slba + item.count - 1}" if item.counts_blocks else _as_typed(item),
+            _source_lbas(item),
             item.count if item.counts_blocks else None,
             _words(given(item, ("fco", *TAG_WIDTHS), PLAIN)),
         ]
@@ -234,7 +240,8 @@ def _show_draft(out: Output, job: Job, **more: object) -> None:
         }
     )
     what = plural(len(job.ranges), "range") if job.ranges else "no ranges"
-    what += f", {plural(blocks, 'block')}" if blocks else ""
+    if blocks:
+        what += f", {plural(blocks, 'block')}"
     where = "no destination"
     if place.slba is not None:
         namespace = "the namespace in use" if place.nsid is None else f"namespace {place.nsid}"

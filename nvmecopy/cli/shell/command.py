@@ -9,6 +9,8 @@ import click
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
+from nvmecopy.cli.shell.script import opened_script, run_script
+from nvmecopy.cli.shell.state import Shell
 from nvmecopy.errors import InputError
 
 
@@ -38,8 +40,6 @@ def shell(out: Output, target: Target, script: str | None) -> int:
     Lines from --script or a pipe run without asking anything, and stop at the first failure with
     its exit code.
     """
-    from nvmecopy.cli.shell.script import opened_script, run_script  # noqa: PLC0415 (not for --help)
-    from nvmecopy.cli.shell.state import Shell  # noqa: PLC0415 (not for --help)
 
     name = target.name or "sim:"
     if script is not None or sys.stdin is None or not sys.stdin.isatty():
@@ -48,7 +48,7 @@ def shell(out: Output, target: Target, script: str | None) -> int:
             return run_script(out, session, lines)
     if out.json:
         raise InputError("-o json is for --script. At the prompt, add it to each command.")
-    from nvmecopy.cli.shell.terminal import interact  # noqa: PLC0415 (not for --help)
+    from nvmecopy.cli.shell.terminal import interact  # noqa: PLC0415 (slow to load)
 
     with Shell() as session:
         session.connect(out, name, target.nsid, target.options)

@@ -76,7 +76,9 @@ class ShellCompleter(Completer):
         if len(line) > _LONGEST:
             return
         words = list(WORD.finditer(line))
-        typed = words.pop()[0] if words and words[-1].end() == len(line) else ""
+        typed = ""  # the word that the cursor is still in
+        if words and words[-1].end() == len(line):
+            typed = words.pop()[0]
         if not typed and not complete_event.completion_requested:
             return  # a menu after every space would hide the output
         place = _Place(_root())

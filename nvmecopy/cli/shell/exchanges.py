@@ -93,7 +93,11 @@ class Traffic:
 
     def add(self, device: Device, request: Request, response: Response | None) -> None:
         described = request.admin or request.sqe[0] in (Io.COPY, Io.DATASET_MANAGEMENT)
-        data = (request.data or (response.data if response else b"")) if described else b""
+        data = b""
+        if described and request.data:
+            data = request.data
+        elif described and response:
+            data = response.data
         bare = response and response._replace(data=b"", metadata=b"")
         exchange = SentCommand(device, request.sqe, request.admin, data[:_MAX_DATA], bare)
         weight = exchange.weight(self.command)

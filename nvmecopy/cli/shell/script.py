@@ -82,7 +82,8 @@ def run_script(out: Output, shell: Shell, script: Script) -> int:
     shell.prompts = False
     shell.json = out.json
     results: list[dict[str, Any]] = []
-    code = last = 0
+    code = 0
+    last = 0  # the line of the last step that succeeded
     failure: dict[str, object] | None = None
     try:
         for step in script_steps(script.lines):

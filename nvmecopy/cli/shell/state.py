@@ -15,6 +15,7 @@ from nvmecopy.cli.shell.exchanges import Traffic
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.admin import Cns
+from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.transport.base import Options, Request, Response, Transport
 from nvmecopy.transport.simulator import SimulatorTransport
 
@@ -26,8 +27,8 @@ class _Nowhere(Transport):
 
     name = "(not connected)"
 
-    def __init__(self, mend: str) -> None:
-        self.refusal = f"There is no connection. {mend}"
+    def __init__(self, advice: str) -> None:
+        self.refusal = f"There is no connection. {advice}"
 
     def execute(self, request: Request) -> Response:
         raise TransportError(self.refusal, sent=False)
@@ -48,7 +49,8 @@ class Shell(Session):
         self.lost = False
         self.ended = False
         self.formats: dict[int, str] = {}  # by active NSID, so that typing never waits for a device
-        self._held = self.device = Device(_Nowhere("Use 'connect DEVICE'."))
+        self.device = Device(_Nowhere("Use 'connect DEVICE'."))
+        self._held = self.device  # the last that worked; it stays open after `disconnect`
         self._traffic = Traffic()
 
     def __enter__(self) -> Self:
@@ -63,7 +65,9 @@ class Shell(Session):
 
     @property
     def nsid(self) -> int | None:
-        return self.device.transport.nsid if self.device.nsid is None else self.device.nsid
+        if self.device.nsid is None:
+            return self.device.transport.nsid
+        return self.device.nsid
 
     def opened(self, device: Device) -> None:
         device.observers.append(lambda *exchange: self._traffic.add(device, *exchange))
@@ -112,10 +116,10 @@ class Shell(Session):
 
     def disconnect(self) -> str:
         """Drop the connection, so that no command takes the old device for the new one."""
-        mend = f"Use 'connect DEVICE', or 'connect' alone to go back to {self._held.name}"
-        self.device = Device(_Nowhere(mend))
+        advice = f"Use 'connect DEVICE', or 'connect' alone to go back to {self._held.name}"
+        self.device = Device(_Nowhere(advice))
         self.formats = {}
-        return mend
+        return advice
 
     def use(self, nsid: int) -> None:
         self.device.forget()
@@ -130,17 +134,13 @@ class Shell(Session):
             self.formats = dict.fromkeys(self.device.nsids, "")
             for nsid in self.formats.keys() & {self.nsid, *self.device.nsids[:_DESCRIBED]}:
                 with suppress(DeviceError, InputError):
-                    namespace = self.device.namespace(nsid)
-                    zoned = ", zoned" if namespace.zone_size else ""
-                    self.formats[nsid] = (
-                        f"{namespace.format}{zoned}" if namespace.has_blocks else "no blocks"
-                    )
+                    self.formats[nsid] = _describe_format(self.device.namespace(nsid))
 
     @contextmanager
     def recording(self, command: str) -> Iterator[Traffic]:
-        traffic = self._traffic = Traffic(command)
+        self._traffic = Traffic(command)
         try:
-            yield traffic
+            yield self._traffic
         finally:
             self._traffic = Traffic()
 
@@ -171,10 +171,18 @@ class Shell(Session):
         return True
 
     def _adopt(self, device: Device) -> None:
-        self._held = self.device = device
+        self.device = device
+        self._held = device
         self.lost = False
         device.forget()
         self.look()
+
+
+def _describe_format(namespace: Namespace) -> str:
+    if not namespace.has_blocks:
+        return "no blocks"
+    zoned = ", zoned" if namespace.zone_size else ""
+    return f"{namespace.format}{zoned}"
 
 
 def _check_namespace(device: Device) -> None:

@@ -90,7 +90,8 @@ def read(
         runner.stdout_is_data = STANDARD in (data, metadata) and not runner.dry
         runner.prints = inline or show_pi or runner.stdout_is_data
         if runner.dry:
-            data = metadata = None
+            data = None
+            metadata = None
         backing_files = device.transport.traits.backing_files
         with open_sinks([data, metadata], backing_files=backing_files) as writers:
             view = _View(out, reading, writers, inline=inline, show_pi=show_pi and not runner.dry)
@@ -134,8 +135,10 @@ class _View:
             )
 
     def deliver(self, slba: int, blocks: Blocks) -> None:
-        if self._data:
-            self._data(interleave(self._format, blocks) if self._mixes else blocks.data)
+        if self._data and self._mixes:
+            self._data(interleave(self._format, blocks))
+        elif self._data:
+            self._data(blocks.data)
         if self._metadata:
             self._metadata(blocks.metadata)
         if self.report:
@@ -193,8 +196,11 @@ def _sources(
     if data == metadata == STANDARD:
         raise InputError("Data and metadata cannot both come from standard input. Name a file.")
     with ExitStack() as stack:
-        first = stack.enter_context(open_source(data))
-        yield first, None if metadata is None else stack.enter_context(open_source(metadata))
+        data_file = stack.enter_context(open_source(data))
+        metadata_file = None
+        if metadata is not None:
+            metadata_file = stack.enter_context(open_source(metadata))
+        yield data_file, metadata_file
 
 
 _input_options = _data_options(
@@ -342,4 +348,7 @@ def flush(out: Output, target: Target) -> None:
     with target.open() as device:
         nsids = format.flush(device)
     out.document({"ok": True, "nsids": nsids, "failure": None})
-    out.line(f"Flushed NSID {describe_nsids(nsids)}." if nsids else "No namespace is active.")
+    if nsids:
+        out.line(f"Flushed NSID {describe_nsids(nsids)}.")
+    else:
+        out.line("No namespace is active.")

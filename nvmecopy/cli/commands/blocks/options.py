@@ -100,7 +100,9 @@ class BlockFlags(NamedTuple):
         namespace = device.block_namespace()
         format = namespace.format
         # nvme-cli counts extended metadata in, unless PRACT strips it. It reads 0 as not given.
-        extended = format.data_size + (format.metadata_size if format.extended else 0)
+        extended = format.data_size
+        if format.extended:
+            extended += format.metadata_size
         if self.block_size and self.block_size not in (format.data_size, extended):
             raise InputError(
                 f"--block-size is {self.block_size}, but namespace {namespace.nsid} has the "
@@ -125,7 +127,9 @@ def parse(flags: dict[str, Any]) -> BlockFlags:
         raise InputError("--count is the real number of blocks, so it cannot be 0. Give 1 or more.")
     if flags["queue_depth"] == 0:
         raise InputError("--queue-depth is 0. Give 1 or more.")
-    length = count if zero_based is None else Amount(zero_based + 1, Unit.BLOCKS)
+    length = count
+    if zero_based is not None:
+        length = Amount(zero_based + 1, Unit.BLOCKS)
     block_options = BlockOptions(
         sizes=Sizes(None, flags.get("data_size"), flags.get("metadata_size")),
         prinfo=flags.get("prinfo"),

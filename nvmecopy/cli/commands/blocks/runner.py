@@ -55,9 +55,13 @@ class Runner:
         if transfer.WRITES:
             place = f"{transfer.place} on {transfer.device.name}"
             confirm(transfer.device, f"This {action} {place}.", yes=flags.yes)
-        watch = self._advance if sys.stderr.isatty() and not self.prints else None
+        before = None
+        if self._shows:
+            before = self._before
+        elif sys.stderr.isatty() and not self.prints:
+            before = self._advance
         try:
-            transfer.run(force=flags.force, before=self._before if self._shows else watch)
+            transfer.run(force=flags.force, before=before)
         finally:
             self._bar.hide()
             self._warn()
@@ -76,7 +80,8 @@ class Runner:
             out.note(f"Dry run: nothing was sent. It covers {summary}")
             return
         if not quiet:
-            (out.note if aside else out.line)(f"{transfer.PAST} {summary}")
+            say = out.note if aside else out.line
+            say(f"{transfer.PAST} {summary}")
         if self._flags.latency:
             commands = plural(transfer.command_count, "command")
             out.note(f"Latency: {transfer.seconds * 1e6:.0f} us for {commands}.")
@@ -86,7 +91,10 @@ class Runner:
             self._out.warn(self._transfer.warnings.pop(0))
 
     def _keys(self) -> dict[str, object]:
-        return self._transfer.to_json() | ({"commands": self._sent} if self._shows else {})
+        keys = self._transfer.to_json()
+        if self._shows:
+            keys["commands"] = self._sent
+        return keys
 
     def _before(self, step: BlockStep) -> None:
         if self._out.json:

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 import click
 
 from nvmecopy.cli.framework.command import command
+from nvmecopy.cli.framework.identify_files import PastedDrive
 from nvmecopy.cli.framework.params import identify_option
 from nvmecopy.cli.framework.session import Session
 from nvmecopy.cli.framework.target import connection_options
@@ -105,8 +106,6 @@ def create(
         with Device.open(like, options=options) as device:
             model = take_snapshot(device)
     if identify:
-        from nvmecopy.cli.framework.identify_files import PastedDrive  # noqa: PLC0415 (start-up time)
-
         model = PastedDrive(identify, out.warn).snapshot()
     create_image(image, model, replace=force)
     with open_subsystem(image) as subsystem:

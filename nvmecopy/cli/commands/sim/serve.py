@@ -10,26 +10,29 @@ import sys
 import threading
 import time
 from contextlib import ExitStack, suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+from nvmecopy.capture.interpret import live_record
 from nvmecopy.cli.commands.sim.image import chosen_simulator
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.params import number
 from nvmecopy.cli.render.output import Output
+from nvmecopy.cli.render.record_summary import summarize
 from nvmecopy.errors import InputError
 from nvmecopy.host.signals import handling
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.fabrics.auth_messages import GROUPS
 from nvmecopy.protocol.fabrics.commands import DISCOVERY_NQN, IO_PORT, check_nqn
 from nvmecopy.protocol.fabrics.keys import HASHES, Key
+from nvmecopy.sim.server.fabric import Fabric
+from nvmecopy.sim.server.listener import Server
+from nvmecopy.sim.server.security import Security
 from nvmecopy.sim.server.settings import DEFAULT_NQN, ServerLog
 from nvmecopy.transport.base import Options
-
-if TYPE_CHECKING:
-    from nvmecopy.sim.server.fabric import Fabric
-    from nvmecopy.sim.server.security import Security
+from nvmecopy.transport.tcp.address import Address
+from nvmecopy.transport.tcp.key_sources import FLAGS, load_keys, variable_for
 
 
 @command(
@@ -85,9 +88,6 @@ def serve(
     DEVICE is sim:IMAGE or sim:PROFILE.yaml; without it, a throwaway simulator. Linux attaches it
     with 'nvme connect', as a /dev/nvme node. Each host gets a controller of its own.
     """
-    # The other `sim` commands, and help, start faster without these.
-    from nvmecopy.sim.server.fabric import Fabric  # noqa: PLC0415
-    from nvmecopy.sim.server.listener import Server  # noqa: PLC0415
 
     if nqn is not None and check_nqn(nqn, "--nqn") == DISCOVERY_NQN:
         raise InputError("--nqn: that name is the discovery subsystem's. Choose another.")
@@ -113,8 +113,6 @@ def serve(
 def _security(
     dhchap_hash: str | None, dhchap_dhgroup: str | None, tls_compat: bool, **given: Any
 ) -> Security:
-    from nvmecopy.sim.server.security import Security  # noqa: PLC0415 (start-up)
-    from nvmecopy.transport.tcp.key_sources import load_keys  # noqa: PLC0415 (start-up)
 
     keys = load_keys(Options(**given))
     # Whoever gives these means to serve securely, and must not get an open target.
@@ -130,20 +128,21 @@ def _security(
 
 def _announce(out: Output, host: str, fabric: Fabric) -> None:
     """Print each portal's URL, and then the line that attaches the first to Linux."""
-    from nvmecopy.transport.tcp.address import Address  # noqa: PLC0415 (start-up)
-    from nvmecopy.transport.tcp.key_sources import FLAGS, variable_for  # noqa: PLC0415 (start-up)
 
     address = ipaddress.ip_address(host)
     port = fabric.ports[0]
     keys = fabric.security.keys
     if not address.is_loopback and not keys.tls:
         who = "and claims an allowed host NQN " if fabric.hosts else ""
-        out.warn(
-            "There is no encryption. Whoever is on the network's path can read and change data."
-            if keys.host
-            else f"There is no authentication and no encryption. Whoever reaches {host} port "
-            f"{port} {who}can read, write and format this simulator."
-        )
+        if keys.host:
+            out.warn(
+                "There is no encryption. Whoever is on the network's path can read and change data."
+            )
+        else:
+            out.warn(
+                f"There is no authentication and no encryption. Whoever reaches {host} port "
+                f"{port} {who}can read, write and format this simulator."
+            )
     if address.is_unspecified:
         host = "::1" if address.version == 6 else "127.0.0.1"
     urls = [str(Address(host, each, fabric.nqn)) for each in fabric.ports]
@@ -162,7 +161,9 @@ def _announce(out: Output, host: str, fabric: Fabric) -> None:
 
 def _expansion(key: Key, variable: str) -> str:
     """Return what a shell expands to a key, which itself is never printed."""
-    return f"$(cat {shlex.quote(key.path)})" if os.path.isfile(key.path) else f"${variable}"
+    if os.path.isfile(key.path):
+        return f"$(cat {shlex.quote(key.path)})"
+    return f"${variable}"
 
 
 class _Log(ServerLog):
@@ -181,8 +182,5 @@ class _Log(ServerLog):
 
     def command(self, controller: str, qid: int, sqe: bytes, data: bytes, cqe: bytes) -> None:
         if self._verbose:
-            from nvmecopy.capture.interpret import live_record  # noqa: PLC0415 (only for -v)
-            from nvmecopy.cli.render.record_summary import summarize  # noqa: PLC0415 (the same)
-
             record = live_record(sqe, not qid, data, cqe=cqe, tag_order=self._tag_order)
             self.note(f"{controller} q{qid} {summarize(record)}")
