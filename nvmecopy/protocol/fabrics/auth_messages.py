@@ -7,7 +7,8 @@ from enum import IntEnum
 from nvmecopy.protocol.fabrics.keys import HASHES
 from nvmecopy.protocol.wire import Wire, blob, choice, number
 
-GROUPS = dict(enumerate(["null", *(f"ffdhe{bits}" for bits in (2048, 3072, 4096, 6144, 8192))]))
+# The Diffie-Hellman groups, by the number that messages use.
+GROUPS = {0: "null", 1: "ffdhe2048", 2: "ffdhe3072", 3: "ffdhe4096", 4: "ffdhe6144", 5: "ffdhe8192"}
 DHCHAP = 1  # as AuthID
 
 
@@ -35,8 +36,14 @@ class Explanation(IntEnum):
     INCORRECT_PROTOCOL_MESSAGE = 7
 
 
-MESSAGE_NAMES = {
-    kind.value: ("DH-HMAC-CHAP_" if kind & 1 else "AUTH_") + kind.name.title() for kind in Kind
+MESSAGE_NAMES: dict[int, str] = {
+    Kind.NEGOTIATE: "AUTH_Negotiate",
+    Kind.FAILURE2: "AUTH_Failure2",
+    Kind.FAILURE1: "AUTH_Failure1",
+    Kind.CHALLENGE: "DH-HMAC-CHAP_Challenge",
+    Kind.REPLY: "DH-HMAC-CHAP_Reply",
+    Kind.SUCCESS1: "DH-HMAC-CHAP_Success1",
+    Kind.SUCCESS2: "DH-HMAC-CHAP_Success2",
 }
 explain = choice({each: each.name.lower().replace("_", " ") for each in Explanation})
 

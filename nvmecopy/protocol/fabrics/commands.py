@@ -33,6 +33,7 @@ DISCOVERY_PORT = 8009
 DYNAMIC_CONTROLLER = 0xFFFF  # as CNTLID: any new controller
 ADMIN_QUEUE_SIZE = 32  # every controller allows this many entries
 TCP = 3  # as TRTYPE
+SECURE_CHANNEL_REQUIRED = 1  # as bits 1:0 of TREQ
 _LONGEST_NQN = 223
 
 
@@ -126,19 +127,27 @@ NO_FLOW_CONTROL = 1 << 2  # in CATTR
 
 
 class _PropertyCommand(FabricsCommand):
+    """The fields that name a property."""
+
     attrib: int = dword(10, "Property Size", 2, 0, choice({0: "4 bytes", 1: "8 bytes"}))
     ofst: int = dword(11, "Offset", meaning=_PROPERTY_NAMES)
 
 
 class PropertyGet(_PropertyCommand):
+    """Reads a property, whose value comes in Dwords 0 and 1 of the completion."""
+
     fctype: int = _fctype(Fctype.PROPERTY_GET)
 
 
 class PropertySet(_PropertyCommand):
+    """Writes a property."""
+
     value: int = dword(12, "Value", 63)
 
 
 class _AuthenticationCommand(FabricsCommand):
+    """The fields that name a security protocol."""
+
     spsp0: int = dword(10, "SP Specific 0", 15, 8, default=1)
     spsp1: int = dword(10, "SP Specific 1", 23, 16, default=1)
     secp: int = dword(10, "Security Protocol", 31, 24, choice({0xE9: "NVMe"}), default=0xE9)
@@ -150,11 +159,15 @@ class _AuthenticationCommand(FabricsCommand):
 
 
 class AuthenticationSend(_AuthenticationCommand):
+    """Carries a message of authentication to the controller."""
+
     fctype: int = _fctype(Fctype.AUTHENTICATION_SEND)
     tl: int = dword(11, "Transfer Length")
 
 
 class AuthenticationReceive(_AuthenticationCommand):
+    """Fetches the controller's next message of authentication."""
+
     fctype: int = _fctype(Fctype.AUTHENTICATION_RECEIVE)
     al: int = dword(11, "Allocation Length")
 
@@ -228,17 +241,25 @@ class ConnectData(Wire):
 def explain_connect(status: Status, dw0: int) -> str:
     """Say what Dword 0 of a Connect's completion means, or return "" where it means nothing."""
     if status.ok:
-        needs = {ATR: "authentication", ASCR: "authentication and then TLS"}
-        required = [f"; the target requires {what}" for bit, what in needs.items() if dw0 & bit]
-        return f"controller {dw0 & 0xFFFF}" + "".join(required[-1:])
+        controller = f"controller {dw0 & 0xFFFF}"
+        if dw0 & ASCR:
+            return f"{controller}; the target requires authentication and then TLS"
+        if dw0 & ATR:
+            return f"{controller}; the target requires authentication"
+        return controller
     if status.code != FabricsCode.INVALID_PARAMETERS:
         return ""
-    layout, place = (ConnectData, "data") if dw0 & IN_CONNECT_DATA else (Connect, "command")
+    layout: type[Wire] = Connect
+    place = "command"
+    if dw0 & IN_CONNECT_DATA:
+        layout = ConnectData
+        place = "data"
     at = dw0 & 0xFFFF
-    titles = [field.title for name, field in layout.FIELDS.items() if offset_of(layout, name) == at]
-    return (
-        f"the invalid parameter is {''.join(f'{t}, ' for t in titles)}at byte {at} of the {place}"
-    )
+    titles = ""
+    for name, field in layout.FIELDS.items():
+        if offset_of(layout, name) == at:
+            titles += f"{field.title}, "
+    return f"the invalid parameter is {titles}at byte {at} of the {place}"
 
 
 class Capabilities(Wire):
@@ -316,7 +337,8 @@ class DiscoveryEntry(Wire):
 
     @property
     def needs_tls(self) -> bool:
-        return self.treq & 3 == 1
+        secure_channel = self.treq & 0b11
+        return secure_channel == SECURE_CHANNEL_REQUIRED
 
     def listed(self) -> dict[str, object]:
         padded = {"trsvcid": self.trsvcid.strip(), "traddr": self.traddr.strip()}

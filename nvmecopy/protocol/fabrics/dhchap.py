@@ -61,12 +61,18 @@ class AuthError(TransportError):
 def prime(group: int) -> int:
     """Return the modulus of a finite-field group, whose generator is 2."""
     bits, addend = _PRIMES[group]
-    e, term, n = 0, 1 << bits - 130 + 64, 0  # with 64 spare bits, which take the rounding
+    # RFC 7919 has p = 2^b - 2^(b-64) + (floor(2^(b-130) * e) + X) * 2^64 - 1. The series of 1/n!
+    # gives e, here in fixed point with spare bits that take the rounding.
+    spare = 64
+    term = 1 << (bits - 130 + spare)
+    scaled_e = 0
+    n = 0
     while term:
-        e = e + term
-        n = n + 1
+        scaled_e += term
+        n += 1
         term //= n
-    return (1 << bits) - (1 << bits - 64) + ((e >> 64) + addend << 64) - 1
+    middle = (scaled_e >> spare) + addend
+    return (1 << bits) - (1 << (bits - 64)) + (middle << 64) - 1
 
 
 class _DiffieHellman:
@@ -82,6 +88,7 @@ class _DiffieHellman:
         return pow(base, self._private, prime(self._group)).to_bytes(self._size, "big")
 
     def shared(self, public: bytes) -> bytes:
+        """Return the secret that both sides arrive at, given the peer's public value."""
         if not self._group and not public:
             return b""
         # The primes are safe ones, so the range shuts out the only small subgroup (RFC 7919, 5.1).
@@ -103,7 +110,14 @@ class Transcript(NamedTuple):
 
     def response(self, key: Key, challenge: bytes, seqnum: int, *, host: bool) -> bytes:
         """Compute the host's or the controller's response to a challenge."""
-        own, other = (self.hostnqn, self.subnqn) if host else (self.subnqn, self.hostnqn)
+        if host:
+            role = "HostHost"
+            own = self.hostnqn
+            other = self.subnqn
+        else:
+            role = "Controller"
+            own = self.subnqn
+            other = self.hostnqn
         secret = key.secret
         if key.hash:
             secret = hmac.digest(secret, f"{own}NVMe-over-Fabrics".encode(), HASHES[key.hash])
@@ -111,7 +125,7 @@ class Transcript(NamedTuple):
             mixer = hashlib.new(self.hash, self.shared).digest()
             challenge = hmac.digest(mixer, challenge, self.hash)
         numbers = struct.pack("<IHB", seqnum, self.t_id, 0)  # the last is SC_C
-        names = f"{'HostHost' if host else 'Controller'}{own}\0{other}".encode()
+        names = f"{role}{own}\0{other}".encode()
         return hmac.digest(secret, challenge + numbers + names, self.hash)
 
 
@@ -140,7 +154,11 @@ def _cut(raw: bytes, start: int, *sizes: int) -> list[bytes]:
     """Return the values of these sizes that follow each other from `start`."""
     if start + sum(sizes) > len(raw):
         raise AuthError("sent a message that is cut short", Explanation.INCORRECT_PAYLOAD)
-    return [raw[start + sum(sizes[:n]) :][:size] for n, size in enumerate(sizes)]
+    values = []
+    for size in sizes:
+        values.append(raw[start : start + size])
+        start += size
+    return values
 
 
 def _check_length(hl: int, name: str) -> None:
@@ -180,8 +198,7 @@ class HostTransaction:
         own = bytes(asked.hl)
         if self._controller_key:
             own = secrets.token_bytes(asked.hl)
-            reply = reply.replace(cvalid=1)
-            reply = reply.replace(seqnum=_sequence_number())
+            reply = reply.replace(cvalid=1, seqnum=_sequence_number())
             self._expected = transcript.response(
                 self._controller_key, own, reply.seqnum, host=False
             )
@@ -199,6 +216,7 @@ class HostTransaction:
         return bytes(Success2(t_id=self._t_id))
 
     def failure(self, error: AuthError) -> bytes:
+        """Make the Failure2 that tells the controller why the host gives up."""
         return bytes(AuthFailure(kind=Kind.FAILURE2, t_id=self._t_id, rcodeex=error.explanation))
 
 
@@ -230,10 +248,11 @@ class ControllerTransactions:
         """Take the data of an Authentication Send. A fault shows in `error`."""
         if self.error:
             return
+        starts_over = raw[:2] == bytes(2)  # a Negotiate, which is in turn at any time
         try:
-            if self._due == Kind.REPLY and raw[:2] != bytes(2):
+            if self._due == Kind.REPLY and not starts_over:
                 self._check_reply(raw)
-            elif self._due == Kind.SUCCESS2 and raw[:2] != bytes(2):
+            elif self._due == Kind.SUCCESS2 and not starts_over:
                 _read(Success2, raw, self._t_id)
                 self.authenticated = True
                 self._due = Kind.NEGOTIATE
@@ -249,7 +268,8 @@ class ControllerTransactions:
             message = "asked for a message when none was due"
             self.error = AuthError(message, Explanation.INCORRECT_PROTOCOL_MESSAGE)
         if self.error:
-            self.authenticated, reason = False, self.error.explanation
+            self.authenticated = False
+            reason = self.error.explanation
             return bytes(AuthFailure(kind=Kind.FAILURE1, t_id=self._t_id, rcodeex=reason))
         if self._due == Kind.CHALLENGE:
             self._due = Kind.REPLY
@@ -261,6 +281,7 @@ class ControllerTransactions:
         return self._outgoing
 
     def _negotiate(self, raw: bytes) -> None:
+        """Choose from what the host offers, and make the Challenge."""
         opening = _read(Negotiate, raw, None)
         self._t_id = opening.t_id
         if opening.sc_c:
@@ -290,6 +311,7 @@ class ControllerTransactions:
         self._due = Kind.CHALLENGE
 
     def _check_reply(self, raw: bytes) -> None:
+        """Check the host's response, and make the Success1."""
         reply = _read(ChallengeReply, raw, self._t_id)
         name = HASHES[self._asked.hashid]
         _check_length(reply.hl, name)

@@ -50,14 +50,17 @@ class Keys(NamedTuple):
 def parse_key(text: str, kind: KeyFormat, place: str, path: str = "") -> Key:
     """Read a key. Raises InputError, which says whether it is of the wrong kind or damaged."""
     where = f"{place} ({path})" if path else place
-    prefix, *parts = "".join(text.split()).strip("'\"").removesuffix(":").split(":")
+    unwrapped = "".join(text.split())  # mail and terminals break long lines
+    prefix, *parts = unwrapped.strip("'\"").removesuffix(":").split(":")
     if prefix.lower() != kind.prefix.lower():
         for other in (DHCHAP_FORMAT, TLS_FORMAT):
             if prefix.lower() == other.prefix.lower():
                 raise InputError(f"{where}: this is {other.title}. Give {kind.title} here.")
+        advice = f"'{kind.maker}' makes one."
+        if not path:
+            advice += " To read one from a file, write @FILE."
         raise InputError(
-            f"{where}: this is not {kind.title}, which starts with {kind.prefix}. '{kind.maker}' "
-            "makes one." + ("" if path else " To read one from a file, write @FILE.")
+            f"{where}: this is not {kind.title}, which starts with {kind.prefix}. {advice}"
         )
 
     def damaged(cause: str) -> InputError:

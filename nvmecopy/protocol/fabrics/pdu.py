@@ -17,7 +17,12 @@ from nvmecopy.protocol.wire import Wire, bit_names, choice, flag, number, zero_b
 
 Buffer = bytes | bytearray | memoryview
 
-HDGSTF, DDGSTF, LAST_PDU, SUCCESS = 1, 2, 4, 8  # in FLAGS
+# The bits of a header's FLAGS.
+HDGSTF = 1  # a digest follows the header
+DDGSTF = 2  # a digest follows the data
+LAST_PDU = 4  # this PDU ends its transfer
+SUCCESS = 8  # the command has succeeded, and no CapsuleResp will follow
+
 DIGEST_SIZE = 4
 ADMIN_CAPSULE_DATA = 8192  # every target takes this much in an admin or Fabrics capsule
 LEAST_MAXH2CDATA = 4096
@@ -26,6 +31,8 @@ _QUOTED = 128  # a termination request quotes at most this much of the header in
 
 
 class PduType(IntEnum):
+    """The first byte of a PDU."""
+
     IC_REQ = 0
     IC_RESP = 1
     H2C_TERM_REQ = 2
@@ -149,8 +156,10 @@ _LAYOUTS: dict[int, type[Header]] = {
 
 def _packer(layout: type[Wire]) -> struct.Struct:
     """Translate a layout without gaps for `struct`, which is many times faster."""
-    codes = "".join({8: "B", 16: "H", 32: "I"}[field.width] for field in layout.FIELDS.values())
-    return struct.Struct(f"<{codes}{layout.SIZE - struct.calcsize('<' + codes)}x")
+    code_by_width = {8: "B", 16: "H", 32: "I"}
+    fields = "<" + "".join(code_by_width[field.width] for field in layout.FIELDS.values())
+    padding = layout.SIZE - struct.calcsize(fields)
+    return struct.Struct(f"{fields}{padding}x")
 
 
 _HEADER = _packer(Header)
@@ -160,13 +169,16 @@ _TRANSFER = _packer(DataHeader)
 RESPONSE = struct.Struct("<8xII4xHH")  # a CapsuleResp: Dwords 0 and 1, CID, status and phase
 PLAIN_RESPONSE = _HEADER.pack(PduType.CAPSULE_RESP, 0, RESPONSE.size, 0, RESPONSE.size)
 _CAPSULE = struct.Struct("<BBBBI BBH20s8xI3xB24s")  # the common header, then an SQE with its SGL
-_SGL_AT = Header.SIZE + 24  # in a command capsule
 _CAPSULE_CMD = PduType.CAPSULE_CMD.value
 _CAPSULE_HLEN = _CAPSULE.size
 
 
 class PduError(TransportError):
-    """A peer's breach of the protocol. The message is a clause; `fes` and `fei` are for it."""
+    """A peer's breach of the protocol.
+
+    The message is a clause that follows "it sent". `fes`, `fei` and `header` go back to the peer in
+    a termination request.
+    """
 
     def __init__(self, message: str, fes: int, header: Buffer = b"", fei: int = 0) -> None:
         super().__init__(message)
@@ -178,6 +190,7 @@ class PduError(TransportError):
 def field_error(
     message: str, header: Buffer, layout: type[Wire], name: str, fes: int = Fes.INVALID_HEADER_FIELD
 ) -> PduError:
+    """Make the error for a wrong field of a header, which the peer is told by its offset."""
     return PduError(message, fes, header, offset_of(layout, name))
 
 
@@ -221,9 +234,11 @@ class Pdu(NamedTuple):
     def data(self) -> bytes:
         if self.type in _TERMINATIONS:
             return self.raw[self.hlen :]
-        if len(self.raw) <= self.hlen + DIGEST_SIZE * (self.flags & HDGSTF):
+        if len(self.raw) <= _header_end(self.flags, self.hlen):
             return b""
-        return self.raw[self.pdo : -DIGEST_SIZE if self.flags & DDGSTF else None]
+        if self.flags & DDGSTF:
+            return self.raw[self.pdo : -DIGEST_SIZE]
+        return self.raw[self.pdo :]
 
     @property
     def header_digest_ok(self) -> bool:
@@ -242,6 +257,7 @@ class Pdu(NamedTuple):
 
 
 def digest(data: bytes) -> bytes:
+    """Return the CRC-32C of a header or of data, as it goes on the wire."""
     return crc_function(32)(data).to_bytes(DIGEST_SIZE, "little")
 
 
@@ -250,32 +266,45 @@ def measure(buffer: Buffer, at: int, limit: int) -> tuple[int, int, int, int, in
 
     Raises PduError unless they agree with each other, and the data is at most `limit` bytes.
     """
-    fields = kind, flags, hlen, pdo, plen = _HEADER.unpack_from(buffer, at)
-    end = hlen + DIGEST_SIZE * (flags & HDGSTF) if kind in _DIGESTED else hlen
-    if hlen != _HLEN.get(kind):
-        wrong = "hlen" if kind in _HLEN else "type"
-    elif kind not in _TRANSFERS and 0 <= plen - end <= _QUOTED * (kind in _TERMINATIONS):
+    fields = _HEADER.unpack_from(buffer, at)
+    kind, flags, hlen, pdo, plen = fields
+    wrong = _wrong_field(kind, flags, hlen, pdo, plen, limit)
+    if wrong is None:
         return fields
-    elif kind not in _WITH_DATA or plen <= end:
-        wrong = "plen"
-    elif pdo < end:
-        wrong = "pdo"
-    elif 0 < _data_length(flags, pdo, plen) <= limit:
-        return fields
-    else:
-        wrong = "plen"
     header = bytes(buffer[at : at + Header.SIZE])
-    value = getattr(Header.decode(header), wrong)
     if wrong == "type":
         raise field_error(f"a PDU of unknown type {kind:02X}h", header, Header, wrong)
+    value = getattr(Header.decode(header), wrong)
     message = f"{PDU_NAMES[kind]} with a wrong {wrong.upper()}, {value}"
     raise field_error(message, header, Header, wrong)
+
+
+def _wrong_field(kind: int, flags: int, hlen: int, pdo: int, plen: int, limit: int) -> str | None:
+    """Name the first field of a common header that disagrees with the others, if one does."""
+    if hlen != _HLEN.get(kind):
+        return "hlen" if kind in _HLEN else "type"
+    end = _header_end(flags, hlen) if kind in _DIGESTED else hlen
+    if kind not in _WITH_DATA:
+        longest = end + _QUOTED if kind in _TERMINATIONS else end
+        return None if end <= plen <= longest else "plen"
+    if plen <= end:
+        capsule_without_data = plen == end and kind not in _TRANSFERS
+        return None if capsule_without_data else "plen"
+    if pdo < end:
+        return "pdo"
+    return None if 0 < _data_length(flags, pdo, plen) <= limit else "plen"
+
+
+def _header_end(flags: int, hlen: int) -> int:
+    """Return the offset at which the header ends, with its digest if it has one."""
+    return hlen + DIGEST_SIZE if flags & HDGSTF else hlen
 
 
 def _data_length(flags: int, pdo: int, plen: int) -> int:
     return plen - pdo - (DIGEST_SIZE if flags & DDGSTF else 0)
 
 
+# The first three bytes of any PDU: a type, flags that exist, and that type's header length.
 _START = re.compile(
     b"|".join(
         b"%s[\\0-\\x0f]%s" % (re.escape(bytes([kind])), re.escape(bytes([hlen])))
@@ -328,29 +357,6 @@ class Framer:
         del buffer[:plen]  # a bytearray drops its front without moving the rest
         return Pdu(kind, flags, hlen, pdo, raw)
 
-    def take_alike(self, capsule: Pdu) -> list[bytes]:
-        """Return the capsules that come next with this one's header, opcode and SGL, as bytes.
-
-        They are as sound as that one. With digests each needs a check, so none is returned.
-        """
-        buffer = self._buffer
-        size = len(capsule.raw)
-        start = capsule.raw[: Header.SIZE + 2]
-        if capsule.flags or not buffer.startswith(start):
-            return []
-        sgl = capsule.raw[_SGL_AT : _SGL_AT + 16]
-        at = 0
-        found = []
-        while (
-            at + size <= len(buffer)
-            and buffer.startswith(start, at)
-            and buffer.startswith(sgl, at + _SGL_AT)
-        ):
-            found.append(bytes(buffer[at : at + size]))
-            at += size
-        del buffer[:at]
-        return found
-
     def peek(self, buffer: Buffer) -> tuple[int, int, int, int, int] | None:
         """Check the PDU that starts a buffer of the caller's, without copying it.
 
@@ -359,9 +365,10 @@ class Framer:
         size = len(buffer)
         if size < Header.SIZE:
             return None
-        fields = kind, flags, hlen, pdo, plen = measure(buffer, 0, self.limit)
+        fields = measure(buffer, 0, self.limit)
+        kind, flags, hlen, pdo, plen = fields
         if size < plen and size < hlen + DIGEST_SIZE:
-            return None
+            return None  # not even the header and its digest are there
         agreed = self.digests
         if agreed is not None and (agreed or flags & (HDGSTF | DDGSTF)) and kind in _DIGESTED:
             _check_digests(buffer, agreed, kind, flags, hlen, plen)
@@ -376,13 +383,16 @@ class Framer:
 def _check_digests(
     buffer: Buffer, agreed: int, kind: int, flags: int, hlen: int, plen: int
 ) -> None:
+    """Check that a PDU has the digests that were agreed on, and that its header's is right."""
     header = bytes(buffer[:hlen])
     name = PDU_NAMES[kind]
-    has_data = plen > hlen + DIGEST_SIZE * (flags & HDGSTF)
-    if (flags ^ agreed) & (HDGSTF | DDGSTF if has_data else HDGSTF):
+    has_data = plen > _header_end(flags, hlen)
+    relevant = HDGSTF | DDGSTF if has_data else HDGSTF
+    if flags & relevant != agreed & relevant:
         message = f"{name} whose digests are not the ones agreed on"
         raise field_error(message, header, Header, "flags")
-    if flags & HDGSTF and digest(header) != (sent := buffer[hlen : hlen + DIGEST_SIZE]):
+    sent = buffer[hlen : hlen + DIGEST_SIZE]
+    if flags & HDGSTF and digest(header) != sent:
         fei = int.from_bytes(sent, "little")
         raise PduError(f"{name} with a bad header digest", Fes.HEADER_DIGEST_ERROR, header, fei)
 
@@ -397,7 +407,10 @@ class Encoder(NamedTuple):
         return self._pdu(PduType.CAPSULE_CMD, 0, sqe, data)
 
     def capsule(self, sqe: bytes, cid: int, length: int, data: bytes) -> bytes:
-        """Address a command and wrap it. Its `length` bytes are `data`, or else travel apart."""
+        """Address a command and wrap it. Its `length` bytes are `data`, or else travel apart.
+
+        Without digests or padding, one `pack` does the work of `addressed` and `command`.
+        """
         sgl = SGL_IN_CAPSULE if data else SGL_TRANSPORT
         if self.digests or self.pda:
             return self.command(addressed(sqe, cid, length, sgl), data)
@@ -432,11 +445,14 @@ class Encoder(NamedTuple):
     def _parts(self, kind: int, flags: int, specific: bytes, data: Buffer) -> list[Buffer]:
         hlen = _HLEN[kind]
         flags |= self.digests if data else self.digests & HDGSTF
-        plen = end = hlen + DIGEST_SIZE * (flags & HDGSTF)
+        end = _header_end(flags, hlen)
+        plen = end
         pdo = 0
         tail = b""
         if data:
-            pdo = end + -end % ((self.pda + 1) * 4)
+            alignment = (self.pda + 1) * 4  # PDA counts dwords from 0
+            padding = -end % alignment
+            pdo = end + padding
             tail = digest(bytes(data)) if flags & DDGSTF else b""
             plen = pdo + len(data) + len(tail)
         header = _HEADER.pack(kind, flags, hlen, pdo, plen) + specific
@@ -447,6 +463,7 @@ class Encoder(NamedTuple):
 
 
 def _transfer(cid: int, ttag: int, offset: int, length: int) -> bytes:
+    """Return what follows the common header in H2CData, C2HData and R2T."""
     return _TRANSFER.pack(0, 0, 0, 0, 0, cid, ttag, offset, length)[Header.SIZE :]
 
 

@@ -35,7 +35,8 @@ from nvmecopy.protocol.status import Code, Status
 from nvmecopy.sim.controller import Controller, Reply
 from nvmecopy.sim.server import settings
 
-_CHANGED_NAMESPACES, _EFFECTS = 0x04, 0x05  # log pages
+_CHANGED_NAMESPACES = 0x04  # a log page
+_EFFECTS = 0x05  # a log page
 _NAMESPACE_NOTICES = 1 << 8  # in OAES, and in the event configuration
 _NAMESPACE_EVENT = _CHANGED_NAMESPACES << 16 | 0x02  # a notice that attributes have changed
 _CHANGES_NAMESPACES = (Admin.FORMAT_NVM, Admin.NAMESPACE_MANAGEMENT, Admin.NAMESPACE_ATTACHMENT)
@@ -44,8 +45,9 @@ _SEVERAL_CONTROLLERS = 1 << 1  # in CMIC
 _LONG_HOST_ID = 1 << 0  # in CTRATT
 _SGLS = 1 << 0 | 1 << 18 | 1 << 20 | 1 << 21  # SGLs, longer than the data, offsets, transport ones
 _KAS = 10  # steps of a second
+# The features that only a fabric has, with their defaults.
 _OWN_FEATURES = {
-    Feature.NUMBER_OF_QUEUES: (settings.IO_QUEUES - 1) * 0x1_0001,
+    Feature.NUMBER_OF_QUEUES: (settings.IO_QUEUES - 1) << 16 | (settings.IO_QUEUES - 1),
     Feature.ASYNCHRONOUS_EVENT_CONFIGURATION: 0,
     Feature.KEEP_ALIVE_TIMER: 0,
 }
@@ -62,6 +64,7 @@ class Answer(NamedTuple):
 
 
 def refusal(code: int, dw0: int = 0) -> Answer:
+    """Make a failure that a retry would not change."""
     return Answer(Status(code, dnr=True), dw0)
 
 
@@ -136,7 +139,8 @@ class Association:
         self._features = _OWN_FEATURES | {Feature.KEEP_ALIVE_TIMER: kato}
         self._alive = time.monotonic()
         self._requests: list[int] = []  # Asynchronous Event Requests that wait
-        self._changed = self._announced = False
+        self._changed = False  # the namespaces have changed since the host read the log of that
+        self._announced = False  # and an event has told it so
 
     @property
     def ready(self) -> bool:
@@ -144,10 +148,12 @@ class Association:
 
     @property
     def expired(self) -> bool:
+        """Whether the host has been silent for its keep-alive timeout, and one step more."""
         kato = self._features[Feature.KEEP_ALIVE_TIMER] / 1000
         return bool(kato) and time.monotonic() - self._alive > kato + _KAS / 10
 
     def attach(self, qid: int, line: QueueConnection) -> bool:
+        """Take an I/O queue on, and say whether its identifier was free."""
         with self._lock:
             free = qid <= settings.IO_QUEUES and qid not in self._queues and self.ready
             if free:
@@ -182,8 +188,8 @@ class Association:
         assert isinstance(self._backend, Controller)  # a discovery controller has no I/O queue
         allowed = []
         for sqe, data in batch:
-            if sqe[0] != Io.COPY and self._refuse_io(sqe):  # a Copy passes if the first did
-                break
+            if self._refuse_io(sqe):
+                break  # it is refused as the first of the next batch
             allowed.append((sqe, data, b""))
         completions = self._backend.execute_batch(allowed)
         return [Answer(status, dw0, dw1, data) for status, dw0, dw1, data, _ in completions]
@@ -195,10 +201,8 @@ class Association:
             return refusal(Code.COMMAND_SEQUENCE_ERROR)
         if self._capped and sqe[0] in _TRANSFERS:
             command = BlockCommand.decode(sqe)
-            if (
-                command.count * self._owner.block_size(command.nsid)
-                > PAGE_SIZE << settings.MAX_MDTS
-            ):
+            length = command.count * self._owner.block_size(command.nsid)
+            if length > PAGE_SIZE << settings.MAX_MDTS:
                 return refusal(Code.INVALID_FIELD)
         return None
 
@@ -239,11 +243,13 @@ class Association:
             return answer
         log = bytearray(answer.data)
         for opcode in (Admin.ASYNCHRONOUS_EVENT_REQUEST, Admin.KEEP_ALIVE):
-            if 0 <= (at := opcode * 4 - command.lpo) < len(log):
+            at = opcode * 4 - command.lpo  # each opcode has a dword
+            if 0 <= at < len(log):
                 log[at] |= 1  # supported
         return answer._replace(data=bytes(log))
 
     def _identify(self, sqe: bytes) -> Answer:
+        """Return the drive's Identify Controller data, with what the fabric adds and limits."""
         answer = self._forward(sqe)
         if not answer.status.ok:
             return answer
@@ -270,7 +276,8 @@ class Association:
             return refusal(FabricsCode.CONTROLLER_BUSY)
         if not isinstance(command, PropertyGet | PropertySet):
             return refusal(Code.INVALID_OPCODE)
-        if command.attrib != (command.ofst == Property.CAP):
+        eight_bytes = command.ofst == Property.CAP  # the others have four
+        if command.attrib != int(eight_bytes):
             return refusal(Code.INVALID_FIELD)
         if isinstance(command, PropertyGet):
             return self._property(command.ofst)
@@ -314,15 +321,19 @@ class Association:
             return self._forward(sqe, data)
         fid = Feature(command.fid)
         if command.opcode == Admin.GET_FEATURES:
-            values = (self._features[fid], _OWN_FEATURES[fid], _OWN_FEATURES[fid], _CHANGEABLE)
-            return Answer(dw0=values[get.sel]) if get.sel < 4 else refusal(Code.INVALID_FIELD)
+            default = _OWN_FEATURES[fid]
+            by_select = (self._features[fid], default, default, _CHANGEABLE)  # none is saved
+            if get.sel >= len(by_select):
+                return refusal(Code.INVALID_FIELD)
+            return Answer(dw0=by_select[get.sel])
         if command.sv:
             return refusal(Code.FEATURE_NOT_SAVEABLE)
         if fid != Feature.NUMBER_OF_QUEUES:
             self._features[fid] = command.cdw11
             self._alive = time.monotonic()
             return Answer()
-        if 0xFFFF in divmod(command.cdw11, 0x1_0000):
+        queue_counts = (command.cdw11 >> 16, command.cdw11 & 0xFFFF)
+        if 0xFFFF in queue_counts:  # 65,536 queues, which no controller can have
             return refusal(Code.INVALID_FIELD)
         if self._queues:
             return refusal(Code.COMMAND_SEQUENCE_ERROR)
@@ -332,9 +343,10 @@ class Association:
         """Tell this host, from any thread, that another has changed the namespaces."""
         with self._lock:
             self._changed = True
-            cid = self._requests.pop(0) if self._requests and self._take_event() else None
-        if cid is not None:
-            self._line.post(cid, Answer(dw0=_NAMESPACE_EVENT))
+            if not self._requests or not self._take_event():
+                return
+            cid = self._requests.pop(0)
+        self._line.post(cid, Answer(dw0=_NAMESPACE_EVENT))
 
     def _take_event(self) -> bool:
         """Say whether an event is due. It is announced once, until its log has been read."""
@@ -357,7 +369,8 @@ class Association:
         with self._lock:
             first = ALL_NAMESPACES if self._changed else 0
             if not command.rae:
-                self._changed = self._announced = False
+                self._changed = False
+                self._announced = False
         return log_page(first.to_bytes(4, "little").ljust(4096, b"\0"), command)
 
 

@@ -102,6 +102,7 @@ class Connection:
         self._events.append((cid, answer))
 
     def serve(self) -> None:
+        """Serve the host until the connection ends, and log why it did."""
         try:
             self._run()
         except PduError as error:
@@ -169,8 +170,12 @@ class Connection:
             raise _Ended("its keep-alive timer ran out")
         owing = not self._admitted or self._waiting or self._framer.unframed
         if owing and time.monotonic() - self._heard > STALL_SECONDS:
-            step = "send Connect" if self._seat is None else "authenticate"
-            what = "finish a command" if self._admitted else step
+            if self._admitted:
+                what = "finish a command"
+            elif self._seat is None:
+                what = "send Connect"
+            else:
+                what = "authenticate"
             raise _Ended(f"it did not {what} within {STALL_SECONDS:g} s")
 
     def _flush(self) -> None:
@@ -195,7 +200,8 @@ class Connection:
             raise field_error(f"{pdu.name}, a target's PDU", pdu.header_bytes, Header, "type")
         if pdu.type == PduType.H2C_TERM_REQ:
             raise _Ended(f"it reported: {pdu.header}")
-        if (pdu.type == PduType.IC_REQ) != (self._encoder is None):
+        is_first = self._encoder is None
+        if (pdu.type == PduType.IC_REQ) != is_first:
             raise PduError(f"{pdu.name} out of turn", Fes.SEQUENCE_ERROR, pdu.header_bytes)
         if not pdu.data_digest_ok:
             message = f"{pdu.name} with a bad data digest"
@@ -220,6 +226,7 @@ class Connection:
         )
 
     def _take_command(self, pdu: Pdu, encoder: Encoder) -> None:
+        """Check a capsule, and then run its command or ask for its data."""
         sqe = pdu.entry
         data = pdu.data
         cid, offset, length, kind = commands.addressing(sqe)
@@ -243,18 +250,9 @@ class Connection:
             self._output += encoder.r2t(cid, cid, 0, length)
         else:
             self._execute(encoder, sqe, data[offset : offset + length])
-            if self._batch and self._batch[-1][0] is sqe:
-                self._take_alike(pdu, pdu.pdo + offset, length)
-
-    def _take_alike(self, admitted: Pdu, start: int, length: int) -> None:
-        """Add the next commands to the batch, as far as they would pass the same checks."""
-        if self._seat and not self._waiting and admitted.entry[0] != FABRICS:
-            alike = self._framer.take_alike(admitted)
-            hlen = admitted.hlen
-            self._batch += [(raw[Header.SIZE : hlen], raw[start : start + length]) for raw in alike]
-            self._head = (self._head + len(alike)) % self._seat.size
 
     def _take_data(self, pdu: Pdu, encoder: Encoder) -> None:
+        """Add H2CData to the command that waits for it, and run the command once it has all."""
         cid, ttag, offset, length = pdu.transfer
         waiting = self._waiting.get(cid)
         header = pdu.header_bytes
@@ -275,6 +273,7 @@ class Connection:
             raise field_error("the last H2CData too early", header, Header, "flags")
 
     def _execute(self, encoder: Encoder, sqe: bytes, data: bytes) -> None:
+        """Run a command whose data is complete. An I/O command only joins the batch."""
         if self._seat is None:
             self._connect(encoder, sqe, data)
         elif self._authenticator and (own := self._authenticator.answer(sqe, data)):
@@ -293,7 +292,8 @@ class Connection:
 
     def _connect(self, encoder: Encoder, sqe: bytes, data: bytes) -> None:
         answer, self._seat = self._fabric.connect(self, sqe, data)
-        self._head, security = 1, self._fabric.security
+        self._head = 1  # Connect was the queue's first entry
+        security = self._fabric.security
         if self._seat and security.keys.host:
             host = self._seat.association.host
             self._authenticator = Authenticator(security.keys.host, security, host)
@@ -337,6 +337,7 @@ class Connection:
         raise _Ended from None
 
     def _answer(self, encoder: Encoder, sqe: bytes, sent: bytes, answer: Answer) -> None:
+        """Queue a command's data and completion for sending, and log the command."""
         cid, _, length, _ = commands.addressing(sqe)
         data = b""
         if returns_data(commands.direction(sqe)) and answer.status.ok:
@@ -346,15 +347,15 @@ class Connection:
                 data = answer.data.ljust(length, b"\0")  # Linux counts on its whole buffer
         seat = self._seat
         cqe = self._cqe(cid, answer)
-        # The flag stands for a completion of all zeros, so it cannot carry a queue head.
-        brief = bool(data and seat and not seat.flow_control and not answer.dw0 | answer.dw1)
-        if data:
-            self._output += encoder.c2h_data(
-                cid, 0, data, LAST_PDU | SUCCESS if brief else LAST_PDU
-            )
-        if not brief:
+        # SUCCESS stands for a completion of all zeros, so it cannot carry a queue head.
+        if data and seat and not seat.flow_control and not answer.dw0 and not answer.dw1:
+            self._output += encoder.c2h_data(cid, 0, data, LAST_PDU | SUCCESS)
+        else:
+            if data:
+                self._output += encoder.c2h_data(cid, 0, data, LAST_PDU)
             self._output += encoder.response(cqe)
-        name, qid = (seat.association.name, seat.qid) if seat else ("ctrl -", 0)
+        name = seat.association.name if seat else "ctrl -"
+        qid = seat.qid if seat else 0
         self._fabric.log.command(name, qid, sqe, sent, cqe)
 
     def _cqe(self, cid: int, answer: Answer) -> bytes:

@@ -16,7 +16,9 @@ from nvmecopy.sim.server.association import Answer, log_page, refusal
 from nvmecopy.sim.server.settings import DISCOVERY_VERSION
 
 _DISCOVERY = 2  # as CNTRLTYPE
-_SECURE_CHANNEL_REQUIRED, _TLS_1_3 = 1, 2  # as TREQ and as SECTYPE
+_TLS_1_3 = 2  # as SECTYPE
+_IPV4 = 1  # as ADRFAM
+_IPV6 = 2
 _LOG_OFFSETS = 1 << 2  # in LPA
 
 
@@ -29,9 +31,9 @@ class DiscoveryController:
         self.cntlid = cntlid
         entry = DiscoveryEntry(
             trtype=commands.TCP,
-            adrfam=2 if ":" in host else 1,
+            adrfam=_IPV6 if ":" in host else _IPV4,
             subtype=Subtype.NVM,
-            treq=_SECURE_CHANNEL_REQUIRED if tls else 0,
+            treq=commands.SECURE_CHANNEL_REQUIRED if tls else 0,
             sectype=_TLS_1_3 if tls else 0,
             cntlid=commands.DYNAMIC_CONTROLLER,
             asqsz=commands.ADMIN_QUEUE_SIZE,
@@ -42,7 +44,8 @@ class DiscoveryController:
             for nqn in nqns
             for portid, port in enumerate(ports, 1)
         ]
-        self._log = b"".join(map(bytes, [DiscoveryHeader(genctr=1, numrec=len(entries)), *entries]))
+        header = DiscoveryHeader(genctr=1, numrec=len(entries))
+        self._log = bytes(header) + b"".join(map(bytes, entries))
 
     def execute(self, sqe: bytes, *, admin: bool, data: bytes = b"") -> Reply:
         answer = self._answer(sqe) if admin else refusal(Code.INVALID_OPCODE)
@@ -51,8 +54,9 @@ class DiscoveryController:
     def _answer(self, sqe: bytes) -> Answer:
         if sqe[0] == Admin.GET_LOG_PAGE:
             command = GetLogPage.decode(sqe)
-            known = command.lid == commands.DISCOVERY_LOG
-            return log_page(self._log, command) if known else refusal(Code.INVALID_LOG_PAGE)
+            if command.lid != commands.DISCOVERY_LOG:
+                return refusal(Code.INVALID_LOG_PAGE)
+            return log_page(self._log, command)
         if sqe[0] != Admin.IDENTIFY:
             return refusal(Code.INVALID_OPCODE)
         if Identify.decode(sqe).cns != Cns.CONTROLLER:

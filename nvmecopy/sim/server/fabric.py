@@ -64,7 +64,7 @@ class Fabric:
         self.ports: list[int] = []  # the TCP port of each portal, by port identifier from 1
         self._lock = threading.Lock()
         self._associations: list[Association] = []
-        self._discoveries = 0
+        self._last_discovery_cntlid = 0
         with subsystem.transaction as drive:
             self.controller = drive.controller
 
@@ -86,7 +86,10 @@ class Fabric:
             if line.tls_nqns not in (None, (host.hostnqn, host.subnqn)):
                 reason = "its Connect names another host or subsystem than its TLS identity"
                 raise _Refused(reason, FabricsCode.INVALID_HOST)
-            association = (self._join if command.qid else self._create)(line, command, host)
+            if command.qid:
+                association = self._join(line, command, host)
+            else:
+                association = self._create(line, command, host)
         except _Refused as refused:
             self.log.note(f"Refused {line.peer}: {refused}.")
             return refused.answer, None
@@ -107,6 +110,7 @@ class Fabric:
             self.log.note(f"Controller {association.cntlid} has gone.")
 
     def drop_all(self) -> None:
+        """End every controller of the subsystem, as a loss of power would."""
         for association in self._served():
             association.close()
 
@@ -126,11 +130,13 @@ class Fabric:
             return [each for each in self._associations if not each.discovery]
 
     def namespaces_changed(self, by: Association) -> None:
+        """Tell the other controllers' hosts that a command has changed the namespaces."""
         for association in self._served():
             if association is not by:
                 association.announce_change()
 
     def _create(self, line: QueueConnection, command: Connect, host: ConnectData) -> Association:
+        """Make a controller for the Connect of an admin queue."""
         if host.subnqn not in (self.nqn, commands.DISCOVERY_NQN):
             raise _invalid("subnqn", f"{quote(host.subnqn, 223)} is not served here")
         if host.cntlid != commands.DYNAMIC_CONTROLLER:
@@ -153,7 +159,8 @@ class Fabric:
         admitted = not self.hosts or host.hostnqn in self.hosts
         if host.subnqn == commands.DISCOVERY_NQN:
             with self._lock:
-                cntlid = self._discoveries = self._discoveries % _MAX_CNTLID + 1
+                cntlid = self._last_discovery_cntlid % _MAX_CNTLID + 1
+                self._last_discovery_cntlid = cntlid
             nqns = [self.nqn] if admitted else []
             tls = bool(self.security.keys.tls)
             return DiscoveryController(cntlid, line.local[0], self.ports, nqns, tls=tls)
@@ -164,6 +171,7 @@ class Fabric:
         return self.subsystem.connect(host.hostid, nqn=self.nqn, port=port)
 
     def _join(self, line: QueueConnection, command: Connect, host: ConnectData) -> Association:
+        """Add an I/O queue to the controller that its Connect names."""
         if host.subnqn != self.nqn:
             raise _invalid("subnqn", f"{quote(host.subnqn, 223)} has no I/O queues here")
         for association in self._served():

@@ -15,7 +15,7 @@ from nvmecopy.sim.server.fabric import Fabric
 from nvmecopy.text.wording import quote
 
 MAX_CONNECTIONS = 512
-_MENDS = {
+_ADVICE = {
     errno.EADDRINUSE: "Choose another --port, or --port 0 for any free one.",
     errno.EACCES: "Choose a --port above 1023.",
 }
@@ -31,15 +31,17 @@ class Server:
             self._listener = socket.create_server(address, family=family)
         except (OSError, UnicodeError) as error:
             cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
-            mend = _MENDS.get(getattr(error, "errno", 0), "Give --listen one of this machine's.")
+            number = getattr(error, "errno", 0)
+            advice = _ADVICE.get(number, "Give --listen one of this machine's.")
             raise TransportError(
-                f"Cannot listen on the address {quote(host)}, port {port}: {cause}. {mend}",
+                f"Cannot listen on the address {quote(host)}, port {port}: {cause}. {advice}",
                 sent=False,
             ) from None
         self._listener.setblocking(False)
         self.host, self.port = self._listener.getsockname()[:2]
         fabric.ports.append(self.port)
         self._threads: dict[Connection, threading.Thread] = {}
+        # Closing one end makes the other readable, which wakes the thread that accepts.
         self._stop, self._stopped = socket.socketpair()
         self._acceptor = threading.Thread(target=self._accept, name="target-accept", daemon=True)
         self._acceptor.start()

@@ -46,8 +46,9 @@ class Authenticator:
         transactions = self.transactions
         command = commands.decode_fabrics(sqe) if sqe[0] == FABRICS else None
         if not isinstance(command, AuthenticationSend | AuthenticationReceive):
-            passes = transactions.authenticated
-            return None if passes else refusal(FabricsCode.AUTHENTICATION_REQUIRED)
+            if transactions.authenticated:
+                return None
+            return refusal(FabricsCode.AUTHENTICATION_REQUIRED)
         if not command.in_band:
             return refusal(Code.INVALID_FIELD)
         if isinstance(command, AuthenticationReceive):
@@ -97,6 +98,6 @@ class TlsTarget:
         self.nqns = named[:2]
         self.doubt = f"the host {named[0]!r} has another key"
         if len(fitting) > 1:
-            mend = "without" if self._compat else "with"
-            self.doubt += f", or needs a target {mend} --tls-compat"
+            advice = "without" if self._compat else "with"
+            self.doubt += f", or needs a target {advice} --tls-compat"
         return fitting[0] if fitting else None

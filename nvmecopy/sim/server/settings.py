@@ -16,7 +16,7 @@ class ServerLog:
     """A log that each connection's thread tells what happens. This one says nothing."""
 
     def note(self, text: str) -> None:
-        pass
+        """Report that a host came, left or was refused."""
 
     def command(self, controller: str, qid: int, sqe: bytes, data: bytes, cqe: bytes) -> None:
-        pass
+        """Report a command and its completion."""
