@@ -291,8 +291,9 @@ class Association:
             cap = Capabilities(mqes=settings.QUEUE_SIZE - 1, cqr=True, to=15, ncss=True, iocss=True)
             return Answer(dw0=cap.bits & 0xFFFF_FFFF, dw1=cap.bits >> 32)
         if offset == Property.VS:
-            version = settings.DISCOVERY_VERSION if self.discovery else self._owner.controller.ver
-            return Answer(dw0=version)
+            if self.discovery:
+                return Answer(dw0=settings.DISCOVERY_VERSION)
+            return Answer(dw0=self._owner.controller.ver)
         if offset == Property.CC:
             return Answer(dw0=self._cc.bits)
         if offset == Property.CSTS:

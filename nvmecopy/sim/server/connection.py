@@ -30,7 +30,7 @@ from nvmecopy.protocol.fabrics.pdu import (
     looks_like_tls,
     termination,
 )
-from nvmecopy.protocol.opcodes import FABRICS, returns_data, sends_data
+from nvmecopy.protocol.opcodes import returns_data, sends_data
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.server.association import Answer, Association, Seat, refusal
 from nvmecopy.sim.server.fabric import Fabric

@@ -117,7 +117,8 @@ class Fabric:
     def block_size(self, nsid: int) -> int:
         """Return a namespace's block size, or 0 if it is not active."""
         with self.subsystem.transaction as drive:
-            return drive.active[nsid].facts.format.data_size if nsid in drive.active else 0
+            namespace = drive.active.get(nsid)
+            return namespace.facts.format.data_size if namespace else 0
 
     def flush(self) -> None:
         # Not a Flush command, which would spring a fault that was meant for a host's.

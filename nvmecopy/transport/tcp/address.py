@@ -16,7 +16,8 @@ from nvmecopy.text.encoding import decode_text
 from nvmecopy.text.wording import quote
 from nvmecopy.transport.base import Options
 
-HOSTNQN_FILE, HOSTID_FILE = "/etc/nvme/hostnqn", "/etc/nvme/hostid"  # nvme-cli's
+HOSTNQN_FILE = "/etc/nvme/hostnqn"  # nvme-cli's
+HOSTID_FILE = "/etc/nvme/hostid"
 _MACHINE_FILE = "/etc/machine-id"
 _UUID_NQN = "nqn.2014-08.org.nvmexpress:uuid:"
 _URL = re.compile(r"(?is)tcp://(?:\[([^\]/]*)\]|([^:/]*))(?::([^/]*))?(?:/(.*))?")
@@ -38,6 +39,7 @@ class Address(NamedTuple):
 
 
 def is_host(text: str) -> bool:
+    """Whether `text` is a host name or an IP address that the resolver can be asked for."""
     if ":" not in text:
         labels = text.removesuffix(".").split(".")
         return len(text) < 255 and all(re.fullmatch(r"(?a)\w[\w-]{0,62}", each) for each in labels)

@@ -75,7 +75,9 @@ def _wrong_key(error: AuthError, hostnqn: str, key: Key, controller_key: Key | N
             f"{controller_key.place}: it {error}. That secret is wrong, or this is another target."
         )
     # A target says no more than that authentication failed, so both causes are possible.
-    other = f", or it has no secret to answer {controller_key.place} with" if controller_key else ""
+    other = ""
+    if controller_key:
+        other = f", or it has no secret to answer {controller_key.place} with"
     return (
         f"the target refused the secret in {key.place}{other}. Check which secret it holds for the "
         f"host {hostnqn}, and --hostnqn."

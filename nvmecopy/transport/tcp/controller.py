@@ -21,20 +21,35 @@ from nvmecopy.protocol.fabrics.commands import (
 )
 from nvmecopy.protocol.fabrics.keys import Keys
 from nvmecopy.protocol.fabrics.pdu import ADMIN_CAPSULE_DATA
-from nvmecopy.protocol.opcodes import Admin, sends_data
+from nvmecopy.protocol.opcodes import FABRICS, Admin, sends_data
 from nvmecopy.transport.base import Options, Outcome, Request, Response
 from nvmecopy.transport.driver import ADMIN_TIMEOUT, IO_TIMEOUT, SHUTDOWN_TIMEOUT, Driver
 from nvmecopy.transport.tcp.address import Address, host_identity
+from nvmecopy.transport.tcp.authentication import authenticate
 from nvmecopy.transport.tcp.link import MAX_DATA, Dialer
 from nvmecopy.transport.tcp.queue import Queue
 
-SETUP_TIMEOUT, KATO = 10.0, 30.0  # seconds
+SETUP_TIMEOUT = 10.0  # seconds, for each step of connecting
+KATO = 30.0  # seconds of silence after which the target may end our controller
 _LONGEST_TIMEOUT = 2_000_000.0  # the system counts milliseconds in 31 bits
 _CLOSED = "the connection is closed."
 _AUTHENTICATION = (
     "the target requires in-band authentication (DH-HMAC-CHAP). Give the host's secret with "
     "--dhchap-secret @FILE."
 )
+
+
+def _plainly_fits(request: Request) -> bool:
+    """Pass the usual I/O command at a glance, in half the time of the full check.
+
+    It passes nothing that `TcpTransport._check` would refuse, and leaves all doubts to that.
+    """
+    sqe, _, data, metadata, read_length, read_metadata_length = request
+    if len(sqe) != Sqe.SIZE or sqe[0] == FABRICS or metadata or read_metadata_length:
+        return False
+    if sqe[0] & 1:  # the opcode's bit for data to the controller
+        return not read_length and len(data) <= MAX_DATA
+    return not data and read_length <= MAX_DATA
 
 
 class TcpTransport(Driver[Queue]):
@@ -78,19 +93,13 @@ class TcpTransport(Driver[Queue]):
     def submit(self, batch: Sequence[tuple[int, Request]]) -> None:
         """Start a batch. If the fabric cannot carry one command, InputError says so and none go."""
         for _, request in batch:
-            sqe, _, data, metadata, read_length, read_metadata_length = request
-            if (  # a quick look, which passes nearly all commands
-                len(sqe) != Sqe.SIZE
-                or (read_length if sqe[0] & 1 else data)
-                or (read_length or len(data)) > MAX_DATA
-                or metadata
-                or read_metadata_length
-            ):
+            if not _plainly_fits(request):
                 self._check(request)
         self._io_queue().submit(batch, self._in_capsule, self._timeout or IO_TIMEOUT)
 
     def reap(self, seconds: float) -> list[tuple[int, Outcome]]:
-        outcomes = (queue := self._queues[-1]).reap(seconds)
+        queue = self._queues[-1]
+        outcomes = queue.reap(seconds)
         self.polled_seconds = queue.link.stream.polled_seconds
         return outcomes
 
@@ -103,7 +112,8 @@ class TcpTransport(Driver[Queue]):
                 "extended blocks."
             )
         outbound = sends_data(commands.direction(sqe))
-        if read_length if outbound else data:
+        against_the_direction = read_length if outbound else data
+        if against_the_direction:
             raise InputError(
                 f"{self.name}: over NVMe/TCP the opcode sets the direction, and {sqe[0]:02X}h "
                 f"{'sends' if outbound else 'does not send'} data to "
@@ -172,8 +182,6 @@ class TcpTransport(Driver[Queue]):
         return response.dw0 & 0xFFFF
 
     def _authenticate(self, queue: Queue) -> None:
-        from nvmecopy.transport.tcp.authentication import authenticate  # noqa: PLC0415 (start-up)
-
         def execute(request: Request) -> Response:
             return queue.execute(request, ADMIN_CAPSULE_DATA, self._setup_timeout)
 
@@ -213,11 +221,10 @@ class TcpTransport(Driver[Queue]):
                 return "this port has no discovery service. Try another port, or name the NQN."
             portal = self._address._replace(nqn="")
             return f"there is no such subsystem. 'nvmecopy discover {portal}' lists them."
-        meaning = commands.explain_connect(response.status, response.dw0)
-        return (
-            f"Connect failed with {commands.describe_status(response.status)}"
-            f"{f': {meaning}' if meaning else ''}. {self._mend}"
-        )
+        failure = commands.describe_status(response.status)
+        if meaning := commands.explain_connect(response.status, response.dw0):
+            failure += f": {meaning}"
+        return f"Connect failed with {failure}. {self._mend}"
 
     def _read_status(self) -> ControllerStatus:
         return ControllerStatus.from_bits(self._require(PropertyGet(ofst=Property.CSTS)).dw0)

@@ -60,7 +60,7 @@ def other_portals(address: Address, options: Options, keys: Keys) -> list[Addres
     Linux lists only the port that was asked, so referrals are followed.
     """
     services = [address._replace(nqn=""), Address(address.host, commands.DISCOVERY_PORT)]
-    found = [address]
+    found = [address]  # so that it is not listed again
     for service in islice(services, _MAX_PORTALS):  # the list grows meanwhile
         with suppress(NvmeCopyError):
             # Each portal has to prove itself later, so the list need not.

@@ -53,8 +53,8 @@ def _load(given: str | None, flag: str, kind: KeyFormat) -> Key | None:
         return None
     if not text.strip("@ \t\r\n"):
         # A variable that was meant to hold a key must not quietly mean "no security".
-        mend = "unset it" if given is None else "leave it out"
-        raise InputError(f"{place} is empty. Give {kind.title} or @FILE, or {mend}.")
+        advice = "unset it" if given is None else "leave it out"
+        raise InputError(f"{place} is empty. Give {kind.title} or @FILE, or {advice}.")
     if not text.startswith("@"):
         return parse_key(text, kind, place)
     path = os.path.expanduser(text[1:])  # a shell leaves a tilde after @ alone

@@ -70,21 +70,19 @@ class Dialer:
             raise
 
     def _dial(self, timeout: float) -> socket.socket:
-        host = self._host
-        port = self._port
         try:
-            connection = socket.create_connection((host, port), timeout)
+            connection = socket.create_connection((self._host, self._port), timeout)
             # A name may have several addresses, but the controller has one.
             self._host = socket.getnameinfo(connection.getpeername(), _NUMERIC)[0]
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         except socket.gaierror as error:
-            message = f"cannot find the host {host}: {error.strerror}. Check its name."
+            message = f"cannot find the host {self._host}: {error.strerror}. Check its name."
             raise TransportError(message) from None
         except OSError as error:
             kind = Refused if isinstance(error, ConnectionRefusedError) else TransportError
             raise kind(
-                f"cannot connect to port {port}: {error.strerror or error}. Check the address, and "
-                "that the target is running."
+                f"cannot connect to port {self._port}: {error.strerror or error}. Check the "
+                "address, and that the target is running."
             ) from None
         return connection
 

@@ -32,7 +32,8 @@ class Stream:
         self.unsent: list[Buffer] = []
         self.written = 0  # bytes that the system has taken, since the start
         self.received = memoryview(bytearray(_FIRST_BUFFER))
-        self.start = self.end = 0  # of the part of `received` that has not been consumed
+        self.start = 0  # of the part of `received` that has not been consumed
+        self.end = 0
         self._poll = select.poll() if hasattr(select, "poll") else None  # Windows lacks it
         self._descriptor = connection.fileno()
         self._events = 0
@@ -51,24 +52,28 @@ class Stream:
         if events != self._events:
             self._poll.register(self._descriptor, events)
             self._events = events
-        poll = self._poll.poll
-        began = perf_counter()
         self._sleeps -= 1
         if seconds and self._sleeps < 0:
-            while not (ready := poll(0)) and perf_counter() - began < _AWAKE:
-                pass
-            self.polled_seconds += perf_counter() - began
-            if ready:
+            if self._poll_awake(self._poll):
                 return True
             self._sleeps = _SLEEPS
-        return bool(poll(seconds * 1000))
+        return bool(self._poll.poll(seconds * 1000))
+
+    def _poll_awake(self, poll: select.poll) -> bool:
+        """Watch the socket for a moment without sleeping, and say whether it became ready."""
+        began = perf_counter()
+        ready = poll.poll(0)
+        while not ready and perf_counter() - began < _AWAKE:
+            ready = poll.poll(0)
+        self.polled_seconds += perf_counter() - began
+        return bool(ready)
 
     def flush(self) -> None:
         """Send as much as the socket takes."""
         unsent = self.unsent
         while unsent and (count := self._send()):
             self.written += count
-            whole = 0
+            whole = 0  # parts that have gone entirely
             for part in unsent:
                 if count < len(part):
                     unsent[whole] = memoryview(part)[count:]
@@ -80,7 +85,8 @@ class Stream:
     def fill(self) -> bool:
         """Receive what has arrived. Returns False once the peer has closed the connection."""
         if self.start == self.end:
-            self.start = self.end = 0
+            self.start = 0
+            self.end = 0
         elif self.end == len(self.received):
             self._make_room()
         count = self._receive(self.received[self.end :])
@@ -106,6 +112,7 @@ class Stream:
         self.end = len(rest)
 
     def _send(self) -> int:
+        """Send from the front of `unsent`, and return the count of bytes that went."""
         try:
             if len(self.unsent) == 1 or not hasattr(self.socket, "sendmsg"):
                 return self.socket.send(self.unsent[0])
