@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any, Literal, Self
 
@@ -17,7 +18,7 @@ from nvmecopy.host.copy.journal import supersede_finished
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.result import FailureKind
 from nvmecopy.host.copy.result import Result as Result
-from nvmecopy.host.copy.run import Listener, Phase, Run, prepare_run
+from nvmecopy.host.copy.run import Listener, Phase, prepare_run
 from nvmecopy.plan import plan as steps
 from nvmecopy.plan.formats.range_file import load_jobs as load_jobs
 from nvmecopy.plan.job import Destination as Destination
@@ -42,10 +43,14 @@ class CopyError(NvmeCopyError):
 
 
 class Device:
-    """An open device, from `open_device`. Use it in a `with` block, or close it."""
+    """An open device, from `open_device`. Use it in a `with` block, or close it.
+
+    Threads may share it. Their calls take turns.
+    """
 
     def __init__(self, device: host.Device) -> None:
         self._device = device
+        self._closed = False
 
     def __enter__(self) -> Self:
         return self
@@ -54,7 +59,9 @@ class Device:
         self.close()
 
     def close(self) -> None:
-        self._device.close()
+        with self._device.exclusive():
+            self._device.close()
+            self._closed = True
 
     @property
     def name(self) -> str:
@@ -62,22 +69,34 @@ class Device:
 
     def namespaces(self) -> list[int]:
         """Return the active NSIDs."""
-        self._device.forget()
-        return list(self._device.nsids)
+        with self._turn() as device:
+            return list(device.nsids)
 
     def read(self, slba: int, count: int, *, nsid: int | None = None) -> tuple[bytes, bytes]:
         """Return the blocks' data and their metadata, as stored and unchecked."""
         slba = _whole("slba", slba)
         count = _whole("count", count)
-        self._device.forget()
-        namespace = self._device.block_namespace(nsid if nsid is None else _whole("nsid", nsid, 32))
-        with self._device.transport.claim(reads=[namespace.nsid]):
-            data, metadata = read_blocks(self._device, namespace, slba, count)
+        nsid = _optional_nsid(nsid)
+        with self._turn() as device:
+            namespace = device.block_namespace(nsid)
+            with device.transport.claim(reads=[namespace.nsid]):
+                data, metadata = read_blocks(device, namespace, slba, count)
         return data, metadata
 
     def execute(self, request: Request) -> Response:
         """Send any command, with no check and no guard."""
-        return self._device.execute(request)
+        with self._turn() as device:
+            return device.execute(request)
+
+    @contextmanager
+    def _turn(self) -> Iterator[host.Device]:
+        """Wait for other threads' calls, and own the device for one call of the API."""
+        with self._device.exclusive():
+            if self._closed:
+                raise TransportError(f"{self.name} has been closed. Open it again.", sent=False)
+            # A program may keep its device while namespaces come, go and get other formats.
+            self._device.forget()
+            yield self._device
 
 
 class Plan:
@@ -113,8 +132,7 @@ def open_device(
     """Open a device. `name` is a DEVICE of the command line, and `nsid` is its -n."""
     if not isinstance(name, str):
         raise InputError(f"name is {name!r}. Give a DEVICE as a string, such as 'sim:'.")
-    nsid = nsid if nsid is None else _whole("nsid", nsid, 32)
-    return Device(host.Device.open(name, nsid, options))
+    return Device(host.Device.open(name, _optional_nsid(nsid), options))
 
 
 def plan_copy(
@@ -128,7 +146,10 @@ def plan_copy(
 ) -> Plan:
     """Check and plan, and change nothing. A refusal is an InputError."""
     options = CopyOptions(via=via, split=split, raw=raw, tag_order=tag_order)
-    return Plan(_prepare(device, jobs, options, Listener()).plans)
+    _require_device(device)
+    listed = _listed(jobs)
+    with device._turn() as opened:
+        return Plan(prepare_run(opened, listed, options, Listener()).plans)
 
 
 def run_copy(
@@ -163,8 +184,13 @@ def run_copy(
         resume=resume,
         force=force,
     )
-    supersede_finished(options)
-    result = _prepare(device, jobs, options, _Progress(progress)).execute()
+    _require_device(device)
+    listed = _listed(jobs)
+    with device._turn() as opened:
+        listener = _Progress(opened, progress)
+        opened.ownership.refuse_in_callback("start a second copy on")
+        supersede_finished(options)
+        result = prepare_run(opened, listed, options, listener).execute()
     if result.failure is None:
         return result
     error = CopyError(result.failure.message, result)
@@ -180,19 +206,23 @@ def decode(source: str | bytes | os.PathLike[str]) -> Iterator[dict[str, Any]]:
     return (record.to_json() for record in reader.decode(source))
 
 
-def _prepare(
-    device: Device, jobs: Job | Iterable[Job], options: CopyOptions, listener: Listener
-) -> Run:
+def _require_device(device: object) -> None:
     if not isinstance(device, Device):
         raise InputError(f"device is {device!r}. Give what open_device returns.")
+
+
+def _listed(jobs: Job | Iterable[Job]) -> list[Job]:
     listed = list(jobs) if isinstance(jobs, Iterable) else [jobs]
     if not listed and isinstance(jobs, Iterator):
         raise InputError("jobs is an iterator that is empty, or used up already. Give a list.")
     for job in listed:
         if not isinstance(job, Job):
             raise InputError(f"jobs holds a {type(job).__name__}. Give a Job, or a list of them.")
-    device._device.forget()
-    return prepare_run(device._device, listed, options, listener)
+    return listed
+
+
+def _optional_nsid(nsid: object) -> int | None:
+    return None if nsid is None else _whole("nsid", nsid, 32)
 
 
 def _whole(name: str, value: object, width: int = 64) -> int:
@@ -206,11 +236,13 @@ def _whole(name: str, value: object, width: int = 64) -> int:
 class _Progress(Listener):
     """Passes the progress of copying to a caller's function."""
 
-    def __init__(self, callback: Callable[[int, int], None] | None) -> None:
+    def __init__(self, device: host.Device, callback: Callable[[int, int], None] | None) -> None:
         if callback and not callable(callback):
             raise InputError(f"progress is {callback!r}. Give a function of two numbers, or None.")
+        self._ownership = device.ownership
         self._callback = callback
 
     def progress(self, phase: Phase, done: int, total: int) -> None:
         if self._callback and phase == Phase.COPYING:
-            self._callback(done, total)
+            with self._ownership.callback():
+                self._callback(done, total)

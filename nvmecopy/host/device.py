@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Self
 
-from nvmecopy.errors import DeviceError, InputError, TransportError
+from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
+from nvmecopy.host.ownership import Ownership
 from nvmecopy.protocol.commands.admin import Cns, Csi, Feature, GetFeatures, Identify, SetFeatures
 from nvmecopy.protocol.commands.zones import Zone, ZoneManagementReceive, ZoneReportHeader
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Command
@@ -31,6 +32,19 @@ _PAGE = 4096  # an Identify structure, and as much of a zone report as we ask fo
 _LIST_ENTRIES = 1024
 
 
+def transport_failure(transport: Transport, error: Exception) -> NvmeCopyError:
+    """Return what any exception from a transport means for the commands that it was given.
+
+    A plug-in's bug, or a lack of memory, must not cost the account of what was written. So such a
+    command counts as sent and lost.
+    """
+    if isinstance(error, NvmeCopyError):
+        return error
+    failure = TransportError(f"{transport.name}: the transport failed with {error!r}.")
+    failure.__cause__ = error
+    return failure
+
+
 class Device:
     """An open controller. It sends commands, and is the one place that fetches Identify data.
 
@@ -42,14 +56,21 @@ class Device:
         self.nsid = nsid  # chosen by the user, as with -n
         # Told of every command, from the thread that sent it. None is a command with no answer.
         self.observers: list[Observer] = []
+        self.ownership = Ownership(transport.name)
         self._namespaces: dict[int, Namespace] = {}
 
     @classmethod
     def open(cls, name: str, nsid: int | None = None, options: Options | None = None) -> Self:
         return cls(open_transport(name, options or Options()), nsid)
 
+    def exclusive(self) -> Ownership:
+        """Own the transport and the controller's features in a `with` block. Other threads wait."""
+        return self.ownership
+
     def close(self) -> None:
-        self.transport.close()
+        with self.exclusive():
+            self.ownership.refuse_in_callback("close")
+            self.transport.close()
 
     def __enter__(self) -> Self:
         return self
@@ -67,11 +88,17 @@ class Device:
             self.__dict__.pop(name, None)
 
     def execute(self, request: Request) -> Response:
+        """Send a request, and wait for its completion."""
         response = None
-        try:
-            response = self.transport.execute(request)
-        finally:
-            self.accept(request, response)
+        with self.exclusive():
+            try:
+                response = self.transport.execute(request)
+            except NvmeCopyError:
+                raise
+            except Exception as error:
+                raise transport_failure(self.transport, error) from error
+            finally:
+                self.accept(request, response)
         return response
 
     def accept(self, request: Request, response: Response | None) -> None:
@@ -167,7 +194,7 @@ class Device:
     def max_transfer(self) -> int | None:
         """The most bytes that one command can carry."""
         own = self.controller.max_transfer
-        transport = self.transport.max_transfer
+        transport = self.transport.traits.max_transfer
         return min(own, transport) if own and transport else own or transport or None
 
     def resolve_nsid(self, nsid: int | None = None) -> int:

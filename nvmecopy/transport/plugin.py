@@ -6,10 +6,12 @@ names for things of its own. Behind this face, the rest of nvmecopy sees their d
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from operator import attrgetter
 from typing import Any
 
-from nvmecopy.transport.base import Request, Response, Traits, Transport
+from nvmecopy.errors import NvmeCopyError, TransportError
+from nvmecopy.transport.base import Outcome, Request, Response, Traits, Transport
 
 
 def _forwarded(name: str) -> Any:
@@ -22,8 +24,6 @@ class PluginTransport(Transport):
     name = _forwarded("name")
     nsid = _forwarded("nsid")
     claim = _forwarded("claim")
-    submit = _forwarded("submit")
-    reap = _forwarded("reap")
 
     def __init__(self, plugin: Transport) -> None:
         self._plugin = plugin
@@ -31,6 +31,20 @@ class PluginTransport(Transport):
 
     def execute(self, request: Request) -> Response:
         return self._plugin.execute(request)
+
+    def submit(self, batch: Sequence[tuple[int, Request]]) -> None:
+        try:
+            self._plugin.submit(batch)
+        except NvmeCopyError as error:
+            # Our own transports refuse a batch whole. A plug-in may have sent part of it.
+            raise TransportError(str(error), sent=True) from error
+
+    def reap(self, seconds: float) -> list[tuple[int, Outcome]]:
+        outcomes = list(self._plugin.reap(seconds))
+        for _, outcome in outcomes:
+            if not isinstance(outcome, Outcome):
+                raise TypeError(f"reap returned {outcome!r}, not a Response or a TransportError")
+        return outcomes
 
     def close(self) -> None:
         self._plugin.close()

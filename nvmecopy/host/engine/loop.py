@@ -1,7 +1,7 @@
 """The loop that keeps a device busy.
 
-Work comes as tasks. A task is a generator that yields a Request and gets back its Response, so it
-reads like code that waits for each command:
+All work comes as tasks. A task is a generator that yields a Request and gets back its Response, so
+it reads like code that waits for each command:
 
     def copy_block(read: Request) -> Task[None]:
         response = yield read
@@ -12,30 +12,36 @@ submits what the tasks have yielded as one batch, reaps what has ended, and resu
 Tasks begin in order and may end in any order. All run in the caller's thread, and need no lock.
 A command that gets no completion raises its TransportError at the `yield`.
 
-A generator costs more than a small command does. So work of one command at a time can come as
-`Commands` instead, which begin and end in batches. Only one that fails gets a task. A long read
-needs none at all, and goes through `read_ahead.py`.
+A run halts when a task raises an exception, or when a signal asks for a stop. From then on no task
+begins and no retry is sent, but the tasks that have begun go on to their ends.
 
 When `run` returns or raises, nothing is in flight, so whatever must happen alone, such as a Flush,
 goes between two runs. The exception is KeyboardInterrupt, which abandons the commands in flight.
 """
 
+from __future__ import annotations
+
+import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from enum import Enum
-from functools import partial
 from time import perf_counter, sleep
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from nvmecopy.errors import InputError
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.latencies import Latencies
-from nvmecopy.host.engine.queues import LONG_POLL, CommandQueue, Ending, numbers, open_queue
+from nvmecopy.host.engine.queues import CommandQueue, Ending, open_queue
 from nvmecopy.host.signals import Stop
 from nvmecopy.transport.base import Request, Response
 
 DEFAULT_DEPTH = 4  # on real devices; docs/benchmarks.md has the measurement
-_POLL = 0.02  # seconds between looks at the stop flag while a retry waits
-_BATCH = 16  # commands in one submission, so that the device works while the next are encoded
+_SHORT_POLL = 0.02  # seconds for one `reap` while a retry waits for its time
+_LONG_POLL = 1.0  # seconds for one `reap` where nothing else is due
+
+# No number is used twice, so a command that an earlier run abandoned is never taken for a new one.
+_numbers = itertools.count()
+
+# The devices that have a run in progress. A second one would reap the first one's completions.
+_busy: set[Device] = set()
 
 
 class Retry(NamedTuple):
@@ -46,7 +52,7 @@ class Retry(NamedTuple):
 
 
 class RetryCancelled(Exception):
-    """Raised at the `yield` of a Retry that was not sent, because a stop came first."""
+    """Raised at the `yield` of a Retry that was not sent, because the run halted first."""
 
 
 class Wait(Enum):
@@ -60,22 +66,7 @@ class Wait(Enum):
 
 T = TypeVar("T")
 Task = Generator[Request | Retry | Wait, Response, T]
-
-
-class Commands(Protocol[T]):
-    """Commands that need nothing more if they succeed. T identifies one."""
-
-    def begin(self, count: int) -> Sequence[tuple[T, Request]]:
-        """Return up to `count` commands, which are then sent. At the end there are none."""
-
-    def succeed(self, commands: list[T]) -> None:
-        """Hear that these have succeeded."""
-
-    def follow(self, command: T, request: Request) -> Task[None]:
-        """Return a task for one that has not. It begins by yielding `request`, which was sent."""
-
-
-Work = Iterable[Task[None]] | Commands[Any]
+Work = Any
 
 
 class Engine:
@@ -86,34 +77,85 @@ class Engine:
     ) -> None:
         self.device = device
         self.say = say
-        self.stop = stop or Stop()  # once it is wanted, no task begins and no retry is sent
+        self.stop = stop or Stop()
         self.latencies = Latencies()
+        self._loop: _Loop | None = None  # of the run in progress
+
+    @property
+    def halted(self) -> bool:
+        """Whether a task that has several things to do should end at its next safe point."""
+        return self._loop.halted if self._loop else self.stop.wanted
 
     def depth(self, wanted: int | None) -> int:
-        """The queue depth that the user wants, or the default, within the transport's limit."""
+        """Return the queue depth that the user wants, or the default, within the transport's."""
         transport = self.device.transport
-        return min(wanted or (DEFAULT_DEPTH if transport.real else 1), transport.max_depth)
+        default = DEFAULT_DEPTH if transport.traits.real else 1
+        return min(wanted or default, transport.traits.max_depth)
 
     def run(
         self,
-        work: Work,
+        tasks: Iterable[Task[None]],
         depth: int,
         progress: Callable[[], None] = lambda: None,
         every: float = 0.0,
     ) -> None:
-        """Run the tasks or commands, `depth` at a time.
+        """Run the tasks, `depth` at a time. The calling thread owns the device meanwhile.
 
         `progress` is called after a batch of completions, but only once in `every` seconds.
-        An exception from a task, from `work` or from `progress` asks for a stop. When the tasks
-        that had begun have ended, the exception of the earliest is raised.
+        An exception from a task, from the iterable or from `progress` halts this run, and no later
+        one. When the tasks that had begun have ended, the exception of the earliest is raised.
         """
+        if not isinstance(tasks, Iterable):
+            tasks = _as_tasks(tasks)
+        device = self.device
         depth = self.depth(depth)
-        with open_queue(self.device.transport, depth, self.say) as queue:
-            _Loop(self, queue, depth).run(work, progress, every)
+        with device.exclusive(), open_queue(device.transport, depth, self.say) as queue:
+            if device in _busy:
+                raise RuntimeError("A run cannot begin within another. Make its work a task.")
+            try:
+                _busy.add(device)
+                self._loop = _Loop(self, queue, depth)
+                self._loop.run(iter(tasks), progress, every)
+            finally:
+                self._loop = None
+                _busy.discard(device)
+
+
+def _as_tasks(commands: Any) -> Iterator[Task[None]]:
+    """Make tasks of the Copy commands of an `Executor`."""
+
+    def task(command: object, request: Request) -> Task[None]:
+        ending: Ending
+        try:
+            ending = yield request
+        except Exception as error:
+            ending = error
+        if isinstance(ending, Response) and ending.status.ok:
+            commands.succeed([command])
+            return
+        follower = commands.follow(command, request)
+        next(follower)
+        while True:
+            try:
+                resume = follower.throw if isinstance(ending, Exception) else follower.send
+                wanted = resume(ending)
+            except StopIteration:
+                return
+            try:
+                ending = yield wanted
+            except Exception as error:
+                ending = error
+
+    while begun := commands.begin(1):
+        yield task(*begun[0])
 
 
 class _Loop:
-    """The state of one `Engine.run`. A task's number also names its command in flight."""
+    """The state of one `Engine.run`. A task's number also names its command in flight.
+
+    A task that is alive is in one of four places: its command is in the next batch or in flight, it
+    pauses before a retry, or it waits for its turn.
+    """
 
     def __init__(self, engine: Engine, queue: CommandQueue, depth: int) -> None:
         self._device = engine.device
@@ -122,26 +164,23 @@ class _Loop:
         self._queue = queue
         self._depth = depth
         self._tasks: dict[int, Task[None]] = {}  # those alive, oldest first
-        self._batch: list[tuple[int, Request]] = []  # yielded, and not yet submitted
-        # With the time it was sent, or 0 for a retry, and its identity if it is of `Commands`.
-        self._in_flight: dict[int, tuple[Request, float, Any]] = {}
-        self._paused: dict[int, tuple[Request, float]] = {}  # with the time at which it is due
-        self._waiting: set[int] = set()  # for their turn
-        self._errors: dict[int, Exception] = {}
+        self._batch: list[tuple[int, Request]] = []
+        # Each with the time at which it was sent. A retry has none, because it is not timed.
+        self._in_flight: dict[int, tuple[Request, float | None]] = {}
+        self._paused: dict[int, tuple[Request, float]] = {}  # each with the time when it is due
+        self._waiting: set[int] = set()
+        self._errors: dict[int, Exception] = {}  # by the number of the task that raised it
 
-    def run(self, work: Work, progress: Callable[[], None], every: float) -> None:
-        if isinstance(work, Iterable):
-            begin = partial(self._begin_tasks, iter(work))
-        else:
-            self._commands, begin = work, partial(self._begin_commands)
+    @property
+    def halted(self) -> bool:
+        return bool(self._errors) or self._stop.wanted
+
+    def run(self, tasks: Iterator[Task[None]], progress: Callable[[], None], every: float) -> None:
         progress_due = 0.0
         try:
-            while True:
-                begin()
-                if self._batch:
-                    self._submit_yielded()
-                elif not (self._in_flight or self._tasks):
-                    break
+            self._begin(tasks)
+            while self._tasks:
+                self._submit()
                 ended = self._reap()
                 now = perf_counter()
                 self._deliver(ended, now)
@@ -149,139 +188,123 @@ class _Loop:
                     self._end_pauses()
                 if self._waiting:
                     self._give_turns()
-                try:
-                    if now >= progress_due and ended:
-                        progress_due = now + every
-                        progress()
-                except Exception as error:
-                    self._fail(next(numbers), error)
+                if ended and now >= progress_due:
+                    progress_due = now + every
+                    self._report(progress)
+                self._begin(tasks)
         finally:
-            for request, _, _ in self._in_flight.values():
+            # Only an interrupt leaves any. The observers hear that they got no answer.
+            for request, _ in self._in_flight.values():
                 self._device.accept(request, None)
         if self._errors:
             raise self._errors[min(self._errors)]
 
-    def _begin_tasks(self, tasks: Iterator[Task[None]]) -> None:
-        alive = self._tasks
-        stop = self._stop
-        try:
-            while len(alive) < self._depth and not stop.wanted and (task := next(tasks, None)):
-                number = next(numbers)
-                alive[number] = task
-                self._resume(number, None)
-        except Exception as error:
-            self._fail(next(numbers), error)
-
-    def _begin_commands(self) -> None:
-        in_flight = self._in_flight
-        places = self._depth - len(self._batch) - len(self._paused)
-        while (room := places - len(in_flight)) > 0 and not self._stop.wanted:
+    def _begin(self, tasks: Iterator[Task[None]]) -> None:
+        """Begin tasks until `depth` are alive."""
+        while len(self._tasks) < self._depth and not self.halted:
+            number = next(_numbers)
             try:
-                if not (begun := self._commands.begin(room if room < _BATCH else _BATCH)):
-                    return
-            except Exception as error:
-                self._fail(next(numbers), error)
+                self._tasks[number] = next(tasks)
+            except StopIteration:
                 return
-            batch = []
-            now = perf_counter()
-            for command, request in begun:
-                in_flight[number := next(numbers)] = request, now, command
-                batch.append((number, request))
-            self._submit(batch)
+            except Exception as error:
+                self._errors[number] = error
+                return
+            self._resume(number, None)
 
-    def _submit_yielded(self) -> None:
-        batch, self._batch, in_flight, now = self._batch, [], self._in_flight, perf_counter()
+    def _submit(self) -> None:
+        batch = self._batch
+        if not batch:
+            return
+        self._batch = []
+        now = perf_counter()
         for number, request in batch:
-            in_flight[number] = request, now, None
-        self._submit(batch)
-
-    def _submit(self, batch: list[tuple[int, Request]]) -> None:
-        try:
-            self._queue.submit(batch)
-        except InputError as refusal:  # the transport has started none of them
-            self._deliver([(number, refusal) for number, _ in batch], perf_counter())
+            self._in_flight[number] = request, now
+        self._queue.submit(batch)
 
     def _reap(self) -> Sequence[tuple[int, Ending]]:
         if self._in_flight:
-            return self._queue.reap(_POLL if self._paused else LONG_POLL)
+            return self._queue.reap(_SHORT_POLL if self._paused else _LONG_POLL)
         if self._paused:
-            sleep(_POLL)
+            sleep(_SHORT_POLL)
         return ()
 
     def _deliver(self, ended: Sequence[tuple[int, Ending]], now: float) -> None:
-        device = self._device
-        in_flight = self._in_flight
+        """Tell the device's observers, and then the task, how each command ended."""
         seconds = []
-        succeeded = []
         for number, ending in ended:
-            if number not in in_flight:
-                continue
-            request, sent_at, command = in_flight.pop(number)
+            if number not in self._in_flight:
+                continue  # an earlier run abandoned it, or it was given up as lost
+            request, sent_at = self._in_flight.pop(number)
             try:
                 if isinstance(ending, Exception):
-                    device.accept(request, None)
+                    self._device.accept(request, None)
                 else:
-                    if device.observers or request.read_length:
-                        device.accept(request, ending)
-                    if sent_at:
+                    self._device.accept(request, ending)
+                    if sent_at is not None:
                         seconds.append(now - sent_at)
-                    if command is not None and not ending.status.code:
-                        succeeded.append(command)
-                        continue
             except Exception as error:
-                ending = error
-            if command is not None:
-                self._tasks[number] = self._commands.follow(command, request)
-                next(self._tasks[number])
-            self._resume(number, ending)
-        if succeeded:
-            self._commands.succeed(succeeded)
+                self._resume(number, error)
+            else:
+                self._resume(number, ending)
         self._latencies.add(seconds)
 
     def _resume(self, number: int, ending: Ending | None) -> None:
         """Run a task as far as its next `yield`, and file what it asks for."""
         task = self._tasks[number]
         try:
-            if isinstance(ending, Exception):
+            if ending is None:
+                wanted = next(task)
+            elif isinstance(ending, Exception):
                 wanted = task.throw(ending)
             else:
-                wanted = next(task) if ending is None else task.send(ending)
+                wanted = task.send(ending)
         except StopIteration:
             del self._tasks[number]
+            return
         except Exception as error:
             del self._tasks[number]
-            self._fail(number, error)
+            self._errors[number] = error
+            return
+        if isinstance(wanted, Request):
+            self._batch.append((number, wanted))
+        elif isinstance(wanted, Retry):
+            self._paused[number] = wanted.request, perf_counter() + wanted.seconds
+        elif number == self._oldest():
+            self._give_turn(number)
         else:
-            if isinstance(wanted, Request):
-                self._batch.append((number, wanted))
-            elif isinstance(wanted, Retry):
-                self._paused[number] = wanted.request, perf_counter() + wanted.seconds
-            elif number == next(iter(self._tasks)):
-                self._give_turn(number)
-            else:
-                self._waiting.add(number)
+            self._waiting.add(number)
 
     def _end_pauses(self) -> None:
+        """Send the retries that are due, or cancel them all if the run has halted."""
         for number, (request, due) in list(self._paused.items()):
-            if self._stop.wanted:
+            if self.halted:
                 del self._paused[number]
                 self._resume(number, RetryCancelled())
             elif perf_counter() >= due:
                 del self._paused[number]
-                self._in_flight[number] = request, 0, None
+                self._in_flight[number] = request, None
                 self._queue.submit([(number, request)])
 
+    def _oldest(self) -> int:
+        return next(iter(self._tasks))
+
     def _give_turns(self) -> None:
-        while self._waiting and (oldest := next(iter(self._tasks))) in self._waiting:
-            self._waiting.remove(oldest)
-            self._give_turn(oldest)
+        while self._waiting and self._oldest() in self._waiting:
+            number = self._oldest()
+            self._waiting.remove(number)
+            self._give_turn(number)
 
     def _give_turn(self, number: int) -> None:
-        if self._errors and min(self._errors) < number:
+        earlier_one_raised = self._errors and min(self._errors) < number
+        if earlier_one_raised:
             self._tasks.pop(number).close()
         else:
             self._resume(number, None)
 
-    def _fail(self, number: int, error: Exception) -> None:
-        self._errors[number] = error
-        self._stop.wanted = True
+    def _report(self, progress: Callable[[], None]) -> None:
+        try:
+            progress()
+        except Exception as error:
+            # Under a new number, so that the error of any task that has begun comes before it.
+            self._errors[next(_numbers)] = error

@@ -1,22 +1,22 @@
-"""`submit` and `reap` for every transport, also for those that have only `execute`."""
+"""`submit` and `reap` for every transport, also for those that have only `execute`.
+
+These queues never raise. Whatever a transport raises becomes the ending of the commands that it
+concerns, so that the work in hand can still say which blocks are in doubt.
+"""
 
 from __future__ import annotations
 
-import itertools
 import threading
-from _queue import Empty, SimpleQueue  # `queue` has the same, and is slower to load
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from queue import Empty, SimpleQueue
 from typing import Protocol
 
-from nvmecopy.errors import NvmeCopyError, TransportError
+from nvmecopy.errors import TransportError
+from nvmecopy.host.device import transport_failure
 from nvmecopy.transport.base import Request, Response, Transport
 
 Ending = Response | Exception  # a command's completion, or the reason why it has none
-LONG_POLL = 1.0  # seconds for one `reap`, where nothing else is due
-
-# No number is used twice, so a command that an earlier run abandoned is never taken for a new one.
-numbers = itertools.count()
 
 
 class CommandQueue(Protocol):
@@ -31,9 +31,9 @@ class CommandQueue(Protocol):
 def open_queue(
     transport: Transport, depth: int, say: Callable[[str], None]
 ) -> Iterator[CommandQueue]:
-    """The fastest way to keep `depth` commands in flight on this transport."""
-    if transport.can_submit:
-        yield transport
+    """Yield the fastest way to keep `depth` commands in flight on this transport."""
+    if transport.traits.can_submit:
+        yield _BatchQueue(transport)
         return
     if depth > 1:
         threads = _ThreadedQueue(transport)
@@ -50,13 +50,47 @@ def open_queue(
 def _execute(transport: Transport, request: Request) -> Ending:
     try:
         return transport.execute(request)
-    except NvmeCopyError as error:
-        return error
     except Exception as error:
-        # A plug-in's bug, or a lack of memory, must not cost the account of what was written.
-        failure = TransportError(f"{transport.name}: the transport failed with {error!r}.")
+        return transport_failure(transport, error)
+
+
+class _BatchQueue:
+    """Uses the transport's own `submit` and `reap`."""
+
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
+        self._outstanding: set[int] = set()
+        self._not_submitted: list[tuple[int, Ending]] = []  # for the next `reap` to report
+
+    def submit(self, batch: Sequence[tuple[int, Request]]) -> None:
+        numbers = [number for number, _ in batch]
+        try:
+            self._transport.submit(batch)
+        except Exception as error:
+            failure = transport_failure(self._transport, error)
+            self._not_submitted += [(number, failure) for number in numbers]
+        else:
+            self._outstanding.update(numbers)
+
+    def reap(self, seconds: float) -> Sequence[tuple[int, Ending]]:
+        if self._not_submitted:
+            ended = self._not_submitted
+            self._not_submitted = []
+            return ended
+        try:
+            outcomes = self._transport.reap(seconds)
+        except Exception as error:
+            return self._lose_all(error)
+        self._outstanding.difference_update([number for number, _ in outcomes])
+        return outcomes
+
+    def _lose_all(self, error: Exception) -> list[tuple[int, Ending]]:
+        """End every outstanding command. Whatever `error` says, each of them was sent."""
+        failure = TransportError(str(transport_failure(self._transport, error)))
         failure.__cause__ = error
-        return failure
+        lost = sorted(self._outstanding)
+        self._outstanding.clear()
+        return [(number, failure) for number in lost]
 
 
 class _SerialQueue:
@@ -109,11 +143,15 @@ class _ThreadedQueue:
         return ended
 
     def close(self) -> None:
+        """Have the threads end. They send no command that they have not begun."""
         self._closed = True
         self._submitted.put(None)
 
     def _work(self) -> None:
-        while (command := self._submitted.get()) and not self._closed:
+        while True:
+            command = self._submitted.get()
+            if command is None or self._closed:
+                break
             number, request = command
             self._ended.put((number, _execute(self._transport, request)))
         self._submitted.put(None)  # wakes the next thread, which then ends too

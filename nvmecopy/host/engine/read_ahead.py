@@ -16,7 +16,9 @@ from typing import Generic, TypeVar
 
 from nvmecopy.errors import NvmeCopyError
 from nvmecopy.host.device import Device
-from nvmecopy.host.engine.queues import LONG_POLL, CommandQueue, Ending, numbers
+from nvmecopy.host.engine.loop import _LONG_POLL as LONG_POLL
+from nvmecopy.host.engine.loop import _numbers as numbers
+from nvmecopy.host.engine.queues import CommandQueue, Ending
 from nvmecopy.transport.base import Request, Response
 
 T = TypeVar("T")

@@ -136,54 +136,33 @@ def test_percentiles_are_within_a_percent():
     assert (latencies.count, latencies.percentiles()) == (5000, pytest.approx(expected, rel=0.011))
 
 
-class Listed:
-    """Commands from a list of SQEs, in which an exception stands for a failure to make one."""
-
-    def __init__(self, sqes):
-        self.left, self.succeeded, self.lost, self.most_in_flight = list(sqes), [], [], 0
-        self.begun = 0
-
-    def begin(self, count):
-        if self.left and isinstance(self.left[0], Exception):
-            raise self.left[0]
-        taken, self.left = self.left[:count], self.left[count:]
-        self.begun += len(taken)
-        in_flight = self.begun - len(self.succeeded) - len(self.lost)
-        self.most_in_flight = max(self.most_in_flight, in_flight)
-        return [(sqe, Request(sqe)) for sqe in taken]
-
-    def succeed(self, commands):
-        self.succeeded += commands
-
-    def follow(self, command, request):
-        try:
-            yield request
-        except TransportError:
-            yield Retry(Request(b"again"), 0.01)
-            self.lost.append(command)
-
-
-@depths
-def test_commands_keep_the_depth_and_only_one_that_fails_gets_a_task(engine, depth):
-    good, observed = [b"%d" % n for n in range(50)], []
-    engine.device.observers.append(lambda request, _: observed.append(request.sqe))
-    commands = Listed([*good[:9], b"lost", *good[9:]])
-    engine.run(commands, depth)
-    assert (sorted(commands.succeeded), commands.lost) == (sorted(good), [b"lost"])
-    assert sorted(observed) == sorted([*good, b"lost", b"again"])
-    assert (commands.most_in_flight, engine.latencies.count) == (depth, 50)
-
-
-def test_an_error_in_making_commands_waits_for_those_in_flight(engine):
-    commands = Listed([b"a", b"b", b"c", b"d", OSError("The input has gone.")])
-    with pytest.raises(OSError, match="has gone"):
-        engine.run(commands, 4)
-    assert sorted(commands.succeeded) == [b"a", b"b", b"c", b"d"]
-
-
-def test_an_observer_that_raises_stops_the_commands(engine):
-    engine.device.observers.append(lambda *_: 1 / 0)
-    commands = Listed([b"a"] * 50)
+def test_an_observer_that_raises_halts_the_run(engine):
+    observed = []
+    engine.device.observers += [lambda request, _: observed.append(request), lambda *_: 1 / 0]
     with pytest.raises(ZeroDivisionError):
-        engine.run(commands, 4)
-    assert commands.begun == 4
+        engine.run((in_turn(b"a", []) for _ in range(50)), 4)
+    assert len(observed) == 4
+
+
+def test_an_exception_halts_its_own_run_and_no_later_one(engine):
+    heard, results = [], []
+
+    def patient():
+        try:
+            yield Retry(Request(b"again"), 3600)
+        except RetryCancelled:
+            heard.append(engine.halted)
+
+    with pytest.raises(TransportError, match="was lost"):
+        engine.run([patient(), in_turn(b"lost", results), in_turn(b"never", results)], 2)
+    assert (heard, engine.halted, engine.stop.wanted) == ([True], False, False)
+    engine.run([in_turn(b"later", results)], 1)
+    assert results == [b"later"]
+
+
+def test_a_run_within_a_run_is_refused(engine):
+    def nested():
+        Engine(engine.device).run([in_turn(b"b", [])], 1)
+
+    with pytest.raises(RuntimeError, match="within another"):
+        engine.run([in_turn(b"a", [])], 1, nested)
