@@ -8,7 +8,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import Generic, TypeVar
 
 from nvmecopy.errors import InputError, TransportError
 from nvmecopy.protocol.commands.admin import Cns, Feature, GetFeatures, Identify, SetFeatures
@@ -25,9 +25,8 @@ from nvmecopy.protocol.identify.controller import ELBAS, PAGE_SIZE, IdentifyCont
 from nvmecopy.protocol.identify.namespace import decode_nsid_list
 from nvmecopy.protocol.opcodes import Admin, opcode_name
 from nvmecopy.transport.base import Request, Response, Traits, Transport
-
-if TYPE_CHECKING:
-    from nvmecopy.transport.ioctl.local_disks import LocalDisks
+from nvmecopy.transport.ioctl.kernel import Kernel
+from nvmecopy.transport.ioctl.local_disks import LocalDisks
 
 # Seconds. The first two are Linux's, and the third is nvme-cli's.
 IO_TIMEOUT = 30.0
@@ -50,7 +49,7 @@ def describe_fault(status: ControllerStatus) -> str:
 class Driver(Transport, Generic[_Q]):
     """A controller that this process drives itself, with one admin and one I/O queue."""
 
-    _mend: str  # where a user can learn why the controller failed
+    _advice: str  # where a user can learn why the controller failed
 
     def __init__(self, name: str, timeout: float | None) -> None:
         self.name = name
@@ -83,9 +82,6 @@ class Driver(Transport, Generic[_Q]):
 
     @cached_property
     def _local_disks(self) -> LocalDisks:
-        from nvmecopy.transport.ioctl.kernel import Kernel  # noqa: PLC0415 (Linux only)
-        from nvmecopy.transport.ioctl.local_disks import LocalDisks  # noqa: PLC0415 (Linux only)
-
         return LocalDisks(Kernel(), self._controller)
 
     def _check(self, request: Request) -> None:
@@ -94,9 +90,14 @@ class Driver(Transport, Generic[_Q]):
             raise InputError(f"A command is {Sqe.SIZE} bytes, but this one is {len(request.sqe)}.")
 
     def _seconds(self, request: Request) -> float:
-        if self._timeout or not request.admin:
-            return self._timeout or IO_TIMEOUT
-        return FORMAT_TIMEOUT if request.sqe[0] == Admin.FORMAT_NVM else ADMIN_TIMEOUT
+        """Return how long a command may take."""
+        if self._timeout:
+            return self._timeout
+        if not request.admin:
+            return IO_TIMEOUT
+        if request.sqe[0] == Admin.FORMAT_NVM:
+            return FORMAT_TIMEOUT
+        return ADMIN_TIMEOUT
 
     def _io_queue(self) -> _Q:
         if len(self._queues) < 2:
@@ -112,8 +113,10 @@ class Driver(Transport, Generic[_Q]):
         """Do what a driver does before the first I/O. `longest` is the transport's own MDTS."""
         raw = self._require(Identify(cns=Cns.CONTROLLER), IdentifyController.SIZE).data
         controller = self._controller = IdentifyController.decode(raw)
-        mdts = PAGE_SIZE << cap.mpsmin << controller.mdts if controller.mdts else longest
-        self.traits = self.traits._replace(max_transfer=min(mdts, longest))
+        if controller.mdts:
+            smallest_page = PAGE_SIZE << cap.mpsmin
+            longest = min(longest, smallest_page << controller.mdts)
+        self.traits = self.traits._replace(max_transfer=longest)
         if not io or controller.cntrltype in _WITHOUT_IO_QUEUES:
             return
         if controller.ctratt & ELBAS:
@@ -160,7 +163,7 @@ class Driver(Transport, Generic[_Q]):
             if late or status.bits == ALL_ONES or (status.cfs and self._configuration.en):
                 cause = describe_fault(status) or f"it took more than {seconds:g} s"
                 raise TransportError(
-                    f"{self.name}: the controller did not {step}: {cause}. {self._mend}"
+                    f"{self.name}: the controller did not {step}: {cause}. {self._advice}"
                 )
             time.sleep(0.002)
 
@@ -169,7 +172,9 @@ class Driver(Transport, Generic[_Q]):
     ) -> Response:
         """Send a command of the driver's own. The response has all of its data, or none."""
         response = self._execute(Request(bytes(command), True, data, read_length=read))
-        return response if len(response.data) == read else response._replace(data=b"")
+        if len(response.data) != read:
+            return response._replace(data=b"")
+        return response
 
     def _require(self, command: Command | FabricsCommand, read: int = 0) -> Response:
         response = self._send(command, read)
@@ -179,6 +184,8 @@ class Driver(Transport, Generic[_Q]):
             name = commands.FCTYPE_NAMES[command.fctype]
         else:
             name = opcode_name(command.opcode, admin=True)
-        short = f"returned fewer than {read} bytes"
-        outcome = short if response.status.ok else f"failed with {response.status}"
-        raise TransportError(f"{self.name}: {name} {outcome} in set-up. {self._mend}")
+        if response.status.ok:
+            outcome = f"returned fewer than {read} bytes"
+        else:
+            outcome = f"failed with {response.status}"
+        raise TransportError(f"{self.name}: {name} {outcome} in set-up. {self._advice}")

@@ -34,7 +34,8 @@ class HeldInterrupt:
     A handler that the program has installed is left alone.
     """
 
-    _swapped = _seen = False
+    _swapped = False  # whether this block replaced the handler
+    _seen = False  # whether a Ctrl-C is waiting
 
     def __enter__(self) -> HeldInterrupt:
         handler = getsignal(SIGINT)

@@ -10,12 +10,13 @@ from typing import Literal, NamedTuple, Protocol, runtime_checkable
 import click
 
 from nvmecopy.cli.framework.params import Heading
+from nvmecopy.transport.registry import SCHEMES
 
 Kind = Literal["text", "file", "device", "nsid"]
 
 GENERATED = "Made by 'python -m nvmecopy.cli.manual'. Change the commands, not this file."
 DEVICE_NODES = ("/dev/nvme[0-9]*", "/dev/ng[0-9]*")
-DEVICE_SCHEMES = ("pci:", "sim:", "tcp://")
+DEVICE_SCHEMES = tuple(scheme.prefix for scheme in SCHEMES.values())
 # After pci: come the folders of VFIO_FOLDER whose file "class" holds NVME_CLASS.
 VFIO_FOLDER = "/sys/bus/pci/drivers/vfio-pci"
 NVME_CLASS = "0x010802"

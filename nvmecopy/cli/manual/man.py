@@ -8,6 +8,7 @@ from nvmecopy.cli.framework.tree import Option, Page, describe
 from nvmecopy.cli.manual import roff
 from nvmecopy.cli.manual.roff import Lines, bold, italic, reference
 from nvmecopy.cli.shell.registry import OWN, registry
+from nvmecopy.transport.registry import KERNEL_NODES, SCHEMES
 
 EXIT_CODES = {
     0: "Done.",
@@ -19,12 +20,9 @@ EXIT_CODES = {
     141: "Standard output was a pipe that nobody read any more.",
 }
 _DEVICES = {
-    "/dev/nvme0n1, /dev/ng0n1, /dev/nvme0": "Linux passthrough. A controller's node needs -n.",
-    "pci:0000:01:00.0": "A local controller from user space, after 'nvmecopy pci bind'.",
-    "tcp://HOST[:PORT]/NQN": "NVMe/TCP from user space.",
-    "sim:": "A throwaway simulator. No real device is touched.",
-    "sim:PROFILE.yaml": "A throwaway simulator, from a profile or a shipped one, as in sim:spdk.",
-    "sim:IMAGE": "A simulator that keeps its state, made by 'nvmecopy sim create'.",
+    form: meaning
+    for scheme in (KERNEL_NODES, *SCHEMES.values())
+    for form, meaning in scheme.forms.items()
 }
 _ENVIRONMENT = {
     "NVMECOPY_DEVICE": "The device of commands that name none.",

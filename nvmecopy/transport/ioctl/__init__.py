@@ -7,6 +7,9 @@ import sys
 from nvmecopy.errors import TransportError
 from nvmecopy.text.wording import quote
 from nvmecopy.transport.base import Options, Transport
+from nvmecopy.transport.ioctl.kernel import Kernel
+from nvmecopy.transport.ioctl.passthrough import Passthrough
+from nvmecopy.transport.ioctl.topology import controllers
 
 __all__ = ["controller_nodes", "open_ioctl"]
 
@@ -18,9 +21,6 @@ def open_ioctl(device: str, options: Options) -> Transport:
             f"{quote(device)}: device nodes work only on Linux. Use tcp://HOST/NQN or sim: here.",
             sent=False,
         )
-    from nvmecopy.transport.ioctl.kernel import Kernel  # noqa: PLC0415 (Linux only)
-    from nvmecopy.transport.ioctl.passthrough import Passthrough  # noqa: PLC0415 (Linux only)
-
     return Passthrough(device, options, Kernel())
 
 
@@ -28,7 +28,4 @@ def controller_nodes() -> list[str]:
     """The paths of this machine's NVMe controllers, in order of their numbers."""
     if sys.platform != "linux":
         return []
-    from nvmecopy.transport.ioctl.kernel import Kernel  # noqa: PLC0415 (Linux only)
-    from nvmecopy.transport.ioctl.topology import controllers  # noqa: PLC0415 (Linux only)
-
     return controllers(Kernel())

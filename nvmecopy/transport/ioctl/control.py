@@ -11,9 +11,7 @@ from nvmecopy.errors import TransportError
 from nvmecopy.protocol.commands.admin import Feature, SetFeatures
 from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.transport.ioctl import topology
-from nvmecopy.transport.ioctl.kernel import BLKFLSBUF, NVME_IOCTL_ADMIN64_CMD, Kernel, PassthruCmd
-
-_BLKRRPART = BLKFLSBUF - 2
+from nvmecopy.transport.ioctl.kernel import BLKRRPART, NVME_IOCTL_ADMIN64_CMD, Kernel, PassthruCmd
 
 
 class Control:
@@ -85,6 +83,6 @@ class Control:
         except OSError:
             return
         try:
-            self._kernel.ioctl(fd, _BLKRRPART)
+            self._kernel.ioctl(fd, BLKRRPART)
         finally:
             os.close(fd)

@@ -11,11 +11,11 @@ from nvmecopy.protocol.commands.admin import Feature, SetFeatures
 from nvmecopy.protocol.opcodes import Admin
 from nvmecopy.transport.base import Request
 
+_LISTED = 16
 _GONE = "the device is gone, or is being removed. See whether 'nvmecopy list' still shows it."
 # The driver returns these before it queues a command.
 _NOT_SENT = {
     errno.EAGAIN: "no path to the namespace is usable now. See 'nvme list-subsys', and try again.",
-    errno.EBADF: "the device has been closed. Open it again.",
     errno.ENODEV: _GONE,
     errno.ENOMEM: "the kernel has no memory for the transfer. Transfer less at a time.",
     errno.ENOTTY: "the driver has no 64-bit passthrough. That needs Linux 5.4 or later.",
@@ -55,7 +55,7 @@ def command_error(
         cause = _forbidden(request, privileged)
         sent = False
         if privileged and _sets_host_behavior(request):
-            hint = _WITHOUT_CDFE_ON_PCIE.format(shlex.quote(name)) if pcie else _WITHOUT_CDFE
+            hint = _advice_without_cdfe(name, pcie)
     elif code == errno.EINVAL:
         cause = _invalid(request, max_transfer)
         sent = False
@@ -78,25 +78,39 @@ def path_error(name: str, code: int) -> TransportError:
     )
 
 
+def closed(name: str) -> TransportError:
+    return TransportError(f"{name} has been closed. Open it again.", sent=False)
+
+
 def open_error(path: object, error: OSError) -> TransportError:
-    mend = {
+    advice = {
         errno.EACCES: "Run as root, for example with sudo.",
         errno.EPERM: "Run as root; a container must also be given the device.",
         errno.EAGAIN: "The controller is resetting or reconnecting; try again when it is live.",
         errno.ENOENT: "The kernel has this device, but /dev lacks its node.",
     }.get(error.errno or 0, "See dmesg, and whether 'nvmecopy list' still shows the device.")
-    return TransportError(f"Cannot open {path}: {error.strerror}. {mend}", sent=False)
+    return TransportError(f"Cannot open {path}: {error.strerror}. {advice}", sent=False)
 
 
 def no_node(name: str, nsid: int, known: list[int]) -> TransportError:
-    listed = ", ".join(map(str, known[:16])) + (", ..." if known[16:] else "")
+    listed = ", ".join(map(str, known[:_LISTED])) or "none"
+    if len(known) > _LISTED:
+        listed += ", ..."
+    # The special values, such as FFFFFFFFh, are known in hexadecimal.
+    shown = str(nsid) if nsid < 1 << 31 else f"{nsid:X}h"
     return TransportError(
         f"{name}: Linux sends an I/O command only through the node of its namespace, and NSID "
-        f"{nsid if nsid < 1 << 31 else f'{nsid:X}h'} has none (NSIDs with a node: "
-        f"{listed or 'none'}). Use one of those, attach the namespace and run 'nvme ns-rescan', "
+        f"{shown} has none (NSIDs with a node: {listed}). "
+        "Use one of those, attach the namespace and run 'nvme ns-rescan', "
         "or use pci: (see 'nvmecopy pci') or a native NVMe/TCP controller, which take any NSID.",
         sent=False,
     )
+
+
+def _advice_without_cdfe(name: str, pcie: bool) -> str:
+    if pcie:
+        return _WITHOUT_CDFE_ON_PCIE.format(shlex.quote(name))
+    return _WITHOUT_CDFE
 
 
 def _sets_host_behavior(request: Request) -> bool:

@@ -33,8 +33,9 @@ class InUseGuard:
                 self._hold(disk, force, stack, "Writing beneath its user can corrupt it", "write")
                 if not force:
                     self._check_writable(disk)
-            for disk in reads if idle else ():
-                self._hold(disk, force, stack, "A copy of it could be inconsistent", "copy")
+            if idle:
+                for disk in reads:
+                    self._hold(disk, force, stack, "A copy of it could be inconsistent", "copy")
             self._write_back(list(dict.fromkeys(reads + writes)))
             try:
                 yield
@@ -123,7 +124,8 @@ def users(kernel: Kernel, disk: DeviceNode) -> list[str]:
     for node in nodes.values():
         for holder in sorted(node.folder.glob("holders/*")):
             label = read_text(holder / "dm/name")
-            found.append((node, f"is part of {holder.name}{label and f' ({quote(label)})'}"))
+            known_as = f" ({quote(label)})" if label else ""
+            found.append((node, f"is part of {holder.name}{known_as}"))
     words = (f"{'it' if node == disk else node.name} {use}" for node, use in found)
     return list(dict.fromkeys(words))
 
@@ -132,11 +134,11 @@ def _uses(kernel: Kernel) -> Iterator[tuple[str, str]]:
     """Find what uses each device. Loop devices and nvmet take no exclusive hold."""
     paths = []
     for line in _lines(kernel.proc / "self/mountinfo"):
-        fields = line.split(" ")
-        use = f"is mounted on {quote(_unescape(fields[4]), 200)}"
-        yield f"block/{fields[2]}", use
+        _, _, number, _, mount_point, *_, source, _ = line.split(" ")
+        use = f"is mounted on {quote(_unescape(mount_point), 200)}"
+        yield f"block/{number}", use
         # btrfs reports a number of its own, so look at the source too.
-        paths.append((_unescape(fields[-2]), use))
+        paths.append((_unescape(source), use))
     for line in _lines(kernel.proc / "swaps")[1:]:
         paths.append((_unescape(line.split()[0]), "is used as swap"))
     for file in kernel.sys.glob("block/loop*/loop/backing_file"):

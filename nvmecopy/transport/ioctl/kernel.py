@@ -14,10 +14,12 @@ from nvmecopy.transport.base import Request
 
 _MACHINE = os.uname().machine if hasattr(os, "uname") else ""  # `platform` is slow to load
 # These architectures encode "no argument" differently in an ioctl's number.
-_NONE = 1 << 29 if _MACHINE.startswith(("ppc", "mips", "sparc", "alpha")) else 0
+_OTHER_ENCODING = _MACHINE.startswith(("ppc", "mips", "sparc", "alpha"))
+_NONE = 1 << 29 if _OTHER_ENCODING else 0
 NVME_IOCTL_ID = _NONE | 0x4E40
 NVME_IOCTL_ADMIN64_CMD = 0xC0504E47
 NVME_IOCTL_IO64_CMD = 0xC0504E48
+BLKRRPART = _NONE | 0x125F
 BLKFLSBUF = _NONE | 0x1261
 
 _CAP_SYS_ADMIN = 21
@@ -77,20 +79,20 @@ class PassthruCmd:
         sqe, _, data, metadata, length, metadata_length = request
         length = len(data) or length
         metadata_length = len(metadata) or metadata_length
-        pointers = (
-            metadata_length and self.metadata.load(metadata, metadata_length),
-            length and self.data.load(data, length),
-            metadata_length,
-            length,
-        )
-        fields = _SQE.unpack(sqe)
-        _COMMAND.pack_into(self.raw, 0, *fields[:5], *pointers, *fields[5:], timeout_ms, 0)
+        data_at = self.data.load(data, length) if length else 0
+        metadata_at = self.metadata.load(metadata, metadata_length) if metadata_length else 0
+        self._pack(sqe, (metadata_at, data_at, metadata_length, length), timeout_ms)
 
     def fill_unsendable(self, sqe: bytes, length: int) -> None:
         """Fill in a command whose data cannot be read, so that the driver can never send it."""
+        self._pack(sqe, (0, _UNMAPPED, 0, length), timeout_ms=0)
+
+    def _pack(self, sqe: bytes, buffers: tuple[int, int, int, int], timeout_ms: int) -> None:
+        """`buffers` has the addresses of the metadata and the data, and then their lengths."""
         fields = _SQE.unpack(sqe)
-        pointers = (0, _UNMAPPED, 0, length)
-        _COMMAND.pack_into(self.raw, 0, *fields[:5], *pointers, *fields[5:], 0, 0)
+        up_to_cdw3 = fields[:5]
+        from_cdw10 = fields[5:]
+        _COMMAND.pack_into(self.raw, 0, *up_to_cdw3, *buffers, *from_cdw10, timeout_ms, 0)
 
 
 class Kernel:

@@ -33,16 +33,19 @@ class NodePair:
 
     def __init__(self, source: str, destination: str) -> None:
         self._kernel = Kernel()
-        self.source, self.destination = self._locate(source), self._locate(destination)
+        self.source = self._locate(source)
+        self.destination = self._locate(destination)
         self._check_reachable()
         written = {node for each in self._aliases(self.destination) for node in each.overlapping()}
         if written & set(self._aliases(self.source)):
             raise InputError(f"{source} and {destination} overlap. Choose nodes that are apart.")
         disk = self.destination.node.disk
         # The DEVICE that the commands go through. In a container, its name can be another disk's.
-        self.device = str(self._kernel.dev / disk.name) if self.destination.size else destination
+        self.device = destination
+        if self.destination.size:  # a partition
+            self.device = str(self._kernel.dev / disk.name)
         if self._locate(self.device).node != disk:
-            raise InputError(f"{self.device} is not the disk of {destination}. Mend /dev.")
+            raise InputError(f"{self.device} is not the disk of {destination}. Correct /dev.")
 
     def claim(self, force: bool) -> AbstractContextManager[object]:
         """Hold both nodes and nothing beside them, and keep their page caches true."""
@@ -71,6 +74,7 @@ class NodePair:
             raise InputError(f"{name} is no namespace with blocks. 'nvmecopy list' shows those.")
         block_size = int(disk.read("queue/logical_block_size") or 512)
         size = None if node == disk else sectors.count * 512
+        # An extended partition has one of an MBR's four entries, and Linux shows only its start.
         if size is not None and size <= max(1024, block_size) and int(node.read("partition")) <= 4:
             raise InputError(
                 f"{name} has only {size} bytes, which is how Linux shows an extended partition. "

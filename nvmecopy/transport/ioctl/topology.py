@@ -38,7 +38,8 @@ class DeviceNode(NamedTuple):
         pair = self.read("dev")
         if not pair or self.read("hidden") == "1":
             return None
-        return f"{'block' if _DISK.match(self.name) else 'char'}/{pair}"
+        kind = "block" if _DISK.match(self.name) else "char"
+        return f"{kind}/{pair}"
 
     def read(self, attribute: str) -> str:
         return read_text(self.folder / attribute)
@@ -82,9 +83,9 @@ def identify(kernel: Kernel, device: str, *, partitions: bool = False) -> Device
     except OSError as error:
         raise _unusable(f"{shown}: {error.strerror}. Check the path.") from None
     if number is None and Path(device).is_file():
-        mend = quote(f"sim:{device}", 200)
+        name = quote(f"sim:{device}", 200)
         raise _unusable(
-            f"{shown} is a file, not an NVMe device. For a simulator image or profile, say {mend}."
+            f"{shown} is a file, not an NVMe device. For a simulator image or profile, say {name}."
         )
     if number is not None and not (kernel.sys / "dev").is_dir():
         raise _unusable(f"Cannot tell what {shown} is without sysfs. Mount it on /sys.")
@@ -109,7 +110,8 @@ def disks(kernel: Kernel, node: DeviceNode) -> dict[int, DeviceNode]:
     # Controllers of one subsystem may each have a private namespace under the same NSID.
     owners = _controllers_in(home)
     found = {}
-    for folder in [home, *owners] if len(owners) == 1 else [home]:
+    folders = [home, *owners] if len(owners) == 1 else [home]
+    for folder in folders:
         for path in folder.glob("nvme*"):
             if match := _DISK.fullmatch(path.name):
                 disk = DeviceNode((kernel.sys / f"block/nvme{match[1]}n{match[2]}").resolve())

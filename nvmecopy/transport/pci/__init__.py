@@ -9,6 +9,7 @@ from nvmecopy.errors import TransportError
 from nvmecopy.transport.base import Options, Transport
 from nvmecopy.transport.ioctl.kernel import Kernel
 from nvmecopy.transport.pci.sysfs import function_at
+from nvmecopy.transport.pci.vfio import open_function
 
 
 def this_kernel() -> Kernel:
@@ -27,7 +28,5 @@ def this_kernel() -> Kernel:
 
 def open_pci(device: str, options: Options) -> Transport:
     """Open a controller that is bound to vfio-pci, and reset it."""
-    from nvmecopy.transport.pci.vfio import open_function  # noqa: PLC0415 (start-up)
-
     kernel = this_kernel()
     return open_function(kernel, function_at(kernel, device), options)

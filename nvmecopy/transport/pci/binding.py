@@ -92,16 +92,16 @@ def _unused(kernel: Kernel, function: PciFunction) -> Iterator[None]:
     controller = function.controller()
     disks = topology.disks(kernel, controller) if controller else {}
     nodes = [node for disk in disks.values() for node in (disk, disk.generic(), *disk.partitions())]
-    mend = "Binding would pull the drive away from its user. Release it first."
+    advice = "Binding would pull the drive away from its user. Release it first."
     if controller and (reasons := list(_openers(kernel, [controller, *nodes]))):
-        raise InputError(f"{function.name} is in use: {'; '.join(reasons)}. {mend}")
+        raise InputError(f"{function.name} is in use: {'; '.join(reasons)}. {advice}")
     with ExitStack() as stack:
         for nsid, own in sorted(disks.items()):
             for disk in topology.twins(kernel, own):
                 path = kernel.dev / disk.name
                 if reasons := guard.users(kernel, disk) or _hold(kernel, path, stack):
                     raise InputError(
-                        f"NSID {nsid} ({path}) is in use: {'; '.join(reasons)}. {mend}"
+                        f"NSID {nsid} ({path}) is in use: {'; '.join(reasons)}. {advice}"
                     )
         yield
 

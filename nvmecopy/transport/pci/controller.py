@@ -74,7 +74,7 @@ class PciAccess(Protocol):
 class PciTransport(Driver[QueuePair]):
     """A controller on the PCI bus. It owns `access`, and closes it."""
 
-    _mend = "See dmesg."
+    _advice = "See dmesg."
 
     def __init__(self, name: str, access: PciAccess, options: Options) -> None:
         super().__init__(name, None)  # --timeout is meant for the user's commands only
@@ -85,7 +85,8 @@ class PciTransport(Driver[QueuePair]):
         self._unusable = ""  # the reason, once the controller has been stopped
         self._interrupted = False  # Ctrl-C has left commands in flight
         self._closed = False
-        self._reset_seconds = self._shutdown_seconds = SHUTDOWN_TIMEOUT
+        self._reset_seconds = SHUTDOWN_TIMEOUT
+        self._shutdown_seconds = SHUTDOWN_TIMEOUT
         try:
             self._bring_up()
         except BaseException as error:
@@ -120,7 +121,8 @@ class PciTransport(Driver[QueuePair]):
         with self._lock:
             if self._closed:
                 return
-            self._closed, self._interrupted = True, False  # deleting a queue aborts its commands
+            self._closed = True
+            self._interrupted = False  # deleting a queue aborts its commands
             try:
                 if self._queues and not self._unusable:
                     # Every completion has been reported, and a reset follows in any case.
@@ -184,12 +186,19 @@ class PciTransport(Driver[QueuePair]):
 
     def _ring(self, queue: QueuePair) -> None:
         if queue.announced != queue.tail and not self._unusable:
-            self._access.write(_DOORBELLS + 2 * queue.qid * self._stride, queue.tail)
+            self._access.write(self._tail_doorbell(queue), queue.tail)
             queue.announced = queue.tail
+
+    def _tail_doorbell(self, queue: QueuePair) -> int:
+        """Each queue pair has two doorbells: the submission tail, then the completion head."""
+        return _DOORBELLS + 2 * queue.qid * self._stride
+
+    def _head_doorbell(self, queue: QueuePair) -> int:
+        return self._tail_doorbell(queue) + self._stride
 
     def _pause(self) -> None:
         time.sleep(_SPIN)
-        self._poll(time.monotonic(), True)
+        self._poll(time.monotonic(), read_status=True)
 
     def _wait(
         self, outcomes: Outcomes, interrupt: HeldInterrupt, seconds: float = float("inf")
@@ -200,7 +209,7 @@ class PciTransport(Driver[QueuePair]):
             while True:
                 waited = now - began
                 with self._lock:
-                    self._poll(now, waited > _SPIN)
+                    self._poll(now, read_status=waited > _SPIN)
                 interrupt.deliver()
                 if outcomes or waited >= seconds:
                     return
@@ -221,14 +230,14 @@ class PciTransport(Driver[QueuePair]):
         try:
             for queue in self._queues:
                 if queue.collect():
-                    self._access.write(_DOORBELLS + (2 * queue.qid + 1) * self._stride, queue.head)
+                    self._access.write(self._head_doorbell(queue), queue.head)
                 if queue.overdue(now):
                     self._stop("a command timed out", "A slow command needs a longer --timeout.")
                     return
             if read_status and ((status := self._read_status()).cfs or not status.rdy):
                 raise TransportError(describe_fault(status) or "it is no longer ready")
         except TransportError as error:
-            self._stop(f"the controller failed: {error}", self._mend)
+            self._stop(f"the controller failed: {error}", self._advice)
 
     def _read_status(self) -> ControllerStatus:
         return ControllerStatus.from_bits(self._access.read(Property.CSTS))
@@ -236,7 +245,7 @@ class PciTransport(Driver[QueuePair]):
     def _write_configuration(self, value: int) -> None:
         self._access.write(Property.CC, value)
 
-    def _stop(self, cause: str, mend: str = "") -> None:
+    def _stop(self, cause: str, advice: str = "") -> None:
         """Disable the controller and cut it off from memory, and then fail what is in flight."""
         if self._unusable:
             return
@@ -249,7 +258,7 @@ class PciTransport(Driver[QueuePair]):
         finally:
             self._access.allow_dma(False)
             for queue in self._queues:
-                queue.abandon(f"{self.name}: {cause}. {result} {mend}".rstrip())
+                queue.abandon(f"{self.name}: {cause}. {result} {advice}".rstrip())
 
     def _disable(self) -> None:
         self._configure(Configuration())
@@ -274,7 +283,7 @@ class PciTransport(Driver[QueuePair]):
         access.write(_INTMS, ALL_ONES)  # the admin queue cannot be made without an interrupt
         self._queues.append(admin)
         self._prepare(cap, MAX_TRANSFER)
-        stated = self._controller.rtd3e / 1e6
+        stated = self._controller.rtd3e / 1e6  # RTD3E counts microseconds
         self._shutdown_seconds = max(SHUTDOWN_TIMEOUT, min(stated, ADMIN_TIMEOUT))
 
     def _create_io_queue(self) -> None:

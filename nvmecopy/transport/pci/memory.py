@@ -51,7 +51,9 @@ class DmaBuffer:
         """Return PRP Entry 2 for a transfer: nothing, the second page, or the list."""
         if length <= self._page_size:
             return 0
-        return self.address + (self._page_size if length <= 2 * self._page_size else self.size)
+        if length <= 2 * self._page_size:
+            return self.address + self._page_size
+        return self.address + self.size
 
 
 class DmaPool:
@@ -66,7 +68,9 @@ class DmaPool:
         """Return a buffer that holds `data` and has room for `length` bytes."""
         size = max(1 << (length - 1).bit_length(), self._page_size)
         idle = self._idle[size]
-        buffer = idle.pop() if idle else DmaBuffer(self.allocate, size, self._page_size)
+        if not idle:
+            idle.append(DmaBuffer(self.allocate, size, self._page_size))
+        buffer = idle.pop()
         buffer.load(data, length)
         return buffer
 

@@ -50,7 +50,8 @@ class QueuePair:
         self.entries = entries
         self.submissions = pool.allocate(entries * Sqe.SIZE)
         self.completions = pool.allocate(entries * Cqe.SIZE)
-        self.tail = self.head = 0  # the values of the two doorbells
+        self.tail = 0  # of the submission queue
+        self.head = 0  # of the completion queue
         self.announced = 0  # the tail as the controller last heard it
         self._dwords = self.completions.memory.cast("I")
         self._phase = 1
@@ -75,7 +76,8 @@ class QueuePair:
     def push(self, request: Request, deadline: float, number: int, outcomes: Outcomes) -> None:
         """Put a command at the tail of a queue that is not full."""
         sqe, _, data, metadata, length, metadata_length = request
-        data_buffer = metadata_buffer = None
+        data_buffer = None
+        metadata_buffer = None
         mptr = prp1 = prp2 = 0  # nothing is mapped at 0, so the IOMMU stops a stray transfer
         if not self.qid and sqe[0] in CREATE_QUEUE:
             prp1 = Sqe.decode(sqe).dptr  # only the driver sends these, and names a ring

@@ -86,7 +86,8 @@ def function_of(kernel: Kernel, device: str) -> PciFunction:
     node = topology.identify(kernel, device)
     names = {folder.name for folder in topology.controller_folders(node)}
     found = [f for f in functions(kernel) if (own := f.controller()) and own.name in names]
-    if len(found) != 1:
-        cause = "has several controllers. Name one" if found else "is not on the PCI bus"
-        raise InputError(f"{quote(device, 200)} {cause}. {_SEE_LIST}")
+    if not found:
+        raise InputError(f"{quote(device, 200)} is not on the PCI bus. {_SEE_LIST}")
+    if len(found) > 1:
+        raise InputError(f"{quote(device, 200)} has several controllers. Name one. {_SEE_LIST}")
     return found[0]

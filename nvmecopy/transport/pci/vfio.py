@@ -27,7 +27,9 @@ _GROUP_VIABLE = 1
 _READ_AND_WRITE = 3
 _BAR0_REGION = 0
 _CONFIG_REGION = 7
-_GROUP_STATUS, _REGION_INFO, _DMA_MAP = map(struct.Struct, ("=II", "=IIIIQQ", "=IIQQQ"))
+_GROUP_STATUS = struct.Struct("=II")  # size, flags
+_REGION_INFO = struct.Struct("=IIIIQQ")  # size, flags, index, capabilities, length, offset
+_DMA_MAP = struct.Struct("=IIQQQ")  # size, flags, our address, the device's address, length
 
 # The Command register of the configuration space, and its bits.
 _COMMAND = 4
@@ -36,7 +38,7 @@ _BUS_MASTER = 1 << 2
 _INTERRUPT_DISABLE = 1 << 10
 _FIRST_ADDRESS = 1 << 32  # above the window that x86 keeps for interrupts
 
-_MENDS = {
+_ADVICE = {
     errno.EACCES: "Run as root, for example with sudo.",
     errno.ENOENT: "Run 'modprobe vfio-pci'; a container must be given /dev/vfio.",
     errno.ENOMEM: "Run as root, raise 'ulimit -l', or lower --queue-depth.",
@@ -149,14 +151,16 @@ class VfioDevice:
 
     def _ioctl(self, fd: int, request: int, argument: bytes | int) -> tuple[int, bytes]:
         """Return the call's result, and its structure as the kernel left it."""
-        buffer = ctypes.create_string_buffer(b"" if isinstance(argument, int) else argument)
-        word = argument if isinstance(argument, int) else ctypes.addressof(buffer)
-        result = self._kernel.ioctl(fd, request, word)
+        buffer = ctypes.create_string_buffer(b"")
+        if isinstance(argument, bytes):
+            buffer = ctypes.create_string_buffer(argument)
+            argument = ctypes.addressof(buffer)
+        result = self._kernel.ioctl(fd, request, argument)
         if result < 0:
             raise OSError(-result, os.strerror(-result))
         return result, buffer.raw[:-1]
 
 
 def _failure(name: str, action: str, error: OSError) -> TransportError:
-    mend = _MENDS.get(error.errno or 0, "See dmesg.")
-    return TransportError(f"{name}: cannot {action}: {error.strerror}. {mend}", sent=False)
+    advice = _ADVICE.get(error.errno or 0, "See dmesg.")
+    return TransportError(f"{name}: cannot {action}: {error.strerror}. {advice}", sent=False)

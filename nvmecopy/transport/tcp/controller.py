@@ -59,7 +59,7 @@ class TcpTransport(Driver[Queue]):
     other features and no memory of what was in flight.
     """
 
-    _mend = "Check the target's log."
+    _advice = "Check the target's log."
 
     def __init__(self, address: Address, options: Options, keys: Keys, name: str = "") -> None:
         self._address = address._replace(port=address.port or commands.IO_PORT)
@@ -224,7 +224,7 @@ class TcpTransport(Driver[Queue]):
         failure = commands.describe_status(response.status)
         if meaning := commands.explain_connect(response.status, response.dw0):
             failure += f": {meaning}"
-        return f"Connect failed with {failure}. {self._mend}"
+        return f"Connect failed with {failure}. {self._advice}"
 
     def _read_status(self) -> ControllerStatus:
         return ControllerStatus.from_bits(self._require(PropertyGet(ofst=Property.CSTS)).dw0)

@@ -9,6 +9,7 @@ import pytest
 
 from nvmecopy.cli.commands.copy.listener import Watcher
 from nvmecopy.protocol.commands.io import Read, Write
+from nvmecopy.transport import ioctl
 from nvmecopy.transport.base import Request
 from nvmecopy.transport.ioctl import kernel, nodes
 from tests.transport.ioctl.fake_linux import FakeLinux
@@ -42,7 +43,7 @@ def linux(tmp_path, monkeypatch, device):
         for number, (start, size) in enumerate(parts, 1):
             linux.partition(disk, start, number=number, size=size)
     linux.disk(linux.home, "nvme0n3", 2)
-    for module in (kernel, nodes):
+    for module in (ioctl, kernel, nodes):
         monkeypatch.setattr(module, "Kernel", lambda: linux)
     return linux
 
