@@ -54,16 +54,20 @@ def choose_areas(device: Device, scratch: Sequence[Range]) -> list[Area]:
 
 
 def points(
-    areas: Sequence[Area], blocks: list[int] | None, *axes: Sequence[int] | Sequence[Via]
+    areas: Sequence[Area],
+    blocks: Sequence[int] | None,
+    ranges: Sequence[int],
+    depths: Sequence[int],
+    vias: Sequence[Via],
 ) -> Iterator[Point]:
-    """Combine `blocks` with the ranges, depths and ways of `axes`, for each destination."""
+    """Return every combination of the four axes, for each destination."""
     first = areas[0]
-    size = areas[0].format.data_size
+    size = first.format.data_size
     half = min(first.blocks // 2, _MAX_BYTES // size)
     source = first._replace(blocks=half - half % 8)  # both halves keep an alignment to 4 KiB
     destinations = [source._replace(slba=source.end), *areas[1:]]
     blocks = blocks or sorted({max(1, (kib << 10) // size) for kib in (4, 16, 64)})
-    return map(Point._make, product([source], destinations, blocks, *axes))
+    return map(Point._make, product([source], destinations, blocks, ranges, depths, vias))
 
 
 def plan_point(device: Device, point: Point) -> Plan:
@@ -74,10 +78,9 @@ def plan_point(device: Device, point: Point) -> Plan:
     room = min(source.blocks, destination.blocks)
     if source.format.data_size != destination.format.data_size:
         raise InputError(f"Namespaces {source.nsid} and {nsid} differ in block size.")
-    if depth > device.transport.traits.max_depth:
-        raise InputError(
-            f"{device.name} takes a depth of at most {device.transport.traits.max_depth}."
-        )
+    max_depth = device.transport.traits.max_depth
+    if depth > max_depth:
+        raise InputError(f"{device.name} takes a depth of at most {max_depth}.")
     if depth * length > room:
         cap = f"which --scratch sets, up to {_MAX_BYTES >> 20} MiB"
         raise InputError(f"The commands in flight need more than {room} source blocks, {cap}.")

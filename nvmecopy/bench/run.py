@@ -27,6 +27,7 @@ from nvmecopy.host.progress import Ledger
 from nvmecopy.plan.plan import Plan, PlannedCopy, Via
 from nvmecopy.plan.preflight import CannotOffload
 from nvmecopy.protocol.commands.io import Write
+from nvmecopy.protocol.entries import Cqe
 from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
@@ -51,7 +52,8 @@ class Benchmark:
     """Points and what came of them. Building one plans them, and only `run` writes."""
 
     def __init__(self, device: Device, points: Iterable[Point], say: Callable[[str], None]) -> None:
-        self.device, self._engine = device, Engine(device, cache(say))  # each sentence once
+        self.device = device
+        self._engine = Engine(device, cache(say))  # the cache says each sentence once
         self.plans: dict[Point, Plan] = {}
         self.left_out: dict[Point, str] = {}  # with the reason
         self.results: list[Measurement] = []  # each has passed its check
@@ -101,7 +103,8 @@ class Benchmark:
         device = self.device
         namespace = area.namespace
         format = area.format
-        first = Write(slba=area.slba, tags=area.slba & format.ref_mask if format.counts_tags else 0)
+        ref_tag = area.slba & format.ref_mask if format.counts_tags else 0
+        first = Write(slba=area.slba, tags=ref_tag)
         limit = io.blocks_per_command(device, namespace)
         for write in io.split(namespace, first, area.blocks, limit):
             self._heed_stop()
@@ -123,8 +126,9 @@ class Benchmark:
             self._fill(point.destination._replace(slba=plan.sdlba + start, blocks=length))
         try:
             result = self._time(point, plan, seconds)
-            for start in (start for start in samples if start < result.commands * length):
-                Verifier(self._engine, plan, start, start + length).compare(1)
+            for start in samples:
+                if start < result.commands * length:
+                    Verifier(self._engine, plan, start, start + length).compare(1)
         except NvmeCopyError as error:
             flags = f"--blocks {point.blocks} --ranges {point.ranges} --queue-depth {point.depth}"
             error.add_context(before=f"At --via {point.via} {flags}:")
@@ -133,6 +137,7 @@ class Benchmark:
         return result
 
     def _cpu(self) -> float:
+        """Return the CPU time of this process, less what it spent on polling for completions."""
         return process_time() - self.device.transport.polled_seconds
 
     def _time(self, point: Point, plan: Plan, seconds: float) -> Measurement:
@@ -146,8 +151,8 @@ class Benchmark:
 
         def observe(request: Request, _: object) -> None:
             nonlocal link_bytes
-            sqe, _, data, metadata, read, read_metadata = request
-            link_bytes += len(sqe) + len(data) + len(metadata) + read + read_metadata + 16  # a CQE
+            link_bytes += len(request.sqe) + len(request.data) + len(request.metadata)
+            link_bytes += Cqe.SIZE + request.read_length + request.read_metadata_length
 
         def timed(step: PlannedCopy) -> Task[None]:
             began = perf_counter()
@@ -156,7 +161,9 @@ class Benchmark:
 
         def steps() -> Iterator[PlannedCopy]:
             nonlocal started, cpu
-            started, cpu = perf_counter(), self._cpu()  # any threads have started by now
+            # The clocks start here, when the engine has started any threads.
+            started = perf_counter()
+            cpu = self._cpu()
             for begun, step in enumerate(chain.from_iterable(map(plan.steps, repeat(0)))):
                 if begun >= point.depth and perf_counter() - started >= seconds:
                     return
@@ -173,7 +180,8 @@ class Benchmark:
             self.device.observers.remove(observe)
             engine.latencies = Latencies()
         elapsed = perf_counter() - started
-        cpu = self._cpu() - cpu
+        # The process's clock and a thread's tick apart, so a very short point can come out below 0.
+        cpu = max(self._cpu() - cpu, 0.0)
         count = latencies.count
         for failure in executor.failures.values():
             if failure.status is None:

@@ -182,7 +182,7 @@ def _measured(device: Device, area: Area) -> Area:
 def _objection(device: Device, area: Area) -> str | None:
     """Return why the area cannot be overwritten, if it cannot."""
     namespace = area.namespace
-    zone = area.namespace.zone_size
+    zone = namespace.zone_size
     if area.end > namespace.size:
         return f"namespace {area.nsid} ends at LBA {namespace.size - 1}. Stay within it."
     if namespace.write_protected:

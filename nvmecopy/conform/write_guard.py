@@ -14,6 +14,7 @@ controller makes none of its checks, and that it may also:
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from nvmecopy.conform.probe import Skip
@@ -29,6 +30,7 @@ from nvmecopy.protocol.commands.copy import (
     descriptor_layout,
 )
 from nvmecopy.protocol.commands.io import DatasetManagement, DatasetRange, Write
+from nvmecopy.protocol.commands.reservations import UNREGISTER
 from nvmecopy.protocol.commands.zones import ZoneAction, ZoneManagementSend
 from nvmecopy.protocol.entries import Sqe
 from nvmecopy.protocol.opcodes import Admin, Io
@@ -59,7 +61,7 @@ class WriteGuard(Transport):
         self.obeys_nr = False
         self.strides: set[tuple[int, int]] = set()  # NSID and descriptor format
         formats = [namespace.format for namespace in setup.namespaces.values()]
-        self._largest = max([4096, *(f.stride for f in formats)])
+        self._largest_block = max([4096, *(format.stride for format in formats)])
 
     def execute(self, request: Request) -> Response:
         self.check(request)
@@ -71,7 +73,7 @@ class WriteGuard(Transport):
     def check(self, request: Request) -> None:
         """Raise Unsafe unless the command may be sent."""
         sqe = request.sqe
-        opcode = request.sqe[0]
+        opcode = sqe[0]
         disruptive = self._setup.disruptive
         if opcode in (_HARMLESS_ADMIN if request.admin else _HARMLESS_IO):
             return
@@ -83,7 +85,8 @@ class WriteGuard(Transport):
             command = Sqe.decode(sqe)
             self._area(command.nsid)
             # The action is in the low byte, and Preempt would take another host's reservation.
-            if command.cdw10 & 0xFF > (opcode == Io.RESERVATION_REGISTER):
+            last_action = UNREGISTER if opcode == Io.RESERVATION_REGISTER else 0
+            if command.cdw10 & 0xFF > last_action:
                 raise Unsafe("Hosts only register, acquire and unregister.")
         elif opcode == Io.WRITE or (disruptive and opcode == Io.WRITE_UNCORRECTABLE):
             write = Write.decode(sqe)
@@ -150,7 +153,8 @@ class WriteGuard(Transport):
         own = area.format.stride
         size = area.format.data_size
         named = copy.format in CROSS_FORMATS or copy.format not in FORMATS
-        for index in range(copy.nr + 1 + (not self.obeys_nr)):
+        descriptors = copy.nr + 1 if self.obeys_nr else copy.nr + 2
+        for index in range(descriptors):
             head = data[index * stride : index * stride + _THROUGH_NLB]
             if len(head) < _THROUGH_NLB and not self._setup.everything:
                 raise Unsafe(
@@ -161,10 +165,11 @@ class WriteGuard(Transport):
             blocks += source.count + 1
             if named:
                 known = self._setup.namespaces.get(source.snsid)
-                whole = known.format.stride if known else None
+                theirs = known.format.stride if known else 0
                 # The largest counts for every range: some controllers keep the last namespace.
-                size = max(size, 0 if whole == own else whole or self._largest)
-        return -(-blocks * size // area.format.data_size)
+                if theirs != own:
+                    size = max(size, theirs or self._largest_block)
+        return math.ceil(blocks * size / area.format.data_size)
 
     def _check_extent(self, area: Area, slba: int, count: int) -> None:
         if self._setup.everything or (area.holds(slba, count) and area.holds(slba % LOW_LBAS)):
