@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from nvmecopy.protocol.entries import Cqe, Sqe
@@ -10,7 +10,6 @@ from nvmecopy.protocol.status import Status
 from nvmecopy.protocol.wire import Field, Wire
 
 ALL = -1  # as a mask of known bits
-Identified = tuple[object, bytes, bytes]  # the scope, bytes and data of an Identify that succeeded
 
 
 def mask_of(layout: type[Wire], *names: str) -> int:
@@ -99,7 +98,6 @@ class Exchange:
     readings: tuple[tuple[str, Status], ...] = ()  # other ways to read an ambiguous status
     notes: tuple[RecordNote, ...] = ()
     findings: tuple[Finding, ...] = ()
-    identified: Sequence[Identified] = ()  # an exchange with these is only to be learned from
     open = False  # waiting for its completion
 
     def __init__(self, form: str, sqe: Bits | None = None, cqe: Bits | None = None) -> None:

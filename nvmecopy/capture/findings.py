@@ -96,7 +96,8 @@ def _rule_findings(
     known = {nsid: one for nsid, one in involved.items() if nsid is not None}
     if record.get("nsid") is None:  # the rules then get one that no range names
         named = {source.snsid for source in record.ranges or ()}
-        copy = copy.replace(nsid=min({*range(1, len(named) + 2)} - named))
+        unnamed = set(range(1, len(named) + 2)) - named
+        copy = copy.replace(nsid=min(unnamed))
         known[copy.nsid] = involved[None]
     namespaces = {}
     dropped = set[str]()
@@ -126,7 +127,10 @@ def _certain(record: Record, copy: Copy, facts: Facts) -> list[copy_rules.Violat
     if not found or exchange.sqe.known == exchange.range_known == ALL:
         return found
     unknown = ~exchange.sqe.known & ~mask_of(Copy, "nsid") & (1 << Copy.SIZE * 8) - 1
-    ones = [r.from_bits(r.bits | ~exchange.range_known & (1 << r.SIZE * 8) - 1) for r in ranges]
+    ones = []
+    for source in ranges:
+        unknown_in_range = ~exchange.range_known & (1 << source.SIZE * 8) - 1
+        ones.append(source.from_bits(source.bits | unknown_in_range))
     others = set(copy_rules.violations(Copy.from_bits(copy.bits | unknown), ones, facts))
     return [violation for violation in found if violation in others]
 
@@ -218,7 +222,9 @@ def _descriptor_findings(record: Record, copy: Copy, source: SourceRange) -> Fin
         yield Finding("reserved-bits", message)
     if source.tags or source.elbat or source.elbatm:
         format = record.formats.get(record.source_nsid(source))
-        yield from list(_tag_order_findings(source, format)) or _width_findings(source.tags, format)
+        # A reversed tag is often too wide as well, and the order is then the one to report.
+        reversed_tag = list(_tag_order_findings(source, format))
+        yield from reversed_tag or _width_findings(source.tags, format)
         yield from _app_tag_findings(record, copy, source)
 
 
@@ -229,12 +235,13 @@ def _tag_order_findings(source: SourceRange, format: BlockFormat | None) -> Find
     lba = source.slba & mask
     if not lba or source.tags & mask == lba or _swapped(source.tags, size) & mask != lba:
         return
-    cause = (
-        "nvme-cli 3.0 sends the 32-bit tag this way."
-        if size == 4
-        else "Hosts and controllers disagree on the order of this 80-bit field; --tag-order "
-        "chooses how it is read."
-    )
+    if size == 4:
+        cause = "nvme-cli 3.0 sends the 32-bit tag this way."
+    else:
+        cause = (
+            "Hosts and controllers disagree on the order of this 80-bit field; --tag-order "
+            "chooses how it is read."
+        )
     yield Finding(
         "tag-byte-order",
         f"The reference tag is {source.tags & mask:#x}, but with the field's bytes reversed it "
@@ -276,7 +283,8 @@ def _swapped(value: int, size: int) -> int:
 
 def _positions(layout: type[Wire], bits: int) -> str:
     """List each dword or byte that has some of `bits`, with the highest and lowest of them."""
-    unit, label = (32, "CDW") if layout is Sqe else (8, "")
+    unit = 32 if layout is Sqe else 8
+    label = "CDW" if layout is Sqe else ""
     parts = []
     for index in range(-(-bits.bit_length() // unit)):
         if part := bits >> index * unit & (1 << unit) - 1:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gzip
 import io
 import re
 import zlib
@@ -63,8 +64,6 @@ class CaptureInput:
                 break
         self.stream: IO[bytes] = io.BufferedReader(_Replay(self.start, read), 1 << 16)
         if unzip and self.start.startswith(_GZIP):
-            import gzip  # noqa: PLC0415 (start-up)
-
             inner = CaptureInput(gzip.open(self.stream), unzip=False)  # type: ignore[arg-type]  # noqa: SIM115
             self.start = inner.start
             self.stream = inner.stream
@@ -81,12 +80,6 @@ class CaptureInput:
         strays = len(_CONTROL.findall(sample))
         plain = sum(character.isascii() for character in sample) - strays
         return strays * 50 <= len(sample) and plain * 4 >= len(sample)
-
-    @property
-    def short_line(self) -> str:
-        """All of the input in lower case, if it is one short line such as 0x4183, or else ""."""
-        text = decode_text(self.start).strip().lower()
-        return text if len(self.start) < _LEAST_SAMPLE and "\n" not in text else ""
 
     def lines(self) -> Iterator[str]:
         """Yield the lines of a text, whatever its encoding and line ends."""

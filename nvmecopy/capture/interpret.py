@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
 from nvmecopy.capture import findings
-from nvmecopy.capture.exchange import ALL, CODE, Bits, Exchange, Identified, submitted
+from nvmecopy.capture.exchange import ALL, Bits, Exchange, submitted
 from nvmecopy.capture.identify_cache import DecodeHints, IdentifyCache, Known
 from nvmecopy.capture.layouts import (
     ADMIN_OPCODES,
@@ -29,6 +29,7 @@ from nvmecopy.protocol.commands.copy import (
 )
 from nvmecopy.protocol.commands.io import BlockCommand
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Cqe, Sqe
+from nvmecopy.protocol.fabrics import auth_messages
 from nvmecopy.protocol.fabrics.commands import ASCR, ATR, Connect, Fctype, explain_connect
 from nvmecopy.protocol.identify.controller import IdentifyController, Oncs
 from nvmecopy.protocol.identify.facts import Facts
@@ -42,8 +43,12 @@ _MAX_CONTROLLERS = 64
 _FORMAT_NVM = int(Admin.FORMAT_NVM)
 _AUTHENTICATION = (Fctype.AUTHENTICATION_SEND, Fctype.AUTHENTICATION_RECEIVE)
 _ADMIN_WITH_NSID = (
-    *(Admin.GET_LOG_PAGE, Admin.SET_FEATURES, Admin.NAMESPACE_MANAGEMENT),
-    *(Admin.NAMESPACE_ATTACHMENT, Admin.FORMAT_NVM, Admin.GET_LBA_STATUS),
+    Admin.GET_LOG_PAGE,
+    Admin.SET_FEATURES,
+    Admin.NAMESPACE_MANAGEMENT,
+    Admin.NAMESPACE_ATTACHMENT,
+    Admin.FORMAT_NVM,
+    Admin.GET_LBA_STATUS,
 )
 
 
@@ -75,41 +80,20 @@ def live_record(
 class Interpreter:
     """Interprets a capture's exchanges in order, remembering each controller's Identify data."""
 
-    def __init__(self, settings: DecodeHints, opcodes: Collection[int] = ()) -> None:
-        """If `opcodes` names any, other commands may be learned from without making a record."""
+    def __init__(self, settings: DecodeHints) -> None:
         self._settings = settings
-        self._opcodes = frozenset(map(int, opcodes))
         self._controllers: dict[object, IdentifyCache] = {None: IdentifyCache(settings)}
 
     def __call__(self, exchanges: Iterable[Exchange]) -> Iterator[Record]:
-        controllers = self._controllers
-        wanted = self._opcodes
         for exchange in exchanges:
-            if exchange.identified:
-                self._learn_all(exchange.identified)
-                continue
-            identify_cache = controllers.get(exchange.scope) or self._begin(exchange.scope)
-            sqe = exchange.sqe
-            cqe = exchange.cqe
-            admin = exchange.admin
-            unwanted = wanted and sqe.value & 0xFF not in wanted
-            if unwanted and admin and sqe.known == cqe.known == ALL:
-                if not cqe.value & CODE:
-                    _learn(exchange, identify_cache)
-            else:
-                plain = plain_record(exchange, identify_cache) if admin is False else None
-                yield plain or interpret(exchange, identify_cache)
+            identify_cache = self._controllers.get(exchange.scope) or self._begin(exchange.scope)
+            yield plain_record(exchange, identify_cache) or interpret(exchange, identify_cache)
 
     def _begin(self, scope: object) -> IdentifyCache:
         if len(self._controllers) >= _MAX_CONTROLLERS:
             del self._controllers[next(iter(self._controllers))]
         identify_cache = self._controllers[scope] = IdentifyCache(self._settings)
         return identify_cache
-
-    def _learn_all(self, identified: Iterable[Identified]) -> None:
-        for scope, raw, data in identified:
-            if name := structure_name(sqe := Bits.whole(raw)):
-                (self._controllers.get(scope) or self._begin(scope)).learn(sqe, name, data)
 
 
 def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
@@ -124,9 +108,10 @@ def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
         elif exchange.kind == "pi":
             _read_pi(record, exchange.data or b"", identify_cache)
         return record
-    record.admin = admin = exchange.admin or _is_admin(exchange, opcode, identify_cache.settings)
+    record.admin = _is_admin(exchange, opcode, identify_cache.settings)
     bits = exchange.sqe.value
-    record.command = command = command_layout(bits, admin).from_bits(bits)
+    command = command_layout(bits, record.admin).from_bits(bits)
+    record.command = command
     if isinstance(command, BlockCommand):
         nsid = record.get("nsid")
         known = identify_cache.about(nsid, own=True)
@@ -143,7 +128,7 @@ def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
         _read_fabrics(record)
         return record
     else:
-        if admin and opcode in INFORMING and not record.failed:
+        if record.admin and opcode in INFORMING and not record.failed:
             record.structure_name = _learn(exchange, identify_cache)
         if not command.reserved:
             return record
@@ -151,6 +136,7 @@ def interpret(exchange: Exchange, identify_cache: IdentifyCache) -> Record:
     record.findings = (*exchange.findings, *found)
     sound = exchange.sqe.known == ALL and not (record.findings or exchange.notes)
     if sound and isinstance(command, Copy) and not command.format:
+        # The namespace allows Copy as such, so `plain_record` need check only the extents.
         identify_cache.takes_copy.add(command.nsid)
     return record
 
@@ -184,7 +170,9 @@ def _read_ranges(record: Record, copy: Copy, identify_cache: IdentifyCache) -> N
     elif exchange.data is not None:
         layout = descriptor_layout(copy.format, "little" if stated == "little" else "big")
         nr = record.get("nr")
-        data = exchange.data if nr is None else exchange.data[: (nr + 1) * layout.SIZE]
+        data = exchange.data
+        if nr is not None:
+            data = data[: (nr + 1) * layout.SIZE]
         record.ranges = layout.decode_all(data)
         record.all_ranges = nr is None or len(record.ranges) == nr + 1
         if not stated and copy.format in WIDE_FORMATS and any(r.tags for r in record.ranges):
@@ -202,7 +190,8 @@ def _read_formats(record: Record, identify_cache: IdentifyCache) -> dict[int | N
     known = {}
     formats = {}
     for other in record.source_nsids | {nsid}:
-        one = known[other] = identify_cache.about(other, own=other == nsid)
+        one = identify_cache.about(other, own=other == nsid)
+        known[other] = one
         if one.format:
             formats[other] = one.format
         elif one.unsure:
@@ -226,8 +215,6 @@ def _read_fabrics(record: Record) -> None:
     exchange = record.exchange
     status = record.status
     if exchange.data and record.get("fctype") in _AUTHENTICATION:
-        from nvmecopy.protocol.fabrics import auth_messages  # noqa: PLC0415 (start-up)
-
         record.gist = auth_messages.describe_message(exchange.data).removesuffix(".")
     elif isinstance(record.command, Connect) and status is not None:
         dw0 = record.dw0
@@ -273,7 +260,9 @@ def _read_pi(record: Record, metadata: bytes, identify_cache: IdentifyCache) -> 
 
 def _guess_pi_format(metadata: bytes) -> BlockFormat:
     """Return a format with the guard under which reference tags count up, or else the 16b one."""
-    short, wide = (BlockFormat(512, GUARDS[bits].pi_size, 1, bits) for bits in (16, 64))
+    short = BlockFormat(512, GUARDS[16].pi_size, pi_type=1, guard=16)
+    wide = BlockFormat(512, GUARDS[64].pi_size, pi_type=1, guard=64)
     two = 2 * wide.metadata_size
     values = pi.unpack(wide, metadata[:two]) if len(metadata) >= two else []
-    return wide if values and values[1].ref_tag == values[0].ref_tag + 1 else short
+    counts_up = values and values[1].ref_tag == values[0].ref_tag + 1
+    return wide if counts_up else short

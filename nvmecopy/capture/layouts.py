@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Container
 from functools import cache
 
 from nvmecopy.capture.exchange import Bits
@@ -56,16 +55,9 @@ _COMMAND_SET_NAMESPACE = int(Cns.COMMAND_SET_NAMESPACE)
 _IDENTIFY = int(Admin.IDENTIFY)
 _HOST_BEHAVIOR = int(Feature.HOST_BEHAVIOR_SUPPORT)
 _FCTYPE = commands.FabricsCommand.FIELDS["fctype"].mask
-# The commands from which the decoder learns how to read and check the others. For each opcode, the
-# byte that tells them from their kin, and its values.
-_SUBJECT_AT = commands.offset_of(Sqe, "cdw10")
-INFORMING: dict[int, tuple[int, Container[int]]] = {
-    Admin.IDENTIFY: (_SUBJECT_AT, {*_BY_CNS, Cns.COMMAND_SET_NAMESPACE}),
-    Admin.GET_FEATURES: (_SUBJECT_AT, {Feature.HOST_BEHAVIOR_SUPPORT}),
-    Admin.SET_FEATURES: (_SUBJECT_AT, {Feature.HOST_BEHAVIOR_SUPPORT}),
-    Admin.FORMAT_NVM: (_SUBJECT_AT, range(256)),
-    FABRICS: (commands.offset_of(commands.Connect, "fctype"), {commands.Fctype.CONNECT}),
-}
+_SUBJECT_AT = commands.offset_of(Sqe, "cdw10")  # the byte that holds a CNS or a feature identifier
+# The admin commands from which the decoder learns how to read and check the others.
+INFORMING = frozenset(map(int, {*_DESCRIBING, Admin.FORMAT_NVM}))
 _FIRST_VENDOR_IO = 0x80
 _RESERVED = Status(0x400).name  # Status Code Type 4h has no codes
 
@@ -96,7 +88,8 @@ def structure_name(sqe: Bits) -> str | None:
     opcode = sqe.value & 0xFF
     subject = sqe.value >> _SUBJECT_AT * 8 & 0xFF
     if opcode != _IDENTIFY:
-        return "host-behavior" if opcode in _DESCRIBING and subject == _HOST_BEHAVIOR else None
+        is_behavior = opcode in _DESCRIBING and subject == _HOST_BEHAVIOR
+        return "host-behavior" if is_behavior else None
     if subject == _COMMAND_SET_NAMESPACE:
         return _BY_COMMAND_SET.get(sqe.get(admin_commands.Identify, "csi"))
     return _BY_CNS.get(subject)
@@ -109,4 +102,6 @@ def is_named(status: Status) -> bool:
 
 def data_matters(opcode: int, admin: bool | None) -> bool:
     """Whether the decoder reads this command's data. Users' blocks are never kept."""
-    return not admin if opcode == _COPY else admin is not False and opcode in _DESCRIBING
+    if opcode == _COPY:
+        return not admin
+    return admin is not False and opcode in _DESCRIBING

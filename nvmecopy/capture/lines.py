@@ -123,7 +123,9 @@ class Lines:
     def _heads(self) -> list[str]:
         lines = [*self._behind, self.current]
         own = _squeezed(self.current.text)
-        texts = [windows[-1] for windows in _joinings(lines)] if self._behind else [own]
+        texts = [own]
+        if self._behind:
+            texts = [windows[-1] for windows in _joinings(lines)]
         end = self._start - len(own)
         return [(lines[0].stamp + text[:end])[-_LONGEST_HEAD:].rstrip() for text in texts]
 

@@ -2,7 +2,10 @@
 
 Nearly all of a busy capture is Reads, Writes and Copies that succeeded, within their limits and
 without PI. Their few numbers are cut straight from the bits here, and their layouts are built only
-if somebody asks. Anything else goes to `interpret`, which must give the same record for these too.
+if somebody asks. That saves about a quarter of the time on a capture of 512-byte transfers.
+
+Anything else goes to `interpret`, which must give the same record for these commands too.
+tests/capture/test_plain.py compares the two.
 """
 
 from __future__ import annotations
@@ -38,7 +41,9 @@ def _unusual_bits(layout: type[Wire]) -> int:
     usual = ("opcode", "nsid", "fua", "lr", *TRANSPORT_FIELDS)
     if layout is Copy:
         return ~mask_of(Copy, *usual, "sdlba", "nr")
-    return layout.from_bits(ALL).reserved if issubclass(layout, BlockCommand) else ALL
+    if issubclass(layout, BlockCommand):
+        return layout.from_bits(ALL).reserved
+    return ALL
 
 
 _UNUSUAL = {op: _unusual_bits(command_layout(op, admin=False)) for op in map(int, Io) if op}
@@ -65,11 +70,15 @@ class PlainRecord(Record):
 
     @cached_property
     def ranges(self) -> tuple[SourceRange, ...] | None:  # type: ignore[override]
-        return None if self.sdlba is None else SourceRange.decode_all(self.exchange.data or b"")
+        if self.sdlba is None:
+            return None
+        return SourceRange.decode_all(self.exchange.data or b"")
 
 
 def plain_record(exchange: Exchange, identify_cache: IdentifyCache) -> PlainRecord | None:
-    """Return the record of an I/O command, if it is certainly plain."""
+    """Return the record of an exchange, if it is certainly a plain I/O command."""
+    if exchange.admin is not False:
+        return None
     sqe = exchange.sqe
     cqe = exchange.cqe
     if sqe.known & cqe.known != ALL or cqe.value & _STATUS or exchange.notes or exchange.findings:

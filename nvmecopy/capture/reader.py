@@ -20,17 +20,21 @@ from __future__ import annotations
 import io
 import os
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from itertools import islice
-from typing import IO, TypeVar
+from typing import IO
 
 from nvmecopy.capture.exchange import Exchange
+from nvmecopy.capture.forms.dispatch import read_text
+from nvmecopy.capture.hexdump.assemble import MAX_BYTES
+from nvmecopy.capture.hexdump.classify import StructureReader
 from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.input import CaptureInput
 from nvmecopy.capture.interpret import Interpreter
 from nvmecopy.capture.layouts import KINDS
 from nvmecopy.capture.matcher import Matcher
+from nvmecopy.capture.network.flows import read_packets
 from nvmecopy.capture.record import Record
 from nvmecopy.errors import InputError, file_error
 from nvmecopy.protocol.identify.controller import ELBAS, Oncs
@@ -39,9 +43,6 @@ from nvmecopy.text.wording import quote, suggest
 
 Input = os.PathLike[str] | bytes | str | IO[bytes]
 Warn = Callable[[str], None]
-
-_Item = TypeVar("_Item")
-_BATCH = 128
 
 # What the rules need in order to know a namespace's format.
 _NEEDED = {"id-ns": ("flbas", "dps", "lbafs"), "nvm-id-ns": ("elbafs",)}
@@ -61,45 +62,32 @@ def decode(
 
 
 def decode_all(
-    sources: Iterable[Input],
-    settings: DecodeHints | None = None,
-    *,
-    warn: Warn | None = None,
-    opcodes: Collection[int] = (),
+    sources: Iterable[Input], settings: DecodeHints | None = None, *, warn: Warn | None = None
 ) -> Iterator[Record]:
-    """Yield the records of several inputs, read as one capture.
-
-    If the caller wants only commands with these `opcodes`, others may be left out to save time.
-    """
+    """Yield the records of several inputs, read as one capture."""
     settings = settings or DecodeHints()
     if settings.kind and settings.kind not in KINDS:
         raise InputError(
             f"There is no kind {quote(settings.kind)}. {suggest(settings.kind, KINDS)}"
         )
-    interpret = Interpreter(settings, opcodes)
+    interpret = Interpreter(settings)
     matcher = Matcher()
     name = ""
 
-    def placed(text: str) -> str:
-        return f"{name}{', ' if re.match('line|packet', text) else ': '}{text}" if name else text
-
     def tell(text: str) -> None:
         if warn:
-            warn(_sentence(placed(text), name))
+            warn(_placed(text, name))
 
     try:
         for source in sources:
             name = os.fspath(source) if isinstance(source, os.PathLike) else ""
             with ExitStack() as stack:
                 content = CaptureInput(_open(source, stack))
-                exchanges = _exchanges(content, settings, matcher, tell, opcodes)
-                if content.is_packets and content.is_file:
-                    yield from _ahead(interpret(_ahead(exchanges)))
-                else:
-                    yield from interpret(exchanges)
+                yield from interpret(_exchanges(content, settings, matcher, tell))
         yield from interpret(matcher.drain())
     except InputError as error:
-        message = str(error) if error.__cause__ else _sentence(placed(str(error)), name)
+        # An error that has a cause is that of opening the file, and names the file already.
+        message = str(error) if error.__cause__ else _placed(str(error), name)
         yield from interpret(matcher.drain())
         raise InputError(message) from None
 
@@ -119,22 +107,13 @@ def read_structure(path: os.PathLike[str], kind: str) -> Wire:
     return structure.replace(**{name: lenient[name] for name in unknown & lenient.keys()})
 
 
-def _ahead(items: Iterator[_Item]) -> Iterator[_Item]:
-    """Yield the items, making many at a time. A stage is faster while its code is in the cache."""
-    while True:
-        batch: list[_Item] = []
-        try:
-            batch.extend(islice(items, _BATCH))
-        except InputError:
-            yield from batch
-            raise
-        if not batch:
-            return
-        yield from batch
-
-
-def _sentence(text: str, name: str) -> str:
-    return text if name else text[0].upper() + text[1:]
+def _placed(text: str, name: str) -> str:
+    """Return a reader's message as a sentence, after the name of the file if there is one."""
+    if not name:
+        return text[0].upper() + text[1:]
+    if re.match("line|packet", text):
+        return f"{name}, {text}"
+    return f"{name}: {text}"
 
 
 def _open(source: Input, stack: ExitStack) -> IO[bytes]:
@@ -151,37 +130,19 @@ def _open(source: Input, stack: ExitStack) -> IO[bytes]:
 
 
 def _exchanges(
-    source: CaptureInput,
-    settings: DecodeHints,
-    matcher: Matcher,
-    warn: Warn,
-    opcodes: Collection[int],
+    source: CaptureInput, settings: DecodeHints, matcher: Matcher, warn: Warn
 ) -> Iterator[Exchange]:
     if not source.start:
         raise InputError("there is nothing to decode: the input is empty.")
-    # For start-up time, each kind of input imports only its own reader.
     if source.is_packets:
-        from nvmecopy.capture.network import flows, nvme_tcp  # noqa: PLC0415
-
-        capture = nvme_tcp.Capture(source.stream, matcher, warn, opcodes)
-        yield from flows.read_packets(source, capture)
-    elif not source.is_text:
-        from nvmecopy.capture.hexdump.assemble import MAX_BYTES  # noqa: PLC0415
-        from nvmecopy.capture.hexdump.classify import StructureReader  # noqa: PLC0415
-
+        yield from read_packets(source, matcher, warn)
+    elif source.is_text:
+        yield from read_text(source.lines(), settings, matcher, warn)
+    else:
         raw = source.stream.read(MAX_BYTES + 1)
         if len(raw) > MAX_BYTES:
             raise InputError(
                 "it is not text or a packet capture, and is larger than 4 MiB. Cut it down."
             )
         StructureReader(settings, matcher, "binary", None).read(raw, settings.kind)
-    else:
-        from nvmecopy.capture.forms.status import read_status  # noqa: PLC0415
-
-        if not settings.kind and (status := read_status(source.short_line)):
-            matcher.add(status)
-        else:
-            from nvmecopy.capture.forms.dispatch import read_text  # noqa: PLC0415
-
-            yield from read_text(source.lines(), settings, matcher, warn)
     yield from matcher.ready()

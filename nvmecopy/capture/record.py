@@ -60,7 +60,9 @@ class Record:
     def structure(self) -> Wire | None:
         """The data as the structure that `structure_name` names. A listing never asks for it."""
         layout = STRUCTURES.get(self.structure_name or "")
-        return layout.decode((self.exchange.data or b"")[: layout.SIZE]) if layout else None
+        if layout is None:
+            return None
+        return layout.decode((self.exchange.data or b"")[: layout.SIZE])
 
     @property
     def notes(self) -> Sequence[str]:
@@ -72,15 +74,15 @@ class Record:
         if isinstance(self.command, FabricsCommand):
             fctype = self.get("fctype")  # a log may give the opcode alone
             return "Fabrics" if fctype is None else FCTYPE_NAMES.get(fctype, "Fabrics")
-        return (
-            None
-            if self.command is None
-            else _opcode_name(self.command.bits & 0xFF, admin=self.admin)
-        )
+        if self.command is None:
+            return None
+        return _opcode_name(self.command.bits & 0xFF, admin=self.admin)
 
     @property
     def failed(self) -> bool:
-        return bool(self.exchange.failure) if self.status is None else self.status.code != 0
+        if self.status is None:
+            return bool(self.exchange.failure)
+        return self.status.code != 0
 
     @property
     def nsid(self) -> int | None:
@@ -96,8 +98,9 @@ class Record:
 
     @property
     def status_name(self) -> str | None:
-        fabrics = isinstance(self.command, FabricsCommand)
-        return None if self.status is None else status_name(self.status.code, fabrics=fabrics)
+        if self.status is None:
+            return None
+        return status_name(self.status.code, fabrics=isinstance(self.command, FabricsCommand))
 
     @property
     def dw0(self) -> int | None:
@@ -124,7 +127,9 @@ class Record:
 
     @property
     def source_nsids(self) -> set[int | None]:
-        return set(map(self.source_nsid, self.ranges or ())) if self.crosses else set()
+        if not self.crosses:
+            return set()
+        return {self.source_nsid(source) for source in self.ranges or ()}
 
     def split_tags(self, source: SourceRange | None = None) -> tuple[int | None, int | None]:
         """Return the storage and reference tags of the command, or of one of its ranges."""
@@ -155,9 +160,12 @@ class Record:
         if not isinstance(self.command, Copy) or status is None or not status.code:
             return None
         dw0 = self.dw0
+        if dw0 is None:
+            return None
+        # Only the number of ranges matters here, which NR gives even without the descriptors.
         nr = self.get("nr")
         counted = (self.ranges or ()) if nr is None else [_ANY_RANGE] * (nr + 1)
-        return None if dw0 is None else copy_completion.failed_range(counted, status, dw0)
+        return copy_completion.failed_range(counted, status, dw0)
 
     @property
     def outcome(self) -> CopyDamage | None:
@@ -170,7 +178,9 @@ class Record:
         index = self.failed_range
         if sdlba is None or not ranges or not self.all_ranges:
             return CopyDamage(index, None, None)
-        done = 0 if dw0 is None else copy_completion.blocks_done(ranges, self.status, dw0)
+        done = 0
+        if dw0 is not None:
+            done = copy_completion.blocks_done(ranges, self.status, dw0)
         total = sum(source.count for source in ranges)
         return CopyDamage(index, (sdlba, done), (sdlba + done, total - done))
 
@@ -205,7 +215,9 @@ class Record:
             result["count"] = None if nlb is None else nlb + 1
         result["sqe"] = None if _WHOLE_SQE & ~sqe.known else bytes(command).hex()
         result["data_length"] = self.exchange.data_length
-        result["ranges"] = None if self.ranges is None else list(map(self._range_json, self.ranges))
+        result["ranges"] = None
+        if self.ranges is not None:
+            result["ranges"] = [self._range_json(source) for source in self.ranges]
         if isinstance(command, Copy):
             whole = self.all_ranges and self.exchange.range_known == ALL
             result["descriptors"] = b"".join(map(bytes, self.ranges or ())).hex() if whole else None

@@ -6,7 +6,7 @@ import tracemalloc
 
 import pytest
 
-from nvmecopy.capture.reader import decode, decode_all
+from nvmecopy.capture.reader import decode
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.admin import FormatNvm, Identify
 from nvmecopy.protocol.commands.copy import Copy, SourceRange, WideSourceRange
@@ -133,8 +133,7 @@ def test_wrong_digests(at, rule):
     assert [rules(r) for r in records(pcap(packets))] == [[], [rule], [], [], []]
 
 
-@pytest.mark.parametrize("opcodes", [(), {0x19}])
-def test_identify_data_serves_its_own_controller_until_a_format(opcodes):
+def test_identify_data_serves_its_own_controller_until_a_format():
     admin, queue = Conversation(host_port=1).open(0), Conversation(host_port=2).open()
     stranger = Conversation(host_port=3, port=4421).open()
     for cid, (cns, name) in enumerate([(0, "id-ns-4.bin"), (5, "nvm-id-ns-4.bin")]):
@@ -154,7 +153,7 @@ def test_identify_data_serves_its_own_controller_until_a_format(opcodes):
     admin.complete(3)
     send_copy(queue)
     whole = pcap(packets + admin.packets + queue.packets)
-    found = [record.to_json() for record in decode_all([whole], opcodes=opcodes)]
+    found = records(whole)
     copies = [r for r in found if r["command"]["name"] == "Copy"]
     assert [(r["command"]["ref_tag"], rules(r)) for r in copies] == [
         *[(0, ["type1-ref-tag"]), (None, []), (None, [])]
@@ -206,13 +205,13 @@ def test_memory_does_not_grow_with_commands_that_never_complete(monkeypatch):
     assert peak(2000) < peak(200) + 50_000
 
 
-def test_a_skipped_command_ends_the_unanswered_one_with_its_cid():
+def test_a_command_ends_the_unanswered_one_with_its_cid():
     talk = Conversation().open()
     for cid in (1, 2):  # the second time, the headers have been seen before
         talk.command(SQE, cid, RANGES)
         talk.command(bytes(Read(nsid=1)), cid, length=512)
         talk.complete(cid)
-    found = decode_all([pcap(talk.packets)], opcodes={0x19})
+    found = decode(pcap(talk.packets))
     assert [record.status for record in found if record.name == "Copy"] == [None, None]
 
 

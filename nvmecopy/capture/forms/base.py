@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from nvmecopy.capture.exchange import Exchange
+from nvmecopy.capture.hexdump.collect import DumpCollector
 from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.lines import Lines
 from nvmecopy.capture.matcher import Matcher
 from nvmecopy.protocol.opcodes import Io
-
-if TYPE_CHECKING:  # a lone status is read without the dumps' code, for start-up time
-    from nvmecopy.capture.hexdump.collect import DumpCollector
 
 _UPTIME = re.compile(r"(?<![\d.:])(\d{1,12}\.\d{3,9})[:\]]")
 _NAMED_NUMBER = re.compile(r"\b([a-z]\w{0,19})[ =]+(0x[0-9a-f]{1,16}|\d{1,20})\b")
@@ -24,16 +22,14 @@ _FILLERS = {"in", "to", "of", "or", "is", "due", "end"}
 class FormContext:
     """What the readers of one text share."""
 
-    # These need the context themselves, so they are set once it is made.
-    readers: list[FormReader]
-    dumps: DumpCollector
-
     def __init__(
         self, lines: Lines, settings: DecodeHints, matcher: Matcher, warn: Callable[[str], None]
     ) -> None:
         self.lines = lines
         self.settings = settings
         self.matcher = matcher
+        self.readers: list[FormReader] = []  # each needs the context, so they are added later
+        self.dumps = DumpCollector(settings, matcher, self.flush)
         self._warn = warn
         self.has_messages = False
         self.problem: str | None = None  # the first damage, which makes the whole reading fail

@@ -33,7 +33,6 @@ from nvmecopy.capture.forms.spdk import SpdkReader
 from nvmecopy.capture.forms.status import StatusReader, read_status
 from nvmecopy.capture.forms.trace import TraceReader
 from nvmecopy.capture.forms.wireshark import WiresharkReader
-from nvmecopy.capture.hexdump.collect import DumpCollector
 from nvmecopy.capture.hexdump.row import parse_row
 from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.input import FatalInput
@@ -74,8 +73,8 @@ def read_text(
 ) -> Iterator[Exchange]:
     """Yield the exchanges as they become ready. InputError follows the last of them."""
     context = FormContext(Lines(text), settings, matcher, warn)
-    context.readers = [form(context) for form in FORMS]
-    context.dumps = dumps = DumpCollector(settings, matcher, context.flush)
+    context.readers.extend(form(context) for form in FORMS)
+    dumps = context.dumps
     count = matcher.count
     first: list[str] = []  # two lines, which show whether the text is only one
     for line in context.lines:

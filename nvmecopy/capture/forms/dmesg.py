@@ -113,8 +113,9 @@ class DmesgReader(FormReader):
         if head["device"] or head["slba"]:
             exchange.admin = not (head["disk"] or head["slba"])
         else:
-            names = f"admin {opcode_name(opcode, admin=True)}", opcode_name(opcode)
-            exchange.admin = likeness(head["name"], names[0]) > likeness(head["name"], names[1])
+            as_admin = likeness(head["name"], f"admin {opcode_name(opcode, admin=True)}")
+            as_io = likeness(head["name"], opcode_name(opcode))
+            exchange.admin = as_admin > as_io
         exchange.sqe.put(Sqe, opcode=opcode)
         code = int(found[1]) << 8 | int(found[2], 16)
         rest = found[3]
@@ -141,7 +142,10 @@ class DmesgReader(FormReader):
         exchange.qid = int(head["qid"] or head["queue"])
         exchange.admin = exchange.qid == 0
         exchange.failure = "timed out"
-        opcode, name, cid = (head[key] or found[key] for key in ("opcode", "name", "cid"))
+        # PCIe names the command before the word "timeout", and TCP after it.
+        opcode = head["opcode"] or found["opcode"]
+        name = head["name"] or found["name"]
+        cid = head["cid"] or found["cid"]
         # Some kernels give only a name, which they take from the I/O commands on any queue.
         named = [op for op in Io if opcode_name(op).lower() == name]
         if opcode or named:

@@ -45,12 +45,14 @@ def _put_doubtful_status(exchange: Exchange, field: int, name: str) -> None:
     """
     without = Status.from_field(field)
     within = Status.from_field(field >> 1)
-    lead = -1.0 if field >> 15 else likeness(name, without.name) - likeness(name, within.name)
-    if lead > 0:
+    fits_without = likeness(name, without.name)
+    fits_within = likeness(name, within.name)
+    needs_16_bits = field >> 15
+    if fits_without > fits_within and not needs_16_bits:
         exchange.cqe.put(Cqe, sf=field)
         return
     exchange.cqe.put(Cqe, sf=field >> 1, p=field & 1)
-    if not lead and field:
+    if field and fits_without == fits_within and not needs_16_bits:
         exchange.assume("There is no phase_tag, so status_field was read as holding it.")
         exchange.readings = (("without the phase bit", without),)
 

@@ -204,7 +204,10 @@ class IdentifyTextReader(FormReader):
         if sure or self._sure:
             self.context.dumps.end()
         if self._fields is None or self._fields.kind != kind or name in self._names:
-            (self.context.flush if sure else self.flush)()
+            if sure:
+                self.context.flush()
+            else:
+                self.flush()
             self._fields = Fields(kind, self.lines.current.number)
             self._names = frozenset()
         self._sure |= sure or kind == self.context.settings.kind
@@ -257,10 +260,9 @@ class IdentifyTextReader(FormReader):
         fields = self._fields
         self._fields = None
         self._sure = False
-        counted, last = (
-            "" in self._names,
-            len(fields.rows) - 1,
-        )  # grep would have dropped the heading
+        # With its heading, the paste has not been through grep, so no format is left out.
+        counted = "" in self._names
+        last = len(fields.rows) - 1
         if fields.kind == "id-ns":
             namespace = IdentifyNamespace.from_bits(fields.bits.value)
             counted = counted or "nlbaf" in self._names

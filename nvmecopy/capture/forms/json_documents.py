@@ -35,7 +35,9 @@ class JsonReader(FormReader):
 
     def read(self, text: str) -> bool:
         line = self.lines.current
-        start = _START.search(line.body) if "{" in text and line.number > self._seen else None
+        if "{" not in text or line.number <= self._seen:
+            return False
+        start = _START.search(line.body)
         if not start:
             return False
         parts = self._gather(line.body[start.start() :])
@@ -56,8 +58,8 @@ class JsonReader(FormReader):
         depth = 0
         while size <= MAX_BYTES:
             bare = _STRING.sub("", parts[-1])
-            size = size + len(parts[-1]) + 1
-            depth = depth + bare.count("{") - bare.count("}")
+            size += len(parts[-1]) + 1
+            depth += bare.count("{") - bare.count("}")
             following = self.lines.peek(len(parts)) if depth > 0 else None
             if following is None or (len(parts) == 1 and following.body[:1] not in '"}'):
                 break

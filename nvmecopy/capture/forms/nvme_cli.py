@@ -119,7 +119,8 @@ class KeyedReader(FormReader):
             starts = name in _STARTS and not entry and len(names) == 1
             if name in self._values or name == "error_count" or starts or not self._values:
                 self.context.flush()
-                self._line, self._foreign = number, self._is_foreign(line)
+                self._line = number
+                self._foreign = self._is_foreign(line)
             if name == "status_field":
                 self._status_name = line.partition("(")[2].partition(":")[0]
             try:
@@ -183,9 +184,11 @@ class KeyedReader(FormReader):
                 exchange.cqe.put(Cqe, dw0=values["result"] & 0xFFFF_FFFF)
         elif "err" in values:
             exchange.note("The kernel refused the command or gave up on it: err is negative.")
-        self._last = self.matcher.held = exchange
+        self._last = exchange
+        self.matcher.held = exchange
         if self._status and captured_status(self._status) == captured_status(exchange):
-            self._status = self._last = None
+            self._status = None
+            self._last = None
         if "dw0" in values:
             self.matcher.submit(("dump", exchange.sqe.get(Sqe, "cid")), exchange)
         else:

@@ -143,9 +143,8 @@ def _shows_decimal(name: str, opcode: str, nsid: str) -> bool | None:
         return False
     if len(opcode) > 2 or len(nsid) > 8:
         return True
-    decimal, hexadecimal = (
-        likeness(name, opcode_name(int(opcode, base), admin=True)) for base in (10, 16)
-    )
+    decimal = likeness(name, opcode_name(int(opcode, 10), admin=True))
+    hexadecimal = likeness(name, opcode_name(int(opcode, 16), admin=True))
     return None if decimal == hexadecimal else decimal > hexadecimal
 
 

@@ -129,7 +129,10 @@ def _readings_of_parts(values: dict[str, str], text: str) -> list[tuple[str, Sta
     sc = values.get("sc", "")
     bases = {"as hexadecimal": 16}
     if sc.isdigit() and sc[0] != "0" and len(sc) > 1 and f"{sc}h" not in text:
-        bases = {"as decimal": 10} | bases if "," in text else bases | {"as decimal": 10}
+        if "," in text:
+            bases = {"as decimal": 10, "as hexadecimal": 16}
+        else:
+            bases = {"as hexadecimal": 16, "as decimal": 10}
     codes = {how: int(sc, base) for how, base in bases.items() if sc and sct <= 7}
     found = [(how, Status(sct << 8 | code)) for how, code in codes.items() if code <= 0xFF]
     return [reading for reading in found if reading[1].name not in _UNNAMED] or found[:1]
@@ -175,9 +178,11 @@ def _readings(word: str) -> list[tuple[str, Status]]:
             how = f"{base}with the phase bit (a raw CQE, smartctl)"
             found.setdefault(Status.from_field(number >> 1), how)
     ranked = sorted(found, key=_doubt)
-    return [(found[s], s) for s in [s for s in ranked if not _doubt(s)] or ranked[:1]]
+    likely = [status for status in ranked if not _doubt(status)]
+    return [(found[status], status) for status in likely or ranked[:1]]
 
 
 def _doubt(status: Status) -> int:
+    """Return how unlikely it is that a controller returned this status. 0 is nothing odd."""
     odd_success = status.ok and status.field != 0
     return 2 * (status.name in _UNNAMED or odd_success) + (not is_named(status)) + bool(status.crd)

@@ -43,8 +43,11 @@ def entry(
     words = ["admin" if admin else "io", f"sqe={sqe.hex()}", f"length={len(data)}"]
     if 0 < len(data) <= _MAX_DATA and data_matters(sqe[0], admin):
         words.append("data=" + (data.rstrip(b"\0").hex() or "00"))
-    ending = "status=none" if status is None else f"status={status.field:#06x} dw0={dw0:#010x}"
-    return " ".join([*words, ending]) + "\n"
+    if status is None:
+        words.append("status=none")
+    else:
+        words.append(f"status={status.field:#06x} dw0={dw0:#010x}")
+    return " ".join(words) + "\n"
 
 
 class TraceWriter:

@@ -36,7 +36,10 @@ class Dump:
 
     def add(self, row: Row) -> None:
         self.rows.append(row)
-        self.digits += sum(map(len, row.groups)) if row.width != LOOSE else 2 * len(row.groups)
+        if row.width == LOOSE:
+            self.digits += 2 * len(row.groups)  # each number is a byte at least
+        else:
+            self.digits += sum(map(len, row.groups))
 
     @property
     def is_ruler(self) -> bool:
@@ -89,9 +92,8 @@ class Dump:
                 f"found {count} hexadecimal digits, and bytes need an even number. Check the line."
             )
         sizes = [sum(map(len, r.groups)) // 2 for r in self.rows if not r.damage]
-        wanted = (
-            f"Expected {sizes[0]} bytes, found {len(''.join(row.groups)) // 2}. " if sizes else ""
-        )
+        found = len("".join(row.groups)) // 2
+        wanted = f"Expected {sizes[0]} bytes, found {found}. " if sizes else ""
         return f"{quote(row.damage)} does not fit the dump around it. {wanted}Mend or remove it."
 
     def _group_size(self, kind: str | None) -> int:
@@ -147,7 +149,9 @@ class Dump:
         little = size == 4 if as_written == as_numbers else as_numbers < as_written
         if size == 2 and self.rows[0].colon and self.rows[0].characters and not little:
             return False  # plain xxd
-        how = f"little-endian {size * 8}-bit numbers" if little else "bytes, in the order written"
+        how = "bytes, in the order written"
+        if little:
+            how = f"little-endian {size * 8}-bit numbers"
         notes.append(
             f"The groups of {size * 2} digits were read as {how}; "
             f"--word-order {'big' if little else 'little'} reads them the other way."

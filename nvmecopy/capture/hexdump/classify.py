@@ -73,7 +73,8 @@ def recognise(raw: bytes) -> str | None:
     controller = IdentifyController.decode(raw)
     namespace = IdentifyNamespace.decode(raw)
     if controller.mn.isprintable() and len(controller.mn) == 40 and controller.mn.isascii():
-        return "id-ctrl" if controller.sqes & 15 == 6 or controller.subnqn[:4] == "nqn." else None
+        sound = controller.sqes & 15 == 6 or controller.subnqn.startswith("nqn.")
+        return "id-ctrl" if sound else None
     sized = 0 < namespace.ncap <= namespace.nsze
     if sized and namespace.lbafs[namespace.format_index].ds in _LBADS:
         return "id-ns"
@@ -216,7 +217,8 @@ class StructureReader:
         if unlikely and not named:
             raise _unknown(raw)
         for command, (sqe, data, cqe) in zip(sqes, parts, strict=True):
-            exchange = self._matcher.held = self._new(Bits.whole(sqe))
+            exchange = self._new(Bits.whole(sqe))
+            self._matcher.held = exchange
             if not named and command.reserved:
                 exchange.assume("64 bytes were read as an SQE. If they are not, name their kind.")
             if data:
@@ -244,7 +246,9 @@ def _split_commands(raw: bytes) -> list[tuple[bytes, bytes, bytes]]:
         if len(sqe) < Sqe.SIZE:
             raise InputError(_size_refusal(len(raw), at))
         at += Sqe.SIZE
-        data = _descriptors_after(Copy.decode(sqe), raw, at) if sqe[0] == Io.COPY else b""
+        data = b""
+        if sqe[0] == Io.COPY:
+            data = _descriptors_after(Copy.decode(sqe), raw, at)
         at += len(data)
         cqe = raw[at : at + Cqe.SIZE]
         left = len(raw) - at
@@ -280,12 +284,14 @@ def _is_command(raw: bytes) -> bool:
 
 
 def _size_refusal(size: int, at: int) -> str:
-    mend = "Check the dump, or say what it is, as in 'nvmecopy decode ranges'."
+    advice = "Check the dump, or say what it is, as in 'nvmecopy decode ranges'."
     if not at:
         others = "A CQE has 16, and a descriptor 32 or 40."
-        return f"expected 64 bytes for an SQE, found {size}. {others} {mend}"
-    text = f"expected 64 bytes for each SQE, found {size} in all: {size - at} are left over. {mend}"
-    return f"{text} Identify data has 4096." if size > 1024 else text
+        return f"expected 64 bytes for an SQE, found {size}. {others} {advice}"
+    text = f"expected 64 bytes for each SQE, found {size} in all: {size - at} are left over."
+    if size > 1024:
+        advice += " Identify data has 4096."
+    return f"{text} {advice}"
 
 
 def _require_multiple(raw: bytes, size: int, name: str) -> None:
@@ -331,13 +337,17 @@ def awaited_size(matcher: Matcher) -> int | None:
 
 def _awaiting_data(matcher: Matcher) -> Exchange | None:
     held = matcher.held
-    return held if held and held.data is None and held.opcode is not None else None
+    if held and held.data is None and held.opcode is not None:
+        return held
+    return None
 
 
 def _needed(command: Exchange) -> int | None:
+    """Return the size of a Copy's descriptors, if the capture has its NR."""
+    if command.opcode != Io.COPY or command.sqe.get(Copy, "nr") is None:
+        return None
     copy = Copy.from_bits(command.sqe.value)
-    counted = command.opcode == Io.COPY and command.sqe.get(Copy, "nr") is not None
-    return (copy.nr + 1) * descriptor_layout(copy.format).SIZE if counted else None
+    return (copy.nr + 1) * descriptor_layout(copy.format).SIZE
 
 
 def _is_data_of(command: Exchange, raw: bytes, label: str | None) -> bool:

@@ -219,9 +219,12 @@ class DumpCollector:
             if trusted:
                 reader.read(raw, kind, origin.label)
         except InputError as error:
-            place = f"line {last}" if first == last else f"line {last} (the dump from line {first})"
             if isinstance(error, DumpError):
                 place = f"line {error.line}"
+            elif first == last:
+                place = f"line {last}"
+            else:
+                place = f"line {last} (the dump from line {first})"
             if trusted:
                 self.problem = self.problem or f"{place}: {error}"
         if reader.first:

@@ -49,6 +49,8 @@ def _starts_with_command(raw: bytes, *, strict: bool) -> bool:
     admin = not sqe.nsid or sqe.opcode not in IO_OPCODES
     if (admin and sqe.opcode not in ADMIN_OPCODES) or sqe.cdw2 or sqe.cdw3:
         return False
-    moves = sends_data(sqe.opcode) or returns_data(sqe.opcode)
-    points = sqe.dptr and not sqe.dptr & 3 if moves else sqe.opcode and sqe.cid and not sqe.dptr
-    return bool(points) and not command_layout(sqe.bits, admin).from_bits(sqe.bits).reserved
+    if sends_data(sqe.opcode) or returns_data(sqe.opcode):
+        sendable = sqe.dptr and sqe.dptr % 4 == 0  # a buffer is aligned to a dword
+    else:
+        sendable = sqe.opcode and sqe.cid and not sqe.dptr
+    return bool(sendable) and not command_layout(sqe.bits, admin).from_bits(sqe.bits).reserved

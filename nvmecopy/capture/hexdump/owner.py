@@ -52,7 +52,9 @@ def origin_of(prefix: str, heading: str, *, logged: bool) -> Origin:
             return Origin(Owner.NVME if kind else Owner.UNDECODED, None, kind, logged)
     short = len(heading) < _LONGEST_HEADING or "{" in heading
     heads = heading.endswith(":") or "dump" in heading or (short and label_of(heading))
-    text = prefix if _strange(prefix) or label_of(prefix) or not heads else f"{heading} {prefix}"
+    # The words before the row itself count for more than the line above.
+    prefix_tells = _strange(prefix) or label_of(prefix)
+    text = f"{heading} {prefix}" if heads and not prefix_tells else prefix
     label = label_of(text if short else prefix)
     if _strange(text) and logged:
         owner = Owner.OTHER

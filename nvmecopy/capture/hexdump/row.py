@@ -29,7 +29,7 @@ _DIGITS = re.compile(
     rf"\b{_NUMBER}(?::?[^\w:./-]+{_NUMBER}|(?:[:-]\w\w){{7}})|^\W*{_NUMBER}\W*$|[0-9a-f]{{17}}"
 )
 _ROW_MARKS = ("\\x", "//", "/*", ">:")
-_LABEL = re.compile(r"(sqe|cmd|command)|(cqe|cpl|completion)|(range|desc)")
+_LABEL = re.compile("(?P<sqe>sqe|cmd|command)|(?P<cqe>cqe|cpl|completion)|(?P<ranges>range|desc)")
 
 
 class Row(NamedTuple):
@@ -49,13 +49,18 @@ class Row(NamedTuple):
 def label_of(text: str) -> str | None:
     """Return the kind of structure that the words before a dump name last."""
     found = list(_LABEL.finditer(text[-_LONGEST_ROW:]))
-    return ("sqe", "cqe", "ranges")[(found[-1].lastindex or 1) - 1] if found else None
+    return found[-1].lastgroup if found else None
 
 
 def declared_width(text: str) -> int | None:
     """Return the digits in each element, if `text` declares a C array."""
     found = _TYPE.search(text[:_LONGEST_ROW]) if "[" in text else None
-    return found and (int(found[1]) // 4 if found[1] else 2 if found[2] else 8)
+    if not found:
+        return None
+    bits, byte, _ = found.groups()
+    if bits:
+        return int(bits) // 4
+    return 2 if byte else 8
 
 
 def parse_row(text: str, number: int) -> Row | None:
@@ -126,7 +131,8 @@ def _longest_run(tokens: list[re.Match[str]]) -> tuple[int, int, int]:
     """Return the start, end and width of the tokens of one width that hold the most digits."""
     best = (0, 0, STREAM)
     largest = 0
-    start = size = 0
+    start = 0
+    size = 0
     current: int | None = None
     for index, token in enumerate(tokens):
         word = token[0]

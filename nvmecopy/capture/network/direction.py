@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import cast
 
 from nvmecopy.capture.exchange import Exchange, Finding
@@ -40,12 +40,11 @@ _HEADER_SIZE = Header.SIZE
 _MAX_KEPT = MAX_RANGES * WideSourceRange.SIZE + 2048  # enough to see what follows the last range
 _MAX_SEARCHED = 1 << 24  # of a stream that has never looked like ours
 _MAX_HEADERS = 4096
-# A PDU's common header, then the three words that hold the CID: in data, a command and a response.
-_START = struct.Struct("<8sHH8xH").unpack_from
+# A PDU's common header, then the word that holds the CID in a data PDU, and that in a response.
+_START = struct.Struct("<8sH10xH").unpack_from
 _LEAST_PDU = _HEADER_SIZE + Cqe.SIZE
 _TRANSFER = struct.Struct("<8xH2xI").unpack_from  # of a data PDU: its CID and offset
 _USUAL_KINDS = (COMMAND, RESPONSE, *TRANSFERS)
-_UNSEEN = 0, 0, 0, 0, _ANY_SIZE  # stands for a new header: such a PDU is never whole
 
 
 class Direction:
@@ -54,7 +53,6 @@ class Direction:
     def __init__(self, connection: CapturedQueue, ends: tuple[str, str], *, opened: bool) -> None:
         self._connection = connection
         self._ends = ends
-        self._hidden = connection.capture.hidden
         self._headers = connection.capture.headers
         self._waiting = connection.capture.matcher.get
         self._in_step = opened  # whether the next byte's place in a PDU is known
@@ -80,12 +78,13 @@ class Direction:
         if self.foreign:
             return
         data = self._unread + data
-        size = size + len(self._unread)
-        while at < size:
+        while at < len(data):
             if self._pdu is not None:
                 after = self._read_data(self._pdu, data, at)
+            elif self._in_step:
+                after = self._read_header(data, at)
             else:
-                after = self._read_header(data, at) if self._in_step else self._search(data, at)
+                after = self._search(data, at)
             if after is None:
                 break
             at = after
@@ -96,30 +95,26 @@ class Direction:
     def _read_whole(self, data: bytes) -> None:
         """Read the PDUs that are whole, sound and of a kind seen before, and pass on the rest.
 
-        This is the way of most PDUs, so it builds nothing that their commands do not need.
+        This is the way of most PDUs, so it builds nothing that their commands do not need. That
+        saves a fifth to a third of the time on a capture of small commands. `_read_any` alone must
+        give the same records, and tests/capture/test_short_parsers.py compares the two.
         """
         at = 0
-        size = len(data)
-        queue = self._connection
-        while size - at >= _LEAST_PDU:
-            header, data_cid, command_cid, response_cid = _START(data, at)
-            fields = self._headers.get(header, _UNSEEN)
-            if (end := at + fields[4]) > size:
+        while len(data) - at >= _LEAST_PDU:
+            header, data_cid, response_cid = _START(data, at)
+            fields = self._headers.get(header)
+            if fields is None or at + fields.plen > len(data):
                 break
-            if (kind := fields[0]) == COMMAND:
-                skipped = queue.skips(data, at + _HEADER_SIZE, command_cid)
-                taken = skipped or self._take_whole(data, at, fields, None)
-            else:
-                key = queue, response_cid if kind == RESPONSE else data_cid
-                if key in self._hidden.open:
-                    taken = self._take_hidden(data, at, fields, key)
-                elif waiting := self._waiting(key):
-                    taken = self._take_whole(data, at, fields, waiting)
-                else:
-                    taken = bool(queue.unwanted)  # its command was skipped, or else is missing
-            if not taken:
+            waiting = None
+            if fields.kind != COMMAND:
+                cid = response_cid if fields.kind == RESPONSE else data_cid
+                waiting = self._waiting((self._connection, cid))
+                if waiting is None:
+                    break
+            if not self._take_whole(data, at, fields, waiting):
                 break
-            if (at := end) == size:
+            at += fields.plen
+            if at == len(data):
                 return
         self._read_any(data[at:])
 
@@ -128,35 +123,25 @@ class Direction:
     ) -> bool:
         """Take a command, or a PDU for `exchange`. Return False if its digest needs reporting."""
         kind, flags, hlen, pdo, plen = fields
-        queue = self._connection
-        crc = self._resume_crc
-        entry = at + _HEADER_SIZE
-        # A wrong digest is a finding, which matters only on a record that will be shown.
-        if (exchange.sqe.value & 0xFF if exchange else data[entry]) not in queue.unwanted and (
-            (flags & HDGSTF and crc(data[at : at + hlen + DIGEST_SIZE], 0) != _RESIDUE)
-            or (pdo and flags & DDGSTF and crc(data[at + pdo : at + plen], 0) != _RESIDUE)
-        ):
+        if flags & HDGSTF and self._resume_crc(data[at : at + hlen + DIGEST_SIZE], 0) != _RESIDUE:
             return False
+        if pdo and flags & DDGSTF and self._resume_crc(data[at + pdo : at + plen], 0) != _RESIDUE:
+            return False
+        entry = data[at + _HEADER_SIZE : at + hlen]
         if kind == RESPONSE:
-            queue.complete(data[entry : at + hlen])
+            self._connection.complete(entry)
             return True
-        cid, offset = _TRANSFER(data, at) if exchange else (0, 0)
-        exchange = exchange or queue.command(data[entry : at + hlen])
+        if exchange is None:
+            exchange = self._connection.command(entry)
+            offset = 0
+        else:
+            cid, offset = _TRANSFER(data, at)
         if pdo and keeps(exchange, offset):
-            _keep(exchange, data[at + pdo : at + plen - (DIGEST_SIZE if flags & DDGSTF else 0)])
+            digest = DIGEST_SIZE if flags & DDGSTF else 0
+            _keep(exchange, data[at + pdo : at + plen - digest])
         if kind == C2H_DATA and flags & SUCCESS:
-            queue.succeed(cid)
+            self._connection.succeed(cid)
         return True
-
-    def _take_hidden(self, data: bytes, at: int, fields: HeaderFields, key: Hashable) -> bool:
-        """Take a PDU for a hidden Identify. Return False if it is not one of the usual two."""
-        kind, flags, hlen, pdo, plen = fields
-        if kind == RESPONSE:
-            self._hidden.open.pop(key).cqe = data[at + _HEADER_SIZE : at + hlen]
-            return True
-        usual = not (flags & SUCCESS or _TRANSFER(data, at)[1])
-        end = at + plen - (DIGEST_SIZE if flags & DDGSTF else 0)
-        return usual and self._hidden.open[key].take_data(data[at + pdo : end])
 
     def skip(self, size: int) -> None:
         """Pass over bytes that were sent, and that the capture lacks."""
@@ -165,7 +150,9 @@ class Direction:
         rest += DIGEST_SIZE if pdu and pdu.flags & DDGSTF else 0
         if pdu and self._keep and self._exchange:
             self._exchange.note("Part of the command's data is missing from the capture.")
-        self._keep, self._crc, self.feed = False, None, self._read_any
+        self._keep = False
+        self._crc = None
+        self.feed = self._read_any
         if pdu and size <= rest:
             inside = min(size, self._left)
             self._left -= inside
@@ -194,22 +181,23 @@ class Direction:
         end = at + (pdo if carries else plen)
         if end > len(data):
             return None
-        connection = self._connection
-        headers = self._headers
-        if kind in _USUAL_KINDS and len(headers) < _MAX_HEADERS:
-            headers[data[at : at + _HEADER_SIZE]] = kind, flags, hlen, pdo if carries else 0, plen
+        if kind in _USUAL_KINDS and len(self._headers) < _MAX_HEADERS:
+            fields = HeaderFields(kind, flags, hlen, pdo if carries else 0, plen)
+            self._headers[data[at : at + _HEADER_SIZE]] = fields
         pdu = Pdu(kind, flags, hlen, pdo, data[at:end])
         if not self._ours:
             self._ours = True
-            connection.host, connection.target = self._ends if pdu.from_host else self._ends[::-1]
-            connection.host = connection.host.rpartition(":")[0]
-        self._exchange, self._keep = connection.begin(pdu)
-        checked = self._exchange is not None or not connection.unwanted
-        if checked and not pdu.header_digest_ok:
+            sender, receiver = self._ends
+            if pdu.from_host:
+                self._connection.name_ends(host=sender, target=receiver)
+            else:
+                self._connection.name_ends(host=receiver, target=sender)
+        self._exchange, self._keep = self._connection.begin(pdu)
+        if not pdu.header_digest_ok:
             self._bad_digest(pdu, "header")
         if carries:
             self._pdu = pdu
-            self._crc = 0 if flags & DDGSTF and checked else None
+            self._crc = 0 if flags & DDGSTF else None
             self._left = plen - pdo - (DIGEST_SIZE if flags & DDGSTF else 0)
         return end
 

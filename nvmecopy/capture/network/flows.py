@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import socket
+from collections.abc import Callable, Iterator
 
 from nvmecopy.capture.exchange import Exchange
 from nvmecopy.capture.input import PCAPNG, CaptureInput
+from nvmecopy.capture.matcher import Matcher
 from nvmecopy.capture.network.direction import Direction
 from nvmecopy.capture.network.nvme_tcp import Capture, CapturedQueue
 from nvmecopy.capture.network.pcap_file import Flow
@@ -36,9 +38,11 @@ class _Flow:
         self.closed = False
 
 
-def read_packets(source: CaptureInput, capture: Capture) -> Iterator[Exchange]:
+def read_packets(
+    source: CaptureInput, matcher: Matcher, warn: Callable[[str], None]
+) -> Iterator[Exchange]:
     """Yield the exchanges of every NVMe/TCP connection in a pcap or pcapng file."""
-    matcher = capture.matcher
+    capture = Capture(source.stream, matcher, warn)
     flows = dict[Flow, _Flow]()
     held = 0
     count = matcher.count
@@ -50,13 +54,12 @@ def read_packets(source: CaptureInput, capture: Capture) -> Iterator[Exchange]:
             if flow is None or (flags & _SYN and (flow.closed or seq != flow.first_seq)):
                 flow = _start_flow(flows, key, seq, flags, capture)
             flow.closed |= bool(flags & (_FIN | _RST))
-            seq += bool(flags & _SYN)
-            payload, missing = (b"", 0) if flags & _RST else (payload, missing)
+            seq += bool(flags & _SYN)  # a SYN counts as one byte
         if flags & _ACK and (back := flow.back) is not None:
             back.acknowledged = ack
             if back.held:
                 back.skip_acknowledged()
-        if payload or missing:
+        if (payload or missing) and not flags & _RST:  # a reset's bytes are not the stream's
             stream = flow.stream
             if seq == stream.next and not (missing or stream.held):
                 stream.next += len(payload)
@@ -67,13 +70,15 @@ def read_packets(source: CaptureInput, capture: Capture) -> Iterator[Exchange]:
             yield from matcher.ready()
     for flow in flows.values():
         flow.stream.give_up()
-    capture.hidden.release()
     if matcher.count == count:
-        tls = " Some of it is TLS, which nvmecopy cannot read." if capture.saw_tls else ""
-        raise InputError(
-            f"found no NVMe/TCP command in {plural(len(flows), 'TCP stream')}.{tls} Check the "
-            "capture's interface and filter."
-        )
+        raise _nothing_found(len(flows), capture)
+
+
+def _nothing_found(streams: int, capture: Capture) -> InputError:
+    message = f"found no NVMe/TCP command in {plural(streams, 'TCP stream')}."
+    if capture.saw_tls:
+        message += " Some of it is TLS, which nvmecopy cannot read."
+    return InputError(f"{message} Check the capture's interface and filter.")
 
 
 def _start_flow(
@@ -92,13 +97,17 @@ def _start_flow(
     if flags & (_SYN | _ACK) == _SYN and (old := flows.pop(back, None)):
         old.stream.give_up()  # the ports are being used again
     peer = flows.get(back)
-    connection = peer.connection if peer else CapturedQueue(capture)
-    ends = (
-        peer.ends[::-1] if peer else (_endpoint(source, from_port), _endpoint(destination, to_port))
-    )
-    flow = flows[key] = _Flow(ends, seq, bool(flags & _SYN), connection)
     if peer:
-        flow.back, peer.back = peer.stream, flow.stream
+        connection = peer.connection
+        ends = peer.ends[::-1]
+    else:
+        connection = CapturedQueue(capture)
+        ends = (_endpoint(source, from_port), _endpoint(destination, to_port))
+    flow = _Flow(ends, seq, bool(flags & _SYN), connection)
+    flows[key] = flow
+    if peer:
+        flow.back = peer.stream
+        peer.back = flow.stream
     return flow
 
 
@@ -122,7 +131,5 @@ def _relieve(flows: dict[Flow, _Flow]) -> int:
 
 def _endpoint(address: bytes, port: bytes) -> str:
     if len(address) == 4:
-        return f"{address[0]}.{address[1]}.{address[2]}.{address[3]}:{int.from_bytes(port)}"
-    import socket  # noqa: PLC0415 (start-up)
-
+        return f"{socket.inet_ntoa(address)}:{int.from_bytes(port)}"
     return f"[{socket.inet_ntop(socket.AF_INET6, address)}]:{int.from_bytes(port)}"

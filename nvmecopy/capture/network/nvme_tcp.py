@@ -2,59 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Container, Hashable
-from typing import IO
+from collections.abc import Callable, Hashable
+from typing import IO, NamedTuple
 
 from nvmecopy.capture.exchange import ALL, Bits, Exchange
-from nvmecopy.capture.layouts import INFORMING, data_matters, guess_admin
+from nvmecopy.capture.layouts import data_matters, guess_admin
 from nvmecopy.capture.matcher import Matcher
-from nvmecopy.capture.network.hidden_identifies import HiddenIdentifies
 from nvmecopy.capture.network.pcap_file import PacketFile, Stamp
 from nvmecopy.protocol.entries import Cqe, Sqe
 from nvmecopy.protocol.fabrics import commands
 from nvmecopy.protocol.fabrics.commands import Connect, ConnectData, Fctype, offset_of
-from nvmecopy.protocol.fabrics.pdu import (
-    Pdu,
-    PduType,
-)
-from nvmecopy.protocol.opcodes import FABRICS, Admin
+from nvmecopy.protocol.fabrics.pdu import Pdu, PduType
+from nvmecopy.protocol.opcodes import FABRICS
 from nvmecopy.protocol.status import Status
 
 # Plain numbers, because looking up an enumeration's member is slow for every PDU.
-COMMAND, RESPONSE, C2H_DATA = map(
-    int, (PduType.CAPSULE_CMD, PduType.CAPSULE_RESP, PduType.C2H_DATA)
-)
+COMMAND = int(PduType.CAPSULE_CMD)
+RESPONSE = int(PduType.CAPSULE_RESP)
+C2H_DATA = int(PduType.C2H_DATA)
 TRANSFERS = (int(PduType.H2C_DATA), C2H_DATA)
 TERMINATIONS = (int(PduType.H2C_TERM_REQ), int(PduType.C2H_TERM_REQ))
-_IDENTIFY = int(Admin.IDENTIFY)
-_SQE_SIZE = Sqe.SIZE
 _CQE_CID = offset_of(Cqe, "cid")
 _CQE_SQID = offset_of(Cqe, "sqid")
 _FCTYPE = offset_of(Connect, "fctype")
 _CONNECT = int(Fctype.CONNECT)
 
-HeaderFields = tuple[int, int, int, int, int]  # type, flags, HLEN, PDO and PLEN
-# By opcode: a byte of the command, and the values with which the command is needed all the same.
-_Unwanted = dict[int, tuple[int, Container[int]]]
+
+class HeaderFields(NamedTuple):
+    """The common header of a PDU."""
+
+    kind: int
+    flags: int
+    hlen: int
+    pdo: int  # 0 if it carries no data
+    plen: int
 
 
 class Capture:
     """What the connections of one file share."""
 
-    def __init__(
-        self,
-        stream: IO[bytes],
-        matcher: Matcher,
-        warn: Callable[[str], None],
-        opcodes: Collection[int] = (),
-    ) -> None:
-        """If `opcodes` names any, other commands are passed over where nothing depends on them."""
+    def __init__(self, stream: IO[bytes], matcher: Matcher, warn: Callable[[str], None]) -> None:
         self.file = PacketFile(stream, warn)
         self.matcher = matcher
         self._warn = warn
-        others = set(range(256) if opcodes else ()).difference(opcodes)
-        self.unwanted: _Unwanted = {opcode: INFORMING.get(opcode, (0, ())) for opcode in others}
-        self.hidden = HiddenIdentifies(matcher)
         self.packet = 0
         self.stamp: Stamp = None
         self.saw_tls = False
@@ -71,10 +61,8 @@ class CapturedQueue:
     def __init__(self, capture: Capture) -> None:
         self.capture = capture
         self._matcher = capture.matcher
-        self._hidden = capture.hidden
         self.target: str | None = None  # set once a PDU has shown which end is the controller
-        self.host = ""
-        self.unwanted: _Unwanted = {}  # none until the queue is known
+        self._host = ""
         self._qid: int | None = None
         self._admin: bool | None = None
         self._controller: tuple[str, int] | None = None  # its subsystem's NQN and its ID
@@ -82,16 +70,17 @@ class CapturedQueue:
     @property
     def scope(self) -> Hashable:
         """The same for all queues of one controller."""
-        return self.target, self._controller or self.host
+        return self.target, self._controller or self._host
+
+    def name_ends(self, *, host: str, target: str) -> None:
+        """Take the address and port of each end. A host's port differs from queue to queue."""
+        self._host = host.rpartition(":")[0]
+        self.target = target
 
     def begin(self, pdu: Pdu) -> tuple[Exchange | None, bool]:
         """Read a PDU's header. Return its command, and whether to keep its data."""
         kind = pdu.type
-        if self._hidden.open:  # the PDU may be for one of them
-            self._hidden.release()
         if kind == COMMAND:
-            if self.skips(pdu.entry, 0, commands.addressing(pdu.entry)[0]):
-                return None, False
             exchange = self.command(pdu.entry)
             return exchange, keeps(exchange, 0)
         if kind == RESPONSE:
@@ -112,23 +101,6 @@ class CapturedQueue:
     def _identify_queue(self, qid: int) -> None:
         self._qid = qid
         self._admin = qid == 0
-        self.unwanted = self.capture.unwanted
-
-    def skips(self, data: bytes, at: int, cid: int) -> bool:
-        """Pass over the command at `at` if it is not wanted, and needs no exchange of its own."""
-        needed = self.unwanted.get(data[at])
-        if needed is None:
-            return False
-        informs = data[at + needed[0]] in needed[1]
-        if informs and not (data[at] == _IDENTIFY and self._admin):
-            return False
-        if (key := (self, cid)) in self._hidden.open:
-            self._hidden.release()
-        if self._matcher.get(key):
-            self._matcher.close(key)  # an earlier one with this CID never completed
-        if informs:
-            self._hidden.add(self, cid, data[at : at + _SQE_SIZE])
-        return True
 
     def _new(self, sqe: Bits | None, cqe: Bits | None) -> Exchange:
         exchange = Exchange("pcap", sqe, cqe)
@@ -142,9 +114,7 @@ class CapturedQueue:
         return exchange
 
     def command(self, sqe: bytes) -> Exchange:
-        """Take a command that is not skipped, and return its exchange."""
-        if self._hidden.kept:
-            self._hidden.release()
+        """Take a command, and return its exchange."""
         cid, _, length, _ = commands.addressing(sqe)
         if sqe[0] == FABRICS:
             if sqe[_FCTYPE] == _CONNECT:
@@ -156,17 +126,15 @@ class CapturedQueue:
         self._matcher.submit((self, cid), exchange)
         return exchange
 
-    def complete(self, cqe: bytes) -> Exchange | None:
-        """Take a completion, and return its exchange unless its command may have been skipped."""
+    def complete(self, cqe: bytes) -> Exchange:
+        """Take a completion, and return its exchange, which lacks the command if it was missed."""
         cid = cqe[_CQE_CID] | cqe[_CQE_CID + 1] << 8
         if self._qid is None and (sqid := cqe[_CQE_SQID] | cqe[_CQE_SQID + 1] << 8):
             self._identify_queue(sqid)
-            self._matcher.count += 1  # something was found, even if all else is skipped
         exchange = self._matcher.close((self, cid))
         if exchange is None:
-            if not self.unwanted:
-                exchange = self._new(None, Bits.whole(cqe))
-                self._matcher.add(exchange)
+            exchange = self._new(None, Bits.whole(cqe))
+            self._matcher.add(exchange)
             return exchange
         exchange.cqe.value = int.from_bytes(cqe, "little")
         exchange.cqe.known = ALL

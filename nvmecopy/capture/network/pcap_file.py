@@ -46,7 +46,8 @@ _USUAL = struct.Struct("!8s26s2xBBxB2x12sIIBB6x")
 _LENGTHS = slice(8, 34)
 _KIND_AND_LENGTH = struct.Struct("!28x3sxH")
 _USUAL_KIND = b"\x08\x00\x45"
-_MAX_SIZES, _UNSEEN = 4096, 2 * _LARGEST_BLOCK  # a record of that size is never whole
+_MAX_SIZES = 4096
+_UNSEEN = 2 * _LARGEST_BLOCK  # stands for a new size: a record so large is never whole
 # Where its payload starts, by the byte that holds TCP's Data Offset.
 _PAYLOAD_AT = [_RECORD_SIZE + _ETHERNET_SIZE + _IPV4.size + (byte >> 4) * 4 for byte in range(256)]
 _PIECE = 1 << 16
@@ -137,7 +138,12 @@ class PacketFile:
             self._report(error)
 
     def _take_usual(self, buffer: bytes, at: int, found: list[Segment]) -> int:
-        """Add the usual packets from `at`, without copying their frames. Return where they end."""
+        """Add the usual packets from `at`, without copying their frames. Return where they end.
+
+        This saves about a sixth of the time on a recorded Linux session, which has many packets
+        for each command. `_segment` alone must give the same segments, and
+        tests/capture/test_short_parsers.py compares the two.
+        """
         if not self._sizes:  # as for IPv6 or another link type, where no packet is usual
             return at
         unpack = _USUAL.unpack_from
@@ -168,7 +174,8 @@ class PacketFile:
 
     def _segment(self, link: int, stamp: Stamp, frame: bytes) -> Segment | None:
         """Count a packet, and return its segment if it is TCP."""
-        number = self._count = self._count + 1
+        self._count += 1
+        number = self._count
         if shape := _LINKS.get(link):
             return _segment(number, stamp, frame, *shape)
         if link not in self._foreign:
@@ -251,7 +258,7 @@ def _segment(
         ether_type = frame[type_at : type_at + 2]
         while ether_type in _VLAN_TYPES:
             ether_type = frame[at + 2 : at + 4]
-            at = at + 4
+            at += 4
         if ether_type not in _IP_TYPES:
             return None
     size = len(frame)
@@ -279,5 +286,5 @@ def _segment(
 def _skip_extensions(frame: bytes, protocol: int, at: int) -> tuple[int, int]:
     while protocol in _IPV6_EXTENSIONS and at + 2 <= len(frame):
         protocol = frame[at]
-        at = at + (frame[at + 1] + 1) * 8
+        at += (frame[at + 1] + 1) * 8
     return protocol, at

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import shutil
 import sys
+import textwrap
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
@@ -11,6 +13,7 @@ from nvmecopy.capture import reader
 from nvmecopy.capture.record import Record
 from nvmecopy.cli.render.output import Output, failure_json
 from nvmecopy.cli.render.record_summary import describe_findings, summarize
+from nvmecopy.cli.render.records import show_record
 from nvmecopy.errors import NvmeCopyError
 from nvmecopy.text.encoding import printable
 from nvmecopy.text.wording import plural
@@ -31,8 +34,10 @@ class Warnings:
     def __call__(self, text: str) -> None:
         if len(self.first) > _MAX_WARNINGS:
             return
-        self.first.append(text if len(self.first) < _MAX_WARNINGS else "There are more warnings.")
-        self._out.warn(self.first[-1])
+        if len(self.first) == _MAX_WARNINGS:
+            text = "There are more warnings."
+        self.first.append(text)
+        self._out.warn(text)
 
 
 def show_records(
@@ -56,8 +61,6 @@ def show_records(
 
 
 def _show_in_full(out: Output, records: Iterable[Record]) -> int:
-    from nvmecopy.cli.render.records import show_record  # noqa: PLC0415 (start-up)
-
     count = 0
     for count, record in enumerate(records, 1):
         if count > 1:
@@ -67,15 +70,17 @@ def _show_in_full(out: Output, records: Iterable[Record]) -> int:
 
 
 def _show_lines(out: Output, records: Iterable[Record]) -> None:
-    count = failed = faulty = 0
+    count = 0
+    failed = 0
+    faulty = 0
     assumptions: dict[str, None] = {}
     terminal = sys.stdout.isatty()
     batch = list[str]()
     try:
         for count, record in enumerate(records, 1):
             exchange = record.exchange
-            failed = failed + record.failed
-            faulty = faulty + bool(record.findings)
+            failed += record.failed
+            faulty += bool(record.findings)
             line = f"{exchange.packet or exchange.line or count:>6}  {summarize(record)}"
             if exchange.notes and len(assumptions) < _MAX_NOTES:
                 assumptions |= dict.fromkeys(note.text for note in exchange.notes if note.assumed)
@@ -97,9 +102,6 @@ def _show_lines(out: Output, records: Iterable[Record]) -> None:
 
 def _show_wrapped(out: Output, record: Record, line: str) -> None:
     """Show one line on a terminal, with the numbers in a column of their own."""
-    import shutil  # noqa: PLC0415 (start-up)
-    import textwrap  # noqa: PLC0415
-
     wrapped = textwrap.fill(line, shutil.get_terminal_size().columns, subsequent_indent=" " * 10)
     out.line(wrapped, "red" if record.failed else "")
     for _, text in describe_findings(record.findings):

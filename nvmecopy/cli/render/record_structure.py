@@ -26,7 +26,9 @@ def show_structure(out: Output, record: Record, structure: Wire) -> None:
     if len(unknown) < len(structure.listed()):
         show_fields(out, structure, skip=unknown)
     if unknown:
-        names = ", ".join(unknown) if len(unknown) <= _MAX_NAMED else f"{len(unknown)} other fields"
+        names = ", ".join(unknown)
+        if len(unknown) > _MAX_NAMED:
+            names = f"{len(unknown)} other fields"
         out.line(f"Unknown: {names}.", "dim")
 
 

@@ -69,10 +69,14 @@ def describe_command(record: Record) -> str:
 def describe_result(record: Record) -> str:
     """Describe how the command ended, or return "" if the capture does not say."""
     status = record.status
-    if status is None or not status.code:
-        return "ok" if status else record.exchange.failure
+    if status is None:
+        return record.exchange.failure
+    if not status.code:
+        return "ok"
     text = f"{record.status_name} ({status.code:03X}h{', DNR' if status.dnr else ''})"
-    return text if (index := record.failed_range) is None else f"{text} at range {index}"
+    if (index := record.failed_range) is not None:
+        text += f" at range {index}"
+    return text
 
 
 def summarize(record: Record) -> str:
@@ -80,11 +84,14 @@ def summarize(record: Record) -> str:
     if isinstance(record, PlainRecord):
         extents = " ".join([f"{slba}+{count}" for slba, count in record.extents])
         start = f"{_IO_NAMES[record.exchange.sqe.value & 0xFF]} ns {record.target_nsid} {extents}"
-        return f"{start}: ok" if record.sdlba is None else f"{start} to {record.sdlba}: ok"
+        if record.sdlba is None:
+            return f"{start}: ok"
+        return f"{start} to {record.sdlba}: ok"
+    command = describe_command(record)
     result = describe_result(record)
     if record.gist:
         result = f"{result}; {record.gist}" if result else record.gist
-    return f"{describe_command(record)}: {result}" if result else describe_command(record)
+    return f"{command}: {result}" if result else command
 
 
 def describe_findings(findings: Sequence[Finding]) -> Iterator[tuple[Finding, str]]:
@@ -108,12 +115,15 @@ def describe_findings(findings: Sequence[Finding]) -> Iterator[tuple[Finding, st
 def _placed(same: Sequence[Finding]) -> str:
     """Return the message that these findings share, after the ranges that they are about."""
     first = same[0]
-    return first.message if first.range is None else f"{_ranges(same)}: {first.message}"
+    if first.range is None:
+        return first.message
+    return f"{_ranges(same)}: {first.message}"
 
 
 def _ranges(findings: Sequence[Finding]) -> str:
     indexes = {finding.range or 0 for finding in findings}
-    return f"Ranges {describe_nsids(indexes)}" if len(indexes) > 1 else f"Range {min(indexes)}"
+    noun = "Ranges" if len(indexes) > 1 else "Range"
+    return f"{noun} {describe_nsids(indexes)}"
 
 
 def _describe_copy(record: Record) -> str:

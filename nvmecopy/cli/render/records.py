@@ -210,8 +210,9 @@ def _show_completion(out: Output, record: Record, status: Status) -> None:
         ("DW3 [30]", "more", "More in the error log"),
         ("DW3 [31]", "dnr", "Do Not Retry"),
     ):
-        shown = _UNKNOWN if STATUS_FLAGS[name] & ~cqe.known else int(getattr(status, name))
-        rows.append((position, name, shown, meaning))
+        unknown = STATUS_FLAGS[name] & ~cqe.known
+        value = int(getattr(status, name))
+        rows.append((position, name, _UNKNOWN if unknown else value, meaning))
     out.table(["Position", "Field", ">Value", "Meaning"], rows)
     if record.failed:
         out.line()
@@ -245,9 +246,10 @@ def _show_outcome(out: Output, record: Record, status: Status) -> None:
     if result.done and result.uncertain:
         done = describe_extent(*result.done) if result.done[1] else "none"
         out.line(f"Destination done: {done}. Uncertain: {describe_extent(*result.uncertain)}.")
+    elif result.range == 0:
+        out.line("All of the destination is uncertain.")
     elif result.range is not None:
-        before = "The ranges before it are done; the" if result.range else "All of the"
-        out.line(f"{before} {'rest of the ' if result.range else ''}destination is uncertain.")
+        out.line("The ranges before it are done; the rest of the destination is uncertain.")
 
 
 def _show_remarks(out: Output, record: Record) -> None:

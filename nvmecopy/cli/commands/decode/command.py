@@ -13,9 +13,11 @@ from typing import Any
 import click
 
 from nvmecopy.capture import reader
+from nvmecopy.capture.forms.status import read_status
 from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.layouts import KINDS
 from nvmecopy.capture.record import Record
+from nvmecopy.cli.commands.decode.emit import emit_yaml
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.params import Heading, Parsed, number
 from nvmecopy.cli.render.output import Output
@@ -135,13 +137,9 @@ def decode(
     warnings = Warnings(out)
     sources = _sources(out, words[bool(kind) :], kind)
     opcodes = {one for listed in opcode for one in listed}
-    wanted = {Io.COPY} if emit else {code for _, code in opcodes}
-    records = reader.decode_all(sources, settings, warn=warnings, opcodes=wanted)
+    records = reader.decode_all(sources, settings, warn=warnings)
     records = _select(records, opcodes, errors, only, copies=bool(emit))
     if emit:
-        # Start-up time: only this needs the planner's formats.
-        from nvmecopy.cli.commands.decode.emit import emit_yaml  # noqa: PLC0415
-
         emit_yaml(out, records, warnings)
     else:
         show_records(out, records, warnings, verbose=verbose)
@@ -171,7 +169,9 @@ def _settings(
 def _by_namespace(values: tuple[str, ...], kind: str) -> dict[int | None, Any]:
     found: dict[int | None, Any] = {}
     for value in values:
-        named = None if os.path.exists(value) else re.fullmatch(r"(\d\w*)[:=](.+)", value)
+        named = re.fullmatch(r"(\d\w*)[:=](.+)", value)
+        if os.path.exists(value):  # a file's own name may look like NSID:FILE
+            named = None
         nsid = parse_number(named[1], 32) if named else None
         if nsid in found:
             raise InputError(f"--{kind} is given twice for one namespace. Write each as NSID:FILE.")
@@ -207,8 +207,6 @@ def _is_path(word: str) -> bool:
 
 
 def _is_status(text: str) -> bool:
-    from nvmecopy.capture.forms.status import read_status  # noqa: PLC0415 (start-up)
-
     return read_status(text.lower()) is not None
 
 

@@ -21,8 +21,11 @@ def emit_yaml(out: Output, records: Iterable[Record], warnings: Warnings) -> Non
         copy = record.command
         exchange = record.exchange
         assert isinstance(copy, Copy)
-        where = f" in packet {exchange.packet}" if exchange.packet else ""
-        name = f"The Copy{f' at line {exchange.line}' if exchange.line else where}"
+        name = "The Copy"
+        if exchange.line:
+            name += f" at line {exchange.line}"
+        elif exchange.packet:
+            name += f" in packet {exchange.packet}"
         if lacking := replay_check.missing(record, copy):
             raise InputError(
                 f"{name} cannot be replayed, because the capture lacks {', '.join(lacking)}. "
