@@ -15,10 +15,11 @@ from nvmecopy.errors import TransportError as TransportError
 from nvmecopy.host import device as host
 from nvmecopy.host.blocks.io import read_blocks
 from nvmecopy.host.copy.journal import supersede_finished
+from nvmecopy.host.copy.lifecycle import Listener, Phase
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.result import FailureKind
 from nvmecopy.host.copy.result import Result as Result
-from nvmecopy.host.copy.run import Listener, Phase, prepare_run
+from nvmecopy.host.copy.run import prepare_run
 from nvmecopy.plan import plan as steps
 from nvmecopy.plan.formats.range_file import load_jobs as load_jobs
 from nvmecopy.plan.job import Destination as Destination

@@ -48,3 +48,14 @@ def test_no_test_imports_another():
     pattern = re.compile(r"^from tests\.\S*\btest_\w+ import", re.MULTILINE)
     files = (ROOT / "tests").rglob("*.py")
     assert [file.name for file in files if pattern.search(file.read_text())] == []
+
+
+def test_no_class_of_a_run_assigns_the_attributes_of_another():
+    allowed = re.compile(r"self\.\w+|error\.hint")  # errors.py invites a caller to set the hint
+    attributes = [
+        *nodes(ast.Attribute, SOURCE / "host" / "copy"),
+        *nodes(ast.Attribute, SOURCE / "host" / "move"),
+    ]
+    assigned = [(file, ast.unparse(n)) for file, n in attributes if isinstance(n.ctx, ast.Store)]
+    assert assigned
+    assert [(file, name) for file, name in assigned if not allowed.fullmatch(name)] == []

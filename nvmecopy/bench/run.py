@@ -17,18 +17,16 @@ from nvmecopy.bench.points import Point, plan_point
 from nvmecopy.conform.scratch import Area
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host.blocks import io
-from nvmecopy.host.copy.executor import Executor
+from nvmecopy.host.copy.executor import Executor, StepFailed
 from nvmecopy.host.copy.verifier import Verifier
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.latencies import Latencies
 from nvmecopy.host.engine.loop import Engine, Task
 from nvmecopy.host.host_behavior import formats_enabled
-from nvmecopy.host.progress import Ledger
 from nvmecopy.plan.plan import Plan, PlannedCopy, Via
 from nvmecopy.plan.preflight import CannotOffload
 from nvmecopy.protocol.commands.io import Write
 from nvmecopy.protocol.entries import Cqe
-from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.status import Status
@@ -147,7 +145,7 @@ class Benchmark:
         link_bytes = 0
         started = 0.0
         cpu = 0.0
-        executor = Executor(engine, plan, Ledger(Extent(plan.sdlba, plan.blocks)), fall_back=False)
+        executor = Executor(engine, plan)
 
         def observe(request: Request, _: object) -> None:
             nonlocal link_bytes
@@ -156,7 +154,7 @@ class Benchmark:
 
         def timed(step: PlannedCopy) -> Task[None]:
             began = perf_counter()
-            yield from executor.through_host(step)
+            yield from executor.task(step)
             latencies.add((perf_counter() - began,))
 
         def steps() -> Iterator[PlannedCopy]:
@@ -175,7 +173,13 @@ class Benchmark:
                 engine.run(map(timed, steps()), point.depth)
             else:
                 engine.latencies = latencies
-                engine.run(executor.work(steps()), point.depth)
+                engine.run(map(executor.task, steps()), point.depth)
+        except StepFailed as failed:
+            failure = failed.failure
+            if failure.status is None:
+                raise TransportError(failure.message) from None
+            status = Status(failure.status, dnr=bool(failure.dnr))
+            raise DeviceError(failure.message, status, failure.dw0 or 0) from None
         finally:
             self.device.observers.remove(observe)
             engine.latencies = Latencies()
@@ -183,11 +187,6 @@ class Benchmark:
         # The process's clock and a thread's tick apart, so a very short point can come out below 0.
         cpu = max(self._cpu() - cpu, 0.0)
         count = latencies.count
-        for failure in executor.failures.values():
-            if failure.status is None:
-                raise TransportError(failure.message)
-            status = Status(failure.status, dnr=bool(failure.dnr))
-            raise DeviceError(failure.message, status, failure.dw0 or 0)
         self._heed_stop()
         size = point.blocks * point.ranges * point.source.format.data_size
         rate = count / elapsed

@@ -4,8 +4,9 @@ import threading
 
 from nvmecopy.errors import TransportError
 from nvmecopy.host.blocks.io import read_blocks
+from nvmecopy.host.copy.lifecycle import Listener
 from nvmecopy.host.copy.options import CopyOptions
-from nvmecopy.host.copy.run import Listener, prepare_run
+from nvmecopy.host.copy.run import prepare_run
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.status import Status
 from nvmecopy.sim.faults.triggers import Fault

@@ -14,6 +14,7 @@ from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.run import prepare_run
 from nvmecopy.host.device import Device
 from nvmecopy.plan.job import Destination, Job, Range
+from nvmecopy.protocol.commands.io import Write
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.sim.faults.triggers import Fault
@@ -159,9 +160,9 @@ def test_verify_names_the_small_source_block_that_differs(liar):
     def spoil(request, _):
         if not request.admin and request.sqe[:5] == b"\1\0\0\0\2" and not spoilt:
             spoilt.append(True)
-            Writing(liar, options(5), file_of(bytes(512))).run()
+            require(liar, liar.namespace(1), Write(nsid=1, slba=5), Blocks(bytes(512)))
 
-    spoilt, liar.nsid = [], 1
+    spoilt = []
     liar.observers.append(spoil)
     job = Job(Destination(1000, nsid=2), [Range(0, 8, nsid=1)])
     message = run(liar, job, via="host", verify=True).failure.message

@@ -6,8 +6,9 @@ import shutil
 import pytest
 
 from nvmecopy.errors import DeviceError, InputError
+from nvmecopy.host.copy.lifecycle import Listener
 from nvmecopy.host.copy.options import CopyOptions
-from nvmecopy.host.copy.run import Listener, prepare_run
+from nvmecopy.host.copy.run import prepare_run
 from nvmecopy.plan.job import Destination, Job, Range
 from nvmecopy.sim.faults.triggers import Fault
 from tests.helpers import ROOT

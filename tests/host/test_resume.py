@@ -73,15 +73,16 @@ def uninterrupted(tmp_path_factory):
 
 def at_copy(monkeypatch, nth, action):
     """Calls `action` just before the nth Copy is submitted."""
-    begin, seen = Executor.begin, []
+    task = Executor.task
+    seen = []
 
-    def watched(executor, count):
-        seen.extend(begun := begin(executor, 1))
-        if begun and len(seen) == nth:
+    def watched(executor, step):
+        seen.append(step)
+        if len(seen) == nth:
             action()
-        return begun
+        return task(executor, step)
 
-    monkeypatch.setattr(Executor, "begin", watched)
+    monkeypatch.setattr(Executor, "task", watched)
 
 
 @pytest.mark.parametrize("depth", [1, 3])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate
 
 from nvmecopy.host.copy import overlaps
 from nvmecopy.host.copy.checkpoints import Checkpointer, zone_advice
@@ -22,7 +23,10 @@ _UNFLUSHED = (
 class RunAccount:
     """Holds a ledger for each copy, and what has been verified. Copies are named by their index."""
 
-    def __init__(self, plans: Sequence[Plan], checkpointer: Checkpointer) -> None:
+    def __init__(
+        self, plans: Sequence[Plan], checkpointer: Checkpointer, *, volatile_cache: bool
+    ) -> None:
+        self._volatile_cache = volatile_cache
         self._plans = plans
         self._checkpointer = checkpointer
         start = checkpointer.start
@@ -32,7 +36,18 @@ class RunAccount:
             for n, plan in enumerate(plans)
         ]
         self.verified = [BlockSet() for _ in plans]
-        self._advice = ""  # in place of the usual, where --resume would not mend the failure
+        self._advice = ""  # in place of the usual, where --resume would not get past the failure
+        self.blocks_before = list(accumulate((plan.blocks for plan in plans), initial=0))
+        self.index = min(start.job, len(plans) - 1)  # of the copy in hand
+
+    def turn_to(self, index: int) -> None:
+        """Make this the copy in hand, to which any failure belongs."""
+        self.index = index
+
+    @property
+    def position(self) -> Position:
+        """The end of what is done without a gap in the copy in hand."""
+        return Position(self.index, self.ledgers[self.index].contiguous_done)
 
     @property
     def done(self) -> int:
@@ -69,7 +84,10 @@ class RunAccount:
         return sorted(parts)
 
     def reopen(self, index: int, part: NamespaceExtent | None = None) -> bool:
-        """Have a resume repeat a wrong copy, if that is harmless. `part` has its sources still."""
+        """Have a wrong copy repeated if that is harmless, and return whether it can be.
+
+        `part` is a wrong part of it whose sources are known to be whole.
+        """
         last = self.reached().job
         for ledger in self.ledgers[index + 1 :]:
             ledger.doubt(0)  # a later copy may have read the wrong blocks
@@ -77,22 +95,22 @@ class RunAccount:
         if index == last or (overlaps.repeatable(again) and not any(p.zoned for p in again)):
             self._checkpointer.take_back(Position(index, self.ledgers[index].done))
             return not again[0].zoned
-        self._advice = f"The job cannot be repeated from copy {index + 1}. " + (
-            f"Copy {part} of namespace {part.nsid} again in a job of their own, and then use "
-            "--resume --verify."
-            if part
-            else "Do not resume it: restore the uncertain blocks, or check them by other means."
-        )
+        if part:
+            way_on = (
+                f"Copy {part} of namespace {part.nsid} again in a job of their own, and then use "
+                "--resume --verify."
+            )
+        else:
+            way_on = "Do not resume it: restore the uncertain blocks, or check them by other means."
+        self._advice = f"The job cannot be repeated from copy {index + 1}. {way_on}"
         return False
 
-    def explain(self, failure: Failure, index: int, *, volatile: bool) -> Failure:
-        """Complete a failure of this copy with its line, the advice and the state of each block.
-
-        `volatile` says whether the controller has a write cache that the failure may have lost.
-        """
+    def explain(self, failure: Failure) -> Failure:
+        """Complete a failure with its line, the advice and the state of each block."""
+        index = self.index
         checkpointer = self._checkpointer
         message = failure.message
-        if checkpointer.flush_failed or (volatile and failure.may_lose_cache):
+        if checkpointer.flush_failed or (self._volatile_cache and failure.may_lose_cache):
             if checkpointer.flushes:
                 for n, (plan, ledger) in enumerate(zip(self._plans, self.ledgers, strict=True)):
                     ledger.doubt(checkpointer.durable.within(n, plan))

@@ -1,26 +1,43 @@
-"""Carrying out one planned command on the engine: as a Copy, or with Read and Write."""
+"""Copying one plan: its commands go to the engine as tasks, and their outcomes into a ledger.
 
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+Each planned command, or step, is one task. It sends a Copy, or on the host path Reads and a Write.
+`Executor.tasks` offers these as they are, so that any other work can share an engine with them.
+
+`Executor.run` sends them in stretches. Between two stretches nothing is in flight, which is when a
+step goes alone for the spot check, and when a checkpoint is taken. A Flush there covers all that
+has completed, and no command that is still to fail can be the sign of a cache lost before it.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import cached_property
-from itertools import islice
+from itertools import chain
 from typing import NamedTuple
 
-from nvmecopy.errors import InputError, TransportError
+from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host.blocks.io import blocks_from, request_for
-from nvmecopy.host.copy.host_path import Chunk, PiError, assemble, chunks
+from nvmecopy.host.copy import failures
+from nvmecopy.host.copy.checkpoints import Checkpointer
+from nvmecopy.host.copy.host_path import PiError, assemble, chunks
+from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.prepare import check_host_can
-from nvmecopy.host.copy.result import Failure, FailureKind, may_follow_reset
+from nvmecopy.host.copy.result import (
+    INTERRUPTED,
+    Failure,
+    FailureKind,
+    Position,
+    may_have_lost_cache,
+)
+from nvmecopy.host.copy.spot_checker import SpotChecker
 from nvmecopy.host.device import Device
-from nvmecopy.host.engine.loop import Engine, Retry, RetryCancelled, Task, Work
+from nvmecopy.host.engine.loop import Engine, Retry, RetryCancelled, Task
 from nvmecopy.host.progress import Ledger
-from nvmecopy.host.status_hints import Situation, explain
 from nvmecopy.plan.plan import Plan, PlannedCopy, Via
 from nvmecopy.protocol import copy_completion
-from nvmecopy.protocol.commands.copy import source_nsid
 from nvmecopy.protocol.commands.io import BlockCommand
 from nvmecopy.protocol.extent import Extent
-from nvmecopy.protocol.opcodes import Io, opcode_name
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.status import Code, Status
 from nvmecopy.transport.base import Request, Response
@@ -28,24 +45,26 @@ from nvmecopy.transport.base import Request, Response
 RETRIES = 3
 _FIRST_PAUSE = 0.01  # seconds; it doubles with each retry
 _LONGEST_PAUSE = 10.0
-_new = tuple.__new__  # a NamedTuple's own constructor takes twice as long
-
-_Begun = tuple[int, PlannedCopy]  # a step, after its offset in the ledger
 
 
-def has_volatile_cache(device: Device) -> bool:
-    return bool(device.controller.vwc & 1)
+class Outcome(NamedTuple):
+    """How the copy of one plan ended: done, failed, or wrong from a given block."""
+
+    failure: Failure | None = None
+    # After a false success, the first block in doubt. It may belong to an earlier copy of the run.
+    wrong_from: Position | None = None
 
 
-def retry_pause(device: Device, status: Status, retries: int) -> float:
-    """Return the seconds to wait before a retry: at least the controller's Command Retry Delay."""
-    controller = device.controller
-    asked = (0, controller.crdt1, controller.crdt2, controller.crdt3)[status.crd] / 10
-    return min(max(asked, _FIRST_PAUSE * (1 << retries)), _LONGEST_PAUSE)
+class StepFailed(NvmeCopyError):
+    """Raised by the task of a step that failed, so that the engine begins no other."""
+
+    def __init__(self, failure: Failure) -> None:
+        super().__init__(failure.message)
+        self.failure = failure
 
 
-class StepResult(NamedTuple):
-    """The state in which one planned command left its blocks."""
+class _StepResult(NamedTuple):
+    """The state in which one step left its blocks."""
 
     done: int  # the step's first blocks
     uncertain: int = 0  # those after them; the rest are untouched
@@ -53,66 +72,211 @@ class StepResult(NamedTuple):
 
 
 class Executor:
-    """Carries out the steps of one plan on the engine, and enters their outcomes in the ledger.
+    """Takes one plan from where its ledger stands to its end.
 
-    For Copy commands it is the engine's `Commands`, and on the host path it makes a task a step.
-    A step that fails is noted in `failures`, under its offset, and asks the engine to stop.
+    `index` is the plan's place among the copies of a run. `spot` and `checkpointer` serve only
+    `run`, and count positions by that index.
     """
 
     def __init__(
-        self, engine: Engine, plan: Plan, ledger: Ledger, *, fall_back: bool, retry: bool = True
+        self,
+        engine: Engine,
+        plan: Plan,
+        options: CopyOptions | None = None,
+        *,
+        ledger: Ledger | None = None,
+        index: int = 0,
+        spot: SpotChecker | None = None,
+        checkpointer: Checkpointer | None = None,
     ) -> None:
-        self.failures: dict[int, Failure] = {}
-        self.reset_status = Status()  # the last that was not retried for fear of a lost cache
-        self.recoveries = 0  # the Copy commands that did not succeed at the first try
+        self.ledger = ledger or Ledger(Extent(plan.sdlba, plan.blocks))
         self._engine = engine
         self._device = engine.device
         self._plan = plan
-        self._ledger = ledger
-        self._fall_back = fall_back
-        self._retries = retry
+        self._options = options or CopyOptions()
+        self._index = index
+        # The spot check is for Copy commands. The host path makes its own checks.
+        self._spot = spot if plan.via == Via.OFFLOAD else None
+        self._checkpointer = checkpointer
+        self._failures: dict[int, Failure] = {}  # by the offset of their steps
+        self._reset_status: Status | None = None  # the last that was not retried, as it may be one
+        self._restarts = 0  # since the last checkpoint
+        self._recoveries = 0  # the Copy commands that did not succeed at the first try
+        self._checkpoint_interval = checkpointer.interval if checkpointer else math.inf
+        self._checkpoint_at = time.monotonic() + self._checkpoint_interval
+        self._checkpoint_due = False
+        self._held: PlannedCopy | None = None  # the step that ended a stretch, for the spot check
 
-    def work(self, steps: Iterable[PlannedCopy]) -> Work:
-        """Return what the engine must run to carry out the steps."""
-        self._steps = iter(steps)
-        return map(self.through_host, self._steps) if self._plan.via == Via.HOST else self
+    def run(self, progress: Callable[[], None] = lambda: None, every: float = 0.0) -> Outcome:
+        """Copy the plan, and return once nothing is in flight.
 
-    def begin(self, count: int) -> list[tuple[_Begun, Request]]:
-        begin = self._ledger.begin
-        begun = []
-        for step in list(islice(self._steps, count)):  # none begins if planning one raises
-            request = _new(Request, (step.sqe, False, step.descriptors, b"", 0, 0))
-            begun.append(((begin(step.blocks), step), request))
-        return begun
+        `progress` is called as steps end, but only once in `every` seconds.
+        """
+        self._send_stretches(progress, every)
+        while self._failures and self._wait_to_restart():
+            self._go_back_to_durable()
+            self._send_stretches(progress, every)
+        failure = self.failure
+        if self._spot and failure and failure.kind == FailureKind.MISMATCH:
+            here = Position(self._index, self.ledger.contiguous_done)
+            return Outcome(failure, wrong_from=self._spot.fail(at=here))
+        return Outcome(failure)
 
-    def succeed(self, commands: list[_Begun]) -> None:
-        end = self._ledger.end
-        for offset, step in commands:
-            end(offset, step.blocks)
+    def tasks(self) -> Iterator[Task[None]]:
+        """Return the task of each step that is left. One that fails raises StepFailed."""
+        return map(self.task, self._plan.steps(self.ledger.done))
 
-    def follow(self, command: _Begun, request: Request) -> Task[None]:
-        offset, step = command
+    def task(self, step: PlannedCopy) -> Task[None]:
+        """Carry out the next step, and enter its outcome in the ledger."""
+        offset = self.ledger.begin(step.blocks)
+        if self._plan.via == Via.HOST:
+            result = yield from self._read_and_write(step, 0)
+        else:
+            result = yield from self._copy(step)
+        self.ledger.end(offset, result.done, result.uncertain)
+        if result.failure:
+            self._failures[offset] = result.failure
+            raise StepFailed(result.failure)
+
+    @property
+    def failure(self) -> Failure | None:
+        """Why the plan is not done: the gravest failure, and among equals the lowest block's."""
+        if self._failures:
+            in_order = [failure for _, failure in sorted(self._failures.items())]
+            return max(in_order, key=_gravity)
+        return INTERRUPTED if self.ledger.done < self._plan.blocks else None
+
+    @property
+    def _must_stop(self) -> bool:
+        return self._engine.stop.wanted or bool(self._failures)
+
+    # Sending the steps in stretches.
+
+    def _send_stretches(self, progress: Callable[[], None], every: float) -> None:
+        steps = self._plan.steps(self.ledger.done)
+        if self._spot:
+            self._spot.begin(self._index, self._plan)
+
+        def send(stretch: Iterable[PlannedCopy], depth: int) -> None:
+            self._send(stretch, depth, progress, every)
+
+        while self.ledger.done < self._plan.blocks and not self._must_stop:
+            stretch = self._stretch(steps)
+            # An empty stretch is not sent, since that could start threads for nothing.
+            if first := next(stretch, None):
+                send(chain([first], stretch), self._depth)
+            if self._spot and self._held and not self._must_stop:
+                self._send_checked(self._spot, self._held, send)
+            if self._checkpoint_due and not self._must_stop:
+                self._checkpoint()
+
+    @cached_property
+    def _depth(self) -> int:
+        if self._plan.zoned:
+            return 1  # each command must find the write pointer where the last one left it
+        return min(self._engine.depth(self._options.queue_depth), self._plan.command_count)
+
+    def _stretch(self, steps: Iterator[PlannedCopy]) -> Iterator[PlannedCopy]:
+        """Yield steps until a checkpoint or a spot check is due."""
+        self._checkpoint_due = False
+        self._held = None
+        for step in steps:
+            if self._spot and self._spot.is_due(step):
+                self._held = step
+                return
+            yield step
+            if self._checkpoint_due:
+                return
+
+    def _send(
+        self, steps: Iterable[PlannedCopy], depth: int, progress: Callable[[], None], every: float
+    ) -> None:
+        def tick() -> None:
+            self._checkpoint_due = time.monotonic() >= self._checkpoint_at
+            if not self._failures:
+                progress()
+
+        with suppress(StepFailed):  # `task` has noted it, and any others that failed in flight
+            self._engine.run(
+                map(self.task, steps), depth, tick, min(every, self._checkpoint_interval)
+            )
+
+    def _send_checked(
+        self, spot: SpotChecker, step: PlannedCopy, send: Callable[[list[PlannedCopy], int], None]
+    ) -> None:
+        """Send a step alone. Its blocks stay done only if the spot check finds no fault."""
+        offset = self.ledger.done
+        recoveries_before = self._recoveries
+        passed = False
+        try:
+            samples = spot.prepare(step)
+            send([step], 1)
+            if any(failure.may_lose_cache for failure in self._failures.values()):
+                return  # wrong blocks would now prove no false success
+            first_try = self._recoveries == recoveries_before
+            if fault := spot.judge(samples, self.ledger.done, first_try=first_try):
+                self._failures[offset] = Failure.mismatch(fault)
+            else:
+                passed = True
+        except DeviceError as error:  # one of the spot check's Reads may have met a reset
+            self._reset_status = error.status
+            self._failures[offset] = Failure.from_error(error)
+        finally:
+            if not passed and self.ledger.done > offset:
+                self.ledger.doubt(offset)
+
+    def _checkpoint(self) -> None:
+        # The end of the plan is the caller's to record, since it may want to verify first.
+        if self._checkpointer and self.ledger.done < self._plan.blocks:
+            self._checkpointer.checkpoint(Position(self._index, self.ledger.done))
+            self._checkpoint_at = time.monotonic() + self._checkpoint_interval
+            self._restarts = 0
+
+    # Starting again after a reset. This takes the place of a retry, because the controller may have
+    # come back without its write cache.
+
+    @property
+    def _durable(self) -> Position:
+        return self._checkpointer.durable if self._checkpointer else Position(self._index)
+
+    def _wait_to_restart(self) -> bool:
+        """Pause and return True if all that failed may have met a reset, and can be sent again."""
+        if self._reset_status is None or self._restarts == RETRIES:
+            return False
+        if not all(each.may_lose_cache and each.dnr is False for each in self._failures.values()):
+            return False
+        # A zone cannot be written twice, and an earlier copy may have lost its source.
+        if self._plan.zoned or self._durable.job < self._index:
+            return False
+        pause = retry_pause(self._device, self._reset_status, self._restarts)
+        return not self._engine.stop.wait(pause)
+
+    def _go_back_to_durable(self) -> None:
+        self._engine.say(
+            f"Retrying after {self._reset_status}. The write cache may be lost, so the blocks that "
+            "were not flushed are copied again."
+        )
+        self.ledger.doubt(self._durable.blocks)
+        self._restarts += 1
+        self._failures.clear()
+
+    # Carrying out one step.
+
+    def _copy(self, step: PlannedCopy) -> Task[_StepResult]:
+        request = Request(step.sqe, data=step.descriptors)
         try:
             response = yield request
         except TransportError as error:
-            failure = Failure.from_error(error, step.origins[0])
-            self._end(offset, StepResult(0, step.blocks if error.sent else 0, failure))
-            return
-        self.recoveries += 1
-        self._end(offset, (yield from self._recover(step, request, response)))
+            uncertain = step.blocks if error.sent else 0
+            return _StepResult(0, uncertain, Failure.from_error(error, step.origins[0]))
+        if response.status.ok:
+            return _StepResult(step.blocks)
+        self._recoveries += 1
+        return (yield from self._recover(step, request, response))
 
-    def through_host(self, step: PlannedCopy) -> Task[None]:
-        """Carry the step out with Read and Write."""
-        offset = self._ledger.begin(step.blocks)
-        self._end(offset, (yield from self._read_and_write(step, 0)))
-
-    def _end(self, offset: int, result: StepResult) -> None:
-        self._ledger.end(offset, result.done, result.uncertain)
-        if result.failure:
-            self.failures[offset] = result.failure
-            self._engine.stop.wanted = True
-
-    def _recover(self, step: PlannedCopy, request: Request, response: Response) -> Task[StepResult]:
+    def _recover(
+        self, step: PlannedCopy, request: Request, response: Response
+    ) -> Task[_StepResult]:
         """Retry a failed Copy, or finish it through the host, as far as its status allows."""
         plan = self._plan
 
@@ -126,61 +290,67 @@ class Executor:
         try:
             response, retries = yield from self._retry(request, response, harmless)
         except TransportError as error:
-            return StepResult(0, step.blocks, Failure.from_error(error, step.origins[0]))
-        status, done = response.status, blocks_done(response)
+            return _StepResult(0, step.blocks, Failure.from_error(error, step.origins[0]))
+        status = response.status
         if status.ok:
-            return StepResult(step.blocks)
+            return _StepResult(step.blocks)
+        done = blocks_done(response)
         if status.code == Code.FAST_COPY_NOT_POSSIBLE and status.dnr and self._host_takes_over:
             self._engine.say(f"Copying through the host where the controller answers {status}.")
             rest = yield from self._read_and_write(step, done)
+            # The failed Copy may have written any of the blocks that the host did not get to.
             return rest._replace(uncertain=step.blocks - rest.done)
-        return StepResult(done, step.blocks - done, _copy_failure(plan, step, response, retries))
+        failure = failures.copy_failure(plan, step, response, retries)
+        return _StepResult(done, step.blocks - done, failure)
 
     @cached_property
     def _host_takes_over(self) -> bool:
-        if self._fall_back:
-            try:
-                check_host_can(self._device, self._plan)
-            except InputError as error:
-                self._engine.say(f"The host path cannot take over. {error}")
-                return False
-        return self._fall_back
+        if self._options.via != Via.AUTO:
+            return False
+        try:
+            check_host_can(self._device, self._plan)
+        except InputError as error:
+            self._engine.say(f"The host path cannot take over. {error}")
+            return False
+        return True
 
-    def _read_and_write(self, step: PlannedCopy, done: int) -> Task[StepResult]:
+    def _read_and_write(self, step: PlannedCopy, done: int) -> Task[_StepResult]:
         """Copy the step's blocks after the first `done` through the host."""
         for chunk in chunks(self._device, self._plan, step, done):
             parts = []
             for read, origin in chunk.reads:
                 part = yield from self._block_command(read, origin)
                 if isinstance(part, Failure):
-                    return StepResult(done, 0, part)
+                    return _StepResult(done, 0, part)
                 parts.append(part)
-            if self._engine.stop.wanted:
+            if self._engine.halted:
                 break
             try:
                 blocks = assemble(self._plan, chunk, parts)
             except PiError as error:
-                return StepResult(done, 0, _pi_failure(error, chunk))
-            written = yield from self._block_command(chunk.write, chunk.reads[0][1], blocks)
+                return _StepResult(done, 0, failures.pi_failure(error, chunk))
+            written = yield from self._block_command(chunk.write, chunk.origin, blocks)
             if isinstance(written, Failure):
-                return StepResult(done, chunk.write.count, written)
+                return _StepResult(done, chunk.write.count, written)
             done += chunk.write.count
-        return StepResult(done)
+        return _StepResult(done)
 
     def _block_command(
         self, command: BlockCommand, origin: int, blocks: Blocks | None = None
     ) -> Task[Blocks | Failure]:
+        """Send a Read or a Write for the user's range `origin`, and return what it read."""
         namespace = self._plan.namespaces[command.nsid]
         request = request_for(self._device, namespace, command, blocks)
         try:
             response = yield request
-            if not response.status.ok:
-                response, retries = yield from self._retry(request, response)
-                if not response.status.ok:
-                    return _block_failure(self._plan, command, origin, response.status, retries)
+            if response.status.ok:
+                return blocks_from(namespace, command, response)
+            response, retries = yield from self._retry(request, response)
         except TransportError as error:
             return Failure.from_error(error, origin)
-        return blocks_from(namespace, command, response)
+        if response.status.ok:
+            return blocks_from(namespace, command, response)
+        return failures.block_failure(self._plan, command, origin, response.status, retries)
 
     def _retry(
         self,
@@ -192,11 +362,11 @@ class Executor:
         for retries in range(RETRIES):
             status = response.status
             final = status.ok or status.dnr or status.code == Code.INSUFFICIENT_RESOURCES
-            if final or not self._retries or not harmless(response):
+            if final or not self._options.retry or not harmless(response):
                 return response, retries
-            if may_follow_reset(status) and has_volatile_cache(self._device):
+            if may_have_lost_cache(self._device, status):
                 # This command might then succeed, and hide that earlier blocks are lost.
-                self.reset_status = status
+                self._reset_status = status
                 return response, retries
             self._engine.say(f"Retrying after {status}.")
             try:
@@ -206,64 +376,13 @@ class Executor:
         return response, RETRIES
 
 
-def _tries(retries: int) -> str:
-    return f" {retries + 1} times" if retries else ""
+def retry_pause(device: Device, status: Status, retries: int) -> float:
+    """Return the seconds to wait before a retry: at least the controller's Command Retry Delay."""
+    controller = device.controller
+    tenths = (0, controller.crdt1, controller.crdt2, controller.crdt3)[status.crd]
+    return min(max(tenths / 10, _FIRST_PAUSE * 2**retries), _LONGEST_PAUSE)
 
 
-def _copy_failure(plan: Plan, step: PlannedCopy, response: Response, retries: int) -> Failure:
-    status = response.status
-    dw0 = response.dw0
-    index = copy_completion.failed_range(step.ranges, status, dw0)
-    situation = Situation(plan.via)
-    if destination := plan.namespaces.get(plan.nsid):
-        lba = step.copy.sdlba + copy_completion.blocks_done(step.ranges, status, dw0)
-        situation = situation._replace(destination=(destination, lba))
-    if index is None:
-        where = f"Dword 0 is {dw0}, which names no range here."
-    else:
-        source = step.ranges[index]
-        place = plan.job.place(step.origins[index])
-        extent = Extent(source.slba, source.count)
-        situation = situation._replace(source=(source_nsid(step.copy, source), extent))
-        where = f"Dword 0 is {dw0}: the first source not copied is {extent}, of {place}."
-        if not dw0 and len(step.ranges) > 1:
-            where += " It is 0 whenever nothing was written, so a later source may be at fault."
-    meaning, mend = explain(status, situation)
-    return Failure(
-        kind=FailureKind.DEVICE,
-        message=f"Copy failed{_tries(retries)} with {status}. {meaning} {where}",
-        mend=mend,
-        status=status.code,
-        dnr=status.dnr,
-        dw0=dw0,
-        range=None if index is None else step.origins[index],
-    )
-
-
-def _pi_failure(error: PiError, chunk: Chunk) -> Failure:
-    reads = [read for read, origin in chunk.reads if origin == error.origin]
-    source = reads[0].nsid, Extent(reads[0].slba, sum(read.count for read in reads))
-    _, mend = explain(error.status, Situation(Via.HOST, source))
-    return replace(Failure.from_error(error, error.origin), mend=mend)
-
-
-def _block_failure(
-    plan: Plan, command: BlockCommand, origin: int, status: Status, retries: int
-) -> Failure:
-    namespace = plan.namespaces[command.nsid]
-    extent = Extent(command.slba, command.count)
-    if command.opcode == Io.READ:
-        situation = Situation(Via.HOST, source=(command.nsid, extent))
-    else:
-        situation = Situation(Via.HOST, destination=(namespace, command.slba))
-    meaning, mend = explain(status, situation)
-    return Failure(
-        kind=FailureKind.DEVICE,
-        message=f"{opcode_name(command.opcode)} of {extent} "
-        f"in namespace {command.nsid}, for {plan.job.place(origin)}, failed{_tries(retries)} "
-        f"with {status}. {meaning}".rstrip(),
-        mend=mend,
-        status=status.code,
-        dnr=status.dnr,
-        range=origin,
-    )
+def _gravity(failure: Failure) -> tuple[bool, bool]:
+    """Rank a failure by how much it puts in doubt."""
+    return failure.kind == FailureKind.TRANSPORT, failure.may_lose_cache

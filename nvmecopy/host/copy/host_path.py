@@ -17,7 +17,7 @@ from nvmecopy.errors import DeviceError
 from nvmecopy.host.blocks import io
 from nvmecopy.host.device import Device
 from nvmecopy.plan.plan import Plan, PlannedCopy
-from nvmecopy.protocol.commands.copy import Copy, source_nsid
+from nvmecopy.protocol.commands.copy import source_nsid
 from nvmecopy.protocol.commands.io import BlockCommand, Read, Write
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection import pi
@@ -28,9 +28,7 @@ from nvmecopy.protocol.status import Status
 # A Copy has these fields of its write side in the same bits as a Write, so one mask carries them.
 _SHARED_FIELDS = ("slba", "tags", "prinfo", "stc", "lbat", "lbatm", "fua", "lr", "dtype", "dspec")
 _WRITE_SIDE = sum(Write.FIELDS[name].mask for name in _SHARED_FIELDS)
-_BLANK_READ = Read().bits
 _BLANK_WRITE = Write().bits
-_CHECKS = sum(Copy.FIELDS[name].mask for name in ("prinfor", "prinfow", "stcr"))
 
 
 class Chunk(NamedTuple):
@@ -40,6 +38,11 @@ class Chunk(NamedTuple):
     reads: list[tuple[Read, int]]
     new_pi: bool = False  # whether the blocks get new PI, from the host or through PRACT
     lead: int = 0  # bytes of the first source block that belong to an earlier Write
+
+    @property
+    def origin(self) -> int:
+        """The index of the user's range that its first block comes from."""
+        return self.reads[0][1]
 
 
 class PiError(DeviceError):
@@ -56,19 +59,8 @@ def chunks(device: Device, plan: Plan, step: PlannedCopy, skip: int = 0) -> Iter
     destination = plan.namespaces[plan.nsid]
     format = destination.format
     ranges = step.ranges
-    write_bits = copy.bits & _WRITE_SIDE
     max_blocks = io.blocks_per_command(device, destination)
-    if len(ranges) == 1 and not (skip or step.lead or format.pi_type or copy.bits & _CHECKS):
-        # Most steps are one Read and one Write as they stand, which is three times as fast to see.
-        namespace = plan.namespaces[source_nsid(copy, ranges[0])]
-        count = step.blocks
-        zoned = namespace.zone_size or destination.zone_size
-        if count <= max_blocks and namespace.format == format and not zoned:
-            read = Read.from_bits(_BLANK_READ | io.place(namespace, ranges[0].slba, count))
-            write = Write.from_bits(_BLANK_WRITE | write_bits | io.place(destination, 0, count))
-            yield Chunk(write, [(read, step.origins[0])])
-            return
-    first = Write.from_bits(_BLANK_WRITE | write_bits)
+    first = Write.from_bits(_BLANK_WRITE | copy.bits & _WRITE_SIDE)
     if skip or copy.prinfow:
         first = first.replace(
             slba=copy.sdlba + skip,
@@ -76,7 +68,8 @@ def chunks(device: Device, plan: Plan, step: PlannedCopy, skip: int = 0) -> Iter
             prinfo=_prinfo(device, plan, destination, copy.prinfow),
         )
     new_pi = bool(format.pi_type and copy.prinfow & pi.PRACT)
-    index, at = 0, step.lead + skip * format.data_size  # `at` counts bytes into ranges[index]
+    index = 0
+    at = step.lead + skip * format.data_size  # bytes into ranges[index]
     for write in io.split(destination, first, step.blocks - skip, max_blocks):
         reads: list[tuple[Read, int]] = []
         wanted = write.count * format.data_size
@@ -86,8 +79,8 @@ def chunks(device: Device, plan: Plan, step: PlannedCopy, skip: int = 0) -> Iter
             namespace = plan.namespaces[source_nsid(copy, source)]
             size = namespace.format.data_size
             if at >= source.count * size:
-                at = at - source.count * size
-                index = index + 1
+                at -= source.count * size
+                index += 1
                 continue
             length = min(wanted, source.count * size - at)
             start = at // size
@@ -101,21 +94,24 @@ def chunks(device: Device, plan: Plan, step: PlannedCopy, skip: int = 0) -> Iter
                     lbat=source.elbat,
                     lbatm=source.elbatm,
                 )
-            lead = lead if reads else at % size
-            limit = (
-                max_blocks if namespace is destination else io.blocks_per_command(device, namespace)
-            )
+            if not reads:
+                lead = at % size
+            limit = max_blocks
+            if namespace is not destination:
+                limit = io.blocks_per_command(device, namespace)
             for part in io.split(namespace, read, end - start, limit):
                 reads.append((part, step.origins[index]))
-            at = at + length
-            wanted = wanted - length
+            at += length
+            wanted -= length
         yield Chunk(write, reads, new_pi, lead)
 
 
 def _prinfo(device: Device, plan: Plan, namespace: Namespace, planned: int) -> int:
     """Return the PRINFO to send: without PRACT where the host can do that work."""
     given = plan.job.prinfor is not None or plan.job.prinfow is not None
-    return planned if given or not io.carries_metadata(device, namespace) else planned & ~pi.PRACT
+    if given or not io.carries_metadata(device, namespace):
+        return planned
+    return planned & ~pi.PRACT
 
 
 def assemble(plan: Plan, chunk: Chunk, parts: Sequence[Blocks]) -> Blocks:
@@ -125,12 +121,13 @@ def assemble(plan: Plan, chunk: Chunk, parts: Sequence[Blocks]) -> Blocks:
     """
     format = plan.namespaces[plan.nsid].format
     write = chunk.write
-    data = b"".join([part.data for part in parts]) if len(parts) > 1 else parts[0].data
+    data = b"".join([part.data for part in parts])
     data = data[chunk.lead : chunk.lead + write.count * format.data_size]
     if not format.metadata_size and not any(part.metadata for part in parts):
         return Blocks(data)
     metadata = bytearray(write.count * format.metadata_size)
-    at, guarded = -chunk.lead, True  # bytes into the data; whether the old guards can be kept
+    at = -chunk.lead  # bytes into the data
+    guarded = True  # whether the old guards were checked, and so can be kept
     for (read, origin), part in zip(chunk.reads, parts, strict=True):
         source = plan.namespaces[read.nsid].format
         checked = part.metadata and source.pi_type and read.prinfo & pi.CHECK_GUARD
@@ -153,7 +150,7 @@ def assemble(plan: Plan, chunk: Chunk, parts: Sequence[Blocks]) -> Blocks:
             for block, old in enumerate(pi.unpack(format, blocks.metadata))
         )
         blocks = Blocks(data, pi.pack(format, renumbered, blocks.metadata))
-    _check(plan, write, blocks, chunk.reads[0][1])
+    _check(plan, write, blocks, chunk.origin)
     return blocks
 
 

@@ -53,7 +53,7 @@ class Journal:
     ) -> None:
         self.path = os.fsdecode(path)
         self.resumed = resume
-        check_output(self.path, device.transport.backing_files)
+        check_output(self.path, device.transport.traits.backing_files)
         self._plans = plans
         self._owner = {"digest": digest(plans), "device": identity(device, plans)}
         self._owner |= {"move": self.move} if self.move else {}
@@ -146,15 +146,15 @@ class Journal:
 
     def _state_to_resume(self, device: Device) -> JournalState:
         if self._content is None:
-            mend = self._start_again("leave out --resume")
-            raise self.error(f"there is no such journal. Check its name. {mend}")
+            advice = self._start_again("leave out --resume")
+            raise self.error(f"there is no such journal. Check its name. {advice}")
         stored, state = self._parse()
         if stored.get("superseded"):
             raise self.error(
                 "the run that it records finished, and a newer one stopped before it wrote "
                 "anything. To do the job once more, leave out --resume."
             )
-        if not device.transport.persistent:
+        if not device.transport.traits.persistent:
             raise self.error(
                 "a throwaway simulator kept nothing of the earlier run. Use an image: "
                 "'nvmecopy sim create'."

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Integral
 
 from nvmecopy.errors import InputError
 from nvmecopy.plan.plan import Via
@@ -18,9 +19,14 @@ _PLAIN_WORDS = ("", "1", "true", "yes", "y", "on")
 
 
 def _is_count(value: object) -> bool:
-    from numbers import Integral  # noqa: PLC0415 (start-up)
-
     return isinstance(value, Integral) and int(value) >= 1
+
+
+def _is_file_name(value: object) -> bool:
+    if not isinstance(value, str | bytes | os.PathLike):
+        return False
+    name = os.fsdecode(value)
+    return bool(name) and "\0" not in name
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,8 +77,7 @@ class CopyOptions:
                 "--queue-depth counts the commands in flight. Give a whole number, 1 or more."
             )
         journal = self.journal
-        name = os.fsdecode(journal) if isinstance(journal, str | bytes | os.PathLike) else ""
-        if journal is not None and (not name or "\0" in name):
+        if journal is not None and not _is_file_name(journal):
             raise InputError(f"--journal is {journal!r}. Give the name of a file.")
 
 

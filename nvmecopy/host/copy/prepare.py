@@ -14,6 +14,7 @@ from nvmecopy.plan.job import Job
 from nvmecopy.plan.plan import Note, Plan, Via
 from nvmecopy.plan.planner import plan_host, plan_offload
 from nvmecopy.plan.preflight import CannotOffload, check_host_path
+from nvmecopy.plan.raw import plan_raw
 from nvmecopy.plan.zones import WritePointers
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.protection.compatibility import Handling
@@ -48,8 +49,6 @@ def plan_jobs(
 
 
 def _plan_raw(device: Device, job: Job, tag_order: TagOrder) -> Plan:
-    from nvmecopy.plan.raw import plan_raw  # noqa: PLC0415 (start-up)
-
     nsid = _destination(device, job)
     namespaces = {}
     for involved in {nsid} | job.source_nsids(nsid):
@@ -77,6 +76,14 @@ def check_host_can(device: Device, plan: Plan) -> None:
         metadata_size(device, namespace, prinfo)
 
 
+def check_runnable(device: Device, plan: Plan, options: CopyOptions) -> None:
+    """Refuse now a plan that the host could not carry out or read back as the options ask."""
+    if options.verify:
+        check_verifiable(device, plan)
+    if plan.via == Via.HOST:
+        check_host_can(device, plan)
+
+
 def check_verifiable(device: Device, plan: Plan) -> None:
     """Refuse now a copy that could not be read back."""
     if plan.job.has_extensions():
@@ -96,9 +103,9 @@ def _plan(device: Device, job: Job, via: str, tag_order: TagOrder) -> Plan:
             if via == Via.OFFLOAD:
                 raise
             why = (Note(f"Copying through the host, because {refusal.reason}."),)
-    max_blocks = (
-        blocks_per_command(device, facts.namespaces[nsid]) if nsid in facts.namespaces else 1
-    )
+    max_blocks = 1  # for a namespace that does not exist, which the planner refuses
+    if nsid in facts.namespaces:
+        max_blocks = blocks_per_command(device, facts.namespaces[nsid])
     plan = plan_host(job, nsid, facts, max_blocks)
     return plan._replace(notes=why + plan.notes)
 
@@ -106,7 +113,7 @@ def _plan(device: Device, job: Job, via: str, tag_order: TagOrder) -> Plan:
 def _destination(device: Device, job: Job) -> int:
     nsid = device.resolve_nsid(job.destination.nsid)
     named = device.transport.nsid
-    if device.transport.real and named not in (None, nsid) and nsid in device.nsids:
+    if device.transport.traits.real and named not in (None, nsid) and nsid in device.nsids:
         raise job.error(
             f"the destination is namespace {nsid}, but {device.name} is namespace {named}. "
             f"Name the node of namespace {nsid}, or the controller's node."

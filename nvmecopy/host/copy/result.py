@@ -5,11 +5,14 @@ from enum import StrEnum
 from typing import Any, NamedTuple, Self
 
 from nvmecopy.errors import DeviceError, NvmeCopyError
+from nvmecopy.host.device import Device
 from nvmecopy.plan.plan import Plan, Via
 from nvmecopy.protocol.status import Status
 from nvmecopy.text.wording import describe_extent
 
-_COMMAND_SPECIFIC, _MEDIA = 1, 2  # status code types
+# Status code types.
+_COMMAND_SPECIFIC = 1
+_MEDIA = 2
 # Generic statuses with which a running controller turns one command down, or asks for it again.
 _REFUSALS = (0x001, 0x002, 0x00B, 0x00F, 0x020, 0x021, 0x022, 0x080, 0x081, 0x083)
 
@@ -17,6 +20,15 @@ _REFUSALS = (0x001, 0x002, 0x00B, 0x00F, 0x020, 0x021, 0x022, 0x080, 0x081, 0x08
 def may_follow_reset(status: Status) -> bool:
     """Whether a failed command may be the sign of a reset, a failover or a power loss."""
     return status.sct not in (_COMMAND_SPECIFIC, _MEDIA) and status.code not in _REFUSALS
+
+
+def has_volatile_cache(device: Device) -> bool:
+    return bool(device.controller.vwc & 1)
+
+
+def may_have_lost_cache(device: Device, status: Status) -> bool:
+    """Whether blocks that were written but not flushed may be gone after a command failed so."""
+    return may_follow_reset(status) and has_volatile_cache(device)
 
 
 class NamespaceExtent(NamedTuple):
@@ -38,7 +50,9 @@ class Position(NamedTuple):
 
     def within(self, index: int, plan: Plan) -> int:
         """Return how many blocks of the copy numbered `index` lie before this point."""
-        return plan.blocks if index < self.job else self.blocks if index == self.job else 0
+        if index < self.job:
+            return plan.blocks
+        return self.blocks if index == self.job else 0
 
 
 class FailureKind(StrEnum):
@@ -56,7 +70,7 @@ class Failure:
 
     kind: str  # the value of a FailureKind
     message: str
-    mend: str = ""
+    mend: str = ""  # the advice, under its released name
     status: int | None = None
     dnr: bool | None = None
     dw0: int | None = None
@@ -83,11 +97,11 @@ class Failure:
     @classmethod
     def mismatch(cls, message: str, origin: int | None = None, via: Via = Via.OFFLOAD) -> Self:
         """Describe wrong blocks. `via` is the way by which they were written."""
-        mend = (
+        advice = (
             "Do not rely on the copy. If nothing else wrote to these blocks or their sources, the "
             f"device is at fault{'' if via == Via.HOST else '; try --via host'}."
         )
-        return cls(kind=FailureKind.MISMATCH, message=message, mend=mend, range=origin)
+        return cls(kind=FailureKind.MISMATCH, message=message, mend=advice, range=origin)
 
     @property
     def may_lose_cache(self) -> bool:
@@ -95,6 +109,11 @@ class Failure:
         if self.status is None:
             return self.kind == FailureKind.TRANSPORT
         return may_follow_reset(Status(self.status))
+
+    @property
+    def shows_wrong_blocks(self) -> bool:
+        """Whether, as the end of a verification, it means that a block differs or is unreadable."""
+        return self.kind in (FailureKind.MISMATCH, FailureKind.DEVICE)
 
     def to_json(self) -> dict[str, Any]:
         plain = ("status", "dnr", "dw0", "range", "message", "mend", "kind", "job", "line")

@@ -1,7 +1,6 @@
 """The spot check of a run: reading back the first command of each kind, before the rest go out.
 
-Kinds are told range by range. That of a range is its command's destination, format and PI handling,
-its own namespace, the last other one before it, and whether it is the only range or the last.
+Kinds are told range by range, by all that a controller is known to get wrong (`_Kind`).
 
 Blocks that look right prove a kind only if a false success would have looked different. So what
 that would leave is read beforehand: the old blocks, the other namespace's, and the source's own PI.
@@ -16,9 +15,8 @@ from typing import NamedTuple
 from nvmecopy.errors import DeviceError, InputError
 from nvmecopy.host.blocks import io
 from nvmecopy.host.blocks.spot_check import SpotOutcome, explain_difference, false_success, is_blank
-from nvmecopy.host.copy.executor import has_volatile_cache
 from nvmecopy.host.copy.host_path import Chunk, PiError, assemble, chunks
-from nvmecopy.host.copy.result import Position, may_follow_reset
+from nvmecopy.host.copy.result import Position, may_have_lost_cache
 from nvmecopy.host.device import Device
 from nvmecopy.plan.plan import Plan, PlannedCopy
 from nvmecopy.protocol.commands.copy import source_nsid
@@ -32,7 +30,33 @@ MAX_READS = 1024  # after these, a run takes up no new kind; after half of them,
 _EDGE = 8  # blocks at each end of a range
 _HANDLING = slice(49, 52)  # the bytes of a Copy with its format, PRINFO and storage tag checks
 _NO_PROOF = "The blocks would look the same after a false success, or were not read back."
-_Kind = tuple[object, ...]
+_QUICK_TRIES = 8  # a kind gets these at once, and after them each gap is four times the last
+
+
+class _Kind(NamedTuple):
+    """What sets a range apart, so that a controller may copy others right and this one wrong."""
+
+    destination: int  # the NSID
+    handling: bytes  # the command's format, PRINFO and storage tag checks
+    source: int  # the NSID
+    other_source: int  # the last other NSID before it in the command, or 0
+    is_last: bool
+    is_only: bool
+
+
+class _Span(NamedTuple):
+    """One range of a command, with its offsets in the command's destination."""
+
+    kind: _Kind
+    first: int
+    end: int
+
+
+class Unproven(NamedTuple):
+    """Blocks that went out with no proof that they are right."""
+
+    since: Position
+    sentence: str
 
 
 class _Sample(NamedTuple):
@@ -49,62 +73,91 @@ class SpotChecker:
     """Chooses commands, and reads them back. A Read that may have met a reset raises its error."""
 
     def __init__(self, device: Device) -> None:
-        self.outcome: SpotOutcome | None = None  # of the blocks that were read back
-        # For each kind that went out unproven: where it first did, and a sentence that says so.
-        self.unproven: dict[_Kind, tuple[Position, str]] = {}
         self._device = device
+        self._outcome: SpotOutcome | None = None  # of the blocks that were read back
+        self.start_anew()
+
+    def start_anew(self) -> None:
+        """Forget all but the outcome so far, and so try every kind again."""
+        # By kind, or by NSID where no PI of a destination can be compared.
+        self._unproven: dict[_Kind | int, Unproven] = {}
         self._reads = 0
         self._commands = 0
         self._tries = Counter[_Kind]()
         self._due: dict[_Kind, float] = {}  # the number of the command at which to try it again
+
+    @property
+    def unproven(self) -> list[Unproven]:
+        return list(self._unproven.values())
+
+    @property
+    def outcome(self) -> SpotOutcome | None:
+        """The verdict on the run so far, or None if there was nothing to judge."""
+        if self._unproven and self._outcome is not SpotOutcome.FAILED:
+            return SpotOutcome.UNCHECKED
+        return self._outcome
+
+    def fail(self, *, at: Position) -> Position:
+        """Note a false success, and return the first block that is now in doubt.
+
+        A controller that lied once may have lied about any command that went out unproven.
+        """
+        first_doubtful = min([at, *(each.since for each in self.unproven)])
+        self._outcome = SpotOutcome.FAILED
+        self.forget_unproven()
+        return first_doubtful
+
+    def forget_unproven(self) -> None:
+        """Hear that the unproven blocks need no warning: they are verified, or not called done."""
+        self._unproven = {}
 
     def begin(self, index: int, plan: Plan) -> None:
         """Turn to the copy numbered `index`."""
         self._index = index
         self._plan = plan
         self._format = plan.namespaces[plan.nsid].format
-        self._due_by_command: dict[bytes, float] = {}  # so that most steps need no decoding
-        # The last entry that held. It holds too for the next steps through the same ranges.
-        self._origins = list[int]()
-        self._origins_due = 0.0
+        self._why = ""  # the last reason why blocks could not be read back
+        # Every step passes `is_due`, and decoding it would cost more than sending it. So we keep
+        # when each shape of command is due, and when the ranges of the last step are.
+        self._due_by_shape: dict[bytes, float] = {}
+        self._last_origins = list[int]()
+        self._last_origins_due = 0.0
 
     def is_due(self, step: PlannedCopy) -> bool:
         """Whether the step must go alone, between `prepare` and `judge`. Every step comes here."""
         self._commands += 1
-        if step.origins == self._origins and self._commands < self._origins_due:
+        if step.origins == self._last_origins and self._commands < self._last_origins_due:
             return False
-        raw = step.descriptors
-        size = step.layout.SIZE
-        snsids = raw[:4] if len(raw) == size else b"".join([raw[n::size] for n in range(4)])
-        due = self._due_by_command.get(key := step.sqe[_HANDLING] + snsids, 0)
+        shape = _shape(step)
+        due = self._due_by_shape.get(shape, 0)
         if due > self._commands:
-            self._origins = step.origins
-            self._origins_due = due
+            self._last_origins = step.origins
+            self._last_origins_due = due
             return False
-        ranges = list(self._ranges(step))
+        spans = list(self._spans(step))
         self._why = ""
-        if (due := min((self._due_at(r[0]) for r in ranges), default=math.inf)) <= self._commands:
+        due = min((self._due_at(span.kind) for span in spans), default=math.inf)
+        if due <= self._commands:
             return True
-        for kind, first, end, _ in ranges:
+        for kind, first, end in spans:
             self._leave_unproven(kind, step.copy.sdlba + first, end - first)
-        if len(self._due_by_command) < MAX_READS:
-            self._due_by_command[key] = due
+        if len(self._due_by_shape) < MAX_READS:
+            self._due_by_shape[shape] = due
         return False
 
     def prepare(self, step: PlannedCopy) -> list[_Sample]:
         """Sample the edges of the step's ranges, until each kind has a sample that can prove it."""
         samples = list[_Sample]()
         covered = set[_Kind]()
-        for kind, first, end, other in self._ranges(step):
+        for kind, first, end in self._spans(step):
             taken = list[_Sample]()
             head = min(first + _EDGE, end)
             if kind not in covered and self._due_at(kind) <= self._commands:
                 self._tries[kind] += 1
-                # Eight tries follow at once, and then each gap is four times the last.
-                self._due[kind] = self._commands + (4 ** self._tries[kind] >> 16)
+                self._due[kind] = self._commands + _gap(self._tries[kind])
                 for start, stop in (first, head), (max(head, end - _EDGE), end):
                     parts = chunks(self._device, self._plan, step._replace(blocks=stop), start)
-                    taken += filter(None, (self._sample(kind, chunk, other) for chunk in parts))
+                    taken += filter(None, (self._sample(kind, chunk) for chunk in parts))
             samples += taken
             covered.update(sample.kind for sample in taken if self._can_prove(sample))
             if sum(sample.chunk.write.count for sample in taken) < end - first:
@@ -127,38 +180,57 @@ class SpotChecker:
                 return fault
             elif first_try and self._can_prove(sample):
                 proven.add(sample.kind)
-            self.outcome = self.outcome or SpotOutcome.PASSED
+            self._outcome = self._outcome or SpotOutcome.PASSED
         self._due |= dict.fromkeys(proven, math.inf)
-        self.unproven = {k: v for k, v in self.unproven.items() if k not in proven and v[0] < end}
+        # What lies beyond the blocks that are done needs no warning.
+        self._unproven = {
+            kind: unproven
+            for kind, unproven in self._unproven.items()
+            if kind not in proven and unproven.since < end
+        }
         return None
 
-    def _ranges(self, step: PlannedCopy) -> Iterator[tuple[_Kind, int, int, int]]:
-        """Yield each range's kind, its two offsets, and the last other NSID before it, or 0."""
+    def _spans(self, step: PlannedCopy) -> Iterator[_Span]:
         copy = step.copy
-        shared = (self._plan.nsid, step.sqe[_HANDLING])
-        end = previous = other = 0
+        end = 0
+        previous_source = 0
+        other_source = 0
         for source in step.ranges:
-            if (nsid := source_nsid(copy, source)) != previous:
-                previous, other = nsid, previous
+            nsid = source_nsid(copy, source)
+            if nsid != previous_source:
+                other_source = previous_source
+                previous_source = nsid
             first = end
-            end = end + source.count
-            yield (*shared, nsid, other, end == step.blocks, not copy.nr), first, end, other
+            end += source.count
+            kind = _Kind(
+                destination=self._plan.nsid,
+                handling=step.sqe[_HANDLING],
+                source=nsid,
+                other_source=other_source,
+                is_last=end == step.blocks,
+                is_only=not copy.nr,
+            )
+            yield _Span(kind, first, end)
 
     def _due_at(self, kind: _Kind) -> float:
         limit = MAX_READS // 2 if kind in self._tries else MAX_READS
         return self._due.get(kind, 0) if self._reads < limit else math.inf
 
-    def _leave_unproven(self, kind: _Kind, slba: int, count: int) -> None:
-        if kind not in self.unproven and self._due.get(kind) != math.inf:
+    def _leave_unproven(self, kind: _Kind | int, slba: int, count: int) -> None:
+        proven = isinstance(kind, _Kind) and self._due.get(kind) == math.inf
+        if kind not in self._unproven and not proven:
             where = f"{describe_extent(slba, count)} of namespace {self._plan.nsid}"
             text = f"{where}, and later ranges of that kind. {self._why or _NO_PROOF}"
-            self.unproven[kind] = Position(self._index, slba - self._plan.sdlba), text
+            since = Position(self._index, slba - self._plan.sdlba)
+            self._unproven[kind] = Unproven(since, text)
 
-    def _sample(self, kind: _Kind, chunk: Chunk, other: int) -> _Sample | None:
+    def _sample(self, kind: _Kind, chunk: Chunk) -> _Sample | None:
+        """Read what a chunk should become, and what a false success would leave there."""
+        other = kind.other_source
         plan = self._plan
         format = self._format
         write = chunk.write
-        (read, _) = chunk.reads[0]
+        read, _ = chunk.reads[0]
         parts = [part for each, _ in chunk.reads if (part := self._read(each.nsid, each))]
         if len(parts) < len(chunk.reads):
             return None
@@ -177,7 +249,7 @@ class SpotChecker:
             expected = Blocks(expected.data)
             if format.metadata_size:
                 self._why = f"Only data was compared: {self._device.name} cannot carry the PI."
-                self._leave_unproven((plan.nsid,), write.slba, write.count)
+                self._leave_unproven(plan.nsid, write.slba, write.count)
         if len(source.metadata) != len(expected.metadata):
             source = Blocks(source.data)
         # What cannot be read may look just like the right blocks.
@@ -202,11 +274,14 @@ class SpotChecker:
         write = sample.chunk.write
         expected = sample.expected
         assert isinstance(expected, Blocks)
-        for n in range(write.count) if found != expected else ():
+        if found == expected:
+            return None
+        for n in range(write.count):
             want, have, source = (each.cut(format, n) for each in (expected, found, sample.source))
             if fault := explain_difference(format, want, have, source):
                 left = [w for w, b in sample.wrong.items() if b.cut(format, n).data == have.data]
-                fault = ", or ".join(left) if left and want.data != have.data else fault
+                if left and want.data != have.data:
+                    fault = ", or ".join(left)
                 return false_success(write.nsid, write.slba + n, fault)
         return None
 
@@ -217,7 +292,7 @@ class SpotChecker:
         """Read a command's blocks, or note why not. PRACT strips PI that cannot travel."""
         device = self._device
         namespace = self._plan.namespaces[nsid]
-        self._reads = self._reads + 1
+        self._reads += 1
         prinfo = 0 if io.carries_metadata(device, namespace) else PRACT
         try:
             if self._plan.job.has_extensions():
@@ -227,7 +302,7 @@ class SpotChecker:
         except InputError as error:
             self._why = str(error)
         except DeviceError as error:
-            if may_follow_reset(error.status) and has_volatile_cache(device):
+            if may_have_lost_cache(device, error.status):
                 error.add_context(before="The spot check is unfinished.")
                 raise
             self._why = str(error)
@@ -235,3 +310,15 @@ class SpotChecker:
             if want and error.status.code == Code.UNWRITTEN_BLOCK and not self._has_blank(want):
                 return Blocks(bytes(len(want.data)), want.metadata)
         return None
+
+
+def _shape(step: PlannedCopy) -> bytes:
+    """Return bytes that are equal for commands with the same kinds: the handling and the SNSIDs."""
+    size = step.layout.SIZE
+    # SNSID is the first four bytes of a descriptor. They are gathered byte by byte, from all.
+    return step.sqe[_HANDLING] + b"".join([step.descriptors[n::size] for n in range(4)])
+
+
+def _gap(tries: int) -> int:
+    """Return how many commands pass before a kind that had this many tries gets another."""
+    return 0 if tries < _QUICK_TRIES else int(4 ** (tries - _QUICK_TRIES))

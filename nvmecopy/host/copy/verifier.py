@@ -34,8 +34,11 @@ class Verifier:
 
     def compare(self, depth: int | None, progress: Callable[[], None] = lambda: None) -> None:
         """Raise VerifyError for the first block that differs, or the error of a failed Read."""
-        engine = self._engine
-        engine.run(map(self._task, self._chunks()), engine.depth(depth), progress)
+        self._engine.run(self.tasks(), self._engine.depth(depth), progress)
+
+    def tasks(self) -> Iterator[Task[None]]:
+        """Return the work of `compare`, for an engine that other work shares."""
+        return map(self._task, self._chunks())
 
     def run(self, depth: int | None, progress: Callable[[], None]) -> Failure | None:
         """Compare, and return the reason if not all was found right."""
@@ -77,7 +80,7 @@ class Verifier:
             parts.append(require_blocks(device, namespace, read, response))
         format = plan.namespaces[plan.nsid].format
         found = first_difference(format, assemble(plan, chunk, parts[:-1]), parts[-1])
-        yield Wait.TURN
+        yield Wait.TURN  # so that `reached` grows without a gap, and the first difference is named
         if found:
             self.reached += found.block
             raise _mismatch(plan, chunk, found)

@@ -34,7 +34,7 @@ from nvmecopy.host.signals import Stop
 from nvmecopy.transport.base import Request, Response
 
 DEFAULT_DEPTH = 4  # on real devices; docs/benchmarks.md has the measurement
-_SHORT_POLL = 0.02  # seconds for one `reap` while a retry waits for its time
+_POLL = 0.02  # seconds for one `reap` while a retry waits for its time
 _LONG_POLL = 1.0  # seconds for one `reap` where nothing else is due
 
 # No number is used twice, so a command that an earlier run abandoned is never taken for a new one.
@@ -224,9 +224,9 @@ class _Loop:
 
     def _reap(self) -> Sequence[tuple[int, Ending]]:
         if self._in_flight:
-            return self._queue.reap(_SHORT_POLL if self._paused else _LONG_POLL)
+            return self._queue.reap(_POLL if self._paused else _LONG_POLL)
         if self._paused:
-            sleep(_SHORT_POLL)
+            sleep(_POLL)
         return ()
 
     def _deliver(self, ended: Sequence[tuple[int, Ending]], now: float) -> None:

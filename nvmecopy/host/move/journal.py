@@ -12,10 +12,11 @@ from dataclasses import replace
 from typing import Any
 
 from nvmecopy.host.copy.journal import Journal, JournalState
-from nvmecopy.host.device import Device
+from nvmecopy.host.copy.result import Position
 from nvmecopy.host.move.steps import Move
 from nvmecopy.plan.plan import Note, Plan
 from nvmecopy.protocol.protection.compatibility import Handling
+from nvmecopy.transport.ioctl import kernel, local_disks
 
 _KEYS = ("nsid", "slba", "count", "sdlba")
 
@@ -24,9 +25,11 @@ class MoveJournal(Journal):
     """The only record of where the data of an unfinished move lies."""
 
     def __init__(
-        self, path: str | os.PathLike[str], device: Device, plan: Plan, *, resume: bool
+        self, path: str | os.PathLike[str], move: Move, plan: Plan, *, resume: bool
     ) -> None:
-        self._persistent = device.transport.persistent
+        self._move = move
+        device = move.device
+        self._persistent = device.transport.traits.persistent
         source = plan.job.ranges[0]
         self.move = dict(zip(_KEYS, (plan.nsid, source.slba, plan.blocks, plan.sdlba), strict=True))
         # The digest leaves the PI checks out, so that a resume can get past a block that fails one.
@@ -34,13 +37,17 @@ class MoveJournal(Journal):
         job = replace(plan.job, prinfor=None, prinfow=None, stcr=None, stcw=None)
         job = job if job.pi == "keep" else replace(job, pi=handling)
         super().__init__(path, device, [plan._replace(job=job)], resume=resume)
+        # A run that was killed got no further than one step past its record.
+        furthest = min(self.state.durable.blocks + move.step_blocks, plan.blocks)
+        if not self.state.durable.job:
+            reached = min(self.state.reached, Position(0, furthest))
+            self.state = self.state._replace(reached=reached)
 
-    def check_place(self, move: Move) -> Iterator[Note]:
+    def check_place(self) -> Iterator[Note]:
         """Refuse a journal in the blocks to be moved, and warn of one that is not on a disk."""
-        if sys.platform != "linux" or not move.device.transport.real:
+        move = self._move
+        if sys.platform != "linux" or not move.device.transport.traits.real:
             return
-        from nvmecopy.transport.ioctl import kernel, local_disks  # noqa: PLC0415 - Linux only
-
         linux = kernel.Kernel()
         folder = os.path.dirname(os.path.realpath(self.path))
         disks = local_disks.LocalDisks(linux, move.device.controller)

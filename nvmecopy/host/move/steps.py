@@ -12,8 +12,7 @@ from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 from nvmecopy.host.copy.options import CopyOptions
-from nvmecopy.host.copy.prepare import plan_jobs
-from nvmecopy.host.copy.run import Listener, prepare_run
+from nvmecopy.host.copy.prepare import check_runnable, plan_jobs
 from nvmecopy.host.device import Device
 from nvmecopy.plan import preflight
 from nvmecopy.plan.job import Destination, Job, Range
@@ -66,20 +65,22 @@ class Move:
         self.shift = destination_lba(job) - self.source.slba
         if not self.shift:
             raise job.error(f"the range starts at LBA {self.source.slba} already. Check --sdlba.")
+        self.destination = Extent(self.source.slba + self.shift, self.source.count)
         largest = LARGEST_STEP // self.namespace.format.data_size
         self.step_blocks = min(abs(self.shift), self.source.count, largest)
 
-    def plan(self, options: CopyOptions, listener: Listener) -> Plan:
+    def plan(self, options: CopyOptions, on_wait: Callable[[str], None]) -> Plan:
         """Return a plan that describes the whole move. Only its steps may be run or verified."""
         count = self.source.count
         size = self.step_blocks
-        options = replace(options, journal=None, resume=False)
         # This is the step that has the user's own tags, so that a refusal names those.
-        (plan,) = prepare_run(self.device, [self._job(0, size)], options, listener).plans
+        (plan,) = plan_jobs(self.device, [self._job(0, size)], options, on_wait)
+        check_runnable(self.device, plan, options)
         full, rest = divmod(count, size)
         # Where a preferred alignment falls differently on the steps, this is an estimate.
         commands = full * plan.command_count
-        commands += self.step(count - rest, options).command_count if rest else 0
+        if rest:
+            commands += self.step(count - rest, options).command_count
 
         def steps(start: int) -> Iterator[PlannedCopy]:
             for offset in range(start, count, size):
@@ -106,7 +107,8 @@ class Move:
         parts = []
         for offset, count, shift in ((0, moved, self.shift), (moved, self.source.count - moved, 0)):
             origin = self.source.slba + self.place(offset, count)
-            parts += [Part(origin, count, origin + shift)] if count else []
+            if count:
+                parts.append(Part(origin, count, origin + shift))
         return sorted(parts)
 
     def _job(self, first: int, count: int) -> Job:
@@ -117,7 +119,8 @@ class Move:
     def _advance(self, side: Side, blocks: int) -> Side:
         """Return one side of the job `blocks` further on, with any reference tag that it names."""
         tag = side.ref_tag
-        tag = None if tag is None else self.namespace.format.advance_tags(tag, blocks)
+        if tag is not None:
+            tag = self.namespace.format.advance_tags(tag, blocks)
         return replace(side, slba=(side.slba or 0) + blocks, ref_tag=tag)
 
     def _notes(self, steps: int) -> Iterator[Note]:

@@ -1,8 +1,9 @@
 """Moves on simulated devices."""
 
+from nvmecopy.host.copy.lifecycle import Listener
 from nvmecopy.host.copy.options import CopyOptions
-from nvmecopy.host.copy.run import Listener
-from nvmecopy.host.move.run import MoveRun
+from nvmecopy.host.move.run import prepare_move
+from nvmecopy.host.move.steps import Move
 from nvmecopy.plan.job import Destination, Job, Range
 
 
@@ -11,4 +12,10 @@ def shift(slba, count, sdlba, nsid=1):
 
 
 def prepare(device, job, journal=None, listener=None, **options):
-    return MoveRun(device, [job], CopyOptions(journal=journal, **options), listener or Listener())
+    options = CopyOptions(journal=journal, **options)
+    return prepare_move(Move(device, job), options, listener or Listener())
+
+
+def parts(run):
+    """Where the run's report says that the data lies."""
+    return run._loop._move.parts(run.account.done)

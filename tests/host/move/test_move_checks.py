@@ -18,14 +18,16 @@ from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.profiles.model import NamespaceProfile
 from nvmecopy.sim.state.shared import SimBehavior
 from tests.host.helpers import Heard, data, failing, lasting, opcodes_sent, simulated, spans
-from tests.host.move.helpers import prepare, shift
+from tests.host.move.helpers import parts, prepare, shift
 from tests.traits import set_traits
 
 UP, DOWN = shift(100, 200, 120), shift(100, 200, 80)
 
 
 def assert_parts_hold(device, move, original):
-    found = b"".join(data(device, part.slba, part.count, move.plans[0].nsid) for part in move.parts)
+    found = b"".join(
+        data(device, part.slba, part.count, move.plans[0].nsid) for part in parts(move)
+    )
     assert found == original
 
 

@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 from nvmecopy import files
 from nvmecopy.errors import TransportError
 from nvmecopy.host.blocks.io import read_blocks
-from nvmecopy.host.copy.checkpoints import JournalCheckpointer
+from nvmecopy.host.copy.checkpoints import Checkpointer
 from nvmecopy.host.copy.result import Position
 from nvmecopy.host.device import Device
-from nvmecopy.host.move import run, steps
+from nvmecopy.host.move import steps
+from nvmecopy.host.move.run import MoveLoop
 from nvmecopy.plan.job import Destination, Job, Range
 from nvmecopy.protocol.commands.io import Flush
 from nvmecopy.protocol.protection.block_format import BlockFormat
@@ -23,7 +24,7 @@ from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.profiles.model import NamespaceProfile
 from nvmecopy.transport.base import Transport
 from tests.host.helpers import Batching, simulated
-from tests.host.move.helpers import prepare
+from tests.host.move.helpers import parts, prepare
 from tests.host.pi_model import SOURCE_BLOCKS, fill, protect, protected_formats
 from tests.traits import set_traits
 
@@ -136,8 +137,8 @@ def survives(case, stop, last, journal):
             if stopped[-1] and stop.host_dies:
                 journal.write_bytes(fuse.journal_then)  # a dead process cleans nothing up
                 move = prepare(device, job, journal, resume=True, **dict(case.options))
-            assert sum(part.count for part in move.parts) == case.count
-            for origin, blocks, slba in move.parts:
+            assert sum(part.count for part in parts(move)) == case.count
+            for origin, blocks, slba in parts(move):
                 there = before[origin:] if slba == origin else moved[origin - case.slba :]
                 assert holds(device, slba, there[:blocks]), "data is lost"
         assert prepare(device, job, journal, resume=True, **dict(case.options)).execute().ok
@@ -197,19 +198,19 @@ def test_the_model_notices_a_missing_flush(stop, tmp_path, monkeypatch):
         self._record(position)
         self.durable = position
 
-    monkeypatch.setattr(JournalCheckpointer, "checkpoint", record_only)
+    monkeypatch.setattr(Checkpointer, "checkpoint", record_only)
     with pytest.raises(AssertionError, match="data is lost"):
         check(Case(), stop, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("early", [True, False])
 def test_the_model_notices_a_record_that_is_early_or_missing(early, tmp_path, monkeypatch):
-    begin = run._StepRun.__init__
+    move_step = MoveLoop._move_step
 
-    def begin_with_a_wrong_record(self, move, plan, offset):
-        move.checkpointer._record(Position(0, offset + plan.blocks if early else 0))
-        begin(self, move, plan, offset)
+    def begin_with_a_wrong_record(self, run, step, offset):
+        run.checkpointer._record(Position(0, offset + step.blocks if early else 0))
+        return move_step(self, run, step, offset)
 
-    monkeypatch.setattr(run._StepRun, "__init__", begin_with_a_wrong_record)
+    monkeypatch.setattr(MoveLoop, "_move_step", begin_with_a_wrong_record)
     with pytest.raises(AssertionError, match="data is lost"):
         check(Case(), KILL, tmp_path, monkeypatch)

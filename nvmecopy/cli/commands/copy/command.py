@@ -1,15 +1,16 @@
 """The `copy` command."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import click
 
 from nvmecopy.cli.commands.copy import report
 from nvmecopy.cli.commands.copy.listener import Watcher, tracing
+from nvmecopy.cli.commands.copy.nodes import NodeCopy
 from nvmecopy.cli.commands.copy.options import job_options, jobs_from_options
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.confirm import NOTHING_WRITTEN, writes
@@ -20,9 +21,11 @@ from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import DeviceError, InputError, TransportError
 from nvmecopy.files import same_file
+from nvmecopy.host.copy.journal import supersede_finished
+from nvmecopy.host.copy.lifecycle import Listener, Run
 from nvmecopy.host.copy.options import TAG_ORDERS, VIAS, CopyOptions
 from nvmecopy.host.copy.result import FailureKind
-from nvmecopy.host.copy.run import Listener, Run, prepare_run
+from nvmecopy.host.copy.run import prepare_run
 from nvmecopy.host.device import Device
 from nvmecopy.host.signals import on_stop_signals
 from nvmecopy.plan.job import Job
@@ -125,42 +128,63 @@ def copy(out: Output, target: Target, **values: Any) -> int:
     flags = take_flags(values)
     if values["from"] is None and values["to"] is None:
         return run_jobs(out, target, jobs_from_options(out, values, target), flags)
-    from nvmecopy.cli.commands.copy.nodes import NodeCopy  # noqa: PLC0415 - for start-up time
-
     _supersede_journal(flags)
     nodes = NodeCopy(out, target, values)
-    return run_jobs(out, nodes.target, [], flags, nodes.prepare, nodes.show)
+    return run_work(out, nodes.target, nodes, flags)
 
 
 def _supersede_journal(flags: CopyFlags) -> None:
     if flags.options.journal and not flags.dry_run:
-        from nvmecopy.host.copy import journal  # noqa: PLC0415 - for start-up time
-
-        journal.supersede_finished(flags.options)
+        supersede_finished(flags.options)
 
 
-def run_jobs(
-    out: Output,
-    target: Target,
-    jobs: Sequence[Job],
-    flags: CopyFlags,
-    prepare: Callable[[Device, Sequence[Job], CopyOptions, Listener], Run] = prepare_run,
-    show: Callable[..., None] | None = None,
-) -> int:
-    """Plan, show and run the jobs, and return the exit code. A move gives its own two stages."""
-    known = jobs and all(job.counts_blocks for job in jobs)  # sizes in bytes need the device
-    blocks = sum(sum(job.columns.counts) for job in jobs) if known else None
+class Work(Protocol):
+    """What differs between a plain copy, one between nodes, and a move."""
+
+    def prepare(self, device: Device, options: CopyOptions, listener: Listener) -> Run:
+        """Plan and check the run."""
+
+    def report(self, run: Run, *, dry_run: bool) -> dict[str, Any]:
+        """Show what the usual report lacks, and return the keys that it adds to the JSON."""
+
+
+class _Copies(NamedTuple):
+    """The work of a plain copy."""
+
+    jobs: Sequence[Job]
+
+    def prepare(self, device: Device, options: CopyOptions, listener: Listener) -> Run:
+        return prepare_run(device, self.jobs, options, listener)
+
+    def report(self, run: Run, *, dry_run: bool) -> dict[str, Any]:
+        return {}
+
+
+def run_jobs(out: Output, target: Target, jobs: Sequence[Job], flags: CopyFlags) -> int:
+    """Plan, show and run plain copies, and return the exit code."""
+    note_total(target, jobs)
+    _supersede_journal(flags)
+    return run_work(out, target, _Copies(jobs), flags)
+
+
+def note_total(target: Target, jobs: Sequence[Job]) -> None:
+    """Put the jobs' blocks in the JSON document of any error that comes before their plan."""
+    blocks = None
+    if jobs and all(job.counts_blocks for job in jobs):  # sizes in bytes need the device
+        blocks = sum(sum(job.columns.counts) for job in jobs)
     target.session.failure_keys = {**target.session.failure_keys, "blocks_total": blocks}
-    if prepare is prepare_run:
-        _supersede_journal(flags)
+
+
+def run_work(out: Output, target: Target, work: Work, flags: CopyFlags) -> int:
+    """Open the device, plan, show and run the work, report on it, and return the exit code."""
     with ExitStack() as reporting:
         with target.open() as device, ExitStack() as stack:
             if flags.trace is not None:
                 stack.enter_context(tracing(out, device, flags.trace, flags.options.tag_order))
             watcher = stack.enter_context(Watcher(out, device, yes=flags.yes))
             try:
-                run = prepare(device, jobs, flags.options, watcher)
-                watcher.plans = run.plans
+                run = work.prepare(device, flags.options, watcher)
+                watcher.follow(run)
                 if flags.emit:
                     details = report.emit_nvme_cli(out, device, run.plans)
                 else:
@@ -173,5 +197,6 @@ def run_jobs(
             if not flags.dry_run:
                 # A late signal must not cost the account of what was written.
                 reporting.enter_context(on_stop_signals(lambda *_: None))
-        (show or report.show_result)(out, run, result, details, dry_run=flags.dry_run)
+        details |= work.report(run, dry_run=flags.dry_run)
+        report.show_result(out, run, result, details, dry_run=flags.dry_run)
     return EXIT_CODES[result.failure.kind] if result.failure else 0

@@ -7,11 +7,12 @@ from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Self
 
+from nvmecopy.capture.forms.trace import TraceWriter
 from nvmecopy.cli.framework.confirm import confirm
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.progress import Bar
 from nvmecopy.files import check_output
-from nvmecopy.host.copy.run import Listener, Phase
+from nvmecopy.host.copy.lifecycle import Listener, Phase, Run
 from nvmecopy.host.device import Device
 from nvmecopy.plan.plan import Plan
 from nvmecopy.protocol.commands.copy import TagOrder
@@ -25,7 +26,7 @@ class Watcher(Listener):
     interval = 0.02
 
     def __init__(self, out: Output, device: Device, *, yes: bool) -> None:
-        self.plans: Sequence[Plan] = ()
+        self._plans: Sequence[Plan] = ()
         self._out = out
         self._device = device
         self._yes = yes
@@ -38,9 +39,17 @@ class Watcher(Listener):
     def __exit__(self, *_: object) -> None:
         self._bar.hide()
 
+    def follow(self, run: Run) -> None:
+        """Learn which run to ask about and to show. A run is planned after its listener is made."""
+        self._plans = run.plans
+
     def confirm(self) -> None:
-        places = [f"{describe_extent(p.sdlba, p.blocks)} of namespace {p.nsid}" for p in self.plans]
-        shown = ", ".join(places[:3]) + (f" and {len(places) - 3} more" if places[3:] else "")
+        places = [
+            f"{describe_extent(p.sdlba, p.blocks)} of namespace {p.nsid}" for p in self._plans
+        ]
+        shown = ", ".join(places[:3])
+        if len(places) > 3:
+            shown += f" and {len(places) - 3} more"
         confirm(self._device, f"This overwrites {shown} on {self._device.name}.", yes=self._yes)
         self.confirmed = True
 
@@ -55,16 +64,14 @@ class Watcher(Listener):
 
     @cached_property
     def _block_size(self) -> int:
-        first = self.plans[0]
+        first = self._plans[0]
         return first.namespaces[first.nsid].format.data_size if first.bytes else 1
 
 
 @contextmanager
 def tracing(out: Output, device: Device, path: str, tag_order: TagOrder) -> Iterator[None]:
     """Log every command to `path`, which may replace only an earlier trace."""
-    from nvmecopy.capture.forms.trace import TraceWriter  # noqa: PLC0415 - slow to import
-
-    check_output(path, device.transport.backing_files)
+    check_output(path, device.transport.traits.backing_files)
     trace = TraceWriter(path, tag_order)
 
     def observe(request: Request, response: Response | None) -> None:

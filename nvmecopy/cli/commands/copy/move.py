@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from nvmecopy.cli.commands.copy import report
-from nvmecopy.cli.commands.copy.command import copy, run_jobs, take_flags
+from nvmecopy.cli.commands.copy.command import copy, note_total, run_work, take_flags
 from nvmecopy.cli.commands.copy.options import jobs_from_options
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.params import Heading, Parsed
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
-from nvmecopy.host.copy.result import Result
+from nvmecopy.host.copy.lifecycle import Listener, Run
+from nvmecopy.host.copy.options import CopyOptions
+from nvmecopy.host.device import Device
+from nvmecopy.host.move.run import prepare_move
+from nvmecopy.host.move.steps import Move
 from nvmecopy.plan.formats.flags import parse_range
-from nvmecopy.plan.job import Range
-
-if TYPE_CHECKING:
-    from nvmecopy.host.move.run import MoveRun
+from nvmecopy.plan.job import Job, Range
 
 _SHARED = (
     "slba dry_run verbose via format verify spot_check resume queue_depth force yes trace pi "
@@ -54,22 +54,30 @@ def move(out: Output, target: Target, source: Range, **values: Any) -> int:
     finish a move after a kill or a power loss. It needs --range, --sdlba and, except in a dry run,
     --journal. No partition table is edited.
     """
-    from nvmecopy.host.move.run import MoveRun  # noqa: PLC0415 (start-up)
-
     flags = take_flags(values)
     if flags.options.journal is None and not flags.dry_run:
         raise InputError("Only a journal can finish a move that stops. Add --journal FILE.")
     jobs = jobs_from_options(out, values | {"sources": [source]}, target)
-    return run_jobs(out, target, jobs, flags, prepare=MoveRun, show=_show_result)
+    note_total(target, jobs)
+    return run_work(out, target, _MoveWork(out, jobs[0]), flags)
 
 
 move.params += [param for param in copy.params if param.name in _SHARED.split()]
 
 
-def _show_result(
-    out: Output, run: MoveRun, result: Result, details: dict[str, Any], *, dry_run: bool
-) -> None:
-    if dry_run and run.options.resume:
-        out.line(" ".join(map(str, run.parts)))
-    details = details | {"parts": [part._asdict() for part in run.parts]}
-    report.show_result(out, run, result, details, dry_run=dry_run)
+class _MoveWork:
+    """A move as work for `run_work`. Its report adds where the data lies."""
+
+    def __init__(self, out: Output, job: Job) -> None:
+        self._out = out
+        self._job = job
+
+    def prepare(self, device: Device, options: CopyOptions, listener: Listener) -> Run:
+        self._move = Move(device, self._job)
+        return prepare_move(self._move, options, listener)
+
+    def report(self, run: Run, *, dry_run: bool) -> dict[str, Any]:
+        parts = self._move.parts(run.account.done)
+        if dry_run and run.options.resume:
+            self._out.line(" ".join(map(str, parts)))
+        return {"parts": [part._asdict() for part in parts]}

@@ -7,14 +7,13 @@ from typing import Any
 
 import click
 
-from nvmecopy.cli.commands.copy import report
 from nvmecopy.cli.commands.copy.options import jobs_from_options
 from nvmecopy.cli.framework.target import Target
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
+from nvmecopy.host.copy.lifecycle import Listener, Run
 from nvmecopy.host.copy.options import CopyOptions
-from nvmecopy.host.copy.result import Result
-from nvmecopy.host.copy.run import Listener, Run, prepare_run
+from nvmecopy.host.copy.run import prepare_run
 from nvmecopy.host.device import Device
 from nvmecopy.plan.job import Range
 from nvmecopy.protocol.extent import Extent
@@ -25,7 +24,7 @@ _EXCLUDED = ("device", "namespace_id", "raw", "slba", "file", "sources", "slbs",
 
 
 class NodeCopy:
-    """A copy between the Linux nodes of --from and --to, as the stages of `run_jobs`."""
+    """A copy between the Linux nodes of --from and --to, as work for `run_work`."""
 
     def __init__(self, out: Output, target: Target, values: dict[str, Any]) -> None:
         context = click.get_current_context()
@@ -43,7 +42,7 @@ class NodeCopy:
         self._json = dict[str, Any]()
         self._say = out.note if context.params["emit"] else out.line  # not into the script
 
-    def prepare(self, device: Device, _: object, options: CopyOptions, listener: Listener) -> Run:
+    def prepare(self, device: Device, options: CopyOptions, listener: Listener) -> Run:
         """Show where the nodes lie, refuse a source that does not fit, and plan the copy."""
         source = self._pair.source
         destination = self._pair.destination
@@ -62,16 +61,15 @@ class NodeCopy:
             )
         where = {"sources": [Range(blocks.slba, blocks.count, nsid=source.nsid)], "slba": room.slba}
         jobs = jobs_from_options(self._out, self._values | where, self.target)
-        run = prepare_run(device, jobs, options, listener)
-        run.nodes = self._pair
+        run = prepare_run(device, jobs, options, listener, claim=self._pair)
         if source_block != block:
             self._out.warn("A partition table or file system may not work with another block size.")
         if source.node.partitions() or destination.node.partitions():
             self._out.note(f"After the copy, run 'blockdev --rereadpt' on NSID {destination.nsid}.")
         return run
 
-    def show(self, out: Output, run: Run, result: Result, keys: Any, *, dry_run: bool) -> None:
-        report.show_result(out, run, result, keys | self._json, dry_run=dry_run)
+    def report(self, run: Run, *, dry_run: bool) -> dict[str, Any]:
+        return self._json
 
     def _measure(self, device: Device, side: str, node: BlockNode) -> tuple[Extent, int]:
         """Show and return a node's blocks as the controller counts them, and a block's bytes."""

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import os
+import shlex
 import time
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from nvmecopy.capture.interpret import live_record
 from nvmecopy.cli.render.output import Output
+from nvmecopy.cli.render.records import show_compact
+from nvmecopy.host.copy.lifecycle import Run
 from nvmecopy.host.copy.result import Failure, FailureKind, NamespaceExtent, Result
-from nvmecopy.host.copy.run import Run
 from nvmecopy.host.device import Device
+from nvmecopy.plan.formats import nvme_cli
 from nvmecopy.plan.plan import Note, Plan, PlannedCopy, Via
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.identify.facts import Facts
@@ -95,10 +99,6 @@ def _span(slba: int, count: int) -> str:
 
 
 def _show_step(out: Output, plan: Plan, step: PlannedCopy, index: int, tag_order: TagOrder) -> None:
-    # The decoder is slow to import, and only -v needs it.
-    from nvmecopy.capture.interpret import live_record  # noqa: PLC0415
-    from nvmecopy.cli.render.records import show_compact  # noqa: PLC0415
-
     sqe = step.sqe
     facts = Facts(plan.namespaces)
     out.line()
@@ -109,10 +109,6 @@ def _show_step(out: Output, plan: Plan, step: PlannedCopy, index: int, tag_order
 
 def emit_nvme_cli(out: Output, device: Device, plans: Sequence[Plan]) -> dict[str, Any]:
     """Print the plans as a shell script, whole or not at all, and return its JSON keys."""
-    import shlex  # noqa: PLC0415 (start-up)
-
-    from nvmecopy.plan.formats import nvme_cli  # noqa: PLC0415 (start-up)
-
     lines = []
     notes = []
     variables = set[str]()
@@ -170,7 +166,7 @@ def show_result(
             )
         if dry_run:
             out.line("Dry run: nothing was written.", "green")
-            if device.transport.kernel_node and not run.options.force:
+            if device.transport.traits.kernel_node and not run.options.force:
                 out.note("Only the real run checks whether the destination is in use.")
         else:
             _show_success(out, run, result)
@@ -186,7 +182,7 @@ def show_result(
             "command_count": result.command_count,
             "seconds": None if dry_run else result.seconds,
             "dry_run": dry_run,
-            "simulated": not device.transport.real,
+            "simulated": not device.transport.traits.real,
             "blocks_resumed": run.resumed,
             "latency": result.latency,
             "verified": result.verified,
@@ -216,7 +212,7 @@ def _plan_json(plan: Plan) -> dict[str, Any]:
 def _show_success(out: Output, run: Run, result: Result) -> None:
     copied = plural(result.blocks_copied - result.blocks_resumed, "block")
     verb = "Moved" if run.moves else "Copied"
-    where = "" if run.device.transport.real else " on the simulator"
+    where = "" if run.device.transport.traits.real else " on the simulator"
     rate = ""
     if result.bytes_moved and result.seconds:
         rate = f" ({describe_bytes(int(result.bytes_moved / result.seconds))}/s)"
@@ -228,7 +224,8 @@ def _show_success(out: Output, run: Run, result: Result) -> None:
         out.line("Verified: the destination's data and metadata are as they should be.", "green")
     elif result.unverified:
         why = "Later copies have overwritten those blocks or their sources"
-        why = "An earlier run moved those blocks" if run.moves else why
+        if run.moves:
+            why = "An earlier run moved those blocks"
         out.warn(f"Not verified: {_extents(result.unverified)}. {why}. No other block differs.")
     elif result.spot_check == "passed":
         out.line("A spot check passed. It does not show that all is right, or that PI was checked.")
@@ -256,5 +253,6 @@ def _show_failure(out: Output, result: Result, failure: Failure) -> None:
 
 def _extents(extents: Sequence[NamespaceExtent]) -> str:
     shown = ", ".join(f"{extent} of namespace {extent.nsid}" for extent in extents[:_EXTENTS])
-    more = f", and {len(extents) - _EXTENTS} more (see -o json)" if extents[_EXTENTS:] else ""
-    return shown + more or "none"
+    if len(extents) > _EXTENTS:
+        return f"{shown}, and {len(extents) - _EXTENTS} more (see -o json)"
+    return shown or "none"

@@ -1,0 +1,292 @@
+"""The life of a run: all that surrounds the copies of a job, and a true account however they end.
+
+`prepare_run` or `prepare_move` plans, checks all that can be checked, and changes nothing. Then
+`Run.execute` takes the in-use guard, asks the user, locks the journal and borrows the bits of CDFE
+that the copies need. Up to there, an error is raised. From the first write on, it becomes the
+`failure` of the result, with the blocks that are done, uncertain and untouched.
+
+The writing itself is one of two loops, in `host/copy/run.py` and in `host/move/run.py`.
+Each gives one plan at a time to an `Executor`, and decides when to verify, flush and record.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from enum import StrEnum
+from functools import cache
+from typing import NamedTuple, Protocol, TypeVar
+
+from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
+from nvmecopy.host.blocks.spot_check import wants_spot_check
+from nvmecopy.host.copy.account import RunAccount
+from nvmecopy.host.copy.checkpoints import Checkpointer
+from nvmecopy.host.copy.executor import Executor, Outcome
+from nvmecopy.host.copy.journal import Journal
+from nvmecopy.host.copy.options import CopyOptions
+from nvmecopy.host.copy.prepare import check_host_can
+from nvmecopy.host.copy.result import INTERRUPTED, Failure, FailureKind, Result, has_volatile_cache
+from nvmecopy.host.copy.spot_checker import SpotChecker
+from nvmecopy.host.copy.verifier import Verifier
+from nvmecopy.host.device import Device
+from nvmecopy.host.engine.loop import Engine
+from nvmecopy.host.host_behavior import formats_enabled
+from nvmecopy.plan.plan import Plan, Via
+
+T = TypeVar("T")
+
+
+class Phase(StrEnum):
+    """What a run is busy with."""
+
+    COPYING = "Copying"
+    VERIFYING = "Verifying"
+
+
+class Listener:
+    """Hears how a run goes. This one ignores it all."""
+
+    interval = 0.0  # seconds that it can go without hearing of the progress of copying
+
+    def confirm(self) -> None:
+        """Hear that everything is checked, and that nothing is changed yet. Raise to stop."""
+
+    def say(self, text: str) -> None:
+        """Hear a sentence for the user."""
+
+    def progress(self, phase: Phase, done: int, total: int) -> None:
+        """Hear how far the whole run is, in blocks."""
+
+
+class Claim(Protocol):
+    """What a run holds against the host's other users, such as a mounted file system."""
+
+    def claim(self, force: bool) -> AbstractContextManager[object]:
+        """Hold it within the block. Without `force`, refuse a destination that is in use."""
+
+    def check_unchanged(self) -> None:
+        """Refuse if it is no longer where it was when the run was planned."""
+
+
+class _WholeNamespaces(NamedTuple):
+    """The usual claim: every namespace that a run reads or writes."""
+
+    device: Device
+    reads: set[int]
+    writes: set[int]
+
+    def claim(self, force: bool) -> AbstractContextManager[object]:
+        return self.device.transport.claim(reads=self.reads, writes=self.writes, force=force)
+
+    def check_unchanged(self) -> None:
+        pass
+
+
+class Loop(Protocol):
+    """The part of a run that writes."""
+
+    moves: bool  # whether it is a move
+
+    def carry_out(self, run: Run) -> Failure | None:
+        """Do all that is left of the job, or return why not."""
+
+    def explain(self, run: Run, failure: Failure) -> Failure:
+        """Complete a failure with the state of each block, and with advice on how to go on."""
+
+
+class Run:
+    """Planned copies that are ready to go, and the owner of their state. Only `execute` writes."""
+
+    def __init__(
+        self,
+        device: Device,
+        plans: list[Plan],
+        options: CopyOptions,
+        listener: Listener,
+        loop: Loop,
+        journal: Journal | None = None,
+        claim: Claim | None = None,
+    ) -> None:
+        self.device = device
+        self.plans = plans
+        self.options = options
+        self.listener = listener
+        self.moves = loop.moves
+        self.checkpointer = Checkpointer(device, plans, journal)
+        # Asked now, because after a failure the device may not answer.
+        volatile = not options.raw and has_volatile_cache(device)
+        self.account = RunAccount(plans, self.checkpointer, volatile_cache=volatile)
+        self.total = sum(plan.blocks for plan in plans)
+        self.resumed = self.account.done
+        self.spot_checks = wants_spot_check(device, options.spot_check)
+        self.say_once = cache(listener.say)
+        self.engine = Engine(device, self.say_once)
+        # Reads that check a copy go here, so that they do not count among the job's commands.
+        self.checking_engine = Engine(device, self.say_once, self.engine.stop)
+        self._loop = loop
+        self._claim = claim or self._whole_namespaces()
+        self._spot = SpotChecker(device)
+        self._seconds = 0.0
+
+    @property
+    def remaining(self) -> list[Plan]:
+        """The plans that no earlier run has finished."""
+        return self.plans[self.checkpointer.start.job :]
+
+    def dry_run(self) -> Result:
+        """Return the result of sending nothing."""
+        return Result(
+            blocks_total=self.total,
+            blocks_copied=self.resumed,
+            blocks_resumed=self.resumed,
+            command_count=sum(plan.command_count for plan in self.plans),
+        )
+
+    def execute(self) -> Result:
+        """Run the copies. Raises only before the first write; later failures are in the result."""
+        failure = None
+        with ExitStack() as held:
+            self._get_ready(held)
+            try:
+                # What is held is given back in here, since that too can fail or be interrupted.
+                with held.pop_all():
+                    failure = self._loop.carry_out(self)
+            except KeyboardInterrupt:
+                failure = failure or INTERRUPTED
+            except NvmeCopyError as error:
+                failure = failure or Failure.from_error(error)
+            except MemoryError:
+                message = "This host ran out of memory. Try a lower --queue-depth."
+                failure = failure or Failure(kind=FailureKind.TRANSPORT, message=message)
+        return _despite_interrupts(lambda: self._result(failure))
+
+    def _get_ready(self, held: ExitStack) -> None:
+        """Take all that the run holds while it lasts, and make the last checks before it writes."""
+        held.enter_context(self.device.exclusive())
+        held.enter_context(self._claim.claim(self.options.force))
+        if self.remaining:
+            self.listener.confirm()
+        # The user may have taken long to answer, so what can change is checked from here on.
+        self._claim.check_unchanged()
+        held.enter_context(self.engine.stop.on_signals())
+        held.enter_context(self.checkpointer.running(self.account.reached))
+        self._enable_formats(held)
+
+    def _whole_namespaces(self) -> Claim:
+        # --verify reads the finished copies too.
+        read = self.plans if self.options.verify else self.remaining
+        reads = {nsid for plan in read for nsid in plan.namespaces}
+        writes = {plan.nsid for plan in self.remaining}
+        return _WholeNamespaces(self.device, reads, writes)
+
+    def _enable_formats(self, held: ExitStack) -> None:
+        """Borrow the bits of CDFE that the copies need, or with --via auto do without them."""
+        mask = 0
+        for plan in self.remaining:
+            mask |= plan.cdfe
+        left_over = self.checkpointer.cdfe
+        note = self.checkpointer.note_cdfe
+        say = self.listener.say
+        try:
+            held.enter_context(formats_enabled(self.device, mask, left_over, say, note))
+        except (DeviceError, TransportError) as error:
+            if error.lost or self.options.via != Via.AUTO:
+                error.add_context(before="CDFE cannot be set, so nothing was written.")
+                if not error.lost:
+                    error.hint = error.hint or "--via host needs no CDFE."
+                raise
+            error.hint = ""
+            say(f"Copying through the host, because CDFE cannot be set. {error}")
+            self.use_host([index for index, plan in enumerate(self.plans) if plan.cdfe])
+
+    # What the loops use.
+
+    @property
+    def spot(self) -> SpotChecker:
+        """The spot check, which lasts through all copies of the run."""
+        return self._spot
+
+    def copy(self, executor: Executor, *, before: int) -> Outcome:
+        """Run an executor, and report its progress as coming after `before` blocks of the run."""
+
+        def progress() -> None:
+            self.listener.progress(Phase.COPYING, before + executor.ledger.done, self.total)
+
+        return executor.run(progress, self.listener.interval)
+
+    def verify(self, verifier: Verifier, *, before: int) -> Failure | None:
+        """Run a verifier, and report its progress as coming after `before` blocks of the run."""
+
+        def progress() -> None:
+            self.listener.progress(Phase.VERIFYING, before + verifier.reached, self.total)
+
+        return verifier.run(self.options.queue_depth, progress)
+
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        """Count the time within the block as that of the transfer."""
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._seconds += time.perf_counter() - started
+
+    def use_host(self, indices: Collection[int]) -> None:
+        """Send these copies through the host from now on. Raises InputError if it cannot."""
+        for index in indices:
+            check_host_can(self.device, self.plans[index])
+            self.plans[index] = self.plans[index]._replace(via=Via.HOST)
+
+    def host_takes_over(self, false_success: Failure, indices: Collection[int]) -> bool:
+        """With --via auto, give these copies to the host path. Returns whether it has them."""
+        if self.options.via != Via.AUTO:
+            return False
+        try:
+            self.use_host(indices)
+        except InputError as error:
+            self.listener.say(f"The host path cannot take over. {error}")
+            return False
+        message = false_success.message
+        self.listener.say(f"{message} The host path redoes those blocks, and the rest.")
+        return True
+
+    # The result.
+
+    def _result(self, failure: Failure | None) -> Result:
+        if failure:
+            failure = self._loop.explain(self, failure)
+        unverified = self.account.unverified() if self.options.verify else ()
+        spot_outcome = self._spot.outcome
+        return Result(
+            blocks_total=self.total,
+            blocks_copied=self.account.done,
+            blocks_resumed=self.resumed,
+            bytes_moved=self.account.bytes_moved,
+            command_count=self.engine.latencies.count,
+            seconds=self._seconds,
+            latency=self.engine.latencies.percentiles(),
+            verified=self._verified(failure, complete=not unverified),
+            unverified=unverified,
+            spot_check=spot_outcome.value if spot_outcome else None,
+            unchecked=tuple(each.sentence for each in self._spot.unproven),
+            failure=failure,
+        )
+
+    def _verified(self, failure: Failure | None, *, complete: bool) -> bool | None:
+        """True if every block was compared and agreed, False if one differed, and else None."""
+        if not self.options.verify:
+            return None
+        if failure:
+            return False if failure.kind == FailureKind.MISMATCH else None
+        return True if complete else None
+
+
+def _despite_interrupts(work: Callable[[], T]) -> T:
+    """Repeat `work` until no Ctrl-C cuts it short.
+
+    A late one has nothing left to stop, and would pass for one that came before the first write.
+    """
+    while True:
+        with suppress(KeyboardInterrupt):
+            return work()
