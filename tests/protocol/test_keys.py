@@ -6,7 +6,7 @@ from nvmecopy.errors import InputError
 from nvmecopy.protocol.fabrics import psk
 from nvmecopy.protocol.fabrics.keys import DHCHAP_FORMAT, TLS_FORMAT, parse_key
 from nvmecopy.text.redaction import hide_secrets
-from tests.protocol.helpers import HOST, LAB, SECRETS, SHA384_TLS_KEY, TLS_KEY
+from tests.protocol.helpers import HOST, LAB, SECRETS, TLS_KEY
 
 KEY = parse_key(TLS_KEY, TLS_FORMAT, "here")
 
@@ -44,7 +44,7 @@ def test_the_identity_is_that_of_each_libnvme():
     assert new == f"NVMe1R01 {HOST} {LAB} GYIqq3snsidECY345yYa5kHtmW6Av0ek8Tj9Hc+VnGw="
     assert psk.parse_identity(new, [LAB]) == (HOST, LAB, 1)
     assert psk.parse_identity(f"NVMe0R01  {LAB}", [LAB]) == ("", LAB, 0)
-    assert psk.parse_identity(f"NVMe0R02 {HOST} {LAB}", [LAB]) is None
+    assert psk.parse_identity(f"NVMe0G01 {HOST} {LAB}", [LAB]) is None
 
 
 @pytest.mark.parametrize(
@@ -62,12 +62,22 @@ def test_the_psk_is_that_of_other_implementations(version, compat, expected):
     assert psk.derive(KEY, HOST, LAB, version, compat=compat).key.secret.hex() == expected
 
 
-def test_what_python_cannot_do_is_said():
-    with pytest.raises(InputError, match="SHA-384 key"):
-        psk.check_usable(parse_key(SHA384_TLS_KEY, TLS_FORMAT, "here"))
-    assert [each.identity[:5] for each in psk.offers(KEY, "n" * 200, LAB)] == ["NVMe0"] * 2
-    with pytest.raises(InputError, match="shorter host NQN"):
-        psk.offers(KEY, "n" * 223, LAB)
+def test_long_names_have_only_identities_of_version_1():
+    assert [each.identity[:5] for each in psk.offers(KEY, "n" * 200, LAB)][2:] == ["NVMe0"] * 2
+    assert [each.identity[:5] for each in psk.offers(KEY, "n" * 223, LAB)] == ["NVMe1"] * 2
+
+
+@pytest.mark.parametrize("form", ["{}", '"{}"', '"{}",'])
+def test_a_secret_may_be_copied_from_json_with_its_escapes(form):
+    escaped = form.format(SECRETS[2].replace("/", "\\/"))
+    assert parse_key(escaped, DHCHAP_FORMAT, "here") == parse_key(SECRETS[2], DHCHAP_FORMAT, "here")
+
+
+@pytest.mark.parametrize("identity", [f"NVMe0R01 {HOST} {LAB}", f"NVMe1R02 {HOST} {LAB} bm8="])
+def test_a_line_exported_from_the_keyring_is_not_taken_for_a_key(identity):
+    with pytest.raises(InputError, match=r"derived PSK.* Give the configured key") as caught:
+        parse_key(f"{identity} {TLS_KEY}\n", TLS_FORMAT, "here")
+    assert TLS_KEY[16:24] not in str(caught.value)
 
 
 @pytest.mark.parametrize(

@@ -6,13 +6,11 @@ from nvmecopy.host.device import Device
 from nvmecopy.sim.subsystem import open_subsystem
 from nvmecopy.transport.base import Options
 from tests.protocol.helpers import TLS_KEY
-from tests.transport.helpers import needs_psk, secured
+from tests.transport.helpers import secured
 from tests.transport.pci.fake_function import FakeFunction
 
 
-@pytest.fixture(
-    params=["sim", "tcp", "tcp with digests", pytest.param("tls", marks=needs_psk), "pci"]
-)
+@pytest.fixture(params=["sim", "tcp", "tcp with digests", "tls", "pci"])
 def connect(request, tmp_path):
     """Opens a device over each transport, for the contract. It has the `subsystem` behind it."""
 

@@ -1,11 +1,8 @@
 """A simulator served on a free loopback port."""
 
-import ssl
 import subprocess
 import sys
 from contextlib import closing, contextmanager
-
-import pytest
 
 from nvmecopy.sim.server.fabric import Fabric
 from nvmecopy.sim.server.listener import Server
@@ -15,9 +12,6 @@ from nvmecopy.sim.subsystem import open_subsystem
 from nvmecopy.transport.base import Options
 from nvmecopy.transport.tcp.address import Address
 from nvmecopy.transport.tcp.key_sources import load_keys
-
-# CI runs these on Python 3.13 too.
-needs_psk = pytest.mark.skipif(not hasattr(ssl, "HAS_PSK"), reason="TLS needs Python 3.13")
 
 
 class Notes(ServerLog):

@@ -7,6 +7,7 @@ here shows any part of a secret.
 from __future__ import annotations
 
 import binascii
+import re
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from nvmecopy.errors import InputError
 
 HASHES = {1: "sha256", 2: "sha384", 3: "sha512"}  # by the number that keys and messages use
 _CRC_SIZE = 4
+# How a line starts that was exported from the kernel's keyring: with a PSK's identity.
+_EXPORTED = re.compile(r"(?i)NVMe\d[RG]\d\d.*NVMeTLSkey")
 
 
 class KeyFormat(NamedTuple):
@@ -37,6 +40,8 @@ class Key:
     hash: int
     place: str = ""  # the flag or variable that gave it, for messages
     path: str = ""  # the file that held it, if any
+    identity: str = ""  # for TLS: the identity whose PSK the secret may be already
+    optional: bool = False  # the user did not give it, so a target may leave it unused
 
 
 class Keys(NamedTuple):
@@ -51,17 +56,11 @@ def parse_key(text: str, kind: KeyFormat, place: str, path: str = "") -> Key:
     """Read a key. Raises InputError, which says whether it is of the wrong kind or damaged."""
     where = f"{place} ({path})" if path else place
     unwrapped = "".join(text.split())  # mail and terminals break long lines
-    prefix, *parts = unwrapped.strip("'\"").removesuffix(":").split(":")
+    unescaped = unwrapped.replace("\\/", "/")  # as JSON may write a slash
+    bare = unescaped.removesuffix(",").strip("'\"")
+    prefix, *parts = bare.removesuffix(":").split(":")
     if prefix.lower() != kind.prefix.lower():
-        for other in (DHCHAP_FORMAT, TLS_FORMAT):
-            if prefix.lower() == other.prefix.lower():
-                raise InputError(f"{where}: this is {other.title}. Give {kind.title} here.")
-        advice = f"'{kind.maker}' makes one."
-        if not path:
-            advice += " To read one from a file, write @FILE."
-        raise InputError(
-            f"{where}: this is not {kind.title}, which starts with {kind.prefix}. {advice}"
-        )
+        raise InputError(f"{where}: {_wrong_kind(bare, kind, in_file=bool(path))}")
 
     def damaged(cause: str) -> InputError:
         return InputError(f"{where}: the key is damaged: {cause}. Copy it again, whole.")
@@ -81,4 +80,24 @@ def parse_key(text: str, kind: KeyFormat, place: str, path: str = "") -> Key:
         raise damaged(f"a secret does not have {len(secret)} bytes")
     if binascii.crc32(secret) != int.from_bytes(crc, "little"):
         raise damaged("its checksum does not match")
-    return Key(secret, int(parts[0]), place, path)
+    number = int(parts[0])
+    if kind is TLS_FORMAT and number and len(secret) != kind.sizes[number - 1]:
+        raise damaged(f"its hash, {parts[0]}, does not go with a secret of {len(secret)} bytes")
+    return Key(secret, number, place, path)
+
+
+def _wrong_kind(text: str, kind: KeyFormat, *, in_file: bool) -> str:
+    """Say what a text is that does not start as a key of `kind` does, and what to give instead."""
+    if _EXPORTED.match(text):
+        return (
+            "this is an identity and its derived PSK, as exported from the kernel's keyring. The "
+            "key in it is not the configured key, so cutting it out will not help. Give the "
+            f"configured key, as '{kind.maker}' printed it."
+        )
+    for other in (DHCHAP_FORMAT, TLS_FORMAT):
+        if text.partition(":")[0].lower() == other.prefix.lower():
+            return f"this is {other.title}. Give {kind.title} here."
+    advice = f"'{kind.maker}' makes one."
+    if not in_file:
+        advice += " To read one from a file, write @FILE."
+    return f"this is not {kind.title}, which starts with {kind.prefix}. {advice}"

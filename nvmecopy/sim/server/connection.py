@@ -30,6 +30,7 @@ from nvmecopy.protocol.fabrics.pdu import (
     looks_like_tls,
     termination,
 )
+from nvmecopy.protocol.fabrics.tls import TlsError
 from nvmecopy.protocol.opcodes import returns_data, sends_data
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.server.association import Answer, Association, Seat, refusal
@@ -58,7 +59,7 @@ class _Waiting(NamedTuple):
 
 
 class Connection:
-    """One TCP connection, which only its own thread reads and writes, as OpenSSL requires.
+    """One TCP connection, which only its own thread reads and writes.
 
     Commands run one at a time, in the order in which their data is complete.
     """
@@ -72,7 +73,7 @@ class Connection:
         key = fabric.security.keys.tls
         compat = fabric.security.tls_compat
         self._tls = TlsTarget(key, fabric.nqn, compat=compat) if key else None
-        self._socket = self._tls.wrap(peer) if self._tls else peer
+        self._socket = peer
         self._authenticator: Authenticator | None = None  # once Connect has asked for it
         self._admitted = False  # connected, and authenticated if need be
         self._framer = Framer(MAXH2CDATA)
@@ -94,8 +95,7 @@ class Connection:
         """End the connection, from any thread."""
         self._dropped = True
         with suppress(OSError):
-            # An SSLSocket's own method would take TLS away from under the connection's thread.
-            socket.socket.shutdown(self._socket, socket.SHUT_RDWR)
+            self._socket.shutdown(socket.SHUT_RDWR)
 
     def post(self, cid: int, answer: Answer) -> None:
         """Complete an Asynchronous Event Request within a tick, from any thread."""
@@ -110,10 +110,10 @@ class Connection:
             self._output += termination(PduType.C2H_TERM_REQ, error)
         except _Ended as reason:
             self._note(str(reason))
-        except OSError as error:
-            # Hosts end a connection with a reset as a matter of course. Only ssl gives a reason.
-            if self._tls and (cause := getattr(error, "reason", None)):
-                self._note(self._tls_failure(self._tls, cause))
+        except TlsError as error:
+            self._note(self._tls_failure(str(error)))
+        except OSError:
+            pass  # hosts end a connection with a reset as a matter of course
         finally:
             with suppress(OSError, _Ended):
                 self._flush()
@@ -122,11 +122,12 @@ class Connection:
                 self._fabric.leave(self._seat)
             self._socket.close()
 
-    def _tls_failure(self, tls: TlsTarget, reason: str) -> str:
-        if reason == "WRONG_VERSION_NUMBER" and self._encoder is None:
+    def _tls_failure(self, reason: str) -> str:
+        if self._tls is None or self._encoder:
+            return f"TLS failed ({reason})"
+        if reason == "wrong version number":
             return "it did not start with TLS, which this target requires"
-        words = reason.lower().replace("_", " ")
-        return f"TLS failed ({words})" + ("" if self._encoder else f": {tls.doubt}")
+        return f"TLS failed ({reason}): {self._tls.doubt}"
 
     def _note(self, reason: str) -> None:
         if reason and not self._dropped:
@@ -135,7 +136,9 @@ class Connection:
     def _run(self) -> None:
         while not self._dropped:
             while self._events and self._encoder:
-                self._send(self._encoder.response(self._cqe(*self._events.popleft())))
+                cid, answer = self._events.popleft()
+                self._output += self._encoder.response(self._cqe(cid, answer))
+                self._flush()
             try:
                 chunk = self._socket.recv(_CHUNK)
             except TimeoutError:
@@ -145,10 +148,13 @@ class Connection:
                 if self._authenticator and not self._admitted:
                     raise _Ended("it left without authenticating")
                 return
-            self._framer.feed(chunk)
+            self._framer.feed(self._tls.session.decrypt(chunk) if self._tls else chunk)
             if self._encoder is None and looks_like_tls(self._framer.unframed):
                 raise _Ended("it asked for TLS, and this target has no --tls-key")
             self._work()
+            if self._tls and self._tls.session.ended:
+                self._tls.session.check()
+                return
             if self._admitted:
                 self._heard = time.monotonic()
             else:
@@ -179,12 +185,16 @@ class Connection:
             raise _Ended(f"it did not {what} within {STALL_SECONDS:g} s")
 
     def _flush(self) -> None:
-        if self._output:
-            output = self._output
-            self._output = bytearray()
-            self._send(output)
+        """Send the waiting PDUs, and whatever TLS itself has to say."""
+        output = bytes(self._output)
+        self._output.clear()
+        if self._tls:
+            if output:
+                self._tls.session.encrypt(output)
+            output = self._tls.session.outgoing()
+        self._send(output)
 
-    def _send(self, raw: bytes | bytearray) -> None:
+    def _send(self, raw: bytes) -> None:
         rest = memoryview(raw)
         moved = time.monotonic()
         while rest:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import socket
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from nvmecopy.errors import InputError
-from nvmecopy.protocol.fabrics import commands
+from nvmecopy.protocol.fabrics import commands, psk
 from nvmecopy.protocol.fabrics.commands import (
     AuthenticationReceive,
     AuthenticationSend,
@@ -15,13 +13,11 @@ from nvmecopy.protocol.fabrics.commands import (
 )
 from nvmecopy.protocol.fabrics.dhchap import ControllerTransactions, DhchapTerms
 from nvmecopy.protocol.fabrics.keys import Key, Keys
+from nvmecopy.protocol.fabrics.tls import TargetSession
 from nvmecopy.protocol.opcodes import FABRICS
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.server.association import Answer, refusal
 from nvmecopy.text.wording import quote
-
-if TYPE_CHECKING:
-    from nvmecopy.protocol.fabrics.psk import Psk
 
 
 class Security(NamedTuple):
@@ -70,34 +66,28 @@ class TlsTarget:
         self._compat = compat
         self._subnqns = nqn, commands.DISCOVERY_NQN
         self.nqns: tuple[str, str] | None = None  # the host and the subsystem in the identity
-        self.doubt = "it offered no pre-shared key for SHA-256"  # why a handshake would fail
+        self._hash_name = psk.hash_of(key).upper().replace("SHA", "SHA-")
+        # Why the handshake would fail, as far as it has come.
+        self.doubt = f"it offered no pre-shared key for {self._hash_name}"
+        self.session = TargetSession(key, self._find)
 
-    def wrap(self, peer: socket.socket) -> socket.socket:
-        """Take a connection over. The first read from the result does the handshake."""
-        from nvmecopy.protocol.fabrics import psk  # noqa: PLC0415 (ssl is slow to load)
-
-        context = psk.target_context(self._find)
-        return context.wrap_socket(peer, server_side=True, do_handshake_on_connect=False)
-
-    def _find(self, identity: str) -> Psk | None:
-        from nvmecopy.protocol.fabrics import psk  # noqa: PLC0415 (ssl is slow to load)
-
-        named = psk.parse_identity(identity, self._subnqns)
+    def _find(self, identity: str) -> psk.Psk | None:
         self.doubt = (
-            f"its identity, {quote(identity, 255)}, is not for a SHA-256 key of this target"
+            f"its identity, {quote(identity, 255)}, is not for a {self._hash_name} key of this "
+            "target"
         )
+        named = psk.parse_identity(identity, self._subnqns)
         if named is None:
             return None
-        try:
-            both = [
-                psk.derive(self._key, *named, compat=c) for c in (self._compat, not self._compat)
-            ]
-        except InputError:
-            return None
-        fitting = [each for each in both if each.identity == identity]
-        self.nqns = named[:2]
-        self.doubt = f"the host {named[0]!r} has another key"
-        if len(fitting) > 1:
+        hostnqn, subnqn, version = named
+        fitting = []
+        for compat in (self._compat, not self._compat):
+            derived = psk.derive(self._key, hostnqn, subnqn, version, compat=compat)
+            if derived and derived.identity == identity:
+                fitting.append(derived)
+        self.nqns = hostnqn, subnqn
+        self.doubt = f"the host {hostnqn!r} has another key"
+        if len(fitting) > 1:  # the identity does not show which derivation the host used
             advice = "without" if self._compat else "with"
             self.doubt += f", or needs a target {advice} --tls-compat"
         return fitting[0] if fitting else None

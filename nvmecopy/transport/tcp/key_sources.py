@@ -6,6 +6,7 @@ import os
 
 from nvmecopy.errors import InputError
 from nvmecopy.files import read_start
+from nvmecopy.protocol.fabrics import libssl
 from nvmecopy.protocol.fabrics.keys import (
     DHCHAP_FORMAT,
     TLS_FORMAT,
@@ -40,9 +41,7 @@ def load_keys(options: Options) -> Keys:
             f"{FLAGS[0]} too."
         )
     if keys.tls:
-        from nvmecopy.protocol.fabrics import psk  # noqa: PLC0415 (ssl is slow to load)
-
-        psk.check_usable(keys.tls)
+        libssl.load()  # so that a system without it is told before anything connects
     return keys
 
 

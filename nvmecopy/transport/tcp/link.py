@@ -25,13 +25,18 @@ from nvmecopy.protocol.fabrics.pdu import (
 from nvmecopy.transport.base import Options
 from nvmecopy.transport.tcp.address import Address
 from nvmecopy.transport.tcp.stream import Stream
+from nvmecopy.transport.tcp.tls import TlsHost
 
 MAX_DATA = 16 << 20  # in one command
 _NUMERIC = socket.NI_NUMERICHOST | socket.NI_NUMERICSERV
 _GIVE_TLS_KEY = "give its key with --tls-key @FILE."
 
 
-class Refused(TransportError):
+class Unreachable(TransportError):
+    """No TCP connection came about, so neither names nor keys are to blame."""
+
+
+class Refused(Unreachable):
     """Nothing listens on the port."""
 
 
@@ -51,19 +56,14 @@ class Dialer:
         self._host = address.host
         self._port = address.port or IO_PORT
         self._request = IcReq(hdgst=options.header_digest, ddgst=options.data_digest)
-        self._tls = None
-        self._stream = Stream
-        if key:
-            from nvmecopy.transport.tcp import tls  # noqa: PLC0415 (ssl is slow to load)
-
-            self._tls = tls.TlsHost(key, hostnqn, address.nqn)
-            self._stream = tls.TlsStream
+        self._tls = TlsHost(key, hostnqn, address.nqn) if key else None
 
     def open(self, name: str, timeout: float) -> Link:
         """Open the next connection. `name` is the device's, for messages."""
         try:
             dial = partial(self._dial, timeout)
-            return self._agree(self._tls.connect(dial) if self._tls else dial(), timeout)
+            stream = self._tls.connect(dial, timeout) if self._tls else Stream(dial())
+            return self._agree(stream, timeout)
         except TransportError as error:
             error.add_context(before=f"{name}:")
             error.sent = False
@@ -77,51 +77,39 @@ class Dialer:
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         except socket.gaierror as error:
             message = f"cannot find the host {self._host}: {error.strerror}. Check its name."
-            raise TransportError(message) from None
+            raise Unreachable(message) from None
         except OSError as error:
-            kind = Refused if isinstance(error, ConnectionRefusedError) else TransportError
+            kind = Refused if isinstance(error, ConnectionRefusedError) else Unreachable
             raise kind(
                 f"cannot connect to port {self._port}: {error.strerror or error}. Check the "
                 "address, and that the target is running."
             ) from None
         return connection
 
-    def _agree(self, connection: socket.socket, timeout: float) -> Link:
+    def _agree(self, stream: Stream, timeout: float) -> Link:
         try:
             framer = Framer(0)  # or a trickle of data could outlast the timeout
-            response = _exchange(connection, framer, self._request, timeout, bool(self._tls))
+            response = _exchange(stream, framer, self._request, timeout, bool(self._tls))
             _check_terms(self._request, response)
         except BaseException:
-            connection.close()
+            stream.close(discard=False)
             raise
         framer.limit = MAX_DATA
         framer.digests = response.digests
         encoder = Encoder(response.digests, response.cpda)
-        return Link(self._stream(connection), framer, encoder, response.maxh2cdata)
+        return Link(stream, framer, encoder, response.maxh2cdata)
 
 
 def describe_termination(pdu: Pdu) -> str:
     return f"the target ended the connection, reporting: {pdu.header}. Check its log."
 
 
-def _exchange(
-    connection: socket.socket, framer: Framer, request: IcReq, timeout: float, tls: bool
-) -> IcResp:
+def _exchange(stream: Stream, framer: Framer, request: IcReq, timeout: float, tls: bool) -> IcResp:
     """Send ICReq, and return the ICResp."""
     doubt = "" if tls else f" If it requires TLS, {_GIVE_TLS_KEY}"
-    deadline = time.monotonic() + timeout
-    pdu = None
     try:
-        connection.sendall(bytes(request))
-        while pdu is None:
-            connection.settimeout(max(deadline - time.monotonic(), 0.001))
-            chunk = connection.recv(max(IcResp.SIZE - len(framer.unframed), 1))
-            if not chunk:
-                raise ConnectionResetError
-            framer.feed(chunk)
-            if looks_like_tls(framer.unframed):
-                raise TransportError(f"the target requires TLS: {_GIVE_TLS_KEY}")
-            pdu = framer.take()
+        stream.unsent.append(bytes(request))
+        pdu = _first_pdu(stream, framer, time.monotonic() + timeout)
     except PduError as error:
         raise TransportError(f"this is not NVMe/TCP: it sent {error}. Check the port.") from None
     except TimeoutError:
@@ -138,6 +126,24 @@ def _exchange(
     if pdu.type != PduType.IC_RESP:
         raise TransportError(f"the target sent {pdu.name} in place of ICResp. Check the port.")
     return IcResp.decode(pdu.raw)
+
+
+def _first_pdu(stream: Stream, framer: Framer, deadline: float) -> Pdu:
+    """Send what is unsent, and wait for one PDU."""
+    while True:
+        stream.flush()
+        seconds = deadline - time.monotonic()
+        if seconds <= 0:
+            raise TimeoutError
+        if stream.wait(seconds) and not stream.fill():
+            raise ConnectionResetError
+        received = stream.received[stream.start : stream.end]
+        if looks_like_tls(received):
+            raise TransportError(f"the target requires TLS: {_GIVE_TLS_KEY}")
+        if fields := framer.peek(received):
+            kind, flags, hlen, pdo, plen = fields
+            stream.start += plen
+            return Pdu(kind, flags, hlen, pdo, bytes(received[:plen]))
 
 
 def _check_terms(request: IcReq, response: IcResp) -> None:

@@ -113,7 +113,7 @@ class Queue:
         self._pending: dict[int, _InFlight] = {}  # oldest first
         self._abandoned: set[int] = set()  # command identifiers
         self._reaped: list[tuple[int, Outcome]] = []
-        self._queued = 0  # bytes given to the stream, since the start
+        self._queued = link.stream.written  # bytes given to the stream, since the start
         self._clock = 0.0
         self._ticked = monotonic()
 

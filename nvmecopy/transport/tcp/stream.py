@@ -6,7 +6,7 @@ import select
 import socket
 import struct
 from contextlib import suppress
-from time import perf_counter
+from time import perf_counter, thread_time
 
 from nvmecopy.protocol.fabrics.pdu import Buffer
 
@@ -62,10 +62,11 @@ class Stream:
     def _poll_awake(self, poll: select.poll) -> bool:
         """Watch the socket for a moment without sleeping, and say whether it became ready."""
         began = perf_counter()
+        cpu_before = thread_time()  # on a busy machine, less passes of this than of the clock
         ready = poll.poll(0)
         while not ready and perf_counter() - began < _AWAKE:
             ready = poll.poll(0)
-        self.polled_seconds += perf_counter() - began
+        self.polled_seconds += thread_time() - cpu_before
         return bool(ready)
 
     def flush(self) -> None:

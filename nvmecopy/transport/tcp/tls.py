@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import socket
-import ssl
+import time
 from collections.abc import Callable
 
 from nvmecopy.errors import TransportError
 from nvmecopy.protocol.fabrics import psk
 from nvmecopy.protocol.fabrics.keys import Key
+from nvmecopy.protocol.fabrics.tls import RECORD_SIZE, HostSession, TlsError
+from nvmecopy.transport.interrupt import HeldInterrupt
 from nvmecopy.transport.tcp.stream import Stream
 
-_WOULD_BLOCK = (ssl.SSLWantReadError, ssl.SSLWantWriteError)
-_RECORD = 16 << 10  # the most data in one TLS record
+_CHUNK = 1 << 18  # bytes taken from the socket at once
 
 
 class TlsHost:
@@ -23,20 +24,20 @@ class TlsHost:
         self._nqns = (hostnqn, subnqn)
         self._offers = psk.offers(key, hostnqn, subnqn)
 
-    def connect(self, dial: Callable[[], socket.socket]) -> ssl.SSLSocket:
+    def connect(self, dial: Callable[[], socket.socket], timeout: float) -> TlsStream:
         """Return a connection whose peer has proved that it has the key."""
         refused = False
         for offer in self._offers:
+            connection = dial()
             try:
-                with dial() as plain:  # wrapping takes the connection out of it
-                    secured = psk.host_context(offer).wrap_socket(plain)
+                secured = _shake_hands(connection, offer, timeout)
             except TimeoutError:
                 raise TransportError(
                     "the TLS handshake got no answer. Check that the port serves TLS, or raise "
                     "--timeout."
                 ) from None
             except OSError as error:
-                refused |= "ALERT" in (getattr(error, "reason", None) or "")
+                refused |= isinstance(error, TlsError) and "alert" in str(error)
             else:
                 self._offers = [offer]
                 return secured
@@ -52,40 +53,80 @@ class TlsHost:
         )
 
 
-class TlsStream(Stream):
-    """A connection under TLS, where each call moves at most one record."""
+def _shake_hands(connection: socket.socket, offer: psk.Psk, timeout: float) -> TlsStream:
+    """Secure a connection, or close it and raise OSError."""
+    deadline = time.monotonic() + timeout
+    try:
+        session = HostSession(offer)
+        arrived = b""
+        while True:
+            with HeldInterrupt():  # Ctrl-C would be lost within a callback from OpenSSL
+                early = session.decrypt(arrived)
+            connection.sendall(session.outgoing())
+            if session.established:
+                return TlsStream(connection, session, early)
+            connection.settimeout(max(deadline - time.monotonic(), 0.001))
+            arrived = connection.recv(_CHUNK)
+            if not arrived:
+                raise ConnectionResetError
+    except BaseException:
+        connection.close()
+        raise
 
-    socket: ssl.SSLSocket
-    _undrained = False  # OpenSSL may hold more, which the socket does not show
+
+class TlsStream(Stream):
+    """A connection under TLS.
+
+    Data counts as written when the system has taken its whole record, because the target can
+    decrypt no part of a record before that.
+    """
+
+    def __init__(self, connection: socket.socket, session: HostSession, early: bytes) -> None:
+        """`early` is any data that came with the end of the handshake."""
+        super().__init__(connection)
+        self._session = session
+        self._decrypted = memoryview(early)  # not yet moved to `received`
+        self._record = memoryview(b"")  # what is left to send of the record under way
+        self._record_data = 0  # how many bytes from the front of `unsent` that record holds
 
     def wait(self, seconds: float) -> bool:
-        return self._undrained or super().wait(seconds)
+        # The socket does not show what has been taken from it already.
+        if self._decrypted or self._session.ended:
+            return True
+        return super().wait(seconds)
 
     def _send(self) -> int:
-        unsent = self.unsent
-        # A header shares its record with what follows. After a refusal OpenSSL wants the same
-        # bytes again, and they stay at the front.
-        while len(unsent) > 1 and len(unsent[0]) < _RECORD:
-            unsent[:2] = [b"".join(unsent[:2])]
+        if not self._record:
+            self._encrypt_record()
         try:
-            return self.socket.send(unsent[0])
-        except _WOULD_BLOCK:
+            self._record = self._record[self.socket.send(self._record) :]
+        except BlockingIOError:
             return 0
+        return 0 if self._record else self._record_data
+
+    def _encrypt_record(self) -> None:
+        data = bytearray()
+        for part in self.unsent:
+            data += memoryview(part)[: RECORD_SIZE - len(data)]
+            if len(data) == RECORD_SIZE:
+                break
+        self._session.encrypt(bytes(data))
+        self._record = memoryview(self._session.outgoing())
+        self._record_data = len(data)
 
     def _receive(self, room: memoryview) -> int | None:
-        filled = 0
-        self._undrained = False
-        try:
-            while filled < len(room):
-                count = self.socket.recv_into(room[filled:])
-                if not count:
-                    self._undrained = True  # so that the next turn meets the end too
-                    return filled
-                filled += count
-        except _WOULD_BLOCK:
-            return filled or None
-        except OSError:
-            if not filled:  # or first the completions that came before the fault
-                raise
-        self._undrained = True
-        return filled
+        if not self._decrypted:
+            if self._session.ended:
+                self._session.check()
+                return 0
+            try:
+                arrived = self.socket.recv(_CHUNK)
+            except BlockingIOError:
+                return None
+            if not arrived:
+                return 0
+            self._decrypted = memoryview(self._session.decrypt(arrived))
+        count = min(len(room), len(self._decrypted))
+        room[:count] = self._decrypted[:count]
+        self._decrypted = self._decrypted[count:]
+        return count or None

@@ -19,9 +19,10 @@ from nvmecopy.protocol.fabrics.commands import (
 from nvmecopy.protocol.fabrics.dhchap import HostTransaction, prime
 from nvmecopy.sim.server import connection
 from nvmecopy.transport.base import Options
+from nvmecopy.transport.tcp.tls import _shake_hands
 from tests.protocol.helpers import SECRETS, TLS_KEY
 from tests.sim.server.raw_host import HOST, RawHost
-from tests.transport.helpers import needs_psk, secured
+from tests.transport.helpers import secured
 from tests.transport.sockets import until
 
 REQUIRED = 0x191
@@ -168,7 +169,6 @@ def test_a_handshake_that_never_ends_is_dropped_however_busy(target, impatient):
     until(lambda: any("did not authenticate within" in note for note in target.notes))
 
 
-@needs_psk
 @pytest.mark.parametrize("sent", [b"", b"\x16\x03\x01\x02\x00\x01", b"\x16\x03\x01\x00\x04abcd"])
 def test_a_stalled_or_broken_tls_handshake_holds_up_nobody(impatient, sent):
     with (
@@ -182,11 +182,29 @@ def test_a_stalled_or_broken_tls_handshake_holds_up_nobody(impatient, sent):
             device.require(Read(nsid=1), read=512)
 
 
-@needs_psk
+class SecuredSocket:
+    """As much of a socket as RawHost needs, under TLS."""
+
+    def __init__(self, plain, offer):
+        self._stream = _shake_hands(plain, offer, 10)
+        self.close = plain.close
+
+    def sendall(self, data):
+        self._stream.unsent.append(data)
+        self._stream.flush()
+
+    def recv(self, _size):
+        stream = self._stream
+        assert stream.wait(10) and stream.fill()
+        data = bytes(stream.received[stream.start : stream.end])
+        stream.start = stream.end
+        return data
+
+
 def test_connect_must_name_the_host_of_the_tls_identity():
     with secured(tls=TLS_KEY) as target:
         host = RawHost(target)
         offer = psk.derive(target.keys.tls, HOST, target.fabric.nqn, 1, compat=False)
-        host.socket = psk.host_context(offer).wrap_socket(host.socket)
+        host.socket = SecuredSocket(host.socket, offer)
         assert host.greet().connect(hostnqn="nqn.other").status.code == 0x184
         assert host.connect().status.ok

@@ -1,14 +1,13 @@
 """DH-HMAC-CHAP and TLS between our host and the served simulator, and where secrets go."""
 
-import ssl
-
 import pytest
 
-from nvmecopy.protocol.fabrics import psk
+from nvmecopy.protocol.fabrics import libssl, psk
 from nvmecopy.protocol.fabrics.dhchap import DhchapTerms
+from nvmecopy.sim.server.security import TlsTarget
 from nvmecopy.transport.base import Options
 from tests.protocol.helpers import HOST, OTHER_TLS_KEY, SECRETS, SHA384_TLS_KEY, TLS_KEY
-from tests.transport.helpers import needs_psk, secured, serving, serving_apart
+from tests.transport.helpers import secured, serving, serving_apart
 from tests.transport.sockets import Listener, Proxy, until
 
 ONE_WAY = f"--dhchap-secret {SECRETS[1]}"
@@ -107,7 +106,7 @@ def test_secrets_come_from_files_and_the_environment(nvmecopy, monkeypatch, tmp_
         ("--tls-key @/dev/zero", "too long for a key"),
         (f"--dhchap-ctrl-secret {SECRETS[1]}", "Give --dhchap-secret too"),
         (f"{ONE_WAY} --dhchap-ctrl-secret {SECRETS[2][:-4]}", "ctrl-secret: the key is damaged"),
-        (f"--tls-key {SHA384_TLS_KEY}", "SHA-384"),
+        (f"--tls-key {SHA384_TLS_KEY.replace(':02:', ':01:')}", "does not go with a secret of 48"),
     ],
 )
 @pytest.mark.parametrize("line", ["id-ctrl tcp://127.0.0.1:1/nqn", "sim serve --port 0"])
@@ -188,13 +187,13 @@ def test_sim_serve_prints_where_its_secrets_are_and_logs_none(nvmecopy, tmp_path
 
 
 @pytest.mark.parametrize("line", ["id-ctrl tcp://127.0.0.1:1/nqn", "sim serve --port 0"])
-def test_a_python_without_psk_says_so(nvmecopy, monkeypatch, line):
-    monkeypatch.setattr(ssl, "HAS_PSK", False, raising=False)
+def test_a_system_without_openssl_says_so(nvmecopy, monkeypatch, line):
+    monkeypatch.setattr(libssl, "_candidates", lambda: [["/nonexistent/libssl.so"], []])
+    monkeypatch.setattr(libssl, "load", libssl.load.__wrapped__)
     result = nvmecopy(f"{line} {TLS}")
-    assert (result.code, "Python 3.13 or later" in said(result)) == (2, True)
+    assert (result.code, "Install the package that has libssl" in said(result)) == (2, True)
 
 
-@needs_psk
 @pytest.mark.parametrize("flags", ["", f"{BOTH_WAYS} --hdr-digest --data-digest"])
 def test_a_job_runs_under_tls(nvmecopy, flags):
     with secured(*SECRETS[1:3] if flags else (None, None), TLS_KEY) as target:
@@ -202,7 +201,6 @@ def test_a_job_runs_under_tls(nvmecopy, flags):
         assert "(requires TLS)" in nvmecopy(f"discover {TLS} {flags}", target.url).out
 
 
-@needs_psk
 @pytest.mark.parametrize("compat", [False, True])
 @pytest.mark.parametrize("version", [0, 1])
 def test_each_end_meets_a_peer_of_one_kind(nvmecopy, monkeypatch, version, compat):
@@ -211,16 +209,15 @@ def test_each_end_meets_a_peer_of_one_kind(nvmecopy, monkeypatch, version, compa
         with monkeypatch.context() as patch:
             patch.setattr(psk, "offers", lambda *_: [only])
             assert nvmecopy(f"flush -n 1 {TLS} --hostnqn {HOST}", target.url).code == 0
-        context = psk.target_context(lambda identity: only if identity == only.identity else None)
-        monkeypatch.setattr(psk, "target_context", lambda _: context)
+        monkeypatch.setattr(TlsTarget, "_find", lambda _, name: {only.identity: only}.get(name))
         assert nvmecopy(f"flush -n 1 {TLS} --hostnqn {HOST}", target.url).code == 0
 
 
-@needs_psk
 @pytest.mark.parametrize(
     ("key", "flags", "words", "logged"),
     [
         (OTHER_TLS_KEY, TLS, "refused the TLS key in --tls-key", "has another key"),
+        (SHA384_TLS_KEY, TLS, "refused the TLS key in --tls-key", "no pre-shared key for SHA-384"),
         (TLS_KEY, "", "give its key with --tls-key", "did not start with TLS"),
         (None, TLS, "Check that this port has TLS", "has no --tls-key"),
     ],
@@ -233,7 +230,6 @@ def test_nothing_falls_back_to_clear_text(nvmecopy, key, flags, words, logged):
         assert "Controller" not in " ".join(target.notes)
 
 
-@needs_psk
 def test_a_stalled_tls_handshake_times_out(nvmecopy):
     class Silent(Listener):
         def handle(self, peer):
