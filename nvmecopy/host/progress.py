@@ -13,6 +13,14 @@ class Account(NamedTuple):
     untouched: list[Extent]
 
 
+class _Step(NamedTuple):
+    """A step that has begun, and whose blocks are not all done."""
+
+    blocks: int
+    done: int  # its first blocks
+    uncertain: int  # those after them; the rest are untouched
+
+
 class Ledger:
     """Follows the steps that work through an extent. Offsets count blocks from its start.
 
@@ -25,29 +33,23 @@ class Ledger:
         self.done = start  # how many blocks, wherever they lie
         self._begun = start
         self._reached = reached
-        # By offset: a step's length, its first blocks that are done, and those after them in doubt.
-        self._unfinished: dict[int, tuple[int, int, int]] = {}
+        self._unfinished: dict[int, _Step] = {}  # by offset
 
     def begin(self, blocks: int, *, sent: bool = True) -> int:
         """Mark the next blocks as uncertain, or as untouched if not `sent`. Return their offset."""
         offset = self._begun
-        self._unfinished[offset] = (blocks, 0, blocks if sent else 0)
+        self._unfinished[offset] = _Step(blocks, 0, blocks if sent else 0)
         self._begun += blocks
         return offset
 
     def end(self, offset: int, done: int, uncertain: int = 0) -> None:
         """Mark a step's first blocks as done, the next as uncertain, and the rest untouched."""
-        blocks = self._unfinished[offset][0]
+        blocks = self._unfinished[offset].blocks
         if done == blocks:
             del self._unfinished[offset]
         else:
-            self._unfinished[offset] = (blocks, done, uncertain)
+            self._unfinished[offset] = _Step(blocks, done, uncertain)
         self.done += done
-
-    def advance(self, blocks: int) -> None:
-        """Mark the next blocks as done, for a step that was never in doubt."""
-        self._begun += blocks
-        self.done += blocks
 
     def doubt(self, offset: int) -> None:
         """Withdraw trust in what was written from `offset` on.
@@ -68,29 +70,35 @@ class Ledger:
     @property
     def contiguous_done(self) -> int:
         """How many blocks are done with no gap before them."""
-        unfinished = self._unfinished.items()
-        return min((offset + done for offset, (_, done, _) in unfinished), default=self._begun)
+        gaps = (offset + step.done for offset, step in self._unfinished.items())
+        return min(gaps, default=self._begun)
 
     def account(self) -> Account:
+        """Walk through the extent from its start, and put each block in one of the lists."""
         account = Account([], [], [])
         cursor = self.extent.slba
 
         def mark(extents: list[Extent], until: int) -> None:
+            """Add the blocks from the cursor up to the offset `until` to a list."""
             nonlocal cursor
             end = self.extent.slba + until
-            if end > cursor:
-                slba = extents.pop().slba if extents and extents[-1].end == cursor else cursor
-                extents.append(Extent(slba, end - slba))
-                cursor = end
+            if end <= cursor:
+                return
+            start = cursor
+            if extents and extents[-1].end == cursor:
+                start = extents.pop().slba  # they continue the list's last extent
+            extents.append(Extent(start, end - start))
+            cursor = end
 
         def mark_unwritten(until: int) -> None:
+            """Add blocks that this run has not written, although an earlier one may have."""
             mark(account.uncertain, min(until, self._reached))
             mark(account.untouched, until)
 
-        for offset, (blocks, done, uncertain) in sorted(self._unfinished.items()):
-            mark(account.done, offset + done)
-            mark(account.uncertain, offset + done + uncertain)
-            mark_unwritten(offset + blocks)
+        for offset, step in sorted(self._unfinished.items()):
+            mark(account.done, offset + step.done)
+            mark(account.uncertain, offset + step.done + step.uncertain)
+            mark_unwritten(offset + step.blocks)
         mark(account.done, self._begun)
         mark_unwritten(self.extent.count)
         return account

@@ -1,5 +1,6 @@
 """Finding the first place where blocks differ from what they should be."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from nvmecopy.protocol.protection import pi
@@ -31,19 +32,31 @@ def first_difference(
         found = Blocks(found.data)
     if expected == found:
         return None
-    pi_bytes = range(format.pi_offset, format.pi_offset + format.pi_size)
     for block in range(len(expected.data) // format.data_size):
         want = expected.cut(format, block)
         have = found.cut(format, block)
-        for part, ours, theirs in zip(Blocks._fields, want, have, strict=True):
-            for at in range(len(ours)) if ours != theirs else ():
-                in_pi = part == "metadata" and at in pi_bytes
-                if ours[at] != theirs[at] and (with_pi or not in_pi):
-                    mismatch = _pi_mismatch(format, block, ours, theirs) if in_pi else None
-                    return BlockDifference(block, part, at, ours[at], theirs[at], mismatch)
+        for at in _differing_bytes(want.data, have.data):
+            return BlockDifference(block, "data", at, want.data[at], have.data[at])
+        for at in _differing_bytes(want.metadata, have.metadata):
+            difference = BlockDifference(
+                block, "metadata", at, want.metadata[at], have.metadata[at]
+            )
+            in_pi = format.pi_offset <= at < format.pi_offset + format.pi_size
+            if not in_pi:
+                return difference
+            if with_pi:
+                mismatch = _pi_mismatch(format, block, want.metadata, have.metadata)
+                return difference._replace(mismatch=mismatch)
     return None
 
 
+def _differing_bytes(expected: bytes, found: bytes) -> Iterator[int]:
+    if expected != found:
+        yield from (at for at in range(len(expected)) if expected[at] != found[at])
+
+
 def _pi_mismatch(format: BlockFormat, block: int, expected: bytes, found: bytes) -> pi.Mismatch:
-    fields = zip(pi.Pi._fields, *pi.unpack(format, expected + found), strict=True)
+    """Return the first PI field in which the metadata of one block differs."""
+    expected_pi, found_pi = pi.unpack(format, expected + found)
+    fields = zip(pi.Pi._fields, expected_pi, found_pi, strict=True)
     return next(pi.Mismatch(block, name, want, have) for name, want, have in fields if want != have)

@@ -16,16 +16,16 @@ from nvmecopy.text.wording import describe_extent
 from nvmecopy.transport.base import Request, Response
 
 C = TypeVar("C", bound=BlockCommand)
-CommandBits = tuple[int, int, int]  # a command as one number, its first LBA and its count
 
-_LARGEST_BUFFER = 4 << 20  # where the device sets no limit
-_NSID, _SLBA, _NLB, _TAGS = (BlockCommand.FIELDS[name] for name in ("nsid", "slba", "nlb", "tags"))
+_LARGEST_BUFFER = 4 << 20  # bytes in one command, whatever the device allows
+_NSID, _SLBA, _NLB = (BlockCommand.FIELDS[name] for name in ("nsid", "slba", "nlb"))
 _NSID_SHIFT, _SLBA_SHIFT, _NLB_SHIFT = (field.spans[0][0] for field in (_NSID, _SLBA, _NLB))
 
 
 def blocks_per_command(device: Device, namespace: Namespace) -> int:
     """Return the most blocks that one Read or Write can carry."""
-    return blocks_in(min(device.max_transfer or _LARGEST_BUFFER, _LARGEST_BUFFER), namespace)
+    limit = device.max_transfer or _LARGEST_BUFFER
+    return blocks_in(min(limit, _LARGEST_BUFFER), namespace)
 
 
 def blocks_in(limit: int, namespace: Namespace) -> int:
@@ -42,32 +42,23 @@ def place(namespace: Namespace, slba: int, count: int) -> int:
 
 def split(namespace: Namespace, first: C, count: int, max_blocks: int) -> Iterator[C]:
     """Yield commands like `first` that cover `count` blocks, within zones, with tags carried."""
-    return (first.from_bits(bits) for bits, _, _ in split_bits(namespace, first, count, max_blocks))
-
-
-def split_bits(
-    namespace: Namespace, first: BlockCommand, count: int, max_blocks: int
-) -> Iterator[CommandBits]:
-    """Split without making objects, which would slow a long read."""
     format = namespace.format
-    start = first.slba
     zone_size = namespace.zone_size
-    varying = _NSID.mask | _SLBA.mask | _NLB.mask | (_TAGS.mask if format.counts_tags else 0)
-    shared = first.bits & ~varying | _NSID.place(namespace.nsid)
-    done = 0
-    _SLBA.place(start + max(count, 1) - 1)  # refuses an LBA that does not fit
-    max_blocks = min(max_blocks, MAX_BLOCKS)
-    counts_tags = format.counts_tags
-    while (left := count - done) > 0:
-        slba = start + done
-        length = left if left < max_blocks else max_blocks
+    start = first.slba
+    end = start + count
+    # An LBA that does not fit its field is refused here, before any command is sent.
+    first.replace(slba=max(start, end - 1))
+    first = first.replace(nsid=namespace.nsid)
+    slba = start
+    while slba < end:
+        length = min(end - slba, max_blocks, MAX_BLOCKS)
         if zone_size:
             length = min(length, zone_size - slba % zone_size)
-        bits = shared | slba << _SLBA_SHIFT | length - 1 << _NLB_SHIFT
-        if counts_tags:
-            bits |= _TAGS.place(format.advance_tags(first.tags, done))
-        yield bits, slba, length
-        done += length
+        command = first.replace(slba=slba, nlb=length - 1)
+        if format.counts_tags:
+            command = command.replace(tags=format.advance_tags(first.tags, slba - start))
+        yield command
+        slba += length
 
 
 def carries_metadata(device: Device, namespace: Namespace) -> bool:
@@ -93,29 +84,33 @@ def request_for(
     """Build the request for one command, with `blocks` to send or room for what it reads."""
     format = namespace.format
     sqe = bytes(command)
-    if blocks is not None and sends_data(sqe[0]):
-        if not format.metadata_size or not metadata_size(device, namespace, command.prinfo):
+    opcode = sqe[0]
+    sends = blocks is not None and sends_data(opcode)
+    if not sends and not returns_data(opcode):
+        return Request(sqe)
+    metadata_bytes = 0  # for each block
+    if format.metadata_size:
+        metadata_bytes = metadata_size(device, namespace, command.prinfo)
+    if sends:
+        assert blocks is not None
+        if not metadata_bytes:
             return Request(sqe, data=blocks.data)
         if format.extended:
             return Request(sqe, data=interleave(format, blocks))
         return Request(sqe, data=blocks.data, metadata=blocks.metadata)
-    if not returns_data(sqe[0]):
-        return Request(sqe)
     count = command.count
-    data = count * format.data_size
-    if not format.metadata_size:
-        return Request(sqe, False, b"", b"", data)  # keywords would slow a long read
-    metadata = count * metadata_size(device, namespace, command.prinfo)
+    data_length = count * format.data_size
+    metadata_length = count * metadata_bytes
     if format.extended:
-        return Request(sqe, read_length=data + metadata)
-    return Request(sqe, read_length=data, read_metadata_length=metadata)
+        return Request(sqe, read_length=data_length + metadata_length)
+    return Request(sqe, read_length=data_length, read_metadata_length=metadata_length)
 
 
 def blocks_from(namespace: Namespace, command: BlockCommand, response: Response) -> Blocks:
     """Return the blocks that a command read, with their metadata apart."""
     format = namespace.format
-    mixed = format.extended and format.metadata_transferred(bool(command.prinfo & PRACT))
-    if mixed and response.status.ok:
+    interleaved = format.extended and format.metadata_transferred(bool(command.prinfo & PRACT))
+    if interleaved and response.status.ok:
         return separate(format, response.data)
     return Blocks(response.data, response.metadata)
 

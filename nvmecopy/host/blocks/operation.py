@@ -1,23 +1,27 @@
 """One operation on an extent of any length, which knows at every moment how far it got.
 
-A subclass names its commands in `steps`, and carries them out in `send_all`. Several are in flight
-at once, and memory is bounded by the queue depth.
+A subclass names its commands in `steps`, and says in `perform` what one step takes. Each step is a
+task of the engine, so several are in flight at once, and memory is bounded by the queue depth.
+Tasks begin in order, so input files are read in order. One that must end in order waits for its
+turn.
 """
 
 from __future__ import annotations
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from itertools import islice
 from typing import Any, ClassVar
 
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host.ana import require_access
 from nvmecopy.host.blocks import io
 from nvmecopy.host.blocks.options import BlockOptions, BlockStep
-from nvmecopy.host.blocks.spot_check import SpotOutcome
+from nvmecopy.host.blocks.spot_check import SpotOutcome, false_success, wants_spot_check
 from nvmecopy.host.device import Device
-from nvmecopy.host.engine.loop import Engine
+from nvmecopy.host.engine.loop import Engine, Task
 from nvmecopy.host.progress import Ledger
 from nvmecopy.host.signals import on_stop_signals
 from nvmecopy.host.status_hints import block_hint
@@ -29,10 +33,10 @@ from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.protection.tags import GivenTags
-from nvmecopy.transport.base import Response
+from nvmecopy.transport.base import Request, Response
 from nvmecopy.transport.interrupt import interrupt_unless_held
 
-_MAX_BYTES_IN_FLIGHT = 64 << 20  # a read may hold as much again, which waits to be delivered
+_MAX_BYTES_IN_FLIGHT = 64 << 20
 
 Before = Callable[[BlockStep], None]  # hears of each step before it begins
 
@@ -41,8 +45,31 @@ class FalseSuccessError(NvmeCopyError):
     """The controller reported success, and the host found that it should not have."""
 
 
+class _BusyClock:
+    """Adds up the time during which at least one command is in flight."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self._in_flight = 0
+        self._busy_since = 0.0
+
+    def command_begins(self) -> None:
+        if not self._in_flight:
+            self._busy_since = time.perf_counter()
+        self._in_flight += 1
+
+    def command_ends(self) -> None:
+        now = time.perf_counter()
+        self.seconds += now - self._busy_since
+        self._busy_since = now
+        self._in_flight -= 1
+
+
 class BlockOperation(ABC):
-    """Reading, writing or checking one extent of one namespace."""
+    """Reading, writing or checking one extent of one namespace.
+
+    Making one checks and plans the work. Only `run` sends it.
+    """
 
     PARTICIPLE: ClassVar[str]  # as in "Written: LBAs 0-7."
     PAST: ClassVar[str]  # as in "Wrote 8 blocks."
@@ -60,12 +87,12 @@ class BlockOperation(ABC):
         self.notes: list[str] = []  # what was chosen for the user
         self.warnings: list[str] = []
         self.command_count = 0
-        self.seconds = 0.0  # during which a command was in flight
         self.spot_check: SpotOutcome | None = None
         self._ledger = Ledger(extent)
-        if not self.format.pi_type and (
-            options.prinfo or options.stc or options.tags != GivenTags()
-        ):
+        self._clock = _BusyClock()
+        self._spot_checks = False  # whether the first command's blocks will be read back
+        has_pi_flags = options.prinfo or options.stc or options.tags != GivenTags()
+        if has_pi_flags and not self.format.pi_type:
             self.warnings.append(f"Namespace {namespace.nsid} has no PI, so PI flags do nothing.")
 
     @property
@@ -77,41 +104,102 @@ class BlockOperation(ABC):
         """How many blocks are done, counting from the first up to any gap."""
         return self._ledger.contiguous_done
 
+    @property
+    def seconds(self) -> float:
+        """The time during which a command was in flight."""
+        return self._clock.seconds
+
     @abstractmethod
     def steps(self) -> Iterator[BlockStep]:
         """Yield the commands that cover the extent, in order."""
 
     @abstractmethod
-    def send_all(self, engine: Engine, depth: int, before: Before | None) -> None:
-        """Carry out the steps, `depth` at a time, and enter their outcomes in the ledger."""
+    def perform(self, step: BlockStep) -> Task[None]:
+        """Carry out one step, through `transfer` or `send`. It may take several commands."""
 
     def finish(self) -> None:  # noqa: B027
         """Raise if the result is not whole, although every step succeeded."""
 
     def run(self, *, force: bool = False, before: Before | None = None) -> None:
         """Carry out every step. Any error or interrupt that escapes says how far it got."""
+        device = self.device
         nsids = [self.namespace.nsid]
-        engine = Engine(self.device, self.warnings.append)
-        require_access(self.device, nsids)
-        claim = self.device.transport.claim(
-            reads=nsids, writes=nsids if self.WRITES else [], force=force
-        )
-        # Writes in flight are waited for, so that the account is exact. Nothing else need be.
-        signals = (
-            engine.stop.on_signals() if self.WRITES else on_stop_signals(interrupt_unless_held)
-        )
-        with claim, self._accounting(), signals:
-            self.send_all(engine, self._depth(engine), before)
+        written = nsids if self.WRITES else []
+        engine = Engine(device, self.warnings.append)
+        require_access(device, nsids)
+        with (
+            device.exclusive(),
+            device.transport.claim(reads=nsids, writes=written, force=force),
+            self._accounting(),
+            self._handling_signals(engine),
+        ):
+            tasks = (self._task(step, before) for step in self.steps())
+            if self._spot_checks:
+                # The first goes alone, so that a controller that lies spoils only its blocks.
+                engine.run(islice(tasks, 1), 1)
+            engine.run(tasks, self._depth(engine))
             if self.done < self.extent.count:
                 raise KeyboardInterrupt  # a signal stopped the engine
             self.finish()
 
-    def failure(self, step: BlockStep, response: Response) -> DeviceError:
-        """Return the error for a step whose command completed with an error status."""
-        where = f" of {Extent(step.slba, step.length)} in namespace {self.namespace.nsid}"
-        failure = self.device.failure(step.command, response, where)
-        failure.hint = block_hint(response.status, self.namespace, step.command)
-        return failure
+    def transfer(self, step: BlockStep, blocks: Blocks | None = None) -> Task[Blocks]:
+        """Send a step's Read, Write or the like, with `blocks`, and return what it read."""
+        command = step.command
+        assert isinstance(command, BlockCommand)
+        request = io.request_for(self.device, self.namespace, command, blocks)
+        response = yield from self.send(step, request)
+        return io.blocks_from(self.namespace, command, response)
+
+    def send(self, step: BlockStep, request: Request) -> Task[Response]:
+        """Send a step's command, and raise DeviceError unless it succeeds."""
+        offset = step.slba - self.extent.slba
+        if self.WRITES:  # other commands leave no block in doubt
+            self._ledger.end(offset, done=0, uncertain=step.length)
+        self.command_count += 1
+        self._clock.command_begins()
+        try:
+            response = yield request
+        except (InputError, TransportError) as error:
+            if not error.lost:  # it was never sent, so its blocks are untouched after all
+                self._ledger.end(offset, done=0, uncertain=0)
+                self.command_count -= 1
+            raise
+        finally:
+            self._clock.command_ends()
+        if not response.status.ok:
+            raise self._failure(step, response)
+        return response
+
+    def want_spot_check(self) -> None:
+        """Have `check_edges` read the first command back, if the user or the default says so."""
+        self._spot_checks = wants_spot_check(self.device, self.options.spot_check)
+
+    def check_edges(
+        self, step: BlockStep, judge: Callable[[int, Blocks], str | None], hint: str
+    ) -> None:
+        """If this is the first step, ask `judge` what is wrong with its first and last block."""
+        if not self._spot_checks or self.spot_check:
+            return
+        why_unchecked = ""
+        for lba in sorted({step.slba, step.slba + step.length - 1}):
+            try:
+                block = io.read_blocks(self.device, self.namespace, lba, 1)
+            except DeviceError as failure:
+                why_unchecked = str(failure)
+                continue
+            except InputError:
+                why_unchecked = f"{self.device.name} cannot carry the metadata."
+                continue
+            if fault := judge(lba, block):
+                self.spot_check = SpotOutcome.FAILED
+                error = FalseSuccessError(false_success(self.namespace.nsid, lba, fault))
+                error.hint = hint
+                raise error
+        if why_unchecked:
+            self.spot_check = SpotOutcome.UNCHECKED
+            self.warnings.append(f"The host could not spot-check the PI. {why_unchecked}")
+        else:
+            self.spot_check = SpotOutcome.PASSED
 
     def repeat_checks(self, step: BlockStep, blocks: Blocks) -> None:
         """Repeat on the host the PI checks that a command passed. Some controllers ignore them."""
@@ -142,29 +230,52 @@ class BlockOperation(ABC):
     def account(self) -> str:
         """Say in words how far it got."""
         if self.WRITES:
-            names = [self.PARTICIPLE, "uncertain", "untouched"]
-            states = list(self._ledger.account())
+            done, uncertain, untouched = self._ledger.account()
+            states = {self.PARTICIPLE: done, "uncertain": uncertain, "untouched": untouched}
         else:
-            slba = self.extent.slba
-            count = self.extent.count
-            done = self.done
-            names = [self.PARTICIPLE, f"not {self.PARTICIPLE}"]
-            parts = (Extent(slba, done), Extent(slba + done, count - done))
-            states = [[part] if part.count else [] for part in parts]
+            start = self.extent.slba
+            states = {
+                self.PARTICIPLE: [Extent(start, self.done)],
+                f"not {self.PARTICIPLE}": [
+                    Extent(start + self.done, self.extent.count - self.done)
+                ],
+            }
         return " ".join(
             f"{name.capitalize()}: {', '.join(map(str, extents))}."
-            for name, extents in zip(names, states, strict=True)
-            if extents
+            for name, extents in states.items()
+            if any(extent.count for extent in extents)
         )
+
+    def _task(self, step: BlockStep, before: Before | None) -> Task[None]:
+        if before:
+            before(step)
+        offset = self._ledger.begin(step.length, sent=False)
+        yield from self.perform(step)
+        self._ledger.end(offset, step.length)
+
+    def _failure(self, step: BlockStep, response: Response) -> DeviceError:
+        """Return the error for a step whose command completed with an error status."""
+        where = f" of {Extent(step.slba, step.length)} in namespace {self.namespace.nsid}"
+        failure = self.device.failure(step.command, response, where)
+        failure.hint = block_hint(response.status, self.namespace, step.command)
+        return failure
 
     def _depth(self, engine: Engine) -> int:
         if self.WRITES and self.namespace.zone_size:
             return 1  # a zone takes writes only in order
-        largest = io.blocks_per_command(self.device, self.namespace) * self.format.stride
-        return min(engine.depth(self.options.queue_depth), max(1, _MAX_BYTES_IN_FLIGHT // largest))
+        command_bytes = io.blocks_per_command(self.device, self.namespace) * self.format.stride
+        within_memory = max(1, _MAX_BYTES_IN_FLIGHT // command_bytes)
+        return min(engine.depth(self.options.queue_depth), within_memory)
+
+    def _handling_signals(self, engine: Engine) -> AbstractContextManager[None]:
+        """Wait for writes in flight, so that the account is exact. Abandon other commands."""
+        if self.WRITES:
+            return engine.stop.on_signals()
+        return on_stop_signals(interrupt_unless_held)
 
     @contextmanager
     def _accounting(self) -> Iterator[None]:
+        """Add the account to whatever ends the block early."""
         try:
             yield
         except KeyboardInterrupt as interrupt:
@@ -180,8 +291,11 @@ class BlockOperation(ABC):
 
 def check_extent(namespace: Namespace, extent: Extent, *, writes: bool) -> None:
     """Refuse blocks that lie outside the namespace, or that cannot be written."""
-    check = copy_rules.write_violations if writes else copy_rules.bounds_violations
-    for violation in check(namespace, extent.slba, extent.count):
+    if writes:
+        violations = copy_rules.write_violations(namespace, extent.slba, extent.count)
+    else:
+        violations = copy_rules.bounds_violations(namespace, extent.slba, extent.count)
+    for violation in violations:
         raise InputError(f"Nothing was sent: {violation.message}.")
 
 

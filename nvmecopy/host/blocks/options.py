@@ -68,15 +68,9 @@ class BlockCommands(NamedTuple):
     max_blocks: int
     sound: Expectation  # what sound PI looks like in the extent's first block
 
-    def split(self) -> Iterator[io.CommandBits]:
-        return io.split_bits(self.namespace, self.first, self.extent.count, self.max_blocks)
-
-    def step(self, command: io.CommandBits) -> BlockStep:
-        bits, slba, length = command
-        return BlockStep(self.first.from_bits(bits), slba, length)
-
     def steps(self) -> Iterator[BlockStep]:
-        return map(self.step, self.split())
+        for command in io.split(self.namespace, self.first, self.extent.count, self.max_blocks):
+            yield BlockStep(command, command.slba, command.count)
 
     def sound_at(self, lba: int) -> Expectation:
         """Return what sound PI looks like in the blocks from `lba` on."""
@@ -96,7 +90,9 @@ def resolve(
     """Fill in what the options leave open. `default_prinfo` is for a namespace with PI."""
     format = namespace.format
     given = options.tags
-    prinfo = default_prinfo if options.leaves_pi_to_us(format) else options.prinfo or 0
+    prinfo = options.prinfo or 0
+    if options.leaves_pi_to_us(format):
+        prinfo = default_prinfo
     # Write has every field that nvme-cli can set on the others, but for DEAC.
     blank: BlockCommand = WriteZeroes(deac=True) if options.deac else Write(dsm=options.dsm)
     first = blank.replace(

@@ -11,6 +11,13 @@ from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks, separ
 from nvmecopy.text.wording import plural
 
 
+class _Fit(NamedTuple):
+    """One way to read a size as whole blocks."""
+
+    blocks: int
+    stride: int  # the bytes of each, with any interleaved metadata
+
+
 class Sizes(NamedTuple):
     """What the flags say of a transfer's length. None was not given."""
 
@@ -25,7 +32,7 @@ class Sizes(NamedTuple):
             strides.insert(0, format.stride)
         if self.data is None:
             return self.blocks
-        return _fit("-z is", self.data, strides, self.blocks)[0][0]
+        return _fits("-z is", self.data, strides, self.blocks)[0].blocks
 
     def check_metadata(self, format: BlockFormat, count: int) -> None:
         if self.metadata and self.metadata != count * format.metadata_size:
@@ -84,7 +91,7 @@ def measure_payload(
     `layouts` says whether the data file may be interleaved (True), plain (False) or either.
     `room` is the most blocks that there can be.
     """
-    strides = [format.stride if mixed else format.data_size for mixed in layouts]
+    strides = [format.stride if interleaved else format.data_size for interleaved in layouts]
     max_bytes = min(count or room, room) * max(strides)
     size = data.measure(max_bytes)
     if size is None:
@@ -97,48 +104,51 @@ def measure_payload(
             f"{plural(max_bytes // max(strides), 'block')} can take. Cut it with 'head -c'."
         )
     else:
-        (count, stride), *others = _fit(f"{data.name} holds", size, strides, count)
-        if others:
+        fits = _fits(f"{data.name} holds", size, strides, count)
+        count, stride = fits[0]
+        if len(fits) > 1:
             raise InputError(
-                f"{data.name} could be {count} blocks with their metadata, or {others[0][0]} "
+                f"{data.name} could be {count} blocks with their metadata, or {fits[1].blocks} "
                 "without. Say which with --count."
             )
     if metadata is not None:
         _check_metadata(format, metadata, count)
-    return Payload(format, data, metadata, stride > format.data_size), count
+    return Payload(format, data, metadata, interleaved=stride > format.data_size), count
 
 
 def _check_metadata(format: BlockFormat, metadata: InputFile, count: int) -> None:
     wanted = count * format.metadata_size
     size = metadata.measure(wanted)
     if size not in (None, wanted):
-        held = f"more than {wanted}" if metadata.spooled and (size or 0) > wanted else size
+        held = str(size)
+        if metadata.spooled and (size or 0) > wanted:
+            held = f"more than {wanted}"  # the rest of the pipe was not read
         raise InputError(
             f"{metadata.name} holds {held} bytes, but the metadata of {plural(count, 'block')} of "
             f"{format.describe_size()} is {wanted}. Check the file, and the block format."
         )
 
 
-def _fit(subject: str, size: int, strides: list[int], count: int | None) -> list[tuple[int, int]]:
+def _fits(subject: str, size: int, strides: list[int], count: int | None) -> list[_Fit]:
     """List each count and stride that make exactly `size` bytes. There is at least one."""
     if not size:
         raise InputError(f"{subject} 0 bytes. At least one block of {min(strides)} is needed.")
-    whole = [(size // stride, stride) for stride in strides if not size % stride]
-    if fits := [fit for fit in whole if count in (None, fit[0])]:
+    whole = [_Fit(size // stride, stride) for stride in strides if not size % stride]
+    if fits := [fit for fit in whole if count in (None, fit.blocks)]:
         return fits
     blocks = " or ".join(map(str, strides))
     if count is None:
+        next_size = size + -size % strides[0]
         raise InputError(
             f"{subject} {size} bytes, which is not a whole number of blocks of {blocks}. "
-            f"The next size that fits is {-(-size // strides[0]) * strides[0]}."
+            f"The next size that fits is {next_size}."
         )
     wanted = " or ".join(str(count * stride) for stride in strides)
-    mend = "Make the two agree."
+    advice = "Make the two agree."
     if whole:
-        mend = (
-            f"For that size, say --count {whole[0][0]} (or -c {whole[0][0] - 1}: it is 0's based)."
-        )
+        held = whole[0].blocks
+        advice = f"For that size, say --count {held} (or -c {held - 1}: it is 0's based)."
     raise InputError(
         f"{subject} {size} bytes, but {plural(count, 'block')} of {blocks} would be {wanted}. "
-        f"{mend}"
+        f"{advice}"
     )

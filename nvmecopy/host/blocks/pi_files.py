@@ -47,11 +47,13 @@ class FileCheck:
         counts_up = format.pi_type != 3 and format.ref_bits > 0
         if counts_up and (slba is not None or format.pi_type == 1):
             self.expect = self.expect._replace(prinfo=self.expect.prinfo | CHECK_REF)
-        self._learning = (
-            bool(self.expect.prinfo & CHECK_REF) and (slba, tags.ref_tag) == (None,) * 2
-        )
+        first_tag_is_known = slba is not None or tags.ref_tag is not None
+        self._learning = bool(self.expect.prinfo & CHECK_REF) and not first_tag_is_known
         self.learned: int | None = None  # block 0's reference tag, where it came from the file
-        self.escaped = self.bad = self.bad_guards = self.mismatch_count = 0
+        self.escaped = 0  # blocks whose tags turn the checks off
+        self.bad = 0  # blocks that fail any check
+        self.bad_guards = 0
+        self.mismatch_count = 0  # a block counts once for each of its fields that fails
 
     def mismatches(self) -> Iterator[Mismatch]:
         """Yield every failed check. Blocks count from the start of the file."""
@@ -69,11 +71,12 @@ class FileCheck:
                 yield mismatch._replace(block=start + mismatch.block)
 
     def _learn(self, format: BlockFormat, start: int, metadata: bytes) -> None:
+        """Work out block 0's reference tag from the first of these blocks that is checked."""
         for index, found in enumerate(pi.unpack(format, metadata), start):
             if not pi.escapes(format, found):
                 self._learning = False
-                self.learned = found.ref_tag - index & format.ref_mask
-                tags = self.expect.tags & ~format.ref_mask | self.learned
+                self.learned = (found.ref_tag - index) & format.ref_mask
+                tags = (self.expect.tags & ~format.ref_mask) | self.learned
                 self.expect = self.expect._replace(tags=tags)
                 return
 
@@ -95,12 +98,12 @@ def block_crcs(source: InputFile, widths: Sequence[int], size: int) -> Iterator[
     """Yield the CRCs of each block of `size` bytes."""
     source.require_end()
     functions = [crc_function(width) for width in widths]
-    odd = InputError(f"{source.name} is not a whole number of {size}-byte blocks. Check -b.")
+    uneven = f"{source.name} is not a whole number of {size}-byte blocks. Check -b."
     if (source.size or 0) % size:
-        raise odd
+        raise InputError(uneven)
     while piece := source.read(max(1, _CHUNK // size) * size):
         if len(piece) % size:
-            raise odd
+            raise InputError(uneven)
         for block in pieces(piece, size):
             yield [function(block) for function in functions]
     source.check_unchanged()

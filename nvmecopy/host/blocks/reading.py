@@ -8,15 +8,12 @@ from typing import Any
 from nvmecopy.errors import DeviceError, InputError
 from nvmecopy.host.blocks import io
 from nvmecopy.host.blocks.difference import first_difference
-from nvmecopy.host.blocks.operation import Before, BlockOperation, blocks_within
+from nvmecopy.host.blocks.operation import BlockOperation, blocks_within
 from nvmecopy.host.blocks.options import BlockOptions, BlockStep, resolve
 from nvmecopy.host.blocks.sources import open_payload, require_metadata
-from nvmecopy.host.blocks.task_operation import TaskOperation
 from nvmecopy.host.blocks.user_files import InputFile
 from nvmecopy.host.device import Device
-from nvmecopy.host.engine.loop import Engine, Task, Wait
-from nvmecopy.host.engine.queues import open_queue
-from nvmecopy.host.engine.read_ahead import ReadAhead
+from nvmecopy.host.engine.loop import Task, Wait
 from nvmecopy.host.status_hints import show_pi_hint
 from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.identify.controller import Oncs
@@ -25,9 +22,6 @@ from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.protection.tags import default_checks
 from nvmecopy.protocol.status import Code
-from nvmecopy.transport.base import Request, Response
-
-_new = tuple.__new__  # a NamedTuple's own constructor takes twice as long
 
 
 class Reading(BlockOperation):
@@ -55,6 +49,7 @@ class Reading(BlockOperation):
             )
         if metadata or show_pi:
             require_metadata(namespace, options)
+        # Where metadata is neither wanted nor able to travel, PRACT has the controller strip it.
         strips = not (metadata or show_pi or io.carries_metadata(device, namespace))
         self.commands = resolve(
             namespace,
@@ -64,45 +59,20 @@ class Reading(BlockOperation):
             max_blocks=io.blocks_per_command(device, namespace),
             default_prinfo=pi.PRACT if strips else 0,
         )
-        self._has_metadata = bool(io.metadata_size(device, namespace, self.commands.first.prinfo))
+        # This refuses metadata that cannot travel, before any output is opened.
+        io.metadata_size(device, namespace, self.commands.first.prinfo)
 
     def steps(self) -> Iterator[BlockStep]:
         return self.commands.steps()
 
-    def send_all(self, engine: Engine, depth: int, before: Before | None) -> None:
-        with open_queue(self.device.transport, depth, engine.say) as queue:
-            reads = ReadAhead[io.CommandBits](self.device, queue, depth)
-            try:
-                reads.run(self._requests(before), self._use)
-            finally:
-                self.command_count = reads.command_count
-                self.seconds = reads.seconds
-
-    def _requests(self, before: Before | None) -> Iterator[tuple[io.CommandBits, Request]]:
-        one_block = io.request_for(self.device, self.namespace, self.commands.first.replace(nlb=0))
-        sqe, _, _, _, data, metadata = one_block
-        size = len(sqe)
-        for command in self.commands.split():
-            if before:
-                before(self.commands.step(command))
-            bits, _, count = command
-            fields = bits.to_bytes(size, "little"), False, b"", b"", count * data, count * metadata
-            yield command, _new(Request, fields)
-
-    def _use(self, command: io.CommandBits, response: Response) -> None:
-        _, slba, count = command
-        if response.status.code:
-            raise self.failure(self.commands.step(command), response)
-        if self._has_metadata:
-            blocks = io.blocks_from(self.namespace, self.commands.first, response)
-            self.repeat_checks(self.commands.step(command), blocks)
-        else:
-            blocks = _new(Blocks, (response.data, b""))
-        self.deliver(slba, blocks)
-        self._ledger.advance(count)
+    def perform(self, step: BlockStep) -> Task[None]:
+        blocks = yield from self.transfer(step)
+        self.repeat_checks(step, blocks)
+        yield Wait.TURN
+        self.deliver(step.slba, blocks)
 
 
-class Verifying(TaskOperation):
+class Verifying(BlockOperation):
     """Has the controller check that blocks are readable and that their PI holds.
 
     On a controller with no Verify command it reads the blocks, unless PRINFO was given.
@@ -124,8 +94,9 @@ class Verifying(TaskOperation):
         vsl = device.nvm_controller.vsl
         # Since NVMe 2.0, a limit alone says that the command is there.
         has_verify = vsl or device.controller.oncs & Oncs.VERIFY
-        reads = not has_verify and options.prinfo is None and io.carries_metadata(device, namespace)
-        if reads:
+        host_can_check = options.prinfo is None and io.carries_metadata(device, namespace)
+        host_checks = host_can_check and not has_verify
+        if host_checks:
             opcode = Io.READ
             max_blocks = io.blocks_per_command(device, namespace)
             self.notes.append("The controller has no Verify, so the host reads and checks.")
@@ -136,7 +107,7 @@ class Verifying(TaskOperation):
             namespace, options, self.extent, opcode, max_blocks=max_blocks, default_prinfo=prinfo
         )
         self._checks = self.commands.first.expectation
-        if format.pi_type and self._checks.fields and not reads:
+        if format.pi_type and self._checks.fields and not host_checks:
             self.want_spot_check()
             self.notes.append(
                 "Some controllers skip these checks. 'read --show-pi' makes them on the host."
@@ -146,7 +117,8 @@ class Verifying(TaskOperation):
         return self.commands.steps()
 
     def perform(self, step: BlockStep) -> Task[None]:
-        self.repeat_checks(step, (yield from self.transfer(step)))
+        blocks = yield from self.transfer(step)
+        self.repeat_checks(step, blocks)
         self.check_edges(step, self._judge, show_pi_hint(self.namespace, self.extent))
 
     def _judge(self, lba: int, block: Blocks) -> str | None:
@@ -156,7 +128,7 @@ class Verifying(TaskOperation):
         return None
 
 
-class Comparing(TaskOperation):
+class Comparing(BlockOperation):
     """Has the controller compare blocks with files. Without metadata, only the data can differ."""
 
     PARTICIPLE = "compared"
@@ -172,21 +144,23 @@ class Comparing(TaskOperation):
         self.commands = resolve(namespace, options, extent, Io.COMPARE, max_blocks=max_blocks)
         self.notes += self.payload.notes
         self.difference: int | None = None  # the first LBA that differs
-        self._travels = bool(io.metadata_size(device, namespace, self.commands.first.prinfo))
+        prinfo = self.commands.first.prinfo
+        self._metadata_travels = bool(io.metadata_size(device, namespace, prinfo))
 
     def steps(self) -> Iterator[BlockStep]:
         return self.commands.steps()
 
     def perform(self, step: BlockStep) -> Task[None]:
-        given = sent = self.payload.take(step.length)
-        if self._travels and not given.metadata:
+        given = self.payload.take(step.length)
+        sent = given
+        if self._metadata_travels and not given.metadata:
             sent = Blocks(given.data, self._matching_metadata(step, given))
         try:
             yield from self.transfer(step, sent)
         except DeviceError as error:
             if error.status.code != Code.COMPARE_FAILURE:
                 raise
-            yield Wait.TURN
+            yield Wait.TURN  # so that the first difference is the one that is named
             stored = self._find_difference(step, given, error)
             if given.metadata or sent.metadata in (b"", stored.metadata):
                 error.hint = "Yet a Read finds no difference outside any PI. Check the controller."
@@ -221,6 +195,7 @@ class Comparing(TaskOperation):
         raise error
 
     def _matching_metadata(self, step: BlockStep, blocks: Blocks) -> bytes:
+        """Return metadata for a Compare of data alone, such that only the data can differ."""
         if not self.format.pi_only:
             return io.read_blocks(self.device, self.namespace, step.slba, step.length).metadata
         sound = self.commands.sound_at(step.slba)

@@ -23,6 +23,7 @@ def open_payload(
     format = namespace.format
     if metadata:
         require_metadata(namespace, options)
+    # Whether the data file may have metadata interleaved. With -p it must, as for nvme-cli.
     layouts = [False]
     if format.extended and not metadata and not options.strips(format):
         layouts = [True, False] if options.prinfo is None else [True]

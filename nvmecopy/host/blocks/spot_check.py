@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from enum import StrEnum
 
+from nvmecopy.host.blocks.difference import first_difference
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
@@ -23,9 +24,10 @@ class SpotOutcome(StrEnum):
 
 def wants_spot_check(device: Device, chosen: bool | None) -> bool:
     """Return the user's choice, or else whether the device could report a false success."""
-    return (
-        device.transport.traits.real or device.transport.traits.lies if chosen is None else chosen
-    )
+    if chosen is not None:
+        return chosen
+    traits = device.transport.traits
+    return traits.real or traits.lies
 
 
 def false_success(nsid: int, lba: int, fault: str) -> str:
@@ -45,8 +47,6 @@ def explain_difference(
     The answer reads like "it kept the old reference tags (...)", or is None if the block is right.
     `source` is the block that a Copy read, if its format is the same.
     """
-    from nvmecopy.host.blocks.difference import first_difference  # noqa: PLC0415 (start-up)
-
     difference = first_difference(format, expected, found)
     if difference is None:
         return None

@@ -8,6 +8,7 @@ import shutil
 import signal
 import stat
 import sys
+import tempfile
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import IO
@@ -29,13 +30,14 @@ class InputFile:
     def __init__(self, name: str, stream: IO[bytes], stack: ExitStack) -> None:
         self.name = name
         self.size: int | None = None
-        self.spooled = False
+        self.spooled = False  # whether it is a pipe that `measure` has stored
         self._stream = stream
         self._stack = stack
         self._opened_as: os.stat_result | None = None  # only for a regular file
         try:
             info = os.fstat(stream.fileno())
             self._opened_as = info if stat.S_ISREG(info.st_mode) else None
+            # A character device has no end, but for /dev/null.
             empty = os.path.samestat(info, os.stat(os.devnull))
             self.endless = stat.S_ISCHR(info.st_mode) and not empty
         except io.UnsupportedOperation:
@@ -50,8 +52,6 @@ class InputFile:
         """Return the size, or None if endless. A pipe is stored first, to just over `limit`."""
         if self.size is None and not self.endless:
             try:
-                import tempfile  # noqa: PLC0415 (start-up)
-
                 spool = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
                 while piece := self.read(min(_SPOOL_STEP, limit + 1 - spool.tell())):
                     spool.write(piece)
@@ -101,9 +101,13 @@ def open_source(path: str) -> Iterator[InputFile]:
     name = "standard input" if path == STANDARD else path
     with ExitStack() as stack:
         try:
-            if path == STANDARD and sys.stdin is None:
+            stream: IO[bytes]
+            if path != STANDARD:
+                stream = stack.enter_context(open(path, "rb"))
+            elif sys.stdin is None:
                 raise InputError("Standard input is closed. Name a file.")
-            stream = sys.stdin.buffer if path == STANDARD else stack.enter_context(open(path, "rb"))
+            else:
+                stream = sys.stdin.buffer
             if stream.isatty():
                 raise InputError(f"The data would come from a terminal ({name}). Name a file.")
             source = InputFile(name, stream, stack)
@@ -186,6 +190,7 @@ class _Sink:
             raise InputError(f"{path} is a disk, and the output would overwrite it. Name a file.")
         special = mode is not None and not stat.S_ISREG(mode)
         if special or path.startswith(_DESCRIPTOR_PATHS) or not os.path.basename(path):
+            # Such a thing cannot be replaced by a draft. For a folder, `open` gives the error.
             return open(path, "ab")
         if mode is not None:
             open(path, "ab").close()  # a rename would get round the file's own permissions

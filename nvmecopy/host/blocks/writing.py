@@ -14,7 +14,6 @@ from nvmecopy.host.blocks.operation import BlockOperation, blocks_within
 from nvmecopy.host.blocks.options import BlockCommands, BlockOptions, BlockStep, resolve
 from nvmecopy.host.blocks.sources import open_payload
 from nvmecopy.host.blocks.spot_check import explain_difference
-from nvmecopy.host.blocks.task_operation import TaskOperation
 from nvmecopy.host.blocks.user_files import InputFile
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Task
@@ -26,8 +25,10 @@ from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.protection.pi import PRACT
 from nvmecopy.transport.base import Request
 
+_LONGEST_DATASET_RANGE = 0xFFFF_FFFF  # blocks; its length field has 32 bits
 
-class Writing(TaskOperation):
+
+class Writing(BlockOperation):
     """Writes files to blocks."""
 
     PARTICIPLE = "written"
@@ -58,10 +59,10 @@ class Writing(TaskOperation):
         self.unsound = 0  # blocks that were written with PI that does not hold
         _prepare_write(self, self.commands, announce=needs_pi)
         self.notes += self.payload.notes
-        travels = io.metadata_size(device, namespace, self.commands.first.prinfo)
-        covered = self.format.pi_size if self._pract or self._makes_pi else 0
-        if travels > covered and not self.payload.has_metadata:
-            rest = " outside the PI" if covered else ""
+        metadata_bytes = io.metadata_size(device, namespace, self.commands.first.prinfo)
+        generated_bytes = self.format.pi_size if self._pract or self._makes_pi else 0
+        if metadata_bytes > generated_bytes and not self.payload.has_metadata:
+            rest = " outside the PI" if generated_bytes else ""
             self.notes.append(f"With no -M, the metadata{rest} is written as zeros.")
 
     def steps(self) -> Iterator[BlockStep]:
@@ -69,7 +70,7 @@ class Writing(TaskOperation):
 
     def perform(self, step: BlockStep) -> Task[None]:
         format = self.format
-        (data, metadata) = self.payload.take(step.length)
+        data, metadata = self.payload.take(step.length)
         blocks = Blocks(data, metadata or bytes(step.length * format.metadata_size))
         if self._makes_pi:
             blocks = _with_new_pi(self.commands, step.slba, blocks)
@@ -82,6 +83,7 @@ class Writing(TaskOperation):
 
             self.check_edges(step, judge, "Without -p and metadata, the host makes the PI.")
         elif format.pi_type and not self._makes_pi:
+            # The PI is the user's own, and may be wrong on purpose. Count such blocks, to warn.
             self.repeat_checks(step, blocks)
             found = pi.mismatches(format, blocks, self.commands.sound_at(step.slba))
             self.unsound += len({mismatch.block for mismatch in found})
@@ -90,7 +92,7 @@ class Writing(TaskOperation):
         self.payload.check_unchanged()
 
 
-class Zeroing(TaskOperation):
+class Zeroing(BlockOperation):
     """Sets blocks to zero. Nothing travels, so only the controller can make their PI."""
 
     PARTICIPLE = "zeroed"
@@ -124,7 +126,7 @@ class Zeroing(TaskOperation):
         return explain_difference(self.format, expected, found)
 
 
-class Deallocation(TaskOperation):
+class Deallocation(BlockOperation):
     """Tells the controller that blocks hold nothing."""
 
     PARTICIPLE = "deallocated"
@@ -138,7 +140,8 @@ class Deallocation(TaskOperation):
     def steps(self) -> Iterator[BlockStep]:
         # Past these limits a controller may skip blocks and still report success.
         limits = self.device.nvm_controller
-        max_blocks = min(filter(None, (limits.dmrsl, limits.dmsl, 0xFFFF_FFFF)))
+        stated = [limit for limit in (limits.dmrsl, limits.dmsl) if limit]
+        max_blocks = min([*stated, _LONGEST_DATASET_RANGE])
         command = DatasetManagement(nsid=self.namespace.nsid, ad=True)
         end = self.extent.end
         for slba in range(self.extent.slba, end, max_blocks):
@@ -157,7 +160,7 @@ def _with_new_pi(commands: BlockCommands, lba: int, blocks: Blocks) -> Blocks:
     return Blocks(blocks.data, pi.generate(format, blocks, sound.tags, sound.app_tag))
 
 
-def _prepare_write(operation: TaskOperation, commands: BlockCommands, *, announce: bool) -> None:
+def _prepare_write(operation: BlockOperation, commands: BlockCommands, *, announce: bool) -> None:
     """Refuse what the zones cannot take, and say what PI the blocks will get."""
     format = operation.format
     pract = commands.first.prinfo & PRACT
@@ -165,20 +168,22 @@ def _prepare_write(operation: TaskOperation, commands: BlockCommands, *, announc
         _check_zones(operation)
     if format.pi_type and pract:
         operation.want_spot_check()
-    ref_tag = format.split_tags(commands.first.tags)[1]
+    _, ref_tag = format.split_tags(commands.first.tags)
     is_lba = ref_tag == operation.extent.slba & format.ref_mask
     if format.pi_type == 1 and not is_lba:
         operation.warnings.append("Type 1 tags that differ from the LBA will fail checked reads.")
     if announce:
         if format.pi_type == 3 or not format.ref_bits:
             tags = f"reference tag {ref_tag}"
+        elif is_lba:
+            tags = "reference tag = LBA"
         else:
-            tags = "reference tag = LBA" if is_lba else f"reference tags from {ref_tag}"
-        maker, how = ("controller", " (PRACT)") if pract else ("host", "")
-        operation.notes.append(
-            f"The {maker} generates Type {format.pi_type} PI{how}, with {tags}. "
-            "-p chooses otherwise."
-        )
+            tags = f"reference tags from {ref_tag}"
+        if pract:
+            generates = f"The controller generates Type {format.pi_type} PI (PRACT)"
+        else:
+            generates = f"The host generates Type {format.pi_type} PI"
+        operation.notes.append(f"{generates}, with {tags}. -p chooses otherwise.")
 
 
 def _check_zones(operation: BlockOperation) -> None:

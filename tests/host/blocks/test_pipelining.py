@@ -2,6 +2,7 @@
 
 import os
 import signal
+from unittest.mock import Mock
 
 import pytest
 
@@ -101,3 +102,24 @@ def test_an_input_that_grows_or_is_rewritten_is_no_success(device, tmp_path, mod
 
     with open_source(str(path)) as source, pytest.raises(error, match="changed while it was read"):
         kind(device, given(), source, None).run(before=change)
+
+
+def test_a_read_delivers_all_before_a_failed_command_and_nothing_after_it(device):
+    complete_backwards(device)
+    device.transport.subsystem.inject(Fault("status", command="read", nth=2, status=0x281))
+    reading, delivered = Reading(device, given(0, 128, queue_depth=4)), []
+    reading.deliver = lambda slba, _: delivered.append(slba)
+    with pytest.raises(DeviceError, match=r"Read: LBAs 0-31\. Not read: LBAs 32-127"):
+        reading.run()
+    assert delivered == [0, 16]
+
+
+def test_a_full_output_ends_a_read_only_when_nothing_is_in_flight(device):
+    complete_backwards(device)
+    answers = []
+    device.observers.append(lambda request, answer: request.admin or answers.append(answer))
+    reading = Reading(device, given(0, 128, queue_depth=4))
+    reading.deliver = Mock(side_effect=OSError("The disk is full."))
+    with pytest.raises(OSError, match="disk is full"):
+        reading.run()
+    assert (len(answers), all(answers), reading.deliver.call_count) == (4, True, 1)
