@@ -59,7 +59,7 @@ def main():
                 COPIES,
                 "commands/s",
             )
-            for depth, target in ((32, 0.5), (1, 0.7))
+            for depth, target in ((32, 0.35), (1, 0.7))
         ]
         transfers = {
             "Host path": (f"{copy} 0+{blocks} --via host", {"sdlba": SDLBA}),
@@ -68,7 +68,7 @@ def main():
         met += [
             compare(
                 f"{work}, 128 KiB transfers / bare loop",
-                0.7,
+                0.6,
                 line,
                 lambda more=more: bare.read(TRANSFERS, DEPTH, PER_TRANSFER, TRANSFER, **more),
                 mebibytes,

@@ -31,7 +31,7 @@ def main(folder):
 
     ours, base = interleaved([[*NVMECOPY, "copy", "--ranges", EXAMPLE], imports], 21)
     detail = f"{ours.seconds:.3f} s and {base.seconds:.3f} s"
-    met = [report("README copy / imports", ours.seconds / base.seconds, 2, detail=detail)]
+    met = [report("README copy / imports", ours.seconds / base.seconds, 1.6, detail=detail)]
 
     load = [sys.executable, "-c", LOAD, small]
     ours, base = interleaved([[*plan, "--ranges", small], load], 3)

@@ -18,6 +18,7 @@ from nvmecopy.protocol.ana import (
 )
 from nvmecopy.protocol.commands.admin import GetLogPage
 from nvmecopy.protocol.identify.controller import ANA_REPORTING
+from nvmecopy.protocol.logs import Log
 from nvmecopy.text.wording import describe_nsids
 
 _LONGEST_LOG = 1 << 20
@@ -35,8 +36,6 @@ def read_states(device: Device) -> dict[int, int]:
     controller = device.controller
     if not controller.cmic & ANA_REPORTING:
         return {}
-    from nvmecopy.protocol.logs import Log  # noqa: PLC0415 (start-up)
-
     size = AnaHeader.SIZE + controller.nanagrpid * AnaDescriptor.SIZE
     size = min(size + 4 * (controller.mnan or controller.nn), _LONGEST_LOG)
     step = device.max_transfer or size

@@ -41,6 +41,7 @@ class CopyMatrix:
         self._known: dict[object, Route] = {}
 
     def within(self, namespace: Namespace) -> Route:
+        """Return the route of a copy that stays in one namespace."""
         return self._route(namespace, namespace, cross=False)
 
     def between(self, source: Namespace, destination: Namespace) -> Route:
@@ -49,11 +50,13 @@ class CopyMatrix:
 
     def links(self, into: Namespace | None = None) -> list[RouteGroup]:
         """Return every route from one namespace to another, or only those that lead `into` one."""
+        destination_groups = [[into]] if into else self._groups
         found = []
         for sources in self._groups:
-            for destinations in [[into]] if into else self._groups:
-                starts, ends = ([n.nsid for n in group] for group in (sources, destinations))
-                if len(ends) == 1:
+            for destinations in destination_groups:
+                starts = [namespace.nsid for namespace in sources]
+                ends = [namespace.nsid for namespace in destinations]
+                if len(ends) == 1:  # a namespace's route to itself is `within`
                     starts = [nsid for nsid in starts if nsid != ends[0]]
                 route = self.between(sources[0], destinations[0])
                 if starts and route.via:
@@ -67,13 +70,14 @@ class CopyMatrix:
         return self._known[key]
 
     def _plan(self, source: Namespace, destination: Namespace, cross: bool) -> Route:
-        # The job is one block of the larger size.
-        sizes = source.format.data_size, destination.format.data_size
-        count, blocks = (max(sizes) // size for size in sizes)
-        job = Job(Destination(1), [Range(0, count, nsid=2 if cross else None)])
+        """Plan a trial job from namespace 2 to namespace 1, of one block of the larger size."""
+        job_bytes = max(source.format.data_size, destination.format.data_size)
+        source_blocks = job_bytes // source.format.data_size
+        destination_blocks = job_bytes // destination.format.data_size
+        job = Job(Destination(1), [Range(0, source_blocks, nsid=2 if cross else None)])
         pair = {
-            1: destination._replace(nsid=1, size=1 + blocks),
-            2: source._replace(nsid=2, size=count),
+            1: destination._replace(nsid=1, size=1 + destination_blocks),
+            2: source._replace(nsid=2, size=source_blocks),
         }
         facts = Facts(pair, self._controller.replace(nn=2))
         try:
@@ -87,5 +91,6 @@ class CopyMatrix:
 
 
 def _kind(namespace: Namespace) -> object:
-    limits = namespace.identify
-    return namespace.format, namespace.write_protected, bool(limits.mssrl and limits.mcl)
+    """Return all that a namespace's routes depend on."""
+    states_limits = bool(namespace.identify.mssrl and namespace.identify.mcl)
+    return namespace.format, namespace.write_protected, states_limits

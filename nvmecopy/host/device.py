@@ -29,7 +29,8 @@ from nvmecopy.transport.registry import open_transport
 Observer = Callable[[Request, Response | None], None]
 
 _PAGE = 4096  # an Identify structure, and as much of a zone report as we ask for
-_LIST_ENTRIES = 1024
+_LIST_ENTRIES = 1024  # NSIDs in one page of the active namespace list
+_NSIDS_SHOWN = 16  # in a message
 
 
 def transport_failure(transport: Transport, error: Exception) -> NvmeCopyError:
@@ -54,7 +55,7 @@ class Device:
     def __init__(self, transport: Transport, nsid: int | None = None) -> None:
         self.transport = transport
         self.nsid = nsid  # chosen by the user, as with -n
-        # Told of every command, from the thread that sent it. None is a command with no answer.
+        # Told of every command, in the owner's thread. None is a command with no answer.
         self.observers: list[Observer] = []
         self.ownership = Ownership(transport.name)
         self._namespaces: dict[int, Namespace] = {}
@@ -83,6 +84,7 @@ class Device:
         return self.transport.name
 
     def forget(self) -> None:
+        """Drop the Identify data that is kept, so that the next use fetches it again."""
         self._namespaces.clear()
         for name in ("controller", "nvm_controller", "nsids"):
             self.__dict__.pop(name, None)
@@ -187,15 +189,17 @@ class Device:
             after = found[-1] if found else 0
             page = decode_nsid_list(self.identify(Cns.ACTIVE_NAMESPACES, after))
             found += page
-            if len(page) < _LIST_ENTRIES or not after < page[-1] < ALL_NAMESPACES - 1:
+            if len(page) < _LIST_ENTRIES:
+                return found
+            # A list that does not advance would be asked for without end.
+            if not after < page[-1] < ALL_NAMESPACES - 1:
                 return found
 
     @property
     def max_transfer(self) -> int | None:
         """The most bytes that one command can carry."""
-        own = self.controller.max_transfer
-        transport = self.transport.traits.max_transfer
-        return min(own, transport) if own and transport else own or transport or None
+        limits = self.controller.max_transfer, self.transport.traits.max_transfer
+        return min((limit for limit in limits if limit), default=None)
 
     def resolve_nsid(self, nsid: int | None = None) -> int:
         """Return `nsid`, else the one that the user chose, else the one that the name implies."""
@@ -214,6 +218,7 @@ class Device:
         return self._namespaces[nsid]
 
     def block_namespace(self, nsid: int | None = None) -> Namespace:
+        """Return an active namespace, as `namespace` does, but refuse one without blocks."""
         namespace = self.namespace(nsid)
         if not namespace.has_blocks:
             raise InputError(
@@ -236,6 +241,7 @@ class Device:
             return {}
 
     def behavior(self) -> HostBehavior:
+        """Fetch the Host Behavior Support feature."""
         command = GetFeatures(fid=Feature.HOST_BEHAVIOR_SUPPORT)
         size = HostBehavior.SIZE
         return HostBehavior.decode(self.require(command, read=size).data[:size])
@@ -273,6 +279,7 @@ class Device:
             start += len(zones) * namespace.zone_size
 
     def _describe(self, nsid: int) -> Namespace:
+        # A controller that names no command set has the NVM one, whose number is 0.
         csi = int.from_bytes(self.identifiers(nsid).get(NIDT_CSI, b""))
         if csi not in (Csi.NVM, Csi.ZONED):
             return Namespace.without_blocks(nsid, csi)
@@ -286,7 +293,8 @@ class Device:
             raise
 
     def _active(self) -> str:
+        """Name the active namespaces, for a message."""
         if not self.nsids:
             return "None is active."
-        more = ", ..." if len(self.nsids) > 16 else ""
-        return f"Active: {', '.join(map(str, self.nsids[:16]))}{more}."
+        more = ", ..." if len(self.nsids) > _NSIDS_SHOWN else ""
+        return f"Active: {', '.join(map(str, self.nsids[:_NSIDS_SHOWN]))}{more}."

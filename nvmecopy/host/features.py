@@ -22,8 +22,13 @@ from nvmecopy.protocol.features import (
 )
 from nvmecopy.protocol.identify.namespace import DULBE_SUPPORTED, IdentifyNamespace
 
+_PROTECTION_STATE = 0b111  # in Dword 11 of Namespace Write Protection
 # The bits of Dword 11 that are read back after a change.
-_CHECKED: dict[int, int] = {Feature.ERROR_RECOVERY: DULBE, Feature.NAMESPACE_WRITE_PROTECTION: 7}
+_CHECKED: dict[int, int] = {
+    Feature.ERROR_RECOVERY: DULBE,
+    Feature.NAMESPACE_WRITE_PROTECTION: _PROTECTION_STATE,
+}
+# The states that no command undoes, each with its warning and the word that confirms it.
 _LASTING: dict[int, tuple[str, str]] = {
     WriteProtection.UNTIL_POWER_CYCLE: ("Only cutting the drive's power undoes it.", "protect"),
     WriteProtection.PERMANENT: (
@@ -45,15 +50,18 @@ def feature_nsid(device: Device, fid: int, chosen: int | None) -> int:
     """Return the NSID for a feature: the user's, or else 0 unless it belongs to a namespace."""
     if fid not in NAMESPACE_FEATURES:
         return chosen or 0
-    everywhere = chosen == ALL_NAMESPACES and fid != Feature.NAMESPACE_WRITE_PROTECTION
-    return ALL_NAMESPACES if everywhere else inventory.active_nsid(device, chosen)
+    if chosen == ALL_NAMESPACES and fid != Feature.NAMESPACE_WRITE_PROTECTION:
+        return ALL_NAMESPACES
+    return inventory.active_nsid(device, chosen)
 
 
 def get_feature(device: Device, command: GetFeatures, length: int | None = None) -> FeatureValue:
     """Read one feature. `length` is the size of its data, where that is not the standard one."""
     standard = data_length(command.fid, command.cdw11)
     if command.sel == Select.CAPABILITIES:
-        length = standard = 0
+        # The answer is all in Dword 0.
+        length = 0
+        standard = 0
     # Over PCIe the controller sends all of the data, however short the buffer is.
     response = device.send(command, read=max(length or 0, standard))
     if not response.status.ok:
@@ -83,8 +91,9 @@ def with_dulbe(device: Device, command: SetFeatures, enabled: bool) -> SetFeatur
 
 def protection_of(command: SetFeatures) -> int:
     """Return the write protection state that a command sets, or NONE for another feature."""
-    protects = command.fid == Feature.NAMESPACE_WRITE_PROTECTION
-    return command.cdw11 & 7 if protects else WriteProtection.NONE
+    if command.fid != Feature.NAMESPACE_WRITE_PROTECTION:
+        return WriteProtection.NONE
+    return command.cdw11 & _PROTECTION_STATE
 
 
 def lasting_protection(command: SetFeatures) -> tuple[str, str | None]:
@@ -105,7 +114,7 @@ def set_feature(device: Device, command: SetFeatures, data: bytes, *, force: boo
     mask = _CHECKED.get(command.fid)
     if mask and command.nsid != ALL_NAMESPACES:
         now = get_feature(device, GetFeatures(fid=command.fid, nsid=command.nsid)).value
-        if (now ^ command.cdw11) & mask:
+        if now & mask != command.cdw11 & mask:
             raise NvmeCopyError(
                 f"{device.name} accepted {command.cdw11:#x}, yet reports {now:#x}. "
                 "Check the controller."
@@ -115,7 +124,8 @@ def set_feature(device: Device, command: SetFeatures, data: bytes, *, force: boo
 
 def cut_off(device: Device, command: SetFeatures, data: bytes) -> list[int]:
     """List the namespaces where this change makes reads or writes fail, a file system's too."""
-    if protection_of(command) or (command.fid == Feature.ERROR_RECOVERY and command.cdw11 & DULBE):
+    sets_dulbe = command.fid == Feature.ERROR_RECOVERY and command.cdw11 & DULBE
+    if sets_dulbe or protection_of(command):
         return [command.nsid]
     if command.fid == Feature.HOST_BEHAVIOR_SUPPORT:
         wanted = HostBehavior.from_bits(int.from_bytes(data, "little"))

@@ -27,7 +27,9 @@ _FORMAT_ALL = 1
 _ERASE_ALL = 2
 _CRYPTO_ERASE = 4
 _NO_BROADCAST = 8
-_SES_CRYPTO = 2
+
+_SES_CRYPTO = 2  # the Secure Erase Setting for a cryptographic erase
+_PI_FIRST_SHIFT = 3  # where DPS says that the PI comes first in the metadata
 
 
 def flush(device: Device) -> list[int]:
@@ -130,7 +132,8 @@ def run_format(device: Device, plan: Formatting, *, force: bool, reset: bool) ->
         with in_doubt("The format itself succeeded."):
             control.reset()
     for change in plan.changes:
-        if (now := _current(device, change.nsid)) and str(now) != str(change.after):
+        now = _current(device, change.nsid)
+        if now and str(now) != str(change.after):
             raise NvmeCopyError(
                 f"Format NVM succeeded, yet namespace {change.nsid} reports {now}, not "
                 f"{change.after}. Check the controller."
@@ -148,8 +151,9 @@ def _check_controller(device: Device, command: FormatNvm) -> None:
         if controller.fna & _NO_BROADCAST:
             raise InputError(f"{device.name} formats one namespace at a time. Name one with -n.")
     elif formats_all(device, command) and device.nsids != [command.nsid]:
+        action = "format" if controller.fna & _FORMAT_ALL else "erase"
         raise InputError(
-            f"{device.name} cannot {'format' if controller.fna & _FORMAT_ALL else 'erase'} "
+            f"{device.name} cannot {action} "
             f"namespace {command.nsid} alone: by its FNA, this would also destroy NSID "
             f"{describe_nsids(set(device.nsids) - {command.nsid})}. "
             "If you mean that, say -n 0xffffffff."
@@ -157,6 +161,7 @@ def _check_controller(device: Device, command: FormatNvm) -> None:
 
 
 def _choose_index(nsid: int, identify: IdentifyNamespace, block_size: int | None) -> int:
+    """Return the LBA format with blocks of this size and no metadata, or else the present one."""
     if block_size is None:
         return identify.format_index
     for index, lbaf in enumerate(identify.lbafs[: identify.format_count]):
@@ -171,24 +176,27 @@ def _choose_index(nsid: int, identify: IdentifyNamespace, block_size: int | None
 def _change(
     device: Device, nsid: int, identify: IdentifyNamespace, command: FormatNvm
 ) -> FormatChange:
+    """Check the format against one namespace, and work out what it would make of it."""
     index = command.lbaf
-    mend = "'nvmecopy id-ns DEVICE' lists the formats and capabilities."
+    advice = "'nvmecopy id-ns DEVICE' lists the formats and capabilities."
     if index >= identify.format_count or not identify.lbafs[index].ds:
-        raise InputError(f"Namespace {nsid} has no LBA format {index}. {mend}")
+        raise InputError(f"Namespace {nsid} has no LBA format {index}. {advice}")
     if command.pi and not identify.lbafs[index].ms:
-        raise InputError(f"LBA format {index} has no metadata to hold PI. {mend}")
-    if command.pi and not identify.dpc >> command.pi - 1 & 1:
-        raise InputError(f"Namespace {nsid} does not support Type {command.pi} PI. {mend}")
+        raise InputError(f"LBA format {index} has no metadata to hold PI. {advice}")
+    # DPC has a bit for each type, from bit 0 for Type 1.
+    if command.pi and not identify.dpc & (1 << (command.pi - 1)):
+        raise InputError(f"Namespace {nsid} does not support Type {command.pi} PI. {advice}")
     if identify.write_protected:
         raise InputError(f"Namespace {nsid} is write protected, so it cannot be formatted.")
     future = identify.replace(
-        flbas=flbas(index, extended=command.mset), dps=command.pi | command.pil << 3
+        flbas=flbas(index, extended=command.mset), dps=command.pi | (command.pil << _PI_FIRST_SHIFT)
     )
     nvm = device.nvm_namespace(nsid, needed=False) or NvmNamespace()
     return FormatChange(nsid, _current(device, nsid), block_format(nsid, future, nvm))
 
 
 def _current(device: Device, nsid: int) -> BlockFormat | None:
+    """Return the namespace's format, or None if it is unusable, which a format may repair."""
     try:
         return device.block_namespace(nsid).format
     except (InputError, DeviceError):

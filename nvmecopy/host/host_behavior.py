@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
+from nvmecopy.host import inventory
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, describe_formats, format_mask
 from nvmecopy.protocol.features import HostBehavior
@@ -17,22 +18,20 @@ def parse_cdfe(text: str) -> int:
     """Turn a list of descriptor formats, such as `2,3` or `none`, into a CDFE mask."""
     if text.strip().lower() == "none":
         return 0
-    mend = "List the descriptor formats to enable, as in 2,3, or write none."
+    advice = "List the descriptor formats to enable, as in 2,3, or write none."
     try:
         formats = [parse_number(item) for item in text.split(",")]
     except InputError:
-        raise InputError(f"{quote(text)} is not a list of formats. {mend}") from None
+        raise InputError(f"{quote(text)} is not a list of formats. {advice}") from None
     for format in formats:
         if not CROSS_FORMATS[0] <= format < HostBehavior.FIELDS["cdfe"].width:
             cause = "needs no enabling" if format < CROSS_FORMATS[0] else "does not exist"
-            raise InputError(f"format {format:X}h {cause}. {mend}")
+            raise InputError(f"format {format:X}h {cause}. {advice}")
     return format_mask(formats)
 
 
 def needing_lbafee(device: Device) -> list[int]:
     """Return the namespaces whose format can be used only while LBAFEE is set."""
-    from nvmecopy.host import inventory  # noqa: PLC0415 (start-up)
-
     entries = inventory.list_device(device).entries
     return [e.nsid for e in entries if e.namespace and e.namespace.format.needs_lbafee]
 

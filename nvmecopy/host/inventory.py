@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError
 from nvmecopy.host import ana
@@ -16,9 +16,7 @@ from nvmecopy.protocol.identify.namespace import IdentifyNamespace
 from nvmecopy.protocol.identify.snapshot import IdentifySnapshot, NamespaceSnapshot
 from nvmecopy.transport.base import Options
 from nvmecopy.transport.ioctl import controller_nodes
-
-if TYPE_CHECKING:
-    from nvmecopy.transport.ioctl.control import Control
+from nvmecopy.transport.ioctl.control import Control
 
 
 class Entry(NamedTuple):
@@ -42,6 +40,7 @@ class Listing(NamedTuple):
 
 
 def list_device(device: Device, only: int | None = None) -> Listing:
+    """List the active namespaces, or `only` one of them."""
     control = linux_control(device)
     nodes = control.block_nodes() if control else {}
     nsids = device.nsids if only is None else [active_nsid(device, only)]
@@ -109,16 +108,17 @@ def identify_chosen(device: Device, *, allocated: bool = False) -> tuple[int, Id
 
 def formats_forbidden(device: Device, behavior: HostBehavior | None) -> int:
     """Return the mask of descriptor formats that are off, and that this kernel will not enable."""
-    off = device.controller.copy_formats & format_mask(CROSS_FORMATS)
-    off &= ~behavior.cdfe if behavior else 0
-    control = linux_control(device) if off else None
-    return off if control and control.forbids_host_behavior() else 0
+    if behavior is None:
+        return 0
+    off = device.controller.copy_formats & format_mask(CROSS_FORMATS) & ~behavior.cdfe
+    control = linux_control(device)
+    if off and control and control.forbids_host_behavior():
+        return off
+    return 0
 
 
 def linux_control(device: Device) -> Control | None:
     """Return what Linux can do for a device beside passthrough, or None if it is no node."""
     if not device.transport.traits.kernel_node:
         return None
-    from nvmecopy.transport.ioctl.control import Control  # noqa: PLC0415 (Linux only)
-
     return Control(device.name)

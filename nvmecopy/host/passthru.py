@@ -22,20 +22,37 @@ LARGEST_BUFFER = 64 << 20
 
 # Every opcode that is not listed is taken to write: a vendor's may do anything.
 _HARMLESS_IO = (
-    *(Io.FLUSH, Io.READ, Io.COMPARE, Io.VERIFY, Io.RESERVATION_REPORT),
-    *(Io.IO_MANAGEMENT_RECEIVE, Io.ZONE_MANAGEMENT_RECEIVE),
+    Io.FLUSH,
+    Io.READ,
+    Io.COMPARE,
+    Io.VERIFY,
+    Io.RESERVATION_REPORT,
+    Io.IO_MANAGEMENT_RECEIVE,
+    Io.ZONE_MANAGEMENT_RECEIVE,
 )
 _HARMLESS_ADMIN = (
-    *(Admin.GET_LOG_PAGE, Admin.IDENTIFY, Admin.GET_FEATURES, Admin.KEEP_ALIVE),
-    *(Admin.DIRECTIVE_RECEIVE, Admin.MI_RECEIVE, Admin.SECURITY_RECEIVE, Admin.GET_LBA_STATUS),
+    Admin.GET_LOG_PAGE,
+    Admin.IDENTIFY,
+    Admin.GET_FEATURES,
+    Admin.KEEP_ALIVE,
+    Admin.DIRECTIVE_RECEIVE,
+    Admin.MI_RECEIVE,
+    Admin.SECURITY_RECEIVE,
+    Admin.GET_LBA_STATUS,
 )
 _SETTINGS_ADMIN = (
-    *(Admin.ABORT, Admin.ASYNCHRONOUS_EVENT_REQUEST),
-    *(Admin.FIRMWARE_IMAGE_DOWNLOAD, Admin.DEVICE_SELF_TEST, Admin.DIRECTIVE_SEND),
+    Admin.ABORT,
+    Admin.ASYNCHRONOUS_EVENT_REQUEST,
+    Admin.FIRMWARE_IMAGE_DOWNLOAD,
+    Admin.DEVICE_SELF_TEST,
+    Admin.DIRECTIVE_SEND,
 )
 _ERASING_ADMIN = (
-    *(Admin.FORMAT_NVM, Admin.SANITIZE, Admin.NAMESPACE_MANAGEMENT, Admin.CAPACITY_MANAGEMENT),
-)  # fmt: skip
+    Admin.FORMAT_NVM,
+    Admin.SANITIZE,
+    Admin.NAMESPACE_MANAGEMENT,
+    Admin.CAPACITY_MANAGEMENT,
+)
 _BLOCK_IO = (Io.READ, Io.WRITE, Io.COMPARE, Io.ZONE_APPEND)
 
 
@@ -50,20 +67,19 @@ class Effect(NamedTuple):
 def effect_of(device: Device, request: Request) -> Effect:
     """Judge a command by its opcode. An unknown one is taken to write."""
     command = Command.decode(request.sqe)
-    if not request.admin:
-        return Effect() if command.opcode in _HARMLESS_IO else Effect(True, (command.nsid,))
-    if command.opcode in _HARMLESS_ADMIN:
+    opcode = command.opcode
+    if opcode in (_HARMLESS_ADMIN if request.admin else _HARMLESS_IO):
         return Effect()
-    if command.opcode == Admin.SET_FEATURES:
-        return Effect(True, tuple(cut_off(device, SetFeatures.decode(request.sqe), request.data)))
-    if command.opcode in _SETTINGS_ADMIN:
-        return Effect(True)
-    alone = command.opcode == Admin.FORMAT_NVM and not formats_all(
-        device, FormatNvm.decode(request.sqe)
-    )
-    return Effect(
-        True, (command.nsid if alone else ALL_NAMESPACES,), command.opcode in _ERASING_ADMIN
-    )
+    if not request.admin:
+        return Effect(changes=True, writes=(command.nsid,))
+    if opcode == Admin.SET_FEATURES:
+        unreachable = cut_off(device, SetFeatures.decode(request.sqe), request.data)
+        return Effect(changes=True, writes=tuple(unreachable))
+    if opcode in _SETTINGS_ADMIN:
+        return Effect(changes=True)
+    if opcode == Admin.FORMAT_NVM and not formats_all(device, FormatNvm.decode(request.sqe)):
+        return Effect(changes=True, writes=(command.nsid,), erases=True)
+    return Effect(changes=True, writes=(ALL_NAMESPACES,), erases=opcode in _ERASING_ADMIN)
 
 
 def load_buffer(source: InputFile | None, length: int | None, prefill: int | None) -> bytes:
@@ -89,29 +105,37 @@ def check_buffers(device: Device, request: Request) -> None:
 
     Over PCIe nothing else does, and the controller would go on into other memory.
     """
-    have = (
-        len(request.data) or request.read_length,
-        len(request.metadata) or request.read_metadata_length,
-    )
-    needs = (_admin_length(request.sqe), 0) if request.admin else _io_lengths(device, request.sqe)
-    for flag, given, needed in zip(("-l", "-m"), have, needs, strict=True):
-        if given < needed:
-            raise InputError(
-                f"This command moves {needed} bytes of {'data' if flag == '-l' else 'metadata'}, "
-                f"and its buffer has {given}. The controller could reach into other memory. "
-                f"Say {flag} {needed}, or add --force."
-            )
+    if request.admin:
+        data_needed = _admin_length(request.sqe)
+        metadata_needed = 0
+    else:
+        data_needed, metadata_needed = _io_lengths(device, request.sqe)
+    data_given = len(request.data) or request.read_length
+    metadata_given = len(request.metadata) or request.read_metadata_length
+    _check_buffer("data", "-l", data_given, data_needed)
+    _check_buffer("metadata", "-m", metadata_given, metadata_needed)
+
+
+def _check_buffer(content: str, flag: str, given: int, needed: int) -> None:
+    if given < needed:
+        raise InputError(
+            f"This command moves {needed} bytes of {content}, and its buffer has {given}. "
+            f"The controller could reach into other memory. Say {flag} {needed}, or add --force."
+        )
 
 
 def send(device: Device, request: Request, effect: Effect, *, force: bool) -> Response:
     """Send the command under the in-use guard, and return its completion whatever the status."""
     reads = [] if request.admin else [Command.decode(request.sqe).nsid]
-    doubt = "It may have been carried out." if effect.changes else "It changes nothing."
+    doubt = "It changes nothing."
+    if effect.changes:
+        doubt = "It may have been carried out."
     with device.transport.claim(reads=reads, writes=effect.writes, force=force), in_doubt(doubt):
         return device.execute(request)
 
 
 def _admin_length(sqe: bytes) -> int:
+    """Return the bytes that an admin command moves, or 0 where that is not known."""
     opcode = Command.decode(sqe).opcode
     if opcode == Admin.GET_LOG_PAGE:
         return (GetLogPage.decode(sqe).numd + 1) * 4
@@ -119,6 +143,7 @@ def _admin_length(sqe: bytes) -> int:
 
 
 def _io_lengths(device: Device, sqe: bytes) -> tuple[int, int]:
+    """Return the bytes of data and of separate metadata that an I/O command moves, if known."""
     command = BlockCommand.decode(sqe)
     if command.opcode in _BLOCK_IO and command.nsid in device.nsids:
         namespace = device.namespace(command.nsid)

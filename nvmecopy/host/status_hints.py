@@ -38,7 +38,7 @@ _BROKEN_RULES: dict[int, str] = {
     "TP4130a, it may mean that a source block is deallocated or unwritten.",
     Code.ZONE_BOUNDARY: "A range or the destination crosses a zone boundary.",
 }
-_BROKEN_RULE_MENDS: dict[str | None, str] = {
+_BROKEN_RULE_ADVICE: dict[str | None, str] = {
     None: "'nvmecopy caps DEVICE' shows what the controller can copy.",
     Via.RAW: "Leave out --raw, and the job is checked and split to fit the controller.",
     Via.OFFLOAD: "The job keeps the rules that the controller states. Use --via host.",
@@ -130,16 +130,18 @@ def explain(status: Status, situation: Situation = _CAPTURE) -> tuple[str, str]:
     code = status.code
     via = situation.via
     if code in _ABOUT_BLOCKS:
-        meaning, mend = _ABOUT_BLOCKS[code]
-        return meaning, mend.format_map(_flags(situation))
+        meaning, advice = _ABOUT_BLOCKS[code]
+        return meaning, advice.format_map(_flags(situation))
     if via != Via.HOST and code in _BROKEN_RULES:
         # A planned Copy has no overlap, so then the cause is another.
         overlap = code == Code.OVERLAPPING_RANGE and via != Via.OFFLOAD
-        return _BROKEN_RULES[code], _MOVE if overlap else _BROKEN_RULE_MENDS[via]
+        return _BROKEN_RULES[code], _MOVE if overlap else _BROKEN_RULE_ADVICE[via]
     if via != Via.HOST and code in _COPY_LIMITS:
-        meaning, mend = _COPY_LIMITS[code]
-        host = "use --via host in place of --raw" if via == Via.RAW else "use --via host"
-        return meaning, mend.format(host=host)
+        meaning, advice = _COPY_LIMITS[code]
+        host = "use --via host"
+        if via == Via.RAW:
+            host += " in place of --raw"
+        return meaning, advice.format(host=host)
     meaning = "" if via == Via.HOST else "This status is not particular to Copy."
     return meaning, "'nvmecopy error-log DEVICE' may say more."
 

@@ -47,7 +47,8 @@ def report_zones(
             zones = device.zones(namespace, slba, namespace.size)
             return namespace.size // size, list(islice(zones, limit))
         found = [zone for zone in device.zones(namespace, 0, namespace.size) if zone.zs == state]
-    return len(found), [zone for zone in found if zone.zslba + size > slba][:limit]
+    from_slba = [zone for zone in found if zone.zslba + size > slba]
+    return len(found), from_slba[:limit]
 
 
 def plan_reset(namespace: Namespace, slba: int | None) -> ZoneManagementSend:
@@ -71,8 +72,9 @@ def run_reset(
         in_doubt("The data may be gone. See 'nvmecopy zns report-zones DEVICE'."),
     ):
         device.require(command)
-        count, allowed = (namespace.size, _NOT_RESET) if command.select_all else (1, _NOT_RESET[:1])
-        for zone in device.zones(namespace, command.slba, count):
+        blocks = namespace.size if command.select_all else 1
+        allowed = _NOT_RESET if command.select_all else (ZoneState.EMPTY,)
+        for zone in device.zones(namespace, command.slba, blocks):
             if zone.zs not in allowed:
                 raise NvmeCopyError(
                     f"{device.name} accepted the reset, yet reports the zone at LBA {zone.zslba} "

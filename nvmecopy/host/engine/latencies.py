@@ -6,7 +6,8 @@ import math
 from collections import Counter
 from collections.abc import Iterable
 
-_STEP = 1.01
+_STEP = 1.01  # the ratio between the upper ends of two neighbouring buckets
+_SHORTEST = 1e-9  # seconds; 0 has no logarithm
 _MAX_RECENT = 4096
 
 
@@ -31,7 +32,8 @@ class Latencies:
     def percentiles(self) -> dict[str, float] | None:
         """Seconds, under "p50", "p90", "p99" and "max". None if no command was timed."""
         self._fill_buckets()
-        if not (count := self.count):
+        count = self.count
+        if not count:
             return None
         result = {}
         seen = 0
@@ -46,5 +48,5 @@ class Latencies:
         recent = Counter(self._recent)
         self._recent = []
         for seconds, number in recent.items():
-            self._buckets[math.ceil(math.log(max(seconds, 1e-9), _STEP))] += number
+            self._buckets[math.ceil(math.log(max(seconds, _SHORTEST), _STEP))] += number
         self._longest = max([self._longest, *recent])
