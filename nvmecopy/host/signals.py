@@ -31,28 +31,36 @@ def on_stop_signals(handler: Callable[..., object]) -> AbstractContextManager[No
     A signal that is ignored, as under nohup, or that the program handles itself, is left alone.
     """
     usual = (signal.SIG_DFL, signal.default_int_handler)
-    return handling(handler, *(n for n in _STOPPING if signal.getsignal(n) in usual))
+    numbers = [number for number in _STOPPING if signal.getsignal(number) in usual]
+    return handling(handler, *numbers)
 
 
 class Stop:
-    """A request to stop, as a plain flag: a signal handler must not take an Event's lock."""
+    """Whether a signal has asked the work to stop. Nothing else sets it, and nothing clears it.
 
-    wanted = False
-    signalled = False  # whether a signal asked, and not only a failure
+    It is a plain flag, because a signal handler must not take an Event's lock.
+    """
+
+    def __init__(self) -> None:
+        self._wanted = False
+
+    @property
+    def wanted(self) -> bool:
+        return self._wanted
 
     def wait(self, seconds: float) -> bool:
         """Sleep, unless a stop is wanted first. Returns whether one is."""
         end = time.monotonic() + seconds
-        while not self.wanted and (left := end - time.monotonic()) > 0:
+        while not self._wanted and (left := end - time.monotonic()) > 0:
             time.sleep(min(left, _POLL))
-        return self.wanted
+        return self._wanted
 
     def on_signals(self) -> AbstractContextManager[None]:
-        """The first Ctrl-C, SIGTERM or SIGHUP asks for a stop. The second is KeyboardInterrupt."""
+        """Within a block, have Ctrl-C, SIGTERM and SIGHUP call `request`."""
+        return on_stop_signals(lambda *_: self.request())
 
-        def handle(*_: object) -> None:
-            if self.signalled:
-                raise KeyboardInterrupt
-            self.signalled = self.wanted = True
-
-        return on_stop_signals(handle)
+    def request(self) -> None:
+        """Act on a signal. The first asks for a stop, and the second is a KeyboardInterrupt."""
+        if self._wanted:
+            raise KeyboardInterrupt
+        self._wanted = True

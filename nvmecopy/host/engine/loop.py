@@ -25,7 +25,7 @@ import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from enum import Enum
 from time import perf_counter, sleep
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.latencies import Latencies
@@ -66,7 +66,6 @@ class Wait(Enum):
 
 T = TypeVar("T")
 Task = Generator[Request | Retry | Wait, Response, T]
-Work = Any
 
 
 class Engine:
@@ -105,8 +104,6 @@ class Engine:
         An exception from a task, from the iterable or from `progress` halts this run, and no later
         one. When the tasks that had begun have ended, the exception of the earliest is raised.
         """
-        if not isinstance(tasks, Iterable):
-            tasks = _as_tasks(tasks)
         device = self.device
         depth = self.depth(depth)
         with device.exclusive(), open_queue(device.transport, depth, self.say) as queue:
@@ -119,35 +116,6 @@ class Engine:
             finally:
                 self._loop = None
                 _busy.discard(device)
-
-
-def _as_tasks(commands: Any) -> Iterator[Task[None]]:
-    """Make tasks of the Copy commands of an `Executor`."""
-
-    def task(command: object, request: Request) -> Task[None]:
-        ending: Ending
-        try:
-            ending = yield request
-        except Exception as error:
-            ending = error
-        if isinstance(ending, Response) and ending.status.ok:
-            commands.succeed([command])
-            return
-        follower = commands.follow(command, request)
-        next(follower)
-        while True:
-            try:
-                resume = follower.throw if isinstance(ending, Exception) else follower.send
-                wanted = resume(ending)
-            except StopIteration:
-                return
-            try:
-                ending = yield wanted
-            except Exception as error:
-                ending = error
-
-    while begun := commands.begin(1):
-        yield task(*begun[0])
 
 
 class _Loop:

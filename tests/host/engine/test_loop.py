@@ -68,9 +68,9 @@ def test_a_pause_holds_up_no_other_task_and_a_stop_cancels_it(engine):
     def patient(seconds):
         try:
             heard.append((yield Retry(Request(b"again"), seconds)).data)
+            engine.stop.request()
         except RetryCancelled:
             heard.append("cancelled")
-        engine.stop.wanted = True
 
     def quick():
         heard.append((yield Request(b"quick")).data)
