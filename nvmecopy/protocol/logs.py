@@ -6,7 +6,7 @@ from enum import IntEnum
 from typing import Any
 
 from nvmecopy.protocol.status import Status
-from nvmecopy.protocol.wire import Wire, bit_names, bits, choice, flag, number, text
+from nvmecopy.protocol.wire import Wire, bit_names, bits, choice, flag, number, text, zero_based
 from nvmecopy.text.wording import describe_bytes
 
 DATA_UNIT = 512_000  # bytes
@@ -22,6 +22,7 @@ class Log(IntEnum):
     EFFECTS = 0x05
     ENDURANCE_GROUP = 0x09
     ANA = 0x0C
+    LBA_STATUS = 0x0E
     SANITIZE = 0x81
 
 
@@ -160,6 +161,36 @@ class Effects(Wire):
     nic: bool = flag(0, 3, "Namespace Inventory Change")
     ccc: bool = flag(0, 4, "Controller Capability Change")
     cse: int = bits(0, 18, 16, "Command Submission and Execution")
+
+
+class LbaStatusLog(Wire):
+    """The header of LBA Status Information, log 0Eh. An element for each namespace follows."""
+
+    SIZE = 16
+
+    lslplen: int = number(0, 4, "Log Page Length")
+    nlslne: int = number(4, 4, "Number of Namespace Elements")
+    estulb: int = number(8, 4, "Estimate of Unrecoverable Logical Blocks")
+    lsgc: int = number(14, 2, "Generation Counter")
+
+
+class LbaStatusElement(Wire):
+    """One namespace in log 0Eh. Its ranges follow."""
+
+    SIZE = 16
+
+    neid: int = number(0, 4, "Namespace Element Identifier")
+    nlrd: int = number(4, 4, "Number of LBA Range Descriptors")
+    ratype: int = number(8, 1, "Recommended Action Type")
+
+
+class LbaStatusRange(Wire):
+    """Blocks that log 0Eh advises the host to ask Get LBA Status about."""
+
+    SIZE = 16
+
+    rslba: int = number(0, 8, "Range Starting LBA")
+    rnlb: int = number(8, 4, "Range Number of Logical Blocks", zero_based("block"))
 
 
 class SanitizeLog(Wire):

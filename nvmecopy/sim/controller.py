@@ -6,16 +6,19 @@ from typing import NamedTuple
 
 from nvmecopy.errors import TransportError
 from nvmecopy.protocol.commands.copy import Copy
-from nvmecopy.protocol.entries import ALL_NAMESPACES, Cqe
+from nvmecopy.protocol.entries import ALL_NAMESPACES, Command, Cqe
 from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.status import Code, Status
 from nvmecopy.sim.commands.context import CommandContext, Host
 from nvmecopy.sim.commands.dispatch import handler
 from nvmecopy.sim.commands.logs import record_error
+from nvmecopy.sim.faults import late
+from nvmecopy.sim.faults.damage import replace_namespace
 from nvmecopy.sim.faults.lies import Lie, without_ignored_bits
 from nvmecopy.sim.faults.power import lose_power
 from nvmecopy.sim.faults.triggers import Fault, trigger_faults
 from nvmecopy.sim.refusal import Refusal
+from nvmecopy.sim.state.shared import SharedState
 from nvmecopy.sim.state.transaction import Transaction
 
 _SUCCESS = Status()
@@ -39,6 +42,14 @@ class Reply(NamedTuple):
     cqe: bytes
     data: bytes = b""
     metadata: bytes = b""
+
+
+class _Batch(NamedTuple):
+    """The commands that ran in one transaction, and what is left to do for them."""
+
+    completions: list[Completion]
+    faults: Sequence[Fault]  # of the last one; a fault that is armed ends the batch
+    flush: bool
 
 
 class Controller:
@@ -92,36 +103,14 @@ class Controller:
         """
         if self.closed:
             raise TransportError("The simulated controller is closed. Open it again.", sent=False)
-        completions: list[Completion] = []
-        flush = False
-        returned = 0
-        faults: Sequence[Fault] = ()
         with self._transaction as shared:
             if shared.get("power_losses") != self._power_losses:
                 raise TransportError(
                     "The simulated controller has lost power. Open the device again.", sent=False
                 )
-            armed = shared.get("faults")
-            written_before = shared.counted["media_bytes_written"]
-            for sqe, data, metadata in commands:
-                # The fields that every command has are the same in a Copy, which also has NR.
-                command = Copy.from_bits(int.from_bytes(sqe[: Copy.SIZE], "little"))
-                context = CommandContext(
-                    shared, self._host, command.bits, bytes(data), bytes(metadata)
-                )
-                if armed:
-                    faults = trigger_faults(shared, command.opcode, admin, command.nr)
-                    context.faults = faults
-                status = _run(context, command, admin, whole=len(sqe) == Copy.SIZE)
-                dw1, dw0 = divmod(context.result, 1 << 32)
-                completions.append(
-                    Completion(status, dw0, dw1, context.data_out, context.metadata_out)
-                )
-                flush |= context.flush
-                returned += len(context.data_out)
-                written = shared.counted["media_bytes_written"] - written_before
-                if armed or written + returned >= _BATCH_BYTES:
-                    break
+            for overdue in late.take_due(shared):
+                _run(overdue, admin=False)
+            completions, faults, flush = self._run_batch(shared, commands, admin)
             losses = [fault for fault in faults if fault.kind == "power-loss"]
             if losses:
                 lose_power(shared, lose_cache=any(fault.lose_cache for fault in losses))
@@ -132,7 +121,7 @@ class Controller:
         if flush:
             self._transaction.sync()
         if faults:
-            self._delay(sum(fault.ms for fault in faults) / 1000, timeout)
+            self._hold_completion(faults, timeout)
         return completions
 
     def reset(self) -> None:
@@ -150,8 +139,39 @@ class Controller:
             self._closed.set()
             self._transaction.leave(self.cntlid)
 
-    def _delay(self, seconds: float, timeout: float | None) -> None:
-        """Hold back the completion of a command that has been carried out."""
+    def _run_batch(
+        self, shared: SharedState, commands: Sequence[tuple[bytes, bytes, bytes]], admin: bool
+    ) -> _Batch:
+        completions: list[Completion] = []
+        flush = False
+        returned = 0
+        armed = shared.get("faults")
+        written_before = shared.counted["media_bytes_written"]
+        for sqe, data, metadata in commands:
+            bits = int.from_bytes(sqe[: Command.SIZE], "little")
+            context = CommandContext(shared, self._host, bits, bytes(data), bytes(metadata))
+            if armed:
+                _set_off_faults(context, admin)
+                if _is_late(context.faults):
+                    break
+            status = _run(context, admin=admin, whole=len(sqe) == Command.SIZE)
+            dw1, dw0 = divmod(context.result, 1 << 32)
+            completions.append(Completion(status, dw0, dw1, context.data_out, context.metadata_out))
+            flush |= context.flush
+            returned += len(context.data_out)
+            written = shared.counted["media_bytes_written"] - written_before
+            if armed or written + returned >= _BATCH_BYTES:
+                break
+        return _Batch(completions, context.faults, flush)
+
+    def _hold_completion(self, faults: Sequence[Fault], timeout: float | None) -> None:
+        """Delay a command's completion, or deny it one, as its faults ask."""
+        if _is_late(faults):
+            raise TransportError(
+                "The connection to the simulated controller broke during a command, because of an "
+                "injected fault."
+            )
+        seconds = sum(fault.ms for fault in faults) / 1000
         wait = seconds if timeout is None else min(seconds, timeout)
         if self._closed.wait(wait) and seconds:
             raise TransportError("The simulated controller was closed during a command.")
@@ -162,8 +182,24 @@ class Controller:
             )
 
 
-def _run(context: CommandContext, command: Copy, admin: bool, *, whole: bool) -> Status:
+def _set_off_faults(context: CommandContext, admin: bool) -> None:
+    """Give a command the faults that hit it, and let those act that come before it runs."""
+    command = Copy.from_bits(context.sqe)  # any other command has its opcode in the same place
+    context.faults = trigger_faults(context.shared, command.opcode, admin, command.nr)
+    for fault in context.faults:
+        if fault.kind == "replace-namespace":
+            replace_namespace(context.shared, fault.nsid)
+        elif fault.kind == "late":
+            late.hold_back(context, fault.ms)
+
+
+def _is_late(faults: Sequence[Fault]) -> bool:
+    return any(fault.kind == "late" for fault in faults)
+
+
+def _run(context: CommandContext, *, admin: bool, whole: bool = True) -> Status:
     """Call a command's handler, and turn its refusal into a status and an error log entry."""
+    command = Command.from_bits(context.sqe)
     lies = context.shared.settings.lies
     try:
         for fault in context.faults:

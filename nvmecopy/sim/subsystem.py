@@ -12,6 +12,7 @@ from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.identify.snapshot import IdentifySnapshot
 from nvmecopy.sim.commands.context import Host
 from nvmecopy.sim.controller import Controller
+from nvmecopy.sim.faults import late
 from nvmecopy.sim.faults.damage import inject
 from nvmecopy.sim.faults.lies import Lie
 from nvmecopy.sim.faults.triggers import Fault, armed
@@ -116,6 +117,7 @@ class Subsystem:
     def clear_faults(self) -> None:
         with self.transaction as shared:
             shared.store.drop("faults")
+            shared.store.drop(late.RECORD)
             shared.flush_cache()
 
     def close(self) -> None:

@@ -197,6 +197,8 @@ LIES = {
     Lie.SHORT_DESCRIPTORS: "format/unsupported/ns1/1h",
     Lie.OUT_OF_RANGE_IS_INTERNAL: "bounds/source-at-end/ns1/0h",
     Lie.NO_DNR: "status/dnr",
+    Lie.HIDDEN_PI: "data/one-range/ns1/0h",
+    Lie.FIRST_RANGE_ONLY: "data/order/ns1/0h",
 }
 
 

@@ -39,6 +39,7 @@ CAUGHT = {
     (Lie.COPY_IGNORES_PRACT, JOBS[1]): "it kept the old reference tags",
     (Lie.COPY_IGNORES_PRACT, JOBS[2]): "it stored no valid PI",
 } | {(Lie.DROPS_LAST_RANGE, job): "it left the old data" for job in JOBS}
+CAUGHT |= {(Lie.FIRST_RANGE_ONLY, JOBS[1]): "it left the old data"}
 TWO = Job(Destination(5000), [Range(0, 40), Range(100, 40)])
 
 
@@ -68,7 +69,9 @@ def content(name, nsid, slba, count):
 
 
 @pytest.mark.parametrize("tcp", [False, True])
-@pytest.mark.parametrize("lie", [lie for lie in Lie if lie != Lie.SHORT_DESCRIPTORS])
+@pytest.mark.parametrize(
+    "lie", [lie for lie in Lie if lie not in (Lie.SHORT_DESCRIPTORS, Lie.HIDDEN_PI)]
+)
 def test_a_lie_that_spoils_blocks_is_caught_and_no_other_raises_an_alarm(
     nvmecopy, tmp_path, lie, tcp
 ):

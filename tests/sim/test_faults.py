@@ -6,8 +6,11 @@ from nvmecopy.errors import InputError, TransportError
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.admin import Identify
 from nvmecopy.protocol.commands.io import Flush, WriteZeroes
+from nvmecopy.sim.faults import late
 from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.profiles.model import Zones
+from nvmecopy.sim.subsystem import create_image, open_subsystem
+from nvmecopy.sim.summary import summarize
 from nvmecopy.transport.base import Options
 from tests.sim.helpers import PI16, PLAIN, Rig, noise, number, source
 
@@ -165,3 +168,71 @@ def test_fua_makes_write_zeroes_durable():
     rig.io(WriteZeroes, 1, 1)
     lose_power(rig)
     assert rig.written(1, 0, 2) == ".#"
+
+
+def test_a_late_command_lands_when_it_is_due_even_after_its_host_has_gone(tmp_path, monkeypatch):
+    now = 1000.0
+    monkeypatch.setattr(late.time, "time", lambda: now)
+    create_image(path := str(tmp_path / "lab.img"))
+    with open_subsystem(path) as subsystem:
+        rig = Rig(subsystem)
+        rig.behave(cdfe=0b100)
+        rig.inject("late", ms=5000)
+        with pytest.raises(TransportError, match="broke during a command") as caught:
+            rig.copy((7, 1, {"snsid": 2}), format=2)
+        assert caught.value.sent
+        rig.behave(cdfe=0)
+    with open_subsystem(path) as subsystem:
+        rig = Rig(subsystem)
+        newer = noise(PLAIN, 1)
+        assert rig.write(2, 7, newer) == 0
+        assert rig.written(1, 5000, 1) == "."
+        now += 5
+        assert rig.data(1, 5000) == newer.data  # it read its source late, too
+        assert rig.write(1, 5000, rig.blocks(1, 0)) == 0
+        assert rig.data(1, 5000) == source(1, 0, 1)  # and it ran only once
+        assert summarize(subsystem).version == 3
+
+
+def test_clearing_the_faults_drops_a_late_command():
+    rig = Rig.of(PLAIN)
+    rig.inject("late", ms=0)
+    with pytest.raises(TransportError):
+        rig.copy((7, 1))
+    rig.subsystem.clear_faults()
+    assert rig.written(1, 5000, 1) == "."
+
+
+def test_a_replaced_namespace_is_another_disk_of_the_same_shape():
+    rig = Rig.of(PLAIN, PLAIN)
+    before, identifiers = rig.identify_namespace(1), rig.identifiers(1)
+    rig.inject("replace-namespace", nth=2)
+    assert rig.copy((0, 1)) == (0, 0)
+    assert rig.identifiers(1) == identifiers
+    assert rig.copy((1, 1), sdlba=5001) == (0, 0)
+    assert rig.data(1, 5000, 2) == source(1, 5000, 1) + source(1, 1, 1)
+    assert rig.identify_namespace(1).replace(nguid=before.nguid) == before
+    assert all(rig.identifiers(1)[kind] != identifiers[kind] for kind in (2, 3))  # NGUID and UUID
+    with pytest.raises(InputError, match="no namespace 9"):
+        rig.inject("replace-namespace", nsid=9)
+
+
+def test_the_lba_status_log_lists_lost_blocks():
+    rig = Rig.of(PLAIN, PLAIN)
+    assert rig.log(0x0E, 32).hex() == "10" + "00" * 31
+    rig.inject("unreadable", nsid=2, lba=0x1234, count=3)
+    assert rig.log(0x0E, 48).hex(" ", 4).split() == [
+        *("30000000", "01000000", "03000000", "00000100"),
+        *("02000000", "01000000", "11000000", "00000000"),
+        *("34120000", "00000000", "02000000", "00000000"),
+    ]
+
+
+def test_get_lba_status_comes_with_its_log_feature_and_notice_or_not_at_all():
+    def offered(rig):
+        listed = rig.log(0, 1024)[0x0E * 4]
+        notice = rig.identify(1)[93] >> 5 & 1
+        return listed, notice, rig.set_feature(0x15, 600)
+
+    assert offered(Rig.of(PLAIN)) == (1, 1, 0)
+    assert offered(Rig.of(PLAIN, without=["get-lba-status"])) == (0, 0, 0x002)

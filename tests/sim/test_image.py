@@ -146,9 +146,9 @@ def test_a_process_that_keeps_the_image_locked_is_named_as_the_cause(image, monk
 
 def test_an_image_from_a_newer_version_is_refused_and_left_alone(image):
     with closing(sqlite3.connect(image)) as db:
-        db.execute("PRAGMA user_version = 3")
+        db.execute("PRAGMA user_version = 4")
     before = raw(image)
-    with pytest.raises(TransportError, match=r"format version 3.*newer nvmecopy"):
+    with pytest.raises(TransportError, match=r"format version 4.*newer nvmecopy"):
         open_subsystem(image)
     assert raw(image) == before
 

@@ -6,8 +6,10 @@ import pytest
 
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.io import Write
+from nvmecopy.protocol.commands.reservations import ReservationType
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.protocol.identify.namespace import IdentifyNamespace
+from nvmecopy.sim.profiles.model import Profile
 from nvmecopy.sim.state.shared import SimBehavior
 from nvmecopy.sim.subsystem import create_image, load_profile, open_subsystem
 from nvmecopy.sim.summary import summarize
@@ -77,6 +79,43 @@ def test_a_copy_that_ignores_fua_is_lost_with_the_cache():
     assert rig.written(1, 5000, 1) == "."
 
 
+def test_a_copy_that_ignores_reservations_passes_where_read_and_write_do_not():
+    reserved = {"reservation": ReservationType.EXCLUSIVE_ACCESS}
+    assert Rig.of(reserved).copy((0, 2))[0] == 0x083
+    rig = liar("copy-ignores-reservations", reserved)
+    assert (rig.read(1, 0), rig.write(1, 0, noise(PLAIN, 1))) == (0x083, 0x083)
+    assert rig.copy((0, 2)) == (0, 0)
+    assert summarize(rig.subsystem).namespaces[0].written == 2
+
+
+def test_hidden_pi_makes_the_copies_of_written_blocks_unreadable():
+    rig = liar("hidden-pi", PLAIN)
+    assert rig.copy((4094, 4), (7, 1)) == (0, 0)  # the pattern ends at LBA 4095
+    assert [rig.read(1, lba) for lba in range(5000, 5005)] == [6, 6, 0, 0, 6]
+    assert rig.write(1, 5000, rig.blocks(1, 4094, 2)) == rig.read(1, 5000, 4) == 0
+
+
+def test_ceph_copies_the_first_range_alone_and_reports_its_status():
+    rig = Rig(open_subsystem("ceph"))
+    limits = rig.namespace(1).identify
+    assert (rig.controller.model, rig.controller.ocfs) == ("Ceph bdev Controller", 1)
+    assert (limits.msrc, limits.mssrl, limits.mcl) == (20, 32767, 32767)
+    assert rig.copy((0, 2), (9, 1), (1 << 40, 1)) == (0, 0)
+    assert rig.written(1, 5000, 4) == "##.."
+    assert rig.copy((1 << 40, 1), (9, 1))[0] == 0x006
+
+
+def test_ceph_carries_out_format_2_without_advertising_or_enabling_it():
+    rig = Rig(open_subsystem("ceph"))
+    own, other = (3, 1, {"snsid": 1}), (7, 2, {"snsid": 2})
+    assert rig.copy(own, other, format=2) == (0, 0)
+    assert rig.data(1, 5000, 3) == source(1, 3, 1) + source(2, 7, 2)
+    rig.behave(cdfe=0b100)
+    assert rig.behavior().cdfe == 0
+    for nsid in (0, 3, 9):  # no NSID, another block size, and an inactive namespace
+        assert rig.copy(own, (0, 1, {"snsid": nsid}), format=2) == (0x002, 0)
+
+
 def test_spdk_identifies_as_recorded(spdk):
     real = IdentifyController.decode(recorded("id-ctrl"))
     own = {name: getattr(real, name) for name in ("sn", "cntlid", "subnqn", "psds")}
@@ -138,12 +177,14 @@ def test_only_an_image_that_lies_gets_a_new_format_version(tmp_path):
     old = str(shutil.copy(DATA / "release-1" / "image.img", tmp_path))
     create_image(plain := str(tmp_path / "plain.img"))
     create_image(lying := str(tmp_path / "lying.img"), load_profile("spdk"))
-    for path, version in ((old, 1), (plain, 1), (lying, 2)):
+    old_lie = Profile(settings=SimBehavior(lies=["no-dnr"]))
+    create_image(second := str(tmp_path / "second.img"), old_lie)
+    for path, version in ((old, 1), (plain, 1), (second, 2), (lying, 3)):
         with open_subsystem(path) as subsystem:
             subsystem.transaction.sync()
             assert summarize(subsystem).to_json()["image_version"] == version
             with subsystem.transaction as shared:
-                assert ("lies" in shared.get("settings")) == (version == 2)
+                assert ("lies" in shared.get("settings")) == (version > 1)
     with open_subsystem(lying) as subsystem:
         assert Rig(subsystem).copy((65536, 1))[0] == 0x006
 

@@ -122,7 +122,7 @@ def test_the_shipped_and_example_profiles_can_copy(name):
 
 def test_a_name_that_is_nothing_lists_the_shipped_profiles(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with pytest.raises(TransportError, match=r"no such image.*one-range, spdk, tp4065"):
+    with pytest.raises(TransportError, match=r"no such image.*ceph, one-range, spdk, tp4065"):
         open_subsystem("lab.img")
     with pytest.raises(InputError, match="Did you mean 'tp4065'"):
         load_profile("tp4056")

@@ -20,6 +20,7 @@ from nvmecopy.protocol.wire import (
 )
 
 ANA_REPORTING = 1 << 3  # in CMIC
+LBA_STATUS_NOTICES = 1 << 13  # in OAES, and in the Asynchronous Event Configuration
 ELBAS = 1 << 15  # in CTRATT
 MDTS_EXCLUDES_METADATA = 1 << 16  # in CTRATT
 # MDTS counts in the controller's smallest page. Passthrough cannot read CAP, so take the least.

@@ -14,6 +14,7 @@ from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
 from nvmecopy.protocol.protection.pi import Expectation, mismatches
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands.context import CommandContext
+from nvmecopy.sim.faults.lies import Lie
 from nvmecopy.sim.faults.triggers import armed
 from nvmecopy.sim.refusal import Refusal, enforce
 from nvmecopy.sim.state.namespace import AllocatedNamespace
@@ -52,6 +53,8 @@ def read_pieces(
             if shared.get(f"features/{nsid}", {}).get("error_recovery", 0) & DULBE:
                 raise Refusal(Code.UNWRITTEN_BLOCK, lba=start, nsid=nsid)
         elif extent.kind >= UNCORRECTABLE:
+            if Lie.HIDDEN_PI in shared.settings.lies:  # the host cannot be told of a PI error
+                raise Refusal(Code.INTERNAL_ERROR, lba=start, nsid=nsid)
             raise Refusal(Code.UNRECOVERED_READ, lba=start, nsid=nsid)
         parts.append(contents(namespace, length, extent))
     format = namespace.format

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 from nvmecopy.protocol.ana import ANA_STATUSES
 from nvmecopy.protocol.copy_rules import namespace_violations
-from nvmecopy.protocol.entries import ALL_NAMESPACES
+from nvmecopy.protocol.entries import ALL_NAMESPACES, Command
 from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.protocol.identify.controller import ELBAS, MDTS_EXCLUDES_METADATA
 from nvmecopy.protocol.identify.facts import Facts
+from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.faults.lies import Lie
@@ -20,6 +21,7 @@ from nvmecopy.sim.state.reservations import Reservation
 from nvmecopy.sim.state.shared import SharedState
 
 _LARGEST_REPORT = 16 << 20  # where MDTS sets no limit
+_FORMAT_2 = 1 << 2  # in OCFS and in CDFE
 _LINUX_BEHAVIOR = HostBehavior(lbafee=1).bits
 
 
@@ -72,11 +74,16 @@ class CommandContext:
     def facts(self, nsids: Iterable[int]) -> Facts:
         """Return what the Copy rules need to know about these namespaces."""
         active = self.shared.active
+        controller = self.shared.controller
         behavior = self.behavior
-        if Lie.IGNORES_LBAFEE in self.shared.settings.lies:
+        lies = self.shared.settings.lies
+        if Lie.IGNORES_LBAFEE in lies:
             behavior = behavior.replace(lbafee=1)
+        if Lie.HIDES_FORMAT_2 in lies:
+            controller = controller.replace(ocfs=controller.ocfs | _FORMAT_2)
+            behavior = behavior.replace(cdfe=behavior.cdfe | _FORMAT_2)
         namespaces = {nsid: active[nsid].facts for nsid in nsids if nsid in active}
-        return Facts(namespaces, self.shared.controller, behavior, active)
+        return Facts(namespaces, controller, behavior, active)
 
     def io_namespace(self, nsid: int) -> AllocatedNamespace:
         """Return a namespace that this host can do I/O to, or refuse the command."""
@@ -114,6 +121,9 @@ class CommandContext:
 
     def check_reservation(self, nsid: int, *, write: bool) -> None:
         if f"reservation/{nsid}" not in self.shared.store.records:
+            return
+        copying = Command.from_bits(self.sqe).opcode == Io.COPY
+        if copying and Lie.COPY_IGNORES_RESERVATIONS in self.shared.settings.lies:
             return
         if not Reservation.load(self.shared, nsid).permits(self.host.host_id, write=write):
             raise Refusal(Code.RESERVATION_CONFLICT, nsid=nsid)

@@ -23,21 +23,47 @@ from nvmecopy.sim.commands import block_access
 from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.faults.lies import Lie, waives, with_stale_sources
 from nvmecopy.sim.refusal import Refusal
+from nvmecopy.sim.storage.media import UNREADABLE, StoredExtent
 
 _UNCHECKED = pi.Expectation()
+_BAD_SOURCE = (Code.INVALID_NAMESPACE, Code.INCOMPATIBLE_NAMESPACE)
 
 
 def copy(context: CommandContext) -> None:
     """Copy the ranges in order. After a failure, Dword 0 names the first that was not written."""
     command = Copy.from_bits(context.sqe)
     context.check_path(command.nsid)
+    lies = context.shared.settings.lies
+    if Lie.FIRST_RANGE_ONLY in lies and command.format == 0:
+        command = command.replace(nr=0)
     ranges = _ranges(context, command)
     failures = _check(context, command, ranges)
-    if Lie.DROPS_LAST_RANGE in context.shared.settings.lies and len(ranges) > 1:
+    if Lie.DROPS_LAST_RANGE in lies and len(ranges) > 1:
         ranges = ranges[:-1]
     ns = context.reachable(command.nsid)
     writer = block_access.Writer(context, ns, command.sdlba, [source.count for source in ranges])
-    overtaking = False
+    first_failure = _copy_ranges(context, command, ranges, writer, failures)
+    if Lie.HIDDEN_PI in lies and not ns.facts.format.pi_type:
+        _keep_hidden_tags(context, command, ranges[: writer.parts_written])
+    context.flush = command.fua  # for the ranges that a failed Copy has copied, too
+    if first_failure:
+        if Lie.HIDES_FORMAT_2 not in lies:
+            context.result = writer.parts_written
+        raise first_failure
+    context.shared.counted["read_commands"] += 1
+    context.shared.counted["write_commands"] += 1
+
+
+def _copy_ranges(
+    context: CommandContext,
+    command: Copy,
+    ranges: Sequence[SourceRange],
+    writer: block_access.Writer,
+    failures: dict[int, Refusal],
+) -> Refusal | None:
+    """Read each range and give it to the writer. Returns the failure of the first that fails."""
+    destination = context.shared.active[command.nsid].facts
+    overtaking = False  # whether the ranges after a failed one are still copied
     for fault in context.faults:
         if fault.kind == "status" and fault.range is not None:
             failures.setdefault(fault.range, Refusal(fault.status, dnr=fault.dnr))
@@ -48,7 +74,7 @@ def copy(context: CommandContext) -> None:
         try:
             if index in failures:
                 raise failures[index]
-            pieces = _fetch(context, command, source, ns.facts, offset)
+            pieces = _fetch(context, command, source, destination, offset)
         except Refusal as refusal:
             first_failure = first_failure or refusal
             if not overtaking:
@@ -60,12 +86,7 @@ def copy(context: CommandContext) -> None:
                 for blocks in pieces:
                     writer.add(blocks)
         offset += source.count
-    context.flush = command.fua  # for the ranges that a failed Copy has copied, too
-    if first_failure:
-        context.result = writer.parts_written
-        raise first_failure
-    context.shared.counted["read_commands"] += 1
-    context.shared.counted["write_commands"] += 1
+    return first_failure
 
 
 def _ranges(context: CommandContext, command: Copy) -> Sequence[SourceRange]:
@@ -93,6 +114,8 @@ def _check(
             continue
         if status == Code.LBA_OUT_OF_RANGE and Lie.OUT_OF_RANGE_IS_INTERNAL in lies:
             status = Code.INTERNAL_ERROR
+        if status in _BAD_SOURCE and Lie.HIDES_FORMAT_2 in lies:
+            raise Refusal(Code.INVALID_FIELD)
         if violation.range is None:
             raise Refusal(status)
         failures.setdefault(violation.range, Refusal(status))
@@ -113,6 +136,26 @@ def _before_tp4130a(context: CommandContext, command: Copy) -> bool:
     """Whether neither the controller nor the command has anything that TP4130a brought."""
     new_bits = context.shared.controller.oncs & (Oncs.NVMCSA | Oncs.NVMAFC)
     return not new_bits and command.format not in CROSS_FORMATS
+
+
+def _keep_hidden_tags(
+    context: CommandContext, command: Copy, ranges: Sequence[SourceRange]
+) -> None:
+    """Make the copies of written blocks unreadable, as reference tags of the old LBAs would.
+
+    An unwritten block has no tag to get wrong.
+    """
+    shared = context.shared
+    destination = shared.active[command.nsid].facts
+    sdlba = command.sdlba
+    for source in ranges:
+        namespace = shared.active[source_nsid(command, source)].facts
+        shift = sdlba - source.slba
+        if shift:
+            for extent in shared.media.extents(namespace, source.slba, source.count):
+                spoiled = StoredExtent(extent.slba + shift, extent.length, UNREADABLE)
+                shared.media.place(destination, spoiled)
+        sdlba += source.count
 
 
 def _fetch(

@@ -10,6 +10,7 @@ from nvmecopy.protocol.identify.namespace import DULBE_SUPPORTED
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.refusal import Refusal
+from nvmecopy.sim.state.capabilities import has_lba_status
 from nvmecopy.sim.state.namespace import AllocatedNamespace
 from nvmecopy.sim.state.reservations import Reservation
 
@@ -37,6 +38,7 @@ _DWORDS: dict[int, _Dword] = {
     Feature.NUMBER_OF_QUEUES: _Dword(0, _QUEUES),
     Feature.WRITE_ATOMICITY_NORMAL: _Dword(1),
     Feature.ASYNCHRONOUS_EVENT_CONFIGURATION: _Dword(0xFFFF_FFFF),
+    Feature.LBA_STATUS_INFORMATION: _Dword(0xFFFF),  # the host cannot set the poll interval
     Feature.COMMAND_SET_PROFILE: _Dword(0),
     Feature.RESERVATION_NOTIFICATION_MASK: _Dword(0b1110, per_namespace=True),
     Feature.RESERVATION_PERSISTENCE: _Dword(1, per_namespace=True),
@@ -49,7 +51,7 @@ def get_features(context: CommandContext) -> None:
     command = GetFeatures.from_bits(context.sqe)
     fid = command.fid
     current = command.sel == Select.CURRENT
-    if command.sel > Select.CAPABILITIES or not (fid in _DWORDS or fid in _STRUCTURES):
+    if command.sel > Select.CAPABILITIES or not _has_feature(context, fid):
         raise Refusal(Code.INVALID_FIELD)
     if command.sel == Select.CAPABILITIES:
         per_namespace = fid in _DWORDS and _DWORDS[fid].per_namespace
@@ -72,7 +74,7 @@ def get_features(context: CommandContext) -> None:
 def set_features(context: CommandContext) -> None:
     command = SetFeatures.from_bits(context.sqe)
     fid = command.fid
-    if not (fid in _DWORDS or fid in _STRUCTURES):
+    if not _has_feature(context, fid):
         raise Refusal(Code.INVALID_FIELD)
     if command.sv:
         raise Refusal(Code.FEATURE_NOT_SAVEABLE)
@@ -87,8 +89,17 @@ def set_features(context: CommandContext) -> None:
         for nsid in list(context.shared.active) if everywhere else [command.nsid]:
             _set_for_namespace(context, context.active_namespace(nsid), fid, command.cdw11)
     else:
-        context.set_feature(_name(fid, command.cdw11)[0], command.cdw11 & _DWORDS[fid].mask)
+        value = command.cdw11 & _DWORDS[fid].mask
+        context.set_feature(_name(fid, command.cdw11)[0], value)
+        if fid == Feature.LBA_STATUS_INFORMATION:
+            context.result = value  # a controller may round the interval, so it says what it took
         context.flush = fid == Feature.VOLATILE_WRITE_CACHE and not command.cdw11 & 1
+
+
+def _has_feature(context: CommandContext, fid: int) -> bool:
+    if fid == Feature.LBA_STATUS_INFORMATION:
+        return has_lba_status(context.shared.controller)
+    return fid in _DWORDS or fid in _STRUCTURES
 
 
 def _name(fid: int, cdw11: int) -> tuple[str, int]:

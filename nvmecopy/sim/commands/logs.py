@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from nvmecopy.protocol.ana import AnaDescriptor, AnaGroup, AnaHeader, encode_ana_log
 from nvmecopy.protocol.commands.admin import Csi, GetLogPage
+from nvmecopy.protocol.commands.management import TRACKED_LBAS
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Command
 from nvmecopy.protocol.logs import (
     DATA_UNIT,
@@ -13,6 +14,9 @@ from nvmecopy.protocol.logs import (
     EnduranceGroupLog,
     ErrorEntry,
     FirmwareSlotLog,
+    LbaStatusElement,
+    LbaStatusLog,
+    LbaStatusRange,
     Log,
     SanitizeLog,
     SmartLog,
@@ -22,13 +26,15 @@ from nvmecopy.protocol.status import Code, Status
 from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.refusal import Refusal
 from nvmecopy.sim.state.ana import MAX_GROUPS, ana_state, change_count
-from nvmecopy.sim.state.capabilities import ENDURANCE_GROUPS, supports
+from nvmecopy.sim.state.capabilities import ENDURANCE_GROUPS, has_lba_status, supports
 from nvmecopy.sim.state.namespace import pack, unpack
-from nvmecopy.sim.state.shared import ERROR_ENTRIES, SharedState
+from nvmecopy.sim.state.shared import ERROR_ENTRIES, LOST_BLOCKS, SharedState
+from nvmecopy.sim.storage.media import UNREADABLE
 
 _GIGABYTE = 10**9
 _ROOM_TEMPERATURE = 298
 _NO_PARAMETER = 0xFFFF
+_LARGEST_DWORD = 0xFFFF_FFFF
 
 _INTEGRITY_ERRORS = (
     Code.WRITE_FAULT,
@@ -79,15 +85,25 @@ def record_error(context: CommandContext, status: Status, refusal: Refusal) -> N
 def get_log_page(context: CommandContext) -> None:
     command = GetLogPage.from_bits(context.sqe)
     size = context.report_size(command.numd)
-    if command.lid == Log.ANA and context.shared.reports_ana:
-        page = _ana(context, command)
-    elif command.lid in _PAGES:
-        page = _PAGES[command.lid](context.shared, command)
-    else:
+    if command.lid not in _offered(context.shared):
         raise Refusal(Code.INVALID_LOG_PAGE)
+    if command.lid == Log.ANA:
+        page = _ana(context, command)
+    else:
+        page = _PAGES[command.lid](context.shared, command)
     if command.ot or command.lpo % 4 or command.lpo > len(page):
         raise Refusal(Code.INVALID_FIELD)
     context.give(page[command.lpo :], size)
+
+
+def _offered(shared: SharedState) -> set[int]:
+    """Return the identifiers of the logs that this controller has."""
+    lids = set(_PAGES)
+    if shared.reports_ana:
+        lids.add(Log.ANA)
+    if not has_lba_status(shared.controller):
+        lids.remove(Log.LBA_STATUS)
+    return lids
 
 
 def _ana(context: CommandContext, command: GetLogPage) -> bytes:
@@ -103,7 +119,7 @@ def _ana(context: CommandContext, command: GetLogPage) -> bytes:
 
 
 def _supported(shared: SharedState, _: GetLogPage) -> bytes:
-    lids = {*_PAGES, Log.ANA} if shared.reports_ana else set(_PAGES)
+    lids = _offered(shared)
     return b"".join((lid in lids).to_bytes(4, "little") for lid in range(256))
 
 
@@ -173,6 +189,32 @@ def _effects(shared: SharedState, command: GetLogPage) -> bytes:
     return b"".join(map(bytes, entries)).ljust(4096, b"\0")
 
 
+def _lba_status(shared: SharedState, _: GetLogPage) -> bytes:
+    """List the blocks that the media has lost. Those that a host made uncorrectable are not."""
+    elements = []
+    blocks = 0
+    for nsid, ns in shared.active.items():
+        places = shared.media.places(ns.facts, 0, ns.facts.size)
+        lost = [extent for extent in places if extent.kind == UNREADABLE]
+        if not lost:
+            continue
+        blocks += sum(extent.length for extent in lost)
+        head = LbaStatusElement(neid=nsid, nlrd=len(lost), ratype=TRACKED_LBAS)
+        ranges = [
+            LbaStatusRange(rslba=extent.slba, rnlb=min(extent.length - 1, _LARGEST_DWORD))
+            for extent in lost
+        ]
+        elements.append(b"".join(map(bytes, [head, *ranges])))
+    body = b"".join(elements)
+    header = LbaStatusLog(
+        lslplen=LbaStatusLog.SIZE + len(body),
+        nlslne=len(elements),
+        estulb=min(blocks, _LARGEST_DWORD),
+        lsgc=shared.get(LOST_BLOCKS, 0) & 0xFFFF,
+    )
+    return bytes(header) + body
+
+
 def _sanitize(shared: SharedState, _: GetLogPage) -> bytes:
     if not shared.controller.sanicap & 7:
         raise Refusal(Code.INVALID_LOG_PAGE)
@@ -190,5 +232,6 @@ _PAGES: dict[int, Callable[[SharedState, GetLogPage], bytes]] = {
     Log.FIRMWARE_SLOTS: _firmware,
     Log.EFFECTS: _effects,
     Log.ENDURANCE_GROUP: _endurance_group,
+    Log.LBA_STATUS: _lba_status,
     Log.SANITIZE: _sanitize,
 }

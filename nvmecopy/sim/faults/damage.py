@@ -1,14 +1,17 @@
-"""Spoiling stored blocks behind the controller's back."""
+"""Spoiling stored blocks, or replacing a namespace, behind the controller's back."""
 
 from __future__ import annotations
 
+import os
+
 from nvmecopy.errors import InputError
+from nvmecopy.protocol.commands.admin import Csi
 from nvmecopy.protocol.copy_rules import bounds_violations
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
-from nvmecopy.sim.faults.triggers import Fault, arm
-from nvmecopy.sim.state.shared import SharedState
+from nvmecopy.sim.faults.triggers import KINDS, Fault, arm
+from nvmecopy.sim.state.shared import LOST_BLOCKS, REPLACED_NAMESPACES, SharedState
 from nvmecopy.sim.storage.media import PATTERN, UNREADABLE, WRITTEN, StoredExtent, contents, flip
 
 MAX_BLOCKS = 4096  # that one fault rewrites
@@ -23,23 +26,46 @@ _FIELDS = {
 
 def inject(shared: SharedState, fault: Fault) -> None:
     """Do a fault's damage now, or arm it if it waits for a command."""
-    if fault.checked().waits:
+    if "nsid" in KINDS[fault.checked().kind]:
+        _check_namespace(shared, fault.nsid)
+    if fault.waits:
         arm(shared, fault)
     else:
         _damage(shared, fault)
 
 
+def replace_namespace(shared: SharedState, nsid: int) -> None:
+    """Give an NSID to another disk of the same size and format, as an array's administrator can.
+
+    The new disk has its own identifiers and no reservation. It is full of the pattern, so that any
+    block that a job moves on it shows.
+    """
+    old = shared.allocated.get(nsid)
+    if old is None:
+        return
+    identify = old.identify.replace(nguid=os.urandom(8) + nsid.to_bytes(8), eui64=bytes(8))
+    shared.delete_namespace(nsid)
+    shared.put_namespace(old.replace(identify=identify))
+    if old.csi == Csi.NVM:
+        shared.media.place(old.facts, StoredExtent(0, old.facts.size, PATTERN))
+    shared.count_change(REPLACED_NAMESPACES)
+
+
+def _check_namespace(shared: SharedState, nsid: int) -> None:
+    with_blocks = [each for each, ns in shared.allocated.items() if ns.facts.has_blocks]
+    if nsid not in with_blocks:
+        known = ", ".join(map(str, with_blocks))
+        raise InputError(f"there is no namespace {nsid} with blocks. Use one of: {known}.")
+
+
 def _damage(shared: SharedState, fault: Fault) -> None:
-    ns = shared.allocated.get(fault.nsid)
-    if ns is None or not ns.facts.has_blocks:
-        known = ", ".join(str(n) for n, v in shared.allocated.items() if v.facts.has_blocks)
-        raise InputError(f"there is no namespace {fault.nsid} with blocks. Use one of: {known}.")
-    namespace = ns.facts
+    namespace = shared.allocated[fault.nsid].facts
     for violation in bounds_violations(namespace, fault.lba, fault.count):
         raise InputError(f"{violation.message}. Choose other blocks.")
     shared.flush_cache()
     if fault.kind == "unreadable":
         shared.media.place(namespace, StoredExtent(fault.lba, fault.count, UNREADABLE))
+        shared.count_change(LOST_BLOCKS)
         return
     _check(namespace, fault)
     for lba in range(fault.lba, fault.lba + fault.count):

@@ -31,6 +31,10 @@ class Lie(StrEnum):
     SHORT_DESCRIPTORS = "short-descriptors"
     OUT_OF_RANGE_IS_INTERNAL = "out-of-range-is-internal"
     NO_DNR = "no-dnr"
+    COPY_IGNORES_RESERVATIONS = "copy-ignores-reservations"
+    HIDDEN_PI = "hidden-pi"
+    FIRST_RANGE_ONLY = "first-range-only"
+    HIDES_FORMAT_2 = "hides-format-2"
 
 
 # The rules of protocol/copy_rules.py that a lie leaves unenforced.

@@ -35,7 +35,10 @@ KINDS: dict[str, tuple[str, ...]] = {
     "delay": (*_TRIGGER, "ms"),
     "corrupt": (*_TRIGGER, "block", "bit"),
     "power-loss": (*_TRIGGER, "block", "lose_cache"),
+    "late": (*_TRIGGER, "ms"),
+    "replace-namespace": (*_TRIGGER, "nsid"),
 }
+_VERSION_3_KINDS = ("late", "replace-namespace")  # which an older image cannot hold
 _REQUIRED = ("lba", "status", "ms")
 
 
@@ -94,6 +97,9 @@ class Fault(NamedTuple):
             "only a Copy has ranges. Leave out the range, or the command.": (
                 self.range is not None and self.command != "copy"
             ),
+            "only an I/O command can be late. Choose one, such as copy or write.": (
+                self.kind == "late" and COMMANDS[self.command][0]
+            ),
             "out-of-order completion needs the range that fails. Add it.": (
                 self.out_of_order and self.range is None
             ),
@@ -136,6 +142,8 @@ class Fault(NamedTuple):
             "delay": f"completion {self.ms} ms late",
             "corrupt": f"bit {self.bit} of written block {self.block} silently flipped",
             "power-loss": f"loss of power after {plural(self.block, 'block')}{cache}",
+            "late": f"connection lost, and the command carried out {self.ms} ms later",
+            "replace-namespace": f"namespace {self.nsid} replaced by another just before",
         }
         return effects[self.kind]
 
@@ -152,6 +160,8 @@ def arm(shared: SharedState, fault: Fault) -> None:
     waiting = shared.get("faults", [])
     if len(waiting) >= MAX_ARMED:
         raise InputError(f"{MAX_ARMED} faults are armed, which is the most. Clear them first.")
+    if fault.kind in _VERSION_3_KINDS:
+        shared.store.upgrade(3)
     shared.store.put("faults", [*waiting, fault.to_json()])
 
 

@@ -11,6 +11,7 @@ from nvmecopy.protocol.commands.copy import format_mask
 from nvmecopy.protocol.identify.controller import (
     ANA_REPORTING,
     ELBAS,
+    LBA_STATUS_NOTICES,
     IdentifyController,
     Oncs,
     PowerState,
@@ -143,6 +144,7 @@ def _controller(profile: Profile, serial: str) -> IdentifyController:
             cmic=0b10,
             mdts=profile.mdts,
             ver=profile.version,
+            oaes=0 if "get-lba-status" in missing else LBA_STATUS_NOTICES,
             ctratt=1 | ENDURANCE_GROUPS | NAMESPACE_GRANULARITY | ELBAS * profile.elbas,
             cntrltype=1,
             acl=3,

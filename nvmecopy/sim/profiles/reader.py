@@ -74,11 +74,15 @@ _HINTS = {
 
 def read_profile(path: str) -> Profile:
     """Read a profile's file. Its keys replace those of the shipped profile that `base` names."""
-    top = _read_entries(path)
-    if "base" in top:
-        shipped = shipped_profiles()
-        top = {**_read_entries(shipped[top["base"].choice(shipped)]), **top}
-    return _profile(top)
+    return _profile(_with_base(_read_entries(path)))
+
+
+def _with_base(top: Entries) -> Entries:
+    if "base" not in top:
+        return top
+    shipped = shipped_profiles()
+    base = _read_entries(shipped[top["base"].choice(shipped)])
+    return {**_with_base(base), **top}
 
 
 def _read_entries(path: str) -> Entries:

@@ -19,6 +19,7 @@ lies:
   - copy-ignores-pract
   - copy-ignores-checks
   - copy-ignores-fua
+  - copy-ignores-reservations
   - io-ignores-pract
   - ignores-copy-lengths
   - ignores-guard-format

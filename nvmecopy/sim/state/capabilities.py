@@ -63,3 +63,8 @@ def supports(controller: IdentifyController, opcode: int, *, admin: bool) -> boo
     if needed := _BY_COMMAND.get((admin, opcode)):
         return bool(getattr(controller, needed[0]) & needed[1])
     return (admin, opcode) in _ALWAYS
+
+
+def has_lba_status(controller: IdentifyController) -> bool:
+    """Whether it has Get LBA Status, and so the log, feature and notice that go with it."""
+    return supports(controller, Admin.GET_LBA_STATUS, admin=True)

@@ -14,6 +14,18 @@ from nvmecopy.sim.storage.store import Store
 
 ERROR_ENTRIES = 64
 
+# Records that count the changes of which a served host gets a notice.
+REPLACED_NAMESPACES = "replaced_namespaces"
+LOST_BLOCKS = "lost_blocks"
+
+# The lies that an image of format version 2 can hold.
+_VERSION_2_LIES = {
+    *("copy-ignores-pract", "copy-ignores-checks", "copy-ignores-fua", "io-ignores-pract"),
+    *("io-ignores-checks", "stale-source", "drops-last-range", "ignores-copy-lengths"),
+    *("ignores-guard-format", "ignores-lbafee", "short-descriptors", "out-of-range-is-internal"),
+    "no-dnr",
+}
+
 
 class SimBehavior(NamedTuple):
     """Behaviour that Identify cannot express."""
@@ -108,12 +120,14 @@ class SharedState:
         return max(self.controller.tnvmcap - used, 0)
 
     def put_controller(self, controller: IdentifyController, settings: SimBehavior) -> None:
-        """Store both, and raise the image's format version if the first would not hold them."""
+        """Store both, and raise the image's format version as far as they need."""
         record = settings._asdict()
         if not settings.lies:
             del record["lies"]  # version 1 has no such key
         if settings.lies or controller.cmic & ANA_REPORTING:
-            self.store.upgrade()
+            self.store.upgrade(2)
+        if not _VERSION_2_LIES.issuperset(settings.lies):
+            self.store.upgrade(3)
         self.store.put("controller", pack(controller))
         self.store.put("settings", record)
 
@@ -138,6 +152,9 @@ class SharedState:
         """Make an NGUID. A throwaway's are always the same, and an image's are its own."""
         unique = os.urandom(8) if self.store.path else b"nvmecopy"
         return unique + nsid.to_bytes(8)
+
+    def count_change(self, record: str) -> None:
+        self.store.put(record, self.get(record, 0) + 1)
 
     def counters(self) -> Counter[str]:
         return Counter(self.get("counters", {})) + self.counted

@@ -11,10 +11,10 @@ from typing import Any
 from nvmecopy.errors import TransportError
 
 APPLICATION_ID = 0x4E56_4370  # "NVCp"
-# Version 2 adds lies and ANA, which a reader of version 1 would get wrong. An image stays at
-# version 1, which every release opens, until it holds one of them.
+# Version 2 adds lies and ANA, and version 3 adds more lies and faults. An older reader would get
+# them wrong. So an image has the lowest version that holds its content, and opens where it can.
 FIRST_VERSION = 1
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PATIENCE = 5  # seconds to wait for another process's command
 
 _SCHEMA = """
@@ -69,9 +69,10 @@ class Store:
         """The image's format version."""
         return int(self.db.execute("PRAGMA user_version").fetchone()[0])
 
-    def upgrade(self) -> None:
-        """Take the image to the newest format in this transaction. Its records need no change."""
-        self.db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+    def upgrade(self, version: int) -> None:
+        """Take the image to at least this version in this transaction. No record has to change."""
+        if version > self.version:
+            self.db.execute(f"PRAGMA user_version = {version}")
 
     def put(self, key: str, value: Any) -> None:
         self._before.setdefault(key, self.records.get(key, _ABSENT))

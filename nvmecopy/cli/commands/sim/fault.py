@@ -28,7 +28,12 @@ from nvmecopy.sim.faults.triggers import COMMANDS, KINDS, Fault, parse_times
     "kind", type=click.Choice(list(KINDS), case_sensitive=False), metavar="[KIND]", required=False
 )
 @Heading.DAMAGE.option(
-    "-n", "--namespace-id", "nsid", type=number(32), metavar="NSID", help="Their NSID. Default: 1."
+    "-n",
+    "--namespace-id",
+    "nsid",
+    type=number(32),
+    metavar="NSID",
+    help="Their NSID. Default: 1.",
 )
 @Heading.DAMAGE.option("--lba", type=number(), help="The first block to spoil.")
 @Heading.DAMAGE.option("--count", type=number(63), help="How many blocks. Default: 1.")
@@ -47,7 +52,7 @@ from nvmecopy.sim.faults.triggers import COMMANDS, KINDS, Fault, parse_times
     "--range", type=number(8), help="Fail at this descriptor of the Copy, from 0."
 )
 @Heading.EFFECT.switch("--out-of-order", help="Still copy the ranges after it.")
-@Heading.EFFECT.option("--ms", type=number(32), help="The delay, in milliseconds.")
+@Heading.EFFECT.option("--ms", type=number(32), help="How late, in milliseconds.")
 @Heading.EFFECT.option(
     "--block", type=number(63), help="At this block of the write, from 0. Default: 0."
 )
@@ -57,8 +62,8 @@ def fault(out: Output, image: str | None, kind: str | None, clear: bool, **value
     """Spoil blocks of a simulator, or arm a fault for a later command.
 
     These kinds spoil the blocks from --lba at once: flip-bit, bad-guard, bad-app-tag, bad-ref-tag,
-    bad-storage-tag and unreadable. These wait for a --command: status, delay, corrupt and
-    power-loss. Without KIND, it lists those that are waiting.
+    bad-storage-tag and unreadable. These wait for a --command: status, delay, corrupt,
+    power-loss, late and replace-namespace. Without KIND, it lists those that are waiting.
     """
     if kind is None and image and image.lower() in KINDS:
         kind = image.lower()
