@@ -9,10 +9,10 @@ from nvmecopy.protocol.commands.copy import Copy
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Command, Cqe
 from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.status import Code, Status
+from nvmecopy.sim.commands import late
 from nvmecopy.sim.commands.context import CommandContext, Host
 from nvmecopy.sim.commands.dispatch import handler
 from nvmecopy.sim.commands.logs import record_error
-from nvmecopy.sim.faults import late
 from nvmecopy.sim.faults.damage import replace_namespace
 from nvmecopy.sim.faults.lies import Lie, without_ignored_bits
 from nvmecopy.sim.faults.power import lose_power
@@ -63,6 +63,7 @@ class Controller:
         with transaction as shared:
             self._power_losses = shared.get("power_losses")
             self.lies = bool(shared.settings.lies)
+            self.changes = shared.changes  # as of its last command
             shared.hosts[host.cntlid] = host.host_id
 
     @property
@@ -111,6 +112,7 @@ class Controller:
             for overdue in late.take_due(shared):
                 _run(overdue, admin=False)
             completions, faults, flush = self._run_batch(shared, commands, admin)
+            self.changes = shared.changes
             losses = [fault for fault in faults if fault.kind == "power-loss"]
             if losses:
                 lose_power(shared, lose_cache=any(fault.lose_cache for fault in losses))

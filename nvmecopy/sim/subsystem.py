@@ -12,14 +12,13 @@ from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.identify.snapshot import IdentifySnapshot
 from nvmecopy.sim.commands.context import Host
 from nvmecopy.sim.controller import Controller
-from nvmecopy.sim.faults import late
 from nvmecopy.sim.faults.damage import inject
 from nvmecopy.sim.faults.lies import Lie
 from nvmecopy.sim.faults.triggers import Fault, armed
 from nvmecopy.sim.profiles.model import Profile, shipped_profiles
 from nvmecopy.sim.profiles.populate import OWN_NQN_PREFIX, from_profile, from_snapshot
 from nvmecopy.sim.state.ana import AnaSetting, ana_settings, set_ana
-from nvmecopy.sim.state.shared import SharedState
+from nvmecopy.sim.state.shared import LATE_COMMANDS, SharedState
 from nvmecopy.sim.state.transaction import Transaction
 from nvmecopy.sim.storage.image import new_image, open_image
 from nvmecopy.sim.storage.store import Damage, Store, explain
@@ -117,7 +116,7 @@ class Subsystem:
     def clear_faults(self) -> None:
         with self.transaction as shared:
             shared.store.drop("faults")
-            shared.store.drop(late.RECORD)
+            shared.store.drop(LATE_COMMANDS)
             shared.flush_cache()
 
     def close(self) -> None:

@@ -6,7 +6,7 @@ from nvmecopy.errors import InputError, TransportError
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.admin import Identify
 from nvmecopy.protocol.commands.io import Flush, WriteZeroes
-from nvmecopy.sim.faults import late
+from nvmecopy.sim.commands import late
 from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.profiles.model import Zones
 from nvmecopy.sim.subsystem import create_image, open_subsystem

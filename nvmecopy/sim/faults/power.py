@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from nvmecopy.protocol.features import WriteProtection
-from nvmecopy.sim.faults import late
 from nvmecopy.sim.state.reservations import drop_volatile_reservations
-from nvmecopy.sim.state.shared import SharedState
+from nvmecopy.sim.state.shared import LATE_COMMANDS, SharedState
 from nvmecopy.sim.state.zones import close_open_zones
 
 
@@ -16,7 +15,7 @@ def lose_power(shared: SharedState, *, lose_cache: bool) -> None:
     shared.flush_cache()
     shared.store.put("power_losses", shared.get("power_losses", 0) + 1)
     shared.reset_features()
-    shared.store.drop(late.RECORD)
+    shared.store.drop(LATE_COMMANDS)
     drop_volatile_reservations(shared)
     close_open_zones(shared)
     for ns in list(shared.allocated.values()):

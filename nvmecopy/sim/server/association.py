@@ -30,15 +30,14 @@ from nvmecopy.protocol.fabrics.commands import (
     PropertySet,
 )
 from nvmecopy.protocol.identify.controller import PAGE_SIZE, IdentifyController
+from nvmecopy.protocol.logs import Log
 from nvmecopy.protocol.opcodes import FABRICS, Admin, Io
 from nvmecopy.protocol.status import Code, Status
 from nvmecopy.sim.controller import Controller, Reply
 from nvmecopy.sim.server import settings
+from nvmecopy.sim.server.notices import Notice, Notices
+from nvmecopy.sim.state.shared import Changes
 
-_CHANGED_NAMESPACES = 0x04  # a log page
-_EFFECTS = 0x05  # a log page
-_NAMESPACE_NOTICES = 1 << 8  # in OAES, and in the event configuration
-_NAMESPACE_EVENT = _CHANGED_NAMESPACES << 16 | 0x02  # a notice that attributes have changed
 _CHANGES_NAMESPACES = (Admin.FORMAT_NVM, Admin.NAMESPACE_MANAGEMENT, Admin.NAMESPACE_ATTACHMENT)
 _TRANSFERS = (Io.READ, Io.WRITE, Io.COMPARE, Io.ZONE_APPEND)
 _SEVERAL_CONTROLLERS = 1 << 1  # in CMIC
@@ -99,6 +98,7 @@ class ServedSubsystem(Protocol):
 
     def block_size(self, nsid: int) -> int: ...
     def namespaces_changed(self, by: Association) -> None: ...
+    def note_changes(self, changes: Changes) -> None: ...
     def flush(self) -> None: ...
 
 
@@ -132,15 +132,13 @@ class Association:
         self._owner = owner
         self._capped = not 0 < owner.controller.mdts <= settings.MAX_MDTS  # by us, not the drive
         self.closed = False
-        self._lock = threading.Lock()  # of the queues and events, which other threads reach
+        self._lock = threading.Lock()  # of the queues, which other threads reach
         self._queues: dict[int, QueueConnection] = {}
         self._cc = Configuration()
         self._csts = ControllerStatus()
         self._features = _OWN_FEATURES | {Feature.KEEP_ALIVE_TIMER: kato}
         self._alive = time.monotonic()
-        self._requests: list[int] = []  # Asynchronous Event Requests that wait
-        self._changed = False  # the namespaces have changed since the host read the log of that
-        self._announced = False  # and an event has told it so
+        self._notices = Notices()
 
     @property
     def ready(self) -> bool:
@@ -177,7 +175,7 @@ class Association:
             self._csts = ControllerStatus()
             queues = self._queues
             self._queues = {}
-            self._requests = []
+        self._notices.drop_requests()
         for line in queues.values():
             line.drop()
 
@@ -192,6 +190,7 @@ class Association:
                 break  # it is refused as the first of the next batch
             allowed.append((sqe, data, b""))
         completions = self._backend.execute_batch(allowed)
+        self._owner.note_changes(self._backend.changes)
         return [Answer(status, dw0, dw1, data) for status, dw0, dw1, data, _ in completions]
 
     def _refuse_io(self, sqe: bytes) -> Answer | None:
@@ -236,10 +235,12 @@ class Association:
 
     def _log(self, sqe: bytes) -> Answer:
         command = GetLogPage.decode(sqe)
-        if command.lid == _CHANGED_NAMESPACES:
+        if command.lid == Notice.NAMESPACES.lid:
             return self._changed_namespaces(command)
         answer = self._forward(sqe)
-        if command.lid != _EFFECTS:
+        if command.lid == Notice.LBA_STATUS.lid and answer.status.ok:
+            self._notices.read_log(Notice.LBA_STATUS, retain=command.rae)
+        if command.lid != Log.EFFECTS:
             return answer
         log = bytearray(answer.data)
         for opcode in (Admin.ASYNCHRONOUS_EVENT_REQUEST, Admin.KEEP_ALIVE):
@@ -254,11 +255,14 @@ class Association:
         if not answer.status.ok:
             return answer
         own = IdentifyController.decode(answer.data)
+        notices = own.oaes & Notice.LBA_STATUS.bit
+        if own.nn:
+            notices |= Notice.NAMESPACES.bit
         served = own.replace(
             subnqn=self.host.subnqn,
             cmic=own.cmic | _SEVERAL_CONTROLLERS,
             mdts=min(own.mdts or settings.MAX_MDTS, settings.MAX_MDTS),
-            oaes=_NAMESPACE_NOTICES if own.nn else 0,
+            oaes=notices,
             ctratt=own.ctratt | _LONG_HOST_ID,
             aerl=settings.EVENT_REQUESTS - 1,
             kas=_KAS,
@@ -340,38 +344,26 @@ class Association:
             return refusal(Code.COMMAND_SEQUENCE_ERROR)
         return Answer(dw0=self._features[fid])
 
-    def announce_change(self) -> None:
-        """Tell this host, from any thread, that another has changed the namespaces."""
-        with self._lock:
-            self._changed = True
-            if not self._requests or not self._take_event():
-                return
-            cid = self._requests.pop(0)
-        self._line.post(cid, Answer(dw0=_NAMESPACE_EVENT))
-
-    def _take_event(self) -> bool:
-        """Say whether an event is due. It is announced once, until its log has been read."""
-        wanted = self._features[Feature.ASYNCHRONOUS_EVENT_CONFIGURATION] & _NAMESPACE_NOTICES
-        due = bool(wanted) and self._changed and not self._announced
-        self._announced |= due
-        return due
+    def announce(self, notice: Notice) -> None:
+        """Tell this host of a change, from any thread, once it has asked to hear of such."""
+        self._notices.add(notice)
+        self._post_notices()
 
     def _request_event(self, cid: int) -> Answer | None:
-        with self._lock:
-            if self._take_event():
-                return Answer(dw0=_NAMESPACE_EVENT)
-            if len(self._requests) == settings.EVENT_REQUESTS:
-                return refusal(Code.AER_LIMIT)
-            self._requests.append(cid)
-            return None
+        if not self._notices.add_request(cid):
+            return refusal(Code.AER_LIMIT)
+        self._post_notices()
+        return None
+
+    def _post_notices(self) -> None:
+        configuration = self._features[Feature.ASYNCHRONOUS_EVENT_CONFIGURATION]
+        for cid, notice in self._notices.take_due(configuration):
+            self._line.post(cid, Answer(dw0=notice.dw0))
 
     def _changed_namespaces(self, command: GetLogPage) -> Answer:
         """Return the log. FFFFFFFFh in its first entry tells the host to look at them all."""
-        with self._lock:
-            first = ALL_NAMESPACES if self._changed else 0
-            if not command.rae:
-                self._changed = False
-                self._announced = False
+        changed = self._notices.read_log(Notice.NAMESPACES, retain=command.rae)
+        first = ALL_NAMESPACES if changed else 0
         return log_page(first.to_bytes(4, "little").ljust(4096, b"\0"), command)
 
 

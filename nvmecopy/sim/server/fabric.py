@@ -19,8 +19,10 @@ from nvmecopy.sim.server.association import (
     refusal,
 )
 from nvmecopy.sim.server.discovery import DiscoveryController
+from nvmecopy.sim.server.notices import Notice
 from nvmecopy.sim.server.security import Security
 from nvmecopy.sim.server.settings import DEFAULT_NQN, IO_QUEUES, QUEUE_SIZE, ServerLog
+from nvmecopy.sim.state.shared import Changes
 from nvmecopy.sim.subsystem import Subsystem
 from nvmecopy.text.wording import quote
 
@@ -67,6 +69,7 @@ class Fabric:
         self._last_discovery_cntlid = 0
         with subsystem.transaction as drive:
             self.controller = drive.controller
+            self._changes = drive.changes
 
     def connect(self, line: QueueConnection, sqe: bytes, data: bytes) -> tuple[Answer, Seat | None]:
         """Run the first command on a queue, which must be Connect."""
@@ -134,7 +137,20 @@ class Fabric:
         """Tell the other controllers' hosts that a command has changed the namespaces."""
         for association in self._served():
             if association is not by:
-                association.announce_change()
+                association.announce(Notice.NAMESPACES)
+
+    def note_changes(self, changes: Changes) -> None:
+        """Tell every host of what faults have changed, the first time that a command meets it."""
+        with self._lock:
+            known = self._changes
+            if changes == known:
+                return
+            self._changes = Changes(*map(max, known, changes))  # another thread may be ahead
+        for association in self._served():
+            if changes.replaced_namespaces > known.replaced_namespaces:
+                association.announce(Notice.NAMESPACES)
+            if changes.lost_blocks > known.lost_blocks:
+                association.announce(Notice.LBA_STATUS)
 
     def _create(self, line: QueueConnection, command: Connect, host: ConnectData) -> Association:
         """Make a controller for the Connect of an admin queue."""

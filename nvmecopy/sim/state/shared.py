@@ -18,6 +18,8 @@ ERROR_ENTRIES = 64
 REPLACED_NAMESPACES = "replaced_namespaces"
 LOST_BLOCKS = "lost_blocks"
 
+LATE_COMMANDS = "late"  # the record of commands/late.py
+
 # The lies that an image of format version 2 can hold.
 _VERSION_2_LIES = {
     *("copy-ignores-pract", "copy-ignores-checks", "copy-ignores-fua", "io-ignores-pract"),
@@ -35,6 +37,13 @@ class SimBehavior(NamedTuple):
     fast_copy_dnr: bool = True
     source_namespaces: int = 0  # the most in one Copy; 0 is any number
     lies: Sequence[str] = ()  # values of faults.lies.Lie
+
+
+class Changes(NamedTuple):
+    """How often faults have changed what a served host gets a notice of."""
+
+    replaced_namespaces: int
+    lost_blocks: int
 
 
 class _Undo(NamedTuple):
@@ -152,6 +161,10 @@ class SharedState:
         """Make an NGUID. A throwaway's are always the same, and an image's are its own."""
         unique = os.urandom(8) if self.store.path else b"nvmecopy"
         return unique + nsid.to_bytes(8)
+
+    @property
+    def changes(self) -> Changes:
+        return Changes(self.get(REPLACED_NAMESPACES, 0), self.get(LOST_BLOCKS, 0))
 
     def count_change(self, record: str) -> None:
         self.store.put(record, self.get(record, 0) + 1)

@@ -134,6 +134,25 @@ def test_a_format_by_one_host_is_announced_once_to_another(target):
     assert watcher.completion().cid == 11
 
 
+@pytest.mark.parametrize(
+    ("fault", "dw0"),
+    [
+        (Fault("replace-namespace", command="read"), 0x04_0002),
+        (Fault("unreadable", lba=9), 0x0E_0502),
+    ],
+)
+def test_what_a_fault_changes_is_announced_to_every_host(target, fault, dw0):
+    watcher = admin_queue(target)
+    watcher.send(AER, cid=10)
+    assert watcher.ask(SetFeatures(fid=0x0B, cdw11=0x2100)).status.ok
+    target.fabric.subsystem.inject(fault)
+    with Device.open(target.url) as device:
+        assert device.controller.oaes == 0x2100
+        device.require(Read(nsid=1), read=512)
+    event = watcher.completion()
+    assert (event.cid, event.dw0) == (10, dw0)
+
+
 def test_a_power_loss_drops_every_host_and_spares_what_a_shutdown_flushed(target):
     target.fabric.subsystem.inject(Fault("power-loss", command="write", nth=3, lose_cache=True))
     bystander = io_queue(target)

@@ -11,9 +11,7 @@ from typing import Any
 
 from nvmecopy.protocol.entries import Sqe
 from nvmecopy.sim.commands.context import CommandContext, Host
-from nvmecopy.sim.state.shared import SharedState
-
-RECORD = "late"
+from nvmecopy.sim.state.shared import LATE_COMMANDS, SharedState
 
 
 def hold_back(context: CommandContext, milliseconds: int) -> None:
@@ -28,18 +26,18 @@ def hold_back(context: CommandContext, milliseconds: int) -> None:
         "data": context.data.hex(),
         "metadata": context.metadata.hex(),
     }
-    shared.store.put(RECORD, [*shared.get(RECORD, ()), record])
+    shared.store.put(LATE_COMMANDS, [*shared.get(LATE_COMMANDS, ()), record])
 
 
 def take_due(shared: SharedState) -> list[CommandContext]:
     """Remove and return the commands whose time has come, oldest first."""
-    held = shared.get(RECORD)
+    held = shared.get(LATE_COMMANDS)
     if not held:
         return []
     now = time.time()
     due = [record for record in held if record["due"] <= now]
     if due:
-        shared.store.put(RECORD, [record for record in held if record["due"] > now])
+        shared.store.put(LATE_COMMANDS, [record for record in held if record["due"] > now])
     return [_restored(shared, record) for record in due]
 
 
