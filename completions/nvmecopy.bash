@@ -165,7 +165,7 @@ _nvmecopy_command() {
             ;;
         sim-fault)
             flags='--namespace-id --lba --count --bit --command --nth --times --status --dnr --range --out-of-order --ms --block --lose-cache --clear --output-format --help'
-            arguments=(file 'text flip-bit bad-guard bad-app-tag bad-ref-tag bad-storage-tag unreadable status delay corrupt power-loss')
+            arguments=(file 'text flip-bit bad-guard bad-app-tag bad-ref-tag bad-storage-tag unreadable status delay corrupt power-loss late replace-namespace')
             ;;
         sim-ana)
             flags='--namespace-id --port-id --transition-ms --output-format --help'

@@ -823,7 +823,7 @@ complete -c nvmecopy -n '__nvmecopy_in sim show' -s o -l output-format -r -f -a 
 complete -c nvmecopy -n '__nvmecopy_in sim show' -s h -l help -d 'Show this help.'
 
 complete -c nvmecopy -n '__nvmecopy_in sim fault' -F
-complete -c nvmecopy -n '__nvmecopy_in sim fault' -f -a 'flip-bit bad-guard bad-app-tag bad-ref-tag bad-storage-tag unreadable status delay corrupt power-loss'
+complete -c nvmecopy -n '__nvmecopy_in sim fault' -f -a 'flip-bit bad-guard bad-app-tag bad-ref-tag bad-storage-tag unreadable status delay corrupt power-loss late replace-namespace'
 complete -c nvmecopy -n '__nvmecopy_in sim fault' -s n -l namespace-id -r -f -d 'Their NSID. Default: 1.'
 complete -c nvmecopy -n '__nvmecopy_in sim fault' -l lba -r -f -d 'The first block to spoil.'
 complete -c nvmecopy -n '__nvmecopy_in sim fault' -l count -r -f -d 'How many blocks. Default: 1.'
@@ -835,7 +835,7 @@ complete -c nvmecopy -n '__nvmecopy_in sim fault' -l status -r -f -d 'The status
 complete -c nvmecopy -n '__nvmecopy_in sim fault' -l dnr -d 'Set Do Not Retry.'
 complete -c nvmecopy -n '__nvmecopy_in sim fault' -l range -r -f -d 'Fail at this descriptor of the Copy, from 0.'
 complete -c nvmecopy -n '__nvmecopy_in sim fault' -l out-of-order -d 'Still copy the ranges after it.'
-complete -c nvmecopy -n '__nvmecopy_in sim fault' -l ms -r -f -d 'The delay, in milliseconds.'
+complete -c nvmecopy -n '__nvmecopy_in sim fault' -l ms -r -f -d 'How late, in milliseconds.'
 complete -c nvmecopy -n '__nvmecopy_in sim fault' -l block -r -f -d 'At this block of the write, from 0. Default: 0.'
 complete -c nvmecopy -n '__nvmecopy_in sim fault' -l lose-cache -d 'Also lose the writes since the last Flush.'
 complete -c nvmecopy -n '__nvmecopy_in sim fault' -l clear -d 'Disarm every fault that is waiting.'

@@ -101,10 +101,11 @@ def test_a_delay_holds_up_only_its_own_command_and_ends_with_the_controller():
     rig.inject("delay", ms=20_000)
     with ThreadPoolExecutor() as pool:
         slow = pool.submit(rig.copy, (0, 1))
-        while rig.written(1, 5000, 1) == ".":
+        other = Rig(rig.subsystem)  # a Device serves one thread at a time
+        while other.written(1, 5000, 1) == ".":
             pass
         assert not slow.done()
-        rig.close()
+        other.close()
     assert "closed during a command" in str(slow.exception())
 
 
