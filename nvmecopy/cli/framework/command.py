@@ -49,6 +49,7 @@ class CliCommand(Documented):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         session = ctx.ensure_object(Session)
         session.failure_keys = self.failure_keys
+        session.arguments = [str(self.name), *args]
         try:
             refuse_single_dashes(ctx, args)
             self._refuse_repeats(ctx, args)

@@ -24,6 +24,7 @@ class Session:
         self.error: NvmeCopyError | None = None  # what ended the last command, if anything
         self.failure_keys: Mapping[str, object] = {}
         self.json = False  # True when every command is to behave as with -o json
+        self.arguments: list[str] = []  # the running command's name and words, secrets included
         self.context: click.Context | None = None  # the last command's, if it was parsed
 
     def opened(self, device: Device) -> None:
