@@ -20,6 +20,10 @@ class Request(NamedTuple):
     read_length: int = 0  # from the controller
     read_metadata_length: int = 0
 
+    @property
+    def nsid(self) -> int:
+        return int.from_bytes(self.sqe[4:8], "little")
+
 
 class Response(NamedTuple):
     """One completion. What the transport cannot see is None."""
@@ -33,6 +37,9 @@ class Response(NamedTuple):
 
 
 Outcome = Response | TransportError  # how a submitted command ended
+
+# A claim of the in-use guard. Entering it gives the descriptors of its exclusive holds, if any.
+GuardClaim = AbstractContextManager[Collection[int] | None]
 
 KEY_OPTIONS = ("dhchap_secret", "dhchap_ctrl_secret", "tls_key")
 
@@ -69,6 +76,8 @@ class Traits(NamedTuple):
     can_submit: bool = False  # whether it has `submit` and `reap`, which then replace threads
     lies: bool = False  # True only for a simulator whose profile has lies
     kernel_node: bool = False  # whether commands go through a node of the kernel's NVMe driver
+    kernel_interface: str | None = None  # of such a node: "io_uring" or "ioctl"
+    why_ioctl: str = ""  # the reason, where such a node does not use io_uring
     fresh_controller: bool = False  # whether each connection starts with the default features
     # Whether each connection resets the controller, which can lose what was not flushed.
     resets_controller: bool = False
@@ -174,3 +183,10 @@ class Transport(ABC):
         Raises InputError when a namespace in `writes` is in use, unless `force` is set.
         """
         return nullcontext()
+
+    def keeping(self, claim: GuardClaim) -> AbstractContextManager[object]:
+        """Enter a claim that was made apart from `claim`, such as that of two partitions.
+
+        Where commands can outlive their caller, the transport makes the claim last as long.
+        """
+        return claim
