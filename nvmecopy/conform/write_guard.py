@@ -37,7 +37,8 @@ from nvmecopy.protocol.opcodes import Admin, Io
 from nvmecopy.transport.base import Request, Response, Traits, Transport
 
 _HARMLESS_ADMIN = (Admin.IDENTIFY, Admin.GET_FEATURES, Admin.GET_LOG_PAGE)
-_HARMLESS_IO = (Io.READ, Io.ZONE_MANAGEMENT_RECEIVE, Io.RESERVATION_REPORT)
+_HARMLESS_IO = (Io.READ, Io.FLUSH, Io.ZONE_MANAGEMENT_RECEIVE, Io.RESERVATION_REPORT)
+_WRITES = (Io.WRITE, Io.WRITE_ZEROES)
 _STRIDES = (SourceRange.SIZE, WideSourceRange.SIZE)
 _THROUGH_NLB = 18  # the bytes of a descriptor that decide how much is written
 
@@ -88,7 +89,7 @@ class WriteGuard(Transport):
             last_action = UNREGISTER if opcode == Io.RESERVATION_REGISTER else 0
             if command.cdw10 & 0xFF > last_action:
                 raise Unsafe("Hosts only register, acquire and unregister.")
-        elif opcode == Io.WRITE or (disruptive and opcode == Io.WRITE_UNCORRECTABLE):
+        elif opcode in _WRITES or (disruptive and opcode == Io.WRITE_UNCORRECTABLE):
             write = Write.decode(sqe)
             self._check_extent(self._area(write.nsid), write.slba, write.count)
         elif opcode == Io.DATASET_MANAGEMENT:

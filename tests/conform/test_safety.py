@@ -112,7 +112,7 @@ def test_the_documented_size_lets_all_but_the_end_of_the_namespace_run(limits):
         (Write(nsid=1, slba=999), b""),
         (Write(nsid=1, slba=1199, nlb=1), b""),
         (Write(nsid=2, slba=1000), b""),
-        (WriteZeroes(nsid=1, slba=1000), b""),
+        (WriteZeroes(nsid=1, slba=1199, nlb=1), b""),
         (DatasetManagement(nsid=1, ad=True), bytes(DatasetRange(slba=1100, llb=101))),
         (DatasetManagement(nsid=1, ad=True, nr=1), bytes(DatasetRange(slba=1100, llb=1))),
         (ZoneManagementSend(nsid=7, slba=0, zsa=ZoneAction.RESET), b""),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import time
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,7 @@ from nvmecopy.cli.render.output import make_console
 from nvmecopy.text.wording import describe_bytes
 
 if TYPE_CHECKING:
+    from rich.console import RenderableType
     from rich.progress import Progress, ProgressColumn, TaskID
 
 _AFTER = 0.5  # seconds: short work gets no bar
@@ -19,9 +21,15 @@ _ECHO_ROOM = len("^C^C") + 1  # an echo that wrapped would leave the bar behind
 
 
 class Bar:
-    """A progress bar of bytes or, without `in_bytes`, of things. A lost terminal stops no work."""
+    """A progress bar of bytes or, without `in_bytes`, of things. A lost terminal stops no work.
 
-    def __init__(self, *, in_bytes: bool = True) -> None:
+    With `details`, the lines that it returns stand below the bar in place of the counts.
+    """
+
+    def __init__(
+        self, *, in_bytes: bool = True, details: Callable[[], Iterable[str]] | None = None
+    ) -> None:
+        self._details = details
         self._in_bytes = in_bytes
         self._shown: Progress | None = None
         self._task: TaskID | None = None
@@ -61,7 +69,16 @@ class Bar:
     def _start(self) -> Progress:
         from rich import progress  # noqa: PLC0415 (slow to load)
 
-        counts: list[ProgressColumn] = [progress.MofNCompleteColumn()]
+        details = self._details
+
+        class Detailed(progress.Progress):
+            """A bar with lines below it."""
+
+            def get_renderables(self) -> Iterable[RenderableType]:
+                yield from super().get_renderables()
+                yield from details() if details else ()
+
+        counts: list[ProgressColumn] = [] if details else [progress.MofNCompleteColumn()]
         if self._in_bytes:
             counts = [
                 progress.DownloadColumn(binary_units=True),
@@ -71,7 +88,7 @@ class Bar:
             ]
         console = make_console(sys.stderr)
         console.width -= _ECHO_ROOM
-        bar = progress.Progress(
+        bar = Detailed(
             progress.TextColumn("{task.description:<9}", markup=False),
             progress.BarColumn(bar_width=None),
             *counts,

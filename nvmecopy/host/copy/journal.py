@@ -13,7 +13,7 @@ import hashlib
 import json
 import os
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ from nvmecopy.host.copy.result import Position
 from nvmecopy.host.device import Device
 from nvmecopy.plan.job import Tags
 from nvmecopy.plan.plan import Plan
+from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.identify.namespace import NIDT_EUI64, NIDT_NGUID, NIDT_UUID
 from nvmecopy.text.encoding import decode_text
 
@@ -55,7 +56,8 @@ class Journal:
         self.resumed = resume
         check_output(self.path, device.transport.traits.backing_files)
         self._plans = plans
-        self._owner = {"digest": digest(plans), "device": identity(device, plans)}
+        namespaces = {nsid: each for plan in plans for nsid, each in plan.namespaces.items()}
+        self._owner = {"digest": digest(plans), "device": identity(device, namespaces)}
         self._owner |= {"move": self.move} if self.move else {}
         self._content = self._read()
         self.state = JournalState()  # as this run found it
@@ -239,9 +241,8 @@ def _words(*values: object) -> bytes:
     return (" ".join(map(str, values)) + "\n").encode()
 
 
-def identity(device: Device, plans: Sequence[Plan]) -> dict[str, Any]:
+def identity(device: Device, namespaces: Mapping[int, Namespace]) -> dict[str, Any]:
     """What stays the same when a device gets another name or is reached another way."""
-    namespaces = {nsid: namespace for plan in plans for nsid, namespace in plan.namespaces.items()}
     described = {}
     for nsid, namespace in sorted(namespaces.items()):
         ids = device.identifiers(nsid)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _STEP = 1.01  # the ratio between the upper ends of two neighbouring buckets
 _SHORTEST = 1e-9  # seconds; 0 has no logarithm
@@ -29,8 +29,8 @@ class Latencies:
     def count(self) -> int:
         return self._buckets.total() + len(self._recent)
 
-    def percentiles(self) -> dict[str, float] | None:
-        """Seconds, under "p50", "p90", "p99" and "max". None if no command was timed."""
+    def percentiles(self, percents: Sequence[float] = (50, 90, 99)) -> dict[str, float] | None:
+        """Return seconds, under keys such as "p50" and "max". None if no command was timed."""
         self._fill_buckets()
         count = self.count
         if not count:
@@ -39,7 +39,7 @@ class Latencies:
         seen = 0
         for bucket, number in sorted(self._buckets.items()):
             seen += number
-            for percent in (50, 90, 99):
+            for percent in percents:
                 if f"p{percent}" not in result and seen * 100 >= percent * count:
                     result[f"p{percent}"] = min(_STEP**bucket, self._longest)
         return result | {"max": self._longest}

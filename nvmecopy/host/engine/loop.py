@@ -78,6 +78,7 @@ class Engine:
         self.say = say
         self.stop = stop or Stop()
         self.latencies = Latencies()
+        self.last_seconds = 0.0  # the latency of the command whose task has just been resumed
         self._loop: _Loop | None = None  # of the run in progress
 
     @property
@@ -127,6 +128,7 @@ class _Loop:
 
     def __init__(self, engine: Engine, queue: CommandQueue, depth: int) -> None:
         self._device = engine.device
+        self._engine = engine
         self._stop = engine.stop
         self._latencies = engine.latencies
         self._queue = queue
@@ -210,6 +212,7 @@ class _Loop:
                 else:
                     self._device.accept(request, ending)
                     if sent_at is not None:
+                        self._engine.last_seconds = now - sent_at
                         seconds.append(now - sent_at)
             except Exception as error:
                 self._resume(number, error)

@@ -6,17 +6,17 @@ Its one job is the whole move, and `blocks` counts those moved, from the end tha
 from __future__ import annotations
 
 import os
-import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from nvmecopy.host.copy.journal import Journal, JournalState
+from nvmecopy.host.copy.journal_place import check_journal_place
 from nvmecopy.host.copy.result import Position
 from nvmecopy.host.move.steps import Move
 from nvmecopy.plan.plan import Note, Plan
+from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.protection.compatibility import Handling
-from nvmecopy.transport.ioctl import kernel, local_disks
 
 _KEYS = ("nsid", "slba", "count", "sdlba")
 
@@ -46,20 +46,9 @@ class MoveJournal(Journal):
     def check_place(self) -> Iterator[Note]:
         """Refuse a journal in the blocks to be moved, and warn of one that is not on a disk."""
         move = self._move
-        if sys.platform != "linux" or not move.device.transport.traits.real:
-            return
-        linux = kernel.Kernel()
-        folder = os.path.dirname(os.path.realpath(self.path))
-        disks = local_disks.LocalDisks(linux, move.device.controller)
-        for held in disks.beneath(folder, move.namespace.nsid, move.namespace.format.data_size):
-            starts = move.source.slba, move.source.slba + move.shift
-            if any(held.slba - move.source.count < slba < held.end for slba in starts):
-                raise self.error(
-                    f"its file system lies in {held} of the namespace, which the move reaches. "
-                    "Keep the journal on another device."
-                )
-        if local_disks.in_memory(linux, folder):
-            yield Note("The journal is in memory. A power loss would erase it. Use a disk.", True)
+        destination = Extent(move.source.slba + move.shift, move.source.count)
+        places = [(move.namespace, move.source), (move.namespace, destination)]
+        return check_journal_place(self.path, move.device, places, "the move")
 
     def _check_replaceable(self) -> None:
         stored, state = self._parse()
