@@ -89,8 +89,8 @@ class Device:
         for name in ("controller", "nvm_controller", "nsids"):
             self.__dict__.pop(name, None)
 
-    def execute(self, request: Request) -> Response:
-        """Send a request, and wait for its completion."""
+    def execute(self, request: Request, *, observed: bool = True) -> Response:
+        """Send a request, and wait for its completion. Without `observed`, no observer hears."""
         response = None
         with self.exclusive():
             try:
@@ -100,12 +100,12 @@ class Device:
             except Exception as error:
                 raise transport_failure(self.transport, error) from error
             finally:
-                self.accept(request, response)
+                self.accept(request, response, observed=observed)
         return response
 
-    def accept(self, request: Request, response: Response | None) -> None:
+    def accept(self, request: Request, response: Response | None, *, observed: bool = True) -> None:
         """Tell the observers how a command ended, and reject a success that lacks its data."""
-        for observer in self.observers:
+        for observer in self.observers if observed else ():
             observer(request, response)
         if response and len(response.data) < request.read_length and response.status.ok:
             raise TransportError(

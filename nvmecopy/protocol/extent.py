@@ -22,5 +22,8 @@ class Extent:
     def overlaps(self, other: Extent) -> bool:
         return max(self.slba, other.slba) < min(self.end, other.end)
 
+    def contains(self, other: Extent) -> bool:
+        return self.slba <= other.slba and other.end <= self.end
+
     def __str__(self) -> str:
         return describe_extent(self.slba, self.count)

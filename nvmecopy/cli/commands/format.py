@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from nvmecopy.cli.framework.command import command
-from nvmecopy.cli.framework.confirm import confirm, writes
+from nvmecopy.cli.framework.confirm import confirm_write, writes
 from nvmecopy.cli.framework.nvme_cli import refused_option
 from nvmecopy.cli.framework.params import SIZE, number, switch
 from nvmecopy.cli.framework.target import Target, on_device
@@ -15,6 +15,7 @@ from nvmecopy.cli.render.fields import show_command
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
 from nvmecopy.host import format
+from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.admin import FormatNvm
 from nvmecopy.protocol.entries import ALL_NAMESPACES
 
@@ -58,19 +59,9 @@ def format_namespace(out: Output, target: Target, **flags: Any) -> None:
         ]
         if flags["verbose"]:
             show_command(out, plan.command)
+        _confirm(device, plan, changes, flags)
         warnings = []
         if not flags["dry_run"]:
-            everything = format.formats_all(device, plan.command)
-            scope = "EVERY namespace" if everything else f"namespace {plan.command.nsid}"
-            action = f"This destroys all data in {scope} of {device.name}, and formats "
-            word = "format all" if plan.command.nsid == ALL_NAMESPACES else "format"
-            confirm(
-                device,
-                action + "; ".join(changes) + ".",
-                yes=flags["yes"],
-                required=True,
-                word=word,
-            )
             warnings = format.run_format(device, plan, force=flags["force"], reset=flags["reset"])
     fields = {key: int(getattr(plan.command, key)) for key in ("lbaf", "mset", "pi", "pil", "ses")}
     sqe = bytes(plan.command).hex()
@@ -79,3 +70,20 @@ def format_namespace(out: Output, target: Target, **flags: Any) -> None:
         out.line(f"{'Would format' if flags['dry_run'] else 'Formatted'} {change}.")
     for warning in warnings:
         out.warn(warning)
+
+
+def _confirm(
+    device: Device, plan: format.Formatting, changes: list[str], flags: dict[str, Any]
+) -> None:
+    everything = format.formats_all(device, plan.command)
+    scope = "EVERY namespace" if everything else f"namespace {plan.command.nsid}"
+    confirm_write(
+        device,
+        f"This destroys all data in {scope} of {device.name}, and formats {'; '.join(changes)}.",
+        [(nsid, None) for nsid in plan.nsids],
+        yes=flags["yes"],
+        force=flags["force"],
+        dry_run=flags["dry_run"],
+        required=True,
+        word="format all" if plan.command.nsid == ALL_NAMESPACES else "format",
+    )

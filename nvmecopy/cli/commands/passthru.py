@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from typing import Any, NamedTuple
 
 from nvmecopy.cli.framework.command import command
-from nvmecopy.cli.framework.confirm import confirm, writes
+from nvmecopy.cli.framework.confirm import confirm_write, writes
 from nvmecopy.cli.framework.params import FILE, SIZE, Heading, number, options, switch
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.fields import show_fields
@@ -19,6 +19,7 @@ from nvmecopy.host import passthru as raw
 from nvmecopy.host.blocks.user_files import STANDARD, open_sinks, open_source
 from nvmecopy.host.device import Device
 from nvmecopy.host.features import lasting_protection
+from nvmecopy.host.survey.passthru import places_of
 from nvmecopy.protocol.commands.admin import SetFeatures
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
 from nvmecopy.protocol.opcodes import Admin, opcode_name, returns_data, sends_data
@@ -101,6 +102,8 @@ def passthru(out: Output, target: Target, **flags: Any) -> None:
                 out.line(f"{name} command", "bold")
                 show_fields(out, sqe, zeros=False)
         if flags["dry_run"]:
+            places = places_of(device, request)
+            confirm_write(device, "", places, yes=flags["yes"], force=flags["force"], dry_run=True)
             out.document({"ok": True, **keys, "failure": None})
             out.note("Dry run: nothing was sent.")
             return
@@ -137,8 +140,15 @@ def _send(
     effect = raw.effect_of(device, request)
     if effect.changes:
         action, word = _question(request, effect, device.name)
-        action = f"This command ({name}) {action}"
-        confirm(device, action, yes=flags["yes"], required=bool(word), word=word)
+        confirm_write(
+            device,
+            f"This command ({name}) {action}",
+            places_of(device, request),
+            yes=flags["yes"],
+            force=flags["force"],
+            required=bool(word),
+            word=word,
+        )
     start = time.perf_counter()
     response = raw.send(device, request, effect, force=flags["force"])
     return response, time.perf_counter() - start

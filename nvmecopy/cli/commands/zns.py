@@ -7,13 +7,14 @@ from typing import Any
 import click
 
 from nvmecopy.cli.framework.command import command
-from nvmecopy.cli.framework.confirm import confirm, writes
+from nvmecopy.cli.framework.confirm import confirm_write, writes
 from nvmecopy.cli.framework.group import Group
 from nvmecopy.cli.framework.params import named, number, switch
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
 from nvmecopy.host import zones
+from nvmecopy.host.survey.passthru import reset_extent
 from nvmecopy.protocol.commands.zones import STATE_NAMES, Zone, ZoneState
 from nvmecopy.text.wording import describe_extent, plural
 
@@ -96,8 +97,15 @@ def reset_zone(
         reset = zones.plan_reset(namespace, start_lba)
         one = f"the zone at {describe_extent(reset.slba, namespace.zone_size)}"
         scope = f"{'every zone' if select_all else one} of namespace {namespace.nsid}"
-        action = f"This destroys all data in {scope} of {device.name}."
-        confirm(device, action, yes=yes, required=select_all, word="reset" if select_all else None)
+        confirm_write(
+            device,
+            f"This destroys all data in {scope} of {device.name}.",
+            [(namespace.nsid, reset_extent(namespace, reset))],
+            yes=yes,
+            force=force,
+            required=select_all,
+            word="reset" if select_all else None,
+        )
         zones.run_reset(device, namespace, reset, force=force)
     keys = {"nsid": namespace.nsid, "slba": start_lba, "select_all": select_all}
     out.document({"ok": True, **keys, "failure": None})

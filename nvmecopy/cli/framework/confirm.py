@@ -1,8 +1,9 @@
-"""Asking the user before a command writes to a real device."""
+"""Telling the user what a command will overwrite, and asking before it writes to a real device."""
 
 from __future__ import annotations
 
 import sys
+from collections.abc import Iterable
 from contextlib import ExitStack
 from typing import TextIO
 
@@ -12,6 +13,8 @@ from nvmecopy.cli.framework.params import Callback, Heading
 from nvmecopy.cli.framework.session import Session
 from nvmecopy.errors import InputError
 from nvmecopy.host.device import Device
+from nvmecopy.host.survey.overwrites import Place, find_overwrites
+from nvmecopy.protocol.extent import Extent
 
 NOTHING_WRITTEN = "Nothing was written."
 
@@ -21,7 +24,48 @@ def writes(function: Callback) -> Callback:
     function = Heading.RUN.option(
         "--yes", is_flag=True, writes=True, help="Do not ask before writing."
     )(function)
-    return Heading.RUN.switch("--force", help="Write even if the namespace is in use.")(function)
+    return Heading.RUN.switch(
+        "--force", help="Write even if the namespace is in use, or holds data that was not named."
+    )(function)
+
+
+def confirm_write(
+    device: Device,
+    action: str,
+    places: Iterable[Place],
+    *,
+    yes: bool,
+    force: bool,
+    dry_run: bool = False,
+    required: bool = False,
+    word: str | None = None,
+    moved: Extent | None = None,
+) -> None:
+    """Say what `places` hold, refuse what needs --force, and then put the question of `confirm`.
+
+    Every command that writes blocks calls this once, also in a dry run, which is neither refused
+    nor asked. Its JSON document gains the key "overwrites". `moved` is the source of a move.
+    """
+    out = click.get_current_context().ensure_object(Session).out
+    overwrites = find_overwrites(device, places)
+    out.added_keys["overwrites"] = [each.to_json() for each in overwrites]
+    question = [action]
+    for overwrite in overwrites:
+        if where := overwrite.where():
+            question.append(where)
+            if overwrite.is_elsewhere:
+                out.warn(where)
+            elif dry_run:
+                out.note(where)
+        for sentence in overwrite.what():
+            out.warn(sentence)
+    objections = [] if force else [each.objection(moved) for each in overwrites]
+    for objection in filter(None, objections):
+        if not dry_run:
+            raise InputError(f"{objection} {NOTHING_WRITTEN}")
+        out.warn(f"The real run will be refused. {objection}")
+    if not dry_run:
+        confirm(device, " ".join(question), yes=yes, required=required, word=word)
 
 
 def confirm(

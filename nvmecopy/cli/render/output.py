@@ -61,6 +61,7 @@ class Output:
     def __init__(self, format: str = "normal") -> None:
         self.format = format
         self.documented = False
+        self.added_keys: dict[str, object] = {}  # the framework's, for the command's document
 
     @property
     def json(self) -> bool:
@@ -69,6 +70,8 @@ class Output:
     def document(self, value: Any) -> None:
         if self.json:
             self.documented = True
+            if self.added_keys:
+                value = value | self.added_keys
             sys.stdout.write(json.dumps(value, indent=2) + "\n")
 
     def binary(self, raw: bytes) -> None:

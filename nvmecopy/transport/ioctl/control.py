@@ -5,12 +5,13 @@ from __future__ import annotations
 import errno
 import os
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 
-from nvmecopy.errors import TransportError
+from nvmecopy.errors import NvmeCopyError, TransportError
 from nvmecopy.protocol.commands.admin import Feature, SetFeatures
 from nvmecopy.protocol.features import HostBehavior
-from nvmecopy.transport.ioctl import topology
+from nvmecopy.transport.ioctl import guard, topology
 from nvmecopy.transport.ioctl.kernel import BLKRRPART, NVME_IOCTL_ADMIN64_CMD, Kernel, PassthruCmd
 
 
@@ -25,6 +26,20 @@ class Control:
     def block_nodes(self) -> dict[int, str]:
         disks = topology.disks(self._kernel, self._node).items()
         return {nsid: str(self._kernel.dev / disk.name) for nsid, disk in disks if disk.number}
+
+    def partition_node(self, nsid: int, number: int) -> str | None:
+        """Return the node of a namespace's partition, if Linux has one of that number."""
+        disk = topology.disks(self._kernel, self._node).get(nsid)
+        for partition in disk.partitions() if disk else ():
+            if partition.read("partition") == str(number):
+                return str(self._kernel.dev / partition.name)
+        return None
+
+    def users(self, path: str) -> list[str]:
+        """Say in words what uses the node at `path`. A container may lack it, and learn nothing."""
+        with suppress(NvmeCopyError):
+            return guard.users(self._kernel, topology.identify(self._kernel, path, partitions=True))
+        return []
 
     def forbids_host_behavior(self) -> bool:
         """Whether this kernel refuses even root Set Features for Host Behavior Support.

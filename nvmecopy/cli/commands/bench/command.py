@@ -11,7 +11,7 @@ import click
 
 from nvmecopy.cli.exit_codes import INTERRUPTED, OUTPUT_FAILED
 from nvmecopy.cli.framework.command import command
-from nvmecopy.cli.framework.confirm import confirm, writes
+from nvmecopy.cli.framework.confirm import confirm_write, writes
 from nvmecopy.cli.framework.params import FILE, Decorator, Parsed
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
@@ -20,6 +20,7 @@ from nvmecopy.errors import InputError, file_error
 from nvmecopy.files import check_output, replacing
 from nvmecopy.host.ana import require_access
 from nvmecopy.plan.formats.flags import parse_range
+from nvmecopy.protocol.extent import Extent
 from nvmecopy.text.numbers import parse_number
 from nvmecopy.text.wording import quote
 
@@ -89,8 +90,15 @@ def bench(out: Output, target: Target, plot: str | None, yes: bool, **flags: Any
         if not run.plans:
             raise InputError("\n".join(["No point can be measured.", *report.omissions(run)]))
         with device.transport.claim(writes=nsids, force=flags["force"]):
-            places = f"{', '.join(map(str, areas))} (NSID:SLBA+COUNT) on {device.name}"
-            confirm(device, f"The benchmark will overwrite {places}.", yes=yes, required=True)
+            shown = f"{', '.join(map(str, areas))} (NSID:SLBA+COUNT) on {device.name}"
+            confirm_write(
+                device,
+                f"The benchmark will overwrite {shown}.",
+                [(area.nsid, Extent(area.slba, area.blocks)) for area in areas],
+                yes=yes,
+                force=flags["force"],
+                required=True,
+            )
             seconds = flags["seconds"] or min(_RUN_SECONDS / len(run.plans), _POINT_SECONDS)
             run.run(seconds, bar.update)
     bar.hide()

@@ -6,7 +6,7 @@ import sys
 from contextlib import nullcontext, redirect_stdout, suppress
 
 from nvmecopy.cli.commands.blocks.options import BlockFlags
-from nvmecopy.cli.framework.confirm import confirm
+from nvmecopy.cli.framework.confirm import confirm_write
 from nvmecopy.cli.framework.target import Target
 from nvmecopy.cli.render.fields import show_command
 from nvmecopy.cli.render.output import Output
@@ -48,13 +48,19 @@ class Runner:
         for note in transfer.notes:
             out.note(note)
         self._warn()
+        if transfer.WRITES:
+            confirm_write(
+                transfer.device,
+                f"This {action} {transfer.place} on {transfer.device.name}.",
+                [(transfer.namespace.nsid, transfer.extent)],
+                yes=flags.yes,
+                force=flags.force,
+                dry_run=self.dry,
+            )
         if self.dry:
             for step in transfer.steps():
                 self._before(step)
             return
-        if transfer.WRITES:
-            place = f"{transfer.place} on {transfer.device.name}"
-            confirm(transfer.device, f"This {action} {place}.", yes=flags.yes)
         before = None
         if self._shows:
             before = self._before

@@ -11,7 +11,7 @@ import click
 
 from nvmecopy.cli.exit_codes import INTERRUPTED
 from nvmecopy.cli.framework.command import command
-from nvmecopy.cli.framework.confirm import confirm, writes
+from nvmecopy.cli.framework.confirm import confirm_write, writes
 from nvmecopy.cli.framework.params import Heading, Parsed, number
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
@@ -19,6 +19,7 @@ from nvmecopy.cli.render.progress import Bar
 from nvmecopy.errors import InputError
 from nvmecopy.plan.formats.flags import parse_range
 from nvmecopy.plan.job import Range
+from nvmecopy.protocol.extent import Extent
 
 if TYPE_CHECKING:
     from nvmecopy.conform.cases.case import Case
@@ -124,6 +125,7 @@ def conform(
         action = f"The tests will overwrite {areas} (NSID:SLBA+COUNT) on {device.name}."
         if disruptive:
             action += " At times they will keep all other I/O from those namespaces."
+        places = [(area.nsid, Extent(area.slba, area.blocks)) for area in setup.areas.values()]
         with _progress(len(cases)) as progress:
             outcome = run.run(
                 device,
@@ -132,7 +134,9 @@ def conform(
                 force=force,
                 strict=strict,
                 all_cases=not patterns,
-                before_writing=lambda: confirm(device, action, yes=yes, required=True),
+                before_writing=lambda: confirm_write(
+                    device, action, places, yes=yes, force=force, required=True
+                ),
                 progress=progress,
             )
     script = repro.ReproScript(device, options)
