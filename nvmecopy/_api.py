@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, Literal, Self
 
@@ -20,6 +21,7 @@ from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.result import FailureKind
 from nvmecopy.host.copy.result import Result as Result
 from nvmecopy.host.copy.run import prepare_run
+from nvmecopy.host.survey.overwrites import block_size_warnings, destinations, find_overwrites
 from nvmecopy.plan import plan as steps
 from nvmecopy.plan.formats.range_file import load_jobs as load_jobs
 from nvmecopy.plan.job import Destination as Destination
@@ -103,8 +105,9 @@ class Device:
 class Plan:
     """What `run_copy` would do."""
 
-    def __init__(self, plans: Sequence[steps.Plan]) -> None:
+    def __init__(self, plans: Sequence[steps.Plan], surveyed: Sequence[str] = ()) -> None:
         self._plans = plans
+        self._surveyed = surveyed
 
     @property
     def blocks_total(self) -> int:
@@ -116,8 +119,8 @@ class Plan:
 
     @property
     def notes(self) -> list[str]:
-        """Sentences for people, about PI, alignment and atomicity."""
-        return [note.text for plan in self._plans for note in plan.notes]
+        """Sentences for people, about PI, alignment, atomicity and what is overwritten."""
+        return [*(note.text for plan in self._plans for note in plan.notes), *self._surveyed]
 
     def commands(self) -> Iterator[Request]:
         """Yield the Copy commands, with their descriptors as `data`. The host path has none."""
@@ -150,7 +153,11 @@ def plan_copy(
     _require_device(device)
     listed = _listed(jobs)
     with device._turn() as opened:
-        return Plan(prepare_run(opened, listed, options, Listener()).plans)
+        plans = prepare_run(opened, listed, options, Listener()).plans
+        surveyed = list(block_size_warnings(opened, plans))
+        for overwrite in find_overwrites(opened, destinations(plans)):
+            surveyed += overwrite.what()
+        return Plan(plans, surveyed)
 
 
 def run_copy(
@@ -191,7 +198,11 @@ def run_copy(
         listener = _Progress(opened, progress)
         opened.ownership.refuse_in_callback("start a second copy on")
         supersede_finished(options)
-        result = prepare_run(opened, listed, options, listener).execute()
+        run = prepare_run(opened, listed, options, listener)
+        # No objection can arise: a copy is no move, and another node's namespace is refused anyway.
+        found = find_overwrites(opened, destinations(run.remaining))
+        overwrites = tuple(overwrite.to_json() for overwrite in found)
+        result = replace(run.execute(), overwrites=overwrites)
     if result.failure is None:
         return result
     error = CopyError(result.failure.message, result)

@@ -62,6 +62,7 @@ class Output:
         self.format = format
         self.documented = False
         self.added_keys: dict[str, object] = {}  # the framework's, for the command's document
+        self._begun = False  # whether the document's first key has been printed
 
     @property
     def json(self) -> bool:
@@ -72,7 +73,27 @@ class Output:
             self.documented = True
             if self.added_keys:
                 value = value | self.added_keys
-            sys.stdout.write(json.dumps(value, indent=2) + "\n")
+            text = json.dumps(value, indent=2)
+            if self._begun:
+                text = "," + text.removeprefix("{")
+            sys.stdout.write(text + "\n")
+
+    def begin_document(self, key: str, items: Iterable[object]) -> None:
+        """Print the document's first key at once, with a list that may be too long for memory.
+
+        `document` prints the other keys, after an error too, so the document always ends whole.
+        """
+        if not self.json:
+            return
+        self._begun = True
+        sys.stdout.write(f"{{\n  {json.dumps(key)}: [")
+        try:
+            separator = ""
+            for item in items:
+                sys.stdout.write(f"{separator}\n    {json.dumps(item)}")
+                separator = ","
+        finally:
+            sys.stdout.write("\n  ]")
 
     def binary(self, raw: bytes) -> None:
         sys.stdout.flush()

@@ -142,6 +142,7 @@ class Result:
     spot_check: str | None = None  # "passed", "failed" or "unchecked", if there was one
     unchecked: tuple[str, ...] = ()  # sentences that name what the spot check could not judge
     failure: Failure | None = None
+    overwrites: tuple[dict[str, Any], ...] = ()  # from `run_copy`: what the destinations held
 
     @property
     def ok(self) -> bool:

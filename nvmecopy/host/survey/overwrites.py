@@ -147,6 +147,15 @@ def destinations(plans: Iterable[Plan]) -> list[Place]:
     return [(plan.nsid, Extent(plan.sdlba, plan.blocks)) for plan in plans if plan.via != Via.RAW]
 
 
+def moved_and_lost(plan: Plan) -> tuple[Extent, Extent]:
+    """Return a move's source, and the rest of its destination, whose data goes nowhere."""
+    source = Extent(plan.job.ranges[0].slba, plan.blocks)
+    count = min(abs(plan.sdlba - source.slba), plan.blocks)
+    if plan.sdlba < source.slba:
+        return source, Extent(plan.sdlba, count)
+    return source, Extent(plan.sdlba + plan.blocks - count, count)
+
+
 def block_size_warnings(device: Device, plans: Iterable[Plan]) -> Iterator[str]:
     """Warn of each table or file system that copies take to blocks of another size."""
     sources: dict[tuple[int, int], list[Extent]] = {}  # by NSID and the new block size

@@ -177,6 +177,7 @@ def note_total(target: Target, jobs: Sequence[Job]) -> None:
 
 def run_work(out: Output, target: Target, work: Work, flags: CopyFlags) -> int:
     """Open the device, plan, show and run the work, report on it, and return the exit code."""
+    out.added_keys["overwrites"] = []  # until the survey, which a finished run does not need
     with ExitStack() as reporting:
         with target.open() as device, ExitStack() as stack:
             if flags.trace is not None:
@@ -185,11 +186,16 @@ def run_work(out: Output, target: Target, work: Work, flags: CopyFlags) -> int:
             try:
                 run = work.prepare(device, flags.options, watcher)
                 watcher.follow(run)
+                details = {}
                 if flags.emit:
                     details = report.emit_nvme_cli(out, device, run.plans)
                 else:
-                    details = report.show_plans(out, run, flags.verbose)
-                result = run.dry_run() if flags.dry_run else run.execute()
+                    report.show_plans(out, run, flags.verbose)
+                if flags.dry_run:
+                    watcher.announce(dry_run=True)
+                    result = run.dry_run()
+                else:
+                    result = run.execute()
             except KeyboardInterrupt as interrupt:
                 doubt = "The destination may be partly written."
                 interrupt.add_note(doubt if watcher.confirmed else NOTHING_WRITTEN)

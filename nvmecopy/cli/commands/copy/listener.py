@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Self
 
 from nvmecopy.capture.forms.trace import TraceWriter
-from nvmecopy.cli.framework.confirm import confirm
+from nvmecopy.cli.framework.confirm import confirm_write
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.progress import Bar
 from nvmecopy.files import check_output
 from nvmecopy.host.copy.lifecycle import Listener, Phase, Run
 from nvmecopy.host.device import Device
-from nvmecopy.plan.plan import Plan
+from nvmecopy.host.survey.overwrites import block_size_warnings, destinations, moved_and_lost
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.text.wording import describe_extent
 from nvmecopy.transport.base import Request, Response
@@ -26,7 +26,6 @@ class Watcher(Listener):
     interval = 0.02
 
     def __init__(self, out: Output, device: Device, *, yes: bool) -> None:
-        self._plans: Sequence[Plan] = ()
         self._out = out
         self._device = device
         self._yes = yes
@@ -41,17 +40,44 @@ class Watcher(Listener):
 
     def follow(self, run: Run) -> None:
         """Learn which run to ask about and to show. A run is planned after its listener is made."""
+        self._run = run
         self._plans = run.plans
 
     def confirm(self) -> None:
+        self.announce(dry_run=False)
+        self.confirmed = True
+
+    def announce(self, *, dry_run: bool) -> None:
+        """Say what the run overwrites. Unless it is a dry run, also refuse it or ask about it."""
+        run = self._run
+        for warning in block_size_warnings(self._device, run.remaining):
+            self._out.warn(warning)
+        places = destinations(run.remaining)
+        force = run.options.force
+        moved = None
+        if run.moves:
+            moved, lost = moved_and_lost(run.plans[0])
+            places = [(nsid, lost) for nsid, _ in places]
+            # Refusing a move that has begun would save nothing, and would strand its data.
+            force = force or run.options.resume
+        confirm_write(
+            self._device,
+            self._action(),
+            places,
+            yes=self._yes,
+            force=force,
+            dry_run=dry_run,
+            moved=moved,
+        )
+
+    def _action(self) -> str:
         places = [
             f"{describe_extent(p.sdlba, p.blocks)} of namespace {p.nsid}" for p in self._plans
         ]
         shown = ", ".join(places[:3])
         if len(places) > 3:
             shown += f" and {len(places) - 3} more"
-        confirm(self._device, f"This overwrites {shown} on {self._device.name}.", yes=self._yes)
-        self.confirmed = True
+        return f"This overwrites {shown} on {self._device.name}."
 
     def say(self, text: str) -> None:
         # A terminal or a pipe that has gone away must not stop a job half-way.

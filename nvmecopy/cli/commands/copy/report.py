@@ -26,12 +26,11 @@ _EXTENTS = 8
 _CDFE = Note("That format needs CDFE, which is set for the job if need be, and put back after.")
 
 
-def show_plans(out: Output, run: Run, verbose: int) -> dict[str, Any]:
-    """Show what a run will do, and return the keys that this adds to the JSON document."""
+def show_plans(out: Output, run: Run, verbose: int) -> None:
+    """Show what a run will do. With -v or --raw, its commands begin the JSON document."""
     device = run.device
     plans = run.plans
     tag_order = run.options.tag_order
-    commands = []
     said = set[Note]()
     title = "Move" if run.moves else "Copy"
     for number, plan in enumerate(plans):
@@ -43,14 +42,18 @@ def show_plans(out: Output, run: Run, verbose: int) -> dict[str, Any]:
             if note not in said:
                 said.add(note)
                 (out.warn if note.warning else out.line)(note.text)
-        if plan.via == Via.HOST or not (verbose or plan.via == Via.RAW):
-            continue
-        for index, step in enumerate(plan.steps(0)):
-            if out.json:
-                commands.append({"sqe": step.sqe.hex(), "descriptors": step.descriptors.hex()})
-            elif verbose:
+        if verbose and plan.via != Via.HOST and not out.json:
+            for index, step in enumerate(plan.steps(0)):
                 _show_step(out, plan, step, index, tag_order)
-    return {"commands": commands} if verbose or plans[0].via == Via.RAW else {}
+    if verbose or plans[0].via == Via.RAW:
+        out.begin_document("commands", _commands_json(plans))
+
+
+def _commands_json(plans: Sequence[Plan]) -> Iterator[dict[str, str]]:
+    for plan in plans:
+        if plan.via != Via.HOST:
+            for step in plan.steps(0):
+                yield {"sqe": step.sqe.hex(), "descriptors": step.descriptors.hex()}
 
 
 def _show_plan(out: Output, device: Device, plan: Plan, title: str) -> None:
