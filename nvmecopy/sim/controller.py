@@ -2,10 +2,12 @@
 
 import threading
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import NamedTuple
 
 from nvmecopy.errors import TransportError
 from nvmecopy.protocol.commands.copy import Copy
+from nvmecopy.protocol.commands.io import is_survey_read
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Command, Cqe
 from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.status import Code, Status
@@ -152,11 +154,14 @@ class Controller:
         for sqe, data, metadata in commands:
             bits = int.from_bytes(sqe[: Command.SIZE], "little")
             context = CommandContext(shared, self._host, bits, bytes(data), bytes(metadata))
-            if armed:
+            # Users arm faults for their own commands, and count only those.
+            surveys = not admin and is_survey_read(sqe)
+            if armed and not surveys:
                 _set_off_faults(context, admin)
                 if _is_late(context.faults):
                     break
-            status = _run(context, admin=admin, whole=len(sqe) == Command.SIZE)
+            with shared.unlogged() if surveys else nullcontext():
+                status = _run(context, admin=admin, whole=len(sqe) == Command.SIZE)
             dw1, dw0 = divmod(context.result, 1 << 32)
             completions.append(Completion(status, dw0, dw1, context.data_out, context.metadata_out))
             flush |= context.flush

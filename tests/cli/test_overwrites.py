@@ -43,7 +43,7 @@ WRITERS = [
     "passthru sim:d.img -O 8 --cdw10 1100",
     "passthru sim:d.img -O 8 --cdw10 1100 --dry-run",
     "bench sim:d.img --scratch 1100+256 --blocks 8 --ranges 1 --queue-depth 1 --seconds 0.01",
-    "conform sim:d.img --scratch 1100+256 --only identify*",
+    "conform sim:d.img --scratch 1100+256 -k limits",
 ]
 
 
@@ -80,7 +80,7 @@ def test_passthru_takes_lengths_from_its_data(nvmecopy, make, flags, data):
 
 def test_a_zone_reset_names_what_the_zone_holds(nvmecopy, make):
     start = bytes(1024) + ext4(0, b"zoned")[1024]
-    make({0: start}, "namespaces: [{size: 4096, block: 512, zone_size: 512, pattern: 0}]")
+    make({0: start}, "namespaces: [{size: 4096, block: 512, zones: {size: 512}, pattern: 0}]")
     assert "ext4 'zoned'" in nvmecopy("zns reset-zone sim:d.img -s 0").err
 
 

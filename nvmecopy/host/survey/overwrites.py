@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
+from nvmecopy.errors import NvmeCopyError
 from nvmecopy.host.device import Device
 from nvmecopy.host.inventory import linux_control
 from nvmecopy.host.survey import survey
@@ -36,7 +38,9 @@ class Overwrite:
         self.unknown = found.unknown
         self._device = device
         self._extents = extents
-        self._control = linux_control(device)
+        self._control = None
+        with suppress(NvmeCopyError):  # the node's name can go while the device stays open
+            self._control = linux_control(device)
         self.node = self._control.block_nodes().get(nsid) if self._control else None
 
     @property

@@ -51,6 +51,11 @@ class Read(BlockCommand):
     dsm: int = dword(13, "Dataset Management", 7, 0)
 
 
+def is_survey_read(sqe: bytes) -> bool:
+    """Whether an I/O command is a Read with the survey's hint."""
+    return len(sqe) == Read.SIZE and sqe[0] == Io.READ and Read.decode(sqe).dsm == SURVEY_HINT
+
+
 class Compare(BlockCommand):
     """Compare, which checks stored blocks against the host's."""
 

@@ -2,7 +2,8 @@
 
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from nvmecopy.protocol.commands.copy import TagOrder
@@ -95,6 +96,17 @@ class SharedState:
         if saves_health:
             self.counted.clear()
             self.errors.clear()
+
+    @contextmanager
+    def unlogged(self) -> Iterator[None]:
+        """Keep what happens within the block out of the SMART counters and the error log."""
+        counted = self.counted.copy()
+        errors = self.errors.copy()
+        try:
+            yield
+        finally:
+            self.counted = counted
+            self.errors = errors
 
     def refresh(self) -> None:
         """Decode the records again, after they have changed."""

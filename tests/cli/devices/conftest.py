@@ -6,6 +6,7 @@ import pytest
 from nvmecopy.cli.framework.session import Session
 from nvmecopy.host.blocks.io import read_blocks
 from nvmecopy.host.device import Device
+from nvmecopy.protocol.commands.io import is_survey_read
 from nvmecopy.protocol.opcodes import Admin
 
 
@@ -52,6 +53,8 @@ class Bench:
         self.tamper = tamper
 
     def _relay(self, request):
+        if not request.admin and is_survey_read(request.sqe):
+            return self._execute(request)
         self.requests.append(request)
         return self.tamper(request, self._execute(request))
 
