@@ -13,6 +13,7 @@ from nvmecopy.plan.split import SourcePlan
 from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.identify.controller import IdentifyController, Oncs
 from nvmecopy.protocol.identify.facts import Atomicity, Namespace
+from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.protection.compatibility import Handling, handling, incompatibility
 from nvmecopy.protocol.protection.pi import CHECK_REF, PRACT, describe_prinfo
 from nvmecopy.text.wording import describe_nsids, plural
@@ -70,20 +71,37 @@ def _handling_notes(
         yield _generated(job, kind, destination, f" {flags} would keep them." if keepable else "")
     elif kind is Handling.PASS:
         yield Note("PI passes through unchanged.")
-        if format.pi_type == 1 and format.ref_bits and _changes_lbas(job):
-            if command_pi.prinfow & CHECK_REF:
-                effect = "the write-side check will fail with 284h"
-            else:
-                effect = "every later checked read of the copy will fail"
-            yield Note(
-                f"Type 1 reference tags keep their old LBAs, so {effect}. "
-                "--pi auto renumbers them.",
-                warning=True,
-            )
-    tag = job.destination.ref_tag
+        if format.counts_tags and _changes_lbas(job):
+            yield from _stale_ref_tags(job, command_pi.prinfow, format)
+    if kind.generates and not _numbered_by_lba(job, format):
+        if format.pi_type == 1:
+            yield Note("The reference tags will not be the LBAs, so checked reads will fail.", True)
+        elif format.linux_checks_lbas:
+            yield Note("The reference tags will not be the LBAs, so Linux's reads will fail.", True)
+
+
+def _stale_ref_tags(job: Job, prinfow: int, format: BlockFormat) -> Iterator[Note]:
+    """Warn of reference tags that pass through to other LBAs, where a reader expects the LBAs."""
+    checked = prinfow & CHECK_REF
+    if format.pi_type == 1:
+        if checked:
+            effect = "the write-side check will fail with 284h"
+        else:
+            effect = "every later checked read of the copy will fail"
+        text = f"Type 1 reference tags keep their old LBAs, so {effect}. --pi auto renumbers them."
+        yield Note(text, warning=True)
+    elif format.linux_checks_lbas and not (checked and _numbered_by_lba(job, format)):
+        yield Note(
+            "Type 2 reference tags keep their values, but Linux reads only blocks whose tags are "
+            "their LBAs. If Linux is to read the copy, renumber them with --pi replace.",
+            warning=True,
+        )
+
+
+def _numbered_by_lba(job: Job, format: BlockFormat) -> bool:
+    """Whether the destination's reference tag, given or not, is its LBA."""
     lba = job.destination.slba or 0
-    if kind.generates and format.pi_type == 1 and tag not in (None, lba & format.ref_mask):
-        yield Note("The reference tags will not be the LBAs, so checked reads will fail.", True)
+    return job.destination.ref_tag in (None, lba & format.ref_mask)
 
 
 def _changes_lbas(job: Job) -> bool:

@@ -1,5 +1,6 @@
 """Choosing a job's PI handling, checks and tags."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from nvmecopy.plan.job import Job, Range, Tags
@@ -55,6 +56,19 @@ def choose_command_pi(
         stcr if job.stcr is None else job.stcr,
         stcw if job.stcw is None else job.stcw,
     )
+
+
+def for_linux(job: Job, source: BlockFormat, destination: BlockFormat) -> Job:
+    """Return a job of one range so that Linux can read what it writes, as a partition's must be.
+
+    By default Type 2 PI passes through, since its tags are the application's own. But Linux expects
+    the LBAs there. A job that says how to treat PI or reference tags is left as it is.
+    """
+    chosen = job.pi != "auto" or job.prinfor is not None or job.prinfow is not None
+    own_tags = job.destination.ref_tag is not None or job.ranges[0].ref_tag is not None
+    if chosen or own_tags or _rewrites(job, source, destination):
+        return job
+    return replace(job, pi="replace") if destination.linux_checks_lbas else job
 
 
 def _rewrites(job: Job, source: BlockFormat, destination: BlockFormat) -> bool:

@@ -93,14 +93,14 @@ def test_the_host_finds_bad_source_pi_that_the_controller_lets_pass(liar, nsid, 
     assert read_blocks(liar, liar.namespace(nsid), 1000, 8) == before
 
 
-def test_pract_is_sent_only_where_it_was_given_or_metadata_cannot_travel(device):
+def test_pract_is_sent_only_where_metadata_cannot_travel(device):
     def prinfos(**settings):
         job = Job(Destination(1000, nsid=3), [Range(0, 8)], **settings)
         (plan,) = plans(device, job, "host")
         (chunk,) = chunks(device, plan, next(plan.steps(0)))
         return chunk.reads[0][0].prinfo, chunk.write.prinfo
 
-    assert (prinfos(), prinfos(prinfor=13, prinfow=8)) == ((5, 0), (13, 8))
+    assert (prinfos(), prinfos(prinfor=13, prinfow=8)) == ((5, 0), (5, 0))
     set_traits(device.transport, separate_metadata=False)
     assert prinfos() == (13, 8)
 

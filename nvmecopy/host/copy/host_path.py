@@ -4,8 +4,7 @@ Nothing here does I/O. `chunks` says which commands to send, and `assemble` turn
 returned into what the Write carries.
 
 Some controllers ignore PRACT and the PI checks, and report success. So wherever metadata can
-travel, the host checks the old PI and makes the new itself. PRACT is sent only where it cannot, or
-where the job gives PRINFO outright.
+travel, the host checks the old PI and makes the new itself. PRACT is sent only where it cannot.
 
 Sources are measured in bytes, because their blocks may be of another size than the destination's.
 """
@@ -65,7 +64,7 @@ def chunks(device: Device, plan: Plan, step: PlannedCopy, skip: int = 0) -> Iter
         first = first.replace(
             slba=copy.sdlba + skip,
             tags=format.advance_tags(copy.tags, skip),
-            prinfo=_prinfo(device, plan, destination, copy.prinfow),
+            prinfo=_prinfo(device, destination, copy.prinfow),
         )
     new_pi = bool(format.pi_type and copy.prinfow & pi.PRACT)
     index = 0
@@ -89,7 +88,7 @@ def chunks(device: Device, plan: Plan, step: PlannedCopy, skip: int = 0) -> Iter
             if namespace.format.pi_type or copy.prinfor or copy.stcr:
                 read = read.replace(
                     tags=namespace.format.advance_tags(source.tags, start),
-                    prinfo=_prinfo(device, plan, namespace, copy.prinfor),
+                    prinfo=_prinfo(device, namespace, copy.prinfor),
                     stc=copy.stcr,
                     lbat=source.elbat,
                     lbatm=source.elbatm,
@@ -106,12 +105,11 @@ def chunks(device: Device, plan: Plan, step: PlannedCopy, skip: int = 0) -> Iter
         yield Chunk(write, reads, new_pi, lead)
 
 
-def _prinfo(device: Device, plan: Plan, namespace: Namespace, planned: int) -> int:
+def _prinfo(device: Device, namespace: Namespace, planned: int) -> int:
     """Return the PRINFO to send: without PRACT where the host can do that work."""
-    given = plan.job.prinfor is not None or plan.job.prinfow is not None
-    if given or not io.carries_metadata(device, namespace):
-        return planned
-    return planned & ~pi.PRACT
+    if io.carries_metadata(device, namespace):
+        return planned & ~pi.PRACT
+    return planned
 
 
 def assemble(plan: Plan, chunk: Chunk, parts: Sequence[Blocks]) -> Blocks:

@@ -1,4 +1,8 @@
-"""Reading both sides back, and comparing the destination with what the job should have made."""
+"""Reading both sides back, and comparing the destination with what the job should have made.
+
+The host also repeats the PI checks that the job asked for. A controller that skipped them and made
+new PI would leave a damaged block that equals its source and looks sound.
+"""
 
 from __future__ import annotations
 
@@ -8,11 +12,16 @@ from dataclasses import replace
 from nvmecopy.errors import DeviceError, NvmeCopyError, TransportError
 from nvmecopy.host.blocks.difference import BlockDifference, first_difference
 from nvmecopy.host.blocks.io import request_for, require_blocks
-from nvmecopy.host.copy.host_path import Chunk, assemble, chunks
-from nvmecopy.host.copy.result import INTERRUPTED, Failure
+from nvmecopy.host.copy.host_path import Chunk, PiError, assemble, chunks
+from nvmecopy.host.copy.result import INTERRUPTED, Failure, FailureKind
 from nvmecopy.host.engine.loop import Engine, Task, Wait
 from nvmecopy.plan.plan import Plan
 from nvmecopy.protocol.commands.io import Read
+
+_SKIPPED_CHECK = (
+    "Do not rely on the copy of that block, even if its PI is valid. If nothing else wrote to the "
+    "source, the controller skips PI checks; --via host makes them on the host."
+)
 
 
 class VerifyError(NvmeCopyError):
@@ -33,7 +42,7 @@ class Verifier:
         self._end = end
 
     def compare(self, depth: int | None, progress: Callable[[], None] = lambda: None) -> None:
-        """Raise VerifyError for the first block that differs, or the error of a failed Read."""
+        """Raise VerifyError or PiError for the first wrong block, or the error of a failed Read."""
         self._engine.run(self.tasks(), self._engine.depth(depth), progress)
 
     def tasks(self) -> Iterator[Task[None]]:
@@ -47,6 +56,15 @@ class Verifier:
         except VerifyError as mismatch:
             message = f"Verification failed. {mismatch}"
             return Failure.mismatch(message, mismatch.origin, self._plan.via)
+        except PiError as error:
+            return Failure(
+                kind=FailureKind.MISMATCH,
+                message=f"Verification failed. {error} The copy did not report that.",
+                mend=_SKIPPED_CHECK,
+                status=error.status.code,
+                dnr=error.status.dnr,
+                range=error.origin,
+            )
         except (DeviceError, TransportError) as error:
             return replace(
                 Failure.from_error(error), message=f"Verification is unfinished. {error}"
@@ -56,35 +74,32 @@ class Verifier:
         return None
 
     def _chunks(self) -> Iterator[Chunk]:
-        """Yield what is left, with no PRACT and no checks, so that blocks come back as stored."""
-        device = self._engine.device
+        """Yield what is left, with the job's checks, which `assemble` makes on the host."""
         plan = self._plan
         for step in plan.steps(self.reached):
             left = plan.sdlba + self._end - step.copy.sdlba
             if left <= 0:
                 return
-            copy = step.copy.replace(prinfor=0, stcr=False, stcw=False)
-            unchecked = step._replace(sqe=bytes(copy), blocks=min(step.blocks, left))
-            for chunk in chunks(device, plan, unchecked):
-                yield chunk._replace(write=chunk.write.replace(prinfo=0))
+            wanted = step._replace(blocks=min(step.blocks, left))
+            yield from chunks(self._engine.device, plan, wanted)
 
     def _task(self, chunk: Chunk) -> Task[None]:
         device = self._engine.device
         plan = self._plan
-        write = chunk.write
         parts = []
-        sources = [read for read, _ in chunk.reads]
-        for read in *sources, Read(nsid=write.nsid, slba=write.slba, nlb=write.nlb):
+        for command in *(read for read, _ in chunk.reads), chunk.write:
+            # With no PRACT and no checks, the blocks come back as they are stored.
+            read = Read(nsid=command.nsid, slba=command.slba, nlb=command.nlb)
             namespace = plan.namespaces[read.nsid]
             response = yield request_for(device, namespace, read)
             parts.append(require_blocks(device, namespace, read, response))
-        format = plan.namespaces[plan.nsid].format
-        found = first_difference(format, assemble(plan, chunk, parts[:-1]), parts[-1])
-        yield Wait.TURN  # so that `reached` grows without a gap, and the first difference is named
-        if found:
+        yield Wait.TURN  # so that `reached` grows without a gap, and the first fault is named
+        *sources, copied = parts
+        expected = assemble(plan, chunk, sources)
+        if found := first_difference(plan.namespaces[plan.nsid].format, expected, copied):
             self.reached += found.block
             raise _mismatch(plan, chunk, found)
-        self.reached += write.count
+        self.reached += chunk.write.count
 
 
 def _mismatch(plan: Plan, chunk: Chunk, found: BlockDifference) -> VerifyError:

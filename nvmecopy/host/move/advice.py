@@ -41,5 +41,5 @@ def _past_bad_pi(plan: Plan, failure: Failure) -> str:
         how = "unchecked, which can hide damage"
     return (
         f"{advice}, or move the rest {how}: give '-P {pract | checks} -p {pract}' in place of "
-        "any --pi or other checks."
+        "any --pi or other checks, and keep any tags that you gave."
     )

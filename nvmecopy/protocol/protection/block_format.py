@@ -73,6 +73,14 @@ class BlockFormat(NamedTuple):
         return bool(self.pi_type) and (GUARDS[self.guard].wide or self.sts > 0)
 
     @property
+    def linux_checks_lbas(self) -> bool:
+        """Whether Linux fails a read unless each reference tag is the block's LBA.
+
+        It does so on Type 2 as on Type 1, but uses no PI in a format with storage tags.
+        """
+        return self.pi_type in (1, 2) and not self.sts
+
+    @property
     def counts_tags(self) -> bool:
         """Whether the reference tag goes up by one with each block."""
         return self.pi_type in (1, 2)
