@@ -1,4 +1,5 @@
 import io
+import os
 import shlex
 import signal
 import socket
@@ -26,6 +27,8 @@ settings.load_profile("quick")
 def pytest_configure():
     # A background job starts with Ctrl-C ignored, and so would every process that a test starts.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    # Nor may a test, or a process that it starts, take names and keys from the real /etc/nvme.
+    os.environ["NVMECOPY_NVME_DIR"] = os.devnull
 
 
 def pytest_addoption(parser):

@@ -19,14 +19,18 @@ _TAIL = (
 _SHORTEST_TAIL = 48
 # Whatever a command line gives to a flag for a secret, since a damaged key is a secret too. A flag
 # may be misspelled. `@FILE` and `$VARIABLE` only say where a secret is.
-_VALUE = r"""(?i)(--?(?:dhchap|tls)(?!-compat)[\w-]*[=\s][\s\\]*['"]?)[\w+/][\w+/=:-]{15,}"""
+_VALUE = r"""(?i)(--?(?:dhchap|kxchap|tls)(?!-compat)[\w-]*[=\s][\s\\]*['"]?)[\w+/][\w+/=:-]{15,}"""
 
 
 def hide_secrets(text: str) -> str:
     """Return `text` without the DH-HMAC-CHAP secrets and TLS keys that it holds."""
+    if "\\/" in text:  # JSON's way to write a slash, which would end a match in mid-key
+        unescaped = re.sub(r"\\+/", "/", text)
+        hidden = hide_secrets(unescaped)
+        return text if hidden == unescaped else hidden
     # The patterns are slow to compile, so each is tried only on text that it could match.
     folded = text.casefold()
-    if "dhhc" in folded or "dhchap" in folded or "tls" in folded:
+    if "dhhc" in folded or "chap" in folded or "tls" in folded:
         text = re.sub(_VALUE, rf"\1{HIDDEN}", re.sub(_KEY, HIDDEN, text))
     if any(len(word) > _SHORTEST_TAIL for word in text.split()):
         text = re.sub(_TAIL, HIDDEN, text)

@@ -84,6 +84,8 @@ class Traits(NamedTuple):
     # Whether waiting burns CPU time that `Transport.polled_seconds` does not count.
     busy_waits: bool = False
     backing_files: Collection[str] = ()  # the files that hold the device; no output may go there
+    notes: Sequence[str] = ()  # what a user should be told about how the connection was made
+    warnings: Sequence[str] = ()
 
     @classmethod
     def declared_by(cls, transport: "Transport") -> "Traits":
@@ -166,6 +168,13 @@ class Transport(ABC):
         A command that timed out, or lost its connection, ends with a TransportError.
         """
         raise NotImplementedError
+
+    def namespace_notices(self) -> int:
+        """Count the notices so far in which the controller said that a namespace has changed.
+
+        Only a transport that owns the admin queue can ask for them. The others never see one.
+        """
+        return 0
 
     def other_paths(self) -> Iterator["Transport"]:
         """Open, one by one, the other ways to this subsystem. The caller closes each."""

@@ -1,6 +1,8 @@
 """What Linux's host and target said to each other, and keys that nvme-cli 2.13 made."""
 
+import base64
 import struct
+import zlib
 from functools import cache
 
 from nvmecopy.protocol.fabrics.pdu import Framer
@@ -19,6 +21,11 @@ SECRETS = [
 TLS_KEY = "NVMeTLSkey-1:01:ERERERERERERERERERERERERERERERERERERERERERHYIEm8:"  # 32 bytes 11h
 OTHER_TLS_KEY = "NVMeTLSkey-1:01:MzMzMzMzMzMzMzMzMzMzMzMzMzMzMzMzMzMzMzMzMzNzzL4t:"
 SHA384_TLS_KEY = f"NVMeTLSkey-1:02:{'ER' * 32}a8r91Q==:"
+
+
+def tls_key_text(secret):
+    encoded = base64.b64encode(secret + struct.pack("<I", zlib.crc32(secret))).decode()
+    return f"NVMeTLSkey-1:01:{encoded}:"
 
 
 @cache

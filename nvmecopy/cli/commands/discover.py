@@ -33,8 +33,10 @@ def discover(out: Output, device: str | None, options: Options) -> None:
     if not device:
         raise InputError("Name the target to ask, as in: nvmecopy discover tcp://HOST[:PORT]")
     found = discovery.discover(device, options)
-    if found.secret_unused:
-        out.warn(discovery.SECRET_UNUSED)
+    for note in found.notes:
+        out.note(note)
+    for warning in found.warnings:
+        out.warn(warning)
     out.document(
         {
             "device": found.url,

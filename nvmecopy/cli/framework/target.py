@@ -64,9 +64,19 @@ class Target:
         options = options._replace(timeout=options.timeout or timeout)
         with Device.open(name or "sim:", nsid, options) as device:
             self.session.opened(device)
-            if not device.transport.traits.persistent:
-                self.session.out.note("Using a throwaway simulator: no real device is touched.")
+            describe_connection(self.session.out, device)
             yield device
+
+
+def describe_connection(out: Output, device: Device) -> None:
+    """Say what a user should know about a device that has just been opened."""
+    traits = device.transport.traits
+    if not traits.persistent:
+        out.note("Using a throwaway simulator: no real device is touched.")
+    for note in traits.notes:
+        out.note(note)
+    for warning in traits.warnings:
+        out.warn(warning)
 
 
 def connection_options(function: Callback) -> Callback:
@@ -78,9 +88,17 @@ def connection_options(function: Callback) -> Callback:
     @option("--hostid", metavar="UUID", help="NVMe/TCP: the host's identifier.")
     @option("--hdr-digest", "header_digest", is_flag=True, help="NVMe/TCP: use header digests.")
     @option("--data-digest", is_flag=True, help="NVMe/TCP: use data digests.")
-    @option("--dhchap-secret", metavar="@FILE", help="NVMe/TCP: the host's DH-HMAC-CHAP secret.")
     @option(
-        "--dhchap-ctrl-secret", metavar="@FILE", help="NVMe/TCP: the secret to ask of the target."
+        "--dhchap-secret",
+        "--kxchap-secret",
+        metavar="@FILE",
+        help="NVMe/TCP: the host's DH-HMAC-CHAP secret.",
+    )
+    @option(
+        "--dhchap-ctrl-secret",
+        "--kxchap-ctrl-secret",
+        metavar="@FILE",
+        help="NVMe/TCP: the secret to ask of the target.",
     )
     @option("--tls-key", metavar="@FILE", help="NVMe/TCP: the key for TLS.")
     @functools.wraps(function)

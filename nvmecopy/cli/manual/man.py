@@ -29,6 +29,7 @@ _ENVIRONMENT = {
     "NVMECOPY_DHCHAP_SECRET": "The default of --dhchap-secret.",
     "NVMECOPY_DHCHAP_CTRL_SECRET": "The default of --dhchap-ctrl-secret.",
     "NVMECOPY_TLS_KEY": "The default of --tls-key.",
+    "NVMECOPY_NVME_DIR": "Where nvme-cli keeps host names and connections. Default: /etc/nvme.",
     "NO_COLOR": "Turns colour off.",
     "XDG_STATE_HOME": "The shell's history is nvmecopy/history in this folder, which is "
     "~/.local/state by default.",

@@ -9,6 +9,7 @@ from typing import Self
 import click
 
 from nvmecopy.cli.framework.session import Session
+from nvmecopy.cli.framework.target import describe_connection
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.shell.draft import Draft
 from nvmecopy.cli.shell.exchanges import Traffic
@@ -94,8 +95,7 @@ class Shell(Session):
         old.close()
         if old.name != device.name:
             self.last = Traffic()
-        if not device.transport.traits.persistent:
-            out.note("Using a throwaway simulator: no real device is touched.")
+        describe_connection(out, device)
 
     def reconnect(self, out: Output, nsid: int | None, options: Options) -> None:
         """Connect again to the last device that worked, with its old options and the new ones."""

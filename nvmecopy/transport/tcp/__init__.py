@@ -10,8 +10,8 @@ from nvmecopy.protocol.fabrics.commands import Subtype
 from nvmecopy.transport.base import Options, Transport
 from nvmecopy.transport.tcp.address import parse_url
 from nvmecopy.transport.tcp.controller import TcpTransport
-from nvmecopy.transport.tcp.discovery import SECRET_UNUSED, discover, other_portals
-from nvmecopy.transport.tcp.key_sources import load_keys
+from nvmecopy.transport.tcp.credentials import connect
+from nvmecopy.transport.tcp.discovery import discover, other_portals
 
 _LISTED = 16
 _PROBE_SECONDS = 3.0  # for each step on a path that the user did not name
@@ -22,16 +22,16 @@ class _TcpPath(TcpTransport):
 
     def other_paths(self) -> Iterator[Transport]:
         options = self._options._replace(timeout=self._options.timeout or _PROBE_SECONDS)
-        for address in other_portals(self._address, options, self._keys):
+        for address in other_portals(self._address, options, self.keys):
             with suppress(NvmeCopyError):
-                yield TcpTransport(address, options, self._keys)
+                yield TcpTransport(address, options, self.keys)
 
 
 def open_tcp(device: str, options: Options) -> Transport:
     """Connect to the subsystem that a URL names."""
     address = parse_url(device)
     if address.nqn:
-        return _TcpPath(address, options, load_keys(options))
+        return connect(address, options, _TcpPath)
     # Even a lone subsystem is not chosen for the user: tomorrow it may be another disk.
     found = discover(device, options)
     urls = [each.url for each in found.records if each.url and each.entry.subtype == Subtype.NVM]
@@ -43,4 +43,4 @@ def open_tcp(device: str, options: Options) -> Transport:
     lines = [f"{address} names no subsystem. Use one of these:", *urls[:_LISTED]]
     if len(urls) > _LISTED:
         lines.append(f"... and more, which 'nvmecopy discover {address}' lists")
-    raise InputError("\n  ".join(lines) + (f"\n{SECRET_UNUSED}" if found.secret_unused else ""))
+    raise InputError("\n".join(["\n  ".join(lines), *found.notes, *found.warnings]))

@@ -15,9 +15,8 @@ from nvmecopy.protocol.fabrics.commands import check_nqn
 from nvmecopy.text.encoding import decode_text
 from nvmecopy.text.wording import quote
 from nvmecopy.transport.base import Options
+from nvmecopy.transport.tcp.nvme_cli_config import in_folder
 
-HOSTNQN_FILE = "/etc/nvme/hostnqn"  # nvme-cli's
-HOSTID_FILE = "/etc/nvme/hostid"
 _MACHINE_FILE = "/etc/machine-id"
 _UUID_NQN = "nqn.2014-08.org.nvmexpress:uuid:"
 _URL = re.compile(r"(?is)tcp://(?:\[([^\]/]*)\]|([^:/]*))(?::([^/]*))?(?:/(.*))?")
@@ -90,19 +89,19 @@ def host_identity(options: Options) -> Identity:
 
     They must be the same on every run, or allow-lists and reservations would not know this host.
     """
-    nqn, nqn_place = _setting(options.hostnqn, "--hostnqn", HOSTNQN_FILE)
-    text, id_place = _setting(options.hostid, "--hostid", HOSTID_FILE)
+    nqn, nqn_place = _setting(options.hostnqn, "--hostnqn", in_folder("hostnqn"))
+    text, id_place = _setting(options.hostid, "--hostid", in_folder("hostid"))
     if nqn is not None:
         check_nqn(nqn, nqn_place)
     if text is not None:
-        host_id = _uuid(text)
+        host_id = parse_uuid(text)
         if host_id is None:
             raise InputError(
                 f"{id_place}: {quote(text)} is not a host identifier. Give a UUID that is not all "
                 "zeros, such as 11111111-2222-3333-4444-555555555555."
             )
     elif nqn is not None:
-        host_id = _uuid(nqn.removeprefix(_UUID_NQN)) or uuid.uuid5(uuid.NAMESPACE_URL, nqn)
+        host_id = parse_uuid(nqn.removeprefix(_UUID_NQN)) or uuid.uuid5(uuid.NAMESPACE_URL, nqn)
     else:
         # The machine's identifier is confidential, so only a hash of it goes on the wire.
         machine = _first_line(_MACHINE_FILE) or socket.gethostname()
@@ -125,7 +124,8 @@ def _first_line(path: str) -> str | None:
     return text.strip().partition("\n")[0].strip() or None
 
 
-def _uuid(text: str) -> uuid.UUID | None:
+def parse_uuid(text: str) -> uuid.UUID | None:
+    """Read a host identifier, or return None if it is no UUID or all zeros."""
     try:
         value = uuid.UUID(text)
     except ValueError:

@@ -67,7 +67,7 @@ class TcpTransport(Driver[Queue]):
         self.traits = self.traits._replace(separate_metadata=False)
         self.identity = host_identity(options)
         self._options = options
-        self._keys = keys
+        self.keys = keys
         self._setup_timeout = self._timeout or SETUP_TIMEOUT
         self._discovery = address.nqn == commands.DISCOVERY_NQN
         self._dialer = Dialer(self._address, self.identity.nqn, options, keys.tls)
@@ -185,10 +185,10 @@ class TcpTransport(Driver[Queue]):
         def execute(request: Request) -> Response:
             return queue.execute(request, ADMIN_CAPSULE_DATA, self._setup_timeout)
 
-        if self._keys.host is None:
+        if self.keys.host is None:
             raise TransportError(f"{self.name}: {_AUTHENTICATION}")
         nqns = self.identity.nqn, self._address.nqn
-        authenticate(self.name, execute, nqns, self._keys.host, self._keys.controller)
+        authenticate(self.name, execute, nqns, self.keys.host, self.keys.controller)
         self.authenticated = True
 
     def _refuse_unauthenticated(self) -> None:
@@ -196,10 +196,10 @@ class TcpTransport(Driver[Queue]):
 
         Few discovery services ever do, so there only a demand for the target's proof counts.
         """
-        key = self._keys.controller if self._discovery else self._keys.host
-        if key:
+        key = self.keys.controller if self._discovery else self.keys.host
+        if key and not key.optional:
             peer = "discovery service" if self._discovery else "target"
-            spared = " Newer Linux does not under TLS." if self._keys.tls else ""
+            spared = " Newer Linux does not under TLS." if self.keys.tls else ""
             raise TransportError(
                 f"{self.name}: the {peer} does not authenticate the host {self.identity.nqn}, so "
                 f"the secret in {key.place} would go unused.{spared} Check --hostnqn and the "

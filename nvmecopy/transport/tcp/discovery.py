@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import closing, suppress
 from itertools import islice
 from typing import NamedTuple
@@ -14,10 +15,10 @@ from nvmecopy.protocol.fabrics.keys import Keys
 from nvmecopy.transport.base import Options, Request, Transport
 from nvmecopy.transport.tcp.address import Address, is_host, is_port, parse_url
 from nvmecopy.transport.tcp.controller import TcpTransport
-from nvmecopy.transport.tcp.key_sources import load_keys
+from nvmecopy.transport.tcp.credentials import connect
 from nvmecopy.transport.tcp.link import Refused
 
-SECRET_UNUSED = "The discovery service does not authenticate, so the secret was not used."
+_SECRET_UNUSED = "The discovery service does not authenticate, so the secret was not used."
 _MAX_RECORDS = 16384
 _PIECE = 4096  # fits every MDTS
 _ATTEMPTS = 10
@@ -39,19 +40,25 @@ class Discovery(NamedTuple):
     hostnqn: str  # a target lists only what this host may use
     genctr: int
     records: list[DiscoveryRecord]
-    secret_unused: bool  # the user gave a secret, and the service did not ask for it
+    notes: Sequence[str]  # for the user, on how the connection was made
+    warnings: Sequence[str]
 
 
 def discover(url: str, options: Options) -> Discovery:
     """Read a target's discovery log. Without a port, try the discovery port, then the I/O port."""
     address = parse_url(url)
-    keys = load_keys(options)
+
+    def ask(port: int) -> Discovery:
+        portal = Address(address.host, port)
+        service = portal._replace(nqn=commands.DISCOVERY_NQN)
+        return _ask(connect(service, options, TcpTransport, str(portal)), address.host)
+
     if address.port is not None:
-        return _ask(address, options, keys)
+        return ask(address.port)
     try:
-        return _ask(address._replace(port=commands.DISCOVERY_PORT), options, keys)
+        return ask(commands.DISCOVERY_PORT)
     except Refused:
-        return _ask(address._replace(port=commands.IO_PORT), options, keys)
+        return ask(commands.IO_PORT)
 
 
 def other_portals(address: Address, options: Options, keys: Keys) -> list[Address]:
@@ -64,7 +71,12 @@ def other_portals(address: Address, options: Options, keys: Keys) -> list[Addres
     for service in islice(services, _MAX_PORTALS):  # the list grows meanwhile
         with suppress(NvmeCopyError):
             # Each portal has to prove itself later, so the list need not.
-            for record in _ask(service, options, keys._replace(controller=None)).records:
+            transport = TcpTransport(
+                service._replace(nqn=commands.DISCOVERY_NQN),
+                options,
+                keys._replace(controller=None),
+            )
+            for record in _ask(transport, service.host).records:
                 listed = parse_url(record.url) if record.url else address
                 if not listed.nqn and listed not in services:
                     services.append(listed)
@@ -73,14 +85,18 @@ def other_portals(address: Address, options: Options, keys: Keys) -> list[Addres
     return found[1 : 1 + _MAX_PORTALS]
 
 
-def _ask(address: Address, options: Options, keys: Keys) -> Discovery:
-    portal = str(address._replace(nqn=""))
-    address = address._replace(nqn=commands.DISCOVERY_NQN)
-    with closing(TcpTransport(address, options, keys, portal)) as transport:
+def _ask(transport: TcpTransport, host: str) -> Discovery:
+    """Read the log of the discovery controller at `host`, and close the connection."""
+    with closing(transport):
         header, entries = _read_log(transport)
-    records = [DiscoveryRecord(entry, _url(entry, address.host)) for entry in entries]
-    unused = bool(keys.host) and not transport.authenticated
-    return Discovery(portal, transport.identity.nqn, header.genctr, records, unused)
+    records = [DiscoveryRecord(entry, _url(entry, host)) for entry in entries]
+    warnings = list(transport.traits.warnings)
+    secret = transport.keys.host
+    if secret and not secret.optional and not transport.authenticated:
+        warnings.append(_SECRET_UNUSED)
+    hostnqn = transport.identity.nqn
+    notes = transport.traits.notes
+    return Discovery(transport.name, hostnqn, header.genctr, records, notes, warnings)
 
 
 def _read_log(transport: Transport) -> tuple[DiscoveryHeader, tuple[DiscoveryEntry, ...]]:

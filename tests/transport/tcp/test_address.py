@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 from nvmecopy.errors import InputError
 from nvmecopy.transport.base import Options
-from nvmecopy.transport.tcp import address
 from nvmecopy.transport.tcp.address import Address, host_identity, parse_url
 
 UUID = "11111111-2222-3333-4444-555555555555"
@@ -62,8 +61,7 @@ def test_any_nqn_makes_a_url_that_is_one_plain_shell_word(nqn):
 
 @pytest.fixture
 def files(tmp_path, monkeypatch):
-    for name in ("hostnqn", "hostid"):
-        monkeypatch.setattr(address, f"{name.upper()}_FILE", str(tmp_path / name))
+    monkeypatch.setenv("NVMECOPY_NVME_DIR", str(tmp_path))
     return tmp_path
 
 

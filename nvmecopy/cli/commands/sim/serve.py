@@ -59,8 +59,18 @@ from nvmecopy.transport.tcp.key_sources import FLAGS, load_keys, variable_for
 @click.option(
     "--allow-host", multiple=True, metavar="NQN", help="Admit only this host. Repeatable."
 )
-@click.option("--dhchap-secret", metavar="@FILE", help="Require this DH-HMAC-CHAP secret of hosts.")
-@click.option("--dhchap-ctrl-secret", metavar="@FILE", help="The secret to prove to hosts.")
+@click.option(
+    "--dhchap-secret",
+    "--kxchap-secret",
+    metavar="@FILE",
+    help="Require this DH-HMAC-CHAP secret of hosts.",
+)
+@click.option(
+    "--dhchap-ctrl-secret",
+    "--kxchap-ctrl-secret",
+    metavar="@FILE",
+    help="The secret to prove to hosts.",
+)
 @click.option(
     "--dhchap-hash", type=click.Choice([*HASHES.values()], False), help="Take only this hash."
 )
