@@ -6,7 +6,7 @@ _nvmecopy_command() {
     case $1 in
         '')
             flags='--version --help'
-            commands='copy move caps conform bench pci list discover id-ctrl id-ns nvm-id-ns host-behavior get-feature set-feature smart-log error-log read write compare verify write-zeroes deallocate flush format zns passthru decode pi sim shell completion'
+            commands='copy move caps conform bench soak pci list discover id-ctrl id-ns nvm-id-ns host-behavior get-feature set-feature smart-log error-log read write compare verify write-zeroes deallocate flush format zns passthru decode pi sim shell completion'
             ;;
         copy)
             flags='--namespace-id --from --to --ranges --range --sdlba --slbs --blocks --snsids --sopts --format --dry-run --no-split --raw --via --emit --verify --spot-check --no-spot-check --journal --resume --queue-depth --force --yes --pi --prinfor --prinfow --storage-tag-check --stcr --stcw --tag-order --ref-tag --app-tag --storage-tag --app-tag-mask --expected-ref-tags --expected-app-tags --expected-app-tag-masks --expected-storage-tags --force-unit-access --limited-retry --dir-type --dir-spec --verbose --trace --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --kxchap-secret --dhchap-ctrl-secret --kxchap-ctrl-secret --tls-key'
@@ -26,6 +26,10 @@ _nvmecopy_command() {
             ;;
         bench)
             flags='--namespace-id --scratch --blocks --ranges --queue-depth --via --seconds --plot --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --kxchap-secret --dhchap-ctrl-secret --kxchap-ctrl-secret --tls-key'
+            arguments=(device)
+            ;;
+        soak)
+            flags='--namespace-id --scratch --journal --check --trace --seconds --commands --seed --queue-depth --mix --no-quirks --force --yes --report --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --kxchap-secret --dhchap-ctrl-secret --kxchap-ctrl-secret --tls-key'
             arguments=(device)
             ;;
         pci)
@@ -221,6 +225,10 @@ _nvmecopy_option() {
         bench/--via) value='text offload host' ;;
         bench/--plot|bench/--dhchap-secret|bench/--kxchap-secret|bench/--dhchap-ctrl-secret|bench/--kxchap-ctrl-secret|bench/--tls-key) value=file ;;
         bench/-o|bench/--output-format) value='text normal json' ;;
+        soak/-n|soak/--namespace-id|soak/--scratch) value=nsid ;;
+        soak/--journal|soak/--trace|soak/--report|soak/--dhchap-secret|soak/--kxchap-secret|soak/--dhchap-ctrl-secret|soak/--kxchap-ctrl-secret|soak/--tls-key) value=file ;;
+        soak/--seconds|soak/--commands|soak/--seed|soak/--queue-depth|soak/--mix|soak/--timeout|soak/--hostnqn|soak/--hostid) value=text ;;
+        soak/-o|soak/--output-format) value='text normal json junit' ;;
         pci-list/-o|pci-list/--output-format) value='text normal json' ;;
         pci-bind/-o|pci-bind/--output-format) value='text normal json' ;;
         pci-unbind/-o|pci-unbind/--output-format) value='text normal json' ;;

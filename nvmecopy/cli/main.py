@@ -35,6 +35,7 @@ COMMANDS: Sections = {
         "caps": "caps:caps",
         "conform": "conform.command:conform",
         "bench": "bench.command:bench",
+        "soak": "soak.command:soak",
         "pci": "pci:pci",
     },
     "Look at a device": {

@@ -37,6 +37,19 @@ def exact_bytes(size: int) -> str:
     return f"{size // 1024**power}{' KMGT'[power]}iB"
 
 
+def describe_seconds(seconds: float) -> str:
+    """Return a latency with two or three digits, as in 85 us or 1.2 ms."""
+    value = seconds
+    unit = "s"
+    if seconds < 999e-6:
+        value = seconds * 1e6
+        unit = "us"
+    elif seconds < 0.999:
+        value = seconds * 1e3
+        unit = "ms"
+    return f"{value:.1f} {unit}" if value < 9.95 else f"{value:.0f} {unit}"
+
+
 def plural(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
