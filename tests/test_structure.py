@@ -32,8 +32,8 @@ def test_only_the_public_faces_share_a_class_name():
     for file, node in nodes(ast.ClassDef):
         places[node.name].append(file)
     assert {name: sorted(files) for name, files in places.items() if len(files) > 1} == {
-        "Device": ["_api.py", "host/device.py"],
-        "Plan": ["_api.py", "plan/plan.py"],
+        "Device": ["_api/device.py", "host/device.py"],
+        "Plan": ["_api/__init__.py", "plan/plan.py"],
     }
 
 

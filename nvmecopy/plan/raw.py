@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 from nvmecopy.errors import InputError
 from nvmecopy.plan import fields
@@ -22,6 +22,14 @@ from nvmecopy.protocol.commands.copy import (
 from nvmecopy.protocol.commands.io import MAX_BLOCKS
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection.block_format import BlockFormat
+from nvmecopy.protocol.wire import Wire
+from nvmecopy.text.wording import suggest
+
+T = TypeVar("T")
+W = TypeVar("W", bound=Wire)
+
+# A field's name with its new value, or a dword's number with the bits to set in it.
+Changes = Mapping[Any, int]
 
 
 def plan_raw(
@@ -63,6 +71,45 @@ def plan_raw(
         namespaces=namespaces,
         steps=lambda _: iter([step]),
     )
+
+
+def alter(step: PlannedCopy, command: Changes, descriptors: Mapping[int, Changes]) -> PlannedCopy:
+    """Return a command with some fields or bits changed, also ones that no job can express."""
+    ranges = list(step.ranges)
+    for index, changes in _checked_mapping("descriptors", descriptors).items():
+        if not isinstance(index, int) or not 0 <= index < len(ranges):
+            raise InputError(
+                f"descriptors has the key {index!r}, but the command has descriptors 0 to "
+                f"{len(ranges) - 1}. Use one of those."
+            )
+        ranges[index] = _altered(ranges[index], changes, f"descriptors[{index}]")
+    sqe = bytes(_altered(step.copy, command, "command"))
+    return step._replace(sqe=sqe, descriptors=b"".join(map(bytes, ranges)))
+
+
+def _altered(structure: W, changes: Changes, name: str) -> W:
+    dwords = structure.SIZE // 4
+    for key, value in _checked_mapping(name, changes).items():
+        if not isinstance(value, int) or value < 0:
+            raise InputError(f"{name}[{key!r}] is {value!r}. Give a whole number, 0 or more.")
+        if isinstance(key, str) and key in structure.FIELDS:
+            structure = structure.replace(**{key: value})
+        elif not isinstance(key, int):
+            raise InputError(f"{name} has no field {key!r}. {suggest(str(key), structure.FIELDS)}")
+        elif 0 <= key < dwords and not value >> 32:
+            structure = structure.from_bits(structure.bits | value << 32 * key)
+        else:
+            raise InputError(
+                f"{name}[{key}] is {value:#x}, but there are only dwords 0 to {dwords - 1}, of 32 "
+                "bits each. Keep within them."
+            )
+    return structure
+
+
+def _checked_mapping(name: str, value: Mapping[Any, T]) -> Mapping[Any, T]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} is a {type(value).__name__}. Give a dict.")
+    return value
 
 
 def _descriptor(

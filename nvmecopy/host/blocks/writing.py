@@ -41,8 +41,9 @@ class Writing(BlockOperation):
         options: BlockOptions,
         data: InputFile,
         metadata: InputFile | None = None,
+        nsid: int | None = None,
     ) -> None:
-        namespace = device.block_namespace()
+        namespace = device.block_namespace(nsid)
         self.payload, extent = open_payload(namespace, options, data, metadata, writes=True)
         super().__init__(device, namespace, extent, options)
         needs_pi = options.leaves_pi_to_us(self.format) and not self.payload.has_metadata

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
-from numbers import Integral
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
+from nvmecopy._api.arguments import optional_nsid
+from nvmecopy._api.device import Device as Device
 from nvmecopy.errors import DeviceError as DeviceError
 from nvmecopy.errors import InputError as InputError
 from nvmecopy.errors import NvmeCopyError as NvmeCopyError
 from nvmecopy.errors import TransportError as TransportError
 from nvmecopy.host import device as host
-from nvmecopy.host.blocks.io import read_blocks
 from nvmecopy.host.copy.journal import supersede_finished
 from nvmecopy.host.copy.lifecycle import Listener, Phase
 from nvmecopy.host.copy.options import CopyOptions
@@ -43,63 +42,6 @@ class CopyError(NvmeCopyError):
     def __init__(self, message: str, result: Result) -> None:
         super().__init__(message)
         self.result = result
-
-
-class Device:
-    """An open device, from `open_device`. Use it in a `with` block, or close it.
-
-    Threads may share it. Their calls take turns.
-    """
-
-    def __init__(self, device: host.Device) -> None:
-        self._device = device
-        self._closed = False
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def close(self) -> None:
-        with self._device.exclusive():
-            self._device.close()
-            self._closed = True
-
-    @property
-    def name(self) -> str:
-        return self._device.name
-
-    def namespaces(self) -> list[int]:
-        """Return the active NSIDs."""
-        with self._turn() as device:
-            return list(device.nsids)
-
-    def read(self, slba: int, count: int, *, nsid: int | None = None) -> tuple[bytes, bytes]:
-        """Return the blocks' data and their metadata, as stored and unchecked."""
-        slba = _whole("slba", slba)
-        count = _whole("count", count)
-        nsid = _optional_nsid(nsid)
-        with self._turn() as device:
-            namespace = device.block_namespace(nsid)
-            with device.transport.claim(reads=[namespace.nsid]):
-                data, metadata = read_blocks(device, namespace, slba, count)
-        return data, metadata
-
-    def execute(self, request: Request) -> Response:
-        """Send any command, with no check and no guard."""
-        with self._turn() as device:
-            return device.execute(request)
-
-    @contextmanager
-    def _turn(self) -> Iterator[host.Device]:
-        """Wait for other threads' calls, and own the device for one call of the API."""
-        with self._device.exclusive():
-            if self._closed:
-                raise TransportError(f"{self.name} has been closed. Open it again.", sent=False)
-            # A program may keep its device while namespaces come, go and get other formats.
-            self._device.forget()
-            yield self._device
 
 
 class Plan:
@@ -136,7 +78,7 @@ def open_device(
     """Open a device. `name` is a DEVICE of the command line, and `nsid` is its -n."""
     if not isinstance(name, str):
         raise InputError(f"name is {name!r}. Give a DEVICE as a string, such as 'sim:'.")
-    return Device(host.Device.open(name, _optional_nsid(nsid), options))
+    return Device(host.Device.open(name, optional_nsid(nsid), options))
 
 
 def plan_copy(
@@ -231,18 +173,6 @@ def _listed(jobs: Job | Iterable[Job]) -> list[Job]:
         if not isinstance(job, Job):
             raise InputError(f"jobs holds a {type(job).__name__}. Give a Job, or a list of them.")
     return listed
-
-
-def _optional_nsid(nsid: object) -> int | None:
-    return None if nsid is None else _whole("nsid", nsid, 32)
-
-
-def _whole(name: str, value: object, width: int = 64) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) >> width:
-        raise InputError(
-            f"{name} is {value!r}. Give a whole number from 0 to {(1 << width) - 1:#x}."
-        )
-    return int(value)
 
 
 class _Progress(Listener):
