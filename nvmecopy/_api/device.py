@@ -20,9 +20,11 @@ from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.prepare import plan_jobs
 from nvmecopy.host.engine.loop import Engine, Task
 from nvmecopy.host.host_behavior import formats_enabled, parse_cdfe
+from nvmecopy.host.survey.overwrites import Overwrite, is_elsewhere
 from nvmecopy.plan.job import Job
 from nvmecopy.plan.raw import Changes, alter
 from nvmecopy.protocol.commands.copy import TagOrder
+from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.identify.facts import namespace_json
 from nvmecopy.transport.base import Request, Response
 
@@ -104,7 +106,10 @@ class Device:
             options = BlockOptions(slba, Sizes(blocks=count))
             data_file = InputFile("data", io.BytesIO(data), stack)
             metadata_file = InputFile("metadata", io.BytesIO(metadata), stack) if metadata else None
-            Writing(device, options, data_file, metadata_file, nsid).run(force=force)
+            writing = Writing(device, options, data_file, metadata_file, nsid)
+            if not force:
+                _refuse_another_disk(device, writing.namespace.nsid, writing.extent)
+            writing.run(force=force)
 
     def build_copy(
         self,
@@ -172,6 +177,14 @@ class Device:
             # A program may keep its device while namespaces come, go and get other formats.
             self._device.forget()
             yield self._device
+
+
+def _refuse_another_disk(device: host.Device, nsid: int, extent: Extent) -> None:
+    """Refuse to overwrite what a survey finds in another namespace than the named node's."""
+    if is_elsewhere(device, nsid):
+        overwrite = Overwrite(device, nsid, [extent])
+        if objection := overwrite.objection():
+            raise InputError(" ".join([*overwrite.what(), objection]))
 
 
 @contextmanager

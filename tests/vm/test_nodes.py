@@ -93,3 +93,23 @@ def test_a_node_of_another_subsystem_is_refused(guest):
         nvmecopy copy --from /work/p1 --to /dev/nvme1n1 --via host
     """)
     assert (result.code, "two subsystems" in result.words) == (2, True), result
+
+
+def test_the_example_of_the_api_passes_on_qemu(old_guest):
+    example = "/opt/examples/test_copy_firmware.py"
+    variables = "COPY_TEST_DEVICE=/run/blk2 COPY_TEST_SLBA=70000"
+    assert "5 passed" in old_guest.ok(f"{variables} python3 -m pytest -q {example}").stdout
+
+
+def test_the_api_does_not_write_over_another_namespaces_file_system(old_guest):
+    old_guest.ok("mkfs.ext4 -qF /run/blk6")
+    printed = old_guest.python("""
+import nvmecopy
+with nvmecopy.open_device("/run/blk1") as device:
+    try:
+        device.write(0, bytes(4096), nsid=6)
+    except nvmecopy.InputError as error:
+        print(error)
+""")
+    assert "ext4" in printed.stdout
+    assert "ext4" in old_guest.ok("blkid -p /run/blk6; wipefs -qa /run/blk6").stdout

@@ -45,9 +45,7 @@ class Overwrite:
 
     @property
     def is_elsewhere(self) -> bool:
-        """Whether DEVICE is the node of another namespace. /dev/nvme0n2 need not be NSID 2."""
-        transport = self._device.transport
-        return transport.traits.kernel_node and transport.nsid not in (None, self.nsid)
+        return is_elsewhere(self._device, self.nsid)
 
     def where(self) -> str | None:
         """Say which node the namespace has, unless the user has named that very node."""
@@ -136,6 +134,12 @@ class Overwrite:
         if self._control is None or node is None:
             return []
         return [node, *self._control.users(node)]
+
+
+def is_elsewhere(device: Device, nsid: int) -> bool:
+    """Whether DEVICE is the node of another namespace. /dev/nvme0n2 need not be NSID 2."""
+    transport = device.transport
+    return transport.traits.kernel_node and transport.nsid not in (None, nsid)
 
 
 def find_overwrites(device: Device, places: Iterable[Place]) -> list[Overwrite]:
