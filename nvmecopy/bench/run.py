@@ -23,6 +23,7 @@ from nvmecopy.host.device import Device
 from nvmecopy.host.engine.latencies import Latencies
 from nvmecopy.host.engine.loop import Engine, Task
 from nvmecopy.host.host_behavior import formats_enabled
+from nvmecopy.host.sharing.watch import NamespaceWatch
 from nvmecopy.plan.plan import Plan, PlannedCopy, Via
 from nvmecopy.plan.preflight import CannotOffload
 from nvmecopy.protocol.commands.io import Write
@@ -63,11 +64,15 @@ class Benchmark:
                 self.left_out[point] = f"{refusal.reason[0].upper()}{refusal.reason[1:]}."
             except InputError as refusal:
                 self.left_out[point] = str(refusal)
+        # The sources are filled, so every namespace is written.
+        nsids = {nsid for plan in self.plans.values() for nsid in plan.namespaces}
+        self._watch = NamespaceWatch(device, writes=nsids, say=say)
 
     def run(self, seconds: float, progress: Callable[[str, int, int], None]) -> None:
         """Measure each point for `seconds`, up to the first failure. CDFE is put back."""
         try:
             with self._engine.stop.on_signals(), ExitStack() as stack:
+                self._watch.check()
                 self._enable_formats(stack)
                 for source in {point.source for point in self.plans}:
                     self._fill(source, lambda: progress("Filling", 0, len(self.plans)))
@@ -106,6 +111,8 @@ class Benchmark:
         limit = io.blocks_per_command(device, namespace)
         for write in io.split(namespace, first, area.blocks, limit):
             self._heed_stop()
+            if self._watch.due:
+                self._watch.check()
             data = os.urandom(write.count * format.data_size)
             extra = os.urandom(write.count * format.metadata_size)
             if format.pi_type:
@@ -124,6 +131,7 @@ class Benchmark:
             self._fill(point.destination._replace(slba=plan.sdlba + start, blocks=length))
         try:
             result = self._time(point, plan, seconds)
+            self._watch.check()
             for start in samples:
                 if start < result.commands * length:
                     Verifier(self._engine, plan, start, start + length).compare(1)
@@ -163,7 +171,8 @@ class Benchmark:
             started = perf_counter()
             cpu = self._cpu()
             for begun, step in enumerate(chain.from_iterable(map(plan.steps, repeat(0)))):
-                if begun >= point.depth and perf_counter() - started >= seconds:
+                over = perf_counter() - started >= seconds or self._watch.noticed
+                if begun >= point.depth and over:
                     return
                 yield step
 

@@ -107,3 +107,14 @@ class Registrant(Wire):
     holds: bool = flag(2, 0, "Holds the Reservation")
     rkey: int = number(8, 8, "Reservation Key")
     hostid: bytes = blob(16, 16, "Host Identifier")
+
+
+class ShortRegistrant(Wire):
+    """One registered host in the report for 64-bit host identifiers, whose head has 24 bytes."""
+
+    SIZE = 24
+
+    cntlid: int = number(0, 2, "Controller ID")
+    holds: bool = flag(2, 0, "Holds the Reservation")
+    hostid: bytes = blob(8, 8, "Host Identifier")
+    rkey: int = number(16, 8, "Reservation Key")

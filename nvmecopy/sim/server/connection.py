@@ -41,6 +41,7 @@ from nvmecopy.sim.server.settings import IN_CAPSULE, MAX_DATA, MAXH2CDATA, QUEUE
 # For a host to connect and authenticate, finish a PDU, send asked-for data, or read ours.
 STALL_SECONDS = 30.0
 _TICK_SECONDS = 0.5
+_EVENT_TICK_SECONDS = 0.01  # once a host waits for events, which another thread may post
 _CHUNK = 1 << 16
 _CQE = struct.Struct("<IIHHHH")  # as protocol.entries.Cqe, which is slow for every command
 _NO_HEAD = 0xFFFF  # as SQHD, without flow control
@@ -299,6 +300,8 @@ class Connection:
                 answer = self._failed(self._seat.association, error)
             if answer is not None:
                 self._answer(encoder, sqe, data, answer)
+            else:
+                self._socket.settimeout(_EVENT_TICK_SECONDS)
 
     def _connect(self, encoder: Encoder, sqe: bytes, data: bytes) -> None:
         answer, self._seat = self._fabric.connect(self, sqe, data)

@@ -27,6 +27,7 @@ from nvmecopy.transport.driver import ADMIN_TIMEOUT, IO_TIMEOUT, SHUTDOWN_TIMEOU
 from nvmecopy.transport.tcp.address import Address, host_identity
 from nvmecopy.transport.tcp.authentication import authenticate
 from nvmecopy.transport.tcp.link import MAX_DATA, Dialer
+from nvmecopy.transport.tcp.notices import NAMESPACE_NOTICES, NamespaceNotices
 from nvmecopy.transport.tcp.queue import Queue
 
 SETUP_TIMEOUT = 10.0  # seconds, for each step of connecting
@@ -76,6 +77,7 @@ class TcpTransport(Driver[Queue]):
         self._lock = threading.RLock()  # of both queues
         self._in_capsule = 0  # on the I/O queue
         self._ended = threading.Event()
+        self._notices: NamespaceNotices | None = None  # once a job has asked for them
         try:
             self._start()
         except BaseException as error:
@@ -102,6 +104,13 @@ class TcpTransport(Driver[Queue]):
         outcomes = queue.reap(seconds)
         self.polled_seconds = queue.link.stream.polled_seconds
         return outcomes
+
+    def namespace_notices(self) -> int:
+        if self._notices is None:
+            if not self._controller.oaes & NAMESPACE_NOTICES:
+                return 0
+            self._notices = NamespaceNotices(self._queues[0], self._send)
+        return self._notices.count()
 
     def _check(self, request: Request) -> None:
         super()._check(request)

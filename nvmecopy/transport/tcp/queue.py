@@ -11,6 +11,7 @@ pipe, therefore does not blame the target for completions that it had not looked
 
 from __future__ import annotations
 
+import math
 import struct
 import threading
 from collections.abc import Callable, Iterable
@@ -173,6 +174,16 @@ class Queue:
             sleep(seconds)  # the connection has ended, but the caller counts on the wait
         return outcomes
 
+    def leave_waiting(self, request: Request, outcomes: list[tuple[int, Outcome]]) -> None:
+        """Start a command that may never complete. Any turn may add its outcome to `outcomes`."""
+        with HeldInterrupt(), self._lock:
+            self._start([(0, request)], outcomes, 0, math.inf)
+
+    def poll(self) -> None:
+        """Act on what has arrived, without waiting."""
+        with HeldInterrupt(), self._lock:
+            self._turn(0)
+
     def close(self, reason: str) -> None:
         """End the connection. Commands in flight, and all later ones, fail with `reason`."""
         with self._lock:
@@ -274,10 +285,16 @@ class Queue:
         now = monotonic()
         self._clock += min(now - self._ticked, _LONGEST_STEP)
         self._ticked = now
-        if self._pending:
-            oldest = next(iter(self._pending.values()))
-            if oldest.started + oldest.timeout < self._clock:
-                self._time_out(oldest.timeout)
+        oldest = self._oldest()
+        if oldest and oldest.started + oldest.timeout < self._clock:
+            self._time_out(oldest.timeout)
+
+    def _oldest(self) -> _InFlight | None:
+        """Return the oldest command in flight, of those that are expected to complete."""
+        for command in self._pending.values():
+            if command.timeout < math.inf:
+                return command
+        return None
 
     def _time_out(self, timeout: float) -> None:
         """End the connection, as a driver resets. The target may still carry the command out."""
@@ -315,7 +332,7 @@ class Queue:
             return
         self._failure = reason
         # Without `discard`, a write that we gave up on could land whenever the network comes back.
-        self._stream.close(discard=bool(self._pending))
+        self._stream.close(discard=self._oldest() is not None)
         for command in self._pending.values():
             error = self._error(sent=self._was_sent(command))
             command.outcomes.append((command.number, error))
