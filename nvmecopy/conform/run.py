@@ -5,6 +5,7 @@ from __future__ import annotations
 import fnmatch
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from nvmecopy.conform import rules
@@ -17,6 +18,8 @@ from nvmecopy.conform.scratch import TestSetup
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host.ana import require_access
 from nvmecopy.host.device import Device
+from nvmecopy.host.sharing.reservations import check_reservations
+from nvmecopy.host.sharing.watch import NamespaceWatch
 from nvmecopy.host.signals import on_stop_signals
 from nvmecopy.text.wording import quote
 
@@ -129,11 +132,14 @@ def run(
 
     require_access(device, list(setup.areas))
     with device.transport.claim(writes=list(setup.areas), force=force):
+        watch = _watch(device, setup)
         before_writing()
         started = time.monotonic()
         with on_stop_signals(on_signal):
             try:
                 for case in cases:
+                    if watch.due and not report.error:
+                        report.error = _objection(watch)
                     if report.interrupted or report.error:
                         break
                     progress(case)
@@ -158,6 +164,29 @@ def run(
         if area_io.trouble and setup.named:
             report.results.append(_run_case(harness, _unusable(nsid, area_io.trouble), report))
     return report
+
+
+def _watch(device: Device, setup: TestSetup) -> NamespaceWatch:
+    """Watch the scratch areas' namespaces.
+
+    One that another host has reserved already is left out. The Writes that prepare its area fail,
+    so it gets no Copy, and the other areas can still be tested.
+    """
+    writable = []
+    for nsid in setup.areas:
+        with suppress(DeviceError):
+            check_reservations(device, writes=[nsid])
+            writable.append(nsid)
+    return NamespaceWatch(device, writes=writable)
+
+
+def _objection(watch: NamespaceWatch) -> DeviceError | TransportError | None:
+    """Return why no further case may write, if a namespace has been replaced or reserved."""
+    try:
+        watch.check()
+    except (DeviceError, TransportError) as error:
+        return error
+    return None
 
 
 def _unusable(nsid: int, trouble: str) -> Case:

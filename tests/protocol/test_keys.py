@@ -1,12 +1,14 @@
 """Keys as text, and the derivation of a TLS PSK."""
 
+import base64
+
 import pytest
 
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.fabrics import psk
 from nvmecopy.protocol.fabrics.keys import DHCHAP_FORMAT, TLS_FORMAT, parse_key
 from nvmecopy.text.redaction import hide_secrets
-from tests.protocol.helpers import HOST, LAB, SECRETS, TLS_KEY
+from tests.protocol.helpers import HOST, LAB, SECRETS, SHA384_TLS_KEY, TLS_KEY
 
 KEY = parse_key(TLS_KEY, TLS_FORMAT, "here")
 
@@ -60,6 +62,20 @@ def test_the_identity_is_that_of_each_libnvme():
 )
 def test_the_psk_is_that_of_other_implementations(version, compat, expected):
     assert psk.derive(KEY, HOST, LAB, version, compat=compat).key.secret.hex() == expected
+
+
+def test_a_sha_384_key_gives_the_psks_that_nvme_cli_2_13_puts_in_the_keyring():
+    key = parse_key(SHA384_TLS_KEY, TLS_FORMAT, "here")
+    old, new = (psk.derive(key, HOST, LAB, version, compat=True) for version in (0, 1))
+    digest = "h0y8qyIbAUom0ur5iIVwVnCOlBpI4kA6DAutbpPNgiLRYFWzGezjD1DPgpHdISi1"
+    assert (old.identity, new.identity) == (
+        f"NVMe0R02 {HOST} {LAB}",
+        f"NVMe1R02 {HOST} {LAB} {digest}",
+    )
+    assert [base64.b64encode(each.key.secret) for each in (old, new)] == [
+        b"APnFQObxJc+PVEzu0DJQS/h6XJECEc7xBp0BxCdPYSqe3qFF5jPeGUDqu25gKb61",
+        b"RxExYNelnVpGHYtDzyiya4nllE4LBHHhf3yw8uA/1g23PVo9jRZULLbz62frMLQw",
+    ]
 
 
 def test_long_names_have_only_identities_of_version_1():

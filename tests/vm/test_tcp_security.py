@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from tests.protocol.helpers import HOST, LAB, OTHER_TLS_KEY, SECRETS, TLS_KEY
+from tests.protocol.helpers import HOST, LAB, OTHER_TLS_KEY, SECRETS, SHA384_TLS_KEY, TLS_KEY
 
 DATA = random.Random(5).randbytes(1 << 20)
 NVMET = "/sys/kernel/config/nvmet"
@@ -16,6 +16,7 @@ KEYS = {
     "wrong": SECRETS[3],
     "tls": TLS_KEY,
     "othertls": OTHER_TLS_KEY,
+    "tls384": SHA384_TLS_KEY,
 }
 ONE_WAY = "--dhchap-secret @host"
 BOTH_WAYS = f"{ONE_WAY} --dhchap-ctrl-secret @ctrl"
@@ -135,6 +136,24 @@ def test_our_host_finds_an_identity_of_version_0(lab):
     expect(lab, (f"flush {TLS} --tls-key @othertls", 0, ""))
 
 
+def test_our_host_reaches_nvmet_with_a_sha_384_key(lab):
+    lab.ok(f"nvme check-tls-key --keydata $(cat tls384) -n {HOST} -c {LAB} --identity 1 --insert")
+    expect(lab, (f"{copy(TLS, 16384)} --tls-key @tls384", 0, ""))
+    assert copied(lab, 16384) == DATA
+
+
+def test_our_host_needs_no_flags_where_nvme_cli_has_saved_its_connection(lab):
+    lab.ok(f"""
+        nvme connect -t tcp -a 127.0.0.1 -s 4422 -n {LAB} --tls --tls-key $(cat tls) \\
+            --dump-config | grep -o '^[][ ].*' | sed 's/connecting.*//' >saved
+        nvme disconnect-all; mv saved /etc/nvme/config.json
+    """)
+    try:
+        expect(lab, (f"flush {TLS}", 0, "Using the TLS key from /etc/nvme/config.json."))
+    finally:
+        lab.ok("rm /etc/nvme/config.json")
+
+
 def test_our_host_authenticates_one_way(lab):
     lab.ok(f"echo -n {KEYS['host']} >{NVMET}/hosts/{HOST}/dhchap_key")
     expect(
@@ -246,6 +265,10 @@ def test_linux_reaches_us_under_tls(lab, serve):
     refused(lab, bare, "did not start with TLS")
     refused(lab, f"{bare} --tls --tls-key $(cat othertls)", "has another key")
     attach(lab, line)
+
+
+def test_linux_reaches_us_with_a_sha_384_key(lab, serve):
+    attach(lab, serve("--nqn nqn.2026-01.org.example:long --tls-key @tls384"))
 
 
 def test_linux_reaches_us_with_both_and_an_identity_of_version_0(lab, serve):

@@ -27,6 +27,8 @@ SSL_CTRL_SET_MIN_PROTO_VERSION = 123
 SSL_VERIFY_PEER = 1
 SSL_ERROR_WANT_READ = 2
 SSL_ERROR_ZERO_RETURN = 6
+TLSEXT_TYPE_PSK = 41
+ClientHelloCallback = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p)
 # Each is given the connection first, and the place for the key's SSL_SESSION last.
 UseSessionCallback = ctypes.CFUNCTYPE(
     c_int, c_void_p, c_void_p, POINTER(c_char_p), POINTER(c_size_t), POINTER(c_void_p)
@@ -46,12 +48,15 @@ _FUNCTIONS: dict[str, tuple[Any, ...]] = {
     "SSL_CIPHER_find": (c_void_p, c_void_p, c_char_p),
     "SSL_CTX_free": (None, c_void_p),
     "SSL_CTX_new": (c_void_p, c_void_p),
+    "SSL_CTX_set_client_hello_cb": (None, c_void_p, ClientHelloCallback, c_void_p),
     "SSL_SESSION_new": (c_void_p,),
     "SSL_SESSION_set1_master_key": (c_int, c_void_p, c_char_p, c_size_t),
     "SSL_SESSION_set_cipher": (c_int, c_void_p, c_void_p),
     "SSL_SESSION_set_protocol_version": (c_int, c_void_p, c_int),
+    "SSL_client_hello_get0_ext": (c_int, c_void_p, c_int, POINTER(c_void_p), POINTER(c_size_t)),
     "SSL_ctrl": (c_long, c_void_p, c_int, c_long, c_void_p),
     "SSL_free": (None, c_void_p),
+    "SSL_get_SSL_CTX": (c_void_p, c_void_p),
     "SSL_get_error": (c_int, c_void_p, c_int),
     "SSL_is_init_finished": (c_int, c_void_p),
     "SSL_new": (c_void_p, c_void_p),

@@ -2,6 +2,9 @@
 
 Give `decrypt` whatever arrives, and send whatever `outgoing` returns. The handshake happens along
 the way. Neither end has or trusts a certificate, so only the key can complete it.
+
+A key goes with the cipher suites of its own hash. The exception is Linux's tlshd 1.0, which does
+the handshake of a SHA-384 key with SHA-256. Both ends here can meet it.
 """
 
 from __future__ import annotations
@@ -16,10 +19,11 @@ from nvmecopy.protocol.fabrics.keys import Key
 from nvmecopy.protocol.fabrics.psk import Psk, hash_of
 
 RECORD_SIZE = 16 << 10  # the most data in one TLS record
+_SHA256_SIZE = 32
 
 
 class _Suites(NamedTuple):
-    """The cipher suites that a key can serve, which are those of its hash."""
+    """The cipher suites of one hash."""
 
     names: bytes  # as OpenSSL lists them; the first is the one that NVMe/TCP prescribes
     first_code: bytes  # as it goes on the wire
@@ -38,10 +42,10 @@ class TlsError(OSError):
 class TlsSession:
     """What a host's end and a target's have in common. One thread at a time may use it."""
 
-    def __init__(self, key: Key) -> None:
+    def __init__(self, hash_name: str) -> None:
         self.ended = False  # no more data will come, because the peer said so or TLS failed
         self._lib = libssl.load()
-        self._suites = _SUITES[hash_of(key)]
+        self._suites = _SUITES[hash_name]
         self._record = ctypes.create_string_buffer(RECORD_SIZE)
         self._failure: TlsError | None = None
         lib = self._lib
@@ -131,8 +135,8 @@ class TlsSession:
 class HostSession(TlsSession):
     """The host's end, which offers one identity. Its first `decrypt`, of nothing, starts it."""
 
-    def __init__(self, psk: Psk) -> None:
-        super().__init__(psk.key)
+    def __init__(self, psk: Psk, hash_name: str) -> None:
+        super().__init__(hash_name)
         self._psk = psk
         self._identity = psk.identity.encode()  # OpenSSL reads it after the callback has returned
         self._callback = libssl.UseSessionCallback(self._offer)
@@ -151,12 +155,29 @@ class TargetSession(TlsSession):
     """The target's end. `find` is asked for each offered identity, and derives from `key`."""
 
     def __init__(self, key: Key, find: Callable[[str], Psk | None]) -> None:
-        super().__init__(key)
+        super().__init__(hash_of(key))
         self._find = find
+        self._greeting = libssl.ClientHelloCallback(self._follow_the_hosts_hash)
+        context = self._lib.SSL_get_SSL_CTX(self._ssl)
+        self._lib.SSL_CTX_set_client_hello_cb(context, self._greeting, None)
         self._callback = libssl.FindSessionCallback(self._look_up)
         self._lib.SSL_set_psk_find_session_callback(self._ssl, self._callback)
         self._lib.SSL_set_num_tickets(self._ssl, 0)  # Linux's host takes a ticket for a fault
         self._lib.SSL_set_accept_state(self._ssl)
+
+    def _follow_the_hosts_hash(self, *_: object) -> bool:
+        """Take the suites of SHA-256 if the host proves its key with that hash.
+
+        OpenSSL chooses a suite before it looks at the key, and tlshd offers those of both hashes.
+        """
+        start = ctypes.c_void_p()
+        size = ctypes.c_size_t()
+        if not self._lib.SSL_client_hello_get0_ext(self._ssl, libssl.TLSEXT_TYPE_PSK, start, size):
+            return True
+        if _binder_size(ctypes.string_at(start, size.value)) != _SHA256_SIZE:
+            return True
+        self._suites = _SUITES["sha256"]
+        return bool(self._lib.SSL_set_ciphersuites(self._ssl, self._suites.names))
 
     def _look_up(self, _ssl: int, identity: int, length: int, place: Any) -> bool:
         psk = self._find(ctypes.string_at(identity, length).decode(errors="replace"))
@@ -164,3 +185,10 @@ class TargetSession(TlsSession):
             place[0] = None  # no error yet, since the host may offer more identities
             return True
         return self._hand_over(psk, place)
+
+
+def _binder_size(extension: bytes) -> int:
+    """Return the size of the first proof in a pre_shared_key extension (RFC 8446, 4.2.11), or 0."""
+    identities_size = int.from_bytes(extension[:2])
+    at = 2 + identities_size + 2  # the lists of identities and of binders each start with a size
+    return int.from_bytes(extension[at : at + 1])

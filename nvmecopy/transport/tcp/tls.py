@@ -22,15 +22,17 @@ class TlsHost:
     def __init__(self, key: Key, hostnqn: str, subnqn: str) -> None:
         self._key = key
         self._nqns = (hostnqn, subnqn)
-        self._offers = psk.offers(key, hostnqn, subnqn)
+        hashes = dict.fromkeys([psk.hash_of(key), "sha256"])  # the second is for tlshd 1.0
+        psks = psk.offers(key, hostnqn, subnqn)
+        self._offers = [(each, hash_name) for hash_name in hashes for each in psks]
 
     def connect(self, dial: Callable[[], socket.socket], timeout: float) -> TlsStream:
         """Return a connection whose peer has proved that it has the key."""
         refused = False
-        for offer in self._offers:
+        for offer, hash_name in self._offers:
             connection = dial()
             try:
-                secured = _shake_hands(connection, offer, timeout)
+                secured = _shake_hands(connection, HostSession(offer, hash_name), timeout)
             except TimeoutError:
                 raise TransportError(
                     "the TLS handshake got no answer. Check that the port serves TLS, or raise "
@@ -39,7 +41,7 @@ class TlsHost:
             except OSError as error:
                 refused |= isinstance(error, TlsError) and "alert" in str(error)
             else:
-                self._offers = [offer]
+                self._offers = [(offer, hash_name)]
                 return secured
         hostnqn, subnqn = self._nqns
         if refused:
@@ -53,11 +55,10 @@ class TlsHost:
         )
 
 
-def _shake_hands(connection: socket.socket, offer: psk.Psk, timeout: float) -> TlsStream:
+def _shake_hands(connection: socket.socket, session: HostSession, timeout: float) -> TlsStream:
     """Secure a connection, or close it and raise OSError."""
     deadline = time.monotonic() + timeout
     try:
-        session = HostSession(offer)
         arrived = b""
         while True:
             with HeldInterrupt():  # Ctrl-C would be lost within a callback from OpenSSL

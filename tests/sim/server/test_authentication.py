@@ -17,6 +17,7 @@ from nvmecopy.protocol.fabrics.commands import (
     PropertySet,
 )
 from nvmecopy.protocol.fabrics.dhchap import HostTransaction, prime
+from nvmecopy.protocol.fabrics.tls import HostSession
 from nvmecopy.sim.server import connection
 from nvmecopy.transport.base import Options
 from nvmecopy.transport.tcp.tls import _shake_hands
@@ -186,7 +187,7 @@ class SecuredSocket:
     """As much of a socket as RawHost needs, under TLS."""
 
     def __init__(self, plain, offer):
-        self._stream = _shake_hands(plain, offer, 10)
+        self._stream = _shake_hands(plain, HostSession(offer, "sha256"), 10)
         self.close = plain.close
 
     def sendall(self, data):

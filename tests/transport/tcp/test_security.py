@@ -217,7 +217,7 @@ def test_each_end_meets_a_peer_of_one_kind(nvmecopy, monkeypatch, version, compa
     ("key", "flags", "words", "logged"),
     [
         (OTHER_TLS_KEY, TLS, "refused the TLS key in --tls-key", "has another key"),
-        (SHA384_TLS_KEY, TLS, "refused the TLS key in --tls-key", "no pre-shared key for SHA-384"),
+        (SHA384_TLS_KEY, TLS, "refused the TLS key in --tls-key", "has another key"),
         (TLS_KEY, "", "give its key with --tls-key", "did not start with TLS"),
         (None, TLS, "Check that this port has TLS", "has no --tls-key"),
     ],

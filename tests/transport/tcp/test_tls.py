@@ -34,10 +34,10 @@ def der(tag, content):
     return bytes([tag, len(content)]) + content
 
 
-def session_file(path, offer):
+def session_file(path, offer, suite):
     """Save a PSK as an SSL session, the one form in which s_server takes one with its hash."""
-    suite = b"\x13\x01" if len(offer.key.secret) == 32 else b"\x13\x02"
-    fields = [der(2, b"\1"), der(2, b"\3\4"), der(4, suite), der(4, b""), der(4, offer.key.secret)]
+    code = {AES_128: b"\x13\x01", AES_256: b"\x13\x02", CHACHA: b"\x13\x03"}[suite]
+    fields = [der(2, b"\1"), der(2, b"\3\4"), der(4, code), der(4, b""), der(4, offer.key.secret)]
     command = ["openssl", "sess_id", "-inform", "DER", "-out", path]
     subprocess.run(command, input=der(0x30, b"".join(fields)), check=True)
     return path
@@ -58,18 +58,19 @@ def s_server(*flags):
 
 
 @pytest.mark.parametrize(
-    ("key", "flags"),
+    ("key", "suite", "flags"),
     [
-        (KEY, ["-ciphersuites", f"{AES_256}:{AES_128}"]),  # as SPDK's target
-        (KEY_384, ["-ciphersuites", f"{AES_128}:{AES_256}"]),
-        (KEY, ["-ciphersuites", CHACHA]),
-        (KEY, ["-groups", "P-384"]),  # which asks the host to say hello again
+        (KEY, AES_128, ["-ciphersuites", f"{AES_256}:{AES_128}"]),  # as SPDK's target
+        (KEY_384, AES_256, ["-ciphersuites", f"{AES_128}:{AES_256}"]),
+        (KEY, CHACHA, ["-ciphersuites", CHACHA]),
+        (KEY, AES_128, ["-groups", "P-384"]),  # which asks the host to say hello again
+        (KEY_384, AES_128, []),  # as tlshd 1.0
     ],
-    ids=["SHA-256", "SHA-384", "ChaCha20 only", "another group"],
+    ids=["SHA-256", "SHA-384", "ChaCha20 only", "another group", "a long key under SHA-256"],
 )
-def test_a_server_that_takes_the_first_suite_is_reached(openssl, tmp_path, key, flags):
+def test_a_server_that_takes_the_first_suite_is_reached(openssl, tmp_path, key, suite, flags):
     offer = psk.derive(key, HOST, LAB, 1, compat=False)
-    saved = session_file(tmp_path / "session", offer)
+    saved = session_file(tmp_path / "session", offer, suite)
     with s_server(
         "-nocert", "-psk_identity", offer.identity, "-psk_session", saved, *flags
     ) as dial:
@@ -90,11 +91,13 @@ def test_a_certificate_does_not_stand_in_for_the_key(openssl, tmp_path):
         TlsHost(KEY, HOST, LAB).connect(dial, 10)
 
 
-@pytest.mark.parametrize(("text", "suite"), [(TLS_KEY, AES_128), (SHA384_TLS_KEY, AES_256)])
-def test_a_client_that_offers_every_suite_gets_the_keys_own(openssl, tmp_path, text, suite):
+@pytest.mark.parametrize(
+    ("text", "suite"), [(TLS_KEY, AES_128), (SHA384_TLS_KEY, AES_256), (SHA384_TLS_KEY, AES_128)]
+)
+def test_a_client_that_offers_every_suite_gets_that_of_its_proof(openssl, tmp_path, text, suite):
     with secured(tls=text) as target:
         offer = psk.derive(target.keys.tls, HOST, target.fabric.nqn, 1, compat=False)
-        saved = session_file(tmp_path / "session", offer)
+        saved = session_file(tmp_path / "session", offer, suite)
         command = [openssl, "s_client", "-connect", f"127.0.0.1:{target.port}"]
         command += ["-ciphersuites", f"{AES_256}:{AES_128}"]
         command += ["-psk_identity", offer.identity, "-psk_session", saved]
@@ -110,7 +113,7 @@ def test_a_job_runs_with_a_sha_384_key_and_the_longest_host_nqn(nvmecopy):
 
 def established():
     offer = psk.derive(KEY, HOST, LAB, 1, compat=False)
-    host, target = HostSession(offer), TargetSession(KEY, lambda _: offer)
+    host, target = HostSession(offer, "sha256"), TargetSession(KEY, lambda _: offer)
     while not target.established:
         host.decrypt(target.outgoing())
         target.decrypt(host.outgoing())
