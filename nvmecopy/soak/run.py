@@ -16,6 +16,7 @@ from nvmecopy.host.copy.journal import identity
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Engine
 from nvmecopy.host.host_behavior import formats_enabled
+from nvmecopy.host.sharing.watch import NamespaceWatch
 from nvmecopy.plan.quirks import Quirk
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, format_mask
 from nvmecopy.protocol.identify.controller import Oncs
@@ -78,6 +79,7 @@ class Soak:
         self._setup = setup
         self._say = say
         self._engine = Engine(device, say)
+        self._watch = NamespaceWatch(device, writes=list(setup.areas), say=say)
         self.depth = self._engine.depth(options.depth or DEFAULT_DEPTH)
         self._routes = self._find_routes(device.controller.copy_formats)
         self.mix = self._possible(options.mix or DEFAULT_MIX)
@@ -108,6 +110,7 @@ class Soak:
         """Run to the end or the first failure, which is kept in `error`. Features are put back."""
         try:
             with self._device.exclusive(), self._engine.stop.on_signals(), ExitStack() as stack:
+                self._watch.check()
                 self._prepare_features(stack)
                 self._run(progress)
         except (NvmeCopyError, KeyboardInterrupt) as error:
@@ -136,6 +139,8 @@ class Soak:
                 journal.checkpoint(self._model, maker.count)
 
         def send(chains: Round) -> None:
+            if self._watch.due:
+                self._watch.check()
             load.run(chains, self.depth, progress)
             self._heed_stop()
             self._since_checkpoint += weight(chains)
@@ -164,8 +169,10 @@ class Soak:
             self._begin(Phase.CHECKING)
             for chains in workload.check_all():
                 send(chains)
+            self._watch.check()
             finished = True
         except (WrongBlock, CommandFailed) as failure:
+            self._watch.check_identity_after_failure()
             self.story = self._tell(failure, content)
             failure.args = (self.story.summary,)
             raise

@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-from nvmecopy.errors import DeviceError, TransportError
+from nvmecopy.errors import DeviceError, NvmeCopyError, TransportError
 from nvmecopy.host.device import Device
 from nvmecopy.host.sharing.reservations import check_reservations
 from nvmecopy.protocol.commands.admin import Cns
@@ -97,6 +97,15 @@ class NamespaceWatch:
                 self._device.forget()
                 raise NamespaceChanged(f"Namespace {nsid} of {self._device.name} {change}.")
         self._checked_at = time.monotonic()
+
+    def check_identity_after_failure(self) -> None:
+        """Raise NamespaceChanged if that lies behind a failure. The device may not answer now."""
+        try:
+            self.check_identity()
+        except NamespaceChanged:
+            raise
+        except NvmeCopyError:
+            pass
 
     def _change(self, nsid: int, known: _Known) -> str:
         """Say what has become of a namespace, or return "" if it is the same."""
