@@ -25,7 +25,7 @@ _nvmecopy_command() {
             arguments=(device)
             ;;
         bench)
-            flags='--namespace-id --scratch --blocks --ranges --queue-depth --via --seconds --plot --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --kxchap-secret --dhchap-ctrl-secret --kxchap-ctrl-secret --tls-key'
+            flags='--namespace-id --scratch --blocks --ranges --queue-depth --via --seconds --plot --report --force --yes --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --kxchap-secret --dhchap-ctrl-secret --kxchap-ctrl-secret --tls-key'
             arguments=(device)
             ;;
         soak)
@@ -223,7 +223,7 @@ _nvmecopy_option() {
         bench/-n|bench/--namespace-id|bench/--scratch) value=nsid ;;
         bench/--blocks|bench/--ranges|bench/--queue-depth|bench/--seconds|bench/--timeout|bench/--hostnqn|bench/--hostid) value=text ;;
         bench/--via) value='text offload host' ;;
-        bench/--plot|bench/--dhchap-secret|bench/--kxchap-secret|bench/--dhchap-ctrl-secret|bench/--kxchap-ctrl-secret|bench/--tls-key) value=file ;;
+        bench/--plot|bench/--report|bench/--dhchap-secret|bench/--kxchap-secret|bench/--dhchap-ctrl-secret|bench/--kxchap-ctrl-secret|bench/--tls-key) value=file ;;
         bench/-o|bench/--output-format) value='text normal json' ;;
         soak/-n|soak/--namespace-id|soak/--scratch) value=nsid ;;
         soak/--journal|soak/--trace|soak/--report|soak/--dhchap-secret|soak/--kxchap-secret|soak/--dhchap-ctrl-secret|soak/--kxchap-ctrl-secret|soak/--tls-key) value=file ;;

@@ -217,6 +217,7 @@ complete -c nvmecopy -n '__nvmecopy_in bench' -l queue-depth -r -f -d 'Commands 
 complete -c nvmecopy -n '__nvmecopy_in bench' -l via -r -f -a 'offload host' -d 'Time only this way.'
 complete -c nvmecopy -n '__nvmecopy_in bench' -l seconds -r -f -d 'The time for each row.'
 complete -c nvmecopy -n '__nvmecopy_in bench' -l plot -r -F -d 'Save the chart as a picture.'
+complete -c nvmecopy -n '__nvmecopy_in bench' -l report -r -F -d 'Save the result as .json, as .xml for JUnit, or as a page in .html. Repeatable.'
 complete -c nvmecopy -n '__nvmecopy_in bench' -l force -d 'Write even if the namespace is in use, or holds data that was not named.'
 complete -c nvmecopy -n '__nvmecopy_in bench' -l yes -d 'Do not ask before writing.'
 complete -c nvmecopy -n '__nvmecopy_in bench' -s o -l output-format -r -f -a 'normal json' -d 'What to print on standard output.'

@@ -1,5 +1,6 @@
 """`bench`, from the command line down to the commands that reach the device."""
 
+import itertools
 import signal
 import xml.etree.ElementTree as ET
 import zlib
@@ -9,8 +10,9 @@ import pytest
 
 from nvmecopy.bench.points import Point, choose_areas
 from nvmecopy.bench.run import Benchmark, Measurement
-from nvmecopy.cli.commands.bench import picture, report
+from nvmecopy.cli.commands.bench import chart, picture
 from nvmecopy.errors import InputError, TransportError
+from nvmecopy.host.provenance import Provenance
 from nvmecopy.plan.job import Range
 from nvmecopy.plan.plan import Via
 from nvmecopy.protocol.status import Status
@@ -244,12 +246,12 @@ def test_a_failed_copy_ends_the_run_with_its_status(nvmecopy, wire):
 def test_the_chart_and_the_picture(nvmecopy, profile, tmp_path):
     device = profile("model: '<script>&\"'")
     result = nvmecopy(f"{QUICK} {device} --plot {tmp_path}/chart.svg")
-    chart = result.out.partition("In this run")[0].splitlines()
-    assert max(map(len, chart)) <= 80
-    assert [sum(ink in line for line in chart) for ink in "█░"] == [2, 2]
+    lines = result.out.partition("\n\n")[2].partition("In this run")[0].splitlines()
+    assert max(map(len, lines)) <= 80
+    assert [sum(ink in line for line in lines) for ink in "█░"] == [2, 2]
     root = ET.parse(tmp_path / "chart.svg").getroot()
     assert {element.tag.partition("}")[2] for element in root} == {"rect", "text", "path"}
-    assert any(text.startswith('<script>&" on sim:') for text in root.itertext())
+    assert any(text.startswith('Drive: <script>&", serial ') for text in root.itertext())
 
 
 def measured(device, *rows):
@@ -275,19 +277,31 @@ def test_the_verdict_follows_the_figures(device, ratios, sentence):
     rows = []
     for shape, ratio in zip([(1, 1), (1, 32), (8, 1), (8, 32)], ratios, strict=True):
         rows += [(*shape, Via.OFFLOAD, 100 * ratio, 0), (*shape, Via.HOST, 100, 0)]
-    assert sentence in report.verdict(measured(device, *rows))
+    assert sentence in chart.verdict(measured(device, *rows))
 
 
 def test_one_way_alone_gets_no_verdict(device):
     run = measured(device, (1, 1, Via.OFFLOAD, 100, 0), (8, 1, Via.HOST, 1, 0))
-    assert "does not say which is faster" in report.verdict(run)
+    assert "does not say which is faster" in chart.verdict(run)
 
 
 def test_a_busy_host_is_marked_unless_it_polls(device):
     run = measured(device, (1, 1, Via.OFFLOAD, 2 << 20, 0.5), (1, 1, Via.HOST, 1 << 20, 0.9))
     set_traits(device.transport, real=True)
-    ((_, lines),) = report.rows(run)
+    ((_, lines),) = chart.rows(run)
     assert [(share, cells[3]) for _, share, cells in lines] == [(1, "2.0 "), (0.5, "1.0*")]
-    assert "This host was the limit at 1 point" in picture.draw(run)
+    assert "This host was the limit at 1 point" in picture.draw(run, Provenance.of(device, []))
     set_traits(device.transport, busy_waits=True)
-    assert "*" not in picture.draw(run)
+    assert "*" not in picture.draw(run, Provenance.of(device, []))
+
+
+def test_time_spent_asleep_while_polling_is_not_taken_off_the_cpu_time(nvmecopy, monkeypatch):
+    # On a loaded host, the process loses the CPU between two looks at the clock.
+    from nvmecopy.transport.tcp import stream
+
+    ticks = itertools.count()
+    monkeypatch.setattr(stream, "perf_counter", lambda: next(ticks))
+    with serving() as server:
+        results = nvmecopy(f"{QUICK} {server.url} --yes -o json").json["results"]
+    assert next(ticks) > 0
+    assert [item["cpu_seconds"] > 0 for item in results] == [True] * 4

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -91,6 +92,7 @@ def publish(out: Output, report: Report, paths: Sequence[str]) -> bool:
 
     The files come first, so that they are there even if nobody reads standard output any more.
     """
+    report = replace(report, document={**report.document, **out.added_keys})
     saved = [save(out, path, _RENDERERS[_extension(path)](report)) for path in paths]
     if out.format == "junit":
         out.binary(junit.render(report))

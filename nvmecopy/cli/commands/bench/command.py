@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import click
 
+from nvmecopy.bench.points import choose_areas, points
+from nvmecopy.bench.run import Benchmark
+from nvmecopy.cli.commands.bench import chart, picture, report
 from nvmecopy.cli.exit_codes import INTERRUPTED, OUTPUT_FAILED
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.confirm import confirm_write, writes
@@ -16,16 +17,21 @@ from nvmecopy.cli.framework.params import FILE, Decorator, Parsed
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.progress import Bar
-from nvmecopy.errors import InputError, file_error
-from nvmecopy.files import check_output, replacing
+from nvmecopy.cli.report import files
+from nvmecopy.errors import InputError, NvmeCopyError, file_error
+from nvmecopy.files import replacing
 from nvmecopy.host.ana import require_access
+from nvmecopy.host.provenance import Provenance
 from nvmecopy.plan.formats.flags import parse_range
+from nvmecopy.plan.job import Range
 from nvmecopy.protocol.extent import Extent
 from nvmecopy.text.numbers import parse_number
 from nvmecopy.text.wording import quote
 
 _AREA = Parsed("NSID:SLBA+COUNT", parse_range)
-_RUN_SECONDS, _POINT_SECONDS = 52, 2  # the most that the default gives to all points, and to one
+# Without --seconds, the most that all points get, and the most that one gets.
+_RUN_SECONDS = 52
+_POINT_SECONDS = 2
 
 
 def _axis(flag: str, limit: int, default: str | None, help: str) -> Decorator:
@@ -49,9 +55,10 @@ def _parse_seconds(text: str) -> float:
     "bench",
     example=[
         "nvmecopy bench /dev/nvme0 --scratch 1:0+512MiB --scratch 2:0+256MiB",
+        "nvmecopy bench /dev/nvme0n1 --scratch 0+512MiB --report bench.html",
         "nvmecopy bench --blocks 8 --seconds 0.2 --plot copy.svg",
     ],
-    failure_keys={"results": []},
+    failure_keys={"results": [], "provenance": None},
 )
 @on_device
 @click.option("--scratch", type=_AREA, multiple=True, help="Blocks that may be lost. Repeatable.")
@@ -61,18 +68,30 @@ def _parse_seconds(text: str) -> float:
 @click.option("--via", type=click.Choice(["offload", "host"]), help="Time only this way.")
 @click.option("--seconds", type=Parsed("s", _parse_seconds), help="The time for each row.")
 @click.option("--plot", type=FILE, metavar="FILE.svg", help="Save the chart as a picture.")
+@files.report_option
 @writes
-def bench(out: Output, target: Target, plot: str | None, yes: bool, **flags: Any) -> int:
+def bench(
+    out: Output,
+    target: Target,
+    scratch: tuple[Range, ...],
+    blocks: list[int] | None,
+    ranges: list[int],
+    queue_depth: list[int],
+    via: str | None,
+    seconds: float | None,
+    plot: str | None,
+    report_paths: tuple[str, ...],
+    force: bool,
+    yes: bool,
+) -> int:
     """Time Copy beside Read plus Write.
 
     Overwrites the scratch areas and nothing else, and by default takes about a minute. The counts
     are not 0's based: --ranges 1 is one range. Exits with 1 if a sample of the copies is wrong.
     """
-    from nvmecopy.bench.points import choose_areas, points  # noqa: PLC0415 (start-up)
-    from nvmecopy.bench.run import Benchmark  # noqa: PLC0415 (start-up)
-    from nvmecopy.cli.commands.bench import picture, report  # noqa: PLC0415 (start-up)
-
-    vias = [via for via in report.WAYS if flags["via"] in (None, via)]
+    if plot is not None and not plot.lower().endswith(".svg"):
+        raise InputError(f"--plot {quote(plot)}: name a regular file that ends in .svg.")
+    vias = [way for way in chart.WAYS if via in (None, way)]
     bar = Bar(in_bytes=False)
 
     def say(text: str) -> None:
@@ -81,45 +100,52 @@ def bench(out: Output, target: Target, plot: str | None, yes: bool, **flags: Any
 
     with target.open() as device:
         if plot is not None:
-            check_output(plot, device.transport.traits.backing_files)
-            _check_plot(plot)
-        areas = choose_areas(device, flags["scratch"])
-        require_access(device, nsids := [area.nsid for area in areas], say)
-        wanted = points(areas, flags["blocks"], flags["ranges"], flags["queue_depth"], vias)
-        run = Benchmark(device, wanted, say)
+            files.check_replaceable("--plot", plot, device)
+        files.check_reports(report_paths, device)
+        areas = choose_areas(device, scratch)
+        nsids = [area.nsid for area in areas]
+        require_access(device, nsids, say)
+        run = Benchmark(device, points(areas, blocks, ranges, queue_depth, vias), say)
         if not run.plans:
-            raise InputError("\n".join(["No point can be measured.", *report.omissions(run)]))
-        with device.transport.claim(writes=nsids, force=flags["force"]):
+            raise InputError("\n".join(["No point can be measured.", *chart.omissions(run)]))
+        with device.transport.claim(writes=nsids, force=force):
             shown = f"{', '.join(map(str, areas))} (NSID:SLBA+COUNT) on {device.name}"
             confirm_write(
                 device,
                 f"The benchmark will overwrite {shown}.",
                 [(area.nsid, Extent(area.slba, area.blocks)) for area in areas],
                 yes=yes,
-                force=flags["force"],
+                force=force,
                 required=True,
             )
-            seconds = flags["seconds"] or min(_RUN_SECONDS / len(run.plans), _POINT_SECONDS)
-            run.run(seconds, bar.update)
+            provenance = Provenance.of(device, target.session.arguments)
+            run.run(seconds or min(_RUN_SECONDS / len(run.plans), _POINT_SECONDS), bar.update)
     bar.hide()
-    code = getattr(run.error, "exit_code", INTERRUPTED) if run.error else 0
-    try:
-        if plot and run.results:
-            with replacing(plot) as draft:
-                Path(draft).write_text(picture.draw(run), encoding="utf-8")
-    except OSError as error:
-        if run.error:
-            out.error(str(file_error(plot, "write", error)))
-        else:
-            code = OUTPUT_FAILED
-            run.error = file_error(plot, "write", error)
-    report.show(out, run)
+    code = _exit_code(run.error)
+    if plot and run.results and not _save_picture(out, run, provenance, plot):
+        code = code or OUTPUT_FAILED
+    if not files.publish(out, report.build(run, provenance), report_paths):
+        code = code or OUTPUT_FAILED
+    files.show_provenance(out, provenance)
+    chart.show(out, run)
     return code
 
 
-def _check_plot(path: str) -> None:
-    """Refuse before the run a picture that could not be saved after it."""
-    if not path.lower().endswith(".svg") or (os.path.exists(path) and not os.path.isfile(path)):
-        raise InputError(f"--plot {quote(path)}: name a regular file that ends in .svg.")
-    if not os.access(os.path.join(os.path.dirname(os.path.realpath(path)), "."), os.W_OK):
-        raise InputError(f"--plot {quote(path)}: its folder is missing or read-only. Name another.")
+def _exit_code(error: NvmeCopyError | KeyboardInterrupt | None) -> int:
+    if isinstance(error, KeyboardInterrupt):
+        return INTERRUPTED
+    return error.exit_code if error else 0
+
+
+def _save_picture(out: Output, run: Benchmark, provenance: Provenance, path: str) -> bool:
+    """Return whether it was saved. If nothing else went wrong, the JSON's failure says why not."""
+    try:
+        with replacing(path) as draft:
+            Path(draft).write_text(picture.draw(run, provenance), encoding="utf-8")
+    except OSError as error:
+        if run.error:
+            out.error(str(file_error(path, "write", error)))
+        else:
+            run.error = file_error(path, "write", error)
+        return False
+    return True
