@@ -18,6 +18,7 @@ from nvmecopy.protocol.identify.namespace import (
 )
 from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands.context import CommandContext
+from nvmecopy.sim.faults.triggers import armed
 from nvmecopy.sim.refusal import Refusal
 from nvmecopy.sim.state.ana import ana_state
 from nvmecopy.sim.state.capabilities import NAMESPACE_GRANULARITY
@@ -47,8 +48,15 @@ def _controller(context: CommandContext, _: Identify) -> bytes:
             cntlid=context.host.cntlid,
             subnqn=context.host.nqn or shared.controller.subnqn,
             unvmcap=shared.unallocated,
+            cqt=shared.controller.cqt or _quiesce_time(context),
         )
     )
+
+
+def _quiesce_time(context: CommandContext) -> int:
+    """Return the CQT that covers the armed `late` faults, as an honest controller would state."""
+    delays = [fault.ms for fault in armed(context.shared) if fault.kind == "late"]
+    return min(max(delays, default=0), 0xFFFF)
 
 
 def _find(
