@@ -49,7 +49,7 @@ def command_error(
     max_transfer: int | None,
     pcie: bool,
 ) -> TransportError:
-    """Explain the errno of a passthrough ioctl, and say whether the command was sent."""
+    """Explain the errno of a passthrough command, and say whether the command was sent."""
     hint = ""
     if code in (errno.EACCES, errno.EPERM):
         cause = _forbidden(request, privileged)
@@ -80,6 +80,14 @@ def path_error(name: str, code: int) -> TransportError:
 
 def closed(name: str) -> TransportError:
     return TransportError(f"{name} has been closed. Open it again.", sent=False)
+
+
+def hold_error(name: str, error: OSError) -> TransportError:
+    return TransportError(
+        f"{name}: io_uring cannot keep the disk held: {error.strerror}. Set "
+        "NVMECOPY_NO_IO_URING=1, and try again.",
+        sent=False,
+    )
 
 
 def open_error(path: object, error: OSError) -> TransportError:

@@ -21,13 +21,16 @@ class InUseGuard:
     def __init__(self, kernel: Kernel, paths: Mapping[DeviceNode, str] = {}) -> None:
         self._kernel = kernel
         self._paths = paths  # of the nodes that the user has named
-        self._held: set[DeviceNode] = set()
+        self._held: dict[DeviceNode, int] = {}  # each with its exclusive descriptor
 
     @contextmanager
     def claim(
         self, reads: list[DeviceNode], writes: list[DeviceNode], force: bool, *, idle: bool = False
-    ) -> Iterator[None]:
-        """Hold the disks or partitions in `writes`, and with `idle` those in `reads` too."""
+    ) -> Iterator[list[int]]:
+        """Hold the disks or partitions in `writes`, and with `idle` those in `reads` too.
+
+        Gives the descriptors of the exclusive holds.
+        """
         with ExitStack() as stack:
             for disk in writes:
                 self._hold(disk, force, stack, "Writing beneath its user can corrupt it", "write")
@@ -38,7 +41,7 @@ class InUseGuard:
                     self._hold(disk, force, stack, "A copy of it could be inconsistent", "copy")
             self._write_back(list(dict.fromkeys(reads + writes)))
             try:
-                yield
+                yield list(self._held.values())
             finally:
                 # After a failure too: some blocks may have changed.
                 for _, fd in self._each_open(writes):
@@ -57,9 +60,8 @@ class InUseGuard:
         reasons = users(self._kernel, disk)
         try:
             if disk not in self._held:
-                stack.callback(os.close, self.open(disk, os.O_RDONLY | os.O_EXCL))
-                self._held.add(disk)
-                stack.callback(self._held.discard, disk)
+                self._held[disk] = self.open(disk, os.O_RDONLY | os.O_EXCL)
+                stack.callback(lambda: os.close(self._held.pop(disk)))
         except OSError as error:
             if error.errno == errno.EBUSY:
                 reasons = reasons or ["another program or container holds it exclusively"]

@@ -7,6 +7,7 @@ import mmap
 import os
 import stat
 import struct
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -19,6 +20,7 @@ _NONE = 1 << 29 if _OTHER_ENCODING else 0
 NVME_IOCTL_ID = _NONE | 0x4E40
 NVME_IOCTL_ADMIN64_CMD = 0xC0504E47
 NVME_IOCTL_IO64_CMD = 0xC0504E48
+NVME_URING_CMD_IO = 0xC0484E80
 BLKRRPART = _NONE | 0x125F
 BLKFLSBUF = _NONE | 0x1261
 
@@ -65,7 +67,10 @@ class Buffer:
 
 
 class PassthruCmd:
-    """A reusable struct nvme_passthru_cmd64, with its buffers."""
+    """A reusable struct nvme_passthru_cmd64, with its buffers.
+
+    io_uring's struct nvme_uring_cmd is the same, without the result at the end.
+    """
 
     def __init__(self) -> None:
         self.data = Buffer()
@@ -102,7 +107,10 @@ class Kernel:
         self.sys = root / "sys"
         self.dev = root / "dev"
         self.proc = root / "proc"
+        self.is_x86_64 = _MACHINE == "x86_64" and sys.maxsize > 1 << 32  # the process too
         libc = ctypes.CDLL(None, use_errno=True)
+        self._syscall = libc.syscall
+        self._syscall.argtypes = [ctypes.c_long] * 7
         self._ioctl = libc.ioctl
         self._ioctl.argtypes = [ctypes.c_int, ctypes.c_ulong, ctypes.c_void_p]
         self._sync_range = libc.sync_file_range
@@ -116,6 +124,12 @@ class Kernel:
         """
         result: int = self._ioctl(fd, request, address)
         return -ctypes.get_errno() if result == -1 else result & 0xFFFFFFFF
+
+    def syscall(self, number: int, *arguments: int) -> int:
+        """Make a system call that libc has no function for. A failure is a negative errno."""
+        unused = (0,) * (6 - len(arguments))
+        result: int = self._syscall(number, *arguments, *unused)
+        return -ctypes.get_errno() if result == -1 else result
 
     def number(self, path: str | Path) -> str | None:
         """A device node's place under /sys/dev, such as block/259:0; None for other files."""

@@ -10,19 +10,20 @@ import errno
 import os
 import threading
 from collections.abc import Collection
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
 from nvmecopy.protocol.status import Status
-from nvmecopy.transport.base import Request
+from nvmecopy.transport.base import GuardClaim, Request, Response
 from nvmecopy.transport.ioctl import errors, topology
 from nvmecopy.transport.ioctl.guard import InUseGuard
-from nvmecopy.transport.ioctl.kernel import NVME_IOCTL_ID, Kernel
+from nvmecopy.transport.ioctl.kernel import NVME_IOCTL_ID, Kernel, PassthruCmd
 from nvmecopy.transport.ioctl.topology import DeviceNode
 
 # Host Pathing Error and Command Aborted By Host. The driver makes these up itself.
 _HOST_STATUSES = (0x370, 0x371)
+_SUCCESS = Status()
 
 
 class LinuxNode:
@@ -39,6 +40,7 @@ class LinuxNode:
         self.max_transfer = min(filter(None, limits), default=None)
         self._lock = threading.Lock()
         self._routes: dict[int, int] = {}  # the descriptor of each NSID
+        self._generic_routes: dict[int, int | None] = {}  # likewise, for io_uring
         self._pins: set[object] = set()
         self._closed = False
         try:
@@ -85,16 +87,58 @@ class LinuxNode:
         if request.admin:
             return self._own_fd
         # The driver refuses an I/O command whose NSID is not that of the node.
-        nsid = int.from_bytes(request.sqe[4:8], "little")
-        return self._routes.get(nsid) or self._add_route(nsid)
+        return self._routes.get(request.nsid) or self._add_route(request.nsid)
 
-    def error_status(self, outcome: int, request: Request) -> Status:
+    def generic_route(self, nsid: int) -> int | None:
+        """Return a descriptor of a namespace's generic node, the only kind that io_uring takes."""
+        with self._lock:
+            if nsid not in self._generic_routes:
+                self._generic_routes[nsid] = self._open_generic(nsid)
+            return self._generic_routes[nsid]
+
+    def nsids(self) -> list[int]:
+        """List the node's own NSID, or else those that its controller has nodes for."""
+        return [self.nsid] if self.nsid else sorted(self._disks())
+
+    def lacks_path(self, fd: int) -> bool:
+        """Whether a multipath node has no usable path now."""
+        return self._kernel.ioctl(fd, NVME_IOCTL_ID) == -errno.EAGAIN
+
+    def response(
+        self, request: Request, command: PassthruCmd, outcome: int, result: int
+    ) -> Response:
+        """Turn the kernel's answer into a Response, or raise TransportError if it is none.
+
+        `outcome` is a status or a negative errno, and `result` holds Dwords 0 and 1.
+        """
+        dw0 = result & 0xFFFF_FFFF
+        dw1 = result >> 32
+        if outcome:
+            return Response(self._error_status(outcome, request), dw0, dw1)
+        data = command.data.read(request.read_length)
+        metadata = command.metadata.read(request.read_metadata_length)
+        return Response(_SUCCESS, dw0, dw1, data, metadata)
+
+    def claim(self, reads: Collection[int], writes: Collection[int], force: bool) -> GuardClaim:
+        """Guard these namespaces, behind every controller that has them."""
+        return self._guard.claim(self._block_devices(reads), self._block_devices(writes), force)
+
+    def close(self) -> None:
+        """Refuse further commands. The descriptors are closed once nobody has them pinned."""
+        with self._lock:
+            self._closed = True
+            self._routes.clear()
+            while self._opened and not self._pins:
+                os.close(self._opened.pop())
+
+    def _error_status(self, outcome: int, request: Request) -> Status:
         """Return the controller's error status, or raise what the kernel returned instead."""
         if outcome < 0:
             if outcome == -errno.ENODEV:
                 # A namespace that is attached again gets a new node.
                 with self._lock:
                     self._routes.clear()
+                    self._generic_routes.clear()
             raise errors.command_error(
                 self.name,
                 request,
@@ -107,20 +151,6 @@ class LinuxNode:
         if status.code in _HOST_STATUSES:
             raise errors.path_error(self.name, status.code)
         return status
-
-    def claim(
-        self, reads: Collection[int], writes: Collection[int], force: bool
-    ) -> AbstractContextManager[object]:
-        """Guard these namespaces, behind every controller that has them."""
-        return self._guard.claim(self._block_devices(reads), self._block_devices(writes), force)
-
-    def close(self) -> None:
-        """Refuse further commands. The descriptors are closed once nobody has them pinned."""
-        with self._lock:
-            self._closed = True
-            self._routes.clear()
-            while self._opened and not self._pins:
-                os.close(self._opened.pop())
 
     def _disks(self) -> dict[int, DeviceNode]:
         return topology.disks(self._kernel, self._node)
@@ -161,6 +191,18 @@ class LinuxNode:
                 except OSError as error:
                     failure = errors.open_error(self._kernel.dev / node.name, error)
         raise failure
+
+    def _open_generic(self, nsid: int) -> int | None:
+        disk = self._disks().get(nsid)
+        if disk is None or not disk.generic().number:
+            return None
+        # Without write access the driver would refuse what another node may allow this user.
+        flags = os.O_RDONLY if self._privileged else os.O_RDWR
+        try:
+            self._opened.append(self._guard.open(disk.generic(), flags))
+        except OSError:
+            return None
+        return self._opened[-1]
 
     def _open_for_commands(self, node: DeviceNode) -> int:
         # Only the unprivileged need write access, and closing it makes udev probe the disk anew.

@@ -1,13 +1,26 @@
-"""The transport that makes one ioctl of each command."""
+"""The transport for a Linux node.
+
+`execute` makes one ioctl of a command. Where io_uring can be used, `submit` and `reap` keep many
+commands in flight without threads.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+import os
+from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager
 
-from nvmecopy.protocol.status import Status
-from nvmecopy.transport.base import Options, Request, Response, Traits, Transport
+from nvmecopy.transport.base import (
+    GuardClaim,
+    Options,
+    Outcome,
+    Request,
+    Response,
+    Traits,
+    Transport,
+)
+from nvmecopy.transport.ioctl import ring_support
 from nvmecopy.transport.ioctl.kernel import (
     NVME_IOCTL_ADMIN64_CMD,
     NVME_IOCTL_IO64_CMD,
@@ -15,9 +28,9 @@ from nvmecopy.transport.ioctl.kernel import (
     PassthruCmd,
 )
 from nvmecopy.transport.ioctl.linux_node import LinuxNode
+from nvmecopy.transport.ioctl.ring import SLOTS
+from nvmecopy.transport.ioctl.ring_queue import RingQueue
 
-_SUCCESS = Status()
-_MAX_DEPTH = 256  # the kernel holds back what the controller's queue cannot take
 _MAX_TIMEOUT_MS = 2**31 - 1  # the driver reads more than this as negative
 
 
@@ -28,16 +41,25 @@ class Passthrough(Transport):
         self.name = device
         self.node = LinuxNode(device, kernel)
         self.nsid = self.node.nsid
-        self.traits = Traits(
-            max_transfer=self.node.max_transfer,
-            max_depth=_MAX_DEPTH,
-            separate_metadata=not self.node.is_fabrics,
-            kernel_node=True,
-        )
         self._kernel = kernel
         # 0 selects the driver's default, so a very short timeout is rounded up.
         self._timeout_ms = math.ceil(min((options.timeout or 0) * 1000, _MAX_TIMEOUT_MS))
         self._idle: list[PassthruCmd] = []
+        self._queues: dict[int, RingQueue] = {}  # by process
+        why_ioctl = ""
+        try:
+            self._queue()
+        except ring_support.NoRing as reason:
+            why_ioctl = str(reason)
+        self.traits = Traits(
+            max_transfer=self.node.max_transfer,
+            max_depth=SLOTS,  # the kernel holds back what the controller's queue cannot take
+            separate_metadata=not self.node.is_fabrics,
+            can_submit=not why_ioctl,
+            kernel_node=True,
+            kernel_interface="ioctl" if why_ioctl else "io_uring",
+            why_ioctl=why_ioctl,
+        )
 
     def execute(self, request: Request) -> Response:
         self.node.check(request)
@@ -48,19 +70,30 @@ class Passthrough(Transport):
             number = NVME_IOCTL_ADMIN64_CMD if request.admin else NVME_IOCTL_IO64_CMD
             command.fill(request, self._timeout_ms)
             outcome = self._kernel.ioctl(fd, number, command.address)
-            return self._response(request, command, outcome, command.result.value)
+            return self.node.response(request, command, outcome, command.result.value)
         finally:
             self.node.unpin(command)
             self._idle.append(command)
 
+    def submit(self, batch: Sequence[tuple[int, Request]]) -> None:
+        self._queue().submit(batch)
+
+    def reap(self, seconds: float) -> list[tuple[int, Outcome]]:
+        return self._queue().reap(seconds)
+
     def claim(
         self, *, reads: Collection[int] = (), writes: Collection[int] = (), force: bool = False
     ) -> AbstractContextManager[object]:
-        return self.node.claim(reads, writes, force)
+        return self.keeping(self.node.claim(reads, writes, force))
+
+    def keeping(self, claim: GuardClaim) -> AbstractContextManager[object]:
+        return self._queue().keeping(claim) if self.traits.can_submit else claim
 
     def close(self) -> None:
         self.node.close()
         self._idle.clear()
+        if queue := self._queues.get(os.getpid()):
+            queue.close()
 
     def _take_command(self) -> PassthruCmd:
         try:
@@ -68,17 +101,15 @@ class Passthrough(Transport):
         except IndexError:
             return PassthruCmd()
 
-    def _response(
-        self, request: Request, command: PassthruCmd, outcome: int, result: int
-    ) -> Response:
-        """Turn the kernel's answer into a Response, or raise TransportError if it is none.
-
-        `outcome` is a status or a negative errno, and `result` holds Dwords 0 and 1.
-        """
-        dw0 = result & 0xFFFF_FFFF
-        dw1 = result >> 32
-        if outcome:
-            return Response(self.node.error_status(outcome, request), dw0, dw1)
-        data = command.data.read(request.read_length)
-        metadata = command.metadata.read(request.read_metadata_length)
-        return Response(_SUCCESS, dw0, dw1, data, metadata)
+    def _queue(self) -> RingQueue:
+        """Return this process's ring. After a fork, a shared one would mix up the completions."""
+        process = os.getpid()
+        if process not in self._queues:
+            self._queues[process] = RingQueue(
+                self.node,
+                ring_support.open_ring(self._kernel, self.node),
+                self.execute,
+                timeout_ms=self._timeout_ms,
+                carries_metadata=ring_support.carries_metadata(self._kernel),
+            )
+        return self._queues[process]
