@@ -7,6 +7,7 @@ import sys
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from typing import IO
 
 from nvmecopy.errors import InputError, file_error
 
@@ -34,6 +35,16 @@ def read_start(path: str, size: int, name: str | None = None) -> bytes:
             return file.read(size)
     except OSError as error:
         raise file_error(name or path, "read", error) from None
+
+
+def write_whole(stream: IO[bytes], raw: bytes) -> None:
+    """Write all of `raw`, also to an unbuffered stream such as standard output under `python -u`.
+
+    A signal or an io_uring completion cuts such a write to a full pipe short.
+    """
+    written = stream.write(raw)
+    while written < len(raw):
+        written += stream.write(raw[written:])
 
 
 def image_files(path: str) -> tuple[str, ...]:

@@ -16,6 +16,7 @@ from nvmecopy.capture.exchange import Exchange, submitted
 from nvmecopy.capture.forms.base import FormReader
 from nvmecopy.capture.layouts import data_matters
 from nvmecopy.errors import InputError, file_error
+from nvmecopy.files import write_whole
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.entries import Cqe
 from nvmecopy.protocol.status import Status
@@ -79,7 +80,7 @@ class TraceWriter:
 
     def _append(self, text: str) -> None:
         try:
-            self._file.write(text.encode())
+            write_whole(self._file, text.encode())
         except OSError as error:
             self.problem = file_error(self._path, "write", error)
 

@@ -13,6 +13,7 @@ from nvmecopy.cli.framework import identify_files
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.params import identify_option
 from nvmecopy.cli.framework.target import Target, on_device
+from nvmecopy.cli.render.interface import describe_interface
 from nvmecopy.cli.render.namespaces import (
     describe_format,
     show_ana_states,
@@ -62,6 +63,7 @@ def caps(out: Output, target: Target, identify: tuple[str, ...]) -> None:
         controller = device.controller
         behavior = device.known_behavior()
         max_transfer = device.max_transfer
+        traits = device.transport.traits
         forbidden = inventory.formats_forbidden(device, behavior)
         chosen = None
         if target.nsid is not None:
@@ -72,6 +74,7 @@ def caps(out: Output, target: Target, identify: tuple[str, ...]) -> None:
     out.document(
         {
             "device": listing.name,
+            "kernel_interface": traits.kernel_interface,
             **_controller_json(controller, behavior, max_transfer, forbidden),
             **_routes_json(routes, namespaces, chosen, states),
         }
@@ -80,6 +83,8 @@ def caps(out: Output, target: Target, identify: tuple[str, ...]) -> None:
     _show_controller(out, controller, behavior, _describe_limit(max_transfer), forbidden)
     _show_routes(out, routes, namespaces, chosen)
     show_ana_states(out, listing)
+    if traits.kernel_interface:
+        out.line(f"\n{describe_interface(traits)}")
     _show_quirks(out, controller)
     show_problems(out, listing)
 
@@ -131,6 +136,7 @@ def _caps_of_paste(out: Output, paths: Sequence[str], nsid: int | None) -> None:
         for each, own in limits.items()
     ]
     unknown = [each for each in drive.unknown if nsid is None or each.nsid in (None, nsid)]
+    document["kernel_interface"] = None
     out.document({"device": None, **document, "unknown": [each.to_json() for each in unknown]})
 
     out.line(f"{document['mn'] or 'An unknown model'}, from its Identify data alone\n", "bold")

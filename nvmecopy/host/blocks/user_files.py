@@ -14,7 +14,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import IO
 
 from nvmecopy.errors import InputError, file_error
-from nvmecopy.files import check_output, replacing, same_file
+from nvmecopy.files import check_output, replacing, same_file, write_whole
 from nvmecopy.host.signals import on_stop_signals
 
 STANDARD = "-"  # standard input or output
@@ -170,7 +170,7 @@ class _Sink:
 
     def write(self, raw: bytes) -> None:
         try:
-            self._stream.write(raw)
+            write_whole(self._stream, raw)
         except OSError:
             with self._explaining():  # entered only now, since that takes as long as a write
                 raise

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Collection, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from enum import StrEnum
 from functools import cache
 from typing import NamedTuple, Protocol, TypeVar
@@ -33,6 +33,7 @@ from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Engine
 from nvmecopy.host.host_behavior import formats_enabled
 from nvmecopy.plan.plan import Plan, Via
+from nvmecopy.transport.base import GuardClaim
 
 T = TypeVar("T")
 
@@ -62,7 +63,7 @@ class Listener:
 class Claim(Protocol):
     """What a run holds against the host's other users, such as a mounted file system."""
 
-    def claim(self, force: bool) -> AbstractContextManager[object]:
+    def claim(self, force: bool) -> GuardClaim:
         """Hold it within the block. Without `force`, refuse a destination that is in use."""
 
     def check_unchanged(self) -> None:
@@ -76,8 +77,10 @@ class _WholeNamespaces(NamedTuple):
     reads: set[int]
     writes: set[int]
 
-    def claim(self, force: bool) -> AbstractContextManager[object]:
-        return self.device.transport.claim(reads=self.reads, writes=self.writes, force=force)
+    @contextmanager
+    def claim(self, force: bool) -> Iterator[None]:
+        with self.device.transport.claim(reads=self.reads, writes=self.writes, force=force):
+            yield
 
     def check_unchanged(self) -> None:
         pass
@@ -164,7 +167,7 @@ class Run:
     def _get_ready(self, held: ExitStack) -> None:
         """Take all that the run holds while it lasts, and make the last checks before it writes."""
         held.enter_context(self.device.exclusive())
-        held.enter_context(self._claim.claim(self.options.force))
+        held.enter_context(self.device.transport.keeping(self._claim.claim(self.options.force)))
         if self.remaining:
             self.listener.confirm()
         # The user may have taken long to answer, so what can change is checked from here on.

@@ -32,7 +32,9 @@ def open_queue(
     transport: Transport, depth: int, say: Callable[[str], None]
 ) -> Iterator[CommandQueue]:
     """Yield the fastest way to keep `depth` commands in flight on this transport."""
-    if transport.traits.can_submit:
+    # For one command at a time, a single ioctl costs less than io_uring's two system calls.
+    ioctl_is_faster = depth == 1 and transport.traits.kernel_node
+    if transport.traits.can_submit and not ioctl_is_faster:
         yield _BatchQueue(transport)
         return
     if depth > 1:

@@ -6,10 +6,11 @@ shift or confine their LBAs. They go through the node of the destination's names
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from typing import NamedTuple
 
 from nvmecopy.errors import InputError, NvmeCopyError
+from nvmecopy.transport.base import GuardClaim
 from nvmecopy.transport.ioctl import topology
 from nvmecopy.transport.ioctl.guard import InUseGuard
 from nvmecopy.transport.ioctl.kernel import Kernel
@@ -47,7 +48,7 @@ class NodePair:
         if self._locate(self.device).node != disk:
             raise InputError(f"{self.device} is not the disk of {destination}. Correct /dev.")
 
-    def claim(self, force: bool) -> AbstractContextManager[object]:
+    def claim(self, force: bool) -> GuardClaim:
         """Hold both nodes and nothing beside them, and keep their page caches true."""
         reads = self._aliases(self.source)
         writes = self._aliases(self.destination)

@@ -78,7 +78,9 @@ class Ring:
     @property
     def outstanding(self) -> int:
         """How many entries the kernel has taken whose completions have not been collected."""
-        return (self._words[self._sq_head] - self._words[self._cq_head]) & _COUNTER_MASK
+        taken: int = self._words[self._sq_head]
+        collected: int = self._words[self._cq_head]
+        return (taken - collected) & _COUNTER_MASK
 
     def fill(self, slot: int, fd: int, operation: int, command: bytes) -> None:
         _ENTRY.pack_into(
@@ -105,7 +107,7 @@ class Ring:
         """Sleep until a completion is there, a signal comes or the time is up."""
         if self._words[self._cq_head] != self._words[self._cq_tail]:
             return
-        self._timeout[:] = divmod(int(seconds * 1e9), 10**9)
+        self._timeout[0], self._timeout[1] = divmod(int(seconds * 1e9), 10**9)
         address = ctypes.addressof(self._wait_argument)
         size = ctypes.sizeof(_WAIT_ARGUMENT)
         self._kernel.syscall(_ENTER, self._fd, 0, 1, _WAIT_WITH_TIMEOUT, address, size)

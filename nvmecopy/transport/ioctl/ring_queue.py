@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import errno
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
@@ -25,7 +26,7 @@ from nvmecopy.transport.ioctl.kernel import NVME_URING_CMD_IO, PassthruCmd
 from nvmecopy.transport.ioctl.linux_node import LinuxNode
 from nvmecopy.transport.ioctl.ring import SLOTS, Ring
 
-_LONGEST_WAIT = 0.1  # seconds; another thread may collect the completion that this one awaits
+_POLL = 0.005  # seconds between two looks at abandoned commands
 
 # The kernel may use a queue's buffers until it is closed, so the collector must not free them.
 _open_queues: set[RingQueue] = set()
@@ -186,8 +187,8 @@ class RingQueue:
                     if self._closing:
                         self._release()
                     return
-                self._ring.wait(_LONGEST_WAIT)
                 self._collect()
+            time.sleep(_POLL)  # without the lock, so that another thread can close or submit
 
     def _settle_soon(self) -> None:
         """Settle without making the caller wait, who may have an interrupted job to report."""
