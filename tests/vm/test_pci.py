@@ -1,11 +1,11 @@
 """`pci:` on Linux 7.3, which forbids CDFE. The kernel's own driver checks what it wrote."""
 
-import re
 from contextlib import contextmanager
 
 import pytest
 
-from tests.vm.guest import BIG, NAMESPACES
+from tests.vm.guest import NAMESPACES
+from tests.vm.helpers import CONTRACT_NAMESPACES, run_contract
 from tests.vm.peer import fetch, payload, renumbered, seed
 
 RESIDENT = "python3 -m tests.vm.inside.resident"
@@ -164,13 +164,10 @@ def test_conform_skips_nothing_for_cdfe_and_tries_bad_destinations(lab):
 
 
 def test_the_transport_contract(boot):
-    wide = f"{BIG},ms=16,pi=1,pif=2,mssrl=256,mcl=1024,msrc=255"
-    guest = boot("latest", {nsid: (32, wide if nsid == 6 else "") for nsid in range(1, 8)})
-    guest.ok("nvmecopy pci bind /dev/nvme0 --yes >/run/pci")
-    options = "-q --noconftest -p no:cacheprovider -p tests.vm.inside.pci_contract"
-    result = guest.ok(f"python3 -m pytest {options} /opt/tests/transport/test_contract.py")
+    guest = boot("latest", CONTRACT_NAMESPACES)
+    name = guest.ok("nvmecopy pci bind /dev/nvme0 --yes").stdout.strip()
     # Those that are skipped inject a fault. `test_the_driver` has a timeout instead.
-    assert int(re.search(r"(\d+) passed", result.stdout)[1]) >= 9
+    assert run_contract(guest, name) >= 9
 
 
 def test_without_an_iommu_nothing_is_bound(boot):

@@ -1,10 +1,10 @@
-"""The ioctl transport against the real driver; inside/driver_checks.py has the bodies."""
+"""Linux nodes against the real driver, both ways; inside/driver_checks.py has the bodies."""
 
 import pytest
 
 
 def check(guest, name):
-    guest.python(f"from tests.vm.inside.driver_checks import {name}; {name}()", timeout=90)
+    guest.python(f"from tests.vm.inside.driver_checks import *; both_ways({name})", timeout=90)
 
 
 @pytest.mark.parametrize(

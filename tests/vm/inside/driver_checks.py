@@ -1,10 +1,11 @@
-"""The ioctl transport against the real driver. test_transport.py runs these in the guest."""
+"""The transport for Linux nodes against the real driver. test_transport.py runs these."""
 
 import mmap
 import os
 import random
 import subprocess
 import time
+import traceback
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -35,6 +36,14 @@ def export(path):
     """
 
 
+UNEXPORT = f"""
+    nvme disconnect -n {NQN}
+    cd /sys/kernel/config/nvmet
+    rm ports/1/subsystems/{NQN}
+    echo 0 >subsystems/{NQN}/namespaces/4/enable
+"""
+
+
 def shell(script):
     return subprocess.run(["bash", "-ec", script], check=True, stdout=subprocess.PIPE).stdout
 
@@ -43,8 +52,43 @@ def connect(path="/dev/nvme0", **options):
     return open_ioctl(path, Options(**options))
 
 
+def both_ways(check):
+    """Run a check through io_uring and through ioctl, each in a process of its own."""
+    for interface in ("io_uring", "ioctl"):
+        os.environ["NVMECOPY_NO_IO_URING"] = "1" if interface == "ioctl" else ""
+        assert connect().traits.kernel_interface == interface
+        in_child(check)
+
+
+def in_child(check):
+    if not (child := os.fork()):
+        try:
+            check()
+        except BaseException:
+            traceback.print_exc()
+            os._exit(1)
+        os._exit(0)
+    assert os.waitpid(child, 0)[1] == 0
+
+
 def send(transport, command, **buffers):
-    return transport.execute(Request(bytes(command), command.ADMIN, **buffers))
+    """Send one command: through io_uring where a node has it, and else by `execute`."""
+    request = Request(bytes(command), command.ADMIN, **buffers)
+    if command.ADMIN or transport.traits.kernel_interface != "io_uring":
+        return transport.execute(request)
+    transport.submit([(0, request)])
+    (outcome,) = reap_all(transport, 1).values()
+    if isinstance(outcome, TransportError):
+        raise outcome
+    return outcome
+
+
+def reap_all(transport, count):
+    outcomes = []
+    while len(outcomes) < count:
+        outcomes += transport.reap(10)
+    assert len(dict(outcomes)) == len(outcomes) == count
+    return dict(outcomes)
 
 
 def succeed(transport, command, **buffers):
@@ -103,14 +147,13 @@ def the_completion_has_its_dwords():
     assert (response.status.code, response.status.dnr, response.dw0) == (0x080, True, 2)
     response = succeed(transport, ZoneAppend(nsid=7, slba=2048), data=bytes(4096))
     assert (response.dw0, response.dw1) == (2048, 0)
+    shell("nvme zns reset-zone /run/ns7 -s 2048")
 
 
 def the_largest_transfer_works_and_more_is_explained():
     transport = connect()
-    blocks, data = (
-        transport.traits.max_transfer // 4096,
-        random.randbytes(transport.traits.max_transfer),
-    )
+    data = random.randbytes(transport.traits.max_transfer)
+    blocks = len(data) // 4096
     succeed(transport, Write(nsid=5, nlb=blocks - 1), data=data, metadata=bytes(16 * blocks))
     lengths = {"read_length": len(data), "read_metadata_length": 16 * blocks}
     assert succeed(transport, Read(nsid=5, nlb=blocks - 1), **lengths).data == data
@@ -124,7 +167,8 @@ def threads_do_not_mix_their_commands():
     transport, data = connect(), random.randbytes(256 * 4096)
 
     def write(lba):
-        succeed(transport, Write(nsid=6, slba=lba), data=data[lba * 4096 :][:4096])
+        request = Request(bytes(Write(nsid=6, slba=lba)), data=data[lba * 4096 :][:4096])
+        assert transport.execute(request).status.ok
 
     with ThreadPoolExecutor(32) as pool:
         list(pool.map(write, range(256)))
@@ -165,7 +209,7 @@ def a_command_that_times_out_is_sent_once():
         send(transport, Write(nsid=4), data=bytes(512))
     while Path("/sys/class/nvme/nvme1/state").read_text() != "live\n":
         time.sleep(0.1)
-    shell(f"nvme disconnect -n {NQN}; echo 0 >/sys/kernel/config/nvmet/subsystems/*/*/4/enable")
+    shell(UNEXPORT)
     writes = int(Path("/sys/block/dm-0/stat").read_text().split()[4])
     shell("dmsetup remove slow")
     assert writes == 1

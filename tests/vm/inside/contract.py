@@ -1,7 +1,7 @@
-"""A pytest plug-in that points the transport contract at the guest's controller, under VFIO."""
+"""A pytest plug-in that points the transport contract at NVMECOPY_DEVICE, in the guest."""
 
+import os
 from contextlib import ExitStack
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -11,7 +11,8 @@ from nvmecopy.protocol.commands.io import Write
 from nvmecopy.sim.storage.media import pattern
 from nvmecopy.transport.base import Options, Request
 
-NAME = Path("/run/pci").read_text().strip()
+NAME = os.environ["NVMECOPY_DEVICE"]
+INTERFACES = [None] if NAME.startswith("pci:") else ["io_uring", "ioctl"]
 
 
 @pytest.fixture(scope="session")
@@ -24,10 +25,13 @@ def _patterned():
             assert device.execute(Request(write, False, blocks.data, blocks.metadata)).status.ok
 
 
-@pytest.fixture
-def connect(_patterned):
+@pytest.fixture(params=INTERFACES)
+def connect(_patterned, request, monkeypatch):
+    monkeypatch.setenv("NVMECOPY_NO_IO_URING", "1" if request.param == "ioctl" else "")
+
     def opened(profile="", timeout=None):
         device = stack.enter_context(Device.open(NAME, options=Options(timeout)))
+        assert device.transport.traits.kernel_interface == request.param
         device.subsystem = SimpleNamespace(inject=lambda _: pytest.skip("QEMU injects no faults"))
         return device
 
