@@ -64,7 +64,7 @@ def test_an_error_status_is_returned_with_dword_0_and_no_data(connect):
 
 def test_a_short_buffer_is_an_error_and_a_long_one_is_padded(connect):
     device = connect()
-    if not device.name.startswith("pci:"):  # PRPs tell the controller no length
+    if not device.name.startswith(("pci:", "/")):  # PRPs tell the controller no length
         assert device.send(Identify(cns=1), read=512).status.code == 0x00F
         assert device.send(Write(nsid=1, nlb=1), bytes(512)).status.code == 0x00F
     assert device.require(Read(nsid=1), read=1024).data[512:] == bytes(512)

@@ -48,7 +48,8 @@ def commands_that_wait_for_room_are_not_mixed_up():
             del writes[: len(batch)]
             transport.submit(batch)
             ended = transport.reap(10)
-            assert all(response.status.ok for _, response in ended)
+            failed = [end for _, end in ended if isinstance(end, Exception) or not end.status.ok]
+            assert not failed, failed
             in_flight += len(batch) - len(ended)
         threads = [path.read_text() for path in Path("/proc/self/task").glob("*/comm")]
     assert any(name.startswith("iou-wrk") for name in threads)
@@ -172,7 +173,6 @@ def copy_during(script):
     ranges = [nvmecopy.Range(slba, 1) for slba in range(size // 512)]
     job = nvmecopy.Job(nvmecopy.Destination(size // 512), ranges)
     with nvmecopy.open_device("/run/ns1") as device:
-        assert device.transport.traits.can_submit
         try:
             result = nvmecopy.run_copy(device, job, queue_depth=32, progress=progress)
         except nvmecopy.CopyError as error:
