@@ -4,7 +4,7 @@ import pytest
 
 from nvmecopy.errors import InputError, TransportError
 from nvmecopy.host.blocks.io import read_blocks
-from nvmecopy.host.format import plan_format, run_format
+from nvmecopy.host.commands.format import plan_format, run_format
 from nvmecopy.protocol.commands.admin import FormatNvm
 from nvmecopy.protocol.protection.block_format import BlockFormat
 

@@ -3,7 +3,7 @@
 import pytest
 
 from nvmecopy.errors import InputError
-from nvmecopy.host.passthru import Effect, check_buffers, effect_of
+from nvmecopy.host.commands.passthru import Effect, check_buffers, effect_of
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
 from nvmecopy.transport.base import Request
 

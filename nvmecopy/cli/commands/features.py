@@ -14,10 +14,10 @@ from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.hexdump import show_hex
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
-from nvmecopy.host import features
 from nvmecopy.host.blocks.user_files import open_source
-from nvmecopy.host.features import FeatureValue
-from nvmecopy.host.passthru import load_buffer
+from nvmecopy.host.commands import features
+from nvmecopy.host.commands.features import FeatureValue
+from nvmecopy.host.commands.passthru import load_buffer
 from nvmecopy.protocol.commands.admin import Feature, GetFeatures, SetFeatures
 from nvmecopy.protocol.features import DULBE, Select, data_length
 from nvmecopy.text.numbers import parse_switch

@@ -14,7 +14,7 @@ from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.fields import show_command
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
-from nvmecopy.host import format
+from nvmecopy.host.commands import format
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.admin import FormatNvm
 from nvmecopy.protocol.entries import ALL_NAMESPACES

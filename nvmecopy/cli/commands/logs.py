@@ -11,7 +11,7 @@ from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.fields import show_fields
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
-from nvmecopy.host import logs
+from nvmecopy.host.commands import logs
 from nvmecopy.protocol.status import Status
 
 

@@ -15,10 +15,10 @@ from nvmecopy.cli.render.fields import show_fields
 from nvmecopy.cli.render.hexdump import show_hex
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import DeviceError, InputError
-from nvmecopy.host import passthru as raw
 from nvmecopy.host.blocks.user_files import STANDARD, open_sinks, open_source
+from nvmecopy.host.commands import passthru as raw
+from nvmecopy.host.commands.features import lasting_protection
 from nvmecopy.host.device import Device
-from nvmecopy.host.features import lasting_protection
 from nvmecopy.host.survey.passthru import places_of
 from nvmecopy.protocol.commands.admin import SetFeatures
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe

@@ -13,7 +13,7 @@ from nvmecopy.cli.framework.params import named, number, switch
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
-from nvmecopy.host import zones
+from nvmecopy.host.commands import zones
 from nvmecopy.host.survey.passthru import reset_extent
 from nvmecopy.protocol.commands.zones import STATE_NAMES, Zone, ZoneState
 from nvmecopy.text.wording import describe_extent, plural

@@ -6,8 +6,8 @@ from contextlib import suppress
 from typing import TypeVar
 
 from nvmecopy.errors import NvmeCopyError
+from nvmecopy.host.commands.format import formats_all
 from nvmecopy.host.device import Device
-from nvmecopy.host.format import formats_all
 from nvmecopy.host.survey.overwrites import Place
 from nvmecopy.protocol.commands.admin import FormatNvm
 from nvmecopy.protocol.commands.copy import FORMATS, Copy, descriptor_layout

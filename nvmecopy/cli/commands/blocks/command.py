@@ -18,10 +18,10 @@ from nvmecopy.cli.render.hexdump import show_blocks
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.pi import PiReport
 from nvmecopy.errors import InputError, NvmeCopyError
-from nvmecopy.host import format
 from nvmecopy.host.blocks.reading import Comparing, Reading, Verifying
 from nvmecopy.host.blocks.user_files import STANDARD, InputFile, open_sinks, open_source
 from nvmecopy.host.blocks.writing import Deallocation, Writing, Zeroing
+from nvmecopy.host.commands import format
 from nvmecopy.protocol.protection.block_format import Blocks, interleave
 from nvmecopy.text.numbers import Amount, Unit
 from nvmecopy.text.wording import describe_bytes, describe_nsids, plural

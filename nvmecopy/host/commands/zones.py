@@ -6,8 +6,8 @@ from itertools import islice
 
 from nvmecopy.errors import InputError, NvmeCopyError
 from nvmecopy.host.ana import require_access
+from nvmecopy.host.commands.format import in_doubt
 from nvmecopy.host.device import Device
-from nvmecopy.host.format import in_doubt
 from nvmecopy.protocol.commands.zones import (
     STATE_NAMES,
     Zone,

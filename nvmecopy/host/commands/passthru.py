@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from nvmecopy.errors import InputError
 from nvmecopy.host.blocks.user_files import InputFile
+from nvmecopy.host.commands.features import cut_off
+from nvmecopy.host.commands.format import formats_all, in_doubt
 from nvmecopy.host.device import Device
-from nvmecopy.host.features import cut_off
-from nvmecopy.host.format import formats_all, in_doubt
 from nvmecopy.protocol.commands.admin import FormatNvm, GetLogPage, SetFeatures
 from nvmecopy.protocol.commands.copy import FORMATS, Copy, descriptor_layout
 from nvmecopy.protocol.commands.io import BlockCommand, DatasetManagement, DatasetRange

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError
 from nvmecopy.host import inventory
+from nvmecopy.host.commands.format import in_doubt
 from nvmecopy.host.device import Device
-from nvmecopy.host.format import in_doubt
 from nvmecopy.host.host_behavior import needing_lbafee
 from nvmecopy.protocol.commands.admin import Cns, Feature, GetFeatures, SetFeatures
 from nvmecopy.protocol.entries import ALL_NAMESPACES
