@@ -263,7 +263,7 @@ def test_a_file_cannot_send_a_copy_past_the_node_that_was_named(nvmecopy):
 
 def test_emitted_nvme_cli_lines_encode_the_planned_commands(nvmecopy):
     line = "-n 3 -d 5000 --range 0+1100 --range 1:9+3 -a 0x1234 -f"
-    emitted = nvmecopy(f"copy {line} --dry-run --emit nvme-cli").out.splitlines()[3:-1]
+    emitted = nvmecopy(f"copy {line} --dry-run --emit nvme-cli -o json").json["nvme_cli"]
     assert [shlex.split(text)[:3] for text in emitted] == [["nvme", "copy", "$NS3"]] * 3
     replayed = [sent(nvmecopy, "--raw", *shlex.split(text)[3:])[0] for text in emitted]
     assert replayed == sent(nvmecopy, line)

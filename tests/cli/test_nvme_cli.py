@@ -109,6 +109,8 @@ def run_script(nvmecopy, tmp_path, job, version, *, status=0, node="link"):
     script = nvmecopy(f"copy {job} -d 5000 --dry-run --emit nvme-cli").out
     (tmp_path / "nvme").write_text(
         f'#!/bin/sh\n[ "$1" = version ] && exec echo "nvme version {version} (git {version})"\n'
+        f'[ "$1" = get-feature ] && exec head -c 512 /dev/zero\n'
+        f'[ "$1" = set-feature ] && exec od -An -tx1 -j4 -N1 "${{5#--data=}}" >>{tmp_path}/cdfe\n'
         f'echo "copied on $2"; exit {status}\n'
     )
     (tmp_path / "nvme").chmod(0o755)
@@ -144,6 +146,18 @@ def run_script(nvmecopy, tmp_path, job, version, *, status=0, node="link"):
 def test_a_script_runs_whole_or_says_why_not(nvmecopy, tmp_path, job, version, copies):
     expected = (copies, "0\n", 0) if copies else (0, "1\n", 1)
     assert run_script(nvmecopy, tmp_path, job, version) == expected
+
+
+@pytest.mark.parametrize("status", [0, 7])
+def test_a_script_sets_cdfe_and_puts_it_back_however_it_ends(nvmecopy, tmp_path, status):
+    assert run_script(nvmecopy, tmp_path, CROSS, "2.13", status=status) == (1, f"{status}\n", 0)
+    assert (tmp_path / "cdfe").read_text().split() == ["04", "00"]
+
+
+def test_reference_tags_of_zero_are_spelled_out(nvmecopy):
+    """nvme-cli clears every list that is not given, but for this one."""
+    script = nvmecopy("copy -n 3 --range 0+8 -d 1000 --dry-run --emit nvme-cli").out
+    assert "--expected-ref-tags=0x0 " in script
 
 
 def test_a_script_stops_at_a_failure_or_a_missing_node_and_spares_the_shell(nvmecopy, tmp_path):

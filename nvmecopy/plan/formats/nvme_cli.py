@@ -28,7 +28,8 @@ def command_flags(copy: Copy, ranges: Sequence[SourceRange]) -> list[str]:
         "blocks": listed("nlb", "d", always=True),
         "sopts": listed("sopts"),
         "prinfor": single(copy.prinfor),
-        "expected-ref-tags": listed("tags"),
+        # Without this flag nvme-cli sends whatever its stack held, unlike for the other lists.
+        "expected-ref-tags": listed("tags", always=True),
         "expected-app-tags": listed("elbat"),
         "expected-app-tag-masks": listed("elbatm"),
         "prinfow": single(copy.prinfow),

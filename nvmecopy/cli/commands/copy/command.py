@@ -12,6 +12,7 @@ from nvmecopy.cli.commands.copy import report
 from nvmecopy.cli.commands.copy.listener import Watcher, tracing
 from nvmecopy.cli.commands.copy.nodes import NodeCopy
 from nvmecopy.cli.commands.copy.options import job_options, jobs_from_options
+from nvmecopy.cli.commands.copy.script import emit_nvme_cli
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.confirm import NOTHING_WRITTEN, writes
 from nvmecopy.cli.framework.field_options import queue_depth_option, spot_check_option
@@ -188,11 +189,13 @@ def run_work(out: Output, target: Target, work: Work, flags: CopyFlags) -> int:
                 watcher.follow(run)
                 details = {}
                 if flags.emit:
-                    details = report.emit_nvme_cli(out, device, run.plans)
+                    details = emit_nvme_cli(out, device, run.plans)
                 else:
                     report.show_plans(out, run, flags.verbose)
                 if flags.dry_run:
                     watcher.announce(dry_run=True)
+                    if not flags.emit:  # a script finds that out for itself, wherever it runs
+                        run.check_formats()
                     result = run.dry_run()
                 else:
                     result = run.execute()

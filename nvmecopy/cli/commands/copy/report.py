@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import shlex
 import time
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -14,7 +12,6 @@ from nvmecopy.cli.render.records import show_compact
 from nvmecopy.host.copy.lifecycle import Run
 from nvmecopy.host.copy.result import Failure, FailureKind, NamespaceExtent, Result
 from nvmecopy.host.device import Device
-from nvmecopy.plan.formats import nvme_cli
 from nvmecopy.plan.plan import Note, Plan, PlannedCopy, Via
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.identify.facts import Facts
@@ -108,46 +105,6 @@ def _show_step(out: Output, plan: Plan, step: PlannedCopy, index: int, tag_order
     out.line(f"Command {index + 1} of {plan.command_count}", "bold")
     out.verbatim("\n".join(f"{at:02x}: {sqe[at : at + 16].hex(' ', 4)}" for at in range(0, 64, 16)))
     show_compact(out, live_record(sqe, data=step.descriptors, facts=facts, tag_order=tag_order))
-
-
-def emit_nvme_cli(out: Output, device: Device, plans: Sequence[Plan]) -> dict[str, Any]:
-    """Print the plans as a shell script, whole or not at all, and return its JSON keys."""
-    lines = []
-    notes = []
-    variables = set[str]()
-    for plan in plans:
-        if plan.via == Via.HOST:
-            raise plan.job.error("the host path has no 'nvme copy' lines. Use --via offload.")
-        named = device.name.startswith("/") and device.transport.nsid == plan.nsid
-        node = shlex.quote(device.name) if named else f'"$NS{plan.nsid}"'
-        if named and os.path.islink(device.name):
-            node = f'"$(realpath {node})"'  # nvme-cli 3.1 goes by a node's name, and refuses a link
-        if not named:
-            notes.append(f"Set NS{plan.nsid} to the node of namespace {plan.nsid}.")
-            variables.add(f"NS{plan.nsid}")
-        for step in plan.steps(0):
-            if lacking := nvme_cli.beyond_nvme_cli(step.copy, step.ranges):
-                raise plan.job.error(f"nvme-cli 2.x has no flags for {lacking}. Leave out --emit.")
-            lines.append(
-                " ".join(["nvme copy", node, *nvme_cli.command_flags(step.copy, step.ranges)])
-            )
-    # In one line, since --cdfe turns off the formats that it does not name.
-    if formats := ",".join(sorted({str(plan.format) for plan in plans if plan.cdfe})):
-        notes.append(f"First set CDFE: nvmecopy host-behavior DEVICE --cdfe {formats}")
-    for note in dict.fromkeys(notes):
-        out.note(note)
-    check = nvme_cli.version_check(
-        (step.copy, step.ranges) for plan in plans for step in plan.steps(0)
-    )
-    script = [check, *lines] if check else lines
-    if script[1:]:
-        # A later command may overwrite what a failed one should have saved, so the script stops.
-        # It has a shell of its own, so that it cannot close one that it is pasted into.
-        passed = "".join(f'{name}="${{{name}:?}}" ' for name in sorted(variables))
-        resolved = "".join(f'; {name}=$(realpath "${name}")' for name in sorted(variables))
-        script = [f"{passed}sh <<'END'", f"set -e{resolved}", *script, "END"]
-    out.verbatim("\n".join(script))
-    return {"nvme_cli": lines, "nvme_cli_check": check}
 
 
 def show_result(
