@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 
 from nvmecopy.errors import InputError, NvmeCopyError, TransportError
+from nvmecopy.host import paths
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.ana import (
     ANA_STATES,
@@ -32,10 +33,21 @@ def state_name(state: int | None) -> str | None:
 
 
 def read_states(device: Device) -> dict[int, int]:
-    """Return each namespace's state on this path. It is empty where the log is not to be had."""
+    """Return each namespace's state on this path. It is empty where the log is not to be had.
+
+    A namespace's node under Linux's multipath is no one path. There it is the best path's state.
+    """
+    states = _read_log(device)
+    if device.transport.nsid is not None:
+        states |= paths.best_states(device)
+    return states
+
+
+def _read_log(device: Device) -> dict[int, int]:
     controller = device.controller
     if not controller.cmic & ANA_REPORTING:
         return {}
+    # The largest that the log can be: a descriptor for each group, and four bytes for each NSID.
     size = AnaHeader.SIZE + controller.nanagrpid * AnaDescriptor.SIZE
     size = min(size + 4 * (controller.mnan or controller.nn), _LONGEST_LOG)
     step = device.max_transfer or size
@@ -65,7 +77,8 @@ def require_access(
     """
     deadline = None
     while True:
-        states = read_states(device)
+        # Linux sends I/O by its namespace's own paths, whichever node the user has named.
+        states = _read_log(device) | paths.best_states(device)
         closed = {nsid: states[nsid] for nsid in nsids if states.get(nsid) in ANA_STATUSES}
         if not closed:
             if deadline is not None:
@@ -96,16 +109,44 @@ def _named(nsids: Collection[int]) -> str:
 
 def _where_else(device: Device, nsids: Collection[int]) -> str:
     """Advise on the paths that reach all of `nsids`, the optimized ones first."""
-    found = []
-    for transport in device.transport.other_paths():
-        with suppress(NvmeCopyError), Device(transport) as other:
-            states = read_states(other)
-            worst = max(states.get(nsid, AnaState.CHANGE) for nsid in nsids)
-            if worst <= AnaState.NON_OPTIMIZED and other.controller.sn == device.controller.sn:
-                found.append((worst, f"{other.name}  ({state_name(worst)})"))
-    if found:
-        lines = [line for _, line in sorted(found)]
-        return "\n  ".join([f"Use a portal that serves {_named(nsids)}:", *lines])
     if device.transport.traits.kernel_node:
         return "'nvme list-subsys' on a namespace's node shows the state of each path."
+    portals = _other_portals(device)
+    serving_all = []
+    for name, states in portals.items():
+        worst = max(states.get(nsid, AnaState.CHANGE) for nsid in nsids)
+        if worst <= AnaState.NON_OPTIMIZED:
+            serving_all.append((worst, f"{name}  ({state_name(worst)})"))
+    if serving_all:
+        lines = [line for _, line in sorted(serving_all)]
+        return "\n  ".join([f"Use a portal that serves {_named(nsids)}:", *lines])
+    portals = {device.name: read_states(device)} | portals
+    if apart := _served_apart(portals, nsids):
+        advice = (
+            f"No one portal serves {_named(nsids)}. Connect these with 'nvme connect', and use the "
+            "nodes that Linux makes, with --via auto:"
+        )
+        return "\n  ".join([advice, *apart])
     return f"No other path to {_named(nsids)} was found. Use another portal, or try again later."
+
+
+def _other_portals(device: Device) -> dict[str, dict[int, int]]:
+    """Return the states behind each other portal of the subsystem that answers."""
+    portals = {}
+    for transport in device.transport.other_paths():
+        with suppress(NvmeCopyError), Device(transport) as other:
+            if other.controller.sn == device.controller.sn:
+                portals[other.name] = read_states(other)
+    return portals
+
+
+def _served_apart(portals: dict[str, dict[int, int]], nsids: Collection[int]) -> list[str]:
+    """Name portals that between them serve all of `nsids`, or none if there are no such."""
+    lines = []
+    left = set(nsids)
+    for name, states in portals.items():
+        served = {n for n in left if states.get(n, AnaState.CHANGE) <= AnaState.NON_OPTIMIZED}
+        if served:
+            lines.append(f"{name}  ({_named(served)})")
+            left -= served
+    return [] if left else lines

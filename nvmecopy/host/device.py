@@ -184,6 +184,14 @@ class Device:
     @cached_property
     def nsids(self) -> list[int]:
         """The active namespaces."""
+        nsids = self._list_active()
+        if self.transport.nsid is None:
+            return nsids
+        # A namespace's node stands for all controllers behind it, and only one has answered.
+        elsewhere = self.transport.paths().keys() - nsids
+        return sorted([*nsids, *elsewhere]) if elsewhere else nsids
+
+    def _list_active(self) -> list[int]:
         found: list[int] = []
         while True:
             after = found[-1] if found else 0

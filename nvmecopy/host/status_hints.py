@@ -18,6 +18,7 @@ from nvmecopy.protocol.protection.pi import PRACT
 from nvmecopy.protocol.status import Code, Status
 
 PI_ERRORS = (Code.GUARD_CHECK, Code.APP_TAG_CHECK, Code.REF_TAG_CHECK, Code.STORAGE_TAG_CHECK)
+_MEDIA_ERRORS = 2  # a status code type
 
 # A controller gives these to a Copy that breaks a rule. The preflight checks each of them.
 _BROKEN_RULES: dict[int, str] = {
@@ -50,6 +51,11 @@ _COPY_LIMITS: dict[int, tuple[str, str]] = {
     Code.FAST_COPY_NOT_POSSIBLE: (
         "A range asked for Fast Copy Only, and the controller has no fast way to copy it.",
         "Leave out fco, or {host}.",
+    ),
+    Code.NAMESPACE_NOT_REACHABLE: (
+        "The controller cannot copy between these namespaces, as when they lie on different nodes "
+        "of a cluster.",
+        "Choose namespaces that lie together, or {host}.",
     ),
     Code.INSUFFICIENT_RESOURCES: (
         "The controller lacks the resources for this copy, and should not be asked again.",
@@ -142,8 +148,23 @@ def explain(status: Status, situation: Situation = _CAPTURE) -> tuple[str, str]:
         if via == Via.RAW:
             host += " in place of --raw"
         return meaning, advice.format(host=host)
-    meaning = "" if via == Via.HOST else "This status is not particular to Copy."
-    return meaning, "'nvmecopy error-log DEVICE' may say more."
+    advice = "'nvmecopy error-log DEVICE' may say more."
+    if via == Via.HOST:
+        return "", advice
+    if via == Via.OFFLOAD:
+        advice += " If only Copy fails, --via host does without it."
+    return "This status is not particular to Copy.", advice
+
+
+def host_path_may_succeed(code: int) -> bool:
+    """Whether Read and Write may do what a Copy with this status did not.
+
+    They cannot help where the blocks themselves are at fault, or may not be read or written. They
+    can where a path is closed, because Linux picks a path for each namespace.
+    """
+    if code in ANA_STATUSES.values():
+        return True
+    return code not in _ABOUT_BLOCKS and Status(code).sct != _MEDIA_ERRORS
 
 
 def _flags(situation: Situation) -> dict[str, str]:

@@ -74,6 +74,8 @@ class Plan(NamedTuple):
     handlings: tuple[Handling, ...] = ()
     notes: tuple[Note, ...] = ()
     atomic: bool | None = None
+    unadvertised: bool = False  # whether the controller leaves the format out of OCFS
+    skips_cdfe: bool = False  # whether such a format is sent without being enabled
 
     @property
     def zoned(self) -> bool:
@@ -83,7 +85,7 @@ class Plan(NamedTuple):
     @property
     def cdfe(self) -> int:
         """The bits that must be set while the plan runs."""
-        if self.via == Via.OFFLOAD and self.format in CROSS_FORMATS:
+        if self.via == Via.OFFLOAD and self.format in CROSS_FORMATS and not self.skips_cdfe:
             return 1 << self.format
         return 0
 

@@ -34,7 +34,7 @@ from nvmecopy.errors import InputError
 from nvmecopy.plan import fields, notes, preflight
 from nvmecopy.plan.encoder import SourceEncoder, encode
 from nvmecopy.plan.job import PLAIN, Job, Range
-from nvmecopy.plan.plan import Plan, PlannedCopy, Via, command_template, destination_lba
+from nvmecopy.plan.plan import Note, Plan, PlannedCopy, Via, command_template, destination_lba
 from nvmecopy.plan.protection import CommandPi, SideTags, choose_command_pi, resolve_side
 from nvmecopy.plan.quirks import Quirk, quirks_for
 from nvmecopy.plan.resize import ResizedWrite, Resizer, destination_blocks, resizes
@@ -58,14 +58,31 @@ from nvmecopy.protocol.protection.pi import PRACT
 _HOST_FORMAT = format_for(cross=True, wide=True)  # never sent; it has room for every field
 _REMEMBERED_SOURCES = 4096  # a file may give each of a million ranges its own tags
 _NO_TRANSFER_LIMIT = 1 << 32
+_HIDDEN_FORMAT_WARNING = Note(
+    "The controller does not advertise format 2h, so it promises nothing about these commands. "
+    "Only --verify checks every block.",
+    warning=True,
+)
 
 
 def plan_offload(
-    job: Job, nsid: int, facts: Facts, max_transfer: int | None = None, tag_order: TagOrder = "big"
+    job: Job,
+    nsid: int,
+    facts: Facts,
+    max_transfer: int | None = None,
+    tag_order: TagOrder = "big",
+    *,
+    max_bytes: int | None = None,
 ) -> Plan:
-    """Plan a job as Copy commands. `facts` holds the destination `nsid` and the job's sources."""
+    """Plan a job as Copy commands. `facts` holds the destination `nsid` and the job's sources.
+
+    `max_bytes` bounds what one command copies, where the controller would allow more.
+    """
     job = in_blocks(job, nsid, facts.namespaces)
     preflight.check_job(job, nsid, facts)
+    hidden = preflight.asks_for_hidden_format(job, facts.controller)
+    if hidden:
+        facts = _as_if_advertised(job, facts)
     format = preflight.choose_format(job, nsid, facts)
     destination = facts.namespaces[nsid]
     identify = destination.identify
@@ -74,16 +91,32 @@ def plan_offload(
     sliding = Quirk.SLIDING_OVERLAP in quirks and FORMATS[format].cross
     # The descriptors are the command's data, so the largest transfer bounds them too.
     transferable_ranges = (max_transfer or _NO_TRANSFER_LIMIT) // layout.SIZE
+    max_ranges = min(identify.msrc + 1, transferable_ranges)
+    if Quirk.FIRST_RANGE_ONLY in quirks and format == 0:
+        max_ranges = 1
+    max_blocks = identify.mcl
+    if max_bytes:
+        max_blocks = min(max_blocks, max(1, max_bytes // destination.format.data_size))
     limits = Limits(
-        blocks=identify.mcl,
-        ranges=min(identify.msrc + 1, transferable_ranges),
+        blocks=max_blocks,
+        ranges=max_ranges,
         boundary=destination.zone_size,
         own_namespace_first=Quirk.STALE_SOURCE in quirks,
         shadow=2 * identify.mcl if sliding else 0,
     )
     limits = _aligned(limits, destination, destination_lba(job), identify.mssrl)
     template = command_template(job, nsid, format)
-    return _Planner(job, facts, template, layout, limits, Via.OFFLOAD).plan()
+    plan = _Planner(job, facts, template, layout, limits, Via.OFFLOAD).plan()
+    if hidden:
+        return plan._replace(notes=(_HIDDEN_FORMAT_WARNING, *plan.notes), unadvertised=True)
+    return plan
+
+
+def _as_if_advertised(job: Job, facts: Facts) -> Facts:
+    """Return the facts with the job's format in OCFS, so that the rules let it pass."""
+    controller = facts.controller
+    assert controller is not None and job.format is not None
+    return facts._replace(controller=controller.replace(ocfs=controller.ocfs | (1 << job.format)))
 
 
 def plan_host(job: Job, nsid: int, facts: Facts, blocks_per_write: int) -> Plan:

@@ -12,6 +12,7 @@ from nvmecopy.plan.split import DescriptorSpan, SourcePlan
 from nvmecopy.protocol import copy_rules
 from nvmecopy.protocol.commands.copy import FORMATS, MEMORY_FORMAT, describe_formats
 from nvmecopy.protocol.extent import Extent
+from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.protocol.identify.facts import Facts, Namespace
 from nvmecopy.protocol.protection.compatibility import incompatibility
 from nvmecopy.protocol.protection.pi import CHECK_REF, PRACT
@@ -33,6 +34,7 @@ _ADVICE = {
     "type1-ref-tag": "Leave the reference tag out, and it is filled in.",
 }
 _EVERY_FORMAT = 0xF
+_HIDDEN_FORMAT = 2  # the one of Quirk.HIDES_FORMAT_2
 # Rules about the Copy command itself, which Read and Write do not have to keep.
 _COPY_ONLY = ("format-guard", "msrc", "mcl", "mssrl")
 
@@ -127,11 +129,21 @@ def choose_format(job: Job, nsid: int, facts: Facts) -> int:
     for format in fitting:
         if supported >> format & 1:
             return format
-    raise CannotOffload(
-        job,
+    reason = (
         f"the job needs descriptor format {needed}, and the controller has only "
-        f"{describe_formats(supported)}",
+        f"{describe_formats(supported)}"
     )
+    if _HIDDEN_FORMAT in fitting and Quirk.HIDES_FORMAT_2 in quirks_for(facts.controller):
+        reason += " (--format 2 tries the one that it does not advertise)"
+    raise CannotOffload(job, reason)
+
+
+def asks_for_hidden_format(job: Job, controller: IdentifyController | None) -> bool:
+    """Whether the job names a format that this controller may have, and does not advertise."""
+    if controller is None or job.format != _HIDDEN_FORMAT or not controller.copy_formats:
+        return False
+    advertised = controller.copy_formats & (1 << _HIDDEN_FORMAT)
+    return not advertised and Quirk.HIDES_FORMAT_2 in quirks_for(controller)
 
 
 def _misfit(format: int, cross: bool) -> str:

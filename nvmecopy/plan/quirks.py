@@ -27,6 +27,18 @@ class Quirk(Enum):
         "Copy checks and replaces no PI, yet reports success. It takes format 0h for any guard."
     )
     IGNORES_FUA = "A job with FUA gets a warning, because the controller's Copy ignores it."
+    HIDES_PI = (
+        "The spot check takes only blocks that hold data as proof, because the controller may keep "
+        "PI that it does not show. Its Copy then leaves such blocks unreadable."
+    )
+    FIRST_RANGE_ONLY = (
+        "Each command of format 0h has one range, because the controller copies only the first, "
+        "yet reports success."
+    )
+    HIDES_FORMAT_2 = (
+        "--format 2 copies between namespaces, with a warning, because the controller may carry "
+        "that format out although it does not advertise it."
+    )
 
     def __str__(self) -> str:
         return self.value
@@ -38,8 +50,8 @@ class _Family(NamedTuple):
     quirks: tuple[Quirk, ...]
     model: str
     nqn_prefix: str
-    vid: int
-    oui: int
+    vid: int | None = None
+    oui: int | None = None
     # Whether the vendor also makes drives, so that its IDs count only on a fabrics controller.
     shared_ids: bool = False
 
@@ -54,6 +66,7 @@ class _Family(NamedTuple):
         return vid or oui
 
 
+_SPDK_QUIRKS = (Quirk.IGNORES_PI, Quirk.IGNORES_FUA, Quirk.HIDES_PI)
 _FAMILIES = (
     # All are in nvme_do_copy, in hw/nvme/ctrl.c of QEMU 10.0. The model is a property of the
     # device since 11.1, and use-intel-id changes both IDs.
@@ -67,12 +80,19 @@ _FAMILIES = (
     # Seen on SPDK 26.05's target. Its users choose the model and the NQN, but
     # nvmf_ctrlr_cdata_init, in lib/nvmf/ctrlr.c, gives every controller Intel's IDs.
     _Family(
-        (Quirk.IGNORES_PI, Quirk.IGNORES_FUA),
+        _SPDK_QUIRKS,
         model="SPDK bdev Controller",
         nqn_prefix="nqn.2016-06.io.spdk:",
         vid=0x8086,
         oui=0x5CD2E4,
         shared_ids=True,
+    ),
+    # Ceph's NVMe-oF gateway runs a fork of SPDK. Both faults were read in ceph/spdk at d3e334da, in
+    # nvmf_bdev_ctrlr_copy_cmd of lib/nvmf/ctrlr_bdev.c. Older gateways refuse format 2h.
+    _Family(
+        (*_SPDK_QUIRKS, Quirk.FIRST_RANGE_ONLY, Quirk.HIDES_FORMAT_2),
+        model="Ceph bdev Controller",
+        nqn_prefix="nqn.2001-07.com.ceph:",
     ),
 )
 
@@ -80,4 +100,5 @@ _FAMILIES = (
 def quirks_for(controller: IdentifyController | None) -> tuple[Quirk, ...]:
     """Return the faults that this controller is known to have."""
     known = (family for family in _FAMILIES if controller and family.matches(controller))
-    return tuple(quirk for family in known for quirk in family.quirks)
+    # A fork matches its parent's family too, and each fault is named once.
+    return tuple(dict.fromkeys(quirk for family in known for quirk in family.quirks))

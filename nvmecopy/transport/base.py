@@ -65,6 +65,13 @@ class Options(NamedTuple):
         return f"Options({', '.join(f'{name}={value}' for name, value in shown.items())})"
 
 
+class Path(NamedTuple):
+    """One of the ways by which a kernel reaches a namespace."""
+
+    controller: str  # the controller's node
+    ana_state: str | None  # by Linux's name for it, where the controller reports ANA
+
+
 class Traits(NamedTuple):
     """What a transport says about itself. It is settled once the transport is open."""
 
@@ -175,6 +182,14 @@ class Transport(ABC):
         Only a transport that owns the admin queue can ask for them. The others never see one.
         """
         return 0
+
+    def paths(self) -> dict[int, list[Path]]:
+        """Return each NSID's paths, if a kernel picks one of several for every command."""
+        return {}
+
+    def open_controller(self, path: Path) -> "Transport":
+        """Open the controller of one of `paths`, for admin commands. The caller closes it."""
+        raise NotImplementedError
 
     def other_paths(self) -> Iterator["Transport"]:
         """Open, one by one, the other ways to this subsystem. The caller closes each."""

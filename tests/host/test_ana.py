@@ -52,6 +52,16 @@ def test_a_portal_that_serves_only_one_of_the_namespaces_is_not_named(nvmecopy, 
     assert nvmecopy("copy -n 2 --range 0+8 --sdlba 5000", target.url).code == 0
 
 
+def test_namespaces_on_two_gateways_are_named_with_their_portals(nvmecopy, target):
+    target.set_ana("inaccessible", 1)
+    target.set_ana("inaccessible", 2)
+    target.set_ana("optimized", 1, port=1)
+    target.set_ana("optimized", 2, port=3)
+    words = said(nvmecopy(COPY, target.url))
+    assert "No one portal serves namespaces 1, 2." in words
+    assert words.endswith(f"{target.urls[0]} (namespace 1) {target.urls[2]} (namespace 2)")
+
+
 def test_a_raw_copy_gets_the_controllers_own_answer(nvmecopy, target):
     target.set_ana("inaccessible")
     result = nvmecopy("copy -n 1 --raw --slbs 0 --blocks 0 --sdlba 9 -o json", target.url)

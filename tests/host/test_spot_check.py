@@ -40,6 +40,7 @@ CAUGHT = {
     (Lie.COPY_IGNORES_PRACT, JOBS[2]): "it stored no valid PI",
 } | {(Lie.DROPS_LAST_RANGE, job): "it left the old data" for job in JOBS}
 CAUGHT |= {(Lie.FIRST_RANGE_ONLY, JOBS[1]): "it left the old data"}
+CAUGHT |= {(Lie.HIDDEN_PI, JOBS[0]): "it left blocks that cannot be read"}
 TWO = Job(Destination(5000), [Range(0, 40), Range(100, 40)])
 
 
@@ -69,9 +70,7 @@ def content(name, nsid, slba, count):
 
 
 @pytest.mark.parametrize("tcp", [False, True])
-@pytest.mark.parametrize(
-    "lie", [lie for lie in Lie if lie not in (Lie.SHORT_DESCRIPTORS, Lie.HIDDEN_PI)]
-)
+@pytest.mark.parametrize("lie", [lie for lie in Lie if lie != Lie.SHORT_DESCRIPTORS])
 def test_a_lie_that_spoils_blocks_is_caught_and_no_other_raises_an_alarm(
     nvmecopy, tmp_path, lie, tcp
 ):
@@ -170,7 +169,14 @@ def test_a_destination_that_is_right_already_proves_nothing():
 
 
 @pytest.mark.parametrize("via", ["offload", "auto"])
-def test_a_lie_behind_blank_edges_is_found_later_and_puts_the_earlier_commands_in_doubt(via):
+@pytest.mark.parametrize(
+    ("looks_inside", "uncertain"), [(True, [(7000, 44)]), (False, [(7004, 40), (5000, 80)])]
+)
+def test_a_lie_behind_blank_edges_is_found_inside_or_else_later_with_all_since_in_doubt(
+    via, looks_inside, uncertain, monkeypatch
+):
+    if not looks_inside:  # as where the few Reads miss the data
+        monkeypatch.setattr(spot_checker.SpotChecker, "_find_data", lambda *_: None)
     # In the first copy, only the middle of the last range holds data.
     hollow = Job(Destination(7000), [Range(0, 4), Range(6000, 40)])
     with liar("drops-last-range") as device:
@@ -178,7 +184,7 @@ def test_a_lie_behind_blank_edges_is_found_later_and_puts_the_earlier_commands_i
         result = run(device, hollow, TWO, via=via)
         assert (data(device, 7024, 1) == data(device, 0, 1)) == result.ok == (via == "auto")
     if via == "offload":
-        assert spans(result.failure.uncertain) == [(7004, 40), (5000, 80)]
+        assert spans(result.failure.uncertain) == uncertain
 
 
 def test_a_kind_is_still_tried_after_a_long_run_of_unwritten_sources():

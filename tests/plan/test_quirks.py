@@ -50,3 +50,37 @@ def test_spdk_copies_wide_guards_as_they_are_in_format_0h(nvmecopy, nsid):
 
 def test_spdk_is_known_to_ignore_fua(nvmecopy):
     assert "ignores FUA" in nvmecopy("copy sim:spdk -n 4 --range 0+8 -d 100 -f").err
+
+
+@pytest.mark.parametrize(
+    "fields", [{"mn": "Ceph bdev Controller"}, {"subnqn": "nqn.2001-07.com.ceph:1720603703820"}]
+)
+def test_ceph_is_known_by_its_model_or_nqn_and_has_each_of_spdks_faults_once(fields):
+    quirks = quirks_for(IdentifyController(vid=0x8086, ieee=0x5CD2E4, ioccsz=260, **fields))
+    assert (quirks.count(SPDK), Quirk.FIRST_RANGE_ONLY in quirks) == (1, True)
+
+
+RANGES = "--range 0+8 --range 100+8 --range 200+8 -d 5000 --verify -o json"
+
+
+@pytest.mark.parametrize(("flags", "commands"), [("-n 1", 3), ("-n 1 --format 2", 1)])
+def test_ceph_gets_one_range_a_command_in_format_0h_only(nvmecopy, flags, commands):
+    result = nvmecopy(f"copy sim:ceph {flags} {RANGES}").json
+    assert (result["verified"], result["command_count"]) == (True, commands)
+
+
+def test_cephs_hidden_format_is_used_only_on_request_with_a_warning_and_a_check(nvmecopy):
+    copy = "copy sim:ceph -n 2 --range 1:0+8 --range 1:100+8 -d 5000"
+    refused = nvmecopy(copy)
+    assert (refused.code, "--format 2 tries" in " ".join(refused.err.split())) == (2, True)
+    assert "Read and Write commands" in nvmecopy(f"{copy} --via auto").out
+    done = nvmecopy(f"{copy} --format 2 -o json")
+    assert (done.code, done.json["spot_check"], done.json["command_count"]) == (0, "passed", 1)
+    assert "does not advertise format 2h" in " ".join(nvmecopy(f"{copy} --format 2").err.split())
+    assert nvmecopy(f"{copy} --format 2 --no-spot-check").code == 2
+    assert nvmecopy(f"{copy} --format 2 --no-spot-check --verify").code == 0
+
+
+def test_no_other_controller_is_sent_a_format_that_it_lacks(nvmecopy):
+    result = nvmecopy("copy sim:spdk -n 1 --range 0+8 -d 5000 --format 2 --prinfor 0 --prinfow 0")
+    assert (result.code, "has only 0h" in " ".join(result.err.split())) == (2, True)

@@ -25,13 +25,13 @@ from nvmecopy.host.copy.checkpoints import Checkpointer
 from nvmecopy.host.copy.executor import Executor, Outcome
 from nvmecopy.host.copy.journal import Journal
 from nvmecopy.host.copy.options import CopyOptions
-from nvmecopy.host.copy.prepare import check_host_can
 from nvmecopy.host.copy.result import INTERRUPTED, Failure, FailureKind, Result, has_volatile_cache
 from nvmecopy.host.copy.spot_checker import SpotChecker
 from nvmecopy.host.copy.verifier import Verifier
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Engine
-from nvmecopy.host.host_behavior import formats_enabled
+from nvmecopy.host.host_behavior import formats_enabled, refusal_to_enable
+from nvmecopy.host.status_hints import host_path_may_succeed
 from nvmecopy.plan.plan import Plan, Via
 from nvmecopy.transport.base import GuardClaim
 
@@ -97,6 +97,9 @@ class Loop(Protocol):
     def explain(self, run: Run, failure: Failure) -> Failure:
         """Complete a failure with the state of each block, and with advice on how to go on."""
 
+    def through_host(self, run: Run, plan: Plan) -> Plan:
+        """Return one of the run's plans as the host path would do it, or raise InputError."""
+
 
 class Run:
     """Planned copies that are ready to go, and the owner of their state. Only `execute` writes."""
@@ -146,6 +149,12 @@ class Run:
             command_count=sum(plan.command_count for plan in self.plans),
         )
 
+    def check_formats(self) -> None:
+        """For a dry run: raise as `execute` would, where it is known that CDFE cannot be set."""
+        if self._formats_needed and (error := refusal_to_enable(self.device, self._formats_needed)):
+            _explain_without_cdfe(error)
+            raise error
+
     def execute(self) -> Result:
         """Run the copies. Raises only before the first write; later failures are in the result."""
         failure = None
@@ -183,11 +192,16 @@ class Run:
         writes = {plan.nsid for plan in self.remaining}
         return _WholeNamespaces(self.device, reads, writes)
 
-    def _enable_formats(self, held: ExitStack) -> None:
-        """Borrow the bits of CDFE that the copies need, or with --via auto do without them."""
+    @property
+    def _formats_needed(self) -> int:
         mask = 0
         for plan in self.remaining:
             mask |= plan.cdfe
+        return mask
+
+    def _enable_formats(self, held: ExitStack) -> None:
+        """Borrow the bits of CDFE that the copies need, or with --via auto do without them."""
+        mask = self._formats_needed
         left_over = self.checkpointer.cdfe
         note = self.checkpointer.note_cdfe
         say = self.listener.say
@@ -195,9 +209,7 @@ class Run:
             held.enter_context(formats_enabled(self.device, mask, left_over, say, note))
         except (DeviceError, TransportError) as error:
             if error.lost or self.options.via != Via.AUTO:
-                error.add_context(before="CDFE cannot be set, so nothing was written.")
-                if not error.lost:
-                    error.hint = error.hint or "--via host needs no CDFE."
+                _explain_without_cdfe(error)
                 raise
             error.hint = ""
             say(f"Copying through the host, because CDFE cannot be set. {error}")
@@ -237,11 +249,19 @@ class Run:
 
     def use_host(self, indices: Collection[int]) -> None:
         """Send these copies through the host from now on. Raises InputError if it cannot."""
-        for index in indices:
-            check_host_can(self.device, self.plans[index])
-            self.plans[index] = self.plans[index]._replace(via=Via.HOST)
+        offloaded = [index for index in indices if self.plans[index].via != Via.HOST]
+        # All are planned first, so that a refusal leaves the run as it was.
+        anew = {index: self._loop.through_host(self, self.plans[index]) for index in offloaded}
+        for index, plan in anew.items():
+            self.plans[index] = plan
 
-    def host_takes_over(self, false_success: Failure, indices: Collection[int]) -> bool:
+    def host_may_succeed(self, plan: Plan, failure: Failure) -> bool:
+        """Whether --via auto should try Read and Write after this plan's commands failed so."""
+        if self.options.via != Via.AUTO or plan.via != Via.OFFLOAD or self.engine.stop.wanted:
+            return False
+        return failure.status is not None and host_path_may_succeed(failure.status)
+
+    def host_takes_over(self, failure: Failure, indices: Collection[int]) -> bool:
         """With --via auto, give these copies to the host path. Returns whether it has them."""
         if self.options.via != Via.AUTO:
             return False
@@ -250,8 +270,7 @@ class Run:
         except InputError as error:
             self.listener.say(f"The host path cannot take over. {error}")
             return False
-        message = false_success.message
-        self.listener.say(f"{message} The host path redoes those blocks, and the rest.")
+        self.listener.say(f"{failure.message} The host path redoes those blocks, and the rest.")
         return True
 
     # The result.
@@ -283,6 +302,12 @@ class Run:
         if failure:
             return False if failure.kind == FailureKind.MISMATCH else None
         return True if complete else None
+
+
+def _explain_without_cdfe(error: NvmeCopyError) -> None:
+    error.add_context(before="CDFE cannot be set, so nothing was written.")
+    if not error.lost:
+        error.hint = error.hint or "--via host needs no CDFE."
 
 
 def _despite_interrupts(work: Callable[[], T]) -> T:

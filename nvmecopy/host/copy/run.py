@@ -19,11 +19,12 @@ from nvmecopy.host.copy.executor import Executor, Outcome
 from nvmecopy.host.copy.journal import Journal
 from nvmecopy.host.copy.lifecycle import Claim, Listener, Run
 from nvmecopy.host.copy.options import CopyOptions
-from nvmecopy.host.copy.prepare import check_runnable, check_zones, plan_jobs
-from nvmecopy.host.copy.result import Failure, NamespaceExtent, Position
+from nvmecopy.host.copy.prepare import check_runnable, check_zones, plan_jobs, through_host
+from nvmecopy.host.copy.result import Failure, NamespaceExtent, Position, has_volatile_cache
 from nvmecopy.host.copy.verifier import Verifier
 from nvmecopy.host.device import Device
 from nvmecopy.plan.job import Job
+from nvmecopy.plan.plan import Plan
 
 
 def prepare_run(
@@ -64,6 +65,9 @@ class CopyLoop:
                     return failure
                 index = wrong_from.job
                 continue
+            if failure and (again := _go_on_through_host(run, failure)) is not None:
+                index = again.job
+                continue
             if failure:
                 if not failure.may_lose_cache:
                     _keep_what_is_done(run)
@@ -77,6 +81,9 @@ class CopyLoop:
 
     def explain(self, run: Run, failure: Failure) -> Failure:
         return run.account.explain(failure)
+
+    def through_host(self, run: Run, plan: Plan) -> Plan:
+        return through_host(run.device, plan)
 
 
 def _copy(run: Run, index: int) -> Outcome:
@@ -109,6 +116,34 @@ def _redo_through_host(run: Run, failure: Failure, wrong_from: Position) -> bool
     if index == run.account.index:
         _keep_what_is_done(run)
     return False
+
+
+def _go_on_through_host(run: Run, failure: Failure) -> Position | None:
+    """With --via auto, have the host path go on after a failed Copy. Returns from where."""
+    account = run.account
+    index = account.index
+    if not run.host_may_succeed(run.plans[index], failure):
+        return None
+    start = account.position
+    end = index + 1
+    if failure.may_lose_cache and has_volatile_cache(run.device):
+        # All that was not flushed is copied again. The later copies go through the host as well,
+        # since each that failed like this one would cost the same.
+        start = run.checkpointer.durable
+        end = len(run.plans)
+    last = account.reached().job
+    if start.job < index and not overlaps.repeatable(run.plans[start.job : last + 1]):
+        return None
+    try:
+        check_zones(run.device, run.plans[start.job : index + 1], start.blocks)
+    except NvmeCopyError:
+        return None  # the failed Copy has moved a write pointer
+    if not run.host_takes_over(failure, range(start.job, end)):
+        return None
+    account.ledgers[start.job].doubt(start.blocks)
+    for ledger in account.ledgers[start.job + 1 : index + 1]:
+        ledger.doubt(0)
+    return start
 
 
 def _verify_copy(run: Run, index: int) -> Failure | None:

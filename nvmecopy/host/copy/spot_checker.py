@@ -5,6 +5,9 @@ Kinds are told range by range, by all that a controller is known to get wrong (`
 Blocks that look right prove a kind only if a false success would have looked different. So what
 that would leave is read beforehand: the old blocks, the other namespace's, and the source's own PI.
 A kind that stays unproven is tried again, ever more rarely, and is named as unchecked in the end.
+
+The blocks come from the edges of a range. Where those are blank or prove nothing, the check also
+looks inside the range for blocks that hold data.
 """
 
 import math
@@ -18,7 +21,9 @@ from nvmecopy.host.blocks.spot_check import SpotOutcome, explain_difference, fal
 from nvmecopy.host.copy.host_path import Chunk, PiError, assemble, chunks
 from nvmecopy.host.copy.result import Position, may_have_lost_cache
 from nvmecopy.host.device import Device
+from nvmecopy.host.status_hints import PI_ERRORS
 from nvmecopy.plan.plan import Plan, PlannedCopy
+from nvmecopy.plan.quirks import Quirk, quirks_for
 from nvmecopy.protocol.commands.copy import source_nsid
 from nvmecopy.protocol.commands.io import BlockCommand, Read
 from nvmecopy.protocol.protection.block_format import Blocks, pieces
@@ -28,8 +33,11 @@ from nvmecopy.text.wording import describe_extent
 
 MAX_READS = 1024  # after these, a run takes up no new kind; after half of them, no second try
 _EDGE = 8  # blocks at each end of a range
+_LOOKS_INSIDE = 8  # Reads that search one range for data, each as large as a command allows
 _HANDLING = slice(49, 52)  # the bytes of a Copy with its format, PRINFO and storage tag checks
 _NO_PROOF = "The blocks would look the same after a false success, or were not read back."
+# How a Read fails on blocks that are bad. A target that hides PI can only say Internal Error.
+_BAD_BLOCKS = (Code.INTERNAL_ERROR, Code.UNRECOVERED_READ, *PI_ERRORS)
 _QUICK_TRIES = 8  # a kind gets these at once, and after them each gap is four times the last
 
 
@@ -60,7 +68,7 @@ class Unproven(NamedTuple):
 
 
 class _Sample(NamedTuple):
-    """The blocks at one edge of a range, as the host knew them before the command."""
+    """A few blocks of a range, as the host knew them before the command."""
 
     kind: _Kind
     chunk: Chunk
@@ -69,11 +77,17 @@ class _Sample(NamedTuple):
     wrong: dict[str, Blocks]  # what a false success may leave, under the words for that
 
 
+class _Unreadable(DeviceError):
+    """Destination blocks cannot be read, and that is no passing trouble of the controller."""
+
+
 class SpotChecker:
     """Chooses commands, and reads them back. A Read that may have met a reset raises its error."""
 
     def __init__(self, device: Device) -> None:
         self._device = device
+        # Blocks that were never written have no hidden PI, so a Copy of them looks right.
+        self._needs_data = Quirk.HIDES_PI in quirks_for(device.controller)
         self._outcome: SpotOutcome | None = None  # of the blocks that were read back
         self.start_anew()
 
@@ -146,18 +160,15 @@ class SpotChecker:
         return False
 
     def prepare(self, step: PlannedCopy) -> list[_Sample]:
-        """Sample the edges of the step's ranges, until each kind has a sample that can prove it."""
+        """Sample the step's ranges, until each kind has a sample that can prove it."""
         samples = list[_Sample]()
         covered = set[_Kind]()
         for kind, first, end in self._spans(step):
             taken = list[_Sample]()
-            head = min(first + _EDGE, end)
             if kind not in covered and self._due_at(kind) <= self._commands:
                 self._tries[kind] += 1
                 self._due[kind] = self._commands + _gap(self._tries[kind])
-                for start, stop in (first, head), (max(head, end - _EDGE), end):
-                    parts = chunks(self._device, self._plan, step._replace(blocks=stop), start)
-                    taken += filter(None, (self._sample(kind, chunk) for chunk in parts))
+                taken = self._sample_range(step, _Span(kind, first, end))
             samples += taken
             covered.update(sample.kind for sample in taken if self._can_prove(sample))
             if sum(sample.chunk.write.count for sample in taken) < end - first:
@@ -174,7 +185,12 @@ class SpotChecker:
                 break
             if isinstance(sample.expected, PiError):
                 return f"The controller reported success, but skipped a check. {sample.expected}"
-            if not (found := self._read(write.nsid, write, sample.expected)):
+            try:
+                found = self._read_destination(sample.chunk, sample.expected)
+            except _Unreadable as error:
+                words = f"it left blocks that cannot be read, unlike their source: {error.status}"
+                return false_success(write.nsid, write.slba, words)
+            if not found:
                 self._leave_unproven(sample.kind, write.slba, write.count)
             elif fault := self._fault(sample, found):
                 return fault
@@ -224,6 +240,44 @@ class SpotChecker:
             since = Position(self._index, slba - self._plan.sdlba)
             self._unproven[kind] = Unproven(since, text)
 
+    def _sample_range(self, step: PlannedCopy, span: _Span) -> list[_Sample]:
+        """Return samples of a range's edges, and if need be of its inside, in order."""
+        kind, first, end = span
+        inside_first = min(first + _EDGE, end)
+        inside_end = max(inside_first, end - _EDGE)
+        head = self._sample_blocks(step, kind, first, inside_first)
+        tail = self._sample_blocks(step, kind, inside_end, end)
+        edges = head + tail
+        if not edges or any(self._can_prove(each) and _holds_data(each) for each in edges):
+            return edges
+        start = self._find_data(step, inside_first, inside_end)
+        if start is None:
+            return edges
+        inside = self._sample_blocks(step, kind, start, min(start + _EDGE, inside_end))
+        return head + inside + tail
+
+    def _sample_blocks(self, step: PlannedCopy, kind: _Kind, first: int, end: int) -> list[_Sample]:
+        samples = (self._sample(kind, chunk) for chunk in self._chunks(step, first, end))
+        return [sample for sample in samples if sample]
+
+    def _chunks(self, step: PlannedCopy, first: int, end: int) -> Iterator[Chunk]:
+        return chunks(self._device, self._plan, step._replace(blocks=end), first)
+
+    def _find_data(self, step: PlannedCopy, first: int, end: int) -> int | None:
+        """Return the offset of a source block that is not blank, if a few Reads find one."""
+        namespaces = self._plan.namespaces.values()
+        window = min(io.blocks_per_command(self._device, namespace) for namespace in namespaces)
+        stride = max(window, math.ceil((end - first) / _LOOKS_INSIDE))
+        for start in range(first, end, stride):
+            read, _ = next(self._chunks(step, start, min(start + window, end))).reads[0]
+            found = self._read(read.nsid, read)
+            if not found:
+                return None
+            for index, block in enumerate(pieces(found.data, self._format.data_size)):
+                if not is_blank(block):
+                    return start + index
+        return None
+
     def _sample(self, kind: _Kind, chunk: Chunk) -> _Sample | None:
         """Read what a chunk should become, and what a false success would leave there."""
         other = kind.other_source
@@ -253,7 +307,11 @@ class SpotChecker:
         if len(source.metadata) != len(expected.metadata):
             source = Blocks(source.data)
         # What cannot be read may look just like the right blocks.
-        wrong = {"it left the old data": self._read(plan.nsid, write, expected) or expected}
+        try:
+            old = self._read_destination(chunk, expected)
+        except _Unreadable:
+            old = None
+        wrong = {"it left the old data": old or expected}
         if other and read.slba + write.count <= plan.namespaces[other].size:
             stale = self._read(other, read.replace(nlb=write.nlb), expected) or expected
             words = f"it took the data from namespace {other}, not {read.nsid}"
@@ -263,6 +321,8 @@ class SpotChecker:
         return _Sample(kind, chunk, expected, source, wrong)
 
     def _can_prove(self, sample: _Sample) -> bool:
+        if self._needs_data and not _holds_data(sample):
+            return False
         # Other data is always a fault, which spares putting it into words.
         right = sample.expected.data if isinstance(sample.expected, Blocks) else b""
         alike = (blocks for blocks in sample.wrong.values() if blocks.data.startswith(right))
@@ -288,28 +348,67 @@ class SpotChecker:
     def _has_blank(self, blocks: Blocks) -> bool:
         return any(map(is_blank, pieces(blocks.data, self._format.data_size)))
 
+    def _read_destination(self, chunk: Chunk, want: Blocks) -> Blocks | None:
+        """Read a chunk's destination like `_read`, but raise _Unreadable if the blocks are bad.
+
+        A reset can give the same status. So the source must be readable after the first failure,
+        and the destination must then fail once more.
+        """
+        write = chunk.write
+        try:
+            return self._send_read(write.nsid, write)
+        except (DeviceError, InputError) as error:
+            failure = error
+        if isinstance(failure, DeviceError) and failure.status.code in _BAD_BLOCKS:
+            source, _ = chunk.reads[0]
+            if self._read(source.nsid, source) and self._fails_again(write, failure):
+                self._why = str(failure)
+                raise _Unreadable(str(failure), failure.status)
+        return self._after_failed_read(failure, want)
+
+    def _fails_again(self, write: BlockCommand, failure: DeviceError) -> bool:
+        try:
+            self._send_read(write.nsid, write)
+        except DeviceError as error:
+            if error.status.code == failure.status.code:
+                return True
+            self._after_failed_read(error, None)
+        return False
+
     def _read(self, nsid: int, like: BlockCommand, want: Blocks | None = None) -> Blocks | None:
-        """Read a command's blocks, or note why not. PRACT strips PI that cannot travel."""
-        device = self._device
+        """Read a command's blocks, or note why not."""
+        try:
+            return self._send_read(nsid, like)
+        except (DeviceError, InputError) as error:
+            return self._after_failed_read(error, want)
+
+    def _send_read(self, nsid: int, like: BlockCommand) -> Blocks:
         namespace = self._plan.namespaces[nsid]
         self._reads += 1
-        prinfo = 0 if io.carries_metadata(device, namespace) else PRACT
-        try:
-            if self._plan.job.has_extensions():
-                raise InputError("Blocks are read back without cetype and cev.")
-            read = Read(nsid=nsid, slba=like.slba, nlb=like.nlb, prinfo=prinfo)
-            return io.require(device, namespace, read)
-        except InputError as error:
-            self._why = str(error)
-        except DeviceError as error:
-            if may_have_lost_cache(device, error.status):
-                error.add_context(before="The spot check is unfinished.")
-                raise
-            self._why = str(error)
-            # With DULBE, an unwritten block fails the Read. It differs from any but a blank one.
-            if want and error.status.code == Code.UNWRITTEN_BLOCK and not self._has_blank(want):
-                return Blocks(bytes(len(want.data)), want.metadata)
+        if self._plan.job.has_extensions():
+            raise InputError("Blocks are read back without cetype and cev.")
+        # PRACT strips PI that cannot travel.
+        prinfo = 0 if io.carries_metadata(self._device, namespace) else PRACT
+        read = Read(nsid=nsid, slba=like.slba, nlb=like.nlb, prinfo=prinfo)
+        return io.require(self._device, namespace, read)
+
+    def _after_failed_read(
+        self, error: DeviceError | InputError, want: Blocks | None
+    ) -> Blocks | None:
+        """Raise an error that may mean a reset. Note any other, as the reason for no proof."""
+        if isinstance(error, DeviceError) and may_have_lost_cache(self._device, error.status):
+            error.add_context(before="The spot check is unfinished.")
+            raise error
+        self._why = str(error)
+        unwritten = isinstance(error, DeviceError) and error.status.code == Code.UNWRITTEN_BLOCK
+        # With DULBE, an unwritten block fails the Read. It differs from any but a blank one.
+        if want and unwritten and not self._has_blank(want):
+            return Blocks(bytes(len(want.data)), want.metadata)
         return None
+
+
+def _holds_data(sample: _Sample) -> bool:
+    return not is_blank(sample.source.data)
 
 
 def _shape(step: PlannedCopy) -> bytes:

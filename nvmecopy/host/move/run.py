@@ -15,6 +15,7 @@ from nvmecopy.host.copy import overlaps
 from nvmecopy.host.copy.executor import Executor
 from nvmecopy.host.copy.lifecycle import Claim, Listener, Run
 from nvmecopy.host.copy.options import CopyOptions
+from nvmecopy.host.copy.prepare import check_host_can, through_host
 from nvmecopy.host.copy.result import INTERRUPTED, Failure, FailureKind, NamespaceExtent, Position
 from nvmecopy.host.copy.verifier import Verifier
 from nvmecopy.host.move.advice import advise
@@ -80,6 +81,11 @@ class MoveLoop:
             untouched=self._on_disk(failure.untouched),
         )
 
+    def through_host(self, run: Run, plan: Plan) -> Plan:
+        # The plan only describes the move. Each step is planned when its turn comes.
+        check_host_can(run.device, plan)
+        return plan._replace(via=Via.HOST)
+
     def _on_disk(self, extents: tuple[NamespaceExtent, ...]) -> tuple[NamespaceExtent, ...]:
         """Turn extents of the ledger, which are in the order of moving, into the real ones."""
         sdlba = self._move.destination.slba
@@ -101,8 +107,12 @@ class MoveLoop:
         """Copy a step and check it. Its source is about to be lost, so no check can come later."""
         failure = self._copy_and_spot_check(run, step, offset)
         false_success = failure and failure.kind == FailureKind.MISMATCH
-        if failure and false_success and run.host_takes_over(failure, [0]):
-            step = step._replace(via=Via.HOST)
+        # The step's source is whole, and all before it is flushed. So it can always be done again.
+        worth_redoing = failure and (false_success or run.host_may_succeed(step, failure))
+        if failure and worth_redoing and run.host_takes_over(failure, [0]):
+            if self._readable:
+                run.spot.forget_unproven()  # only this step's blocks
+            step = through_host(run.device, step)
             failure = self._copy_and_spot_check(run, step, offset)
         if not failure and run.options.verify:
             failure = _compare(run, step, offset)

@@ -11,7 +11,8 @@ from pathlib import Path
 from nvmecopy.errors import NvmeCopyError, TransportError
 from nvmecopy.protocol.commands.admin import Feature, SetFeatures
 from nvmecopy.protocol.features import HostBehavior
-from nvmecopy.transport.ioctl import guard, topology
+from nvmecopy.transport.base import Request
+from nvmecopy.transport.ioctl import errors, guard, topology
 from nvmecopy.transport.ioctl.kernel import BLKRRPART, NVME_IOCTL_ADMIN64_CMD, Kernel, PassthruCmd
 
 
@@ -62,6 +63,16 @@ class Control:
         finally:
             os.close(fd)
         return outcome in (-errno.EACCES, -errno.EPERM)
+
+    def host_behavior_refusal(self) -> TransportError | None:
+        """Return the error with which this kernel would refuse to set the feature, if it would."""
+        if not self.forbids_host_behavior():
+            return None
+        request = Request(bytes(SetFeatures(fid=Feature.HOST_BEHAVIOR_SUPPORT)), admin=True)
+        pcie = not topology.is_fabrics(self._node)
+        return errors.command_error(
+            self._device, request, errno.EACCES, privileged=True, max_transfer=None, pcie=pcie
+        )
 
     def forget_partitions(self, nsids: Collection[int]) -> list[str]:
         """Drop the partitions of formatted namespaces, and return those that Linux keeps.

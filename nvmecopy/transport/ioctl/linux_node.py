@@ -11,12 +11,15 @@ import os
 import threading
 from collections.abc import Collection
 from contextlib import suppress
+from functools import cached_property
 
 from nvmecopy.errors import InputError
+from nvmecopy.protocol.commands.admin import Cns, Identify
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
+from nvmecopy.protocol.opcodes import Admin
 from nvmecopy.protocol.status import Status
-from nvmecopy.transport.base import GuardClaim, Request, Response
-from nvmecopy.transport.ioctl import errors, topology
+from nvmecopy.transport.base import GuardClaim, Path, Request, Response
+from nvmecopy.transport.ioctl import errors, multipath, topology
 from nvmecopy.transport.ioctl.guard import InUseGuard
 from nvmecopy.transport.ioctl.kernel import NVME_IOCTL_ID, Kernel, PassthruCmd
 from nvmecopy.transport.ioctl.topology import DeviceNode
@@ -24,6 +27,8 @@ from nvmecopy.transport.ioctl.topology import DeviceNode
 # Host Pathing Error and Command Aborted By Host. The driver makes these up itself.
 _HOST_STATUSES = (0x370, 0x371)
 _SUCCESS = Status()
+# The Identify structures that describe the namespace which the command names.
+_ABOUT_NSID = (Cns.NAMESPACE, Cns.NAMESPACE_DESCRIPTORS, Cns.COMMAND_SET_NAMESPACE)
 
 
 class LinuxNode:
@@ -84,7 +89,7 @@ class LinuxNode:
         """Return the descriptor that carries a command. It is valid while the node is pinned."""
         if self._closed:
             raise errors.closed(self.name)
-        if request.admin:
+        if request.admin and not self._needs_its_own_node(request):
             return self._own_fd
         # The driver refuses an I/O command whose NSID is not that of the node.
         return self._routes.get(request.nsid) or self._add_route(request.nsid)
@@ -99,6 +104,9 @@ class LinuxNode:
     def nsids(self) -> list[int]:
         """List the node's own NSID, or else those that its controller has nodes for."""
         return [self.nsid] if self.nsid else sorted(self._disks())
+
+    def paths(self) -> dict[int, list[Path]]:
+        return multipath.paths(self._kernel, self._node)
 
     def lacks_path(self, fd: int) -> bool:
         """Whether a multipath node has no usable path now."""
@@ -151,6 +159,18 @@ class LinuxNode:
         if status.code in _HOST_STATUSES:
             raise errors.path_error(self.name, status.code)
         return status
+
+    def _needs_its_own_node(self, request: Request) -> bool:
+        """Whether this is an Identify that could reach a controller which lacks its namespace."""
+        if request.sqe[0] != Admin.IDENTIFY or Identify.decode(request.sqe).cns not in _ABOUT_NSID:
+            return False
+        return request.nsid in self._attached_elsewhere
+
+    @cached_property
+    def _attached_elsewhere(self) -> set[int]:
+        if self.nsid is None:
+            return set()  # a controller's node speaks for that controller alone
+        return multipath.attached_elsewhere(self._kernel, self._node, self.nsid)
 
     def _disks(self) -> dict[int, DeviceNode]:
         return topology.disks(self._kernel, self._node)

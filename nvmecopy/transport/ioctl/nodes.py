@@ -30,7 +30,7 @@ class BlockNode(NamedTuple):
 
 
 class NodePair:
-    """A source and a destination that one controller can reach, and that share no block."""
+    """A source and a destination in one subsystem, and that share no block."""
 
     def __init__(self, source: str, destination: str) -> None:
         self._kernel = Kernel()
@@ -104,6 +104,10 @@ class NodePair:
                 f"{source.name} and {destination.name} are in two subsystems "
                 f"({'; '.join(systems)}), and a controller reaches only its own. Use dd."
             )
+        if all(disk.is_shared for disk in disks):
+            # Each has a node with paths of its own, which is all that Read and Write need. The plan
+            # checks whether a Copy can reach both.
+            return
         # Linux makes up a WWID that starts so. Two private namespaces can then look like twins.
         unique = not source.wwid.startswith("nvme.")
         same = [disks[0], *(topology.twins(self._kernel, disks[0]) if unique else ())]

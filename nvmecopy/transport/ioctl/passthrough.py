@@ -15,12 +15,13 @@ from nvmecopy.transport.base import (
     GuardClaim,
     Options,
     Outcome,
+    Path,
     Request,
     Response,
     Traits,
     Transport,
 )
-from nvmecopy.transport.ioctl import ring_support
+from nvmecopy.transport.ioctl import multipath, ring_support
 from nvmecopy.transport.ioctl.kernel import (
     NVME_IOCTL_ADMIN64_CMD,
     NVME_IOCTL_IO64_CMD,
@@ -42,6 +43,7 @@ class Passthrough(Transport):
         self.node = LinuxNode(device, kernel)
         self.nsid = self.node.nsid
         self._kernel = kernel
+        self._options = options
         # 0 selects the driver's default, so a very short timeout is rounded up.
         self._timeout_ms = math.ceil(min((options.timeout or 0) * 1000, _MAX_TIMEOUT_MS))
         self._idle: list[PassthruCmd] = []
@@ -88,6 +90,13 @@ class Passthrough(Transport):
 
     def keeping(self, claim: GuardClaim) -> AbstractContextManager[object]:
         return self._queue().keeping(claim) if self.traits.can_submit else claim
+
+    def paths(self) -> dict[int, list[Path]]:
+        return self.node.paths()
+
+    def open_controller(self, path: Path) -> Transport:
+        multipath.check_controller(self._kernel, path)
+        return Passthrough(path.controller, self._options, self._kernel)
 
     def close(self) -> None:
         self.node.close()

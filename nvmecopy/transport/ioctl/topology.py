@@ -33,6 +33,11 @@ class DeviceNode(NamedTuple):
         return bool(_CONTROLLER.fullmatch(self.name))
 
     @property
+    def is_shared(self) -> bool:
+        """Whether a disk belongs to a subsystem, as under native multipath, not to a controller."""
+        return self.folder.parent.name.startswith("nvme-subsys")
+
+    @property
     def number(self) -> str | None:
         """The node's place under /sys/dev, or None for a disk that the kernel hides."""
         pair = self.read("dev")

@@ -212,15 +212,3 @@ def test_a_second_controllers_view_of_the_partition_is_guarded_too(linux, copy):
     assert_refused(linux, copy("nvme0n2p1", "nvme0n2p2"), "nvme1n1p2) is in use")
     mount(linux, "nvme1n1p3")
     assert copy("nvme1n1p1", "nvme0n2p2").code == 0
-
-
-def test_every_path_to_a_multipath_destination_must_reach_the_source(linux, copy):
-    subsystem = linux.sys / "devices/virtual/nvme-subsystem/nvme-subsys5"
-    for name, nsid in (("nvme5n1", 1), ("nvme5n2", 2)):
-        linux.disk(subsystem, name, nsid)
-    for name in ("nvme5", "nvme6"):
-        (subsystem / name).symlink_to(linux.controller(name))
-    for path in ("nvme5/nvme5c5n1", "nvme5/nvme5c5n2", "nvme6/nvme5c6n2"):
-        (subsystem / path).mkdir()
-    assert_refused(linux, copy("nvme5n1", "nvme5n2"), "controller nvme6 serves")
-    assert copy("nvme5n2", "nvme5n1", "--dry-run").code == 0
