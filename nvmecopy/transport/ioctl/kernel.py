@@ -25,6 +25,7 @@ BLKRRPART = _NONE | 0x125F
 BLKFLSBUF = _NONE | 0x1261
 
 _CAP_SYS_ADMIN = 21
+_MAP_32BIT = 0x40
 # In the first page, which is never mapped. With 0 the driver would send the command without data.
 _UNMAPPED = 8
 _WAIT_WRITE_WAIT = 7  # the three SYNC_FILE_RANGE flags
@@ -38,13 +39,15 @@ class Buffer:
     """Reusable memory for one transfer at a time.
 
     It is page aligned, because the kernel counts each page touched against its segment limit.
+    With `low` its address fits in 32 bits. Only x86-64 has such memory, and only 1 GiB of it.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, low: bool) -> None:
+        self._flags = mmap.MAP_PRIVATE | (_MAP_32BIT if low else 0)
         self._allocate(mmap.PAGESIZE)
 
     def _allocate(self, size: int) -> None:
-        self._memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+        self._memory = mmap.mmap(-1, size, self._flags)
         self._address = ctypes.addressof(ctypes.c_char.from_buffer(self._memory))
         self._used = 0
 
@@ -72,9 +75,9 @@ class PassthruCmd:
     io_uring's struct nvme_uring_cmd is the same, without the result at the end.
     """
 
-    def __init__(self) -> None:
-        self.data = Buffer()
-        self.metadata = Buffer()
+    def __init__(self, *, low: bool = False) -> None:
+        self.data = Buffer(low)
+        self.metadata = Buffer(low)
         self.raw = ctypes.create_string_buffer(_COMMAND.size)
         self.address = ctypes.addressof(self.raw)
         # Dwords 0 and 1 of the completion. The kernel writes them on an error status too.

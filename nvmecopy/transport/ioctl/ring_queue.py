@@ -115,12 +115,10 @@ class RingQueue:
         slots = []
         for number, request in batch:
             fd = self._route(request)
-            if fd is None or (slot := self._take_slot()) is None:
+            if fd is None or (slot := self._load(request)) is None:
                 left_over.append((number, request))
                 continue
-            command = self._commands[slot]
-            command.fill(request, self._timeout_ms)
-            self._ring.fill(slot, fd, NVME_URING_CMD_IO, command.raw.raw)
+            self._ring.fill(slot, fd, NVME_URING_CMD_IO, self._commands[slot].raw.raw)
             self._in_flight[slot] = number, request, fd
             slots.append(slot)
         taken = self._ring.submit(slots)
@@ -141,13 +139,24 @@ class RingQueue:
             return None  # `execute` gives the reason
         return self._node.generic_route(request.nsid)
 
-    def _take_slot(self) -> int | None:
-        if self._free:
-            return self._free.pop()
-        if len(self._commands) == SLOTS:
-            return None  # abandoned commands have the rest
-        self._commands.append(PassthruCmd())
-        return len(self._commands) - 1
+    def _load(self, request: Request) -> int | None:
+        """Put a command and its data in a free slot, and return that. None means no room.
+
+        The buffers must lie below 4 GiB. A command that finds the driver's queue full is sent by
+        a kernel thread, which inherits our registers. If that thread was started during an
+        interrupt, a kernel with x32 support takes it for a 32-bit caller, and the driver cuts each
+        address to 32 bits (nvme_to_user_ptr). It would then write other memory to the disk.
+        """
+        try:
+            if not self._free and len(self._commands) < SLOTS:
+                self._commands.append(PassthruCmd(low=True))
+                self._free.append(len(self._commands) - 1)
+            if not self._free:
+                return None  # abandoned commands have the other slots
+            self._commands[self._free[-1]].fill(request, self._timeout_ms)
+        except OSError:
+            return None  # low memory has run out
+        return self._free.pop()
 
     def _by_ioctl(self, request: Request) -> Outcome:
         try:

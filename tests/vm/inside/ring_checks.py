@@ -31,7 +31,10 @@ def disk_bytes(nsid, size):
 
 
 def commands_that_wait_for_room_are_not_mixed_up():
-    """With four tags, most commands wait in a kernel thread, which reads their entries late."""
+    """With four tags, most commands wait in a kernel thread, which reads their entries late.
+
+    Now and then such a thread also cuts their addresses to 32 bits.
+    """
     limits = {path: path.read_text() for path in Path("/sys/block").glob("nvme*/queue/nr_requests")}
     for path in limits:
         with suppress(OSError):  # a multipath head has no tags
@@ -124,10 +127,10 @@ def the_disk_stays_held_until_a_late_write_has_ended():
             os.kill(os.getpid(), signal.SIGKILL)
 
     def interrupted():
-        with suppress(KeyboardInterrupt), closing(connect(node)) as transport:  # noqa: SIM117
-            with transport.claim(writes=[4]):
-                abandon_a_write(transport, data)
-                raise KeyboardInterrupt
+        transport = connect(node)
+        with suppress(KeyboardInterrupt), closing(transport), transport.claim(writes=[4]):
+            abandon_a_write(transport, data)
+            raise KeyboardInterrupt
 
     def kill():
         if not (child := os.fork()):
@@ -165,13 +168,12 @@ def copy_during(script):
     helper = subprocess.Popen(["bash", "-ec", f"read; {script}"], stdin=subprocess.PIPE)
 
     def progress(done, total):
-        if done and not helper.stdin.closed:
+        if done >= 64 and not helper.stdin.closed:
             helper.stdin.write(b"\n")
             helper.stdin.close()
 
     # Each Copy takes 1 KiB, so that the job lasts.
-    ranges = [nvmecopy.Range(slba, 1) for slba in range(size // 512)]
-    job = nvmecopy.Job(nvmecopy.Destination(size // 512), ranges)
+    job = nvmecopy.Job(nvmecopy.Destination(size // 512), [nvmecopy.Range(0, size // 512)])
     with nvmecopy.open_device("/run/ns1") as device:
         try:
             result = nvmecopy.run_copy(device, job, queue_depth=32, progress=progress)
