@@ -19,6 +19,7 @@ from collections.abc import Sequence
 
 from nvmecopy.conform.probe import Skip
 from nvmecopy.conform.scratch import LOW_LBAS, SMALLEST, Area, TestSetup
+from nvmecopy.errors import NvmeCopyError
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.admin import Feature, SetFeatures
 from nvmecopy.protocol.commands.copy import (
@@ -43,8 +44,8 @@ _STRIDES = (SourceRange.SIZE, WideSourceRange.SIZE)
 _THROUGH_NLB = 18  # the bytes of a descriptor that decide how much is written
 
 
-class Unsafe(Skip):
-    """The command was not sent."""
+class Unsafe(Skip, NvmeCopyError):
+    """The command was not sent. As one of our own errors, it passes through a Device as it is."""
 
 
 class WriteGuard(Transport):

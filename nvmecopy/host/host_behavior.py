@@ -43,7 +43,7 @@ def needing_lbafee(device: Device) -> list[int]:
     return [namespace.nsid for namespace in namespaces if namespace.format.needs_lbafee]
 
 
-class Change(NamedTuple):
+class BehaviorChange(NamedTuple):
     """The feature of one controller, before and after."""
 
     controller: str
@@ -53,14 +53,14 @@ class Change(NamedTuple):
 
 def change_behavior(
     device: Device, *, cdfe: int | None, lbafee: bool | None, force: bool = False
-) -> list[Change]:
+) -> list[BehaviorChange]:
     """Change the feature on the controller that is named, or on all behind a namespace's node."""
     names_controller = device.transport.nsid is None
     with nullcontext([device]) if names_controller else every_controller(device) as controllers:
         return [_change(controller, cdfe, lbafee, force) for controller in controllers]
 
 
-def _change(device: Device, cdfe: int | None, lbafee: bool | None, force: bool) -> Change:
+def _change(device: Device, cdfe: int | None, lbafee: bool | None, force: bool) -> BehaviorChange:
     """Read, modify, write and read back."""
     supported = device.controller.copy_formats
     if cdfe and cdfe & ~supported:
@@ -72,7 +72,7 @@ def _change(device: Device, cdfe: int | None, lbafee: bool | None, force: bool) 
     changes = {"cdfe": cdfe, "lbafee": lbafee}
     wanted = before.replace(**{key: value for key, value in changes.items() if value is not None})
     if wanted == before:
-        return Change(device.name, before, before)
+        return BehaviorChange(device.name, before, before)
     # Without LBAFEE, every I/O to these fails, a mounted file system's too.
     cut_off = needing_lbafee(device) if before.lbafee and not wanted.lbafee else []
     with device.transport.claim(writes=cut_off, force=force):
@@ -83,7 +83,7 @@ def _change(device: Device, cdfe: int | None, lbafee: bool | None, force: bool) 
             f"{device.name} accepted the change, yet reports CDFE {describe_formats(after.cdfe)} "
             f"and LBAFEE {after.lbafee}. Check the controller."
         )
-    return Change(device.name, before, after)
+    return BehaviorChange(device.name, before, after)
 
 
 def refusal_to_enable(device: Device, mask: int) -> DeviceError | TransportError | None:

@@ -9,7 +9,7 @@ from nvmecopy.cli.framework.params import Parsed
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.fields import show_fields
 from nvmecopy.cli.render.output import Output
-from nvmecopy.host.host_behavior import Change, change_behavior, needing_lbafee, parse_cdfe
+from nvmecopy.host.host_behavior import BehaviorChange, change_behavior, needing_lbafee, parse_cdfe
 from nvmecopy.host.paths import controller_names
 from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.text.numbers import parse_switch
@@ -76,7 +76,7 @@ def host_behavior(
         out.warn("The setting ends with this connection. 'nvmecopy shell' keeps one open.")
 
 
-def _note_changes(out: Output, change: Change, where: str) -> None:
+def _note_changes(out: Output, change: BehaviorChange, where: str) -> None:
     for name, field in HostBehavior.FIELDS.items():
         old = getattr(change.before, name)
         new = getattr(change.after, name)

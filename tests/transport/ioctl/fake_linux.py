@@ -7,8 +7,8 @@ import struct
 from pathlib import Path
 from typing import NamedTuple
 
-from nvmecopy.transport.base import Options
-from nvmecopy.transport.ioctl.kernel import NVME_IOCTL_ID, Kernel
+from nvmecopy.transport.base import Options, Request
+from nvmecopy.transport.ioctl.kernel import NVME_IOCTL_ADMIN64_CMD, NVME_IOCTL_ID, Kernel
 from nvmecopy.transport.ioctl.passthrough import Passthrough
 
 
@@ -117,6 +117,21 @@ class FakeLinux(Kernel):
 
     def invalidate(self, fd):
         self.events.append(f"invalidate {_name(fd)}")
+
+
+class SimulatedLinux(FakeLinux):
+    """Its driver hands each command to `device`."""
+
+    def ioctl(self, fd, request, address=0):
+        outcome = super().ioctl(fd, request, address)
+        if request == NVME_IOCTL_ID:
+            return outcome
+        raw, data = self.calls[-1].raw, self.calls[-1].data
+        sqe, admin = raw[:16] + bytes(24) + raw[40:64], request == NVME_IOCTL_ADMIN64_CMD
+        buffers = {"data": data} if raw[0] & 1 else {"read_length": len(data)}
+        response = self.device.execute(Request(sqe, admin, **buffers))
+        ctypes.memmove(struct.unpack_from("=Q", raw, 24)[0], response.data, len(response.data))
+        return response.status.field
 
 
 def _name(fd):

@@ -14,7 +14,7 @@ from nvmecopy.transport.base import Response
 from nvmecopy.transport.ioctl import control, kernel, nodes
 from tests.host.helpers import data
 from tests.transport.helpers import serving
-from tests.transport.ioctl.test_node_copy import SimulatedLinux
+from tests.transport.ioctl.fake_linux import SimulatedLinux
 
 COPY = "copy --range 1:0+3000 -d 5000 --yes --force"
 

@@ -1,37 +1,21 @@
 """copy --from --to on a fake Linux, whose driver hands each command to the simulator."""
 
-import ctypes
 import json
 import os
-import struct
 
 import pytest
 
 from nvmecopy.cli.commands.copy.listener import Watcher
 from nvmecopy.protocol.commands.io import Read, Write
 from nvmecopy.transport import ioctl
-from nvmecopy.transport.base import Request
 from nvmecopy.transport.ioctl import kernel, nodes
-from tests.transport.ioctl.fake_linux import FakeLinux
+from tests.transport.ioctl.fake_linux import SimulatedLinux
 
 # For each of the simulator's namespaces: its disk, block size, and partitions in 512-byte sectors.
 LAYOUT = {
     1: ("nvme0n2", 512, [(64, 32), (96, 40), (136, 16), (200, 2), (300, 9)]),
     4: ("nvme0n1", 4096, [(64, 32), (96, 32), (128, 8)]),
 }
-
-
-class SimulatedLinux(FakeLinux):
-    def ioctl(self, fd, request, address=0):
-        outcome = super().ioctl(fd, request, address)
-        if request == kernel.NVME_IOCTL_ID:
-            return outcome
-        raw, data = self.calls[-1].raw, self.calls[-1].data
-        sqe, admin = raw[:16] + bytes(24) + raw[40:64], request == kernel.NVME_IOCTL_ADMIN64_CMD
-        buffers = {"data": data} if raw[0] & 1 else {"read_length": len(data)}
-        response = self.device.execute(Request(sqe, admin, **buffers))
-        ctypes.memmove(struct.unpack_from("=Q", raw, 24)[0], response.data, len(response.data))
-        return response.status.field
 
 
 @pytest.fixture
