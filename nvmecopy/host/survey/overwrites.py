@@ -194,10 +194,7 @@ def _counts_blocks(region: Region) -> bool:
 def _block_size_warning(region: Region, nsid: int, new_size: int) -> str:
     subject = f"The copy takes {describe_region(region)} of namespace {nsid}"
     if region.is_table:
-        return (
-            f"{subject} to {new_size}-byte blocks, where that partition table is invalid. Make "
-            "a new table there, with the same offsets in bytes."
-        )
+        return f"{subject} to {new_size}-byte blocks, where that partition table is invalid."
     return f"{subject} to {new_size}-byte blocks, where that file system may not mount."
 
 

@@ -75,9 +75,7 @@ class NodeCopy:
         """Show and return a node's blocks as the controller counts them, and a block's bytes."""
         namespace = device.block_namespace(node.nsid)
         block = namespace.format.data_size
-        extent = Extent(node.offset // block, node.size // block if node.size else namespace.size)
-        if node.size and (block != node.block_size or extent.end > namespace.size):
-            raise InputError(f"{node.name} no longer fits its namespace. Run 'nvme ns-rescan'.")
+        extent = node.extent_in(namespace)
         self._say(f"{side.title()} {node.name}: {extent} of namespace {node.nsid}")
         place = {"nsid": node.nsid, "slba": extent.slba, "count": extent.count}
         self._json[side] = {"node": node.name, **place, "block_size": block}
