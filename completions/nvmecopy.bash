@@ -136,8 +136,8 @@ _nvmecopy_command() {
             arguments=(device)
             ;;
         decode)
-            flags='--opcode --errors --only --admin --io --format --word-order --tag-order --pif --sts --pi-type --id-ctrl --id-ns --nvm-id-ns --verbose --emit --output-format --help'
-            arguments=('file sqe cqe ranges status id-ctrl id-ns nvm-id-ns zns-id-ns host-behavior pi...')
+            flags='--opcode --errors --only --at --admin --io --format --word-order --tag-order --pif --sts --pi-type --id-ctrl --id-ns --nvm-id-ns --verbose --emit --output-format --help'
+            arguments=('file sqe cqe ranges status id-ctrl id-ns nvm-id-ns zns-id-ns host-behavior error-log pi...')
             ;;
         pi)
             flags=--help
@@ -317,7 +317,7 @@ _nvmecopy_option() {
         passthru/-O|passthru/--opcode|passthru/-2|passthru/--cdw2|passthru/-3|passthru/--cdw3|passthru/-4|passthru/--cdw10|passthru/-5|passthru/--cdw11|passthru/-6|passthru/--cdw12|passthru/-7|passthru/--cdw13|passthru/-8|passthru/--cdw14|passthru/-9|passthru/--cdw15|passthru/-f|passthru/--flags|passthru/-R|passthru/--rsvd|passthru/-l|passthru/--data-len|passthru/-m|passthru/--metadata-len|passthru/-p|passthru/--prefill|passthru/--timeout|passthru/--hostnqn|passthru/--hostid) value=text ;;
         passthru/-i|passthru/--input-file|passthru/-M|passthru/--metadata|passthru/--dhchap-secret|passthru/--kxchap-secret|passthru/--dhchap-ctrl-secret|passthru/--kxchap-ctrl-secret|passthru/--tls-key) value=file ;;
         passthru/-o|passthru/--output-format) value='text normal json' ;;
-        decode/--opcode|decode/--only|decode/--format|decode/--pif|decode/--sts) value=text ;;
+        decode/--opcode|decode/--only|decode/--at|decode/--format|decode/--pif|decode/--sts) value=text ;;
         decode/--word-order) value='text little big' ;;
         decode/--tag-order) value='text big little' ;;
         decode/--pi-type) value='text 1 2 3' ;;

@@ -69,6 +69,10 @@ class Bits:
         self.value = self.value & ~field.mask | field.place(value)
         self.known |= field.mask
 
+    def agrees_with(self, other: Bits) -> bool:
+        """Whether the bits that both know are the same."""
+        return not (self.value ^ other.value) & self.known & other.known
+
     def get(self, layout: type[Wire], name: str) -> int | None:
         field = layout.FIELDS[name]
         return None if field.mask & ~self.known else int(field.extract(self.value))
@@ -92,13 +96,17 @@ class Exchange:
     range_known: int = ALL  # of each descriptor in `data`
     kind: str | None = None  # what `data` is, where no command says
     data_known: int = ALL  # of a structure in `data`
+    lacks_rp = False  # its LBA formats are known but for their relative performance
     nsid: int | None = None  # of a structure in `data`, where a heading names it
     failure: str = ""  # what went wrong, where a log says so without an NVMe status
+    awaited = ""  # why there is no status, where live input may yet bring one
     tag_order: str | None = None
     readings: tuple[tuple[str, Status], ...] = ()  # other ways to read an ambiguous status
     notes: tuple[RecordNote, ...] = ()
     findings: tuple[Finding, ...] = ()
+    repeated = False  # a later line has told of the same failure again
     open = False  # waiting for its completion
+    waited = 0  # for it, in ticks of live input
 
     def __init__(self, form: str, sqe: Bits | None = None, cqe: Bits | None = None) -> None:
         self.form = form

@@ -82,12 +82,16 @@ class Interpreter:
 
     def __init__(self, settings: DecodeHints) -> None:
         self._settings = settings
+        self._count = 0
         self._controllers: dict[object, IdentifyCache] = {None: IdentifyCache(settings)}
 
     def __call__(self, exchanges: Iterable[Exchange]) -> Iterator[Record]:
         for exchange in exchanges:
             identify_cache = self._controllers.get(exchange.scope) or self._begin(exchange.scope)
-            yield plain_record(exchange, identify_cache) or interpret(exchange, identify_cache)
+            record = plain_record(exchange, identify_cache) or interpret(exchange, identify_cache)
+            self._count += 1
+            record.number = exchange.packet or exchange.line or self._count
+            yield record
 
     def _begin(self, scope: object) -> IdentifyCache:
         if len(self._controllers) >= _MAX_CONTROLLERS:

@@ -12,8 +12,14 @@ from nvmecopy.protocol.commands.copy import Copy
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Sqe
 from nvmecopy.protocol.fabrics import commands
 from nvmecopy.protocol.features import HostBehavior
-from nvmecopy.protocol.identify.controller import IdentifyController
-from nvmecopy.protocol.identify.namespace import IdentifyNamespace, NvmNamespace, ZonedNamespace
+from nvmecopy.protocol.identify.controller import ELBAS, IdentifyController, Oncs
+from nvmecopy.protocol.identify.namespace import (
+    OWN_ATOMICS,
+    IdentifyNamespace,
+    NvmNamespace,
+    ZonedNamespace,
+    flbas,
+)
 from nvmecopy.protocol.opcodes import FABRICS, Admin, Io
 from nvmecopy.protocol.status import Status
 from nvmecopy.protocol.wire import Wire
@@ -28,7 +34,7 @@ STRUCTURES: dict[str, type[Wire]] = {
 }
 _BY_CNS: dict[int, str] = {Cns.NAMESPACE: "id-ns", Cns.CONTROLLER: "id-ctrl"}
 _BY_COMMAND_SET: dict[int | None, str] = {Csi.NVM: "nvm-id-ns", Csi.ZONED: "zns-id-ns"}
-KINDS = ("sqe", "cqe", "ranges", "status", *STRUCTURES, "pi")
+KINDS = ("sqe", "cqe", "ranges", "status", *STRUCTURES, "error-log", "pi")
 
 
 def _by_opcode(*layouts: type[Wire]) -> dict[int, type[Wire]]:
@@ -93,6 +99,24 @@ def structure_name(sqe: Bits) -> str | None:
     if subject == _COMMAND_SET_NAMESPACE:
         return _BY_COMMAND_SET.get(sqe.get(admin_commands.Identify, "csi"))
     return _BY_CNS.get(subject)
+
+
+def usable_fields(structure: Wire, known: int) -> set[str]:
+    """Return the fields of which `known` has all the bits that matter to Copy.
+
+    Some tools print a field bit by bit, and leave out the bits that mean nothing to them.
+    """
+    needed = {"oncs": int(Oncs.COPY), "ctratt": ELBAS, "nsfeat": OWN_ATOMICS, "nsattr": 1}
+    if isinstance(structure, IdentifyNamespace):
+        needed["dps"] = 0xF if structure.pi_type else 0x7
+        has_metadata = structure.lbafs[structure.format_index].ms > 0
+        needed["flbas"] = flbas(63, extended=has_metadata)
+    usable = set()
+    for name, field in structure.FIELDS.items():
+        mask = field.place(needed[name]) if name in needed else field.mask
+        if not mask & ~known:
+            usable.add(name)
+    return usable
 
 
 def is_named(status: Status) -> bool:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 from collections import deque
 from collections.abc import Hashable, Iterator
 
-from nvmecopy.capture.exchange import Exchange
+from nvmecopy.capture.exchange import Bits, Exchange
+from nvmecopy.capture.source.live import TICK
 from nvmecopy.protocol.opcodes import Admin
 
 # These two bound the memory. A command that is overtaken by a window of others comes out when it
@@ -13,6 +15,10 @@ from nvmecopy.protocol.opcodes import Admin
 _WINDOW = 1024
 _MAX_OPEN = 8192
 _EVENT_REQUEST = int(Admin.ASYNCHRONOUS_EVENT_REQUEST)
+# In live input, time does the same. After so many ticks, an open command holds up no other:
+_TICKS_IN_LINE = 2
+# And after so many it is shown as it is. It stays open, and is shown again if it completes.
+_TICKS_UNSHOWN = 8
 
 
 class Matcher:
@@ -26,9 +32,11 @@ class Matcher:
         self.has_ready = False  # whether anything can have become ready since `ready` was asked
         self.count = 0  # of what it has been given
         self.held: Exchange | None = None  # kept back, because a dump of its data may follow
+        self.latest: Exchange | None = None  # the last that was added, or completed by `complete`
 
     def add(self, exchange: Exchange) -> None:
         """Queue an exchange that waits for no completion."""
+        self.latest = exchange
         self.count += 1
         self._queue.append(exchange)
         self.has_ready = self.has_ready or not exchange.open or len(self._queue) > _WINDOW
@@ -65,7 +73,19 @@ class Matcher:
             return alone
         self.count += 1
         exchange.cqe = alone.cqe
+        self.latest = exchange
         return exchange
+
+    def tick(self) -> None:
+        """Let a tick of live input pass for the commands that are open."""
+        self.has_ready = True
+        for key, exchange in list(self._open.items()):
+            exchange.waited += 1
+            has_ended = exchange.cqe.known or exchange.failure  # it only awaits more detail
+            if has_ended and exchange.waited >= _TICKS_IN_LINE:
+                self.close(key)
+            elif exchange.waited == _TICKS_UNSHOWN:
+                self._queue.append(_so_far(exchange))
 
     def ready(self) -> Iterator[Exchange]:
         """Yield the exchanges at the head of the queue that wait for nothing more."""
@@ -73,16 +93,14 @@ class Matcher:
         self.has_ready = False
         while queue:
             exchange = queue[0]
-            if exchange.open or exchange is self.held:
-                # An event request is meant to stay open, so nothing waits behind it.
-                lasting = exchange.admin and exchange.sqe.value & 0xFF == _EVENT_REQUEST
-                if len(queue) <= _WINDOW and not lasting:
-                    return
+            waits = exchange.open or exchange is self.held
+            if waits and len(queue) <= _WINDOW and not _lets_others_pass(exchange):
+                return
             queue.popleft()
             if exchange.open:
                 self._overtaken.add(exchange)
-            else:
-                yield exchange
+            elif exchange.waited < _TICKS_UNSHOWN or exchange.cqe.known:
+                yield exchange  # otherwise it has been shown, and nothing has come of it since
 
     def drain(self) -> Iterator[Exchange]:
         """Yield everything that is left, at the end of the capture."""
@@ -90,3 +108,23 @@ class Matcher:
         for key in list(self._open):
             self.close(key)
         return self.ready()
+
+
+def _lets_others_pass(exchange: Exchange) -> bool:
+    # An event request is meant to stay open, so nothing waits behind it.
+    lasting = exchange.admin and exchange.sqe.value & 0xFF == _EVENT_REQUEST
+    return bool(lasting) or exchange.waited >= _TICKS_IN_LINE
+
+
+def _so_far(exchange: Exchange) -> Exchange:
+    """Return a copy of an open command, to be shown while the command itself waits on."""
+    shown = copy.copy(exchange)
+    shown.cqe = Bits()
+    shown.open = False
+    shown.waited = 0
+    shown.awaited = "no completion yet"
+    shown.note(
+        f"No completion came within {_TICKS_UNSHOWN * TICK:g} seconds. If one does, the command "
+        "is shown again."
+    )
+    return shown

@@ -12,7 +12,8 @@ Decoding has four stages, and each is a generator, so a capture of any size stre
    rules of Copy. It remembers the Identify data that it sees, to check later commands against.
 
 Readers know nothing of each other or of what a command means, and the interpreter knows nothing
-of forms. Bad input raises InputError only after the records that could be read.
+of forms. Bad input raises InputError only after the records that could be read. For input that has
+no end, see source/live.py.
 """
 
 from __future__ import annotations
@@ -30,12 +31,13 @@ from nvmecopy.capture.forms.dispatch import read_text
 from nvmecopy.capture.hexdump.assemble import MAX_BYTES
 from nvmecopy.capture.hexdump.classify import StructureReader
 from nvmecopy.capture.identify_cache import DecodeHints
-from nvmecopy.capture.input import CaptureInput
 from nvmecopy.capture.interpret import Interpreter
-from nvmecopy.capture.layouts import KINDS
+from nvmecopy.capture.layouts import KINDS, usable_fields
 from nvmecopy.capture.matcher import Matcher
 from nvmecopy.capture.network.flows import read_packets
 from nvmecopy.capture.record import Record
+from nvmecopy.capture.source.input import CaptureInput
+from nvmecopy.capture.source.live import Watch
 from nvmecopy.errors import InputError, file_error
 from nvmecopy.protocol.identify.controller import ELBAS, Oncs
 from nvmecopy.protocol.wire import Wire
@@ -62,9 +64,16 @@ def decode(
 
 
 def decode_all(
-    sources: Iterable[Input], settings: DecodeHints | None = None, *, warn: Warn | None = None
+    sources: Iterable[Input],
+    settings: DecodeHints | None = None,
+    *,
+    warn: Warn | None = None,
+    catch_up: Callable[[], None] | None = None,
 ) -> Iterator[Record]:
-    """Yield the records of several inputs, read as one capture."""
+    """Yield the records of several inputs, read as one capture.
+
+    With `catch_up`, a pipe is read as live input. It is called when the records so far are due.
+    """
     settings = settings or DecodeHints()
     if settings.kind and settings.kind not in KINDS:
         raise InputError(
@@ -82,7 +91,8 @@ def decode_all(
         for source in sources:
             name = os.fspath(source) if isinstance(source, os.PathLike) else ""
             with ExitStack() as stack:
-                content = CaptureInput(_open(source, stack))
+                stream = _open(source, stack)
+                content = CaptureInput(stream, Watch.of(stream, catch_up) if catch_up else None)
                 yield from interpret(_exchanges(content, settings, matcher, tell))
         yield from interpret(matcher.drain())
     except InputError as error:
@@ -99,7 +109,7 @@ def read_structure(path: os.PathLike[str], kind: str) -> Wire:
     structure = records[0].structure if len(records) == 1 else None
     if structure is None:
         raise InputError(f"{path}: expected one {kind}, as 'nvme {kind}' prints it.")
-    unknown = structure.FIELDS.keys() - records[0].known_fields
+    unknown = structure.FIELDS.keys() - usable_fields(structure, records[0].exchange.data_known)
     if lacking := [name for name in _NEEDED.get(kind, ()) if name in unknown]:
         raise InputError(f"{path}: it lacks {', '.join(lacking)}. Give all of 'nvme {kind}'.")
     lenient = {"oncs": Oncs.COPY, "ctratt": ELBAS}

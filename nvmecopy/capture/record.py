@@ -41,6 +41,7 @@ class Record:
     Bits that were not captured are 0 in `command` and `ranges`: use `get`, or `to_json`.
     """
 
+    number = 0  # in a listing: that of its packet or its line, or else its place among the records
     command: Wire | None = None
     admin = False
     status: Status | None = None
@@ -255,7 +256,11 @@ class Record:
             return [pi._asdict() for pi in self.pi]
         if self.structure is None:
             return None
-        return _known_json(self.structure, self.exchange.data_known)
+        result = _known_json(self.structure, self.exchange.data_known)
+        if self.exchange.lacks_rp:
+            for format in result["lbafs"] or ():
+                format["rp"] = None
+        return result
 
 
 def captured_status(exchange: Exchange) -> Status | None:

@@ -5,6 +5,7 @@ from nvmecopy.capture.reader import decode
 from tests.helpers import CAPTURES
 
 PASTES = CAPTURES.parent / "pastes"
+FOREIGN = ("dmesg-mlx5-cqe", "dmesg-oops", "dmesg-tlp-header", "get-feature-dump", "xnvme-mask")
 
 # A Copy of two ranges in namespace 1 to LBA 10001, with CID 0204h, and its failure at range 1.
 SQE = bytes.fromhex(

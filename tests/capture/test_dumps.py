@@ -7,6 +7,7 @@ import pytest
 
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.copy import Copy, SourceRange, WideSourceRange
+from nvmecopy.protocol.commands.io import Read
 from tests.capture.helpers import (
     BYTES,
     CQE,
@@ -121,6 +122,80 @@ def test_160_bytes_are_five_short_descriptors_or_four_wide(layout, count):
     assert extents(one(raw)) == extents(one(raw.ljust(4096, b"\0"), kind="ranges")) == expected
 
 
+ID_NS = capture("id-ns-4.bin")
+ERRORS = bytes.fromhex("0200000000000000 0400330002c5ffff b0cb740000000000 01").ljust(128, b"\0")
+
+
+def nvme_cli_dump(raw, start=0):
+    return rows(raw, '{0:04x}: {1} "{2}"', start=start)
+
+
+@pytest.mark.parametrize("size", [32, 64, 96, 160, 512, 4080])
+def test_the_start_of_identify_data_gives_the_fields_that_it_holds(size):
+    whole = one(ID_NS)["data"]
+    for source, kind in ((ID_NS[:size], None), (nvme_cli_dump(ID_NS[:size]), "id-ns")):
+        found = one(source, kind=kind)["data"]
+        assert all(value in (None, whole[name]) for name, value in found.items())
+        assert (found["nsze"], found["dps"]) == (whole["nsze"], whole["dps"])
+        assert (found["mcl"] is None, found["lbafs"] is None) == (size < 80, size < 160)
+    assert one(capture("id-ctrl.bin")[: max(size, 96)])["data"]["mn"].startswith("QEMU")
+
+
+@pytest.mark.parametrize("end", [80, 96])
+def test_the_middle_of_a_structure_is_placed_by_its_offsets(end):
+    found = one(nvme_cli_dump(ID_NS[64:end], start=64), kind="id-ns")["data"]
+    assert pick(found, "nsze mssrl") == (None, one(ID_NS)["data"]["mssrl"])
+
+
+@pytest.mark.parametrize(
+    ("above", "kind"),
+    [
+        ("$ sudo nvme id-ctrl /dev/nvme0 -b | hexdump -C | head", "id-ctrl"),
+        ("# nvme zns id-ns /dev/nvme0n1 -o binary > f\n# xxd f", "zns-id-ns"),
+        ("nvme admin-passthru /dev/nvme0 -O 6 -4 1 -l 64 -r", "id-ctrl"),
+        ("nvme admin-passthru /dev/nvme0 --opcode=6 --cdw10=5 -n 1 --read", "nvm-id-ns"),
+        ("nvme get-feature /dev/nvme0 -f 0x16 -b | xxd", "host-behavior"),
+    ],
+)
+def test_a_command_line_says_what_the_dump_below_it_is(above, kind):
+    record = one(f"{above}\n{OFFSETS}")
+    assert (record["command"], record["data_type"]) == (None, kind)
+    assert one(f"{above}\nSQE:\n{OFFSETS}")["command"]["sqe"] == SQE.hex()
+
+
+@pytest.mark.parametrize(
+    "above",
+    [
+        "$ nvme smart-log /dev/nvme0 -b | xxd",
+        "$ nvme get-log /dev/nvme0 -i 2 -l 64",
+        "$ nvme io-passthru /dev/ng0n1 -O 2 -l 64 -r",
+        "$ nvme id-ctrl /dev/nvme0 -b | tail -c 64 | xxd",
+        "Admin Command Identify is Success and result: 0x00000000",
+    ],
+)
+def test_data_that_a_command_fetched_is_never_taken_for_a_command(above):
+    with pytest.raises(InputError, match=r"[Nn]ame (its|their) kind"):
+        records(f"{above}\n{OFFSETS}")
+    assert one(f"{above}\n{OFFSETS}", kind="sqe")["command"]["sqe"] == SQE.hex()
+
+
+def test_the_error_log_by_its_look_its_heading_or_its_kind():
+    heading = "Device:nvme0 log-id:1 namespace-id:0xffffffff\n"
+    for source, kind in (
+        (ERRORS, None),
+        (heading + nvme_cli_dump(ERRORS[:32]), None),
+        (ERRORS[:40].hex(), "error-log"),
+    ):
+        record = one(source, kind=kind)
+        assert pick(record["completion"], "status dnr sqid cid") == (0x281, True, 4, 0x33)
+        assert "namespace 1, LBA 7654320" in record["notes"][0]
+    assert records(heading + nvme_cli_dump(bytes(128))) == []
+
+
+def test_the_unused_slots_of_a_queue_are_no_commands():
+    assert one(bytes(Read(nsid=1, cid=1)) + bytes(128))["command"]["name"] == "Read"
+
+
 def without_line(text, number):
     lines = text.splitlines(True)
     return "".join(lines[: number - 1] + lines[number:])
@@ -142,7 +217,7 @@ def without_line(text, number):
         (SQE.hex() + RANGES[:50].hex(), None, "expected 64 bytes for 2 descriptors .* found 50"),
         (f"{OFFSETS}\n{RANGES[:50].hex()}", None, "Line 6: expected 64 bytes of descriptors"),
         (CQE[:15].hex(), "cqe", r"expected 16 bytes \(16 for a CQE\), found 15"),
-        (SQE.hex(), "id-ns", "expected 4096 bytes for id-ns, found 64"),
+        (SQE.hex() * 65, "id-ns", "expected 4096 bytes for id-ns, found 4160"),
         (RANGES[:33].hex(), "ranges", "expected 64 bytes .* found 33"),
         (BYTES.replace("\n", "\n*\n", 1), None, "Line 2: without offsets"),
         (OFFSETS + "*\nfffffff0: " + "00 " * 16, None, "more than 4 MiB"),

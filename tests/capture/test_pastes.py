@@ -6,6 +6,7 @@ from nvmecopy.capture.reader import decode, read_structure
 from nvmecopy.errors import InputError
 from tests.capture.helpers import (
     CQE,
+    FOREIGN,
     PASTES,
     RANGES,
     SQE,
@@ -78,8 +79,44 @@ EXPECTED = {
     "status-unprefixed": [status(0x002, dnr=True)],
     "status-wrapped": [status(0x183, dnr=True)],
     "xnvme-ctx": [status(0x183, dw0=2)],
+    "dmesg-admin-decimal": [command(name="Set Features", fid=7) | status(0x002, dnr=True)],
+    "dump-short-offsets": [COPY | command(cid=9, nsid=1, sdlba=20000, nr=3)],
+    "error-log-bytes": [
+        status(0x281, sqid=4, cid=0x33) | {"command": None},
+        status(0x002, sqid=0, cid=0x1C) | {"command": None},
+    ],
+    "fio-device-specific": [command(name="Write") | status(0x1BC) | {"source.device": "ng0n7"}],
+    "fio-negative": [command(name="Write", slba=None) | status(0x280, dnr=True)],
+    "identify-log-prefix": [data(vid=0x1234, mdts=6, oncs=351, ocfs=3)],
+    "inline-code": [status(0x080, dnr=True)],
+    "lba-format-lines": [
+        data(lbafs=[{"ms": 0, "ds": 9, "rp": 1}, {"ms": 0, "ds": 12, "rp": 0}], nlbaf=None)
+        | {"notes": ["LBA format 0 is in use: blocks of 512 bytes, with no metadata."]}
+    ],
+    "mail-quoted-printable": [
+        command(name="Write", nsid=1, slba=500000, count=32) | status(0x280, dnr=True)
+    ],
+    "mail-soft-break": [READ | command(slba=31296, count=16) | status(0)],
+    "nvmecontrol-identify": [
+        data(vid=0x1234, ssvid=0x5678, mdts=9, cntlid=4, nn=1, oncs=None),
+        data(nsze=1953525168, nuse=1000, nlbaf=1, dps=0, mssrl=None)
+        | data(lbafs=[{"ms": 0, "ds": 9, "rp": 2}, {"ms": 0, "ds": 12, "rp": 0}]),
+    ],
+    "passthru-identify-part": [data(nsze=1000215216, nlbaf=1, mssrl=None) | {"command": None}],
+    "smartctl-json-no-log": [data(mn="Example NV 960G".ljust(40)) | {"completion": None}],
+    "smartctl-namespace": [
+        data(vid=0x1234, ssvid=0x1234, oncs=0x5F),
+        data(nsze=1953525168, lbafs=[{"ms": 0, "ds": 9, "rp": 2}, {"ms": 0, "ds": 12, "rp": 1}]),
+    ],
+    "smartctl-oncs": [data(oncs=0x1DF, oacs=0x17, mdts=7, ver=0x20000, ocfs=None)],
+    "spdk-identify": [
+        data(vid=0x1234, mn="Example NV 4T".ljust(40), nn=32, mdts=5, awupf=0, oncs=None),
+        data(nsze=131072, mssrl=128, mcl=512, msrc=0, lbafs=[{"ms": 0, "ds": 9, "rp": None}]),
+        data(nsze=16384, nlbaf=1, mssrl=None),
+    ],
+    "spdk-pi-error": [command(name="Write", slba=16) | status(0x282)],
+    "status-name-only": [status(0x183, dnr=None)],
 }
-FOREIGN = ("dmesg-mlx5-cqe", "dmesg-oops", "dmesg-tlp-header", "get-feature-dump", "xnvme-mask")
 
 
 def check(source, expected):
@@ -170,6 +207,22 @@ TIMED_OUT = {"completion": None, "source.qid": 2}
         ("oncs : 0\ntnvmcap : 1\u202f920\u202f383\u202f410\u202f176", data(tnvmcap=1920383410176)),
         ('{"oncs":0,"tnvmcap":1,920,383,410,176,"nn":1}', data(tnvmcap=1920383410176, nn=1)),
         ('{"out":[{"nsze":8,"nvmcap":4096.000000}]}', data(nsze=8, nvmcap=4096)),
+        ('{"smartctl":{},"nvme_optional_nvm_commands":{"value":351}}', data(oncs=351)),
+        ("nvme nvme0: Identify Controller failed (16386)", command(cns=1) | status(2, dnr=True)),
+        ("nvme nvme0: Identify Controller failed (-4)", command(cns=1) | {"completion": None}),
+        ("nvme nvme0: Identify NS List failed (status=0xfffffffc)", {"completion": None}),
+        ("nvme nvme0: Identify Descriptors failed (nsid=3, status=0x2)", command(nsid=3, cns=3)),
+        ("nvme nvme0: Failed to read smart log (error 881)", command(lid=2) | status(0x371)),
+        ("nvme nvme0: Property Set error: 880, offset 0x14", status(0x370, dnr=None)),
+        ("fio: pid=7, err=641/file:io_u.c:1976, func=io_u error, error=x", status(0x281)),
+        ("NVMe Status:INVALID_FIELD", status(0x002, dnr=None)),
+        ("NVMe status: LBA_RANGE: The command references a LBA", status(0x080)),
+        ("NVMe status: Internal Path Error", status(0x300)),
+        ("NVMe status: Command Size\nLimit Exceeded", status(0x183)),
+        ("It ends with NVMe status: Invalid Format, each time.", status(0x10A)),
+        ("CMD_SIZE_LIMIT_EXCEEDED: Command size limit exceeded", status(0x183)),
+        ("NVME_SC_INVALID_FIELD", status(0x002)),
+        ("LBA Out of Range", status(0x080)),
     ],
 )
 def test_other_versions_and_programs(text, expected):
@@ -187,6 +240,14 @@ def test_other_versions_and_programs(text, expected):
         "[ 1.0] i40e 0000:01:00.0: opcode=0x0701 flags=0x2003 result=0 cid=3 cdw3=0",
         "[ 1.0] amdgpu: dw0=0x1 dw1=0x2 dw2=0x3 dw3=0x4",
         "vid : 0x1234\nsn : 77",
+        "Model Number:       ST4000\nSerial Number:      Z1\nFirmware Version:   SN04",
+        "Vendor ID:  GenuineIntel\nSize: 8 blocks\nCopy: Supported",
+        "fio: io_u error on file /dev/ng0n1: Unknown error -22: write offset=0, buflen=512",
+        "fio: pid=7, err=22/file:io_u.c:1889, func=io_u error, error=Invalid argument",
+        "ACCESS DENIED: wrong password\nINTERNAL: no such user",
+        "NVMe status: internal state is unknown",
+        '{\n"json_format_version": [\n1,\n0\n],\n"smartctl": {},\n"model_name": "ATA disk"\n}',
+        '{\n"fio version": "3.39",\n"bins": [\n10,\n20,\n30,\n40\n]\n}',
         f"Log page:\n{rows(bytes([0x18, 0x64, *bytes(6)]) * 8, '{0:04x}: {1}')}",
     ],
 )
@@ -204,6 +265,17 @@ def test_the_block_layers_line_after_the_drivers_is_the_same_failure():
     flush = "nvme0n1: Flush(0x0) @ LBA 18446744073709551615, 0 blocks, x (sct 0x3 / sc 0x71)\n"
     check(flush + "I/O error, dev nvme0n1, sector 0 op 0x1:(WRITE)", [status(0x371)])
     check(paste("dmesg-wrapped-cdw") + paste("dmesg-block-layer"), [COPY, READ])
+
+
+def test_a_callers_line_repeats_a_failure_once_and_only_if_it_is_the_same():
+    driver = "nvme0: Identify(0x6), Invalid Field in Command (sct 0x0 / sc 0x2) DNR\n"
+    caller = "nvme nvme0: Identify Controller failed (16386)\n"
+    check(driver + caller, [status(2)])
+    check(driver + caller * 3, [status(2)] * 3)
+    check(driver + caller.replace("nvme0", "nvme1"), [status(2)] * 2)
+    check(driver + caller.replace("16386", "16385"), [status(2), status(1)])
+    check(driver + paste("dmesg-admin-decimal").replace("nvme2", "nvme0"), [status(2)] * 2)
+    check(paste("spdk-pi-error") + paste("spdk-sct-sc"), [status(0x282), status(0x284)])
 
 
 def test_a_fabrics_command_whose_type_is_not_logged_is_not_a_property_set():
@@ -280,7 +352,7 @@ def test_spdks_numbers_get_a_note_where_nothing_shows_their_base():
         *("FROB sqid:1 cid:5 nsid:1", "cdw12=0x3 cdw13=0x0", "NVMe status: unknown"),
         *("(sct 0x9 / sc 0)", "Status Code Type: 0x1, Status Code: 0x83", "GET cid:4 cdw10:1"),
         *("host1.txt:oncs      : 0x15f", "lbafs: 1", 'x "nsze": 5'),
-        "nvme nvme0: Identify Controller failed (16386)",
+        "nvme nvme0: Something New failed (16386)",
     ],
 )
 def test_a_line_that_looks_like_nvme_and_is_not_understood_gets_a_warning(line):

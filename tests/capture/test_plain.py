@@ -9,23 +9,13 @@ from nvmecopy.capture.plain import PlainRecord
 from nvmecopy.capture.reader import decode_all
 from nvmecopy.cli.render.record_summary import summarize
 from nvmecopy.errors import InputError
-from nvmecopy.protocol.commands.copy import Copy, SourceRange
 from nvmecopy.protocol.commands.io import Compare, Read, Write, WriteZeroes
-from nvmecopy.protocol.identify.namespace import IdentifyNamespace, LbaFormat
-from tests.capture.wire import Conversation, pcap
+from tests.capture.wire import SMALL, conversation, copy
 
-SMALL = IdentifyNamespace(nsze=64, ncap=64, mssrl=6, mcl=10, msrc=2, lbafs=[LbaFormat(ms=8, ds=9)])
 HINTS = DecodeHints(namespaces={1: SMALL, 2: SMALL.replace(dps=1), 3: SMALL.replace(nsattr=1)})
 NSID, LBA, NLB = st.sampled_from([1, 1, 1, 2, 3, 4, 0]), st.integers(0, 66), st.integers(0, 6)
 # Mostly no bit, so that most commands are plain or nearly so.
 STRAY = st.sampled_from([0] * 1024 + [1 << bit for bit in range(8, 512)])
-
-
-def copy(nsid, sdlba, ranges, stray=0, stray_in_range=0):
-    sqe = Copy(nsid=nsid, sdlba=sdlba, nr=len(ranges) - 1).bits ^ stray
-    data = b"".join(bytes(SourceRange(slba=slba, nlb=nlb)) for slba, nlb in ranges)
-    data = int.from_bytes(data, "little") ^ stray_in_range % (1 << 256)
-    return bytes(Copy.from_bits(sqe)), data.to_bytes(32 * len(ranges), "little")
 
 
 def block(layout, nsid, slba, nlb, stray):
@@ -50,14 +40,6 @@ EDGES = [
         (30, [(1 - extra, 0)]),
     )
 ]
-
-
-def conversation(commands, digests=0):
-    talk = Conversation(digests=digests).open()
-    for cid, (sqe, data) in enumerate([*(copy(n, 9, [(1, 0)]) for n in range(5)), *commands]):
-        talk.command(sqe, cid, data)
-        talk.complete(cid, 0x4002 if cid % 11 == 10 else 0)
-    return pcap(talk.packets)
 
 
 @given(st.lists(COMMANDS, min_size=8, max_size=12))

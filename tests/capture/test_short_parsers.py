@@ -10,8 +10,7 @@ from nvmecopy.capture.reader import decode, decode_all
 from nvmecopy.protocol.commands.admin import FormatNvm, GetLogPage, Identify
 from nvmecopy.protocol.commands.copy import SourceRange
 from nvmecopy.protocol.fabrics.pdu import LAST_PDU, SUCCESS
-from tests.capture.test_plain import SMALL, conversation, copy
-from tests.capture.wire import Conversation, pcap
+from tests.capture.wire import SMALL, Conversation, conversation, copy, pcap
 from tests.helpers import CAPTURES
 
 

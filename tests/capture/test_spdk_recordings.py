@@ -25,7 +25,7 @@ def test_the_hosts_log_and_its_packets_tell_the_same():
 
 def test_logs_against_the_simulator():
     assert outcomes("spdk-26.05-host-errors-vs-sim.log") == [("Copy", 0x080)] * 2 + FAILURES[3:]
-    assert outcomes("spdk-26.05-bdevperf-guard-error.log") == [("Write", 0x282), (None, 0x282)]
+    assert outcomes("spdk-26.05-bdevperf-guard-error.log") == [("Write", 0x282)]
 
 
 def test_a_refused_connect_names_its_parameter():

@@ -6,6 +6,7 @@ import struct
 
 import dpkt
 
+from nvmecopy.protocol.commands.copy import Copy, SourceRange
 from nvmecopy.protocol.entries import Cqe
 from nvmecopy.protocol.fabrics.commands import (
     SGL_IN_CAPSULE,
@@ -15,9 +16,11 @@ from nvmecopy.protocol.fabrics.commands import (
     addressed,
 )
 from nvmecopy.protocol.fabrics.pdu import Encoder, IcReq, IcResp
+from nvmecopy.protocol.identify.namespace import IdentifyNamespace, LbaFormat
 
 ETHERNET, RAW, COOKED, COOKED_2, VLAN = 1, 101, 113, 276, "vlan"
 SYN, ACK = 2, 16
+SMALL = IdentifyNamespace(nsze=64, ncap=64, mssrl=6, mcl=10, msrc=2, lbafs=[LbaFormat(ms=8, ds=9)])
 
 
 class Conversation:
@@ -94,3 +97,18 @@ def pcap(packets, link=ETHERNET, *, ng=False, snaplen=None):
     for index, packet in enumerate(packets):
         writer.writepkt(frame(packet, link)[:snaplen], 100 + index / 4)
     return stream.getvalue()
+
+
+def copy(nsid, sdlba, ranges, stray=0, stray_in_range=0):
+    sqe = Copy(nsid=nsid, sdlba=sdlba, nr=len(ranges) - 1).bits ^ stray
+    data = b"".join(bytes(SourceRange(slba=slba, nlb=nlb)) for slba, nlb in ranges)
+    data = int.from_bytes(data, "little") ^ stray_in_range % (1 << 256)
+    return bytes(Copy.from_bits(sqe)), data.to_bytes(32 * len(ranges), "little")
+
+
+def conversation(commands, digests=0):
+    talk = Conversation(digests=digests).open()
+    for cid, (sqe, data) in enumerate([*(copy(n, 9, [(1, 0)]) for n in range(5)), *commands]):
+        talk.command(sqe, cid, data)
+        talk.complete(cid, 0x4002 if cid % 11 == 10 else 0)
+    return pcap(talk.packets)

@@ -27,7 +27,7 @@ def words(text):
 
 
 def test_tables_give_position_value_and_meaning(nvmecopy):
-    result = nvmecopy("decode", SQE.hex(), RANGES.hex(), CQE.hex())
+    result = nvmecopy("decode -v", SQE.hex(), RANGES.hex(), CQE.hex())
     assert result.code == 0
     for expected in (
         "CDW12 [7:0] nr 1 Number of Ranges: 2 ranges (0's based)",
@@ -36,6 +36,48 @@ def test_tables_give_position_value_and_meaning(nvmecopy):
         "done: LBAs 10001-10050. Uncertain: LBAs 10051-10150.",
     ):
         assert expected in words(result.out)
+
+
+def test_a_few_records_show_only_the_fields_that_matter(nvmecopy):
+    brief = nvmecopy("decode", CAPTURES / "dmesg.txt").out
+    full = nvmecopy("decode -v", CAPTURES / "dmesg.txt").out
+    assert len(brief.splitlines()) < 40 < 90 < len(full.splitlines())
+    for shown in ("sdlba 10001", "nr 0", "prinfor 0x5", "LBA Out of Range. Do not retry."):
+        assert shown in words(brief)
+    assert "fua" in full and "fua" not in brief
+    controller = nvmecopy("decode", CAPTURES / "id-ctrl.bin").out
+    assert "ocfs" in controller and "wctemp" not in controller
+
+
+def test_a_record_is_chosen_by_the_number_in_the_listing(nvmecopy):
+    for source in (PCAP, CAPTURES / "ftrace.txt"):
+        numbers = [line.split()[0] for line in nvmecopy("decode", source).out.splitlines()]
+        listed = nvmecopy("decode -o json", source).json["records"]
+        chosen = nvmecopy(f"decode -o json --at {numbers[1]} --at {numbers[-2]}", source)
+        assert chosen.json["records"] == [listed[1], listed[-2]]
+    assert "no record to show" in nvmecopy("decode --at 9999", PCAP).err
+
+
+def test_a_kernel_log_without_a_failure_says_how_to_get_one_logged(nvmecopy):
+    result = nvmecopy("decode", stdin=b"[    1.500000] nvme nvme0: 8/0/0 default/read/poll\n")
+    assert (result.code, "passthru_err_log_enabled" in result.err) == (2, True)
+
+
+def test_caps_answers_from_what_other_tools_print(nvmecopy):
+    def caps(text):
+        return nvmecopy("caps --identify - -o json", stdin=text.encode()).json
+
+    keys = "mn copy ocfs nvmcsa"
+    assert pick(caps(paste("smartctl-oncs")), keys) == ("Example NV 2T", True, None, False)
+    assert caps(paste("smartctl-namespace"))["copy"] is False
+    assert caps(paste("nvmecontrol-identify"))["copy"] is None
+    spdk = paste("spdk-identify")
+    assert pick(caps(spdk), keys) == ("Example NV 4T", True, None, None)
+    assert caps(spdk.replace("Copy:                        S", "Copy: Not S"))["copy"] is False
+    both = caps(spdk + "oncs : 0x15f\nocfs : 0x1\n")
+    assert pick(both, keys) == ("Example NV 4T", True, 1, False)
+    assert pick(both["namespaces"][0], "nsid mssrl_bytes") == (1, 65536)
+    assert "differ in oncs" in caps(spdk + "oncs : 0x5f\n")["failure"]["message"]
 
 
 def test_hex_words_standard_input_and_files_are_alike(nvmecopy, tmp_path):
@@ -56,7 +98,12 @@ def test_hex_words_standard_input_and_files_are_alike(nvmecopy, tmp_path):
 def test_statuses(nvmecopy):
     assert "Data Transfer Error" in (both := nvmecopy("decode 0x4004").out)
     assert "with the phase bit (a raw CQE, smartctl), it is Invalid Field in Command" in both
-    for line, codes in (("status 0x4183 644", [0x183, 0x284]), ("status sct 1 sc 83", [0x183])):
+    for line, codes in (
+        ("status 0x4183 644", [0x183, 0x284]),
+        ("status sct 1 sc 83", [0x183]),
+        ("invalid field in command", [0x002]),
+        ("status LBA_RANGE", [0x080]),
+    ):
         found = nvmecopy(f"decode {line} -o json").json["records"]
         assert [record["completion"]["status"] for record in found] == codes
 
@@ -139,7 +186,7 @@ def test_json_is_written_as_the_input_arrives(monkeypatch):
     monkeypatch.setattr("sys.stdin", stdin())
     monkeypatch.setattr("sys.stdout", output)
     assert run(["decode", "-o", "json"]) == 130
-    assert written == [0, 2, 5, 8]
+    assert written == [0, 1, 4, 7]  # the last line may have wrapped, and the one before is a Copy
     assert json.loads(output.getvalue())["failure"]["message"] == "Interrupted."
 
 
@@ -253,7 +300,7 @@ def test_a_finding_that_many_ranges_share_is_said_once(nvmecopy):
         (paste("id-ctrl-text"), "descriptor formats 0h, 1h: within one namespace only."),
         (paste("id-ns-text"), "One Copy writes up to 512 blocks (2 MiB), from up to 64 ranges"),
         ("oncs : 0x5f", "The controller has no Copy command"),
-        ("oncs : 0x15f", "Unknown without ocfs"),
+        ("oncs : 0x15f", "It has Copy. Its descriptor formats are in OCFS, which the capture"),
         ("nsze : 0x100\nflbas : 0", "Unknown without mssrl, mcl, msrc, lbafs"),
         (capture("nvm-id-ns-4.json").decode(), "LBA format 6 takes descriptor format 1h or 3h"),
     ],

@@ -254,3 +254,29 @@ def test_host_behavior_changes_only_what_is_named(old_guest, lab):
     assert before[2] == 1
     refused = lab.run("nvmecopy host-behavior /dev/nvme0 --cdfe 2")
     assert (refused.code, "even for root" in refused.words) == (3, True)
+
+
+def test_the_kernel_logs_a_failed_nvme_copy_only_when_asked_to(lab, old_guest):
+    fail = "dmesg -C; ! nvme copy /run/blk1 --sdlba=64 --slbs=0,99999999 --blocks=7,7"
+    decode = "dmesg | nvmecopy decode -o json"
+    switches = "/sys/class/nvme/nvme0/nvme*/passthru_err_log_enabled"
+    silent = lab.run(f"{fail}; echo 'an unrelated line' >/dev/kmsg; {decode}")
+    assert (silent.code, silent.json["records"]) == (2, [])
+    assert "passthru_err_log_enabled" in silent.json["failure"]["message"]
+    lab.ok(f"echo 1 | tee {switches}; {fail}; echo 0 | tee {switches}")
+    (record,) = lab.ok(decode).json["records"]
+    assert [record["command"][key] for key in ("name", "sdlba", "nr")] == ["Copy", 64, 1]
+    assert record["completion"]["status"] == 0x080
+    assert not old_guest.ok("find /sys/devices -name passthru_err_log_enabled").stdout
+
+
+def test_decode_reads_what_fio_and_nvme_cli_print(lab):
+    # A write to a zone that is not at its write pointer.
+    job = "--ioengine=io_uring_cmd --cmd_type=nvme --rw=write --offset=62M --bs=4k --size=4k"
+    failed = lab.run(f"fio --name=a {job} --filename=$(realpath /run/ns7) 2>&1").raw
+    (record,) = lab.ok("nvmecopy decode -o json", stdin=failed).json["records"]
+    assert (record["command"]["name"], record["completion"]["status"]) == ("Write", 0x1BC)
+    line = "nvme admin-passthru /dev/nvme0 -O 6 -n 1 -l 4096 -r"
+    pasted = f"(echo '# {line}'; {line} 2>&1 | sed -n 1,8p)"
+    (record,) = lab.ok(f"{pasted} | nvmecopy decode -o json").json["records"]
+    assert [record["data"][key] for key in ("nsze", "mcl", "lbafs")] == [1 << 20, 1024, None]

@@ -5,7 +5,8 @@ from __future__ import annotations
 import re
 
 from nvmecopy.capture.exchange import CODE, DNR, MORE
-from nvmecopy.capture.forms.base import FormReader, likeness
+from nvmecopy.capture.forms.base import FormReader
+from nvmecopy.capture.names import likeness
 from nvmecopy.protocol.commands.io import MAX_BLOCKS, Read
 from nvmecopy.protocol.entries import Sqe
 from nvmecopy.protocol.fabrics.commands import Connect, FabricsCode, Fctype
@@ -86,8 +87,10 @@ class DmesgReader(FormReader):
 
     MARK = re.compile(
         rf"\(sct\s|(?<![\w-])cdw1[0-5]=0x|\bnvme.*(?:qid \d+ timeout|tag error at .*\))|"
-        rf"error, dev {_DISK}|\bnvme\d+: .*(?:failed|could not).* \([1-9]\d*\)$"
+        rf"error, dev {_DISK}"
     )
+
+    START = r"\[ *\d{1,12}\.\d{6}\]"  # the kernel's own stamp
 
     _failed: re.Match[str] | None = None  # the last command's head; the block layer logs it too
 

@@ -1,4 +1,4 @@
-"""JSON documents among other lines: nvme-cli's Identify data, and smartctl's error log."""
+"""JSON documents among other lines: nvme-cli's Identify data, and smartctl's report."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
+from nvmecopy.capture.error_log import error_entry
 from nvmecopy.capture.forms.base import FormReader
-from nvmecopy.capture.forms.error_log import error_entry
-from nvmecopy.capture.forms.identify import Fields, hand_over, wordy_row
+from nvmecopy.capture.forms.identify.fields import Fields, hand_over, wordy_row
 from nvmecopy.capture.hexdump.assemble import MAX_BYTES
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.wire import Array
@@ -20,6 +20,22 @@ _KINDS = {"ssvid": "id-ctrl", "oncs": "id-ctrl", "nsze": "id-ns", "elbafs": "nvm
 _KINDS |= {"lbafe": "zns-id-ns"}
 _ERROR_LOG = "nvme_error_information_log"
 _ENTRY_KEYS = {"submission_queue_id": "sqid", "command_id": "cmdid"}
+# Where smartctl puts the fields of Identify Controller. It has ONCS from version 7.5 on.
+_SMARTCTL_FIELDS = {
+    "vid": ("nvme_pci_vendor", "id"),
+    "ssvid": ("nvme_pci_vendor", "subsystem_id"),
+    "sn": ("serial_number",),
+    "mn": ("model_name",),
+    "fr": ("firmware_version",),
+    "ieee": ("nvme_ieee_oui_identifier",),
+    "cntlid": ("nvme_controller_id",),
+    "ver": ("nvme_version", "value"),
+    "nn": ("nvme_number_of_namespaces",),
+    "oacs": ("nvme_optional_admin_commands", "value"),
+    "oncs": ("nvme_optional_nvm_commands", "value"),
+}
+_SMARTCTL = re.compile(r'"(?:json_format_version|smartctl|nvme_pci_vendor)"\s*:')
+_JSON_LINE = re.compile(r'["{}\[\]\d-]|true|false|null|$')
 _START = re.compile(r'\{\s*(?:"|$)')
 _STRING = re.compile(r'"(?:[^"\\]|\\.)*+"?')
 # Some versions of nvme-cli write a locale's commas into a bare number: "tnvmcap":1,920,383,410
@@ -31,19 +47,22 @@ class JsonReader(FormReader):
 
     MARK = re.compile(rf'"(?:{"|".join([*_KINDS, _ERROR_LOG])})"\s*:')
 
-    _seen = 0  # the last line of a document that was left
+    START = r"\{$"
 
     def read(self, text: str) -> bool:
         line = self.lines.current
-        if "{" not in text or line.number <= self._seen:
+        if "{" not in text or line.number <= self.context.json_ends:
             return False
         start = _START.search(line.body)
         if not start:
             return False
         parts = self._gather(line.body[start.start() :])
         source = "\n".join(parts)
-        self._seen = line.number + len(parts) - 1
-        if not self.MARK.search(source):
+        if not (self.MARK.search(source) or _SMARTCTL.search(source)):
+            if '":' in source:
+                last = self.lines.peek(len(parts) - 1) if len(parts) > 1 else line
+                self.context.json_ends = (last or line).number
+                self.context.advice = "This JSON has no Identify data and no error log."
             return False
         self.lines.take(len(parts) - 1)
         self.context.begin_block()
@@ -60,8 +79,13 @@ class JsonReader(FormReader):
             bare = _STRING.sub("", parts[-1])
             size += len(parts[-1]) + 1
             depth += bare.count("{") - bare.count("}")
-            following = self.lines.peek(len(parts)) if depth > 0 else None
-            if following is None or (len(parts) == 1 and following.body[:1] not in '"}'):
+            if depth <= 0:
+                break
+            begun = len(parts) > 1  # the rest is then certain to come, however slowly
+            following = self.lines.peek(len(parts), patient=begun)
+            if following is None or not _JSON_LINE.match(following.body):
+                break
+            if not begun and following.body[:1] not in '"}':
                 break
             parts.append(following.body)
         return parts
@@ -77,8 +101,8 @@ class JsonReader(FormReader):
                 continue
             elif kind := next((kind for key, kind in _KINDS.items() if key in item), None):
                 self._read_identify(item, Fields(kind, number))
-            elif isinstance(item.get(_ERROR_LOG), dict):
-                self._read_error_log(item[_ERROR_LOG].get("table", []), number)
+            elif any(key in item for key in ("smartctl", "nvme_pci_vendor", _ERROR_LOG)):
+                self._read_smartctl(item, number)
             else:
                 stack += reversed(item.values())
 
@@ -93,6 +117,20 @@ class JsonReader(FormReader):
                     fields.unreadable.append(name)
         hand_over(self, fields, "json", all_rows=True)
 
+    def _read_smartctl(self, report: dict[str, Any], number: int) -> None:
+        is_nvme = any(key.startswith("nvme_") for key in report)
+        if not is_nvme and _member(report, ("device", "protocol")) != "NVMe":
+            self.context.advice = "This is smartctl's JSON, but not about an NVMe drive."
+            return
+        self.context.advice = "This is smartctl's JSON, but it has no Identify data or error log."
+        fields = Fields("id-ctrl", number)
+        for name, path in _SMARTCTL_FIELDS.items():
+            if (value := _member(report, path)) is not None:
+                fields.put(name, value)
+        hand_over(self, fields, "smartctl", all_rows=False)
+        if isinstance(report.get(_ERROR_LOG), dict):
+            self._read_error_log(report[_ERROR_LOG].get("table", []), number)
+
     def _read_error_log(self, table: Any, number: int) -> None:
         """Read smartctl's entries, in which the status and the LBA are objects with a `value`."""
         self.matcher.count += 1  # an empty log is understood, and has nothing to show
@@ -106,6 +144,12 @@ class JsonReader(FormReader):
                 self.matcher.add(error_entry({"phase_tag": 0} | values, "smartctl", number))
             else:
                 self.context.warn(number, "an entry of this error log has no status.")
+
+
+def _member(document: Any, path: tuple[str, ...]) -> Any:
+    for key in path:
+        document = document.get(key) if isinstance(document, dict) else None
+    return document
 
 
 def _documents(source: str, number: int) -> Iterator[Any]:

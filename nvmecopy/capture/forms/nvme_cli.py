@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import re
 
-from nvmecopy.capture.exchange import Exchange, put_flags
+from nvmecopy.capture.error_log import error_entry
+from nvmecopy.capture.exchange import CODE, Exchange, put_flags
 from nvmecopy.capture.forms.base import FormContext, FormReader
-from nvmecopy.capture.forms.error_log import error_entry
-from nvmecopy.capture.forms.status import NVME_STATUS
+from nvmecopy.capture.forms.status import NAMED_STATUS, NVME_STATUS
+from nvmecopy.capture.hexdump.command_line import parse_command_line
 from nvmecopy.capture.hexdump.owner import Owner, origin_of
+from nvmecopy.capture.names import status_named
 from nvmecopy.capture.record import captured_status
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.io import Read
@@ -28,9 +30,6 @@ _NAMES = (
 # A key after a hyphen is a command-line flag, whose numbers follow other rules.
 _PAIR = re.compile(rf"""(?<![\w-])({_DWORD}|{_NAMES})("?)[ \t]*[:=][ \t]*"?(-?\w+)""")
 _ENDS_IN_NUMBER = re.compile(r"\((?:0x)?[0-9a-f]{1,4}\)$")
-_COMMAND_LINE = re.compile(
-    r"(?:^|[$#+] |sudo |/)nvme ([a-z][a-z-]+) +(?:-|/dev/|nvme\d|ng\d|[\"$/])"
-)
 _PASSTHRU_ENDING = re.compile(r"\b(io|admin) command .{1,40} is success and result")
 _DATA_HEADING = re.compile(r"\b(?:meta)?data\s*:\s*\d+ bytes")
 _SMARTCTL = re.compile(
@@ -82,13 +81,12 @@ class KeyedReader(FormReader):
         return starts or bool(cls.MARK.search(text) or _SMARTCTL.search(text))
 
     def read(self, text: str) -> bool:
-        if "nvme" in text and (found := self.lines.match(NVME_STATUS, _ENDS_IN_NUMBER)):
-            self.lines.take()
+        if "nvme" in text and self._read_status():
+            return True
+        if "nvme" in text and (typed := parse_command_line(text)):
             self.context.begin_block()
-            self._read_status(int(found[1], 16), self.lines.current.number)
-        elif "nvme" in text and (typed := _COMMAND_LINE.search(text)):
-            self.context.begin_block()
-            self._admin = {"io-passthru": False, "admin-passthru": True}.get(typed[1])
+            self.context.dumps.announce(typed, self.lines.current.number)
+            self._admin = {"io-passthru": False, "admin-passthru": True}.get(typed.name)
         elif "0x" in text and (found := _SMARTCTL.search(text)):
             self.context.begin_block()
             self._read_smartctl(found)
@@ -102,6 +100,12 @@ class KeyedReader(FormReader):
             self.context.begin_block()
         else:
             pairs = _PAIR.findall(text) if self._values or _MAY_OPEN.search(text) else []
+            if (
+                len(pairs) > 1
+                and text.endswith(pairs[-1][2])
+                and self.lines.may_end_inside_number()
+            ):
+                del pairs[-1]
             return bool(pairs) and self._read_pairs(pairs, text)
         return True
 
@@ -194,17 +198,38 @@ class KeyedReader(FormReader):
         else:
             self.matcher.add(exchange)
 
-    def _read_status(self, field: int, number: int) -> None:
+    def _read_status(self) -> bool:
+        """Read an `NVMe status:` line by its number, or else by its name, which has no DNR."""
+        alone = Exchange("nvme-cli")
+        alone.line = self.lines.current.number
+        if found := self.lines.match(NVME_STATUS, _ENDS_IN_NUMBER, mark="nvme status"):
+            alone.put_status(Status.from_field(int(found[1], 16)))
+            self.lines.take()
+        elif (code := self._named_code()) is not None:
+            alone.put_status(Status(code), CODE)
+        else:
+            return False
+        self.context.begin_block()
         last = self._last
         self._last = None
-        status = Status.from_field(field)
-        if last and last is self.matcher.held and captured_status(last) in (None, status):
-            last.put_status(status)
-            return
-        self.finish()
-        self._status = Exchange("nvme-cli")
-        self._status.line = number
-        self._status.put_status(status)
+        if last and last is self.matcher.held and last.cqe.agrees_with(alone.cqe):
+            last.cqe.value |= alone.cqe.value
+            last.cqe.known |= alone.cqe.known
+        else:
+            self.finish()
+            self._status = alone
+        return True
+
+    def _named_code(self) -> int | None:
+        """Return the code that the line names. The name may have wrapped into the next line."""
+        found = NAMED_STATUS.search(self.lines.current.text)
+        if not found:
+            return None
+        following = self.lines.peek(1)
+        rest = following.text if following and not following.stamp else ""
+        name = " ".join(found[1].split())
+        code = status_named(name)
+        return status_named(f"{name} {rest}") if code is None else code
 
     def _read_smartctl(self, found: re.Match[str]) -> None:
         names = ("sqid", "cmdid", "status_field", "parm_err_loc", "lba", "nsid")

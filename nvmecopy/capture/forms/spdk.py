@@ -8,7 +8,8 @@ from __future__ import annotations
 import re
 
 from nvmecopy.capture.exchange import Exchange
-from nvmecopy.capture.forms.base import FormReader, likeness
+from nvmecopy.capture.forms.base import FormReader
+from nvmecopy.capture.names import likeness
 from nvmecopy.protocol.commands.io import Read
 from nvmecopy.protocol.entries import Cqe, Sqe
 from nvmecopy.protocol.fabrics.commands import FCTYPE_NAMES, FabricsCommand

@@ -5,8 +5,9 @@ from __future__ import annotations
 import re
 
 from nvmecopy.capture.exchange import CODE, DNR, MORE, Exchange
-from nvmecopy.capture.forms.base import FormReader, likeness
+from nvmecopy.capture.forms.base import FormReader
 from nvmecopy.capture.layouts import is_named
+from nvmecopy.capture.names import UNNAMED, likeness, status_named
 from nvmecopy.protocol.entries import Cqe, Sqe
 from nvmecopy.protocol.fabrics.commands import Connect, Fctype
 from nvmecopy.protocol.opcodes import FABRICS
@@ -16,7 +17,6 @@ _LONGEST_ALONE = 80
 _NUMBER = r"(?:0x)?[0-9a-f]{1,5}h?"
 _ALONE = re.compile(rf"\s*(?:(?:status|err|sf)\s*[:=]?\s*)?\(?({_NUMBER})\)?\s*")
 _SLASHED = re.compile(r"\s*\(?(?:0x)?0?([0-7])h?\s*/\s*(?:0x)?([0-9a-f]{1,2})h?\)?(\s.*)?")
-_UNNAMED = (Status(0x400).name, Status(0x700).name)  # reserved, and vendor specific
 
 # Fields in any order: "sct=2, sc=132" (SPDK), "sct=0x02; sc=0x82" (fio), "cdw0: 0x2, sc: 0x83,
 # sct: 0x1" (xNVMe), "queue 2, psaCmd 0x45, status 0x183, opc 0x19, cid 41, nsid 3" (ESXi).
@@ -28,11 +28,15 @@ _RENAMED = {"cdw0": "dw0", "opc": "opcode", "queue": "qid", "sqid": "qid", "m": 
 
 # nvme-cli's own line. Its reader takes it, since it belongs to the command before or after it.
 NVME_STATUS = re.compile(
-    r"\bnvme (?:status|[\w ]{0,20}command error) ?:.{0,400}?\((?:0x)?([0-9a-f]{1,4})\)(?![^ \"',])"
+    r"\bnvme (?:status|[\w ]{0,20}command error) ?:.{0,400}?\((?:0x)?([0-9a-f]{1,4})\)"
+    r"(?![^ \"',.;*\\)])"
 )
+# The same without its number, as people quote it.
+NAMED_STATUS = re.compile(r"\bnvme (?:status|[\w ]{0,20}command error) ?:? ?([a-z].{0,400})")
 _NUMBERED = re.compile(r"\bnvme status(?: ?[:=] ?| )0x([0-9a-f]{1,4})\b")  # smartctl
 _AFTER_NAME = re.compile(r"\((?:0x)?([0-9a-f]{1,4})\)$")
 _CONSTANT = re.compile(r"[A-Z_]{4,40}: ")  # how nvme-cli 1.x names a status
+_CONSTANT_LINE = re.compile(r"^\w+: [a-z](?:[^():]{0,400}\((?:0x)?([0-9a-f]{1,4})\)$)?")
 _LEAST_LIKENESS = 0.6  # INVALID_FIELD has two of the three words of Invalid Field in Command
 _LEAST_TELLING = 0x80  # "internal error (6)" could be any program's
 
@@ -52,6 +56,7 @@ class StatusReader(FormReader):
             (bool(_KEY.search(text)) and self._read_fields())
             or ("nvme" in text and self._add(self.lines.match(_NUMBERED, _AFTER_NAME)))
             or (text.endswith(")") and self._read_named())
+            or ("_" in text and self._read_constant(text))
         )
 
     def _read_fields(self) -> bool:
@@ -68,6 +73,19 @@ class StatusReader(FormReader):
         _put_fields(exchange, values, found[0])
         if connects:
             exchange.sqe.put(Connect, opcode=FABRICS, fctype=Fctype.CONNECT)
+        self.add_follow_up(exchange, after="spdk")
+        return True
+
+    def _read_constant(self, text: str) -> bool:
+        """Read "INVALID_FIELD: description", as nvme-cli 1.x words it, with any number after it."""
+        constant = _CONSTANT.match(self.lines.current.body)
+        code = status_named(text) if constant and "_" in constant[0] else None
+        if code is None or not (found := self.lines.match(_CONSTANT_LINE, _AFTER_NAME)):
+            return False
+        if found[1]:
+            return Status.from_field(int(found[1], 16)).code == code and self._add(found)
+        exchange = self.start("status")
+        exchange.put_status(Status(code), CODE)
         self.matcher.add(exchange)
         return True
 
@@ -80,7 +98,7 @@ class StatusReader(FormReader):
         padded = found[0].startswith("(0x0")  # smartctl writes (0x002)
         telling = field >= _LEAST_TELLING or padded or _CONSTANT.match(self.lines.current.body)
         name = Status.from_field(field).name
-        if not telling or name in _UNNAMED:
+        if not telling or name in UNNAMED:
             return False
         return likeness(self.lines.head(), name) >= _LEAST_LIKENESS and self._add(found)
 
@@ -103,6 +121,9 @@ def read_status(text: str) -> Exchange | None:
     text = " ".join(text.split())
     if _FIELDS.fullmatch(text.strip("()")) and _readings_of_parts(_fields(text), text):
         _put_fields(exchange, _fields(text), text)
+        return exchange
+    if (code := status_named(text, whole=True)) is not None:
+        exchange.put_status(Status(code), CODE)
         return exchange
     alone = _ALONE.fullmatch(text)
     readings = _readings(alone[1]) if alone else []
@@ -135,7 +156,7 @@ def _readings_of_parts(values: dict[str, str], text: str) -> list[tuple[str, Sta
             bases = {"as hexadecimal": 16, "as decimal": 10}
     codes = {how: int(sc, base) for how, base in bases.items() if sc and sct <= 7}
     found = [(how, Status(sct << 8 | code)) for how, code in codes.items() if code <= 0xFF]
-    return [reading for reading in found if reading[1].name not in _UNNAMED] or found[:1]
+    return [reading for reading in found if reading[1].name not in UNNAMED] or found[:1]
 
 
 def _put_fields(exchange: Exchange, values: dict[str, str], text: str) -> None:
@@ -185,4 +206,4 @@ def _readings(word: str) -> list[tuple[str, Status]]:
 def _doubt(status: Status) -> int:
     """Return how unlikely it is that a controller returned this status. 0 is nothing odd."""
     odd_success = status.ok and status.field != 0
-    return 2 * (status.name in _UNNAMED or odd_success) + (not is_named(status)) + bool(status.crd)
+    return 2 * (status.name in UNNAMED or odd_success) + (not is_named(status)) + bool(status.crd)

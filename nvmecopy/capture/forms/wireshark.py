@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from nvmecopy.capture.forms.base import FormReader
-from nvmecopy.capture.input import FatalInput
+from nvmecopy.capture.source.input import FatalInput
 
 
 class WiresharkReader(FormReader):

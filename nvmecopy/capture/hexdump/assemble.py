@@ -32,6 +32,7 @@ class Dump:
         self.stars: set[int] = set()  # the indexes of the rows that a "*" follows
         self.end: tuple[int, str] | None = None  # the line and digits of a last, bare offset
         self.digits = sum(map(len, first.groups))
+        self.start = 0  # the offset of its first byte, if that is not an address. `read` sets it.
         self._padding = 0  # bytes that fill the last group, beyond the last offset
 
     def add(self, row: Row) -> None:
@@ -169,6 +170,8 @@ class Dump:
             if self.stars:
                 line = self.rows[min(self.stars)].line + 1
                 raise DumpError(line, "without offsets, * could be any number of rows. Use -v.")
+            if offsets and len(offsets[0]) >= 4 and int(offsets[0], 16) < 4096:
+                self.start = int(offsets[0], 16)
             return [1] * len(written)
         fits = []
         errors = []
@@ -185,7 +188,7 @@ class Dump:
             name = {8: "octal", 10: "decimal", 16: "hexadecimal"}[base]
             notes.append(f"The offsets were read as {name}. A dump made with -v leaves no doubt.")
         if 0 < places[0] < 4096 and len(offsets[0]) >= 4:
-            notes.append(f"The dump starts at offset {places[0]:#x}, which was taken as byte 0.")
+            self.start = places[0]
         if self.end:
             self._padding = max(places[-2] + len(written[-1]) - places[-1], 0)
         return counts

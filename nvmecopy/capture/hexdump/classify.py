@@ -2,9 +2,18 @@
 
 from __future__ import annotations
 
+from nvmecopy.capture.error_log import error_entry, is_error_log
 from nvmecopy.capture.exchange import Bits, Exchange
+from nvmecopy.capture.hexdump.owner import Origin
 from nvmecopy.capture.identify_cache import DecodeHints
-from nvmecopy.capture.layouts import KINDS, STRUCTURES, data_matters, is_named
+from nvmecopy.capture.layouts import (
+    ADMIN_OPCODES,
+    IO_OPCODES,
+    KINDS,
+    STRUCTURES,
+    data_matters,
+    is_named,
+)
 from nvmecopy.capture.matcher import Matcher
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.copy import (
@@ -19,7 +28,8 @@ from nvmecopy.protocol.commands.copy import (
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Cqe, Sqe
 from nvmecopy.protocol.identify.controller import IdentifyController
 from nvmecopy.protocol.identify.namespace import IdentifyNamespace, NvmNamespace, ZonedNamespace
-from nvmecopy.protocol.opcodes import Io
+from nvmecopy.protocol.logs import ErrorEntry
+from nvmecopy.protocol.opcodes import FABRICS, Io
 from nvmecopy.protocol.protection.guard import GUARDS_BY_PIF
 from nvmecopy.text.wording import plural
 
@@ -37,6 +47,11 @@ _BEFORE_TAGS = (1 << SourceRange.FIELDS["tags"].spans[0][0]) - 1  # alike in eve
 _MAX_DOUBT = 2  # so many unlikely things, as in random bytes, and we ask for the kind
 _LBADS = range(9, 25)  # blocks of 512 bytes to 16 MiB
 _ZONE_FORMATS_AT = ZonedNamespace.FIELDS["lbafe"].spans[0][0] // 8
+_LBA_FORMATS = IdentifyNamespace.FIELDS["lbafs"]
+_LEAST_NAMESPACE = 32  # bytes, which hold its sizes and its format
+_LEAST_CONTROLLER = 64  # which hold its serial and model numbers
+_LEAST_LIKELY_SIZE = 1024  # blocks in a namespace
+_OPCODES = {*IO_OPCODES, *ADMIN_OPCODES, FABRICS}
 
 
 def expected_size(kind: str | None, matcher: Matcher) -> int | None:
@@ -49,7 +64,9 @@ def expected_size(kind: str | None, matcher: Matcher) -> int | None:
 
 def doubt(raw: bytes, kind: str | None, matcher: Matcher) -> int:
     """Return how many unlikely things the bytes say. It chooses between the orders of a dump."""
-    if len(raw) == _PAGE and kind not in ("sqe", "cqe", "ranges", "pi"):
+    if kind == "error-log" or (not kind and is_error_log(raw)):
+        return int(not is_error_log(raw))
+    if kind in STRUCTURES or (len(raw) == _PAGE and not kind):
         return int(recognise(raw) is None)
     if len(raw) == Cqe.SIZE or (kind == "cqe" and len(raw) > Cqe.SIZE):
         cqe = Cqe.decode(raw[: Cqe.SIZE])
@@ -65,11 +82,23 @@ def doubt(raw: bytes, kind: str | None, matcher: Matcher) -> int:
 
 
 def _command_doubt(sqe: Sqe) -> int:
-    return (LARGEST_LIKELY_ID < sqe.nsid < ALL_NAMESPACES) + bool(sqe.reserved)
+    # CDW2 and CDW3 hold nothing but the tags of an I/O command.
+    stray = bool(sqe.cdw2 or sqe.cdw3) and (sqe.opcode not in IO_OPCODES or not sqe.nsid)
+    return (LARGEST_LIKELY_ID < sqe.nsid < ALL_NAMESPACES) + bool(sqe.reserved) + stray
+
+
+def _is_unlikely_in_a_queue(sqe: Sqe) -> bool:
+    """Whether an entry among several shows that the bytes are something else."""
+    if sqe.opcode == FABRICS:
+        return bool(sqe.reserved)
+    reserved_opcode = sqe.opcode not in _OPCODES and sqe.opcode < 0x80
+    return bool(sqe.reserved) or _command_doubt(sqe) + reserved_opcode >= _MAX_DOUBT
 
 
 def recognise(raw: bytes) -> str | None:
-    """Return which Identify structure 4096 bytes are, if they show it."""
+    """Return which Identify structure the bytes are, or are the start of, if they show it."""
+    if len(raw) != _PAGE:
+        return _recognise_start(raw) if len(raw) < _PAGE else None
     controller = IdentifyController.decode(raw)
     namespace = IdentifyNamespace.decode(raw)
     if controller.mn.isprintable() and len(controller.mn) == 40 and controller.mn.isascii():
@@ -87,6 +116,21 @@ def recognise(raw: bytes) -> str | None:
     source = SourceRange.decode(raw[: SourceRange.SIZE])
     unlike = source.slba >> 32 or not (source.slba or source.nlb) or not _descriptor_layout(raw)
     return "nvm-id-ns" if unlike else None
+
+
+def _recognise_start(raw: bytes) -> str | None:
+    names = raw[4:_LEAST_CONTROLLER]
+    # Both are padded with spaces, which tells them from plain text.
+    padded = names[:20].endswith(b" ") or names.endswith(b"  ")
+    is_text = names.isascii() and names.decode().isprintable()
+    if len(raw) >= _LEAST_CONTROLLER and is_text and padded and not raw[:4].isalnum():
+        return "id-ctrl"
+    namespace = IdentifyNamespace.decode(raw.ljust(_PAGE, b"\0"))
+    sized = namespace.nuse <= namespace.ncap == namespace.nsze
+    likely = _LEAST_LIKELY_SIZE <= namespace.nsze < _LARGEST_LIKELY_LBA
+    if len(raw) >= _LEAST_NAMESPACE and sized and likely and namespace.nlbaf < 64:
+        return "id-ns"
+    return None
 
 
 def _is_nvm_namespace(raw: bytes) -> bool:
@@ -109,23 +153,53 @@ class StructureReader:
         self._line = line
         self.first: Exchange | None = None  # which takes the notes about the dump
 
-    def read(self, raw: bytes, kind: str | None, label: str | None = None) -> None:
-        """Make the exchanges. `kind` is the user's word, and `label` only a hint from the text."""
+    def read(
+        self, raw: bytes, kind: str | None, origin: Origin | None = None, start: int = 0
+    ) -> None:
+        """Make the exchanges. `kind` is certain, and the label of `origin` is only a hint.
+
+        `start` is the offset of a dump's first byte.
+        """
+        origin = origin or Origin()
         waiting = _awaiting_data(self._matcher)
-        if kind in STRUCTURES or kind == "pi":
-            self._structure(raw, kind or "")
+        may_be_data = not kind and len(raw) != Cqe.SIZE
+        awaited = waiting and may_be_data and _is_data_of(waiting, raw, origin.label)
+        if not (kind or awaited or origin.label or start):
+            kind = _kind_by_look(raw)
+            assumption = f"{len(raw)} bytes were read as {kind}, by their look." if kind else ""
+        else:
+            assumption = ""
+        if kind in STRUCTURES:
+            self._structure(raw, kind, start).nsid = origin.nsid
+        elif kind == "error-log":
+            self._error_log(raw[-start % ErrorEntry.SIZE :])
+        elif origin.is_data and not (kind or awaited):
+            raise _unknown(raw)
+        else:
+            self._read_entries(raw, kind, origin.label, waiting if awaited else None)
+            if start:
+                assumption = f"The dump starts at offset {start:#x}, which was taken as byte 0."
+        if assumption and self.first:
+            self.first.assume(assumption)
+
+    def _read_entries(
+        self, raw: bytes, kind: str | None, label: str | None, waiting: Exchange | None
+    ) -> None:
+        """Read commands, completions, descriptors or PI. `waiting` is a command that has them."""
+        if kind == "pi":
+            self._data(raw, kind)
         elif kind == "cqe" or (not kind and len(raw) == Cqe.SIZE):
             _require_multiple(raw, Cqe.SIZE, "a CQE")
             if not (kind or label) and doubt(raw, "cqe", self._matcher) >= _MAX_DOUBT:
                 raise _unknown(raw)
             for at in range(0, len(raw), Cqe.SIZE):
                 self._completion(raw[at : at + Cqe.SIZE], guessed=not kind and label != "cqe")
-        elif waiting and not kind and _is_data_of(waiting, raw, label):
+        elif waiting:
             self._attach(waiting, raw)
         elif kind == "ranges" or (not kind and label != "sqe" and self._are_ranges(raw)):
             self._ranges(raw)
         elif not kind and len(raw) == _PAGE and (name := recognise(raw)):
-            self._structure(raw, name).assume(f"4096 bytes were read as {name}, by their look.")
+            self._data(raw, name).assume(f"4096 bytes were read as {name}, by their look.")
         else:
             vouched = label == "sqe" or bool(self._settings.word_order)
             self._commands(raw, named=bool(kind), vouched=vouched)
@@ -136,10 +210,42 @@ class StructureReader:
         self.first = self.first or exchange
         return exchange
 
-    def _structure(self, raw: bytes, kind: str) -> Exchange:
-        if kind in STRUCTURES and len(raw) != STRUCTURES[kind].SIZE:
-            size = STRUCTURES[kind].SIZE
-            raise InputError(f"expected {size} bytes for {kind}, found {len(raw)}.")
+    def _structure(self, raw: bytes, kind: str, start: int) -> Exchange:
+        """Make the exchange of a structure, or of the part of it from `start` on."""
+        size = STRUCTURES[kind].SIZE
+        if len(raw) == size:
+            return self._data(raw, kind)
+        if start + len(raw) > size:
+            raise InputError(f"expected {size} bytes for {kind}, found {start + len(raw)}.")
+        whole = (bytes(start) + raw).ljust(size, b"\0")
+        exchange = self._data(whole, kind)
+        exchange.data_known = (1 << len(raw) * 8) - 1 << start * 8
+        if kind == "id-ns" and not start:
+            formats = IdentifyNamespace.decode(whole).format_count
+            if len(raw) * 8 >= _LBA_FORMATS.spans[0][0] + 32 * formats:
+                exchange.data_known |= _LBA_FORMATS.mask  # the rest of the list is unused
+        last = start + len(raw) - 1
+        exchange.note(f"Only bytes {start} to {last} of its {size} are here.")
+        return exchange
+
+    def _error_log(self, raw: bytes) -> None:
+        """Make an exchange of each entry that is in use. One that is cut short has what it has."""
+        size = ErrorEntry.SIZE
+        self._matcher.count += 1  # an empty log is understood, and has nothing to show
+        for at in range(0, len(raw), size):
+            part = raw[at : at + size]
+            entry = ErrorEntry.decode(part.ljust(size, b"\0"))
+            values = {
+                name: getattr(entry, name)
+                for name, field in ErrorEntry.FIELDS.items()
+                if field.mask >> len(part) * 8 == 0
+            }
+            if entry.error_count and "status_field" in values:
+                exchange = error_entry(values, "error-log", self._line)
+                self.first = self.first or exchange
+                self._matcher.add(exchange)
+
+    def _data(self, raw: bytes, kind: str) -> Exchange:
         exchange = self._new()
         exchange.kind = kind
         exchange.data = raw
@@ -211,12 +317,14 @@ class StructureReader:
         sqes = [Sqe.decode(sqe) for sqe, _, _ in parts]
         if len(parts) > 1:
             blank = not any(sqe.opcode or sqe.nsid for sqe in sqes)
-            unlikely = blank or any(sqe.reserved for sqe in sqes)
+            unlikely = blank or any(map(_is_unlikely_in_a_queue, sqes))
         else:
             unlikely = not vouched and _command_doubt(sqes[0]) >= _MAX_DOUBT
         if unlikely and not named:
             raise _unknown(raw)
         for command, (sqe, data, cqe) in zip(sqes, parts, strict=True):
+            if len(parts) > 1 and not (command.bits or cqe):
+                continue  # a slot of the queue that was never used
             exchange = self._new(Bits.whole(sqe))
             self._matcher.held = exchange
             if not named and command.reserved:
@@ -229,6 +337,13 @@ class StructureReader:
                 self._matcher.add(exchange)
             else:
                 self._matcher.submit(("dump", command.cid), exchange)
+
+
+def _kind_by_look(raw: bytes) -> str | None:
+    """Return the kind of data that the bytes show themselves to be, unlike any command."""
+    if is_error_log(raw) and not are_sound_ranges(raw):
+        return "error-log"
+    return recognise(raw)
 
 
 def _unknown(raw: bytes) -> InputError:

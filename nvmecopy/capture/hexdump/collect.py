@@ -7,14 +7,15 @@ from collections.abc import Callable, Iterator
 
 from nvmecopy.capture.hexdump import classify
 from nvmecopy.capture.hexdump.assemble import MAX_BYTES, Dump, DumpError
+from nvmecopy.capture.hexdump.command_line import CommandLine
 from nvmecopy.capture.hexdump.evidence import looks_like_nvme
 from nvmecopy.capture.hexdump.owner import Origin, Owner, origin_of
 from nvmecopy.capture.hexdump.row import STREAM, Row, declared_width, parse_row
 from nvmecopy.capture.identify_cache import DecodeHints
-from nvmecopy.capture.input import FatalInput
 from nvmecopy.capture.layouts import STRUCTURES
-from nvmecopy.capture.lines import LONGEST_MESSAGE, Line
 from nvmecopy.capture.matcher import Matcher
+from nvmecopy.capture.source.input import FatalInput
+from nvmecopy.capture.source.lines import LONGEST_MESSAGE, Line
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.commands.copy import SourceRange, WideSourceRange
 from nvmecopy.protocol.entries import Cqe, Sqe
@@ -27,6 +28,9 @@ _LEAST_BYTES = 8
 # Fewer groups and digits than these do not end a dump with offsets: "0  7  5000" from a table.
 _STRAY_GROUPS = 4
 _STRAY_DIGITS = 16
+# A command line speaks for a dump that starts within so many lines: after a heading, a ruler, and
+# perhaps a second command that dumps the file which the first one wrote.
+_COMMAND_REACH = 6
 
 _STAR = re.compile(r"(?:^|[\s:\]])\*$")
 _LAST_WORD = re.compile(r"(?:^|[\s:\]])([0-9a-f]{6,16})$")
@@ -53,13 +57,29 @@ class DumpCollector:
         self._skipped: list[int] = []  # the first two that might have been NVMe's, by line
         self.foreign_line = 0  # of the first dump that was not taken for ours
         self.problem: str | None = None
+        self._command: CommandLine | None = None  # whose output may be the next dump
+        self._command_line = 0
+
+    @property
+    def last_line(self) -> int:
+        """The line of the last row that is being gathered, or 0."""
+        return self._dump.rows[-1].line if self._dump else 0
+
+    def announce(self, command: CommandLine, line: int) -> None:
+        """Take note of a command line, which says what a dump below it is."""
+        self._command = command if command.prints_bytes else None
+        self._command_line = line
 
     def pass_over(self, line: Line) -> None:
         """Take note of a line that a form has read. Only nvme-cli's "metadata:" heads a dump."""
         self._see(line)
         self._apart = True
         self._entry = ""
-        self._heading = line.text[:LONGEST_MESSAGE] if line.text.startswith("metadata") else ""
+        self._heading = ""
+        if line.text.startswith("metadata"):
+            self._heading = line.text[:LONGEST_MESSAGE]
+        if line.number != self._command_line:
+            self._command = None  # it printed text
 
     def read(self, line: Line) -> None:
         """Take a row, or a line that may be a heading."""
@@ -96,6 +116,7 @@ class DumpCollector:
                 origin = dump.origin if dump.origin.kind else origin
             else:
                 self.end()
+            origin = self._as_announced(origin, line.number)
             self._dump = Dump(row, origin, declared_width(row.prefix) or self._declared)
         self._apart = False
         self._heading = ""
@@ -119,6 +140,8 @@ class DumpCollector:
             self._flush()
         prose = _is_prose(first) and dump.size < Sqe.SIZE and not dump.origin.label
         small = len(dump.rows) == 1 and not dump.stars and (dump.size < _LEAST_BYTES or prose)
+        if not small:
+            self._command = None  # it has had its dump
         if small and not self._is_awaited(dump):
             # A run of digits behind a word is a hash or an identifier, such as an NGUID.
             if kind or not (first.width == STREAM and _is_prose(first)):
@@ -148,6 +171,15 @@ class DumpCollector:
         logs = bool(line.stamp or _DRIVER.match(line.text))
         self._logged = logs or (self._logged and bool(line.text))
         return logs
+
+    def _as_announced(self, origin: Origin, line: int) -> Origin:
+        """Return a new dump's origin as a command line above has it, unless it has a label."""
+        command = self._command
+        near = line - self._command_line <= _COMMAND_REACH
+        if command is None or not near or origin.label or origin.kind:
+            return origin
+        owner = Owner.NVME if command.kind else Owner.UNDECODED
+        return Origin(owner, None, command.kind, origin.logged, command.nsid)
 
     def _keep(self, dump: Dump) -> None:
         if self._fallback is None or dump.size > self._fallback.size:
@@ -201,6 +233,8 @@ class DumpCollector:
         # Data that a command is waiting for goes to that command, whatever its heading says.
         named = origin.kind if classify.awaited_size(matcher) != dump.size else None
         kind = named or self._settings.kind
+        if forced and self._settings.kind:
+            kind = self._settings.kind
         trusted = forced or self._is_trusted(origin)
         if origin.owner is Owner.UNDECODED and not forced:
             return False
@@ -217,7 +251,7 @@ class DumpCollector:
             )
             trusted = trusted or looks_like_nvme(raw, origin._replace(label=hint), matcher)
             if trusted:
-                reader.read(raw, kind, origin.label)
+                reader.read(raw, kind, origin, dump.start)
         except InputError as error:
             if isinstance(error, DumpError):
                 place = f"line {error.line}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from nvmecopy.capture.error_log import is_error_log
 from nvmecopy.capture.hexdump import classify
 from nvmecopy.capture.hexdump.owner import Origin, Owner
 from nvmecopy.capture.layouts import ADMIN_OPCODES, IO_OPCODES, command_layout
@@ -21,6 +22,8 @@ def looks_like_nvme(raw: bytes, origin: Origin, matcher: Matcher) -> bool:
     if len(raw) == IdentifyController.SIZE and classify.recognise(raw):
         return True
     ours = origin.owner is not Owner.OTHER
+    if ours and (classify.recognise(raw) or is_error_log(raw)):
+        return True
     if len(raw) == Cqe.SIZE:
         cqe = Cqe.decode(raw)
         sound = not (classify.doubt(raw, "cqe", matcher) or cqe.dw1) and bool(cqe.cid or cqe.sqhd)

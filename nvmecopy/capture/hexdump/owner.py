@@ -18,9 +18,11 @@ _LONGEST_HEADING = 60  # a longer line is a sentence, such as "We sent this comm
 # nvme-cli's headings, and the kind of structure below each. None is one that we do not decode.
 _HEADINGS = {
     r"get-feature:(?:0x)?16\b": "host-behavior",
+    r"\blog-id:1\b": "error-log",
     r"get-feature:|^vs\[\]|^metadata\s*:\s*\d+ bytes|\blog-id:\d": None,
     r"\bcommand (?!identify|get features).{1,40} is success and result": None,
 }
+_RESULT = re.compile(r"\bis success and result|\bnvme command result:")
 _WORD = re.compile(r"\b(?![0-9a-f]+\b)[a-z]\w+")
 # Words that could stand before anybody's dump.
 _NEUTRAL = frozenset(["data", "buf", "buffer", "payload", "dump", "hex", "bytes", "debug", "info"])
@@ -43,6 +45,8 @@ class Origin(NamedTuple):
     label: str | None = None  # "sqe", "cqe" or "ranges", which is only a hint
     kind: str | None = None  # a structure that a tool's heading names
     logged: bool = False  # whether it stands in a log
+    nsid: int | None = None  # of that structure
+    is_data: bool = False  # whether a command returned it, so that it is no command itself
 
 
 def origin_of(prefix: str, heading: str, *, logged: bool) -> Origin:
@@ -50,6 +54,8 @@ def origin_of(prefix: str, heading: str, *, logged: bool) -> Origin:
     for pattern, kind in _HEADINGS.items():
         if re.search(pattern, heading):
             return Origin(Owner.NVME if kind else Owner.UNDECODED, None, kind, logged)
+    if _RESULT.search(heading):
+        return Origin(Owner.NVME, None, None, logged, is_data=True)
     short = len(heading) < _LONGEST_HEADING or "{" in heading
     heads = heading.endswith(":") or "dump" in heading or (short and label_of(heading))
     # The words before the row itself count for more than the line above.

@@ -159,7 +159,9 @@ def _find_offset(
 ) -> tuple[int, re.Match[str] | None]:
     """Return where the groups start, and the offset before them."""
     found = _OFFSET.fullmatch(tokens[start - 1][0]) if start else None
-    if found and (found[2] or len(found[1]) >= 4):
+    # Without a colon, a short offset must start the line, and be wider than a full row's bytes.
+    short = found and start == 1 and width == 2 and len(found[1]) == 3 and found[1][-1] in "08"
+    if found and (found[2] or len(found[1]) >= 4 or (short and (end - start) % 8 == 0)):
         return start, found
     if end - start > 2 and width in (4, 6, 8, 16):
         # As wide as the groups, but set apart from them.

@@ -6,12 +6,12 @@ import socket
 from collections.abc import Callable, Iterator
 
 from nvmecopy.capture.exchange import Exchange
-from nvmecopy.capture.input import PCAPNG, CaptureInput
 from nvmecopy.capture.matcher import Matcher
 from nvmecopy.capture.network.direction import Direction
 from nvmecopy.capture.network.nvme_tcp import Capture, CapturedQueue
-from nvmecopy.capture.network.pcap_file import Flow
+from nvmecopy.capture.network.pcap_file import Flow, Segment
 from nvmecopy.capture.network.reassembly import Reassembly
+from nvmecopy.capture.source.input import PCAPNG, CaptureInput
 from nvmecopy.errors import InputError
 from nvmecopy.text.wording import plural
 
@@ -43,35 +43,53 @@ def read_packets(
 ) -> Iterator[Exchange]:
     """Yield the exchanges of every NVMe/TCP connection in a pcap or pcapng file."""
     capture = Capture(source.stream, matcher, warn)
-    flows = dict[Flow, _Flow]()
-    held = 0
+    flows = _Flows(capture)
     count = matcher.count
-    file = capture.file
-    segments = file.pcapng() if source.start.startswith(PCAPNG) else file.pcap()
-    for capture.packet, capture.stamp, key, seq, ack, flags, payload, missing in segments:
-        flow = flows.get(key)
-        if flow is None or flags & _CONTROL:
-            if flow is None or (flags & _SYN and (flow.closed or seq != flow.first_seq)):
-                flow = _start_flow(flows, key, seq, flags, capture)
-            flow.closed |= bool(flags & (_FIN | _RST))
-            seq += bool(flags & _SYN)  # a SYN counts as one byte
-        if flags & _ACK and (back := flow.back) is not None:
-            back.acknowledged = ack
-            if back.held:
-                back.skip_acknowledged()
-        if (payload or missing) and not flags & _RST:  # a reset's bytes are not the stream's
-            stream = flow.stream
-            if seq == stream.next and not (missing or stream.held):
-                stream.next += len(payload)
-                stream.sink.feed(payload)
-            elif cost := stream.add(seq, payload, missing):
-                held = held + cost if held + cost <= _MAX_HELD else _relieve(flows)
-        if matcher.has_ready:
+    is_pcapng = source.start.startswith(PCAPNG)
+    for segments in capture.file.pcapng() if is_pcapng else capture.file.pcap():
+        yield from flows.read(segments)
+        for _ in source.wait() if source.watch else ():
+            matcher.tick()
             yield from matcher.ready()
-    for flow in flows.values():
+    for flow in flows.by_key.values():
         flow.stream.give_up()
     if matcher.count == count:
-        raise _nothing_found(len(flows), capture)
+        raise _nothing_found(len(flows.by_key), capture)
+
+
+class _Flows:
+    """All the flows of one capture."""
+
+    def __init__(self, capture: Capture) -> None:
+        self.by_key: dict[Flow, _Flow] = {}
+        self._capture = capture
+        self._held = 0  # bytes that wait for a gap to be filled, at most
+
+    def read(self, segments: list[Segment]) -> Iterator[Exchange]:
+        """Give each segment to its flow, and yield the exchanges that become ready."""
+        capture = self._capture
+        for capture.packet, capture.stamp, key, seq, ack, flags, payload, missing in segments:
+            flow = self.by_key.get(key)
+            if flow is None or flags & _CONTROL:
+                if flow is None or (flags & _SYN and (flow.closed or seq != flow.first_seq)):
+                    flow = _start_flow(self.by_key, key, seq, flags, capture)
+                flow.closed |= bool(flags & (_FIN | _RST))
+                seq += bool(flags & _SYN)  # a SYN counts as one byte
+            if flags & _ACK and (back := flow.back) is not None:
+                back.acknowledged = ack
+                if back.held:
+                    back.skip_acknowledged()
+            if (payload or missing) and not flags & _RST:  # a reset's bytes are not the stream's
+                stream = flow.stream
+                if seq == stream.next and not (missing or stream.held):
+                    stream.next += len(payload)
+                    stream.sink.feed(payload)
+                else:
+                    self._held += stream.add(seq, payload, missing)
+                    if self._held > _MAX_HELD:
+                        self._held = _relieve(self.by_key)
+            if capture.matcher.has_ready:
+                yield from capture.matcher.ready()
 
 
 def _nothing_found(streams: int, capture: Capture) -> InputError:

@@ -8,10 +8,9 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable, Iterator
-from itertools import chain
 from typing import IO, NoReturn
 
-from nvmecopy.capture.input import PCAPNG
+from nvmecopy.capture.source.input import PCAPNG
 from nvmecopy.errors import InputError
 
 _LARGEST_BLOCK = 1 << 24
@@ -86,7 +85,10 @@ def _refuse(size: int, found: int) -> NoReturn:
 
 
 class PacketFile:
-    """One capture file. `pcap` or `pcapng`, whichever is its format, yields its TCP segments."""
+    """One capture file. `pcap` or `pcapng`, whichever is its format, yields its TCP segments.
+
+    They come in lists, after each of which reading a live capture may block.
+    """
 
     def __init__(self, stream: IO[bytes], warn: Callable[[str], None]) -> None:
         self._stream = stream
@@ -102,10 +104,7 @@ class PacketFile:
         seconds, fraction = self._time.unpack(stamp)
         return float(seconds + fraction / self._ticks)
 
-    def pcap(self) -> Iterator[Segment]:
-        return chain.from_iterable(self._pieces())
-
-    def _pieces(self) -> Iterator[list[Segment]]:
+    def pcap(self) -> Iterator[list[Segment]]:
         """Read a pcap file in large pieces."""
         try:
             head = _read(self._stream, _PCAP_HEADER_SIZE)
@@ -164,11 +163,11 @@ class PacketFile:
         self._count = number
         return at
 
-    def pcapng(self) -> Iterator[Segment]:
+    def pcapng(self) -> Iterator[list[Segment]]:
         try:
             for frame in _frames(self._stream):
-                if segment := self._segment(*frame):
-                    yield segment
+                segment = self._segment(*frame)
+                yield [segment] if segment else []
         except _DAMAGE as error:
             self._report(error)
 

@@ -36,7 +36,8 @@ _PI_MARKS = {Handling.INSERT: "+", Handling.STRIP: "-", Handling.REPLACE: "*", H
 _NO_ROUTE = "."
 _WIDEST_MATRIX = 80
 # For a paste: the field of Identify Controller that each JSON key rests on.
-_FIELDS_OF_KEYS = {"mn": "mn", "ocfs": "ocfs", "copy": "oncs", "nvmcsa": "oncs", "nvmafc": "oncs"}
+_FIELDS_OF_KEYS = {"mn": "mn", "ocfs": "ocfs", "copy": "oncs"}
+_ONCS_OF_KEYS = {"nvmcsa": Oncs.NVMCSA, "nvmafc": Oncs.NVMAFC}
 _NO_ROUTES = dict.fromkeys(("mssrl_bytes", "mcl_bytes", "stcrs", "within", "ana_state"))
 
 
@@ -123,6 +124,7 @@ def _caps_of_paste(out: Output, paths: Sequence[str], nsid: int | None) -> None:
     document |= {
         key: None for key, field in _FIELDS_OF_KEYS.items() if known("id-ctrl", field) is None
     }
+    document |= {key: None for key, bit in _ONCS_OF_KEYS.items() if not drive.has_bits("oncs", bit)}
     document["cdfe_forbidden"] = None  # that depends on the kernel that the drive is under
     document |= _routes_json(routes, namespaces, chosen if namespaces else None, {})
     routed = {each["nsid"]: each for each in document["namespaces"]}

@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from nvmecopy.capture.identify_cache import DecodeHints
-from nvmecopy.capture.layouts import STRUCTURES
+from nvmecopy.capture.layouts import STRUCTURES, usable_fields
 from nvmecopy.capture.reader import decode
 from nvmecopy.capture.record import Record
 from nvmecopy.errors import InputError, file_error
@@ -31,7 +31,10 @@ NEVER_KNOWN = (
 )
 
 _SIZE = IdentifyController.SIZE
-_WANTED = "--identify takes the output of 'nvme id-ctrl', 'nvme id-ns' or 'nvme nvm-id-ns'."
+_WANTED = (
+    "--identify takes the output of 'nvme id-ctrl', 'nvme id-ns' or 'nvme nvm-id-ns', of SPDK's or "
+    "nvmecontrol's identify, or of 'smartctl -a'."
+)
 _CHANGING = ("nuse", "unvmcap", "cntlid")  # two pastes of one drive may differ in these
 
 
@@ -60,24 +63,44 @@ class _Pasted:
         self.name = name
         self.nsid = nsid
         self.value: Any = STRUCTURES[name]()
-        self.known: set[str] = set()
+        self.known: set[str] = set()  # the fields, as far as they matter to Copy
+        self.known_bits = 0
 
     def add(self, path: str, record: Record) -> None:
-        values = {field: getattr(record.structure, field) for field in record.known_fields}
-        for field in sorted(self.known.intersection(values).difference(_CHANGING)):
-            if values[field] != getattr(self.value, field):
+        structure = record.structure
+        assert structure is not None
+        given = record.exchange.data_known
+        for name, field in sorted(structure.FIELDS.items()):
+            if name in _CHANGING or not field.mask & given & self.known_bits:
+                continue
+            if field.mask & ~(given & self.known_bits):
+                differs = (structure.bits ^ self.value.bits) & field.mask & given & self.known_bits
+            else:
+                differs = _comparable(structure, name) != _comparable(self.value, name)
+            if differs:
                 owner = f"namespace {self.nsid}" if self.nsid else "the controller"
                 raise InputError(
                     f"{path}: there is more than one {self.name} for {owner}, and they differ in "
-                    f"{field}. Give the data of one drive, once."
+                    f"{name}. Give the data of one drive, once."
                 )
-        self.value = self.value.replace(**values)
-        self.known.update(values)
+        # Bits that are unknown are 0, but for NLBAF, which a list of formats implies.
+        kept = self.value.bits & ~given
+        self.value = structure.from_bits(kept | structure.bits & (given | ~self.known_bits))
+        self.known_bits |= given
+        self.known = usable_fields(self.value, self.known_bits)
 
     def lacks(self, subject: str, *fields: str, assumed: str | None = None) -> list[Unknown]:
         """Return one Unknown if any of these fields is missing, and otherwise none."""
         missing = [field for field in fields if field not in self.known]
         return [Unknown(self.nsid, subject, self.name, missing, assumed)] if missing else []
+
+
+def _comparable(structure: Any, name: str) -> object:
+    """Return a field without what tools print differently: padding, and a format's performance."""
+    value = getattr(structure, name)
+    if name == "lbafs":
+        return [(format.ms, format.ds) for format in value]
+    return value.strip() if isinstance(value, str) else value
 
 
 class PastedDrive:
@@ -99,6 +122,11 @@ class PastedDrive:
         """Return a field of a structure, or None if the paste lacks it."""
         pasted = self._structure(name, nsid)
         return getattr(pasted.value, field) if field in pasted.known else None
+
+    def has_bits(self, field: str, mask: int) -> bool:
+        """Whether the paste has these bits of a field of Identify Controller."""
+        wanted = IdentifyController.FIELDS[field].place(mask)
+        return not wanted & ~self._structure("id-ctrl").known_bits
 
     @property
     def has_copy(self) -> bool | None:

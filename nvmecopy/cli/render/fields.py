@@ -36,7 +36,8 @@ def show_fields(
             meaning = field.explain(item)
             described = f"{field.title}: {meaning}" if meaning else field.title
             rows.append((value.position(field), name, raw_text(field, item), described))
-    out.table(["Position", "Field", ">Value", "Meaning"], rows)
+    if rows:
+        out.table(["Position", "Field", ">Value", "Meaning"], rows)
     for field, items in arrays:
         _show_array(out, field, items)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from nvmecopy.capture.layouts import usable_fields
 from nvmecopy.capture.record import Record
 from nvmecopy.cli.render.copy_support import controller_sentences, namespace_sentences
 from nvmecopy.cli.render.fields import show_fields
@@ -12,6 +13,12 @@ from nvmecopy.protocol.wire import Wire
 from nvmecopy.text.wording import describe_nsids
 
 _MAX_NAMED = 24  # unknown fields of a structure
+_MAX_BRIEF = 12
+_MATTER = {
+    *("vid", "sn", "mn", "fr", "ver", "mdts", "ctratt", "nn", "oncs", "ocfs", "awupf"),
+    *("nsze", "flbas", "dps", "mssrl", "mcl", "msrc", "nsattr", "lbafs"),
+    *("lbstm", "pic", "elbafs", "ozcs", "mar", "mor", "lbafe"),
+}
 _NEEDED_FOR_COPY: dict[type[Wire], tuple[str, ...]] = {
     IdentifyController: ("oncs", "ocfs"),
     IdentifyNamespace: ("mssrl", "mcl", "msrc", "flbas", "lbafs"),
@@ -20,12 +27,19 @@ _NEEDED_FOR_COPY: dict[type[Wire], tuple[str, ...]] = {
 }
 
 
-def show_structure(out: Output, record: Record, structure: Wire) -> None:
-    """Show the fields that the capture has, and name the others unless they are many."""
-    unknown = [name for name in structure.listed() if name not in record.known_fields]
-    if len(unknown) < len(structure.listed()):
-        show_fields(out, structure, skip=unknown)
-    if unknown:
+def show_structure(out: Output, record: Record, structure: Wire, *, brief: bool) -> None:
+    """Show the fields that the capture has, and name the others unless they are many.
+
+    If it has many, `brief` keeps to those that name the drive or matter to Copy.
+    """
+    listed = structure.listed()
+    known = listed.keys() & record.known_fields
+    unknown = [name for name in listed if name not in known]
+    if brief and len(known) > _MAX_BRIEF:
+        known &= _MATTER
+    if known:
+        show_fields(out, structure, skip=listed.keys() - known)
+    if unknown and not brief:
         names = ", ".join(unknown)
         if len(unknown) > _MAX_NAMED:
             names = f"{len(unknown)} other fields"
@@ -35,9 +49,13 @@ def show_structure(out: Output, record: Record, structure: Wire) -> None:
 def meaning_for_copy(record: Record, structure: Wire) -> list[str]:
     """Say what Identify data means for Copy, or which fields it would take to say so."""
     needed = _NEEDED_FOR_COPY.get(type(structure), ())
-    if isinstance(structure, IdentifyController) and "oncs" in record.known_fields:
-        needed = needed if structure.oncs & Oncs.COPY else ()
-    if lacking := [name for name in needed if name not in record.known_fields]:
+    usable = usable_fields(structure, record.exchange.data_known)
+    if isinstance(structure, IdentifyController) and "oncs" in usable:
+        if not structure.oncs & Oncs.COPY:
+            needed = ()
+        elif "ocfs" not in usable:
+            return ["It has Copy. Its descriptor formats are in OCFS, which the capture lacks."]
+    if lacking := [name for name in needed if name not in usable]:
         return [f"Unknown without {', '.join(lacking)}, which the capture lacks."]
     if isinstance(structure, IdentifyController):
         return controller_sentences(structure)

@@ -70,7 +70,7 @@ def describe_result(record: Record) -> str:
     """Describe how the command ended, or return "" if the capture does not say."""
     status = record.status
     if status is None:
-        return record.exchange.failure
+        return record.exchange.failure or record.exchange.awaited
     if not status.code:
         return "ok"
     text = f"{record.status_name} ({status.code:03X}h{', DNR' if status.dnr else ''})"

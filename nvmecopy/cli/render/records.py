@@ -22,31 +22,37 @@ from nvmecopy.text.wording import describe_extent
 
 _UNKNOWN = Styled("unknown", "dim")
 _ALWAYS = ("nsid", "sdlba", "nr", "format", "slba", "nlb")  # shown compactly even when 0
+_TELLING = (*_ALWAYS[1:], "cns", "lid", "fid", "qid", "lbaf")
+_PLUMBING = ("opcode", *TRANSPORT_FIELDS)  # the heading has the opcode
 _TYPES = {0: "generic", 1: "command specific", 2: "media and data integrity", 3: "path related"}
 
 
-def show_record(out: Output, record: Record) -> None:
-    """Show every field with its position, then the outcome, the findings and what was assumed."""
+def show_record(out: Output, record: Record, *, brief: bool = False) -> None:
+    """Show the fields with their positions, then the outcome, the findings and what was assumed.
+
+    `brief` leaves out the fields that are 0 or unknown, and those of the transport.
+    """
     out.line(_heading(record), "bold")
     exchange = record.exchange
     if record.command is not None and exchange.kind != "ranges":
-        _show_command(out, record, record.command)
+        if brief:
+            _show_used_fields(out, record, record.command)
+        else:
+            _show_command(out, record, record.command)
         if isinstance(record.command, Copy) and not (record.ranges or exchange.data):
             out.line("The source ranges are not in the capture.", "dim")
     if record.ranges:
         if exchange.kind != "ranges":
             _section(out, "Source ranges")
-        _show_ranges(out, record, record.ranges, positions=True)
+        _show_ranges(out, record, record.ranges, positions=not brief)
     if record.structure is not None:
         if record.command is not None:
             _section(out, "Data")
-        show_structure(out, record, record.structure)
+        show_structure(out, record, record.structure, brief=brief)
     if record.pi is not None:
         _show_pi(out, record)
     if record.status is not None:
-        if record.command is not None:
-            _section(out, "Completion")
-        _show_completion(out, record, record.status)
+        _show_result(out, record, record.status, brief=brief)
     _show_remarks(out, record)
     if record.structure is not None and (meaning := meaning_for_copy(record, record.structure)):
         out.line()
@@ -63,6 +69,22 @@ def show_compact(out: Output, record: Record) -> None:
     _show_split(out, record)
     if record.ranges:
         _show_ranges(out, record, record.ranges, positions=False)
+
+
+def _show_used_fields(out: Output, record: Record, command: Wire) -> None:
+    """Show the known fields that are not 0, and those for which 0 is a value like any other."""
+    used = set()
+    for name in command.listed():
+        value = record.get(name)
+        matters = value or (value == 0 and name in _TELLING)
+        if matters and name not in _PLUMBING:
+            used.add(name)
+    if used:
+        show_fields(out, command, skip=command.FIELDS.keys() - used)
+    cdw14 = record.exchange.sqe.get(Sqe, "cdw14")
+    if cdw14 and "tags" in command.FIELDS and record.get("tags") is None:
+        out.line(f"The low 32 bits of the tags (CDW14) are {cdw14:#x}.")
+    _show_split(out, record)
 
 
 def _section(out: Output, name: str) -> None:
@@ -195,6 +217,42 @@ def _show_pi(out: Output, record: Record) -> None:
     out.verbatim("\n".join([table.header(), *(table.row(*row) for row in enumerate(values))]))
 
 
+def _show_result(out: Output, record: Record, status: Status, *, brief: bool) -> None:
+    """Show the completion, and what a failure means."""
+    if brief:
+        _show_brief_completion(out, record, status)
+    else:
+        if record.command is not None:
+            _section(out, "Completion")
+        _show_completion(out, record, status)
+        if record.failed:
+            out.line()
+            out.line(f"Status {status.code:03X}h: {record.status_name}.", "bold red")
+    if record.failed:
+        _show_outcome(out, record, status)
+    for how, other in record.exchange.readings:
+        out.line(f"If read {how}, it is {other}.", "yellow")
+
+
+def _show_brief_completion(out: Output, record: Record, status: Status) -> None:
+    if record.ranges or record.structure is not None:
+        out.line()
+    text = f"Status {status.code:03X}h: {record.status_name}."
+    if status.dnr:
+        text += " Do not retry."
+    if status.more:
+        text += " The error log has more."
+    out.line(text, "bold red" if record.failed else "")
+    # A failed Copy's Dword 0 is explained with its outcome. The identifiers help to find a command.
+    names = [] if record.outcome else ["dw0", "dw1"]
+    if record.command is None:
+        names += ["sqid", "cid"]
+    values = {name: record.exchange.cqe.get(Cqe, name) for name in names}
+    parts = [f"{name} {_completion_value(name, value)}" for name, value in values.items() if value]
+    if parts:
+        out.line(f"The completion has {', '.join(parts)}.")
+
+
 def _show_completion(out: Output, record: Record, status: Status) -> None:
     cqe = record.exchange.cqe
     rows: list[tuple[object, ...]] = [
@@ -214,12 +272,6 @@ def _show_completion(out: Output, record: Record, status: Status) -> None:
         value = int(getattr(status, name))
         rows.append((position, name, _UNKNOWN if unknown else value, meaning))
     out.table(["Position", "Field", ">Value", "Meaning"], rows)
-    if record.failed:
-        out.line()
-        out.line(f"Status {status.code:03X}h: {record.status_name}.", "bold red")
-        _show_outcome(out, record, status)
-    for how, other in record.exchange.readings:
-        out.line(f"If read {how}, it is {other}.", "yellow")
 
 
 def _completion_value(name: str, value: int) -> object:
@@ -230,7 +282,8 @@ def _show_outcome(out: Output, record: Record, status: Status) -> None:
     result = record.outcome
     dw0 = record.dw0
     explanation = explain(status)
-    if explanation != explain(Status()) and (result or record.command is None):
+    may_be_copy = record.command is None and not record.exchange.admin
+    if explanation != explain(Status()) and (result or may_be_copy):
         out.line(("" if result else "For a Copy: ") + " ".join(explanation))
     if result is None:
         return

@@ -21,7 +21,7 @@ from nvmecopy.cli.commands.decode.emit import emit_yaml
 from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.params import Heading, Parsed, number
 from nvmecopy.cli.render.output import Output
-from nvmecopy.cli.render.record_stream import Warnings, show_records
+from nvmecopy.cli.render.record_stream import Warnings, record_printer
 from nvmecopy.errors import InputError
 from nvmecopy.protocol.opcodes import FABRICS, Admin, Io
 from nvmecopy.protocol.protection.guard import GUARDS, GUARDS_BY_PIF
@@ -69,7 +69,7 @@ def _choice(*words: str) -> click.Choice:  # type: ignore[type-arg,unused-ignore
     "decode",
     example=[
         "nvmecopy decode 0x4183",
-        "dmesg | nvmecopy decode",
+        "dmesg -w | nvmecopy decode",
         "nvmecopy decode nvme-tcp.pcap --opcode copy --errors -v",
         "nvmecopy decode ranges descriptors.bin --format 1 --pif 2 --sts 18",
         "nvmecopy decode trace.log --emit yaml > ranges.yaml",
@@ -90,7 +90,14 @@ def _choice(*words: str) -> click.Choice:  # type: ignore[type-arg,unused-ignore
 @Heading.RECORDS.option(
     "--only", type=number(32), metavar="N", help="Only the Nth of those, from 1."
 )
-@click.option("-v", "--verbose", is_flag=True, help="Show every record in full.")
+@Heading.RECORDS.option(
+    "--at",
+    type=number(64),
+    metavar="NUMBER",
+    multiple=True,
+    help="Only the records with this line or packet number in the listing; repeatable.",
+)
+@click.option("-v", "--verbose", is_flag=True, help="Show every field of every record.")
 @click.option("--emit", type=_choice("yaml"), help="Write each Copy as a range file instead.")
 @Heading.HINTS.option(
     "--format", type=number(2), help="The format of descriptors without a command."
@@ -119,6 +126,7 @@ def decode(
     opcode: tuple[list[tuple[bool | None, int]], ...],
     errors: bool,
     only: int | None,
+    at: tuple[int, ...],
     verbose: bool,
     emit: str | None,
     **flags: Any,
@@ -126,23 +134,29 @@ def decode(
     """Explain captured commands, completions and data.
 
     Reads hexadecimal, dumps, binary files, statuses, NVMe/TCP packet captures, the log of
-    'copy --trace', and the output of nvme-cli, ftrace, dmesg, SPDK, QEMU and smartctl. Without
-    FILE or HEX it reads standard input. No device is needed.
+    'copy --trace', and the output of nvme-cli, ftrace, dmesg, SPDK, QEMU, fio, nvmecontrol and
+    smartctl. Without FILE or HEX it reads standard input, and follows a pipe as it is written. No
+    device is needed.
 
     KIND says what plain bytes are, where their size cannot: sqe, cqe, ranges, status, id-ctrl,
-    id-ns, nvm-id-ns, zns-id-ns, host-behavior or pi.
+    id-ns, nvm-id-ns, zns-id-ns, host-behavior, error-log or pi.
     """
     kind = words[0].lower() if words and words[0].lower() in KINDS else None
     settings = _settings(kind, **flags)
     warnings = Warnings(out)
     sources = _sources(out, words[bool(kind) :], kind)
     opcodes = {one for listed in opcode for one in listed}
-    records = reader.decode_all(sources, settings, warn=warnings)
+    printer = record_printer(out, warnings, verbose=verbose)
+    # A range file is written whole or not at all, so for that the input is never taken as live.
+    catch_up = None if emit else printer.catch_up
+    records = reader.decode_all(sources, settings, warn=warnings, catch_up=catch_up)
+    if at:
+        records = (record for record in records if record.number in at)
     records = _select(records, opcodes, errors, only, copies=bool(emit))
     if emit:
         emit_yaml(out, records, warnings)
     else:
-        show_records(out, records, warnings, verbose=verbose)
+        printer.show(records)
 
 
 def _settings(
@@ -193,7 +207,8 @@ def _sources(out: Output, words: tuple[str, ...], kind: str | None) -> list[read
         else:
             sources.append(word)
     text = sources[0]
-    if isinstance(text, str) and not kind and re.fullmatch(r"[a-z-]*[g-z][a-z-]*", words[0]):
+    is_word = isinstance(text, str) and not kind and not _is_status(text)
+    if is_word and re.fullmatch(r"[a-z-]*[g-z][a-z-]*", words[0]):
         near = suggest(words[0], KINDS)
         if len(words) == 1 or near.startswith("Did"):
             raise InputError(f"{quote(words[0])} is not a file, a kind or hexadecimal. {near}")

@@ -29,7 +29,7 @@ def emit_yaml(out: Output, records: Iterable[Record], warnings: Warnings) -> Non
         if lacking := replay_check.missing(record, copy):
             raise InputError(
                 f"{name} cannot be replayed, because the capture lacks {', '.join(lacking)}. "
-                "Capture the whole command with its descriptors, or choose another with --only."
+                "Capture the whole command with its descriptors, or choose another with --at."
             )
         for loss in replay_check.losses(record, copy):
             warnings(f"{name}: {loss}.")

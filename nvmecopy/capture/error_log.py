@@ -1,18 +1,40 @@
-"""One entry of the Error Information log, from the numbers that nvme-cli or smartctl prints."""
+"""Entries of the Error Information log, from its bytes or the numbers that a tool prints."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 
 from nvmecopy.capture.exchange import Exchange
-from nvmecopy.capture.forms.base import likeness
+from nvmecopy.capture.layouts import is_named
+from nvmecopy.capture.names import likeness
 from nvmecopy.protocol.entries import ALL_NAMESPACES, Cqe, Sqe
+from nvmecopy.protocol.logs import ErrorEntry
 from nvmecopy.protocol.status import Status
 
 _NO_PLACE = 0xFFFF
+_LARGEST_LIKELY_COUNT = 1 << 32  # a command's NSID would lie above these bits
 
 
-def error_entry(values: Mapping[str, int], form: str, line: int, name: str = "") -> Exchange:
+def is_error_log(raw: bytes) -> bool:
+    """Whether bytes show by themselves that they are the log.
+
+    Its first entry has a count and a status, where a command has the zeros of CDW3.
+    """
+    if not raw or len(raw) % ErrorEntry.SIZE:
+        return False
+    entries = ErrorEntry.decode_all(raw)
+    used = [entry for entry in entries if entry.error_count]
+    counts = {entry.error_count for entry in used}
+    return (
+        bool(entries[0].error_count and entries[0].status_field)
+        and len(counts) == len(used)
+        and max(counts) < _LARGEST_LIKELY_COUNT
+        and not any(entry.reserved for entry in entries)
+        and all(is_named(Status.from_field(entry.status_field)) for entry in used)
+    )
+
+
+def error_entry(values: Mapping[str, int], form: str, line: int | None, name: str = "") -> Exchange:
     """Return an entry, from values under nvme-cli's keys. `name` is the text beside its status."""
     exchange = Exchange(form)
     exchange.line = line

@@ -1,0 +1,1 @@
+"""Identify data as text, in the words of several tools."""
