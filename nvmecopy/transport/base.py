@@ -133,19 +133,13 @@ class Transport(ABC):
     name: str
     nsid: int | None = None  # the namespace that the device's name implies
     polled_seconds: float = 0.0  # CPU time that went into waiting, as far as `reap` has counted
+    close_warning: str = ""  # what went wrong in `close`, which itself raises nothing
 
     real: bool = _trait_attribute()
     persistent: bool = _trait_attribute()
     max_transfer: int | None = _trait_attribute()
     max_depth: int = _trait_attribute()
     separate_metadata: bool = _trait_attribute()
-    # These remain only until their last readers use `traits`.
-    can_submit: bool = _trait_attribute()
-    lies: bool = _trait_attribute()
-    kernel_node: bool = _trait_attribute()
-    fresh_controller: bool = _trait_attribute()
-    resets_controller: bool = _trait_attribute()
-    backing_files: Collection[str] = _trait_attribute()
 
     @cached_property
     def traits(self) -> Traits:

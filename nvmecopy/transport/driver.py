@@ -39,6 +39,11 @@ _WITHOUT_IO_QUEUES = (2, 3)  # CNTRLTYPE: discovery and administrative controlle
 _Q = TypeVar("_Q")
 
 
+def stated_seconds(units: int) -> float:
+    """Convert CAP.TO or CRTO, which count half seconds. Like Linux, this allows one more."""
+    return (units + 1) / 2
+
+
 def describe_fault(status: ControllerStatus) -> str:
     """Say what is wrong with a controller, or return "" if its status shows nothing."""
     if status.bits == ALL_ONES:
@@ -107,7 +112,11 @@ class Driver(Transport, Generic[_Q]):
     def _enable(self, cap: Capabilities) -> None:
         css = commands.ALL_COMMAND_SETS if cap.iocss else 0
         self._configure(Configuration(en=True, css=css, mps=cap.mpsmin, iosqes=6, iocqes=4))
-        self._await("start", lambda s: s.rdy and not s.cfs, self._timeout or (cap.to + 1) / 2)
+        self._await("start", lambda s: s.rdy and not s.cfs, self._start_seconds(cap))
+
+    def _start_seconds(self, cap: Capabilities) -> float:
+        """Return how long a controller that has just been enabled may take to be ready."""
+        return self._timeout or stated_seconds(cap.to)
 
     def _prepare(self, cap: Capabilities, longest: int, *, io: bool = True) -> None:
         """Do what a driver does before the first I/O. `longest` is the transport's own MDTS."""
@@ -161,7 +170,8 @@ class Driver(Transport, Generic[_Q]):
                 return
             # A fatal status may stand until a reset is done.
             if late or status.bits == ALL_ONES or (status.cfs and self._configuration.en):
-                cause = describe_fault(status) or f"it took more than {seconds:g} s"
+                cause = describe_fault(status)
+                cause = cause or f"it took more than {seconds:g} s, which --timeout can lengthen"
                 raise TransportError(
                     f"{self.name}: the controller did not {step}: {cause}. {self._advice}"
                 )

@@ -20,13 +20,17 @@ DATA = random.Random(1).randbytes(512 << 10)
 
 def test_a_controller_starts_as_a_driver_leaves_it(connect):
     device = connect()
-    assert (device.nsids, device.max_transfer) == ([1, 2, 3, 4, 5, 6, 7], 512 << 10)
+    assert device.nsids == [1, 2, 3, 4, 5, 6, 7]
+    if device.transport.traits.kernel_node:
+        assert device.max_transfer in (508 << 10, 512 << 10)  # Linux 6.1 maps only 127 pages
+    else:
+        assert device.max_transfer == 512 << 10
     assert (device.behavior().lbafee, device.behavior().cdfe) == (1, 0)
 
 
 def test_data_of_every_size_goes_and_comes_back(connect):
     device = connect()
-    for count in (1, 16, 17, 256, 257, 1024):
+    for count in (1, 16, 17, 256, 257, device.max_transfer // 512):
         data = DATA[-count * 512 :]
         device.require(Write(nsid=1, slba=9000, nlb=count - 1), data)
         assert device.require(Read(nsid=1, slba=9000, nlb=count - 1), read=len(data)).data == data
@@ -128,9 +132,11 @@ def test_a_batch_is_reaped_once_each_with_execute_in_between(connect):
 
 
 def test_more_data_both_ways_than_sockets_hold_does_not_deadlock(connect):
-    transport = submitting(connect())
-    read = Request(bytes(Read(nsid=1, nlb=1023)), read_length=len(DATA))
-    write = Request(bytes(Write(nsid=2, nlb=1023)), data=DATA)
+    device = connect()
+    transport = submitting(device)
+    size = device.max_transfer
+    read = Request(bytes(Read(nsid=1, nlb=size // 512 - 1)), read_length=size)
+    write = Request(bytes(Write(nsid=2, nlb=size // 512 - 1)), data=DATA[:size])
     transport.submit(list(enumerate([write, read] * 20)))
     assert all(response.status.ok for response in reap_all(transport, 40).values())
 

@@ -83,14 +83,20 @@ def bind(out: Output, device: str, yes: bool) -> None:
 def unbind(out: Output, device: str) -> None:
     """Give a controller back to the kernel, and print its node.
 
-    The numbers in the names of its nodes may differ from those before.
+    The names of its nodes may differ from those before, so it lists the node of each NSID too.
     """
 
     kernel = this_kernel()
     function = sysfs.function_of(kernel, device)
     node = binding.unbind(kernel, function)
-    out.document({"ok": True, **_describe(kernel, function), "failure": None})
+    nodes = binding.namespace_nodes(kernel, function)
+    namespaces = [{"nsid": nsid, "node": path} for nsid, path in nodes.items()]
+    out.document(
+        {"ok": True, **_describe(kernel, function), "namespaces": namespaces, "failure": None}
+    )
     out.verbatim(node)
+    for line in binding.describe_nodes(kernel, function).splitlines():
+        out.note(line)
 
 
 def _describe(kernel: Kernel, function: PciFunction) -> dict[str, Any]:

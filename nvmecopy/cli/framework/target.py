@@ -62,10 +62,21 @@ class Target:
                 shared.nsid = chosen
             return
         options = options._replace(timeout=options.timeout or timeout)
-        with Device.open(name or "sim:", nsid, options) as device:
+        device = Device.open(name or "sim:", nsid, options)
+        try:
             self.session.opened(device)
             describe_connection(self.session.out, device)
             yield device
+        finally:
+            close_device(self.session.out, device)
+
+
+def close_device(out: Output, device: Device) -> None:
+    """Close a device, and warn once if that went wrong."""
+    before = device.transport.close_warning
+    device.close()
+    if device.transport.close_warning != before:
+        out.warn(device.transport.close_warning)
 
 
 def describe_connection(out: Output, device: Device) -> None:

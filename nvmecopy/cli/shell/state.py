@@ -9,7 +9,7 @@ from typing import Self
 import click
 
 from nvmecopy.cli.framework.session import Session
-from nvmecopy.cli.framework.target import describe_connection
+from nvmecopy.cli.framework.target import close_device, describe_connection
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.shell.draft import Draft
 from nvmecopy.cli.shell.exchanges import Traffic
@@ -58,7 +58,7 @@ class Shell(Session):
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._held.close()
+        close_device(self.out, self._held)
 
     @property
     def connected(self) -> bool:
@@ -81,7 +81,7 @@ class Shell(Session):
     def connect(self, out: Output, name: str, nsid: int | None, options: Options) -> None:
         """Connect to a device. The old connection ends only once the new one works."""
         if self._held.transport.traits.resets_controller and name == self._held.name:
-            self._held.close()  # such a controller takes one connection at a time
+            close_device(out, self._held)  # such a controller takes one connection at a time
         device = Device.open(name, nsid, options)
         try:
             _check_namespace(device)
@@ -92,7 +92,7 @@ class Shell(Session):
         self.options = options
         self.opened(device)
         self._adopt(device)
-        old.close()
+        close_device(out, old)
         if old.name != device.name:
             self.last = Traffic()
         describe_connection(out, device)

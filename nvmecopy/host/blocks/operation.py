@@ -26,7 +26,7 @@ from nvmecopy.host.progress import Ledger
 from nvmecopy.host.signals import on_stop_signals
 from nvmecopy.host.status_hints import block_hint
 from nvmecopy.protocol import copy_rules
-from nvmecopy.protocol.commands.io import MAX_BLOCKS, BlockCommand
+from nvmecopy.protocol.commands.io import MAX_BLOCKS, BlockCommand, Flush
 from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.identify.controller import PAGE_SIZE
 from nvmecopy.protocol.identify.facts import Namespace
@@ -141,6 +141,8 @@ class BlockOperation(ABC):
             if self.done < self.extent.count:
                 raise KeyboardInterrupt  # a signal stopped the engine
             self.finish()
+            if self.WRITES and device.transport.traits.resets_controller:
+                self._flush()
 
     def transfer(self, step: BlockStep, blocks: Blocks | None = None) -> Task[Blocks]:
         """Send a step's Read, Write or the like, with `blocks`, and return what it read."""
@@ -252,6 +254,14 @@ class BlockOperation(ABC):
         offset = self._ledger.begin(step.length, sent=False)
         yield from self.perform(step)
         self._ledger.end(offset, step.length)
+
+    def _flush(self) -> None:
+        """Empty the write cache, which the reset after closing could lose if a shutdown fails."""
+        try:
+            self.device.require(Flush(nsid=self.namespace.nsid))
+        except NvmeCopyError as error:
+            error.add_context(after="The blocks may be lost when the controller is reset.")
+            raise
 
     def _failure(self, step: BlockStep, response: Response) -> DeviceError:
         """Return the error for a step whose command completed with an error status."""

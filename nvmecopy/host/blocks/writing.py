@@ -17,8 +17,11 @@ from nvmecopy.host.blocks.spot_check import explain_difference
 from nvmecopy.host.blocks.user_files import InputFile
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Task
+from nvmecopy.host.inventory import linux_control
 from nvmecopy.plan.zones import zone_refusal
-from nvmecopy.protocol.commands.io import DatasetManagement, DatasetRange
+from nvmecopy.protocol.commands.io import MAX_BLOCKS, DatasetManagement, DatasetRange
+from nvmecopy.protocol.identify.controller import Oncs
+from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
@@ -108,10 +111,17 @@ class Zeroing(BlockOperation):
             options,
             self.extent,
             Io.WRITE_ZEROES,
-            max_blocks=blocks_within(device.nvm_controller.wzsl, namespace),
+            max_blocks=blocks_per_write_zeroes(device, namespace),
             default_prinfo=PRACT,
         )
         _prepare_write(self, self.commands, announce=options.leaves_pi_to_us(self.format))
+        control = linux_control(device)
+        offered = device.controller.oncs & Oncs.WRITE_ZEROES
+        if offered and control and control.avoids_write_zeroes(namespace.nsid):
+            self.warnings.append(
+                "Linux never sends Write Zeroes to this drive, which usually means that the "
+                "model is known to mishandle it. 'nvmecopy write -d /dev/zero' does without it."
+            )
 
     def steps(self) -> Iterator[BlockStep]:
         return self.commands.steps()
@@ -152,6 +162,19 @@ class Deallocation(BlockOperation):
     def perform(self, step: BlockStep) -> Task[None]:
         ranges = b"".join(map(bytes, step.payload))
         yield from self.send(step, Request(bytes(step.command), data=ranges))
+
+
+def blocks_per_write_zeroes(device: Device, namespace: Namespace) -> int:
+    """Return the most blocks for one Write Zeroes.
+
+    MDTS does not bind that command. But Linux keeps to it where there is no WZSL, so a drive may
+    never have met a larger one.
+    """
+    if wzsl := device.nvm_controller.wzsl:
+        return blocks_within(wzsl, namespace)
+    if device.max_transfer:
+        return io.blocks_in(device.max_transfer, namespace)
+    return MAX_BLOCKS
 
 
 def _with_new_pi(commands: BlockCommands, lba: int, blocks: Blocks) -> Blocks:

@@ -275,6 +275,7 @@ class Capabilities(Wire):
     iocss: bool = flag(0, 43, "I/O Command Set Support")
     mpsmin: int = bits(0, 51, 48, "Memory Page Size Minimum")
     mpsmax: int = bits(0, 55, 52, "Memory Page Size Maximum")
+    crwms: bool = flag(0, 59, "Controller Ready With Media Support")
 
 
 ALL_COMMAND_SETS = 6  # as CC.CSS

@@ -42,6 +42,11 @@ class Control:
             return guard.users(self._kernel, topology.identify(self._kernel, path, partitions=True))
         return []
 
+    def avoids_write_zeroes(self, nsid: int) -> bool:
+        """Whether Linux itself sends a namespace no Write Zeroes. Passthrough ignores that."""
+        disk = topology.disks(self._kernel, self._node).get(nsid)
+        return disk is not None and disk.read("queue/write_zeroes_max_bytes") == "0"
+
     def forbids_host_behavior(self) -> bool:
         """Whether this kernel refuses even root Set Features for Host Behavior Support.
 

@@ -36,6 +36,12 @@ def bind(kernel: Kernel, function: PciFunction, confirm: Callable[[], None]) -> 
     if function.driver == VFIO_DRIVER:
         return
     _check_driver(function)
+    if function.behind_vmd:
+        raise InputError(
+            f"{function.name} is behind Intel VMD, so the IOMMU cannot tell it from the VMD "
+            "device. Turn VMD off for this drive's port in the firmware. First check that this "
+            "machine does not boot from a VROC or RST volume, which needs VMD."
+        )
     if others := function.neighbours():
         raise InputError(
             f"{function.name} shares IOMMU group {function.group} with {', '.join(others)}, so the "
@@ -74,6 +80,23 @@ def unbind(kernel: Kernel, function: PciFunction) -> str:
         _load(kernel, KERNEL_DRIVER)
         _hand_over(kernel, function, KERNEL_DRIVER)
     return _await_kernel(kernel, function)
+
+
+def namespace_nodes(kernel: Kernel, function: PciFunction) -> dict[int, str]:
+    """Return the node of each NSID, in order. A disk that Linux hides has only a generic one."""
+    controller = function.controller()
+    disks = topology.disks(kernel, controller) if controller else {}
+    nodes = {nsid: disk if disk.number else disk.generic() for nsid, disk in sorted(disks.items())}
+    return {nsid: str(kernel.dev / node.name) for nsid, node in nodes.items()}
+
+
+def describe_nodes(kernel: Kernel, function: PciFunction) -> str:
+    """Say which node each namespace has now. Linux numbers them as its parallel scan finds them."""
+    nodes = namespace_nodes(kernel, function)
+    if not nodes:
+        return ""
+    lines = [f"  NSID {nsid} is {node}" for nsid, node in nodes.items()]
+    return "\n".join(["Its nodes may have other names than before:", *lines])
 
 
 def _check_driver(function: PciFunction) -> None:
@@ -165,13 +188,14 @@ def _undo(kernel: Kernel, function: PciFunction, error: BaseException) -> None:
     """Give the controller back after a failed bind, and add to `error` where it is now."""
     try:
         _hand_over(kernel, function, KERNEL_DRIVER)
-        state = f"The kernel has the controller, as {_await_kernel(kernel, function)}."
+        node = _await_kernel(kernel, function)
+        state = f"The kernel has the controller, as {node}. {describe_nodes(kernel, function)}"
     except NvmeCopyError as second:
         state = f"{second} Then try 'nvmecopy pci unbind {function.name}'."
     if isinstance(error, NvmeCopyError):
-        error.add_context(after=state)
+        error.add_context(after=state.rstrip())
     else:
-        error.add_note(state)
+        error.add_note(state.rstrip())
 
 
 def _await_kernel(kernel: Kernel, function: PciFunction) -> str:

@@ -31,6 +31,7 @@ from nvmecopy.transport.driver import (
     SHUTDOWN_TIMEOUT,
     Driver,
     describe_fault,
+    stated_seconds,
 )
 from nvmecopy.transport.interrupt import HeldInterrupt
 from nvmecopy.transport.pci.memory import MAX_TRANSFER, DmaPool, DmaRegion
@@ -49,6 +50,7 @@ _ASQ = 0x28
 _ACQ = 0x30
 _DOORBELLS = 0x1000
 _CONTIGUOUS = 1  # in Dword 11 of both commands that create a queue
+_CRWMT = 0xFFFF  # in CRTO: the time to be ready with media
 _PSDT = 0xC0  # in byte 1 of a command
 _KEEP_MEMORY = (*CREATE_QUEUE, Admin.DOORBELL_BUFFER_CONFIG)  # they use it after they complete
 
@@ -77,7 +79,9 @@ class PciTransport(Driver[QueuePair]):
     _advice = "See dmesg."
 
     def __init__(self, name: str, access: PciAccess, options: Options) -> None:
-        super().__init__(name, None)  # --timeout is meant for the user's commands only
+        # --timeout may lengthen the driver's own waits, but cuts short only the user's commands.
+        super().__init__(name, None)
+        self._patience = options.timeout or 0
         self.traits = self.traits._replace(resets_controller=True, busy_waits=True)
         self._access = access
         self._lock = threading.RLock()
@@ -125,9 +129,7 @@ class PciTransport(Driver[QueuePair]):
             self._interrupted = False  # deleting a queue aborts its commands
             try:
                 if self._queues and not self._unusable:
-                    # Every completion has been reported, and a reset follows in any case.
-                    with suppress(TransportError):
-                        self._retire()
+                    self._retire()
                 self._stop("the device was closed")
             finally:
                 self._unusable = "the device has been closed. Open it again."
@@ -177,7 +179,7 @@ class PciTransport(Driver[QueuePair]):
                         if self._unusable:
                             raise TransportError(f"{self.name}: {self._unusable}")
                         self._check(request)
-                        queue.push(request, now + self._seconds(request), number, outcomes)
+                        queue.push(request, now, self._seconds(request), number, outcomes)
                     except (InputError, TransportError) as error:
                         outcomes.append((number, TransportError(str(error), sent=False)))
             finally:
@@ -229,8 +231,10 @@ class PciTransport(Driver[QueuePair]):
             return
         try:
             for queue in self._queues:
-                if queue.collect():
+                if queue.collect(now):
                     self._access.write(self._head_doorbell(queue), queue.head)
+                if queue.send_again(now):
+                    self._ring(queue)
                 if queue.overdue(now):
                     self._stop("a command timed out", "A slow command needs a longer --timeout.")
                     return
@@ -267,8 +271,8 @@ class PciTransport(Driver[QueuePair]):
     def _bring_up(self) -> None:
         """Reset the controller, and start it with an admin queue."""
         access = self._access
-        cap = Capabilities.from_bits(access.read(Property.CAP) | access.read(4) << 32)
-        self._reset_seconds = (cap.to + 1) / 2
+        cap = self._read_capabilities()
+        self._reset_seconds = max(stated_seconds(cap.to), self._patience)
         self._stride = 4 << cap.dstrd
         page_size = PAGE_SIZE << cap.mpsmin
         self._disable()
@@ -283,8 +287,25 @@ class PciTransport(Driver[QueuePair]):
         access.write(_INTMS, ALL_ONES)  # the admin queue cannot be made without an interrupt
         self._queues.append(admin)
         self._prepare(cap, MAX_TRANSFER)
+        for queue in self._queues[1:]:
+            # Namespaces may need as long again as the controller did.
+            queue.not_ready_until = time.monotonic() + self._start_seconds(cap)
         stated = self._controller.rtd3e / 1e6  # RTD3E counts microseconds
-        self._shutdown_seconds = max(SHUTDOWN_TIMEOUT, min(stated, ADMIN_TIMEOUT))
+        self._shutdown_seconds = max(SHUTDOWN_TIMEOUT, min(stated, ADMIN_TIMEOUT), self._patience)
+
+    def _read_capabilities(self) -> Capabilities:
+        low = self._access.read(Property.CAP)
+        high = self._access.read(Property.CAP + 4)
+        return Capabilities.from_bits(high << 32 | low)
+
+    def _start_seconds(self, cap: Capabilities) -> float:
+        # As in Linux: CAP.TO can change once CC is written, and it ends at 127.5 s. CRTO should
+        # never be the shorter of the two, but on some drives it is.
+        cap = self._read_capabilities()
+        units = cap.to
+        if cap.crwms:
+            units = max(units, self._access.read(Property.CRTO) & _CRWMT)
+        return max(stated_seconds(units), self._patience)
 
     def _create_io_queue(self) -> None:
         queue = QueuePair(1, self.traits.max_depth + 1, self._pool)
@@ -295,11 +316,17 @@ class PciTransport(Driver[QueuePair]):
         self._queues.append(queue)
 
     def _retire(self) -> None:
-        """Delete the I/O queue, and shut the controller down."""
+        """Delete the I/O queue, and shut the controller down. A reset follows in any case."""
         self._timeout = self._shutdown_seconds
         with suppress(TransportError):
             for queue in self._queues[1:]:
                 for opcode in (Admin.DELETE_IO_SQ, Admin.DELETE_IO_CQ):
                     self._require(Sqe(opcode=opcode, cdw10=queue.qid))
-        if not self._unusable:
+        risk = "It was reset instead, which can lose writes that were not flushed."
+        if self._unusable:  # it failed while its queue was being deleted
+            self.close_warning = f"{self.name}: the controller could not be shut down. {risk}"
+            return
+        try:
             self._shut_down(self._shutdown_seconds)
+        except TransportError as error:
+            self.close_warning = f"{error} {risk}"

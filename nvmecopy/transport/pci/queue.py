@@ -15,7 +15,7 @@ from typing import NamedTuple
 from nvmecopy.errors import TransportError
 from nvmecopy.protocol.entries import Cqe, Sqe
 from nvmecopy.protocol.opcodes import Admin
-from nvmecopy.protocol.status import Status
+from nvmecopy.protocol.status import Code, Status
 from nvmecopy.transport.base import Outcome, Request, Response
 from nvmecopy.transport.pci.memory import DmaBuffer, DmaPool
 
@@ -29,6 +29,7 @@ _CID_OFFSET = 2
 _POINTERS_OFFSET = 16
 _CIDS = 0xFFFF  # FFFFh itself means "no command" in the error log
 _SUCCESS = Status()
+_NOT_READY_PAUSE = 0.05  # seconds
 
 
 class _Outstanding(NamedTuple):
@@ -37,7 +38,8 @@ class _Outstanding(NamedTuple):
     request: Request
     data: DmaBuffer | None
     metadata: DmaBuffer | None
-    deadline: float
+    sent_at: float
+    seconds: float  # its timeout
     number: int
     outcomes: Outcomes
 
@@ -58,22 +60,28 @@ class QueuePair:
         self._pool = pool
         self._outstanding: dict[int, _Outstanding] = {}  # by command identifier, oldest first
         self._cid = 0
+        # Until this time, a command that meets a namespace which is still starting is sent again.
+        self.not_ready_until = 0.0
+        self._turned_away: list[_Outstanding] = []
+        self._send_again_at = 0.0
 
     @property
     def full(self) -> bool:
-        return len(self._outstanding) >= self.entries - 1
+        return len(self._outstanding) + len(self._turned_away) >= self.entries - 1
 
     @property
     def busy(self) -> bool:
-        return bool(self._outstanding)
+        return bool(self._outstanding or self._turned_away)
 
     def overdue(self, now: float) -> bool:
         """Tell whether the oldest command is past its deadline."""
         for oldest in self._outstanding.values():
-            return oldest.deadline < now
+            return oldest.sent_at + oldest.seconds < now
         return False
 
-    def push(self, request: Request, deadline: float, number: int, outcomes: Outcomes) -> None:
+    def push(
+        self, request: Request, now: float, seconds: float, number: int, outcomes: Outcomes
+    ) -> None:
         """Put a command at the tail of a queue that is not full."""
         sqe, _, data, metadata, length, metadata_length = request
         data_buffer = None
@@ -97,12 +105,14 @@ class QueuePair:
         ring[start : start + Sqe.SIZE] = sqe
         _CID.pack_into(ring, start + _CID_OFFSET, cid)
         _POINTERS.pack_into(ring, start + _POINTERS_OFFSET, mptr, prp1, prp2)
-        command = _Outstanding(request, data_buffer, metadata_buffer, deadline, number, outcomes)
+        command = _Outstanding(
+            request, data_buffer, metadata_buffer, now, seconds, number, outcomes
+        )
         self._cid = cid
         self._outstanding[cid] = command
         self.tail = (self.tail + 1) % self.entries
 
-    def collect(self) -> bool:
+    def collect(self, now: float) -> bool:
         """Deliver the completions that have arrived, and tell whether there were any.
 
         Raises TransportError for a completion of no command in flight.
@@ -119,15 +129,31 @@ class QueuePair:
             self.head = (self.head + 1) % self.entries
             if not self.head:
                 self._phase ^= 1
-            command.outcomes.append((command.number, self._response(command, cqe, last >> 17)))
+            response = self._response(command, cqe, last >> 17)
+            if now < self.not_ready_until and _is_starting(response.status):
+                self._turned_away.append(command)
+                self._send_again_at = now + _NOT_READY_PAUSE
+            else:
+                command.outcomes.append((command.number, response))
             found = True
         return found
 
+    def send_again(self, now: float) -> bool:
+        """Push the commands whose namespace was not ready, after a pause. Tell whether any were."""
+        if not self._turned_away or now < self._send_again_at:
+            return False
+        commands = self._turned_away
+        self._turned_away = []
+        for command in commands:
+            self.push(command.request, now, command.seconds, command.number, command.outcomes)
+        return True
+
     def abandon(self, message: str) -> None:
         """End every command in flight with an error. Their buffers are never used again."""
-        for command in self._outstanding.values():
+        for command in [*self._outstanding.values(), *self._turned_away]:
             command.outcomes.append((command.number, TransportError(message)))
         self._outstanding.clear()
+        self._turned_away.clear()
 
     def _response(self, command: _Outstanding, cqe: bytes, status_field: int) -> Response:
         status = Status.from_field(status_field) if status_field else _SUCCESS
@@ -144,3 +170,8 @@ class QueuePair:
             self._pool.give_back(buffer)
         dw0, dw1 = _RESULT.unpack_from(cqe)
         return Response(status, dw0, dw1, data, metadata, cqe)
+
+
+def _is_starting(status: Status) -> bool:
+    """Whether a command was not carried out only because its namespace is not ready yet."""
+    return status.code == Code.NAMESPACE_NOT_READY and not status.dnr

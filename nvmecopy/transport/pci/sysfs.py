@@ -54,6 +54,12 @@ class PciFunction(NamedTuple):
         devices = (m.name for m in members if not read_text(m / "class").startswith(_BRIDGE_CLASS))
         return [address for address in devices if address != self.address]
 
+    @property
+    def behind_vmd(self) -> bool:
+        """Whether Intel's Volume Management Device hides it. Both then share one IOMMU group."""
+        members = self.folder.glob("iommu_group/devices/*")
+        return any(PciFunction(member).driver == "vmd" for member in members)
+
     def controller(self) -> DeviceNode | None:
         """Return the kernel's controller, while the kernel drives this function."""
         return next((DeviceNode(path.resolve()) for path in self.folder.glob("nvme/nvme*")), None)

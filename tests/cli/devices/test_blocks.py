@@ -297,6 +297,13 @@ def test_commands_without_data_keep_within_the_controllers_limits(bench, name, c
     assert bench.ok(f"{name} -s 0 --count 100 -o json").json["command_count"] == commands
 
 
+@pytest.mark.parametrize(("mdts", "commands"), [(5, 8), (0, 1)])
+def test_without_wzsl_write_zeroes_keeps_to_mdts(bench, mdts, commands):
+    bench.patch_identify(1, 77, bytes([mdts]))
+    bench.patch_identify(6, 1, b"\0")
+    assert bench.ok("write-zeroes -s 0 --count 2048 -o json").json["command_count"] == commands
+
+
 def test_deallocate_needs_its_blocks_named_and_reaches_only_those(bench):
     before = bench.blocks(1, 0, 4).data
     assert bench("deallocate").code == bench("deallocate -s 1").code == 2

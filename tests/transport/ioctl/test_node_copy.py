@@ -196,3 +196,11 @@ def test_a_second_controllers_view_of_the_partition_is_guarded_too(linux, copy):
     assert_refused(linux, copy("nvme0n2p1", "nvme0n2p2"), "nvme1n1p2) is in use")
     mount(linux, "nvme1n1p3")
     assert copy("nvme1n1p1", "nvme0n2p2").code == 0
+
+
+@pytest.mark.parametrize(("limit", "warned"), [(0, True), (131072, False)])
+def test_write_zeroes_warns_where_linux_avoids_it(linux, nvmecopy, monkeypatch, limit, warned):
+    monkeypatch.setattr("nvmecopy.transport.ioctl.control.Kernel", lambda: linux)
+    linux.write("sys/block/nvme0n3/queue/write_zeroes_max_bytes", limit)
+    result = nvmecopy(f"write-zeroes {linux.dev}/nvme0n3 -s 0 --count 1 --force")
+    assert (result.code, "Linux never sends Write Zeroes" in result.err) == (0, warned)

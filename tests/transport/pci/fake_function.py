@@ -15,7 +15,7 @@ from nvmecopy.transport.pci.memory import DmaRegion
 from nvmecopy.transport.simulator import SimulatorTransport
 
 CC, CSTS, AQA, ASQ, ACQ = 0x14, 0x1C, 0x24, 0x28, 0x30
-READY, FATAL, SHUT_DOWN = 1, 2, 8
+READY, FATAL, SHUTTING_DOWN, SHUT_DOWN = 1, 2, 4, 8
 
 
 @dataclass
@@ -38,6 +38,7 @@ class FakeFunction:
         self.held = None  # a list collects I/O commands, which `carry_out` then completes
         self.hung = False  # whether it ignores CC
         self.gone = False
+        self.shuts_down = True
         self._stride, self._page = 4 << dstrd, 4096 << mpsmin
         self._formats = Device(SimulatorTransport(self.controller))
         self._sqs, self._cqs, self._dma = {}, {}, False
@@ -118,7 +119,8 @@ class FakeFunction:
             registers[CSTS], event = READY, "enable"
         elif cc & 1:
             assert cc >> 14 & 3 == 1
-            registers[CSTS], event = READY | SHUT_DOWN, "shut down"
+            registers[CSTS] = READY | (SHUT_DOWN if self.shuts_down else SHUTTING_DOWN)
+            event = "shut down"
         else:
             registers[CSTS], event = 0, "disable"
         self.events.append(event)

@@ -135,6 +135,30 @@ def test_a_refused_bind_names_the_cause_and_changes_nothing(bus, nvmecopy, prepa
     assert words in result.err
 
 
+def test_behind_vmd_the_advice_is_to_turn_it_off(bus, nvmecopy):
+    for address, kind, driver in (
+        ("0000:c9:00.5", "0x010400", "vmd"),
+        ("10000:e1:00.0", "0x010802", "nvme"),
+    ):
+        (bus.drivers / driver).mkdir(exist_ok=True)
+        (bus.member(address, kind) / "driver").symlink_to(bus.drivers / driver)
+    (bus.group / "devices" / ADDRESS).unlink()
+    result = nvmecopy("pci bind pci:10000:e1:00.0 --yes")
+    assert (result.code, bus.writes, "ACS" in result.err) == (2, [], False)
+    assert "is behind Intel VMD" in result.err
+    assert "Turn VMD off" in result.err
+
+
+def test_unbind_lists_the_node_of_each_nsid(bus, nvmecopy):
+    nvmecopy(f"pci bind {NAME} --yes")
+    for disk, nsid in zip(bus.disks, (2, 1), strict=True):
+        bus.write(disk / "nsid", nsid)
+    lines = [line.strip() for line in nvmecopy(f"pci unbind {NAME}").err.splitlines()]
+    assert lines[1:] == [f"NSID 1 is {bus.dev}/nvme0n2", f"NSID 2 is {bus.dev}/nvme0n1"]
+    first, _ = nvmecopy(f"pci unbind {NAME} -o json").json["namespaces"]
+    assert first == {"nsid": 1, "node": f"{bus.dev}/nvme0n2"}
+
+
 def test_bind_without_a_terminal_needs_yes(bus, nvmecopy):
     result = nvmecopy(f"pci bind {NAME}")
     assert (result.code, "Model One, serial S1" in result.err, bus.writes) == (2, True, [])
@@ -154,6 +178,7 @@ def test_a_failed_bind_leaves_the_drive_with_the_kernel(bus, nvmecopy, failure):
     result = nvmecopy(f"pci bind {NAME} --yes")
     assert (result.code in (3, 130), result.out, bus.state) == (True, "", ("nvme", ""))
     assert "The kernel has the controller" in result.err
+    assert f"NSID 2 is {bus.dev}/nvme0n2" in result.err
 
 
 def test_unbind_does_not_wait_for_another_program(bus, nvmecopy, monkeypatch):

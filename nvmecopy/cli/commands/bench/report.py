@@ -8,6 +8,7 @@ from typing import Any
 from nvmecopy.bench.points import Point
 from nvmecopy.bench.run import Benchmark, Measurement
 from nvmecopy.cli.commands.bench import chart
+from nvmecopy.cli.render.interface import describe_interface
 from nvmecopy.cli.render.output import failure_json
 from nvmecopy.cli.report.content import Bar, Colour, Grade, JunitCase, Report, Section, Table
 from nvmecopy.errors import DeviceError
@@ -23,6 +24,8 @@ def build(run: Benchmark, provenance: Provenance) -> Report:
     grade: Grade = "pass"
     verdict = f"Measured {plural(len(run.results), 'point')}"
     summary = [chart.verdict(run), *chart.warnings(run)]
+    if run.device.transport.traits.kernel_interface:
+        summary.append(describe_interface(run.device.transport.traits))
     if isinstance(run.error, KeyboardInterrupt):
         grade = "warn"
         verdict = "Interrupted"
@@ -52,6 +55,7 @@ def _document(run: Benchmark) -> dict[str, Any]:
     return {
         "ok": not run.error,
         "simulated": not run.device.transport.traits.real,
+        "kernel_interface": run.device.transport.traits.kernel_interface,
         "results": [_result_json(run, result) for result in run.results],
         "left_out": [_point_json(point) | {"reason": why} for point, why in run.left_out.items()],
         "failure": failure,
