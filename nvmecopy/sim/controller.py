@@ -52,6 +52,7 @@ class _Batch(NamedTuple):
     completions: list[Completion]
     faults: Sequence[Fault]  # of the last one; a fault that is armed ends the batch
     flush: bool
+    fua: bool
 
 
 class Controller:
@@ -113,7 +114,7 @@ class Controller:
                 )
             for overdue in late.take_due(shared):
                 _run(overdue, admin=False)
-            completions, faults, flush = self._run_batch(shared, commands, admin)
+            completions, faults, flush, fua = self._run_batch(shared, commands, admin)
             self.changes = shared.changes
             losses = [fault for fault in faults if fault.kind == "power-loss"]
             if losses:
@@ -122,7 +123,7 @@ class Controller:
                 shared.flush_cache()
         if losses:
             raise TransportError("The simulated controller lost power during a command.")
-        if flush:
+        if flush or fua:
             self._transaction.sync()
         if faults:
             self._hold_completion(faults, timeout)
@@ -148,6 +149,7 @@ class Controller:
     ) -> _Batch:
         completions: list[Completion] = []
         flush = False
+        fua = False
         returned = 0
         armed = shared.get("faults")
         written_before = shared.counted["media_bytes_written"]
@@ -165,11 +167,12 @@ class Controller:
             dw1, dw0 = divmod(context.result, 1 << 32)
             completions.append(Completion(status, dw0, dw1, context.data_out, context.metadata_out))
             flush |= context.flush
+            fua |= context.fua
             returned += len(context.data_out)
             written = shared.counted["media_bytes_written"] - written_before
             if armed or written + returned >= _BATCH_BYTES:
                 break
-        return _Batch(completions, context.faults, flush)
+        return _Batch(completions, context.faults, flush, fua)
 
     def _hold_completion(self, faults: Sequence[Fault], timeout: float | None) -> None:
         """Delay a command's completion, or deny it one, as its faults ask."""

@@ -13,7 +13,7 @@ from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.protection.compatibility import handling
 from nvmecopy.protocol.status import Code
 from nvmecopy.soak.content import Content
-from nvmecopy.soak.history import History, SentCommand
+from nvmecopy.soak.history import History, HistoryEntry
 from nvmecopy.soak.journal import JournalWriter
 from nvmecopy.soak.model import ONES, OR_BLANK, ZEROS, Model
 from nvmecopy.soak.operation import Chain, Kind, Operation
@@ -34,7 +34,7 @@ _PATH_RELATED = 3
 class WrongBlock(NvmeCopyError):
     """A Read returned a block that the model does not allow."""
 
-    def __init__(self, read: SentCommand, position: int, found: Blocks, wrong: int) -> None:
+    def __init__(self, read: HistoryEntry, position: int, found: Blocks, wrong: int) -> None:
         super().__init__("A block is wrong.")
         self.read = read
         self.position = position
@@ -45,7 +45,7 @@ class WrongBlock(NvmeCopyError):
 class CommandFailed(DeviceError):
     """A legal command completed with an error."""
 
-    def __init__(self, error: DeviceError, sent: SentCommand) -> None:
+    def __init__(self, error: DeviceError, sent: HistoryEntry) -> None:
         super().__init__(str(error), error.status, error.dw0)
         self.sent = sent
 
@@ -155,7 +155,7 @@ class Load:
             if later.kind is Kind.COPY:
                 self._model.apply(later)
 
-    def _send(self, operation: Operation, request: Request) -> Task[tuple[SentCommand, Response]]:
+    def _send(self, operation: Operation, request: Request) -> Task[tuple[HistoryEntry, Response]]:
         is_copy = operation.kind is Kind.COPY
         payload = b"" if operation.kind is Kind.WRITE else request.data
         sent = self.history.begin(operation, request.sqe, payload)
@@ -175,7 +175,7 @@ class Load:
             self._count(operation, in_flight, beside_copy=self._copies_sent > copies_before)
         return sent, response
 
-    def _failed(self, sent: SentCommand, response: Response) -> NvmeCopyError:
+    def _failed(self, sent: HistoryEntry, response: Response) -> NvmeCopyError:
         operation = sent.operation
         assert operation.command is not None
         detail = f" (command {operation.number})"

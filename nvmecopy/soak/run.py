@@ -30,7 +30,7 @@ from nvmecopy.soak.operation import Kind
 from nvmecopy.soak.space import Space
 from nvmecopy.soak.statistics import Statistics
 from nvmecopy.soak.story import Narrator, Story
-from nvmecopy.soak.workload.commands import CommandMaker, read_command
+from nvmecopy.soak.workload.commands import CommandMaker, can_deallocate, read_command
 from nvmecopy.soak.workload.mix import DEFAULT_MIX, Mix
 from nvmecopy.soak.workload.rounds import CHECKPOINT_WEIGHT, Round, Workload, weight
 from nvmecopy.soak.workload.routes import Routes
@@ -246,8 +246,10 @@ class Soak:
             for kind, bit in _OPTIONAL.items()
             if not oncs & bit
         }
-        if all(area.zoned for area in self.space.areas.values()):
-            lacking[Kind.DEALLOCATE] = "Zones are reset, not deallocated"
+        if not any(can_deallocate(area, self.quirks_avoided) for area in self.space.areas.values()):
+            lacking[Kind.DEALLOCATE] = (
+                "The areas are zoned, or the controller deallocates them wrongly"
+            )
         for kind, reason in lacking.items():
             if self.options.mix and kind in mix:
                 raise InputError(f"{reason}. Leave {kind} out of --mix.")

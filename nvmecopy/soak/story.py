@@ -11,7 +11,7 @@ from nvmecopy.protocol.commands.copy import Copy
 from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
 from nvmecopy.soak.content import FILLS, Content, Label
-from nvmecopy.soak.history import SentCommand
+from nvmecopy.soak.history import HistoryEntry
 from nvmecopy.soak.model import ONES, OR_BLANK, POSITION_MASK, ZEROS, Model, Values
 from nvmecopy.soak.operation import Kind, Operation
 from nvmecopy.soak.space import POSITION_BITS, Space, overlap
@@ -69,10 +69,12 @@ class Narrator:
         words = self._origin(label) if label else _BLANK_WORDS.get(blank or 0, "")
         if found.data == wanted.data:
             return f"{words}, but {_metadata_difference(format, found, wanted)}"
+        if blank and format.metadata_size and not self._content.deallocated(format, found):
+            return f"{words}, with the metadata {found.metadata.hex()}"
         pairs = zip(found.data, wanted.data, strict=True)
         differing = [index for index, (ours, theirs) in enumerate(pairs) if ours != theirs]
         same_label = label is not None and label == self._content.label(expected.data[0])
-        if same_label or len(differing) < len(found.data) // 64:
+        if same_label or (not label and len(differing) < len(found.data) // 64):
             count = plural(len(differing), "byte")
             return f"the right data but for {count}, from byte {differing[0]} on"
         return words or f"data that no soak wrote, which starts with {found.data[:16].hex()}"
@@ -99,8 +101,8 @@ class Narrator:
         model: Model,
         position: int,
         found: Blocks,
-        read: SentCommand,
-        past: Sequence[SentCommand],
+        read: HistoryEntry,
+        past: Sequence[HistoryEntry],
     ) -> Story:
         """Tell of a block that a Read of the run found wrong. `past` is the history."""
         area, lba = self._space.locate(position)
@@ -113,12 +115,14 @@ class Narrator:
             holds=self.block(area.format, found, expected),
             should_hold=self.value(expected.data[0]),
         )
-        roles: dict[SentCommand, str] = {read: "found it"}
+        roles: dict[HistoryEntry, str] = {read: "found it"}
         changes = list(_changes(past, position, read))[:_MOST_CHANGES]
         if not changes:
             story.remarks.append(f"None of the last {len(past)} commands was meant to change it.")
         for change in changes:
             roles[change] = "changed it last" if change is changes[0] else "changed it earlier"
+        if read.operation.settles:
+            story.should_hold = f"{story.should_hold}, or be blank as DLFEAT says"
         if changes and changes[0].operation.sources:
             source = source_of(changes[0].operation, position)
             story.remarks.append(f"The last Copy was to bring it from {self.place(source)}.")
@@ -129,11 +133,13 @@ class Narrator:
             story.remarks.append(f"What it holds belongs in {places}.")
             for owner in owners:
                 for change in list(_changes(past, owner, read))[:1]:
-                    roles.setdefault(change, "put that data where it belongs")
+                    roles.setdefault(change, "wrote that data where it belongs")
         self._tell(story, roles, changes[0] if changes else read, past)
         return story
 
-    def failed_command(self, sent: SentCommand, summary: str, past: Sequence[SentCommand]) -> Story:
+    def failed_command(
+        self, sent: HistoryEntry, summary: str, past: Sequence[HistoryEntry]
+    ) -> Story:
         story = Story(problem="failed-command", summary=summary, nsid=sent.operation.nsid)
         self._tell(story, {sent: "failed"}, sent, past)
         return story
@@ -141,9 +147,9 @@ class Narrator:
     def _tell(
         self,
         story: Story,
-        roles: dict[SentCommand, str],
-        centre: SentCommand,
-        past: Sequence[SentCommand],
+        roles: dict[HistoryEntry, str],
+        centre: HistoryEntry,
+        past: Sequence[HistoryEntry],
     ) -> None:
         """List the commands that have a role, and then those that were in flight beside one."""
         for sent in sorted(roles, key=lambda each: each.sent_at):
@@ -156,7 +162,7 @@ class Narrator:
         story.commands += [self.mention(each.operation, role) for each in beside[:_MOST_BESIDE]]
         if len(beside) > _MOST_BESIDE:
             story.remarks.append(
-                f"Of the {len(beside)} commands {role}, those with the nearest blocks are listed."
+                f"Of {len(beside)} commands {role}, the {_MOST_BESIDE} nearest are listed."
             )
 
     def _owners(self, model: Model, found: Blocks, position: int) -> list[int]:
@@ -194,8 +200,8 @@ def source_of(copy: Operation, position: int) -> int:
 
 
 def _changes(
-    past: Sequence[SentCommand], position: int, before: SentCommand
-) -> Iterator[SentCommand]:
+    past: Sequence[HistoryEntry], position: int, before: HistoryEntry
+) -> Iterator[HistoryEntry]:
     """Yield the commands before this one that changed a block, the latest first."""
     block = range(position, position + 1)
     for sent in reversed(past):

@@ -101,8 +101,15 @@ class Writer:
     """
 
     def __init__(
-        self, context: CommandContext, ns: AllocatedNamespace, slba: int, parts: Sequence[int]
+        self,
+        context: CommandContext,
+        ns: AllocatedNamespace,
+        slba: int,
+        parts: Sequence[int],
+        *,
+        fua: bool = False,
     ) -> None:
+        context.fua = fua
         self._context = context
         self._namespace = ns.facts
         self._slba = slba
@@ -123,7 +130,10 @@ class Writer:
 
     @cached_property
     def _atomicity(self) -> Atomicity:
-        return Atomicity.of(self._context.shared.controller, self._namespace.identify)
+        shared = self._context.shared
+        if Lie.IGNORES_ATOMICITY in shared.settings.lies:
+            return Atomicity(baseline=1, unit=1)
+        return Atomicity.of(shared.controller, self._namespace.identify)
 
     @property
     def parts_written(self) -> int:
@@ -185,10 +195,19 @@ class Writer:
         shared = self._context.shared
         # What a write replaces is remembered only while a fault is waiting to take the cache.
         at_risk = any(fault.lose_cache for fault in (*context.faults, *armed(shared)))
-        if at_risk and shared.controller.vwc & 1 and context.feature("volatile_write_cache", 1):
-            shared.cache(self._namespace, slba, count)
-        else:
+        lies = shared.settings.lies
+        if not (
+            at_risk and shared.controller.vwc & 1 and context.feature("volatile_write_cache", 1)
+        ):
             shared.flush_cache()
+        elif context.fua:
+            shared.flush_blocks(self._namespace, slba, count)
+        else:
+            shared.cache(self._namespace, slba, count)
+            if Lie.IGNORES_ATOMICITY in lies:  # the first block leaves the cache before the others
+                shared.flush_blocks(self._namespace, slba, 1)
+        if Lie.RARE_STALE_SOURCE in lies or Lie.RARE_TORN_WRITE in lies:
+            shared.note_overwrite(self._namespace, slba, count)
         if self._zones:
             self._zones.advance(slba, count)
 

@@ -63,16 +63,13 @@ def write(context: CommandContext) -> None:
     command = BlockCommand.from_bits(context.sqe)
     ns = context.io_namespace(command.nsid)
     blocks = receive(context, command, ns.facts.format)
-    writer = block_access.Writer(context, ns, command.slba, [command.count])
-    finish_write(context, command, writer, protect(command, ns.facts, blocks))
+    writer = block_access.Writer(context, ns, command.slba, [command.count], fua=command.fua)
+    finish_write(context, writer, protect(command, ns.facts, blocks))
 
 
-def finish_write(
-    context: CommandContext, command: BlockCommand, writer: block_access.Writer, blocks: Blocks
-) -> None:
+def finish_write(context: CommandContext, writer: block_access.Writer, blocks: Blocks) -> None:
     """Store the blocks of a Write or a Zone Append, and count the command."""
     writer.add(blocks)
-    context.flush = command.fua
     context.shared.counted["write_commands"] += 1
     context.shared.counted["bytes_written"] += len(blocks.data)
 
@@ -86,8 +83,7 @@ def write_zeroes(context: CommandContext) -> None:
         raise Refusal(Code.INVALID_PI)
     if format.pi_type and format.sts and command.stc:
         raise Refusal(Code.INVALID_FIELD)
-    writer = block_access.Writer(context, ns, command.slba, [command.count])
-    context.flush = command.fua
+    writer = block_access.Writer(context, ns, command.slba, [command.count], fua=command.fua)
     # Blocks may be deallocated only where they then read as zeros.
     if command.deac and dlfeat & 0xF == 0b1001:
         writer.fill(None)
@@ -120,8 +116,8 @@ def dataset_management(context: CommandContext) -> None:
     ranges = tuple(each for each in ranges if each.llb)
     for each in ranges:
         block_access.check_writable(context, ns, each.slba, each.llb)
-    context.shared.flush_cache()
     for each in ranges:
+        context.shared.flush_blocks(ns.facts, each.slba, each.llb)
         context.shared.media.erase(ns.facts, each.slba, each.llb)
 
 

@@ -41,7 +41,8 @@ class CommandContext:
     result = 0  # Dwords 1 and 0 of the completion
     data_out = b""
     metadata_out = b""
-    flush = False
+    flush = False  # every write so far is to be made durable
+    fua = False  # only this command's own
     faults: Sequence[Fault] = ()  # those that this command has set off
 
     def __init__(

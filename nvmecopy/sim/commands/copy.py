@@ -22,6 +22,7 @@ from nvmecopy.protocol.status import Code
 from nvmecopy.sim.commands import block_access
 from nvmecopy.sim.commands.context import CommandContext
 from nvmecopy.sim.faults.lies import Lie, waives, with_stale_sources
+from nvmecopy.sim.faults.rare import spoil_now_and_then
 from nvmecopy.sim.refusal import Refusal
 from nvmecopy.sim.storage.media import UNREADABLE, StoredExtent
 
@@ -41,15 +42,16 @@ def copy(context: CommandContext) -> None:
     if Lie.DROPS_LAST_RANGE in lies and len(ranges) > 1:
         ranges = ranges[:-1]
     ns = context.reachable(command.nsid)
-    writer = block_access.Writer(context, ns, command.sdlba, [source.count for source in ranges])
+    counts = [source.count for source in ranges]
+    writer = block_access.Writer(context, ns, command.sdlba, counts, fua=command.fua)
     first_failure = _copy_ranges(context, command, ranges, writer, failures)
     if Lie.HIDDEN_PI in lies and not ns.facts.format.pi_type:
         _keep_hidden_tags(context, command, ranges[: writer.parts_written])
-    context.flush = command.fua  # for the ranges that a failed Copy has copied, too
     if first_failure:
         if Lie.HIDES_FORMAT_2 not in lies:
             context.result = writer.parts_written
         raise first_failure
+    spoil_now_and_then(context.shared, command, ranges)
     context.shared.counted["read_commands"] += 1
     context.shared.counted["write_commands"] += 1
 

@@ -48,11 +48,13 @@ def append(context: CommandContext) -> None:
     if state == ZoneState.FULL:
         raise Refusal(Code.ZONE_FULL)
     zones.check_write(command.slba + filled, command.count)
-    writer = block_access.Writer(context, ns, command.slba + filled, [command.count])
+    writer = block_access.Writer(
+        context, ns, command.slba + filled, [command.count], fua=command.fua
+    )
     blocks = protect(command, ns.facts, blocks)
     if format.pi_type and command.piremap:
         blocks = _remap(format, blocks, filled)
-    finish_write(context, command, writer, blocks)
+    finish_write(context, writer, blocks)
     context.result = command.slba + filled
 
 
@@ -84,8 +86,8 @@ def send(context: CommandContext) -> None:
     if command.zsa == ZoneAction.RESET:
         for index in indexes:
             block_access.check_writable(context, ns, index * zones.size, zones.size)
-    context.shared.flush_cache()
     for index in indexes:
+        context.shared.flush_blocks(ns.facts, index * zones.size, zones.size)
         _act(zones, index, command.zsa)
 
 

@@ -35,6 +35,16 @@ class Lie(StrEnum):
     HIDDEN_PI = "hidden-pi"
     FIRST_RANGE_ONLY = "first-range-only"
     HIDES_FORMAT_2 = "hides-format-2"
+    IGNORES_ATOMICITY = "ignores-atomicity"
+    RARE_WRONG_BLOCK = "rare-wrong-block"
+    RARE_STALE_SOURCE = "rare-stale-source"
+    RARE_STRAY_WRITE = "rare-stray-write"
+    RARE_TORN_WRITE = "rare-torn-write"
+
+
+# Those that only many commands reveal (rare.py), and those that only a power loss does.
+RARE_LIES = (Lie.RARE_WRONG_BLOCK, Lie.RARE_STALE_SOURCE, Lie.RARE_STRAY_WRITE, Lie.RARE_TORN_WRITE)
+POWER_LOSS_LIES = (Lie.COPY_IGNORES_FUA, Lie.IGNORES_ATOMICITY)
 
 
 # The rules of protocol/copy_rules.py that a lie leaves unenforced.

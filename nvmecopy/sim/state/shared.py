@@ -1,7 +1,7 @@
 """What all controllers of a subsystem share, as typed views of the store's records."""
 
 import os
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -48,13 +48,22 @@ class Changes(NamedTuple):
 
 
 class _Undo(NamedTuple):
-    """What an unflushed write replaced, which a lost cache puts back."""
+    """What a write replaced. A lost cache puts it back, if the write was not flushed."""
 
     namespace: Namespace
     slba: int
     length: int
     extents: list[StoredExtent]
     zones: dict[str, Any]
+
+    def within(self, start: int, end: int) -> "_Undo":
+        """Return the part that lies from LBA `start` to just before `end`. It may be empty."""
+        start = max(start, self.slba)
+        end = min(end, self.slba + self.length)
+        format = self.namespace.format
+        inside = [each for each in self.extents if max(each.slba, start) < min(each.end, end)]
+        extents = [each.clip(format, start, end) for each in inside]
+        return self._replace(slba=start, length=max(end - start, 0), extents=extents)
 
 
 class SharedState:
@@ -74,6 +83,9 @@ class SharedState:
         self.counted: Counter[str] = Counter()
         self.errors: list[str] = []
         self.closing = False
+        # For the rare lies: what the last writes replaced, and the Copies since each lie struck.
+        self.overwritten: deque[_Undo] = deque(maxlen=64)
+        self.copies_since: Counter[str] = Counter()
         self._unflushed: list[_Undo] = []
         self._generation = -1
 
@@ -196,6 +208,25 @@ class SharedState:
             zones[key] = self.get(key)
         extents = self.media.extents(namespace, slba, count)
         self._unflushed.append(_Undo(namespace, slba, count, extents, zones))
+
+    def note_overwrite(self, namespace: Namespace, slba: int, count: int) -> None:
+        extents = self.media.extents(namespace, slba, count)
+        self.overwritten.append(_Undo(namespace, slba, count, extents, {}))
+
+    def flush_blocks(self, namespace: Namespace, slba: int, count: int) -> None:
+        """Make the writes to these blocks, or to their whole zones, safe from a power loss."""
+        zone = namespace.zone_size or 1
+        start = slba - slba % zone
+        end = slba + count + -(slba + count) % zone
+        kept = []
+        for undo in self._unflushed:
+            undo_end = undo.slba + undo.length
+            if undo.namespace.nsid != namespace.nsid or undo_end <= start or end <= undo.slba:
+                kept.append(undo)
+            else:
+                parts = (undo.within(undo.slba, start), undo.within(end, undo_end))
+                kept += [part for part in parts if part.length]
+        self._unflushed = kept
 
     def flush_cache(self) -> None:
         """Make the writes so far safe from a power loss."""

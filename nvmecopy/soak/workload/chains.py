@@ -17,7 +17,7 @@ from nvmecopy.plan.quirks import Quirk
 from nvmecopy.protocol.commands.copy import FORMATS
 from nvmecopy.soak.operation import Chain, Kind, Operation, Runs
 from nvmecopy.soak.space import Space, overlap
-from nvmecopy.soak.workload.commands import CommandMaker
+from nvmecopy.soak.workload.commands import CommandMaker, can_deallocate
 from nvmecopy.soak.workload.placement import Placer
 from nvmecopy.soak.workload.routes import CopyChoices, Route
 
@@ -44,6 +44,7 @@ class ChainBuilder:
         self._maker = maker
         self._routes = maker.routes
         self._areas = list(space.areas.values())
+        self._deallocatable = [a for a in self._areas if can_deallocate(a, self._routes.avoided)]
         self._routes_from = {
             area.nsid: [
                 route
@@ -121,16 +122,16 @@ class ChainBuilder:
 
     def _destination(self, kind: Kind) -> range | None:
         """Choose the blocks of a Write, a Write Zeroes or a Deallocate."""
+        areas = self._deallocatable if kind is Kind.DEALLOCATE else self._areas
         previous = self._previous()
         if previous and previous.sources and self._chance(_HITS_SOURCE):
             source = self._random.choice(previous.sources)
             area = self._area_of(source)
-            if not area.zoned and not self._is_kept(source):
+            if area in areas and not area.zoned and not self._is_kept(source):
                 return source[: self._maker.limits[area.nsid][kind]]
         neighbour = self._neighbour()
-        areas = [a for a in self._areas if not (a.zoned and kind is Kind.DEALLOCATE)]
         area = self._random.choice([a for a in areas if self._is_free(a)] or areas)
-        if neighbour and not self._area_of(neighbour).zoned:
+        if neighbour and self._area_of(neighbour) in areas and not self._area_of(neighbour).zoned:
             area = self._area_of(neighbour)
         count, at_limit = self._length(area, kind)
         at = neighbour.stop if neighbour else None

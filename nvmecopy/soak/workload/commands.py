@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from nvmecopy.conform.scratch import Area, TestSetup
 from nvmecopy.conform.scratch_io import block_command
 from nvmecopy.conform.write_guard import WriteGuard
-from nvmecopy.host.blocks.io import blocks_in, blocks_per_command
+from nvmecopy.host.blocks.io import blocks_per_command
+from nvmecopy.host.blocks.writing import blocks_per_write_zeroes
 from nvmecopy.host.device import Device
+from nvmecopy.plan.quirks import Quirk
 from nvmecopy.protocol.commands.copy import FORMATS
 from nvmecopy.protocol.commands.io import (
     MAX_BLOCKS,
@@ -36,6 +38,14 @@ def read_command(space: Space, blocks: range) -> Read:
     """Return a Read with no checks, so that a wrong block is seen and not only refused."""
     area, slba = space.locate(blocks.start)
     return block_command(area, Read, range(slba, slba + len(blocks)))
+
+
+def can_deallocate(area: Area, avoided: Collection[Quirk]) -> bool:
+    """Return whether the area's blocks are to be deallocated. Zones are reset instead."""
+    # QEMU zeroes the data of part of a page, but leaves its metadata and PI as they were.
+    is_qemu = Quirk.STALE_SOURCE in avoided
+    format = area.format
+    return not (area.zoned or (is_qemu and format.metadata_size and format.data_size < PAGE_SIZE))
 
 
 class CommandMaker:
@@ -114,7 +124,7 @@ def _limits(device: Device, area: Area) -> dict[Kind, int]:
         Kind.COPY: namespace.identify.mcl,
         Kind.READ: transfer,
         Kind.WRITE: transfer,
-        Kind.WRITE_ZEROES: blocks_in(PAGE_SIZE << nvm.wzsl, namespace) if nvm.wzsl else MAX_BLOCKS,
+        Kind.WRITE_ZEROES: blocks_per_write_zeroes(device, namespace),
         Kind.DEALLOCATE: min(nvm.dmrsl or MAX_BLOCKS, nvm.dmsl or MAX_BLOCKS),
     }
     most = max(min(area.blocks // 2, _LARGEST // area.format.data_size), 1)

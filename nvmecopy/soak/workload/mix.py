@@ -18,7 +18,7 @@ DEFAULT_MIX: Mix = {
     Kind.READ: 20,
     Kind.DEALLOCATE: 5,
     Kind.WRITE_ZEROES: 3,
-    Kind.FLUSH: 0.1,
+    Kind.FLUSH: 0.02,
 }
 _ITEM = re.compile(r"\s*([\w -]+?)\s*[=:]\s*([0-9]{1,9}(?:\.[0-9]{1,9})?)\s*%?\s*")
 

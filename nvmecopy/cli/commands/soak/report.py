@@ -61,7 +61,7 @@ def of_run(run: Soak, provenance: Provenance, next_steps: NextSteps) -> Report:
         "scratch": _areas_json(run.space),
         "queue_depth": run.depth,
         "mix": dict(run.mix),
-        "quirks_avoided": [quirk.name.lower().replace("_", "-") for quirk in run.quirks_avoided],
+        "quirks_avoided": [quirk.name.lower() for quirk in run.quirks_avoided],
         "phase": run.phase.lower(),
         **_statistics_json(statistics),
         "story": _story_json(run.story),

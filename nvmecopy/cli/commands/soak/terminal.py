@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator
 from datetime import timedelta
 from itertools import groupby
@@ -20,6 +21,7 @@ from nvmecopy.cli.report.files import show_provenance
 from nvmecopy.soak.run import Soak
 from nvmecopy.soak.statistics import Statistics
 from nvmecopy.soak.story import Story
+from nvmecopy.text.encoding import printable
 from nvmecopy.text.wording import describe_bytes, describe_seconds
 
 _LIVE_KEYS = ("p50", "p99", "max")
@@ -67,7 +69,8 @@ def show(
     if next_steps.trace:
         out.note(f"To see the last commands, run 'nvmecopy decode {quote(next_steps.trace)}'.", "")
     if next_steps.check:
-        out.note(f"Once the drive is back, judge it with '{next_steps.check}'.", "")
+        out.note("Once the drive is back, this judges it:", "")
+        sys.stderr.write(printable(next_steps.check) + "\n")  # unwrapped, to be pasted
 
 
 def _show_story(out: Output, story: Story) -> None:
