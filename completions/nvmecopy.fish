@@ -241,7 +241,7 @@ complete -c nvmecopy -n '__nvmecopy_in soak' -l seconds -r -f -d 'How long to mi
 complete -c nvmecopy -n '__nvmecopy_in soak' -l commands -r -f -d 'End the mix after about N commands.'
 complete -c nvmecopy -n '__nvmecopy_in soak' -l seed -r -f -d 'Chooses the commands. Default: a new one.'
 complete -c nvmecopy -n '__nvmecopy_in soak' -l queue-depth -r -f -d 'How many commands to keep in flight. Default: 16.'
-complete -c nvmecopy -n '__nvmecopy_in soak' -l mix -r -f -d 'The commands to send. Default: copy=45, write=27, read=20, deallocate=5, write-zeroes=3, flush=0.1.'
+complete -c nvmecopy -n '__nvmecopy_in soak' -l mix -r -f -d 'The commands to send. Default: copy=45, write=27, read=20, deallocate=5, write-zeroes=3, flush=0.02.'
 complete -c nvmecopy -n '__nvmecopy_in soak' -l no-quirks -d 'Do not steer around this controller\'s known faults.'
 complete -c nvmecopy -n '__nvmecopy_in soak' -l force -d 'Write even if the namespace is in use, or holds data that was not named.'
 complete -c nvmecopy -n '__nvmecopy_in soak' -l yes -d 'Do not ask before writing.'
