@@ -83,9 +83,10 @@ def _decoded(text: Iterable[str | Tick]) -> Iterator[Line | Tick]:
         if parts:
             raw = raw.removeprefix(_quoting(parts[0]))  # a reply quotes each part
         if "=" in raw or "rintable" in raw:
-            encoded = _is_encoded(raw, was=encoded)
-            if _has_soft_break(raw, encoded=encoded):
-                parts.append(raw[:-1])
+            unpadded = raw.rstrip()  # white space may have been added on the way
+            encoded = _is_encoded(unpadded, was=encoded)
+            if _has_soft_break(unpadded, encoded=encoded):
+                parts.append(unpadded[:-1])
                 size += len(raw)
                 if size > LONGEST_LINE:
                     raise FatalInput(f"line {number} ends more than 1 MiB of joined lines.")

@@ -48,6 +48,7 @@ SEEDS = {
 PIECES = st.binary(max_size=4) | st.sampled_from(
     [b"\n", b"\n*\n", b"0", b"f" * 9, b"9" * 21, b" ", b":", b"0x", b"\xff" * 4, bytes(4), b"-"]
 )
+PIECES |= st.sampled_from([b"=\n", b"=3D", b"`", b"...\n"])
 EDITS = st.lists(st.tuples(st.floats(0, 1), st.integers(0, 8) | st.none(), PIECES), max_size=5)
 
 
@@ -98,6 +99,7 @@ def test_arbitrary_input(raw, kind):
         '{"vid":',
         "a.b/",
         "(",
+        *("=", "=\n", "1=", "=3D=\n", "`a ", "&gt;", "a | mn : 1\n", "1.", "INFO:", "nvme x -"),
         *(
             "sc 1 ",
             "cid:1 ",
@@ -121,5 +123,7 @@ def test_long_repetitive_lines_end(unit):
 def test_sizes_past_the_limits_are_refused():
     with pytest.raises(InputError, match="longer than 1 MiB"):
         records("0" * (1 << 21))
+    with pytest.raises(InputError, match="more than 1 MiB of joined lines"):
+        records(("=3D" * 300 + "=\n") * 1200)
     with pytest.raises(InputError, match="larger than 4 MiB"):
         records(gzip.compress(bytes(5 << 20), 1))

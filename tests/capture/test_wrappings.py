@@ -66,6 +66,7 @@ PAGES = {
 MAILS = {
     "quoted": prefixed("> > "),
     "quoted-printable": mailed,
+    "quoted-printable, padded": lambda text: mailed(text).replace("\n", "  \r\n"),
     "quoted, then quoted-printable": lambda text: mailed(prefixed("> ")(text)),
     "quoted-printable, then quoted": lambda text: prefixed("> ")(mailed(text)),
 }

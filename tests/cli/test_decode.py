@@ -269,6 +269,20 @@ def test_a_trace_decodes_with_its_tags_split(nvmecopy, tmp_path):
     ]
 
 
+def test_copy_and_the_shell_show_the_descriptors_bytes(nvmecopy):
+    line = "copy -n 6 --range 258+8 -d 5000 --raw --format 1 --expected-ref-tags 0x0a0b"
+    dump = [
+        "00: 00000000 00000000 02010000 00000000",
+        "10: 07000000 00000000 00000000 00000000",
+        "20: 00000a0b 00000000",
+    ]
+    shown = "\n".join(["The descriptors' bytes:", *dump])
+    assert shown in nvmecopy(f"{line} --dry-run -v").out
+    assert shown in nvmecopy("shell sim:", stdin=f"{line}\nlast\n".encode()).out
+    (pasted,) = nvmecopy("decode -o json", stdin=shown.encode()).json["records"]
+    assert extents(pasted) == [(258, 8)]
+
+
 def test_the_trace_format(nvmecopy):
     line = trace.entry(SQE, False, RANGES, Status(0x183, dnr=True), 1)
     assert trace.header() == "# nvmecopy trace 1 tag-order=big\n"

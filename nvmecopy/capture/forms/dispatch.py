@@ -66,7 +66,8 @@ _LONG_FORMS = (TraceReader, JsonReader)  # whose lines may be of any length
 _CLUES = re.compile(r'nvm|sqe=|id:|sct|cdw1|identify|lba|status code|io_u|":| :')
 
 _RULER = r"\b0?0 +0?1 +0?2 +0?3 +0?4 +0?5 +0?6 +0?7\b"  # above a dump
-_STARTS = re.compile("|".join([_RULER, *(form.START for form in FORMS if form.START)]))
+_ANY_START = "|".join([_RULER, *(form.START for form in FORMS if form.START)])
+_STARTS = re.compile(rf"(?<!\S)(?:{_ANY_START})")
 _HEXADECIMAL_STRING = re.compile(r'"(?:0x)?[0-9a-f ]{8,}"')
 _KERNEL_STAMP = re.compile(r"\[ *\d+\.\d{6}\]|\[\w{3} \w{3} |kernel:")
 

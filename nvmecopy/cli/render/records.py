@@ -45,6 +45,8 @@ def show_record(out: Output, record: Record, *, brief: bool = False) -> None:
         if exchange.kind != "ranges":
             _section(out, "Source ranges")
         _show_ranges(out, record, record.ranges, positions=not brief)
+        if not brief:
+            _show_descriptor_bytes(out, record)
     if record.structure is not None:
         if record.command is not None:
             _section(out, "Data")
@@ -60,7 +62,7 @@ def show_record(out: Output, record: Record, *, brief: bool = False) -> None:
 
 
 def show_compact(out: Output, record: Record) -> None:
-    """Show the command's fields that are not 0, then one row for each descriptor."""
+    """Show the command's fields that are not 0, then a row for each descriptor, and their bytes."""
     command = record.command
     if command is None:
         return
@@ -69,6 +71,20 @@ def show_compact(out: Output, record: Record) -> None:
     _show_split(out, record)
     if record.ranges:
         _show_ranges(out, record, record.ranges, positions=False)
+        _show_descriptor_bytes(out, record)
+
+
+def show_bytes(out: Output, raw: bytes) -> None:
+    """Show bytes in the order in which they are sent, 16 to a row, after their offset."""
+    digits = max(len(f"{len(raw) - 1:x}"), 2)
+    rows = [f"{at:0{digits}x}: {raw[at : at + 16].hex(' ', -4)}" for at in range(0, len(raw), 16)]
+    out.verbatim("\n".join(rows))
+
+
+def _show_descriptor_bytes(out: Output, record: Record) -> None:
+    if record.exchange.range_known == ALL:
+        out.line("The descriptors' bytes:")
+        show_bytes(out, b"".join(map(bytes, record.ranges or ())))
 
 
 def _show_used_fields(out: Output, record: Record, command: Wire) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from nvmecopy.capture.interpret import live_record
 from nvmecopy.cli.render.output import Output
-from nvmecopy.cli.render.records import show_compact
+from nvmecopy.cli.render.records import show_bytes, show_compact
 from nvmecopy.host.copy.lifecycle import Run
 from nvmecopy.host.copy.result import Failure, FailureKind, NamespaceExtent, Result
 from nvmecopy.host.device import Device
@@ -103,7 +103,7 @@ def _show_step(out: Output, plan: Plan, step: PlannedCopy, index: int, tag_order
     facts = Facts(plan.namespaces)
     out.line()
     out.line(f"Command {index + 1} of {plan.command_count}", "bold")
-    out.verbatim("\n".join(f"{at:02x}: {sqe[at : at + 16].hex(' ', 4)}" for at in range(0, 64, 16)))
+    show_bytes(out, sqe)
     show_compact(out, live_record(sqe, data=step.descriptors, facts=facts, tag_order=tag_order))
 
 
