@@ -21,7 +21,7 @@ _nvmecopy_command() {
             arguments=(device)
             ;;
         conform)
-            flags='--namespace-id --scratch --disruptive --allow-qemu-crash --force --yes --select --list --random --seed --strict --baseline --verbose --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --kxchap-secret --dhchap-ctrl-secret --kxchap-ctrl-secret --tls-key'
+            flags='--namespace-id --scratch --disruptive --allow-qemu-crash --force --yes --select --case --list --random --seed --strict --ocp --baseline --report --scripts --verbose --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --kxchap-secret --dhchap-ctrl-secret --kxchap-ctrl-secret --tls-key'
             arguments=(device)
             ;;
         bench)
@@ -217,8 +217,8 @@ _nvmecopy_option() {
         caps/-o|caps/--output-format) value='text normal json' ;;
         caps/--timeout|caps/--hostnqn|caps/--hostid) value=text ;;
         conform/-n|conform/--namespace-id|conform/--scratch) value=nsid ;;
-        conform/-k|conform/--select|conform/--random|conform/--seed|conform/--timeout|conform/--hostnqn|conform/--hostid) value=text ;;
-        conform/--baseline|conform/--dhchap-secret|conform/--kxchap-secret|conform/--dhchap-ctrl-secret|conform/--kxchap-ctrl-secret|conform/--tls-key) value=file ;;
+        conform/-k|conform/--select|conform/--case|conform/--random|conform/--seed|conform/--timeout|conform/--hostnqn|conform/--hostid) value=text ;;
+        conform/--baseline|conform/--report|conform/--scripts|conform/--dhchap-secret|conform/--kxchap-secret|conform/--dhchap-ctrl-secret|conform/--kxchap-ctrl-secret|conform/--tls-key) value=file ;;
         conform/-o|conform/--output-format) value='text normal json junit' ;;
         bench/-n|bench/--namespace-id|bench/--scratch) value=nsid ;;
         bench/--blocks|bench/--ranges|bench/--queue-depth|bench/--seconds|bench/--timeout|bench/--hostnqn|bench/--hostid) value=text ;;

@@ -15,7 +15,12 @@ from nvmecopy.protocol.protection import pi
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.status import Code, Status
 
-_PI_NAMES = ("guard", "application tag", "storage tag", "reference tag")
+_PI_NAMES = {
+    "guard": "guard",
+    "app_tag": "application tag",
+    "storage_tag": "storage tag",
+    "ref_tag": "reference tag",
+}
 
 
 class Observation(NamedTuple):
@@ -215,32 +220,39 @@ class Evaluator:
         self, entry: ProbeRange, source: Blocks, now: Blocks, lba: int
     ) -> str | None:
         """Return what is wrong with the metadata of a block whose data was copied, if anything."""
-        probe = self._probe
         format = self._format
-        area = self._scratch[entry.nsid].area
-        wanted = source.metadata
-        free = None  # the field of the PI that may have any value
-        if format.pi_type and probe.prinfow & pi.PRACT:
-            kept = wanted if len(wanted) == format.metadata_size else b""
-            tags = format.advance_tags(probe.tags, lba - probe.sdlba)
-            wanted = pi.generate(format, Blocks(source.data, kept), tags, probe.lbat)
-            # On Type 3 the controller may ignore ILBRT (TP4068c, 8.3.1.5).
-            free = "reference tag" if format.pi_type == 3 else None
-        elif not format.metadata_size:
+        if not format.metadata_size:
             return None
-        elif not patterns.origin(source.data):
-            free = "guard"  # of a deallocated block: all ones, or its CRC (TP4068c, 6.7.1.1)
+        deallocated = not patterns.origin(source.data)
+        wanted, free = copied_metadata(self._probe, source, lba, deallocated=deallocated)
         if now.metadata == wanted:
             return None
         if format.pi_type and len(wanted) == len(now.metadata):
             want = pi.unpack(format, wanted)
             have = pi.unpack(format, now.metadata)
-            for name, one, other in zip(_PI_NAMES, want[0], have[0], strict=True):
-                if one != other and name != free:
-                    return f"the {name} of LBA {lba} is {other:#x}, not {one:#x}"
+            for field, one, other in zip(pi.Pi._fields, want[0], have[0], strict=True):
+                if one != other and field != free:
+                    return f"the {_PI_NAMES[field]} of LBA {lba} is {other:#x}, not {one:#x}"
             if pi.pack(format, want, now.metadata) == wanted:
                 return None
-        return f"the metadata of LBA {lba} is not that of its source in namespace {area.nsid}"
+        return f"the metadata of LBA {lba} is not that of its source in namespace {entry.nsid}"
+
+
+def copied_metadata(
+    probe: Probe, source: Blocks, lba: int, *, deallocated: bool
+) -> tuple[bytes, str | None]:
+    """Return the metadata that a Copy must leave at `lba`, and a PI field that may differ."""
+    format = probe.area.format
+    if not format.metadata_size:
+        return b"", None
+    if format.pi_type and probe.prinfow & pi.PRACT:
+        kept = source.metadata if len(source.metadata) == format.metadata_size else b""
+        tags = format.advance_tags(probe.tags, lba - probe.sdlba)
+        generated = pi.generate(format, Blocks(source.data, kept), tags, probe.lbat)
+        # On Type 3 the controller may ignore ILBRT (TP4068c, 8.3.1.5).
+        return generated, "ref_tag" if format.pi_type == 3 else None
+    # The guard of a deallocated block is all ones, or its CRC (TP4068c, 6.7.1.1).
+    return source.metadata, "guard" if deallocated else None
 
 
 def _resembles(one: bytes, other: bytes) -> bool:

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 
-from nvmecopy.conform.probe import Change, Condition, ReproLine, Skip, passthru_line
+from nvmecopy.conform.probe import Change, Condition, Skip
 from nvmecopy.errors import DeviceError, NvmeCopyError, TransportError
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.admin import Feature, GetFeatures, SetFeatures
-from nvmecopy.protocol.commands.copy import describe_formats, formats_in
+from nvmecopy.protocol.commands.copy import describe_formats
 from nvmecopy.protocol.features import DULBE, HostBehavior
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.identify.namespace import DULBE_SUPPORTED
@@ -76,12 +76,12 @@ class Features:
                 )
 
     def _leave(self) -> None:
-        if self.held:
+        if self.held and self.held.leave:
             self._apply(self.held.leave)
-            self.held = None
+        self.held = None
 
     def _apply(self, change: Change) -> None:
-        device = self._other_host() if change.line.other_host else self._device
+        device = self._other_host() if change.other_host else self._device
         status = device.execute(change.request).status
         if not status.ok:
             raise DeviceError(f"{device.name} answered {status}.", status)
@@ -125,27 +125,6 @@ class Features:
             if error.lost:
                 raise
             raise Skip(f"DULBE cannot be read or set. {error}") from None
-
-    def steps(
-        self, cdfe: int | None, dulbe: bool | None, nsid: int
-    ) -> Iterator[tuple[ReproLine, ReproLine]]:
-        """Yield, for each feature that has to change, the lines that set it and put it back."""
-        if cdfe is not None and cdfe != self.found_cdfe:
-            yield _cdfe_line(cdfe), _cdfe_line(self.found_cdfe)._replace(undoes=True)
-        found = self._found_recovery.get(nsid)
-        if found is not None and (wanted := self._recovery_for(nsid, dulbe)) != found:
-            yield _recovery_line(nsid, wanted), _recovery_line(nsid, found)._replace(undoes=True)
-
-    def read_back_steps(self, cdfe: int) -> tuple[ReproLine, ...]:
-        """Return the lines that set CDFE and show it. `host-behavior` would drop unused bits."""
-        raw = bytes(self.found_behavior.replace(cdfe=cdfe)).rstrip(b"\0") or b"\0"
-        command = SetFeatures(fid=Feature.HOST_BEHAVIOR_SUPPORT)
-        write = passthru_line(command, f"--data-len={HostBehavior.SIZE}", "--prefill=0", stdin=raw)
-        return (
-            write,
-            ReproLine("host-behavior", ()),
-            _cdfe_line(self.found_cdfe)._replace(undoes=True),
-        )
 
     def restore(self) -> list[str]:
         """Put everything back, and return a sentence for each thing that would not go."""
@@ -195,12 +174,3 @@ class Features:
                 self._changed = before
             raise
         self._changed[setting] = value
-
-
-def _cdfe_line(cdfe: int) -> ReproLine:
-    listed = ",".join(str(format) for format in formats_in(cdfe) if format > 1)
-    return ReproLine("host-behavior", (f"--cdfe={listed or 'none'}",))
-
-
-def _recovery_line(nsid: int, value: int) -> ReproLine:
-    return passthru_line(SetFeatures(fid=Feature.ERROR_RECOVERY, nsid=nsid, cdw11=value))

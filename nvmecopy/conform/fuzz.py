@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from random import Random
@@ -23,13 +24,30 @@ _SHRINKING_STEPS = 100
 
 def random_cases(setup: TestSetup, count: int, seed: int) -> Cases:
     """Yield generated cases. Each has a generator of its own, so that -k can run one alone."""
-    areas = [area for area in setup.areas.values() if probe_builders.formats_for(setup, area)]
-    if count and not areas:
+    if count and not _usable_areas(setup):
         yield Case("random", "Generated commands.", Skip("No descriptor format suits an area."))
-    for index in range(count if areas else 0):
-        probe = _Generator(setup, areas, Random(f"{seed}/{index}")).probe()
-        about = f"A generated command of {plural(len(probe.ranges), 'range')}."
-        yield Case(f"random/{seed}/{index}", about, partial(_try, probe), predict(setup, probe))
+        return
+    for index in range(count):
+        yield _random_case(setup, seed, index)
+
+
+def named_random_case(setup: TestSetup, name: str) -> Case | None:
+    """Return the generated case that has this name, if it is the name of one."""
+    match = re.fullmatch(r"random/([0-9]{1,20})/([0-9]{1,5})", name)
+    if not match or not _usable_areas(setup):
+        return None
+    return _random_case(setup, int(match[1]), int(match[2]))
+
+
+def _usable_areas(setup: TestSetup) -> list[Area]:
+    return [area for area in setup.areas.values() if probe_builders.formats_for(setup, area)]
+
+
+def _random_case(setup: TestSetup, seed: int, index: int) -> Case:
+    probe = _Generator(setup, _usable_areas(setup), Random(f"{seed}/{index}")).probe()
+    about = f"A generated command of {plural(len(probe.ranges), 'range')}."
+    expect = predict(setup, probe)
+    return Case(f"random/{seed}/{index}", about, partial(_try, probe), expect, format=probe.format)
 
 
 def _try(probe: Probe, harness: Harness) -> Verdict:

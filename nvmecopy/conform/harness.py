@@ -6,18 +6,18 @@ from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 
-from nvmecopy.conform import oracle, patterns, probe_builders, qemu, rules
+from nvmecopy.conform import oracle, patterns, probe_builders, qemu
 from nvmecopy.conform.evaluator import Evaluator, Observation
 from nvmecopy.conform.features import Features
 from nvmecopy.conform.probe import Expect, Probe, ReproLine, Skip, Verdict, passthru_line
 from nvmecopy.conform.scratch import LOW_LBAS, SOUND, Area, TestSetup
 from nvmecopy.conform.scratch_io import ScratchIo
+from nvmecopy.conform.scripts.probe_script import ProbeScript
 from nvmecopy.conform.write_guard import Unsafe, WriteGuard
 from nvmecopy.errors import NvmeCopyError
 from nvmecopy.host.device import Device
 from nvmecopy.plan.formats.nvme_cli import command_flags
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, WIDE_FORMATS, TagOrder, WideSourceRange
-from nvmecopy.protocol.commands.zones import ZoneAction, ZoneManagementSend
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.status import Code
 from nvmecopy.text.wording import describe_bytes
@@ -37,7 +37,7 @@ class Harness:
         self.setup = setup
         self.features = Features(self.device, self._guarded_other_host)
         self.scratch = {nsid: ScratchIo(self.device, area) for nsid, area in setup.areas.items()}
-        self.in_flight: tuple[Probe, TagOrder] | None = None
+        self._in_flight: tuple[Probe, TagOrder] | None = None
         self._tried: set[tuple[int, int]] = set()
         self._other_host: Device | None = None
 
@@ -59,7 +59,9 @@ class Harness:
         found = Evaluator(self.setup, probe, seen, self.scratch).verdict(expect)
         if not found.broken:
             return found
-        return found._replace(steps=self.steps(probe, order, found))
+        script = self.script(probe, found.wrong_block)
+        script.send_and_judge(order, expect, found)
+        return found._replace(sent=self.line(probe, order), script=script.finish())
 
     def _observe(
         self, probe: Probe, order: TagOrder, around: AbstractContextManager[object] | None = None
@@ -70,9 +72,9 @@ class Harness:
         watched = self._watched(probe)
         self._stage(probe, watched)
         with around or nullcontext(), self.features.holding(probe.condition):
-            self.in_flight = probe, order
+            self._in_flight = probe, order
             response = self._send(probe, order)
-            self.in_flight = None
+            self._in_flight = None
         nsid = probe.area.nsid
         end = probe.sdlba + probe.total
         changed = {each: self.scratch[each].changes(lbas) for each, lbas in watched.items()}
@@ -101,32 +103,30 @@ class Harness:
                 reason = skip
         return reason
 
-    def steps(
-        self, probe: Probe, order: TagOrder, found: Verdict | None = None
-    ) -> tuple[ReproLine, ...]:
-        """Return the commands that do it again, on the scratch areas as a run leaves them."""
-        probe = probe_builders.with_type1_tags(self.setup, probe)
-        flags = ["--raw", *command_flags(*probe.encode(order))]
+    def line(self, probe: Probe, order: TagOrder) -> ReproLine:
+        """Return the nvmecopy command that sends a probe's Copy and nothing else."""
+        copy, descriptors = probe_builders.with_type1_tags(self.setup, probe).encode(order)
+        if probe.reserved_bits:
+            return passthru_line(copy, stdin=b"".join(map(bytes, descriptors)))
+        flags = ["--raw", *command_flags(copy, descriptors)]
         if order != "big":
             flags.append(f"--tag-order={order}")
-        changes = list(self.features.steps(self._cdfe(probe), probe.dulbe, probe.ranges[-1].nsid))
-        steps = [change for change, _ in changes]
-        if probe.area.zoned:
-            zone = patterns.destination(probe.area)
-            reset = ZoneManagementSend(nsid=probe.area.nsid, slba=zone, zsa=ZoneAction.RESET)
-            steps.append(passthru_line(reset))
-        if probe.condition:
-            steps += [change.line for change in probe.condition.enter]
-        steps.append(ReproLine("copy", tuple(flags)))
-        if probe.condition:
-            steps.append(probe.condition.leave.line)
-        if found and found.wrong_block:
-            nsid, lba = found.wrong_block
-            flags = [f"--namespace-id={nsid}", f"--start-block={lba}"]
-            if self.scratch[nsid].area.format.pi_type:
-                flags.append("--show-pi" if found.rule == rules.HANDLING else "--prinfo=0")
-            steps.append(ReproLine("read", tuple(flags)))
-        return (*steps, *(back for _, back in changes))
+        return ReproLine("copy", tuple(flags))
+
+    def script(self, probe: Probe, wrong_block: tuple[int, int] | None = None) -> ProbeScript:
+        """Begin a script that sets the scene for a probe as `examine` does."""
+        probe = probe_builders.with_type1_tags(self.setup, probe)
+        return ProbeScript(self.setup, self.scratch, probe, self._cdfe(probe), wrong_block)
+
+    def unanswered(self, cause: str) -> Verdict | None:
+        """Return the verdict on a probe that is still in flight, if there is one."""
+        if self._in_flight is None:
+            return None
+        probe, order = self._in_flight
+        script = self.script(probe)
+        script.send(order, must_complete=True)
+        observed = f"no completion: {cause}"
+        return Verdict(observed, "shall", sent=self.line(probe, order), script=script.finish())
 
     def _guarded_other_host(self) -> Device:
         if self.setup.other_host is None:

@@ -1,7 +1,7 @@
 """What each scratch block holds between cases.
 
-The content depends on nothing but the place, and every case puts back what it changed. So a
-failing command can be sent again by hand after the run, and meets the same blocks.
+The content depends on nothing but the place, and every case puts back what it changed. So a case
+meets the same blocks whether it runs alone or after others.
 """
 
 from __future__ import annotations
@@ -81,7 +81,12 @@ def block(area: Area, lba: int) -> Blocks:
     label = b"nvmecopy conform: namespace %d, LBA %d\n" % (area.nsid, lba)
     noise = hashlib.shake_128(label).digest(format.stride - len(label))
     raw = label + noise
-    made = Blocks(raw[: format.data_size], raw[format.data_size :])
+    return with_pi(area, lba, Blocks(raw[: format.data_size], raw[format.data_size :]))
+
+
+def with_pi(area: Area, lba: int, made: Blocks) -> Blocks:
+    """Return a block with the PI that belongs at its place, which in a few places is flawed."""
+    format = area.format
     if not format.pi_type:
         return made
     metadata = pi.generate(format, made, tags(area, lba), APP_TAG)

@@ -18,6 +18,10 @@ from nvmecopy.protocol.entries import Command, Sqe
 from nvmecopy.protocol.status import Code, Status
 from nvmecopy.transport.base import Request
 
+# Bits that are reserved in the proposals, and that later specifications have left so.
+_RESERVED_IN_COMMAND = 0xFFFF_0000 << 64  # the upper half of Dword 2
+_RESERVED_IN_DESCRIPTOR = 0xFFFF_FFFF << 32  # bytes 7:4
+
 
 class Skip(Exception):
     """The case cannot be run here. The message says why, and what would let it run."""
@@ -29,15 +33,22 @@ class ReproLine(NamedTuple):
     command: str
     flags: tuple[str, ...]
     stdin: bytes = b""
-    undoes: bool = False  # it only puts the device back as it was
     other_host: bool = False
 
 
+class BashScript(NamedTuple):
+    """The lines of bash that show a failure with nvme-cli, or else why there are none."""
+
+    lines: tuple[str, ...] = ()
+    overwrites: str = ""  # which blocks, in words
+    obstacle: str = ""
+
+
 class Change(NamedTuple):
-    """A command that changes the device's state, and the line that does the same by hand."""
+    """A command that changes the device's state."""
 
     request: Request
-    line: ReproLine
+    other_host: bool = False  # whether the second host sends it
 
 
 class Condition(NamedTuple):
@@ -45,7 +56,8 @@ class Condition(NamedTuple):
 
     name: str
     enter: tuple[Change, ...]
-    leave: Change
+    leave: Change | None = None  # None where the Copy itself ends the state
+    leave_by_hand: ReproLine | None = None  # for the user, if `leave` fails
     # A Read or Write, and the status that it must get for the state to count as reached.
     control: tuple[Request, int] | None = None
 
@@ -82,6 +94,7 @@ class Probe(NamedTuple):
     dulbe: bool | None = None  # for the sources; None leaves it as it was found
     condition: Condition | None = None
     bad_nsid: int | None = None  # sent in place of the area's
+    reserved_bits: bool = False  # whether to set bits that the controller should ignore
     status_only: bool = False  # it is too large to watch whole, so only its edges are
 
     @property
@@ -133,6 +146,12 @@ class Probe(NamedTuple):
             )
             for entry in self.ranges
         ]
+        if self.reserved_bits:
+            copy = Copy.from_bits(copy.bits | _RESERVED_IN_COMMAND)
+            reserved = _RESERVED_IN_DESCRIPTOR
+            if self.format not in CROSS_FORMATS:
+                reserved |= layout.FIELDS["snsid"].mask | layout.FIELDS["sopts"].mask
+            descriptors = [layout.from_bits(each.bits | reserved) for each in descriptors]
         return copy, descriptors
 
 
@@ -160,9 +179,13 @@ def passthru_line(command: Command, *more: str, stdin: bytes = b"") -> ReproLine
     flags.append(f"--opcode={sqe.opcode:#x}")
     if sqe.nsid:
         flags.append(f"--namespace-id={sqe.nsid}")
+    return ReproLine("passthru", (*flags, *dword_flags(sqe), *more), stdin)
+
+
+def dword_flags(sqe: Sqe) -> list[str]:
+    """Return the dwords that are not 0, as both `passthru` and nvme-cli take them."""
     dwords = {name: getattr(sqe, name) for name in Sqe.FIELDS if name.startswith("cdw")}
-    flags += [f"--{name}={value:#x}" for name, value in dwords.items() if value]
-    return ReproLine("passthru", (*flags, *more), stdin)
+    return [f"--{name}={value:#x}" for name, value in dwords.items() if value]
 
 
 class Verdict(NamedTuple):
@@ -178,4 +201,6 @@ class Verdict(NamedTuple):
     about: str | None = None
     readings: str | None = None  # both readings, where only one of them is broken
     wrong_block: tuple[int, int] | None = None  # NSID and LBA
-    steps: tuple[ReproLine, ...] = ()
+    # Only a verdict that finds a rule broken has these.
+    sent: ReproLine | None = None  # the command at issue, alone
+    script: BashScript | None = None

@@ -15,6 +15,7 @@ SIMPLE_COPY = "TP4065a"
 ENHANCED_PI = "TP4068c"
 CROSS_NAMESPACE = "TP4130a"
 PROPOSALS = (SIMPLE_COPY, ENHANCED_PI, CROSS_NAMESPACE)
+OCP = "OCP 2.6"  # the Datacenter NVMe SSD Specification
 # The lowest values of VER that are later than 1.4, and later than 2.0.
 AFTER_1_4 = 0x1_0500
 AFTER_2_0 = 0x2_0100
@@ -36,6 +37,14 @@ class Rule(NamedTuple):
 
     statement: str
     sections: tuple[str, ...]
+
+    @property
+    def source(self) -> str:
+        """OCP, or else the oldest proposal that states it. The base's rules came with Copy."""
+        for source in (OCP, *PROPOSALS):
+            if any(section.startswith(source) for section in self.sections):
+                return source
+        return SIMPLE_COPY
 
     def cite(self, proposals: tuple[str, ...]) -> str:
         """Return the newest section that binds a controller which claims these proposals."""
@@ -142,6 +151,18 @@ INITIAL_TAG = _rule(
 )
 INSERTION = _rule("A Write with PRACT makes the PI.", "TP4068c 8.3.1.1", "NVMe 1.4 8.3.1.1")
 WIDE_TAGS = _rule("A descriptor's 80 bits of tags are checked.", "TP4130a Figure 35", _COMMAND[1])
+
+# OCP's requirements, by their IDs.
+OCP_COPY = _rule("The drive has Copy, with descriptor format 0h.", f"{OCP} NVMe-OPT-16")
+OCP_RESERVED = _rule("Reserved bits in a command are ignored.", f"{OCP} NVMe-OPT-14")
+OCP_EFFECTS = _rule("The drive has the Commands Supported and Effects log.", f"{OCP} STD-LOG-6")
+OCP_WRITE_ZEROES = _rule("A Copy ends the zeros of Write Zeroes with DEAC.", f"{OCP} NVMe-IO-6")
+OCP_DEALLOCATE = _rule("A Copy ends the zeros of a deallocated block.", f"{OCP} TRIM-2")
+OCP_TIMEOUT = _rule("An I/O command at depth 1 takes at most 8 seconds.", f"{OCP} CTO-3")
+OCP_MEDIA_ERRORS = _rule(
+    "An error that Write Uncorrectable has caused is not counted as a media error.",
+    f"{OCP} NVMe-IO-14",
+)
 
 # What is unclear. Each text gives the expected reading first.
 RAW_NLB = (

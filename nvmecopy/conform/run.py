@@ -7,17 +7,19 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import chain
 
 from nvmecopy.conform import rules
-from nvmecopy.conform.cases import catalogue, missing_rules, rule_of
+from nvmecopy.conform.cases import block_io, catalogue, missing_rules, rule_of
 from nvmecopy.conform.cases.case import Case
-from nvmecopy.conform.fuzz import random_cases
+from nvmecopy.conform.fuzz import named_random_case, random_cases
 from nvmecopy.conform.harness import Harness
-from nvmecopy.conform.probe import Expect, Probe, ReproLine, Skip, Verdict
+from nvmecopy.conform.probe import BashScript, Probe, ReproLine, Skip, Verdict
 from nvmecopy.conform.scratch import TestSetup
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host.ana import require_access
 from nvmecopy.host.device import Device
+from nvmecopy.host.paths import as_one_controller
 from nvmecopy.host.sharing.reservations import check_reservations
 from nvmecopy.host.sharing.watch import NamespaceWatch
 from nvmecopy.host.signals import on_stop_signals
@@ -35,16 +37,23 @@ class CaseResult:
     observed: str  # of a skip, the reason
     section: str
     requirement: str  # what that section asks for
+    proposal: str  # the one that the case counts towards, or OCP
     level: str  # "shall" or "should"
-    warning: bool = False  # it passes, though it breaks a "should" or one of two readings
+    # It passes, though it breaks a "should", one of two readings, or a rule of OCP's.
+    warning: bool = False
     readings: str | None = None
     status: int | None = None
-    steps: Sequence[ReproLine] = ()
+    sent: ReproLine | None = None  # the command at issue in a failure or a warning
+    script: BashScript | None = None
     seconds: float = 0.0
+
+    @property
+    def broken(self) -> bool:
+        return self.result == "fail" or self.warning
 
 
 @dataclass(kw_only=True)
-class Report:
+class RunResult:
     """What came of a run."""
 
     proposals: Sequence[str]  # those that the controller claims, and was judged by
@@ -53,7 +62,7 @@ class Report:
     interrupted: bool = False
     error: NvmeCopyError | None = None  # what ended the run early
     troubles: list[str] = field(default_factory=list)  # features that are not as they were found
-    undo: Sequence[ReproLine] = ()  # what puts back a condition that the run could not
+    undo: ReproLine | None = None  # what puts back a condition that the run could not
     missing: dict[str, str] = field(default_factory=dict)  # what rules with no case here need
     hollow: bool = False  # no case ran, or in the whole catalogue no plain Copy did
     seconds: float = 0.0
@@ -104,6 +113,20 @@ def choose(
     return [case for case in cases if not patterns or case.name in chosen]
 
 
+def named_case(setup: TestSetup, name: str) -> Case:
+    """Return the one case that has this whole name, in any letter case."""
+    areas = map(block_io.scratch, setup.areas.values())
+    for case in chain(areas, catalogue(setup)):
+        if case.name.lower() == name.lower():
+            return case
+    if generated := named_random_case(setup, name.lower()):
+        return generated
+    raise InputError(
+        f"--case {quote(name, 200)}: this device and these scratch areas have no such case. "
+        "--list names those that they have."
+    )
+
+
 def run(
     device: Device,
     setup: TestSetup,
@@ -111,59 +134,65 @@ def run(
     *,
     force: bool = False,
     strict: bool = False,
+    ocp: bool = False,
     all_cases: bool = False,
     before_writing: Callable[[], None] = lambda: None,
     progress: Callable[[Case], None] = lambda _: None,
-) -> Report:
+) -> RunResult:
     """Run the cases. However it ends, features are put back.
 
-    `strict` makes warnings failures. With `all_cases`, the report names the rules that have none.
+    `strict` makes the proposals' warnings failures, and `ocp` does so for OCP's. With `all_cases`,
+    the result names the rules that have none.
     """
-    report = Report(proposals=setup.proposals)
-    harness = Harness(device, setup)
-    report.missing = missing_rules(cases) if all_cases else {}
+    outcome = RunResult(proposals=setup.proposals)
+    outcome.missing = missing_rules(cases) if all_cases else {}
     restoring = False
 
     def on_signal(*_: object) -> None:
         """The first signal lets the case end, and the next cuts it short. None stops restoring."""
-        if report.interrupted and not restoring:
+        if outcome.interrupted and not restoring:
             raise KeyboardInterrupt
-        report.interrupted = True
+        outcome.interrupted = True
 
     require_access(device, list(setup.areas))
-    with device.transport.claim(writes=list(setup.areas), force=force):
+    with (
+        device.transport.claim(writes=list(setup.areas), force=force),
+        as_one_controller(device) as all_controllers,
+    ):
+        harness = Harness(all_controllers, setup)
         watch = _watch(device, setup)
         before_writing()
         started = time.monotonic()
         with on_stop_signals(on_signal):
             try:
                 for case in cases:
-                    if watch.due and not report.error:
-                        report.error = _objection(watch)
-                    if report.interrupted or report.error:
+                    if watch.due and not outcome.error:
+                        outcome.error = _objection(watch)
+                    if outcome.interrupted or outcome.error:
                         break
                     progress(case)
-                    report.results.append(_run_case(harness, case, report, strict))
+                    outcome.results.append(_run_case(harness, case, outcome, strict, ocp))
             except KeyboardInterrupt:
-                report.interrupted = True
+                outcome.interrupted = True
             finally:
                 restoring = True
-                report.troubles = harness.features.restore()
+                outcome.troubles = harness.features.restore()
                 harness.close()
     if held := harness.features.held:
-        report.undo = [held.leave.line]
-    report.left = len(cases) - len(report.results)
-    report.seconds = time.monotonic() - started
-    ran = [result.name for result in report.results if result.result != "skip"]
+        outcome.undo = held.leave_by_hand
+    outcome.left = len(cases) - len(outcome.results)
+    outcome.seconds = time.monotonic() - started
+    ran = [result.name for result in outcome.results if result.result != "skip"]
     if all_cases:
-        report.hollow = not any(name.startswith("data/") for name in ran)
+        outcome.hollow = not any(name.startswith("data/") for name in ran)
     else:
-        report.hollow = not ran
+        outcome.hollow = not ran
     # An area that the user named and that cannot be used must not look like a clean run.
-    for nsid, area_io in harness.scratch.items():
-        if area_io.trouble and setup.named:
-            report.results.append(_run_case(harness, _unusable(nsid, area_io.trouble), report))
-    return report
+    for area_io in harness.scratch.values():
+        case = block_io.scratch(area_io.area)
+        if area_io.trouble and setup.named and case.name not in ran:
+            outcome.results.append(_run_case(harness, case, outcome))
+    return outcome
 
 
 def _watch(device: Device, setup: TestSetup) -> NamespaceWatch:
@@ -189,52 +218,51 @@ def _objection(watch: NamespaceWatch) -> DeviceError | TransportError | None:
     return None
 
 
-def _unusable(nsid: int, trouble: str) -> Case:
-    about = "Write and Read in the scratch area."
-    wording = "blocks that keep their data"
-    found = Verdict(trouble, "shall")
-    return Case(f"scratch/ns{nsid}", about, lambda _: found, Expect(rules.SCRATCH), wording)
+def _try(harness: Harness, case: Case) -> Verdict:
+    if isinstance(case.trial, Skip):
+        raise case.trial
+    if isinstance(case.trial, Probe):
+        return harness.examine(case.trial, case.expect)
+    return case.trial(harness)
 
 
-def _run_case(harness: Harness, case: Case, report: Report, strict: bool = False) -> CaseResult:
+def _run_case(
+    harness: Harness, case: Case, outcome: RunResult, strict: bool = False, ocp: bool = False
+) -> CaseResult:
     started = time.monotonic()
     skipped = False
     try:
-        if isinstance(case.trial, Skip):
-            found = Verdict(str(case.trial))
-            skipped = True
-        elif isinstance(case.trial, Probe):
-            found = harness.examine(case.trial, case.expect)
-        else:
-            found = case.trial(harness)
+        found = _try(harness, case)
     except Skip as reason:
         found = Verdict(str(reason))
         skipped = True
     except DeviceError as error:
         # Under a condition that could not be undone, later cases would fail through no fault.
         if harness.features.held:
-            report.error = error
+            outcome.error = error
             found = Verdict(str(error), status=error.status.code)
             skipped = True
         else:
-            found = Verdict(str(error), "shall", error.status.code)
-    except TransportError as error:
-        report.error = error
-        if error.sent and harness.in_flight:
+            obstacle = "The command that failed is not one of the case's own."
             found = Verdict(
-                f"no completion: {error}", "shall", steps=harness.steps(*harness.in_flight)
+                str(error), "shall", error.status.code, script=BashScript(obstacle=obstacle)
             )
-        else:
-            found = Verdict(str(error))
-            skipped = True
-    failed = found.broken == "shall" or (strict and found.broken == "should")
+    except TransportError as error:
+        outcome.error = error
+        unanswered = harness.unanswered(str(error)) if error.sent else None
+        found = unanswered or Verdict(str(error))
+        skipped = unanswered is None
+    rule = found.rule or case.expect.rule
+    if rule.source == rules.OCP:
+        failed = bool(found.broken) and ocp
+    else:
+        failed = found.broken == "shall" or (strict and found.broken == "should")
     if skipped:
         result = "skip"
     elif failed:
         result = "fail"
     else:
         result = "pass"
-    rule = found.rule or case.expect.rule
     return CaseResult(
         name=case.name,
         result=result,
@@ -243,10 +271,12 @@ def _run_case(harness: Harness, case: Case, report: Report, strict: bool = False
         observed=found.observed,
         section=rule.cite(harness.setup.proposals),
         requirement=rule.statement,
+        proposal=case.proposal,
         level=found.broken or case.level,
-        warning=found.broken == "should" and not failed,
+        warning=bool(found.broken) and not failed,
         readings=found.readings,
         status=found.status,
-        steps=found.steps,
+        sent=found.sent,
+        script=found.script,
         seconds=time.monotonic() - started,
     )

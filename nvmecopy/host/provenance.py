@@ -23,7 +23,7 @@ class Provenance(NamedTuple):
     model: str
     serial: str
     firmware: str
-    transport: str  # "passthrough" for a Linux node, and otherwise the scheme of `device`
+    transport: str  # "io_uring" or "ioctl" for a Linux node, and otherwise the scheme of `device`
     kernel: str
     version: str  # of nvmecopy
     time: str  # when the run began, in UTC and as ISO 8601 writes it
@@ -33,15 +33,13 @@ class Provenance(NamedTuple):
     def of(cls, device: Device, arguments: Sequence[str]) -> Provenance:
         """Describe a run that begins now."""
         controller = device.controller
-        transport = device.name.partition(":")[0].lower()
-        if device.transport.traits.kernel_node:
-            transport = "passthrough"
+        scheme = device.name.partition(":")[0].lower()
         return cls(
             device=hide_secrets(device.name),
             model=controller.model,
             serial=controller.sn.strip(),
             firmware=controller.fr.strip(),
-            transport=transport,
+            transport=device.transport.traits.kernel_interface or scheme,
             kernel=f"{platform.system()} {platform.release()}",
             version=__version__,
             time=datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"),

@@ -94,7 +94,7 @@ def test_the_figures_are_those_of_the_commands_sent(nvmecopy, wire):
 def test_only_the_areas_are_written_and_cdfe_is_put_back(nvmecopy, wire):
     line = f"bench {AREAS} --blocks 1,7,25 --ranges 1,2 --queue-depth 1,2 --seconds 0.002"
     assert nvmecopy(line).code == 0
-    assert {r.sqe[0] for r in wire.requests if not r.admin} == {WRITE, READ, COPY}
+    assert {r.sqe[0] for r in wire.requests if not r.admin} == {WRITE, READ, COPY, 0x0E}
     for nsid, slba, count in map(written, wire.of(WRITE) + wire.of(COPY)):
         first, end = {1: (5003, 5518), 2: (700, 800)}[nsid]
         assert first <= slba < slba + count <= end

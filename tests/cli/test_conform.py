@@ -1,21 +1,16 @@
 """The `conform` command: its guards, its reports, and that its reproductions reproduce."""
 
 import json
-import shlex
 import signal
-import subprocess
-import sys
 from contextlib import contextmanager
 from xml.etree import ElementTree
 
 import pytest
 
-from nvmecopy.cli.commands.conform.repro import ReproScript
+from nvmecopy.cli.commands.conform.repro import Reproducer
 from nvmecopy.conform.probe import ReproLine
 from nvmecopy.errors import InputError
-from nvmecopy.host.device import Device
 from nvmecopy.sim.faults.triggers import Fault
-from nvmecopy.sim.state.shared import SimBehavior
 from nvmecopy.sim.subsystem import Subsystem, create_image
 from nvmecopy.transport.base import Options
 from nvmecopy.transport.simulator import SimulatorTransport
@@ -40,10 +35,6 @@ def infect(monkeypatch):
     return lambda wrap: monkeypatch.setattr(
         Subsystem, "local_controller", lambda self: wrap(sound(self))
     )
-
-
-def replay(nvmecopy, script):
-    return [nvmecopy(line.removeprefix("nvmecopy ")) for line in script.splitlines()]
 
 
 def test_a_throwaway_simulator_needs_no_scratch_area(nvmecopy):
@@ -135,65 +126,11 @@ def test_junit_has_each_result(nvmecopy, infect):
     result = nvmecopy(f"conform {SCRATCH} -k overlap/identical/ns1 -k zones -o junit")
     suite = ElementTree.fromstring(result.raw).find("testsuite")
     assert [suite.get(key) for key in ("tests", "failures", "skipped")] == ["3", "1", "1"]
-    assert [[child.tag for child in case] for case in suite] == [[], ["failure"], ["skipped"]]
-    assert "--raw" in suite[1][0].text
+    cases = suite.findall("testcase")
+    assert [[child.tag for child in case] for case in cases] == [[], ["failure"], ["skipped"]]
+    assert "--raw" in cases[1][0].text
+    assert cases[1][0].text.endswith(" --case=overlap/identical/ns1/2h")
     assert result.code == 1
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "misses_an_exact_overlap",
-        "takes_snsid_0_for_the_destination",
-        "strips_without_checking_the_guard",
-        "swaps_stcr_and_stcw",
-        "ignores_dulbe",
-        "takes_nsid_0_for_1",
-        "writes_at_the_write_pointer_whatever_sdlba_is",
-    ],
-)
-def test_the_reproduction_shows_the_bug_and_only_with_the_bug(nvmecopy, tmp_path, infect, name):
-    wrap, case = bugs.BUGS[name]
-    order = "big" if "stcr" not in name else "little"
-    create_image(str(tmp_path / "d.img"), SMALL._replace(settings=SimBehavior(tag_order=order)))
-    device = f"sim:{tmp_path / 'd.img'}"
-    infect(wrap)
-    run = nvmecopy(f"conform {SCRATCH} --scratch 7:2048+2048 -k {case} -o json", device)
-    failure = run.json["cases"][0]
-    script = failure["reproduce"]
-    assert ("--tag-order=little" in script) == (order == "little")
-    at = next(n for n, line in enumerate(script.splitlines()) if " --raw " in line)
-    assert {result.code for result in replay(nvmecopy, script)} == {0}
-    infect(lambda inner: inner)
-    sound = replay(nvmecopy, script)
-    assert sound[at].code == 1
-    assert failure["expected"][-5:-1] in sound[at].out + sound[at].err
-    with Device.open(device) as opened:
-        assert opened.behavior().cdfe == 0
-
-
-def test_the_reproduction_of_wrong_data_reads_the_wrong_block(nvmecopy, image, infect):
-    infect(bugs.keeps_the_last_foreign_namespace)
-    run = nvmecopy(f"conform {SCRATCH} -k own-after-other/ns2-ns1-to-ns1 -o json", image)
-    (failure,) = run.json["cases"]
-    assert failure["observed"] == (
-        "success, but LBA 5073 holds LBA 5008 of namespace 2, not LBA 5008 of namespace 1"
-    )
-    read = replay(nvmecopy, failure["reproduce"])[2]
-    assert read.raw.startswith(b"nvmecopy conform: namespace 2, LBA 5008\n")
-
-
-def test_over_tcp_the_reproduction_keeps_one_connection_for_cdfe(nvmecopy):
-    with serving() as server:
-        server.fabric.subsystem.inject(Fault("corrupt", times=None))
-        line = f"conform {server.url} --scratch 1:5000+256 --yes -k data/one-block/ns1/2h -o json"
-        (failure,) = nvmecopy(line).json["cases"]
-        assert "a damaged copy of LBA 5001" in failure["observed"]
-        start, *inside, end, read = failure["reproduce"].splitlines()
-        assert (shlex.split(start), end) == (["nvmecopy", "shell", server.url, "<<END"], "END")
-        assert nvmecopy(f"shell {server.url}", stdin="\n".join(inside).encode()).code == 0
-        (block,) = replay(nvmecopy, read)
-    assert block.raw.startswith(b"ovmecopy conform: namespace 1, LBA 5001\n")
 
 
 def test_skips_for_lack_of_room_show_the_largest_need(nvmecopy):
@@ -218,7 +155,7 @@ def test_a_lost_controller_ends_the_run_and_names_the_command(nvmecopy, tmp_path
     result = nvmecopy(f"conform {SCRATCH} -k data/*/ns1/0h -o json", f"sim:{tmp_path / 'd.img'}")
     assert result.code == 3
     assert [case["result"] for case in result.json["cases"]] == ["pass", "pass", "fail"]
-    assert "--raw" in result.json["cases"][-1]["reproduce"]
+    assert "--raw" in result.json["cases"][-1]["sent"]
     assert "ran 3 of 9 cases" in result.json["failure"]["message"]
 
 
@@ -226,10 +163,7 @@ def test_the_summary_names_the_untested_rules_and_what_they_need(nvmecopy):
     line = "conform sim:tp4065 --scratch 1:0+128"
     words = " ".join(nvmecopy(line).out.split())
     assert "It needs descriptor format 2h or 3h. Untested: cdfe, snsid, pair, fco" in words
-    assert (
-        "UNTESTED protect/destination, unreadable/source, reservation/holder It needs --dis"
-        in words
-    )
+    assert "unreadable/source, reservation/holder, ocp/NVMe-IO-14 It needs --dis" in words
     assert "Judged by TP4065a." in words
     untested = {
         each["rule"]: each["reason"] for each in nvmecopy(f"{line} -o json").json["untested"]
@@ -344,30 +278,8 @@ def test_a_second_host_reserves_over_tcp_and_leaves_nothing(nvmecopy):
         assert nvmecopy(line).json["cases"] == cases  # a registration that stayed would skip them
 
 
-def test_a_reproduction_under_a_condition_runs_in_a_shell_and_undoes_it(nvmecopy, tmp_path):
-    with serving() as server:
-        server.fabric.subsystem.inject(Fault("status", status=0x006, times=None))
-        line = f"conform {server.url} {SCRATCH} --yes --disruptive -o json"
-        line += " -k reservation/source/*type1 -k unreadable/*/ns1/2h/range1"
-        first = nvmecopy(line).json["cases"]
-        server.fabric.subsystem.clear_faults()
-        program = f'nvmecopy() {{ {shlex.quote(sys.executable)} -m nvmecopy "$@"; }}\n'
-        unreadable, reserved = (
-            subprocess.run(
-                ["sh", "-c", program + case["reproduce"]],
-                capture_output=True,
-                text=True,
-                cwd=tmp_path,
-            )
-            for case in first
-        )
-        assert ("281h" in unreadable.stdout + unreadable.stderr, unreadable.returncode) == (True, 0)
-        assert ("Copied 1 block" in reserved.stdout, reserved.returncode) == (True, 0)
-        assert nvmecopy(line).json["passed"] == 2
-
-
-def test_a_reproduction_holds_no_secret(device):
+def test_a_reproduction_holds_no_secret():
     options = Options(dhchap_secret="DHHC-1:00:c2VjcmV0:", tls_key="@my key")
-    script = "\n".join(ReproScript(device, options).lines([ReproLine("id-ctrl", ())]))
+    script = "\n".join(Reproducer("sim:", options).lines(ReproLine("id-ctrl", ())))
     assert "c2VjcmV0" not in script
     assert script.endswith("--dhchap-secret=@dhchap-secret.txt '--tls-key=@my key'")

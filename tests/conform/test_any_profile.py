@@ -111,7 +111,7 @@ def test_the_simulator_fails_no_case(drawn):
         report = conform(device, scratch=scratch, count=10, disruptive=True)
     assert failures(report) == {}
     assert report.ok
-    assert warnings(report) == {}
+    assert warnings(report).keys() == (set() if 0 in profile.formats else {"ocp/NVMe-OPT-16"})
     assert len(named(report, "pass")) > 3
 
 

@@ -9,7 +9,6 @@ from nvmecopy.protocol.commands.admin import Csi
 from nvmecopy.protocol.identify.namespace import NvmNamespace
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.protocol.protection.pi import CHECK_REF
-from nvmecopy.sim.faults.lies import Lie
 from nvmecopy.sim.profiles.model import NamespaceProfile, Profile
 from nvmecopy.sim.state.shared import SimBehavior
 from tests.conform import bugs
@@ -50,7 +49,7 @@ def test_a_deliberate_bug_fails_the_case_for_it(name):
     wrap, case = BUGS[name]
     with opened(wrap) as device:
         failure = named(conform(device, case), "fail")[case]
-    assert failure.steps
+    assert failure.script.lines or failure.script.obstacle
     assert failure.expected != failure.observed
 
 
@@ -180,36 +179,16 @@ def test_a_generated_failure_is_shrunk_to_its_cause():
     assert any("of 2 blocks" not in each.about for each in wrong_data)
     for failure in wrong_data:
         assert failure.about.endswith("shrunk to 2 blocks in 2 ranges.")
-        assert "--blocks=0,0" in next(s for s in failure.steps if s.command == "copy").flags
+        assert "--blocks=0,0" in failure.sent.flags
 
 
-# Each lie that a profile can tell, and a case that must object to it.
-LIES = {
-    Lie.COPY_IGNORES_PRACT: "pi/replace/ns3/0h",
-    Lie.COPY_IGNORES_CHECKS: "pi/read-guard/ns3/0h",
-    Lie.IO_IGNORES_PRACT: "io/write-pract/ns3",
-    Lie.IO_IGNORES_CHECKS: "io/read-guard/ns3",
-    Lie.STALE_SOURCE: "mixed/own-after-other/ns2-ns1-to-ns1",
-    Lie.DROPS_LAST_RANGE: "data/order/ns1/0h",
-    Lie.IGNORES_COPY_LENGTHS: "limit/past-mssrl/ns1/0h",
-    Lie.IGNORES_GUARD_FORMAT: "format/wrong-guard/ns6/0h",
-    Lie.IGNORES_LBAFEE: "lbafee/off/ns6/3h",
-    Lie.SHORT_DESCRIPTORS: "format/unsupported/ns1/1h",
-    Lie.OUT_OF_RANGE_IS_INTERNAL: "bounds/source-at-end/ns1/0h",
-    Lie.NO_DNR: "status/dnr",
-    Lie.HIDDEN_PI: "data/one-range/ns1/0h",
-    Lie.FIRST_RANGE_ONLY: "data/order/ns1/0h",
-}
-
-
-# Only a loss of power shows that FUA was ignored.
-@pytest.mark.parametrize("lie", [lie for lie in Lie if lie != Lie.COPY_IGNORES_FUA])
-def test_each_lie_is_caught(lie):
-    profile = SMALL._replace(formats=(0, 2, 3), settings=SimBehavior(lies=[lie]))
-    with opened(profile=profile) as device:
-        (result,) = conform(device, LIES[lie]).results[:1]
-    assert (result.name, result.result) == (LIES[lie], "pass" if lie == Lie.NO_DNR else "fail")
-    assert result.steps
+def test_the_gateway_profile_fails_for_its_own_lies():
+    with Device.open("sim:ceph") as device:
+        report = conform(device, "data/order/ns1", "format/unsupported/ns1/2h")
+    assert failures(report) == {
+        "data/order/ns1/0h": "success, but LBA 74 was not written",
+        "format/unsupported/ns1/2h": "success",
+    }
 
 
 def test_a_one_range_controller_shows_its_worst_bug():

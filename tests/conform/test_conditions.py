@@ -87,7 +87,7 @@ def test_a_condition_that_cannot_be_undone_ends_the_run_and_says_how_to_undo_it(
         report = conform(device, "protect/", "unreadable/", disruptive=True)
     assert [each.result for each in report.results] == ["skip"]
     assert "could not undo the write protection of namespace 1" in report.troubles[0]
-    assert "--cdw10=0x84" in report.undo[0].flags
+    assert "--cdw10=0x84" in report.undo.flags
     assert not report.ok
 
 

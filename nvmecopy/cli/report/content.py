@@ -13,7 +13,7 @@ Grade = Literal["pass", "warn", "fail", "skip"]
 Colour = Grade | Literal["first", "second"]
 
 
-class Bar(NamedTuple):
+class BarCell(NamedTuple):
     """A table cell that is drawn as a bar. A column of them makes a plot."""
 
     segments: Sequence[tuple[float, Colour]]  # their lengths add up to at most 1
@@ -23,7 +23,7 @@ class Table(NamedTuple):
     """A table. As on the terminal, a header that starts with ">" aligns its column right."""
 
     headers: Sequence[str]
-    rows: Sequence[Sequence[str | int | Bar]]
+    rows: Sequence[Sequence[str | int | BarCell]]
 
 
 class Pairs(NamedTuple):
@@ -32,7 +32,7 @@ class Pairs(NamedTuple):
     rows: Sequence[tuple[str, str]]
 
 
-class Code(NamedTuple):
+class Verbatim(NamedTuple):
     """Lines that are shown as they are, such as commands to paste or a dump."""
 
     text: str
@@ -47,7 +47,7 @@ class Card(NamedTuple):
     folded: bool = False
 
 
-Part = str | Table | Pairs | Code | Card  # a string is a paragraph
+Part = str | Table | Pairs | Verbatim | Card  # a string is a paragraph
 
 
 class Section(NamedTuple):

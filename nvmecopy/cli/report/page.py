@@ -7,13 +7,13 @@ from importlib.resources import files
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 from nvmecopy.cli.report.content import (
-    Bar,
+    BarCell,
     Card,
-    Code,
     Pairs,
     Part,
     Report,
     Table,
+    Verbatim,
     provenance_pairs,
 )
 from nvmecopy.text.encoding import printable
@@ -71,7 +71,7 @@ def _add_parts(parent: Element, parts: Iterable[Part]) -> None:
                 _add_table(parent, part)
             case Pairs():
                 _add_pairs(parent, part)
-            case Code():
+            case Verbatim():
                 _add(parent, "pre", part.text)
             case Card():
                 _add_card(parent, part)
@@ -107,13 +107,13 @@ def _add_table(parent: Element, table: Table) -> None:
     for row in table.rows:
         cells = _add(body, "tr")
         for cell, style in zip(row, styles, strict=True):
-            if isinstance(cell, Bar):
+            if isinstance(cell, BarCell):
                 _add_bar(_add(cells, "td", style="plot"), cell)
             else:
                 _add(cells, "td", str(cell), style)
 
 
-def _add_bar(cell: Element, bar: Bar) -> None:
+def _add_bar(cell: Element, bar: BarCell) -> None:
     element = _add(cell, "div", style="bar")
     for length, colour in bar.segments:
         if length > 0:

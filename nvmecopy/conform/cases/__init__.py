@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+from nvmecopy.conform import rules
 from nvmecopy.conform.cases import (
     block_io,
     conditions,
@@ -11,35 +12,40 @@ from nvmecopy.conform.cases import (
     cross_namespace,
     identify,
     limits,
+    ocp,
     protection,
     same_namespace,
 )
 from nvmecopy.conform.cases.case import Case, Cases
-from nvmecopy.conform.probe import Skip
+from nvmecopy.conform.probe import Expect, Skip
 from nvmecopy.conform.scratch import TestSetup
 
 _CROSS = "descriptor format 2h or 3h"
 _AREA = "a scratch area, and a descriptor format that suits it"
 _PLAIN = "a scratch area that is not zoned"
 
-# Each family, and what a device needs for it to have any cases.
+_TWO_AREAS = f"{_CROSS}, and scratch areas in two compatible namespaces"
+_WIDE_TAG = "a scratch area with a 32b or 64b guard and a tag to check"
+_PI = "a scratch area with PI, and a descriptor format for its guard"
+
+# Each family, its chief rule, and what a device needs for it to have any cases.
 _FAMILIES = (
-    ("data", same_namespace.data, _AREA),
-    ("limit", limits.limits, _AREA),
-    ("bounds", limits.bounds, _AREA),
-    ("format", limits.formats, _AREA),
-    ("cdfe", controller.cdfe, _CROSS),
-    ("snsid", cross_namespace.snsids, _CROSS),
-    ("overlap", same_namespace.overlaps, _PLAIN),
-    ("mixed", cross_namespace.mixed, f"{_CROSS}, and scratch areas in two compatible namespaces"),
-    ("pair", cross_namespace.pairs, _CROSS),
-    ("tags", controller.tag_order, "a scratch area with a 32b or 64b guard and a tag to check"),
-    ("pi", protection.cases, "a scratch area with PI, and a descriptor format for its guard"),
-    ("unwritten", same_namespace.unwritten, f"Dataset Management, and {_PLAIN}"),
-    ("dword0", same_namespace.dword0, _AREA),
-    ("fco", cross_namespace.fast_copy, _CROSS),
-    ("zones", same_namespace.zones, "a scratch area in a zoned namespace"),
-    ("counters", controller.counters, _AREA),
+    ("data", same_namespace.data, rules.DATA, _AREA),
+    ("limit", limits.limits, rules.LIMITS, _AREA),
+    ("bounds", limits.bounds, rules.BOUNDS, _AREA),
+    ("format", limits.formats, rules.FORMAT, _AREA),
+    ("cdfe", controller.cdfe, rules.CDFE, _CROSS),
+    ("snsid", cross_namespace.snsids, rules.SNSID, _CROSS),
+    ("overlap", same_namespace.overlaps, rules.SHARED_BLOCKS, _PLAIN),
+    ("mixed", cross_namespace.mixed, rules.PAIRING, _TWO_AREAS),
+    ("pair", cross_namespace.pairs, rules.PAIRING, _CROSS),
+    ("tags", controller.tag_order, rules.WIDE_TAGS, _WIDE_TAG),
+    ("pi", protection.cases, rules.CHECKS, _PI),
+    ("unwritten", same_namespace.unwritten, rules.UNWRITTEN, f"Dataset Management, and {_PLAIN}"),
+    ("dword0", same_namespace.dword0, rules.COMPLETION, _AREA),
+    ("fco", cross_namespace.fast_copy, rules.FAST_COPY, _CROSS),
+    ("zones", same_namespace.zones, rules.ZONES, "a scratch area in a zoned namespace"),
+    ("counters", controller.counters, rules.SMART, _AREA),
 )
 _DISRUPTIVE = (conditions.write_protection, conditions.unreadable, conditions.reservations)
 
@@ -75,7 +81,7 @@ _NEEDS = {
     "two scratch areas of one block size, one with PI alone as metadata and one with none": (
         "pair/insert pair/strip pair/pract-missing mixed/pi-and-none"
     ),
-    _PLAIN: "data/from-above bounds/destination-across-end bounds/destination-high",
+    _PLAIN: "data/from-above bounds/destination-across-end bounds/destination-high ocp/CTO-3",
     f"{_PLAIN} and ends with its namespace": "bounds/last-source bounds/last-destination",
     f"{_PLAIN} and spans more than 2^32 blocks": "bounds/above-32-bits",
     f"{_PLAIN} and has PI": "io/read-guard io/write-pract",
@@ -84,7 +90,9 @@ _NEEDS = {
     "a scratch area that format 2h or 3h suits": "cdfe/disabled cdfe/enabled",
     "both 2h and 3h, and a scratch area that one suits": "cdfe/other-enabled",
     "a scratch area with PI, and format 0h or 1h for its guard": "pi/pract-mismatch",
-    _AREA: "status/dnr",
+    _AREA: "status/dnr ocp/NVMe-OPT-14",
+    f"Write Zeroes, and {_PLAIN}": "ocp/NVMe-IO-6",
+    f"Dataset Management, and {_PLAIN}": "ocp/TRIM-2",
     "descriptor format 0h or 1h": "cdfe/not-needed",
     "an inactive NSID": "snsid/inactive",
     "a namespace without blocks, such as Key Value": "snsid/no-blocks",
@@ -95,7 +103,7 @@ _NEEDS = {
         "dnsid/zero dnsid/broadcast dnsid/above-nn dnsid/inactive"
     ),
     f"--disruptive, {_PLAIN}, and the feature in the controller": (
-        "protect/destination unreadable/source reservation/holder"
+        "protect/destination unreadable/source reservation/holder ocp/NVMe-IO-14"
     ),
     "--disruptive, write protection, 2h or 3h, and two areas of one format": "protect/source",
     "--disruptive, and reservations over NVMe/TCP": "reservation/destination",
@@ -112,10 +120,11 @@ def catalogue(setup: TestSetup) -> Cases:
         yield Case(f"scratch/ns{nsid}", "The namespace.", Skip(f"It has no area, as {reason}"))
     if not setup.controller.copy_formats:
         yield Case("copy", "Everything else.", Skip("The controller has no Copy command."))
+        yield ocp.format_0h(setup)
         return
-    for name, family, needs in _FAMILIES:
-        cases = list(family(setup))
-        yield from cases or [Case(name, "The whole family.", Skip(f"It needs {needs}."))]
+    for name, family, rule, needs in _FAMILIES:
+        skipped = Case(name, "The whole family.", Skip(f"It needs {needs}."), Expect(rule))
+        yield from list(family(setup)) or [skipped]
     yield from limits.destination_nsids(setup)
     yield from controller.retry(setup)
     yield from block_io.cases(setup)
@@ -123,6 +132,8 @@ def catalogue(setup: TestSetup) -> Cases:
     if setup.disruptive:
         for family in _DISRUPTIVE:
             yield from family(setup)
+    yield ocp.format_0h(setup)
+    yield from ocp.cases(setup)
 
 
 def rule_of(name: str) -> str:

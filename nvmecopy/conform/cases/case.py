@@ -9,6 +9,7 @@ from nvmecopy.conform import probe_builders, rules
 from nvmecopy.conform.harness import Harness
 from nvmecopy.conform.probe import Expect, Probe, Skip, Verdict
 from nvmecopy.conform.scratch import Area, TestSetup
+from nvmecopy.protocol.commands.copy import CROSS_FORMATS, WIDE_FORMATS
 
 COPIES = Expect(rules.DATA)
 
@@ -22,10 +23,24 @@ class Case(NamedTuple):
     expect: Expect = COPIES
     wording: str = ""  # of what is expected, where that is not a status
     advice: bool = False  # the rule is a "should" or unclear, and `expect` does not tell
+    format: int | None = None  # of the Copy, where `trial` is not the probe itself
 
     @property
     def expected(self) -> str:
         return self.wording or str(self.expect)
+
+    @property
+    def proposal(self) -> str:
+        """OCP, or the first proposal that has both the rule and the Copy's descriptor format."""
+        source = self.expect.rule.source
+        format = self.trial.format if isinstance(self.trial, Probe) else self.format
+        if source == rules.OCP:
+            return source
+        if format in CROSS_FORMATS:
+            return rules.CROSS_NAMESPACE
+        if format in WIDE_FORMATS and source == rules.SIMPLE_COPY:
+            return rules.ENHANCED_PI
+        return source
 
     @property
     def level(self) -> str:

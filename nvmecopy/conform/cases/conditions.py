@@ -40,12 +40,8 @@ _KEY = int.from_bytes(b"nvmecopy")
 _SHORT_LIST = 16  # the LBA formats that a host can use without LBAFEE
 
 
-def _change(
-    command: Command, data: bytes = b"", *, other_host: bool = False, undoes: bool = False
-) -> Change:
-    request = Request(bytes(command), command.ADMIN, data)
-    line = passthru_line(command, stdin=data)
-    return Change(request, line._replace(other_host=other_host, undoes=undoes))
+def _change(command: Command, data: bytes = b"", *, other_host: bool = False) -> Change:
+    return Change(Request(bytes(command), command.ADMIN, data), other_host)
 
 
 def _spare_write(area: Area) -> Request:
@@ -75,6 +71,7 @@ def lbafee(setup: TestSetup) -> Cases:
             "A Copy in an extended format, with LBAFEE off.",
             partial(_without_lbafee, probe(area, format, source_range(area, 1)), expect),
             expect,
+            format=format,
         )
         if others := (users | setup.undescribed.keys()) - setup.areas.keys():
             reason = f"It would stop I/O to namespace {min(others)}, so that needs a scratch area."
@@ -86,14 +83,12 @@ def _without_lbafee(made: Probe, expect: Expect, harness: Harness) -> Verdict:
     found = harness.features.found_behavior
     cdfe = found.cdfe | (1 << made.format if made.format in CROSS_FORMATS else 0)
     command = SetFeatures(fid=Feature.HOST_BEHAVIOR_SUPPORT)
-    off, on = (
-        Change(
-            Request(bytes(command), True, bytes(found.replace(cdfe=cdfe, lbafee=value))),
-            ReproLine("host-behavior", (f"--lbafee={value}",), undoes=undoes),
-        )
-        for value, undoes in ((0, False), (found.lbafee, True))
+    condition = Condition(
+        "the clearing of LBAFEE",
+        enter=(_change(command, bytes(found.replace(cdfe=cdfe, lbafee=0))),),
+        leave=_change(command, bytes(found.replace(cdfe=cdfe))),
+        leave_by_hand=ReproLine("host-behavior", (f"--lbafee={found.lbafee}",)),
     )
-    condition = Condition("the clearing of LBAFEE", (off,), on)
     return harness.examine(made._replace(cdfe=cdfe, condition=condition), expect)
 
 
@@ -118,9 +113,10 @@ def write_protection(setup: TestSetup) -> Cases:
         command = SetFeatures(fid=Feature.NAMESPACE_WRITE_PROTECTION, nsid=area.nsid)
         condition = Condition(
             f"the write protection of namespace {area.nsid}",
-            (_change(command.replace(cdw11=1)),),
-            _change(command, undoes=True),
-            (_spare_write(area), Code.WRITE_PROTECTED),
+            enter=(_change(command.replace(cdw11=1)),),
+            leave=_change(command),
+            leave_by_hand=passthru_line(command),
+            control=(_spare_write(area), Code.WRITE_PROTECTED),
         )
         yield Case(
             f"protect/{side}/{where}",
@@ -137,7 +133,7 @@ def unreadable(setup: TestSetup) -> Cases:
         lba = area.slba + patterns.SPARE
         where = place(area, format)
         flags = (f"--namespace-id={area.nsid}", f"--start-block={lba}", "--count=1")
-        rewrite = ReproLine("write", (*flags, "--data=/dev/zero"), undoes=True)
+        rewrite = ReproLine("write", (*flags, "--data=/dev/zero"))
         write = _spare_write(area)
         read = Request(
             bytes(block_command(area, Read, range(lba, lba + 1))),
@@ -146,9 +142,10 @@ def unreadable(setup: TestSetup) -> Cases:
         )
         condition = Condition(
             f"the uncorrectable LBA {lba} of namespace {area.nsid}",
-            (_change(WriteUncorrectable(nsid=area.nsid, slba=lba)),),
-            Change(write, rewrite),
-            (read, Code.UNRECOVERED_READ),
+            enter=(_change(WriteUncorrectable(nsid=area.nsid, slba=lba)),),
+            leave=Change(write),
+            leave_by_hand=rewrite,
+            control=(read, Code.UNRECOVERED_READ),
         )
         for index in (0, 1):
             ranges = (source_range(area, 1), source_range(area, patterns.SPARE))[1 - index :]
@@ -186,19 +183,21 @@ def _reserved(
     register = wire.ReservationRegister(nsid=area.nsid)
     key = bytes(wire.ReservationKeys(crkey=_KEY))
     acquire = wire.ReservationAcquire(nsid=area.nsid, rtype=kind)
+    unregister = register.replace(rrega=wire.UNREGISTER)
     condition = Condition(
         f"the reservation of namespace {area.nsid}",
-        (
+        enter=(
             _change(register, bytes(wire.ReservationKeys(other=_KEY)), other_host=other),
             _change(acquire, key, other_host=other),
         ),
         # The only registrant takes the reservation with it.
-        _change(register.replace(rrega=wire.UNREGISTER), key, other_host=other, undoes=True),
-        (_spare_write(area), Code.RESERVATION_CONFLICT) if other else None,
+        leave=_change(unregister, key, other_host=other),
+        leave_by_hand=passthru_line(unregister, stdin=key)._replace(other_host=other),
+        control=(_spare_write(area), Code.RESERVATION_CONFLICT) if other else None,
     )
     expect = Expect(rules.RESERVED, (status or Code.SUCCESS,))
     trial = partial(_if_unregistered, area.nsid, made._replace(condition=condition), expect)
-    return Case(f"reservation/{name}", about, trial, expect)
+    return Case(f"reservation/{name}", about, trial, expect, format=made.format)
 
 
 def _if_unregistered(nsid: int, made: Probe, expect: Expect, harness: Harness) -> Verdict:

@@ -5,23 +5,29 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from typing import NamedTuple
 
 from nvmecopy.conform import probe_builders, rules
 from nvmecopy.conform.cases.case import COPIES, Case, Cases, first_targets, place, refused, targets
 from nvmecopy.conform.harness import Harness
-from nvmecopy.conform.probe import Expect, Probe, ReproLine, Skip, Verdict, passthru_line
+from nvmecopy.conform.probe import BashScript, Expect, Probe, Skip, Verdict
 from nvmecopy.conform.probe_builders import fit, probe, source_range
 from nvmecopy.conform.scratch import TestSetup
+from nvmecopy.conform.scripts.builder import ScriptBuilder, status_words
 from nvmecopy.errors import DeviceError
 from nvmecopy.protocol.commands.admin import GetLogPage
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, format_mask
 from nvmecopy.protocol.entries import ALL_NAMESPACES
+from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.protocol.logs import EnduranceGroupLog, Log, SmartLog
 from nvmecopy.protocol.status import Code
+from nvmecopy.protocol.wire import Wire
 
 _CROSS = format_mask(CROSS_FORMATS)
 _UNUSED = 0b11  # in CDFE
 _ENDURANCE_GROUPS = 1 << 4  # in CTRATT
+# RAE leaves pending events for the driver.
+SMART = GetLogPage(nsid=ALL_NAMESPACES, lid=Log.SMART, numd=SmartLog.SIZE // 4 - 1, rae=True)
 
 
 def cdfe(setup: TestSetup) -> Cases:
@@ -65,7 +71,15 @@ def _read_back(value: int, harness: Harness) -> Verdict:
         )
     if not found.broken:
         return found
-    return found._replace(steps=harness.features.read_back_steps(value))
+    script = ScriptBuilder(harness.setup)
+    script.read_field("ocfs")
+    script.require(f"!({value & _CROSS} & ~ocfs)", "this drive lacks one of the formats")
+    script.explain("Set CDFE, and read it back. It is put back afterwards.")
+    script.change_behavior("cdfe", value, must=False)
+    script.add("expect 000h", "get_behavior output")
+    script.read_output("cdfe", HostBehavior, "cdfe")
+    script.check(f"cdfe == {value & ~_UNUSED}", "CDFE reads back as $cdfe")
+    return found._replace(script=script.finish())
 
 
 def tag_order(setup: TestSetup) -> Cases:
@@ -89,7 +103,16 @@ def _tag_order(harness: Harness) -> Verdict:
     if accepted == ["little"]:
         return Verdict("little-endian: give other commands --tag-order little")
     told = ", and ".join(f"{order}-endian gives {seen[order].status.name}" for order in seen)
-    return Verdict(told, "shall", steps=harness.steps(made, "little" if accepted else "big"))
+    script = harness.script(made)
+    for order in seen:
+        script.send(order)
+        script.add(f"{order}=$status")
+    script.add(
+        "[[ $big != $little && ($big == 000h || $little == 000h) ]] ||",
+        '  fault "big-endian tags give $big, and little-endian tags give $little."',
+    )
+    sent = harness.line(made, "little" if accepted else "big")
+    return Verdict(told, "shall", sent=sent, script=script.finish())
 
 
 def retry(setup: TestSetup) -> Cases:
@@ -105,74 +128,100 @@ def _dnr(made: Probe, harness: Harness) -> Verdict:
         raise Skip("It needs a controller that passes format/unsupported.")
     if found.dnr:
         return found._replace(observed="DNR is set")
-    steps = harness.steps(made, "big")
+    script = harness.script(made)
+    script.send("big")
+    script.add(f"expect {status_words([Code.INVALID_FIELD])}")
+    script.check("dnr", "DNR is clear")
     return found._replace(
-        observed="DNR is clear", broken="should", readings=rules.NO_DNR, steps=steps
+        observed="DNR is clear",
+        broken="should",
+        readings=rules.NO_DNR,
+        sent=harness.line(made, "big"),
+        script=script.finish(),
     )
 
 
-def _counts(log: GetLogPage, harness: Harness) -> tuple[int, int]:
-    """Return the read and write commands that the SMART or Endurance Group log has counted."""
-    response = harness.device.send(log, read=SmartLog.SIZE)  # both logs are of this size
-    if not response.status.ok:
-        raise Skip(f"The log cannot be read: {response.status}.")
-    raw = response.data[: SmartLog.SIZE]
-    if log.lid == Log.SMART:
-        smart = SmartLog.decode(raw)
-        return smart.host_read_commands, smart.host_write_commands
-    group = EnduranceGroupLog.decode(raw)
-    return group.host_read_cmds, group.host_write_cmds
+class CounterLog(NamedTuple):
+    """Some counters, and the log that holds them."""
 
+    command: GetLogPage
+    layout: type[Wire]
+    fields: tuple[str, ...]
 
-@contextmanager
-def _rise(log: GetLogPage, harness: Harness, rises: list[tuple[int, int]]) -> Iterator[None]:
-    """Add to `rises` how much the two counts grow within the block."""
-    before = _counts(log, harness)
-    yield
-    after = _counts(log, harness)
-    rises.append((after[0] - before[0], after[1] - before[1]))
+    def read(self, harness: Harness) -> list[int]:
+        size = self.layout.SIZE
+        response = harness.device.send(self.command, read=size)
+        if not response.status.ok:
+            raise Skip(f"The log cannot be read: {response.status}.")
+        log = self.layout.decode(response.data[:size])
+        return [getattr(log, field) for field in self.fields]
+
+    @contextmanager
+    def rise(self, harness: Harness, rises: list[tuple[int, ...]]) -> Iterator[None]:
+        """Add to `rises` how much the counters grow within the block."""
+        before = self.read(harness)
+        yield
+        after = self.read(harness)
+        rises.append(tuple(new - old for old, new in zip(before, after, strict=True)))
+
+    def script(self, harness: Harness, made: Probe, rise: int) -> BashScript:
+        """Return a script which checks that the probe adds `rise` to each counter."""
+        script = harness.script(made)
+        self._read_in_script(script, "before")
+        script.send("big")
+        self._read_in_script(script, "after")
+        for field in self.fields:
+            script.add(f"rise=$((after_{field} - before_{field}))")
+            script.check(f"rise == {rise}", f"{self.layout.FIELDS[field].title} rose by $rise")
+        return script.finish()
+
+    def _read_in_script(self, script: ScriptBuilder, when: str) -> None:
+        script.explain(f"Read the counters {when} it. Other I/O must not move them meanwhile.")
+        script.add(f"must {script.command(self.command, read=self.layout.SIZE)}")
+        for field in self.fields:
+            script.read_output(f"{when}_{field}", self.layout, field)
 
 
 def counters(setup: TestSetup) -> Cases:
     for area, format in targets(setup)[:1]:
         made = probe(area, format, *(source_range(area, 3 * n, 2) for n in range(3)))
         made = fit(setup, made)
-        # RAE leaves pending events for the driver.
-        smart = GetLogPage(
-            nsid=ALL_NAMESPACES, lid=Log.SMART, numd=SmartLog.SIZE // 4 - 1, rae=True
-        )
+        smart = CounterLog(SMART, SmartLog, ("host_read_commands", "host_write_commands"))
         logs = [("smart", rules.SMART, smart)]
         group = area.namespace.identify.endgid
         if group and setup.controller.ctratt & _ENDURANCE_GROUPS:
-            command = smart.replace(nsid=0, lid=Log.ENDURANCE_GROUP, lsi=group)
-            logs.append(("endurance-group", rules.ENDURANCE, command))
+            # This log is as long as the SMART log.
+            command = SMART.replace(nsid=0, lid=Log.ENDURANCE_GROUP, lsi=group)
+            log = CounterLog(command, EnduranceGroupLog, ("host_read_cmds", "host_write_cmds"))
+            logs.append(("endurance-group", rules.ENDURANCE, log))
         for name, rule, log in logs:
             about = "Host Read Commands and Host Write Commands, around one Copy."
             trial = partial(_count, log, made)
             yield Case(f"counters/{name}", about, trial, Expect(rule), "both rise by 1")
 
 
-def _count(log: GetLogPage, made: Probe, harness: Harness) -> Verdict:
+def _count(log: CounterLog, made: Probe, harness: Harness) -> Verdict:
     if harness.examine(made, COPIES).broken:
         raise Skip("The Copy that it would count fails.")
-    rises: list[tuple[int, int]] = []
+    rises: list[tuple[int, ...]] = []
     for _ in range(3):  # other I/O can only add to them
-        harness.examine(made, COPIES, _rise(log, harness, rises))
+        harness.examine(made, COPIES, log.rise(harness, rises))
     if (1, 1) in rises:
         return Verdict("both rise by 1")
-    control: list[tuple[int, int]] = []
+    control: list[tuple[int, ...]] = []
     area_io = harness.scratch[made.area.nsid]
     lbas = [made.sdlba]
-    with _rise(log, harness, control):
+    with log.rise(harness, control):
         area_io.undo(lbas)
         area_io.changes(lbas)
     if control != [(1, 1)] or len(set(rises)) != 1:
         raise Skip(
             "The counters lag, or other I/O moves them: a Read and a Write do not add 1 each."
         )
-    show = ReproLine("smart-log", ())
-    if log.lid != Log.SMART:
-        show = passthru_line(log, f"--data-len={EnduranceGroupLog.SIZE}")
     reads, writes = rises[0]
-    steps = (show, *harness.steps(made, "big"), show)
-    return Verdict(f"reads rise by {reads}, and writes by {writes}", "shall", steps=steps)
+    return Verdict(
+        f"reads rise by {reads}, and writes by {writes}",
+        "shall",
+        sent=harness.line(made, "big"),
+        script=log.script(harness, made, rise=1),
+    )

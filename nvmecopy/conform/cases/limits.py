@@ -65,8 +65,7 @@ def _limits(area: Area, format: int) -> Cases:
         ranges = max_ranges + over
         about = f"{total} blocks in all, where MCL is {mcl}."
         if total <= mssrl * max_ranges:
-            lengths = [min(mssrl, total - done) for done in range(0, total, mssrl)]
-            yield case(f"{edge}-mcl", about, lengths, legal=not over)
+            yield case(f"{edge}-mcl", about, _lengths(total, mssrl), legal=not over)
         else:
             reason = Skip("MSRC and MSSRL keep every command within MCL.")
             yield Case(f"limit/{edge}-mcl/{where}", about, reason, expect)
@@ -76,6 +75,23 @@ def _limits(area: Area, format: int) -> Cases:
             trial = probe(area, format, *(source_range(area, n * 7 % SOUND) for n in range(ranges)))
         about = f"{ranges} ranges of one block, where MSRC allows {max_ranges}."
         yield Case(f"limit/{edge}-msrc/{where}", about, trial, expect)
+
+
+def largest(area: Area, format: int) -> Probe | None:
+    """Return about the largest legal Copy that the area has room for, or None if a limit is 0."""
+    identify = area.namespace.identify
+    # The area also holds one range's sources, and the write guard wants a margin for each range.
+    room = (area.blocks - DESTINATION - _STAGGER) // 3 - MARGIN
+    memory = LARGEST_THROWAWAY // area.format.data_size
+    total = min(identify.mcl, identify.mssrl * (identify.msrc + 1), room, memory)
+    if total < 1:
+        return None
+    return _long(area, area, format, _lengths(total, identify.mssrl))
+
+
+def _lengths(total: int, mssrl: int) -> list[int]:
+    """Return the lengths of the fewest ranges that hold `total` blocks."""
+    return [min(mssrl, total - done) for done in range(0, total, mssrl)]
 
 
 def _whose_mssrl(setup: TestSetup) -> Cases:

@@ -55,7 +55,8 @@ def read_pieces(
         elif extent.kind >= UNCORRECTABLE:
             if Lie.HIDDEN_PI in shared.settings.lies:  # the host cannot be told of a PI error
                 raise Refusal(Code.INTERNAL_ERROR, lba=start, nsid=nsid)
-            raise Refusal(Code.UNRECOVERED_READ, lba=start, nsid=nsid)
+            marked = extent.kind == UNCORRECTABLE
+            raise Refusal(Code.UNRECOVERED_READ, lba=start, nsid=nsid, marked=marked)
         parts.append(contents(namespace, length, extent))
     format = namespace.format
     if len(parts) > 1 and count * format.data_size < len(parts) * ROW_BYTES // 4:

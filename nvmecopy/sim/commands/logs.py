@@ -67,7 +67,7 @@ def record_error(context: CommandContext, status: Status, refusal: Refusal) -> N
     shared = context.shared
     command = Command.from_bits(context.sqe)
     shared.counted["errors"] += 1
-    shared.counted["media_errors"] += status.code in _INTEGRITY_ERRORS
+    shared.counted["media_errors"] += status.code in _INTEGRITY_ERRORS and not refusal.marked
     entry = ErrorEntry(
         error_count=shared.counters()["errors"],
         sqid=1,

@@ -11,7 +11,7 @@ from nvmecopy.bench.points import Point
 from nvmecopy.bench.run import Benchmark, Measurement
 from nvmecopy.cli.render.output import Output
 from nvmecopy.plan.plan import Via
-from nvmecopy.text.wording import describe_bytes, plural
+from nvmecopy.text.wording import describe_bytes, describe_seconds, plural
 
 WAYS = {Via.OFFLOAD: "Copy", Via.HOST: "R+W"}
 COLUMNS = ("Ranges", "QD", "Via", "MiB/s ", "p50", "p99", "Link", "CPU")
@@ -22,7 +22,7 @@ _ROW = "{0:<15}{1:>3} {2:<4} {bar:<16}{3:>8}{4:>7}{5:>7}{6:>11}{7:>7}"
 _BAR = 16
 
 
-class Row(NamedTuple):
+class ChartRow(NamedTuple):
     """One point of the chart."""
 
     via: Via
@@ -42,7 +42,7 @@ def shape(point: Point) -> str:
     return f"{point.ranges} x {describe_bytes(point.blocks * point.source.format.data_size)}"
 
 
-def rows(run: Benchmark) -> Iterator[tuple[str, list[Row]]]:
+def rows(run: Benchmark) -> Iterator[tuple[str, list[ChartRow]]]:
     """Yield each route's heading and rows."""
     top = max((result.bytes_per_second for result in run.results), default=1)
     for name, results in groupby(run.results, lambda result: route(result.point)):
@@ -54,7 +54,7 @@ def rows(run: Benchmark) -> Iterator[tuple[str, list[Row]]]:
             # The second way of a pair stands under the first, and does not repeat its label.
             cells = ["", ""] if label == previous else label
             cells = [*cells, WAYS[point.via], *_figures(run, result)]
-            lines.append(Row(point.via, result.bytes_per_second / top, cells))
+            lines.append(ChartRow(point.via, result.bytes_per_second / top, cells))
             previous = label
         yield name.capitalize(), lines
 
@@ -63,26 +63,11 @@ def _figures(run: Benchmark, result: Measurement) -> list[str]:
     mark = "*" if host_limited(run, result) else " "
     return [
         f"{result.bytes_per_second / 2**20:.1f}{mark}",
-        _duration(result.latency["p50"]),
-        _duration(result.latency["p99"]),
+        describe_seconds(result.latency["p50"]),
+        describe_seconds(result.latency["p99"]),
         describe_bytes(result.link_bytes // result.commands),
-        _duration(result.cpu_seconds / result.commands),
+        describe_seconds(result.cpu_seconds / result.commands),
     ]
-
-
-def _duration(seconds: float) -> str:
-    """Return a time in at most three digits. The bounds allow for rounding up."""
-    if seconds < 999e-6:
-        unit = "us"
-        number = seconds * 1e6
-    elif seconds < 0.999:
-        unit = "ms"
-        number = seconds * 1e3
-    else:
-        unit = "s"
-        number = seconds
-    decimals = 1 if number < 9.95 else 0
-    return f"{number:.{decimals}f} {unit}"
 
 
 def host_limited(run: Benchmark, result: Measurement) -> bool | None:

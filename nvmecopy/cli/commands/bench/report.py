@@ -10,7 +10,7 @@ from nvmecopy.bench.run import Benchmark, Measurement
 from nvmecopy.cli.commands.bench import chart
 from nvmecopy.cli.render.interface import describe_interface
 from nvmecopy.cli.render.output import failure_json
-from nvmecopy.cli.report.content import Bar, Colour, Grade, JunitCase, Report, Section, Table
+from nvmecopy.cli.report.content import BarCell, Colour, Grade, JunitCase, Report, Section, Table
 from nvmecopy.errors import DeviceError
 from nvmecopy.host.provenance import Provenance
 from nvmecopy.plan.plan import Via
@@ -98,8 +98,8 @@ def _junit_case(point: Point) -> JunitCase:
 
 def _plots(run: Benchmark) -> Iterator[Section]:
     for heading, rows in chart.rows(run):
-        lines: list[list[str | Bar]] = []
+        lines: list[list[str | BarCell]] = []
         for row in rows:
             shape, depth, way, *figures = row.cells
-            lines.append([shape, depth, way, Bar([(row.share, _COLOURS[row.via])]), *figures])
+            lines.append([shape, depth, way, BarCell([(row.share, _COLOURS[row.via])]), *figures])
         yield Section(heading, [Table(_HEADERS, lines), chart.LEGEND])

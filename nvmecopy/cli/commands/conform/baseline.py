@@ -6,14 +6,14 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from nvmecopy.conform.run import Report, matches
+from nvmecopy.conform.run import CaseResult, RunResult, matches
 from nvmecopy.errors import InputError
 from nvmecopy.files import read_start
 from nvmecopy.text.encoding import decode_text
 from nvmecopy.text.wording import describe_bytes
 
 MAX_BYTES = 256 << 20
-_MEND = "Give a file that 'nvmecopy conform -o json' wrote."
+_ADVICE = "Give a file that 'nvmecopy conform -o json' wrote."
 
 Baseline = Mapping[str, Mapping[str, Any]]  # each case's JSON object, by its name
 
@@ -36,21 +36,21 @@ def load(path: str) -> Baseline:
     """Read the cases of an earlier result, however an editor or a shell has saved it."""
     raw = read_start(path, MAX_BYTES + 1)
     if len(raw) > MAX_BYTES:
-        raise InputError(f"{path}: it is larger than {describe_bytes(MAX_BYTES)}. {_MEND}")
+        raise InputError(f"{path}: it is larger than {describe_bytes(MAX_BYTES)}. {_ADVICE}")
     text = decode_text(raw)
     if not text.strip():
         raise InputError(
-            f"{path}: it is empty, as it would be if this run's output went there. {_MEND}"
+            f"{path}: it is empty, as it would be if this run's output went there. {_ADVICE}"
         )
     try:
         document = json.loads(text)
     except json.JSONDecodeError as error:
-        raise InputError(f"{path}:{error.lineno}: it is not JSON: {error.msg}. {_MEND}") from None
+        raise InputError(f"{path}:{error.lineno}: it is not JSON: {error.msg}. {_ADVICE}") from None
     except (RecursionError, ValueError):
-        raise InputError(f"{path}: its nesting or a number is too large. {_MEND}") from None
+        raise InputError(f"{path}: its nesting or a number is too large. {_ADVICE}") from None
     cases = document.get("cases") if isinstance(document, dict) else None
     if not isinstance(cases, list) or not cases:
-        raise InputError(f'{path}: it has no results under "cases". {_MEND}')
+        raise InputError(f'{path}: it has no results under "cases". {_ADVICE}')
     for number, case in enumerate(cases, 1):
         named = isinstance(case, dict) and isinstance(case.get("name"), str)
         if named:
@@ -58,31 +58,40 @@ def load(path: str) -> Baseline:
         if not named or case["result"] not in ("pass", "fail", "skip"):
             raise InputError(
                 f'{path}: case {number} needs a "name", and a "result" of pass, fail or skip. '
-                + _MEND
+                + _ADVICE
             )
     return {case["name"]: case for case in cases}
 
 
-def compare(report: Report, baseline: Baseline, patterns: Sequence[str]) -> BaselineChanges:
+def compare(outcome: RunResult, baseline: Baseline, patterns: Sequence[str]) -> BaselineChanges:
     """Return what has changed. A case is not lost if -k leaves it out or the run ends early."""
     changes = BaselineChanges([], [], [], [], [])
-    for result in report.results:
+    for result in outcome.results:
         before = baseline.get(result.name, {"result": "skip"})
         if result.result == "fail":
-            # Other programs may have saved the number 387 as 387.0, or as text.
-            status = str(before.get("status", result.status)).removesuffix(".0")
-            same = before["result"] == "fail" and status == str(result.status)
-            (changes.known if same else changes.new).append(result.name)
+            failures = changes.known if _failed_alike(before, result) else changes.new
+            failures.append(result.name)
         elif result.result == "skip" and before["result"] != "skip":
             changes.lost.append(result.name)
         elif result.result == "pass" and before["result"] == "fail":
             changes.fixed.append(result.name)
         elif result.warning and not before.get("warning"):
             changes.new_warnings.append(result.name)
-    present = {result.name for result in report.results}
-    for name, before in baseline.items() if not report.left else ():
+    if outcome.left:
+        return changes
+    present = {result.name for result in outcome.results}
+    for name, before in baseline.items():
         chosen = not patterns or any(matches(name, pattern) for pattern in patterns)
-        if chosen and name not in present and before["result"] != "skip":
-            # A scratch area has a case only while it cannot be used.
-            (changes.fixed if name.startswith("scratch/") else changes.lost).append(name)
+        if not chosen or name in present or before["result"] == "skip":
+            continue
+        if name.startswith("scratch/"):  # an area has a case only while it cannot be used
+            changes.fixed.append(name)
+        else:
+            changes.lost.append(name)
     return changes
+
+
+def _failed_alike(before: Mapping[str, Any], result: CaseResult) -> bool:
+    # Other programs may have saved the number 387 as 387.0, or as text.
+    status = str(before.get("status", result.status)).removesuffix(".0")
+    return before["result"] == "fail" and status == str(result.status)

@@ -1,68 +1,72 @@
-"""The shell lines that reproduce a failure on the device that showed it."""
+"""The shell lines that reproduce a failure, and others that name the device of the run."""
 
 from __future__ import annotations
 
 import shlex
 from collections.abc import Sequence
 
+from nvmecopy.conform import rules
 from nvmecopy.conform.probe import ReproLine
-from nvmecopy.host.device import Device
+from nvmecopy.conform.run import CaseResult
 from nvmecopy.transport.base import KEY_OPTIONS, Options
 
 # The host that takes reservations. It is always the same, so that they can be undone by hand.
 OTHER_HOSTID = "6e766d65-636f-8079-8000-636f6e666f72"
 
 
-class ReproScript:
-    """Writes steps as shell lines for one device. The lines hold no secret."""
+class Reproducer:
+    """Writes nvmecopy command lines for the device of one run. They hold no secret."""
 
-    def __init__(self, device: Device, options: Options) -> None:
-        self._name = device.name
+    def __init__(self, device: str, options: Options, run_flags: Sequence[str] = ()) -> None:
+        """`run_flags` are those of the run that one case alone needs too, such as --scratch."""
+        self._device = device
         self._hostid = options.hostid
-        self._comments = []
-        self._flags = [f"--hostnqn={options.hostnqn}"] if options.hostnqn else []
-        digests = {"--hdr-digest": options.header_digest, "--data-digest": options.data_digest}
-        self._flags += [flag for flag, on in digests.items() if on]
-        for name, value in options._asdict().items():
-            if name in KEY_OPTIONS and value:
-                flag = name.replace("_", "-")
-                if not value.startswith("@"):
-                    value = f"@{flag}.txt"
-                    self._comments.append(f"# Save the key of --{flag} as {flag}.txt first.")
-                self._flags.append(f"--{flag}={value}")
-        # These make a new controller each time, and it has none of the last one's features.
-        self._forgetful = (
-            device.transport.traits.fresh_controller or not device.transport.traits.persistent
-        )
+        self._run_flags = run_flags
+        self._comments: list[str] = []
+        self._flags: list[str] = []
+        if options.timeout:
+            self._flags.append(f"--timeout={options.timeout * 1000:.0f}")
+        if options.hostnqn:
+            self._flags.append(f"--hostnqn={options.hostnqn}")
+        if options.header_digest:
+            self._flags.append("--hdr-digest")
+        if options.data_digest:
+            self._flags.append("--data-digest")
+        for name in KEY_OPTIONS:
+            if key := getattr(options, name):
+                self._add_key(name.replace("_", "-"), key)
 
-    def lines(self, steps: Sequence[ReproLine]) -> list[str]:
-        """Return the script, which is empty if there are no steps."""
-        comments = self._comments if steps else []
-        if not self._forgetful or not any(step.undoes for step in steps):
-            return [*comments, *map(self._line, steps)]
-        # The shell keeps one connection, but stops at the first error. So what only looks at the
-        # blocks or puts something back comes after it, and CDFE ends with the connection anyway.
-        later = [step for step in steps if step.undoes or step.command == "read"]
-        lines = [self._line(step) for step in steps if step.other_host and step not in later]
-        inside = []
-        for number, step in enumerate(s for s in steps if not s.other_host and s not in later):
-            words = [step.command, *step.flags]
-            if step.stdin:
-                lines.append(f"{_printf(step.stdin)} > input{number}.bin")
-                words.append(f"--input-file=input{number}.bin")
-            inside.append(shlex.join(words))
-        start = f"{shlex.join(['nvmecopy', 'shell', *self._device()])} <<'END'"
-        after = [self._line(step) for step in later if step.command != "host-behavior"]
-        return [*comments, *lines, start, *inside, "END", *after]
+    def _add_key(self, flag: str, key: str) -> None:
+        if not key.startswith("@"):
+            key = f"@{flag}.txt"
+            self._comments.append(f"# Save the key of --{flag} as {flag}.txt first.")
+        self._flags.append(f"--{flag}={key}")
 
-    def _device(self, other_host: bool = False) -> list[str]:
-        hostid = OTHER_HOSTID if other_host else self._hostid
-        return [self._name, *self._flags, *([f"--hostid={hostid}"] if hostid else [])]
+    def reproduce(self, result: CaseResult) -> list[str]:
+        """Return lines that run a failure's or a warning's case alone, and exit with 0 if it holds.
 
-    def _line(self, step: ReproLine) -> str:
-        line = shlex.join(["nvmecopy", step.command, *self._device(step.other_host), *step.flags])
-        return f"{_printf(step.stdin)} | {line} --input-file=-" if step.stdin else line
+        A case prepares its own blocks and features, and does so over one connection. No series of
+        other commands could, where CDFE or the blocks themselves end with the connection.
+        """
+        if not result.broken:
+            return []
+        flags = [*self._run_flags, f"--case={result.name}"]
+        if result.section.startswith(rules.OCP):
+            flags.append("--ocp")
+        elif result.level == "should":
+            flags.append("--strict")
+        return self.lines(ReproLine("conform", tuple(flags)))
 
+    def lines(self, step: ReproLine) -> list[str]:
+        """Return a command, after any comments on the keys that it needs."""
+        return [*self._comments, self.line(step)]
 
-def _printf(raw: bytes) -> str:
-    return "printf '" + "".join(f"\\{byte:03o}" for byte in raw) + "'"
+    def line(self, step: ReproLine) -> str:
+        words = ["nvmecopy", step.command, self._device, *self._flags]
+        if hostid := OTHER_HOSTID if step.other_host else self._hostid:
+            words.append(f"--hostid={hostid}")
+        line = shlex.join([*words, *step.flags])
+        if not step.stdin:
+            return line
+        octal = "".join(f"\\{byte:03o}" for byte in step.stdin)
+        return f"printf '{octal}' | {line} --input-file=-"

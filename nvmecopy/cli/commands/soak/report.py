@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 from nvmecopy.cli.render.output import failure_json
 from nvmecopy.cli.report.content import (
-    Bar,
-    Code,
+    BarCell,
     Grade,
     JunitCase,
     Pairs,
@@ -18,6 +17,7 @@ from nvmecopy.cli.report.content import (
     Report,
     Section,
     Table,
+    Verbatim,
 )
 from nvmecopy.errors import DeviceError, NvmeCopyError
 from nvmecopy.host.provenance import Provenance
@@ -233,7 +233,7 @@ def _next_parts(next_steps: NextSteps) -> list[Part]:
     if next_steps.trace:
         parts.append(f"The last commands are in {next_steps.trace}, for 'nvmecopy decode'.")
     if next_steps.check:
-        parts += ["Once the drive is back, this judges it:", Code(next_steps.check)]
+        parts += ["Once the drive is back, this judges it:", Verbatim(next_steps.check)]
     return parts
 
 
@@ -259,7 +259,7 @@ def _plot(statistics: Statistics) -> Table:
         spans[name] = [math.log10(max(seconds[key] * 1e6, 1)) for key in ("p50", "p99.99")]
     longest = max(1, *(high for _, high in spans.values()))
     rows = [
-        (name, Bar([(low / longest, "first"), ((high - low) / longest, "second")]))
+        (name, BarCell([(low / longest, "first"), ((high - low) / longest, "second")]))
         for name, (low, high) in spans.items()
     ]
     return Table(["Command", "From 1 us to p50, and on to p99.99 (logarithmic)"], rows)
