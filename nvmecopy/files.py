@@ -47,6 +47,14 @@ def write_whole(stream: IO[bytes], raw: bytes) -> None:
         written += stream.write(raw[written:])
 
 
+def state_folder() -> str:
+    """Return the folder for what nvmecopy remembers between runs. It may not exist yet."""
+    state = os.environ.get("XDG_STATE_HOME", "")
+    if not os.path.isabs(state):
+        state = os.path.expanduser("~/.local/state")
+    return os.path.join(state, "nvmecopy")
+
+
 def image_files(path: str) -> tuple[str, ...]:
     """Return the absolute names of a simulator image and of SQLite's files beside it."""
     image = os.path.realpath(path)
@@ -100,6 +108,13 @@ def replacing(path: str, *, durable: bool = False) -> Iterator[str]:
         raise
     if durable and os.name == "posix":
         _sync(folder, os.O_RDONLY)
+
+
+def make_durable(path: str) -> None:
+    """Return once a file's content and its name are on the disk."""
+    _sync(path, os.O_RDWR)
+    if os.name == "posix":
+        _sync(os.path.dirname(os.path.realpath(path)), os.O_RDONLY)
 
 
 def _sync(path: str, mode: int) -> None:

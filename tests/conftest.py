@@ -4,6 +4,7 @@ import shlex
 import signal
 import socket
 import sys
+import uuid
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -46,6 +47,22 @@ def _no_real_device(monkeypatch):
     """A developer's default device must never be a test's target, nor their keys be used."""
     for name in ("DEVICE", "DHCHAP_SECRET", "DHCHAP_CTRL_SECRET", "TLS_KEY"):
         monkeypatch.delenv(f"NVMECOPY_{name}", raising=False)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _no_real_state(tmp_path_factory):
+    """Nothing reaches a developer's own register of moves, not even a module's fixture."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _fresh_state(_no_real_state, monkeypatch):
+    """No test meets the moves of another, which may have used a simulator of the same identity."""
+    monkeypatch.setenv(
+        "XDG_STATE_HOME", os.path.join(os.environ["XDG_STATE_HOME"], uuid.uuid4().hex)
+    )
 
 
 @pytest.fixture(autouse=True)

@@ -119,8 +119,13 @@ def _as_if_advertised(job: Job, facts: Facts) -> Facts:
     return facts._replace(controller=controller.replace(ocfs=controller.ocfs | (1 << job.format)))
 
 
-def plan_host(job: Job, nsid: int, facts: Facts, blocks_per_write: int) -> Plan:
-    """Plan a job as steps of one Write each, fed by one Read a range."""
+def plan_host(
+    job: Job, nsid: int, facts: Facts, blocks_per_write: int, *, reads_first: bool = False
+) -> Plan:
+    """Plan a job as steps of one Write each, fed by one Read a range.
+
+    With `reads_first`, the caller does all Reads before any Write, so the job may overlap itself.
+    """
     job = in_blocks(job, nsid, facts.namespaces)
     preflight.check_job(job, nsid, facts)
     preflight.check_host_path(job)
@@ -128,7 +133,8 @@ def plan_host(job: Job, nsid: int, facts: Facts, blocks_per_write: int) -> Plan:
     limits = Limits(blocks=blocks_per_write, ranges=MAX_RANGES, boundary=destination.zone_size)
     limits = _aligned(limits, destination, destination_lba(job), MAX_BLOCKS)
     template = command_template(job, nsid, _HOST_FORMAT)
-    return _Planner(job, facts, template, descriptor_layout(_HOST_FORMAT), limits, Via.HOST).plan()
+    layout = descriptor_layout(_HOST_FORMAT)
+    return _Planner(job, facts, template, layout, limits, Via.HOST, reads_first=reads_first).plan()
 
 
 def _aligned(limits: Limits, destination: Namespace, sdlba: int, range_blocks: int) -> Limits:
@@ -151,7 +157,10 @@ class _Planner:
         layout: type[SourceRange],
         limits: Limits,
         via: Via,
+        *,
+        reads_first: bool = False,
     ) -> None:
+        self._reads_first = reads_first
         self.job = job
         self.facts = facts
         self.template = template
@@ -251,7 +260,7 @@ class _Planner:
     def _checked_spans(self) -> Iterator[DescriptorSpan]:
         previous = None
         for span in self._spans(0):
-            preflight.check_range(self.job, span, self.extent)
+            preflight.check_range(self.job, span, None if self._reads_first else self.extent)
             if span.source is not previous:
                 previous = span.source
                 self._check_kind(span)

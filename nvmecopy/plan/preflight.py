@@ -186,8 +186,8 @@ def check_bounds(job: Job, namespace: Namespace, source: Extent, index: int) -> 
     _refuse(job, copy_rules.bounds_violations(namespace, source.slba, source.count), index)
 
 
-def check_range(job: Job, span: DescriptorSpan, destination: Extent) -> None:
-    """Refuse a range that passes its namespace's end, overlaps, or has an impossible tag."""
+def check_range(job: Job, span: DescriptorSpan, destination: Extent | None) -> None:
+    """Refuse a range that passes its namespace's end, overlaps `destination`, or has a bad tag."""
     index = span.index
     slba = span.slba
     count = span.count
@@ -195,7 +195,11 @@ def check_range(job: Job, span: DescriptorSpan, destination: Extent) -> None:
     namespace = source.namespace
     if slba + count > namespace.size:
         check_bounds(job, namespace, Extent(slba, count), index)
-    if not source.foreign and copy_rules.overlaps(slba, count, destination.slba, destination.count):
+    if (
+        destination
+        and not source.foreign
+        and copy_rules.overlaps(slba, count, destination.slba, destination.count)
+    ):
         overlapping = Extent(slba, count)
         advice = _overlap_advice(job, namespace, overlapping, destination.slba)
         raise job.error(

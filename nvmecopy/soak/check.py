@@ -19,9 +19,9 @@ from nvmecopy.conform.scratch import Area
 from nvmecopy.errors import InputError
 from nvmecopy.host.ana import require_access
 from nvmecopy.host.blocks import io
-from nvmecopy.host.copy.journal import identity
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Engine, Task
+from nvmecopy.host.journals.identity import identity
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.status import Status
 from nvmecopy.soak.atomic_units import atomic_units

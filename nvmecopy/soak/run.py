@@ -12,10 +12,10 @@ from time import monotonic
 from nvmecopy.conform.scratch import TestSetup
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host.blocks import io
-from nvmecopy.host.copy.journal import identity
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Engine
 from nvmecopy.host.host_behavior import formats_enabled
+from nvmecopy.host.journals.identity import identity
 from nvmecopy.host.sharing.watch import NamespaceWatch
 from nvmecopy.plan.quirks import Quirk
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, format_mask

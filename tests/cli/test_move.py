@@ -90,7 +90,7 @@ def test_a_stopped_move_says_where_its_data_is_and_can_only_be_resumed(nvmecopy,
     assert read(100, 400) + read(800, 600) == original
     journal = (tmp_path / "j").read_bytes()
     # Release 1.0 neither resumes nor replaces a journal of another version than 1.
-    assert json.loads(journal)["version"] == 2
+    assert json.loads(journal)["version"] == 3
     for line in (MOVE, "move sim:lab.img --range 0+9 -d 1", f"{MOVE} --app-tag 1 --resume"):
         refusal = nvmecopy(f"{line} --journal j")
         assert (refusal.code, (tmp_path / "j").read_bytes()) == (2, journal)

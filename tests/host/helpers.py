@@ -8,6 +8,7 @@ from nvmecopy.host.copy.lifecycle import Listener
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.run import prepare_run
 from nvmecopy.host.device import Device
+from nvmecopy.protocol.commands.io import is_survey_read
 from nvmecopy.protocol.status import Status
 from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.profiles.model import Profile
@@ -54,9 +55,14 @@ def run(device, *jobs, listener=None, **options):
 
 
 def opcodes_sent(device):
-    """A list that grows by each I/O command's opcode."""
+    """A list that grows by each I/O command's opcode, but for a journal's samples."""
     sent = []
-    device.observers.append(lambda r, _: None if r.admin else sent.append(r.sqe[0]))
+
+    def observe(request, _):
+        if not request.admin and not is_survey_read(request.sqe):
+            sent.append(request.sqe[0])
+
+    device.observers.append(observe)
     return sent
 
 

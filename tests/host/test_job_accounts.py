@@ -16,7 +16,7 @@ from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.prepare import plan_jobs
 from nvmecopy.host.device import Device
 from nvmecopy.plan.job import Destination, Job, Range
-from nvmecopy.protocol.commands.io import Write
+from nvmecopy.protocol.commands.io import Write, is_survey_read
 from nvmecopy.protocol.commands.zones import ZoneAction, ZoneManagementSend
 from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
@@ -80,7 +80,7 @@ def test_blocks_that_cannot_be_read_back_are_uncertain_and_are_copied_again(jour
     with lasting() as device:
 
         def spoil(request, _):
-            if not request.admin and request.sqe[0] == Io.READ:
+            if not request.admin and request.sqe[0] == Io.READ and not is_survey_read(request.sqe):
                 device.observers.clear()
                 device.transport.subsystem.inject(Fault("unreadable", lba=5020))
 
@@ -157,7 +157,7 @@ def test_after_a_second_ctrl_c_nothing_more_is_sent_or_recorded(journal, via):
         execute, sent = device.transport.execute, opcodes_sent(device)
 
         def hanging(request):
-            if not request.admin and not release.is_set():
+            if not (request.admin or is_survey_read(request.sqe) or release.is_set()):
                 workers.append(threading.current_thread())
                 if both.wait() == 0:
                     time.sleep(0.05)  # until the main thread waits

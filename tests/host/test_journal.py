@@ -68,7 +68,7 @@ def test_what_an_earlier_run_may_have_written_is_not_untouched(journal, version,
         failure = run(device, JOB, journal=journal, resume=True).failure
         assert (spans(failure.untouched), failure.uncertain[0].slba) == (untouched, 5000)
         assert run(device, JOB, journal=journal, resume=True, verify=True).verified
-    assert json.loads(journal.read_text())["version"] == 2
+    assert json.loads(journal.read_text())["version"] == 3
 
 
 def test_a_run_that_is_killed_leaves_the_rest_of_its_copy_in_doubt(journal, tmp_path):

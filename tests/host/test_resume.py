@@ -184,7 +184,7 @@ def other_device(lab):
         (lambda lab: None, "", "unfinished run"),
         (lambda lab: lab.journal.unlink(), "--resume", "no such journal"),
         (lambda lab: lab.journal.write_text("my notes"), "", "not a journal"),
-        (edit(version=3), "--resume", "newer nvmecopy"),
+        (edit(version=4), "--resume", "newer nvmecopy"),
         (edit(blocks=52), "--resume", "damaged"),
         (edit(job="1"), "--resume", "damaged"),
     ],

@@ -31,8 +31,8 @@ _ENVIRONMENT = {
     "NVMECOPY_TLS_KEY": "The default of --tls-key.",
     "NVMECOPY_NVME_DIR": "Where nvme-cli keeps host names and connections. Default: /etc/nvme.",
     "NO_COLOR": "Turns colour off.",
-    "XDG_STATE_HOME": "The shell's history is nvmecopy/history in this folder, which is "
-    "~/.local/state by default.",
+    "XDG_STATE_HOME": "The shell's history is nvmecopy/history in this folder, and the register of "
+    "moves is nvmecopy/moves. It is ~/.local/state by default.",
 }
 
 

@@ -24,6 +24,7 @@ from nvmecopy.cli.shell.keys import key_bindings
 from nvmecopy.cli.shell.lines import entry_steps, run_step
 from nvmecopy.cli.shell.state import Shell
 from nvmecopy.errors import InputError, file_error
+from nvmecopy.files import state_folder
 from nvmecopy.host.signals import handling
 from nvmecopy.text.encoding import decode_text, printable
 from nvmecopy.text.redaction import hide_secrets
@@ -64,10 +65,7 @@ class _History(FileHistory):
 
 
 def _history(out: Output) -> History:
-    state = os.environ.get("XDG_STATE_HOME", "")
-    if not os.path.isabs(state):
-        state = os.path.expanduser("~/.local/state")
-    path = os.path.join(state, "nvmecopy", "history")
+    path = os.path.join(state_folder(), "history")
     try:
         os.makedirs(os.path.dirname(path), mode=0o700, exist_ok=True)
         os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600))

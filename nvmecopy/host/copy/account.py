@@ -148,7 +148,9 @@ class RunAccount:
             return f"Add --resume to carry on from {journal.path}."
         if overlaps.repeatable(self._plans[: self.reached().job + 1]):
             return ""
+        # Such copies are flushed one by one, so all before this one are durable.
+        first = min(index, self._checkpointer.durable.job)
         return (
             "Do not run the whole job again, because it has overwritten some of its sources. "
-            f"Leave out the copies before copy {index + 1}."
+            f"Leave out the copies before copy {first + 1}."
         )

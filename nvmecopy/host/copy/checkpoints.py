@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from nvmecopy.errors import InputError, NvmeCopyError
+from nvmecopy.host.copy import overlaps
 from nvmecopy.host.copy.journal import Journal, JournalState
 from nvmecopy.host.copy.result import Position
 from nvmecopy.host.copy.verifier import Verifier, VerifyError
@@ -23,7 +24,8 @@ class Checkpointer:
     """Knows how far a run is durable, and keeps that in the journal if there is one.
 
     With a journal, a checkpoint is due about once a second. Without one, it comes after each copy,
-    and flushes only on a transport whose next connection resets the controller.
+    and flushes in two cases: the transport's next connection resets the controller, or the copies
+    depend on each other. A lost cache could then take the only copy of some blocks with it.
     """
 
     def __init__(self, device: Device, plans: Sequence[Plan], journal: Journal | None) -> None:
@@ -32,7 +34,7 @@ class Checkpointer:
         self.journal = journal
         resets = device.transport.traits.resets_controller
         raw = any(plan.via == Via.RAW for plan in plans)
-        self.flushes = journal is not None or (resets and not raw)
+        self.flushes = journal is not None or (not raw and (resets or overlaps.dependent(plans)))
         self.flush_failed = False
         self.interval = CHECKPOINT_SECONDS if journal else math.inf  # within one copy
         state = journal.state if journal else JournalState()
@@ -50,14 +52,19 @@ class Checkpointer:
         if not self.journal:
             yield
             return
-        with self.journal.locked():
-            # At once, so that the finished journal of an earlier run cannot pass for this one's.
+        # At once, so that the finished journal of an earlier run cannot pass for this one's.
+        self._record(self.durable)
+        try:
+            yield
+        finally:
+            with suppress(InputError, KeyboardInterrupt):
+                self.journal.record(self.durable, max(self.durable, reached()), self.cdfe)
+
+    def begin(self, say: Callable[[str], None]) -> None:
+        """Record what the disk holds, just before the first write."""
+        if self.journal and self.durable.job < len(self._plans):
+            self.journal.begin(self.durable, say)
             self._record(self.durable)
-            try:
-                yield
-            finally:
-                with suppress(InputError, KeyboardInterrupt):
-                    self.journal.record(self.durable, max(self.durable, reached()), self.cdfe)
 
     def checkpoint(self, position: Position) -> None:
         """Make all before `position` durable. Nothing may be in flight.
@@ -68,6 +75,15 @@ class Checkpointer:
         if not self.flushes or self.flush_failed:
             return
         self._flush()
+        try:
+            if self.journal:
+                self.journal.advance(position)
+        finally:
+            # The blocks are durable, even if the device is lost while they are sampled.
+            self.record(position)
+
+    def record(self, position: Position) -> None:
+        """Record a position, with nothing written since the last checkpoint."""
         self._record(position)
         self.durable = position
 

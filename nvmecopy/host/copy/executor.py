@@ -20,7 +20,7 @@ from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportErr
 from nvmecopy.host.blocks.io import blocks_from, request_for
 from nvmecopy.host.copy import failures
 from nvmecopy.host.copy.checkpoints import Checkpointer
-from nvmecopy.host.copy.host_path import PiError, assemble, chunks
+from nvmecopy.host.copy.host_path import Chunk, PiError, assemble, chunks
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.prepare import check_host_can
 from nvmecopy.host.copy.result import (
@@ -75,7 +75,8 @@ class Executor:
     """Takes one plan from where its ledger stands to its end.
 
     `index` is the plan's place among the copies of a run. `spot` and `checkpointer` serve only
-    `run`, and count positions by that index.
+    `run`, and count positions by that index. On the host path, `save` takes the place of the
+    Writes, and `restore` that of the Reads.
     """
 
     def __init__(
@@ -88,6 +89,8 @@ class Executor:
         index: int = 0,
         spot: SpotChecker | None = None,
         checkpointer: Checkpointer | None = None,
+        save: Callable[[int, Blocks], None] | None = None,  # hears an SLBA and its blocks
+        restore: Callable[[int, int], Blocks] | None = None,  # is asked for an SLBA and a count
     ) -> None:
         self.ledger = ledger or Ledger(Extent(plan.sdlba, plan.blocks))
         self._engine = engine
@@ -98,6 +101,8 @@ class Executor:
         # The spot check is for Copy commands. The host path makes its own checks.
         self._spot = spot if plan.via == Via.OFFLOAD else None
         self._checkpointer = checkpointer
+        self._save = save
+        self._restore = restore
         self._failures: dict[int, Failure] = {}  # by the offset of their steps
         self._reset_status: Status | None = None  # the last that was not retried, as it may be one
         self._restarts = 0  # since the last checkpoint
@@ -317,23 +322,36 @@ class Executor:
     def _read_and_write(self, step: PlannedCopy, done: int) -> Task[_StepResult]:
         """Copy the step's blocks after the first `done` through the host."""
         for chunk in chunks(self._device, self._plan, step, done):
-            parts = []
-            for read, origin in chunk.reads:
-                part = yield from self._block_command(read, origin)
-                if isinstance(part, Failure):
-                    return _StepResult(done, 0, part)
-                parts.append(part)
+            write = chunk.write
+            if self._restore:
+                blocks: Blocks | Failure = self._restore(write.slba, write.count)
+            else:
+                blocks = yield from self._read(chunk)
+            if isinstance(blocks, Failure):
+                return _StepResult(done, 0, blocks)
             if self._engine.halted:
                 break
-            try:
-                blocks = assemble(self._plan, chunk, parts)
-            except PiError as error:
-                return _StepResult(done, 0, failures.pi_failure(error, chunk))
-            written = yield from self._block_command(chunk.write, chunk.origin, blocks)
-            if isinstance(written, Failure):
-                return _StepResult(done, chunk.write.count, written)
-            done += chunk.write.count
+            if self._save:
+                self._save(write.slba, blocks)
+            else:
+                written = yield from self._block_command(write, chunk.origin, blocks)
+                if isinstance(written, Failure):
+                    return _StepResult(done, write.count, written)
+            done += write.count
         return _StepResult(done)
+
+    def _read(self, chunk: Chunk) -> Task[Blocks | Failure]:
+        """Read and check a chunk's sources, and return what its Write is to carry."""
+        parts = []
+        for read, origin in chunk.reads:
+            part = yield from self._block_command(read, origin)
+            if isinstance(part, Failure):
+                return part
+            parts.append(part)
+        try:
+            return assemble(self._plan, chunk, parts)
+        except PiError as error:
+            return failures.pi_failure(error, chunk)
 
     def _block_command(
         self, command: BlockCommand, origin: int, blocks: Blocks | None = None

@@ -130,7 +130,7 @@ class Run:
         self.engine = Engine(device, self.say_once)
         # Reads that check a copy go here, so that they do not count among the job's commands.
         self.checking_engine = Engine(device, self.say_once, self.engine.stop)
-        self._loop = loop
+        self.loop = loop
         self._claim = claim or self._whole_namespaces()
         self._spot = SpotChecker(device)
         self._seconds = 0.0
@@ -141,7 +141,8 @@ class Run:
         return self.plans[self.checkpointer.start.job :]
 
     def dry_run(self) -> Result:
-        """Return the result of sending nothing."""
+        """Return the result of writing nothing. A journal is checked against the disk."""
+        self._check_journal()
         return Result(
             blocks_total=self.total,
             blocks_copied=self.resumed,
@@ -157,13 +158,18 @@ class Run:
 
     def execute(self) -> Result:
         """Run the copies. Raises only before the first write; later failures are in the result."""
-        failure = None
         with ExitStack() as held:
-            self._get_ready(held)
+            self._take_hold(held)
+            failure = self._check_before_writing()
+            if not failure:
+                held.enter_context(self.checkpointer.running(self.account.reached))
+                self._enable_formats(held)
             try:
                 # What is held is given back in here, since that too can fail or be interrupted.
                 with held.pop_all():
-                    failure = self._loop.carry_out(self)
+                    if not failure:
+                        self.checkpointer.begin(self.listener.say)
+                        failure = self.loop.carry_out(self)
             except KeyboardInterrupt:
                 failure = failure or INTERRUPTED
             except NvmeCopyError as error:
@@ -173,8 +179,8 @@ class Run:
                 failure = failure or Failure(kind=FailureKind.TRANSPORT, message=message)
         return _despite_interrupts(lambda: self._result(failure))
 
-    def _get_ready(self, held: ExitStack) -> None:
-        """Take all that the run holds while it lasts, and make the last checks before it writes."""
+    def _take_hold(self, held: ExitStack) -> None:
+        """Take the device, the claim and the journal for the time of the run, and ask the user."""
         held.enter_context(self.device.exclusive())
         held.enter_context(self.device.transport.keeping(self._claim.claim(self.options.force)))
         if self.remaining:
@@ -182,8 +188,25 @@ class Run:
         # The user may have taken long to answer, so what can change is checked from here on.
         self._claim.check_unchanged()
         held.enter_context(self.engine.stop.on_signals())
-        held.enter_context(self.checkpointer.running(self.account.reached))
-        self._enable_formats(held)
+        if journal := self.checkpointer.journal:
+            held.enter_context(journal.locked())
+
+    def _check_before_writing(self) -> Failure | None:
+        """Raise any refusal that depends on what the disk holds.
+
+        A resumed job is half written already, so if the check is cut short, that gets the account.
+        """
+        try:
+            self._check_journal()
+        except KeyboardInterrupt:
+            return INTERRUPTED
+        except TransportError as error:
+            return Failure.from_error(error)
+        return None
+
+    def _check_journal(self) -> None:
+        if journal := self.checkpointer.journal:
+            journal.check_disk(self.listener.say, ignore_changes=self.options.ignore_changes)
 
     def _whole_namespaces(self) -> Claim:
         # --verify reads the finished copies too.
@@ -222,19 +245,24 @@ class Run:
         """The spot check, which lasts through all copies of the run."""
         return self._spot
 
-    def copy(self, executor: Executor, *, before: int) -> Outcome:
-        """Run an executor, and report its progress as coming after `before` blocks of the run."""
+    def copy(self, executor: Executor, *, before: int, passes: int = 1) -> Outcome:
+        """Run an executor, and report its progress as coming after `before` blocks of the run.
+
+        Where each block is copied in several `passes`, each counts for its share.
+        """
 
         def progress() -> None:
-            self.listener.progress(Phase.COPYING, before + executor.ledger.done, self.total)
+            done = (before + executor.ledger.done) // passes
+            self.listener.progress(Phase.COPYING, done, self.total)
 
         return executor.run(progress, self.listener.interval)
 
-    def verify(self, verifier: Verifier, *, before: int) -> Failure | None:
-        """Run a verifier, and report its progress as coming after `before` blocks of the run."""
+    def verify(self, verifier: Verifier, *, before: int, passes: int = 1) -> Failure | None:
+        """Run a verifier, and report its progress as `copy` does."""
 
         def progress() -> None:
-            self.listener.progress(Phase.VERIFYING, before + verifier.reached, self.total)
+            done = (before + verifier.reached) // passes
+            self.listener.progress(Phase.VERIFYING, done, self.total)
 
         return verifier.run(self.options.queue_depth, progress)
 
@@ -251,7 +279,7 @@ class Run:
         """Send these copies through the host from now on. Raises InputError if it cannot."""
         offloaded = [index for index in indices if self.plans[index].via != Via.HOST]
         # All are planned first, so that a refusal leaves the run as it was.
-        anew = {index: self._loop.through_host(self, self.plans[index]) for index in offloaded}
+        anew = {index: self.loop.through_host(self, self.plans[index]) for index in offloaded}
         for index, plan in anew.items():
             self.plans[index] = plan
 
@@ -277,7 +305,7 @@ class Run:
 
     def _result(self, failure: Failure | None) -> Result:
         if failure:
-            failure = self._loop.explain(self, failure)
+            failure = self.loop.explain(self, failure)
         unverified = self.account.unverified() if self.options.verify else ()
         spot_outcome = self._spot.outcome
         return Result(

@@ -42,6 +42,7 @@ class CopyOptions:
     spot_check: bool | None = None  # by default, on a real device or a lying simulator
     journal: str | os.PathLike[str] | None = None
     resume: bool = False
+    ignore_changes: bool = False
     force: bool = False
     retry: bool = True
 
@@ -49,6 +50,8 @@ class CopyOptions:
         self._check_values()
         if self.resume and self.journal is None:
             raise InputError("--resume needs the journal of the earlier run. Add --journal FILE.")
+        if self.ignore_changes and not self.resume:
+            raise InputError("--ignore-changes is for a journal's samples. Add --resume.")
         beyond_raw = {
             "--via": self.via != Via.OFFLOAD,
             "--verify": self.verify,

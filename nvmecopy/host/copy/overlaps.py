@@ -61,12 +61,30 @@ def _sources(plan: Plan) -> Iterator[NamespaceExtent]:
 
 def repeatable(plans: Sequence[Plan]) -> bool:
     """Whether running these copies again is harmless: none overwrites an earlier one's source."""
+    return not endangered(plans)
+
+
+def endangered(plans: Sequence[Plan]) -> dict[int, NamespaceExtent]:
+    """Return, by index, some source of each copy whose sources a later one overwrites."""
+    found = {}
     later = BlockSet()
-    for plan in reversed(plans):
-        if plan is not plans[-1] and any(map(later.within, _sources(plan))):
-            return False
+    for index, plan in reversed(list(enumerate(plans))):
+        if plan is not plans[-1]:
+            parts = (part for source in _sources(plan) for part in later.within(source))
+            if part := next(parts, None):
+                found[index] = part
         later.add(destination(plan))
-    return True
+    return found
+
+
+def dependent(plans: Sequence[Plan]) -> bool:
+    """Whether a copy reads what an earlier one writes, or overwrites what an earlier one reads."""
+    earlier = BlockSet()
+    for plan in plans:
+        if plan is not plans[0] and any(map(earlier.within, _sources(plan))):
+            return True
+        earlier.add(destination(plan))
+    return not repeatable(plans)
 
 
 def comparable(plan: Plan, overwritten: BlockSet) -> list[NamespaceExtent]:

@@ -115,6 +115,11 @@ class Failure:
         """Whether, as the end of a verification, it means that a block differs or is unreadable."""
         return self.kind in (FailureKind.MISMATCH, FailureKind.DEVICE)
 
+    @property
+    def blames_blocks(self) -> bool:
+        """Whether it is a media or PI error, for which the advice may be to write blocks anew."""
+        return self.status is not None and Status(self.status).sct == _MEDIA
+
     def to_json(self) -> dict[str, Any]:
         plain = ("status", "dnr", "dw0", "range", "message", "mend", "kind", "job", "line")
         extents = ("done", "uncertain", "untouched")

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import islice
 
 from nvmecopy.errors import NvmeCopyError
 from nvmecopy.host.copy import overlaps
@@ -25,6 +26,7 @@ from nvmecopy.host.copy.verifier import Verifier
 from nvmecopy.host.device import Device
 from nvmecopy.plan.job import Job
 from nvmecopy.plan.plan import Plan
+from nvmecopy.protocol.commands.copy import source_nsid
 
 
 def prepare_run(
@@ -71,8 +73,10 @@ class CopyLoop:
             if failure:
                 if not failure.may_lose_cache:
                     _keep_what_is_done(run)
+                _allow_repairs(run, failure)
                 return failure
             if run.options.verify and (failure := _verify_copy(run, index)):
+                _allow_repairs(run, failure)
                 return failure
             index += 1
             # A later copy may overwrite this one's sources, so this one must never run again.
@@ -104,6 +108,18 @@ def _keep_what_is_done(run: Run) -> None:
     """Take a checkpoint after a failure, so that a resume need not repeat the blocks before it."""
     with suppress(NvmeCopyError):  # the first failure is the one to report
         run.checkpointer.checkpoint(run.account.position)
+
+
+def _allow_repairs(run: Run, failure: Failure) -> None:
+    """Let a resume accept that the sources of the command that met bad blocks have changed."""
+    journal = run.checkpointer.journal
+    if journal and failure.blames_blocks:
+        index, done = run.account.position
+        for step in islice(run.plans[index].steps(done), 1):
+            journal.allow_repairs(
+                NamespaceExtent(source_nsid(step.copy, each), each.slba, each.count)
+                for each in step.ranges
+            )
 
 
 def _redo_through_host(run: Run, failure: Failure, wrong_from: Position) -> bool:
@@ -164,6 +180,8 @@ def _verify_earlier_copies(run: Run) -> Failure | None:
         if failure := _verify(run, index, part):
             if failure.shows_wrong_blocks:
                 run.account.reopen(index, part)
+                if journal := run.checkpointer.journal:
+                    journal.allow_repairs([part])
             return failure
     return None
 

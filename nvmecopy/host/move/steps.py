@@ -1,47 +1,42 @@
-"""Cutting a move into steps, each an ordinary copy for the planner.
+"""Checking a move, and planning the steps of its route as ordinary copies.
 
-A step is no longer than the shift, so it cannot overlap itself. The steps begin at the end of the
-range that leads the way, so each overwrites only the sources of earlier ones. They are planned as
-they are needed, and a shift of one block takes no more memory than any other.
+Steps are planned as they are needed, so a long move takes no more memory than a short one.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
+from nvmecopy.host.blocks import io
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.prepare import check_runnable, plan_jobs
 from nvmecopy.host.device import Device
+from nvmecopy.host.move.route import MoveRoute, Stage, Step
 from nvmecopy.plan import preflight
 from nvmecopy.plan.job import Destination, Job, Range
-from nvmecopy.plan.plan import Note, NoteKind, Plan, PlannedCopy, destination_lba
+from nvmecopy.plan.plan import Note, NoteKind, Plan, PlannedCopy, Via, destination_lba
+from nvmecopy.plan.planner import plan_host
 from nvmecopy.plan.units import in_blocks
 from nvmecopy.protocol.extent import Extent
-from nvmecopy.text.wording import describe_extent, plural
+from nvmecopy.protocol.protection.compatibility import Handling
+from nvmecopy.protocol.protection.pi import CHECK_GUARD, PRACT
+from nvmecopy.text.wording import describe_bytes, plural
 
 LARGEST_STEP = 1 << 30  # bytes; a resume repeats the step that was not recorded
+MOST_SAVED = 16 << 20  # bytes of data
+# Two passes write each block twice. That pays only where one would take more than FEW_STEPS,
+# and where the saved blocks make the steps at least _LEAST_GAIN times as long.
+FEW_STEPS = 100
+_LEAST_GAIN = 4
 _MANY_FLUSHES = 1000
 
 Side = TypeVar("Side", Range, Destination)
 
 
-class Part(NamedTuple):
-    """The data of `count` blocks, which lay at `origin` before the move, and lies at `slba`."""
-
-    origin: int
-    count: int  # type: ignore[assignment]  # hides tuple.count, which nobody needs here
-    slba: int
-
-    def __str__(self) -> str:
-        now = describe_extent(self.slba, self.count)
-        where = "in its old place" if self.slba == self.origin else f"now at {now}"
-        return f"The data of {describe_extent(self.origin, self.count)} is {where}."
-
-
 class Move:
-    """A checked move of one range. Its offsets count blocks in the order of moving."""
+    """A checked move of one range."""
 
     def __init__(self, device: Device, job: Job) -> None:
         self.device = device
@@ -62,56 +57,39 @@ class Move:
         preflight.check_job(job, nsid, facts)
         self.source = Extent(job.ranges[0].slba, job.ranges[0].count)
         preflight.check_bounds(job, self.namespace, self.source, 0)
-        self.shift = destination_lba(job) - self.source.slba
+        self.destination = Extent(destination_lba(job), self.source.count)
+        self.shift = self.destination.slba - self.source.slba
         if not self.shift:
             raise job.error(f"the range starts at LBA {self.source.slba} already. Check --sdlba.")
-        self.destination = Extent(self.source.slba + self.shift, self.source.count)
-        largest = LARGEST_STEP // self.namespace.format.data_size
-        self.step_blocks = min(abs(self.shift), self.source.count, largest)
+        self._longest_step = LARGEST_STEP // self.namespace.format.data_size
 
-    def plan(self, options: CopyOptions, on_wait: Callable[[str], None]) -> Plan:
-        """Return a plan that describes the whole move. Only its steps may be run or verified."""
-        count = self.source.count
-        size = self.step_blocks
-        # This is the step that has the user's own tags, so that a refusal names those.
-        (plan,) = plan_jobs(self.device, [self._job(0, size)], options, on_wait)
+    def route(self, saved_blocks: int) -> MoveRoute:
+        return MoveRoute(self.source, self.shift, saved_blocks, self._longest_step)
+
+    @property
+    def can_save(self) -> bool:
+        """Whether its blocks can go through the host and back, with their metadata."""
+        return io.carries_metadata(self.device, self.namespace) and not self.job.has_extensions()
+
+    def blocks_to_save(self, free_bytes: int) -> int:
+        """Return how many blocks to save in a file with that much space, or 0 for one pass."""
+        distance = abs(self.shift)
+        if not self.can_save or self.source.count <= distance * FEW_STEPS:
+            return 0
+        format = self.namespace.format
+        # The journal needs room too, and so may others who use that file system.
+        room = min(MOST_SAVED // format.data_size, free_bytes // 2 // format.stride)
+        return min(room, self.source.count) if room >= distance * _LEAST_GAIN else 0
+
+    def plan_sample(self, options: CopyOptions, on_wait: Callable[[str], None]) -> Plan:
+        """Plan the first blocks, which have the user's own tags, so that a refusal names those."""
+        count = min(abs(self.shift), self.source.count, self._longest_step)
+        (plan,) = plan_jobs(self.device, [self.part_of_job(0, count)], options, on_wait)
         check_runnable(self.device, plan, options)
-        full, rest = divmod(count, size)
-        # Where a preferred alignment falls differently on the steps, this is an estimate.
-        commands = full * plan.command_count
-        if rest:
-            commands += self.step(count - rest, options).command_count
+        return plan
 
-        def steps(start: int) -> Iterator[PlannedCopy]:
-            for offset in range(start, count, size):
-                yield from self.step(offset, options).steps(0)
-
-        notes = [note for note in plan.notes if note.kind != NoteKind.ATOMICITY]
-        plan = plan._replace(job=self.job, blocks=count, command_count=commands, atomic=False)
-        return plan._replace(steps=steps, notes=(*notes, *self._notes(-(-count // size))))
-
-    def step(
-        self, offset: int, options: CopyOptions, on_wait: Callable[[str], None] | None = None
-    ) -> Plan:
-        """Plan the step that begins at `offset`. `on_wait` hears of a wait for the ANA state."""
-        count = min(self.step_blocks, self.source.count - offset)
-        job = self._job(self.place(offset, count), count)
-        return plan_jobs(self.device, [job], options, on_wait)[0]
-
-    def place(self, offset: int, count: int) -> int:
-        """Return how far into the range the `count` blocks at `offset` lie."""
-        return offset if self.shift < 0 else self.source.count - offset - count
-
-    def parts(self, moved: int) -> list[Part]:
-        """Say where the data lies once `moved` blocks are recorded, in the order of the data."""
-        parts = []
-        for offset, count, shift in ((0, moved, self.shift), (moved, self.source.count - moved, 0)):
-            origin = self.source.slba + self.place(offset, count)
-            if count:
-                parts.append(Part(origin, count, origin + shift))
-        return sorted(parts)
-
-    def _job(self, first: int, count: int) -> Job:
+    def part_of_job(self, first: int, count: int) -> Job:
+        """Return the job of `count` blocks, from `first` blocks into the range."""
         source = replace(self._advance(self.job.ranges[0], first), count=count)
         destination = self._advance(self.job.destination, first)
         return replace(self.job, destination=destination, ranges=[source])
@@ -123,13 +101,110 @@ class Move:
             tag = self.namespace.format.advance_tags(tag, blocks)
         return replace(side, slba=(side.slba or 0) + blocks, ref_tag=tag)
 
-    def _notes(self, steps: int) -> Iterator[Note]:
-        yield Note(
-            f"A shift of {plural(abs(self.shift), 'block')} {'up' if self.shift > 0 else 'down'} "
-            f"takes {plural(steps, 'step')}, and so {steps} flush{'es' if steps > 1 else ''} of "
-            "the device and of the journal.",
-            warning=steps > _MANY_FLUSHES,
+
+class StepPlanner:
+    """Plans the steps of a route. `sample` is the plan from `Move.plan_sample`."""
+
+    def __init__(self, move: Move, route: MoveRoute, sample: Plan) -> None:
+        self._move = move
+        self._route = route
+        self._sample = sample
+
+    def plan_step(
+        self, step: Step, options: CopyOptions, on_wait: Callable[[str], None] | None = None
+    ) -> Plan:
+        """Plan a step. `on_wait` hears of a wait for the ANA state."""
+        move = self._move
+        job = move.part_of_job(step.origin.slba - move.source.slba, step.origin.count)
+        if step.source is None or step.destination is None:
+            # Saving does this plan's Reads, and restoring its Writes.
+            nsid = move.namespace.nsid
+            limit = io.blocks_per_command(move.device, move.namespace)
+            return plan_host(job, nsid, move.device.facts({nsid}), limit, reads_first=True)
+        if step.stage == Stage.FIRST_PASS:
+            job = _reading_half(job, step.destination)
+        elif step.stage == Stage.SECOND_PASS:
+            job = self._writing_half(job, step.source)
+        return plan_jobs(move.device, [job], options, on_wait)[0]
+
+    def _writing_half(self, job: Job, source: Extent) -> Job:
+        """Return a job that takes blocks from the first pass, and writes them as the user asked."""
+        job = replace(job, ranges=[Range(source.slba, source.count)], stcr=None)
+        passes_pi = job.pi != "keep" and Handling.PASS in self._sample.handlings
+        if passes_pi and self._move.namespace.format.pi_type:
+            # The first pass has checked the tags, which do not fit the LBAs that it left them at.
+            copy = next(self._sample.steps(0)).copy
+            return replace(job, pi="auto", prinfor=0, prinfow=copy.prinfow, stcw=copy.stcw)
+        if job.prinfor is not None:
+            return replace(job, prinfor=job.prinfor & (PRACT | CHECK_GUARD))
+        return job
+
+    def plan(self, options: CopyOptions) -> Plan:
+        """Return a plan that describes the whole move. Only its steps may be run or verified."""
+        all_saved = self._route.saved_blocks == self._move.source.count
+        via = Via.HOST if all_saved else self._sample.via
+        commands = 0
+        steps = 0
+        progress = 0
+        for series in self._route.stages:
+            full, rest = divmod(series.origin.count, series.step_blocks)
+            steps += full + bool(rest)
+            # Restoring has the plan of saving, whose Reads and Writes count on the host path.
+            if series.stage != Stage.SAVE and (series.stage != Stage.RESTORE or via == Via.HOST):
+                # Where a preferred alignment falls differently on the steps, this is an estimate.
+                if full:
+                    commands += full * self._command_count(progress, options)
+                if rest:
+                    commands += self._command_count(progress + full * series.step_blocks, options)
+            progress += series.origin.count
+
+        def planned_copies(progress: int) -> Iterator[PlannedCopy]:
+            while step := self._route.step(progress):
+                if step.source and step.destination:
+                    yield from self.plan_step(step, options).steps(0)
+                progress += step.origin.count
+
+        notes = [note for note in self._sample.notes if note.kind != NoteKind.ATOMICITY]
+        return self._sample._replace(
+            job=self._move.job,
+            blocks=self._move.source.count,
+            via=via,
+            command_count=commands,
+            atomic=False,
+            steps=planned_copies,
+            notes=(*notes, *self._notes(steps)),
         )
-        if abs(self.shift) >= self.source.count:
+
+    def _command_count(self, progress: int, options: CopyOptions) -> int:
+        step = self._route.step(progress)
+        return self.plan_step(step, options).command_count if step else 0
+
+    def _notes(self, steps: int) -> Iterator[Note]:
+        move = self._move
+        direction = "up" if move.shift > 0 else "down"
+        flushes = "1 flush" if steps == 1 else f"{steps} flushes"
+        yield Note(
+            f"A shift of {plural(abs(move.shift), 'block')} {direction} takes "
+            f"{plural(steps, 'step')}, and so {flushes} of the device and of the journal.",
+            warning=steps > _MANY_FLUSHES and not self._route.saved_blocks,
+        )
+        if self._route.saved_blocks:
+            size = describe_bytes(self._route.saved_blocks * move.namespace.format.stride)
+            rest = (
+                ", and the rest is copied twice"
+                if self._route.saved_blocks < move.source.count
+                else ""
+            )
+            yield Note(f"To allow large steps, {size} are saved beside the journal{rest}.")
+        elif steps > _MANY_FLUSHES:
+            yield Note("Two moves, far away and then back, would take fewer steps.")
+        if not move.source.overlaps(move.destination):
             yield Note("The destination does not overlap the source, which stays as it is.")
         yield Note("No partition table is edited. For a partition, change its start afterwards.")
+
+
+def _reading_half(job: Job, destination: Extent) -> Job:
+    """Return a job that checks its source as the user asked, and leaves it for the second pass."""
+    prinfow = None if job.prinfow is None else job.prinfow & PRACT
+    target = Destination(destination.slba, nsid=job.destination.nsid)
+    return replace(job, destination=target, prinfow=prinfow, stcw=None)

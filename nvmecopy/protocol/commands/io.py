@@ -8,8 +8,8 @@ from nvmecopy.protocol.protection.pi import Expectation, describe_prinfo
 from nvmecopy.protocol.wire import Wire, dword, dword_flag, number, scattered, zero_based
 
 MAX_BLOCKS = 0x1_0000  # what a 16-bit, 0's based NLB can say
-# The Dataset Management hint of the Reads that look for partitions before a write: a one-time read
-# (6h) that may wait (10h). The simulator knows them by it, and lets them pass without a trace.
+# The Dataset Management hint of the Reads that look for partitions, or take a journal's samples: a
+# one-time read (6h) that may wait (10h). The simulator lets them pass without a trace.
 SURVEY_HINT = 0x16
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, suppress
 
@@ -56,11 +57,31 @@ class LocalDisks:
         return any(file.parts[-3] == self._nqn and read_text(file) == "1" for file in switches)
 
 
-def in_memory(kernel: Kernel, folder: str) -> bool:
-    """Whether a folder's file system keeps nothing across a power loss."""
-    number = _number(folder)
-    mounts = (line.split(" ") for line in read_text(kernel.proc / "self/mountinfo").split("\n"))
-    return any(each[2:3] == [number] and each[-3] in ("tmpfs", "ramfs") for each in mounts)
+def in_memory(kernel: Kernel, folder: str) -> bool | None:
+    """Whether a folder's file system keeps nothing across a power loss.
+
+    An overlay writes to its upper folder. If that is out of our sight, the answer is None.
+    """
+    seen = set()
+    while (number := _number(folder)) and number not in seen:
+        seen.add(number)
+        kind, options = _mount(kernel, number)
+        if kind != "overlay":
+            disk = (kernel.sys / "dev/block" / number).resolve().name
+            return kind in ("tmpfs", "ramfs", "rootfs") or disk.startswith(("zram", "ram"))
+        upper = re.search(r"(?:^|,)upperdir=(/[^,]*)", options)
+        # The kernel writes spaces and commas in octal.
+        folder = re.sub(r"\\([0-7]{3})", lambda m: chr(int(m[1], 8)), upper[1]) if upper else ""
+    return None if seen else False
+
+
+def _mount(kernel: Kernel, number: str) -> tuple[str, str]:
+    """Return the type and the options of the file system with this device number."""
+    for line in read_text(kernel.proc / "self/mountinfo").split("\n"):
+        fields = line.split(" ")
+        if fields[2:3] == [number]:
+            return fields[-3], fields[-1]
+    return "", ""
 
 
 def _number(folder: str) -> str:

@@ -18,4 +18,4 @@ def prepare(device, job, journal=None, listener=None, **options):
 
 def parts(run):
     """Where the run's report says that the data lies."""
-    return run._loop._move.parts(run.account.done)
+    return run.loop.parts

@@ -39,8 +39,8 @@ def test_a_shift_of_one_block_is_planned_in_constant_memory_and_says_its_cost():
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert peak < 200_000
-    assert move.dry_run().command_count == 1 << 39
-    assert any(n.warning and f"{1 << 39} flushes" in n.text for n in move.plans[0].notes)
+    assert move.dry_run().command_count < 1 << 31
+    assert any(f"{1 << 25} flushes" in note.text for note in move.plans[0].notes)
 
 
 @pytest.mark.parametrize("verify", [False, True])
@@ -61,7 +61,9 @@ def test_the_journal_is_synced_before_the_next_step_begins(tmp_path, monkeypatch
     monkeypatch.setattr(os, "fsync", lambda _: events.append("sync"))
     assert prepare(device, shift(0, 8, 4), tmp_path / "j").execute().ok
     record = ["sync"] * (2 if os.name == "posix" else 1)  # the file, and its folder
-    assert events == [*record, Io.COPY, Io.FLUSH, *record, Io.COPY, Io.FLUSH, *record]
+    steps = [Io.COPY, Io.FLUSH, *record] * 2
+    # First come the journal, the register and the samples. Last come the register and the journal.
+    assert events == [*record * 3, *steps, *record * 2]
 
 
 @pytest.mark.parametrize("job", [UP, DOWN])

@@ -1,7 +1,10 @@
-"""After a kill or a power loss at any command, a move resumes to exactly the original data."""
+"""After a kill or a power loss at any command or sync, a move resumes to the original data."""
 
+import os
+import shutil
 from contextlib import suppress
 from itertools import count
+from pathlib import Path
 from typing import NamedTuple
 
 import pytest
@@ -14,10 +17,12 @@ from nvmecopy.host.blocks.io import read_blocks
 from nvmecopy.host.copy.checkpoints import Checkpointer
 from nvmecopy.host.copy.result import Position
 from nvmecopy.host.device import Device
-from nvmecopy.host.move import steps
+from nvmecopy.host.move import journal as move_journal
+from nvmecopy.host.move import register, steps
 from nvmecopy.host.move.run import MoveLoop
+from nvmecopy.host.move.saved_blocks import SavedBlocks
 from nvmecopy.plan.job import Destination, Job, Range
-from nvmecopy.protocol.commands.io import Flush
+from nvmecopy.protocol.commands.io import Flush, is_survey_read
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.sim.faults.power import lose_power
 from nvmecopy.sim.faults.triggers import Fault
@@ -50,30 +55,63 @@ class Case(NamedTuple):
     pi: str = "auto"
     names_tags: bool = False
     options: tuple = ()
+    saved: int = 0  # blocks, for a move in two passes
 
 
 class Killed(BaseException):
     pass
 
 
+class Host:
+    """The files of a move in `folder`: its journal, its saved blocks and the register."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.journal = folder / "journal"
+        self.synced = {}
+        self.fuse = None
+
+    def sync(self, path, _):
+        if os.path.isfile(path):
+            self.synced[Path(path)] = Path(path).read_bytes()
+        if self.fuse and self.fuse.stop.host_dies and self.fuse.left >= 0:
+            self.fuse.burn()
+
+    def snapshot(self, power_is_lost):
+        """What would be left if the host stopped now. Files written in place need a sync."""
+        files = {path: path.read_bytes() for path in self.folder.rglob("*") if path.is_file()}
+        in_place = [path for path in files if path.suffix in (".blocks", ".progress")]
+        return files | {path: self.synced.get(path, b"") for path in in_place if power_is_lost}
+
+    def restore(self, files):
+        shutil.rmtree(self.folder, ignore_errors=True)
+        self.folder.mkdir()
+        for path, content in files.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(content)
+
+
 class Fuse(Transport):
-    """Stops the world just after the I/O command numbered `last` has taken effect."""
+    """Stops the world just after the I/O command or the sync numbered `last` has taken effect."""
 
     name, nsid, max_depth = "fuse", 1, 8
 
-    def __init__(self, inner, last, stop, journal):
-        self.inner, self.left, self.stop, self.journal = inner, last, stop, journal
+    def __init__(self, inner, last, stop, host):
+        self.inner, self.left, self.stop, self.host = inner, last, stop, host
 
     def execute(self, request):
         if self.left < 0:
             raise TransportError("The device is off.")
-        if request.admin:
-            return self.inner.execute(request)
         response = self.inner.execute(request)
+        if not request.admin and not is_survey_read(request.sqe):
+            self.burn()
+        return response
+
+    def burn(self):
         self.left -= 1
         if self.left >= 0:
-            return response
-        self.journal_then = self.journal.read_bytes()
+            return
+        self.files_then = self.host.snapshot(self.stop.cache_is_lost)
         if self.stop.cache_is_lost:
             with self.inner.controller._transaction as shared:
                 lose_power(shared, lose_cache=True)
@@ -111,9 +149,10 @@ def holds(device, slba, blocks):
     return not blocks or read_blocks(device, namespace, slba, len(blocks))[:2] == wanted
 
 
-def survives(case, stop, last, journal):
+def survives(case, stop, last, host):
     """Stop a move and its first resume, and finish it. Returns whether the first stop came."""
-    journal.unlink(missing_ok=True)
+    host.restore({})
+    journal = host.journal
     namespaces = [NamespaceProfile(1, 64, case.format, 0)]
     with simulated(fields=dict(case.limits), namespaces=namespaces, faults=[CACHE]) as device:
         set_traits(device.transport, persistent=True)
@@ -121,8 +160,9 @@ def survives(case, stop, last, journal):
         device.require(Flush(nsid=1))
         job, moved = job_and_outcome(case, before)
         stopped = []
-        for resume, commands in ((False, last), (True, last % 3)):
-            fuse = Fuse(device.transport, commands, stop, journal)
+        for commands in (last, last % 7):
+            resume = journal.exists()
+            fuse = host.fuse = Fuse(device.transport, commands, stop, host)
             move = prepare(
                 Device(Batching(fuse)), job, journal, resume=resume, **dict(case.options)
             )
@@ -133,15 +173,28 @@ def survives(case, stop, last, journal):
                     assert holds(device, extent.slba, blocks), "data is lost"
                 for extent in failure.untouched if failure else ():
                     assert holds(device, extent.slba, before[extent.slba :][: extent.count])
+            host.fuse = None
             stopped.append(fuse.left < 0)
             if stopped[-1] and stop.host_dies:
-                journal.write_bytes(fuse.journal_then)  # a dead process cleans nothing up
-                move = prepare(device, job, journal, resume=True, **dict(case.options))
+                host.restore(fuse.files_then)  # a dead process cleans nothing up
+                move = prepare(device, job, journal, resume=journal.exists(), **dict(case.options))
             assert sum(part.count for part in parts(move)) == case.count
             for origin, blocks, slba in parts(move):
-                there = before[origin:] if slba == origin else moved[origin - case.slba :]
-                assert holds(device, slba, there[:blocks]), "data is lost"
-        assert prepare(device, job, journal, resume=True, **dict(case.options)).execute().ok
+                data = [block[0] for block in before[origin : origin + blocks]]
+                if slba is None:
+                    saved = move.checkpointer.journal.saved_blocks
+                    found = saved.get(origin + case.sdlba - case.slba, blocks)
+                    assert found.data == b"".join(data), "data is lost"
+                elif slba in (origin, origin + case.sdlba - case.slba):
+                    there = before[origin:] if slba == origin else moved[origin - case.slba :]
+                    assert holds(device, slba, there[:blocks]), "data is lost"
+                else:  # between the passes, where its PI is neither the old nor the new
+                    found = read_blocks(device, device.namespace(1), slba, blocks)
+                    assert found.data == b"".join(data), "data is lost"
+        last_run = prepare(device, job, journal, resume=journal.exists(), **dict(case.options))
+        assert last_run.checkpointer.journal.route.saved_blocks == case.saved
+        assert last_run.execute().ok
+        assert not list(host.folder.glob("*.blocks"))
         with device.transport.controller._transaction as shared:
             shared.lose_cache()
         before[case.sdlba : case.sdlba + case.count] = moved
@@ -149,17 +202,30 @@ def survives(case, stop, last, journal):
         return stopped[0]
 
 
-def check(case, stop, tmp_path, monkeypatch):
+def check(case, stop, tmp_path, monkeypatch, moments=None):
+    """Stop the move at each of these moments, or else at every one."""
     monkeypatch.setattr(steps, "LARGEST_STEP", case.largest_step * case.format.data_size)
-    monkeypatch.setattr(files, "_sync", lambda *_: None)
-    commands = next(n for n in count() if not survives(case, stop, n, tmp_path / "journal"))
-    assert commands >= 2
+    if case.saved:
+        monkeypatch.setattr(steps.Move, "blocks_to_save", lambda *_: case.saved)
+    monkeypatch.setattr(move_journal, "WIDE_SAMPLES", 2)
+    monkeypatch.setattr(move_journal, "NEAR_SAMPLES", 1)
+    monkeypatch.setattr(register, "SAMPLES", 1)
+    host = Host(tmp_path.resolve() / "host")
+    monkeypatch.setenv("XDG_STATE_HOME", str(host.folder))
+    monkeypatch.setattr(files, "_sync", host.sync)
+    if moments:
+        for moment in moments:
+            survives(case, stop, moment, host)
+    else:
+        assert next(n for n in count() if not survives(case, stop, n, host)) >= 2
 
 
 @st.composite
-def cases(draw):
+def cases(draw, *, saves=False):
     format = draw(protected_formats() | st.sampled_from([BlockFormat(), BlockFormat(4096, 8)]))
     blocks, distance = draw(st.integers(3, 8)), draw(st.sampled_from([1, 2, 2, 3, 3, 5, 9]))
+    if saves:
+        distance = draw(st.integers(1, 2))
     low = draw(st.integers(0, SOURCE_BLOCKS - blocks - distance))
     slba, sdlba = draw(st.permutations([low, low + distance]))
     pi = draw(st.sampled_from(["auto", "pass", "replace", "keep"])) if format.pi_type else "auto"
@@ -171,20 +237,41 @@ def cases(draw):
     limits = {key: draw(st.integers(1, 4)) for key in ("mssrl", "mcl", "msrc")}
     limits["msrc"] -= 1
     largest = draw(st.sampled_from([100, 100, 2]))
-    return Case(format, slba, blocks, sdlba, limits, largest, pi, draw(st.booleans()), options)
+    saved = draw(st.integers(2, blocks)) if saves else 0
+    return Case(
+        format, slba, blocks, sdlba, limits, largest, pi, draw(st.booleans()), options, saved
+    )
 
 
-@settings(max_examples=settings.default.max_examples // 6)
-@given(case=cases(), stop=st.sampled_from([BLACKOUT, DEVICE_OFF, KILL]))
-def test_a_move_survives_a_stop_at_every_command(case, stop, tmp_path, monkeypatch):
-    check(case, stop, tmp_path, monkeypatch)
+@settings(max_examples=settings.default.max_examples // 2)
+@given(
+    case=cases() | cases(saves=True),
+    stop=st.sampled_from([BLACKOUT, DEVICE_OFF, KILL]),
+    moments=st.lists(st.sampled_from(range(60)), min_size=2, max_size=2),
+)
+def test_any_move_survives_a_stop(case, stop, moments, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        check(case, stop, tmp_path, patch, moments)
+
+
+@pytest.mark.parametrize("slba, sdlba, stop", [(2, 3, BLACKOUT), (3, 2, DEVICE_OFF)])
+def test_two_passes_survive_a_stop_at_every_moment(slba, sdlba, stop, tmp_path, monkeypatch):
+    format = BlockFormat(512, 16, 1)  # with metadata beside the PI
+    check(Case(format, slba, 5, sdlba, saved=2), stop, tmp_path, monkeypatch)
+
+
+def test_the_model_notices_saved_blocks_that_are_not_synced(tmp_path, monkeypatch):
+    monkeypatch.setattr(SavedBlocks, "sync", lambda _: None)
+    with pytest.raises(AssertionError, match="data is lost"):
+        check(Case(sdlba=3, saved=3), BLACKOUT, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("slba, sdlba", [(2, 5), (5, 2)])
 @pytest.mark.parametrize("pi_type", [1, 2])
 def test_named_tags_continue_across_steps_both_ways(slba, sdlba, pi_type, tmp_path, monkeypatch):
     case = Case(BlockFormat(512, 8, pi_type), slba, 7, sdlba, pi="replace", names_tags=True)
-    check(case, BLACKOUT, tmp_path, monkeypatch)
+    check(case, BLACKOUT, tmp_path, monkeypatch, moments=[11])
+    check(case._replace(saved=2), BLACKOUT, tmp_path, monkeypatch, moments=[21])
 
 
 @pytest.mark.parametrize("stop", [KILL, BLACKOUT, DEVICE_OFF])
@@ -194,11 +281,7 @@ def test_the_case_that_the_next_tests_spoil_is_sound(stop, tmp_path, monkeypatch
 
 @pytest.mark.parametrize("stop", [BLACKOUT, DEVICE_OFF])
 def test_the_model_notices_a_missing_flush(stop, tmp_path, monkeypatch):
-    def record_only(self, position):
-        self._record(position)
-        self.durable = position
-
-    monkeypatch.setattr(Checkpointer, "checkpoint", record_only)
+    monkeypatch.setattr(Checkpointer, "_flush", lambda _: None)
     with pytest.raises(AssertionError, match="data is lost"):
         check(Case(), stop, tmp_path, monkeypatch)
 

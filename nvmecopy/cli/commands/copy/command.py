@@ -104,6 +104,7 @@ def take_flags(values: dict[str, Any]) -> CopyFlags:
 @spot_check_option
 @Heading.RUN.option("--journal", type=click.Path(), metavar="FILE", help="Record progress here.")
 @Heading.RUN.switch("--resume", help="Carry on from where the journal ends.")
+@Heading.RUN.switch("--ignore-changes", help="Resume though blocks were written since the journal.")
 @queue_depth_option
 @Heading.PI.option(
     "--tag-order",

@@ -16,13 +16,14 @@ from nvmecopy.errors import InputError
 from nvmecopy.host.copy.lifecycle import Listener, Run
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.device import Device
-from nvmecopy.host.move.run import prepare_move
+from nvmecopy.host.move.run import parts_of, prepare_move
 from nvmecopy.host.move.steps import Move
 from nvmecopy.plan.formats.flags import parse_range
 from nvmecopy.plan.job import Job, Range
 
 _SHARED = (
-    "slba dry_run verbose via format verify spot_check resume queue_depth force yes trace pi "
+    "slba dry_run verbose via format verify spot_check resume ignore_changes queue_depth force "
+    "yes trace pi "
     "prinfor prinfow ref_tag app_tag storage_tag app_tag_mask expected_ref_tags expected_app_tags "
     "expected_app_tag_masks expected_storage_tags storage_tag_check stcr stcw tag_order"
 )
@@ -73,11 +74,10 @@ class _MoveWork:
         self._job = job
 
     def prepare(self, device: Device, options: CopyOptions, listener: Listener) -> Run:
-        self._move = Move(device, self._job)
-        return prepare_move(self._move, options, listener)
+        return prepare_move(Move(device, self._job), options, listener)
 
     def report(self, run: Run, *, dry_run: bool) -> dict[str, Any]:
-        parts = self._move.parts(run.account.done)
+        parts = parts_of(run)
         if dry_run and run.options.resume:
             self._out.line(" ".join(map(str, parts)))
         return {"parts": [part._asdict() for part in parts]}

@@ -23,8 +23,8 @@ from nvmecopy.cli.report.files import check_replaceable, check_reports, publish,
 from nvmecopy.errors import InputError, NvmeCopyError
 from nvmecopy.files import check_output
 from nvmecopy.host.ana import require_access
-from nvmecopy.host.copy.journal_place import check_journal_place
 from nvmecopy.host.device import Device
+from nvmecopy.host.journals.place import check_journal_place
 from nvmecopy.host.provenance import Provenance
 from nvmecopy.plan.formats.flags import parse_range
 from nvmecopy.protocol.extent import Extent

@@ -30,5 +30,12 @@ def check_journal_place(
                     f"{path}: its file system lies in {held} of the namespace, which {work} "
                     "reaches. Keep the journal on another device."
                 )
-    if local_disks.in_memory(linux, folder):
+    in_memory = local_disks.in_memory(linux, folder)
+    if in_memory:
         yield Note("The journal is in memory. A power loss would erase it. Use a disk.", True)
+    elif in_memory is None:
+        yield Note(
+            "The journal is on an overlay that cannot be traced to a disk. On a live system that "
+            "is memory, which a power loss would erase. Use a mounted disk.",
+            True,
+        )

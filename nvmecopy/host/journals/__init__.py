@@ -1,0 +1,1 @@
+"""What every kind of journal needs: its device, a safe place, and samples of the disk."""
