@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nvmecopy import files
-from nvmecopy.errors import TransportError
+from nvmecopy.errors import InputError, TransportError
 from nvmecopy.host.blocks.io import read_blocks
 from nvmecopy.host.copy.checkpoints import Checkpointer
 from nvmecopy.host.copy.result import Position
@@ -295,5 +295,6 @@ def test_the_model_notices_a_record_that_is_early_or_missing(early, tmp_path, mo
         return move_step(self, run, step, offset)
 
     monkeypatch.setattr(MoveLoop, "_move_step", begin_with_a_wrong_record)
-    with pytest.raises(AssertionError, match="data is lost"):
+    # A record that is missing makes the journal look like an old copy of itself.
+    with pytest.raises((AssertionError, InputError), match="data is lost" if early else "old copy"):
         check(Case(), KILL, tmp_path, monkeypatch)
