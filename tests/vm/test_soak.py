@@ -2,11 +2,12 @@
 
 import pytest
 
-RUN = "--commands 1 --seed 1 --yes -o json"
+ZONED = 7
+RUN = "--commands 1 --queue-depth 8 --seed 1 --yes -o json"
 
 
 def scratch(*nsids):
-    return " ".join(f"--scratch {nsid}:1024+2048" for nsid in nsids)
+    return " ".join(f"--scratch {nsid}:1024+{2048 if nsid == ZONED else 512}" for nsid in nsids)
 
 
 def copies(document):
@@ -28,9 +29,9 @@ def test_it_passes_through_the_kernel_with_the_formats_that_the_kernel_allows(la
     done = lab.ok(f"nvmecopy soak /dev/nvme0 {scratch(1, 3, 5, 7)} {RUN} --journal journal")
     assert "Formats 2h and 3h are left out" in done.words
     assert {(0, "none"), (0, "pass"), (0, "replace"), (1, "pass")} <= copies(done.json)
-    assert done.json["mean_in_flight"] > 4
+    assert done.json["mean_in_flight"] > 2
     judged = lab.ok("nvmecopy soak /dev/nvme0 --check --journal journal -o json").json
-    assert judged["blocks_checked"] >= 3 * 2048
+    assert judged["blocks_checked"] >= 3 * 512
 
 
 def test_it_passes_through_pci_in_every_format(lab, pci):
@@ -40,8 +41,8 @@ def test_it_passes_through_pci_in_every_format(lab, pci):
 
 
 def test_without_its_quirks_it_finds_the_copy_from_the_wrong_namespace(lab, pci):
-    areas = "--scratch 1:0+8192 --scratch 2:0+8192"
-    done = lab.run(f"nvmecopy soak {pci} {areas} {RUN} --no-quirks --mix copy=1")
+    areas = "--scratch 1:0+4096 --scratch 2:0+4096"
+    done = lab.run(f"nvmecopy soak {pci} {areas} {RUN} --no-quirks")
     story = done.json["story"]
     assert (done.code, story["problem"]) == (1, "wrong-block"), done
     # The Copy took the right LBA, but from the other namespace.

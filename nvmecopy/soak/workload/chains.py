@@ -188,11 +188,14 @@ class ChainBuilder:
         longest = min(identify.mssrl, total)
         most = min(identify.msrc + 1, total)
         if self._goes_to(total):
+            # One range of MSSRL, as many as MSRC allows, or enough to reach MCL.
             count = self._random.choice((1, most, min(-(-total // longest), most)))
-            each = min(longest, total // count) if count == most else longest
-            each = self._random.choice((each, each, 1)) if count > 1 else each
-            return [each] * count, True
-        count = 1 if self._chance(0.4) else self._spread(min(most, 16))
+            if count < most or count == 1:
+                return [longest] * count, True
+            return [self._random.choice((1, min(longest, total // count)))] * count, True
+        count = 1
+        if self._chance(0.6):
+            count = self._spread(most if self._chance(0.05) else min(most, 8))
         if self._chance(_FEW_BLOCKS):
             longest = min(longest, 4)
         longest = max(min(longest, min(total, self._placer.share) // count), 1)
@@ -244,8 +247,9 @@ class ChainBuilder:
         return self._chance(_AT_LIMIT * min(self._placer.share / limit, 1))
 
     def _spread(self, most: int) -> int:
-        """Return a number from 1 to `most`, with each power of two as likely as the next."""
-        high = min(1 << self._random.randint(0, (most - 1).bit_length()), most)
+        """Return a number from 1 to `most`. Every power of two comes up, the larger more often."""
+        powers = range((most - 1).bit_length() + 1)
+        high = min(1 << max(self._random.choices(powers, k=3)), most)
         return high if self._chance(0.5) else self._random.randint(high // 2 + 1, high)
 
     def _previous(self) -> Operation | None:
