@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 
 from nvmecopy.protocol.identify.controller import IdentifyController, Oncs
 from nvmecopy.protocol.identify.facts import Atomicity
-from nvmecopy.soak.operation import Kind, Operation
+from nvmecopy.soak.operation import Operation, OperationKind
 from nvmecopy.soak.space import Space
 
 
@@ -21,7 +21,7 @@ def atomic_units(
     Copy is sent again range by range if the controller refuses it. Write Zeroes and Deallocate are
     not held to any unit, as the proposals name none for them.
     """
-    if operation.kind not in (Kind.WRITE, Kind.COPY):
+    if operation.kind not in (OperationKind.WRITE, OperationKind.COPY):
         return
     blocks = operation.blocks
     area, slba = space.locate(blocks.start)

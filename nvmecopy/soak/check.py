@@ -29,7 +29,7 @@ from nvmecopy.soak.content import Content, Label
 from nvmecopy.soak.dulbe import blanks_readable
 from nvmecopy.soak.journal import JournalHeader, mark_checked, read_journal
 from nvmecopy.soak.model import OR_BLANK, UNKNOWN, ZEROS, Values
-from nvmecopy.soak.operation import Kind, Operation
+from nvmecopy.soak.operation import Operation, OperationKind
 from nvmecopy.soak.space import Space, overlap, pieces
 from nvmecopy.soak.story import Mention, Narrator, Story
 from nvmecopy.soak.workload.commands import read_command
@@ -102,7 +102,7 @@ class Check:
             undo.append((blocks, model[blocks]))
             model.apply(operation)
             values = model[blocks]
-            if operation.kind in (Kind.DEALLOCATE, Kind.RESET_ZONE):
+            if operation.kind in (OperationKind.DEALLOCATE, OperationKind.RESET_ZONE):
                 # These are never durable here, so the old value is allowed beside a blank.
                 values = values._replace(data=array("Q", [ZEROS | OR_BLANK]) * len(blocks))
             durable = self._why_durable(operation)
@@ -113,7 +113,7 @@ class Check:
 
     def _why_durable(self, operation: Operation) -> str | None:
         recorded = self._recorded
-        advice = operation.kind in (Kind.DEALLOCATE, Kind.RESET_ZONE)
+        advice = operation.kind in (OperationKind.DEALLOCATE, OperationKind.RESET_ZONE)
         if advice or operation.number not in recorded.done:
             return None
         if operation.number in recorded.flushed:
@@ -170,7 +170,7 @@ class Check:
             part = overlap(operation.blocks, blocks)
             first = part.start - operation.blocks.start
             right = compare(part, change.values.cut(first, first + len(part)), operation.number)
-            if operation.kind is Kind.WRITE:
+            if operation.kind is OperationKind.WRITE:
                 written |= right
             if change.durable == _HAD_FUA:
                 self.fua_blocks += len(undecided.intersection(part))

@@ -28,7 +28,7 @@ from typing import Any, BinaryIO, NamedTuple
 from nvmecopy.errors import InputError, NvmeCopyError, file_error
 from nvmecopy.files import exclusive, replacing
 from nvmecopy.soak.model import Model
-from nvmecopy.soak.operation import Kind, Operation
+from nvmecopy.soak.operation import Operation, OperationKind
 from nvmecopy.soak.space import require_memory
 
 FORMAT = "nvmecopy-soak-journal"
@@ -118,7 +118,7 @@ class JournalWriter:
 
     def sending(self, operation: Operation) -> None:
         self._unsent.remove(operation.number)
-        if operation.kind is Kind.FLUSH:
+        if operation.kind is OperationKind.FLUSH:
             self._append(["flushing", operation.number])
 
     def done(self, operation: Operation) -> None:
@@ -248,7 +248,9 @@ def _encode(operation: Operation) -> list[object]:
 def _decode(record: list[Any]) -> Operation:
     number, kind, nsid, fua, keeps_pi, *pairs = record
     blocks, *sources = (range(start, start + count) for start, count in pairs)
-    return Operation(Kind(kind), nsid, blocks, tuple(sources), bool(fua), bool(keeps_pi), number)
+    return Operation(
+        OperationKind(kind), nsid, blocks, tuple(sources), bool(fua), bool(keeps_pi), number
+    )
 
 
 def _line(record: object) -> bytes:

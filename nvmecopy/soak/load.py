@@ -16,7 +16,7 @@ from nvmecopy.soak.content import Content
 from nvmecopy.soak.history import History, HistoryEntry
 from nvmecopy.soak.journal import JournalWriter
 from nvmecopy.soak.model import ONES, OR_BLANK, ZEROS, Model
-from nvmecopy.soak.operation import Chain, Kind, Operation
+from nvmecopy.soak.operation import Chain, Operation, OperationKind
 from nvmecopy.soak.schedule import Schedule
 from nvmecopy.soak.space import Space
 from nvmecopy.soak.statistics import Statistics
@@ -105,7 +105,7 @@ class Load:
         assert command is not None
         area = self._space.areas[operation.nsid]
         request = Request(bytes(command), data=operation.payload)
-        if operation.kind is Kind.WRITE:
+        if operation.kind is OperationKind.WRITE:
             assert isinstance(command, BlockCommand)
             blocks = self._content.make(area.format, self._model.result(operation))
             request = io.request_for(self._device, area.namespace, command, blocks)
@@ -151,13 +151,13 @@ class Load:
             data[position] = blank if blank and blank in allowed else data[position] & ~OR_BLANK
         # The Copies since then must have read the same. No later command has written their blocks.
         kinds = [each.kind for each in chain.operations]
-        for later in chain.operations[kinds.index(Kind.DEALLOCATE) :]:
-            if later.kind is Kind.COPY:
+        for later in chain.operations[kinds.index(OperationKind.DEALLOCATE) :]:
+            if later.kind is OperationKind.COPY:
                 self._model.apply(later)
 
     def _send(self, operation: Operation, request: Request) -> Task[tuple[HistoryEntry, Response]]:
-        is_copy = operation.kind is Kind.COPY
-        payload = b"" if operation.kind is Kind.WRITE else request.data
+        is_copy = operation.kind is OperationKind.COPY
+        payload = b"" if operation.kind is OperationKind.WRITE else request.data
         sent = self.history.begin(operation, request.sqe, payload)
         copies_before = self._copies_ended
         self._copies_sent += is_copy
@@ -194,7 +194,7 @@ class Load:
         statistics.in_flight_sum += in_flight
         statistics.bytes[kind] += len(operation.blocks) * format.data_size
         statistics.by_kind[kind].add(seconds)
-        if kind is Kind.READ:
+        if kind is OperationKind.READ:
             (statistics.reads_beside_copy if beside_copy else statistics.reads_alone).add(seconds)
         if isinstance(operation.command, Copy):
             source = self._space.locate(operation.sources[0].start)[0].format

@@ -12,7 +12,7 @@ from array import array
 from typing import NamedTuple
 
 from nvmecopy.errors import InputError
-from nvmecopy.soak.operation import Kind, Operation
+from nvmecopy.soak.operation import Operation, OperationKind
 from nvmecopy.soak.space import POSITION_BITS
 
 UNKNOWN = 0  # not filled yet, or above a zone's write pointer
@@ -65,14 +65,14 @@ class Model:
         """Return what a command would leave in the blocks that it changes."""
         blocks = operation.blocks
         kind = operation.kind
-        if kind is Kind.DEALLOCATE:
+        if kind is OperationKind.DEALLOCATE:
             data, tags = self[blocks]
             return Values(array("Q", [value | OR_BLANK for value in data]), tags)
         tags = _counting("I", tag_variant(operation.number), blocks)
-        if kind is Kind.WRITE:
+        if kind is OperationKind.WRITE:
             return Values(_counting("Q", operation.number, blocks), tags)
-        if kind is not Kind.COPY:
-            value = ZEROS if kind is Kind.WRITE_ZEROES else UNKNOWN
+        if kind is not OperationKind.COPY:
+            value = ZEROS if kind is OperationKind.WRITE_ZEROES else UNKNOWN
             return Values(array("Q", [value]) * len(blocks), tags)
         copied = Values(array("Q"), array("I"))
         for source in operation.sources:

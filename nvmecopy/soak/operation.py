@@ -11,7 +11,7 @@ from nvmecopy.plan.job import Job
 from nvmecopy.protocol.entries import Command
 
 
-class Kind(StrEnum):
+class OperationKind(StrEnum):
     """What a command does. Journals and JSON documents hold these words."""
 
     COPY = "copy"
@@ -25,22 +25,22 @@ class Kind(StrEnum):
 
     @property
     def label(self) -> str:
-        return "Read to check" if self is Kind.CHECK else self.replace("-", " ").title()
+        return "Read to check" if self is OperationKind.CHECK else self.replace("-", " ").title()
 
     @property
     def reads(self) -> bool:
-        return self in (Kind.READ, Kind.CHECK)
+        return self in (OperationKind.READ, OperationKind.CHECK)
 
     @property
     def changes(self) -> bool:
-        return not self.reads and self is not Kind.FLUSH
+        return not self.reads and self is not OperationKind.FLUSH
 
 
 @dataclass(slots=True, eq=False)
 class Operation:
     """A command, and what it does to the blocks. One from a journal has only the second part."""
 
-    kind: Kind
+    kind: OperationKind
     nsid: int
     blocks: range = range(0)  # those that it changes or, for a Read, returns
     sources: tuple[range, ...] = ()

@@ -26,7 +26,7 @@ from nvmecopy.soak.history import History
 from nvmecopy.soak.journal import JournalHeader, JournalWriter
 from nvmecopy.soak.load import CommandFailed, Load, WrongBlock
 from nvmecopy.soak.model import LAST_COMMAND, Model
-from nvmecopy.soak.operation import Kind
+from nvmecopy.soak.operation import OperationKind
 from nvmecopy.soak.space import Space
 from nvmecopy.soak.statistics import Statistics
 from nvmecopy.soak.story import Narrator, Story
@@ -37,10 +37,13 @@ from nvmecopy.soak.workload.routes import Routes
 from nvmecopy.text.wording import describe_nsids
 
 DEFAULT_DEPTH = 16
-_OPTIONAL = {Kind.WRITE_ZEROES: Oncs.WRITE_ZEROES, Kind.DEALLOCATE: Oncs.DATASET_MANAGEMENT}
+_OPTIONAL = {
+    OperationKind.WRITE_ZEROES: Oncs.WRITE_ZEROES,
+    OperationKind.DEALLOCATE: Oncs.DATASET_MANAGEMENT,
+}
 
 
-class Phase(StrEnum):
+class SoakPhase(StrEnum):
     """The part of a soak that is under way."""
 
     FILLING = "Filling"
@@ -69,7 +72,7 @@ class Soak:
     ) -> None:
         self.options = options
         self.space = Space(setup.areas.values())
-        self.phase = Phase.FILLING
+        self.phase = SoakPhase.FILLING
         self.statistics = Statistics()
         self.history = History()
         self.error: NvmeCopyError | KeyboardInterrupt | None = None  # what ended the run early
@@ -95,7 +98,7 @@ class Soak:
     @property
     def fraction(self) -> float:
         """How much of the phase is done."""
-        if self.phase is not Phase.SOAKING:
+        if self.phase is not SoakPhase.SOAKING:
             return (self.statistics.blocks_checked - self._phase_began[1]) / self.space.blocks
         by_time = self.statistics.seconds / (self.options.seconds or float("inf"))
         return max(by_time, self.statistics.commands / (self.options.commands or float("inf")))
@@ -113,9 +116,12 @@ class Soak:
                 self._watch.check()
                 self._prepare_features(stack)
                 self._run(progress)
-        except (NvmeCopyError, KeyboardInterrupt) as error:
-            if isinstance(error, InputError) and not self.history.commands:
+        except InputError as refusal:
+            if not self.history.commands:
                 raise
+            # An InputError would promise that nothing was written.
+            self.error = TransportError(str(refusal), sent=False)
+        except (NvmeCopyError, KeyboardInterrupt) as error:
             self.error = error
 
     def _run(self, progress: Callable[[], None]) -> None:
@@ -153,11 +159,11 @@ class Soak:
             if journal:
                 journal.checkpoint(self._model, 0)
                 self.journal_written = True
-            self._begin(Phase.FILLING)
+            self._begin(SoakPhase.FILLING)
             for chains in workload.fill():
                 send(chains)
             checkpoint()
-            self._begin(Phase.SOAKING)
+            self._begin(SoakPhase.SOAKING)
             load.measuring = True
             while self.fraction < 1 and maker.count < LAST_COMMAND // 2:
                 try:
@@ -166,7 +172,7 @@ class Soak:
                     self.statistics.seconds = monotonic() - self._phase_began[0]
             load.measuring = False
             checkpoint()
-            self._begin(Phase.CHECKING)
+            self._begin(SoakPhase.CHECKING)
             for chains in workload.check_all():
                 send(chains)
             self._watch.check()
@@ -180,7 +186,7 @@ class Soak:
             if journal:
                 journal.close(finished=finished)
 
-    def _begin(self, phase: Phase) -> None:
+    def _begin(self, phase: SoakPhase) -> None:
         self.phase = phase
         self._phase_began = (monotonic(), self.statistics.blocks_checked)
 
@@ -235,7 +241,7 @@ class Soak:
 
     def _possible(self, mix: Mix) -> Mix:
         """Return the mix without what the device lacks. Lacking what was asked for is an error."""
-        if Kind.COPY in mix and not any(self._routes.into.values()):
+        if OperationKind.COPY in mix and not any(self._routes.into.values()):
             raise InputError(
                 f"{self._device.name} can copy nothing within {self.space}. "
                 "'nvmecopy caps DEVICE' shows what it can copy."
@@ -247,7 +253,7 @@ class Soak:
             if not oncs & bit
         }
         if not any(can_deallocate(area, self.quirks_avoided) for area in self.space.areas.values()):
-            lacking[Kind.DEALLOCATE] = (
+            lacking[OperationKind.DEALLOCATE] = (
                 "The areas are zoned, or the controller deallocates them wrongly"
             )
         for kind, reason in lacking.items():
@@ -260,7 +266,9 @@ class Soak:
         cross = format_mask(CROSS_FORMATS)
         routes = [route for each in self._routes.into.values() for route in each]
         needed = (
-            format_mask(route.format for route in routes) & cross if Kind.COPY in self.mix else 0
+            format_mask(route.format for route in routes) & cross
+            if OperationKind.COPY in self.mix
+            else 0
         )
         try:
             stack.enter_context(formats_enabled(self._device, needed, 0, self._say, lambda _: None))
@@ -271,10 +279,10 @@ class Soak:
             self._routes = self._find_routes(self._device.controller.copy_formats & ~cross)
             self._possible(self.mix)
         unreached = [nsid for nsid, into in self._routes.into.items() if not into]
-        if unreached and Kind.COPY in self.mix:
+        if unreached and OperationKind.COPY in self.mix:
             self._say(f"No Copy can write to namespace {describe_nsids(unreached)}.")
         if trouble := stack.enter_context(blanks_readable(self._device, self.space, self._say)):
-            blanking = (Kind.DEALLOCATE, Kind.WRITE_ZEROES)
+            blanking = (OperationKind.DEALLOCATE, OperationKind.WRITE_ZEROES)
             self.mix = {kind: share for kind, share in self.mix.items() if kind not in blanking}
             if not self.mix:
                 raise InputError(trouble)

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from typing import Any
 
 from nvmecopy.host.engine.latencies import Latencies
-from nvmecopy.soak.operation import Kind
+from nvmecopy.soak.operation import OperationKind
 
 PERCENTS = (50, 90, 99, 99.9, 99.99)
 SLOW_SECONDS = (2, 8)  # the limits of OCP's datacenter specification, CTO-3
@@ -41,8 +41,8 @@ class Statistics:
         self.seconds = 0.0
         self.commands = 0
         self.in_flight_sum = 0  # over all commands, of those in flight as each was sent
-        self.bytes: Counter[Kind] = Counter()
-        self.by_kind: defaultdict[Kind, Timings] = defaultdict(Timings)
+        self.bytes: Counter[OperationKind] = Counter()
+        self.by_kind: defaultdict[OperationKind, Timings] = defaultdict(Timings)
         self.reads_beside_copy = Timings()
         self.reads_alone = Timings()
         self.copies: Counter[tuple[int, str]] = Counter()  # by descriptor format and PI handling
@@ -50,7 +50,15 @@ class Statistics:
     @property
     def bytes_per_second(self) -> float:
         """The rate of data that was copied, written or read. A copied byte counts once."""
-        moved = sum(self.bytes[kind] for kind in (Kind.COPY, Kind.WRITE, Kind.READ, Kind.CHECK))
+        moved = sum(
+            self.bytes[kind]
+            for kind in (
+                OperationKind.COPY,
+                OperationKind.WRITE,
+                OperationKind.READ,
+                OperationKind.CHECK,
+            )
+        )
         return moved / self.seconds if self.seconds else 0.0
 
     @property

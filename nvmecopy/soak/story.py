@@ -13,7 +13,7 @@ from nvmecopy.protocol.protection.block_format import BlockFormat, Blocks
 from nvmecopy.soak.content import FILLS, Content, Label
 from nvmecopy.soak.history import HistoryEntry
 from nvmecopy.soak.model import ONES, OR_BLANK, POSITION_MASK, ZEROS, Model, Values
-from nvmecopy.soak.operation import Kind, Operation
+from nvmecopy.soak.operation import Operation, OperationKind
 from nvmecopy.soak.space import POSITION_BITS, Space, overlap
 from nvmecopy.text.wording import plural
 
@@ -81,7 +81,7 @@ class Narrator:
 
     def command(self, operation: Operation) -> str:
         words = operation.kind.label.removesuffix(" to check")
-        if operation.kind is Kind.FLUSH:
+        if operation.kind is OperationKind.FLUSH:
             return f"Flush of namespace {operation.nsid}"
         if isinstance(operation.command, Copy):
             words += f" (format {operation.command.format}h)"

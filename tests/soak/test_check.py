@@ -10,8 +10,8 @@ from nvmecopy.host.device import Device
 from nvmecopy.protocol.status import Status
 from nvmecopy.soak.atomic_units import atomic_units
 from nvmecopy.soak.journal import read_journal
-from nvmecopy.soak.operation import Kind, Operation
-from nvmecopy.soak.run import Phase
+from nvmecopy.soak.operation import Operation, OperationKind
+from nvmecopy.soak.run import SoakPhase
 from nvmecopy.soak.space import Space, choose_areas
 from nvmecopy.transport.base import Response
 from tests.helpers import ROOT
@@ -44,7 +44,7 @@ def test_a_cut_during_the_first_fill_is_no_accusation(nvmecopy, tmp_path, nth):
     faults = [{"kind": "unreadable", "nsid": 1, "lba": 2000}]
     drive = image(nvmecopy, tmp_path, *namespaces, awupf=255, faults=faults)
     run = cut(nvmecopy, drive, tmp_path / "journal", nth, command="write", block=5, depth=1)
-    assert run.phase is Phase.FILLING
+    assert run.phase is SoakPhase.FILLING
     assert check(drive, tmp_path / "journal").story is None
 
 
@@ -104,7 +104,7 @@ def test_only_what_the_proposals_make_atomic_is_held_to_it(tmp_path, keys, lengt
     with Device.open(f"sim:{profile(tmp_path, namespace, **keys)}") as device:
         space = Space(choose_areas(device, whole(device)).areas.values())
         sources = tuple(range(500, 500 + length) for length in lengths)
-        copy = Operation(Kind.COPY, 1, range(100, 100 + sum(lengths)), sources)
+        copy = Operation(OperationKind.COPY, 1, range(100, 100 + sum(lengths)), sources)
         found = atomic_units(device.controller, space, copy)
         assert [(unit.start, unit.stop) for unit in found] == units
 

@@ -13,7 +13,7 @@ from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.status import Status
 from nvmecopy.sim.faults.lies import RARE_LIES
 from nvmecopy.soak.content import Label
-from nvmecopy.soak.operation import Kind
+from nvmecopy.soak.operation import OperationKind
 from nvmecopy.transport.base import Request, Response
 from tests.soak.helpers import HONEST, PLAIN, TYPE_1, profile, soak
 
@@ -39,7 +39,7 @@ def test_an_honest_drive_passes(tmp_path, name):
     with opened(tmp_path, *namespaces, **keys) as device:
         run = soak(device, seed=len(name))
     assert (run.error, run.story) == (None, None)
-    assert run.statistics.by_kind[Kind.COPY].latencies.count > 150
+    assert run.statistics.by_kind[OperationKind.COPY].latencies.count > 150
     assert run.statistics.blocks_checked > 2 * run.space.blocks * 0.75  # zones hold less
 
 
@@ -60,14 +60,14 @@ def test_a_rare_lie_is_caught_and_its_block_is_left_to_look_at(tmp_path, lie, mo
         story = run.story
         (block, _) = read_blocks(device, device.namespace(story.nsid), story.lba, 1)
     assert (run.error.exit_code, story.problem) == (1, "wrong-block")
-    assert run.statistics.by_kind[Kind.COPY].latencies.count >= 100
+    assert run.statistics.by_kind[OperationKind.COPY].latencies.count >= 100
     assert block == run.error.found.data
     assert any(mention.command.startswith("Copy") for mention in story.commands)
 
 
 def test_the_story_says_where_a_wrong_block_came_from(tmp_path):
     with opened(tmp_path, lies=["stale-source"]) as device:
-        run = soak(device, depth=1, mix={Kind.COPY: 1})
+        run = soak(device, depth=1, mix={OperationKind.COPY: 1})
     story = run.story
     held = Label.on(run.error.found.data)
     assert story.holds == (
@@ -92,16 +92,18 @@ def test_a_block_that_no_command_touches_is_checked_too(tmp_path):
             return execute(request)
 
         intercept(device, Io.FLUSH, spoil_at_the_last_flush)
-        story = soak(device, mix={Kind.READ: 1}).story
+        story = soak(device, mix={OperationKind.READ: 1}).story
     assert (story.lba, story.holds[:27]) == (2047, "data that no soak wrote, wh")
 
 
 def test_a_deallocate_that_does_nothing_is_legal(tmp_path):
     with opened(tmp_path, PLAIN, TYPE_1) as device:
         intercept(device, Io.DATASET_MANAGEMENT, lambda *_: Response(Status()))
-        run = soak(device, mix={Kind.COPY: 2, Kind.DEALLOCATE: 1, Kind.READ: 1})
+        run = soak(
+            device, mix={OperationKind.COPY: 2, OperationKind.DEALLOCATE: 1, OperationKind.READ: 1}
+        )
     assert run.error is None
-    assert run.statistics.by_kind[Kind.DEALLOCATE].latencies.count > 50
+    assert run.statistics.by_kind[OperationKind.DEALLOCATE].latencies.count > 50
 
 
 def test_a_copy_must_see_what_a_read_sees_after_a_deallocate(tmp_path):
@@ -119,7 +121,9 @@ def test_a_copy_must_see_what_a_read_sees_after_a_deallocate(tmp_path):
 
         intercept(device, Io.DATASET_MANAGEMENT, later)
         intercept(device, Io.READ, catch_up)
-        story = soak(device, depth=1, mix={Kind.COPY: 1, Kind.DEALLOCATE: 1}).story
+        story = soak(
+            device, depth=1, mix={OperationKind.COPY: 1, OperationKind.DEALLOCATE: 1}
+        ).story
     assert story.should_hold == "zeros"
     assert story.holds.startswith("what command")
 
@@ -132,7 +136,7 @@ def test_deallocated_blocks_must_read_as_dlfeat_says(tmp_path):
             return execute(Request(bytes(Write(nsid=1, slba=extent.slba)), data=b"\xff" * 512))
 
         intercept(device, Io.DATASET_MANAGEMENT, write_ones)
-        story = soak(device, mix={Kind.DEALLOCATE: 1}).story
+        story = soak(device, mix={OperationKind.DEALLOCATE: 1}).story
     assert story.holds == "all ones"
     assert story.should_hold.endswith("or be blank as DLFEAT says")
 

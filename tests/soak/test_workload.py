@@ -12,7 +12,7 @@ from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.copy import Copy, decode_ranges, source_nsid
 from nvmecopy.protocol.commands.io import BlockCommand, DatasetRange
 from nvmecopy.protocol.opcodes import Io
-from nvmecopy.soak.operation import Kind, Runs
+from nvmecopy.soak.operation import OperationKind, Runs
 from nvmecopy.soak.workload.mix import parse_mix
 from tests.soak.helpers import LARGE, PLAIN, TYPE_1, WIDE, ZONED, profile, soak
 
@@ -112,7 +112,7 @@ def test_copies_take_every_format_handling_and_limit(run, seen):
     assert max(len(each.writes) for each in copies) == 96
     assert max(source.count for each in copies for source in each.ranges) == 32
     assert any(len({nsid for nsid, _ in each.reads}) > 1 for each in copies)
-    assert run.statistics.by_kind[Kind.RESET_ZONE].latencies.count
+    assert run.statistics.by_kind[OperationKind.RESET_ZONE].latencies.count
 
 
 def test_the_mix_sets_the_proportions(run):
@@ -143,7 +143,7 @@ def test_runs_are_a_set_of_blocks(added, asked):
 
 def test_a_mix_is_read_however_it_is_spelled():
     mix = parse_mix(" Write_Zeroes : 1.5 , COPY=60%,read=0")
-    assert list(mix.items()) == [(Kind.COPY, 60), (Kind.WRITE_ZEROES, 1.5)]
+    assert list(mix.items()) == [(OperationKind.COPY, 60), (OperationKind.WRITE_ZEROES, 1.5)]
 
 
 @pytest.mark.parametrize(

@@ -15,11 +15,11 @@ from nvmecopy.conform.scratch import Area
 from nvmecopy.conform.write_guard import Unsafe
 from nvmecopy.plan.quirks import Quirk
 from nvmecopy.protocol.commands.copy import FORMATS
-from nvmecopy.soak.operation import Chain, Kind, Operation, Runs
+from nvmecopy.soak.operation import Chain, Operation, OperationKind, Runs
 from nvmecopy.soak.space import Space, overlap
 from nvmecopy.soak.workload.commands import CommandMaker, can_deallocate
 from nvmecopy.soak.workload.placement import Placer
-from nvmecopy.soak.workload.routes import CopyChoices, Route
+from nvmecopy.soak.workload.routes import CopyChoices, CopyRoute
 
 # How often each thing is chosen.
 _FUA = 0.25
@@ -60,7 +60,7 @@ class ChainBuilder:
         # blocks that it and the later commands use are not written again.
         self._kept: Runs | None = None
 
-    def build(self, kinds: Sequence[Kind]) -> Chain:
+    def build(self, kinds: Sequence[OperationKind]) -> Chain:
         chain = self._chain = Chain()
         self._kept = None
         for kind in kinds:
@@ -78,7 +78,7 @@ class ChainBuilder:
         self._chain.add(operation, zoned=ring is not None)
         if ring and operation.kind.changes:
             ring.advance(len(operation.blocks))
-        if operation.kind is Kind.DEALLOCATE and self._kept is None:
+        if operation.kind is OperationKind.DEALLOCATE and self._kept is None:
             self._kept = Runs()
         if self._kept is not None:
             for blocks in (operation.blocks, *operation.sources):
@@ -87,25 +87,25 @@ class ChainBuilder:
     def _add_checks(self) -> None:
         """Read all that has changed: first what was deallocated, and then from the newest on."""
         changes = [each for each in reversed(self._chain.operations) if each.kind.changes]
-        deallocations = [each for each in changes if each.kind is Kind.DEALLOCATE]
+        deallocations = [each for each in changes if each.kind is OperationKind.DEALLOCATE]
         for change in deallocations + [each for each in changes if each not in deallocations]:
             for check in self._maker.checks(change.blocks):
-                check.settles = change.kind is Kind.DEALLOCATE
+                check.settles = change.kind is OperationKind.DEALLOCATE
                 self._chain.add(check)
 
-    def _make(self, kind: Kind) -> Operation | None:
-        if kind is Kind.COPY:
+    def _make(self, kind: OperationKind) -> Operation | None:
+        if kind is OperationKind.COPY:
             return self._copy()
-        if kind is Kind.READ:
+        if kind is OperationKind.READ:
             return self._read()
-        if kind is Kind.FLUSH:
+        if kind is OperationKind.FLUSH:
             return self._maker.flush(self._random.choice(self._areas))
         blocks = self._destination(kind)
         if blocks is None:
             return None
-        if kind is Kind.DEALLOCATE:
+        if kind is OperationKind.DEALLOCATE:
             return self._maker.deallocate(blocks)
-        if kind is Kind.WRITE:
+        if kind is OperationKind.WRITE:
             return self._maker.write(blocks, fua=self._chance(_FUA))
         dlfeat = self._area_of(blocks).namespace.identify.dlfeat
         deac = bool(dlfeat & _DEAC) and self._chance(0.5)
@@ -114,15 +114,15 @@ class ChainBuilder:
     def _read(self) -> Operation | None:
         changed = self._just_changed()
         area = self._area_of(changed.blocks) if changed else self._random.choice(self._areas)
-        count, at_limit = self._length(area, Kind.READ)
+        count, at_limit = self._length(area, OperationKind.READ)
         if changed:
             return self._maker.read(self._placer.inside(changed.blocks, count))
         blocks = self._placer.to_read(area, count, lambda _: False, whole=at_limit)
         return self._maker.read(blocks) if blocks else None
 
-    def _destination(self, kind: Kind) -> range | None:
+    def _destination(self, kind: OperationKind) -> range | None:
         """Choose the blocks of a Write, a Write Zeroes or a Deallocate."""
-        areas = self._deallocatable if kind is Kind.DEALLOCATE else self._areas
+        areas = self._deallocatable if kind is OperationKind.DEALLOCATE else self._areas
         previous = self._previous()
         if previous and previous.sources and self._chance(_HITS_SOURCE):
             source = self._random.choice(previous.sources)
@@ -159,7 +159,7 @@ class ChainBuilder:
         checked = route.checks and self._chance(0.7)
         made_in_place = (
             changed is not None
-            and changed.kind is not Kind.DEALLOCATE
+            and changed.kind is not OperationKind.DEALLOCATE
             and not changed.keeps_pi
             and all(overlap(source, changed.blocks) == source for source in sources)
         )
@@ -171,7 +171,7 @@ class ChainBuilder:
         )
         return self._maker.copy(route, target.start, sources, choices)
 
-    def _route(self, aims: Sequence[range], neighbour: range | None) -> Route | None:
+    def _route(self, aims: Sequence[range], neighbour: range | None) -> CopyRoute | None:
         """Choose a route that can read the first of `aims`, and write beside `neighbour`."""
         routes = self._routes_from[self._area_of(aims[0]).nsid] if aims else []
         routes = routes or [route for each in self._routes.into.values() for route in each]
@@ -184,7 +184,7 @@ class ChainBuilder:
     def _shape(self, destination: Area) -> tuple[list[int], bool]:
         """Return the lengths of a Copy's ranges, and whether they are at a limit."""
         identify = destination.namespace.identify
-        total = self._maker.limits[destination.nsid][Kind.COPY]
+        total = self._maker.limits[destination.nsid][OperationKind.COPY]
         longest = min(identify.mssrl, total)
         most = min(identify.msrc + 1, total)
         if self._goes_to(total):
@@ -203,7 +203,7 @@ class ChainBuilder:
 
     def _sources(
         self,
-        route: Route,
+        route: CopyRoute,
         target: range,
         lengths: Sequence[int],
         aims: Sequence[range],
@@ -234,7 +234,7 @@ class ChainBuilder:
                 break
         return sources
 
-    def _length(self, area: Area, kind: Kind) -> tuple[int, bool]:
+    def _length(self, area: Area, kind: OperationKind) -> tuple[int, bool]:
         """Return a number of blocks, and whether it is at the limit or one short of it."""
         limit = self._maker.limits[area.nsid][kind]
         if self._goes_to(limit):

@@ -26,9 +26,9 @@ from nvmecopy.protocol.identify.controller import PAGE_SIZE
 from nvmecopy.protocol.protection.pi import CHECK_GUARD, PRACT
 from nvmecopy.soak.content import APP_TAG, tags_at
 from nvmecopy.soak.model import tag_variant
-from nvmecopy.soak.operation import Kind, Operation
+from nvmecopy.soak.operation import Operation, OperationKind
 from nvmecopy.soak.space import Space, pieces
-from nvmecopy.soak.workload.routes import CopyChoices, Route, Routes
+from nvmecopy.soak.workload.routes import CopyChoices, CopyRoute, Routes
 from nvmecopy.transport.base import Request
 
 _LARGEST = 32 << 20  # bytes that one command changes, all of which are then read back
@@ -61,22 +61,24 @@ class CommandMaker:
         self._guard.obeys_nr = True
         self._guard.strides = {(nsid, format) for nsid in space.areas for format in FORMATS}
 
-    def read(self, blocks: range, kind: Kind = Kind.READ) -> Operation:
+    def read(self, blocks: range, kind: OperationKind = OperationKind.READ) -> Operation:
         command = read_command(self._space, blocks)
         return self._issue(Operation(kind, command.nsid, blocks, command=command))
 
     def checks(self, blocks: range) -> Iterator[Operation]:
         """Yield the Reads that check these blocks."""
         area, _ = self._space.locate(blocks.start)
-        for piece in pieces(blocks, self.limits[area.nsid][Kind.READ]):
-            yield self.read(piece, Kind.CHECK)
+        for piece in pieces(blocks, self.limits[area.nsid][OperationKind.READ]):
+            yield self.read(piece, OperationKind.CHECK)
 
     def write(self, blocks: range, *, fua: bool = False) -> Operation:
         """Return a Write that brings its own PI, because some controllers ignore PRACT."""
         area, slba = self._space.locate(blocks.start)
         command = block_command(area, Write, range(slba, slba + len(blocks)))
         command = command.replace(fua=fua, prinfo=CHECK_GUARD if area.format.pi_type else 0)
-        return self._issue(Operation(Kind.WRITE, area.nsid, blocks, fua=fua, command=command))
+        return self._issue(
+            Operation(OperationKind.WRITE, area.nsid, blocks, fua=fua, command=command)
+        )
 
     def write_zeroes(self, blocks: range, *, fua: bool, deac: bool) -> Operation:
         area, slba = self._space.locate(blocks.start)
@@ -84,28 +86,32 @@ class CommandMaker:
         if area.format.pi_type:
             app_tag = APP_TAG | tag_variant(self.count + 1)
             command = command.replace(prinfo=PRACT, tags=tags_at(area.format, slba), lbat=app_tag)
-        operation = Operation(Kind.WRITE_ZEROES, area.nsid, blocks, fua=fua, command=command)
+        operation = Operation(
+            OperationKind.WRITE_ZEROES, area.nsid, blocks, fua=fua, command=command
+        )
         return self._issue(operation)
 
     def deallocate(self, blocks: range) -> Operation:
         area, slba = self._space.locate(blocks.start)
         command = DatasetManagement(nsid=area.nsid, ad=True)
         payload = bytes(DatasetRange(slba=slba, llb=len(blocks)))
-        operation = Operation(Kind.DEALLOCATE, area.nsid, blocks, command=command, payload=payload)
+        operation = Operation(
+            OperationKind.DEALLOCATE, area.nsid, blocks, command=command, payload=payload
+        )
         return self._issue(operation)
 
     def copy(
-        self, route: Route, start: int, sources: Sequence[range], choices: CopyChoices
+        self, route: CopyRoute, start: int, sources: Sequence[range], choices: CopyChoices
     ) -> Operation:
         return self._issue(self.routes.plan(route, self.count + 1, start, sources, choices))
 
     def flush(self, area: Area) -> Operation:
-        return self._issue(Operation(Kind.FLUSH, area.nsid, command=Flush(nsid=area.nsid)))
+        return self._issue(Operation(OperationKind.FLUSH, area.nsid, command=Flush(nsid=area.nsid)))
 
     def reset(self, zone: range) -> Operation:
         area, slba = self._space.locate(zone.start)
         command = ZoneManagementSend(nsid=area.nsid, slba=slba, zsa=ZoneAction.RESET)
-        return self._issue(Operation(Kind.RESET_ZONE, area.nsid, zone, command=command))
+        return self._issue(Operation(OperationKind.RESET_ZONE, area.nsid, zone, command=command))
 
     def _issue(self, operation: Operation) -> Operation:
         assert operation.command is not None
@@ -115,17 +121,17 @@ class CommandMaker:
         return operation
 
 
-def _limits(device: Device, area: Area) -> dict[Kind, int]:
+def _limits(device: Device, area: Area) -> dict[OperationKind, int]:
     """Return the most blocks for each kind of command. Half the area must be left for sources."""
     namespace = area.namespace
     nvm = device.nvm_controller
     transfer = blocks_per_command(device, namespace)
     own = {
-        Kind.COPY: namespace.identify.mcl,
-        Kind.READ: transfer,
-        Kind.WRITE: transfer,
-        Kind.WRITE_ZEROES: blocks_per_write_zeroes(device, namespace),
-        Kind.DEALLOCATE: min(nvm.dmrsl or MAX_BLOCKS, nvm.dmsl or MAX_BLOCKS),
+        OperationKind.COPY: namespace.identify.mcl,
+        OperationKind.READ: transfer,
+        OperationKind.WRITE: transfer,
+        OperationKind.WRITE_ZEROES: blocks_per_write_zeroes(device, namespace),
+        OperationKind.DEALLOCATE: min(nvm.dmrsl or MAX_BLOCKS, nvm.dmsl or MAX_BLOCKS),
     }
     most = max(min(area.blocks // 2, _LARGEST // area.format.data_size), 1)
     return {kind: min(limit, most) for kind, limit in own.items()}

@@ -6,19 +6,19 @@ import re
 from collections.abc import Mapping
 
 from nvmecopy.errors import InputError
-from nvmecopy.soak.operation import Kind
+from nvmecopy.soak.operation import OperationKind
 from nvmecopy.text.wording import quote, suggest
 
-Mix = Mapping[Kind, float]
+Mix = Mapping[OperationKind, float]
 
 # A Flush makes every earlier write durable, and so hides an ignored FUA. That is why it is rare.
 DEFAULT_MIX: Mix = {
-    Kind.COPY: 45,
-    Kind.WRITE: 27,
-    Kind.READ: 20,
-    Kind.DEALLOCATE: 5,
-    Kind.WRITE_ZEROES: 3,
-    Kind.FLUSH: 0.02,
+    OperationKind.COPY: 45,
+    OperationKind.WRITE: 27,
+    OperationKind.READ: 20,
+    OperationKind.DEALLOCATE: 5,
+    OperationKind.WRITE_ZEROES: 3,
+    OperationKind.FLUSH: 0.02,
 }
 _ITEM = re.compile(r"\s*([\w -]+?)\s*[=:]\s*([0-9]{1,9}(?:\.[0-9]{1,9})?)\s*%?\s*")
 

@@ -8,7 +8,7 @@ from random import Random
 
 from nvmecopy.conform.scratch import Area
 from nvmecopy.host.device import Device
-from nvmecopy.soak.operation import Chain, Kind, Operation
+from nvmecopy.soak.operation import Chain, Operation, OperationKind
 from nvmecopy.soak.space import Space, pieces
 from nvmecopy.soak.workload.chains import ChainBuilder
 from nvmecopy.soak.workload.commands import CommandMaker
@@ -49,9 +49,9 @@ class Workload:
         random = self._random
         kinds = random.choices(list(self._mix), list(self._mix.values()), k=self._round_size)
         # The round ends without Copy, to show how fast Reads are with none beside them.
-        last = [kind for kind in kinds[-self._round_size // 4 :] if kind is not Kind.COPY]
+        last = [kind for kind in kinds[-self._round_size // 4 :] if kind is not OperationKind.COPY]
         copies = self._round_size // 4 - len(last)
-        first = kinds[: -self._round_size // 4] + [Kind.COPY] * copies
+        first = kinds[: -self._round_size // 4] + [OperationKind.COPY] * copies
         random.shuffle(first)
         waiting = iter(first + last)
         chains: Round = []
@@ -81,7 +81,7 @@ class Workload:
             for zone in ring.zones if ring else ():
                 yield self._chain([maker.reset(zone)])
             for run in ring.zones if ring else [self._space.whole(area)]:
-                for blocks in pieces(run, maker.limits[area.nsid][Kind.WRITE]):
+                for blocks in pieces(run, maker.limits[area.nsid][OperationKind.WRITE]):
                     yield self._chain([maker.write(blocks), *maker.checks(blocks)])
 
     def _turn_zones(self) -> Iterator[Chain]:
@@ -104,7 +104,7 @@ class Workload:
     def _everything(self) -> Iterator[range]:
         """Yield every block that holds data, in runs that one Read can carry."""
         for area in self._space.areas.values():
-            most = self._maker.limits[area.nsid][Kind.READ]
+            most = self._maker.limits[area.nsid][OperationKind.READ]
             ring = self._rings.get(area.nsid)
             if ring is None:
                 yield from pieces(self._space.whole(area), most)

@@ -22,11 +22,11 @@ from nvmecopy.protocol.protection.compatibility import Handling, handling
 from nvmecopy.protocol.protection.pi import CHECK_APP, CHECK_GUARD, CHECK_REF, PRACT
 from nvmecopy.soak.content import APP_TAG, APP_TAG_MASK, storage_tag
 from nvmecopy.soak.model import tag_variant
-from nvmecopy.soak.operation import Kind, Operation
+from nvmecopy.soak.operation import Operation, OperationKind
 from nvmecopy.soak.space import Space
 
 
-class Route(NamedTuple):
+class CopyRoute(NamedTuple):
     """One way to copy into an area: a descriptor format, a PI handling, and the sources for it."""
 
     destination: Area
@@ -67,7 +67,7 @@ class Routes:
 
     def plan(
         self,
-        route: Route,
+        route: CopyRoute,
         number: int,
         start: int,
         sources: Sequence[range],
@@ -83,7 +83,7 @@ class Routes:
             for each in step.ranges
         ]
         return Operation(
-            Kind.COPY,
+            OperationKind.COPY,
             copy.nsid,
             range(start, start + step.blocks),
             tuple(taken),
@@ -110,12 +110,12 @@ class Routes:
         assert job.destination.nsid is not None
         return plan_offload(job, job.destination.nsid, facts, self._max_transfer).steps(0)
 
-    def _facts_for(self, route: Route) -> Facts:
+    def _facts_for(self, route: CopyRoute) -> Facts:
         # Overrunning QEMU's buffer would end the virtual machine, so that is always avoided.
         overruns = route.handling is Handling.INSERT and Quirk.SMALL_INSERT_BUFFER in self._known
         return self._facts if overruns else self._usual_facts
 
-    def _find(self, destination: Area, formats: Sequence[int]) -> Iterator[Route]:
+    def _find(self, destination: Area, formats: Sequence[int]) -> Iterator[CopyRoute]:
         has_narrow = any(not FORMATS[format].wide for format in formats)
         for format, way in product(formats, Handling):
             sources = [
@@ -124,7 +124,7 @@ class Routes:
                 if self._fits(source, destination, format, way, has_narrow)
             ]
             for checks in (True, False):
-                route = Route(destination, format, way, (), checks)
+                route = CopyRoute(destination, format, way, (), checks)
                 if possible := tuple(source for source in sources if self._plans(route, source)):
                     yield route._replace(sources=possible)
                     break
@@ -141,7 +141,7 @@ class Routes:
         # The proposals leave it unclear whether a wide format may be used without a wide guard.
         return source.format.wide or not (FORMATS[format].wide and has_narrow)
 
-    def _plans(self, route: Route, source: Area) -> bool:
+    def _plans(self, route: CopyRoute, source: Area) -> bool:
         first = self._space.whole(source)[:1]
         start = self._space.whole(route.destination)[1]
         job = self._job(route, 0, start, [first], CopyChoices(checked=route.checks))
@@ -152,7 +152,12 @@ class Routes:
         return True
 
     def _job(
-        self, route: Route, number: int, start: int, sources: Sequence[range], choices: CopyChoices
+        self,
+        route: CopyRoute,
+        number: int,
+        start: int,
+        sources: Sequence[range],
+        choices: CopyChoices,
     ) -> Job:
         ranges = RangeList()
         areas = []

@@ -22,8 +22,8 @@ from nvmecopy.cli.report.content import (
 from nvmecopy.errors import DeviceError, NvmeCopyError
 from nvmecopy.host.provenance import Provenance
 from nvmecopy.soak.check import Check
-from nvmecopy.soak.operation import Kind
-from nvmecopy.soak.run import Phase, Soak
+from nvmecopy.soak.operation import OperationKind
+from nvmecopy.soak.run import Soak, SoakPhase
 from nvmecopy.soak.space import Space
 from nvmecopy.soak.statistics import PERCENTS, SLOW_SECONDS, Statistics, Timings
 from nvmecopy.soak.story import Story
@@ -131,10 +131,10 @@ def of_check(check: Check, provenance: Provenance) -> Report:
 
 def timings(statistics: Statistics) -> Iterator[tuple[str, Timings]]:
     """Yield the latencies of each kind of command that has been sent, with its name."""
-    for kind in Kind:
+    for kind in OperationKind:
         if kind in statistics.by_kind:
             yield kind.label, statistics.by_kind[kind]
-        if kind is Kind.READ and statistics.reads_beside_copy.latencies.count:
+        if kind is OperationKind.READ and statistics.reads_beside_copy.latencies.count:
             yield "  beside Copy", statistics.reads_beside_copy
             if statistics.reads_alone.latencies.count:
                 yield "  without", statistics.reads_alone
@@ -164,7 +164,7 @@ def story_pairs(story: Story) -> list[tuple[str, str]]:
 def _run_summary(run: Soak) -> list[str]:
     statistics = run.statistics
     checked = f"Checked {plural(statistics.blocks_checked, 'block')}"
-    if run.phase is Phase.FILLING:
+    if run.phase is SoakPhase.FILLING:
         return [f"{checked}, and the areas were not yet full."]
     mixed = (
         f"Sent {plural(statistics.commands, 'command')} in {statistics.seconds:.1f} s, at "
@@ -179,7 +179,7 @@ def _run_summary(run: Soak) -> list[str]:
 def _statistics_json(statistics: Statistics) -> dict[str, Any]:
     by_kind = {
         kind.value: statistics.by_kind[kind].to_json() | {"bytes": statistics.bytes[kind]}
-        for kind in Kind
+        for kind in OperationKind
         if kind in statistics.by_kind
     }
     return {
