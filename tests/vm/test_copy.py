@@ -118,10 +118,15 @@ def test_the_newer_kernel_explains_a_cross_namespace_job(new_guest):
     assert payload(fetch(new_guest, 1, 20000, 8)) == [bytes(512)] * 8
 
 
+def test_a_dry_run_knows_that_the_newer_kernel_forbids_cdfe(new_guest):
+    result = new_guest.run("nvmecopy copy /run/ns3 --range 2:100+300 -d 5000 --dry-run")
+    assert (result.code, "even for root" in result.words) == (3, True), result
+
+
 def test_via_auto_finishes_a_cross_namespace_job_on_the_newer_kernel(new_guest):
     source = seed(new_guest, 2, 100, 300)
     result = new_guest.ok("nvmecopy copy /run/ns3 --range 2:100+300 -d 5000 --via auto --verify")
-    assert "Host Behavior Support" in result.words
+    assert "Host Behavior Support" in result.words and "Read and Write commands" in result.words
     assert payload(fetch(new_guest, 3, 5000, 300)) == payload(source)
 
 
@@ -158,6 +163,12 @@ def test_a_raw_failure_names_the_range_from_dword_0(guest):
     failure = result.json["failure"]
     assert result.code == 1
     assert [failure[key] for key in ("status", "dnr", "dw0", "range")] == [0x080, True, 2, 2]
+
+
+def test_an_emitted_line_whose_reference_tag_is_zero_passes_its_check(new_guest):
+    source = seed(new_guest, 3, 0, 8)
+    new_guest.ok("nvmecopy copy /run/ns3 --range 0+8 -d 1000 --dry-run --emit nvme-cli | sh")
+    assert payload(fetch(new_guest, 3, 1000, 8)) == payload(source)
 
 
 @pytest.mark.parametrize("nsid", [3, 4])

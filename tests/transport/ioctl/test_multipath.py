@@ -172,3 +172,15 @@ def test_a_dry_run_knows_that_the_kernel_forbids_cdfe(linux, nvmecopy):
     for name in linux.controllers:
         linux.set_cdfe(name, 4)
     assert "of format 2h" in words(nvmecopy(f"{COPY} --dry-run", linux.dev / "nvme5n2"))
+
+
+def test_conform_changes_cdfe_on_both_controllers_and_needs_them_to_agree(linux, nvmecopy):
+    line = f"conform {linux.dev / 'nvme5'} --scratch 1:0+3000 --scratch 2:0+8192 -k cdfe --yes"
+    linux.set_cdfe("nvme6", 4)
+    refused = nvmecopy(f"{line} --force")
+    assert (refused.code, "differ in Host Behavior" in words(refused)) == (2, True)
+    linux.set_cdfe("nvme5", 4)
+    linux.calls.clear()
+    assert (nvmecopy(f"{line} --force").code, linux.cdfe()) == (0, [4, 4])
+    setters = [call.node for call in linux.calls if call.raw[0] == 0x09 and call.raw[40] == 0x16]
+    assert setters.count("nvme5") == setters.count("nvme6") == len(setters) / 2 > 0
