@@ -6,6 +6,7 @@ names for things of its own. Behind this face, the rest of nvmecopy sees their d
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from operator import attrgetter
 from typing import Any
@@ -47,4 +48,8 @@ class PluginTransport(Transport):
         return outcomes
 
     def close(self) -> None:
-        self._plugin.close()
+        try:
+            self._plugin.close()
+        except Exception as error:
+            # Every command has ended, and the report on them is still to be printed.
+            warnings.warn(f"{self.name} could not be closed: {error!r}", stacklevel=1)

@@ -58,7 +58,7 @@ def test_a_refused_copy_still_counts_its_blocks(nvmecopy):
 def test_emitted_lines_come_with_each_note_once(nvmecopy):
     result = nvmecopy("copy --ranges - --dry-run --emit nvme-cli", stdin=TWO_FORMATS)
     assert result.err.count("Set NS1 ") == 1
-    assert sorted(re.findall(r"enable_cdfe \S+ (\d+)", result.out)) == ["4", "8"]
+    assert set(re.findall(r"enable_cdfe \S+ (\d+)", result.out)) == {"12"}
 
 
 def test_a_dry_run_counts_what_the_journal_shows_as_done(nvmecopy, tmp_path, monkeypatch):

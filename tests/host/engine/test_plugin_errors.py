@@ -93,3 +93,11 @@ def test_a_flush_that_raises_gives_the_account_too(nvmecopy, breaks, tmp_path):
     breaks("execute", ERRORS[0])
     result = nvmecopy(COPY, "--journal", tmp_path / "journal")
     assert (result.code, blocks(json.loads(result.out)["failure"]["untouched"])) == (3, 0)
+
+
+def test_a_close_that_raises_too_does_not_cost_the_account(nvmecopy, breaks, monkeypatch):
+    breaks("reap", ERRORS[0])
+    monkeypatch.setattr(Bridge, "close", lambda self: (self.inner.close(), self.fail_in("reap")))
+    with pytest.warns(UserWarning, match="could not be closed"):
+        result = nvmecopy(COPY)
+    assert (result.code, bool(json.loads(result.out)["failure"]["uncertain"])) == (3, True)

@@ -43,9 +43,9 @@ enable_cdfe() {
     [ $((cdfe | $2)) -ne $cdfe ] || continue
     { head -c4 "$work/now"; printf "\\$(printf %o $((cdfe | $2)))"; tail -c+6 "$work/now"; } \
       >"$work/new"
+    cp "$work/now" "$work/$name.old"
     nvme set-feature "/dev/$name" --feature-id=0x16 --data-len=512 --data="$work/new" >/dev/null ||
-      fail "CDFE cannot be set on /dev/$name. Newer kernels forbid that."
-    [ -e "$work/$name.old" ] || cp "$work/now" "$work/$name.old"
+      { rm "$work/$name.old"; fail "CDFE cannot be set on /dev/$name. Newer kernels forbid it."; }
   done
 }
 """.strip().splitlines()
@@ -86,7 +86,9 @@ def _copy_lines(device: Device, plan: Plan) -> list[str]:
 
 def _cdfe_lines(device: Device, plans: Sequence[Plan]) -> list[str]:
     """Return the lines that enable the plans' formats, all before the first Copy."""
-    calls = [f"enable_cdfe {_node(device, plan)} {plan.cdfe}" for plan in plans if plan.cdfe]
+    # Each call names them all, so that a controller behind two nodes is changed only once.
+    mask = sum({plan.cdfe for plan in plans})
+    calls = [f"enable_cdfe {_node(device, plan)} {mask}" for plan in plans if plan.cdfe]
     return [*_ENABLE_CDFE, *dict.fromkeys(calls)] if calls else []
 
 
