@@ -86,6 +86,7 @@ complete -c nvmecopy -n '__nvmecopy_in copy' -s F -l format -r -f -d 'The descri
 complete -c nvmecopy -n '__nvmecopy_in copy' -l dry-run -d 'Show the plan and change nothing.'
 complete -c nvmecopy -n '__nvmecopy_in copy' -l no-split -d 'Refuse a job that needs more than one command.'
 complete -c nvmecopy -n '__nvmecopy_in copy' -l raw -d 'Send one command exactly as given, legal or not.'
+complete -c nvmecopy -n '__nvmecopy_in copy' -l keep-going -d 'With --raw, send a file\'s later copies after a failure.'
 complete -c nvmecopy -n '__nvmecopy_in copy' -l via -r -f -a 'offload host auto' -d 'Copy commands (the default), Read and Write, or Read and Write where Copy cannot serve.'
 complete -c nvmecopy -n '__nvmecopy_in copy' -l emit -r -f -a 'nvme-cli' -d 'With --dry-run, print the commands for nvme-cli.'
 complete -c nvmecopy -n '__nvmecopy_in copy' -l verify -d 'Read both sides back and compare them.'

@@ -244,6 +244,42 @@ def test_emit_warns_of_what_it_drops_and_refuses_to_guess(nvmecopy):
     assert "line 2 cannot be replayed, because the capture lacks nsid, tags" in refused.err
 
 
+def listed(failure):
+    return {
+        state: [pick(extent, "nsid slba count") for extent in failure[state]]
+        for state in ("done", "uncertain", "untouched")
+    }
+
+
+def test_a_replay_stops_at_a_failure_and_lists_no_block_twice(nvmecopy):
+    yaml = nvmecopy("decode --emit yaml", PCAP).raw
+    result = nvmecopy("copy --raw --ranges - -o json", stdin=yaml)
+    assert (result.code, result.json["command_count"]) == (1, 2)
+    assert listed(result.json["failure"]) == {
+        "done": [(1, 10001, 16), (1, 10025, 146)],
+        "uncertain": [(1, 10017, 8)],
+        "untouched": [(1, 7, 4), (2, 7, 4)],
+    }
+    assert "--keep-going" in result.json["failure"]["mend"]
+
+
+def test_a_replay_can_go_on_past_failures(nvmecopy):
+    job = "destination: {{nsid: 1, slba: {}}}\nranges: [{{slba: {}, count: 8}}]\n"
+    copies = [(100, 0), (200, 99999999), (300, 0), (200, 99999999)]
+    yaml = "---\n".join(job.format(*copy) for copy in copies).encode()
+    result = nvmecopy("copy --raw --keep-going --ranges - -o json", stdin=yaml)
+    assert (result.code, result.json["command_count"]) == (1, 4)
+    assert [pick(each, "job status") for each in result.json["failures"]] == [(1, 0x80), (3, 0x80)]
+    failure = result.json["failure"]
+    assert pick(failure, "job status message") == (1, 0x80, "2 of 4 copies failed.")
+    assert listed(failure)["done"] == [(1, 100, 8), (1, 300, 8)]
+    assert listed(failure)["uncertain"] + listed(failure)["untouched"] == [(1, 200, 8)]
+    assert "Copy 4 of 4: Copy failed with LBA Out of Range" in result.err
+    sound = nvmecopy("copy --raw --keep-going --range 0+8 -d 100 -o json")
+    assert (sound.code, sound.json["failures"]) == (0, [])
+    assert nvmecopy("copy --keep-going --range 0+8 -d 100").code == 2
+
+
 def test_the_nvme_cli_line_sends_the_same_bytes(nvmecopy):
     plan = "copy -n 3 --range 16+8 --range 100+4 --sdlba 5000 --dry-run"
     (line,) = [s for s in nvmecopy(f"{plan} --emit nvme-cli").out.splitlines() if "nvme copy" in s]

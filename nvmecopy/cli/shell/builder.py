@@ -256,7 +256,16 @@ def _show_draft(out: Output, job: Job, **more: object) -> None:
 
 
 @_copy_options(
-    "dry_run", "verify", "spot_check", "journal", "resume", "queue_depth", "trace", "force", "yes"
+    "dry_run",
+    "verify",
+    "spot_check",
+    "journal",
+    "resume",
+    "queue_depth",
+    "trace",
+    "force",
+    "yes",
+    "keep_going",
 )
 @command("plan", example=["plan", "plan -v"], failure_keys=copy.failure_keys)
 def plan(out: Output, **values: Any) -> int:
@@ -264,7 +273,7 @@ def plan(out: Output, **values: Any) -> int:
     return _carry_out(out, values | {"dry_run": True})
 
 
-@_copy_options("dry_run", "emit")
+@_copy_options("dry_run", "emit", "keep_going")
 @command("submit", example=["submit", "submit --verify"], failure_keys=copy.failure_keys)
 def submit(out: Output, **values: Any) -> int:
     """Run the draft, as 'copy' would. The draft stays."""

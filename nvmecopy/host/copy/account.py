@@ -8,7 +8,7 @@ from itertools import accumulate
 
 from nvmecopy.host.copy import overlaps
 from nvmecopy.host.copy.checkpoints import Checkpointer, zone_advice
-from nvmecopy.host.copy.overlaps import BlockSet
+from nvmecopy.host.copy.overlaps import BlockSet, without_repeats
 from nvmecopy.host.copy.result import Failure, FailureKind, NamespaceExtent, Position
 from nvmecopy.host.progress import Ledger
 from nvmecopy.plan.plan import Plan
@@ -69,7 +69,7 @@ class RunAccount:
 
     def unverified(self) -> tuple[NamespaceExtent, ...]:
         pairs = zip(self._plans, self.verified, strict=True)
-        return tuple(
+        return without_repeats(
             part for plan, seen in pairs for part in seen.outside(overlaps.destination(plan))
         )
 
@@ -121,7 +121,7 @@ class RunAccount:
         lines = self._plans[index].job.columns.lines
         done, uncertain, untouched = self._extents()
         # Destinations may meet. A block is done only if no copy has left it in doubt, and
-        # untouched only if none has written it.
+        # untouched only if none has written it. Each is listed once.
         doubted = BlockSet(uncertain)
         written = BlockSet(done + uncertain)
         return replace(
@@ -130,9 +130,9 @@ class RunAccount:
             mend=f"{failure.mend} {self._advice or self._usual_advice(index)}".strip(),
             job=index,
             line=None if failure.range is None else lines[failure.range] or None,
-            done=tuple(part for extent in done for part in doubted.outside(extent)),
-            uncertain=tuple(uncertain),
-            untouched=tuple(part for extent in untouched for part in written.outside(extent)),
+            done=without_repeats(part for each in done for part in doubted.outside(each)),
+            uncertain=without_repeats(uncertain),
+            untouched=without_repeats(part for each in untouched for part in written.outside(each)),
         )
 
     def _extents(self) -> tuple[list[NamespaceExtent], ...]:

@@ -36,6 +36,7 @@ class CopyOptions:
     via: str = Via.OFFLOAD
     split: bool = True
     raw: bool = False
+    keep_going: bool = False
     tag_order: TagOrder = "big"
     queue_depth: int | None = None
     verify: bool = False
@@ -52,6 +53,11 @@ class CopyOptions:
             raise InputError("--resume needs the journal of the earlier run. Add --journal FILE.")
         if self.ignore_changes and not self.resume:
             raise InputError("--ignore-changes is for a journal's samples. Add --resume.")
+        if self.keep_going and not self.raw:
+            raise InputError(
+                "--keep-going is for replaying commands with --raw. Any other job stops at a "
+                "failure, because a later copy may overwrite the sources of the failed one."
+            )
         beyond_raw = {
             "--via": self.via != Via.OFFLOAD,
             "--verify": self.verify,

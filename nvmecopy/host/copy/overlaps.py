@@ -49,6 +49,16 @@ class BlockSet:
         ]
 
 
+def without_repeats(extents: Iterable[NamespaceExtent]) -> tuple[NamespaceExtent, ...]:
+    """Return the extents in their order, less the blocks that an earlier one has too."""
+    seen = BlockSet()
+    parts = []
+    for extent in extents:
+        parts += seen.outside(extent)
+        seen.add(extent)
+    return tuple(parts)
+
+
 def destination(plan: Plan) -> NamespaceExtent:
     return NamespaceExtent(plan.nsid, plan.sdlba, plan.blocks)
 

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 
 from nvmecopy.errors import NvmeCopyError
@@ -21,7 +22,13 @@ from nvmecopy.host.copy.journal import Journal
 from nvmecopy.host.copy.lifecycle import Claim, Listener, Run
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.prepare import check_runnable, check_zones, plan_jobs, through_host
-from nvmecopy.host.copy.result import Failure, NamespaceExtent, Position, has_volatile_cache
+from nvmecopy.host.copy.result import (
+    Failure,
+    FailureKind,
+    NamespaceExtent,
+    Position,
+    has_volatile_cache,
+)
 from nvmecopy.host.copy.verifier import Verifier
 from nvmecopy.host.device import Device
 from nvmecopy.plan.job import Job
@@ -42,7 +49,8 @@ def prepare_run(
     journal = None
     if options.journal is not None:
         journal = Journal(options.journal, device, plans, resume=options.resume)
-    run = Run(device, plans, options, listener, CopyLoop(), journal, claim)
+    loop = ReplayLoop() if options.keep_going else CopyLoop()
+    run = Run(device, plans, options, listener, loop, journal, claim)
     start = run.checkpointer.start
     check_zones(device, plans[start.job :], start.blocks)
     for plan in plans:
@@ -84,7 +92,50 @@ class CopyLoop:
         return None
 
     def explain(self, run: Run, failure: Failure) -> Failure:
+        has_more = run.account.index + 1 < len(run.plans)
+        if run.options.raw and has_more and failure.kind == FailureKind.DEVICE:
+            advice = f"{failure.mend} --keep-going sends the later copies even so."
+            failure = replace(failure, mend=advice)
         return run.account.explain(failure)
+
+    def through_host(self, run: Run, plan: Plan) -> Plan:
+        return through_host(run.device, plan)
+
+
+class ReplayLoop:
+    """Sends every raw command of a job, even after some have failed, as a captured host did.
+
+    It goes on only after a completion. Without one, the command may still be running.
+    """
+
+    moves = False
+
+    def __init__(self) -> None:
+        self.failures: list[Failure] = []  # of the commands that it went on after
+
+    def carry_out(self, run: Run) -> Failure | None:
+        count = len(run.plans)
+        for index in range(count):
+            run.account.turn_to(index)
+            failure, _ = _copy(run, index)
+            if failure and failure.kind != FailureKind.DEVICE:
+                return failure
+            if failure:
+                self.failures.append(replace(failure, job=index))
+                run.listener.say(f"Copy {index + 1} of {count}: {failure.message}")
+            run.checkpointer.checkpoint(Position(index + 1))
+        if not self.failures:
+            return None
+        first = self.failures[0]
+        run.account.turn_to(first.job or 0)
+        return replace(first, message=f"{len(self.failures)} of {count} copies failed.")
+
+    def explain(self, run: Run, failure: Failure) -> Failure:
+        # The account's advice is for a job that stopped at its failure.
+        advice = ""
+        if not overlaps.repeatable(run.plans[: run.account.reached().job + 1]):
+            advice = "The job has overwritten some of its sources, so a second replay may differ."
+        return replace(run.account.explain(failure), mend=advice)
 
     def through_host(self, run: Run, plan: Plan) -> Plan:
         return through_host(run.device, plan)

@@ -26,7 +26,7 @@ from nvmecopy.host.copy.journal import supersede_finished
 from nvmecopy.host.copy.lifecycle import Listener, Run
 from nvmecopy.host.copy.options import TAG_ORDERS, VIAS, CopyOptions
 from nvmecopy.host.copy.result import FailureKind
-from nvmecopy.host.copy.run import prepare_run
+from nvmecopy.host.copy.run import ReplayLoop, prepare_run
 from nvmecopy.host.device import Device
 from nvmecopy.host.signals import on_stop_signals
 from nvmecopy.plan.job import Job
@@ -94,6 +94,7 @@ def take_flags(values: dict[str, Any]) -> CopyFlags:
 @click.option("-v", "--verbose", count=True, help="Show each command and its descriptors.")
 @Heading.PLAN.switch("--no-split", help="Refuse a job that needs more than one command.")
 @Heading.PLAN.switch("--raw", help="Send one command exactly as given, legal or not.")
+@Heading.PLAN.switch("--keep-going", help="With --raw, send a file's later copies after a failure.")
 @Heading.PLAN.option(
     "--via",
     type=click.Choice(VIAS, case_sensitive=False),
@@ -159,7 +160,10 @@ class _Copies(NamedTuple):
         return prepare_run(device, self.jobs, options, listener)
 
     def report(self, run: Run, *, dry_run: bool) -> dict[str, Any]:
-        return {}
+        if not isinstance(run.loop, ReplayLoop):
+            return {}
+        keys = ("job", "status", "dnr", "dw0", "range", "message")
+        return {"failures": [{key: getattr(f, key) for key in keys} for f in run.loop.failures]}
 
 
 def run_jobs(out: Output, target: Target, jobs: Sequence[Job], flags: CopyFlags) -> int:
