@@ -192,6 +192,19 @@ def test_the_error_log_by_its_look_its_heading_or_its_kind():
     assert records(heading + nvme_cli_dump(bytes(128))) == []
 
 
+def test_a_dump_that_head_has_cut_at_a_star_does_not_make_the_rest_zeros():
+    text = dumped("hexdump -C", capture("id-ctrl.bin"))
+    found = one(text[: text.index("*\n") + 2], kind="id-ctrl")["data"]
+    assert pick(found, "vid oncs") == (0x1B36, None)
+
+
+@pytest.mark.parametrize("name", ["nvm-id-ns-4.bin", "zns-id-ns-7.bin"])
+@pytest.mark.parametrize("size", [64, 256])
+def test_the_start_of_data_that_is_mostly_zeros_is_no_flush(name, size):
+    with pytest.raises(InputError, match="Name their kind"):
+        records(capture(name)[:size])
+
+
 def test_the_unused_slots_of_a_queue_are_no_commands():
     assert one(bytes(Read(nsid=1, cid=1)) + bytes(128))["command"]["name"] == "Read"
 

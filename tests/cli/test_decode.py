@@ -280,6 +280,19 @@ def test_a_replay_can_go_on_past_failures(nvmecopy):
     assert nvmecopy("copy --keep-going --range 0+8 -d 100").code == 2
 
 
+def test_a_replay_does_not_go_on_after_a_command_without_a_completion(nvmecopy, tmp_path):
+    image = tmp_path / "lab.img"
+    assert nvmecopy("sim create", image).code == 0
+    assert nvmecopy(f"sim fault {image} power-loss --block 1").code == 0
+    yaml = "---\n".join(
+        f"destination: {{nsid: 1, slba: {slba}}}\nranges: [{{slba: 0, count: 8}}]\n"
+        for slba in (100, 200)
+    )
+    line = f"copy sim:{image} --raw --keep-going --ranges - --yes -o json"
+    result = nvmecopy(line, stdin=yaml.encode())
+    assert (result.code, listed(result.json["failure"])["untouched"]) == (3, [(1, 200, 8)])
+
+
 def test_the_nvme_cli_line_sends_the_same_bytes(nvmecopy):
     plan = "copy -n 3 --range 16+8 --range 100+4 --sdlba 5000 --dry-run"
     (line,) = [s for s in nvmecopy(f"{plan} --emit nvme-cli").out.splitlines() if "nvme copy" in s]

@@ -243,7 +243,7 @@ def _number(name: str, text: str, *, decimal: bool) -> int:
     sign = "-?" if name == "err" else ""
     if not re.fullmatch(rf"{sign}\d{{1,20}}" if base == 10 else "(?:0x)?[0-9a-f]{1,16}h?", text):
         raise InputError(
-            f"{quote(text)} is not a number, as {name.replace('dw', 'cdw')} needs. Mend the line."
+            f"{quote(text)} is not a number, as {name.replace('dw', 'cdw')} needs. Correct it."
         )
     return int(text.removesuffix("h"), base)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from nvmecopy.capture.hexdump.owner import Origin
 from nvmecopy.capture.hexdump.row import LOOSE, STREAM, Row, shown, visible
+from nvmecopy.capture.layouts import STRUCTURES
 from nvmecopy.errors import InputError
 from nvmecopy.text.wording import quote
 
@@ -54,6 +55,13 @@ class Dump:
             return self.digits // 2
         return sum(len(row.groups) for row in self.rows) * self._group_size(None)
 
+    @property
+    def _is_cut_at_a_star(self) -> bool:
+        """Whether the end is missing after a last `*`, as after `head`. Only nvme-cli ends so."""
+        last = self.rows[-1]
+        is_nvme_cli = last.colon and len(last.offset or "") == 4
+        return len(self.rows) - 1 in self.stars and not (self.end or is_nvme_cli)
+
     def read(
         self,
         order: str | None,
@@ -69,6 +77,8 @@ class Dump:
             in_pairs = row.width != LOOSE and row.width not in _OCTAL
             if row.damage or (in_pairs and any(len(group) % 2 for group in row.groups)):
                 raise DumpError(row.line, self._describe_damage(row))
+        if kind in STRUCTURES and self._is_cut_at_a_star:
+            self.stars.discard(len(self.rows) - 1)
         size = self._group_size(kind)
         notes = list[str]()
         written = [self._written(row, size) for row in self.rows]
@@ -95,7 +105,7 @@ class Dump:
         sizes = [sum(map(len, r.groups)) // 2 for r in self.rows if not r.damage]
         found = len("".join(row.groups)) // 2
         wanted = f"Expected {sizes[0]} bytes, found {found}. " if sizes else ""
-        return f"{quote(row.damage)} does not fit the dump around it. {wanted}Mend or remove it."
+        return f"{quote(row.damage)} does not fit the dump around it. {wanted}Correct or remove it."
 
     def _group_size(self, kind: str | None) -> int:
         width = self.rows[0].width

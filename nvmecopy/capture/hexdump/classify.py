@@ -82,6 +82,9 @@ def doubt(raw: bytes, kind: str | None, matcher: Matcher) -> int:
 
 
 def _command_doubt(sqe: Sqe) -> int:
+    # Any data that starts with a zero has the opcode of a Flush.
+    if sqe.opcode == Io.FLUSH and sqe.bits and (sqe.cdw2 or sqe.cdw3 or not (sqe.cid or sqe.nsid)):
+        return _MAX_DOUBT
     # CDW2 and CDW3 hold nothing but the tags of an I/O command.
     stray = bool(sqe.cdw2 or sqe.cdw3) and (sqe.opcode not in IO_OPCODES or not sqe.nsid)
     return (LARGEST_LIKELY_ID < sqe.nsid < ALL_NAMESPACES) + bool(sqe.reserved) + stray
@@ -164,11 +167,9 @@ class StructureReader:
         waiting = _awaiting_data(self._matcher)
         may_be_data = not kind and len(raw) != Cqe.SIZE
         awaited = waiting and may_be_data and _is_data_of(waiting, raw, origin.label)
-        if not (kind or awaited or origin.label or start):
-            kind = _kind_by_look(raw)
-            assumption = f"{len(raw)} bytes were read as {kind}, by their look." if kind else ""
-        else:
-            assumption = ""
+        assumption = ""
+        if not (kind or awaited or origin.label or start) and (kind := _kind_by_look(raw)):
+            assumption = f"{len(raw)} bytes were read as {kind}, by their look."
         if kind in STRUCTURES:
             self._structure(raw, kind, start).nsid = origin.nsid
         elif kind == "error-log":
