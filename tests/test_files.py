@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from nvmecopy import files
 from nvmecopy.files import same_file
 
 
@@ -37,3 +38,23 @@ def test_no_output_takes_the_place_of_the_image_or_its_journal(nvmecopy, command
 def test_sqlite_s_names_are_refused_beside_an_image_that_is_not_open(nvmecopy, suffix):
     assert "SQLite" in nvmecopy(f"read sim: -d lab.img{suffix}").err
     assert nvmecopy(f"read sim: -d notes{suffix}").code == 0
+
+
+@pytest.mark.skipif(os.name != "posix", reason="only there can an open file lose its name")
+def test_a_lock_on_a_file_that_has_lost_its_name_to_another_is_no_lock(monkeypatch):
+    """The holder leaves between our open and our flock, and a third run takes the lock anew."""
+    lock = files._lock
+    holder = files.exclusive("journal")
+    third = files.exclusive("journal")
+
+    def overtaken(descriptor):
+        monkeypatch.setattr(files, "_lock", lock)
+        holder.__exit__(None, None, None)
+        third.__enter__()
+        lock(descriptor)
+
+    holder.__enter__()
+    monkeypatch.setattr(files, "_lock", overtaken)
+    with pytest.raises(BlockingIOError), files.exclusive("journal"):
+        pass
+    third.__exit__(None, None, None)

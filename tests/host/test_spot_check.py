@@ -288,3 +288,13 @@ def test_a_namespace_that_was_read_rightly_at_first_is_checked_again_after_anoth
     ranges = [Range(100 * n, 4, nsid=nsid) for n, nsid in enumerate([1, 2, 1, 2])]
     with liar("stale-source") as device:
         assert "at LBA 5008" in run(device, Job(Destination(5000), ranges)).failure.message
+
+
+def test_a_command_that_was_retried_proves_nothing():
+    """Its first try may have written the blocks that its second then only claims."""
+    job = Job(Destination(5000), [Range(0, 40)])
+    with lasting(Fault("status", status=0x021, nth=1)) as device:
+        sent = opcodes_sent(device)
+        assert run(device, job, spot_check=True).spot_check == "passed"
+    second_step = [n for n, opcode in enumerate(sent) if opcode == Io.COPY][2]
+    assert sent[second_step + 1] == Io.READ

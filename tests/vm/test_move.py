@@ -73,6 +73,21 @@ def test_the_advice_gets_a_move_past_the_bad_pi_of_unwritten_blocks(guest):
     assert guest.get("moved") == data
 
 
+def test_a_shift_of_one_block_takes_two_passes_and_renumbers_the_tags(guest):
+    guest.ok("head -c 20M /dev/urandom > data; dd if=data of=/run/blk1 bs=1M seek=70 oflag=direct")
+    move = "nvmecopy move /run/blk1 --range 70MiB+20MiB -d 143361 --journal small.json"
+    assert "takes 4 steps" in guest.ok(move).words
+    guest.ok("cmp -n 20M -i 0:$((143361 * 512)) data /run/blk1")
+    assert "has finished before" in guest.run(f"{move}.again").words
+
+    guest.put("data", data := random.Random(2).randbytes(200 * 512))
+    checks = "-s {0} -r {0} -c 199 -z 102400 -p 13"
+    guest.ok(f"nvme write /run/ns2 {checks.format(4000)} -d data")
+    guest.ok("nvmecopy move /run/ns2 --range 4000+200 -d 4001 --journal small.json")
+    guest.ok(f"nvme read /run/ns2 {checks.format(4001)} -d moved")
+    assert guest.get("moved") == data
+
+
 def test_an_ext4_partition_moves_both_ways_though_killed(guest):
     guest.ok(PREPARE)
     for old, new, flags in (("1MiB", "2MiB", ""), ("2MiB", "1MiB", "--verify")):

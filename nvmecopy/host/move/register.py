@@ -44,7 +44,8 @@ class MoveEntry:
     source: Extent
     destination: Extent
     journal: str
-    before: list[Sample]  # of the source, before the move
+    before: list[Sample]  # of the source, when the move was entered
+    whole: bool  # whether the source was whole then; a move may have begun on another host
     after: list[Sample] | None = None  # of the same blocks, once the move has ended
 
     @property
@@ -75,6 +76,7 @@ class Register:
         self._void: list[MoveEntry] = []  # unfinished moves that have nothing left to protect
         self._carried_on: list[MoveEntry] = []  # unfinished moves of which this one moves a part
         self._own: MoveEntry | None = None
+        self._source_is_whole = True
 
     def new_serial(self) -> int:
         """Return the time, or more than any serial so far if the clock has been set back."""
@@ -88,7 +90,7 @@ class Register:
             if not entry.finished:
                 self._check_may_replace(entry, standing_of(entry))
             elif self._is_this_move(entry) and entry.source.overlaps(entry.destination):
-                self._check_may_repeat(entry)
+                self._check_may_repeat(entry, afresh=True)
 
     def check_resume(self, serial: int | None, progress: int, *, complete: bool) -> None:
         """Refuse a journal that this move, or a later one, has left behind.
@@ -96,12 +98,13 @@ class Register:
         A journal from before there was a register has no `serial`. It is `complete` if all its
         blocks are in place.
         """
+        self._source_is_whole = not progress
         for entry in reversed(self._entries_in_reach()):
             if serial is None:
                 if not self._is_this_move(entry):
                     continue
                 if entry.finished:
-                    self._check_may_repeat(entry)
+                    self._check_may_repeat(entry, afresh=False)
                     continue
                 self._void.append(entry)  # this run enters the move anew
             elif entry.serial > serial:
@@ -128,11 +131,13 @@ class Register:
                     "the disk was restored together with this journal",
                 )
 
-    def _check_may_repeat(self, entry: MoveEntry) -> None:
+    def _check_may_repeat(self, entry: MoveEntry, *, afresh: bool) -> None:
         """Refuse a finished move, unless its source holds the old data again, or all new data."""
         now = set(samples.retake(self._device, entry.before))
         after = set(entry.after or ())
         is_back = now == set(entry.before) and bool(after - now)
+        if afresh and not entry.whole:
+            is_back = False  # as it was in the middle of the move
         overlap = [each for each in after if entry.destination.contains(each.extent)]
         readable = {each.extent for each in now}
         all_new = all(each.extent in readable and each not in now for each in overlap)
@@ -188,8 +193,9 @@ class Register:
         """Keep out a second run of this move, which may have a copy of its journal."""
         with ExitStack() as stack:
             try:
-                os.makedirs(self._folder, mode=0o700, exist_ok=True)
-                stack.enter_context(exclusive(self._path(serial)))
+                if self._device.transport.traits.persistent:  # a throwaway leaves no trace
+                    os.makedirs(self._folder, mode=0o700, exist_ok=True)
+                    stack.enter_context(exclusive(self._path(serial)))
             except BlockingIOError:
                 raise InputError("Another run is doing this move. Wait until it ends.") from None
             except OSError:
@@ -203,10 +209,19 @@ class Register:
             self._forget(void.serial)
         if not move.source.overlaps(move.destination) and not self._carried_on:
             return  # it leaves its source whole, and so may be repeated
-        known = self._load(serial)
-        before = known.before if known else self._sample_source()
         path = os.path.realpath(journal)
-        entry = MoveEntry(serial, self._identity, move.source, move.destination, path, before)
+        if known := self._load(serial):
+            entry = replace(known, identity=self._identity, journal=path, after=None)
+        else:
+            entry = MoveEntry(
+                serial=serial,
+                identity=self._identity,
+                source=move.source,
+                destination=move.destination,
+                journal=path,
+                before=self._sample_source(),
+                whole=self._source_is_whole,
+            )
         try:
             self._store(entry)
             for carried_on in self._carried_on:
@@ -249,7 +264,7 @@ class Register:
 
     def _store_as_finished(self, entry: MoveEntry) -> None:
         after = samples.retake(self._device, entry.before)
-        if after == entry.before and self._covers_all(entry):
+        if entry.whole and after == entry.before and self._covers_all(entry):
             self._forget(entry.serial)  # it changed nothing there, so a second run would not either
         else:
             self._store(replace(entry, after=after))
@@ -301,7 +316,7 @@ class Register:
     def _load(self, serial: int) -> MoveEntry | None:
         """Return an entry, or None if it is missing, damaged, or of a larger namespace."""
         namespaces = [self._move.namespace]
-        with suppress(ValueError, LookupError, TypeError, RecursionError):
+        with suppress(ValueError, LookupError, TypeError, OverflowError, RecursionError):
             stored = json.loads(read_start(self._path(serial), _LARGEST))
             slba, count, sdlba = (int(stored[key]) for key in ("slba", "count", "sdlba"))
             after = stored["after"]
@@ -312,6 +327,7 @@ class Register:
                 Extent(sdlba, count),
                 str(stored["journal"]),
                 samples.parse(stored["before"], namespaces),
+                bool(stored["whole"]),
                 None if after is None else samples.parse(after, namespaces),
             )
         return None
@@ -326,6 +342,7 @@ class Register:
             "sdlba": entry.destination.slba,
             "journal": entry.journal,
             "before": entry.before,
+            "whole": entry.whole,
             "after": entry.after,
         }
         with (

@@ -13,7 +13,7 @@ from tests.transport.ioctl.fake_linux import SimulatedLinux
 
 # For each of the simulator's namespaces: its disk, block size, and partitions in 512-byte sectors.
 LAYOUT = {
-    1: ("nvme0n2", 512, [(64, 32), (96, 40), (136, 16), (200, 2), (300, 9)]),
+    1: ("nvme0n2", 512, [(64, 32), (96, 40), (136, 16), (200, 2), (300, 9), (400, 31)]),
     4: ("nvme0n1", 4096, [(64, 32), (96, 32), (128, 8)]),
 }
 
@@ -99,6 +99,7 @@ def test_whole_namespaces_go_by_any_node_and_ignore_the_default_device(copy, mon
     ("source", "destination", "words"),
     [
         ("nvme0n2p2", "nvme0n2p1", "16384 bytes against 20480"),
+        ("nvme0n2p1", "nvme0n2p6", "15872 bytes against 16384"),  # one block short
         ("nvme0n3", "nvme0n2p1", "is smaller"),
         ("nvme0n1", "nvme0n3", "is smaller"),
         ("nvme0n2p1", "nvme0n2p1", "overlap"),
