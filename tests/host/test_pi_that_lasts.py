@@ -1,6 +1,7 @@
 """PI that later readers accept, and checks that --verify makes where the controller does not."""
 
 import re
+import shutil
 
 import pytest
 
@@ -9,6 +10,7 @@ from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.profiles.model import NamespaceProfile
 from nvmecopy.sim.state.shared import SimBehavior
+from tests.helpers import ROOT
 from tests.host.helpers import run, simulated
 
 TYPE_1 = "namespaces: [{size: 8192, metadata: 8, pi_type: 1}]"
@@ -49,6 +51,31 @@ def test_a_copy_of_type_2_warns_exactly_when_linux_cannot_read_it(
     assert done.code == 0
     assert linux_can_read(nvmecopy, 5000, 8) == readable
     assert ("Linux" in words(done)) != readable
+
+
+@pytest.mark.parametrize("flags", ["", "--via host", "--verify -A 0"])
+def test_a_move_of_type_2_leaves_tags_that_linux_reads(nvmecopy, create, flags):
+    create(TYPE_2)
+    assert nvmecopy(f"{MOVE} {flags}").code == 0
+    assert linux_can_read(nvmecopy, 100, 500)
+
+
+@pytest.mark.parametrize("flags", ["--pi pass", "--expected-ref-tags 0"])
+def test_a_move_keeps_type_2_tags_that_the_user_cares_for_and_warns(nvmecopy, create, flags):
+    create(TYPE_2)
+    assert "Linux reads only" in words(nvmecopy(f"{MOVE} {flags}"))
+    assert nvmecopy("read sim:a.img -s 100 --count 500 -p 5 -r 0 -d -").code == 0
+
+
+def test_a_type_2_move_that_release_1_1_began_passes_the_rest_through_too(
+    nvmecopy, create, tmp_path
+):
+    for name in ("a.img", "j"):
+        shutil.copy(ROOT / "tests" / "data" / "type-2-move" / name, tmp_path)
+    assert nvmecopy("sim fault a.img status --status 0x280 --dnr --nth 2").code == 0
+    assert nvmecopy(f"{MOVE} --resume").code == 1  # which rewrites the journal
+    assert nvmecopy(f"{MOVE} --resume").code == 0
+    assert nvmecopy("read sim:a.img -s 100 --count 500 -p 5 -r 0 -d -").code == 0
 
 
 def test_no_warning_names_linux_where_it_uses_no_pi(nvmecopy):

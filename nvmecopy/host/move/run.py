@@ -16,6 +16,7 @@ from dataclasses import replace
 from nvmecopy.host.blocks import io
 from nvmecopy.host.blocks.difference import first_difference
 from nvmecopy.host.copy.executor import Executor
+from nvmecopy.host.copy.journal import began_before_version_3
 from nvmecopy.host.copy.lifecycle import Claim, Listener, Run
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.prepare import check_host_can, through_host
@@ -27,6 +28,7 @@ from nvmecopy.host.move.register import Register
 from nvmecopy.host.move.route import MoveRoute, Part, Stage, Step
 from nvmecopy.host.move.steps import Move, StepPlanner
 from nvmecopy.plan.plan import Plan, Via
+from nvmecopy.plan.protection import for_linux
 from nvmecopy.protocol.commands.io import Read, Write
 from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.protection.block_format import Blocks
@@ -45,6 +47,9 @@ def prepare_move(
     `last_step` is called once all blocks are in place, and again by a resume if the run ends before
     the journal has recorded that. Without a journal, the run is good only for a dry run.
     """
+    if not began_before_version_3(options):  # such a move has passed Type 2 PI through so far
+        format = move.namespace.format
+        move = Move(move.device, for_linux(move.job, format, format))
     sample = move.plan_sample(options, listener.say)
     journal = None
     if options.journal is None:

@@ -11,11 +11,13 @@ from nvmecopy.cli.commands.copy.options import jobs_from_options
 from nvmecopy.cli.framework.target import Target
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
+from nvmecopy.host.copy.journal import began_before_version_3
 from nvmecopy.host.copy.lifecycle import Listener, Run
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.run import prepare_run
 from nvmecopy.host.device import Device
 from nvmecopy.plan.job import Range
+from nvmecopy.plan.protection import for_linux
 from nvmecopy.protocol.extent import Extent
 from nvmecopy.transport.ioctl.nodes import BlockNode, NodePair
 
@@ -61,6 +63,9 @@ class NodeCopy:
             )
         where = {"sources": [Range(blocks.slba, blocks.count, nsid=source.nsid)], "slba": room.slba}
         jobs = jobs_from_options(self._out, self._values | where, self.target)
+        if not began_before_version_3(options):  # such a copy has passed Type 2 PI through so far
+            formats = [device.namespace(node.nsid).format for node in (source, destination)]
+            jobs = [for_linux(job, *formats) for job in jobs]
         run = prepare_run(device, jobs, options, listener, claim=self._pair)
         if source_block != block:
             self._out.warn("A partition table or file system may not work with another block size.")
