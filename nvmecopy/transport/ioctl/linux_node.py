@@ -27,6 +27,7 @@ from nvmecopy.transport.ioctl.topology import DeviceNode
 # Host Pathing Error and Command Aborted By Host. The driver makes these up itself.
 _HOST_STATUSES = (0x370, 0x371)
 _SUCCESS = Status()
+_PLAIN_SUCCESS = Response(_SUCCESS, 0, 0)  # of nearly every Copy and Write
 # The Identify structures that describe the namespace which the command names.
 _ABOUT_NSID = (Cns.NAMESPACE, Cns.NAMESPACE_DESCRIPTORS, Cns.COMMAND_SET_NAMESPACE)
 
@@ -96,10 +97,7 @@ class LinuxNode:
 
     def generic_route(self, nsid: int) -> int | None:
         """Return a descriptor of a namespace's generic node, the only kind that io_uring takes."""
-        with self._lock:
-            if nsid not in self._generic_routes:
-                self._generic_routes[nsid] = self._open_generic(nsid)
-            return self._generic_routes[nsid]
+        return self._generic_routes.get(nsid) or self._add_generic_route(nsid)
 
     def nsids(self) -> list[int]:
         """List the node's own NSID, or else those that its controller has nodes for."""
@@ -119,6 +117,8 @@ class LinuxNode:
 
         `outcome` is a status or a negative errno, and `result` holds Dwords 0 and 1.
         """
+        if not (outcome or result or request.read_length):
+            return _PLAIN_SUCCESS
         dw0 = result & 0xFFFF_FFFF
         dw1 = result >> 32
         if outcome:
@@ -197,6 +197,12 @@ class LinuxNode:
                 self._opened.append(self._open_namespace(nsid))
                 self._routes[nsid] = self._opened[-1]
             return self._routes[nsid]
+
+    def _add_generic_route(self, nsid: int) -> int | None:
+        with self._lock:
+            if nsid not in self._generic_routes:
+                self._generic_routes[nsid] = self._open_generic(nsid)
+            return self._generic_routes[nsid]
 
     def _open_namespace(self, nsid: int) -> int:
         """Open the generic node, which exists even for a hidden disk, or else the block node."""
