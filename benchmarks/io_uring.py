@@ -20,8 +20,7 @@ from tests.vm.guest import Guest, is_built
 DEPTHS = (1, 2, 4, 8, 16, 32, 64)
 INTERFACES = ("io_uring", "ioctl")
 READ_MEBIBYTES = 64
-READ_DEPTH = 16
-TRANSFER = 512 << 10  # what `read` takes in one command from QEMU's controller
+READ_DEPTH = 8
 # With its MCL of 8 blocks, namespace 2 takes one command for each 4 KiB.
 JOBS = {
     "2,000 Copies of 4 KiB": "copy /run/ns2 --range 0+16000 -d 16000 --no-spot-check",
@@ -31,8 +30,8 @@ JOBS = {
 SMALL = next(iter(JOBS))
 READ = f"read /run/ns1 -s 0 --count {READ_MEBIBYTES << 11} -d /dev/null --queue-depth {READ_DEPTH}"
 FIO = (
-    f"fio --name=read --filename=/run/ns1 --ioengine=io_uring_cmd --cmd_type=nvme --rw=read "
-    f"--bs={TRANSFER} --size={READ_MEBIBYTES}M --iodepth={READ_DEPTH} --output-format=json"
+    "fio --name=read --filename=/run/ns1 --ioengine=io_uring_cmd --cmd_type=nvme --rw=read "
+    f"--size={READ_MEBIBYTES}M --iodepth={READ_DEPTH} --output-format=json"
 )
 
 
@@ -42,16 +41,20 @@ def seconds(line, interface):
     return nvmecopy(line)["seconds"]
 
 
-def fio_seconds():
-    output = subprocess.run(FIO.split(), check=True, capture_output=True).stdout
+def fio_seconds(transfer):
+    """fio leaves the data in its buffers, where `read` clears them first and copies it out."""
+    output = subprocess.run(
+        [*FIO.split(), f"--bs={transfer}"], check=True, capture_output=True
+    ).stdout
     read = json.loads(output)["jobs"][0]["read"]
-    assert read["io_bytes"] == READ_MEBIBYTES << 20
+    assert 0 <= (READ_MEBIBYTES << 20) - read["io_bytes"] < transfer
     return read["runtime"] / 1000
 
 
 def measure(rounds):
     """In the guest."""
-    assert nvmecopy("caps /run/ns1")["kernel_interface"] == "io_uring"
+    caps = nvmecopy("caps /run/ns1")
+    assert caps["kernel_interface"] == "io_uring"
     times = defaultdict(list)
     for _ in range(rounds):
         for job, line in JOBS.items():
@@ -61,7 +64,7 @@ def measure(rounds):
                         time = seconds(f"{line} --queue-depth {depth}", way)
                         times[f"{job} {way} {depth}"].append(time)
         times["read"].append(seconds(READ, "io_uring"))
-        times["fio"].append(fio_seconds())
+        times["fio"].append(fio_seconds(caps["max_transfer"]))
     print(json.dumps({key: min(values) for key, values in times.items()}))
 
 

@@ -5,6 +5,7 @@ Run from the repository's root, after tests/vm/setup:  python -m benchmarks.pci 
 
 import io
 import json
+import os
 import statistics
 import sys
 import time
@@ -37,6 +38,7 @@ def measure(rounds):
     """In the guest. The controller changes hands in every round, and the first one warms up."""
     (function,) = Path("/sys/bus/pci/drivers/nvme").glob("*:*")
     name = f"pci:{function.name}"
+    os.environ["NVMECOPY_NO_IO_URING"] = "1"  # the baseline is the ioctl
     times = defaultdict(list)
     for _ in range(rounds + 1):
         for way, change, key in (("ioctl", "unbind", "node"), ("pci", "bind --yes", "device")):

@@ -295,6 +295,14 @@ def test_a_busy_host_is_marked_unless_it_polls(device):
     assert "*" not in picture.draw(run, Provenance.of(device, []))
 
 
+@pytest.mark.parametrize(("hmpre", "pci"), [(0, True), (16384, True), (16384, False)])
+def test_a_missing_host_memory_buffer_is_named(device, hmpre, pci):
+    run = measured(device, (1, 1, Via.OFFLOAD, 2 << 20, 0.5))
+    set_traits(device.transport, resets_controller=pci)
+    device.controller = device.controller.replace(hmpre=hmpre)
+    assert any("Host Memory Buffer" in each for each in chart.warnings(run)) == bool(hmpre and pci)
+
+
 def test_time_spent_asleep_while_polling_is_not_taken_off_the_cpu_time(nvmecopy, monkeypatch):
     # On a loaded host, the process loses the CPU between two looks at the clock.
     from nvmecopy.transport.tcp import stream

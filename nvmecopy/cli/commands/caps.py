@@ -84,9 +84,9 @@ def caps(out: Output, target: Target, identify: tuple[str, ...]) -> None:
     _show_controller(out, controller, behavior, _describe_limit(max_transfer), forbidden)
     _show_routes(out, routes, namespaces, chosen)
     show_ana_states(out, listing)
+    _show_quirks(out, controller)
     if traits.kernel_interface:
         out.line(f"\n{describe_interface(traits)}")
-    _show_quirks(out, controller)
     show_problems(out, listing)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from nvmecopy.cli.framework.params import Decorator, Heading, number, options
-from nvmecopy.host.engine.loop import DEFAULT_DEPTH
+from nvmecopy.host.engine.loop import DEFAULT_DEPTH, IO_URING_DEPTH
 from nvmecopy.protocol.protection.tags import GivenTags
 
 
@@ -58,5 +58,6 @@ spot_check_option = Heading.RUN.option(
 queue_depth_option = Heading.RUN.option(
     "--queue-depth",
     type=number(16),
-    help=f"Commands in flight. Default: {DEFAULT_DEPTH}, and 1 on a simulator.",
+    help=f"Commands in flight. Default: {IO_URING_DEPTH} through io_uring, 1 on a simulator, and "
+    f"else {DEFAULT_DEPTH}.",
 )

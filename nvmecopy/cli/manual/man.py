@@ -30,6 +30,7 @@ _ENVIRONMENT = {
     "NVMECOPY_DHCHAP_CTRL_SECRET": "The default of --dhchap-ctrl-secret.",
     "NVMECOPY_TLS_KEY": "The default of --tls-key.",
     "NVMECOPY_NVME_DIR": "Where nvme-cli keeps host names and connections. Default: /etc/nvme.",
+    "NVMECOPY_NO_IO_URING": "With 1, Linux nodes use only the ioctl.",
     "NO_COLOR": "Turns colour off.",
     "XDG_STATE_HOME": "The shell's history is nvmecopy/history in this folder, and the register of "
     "moves is nvmecopy/moves. It is ~/.local/state by default.",

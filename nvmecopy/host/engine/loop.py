@@ -33,7 +33,9 @@ from nvmecopy.host.engine.queues import CommandQueue, Ending, open_queue
 from nvmecopy.host.signals import Stop
 from nvmecopy.transport.base import Request, Response
 
-DEFAULT_DEPTH = 4  # on real devices; docs/benchmarks.md has the measurement
+# The default queue depths of real devices. docs/benchmarks.md has the measurements.
+DEFAULT_DEPTH = 4
+IO_URING_DEPTH = 8
 _POLL = 0.02  # seconds for one `reap` while a retry waits for its time
 _LONG_POLL = 1.0  # seconds for one `reap` where nothing else is due
 
@@ -88,9 +90,14 @@ class Engine:
 
     def depth(self, wanted: int | None) -> int:
         """Return the queue depth that the user wants, or the default, within the transport's."""
-        transport = self.device.transport
-        default = DEFAULT_DEPTH if transport.traits.real else 1
-        return min(wanted or default, transport.traits.max_depth)
+        traits = self.device.transport.traits
+        if not traits.real:
+            default = 1
+        elif traits.kernel_interface == "io_uring":
+            default = IO_URING_DEPTH
+        else:
+            default = DEFAULT_DEPTH
+        return min(wanted or default, traits.max_depth)
 
     def run(
         self,

@@ -11,6 +11,8 @@ import pytest
 
 from nvmecopy.cli.render.interface import describe_interface
 from nvmecopy.files import write_whole
+from nvmecopy.host.device import Device
+from nvmecopy.host.engine.loop import Engine
 from nvmecopy.host.engine.queues import open_queue
 from nvmecopy.protocol.commands.io import Read, Write
 from nvmecopy.protocol.status import Status
@@ -227,6 +229,13 @@ def test_the_engine_uses_the_ring_from_depth_2(linux, transport, depth, way):
         queue.submit([write(0)])
         queue.reap(1)
     assert ways(linux) == [way]
+
+
+@pytest.mark.parametrize(("variable", "depth"), [("", 8), ("1", 4)])
+def test_the_default_depth_is_greater_through_the_ring(linux, monkeypatch, variable, depth):
+    monkeypatch.setenv("NVMECOPY_NO_IO_URING", variable)
+    with Device(linux.transport("ng0n1")) as device:
+        assert Engine(device).depth(None) == depth
 
 
 @pytest.mark.parametrize(

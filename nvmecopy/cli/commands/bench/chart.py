@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from nvmecopy.bench.points import Point
 from nvmecopy.bench.run import Benchmark, Measurement
+from nvmecopy.cli.render.interface import describe_interface
 from nvmecopy.cli.render.output import Output
 from nvmecopy.plan.plan import Via
 from nvmecopy.text.wording import describe_bytes, describe_seconds, plural
@@ -116,6 +117,9 @@ def warnings(run: Benchmark) -> Iterator[str]:
         yield "This times the simulator, and says nothing about any drive."
     elif run.device.transport.traits.busy_waits:
         yield "This host polls the drive, so its CPU time cannot show whether it was the limit."
+    # HMPRE is the memory that a drive without DRAM wants from its host. Our driver lends none.
+    if run.device.transport.traits.resets_controller and run.device.controller.hmpre:
+        yield "The drive asks for a Host Memory Buffer, and gets none over pci:. That can slow it."
     if limited := sum(bool(host_limited(run, result)) for result in run.results):
         yield (
             f"This host was the limit at {plural(limited, 'point')}, marked *. With a faster host, "
@@ -152,6 +156,8 @@ def show(out: Output, run: Benchmark) -> None:
         out.line()
     if run.results:
         out.line(LEGEND, "dim")
+        if run.device.transport.traits.kernel_interface:
+            out.line(describe_interface(run.device.transport.traits), "dim")
         out.line(verdict(run), "bold")
         for warning in warnings(run):
             out.warn(warning)
