@@ -10,6 +10,7 @@ NAMESPACES = CONTRACT_NAMESPACES | {1: (32, "mssrl=2,mcl=2,msrc=3")}
 
 @pytest.fixture(scope="module", params=[("old", True), ("new", False), ("latest", True)], ids=str)
 def guest(boot, request):
+    """Each kernel, two of them with multipath nodes."""
     kernel, multipath = request.param
     with boot(kernel, NAMESPACES, multipath=multipath) as guest:
         yield guest
@@ -21,4 +22,4 @@ def test_the_transport_contract_holds_both_ways(guest):
 
 
 def test_the_ring_keeps_the_guarantees_of_the_ioctl(guest):
-    print(guest.python("from tests.vm.inside.ring_checks import run_all; run_all()").stdout)
+    guest.python("from tests.vm.inside.ring_checks import run_all; run_all()")

@@ -5,7 +5,7 @@ it goes on after a second Ctrl-C, after the ring is closed, and after the proces
 rules make up for that.
 
 - A command's slot and buffers are left alone until its completion has been collected. If the
-  caller has stopped reaping, a thread collects the rest, and the process ends only after it.
+  caller has stopped reaping, a thread collects the rest, and the process waits for it at exit.
 - A new claim waits for the commands in flight, so that an old write cannot land on new data.
 - The kernel keeps the in-use guard's exclusive holds for as long as commands may be in flight.
   So after `kill -9`, nothing can mount the disk or resume the job beneath a late command.
@@ -13,6 +13,7 @@ rules make up for that.
 
 from __future__ import annotations
 
+import atexit
 import errno
 import threading
 import time
@@ -203,7 +204,9 @@ class RingQueue:
         """Settle without making the caller wait, who may have an interrupted job to report."""
         with self._lock, suppress(RuntimeError):  # no thread can be started
             if self._busy:
-                threading.Thread(target=self._settle, daemon=False).start()
+                thread = threading.Thread(target=self._settle, daemon=True)
+                thread.start()
+                atexit.register(_wait_at_exit, thread)
                 return
         self._settle()
 
@@ -213,3 +216,9 @@ class RingQueue:
         self._commands.clear()
         self._node.unpin(self)
         _open_queues.discard(self)
+
+
+def _wait_at_exit(thread: threading.Thread) -> None:
+    """One more Ctrl-C ends the process anyway. The kernel then keeps the holds, as after a kill."""
+    with suppress(KeyboardInterrupt):
+        thread.join()

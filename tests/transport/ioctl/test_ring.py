@@ -47,8 +47,6 @@ def linux(tmp_path, monkeypatch):
     controller = linux.controller("nvme0")
     linux.disk(controller, "nvme0n1", 2)
     linux.disk(controller, "nvme0n2", 1)
-    others = set(threading.enumerate())
-    linux.threads = lambda: set(threading.enumerate()) - others
     yield linux
     linux.finish()
 
@@ -188,18 +186,18 @@ def test_a_batch_that_an_interrupt_cut_short_never_goes_out(linux, transport, mo
     assert (written(linux), ways(linux)) == ([(7, 7)], [("ng0n1", RING)])
 
 
-def test_abandoned_commands_keep_their_buffers_and_the_disk_held(linux):
+def test_abandoned_commands_keep_their_buffers_and_the_disk_held(linux, monkeypatch):
+    at_exit = []
+    monkeypatch.setattr("atexit.register", lambda *call: at_exit.append(call))
     transport = linux.transport("nvme0")
     with suppress(KeyboardInterrupt), closing(transport), transport.claim(writes=[2]):
         transport.submit([write(5)])
         raise KeyboardInterrupt
     del transport
     assert (linux.kept, linux.open_nodes() != []) == (["nvme0n1"], True)
-    threads = linux.threads()
-    assert threads and not any(thread.daemon for thread in threads)
     linux.finish()
-    for thread in threads:
-        thread.join()
+    for function, *arguments in at_exit:
+        function(*arguments)
     assert (written(linux), linux.kept, linux.open_nodes()) == ([(5, 5)], [], [])
 
 
