@@ -15,6 +15,7 @@ SPACES = {
 AREAS = " ".join(f"--scratch {nsid}:1024+2048" for nsid in SPACES)
 SCRATCH = f"{AREAS} --allow-qemu-crash"  # the guests have a malloc that keeps QEMU alive
 DIGEST = "python3 -m tests.vm.inside.outside_scratch digest 1024 2048"
+STALE = "mixed/own-after-other/ns2-ns1-to-ns1"
 CDFE = "nvmecopy host-behavior /dev/nvme0 -o json"
 
 # Each can be read in hw/nvme/ctrl.c or dif.c. Its cases, as a pattern, and QEMU's statuses.
@@ -82,7 +83,12 @@ def qemu(boot):
 
 @pytest.fixture(scope="module")
 def run(qemu):
-    return qemu.run(f"nvmecopy conform /dev/nvme0 {SCRATCH} --yes -o json", timeout=600)
+    line = f"nvmecopy conform /dev/nvme0 {SCRATCH} --yes --scripts failures -o json"
+    return qemu.run(line, timeout=600)
+
+
+def script(guest, case):
+    return guest.run(f"failures/{case.replace('/', '_')}.sh /dev/nvme0")
 
 
 def test_it_reports_each_known_deviation_and_raises_no_false_alarm(run):
@@ -101,14 +107,38 @@ def test_only_writes_past_the_end_are_skipped(run):
     assert skipped == {"destination-across-end", "destination-high"}
 
 
-def test_the_reproductions_reproduce_in_a_shell(qemu, run):
-    cases = by_name(run)
-    wrong = qemu.ok(cases["mixed/own-after-other/ns2-ns1-to-ns1"]["reproduce"])
-    assert b"nvmecopy conform: namespace 2, LBA 1032\n" in wrong.raw
-    refused = qemu.run("set +e\n" + cases["pi/read-rollover/ns5/1h"]["reproduce"])
-    assert "284h" in refused.words
-    kept = qemu.ok(cases["cdfe/unused-bits"]["reproduce"])
-    assert "0h, 1h, 2h, 3h" in kept.words
+def test_a_reproducer_needs_no_block_of_the_run(qemu, run):
+    qemu.ok("for n in 1 2; do nvme write-zeroes /run/ns$n -s 1024 -c 255; done")
+    wrong = qemu.run(by_name(run)[STALE]["reproduce"])
+    assert (wrong.code, "holds LBA 1032 of namespace 2, not" in wrong.words) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("case", "words"),
+    [
+        (STALE, "LBA 1097 of namespace 1 holds data from namespace 2, LBA 1032"),
+        ("pi/read-rollover/ns5/1h", "the status is 284h"),
+        ("lbafee/off/ns4/1h", "the status is 000h"),
+        ("cdfe/unused-bits", "CDFE reads back as 15"),
+        ("identify/pic/ns4", "PIC is 0"),
+    ],
+)
+def test_a_script_shows_a_deviation_with_nvme_cli_alone(qemu, run, case, words):
+    result = script(qemu, case)
+    assert (result.code, f"FAULT: {words}" in result.words) == (1, True), result
+
+
+def test_scripts_find_no_fault_where_qemu_is_right(qemu, nvmecopy, tmp_path):
+    # The simulator's namespaces 3 and 7 have the formats of QEMU's: separate PI, and zones.
+    lies = "copy-ignores-pract, io-ignores-pract, drops-last-range"
+    (tmp_path / "liar.yaml").write_text(f"lies: [{lies}]")
+    cases = ("pi/replace/ns3/0h", "io/write-pract/ns3", "zones/append/ns7/0h")
+    flags = " ".join(f"-k {case}" for case in cases)
+    areas = "--scratch 3:1024+2048 --scratch 7:1024+2048"
+    nvmecopy(f"conform sim:{tmp_path}/liar.yaml {areas} {flags} --scripts {tmp_path}")
+    for case in cases:
+        qemu.put("other.sh", (tmp_path / f"{case.replace('/', '_')}.sh").read_bytes())
+        assert "OK: the fault does not show" in qemu.ok("bash other.sh /dev/nvme0").words
 
 
 def test_generated_commands_find_the_wrong_namespace_read_and_shrink_it(qemu, run):
@@ -137,12 +167,18 @@ def test_with_every_block_as_scratch_the_ends_are_tried_too(qemu):
     )  # three cases in each that is not zoned
 
 
-def test_a_mounted_namespace_is_refused(new_guest):
+def test_a_mounted_namespace_is_refused(qemu, run, new_guest):
+    new_guest.put("stale.sh", qemu.get(f"failures/{STALE.replace('/', '_')}.sh"))
     new_guest.ok("mkfs.ext4 -q /run/blk2; mkdir -p /mnt/held; mount /run/blk2 /mnt/held")
     refused = new_guest.run("nvmecopy conform /dev/nvme0 --scratch 2:1024+2048 --yes")
+    by_script = new_guest.run("bash stale.sh /dev/nvme0")
     new_guest.ok("umount /mnt/held")
     assert refused.code == 2
     assert "/mnt/held" in refused.words
+    assert (by_script.code, "is in use" in by_script.words) == (2, True)
+    # Unmounted, the script gets as far as CDFE, which this kernel forbids.
+    forbidden = new_guest.run("bash stale.sh /dev/nvme0")
+    assert (forbidden.code, "Use an older kernel" in forbidden.words) == (2, True), forbidden
 
 
 def test_where_the_kernel_forbids_cdfe_those_cases_are_skipped(new_guest):
@@ -164,6 +200,5 @@ def test_stock_qemu_survives_under_another_model_name(boot):
     assert run.json["passed"] > 800
     assert "--allow-qemu-crash" in cases["pi/read-guard/ns3/0h"]["observed"]
     assert cases["dword0/guard/ns3/0h/range1"]["result"] == "pass"
-    # The reproduction needs CDFE, which here lasts only as long as one process.
-    wrong = guest.ok(cases["mixed/own-after-other/ns2-ns1-to-ns1"]["reproduce"])
-    assert b"nvmecopy conform: namespace 2, LBA 1032\n" in wrong.raw
+    wrong = guest.run(cases[STALE]["reproduce"])
+    assert (wrong.code, "holds LBA 1032 of namespace 2, not" in wrong.words) == (1, True)
