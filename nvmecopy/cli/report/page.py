@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from importlib.resources import files
+from typing import get_args
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 from nvmecopy.cli.report.content import (
     BarCell,
     Card,
+    Grade,
     Pairs,
     Part,
     Report,
@@ -102,15 +104,18 @@ def _add_table(parent: Element, table: Table) -> None:
     styles = ["number" if header.startswith(">") else "" for header in table.headers]
     headers = _add(_add(element, "thead"), "tr")
     for header, style in zip(table.headers, styles, strict=True):
-        _add(headers, "th", header.removeprefix(">"), style)
+        title = header.removeprefix(">")
+        cell = _add(headers, "th", title, style)
+        if title.lower() in get_args(Grade):  # its colour is the legend of the bars
+            _add(cell, "span", style=f"swatch {title.lower()}")
     body = _add(element, "tbody")
     for row in table.rows:
         cells = _add(body, "tr")
-        for cell, style in zip(row, styles, strict=True):
-            if isinstance(cell, BarCell):
-                _add_bar(_add(cells, "td", style="plot"), cell)
+        for value, style in zip(row, styles, strict=True):
+            if isinstance(value, BarCell):
+                _add_bar(_add(cells, "td", style="plot"), value)
             else:
-                _add(cells, "td", str(cell), style)
+                _add(cells, "td", str(value), style)
 
 
 def _add_bar(cell: Element, bar: BarCell) -> None:

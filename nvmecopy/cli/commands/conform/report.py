@@ -219,7 +219,12 @@ def _commands(lines: Sequence[str]) -> Verbatim:
 def _coverage(findings: Findings) -> Iterator[Part]:
     results = findings.outcome.results
     counts = words.count_grades(results, lambda result: result.proposal)
-    rows = {f"{name}, {title}": counts.get(name, Counter()) for name, title in _TITLES.items()}
+    rows = {}
+    for name, title in _TITLES.items():
+        label = f"{name}, {title}"
+        if name in rules.PROPOSALS and name not in findings.outcome.proposals:
+            label += " (not claimed)"
+        rows[label] = counts.get(name, Counter())
     yield " ".join(findings.coverage())
     yield _plot("Proposal", rows)
     untested = [(first_of(each.names), each.reason) for each in findings.skips(results)]
