@@ -193,13 +193,13 @@ def test_a_script_writes_only_what_it_says(stale, host):
     with opened() as device:
         linux = host(device)
         code, output = linux.run(stale)
-    blocks = "LBAs 8-9, 71-75 of namespace 1; LBAs 3 of namespace 2"
+    blocks = "LBAs 3, 8-9, 71-75 of namespace 1; LBAs 3, 8-9 of namespace 2"
     assert (code, f"This overwrites {blocks} on " in output) == (0, True)
     assert f"# IT OVERWRITES {blocks}." in stale.read_text()
     writes = [Write.decode(each.sqe) for each in linux.sent if each.sqe[0] == WRITE]
     assert [(each.nsid, each.slba) for each in writes] == [
-        *((1, lba) for lba in (8, 9, 71, 72, 73, 74, 75)),
-        (2, 3),
+        *((1, lba) for lba in (3, 8, 9, 71, 72, 73, 74, 75)),
+        *((2, lba) for lba in (3, 8, 9)),
     ]
 
 
@@ -240,6 +240,15 @@ def test_a_script_does_not_accuse_a_drive_that_is_set_up_otherwise(stale, host, 
         code, output = linux.run(stale)
     assert (code, words in output) == (2, True), output
     assert all(each.admin for each in linux.sent)
+
+
+def test_a_range_with_the_wrong_pi_does_not_count_as_copied(nvmecopy, drive, host, tmp_path):
+    case = "mixed/pi-and-none/ns1-to-ns3/own-last"
+    with drive(Lie.COPY_IGNORES_PRACT) as tested:
+        nvmecopy(f"conform {tested} {SCRATCH} --case {case} --scripts {tmp_path}")
+    with drive(Lie.COPY_IGNORES_PRACT) as fresh, Device.open(fresh) as device:
+        code, output = host(device).run(tmp_path / f"{case.replace('/', '_')}.sh")
+    assert (code, "Dword 0 is 1, and 0 ranges were copied" in output) == (1, True), output
 
 
 def test_a_script_needs_a_controller_and_one_path(stale, host):

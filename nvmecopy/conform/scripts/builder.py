@@ -81,7 +81,7 @@ class ScriptBuilder:
 
     def finish(self) -> BashScript:
         overwrites = "; ".join(
-            f"LBAs {_describe_runs(runs)} of namespace {nsid}"
+            f"{_describe_runs(runs)} of namespace {nsid}"
             for nsid, runs in sorted(self._written.items())
         )
         lines = [*self._checks]
@@ -165,7 +165,8 @@ class ScriptBuilder:
         """Empty the zone of an area's sources, and that of its destination."""
         self.use(area)
         self.overwrites(area.nsid, area.slba, 2 * area.namespace.zone_size)
-        for zone in (area.slba, patterns.destination(area)):
+        # In this order, a drive with larger zones refuses before more is lost than the script says.
+        for zone in (patterns.destination(area), area.slba):
             reset = ZoneManagementSend(nsid=area.nsid, slba=zone, zsa=ZoneAction.RESET)
             self.add(f"must {self.command(reset)}  # Reset Zone")
 
@@ -219,4 +220,5 @@ def _describe_runs(runs: list[range]) -> str:
             merged[-1] = range(merged[-1].start, max(run.stop, merged[-1].stop))
         else:
             merged.append(run)
-    return ", ".join(str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in merged)
+    listed = ", ".join(str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in merged)
+    return f"LBA {listed}" if listed.isdigit() else f"LBAs {listed}"

@@ -192,6 +192,11 @@ class ProbeScript(ScriptBuilder):
             wanted.setdefault(other.nsid, set()).add(lba)
         for move in self._moves:
             wanted.setdefault(move.source.nsid, set()).add(move.source_lba)
+        # A source's twin in another namespace shows if the controller reads from the wrong one.
+        for nsid, lbas in wanted.items():
+            other = self.setup.areas[nsid]
+            if not other.zoned:
+                lbas.update(m.source_lba for m in self._moves if other.holds(m.source_lba))
         if not area.zoned:
             targets = [*(move.lba for move in self._moves), *self._sourceless]
             wanted[area.nsid].update(filter(area.holds, targets))
@@ -327,6 +332,16 @@ class ProbeScript(ScriptBuilder):
             return self._holes[move.origin].data[:1].hex()
         return move.origin
 
+    def _copy_of(self, move: _Move) -> str:
+        """Return the data and metadata that a block must have once it is copied."""
+        hole = self._holes.get(move.origin)
+        source = hole or block(move.source, move.source_lba)
+        format = self._area.format
+        if move.source.format.data_size != format.data_size:
+            return move.origin  # no PI can be worked out, and such a range is refused anyway
+        metadata, free = copied_metadata(self._probe, source, move.lba, deallocated=bool(hole))
+        return choice(self._data(move), metadata_pattern(format, metadata, free))
+
     def _after_success(self, strict: bool) -> Iterator[str]:
         probe = self._probe
         area = self._area
@@ -336,11 +351,7 @@ class ProbeScript(ScriptBuilder):
             if probe.overlaps:  # the ranges may run in any order
                 choices = " ".join(dict.fromkeys(each.origin for each in self._moves))
             else:
-                source = self._holes.get(move.origin) or block(move.source, move.source_lba)
-                metadata, free = copied_metadata(
-                    probe, source, move.lba, deallocated=move.origin in self._holes
-                )
-                choices = choice(self._data(move), metadata_pattern(area.format, metadata, free))
+                choices = self._copy_of(move)
             yield f"holds {area.nsid} {move.lba} {choices}"
         if area.zoned:
             yield from self._write_pointer()
@@ -385,7 +396,7 @@ class ProbeScript(ScriptBuilder):
             moves = [move for move in self._moves if move.range == index]
             if len(moves) < entry.blocks:
                 break
-            has = [f"has {self._area.nsid} {move.lba} {self._data(move)}" for move in moves]
+            has = [f"has {self._area.nsid} {move.lba} {self._copy_of(move)}" for move in moves]
             yield f"((arrived == {index})) && {' && '.join(has)} && arrived={index + 1}"
         right = "claimed <= arrived"
         if expect.exact_dword0 and expect.faulty:
