@@ -18,8 +18,9 @@ from nvmecopy.soak.journal import JournalWriter
 from nvmecopy.soak.model import ONES, OR_BLANK, ZEROS, Model
 from nvmecopy.soak.operation import Chain, Operation, OperationKind
 from nvmecopy.soak.schedule import Schedule
-from nvmecopy.soak.space import Space
+from nvmecopy.soak.space import Space, pieces
 from nvmecopy.soak.statistics import Statistics
+from nvmecopy.soak.workload.commands import read_command
 from nvmecopy.soak.workload.routes import Routes
 from nvmecopy.transport.base import Request, Response
 
@@ -29,6 +30,7 @@ _BLANKS = {1: (ZEROS,), 2: (ONES,)}
 # A reset, a power loss or a lost path can end a command with one of these, or with any of SCT 3.
 _CUT_OFF = (Code.POWER_LOSS, 0x008)
 _PATH_RELATED = 3
+_PI_ERRORS = (Code.GUARD_CHECK, Code.APP_TAG_CHECK, Code.REF_TAG_CHECK, Code.STORAGE_TAG_CHECK)
 
 
 class WrongBlock(NvmeCopyError):
@@ -92,14 +94,14 @@ class Load:
                 if operation.kind.reads:
                     yield from self._read(chain, operation)
                 else:
-                    yield from self._change(operation)
+                    yield from self._change(chain, operation)
         except NvmeCopyError as error:
             self._failure = self._failure or error
             raise
         finally:
             schedule.end(chain)
 
-    def _change(self, operation: Operation) -> Task[None]:
+    def _change(self, chain: Chain, operation: Operation) -> Task[None]:
         """Carry out any command but a Read. The model and the journal hear of it afterwards."""
         command = operation.command
         assert command is not None
@@ -114,6 +116,8 @@ class Load:
         try:
             yield from self._send(operation, request)
         except CommandFailed as failure:
+            if failure.status.code in _PI_ERRORS:
+                yield from self._check_sources(chain, operation)
             nsids = {self._space.locate(source.start)[0].nsid for source in operation.sources}
             if failure.status.code != Code.INSUFFICIENT_RESOURCES or len(nsids) < 2:
                 raise
@@ -125,6 +129,17 @@ class Load:
             self._model.apply(operation)
         if self.journal:
             self.journal.done(operation)
+
+    def _check_sources(self, chain: Chain, copy: Operation) -> Task[None]:
+        """Look for a wrong block behind a failed PI check. An earlier command is then to blame."""
+        for source in copy.sources:
+            area = self._space.locate(source.start)[0]
+            for blocks in pieces(source, io.blocks_per_command(self._device, area.namespace)):
+                command = read_command(self._space, blocks)
+                read = Operation(
+                    OperationKind.CHECK, area.nsid, blocks, number=copy.number, command=command
+                )
+                yield from self._read(chain, read)
 
     def _read(self, chain: Chain, operation: Operation) -> Task[None]:
         command = operation.command

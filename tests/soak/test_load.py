@@ -7,9 +7,11 @@ import pytest
 from nvmecopy.host.blocks.io import read_blocks
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.admin import Feature, GetFeatures, SetFeatures
+from nvmecopy.protocol.commands.copy import Copy, decode_ranges
 from nvmecopy.protocol.commands.io import DatasetRange, Write
 from nvmecopy.protocol.features import DULBE
 from nvmecopy.protocol.opcodes import Io
+from nvmecopy.protocol.protection.pi import CHECK_GUARD
 from nvmecopy.protocol.status import Status
 from nvmecopy.sim.faults.lies import RARE_LIES
 from nvmecopy.soak.content import Label
@@ -78,6 +80,22 @@ def test_the_story_says_where_a_wrong_block_came_from(tmp_path):
     assert roles["found it"].startswith("Read")
     assert "The last Copy was to bring it from LBA " in story.remarks[0]
     assert "A second Read gave the same" in story.remarks[-1]
+
+
+def test_a_failed_pi_check_is_traced_to_the_wrong_source_block(tmp_path):
+    with opened(tmp_path, TYPE_1) as device:
+
+        def spoil_the_source(request, execute):
+            copy = Copy.decode(request.sqe)
+            if copy.prinfor & CHECK_GUARD:
+                write = Write(nsid=1, slba=decode_ranges(copy, request.data)[0].slba)
+                execute(Request(bytes(write), data=b"x" * 512, metadata=bytes(8)))
+            return execute(request)
+
+        intercept(device, Io.COPY, spoil_the_source)
+        run = soak(device, depth=1)
+    assert run.story.holds.startswith("data that no soak wrote")
+    assert [sent.status.code for sent in run.history.commands][-2:] == [0x282, 0]
 
 
 def test_a_block_that_no_command_touches_is_checked_too(tmp_path):
