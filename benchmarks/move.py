@@ -30,6 +30,8 @@ def nvmecopy(old, new):
     """Seconds for the whole process, and for the transfer with its flushes and records."""
     flags = f"--range {old}+{SIZE}MiB --sdlba {new} --journal mnt/journal -o json"
     seconds, output = timed(f"nvmecopy move /run/blk1 {flags}")
+    # With the old table, the way back would overwrite what passes for another partition.
+    timed(f"echo {new},{SIZE}MiB | {SFDISK} /run/blk1")
     return seconds, json.loads(output)["seconds"]
 
 
