@@ -60,11 +60,7 @@ class Evaluator:
         base = Verdict(told, status=status.code, dnr=status.dnr)
         if stray := self._stray(base):
             return stray
-        # A Copy may always end like this, and then it has shown nothing.
-        inconclusive = [Code.INSUFFICIENT_RESOURCES, *expect.inconclusive]
-        if self._probe.format in CROSS_FORMATS:
-            inconclusive.append(Code.NAMESPACE_NOT_REACHABLE)
-        if status.code in inconclusive:
+        if status.code in inconclusive_statuses(self._probe, expect):
             raise Skip(f"The controller answered {told}, as it may.")
         if status.code not in (*expect.statuses, *expect.tolerated, *expect.unclear):
             return base._replace(broken="shall")
@@ -238,6 +234,14 @@ class Evaluator:
         return f"the metadata of LBA {lba} is not that of its source in namespace {entry.nsid}"
 
 
+def inconclusive_statuses(probe: Probe, expect: Expect) -> list[int]:
+    """Return the statuses with which this Copy may always end, and then has shown nothing."""
+    statuses = [Code.INSUFFICIENT_RESOURCES, *expect.inconclusive]
+    if probe.format in CROSS_FORMATS:
+        statuses.append(Code.NAMESPACE_NOT_REACHABLE)
+    return statuses
+
+
 def copied_metadata(
     probe: Probe, source: Blocks, lba: int, *, deallocated: bool
 ) -> tuple[bytes, str | None]:
@@ -246,7 +250,9 @@ def copied_metadata(
     if not format.metadata_size:
         return b"", None
     if format.pi_type and probe.prinfow & pi.PRACT:
-        kept = source.metadata if len(source.metadata) == format.metadata_size else b""
+        kept = b""  # the bytes beside the PI, which a source without PI does not have
+        if len(source.metadata) == format.metadata_size:
+            kept = source.metadata
         tags = format.advance_tags(probe.tags, lba - probe.sdlba)
         generated = pi.generate(format, Blocks(source.data, kept), tags, probe.lbat)
         # On Type 3 the controller may ignore ILBRT (TP4068c, 8.3.1.5).

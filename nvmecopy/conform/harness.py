@@ -12,6 +12,7 @@ from nvmecopy.conform.features import Features
 from nvmecopy.conform.probe import Expect, Probe, ReproLine, Skip, Verdict, passthru_line
 from nvmecopy.conform.scratch import LOW_LBAS, SOUND, Area, TestSetup
 from nvmecopy.conform.scratch_io import ScratchIo
+from nvmecopy.conform.scripts.checks import send_and_judge
 from nvmecopy.conform.scripts.probe_script import ProbeScript
 from nvmecopy.conform.write_guard import Unsafe, WriteGuard
 from nvmecopy.errors import NvmeCopyError
@@ -60,7 +61,7 @@ class Harness:
         if not found.broken:
             return found
         script = self.script(probe, found.wrong_block)
-        script.send_and_judge(order, expect, found)
+        send_and_judge(script, order, expect, found)
         return found._replace(sent=self.line(probe, order), script=script.finish())
 
     def _observe(

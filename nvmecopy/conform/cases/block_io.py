@@ -11,7 +11,7 @@ from nvmecopy.conform.probe import BashScript, Expect, ReproLine, Verdict
 from nvmecopy.conform.scratch import SOUND, Area, TestSetup
 from nvmecopy.conform.scratch_io import Unusable, block_command
 from nvmecopy.conform.scripts.builder import ScriptBuilder, block, status_words, unchanged
-from nvmecopy.conform.scripts.probe_script import metadata_pattern
+from nvmecopy.conform.scripts.checks import metadata_pattern
 from nvmecopy.host.blocks import io
 from nvmecopy.protocol.commands.io import Read, Write
 from nvmecopy.protocol.entries import Sqe

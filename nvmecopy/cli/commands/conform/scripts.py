@@ -33,7 +33,9 @@ def file_name(result: CaseResult) -> str:
 
 def check_folder(folder: str) -> None:
     """Refuse before the run a folder that could not be made or written to after it."""
-    existing = folder if os.path.lexists(folder) else os.path.dirname(os.path.abspath(folder))
+    existing = folder
+    if not os.path.lexists(folder):
+        existing = os.path.dirname(os.path.abspath(folder))
     if not folder or not (os.path.isdir(existing) and os.access(existing, os.W_OK)):
         raise InputError(
             f"--scripts {quote(folder, 200)}: name a folder that can be written to, or a new one "
