@@ -123,11 +123,8 @@ def _over_zeros(setup: TestSetup, area: Area, format: int) -> Cases:
 
 def _under_condition(made: Probe, expect: Expect, harness: Harness) -> Verdict:
     _need_a_sound_copy(harness, made._replace(condition=None))
-    try:
-        # Blocks that stay zero break the proposals too, so that verdict keeps their rule.
-        return harness.examine(made, expect)
-    finally:
-        harness.scratch[made.area.nsid].undo(range(made.sdlba, made.sdlba + made.total))
+    # Blocks that stay zero break the proposals too, so that verdict keeps their rule.
+    return harness.examine(made, expect)
 
 
 def _duration(area: Area, format: int) -> Cases:

@@ -117,12 +117,15 @@ def _dword0(script: ProbeScript, expect: Expect) -> Iterator[str]:
     yield '[[ $dw0 ]] || give_up "this nvme-cli does not print Dword 0 of a failed command."'
     yield "claimed=$dw0"
     yield "arrived=0"
-    for index, entry in enumerate(script.probe.ranges):
-        moves = [move for move in script.moves if move.range == index]
-        if len(moves) < entry.blocks:
+    for index, (entry, first) in enumerate(script.probe.placed()):
+        if any(first <= lba < first + entry.blocks for lba in script.sourceless):
             break
-        has = [f"has {script.area.nsid} {move.lba} {_copy_of(script, move)}" for move in moves]
-        yield f"((arrived == {index})) && {' && '.join(has)} && arrived={index + 1}"
+        # A range of a long Copy that has no block in the sample gets the benefit of the doubt.
+        tests = [f"((arrived == {index}))"]
+        for move in script.moves:
+            if move.range == index:
+                tests.append(f"has {script.area.nsid} {move.lba} {_copy_of(script, move)}")
+        yield f"{' && '.join(tests)} && arrived={index + 1}"
     right = "claimed <= arrived"
     if expect.exact_dword0 and expect.faulty:
         # A faulty range can reach the media before its fault is found.
