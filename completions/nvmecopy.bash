@@ -13,7 +13,7 @@ _nvmecopy_command() {
             arguments=(device)
             ;;
         move)
-            flags='--namespace-id --range --sdlba --format --dry-run --via --journal --verify --spot-check --no-spot-check --resume --ignore-changes --queue-depth --force --yes --pi --prinfor --prinfow --storage-tag-check --stcr --stcw --tag-order --ref-tag --app-tag --storage-tag --app-tag-mask --expected-ref-tags --expected-app-tags --expected-app-tag-masks --expected-storage-tags --output-format --verbose --trace --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --kxchap-secret --dhchap-ctrl-secret --kxchap-ctrl-secret --tls-key'
+            flags='--namespace-id --range --by --sdlba --format --dry-run --via --journal --verify --spot-check --no-spot-check --resume --ignore-changes --queue-depth --force --yes --pi --prinfor --prinfow --storage-tag-check --stcr --stcw --tag-order --ref-tag --app-tag --storage-tag --app-tag-mask --expected-ref-tags --expected-app-tags --expected-app-tag-masks --expected-storage-tags --output-format --verbose --trace --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --kxchap-secret --dhchap-ctrl-secret --kxchap-ctrl-secret --tls-key'
             arguments=(device)
             ;;
         caps)
@@ -206,7 +206,7 @@ _nvmecopy_option() {
         copy/--tag-order) value='text big little' ;;
         copy/-o|copy/--output-format) value='text normal json' ;;
         move/-n|move/--namespace-id) value=nsid ;;
-        move/--range|move/-d|move/--sdlba|move/-F|move/--format|move/--queue-depth|move/-P|move/--prinfor|move/-p|move/--prinfow|move/-r|move/--ref-tag|move/-a|move/--app-tag|move/--storage-tag|move/-m|move/--app-tag-mask|move/-R|move/--expected-ref-tags|move/-A|move/--expected-app-tags|move/-M|move/--expected-app-tag-masks|move/--expected-storage-tags|move/--timeout|move/--hostnqn|move/--hostid) value=text ;;
+        move/--range|move/--by|move/-d|move/--sdlba|move/-F|move/--format|move/--queue-depth|move/-P|move/--prinfor|move/-p|move/--prinfow|move/-r|move/--ref-tag|move/-a|move/--app-tag|move/--storage-tag|move/-m|move/--app-tag-mask|move/-R|move/--expected-ref-tags|move/-A|move/--expected-app-tags|move/-M|move/--expected-app-tag-masks|move/--expected-storage-tags|move/--timeout|move/--hostnqn|move/--hostid) value=text ;;
         move/--via) value='text offload host auto' ;;
         move/--journal|move/--trace|move/--dhchap-secret|move/--kxchap-secret|move/--dhchap-ctrl-secret|move/--kxchap-ctrl-secret|move/--tls-key) value=file ;;
         move/--pi) value='text auto pass replace keep' ;;

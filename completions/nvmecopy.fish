@@ -37,7 +37,7 @@ complete -c nvmecopy -e
 complete -c nvmecopy -f
 
 complete -c nvmecopy -n '__nvmecopy_at' -a copy -d 'Copy ranges of blocks to one destination.'
-complete -c nvmecopy -n '__nvmecopy_at' -a move -d 'Shift blocks within a namespace, even onto themselves.'
+complete -c nvmecopy -n '__nvmecopy_at' -a move -d 'Shift a partition or a range of blocks, even onto itself.'
 complete -c nvmecopy -n '__nvmecopy_at' -a caps -d 'Show what Copy can do here, and between which namespaces.'
 complete -c nvmecopy -n '__nvmecopy_at' -a conform -d 'Test a controller\'s Copy against the specification.'
 complete -c nvmecopy -n '__nvmecopy_at' -a bench -d 'Time Copy beside Read plus Write.'
@@ -131,7 +131,8 @@ complete -c nvmecopy -n '__nvmecopy_in copy' -l tls-key -r -F -d 'NVMe/TCP: the 
 
 complete -c nvmecopy -n '__nvmecopy_in move' -f -a '(__nvmecopy_devices)'
 complete -c nvmecopy -n '__nvmecopy_in move' -s n -l namespace-id -r -f -d 'The namespace.'
-complete -c nvmecopy -n '__nvmecopy_in move' -l range -r -f -d 'The blocks, as SLBA+COUNT or FIRST-LAST. SLBA and COUNT may be sizes, as in 1GiB+4MiB. Required.'
+complete -c nvmecopy -n '__nvmecopy_in move' -l range -r -f -d 'The blocks, as SLBA+COUNT or FIRST-LAST. SLBA and COUNT may be sizes, as in 1GiB+4MiB.'
+complete -c nvmecopy -n '__nvmecopy_in move' -l by -r -f -d 'How far, in place of --sdlba: blocks or a size, as in +1GiB or -2048.'
 complete -c nvmecopy -n '__nvmecopy_in move' -s d -l sdlba -r -f -d 'The destination\'s first block, or its offset, as in 1GiB.'
 complete -c nvmecopy -n '__nvmecopy_in move' -s F -l format -r -f -d 'The descriptor format, 0 to 3.'
 complete -c nvmecopy -n '__nvmecopy_in move' -l dry-run -d 'Show the plan and change nothing.'

@@ -134,7 +134,7 @@ def exclusive(path: str) -> Iterator[None]:
     folder, name = os.path.split(os.path.realpath(path))
     lock = os.path.join(folder, f".nvmecopy-{zlib.crc32(os.fsencode(name)):08x}.lock")
     with open(lock, "ab") as file:
-        _lock(file.fileno())
+        lock_descriptor(file.fileno())
         # A holder removes the file as it leaves, so this one may have lost its name by now.
         if not os.path.exists(lock) or not os.path.samestat(os.fstat(file.fileno()), os.stat(lock)):
             raise BlockingIOError
@@ -145,7 +145,8 @@ def exclusive(path: str) -> Iterator[None]:
                 os.unlink(lock)
 
 
-def _lock(descriptor: int) -> None:
+def lock_descriptor(descriptor: int) -> None:
+    """Lock an open file until it is closed, or raise BlockingIOError if another has locked it."""
     if sys.platform == "win32":
         import msvcrt  # noqa: PLC0415 - only Windows has it
 

@@ -48,6 +48,16 @@ def parse_position(text: str) -> Amount:
     return Amount(size, Unit.BYTES)
 
 
+def parse_shift(text: str) -> Amount:
+    """Read a distance such as +2048 or -1GiB. Its value is negative towards LBA 0."""
+    word = text.strip()
+    down = word.startswith("-")
+    value, unit = parse_position(word[1:] if word.startswith(("+", "-")) else word)
+    if not value:
+        raise InputError(f"{quote(text)} moves nothing. Give a distance, such as +1GiB or -2048.")
+    return Amount(-value if down else value, unit)
+
+
 def parse_length(text: str) -> Amount:
     """Read a number of blocks, a size such as 4MiB, or `all`."""
     if text.strip().lower() == "all":

@@ -129,6 +129,33 @@ def test_a_move_that_just_fits_needs_no_force(nvmecopy, make, pieces, where):
     assert nvmecopy(f"move sim:d.img --range {where} --journal j").code == 0
 
 
+@pytest.mark.parametrize(
+    ("flags", "sdlba"), [("--by +100", 1100), ("--by 100", 1100), ("--by -2KiB", 996)]
+)
+def test_by_counts_from_the_start_of_the_range(nvmecopy, make, flags, sdlba):
+    make(GPT)
+    data = nvmecopy("read sim:d.img -s 1000 --count 500").raw
+    assert nvmecopy(f"move sim:d.img --range 500KiB+500 {flags} --journal j").code == 0
+    assert nvmecopy(f"read sim:d.img -s {sdlba} --count 500").raw == data
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--range 8+8 --by -9", "cannot move 9 blocks down"),
+        ("--range 8+8 --by +0", "moves nothing"),
+        ("--range 8+8 --by +-1", "--by"),
+        ("--range 8+8 --by +0.25KiB", "In --by, 0.25KiB is not a whole number"),
+        ("--range 8+8 --by 0xffffffffffffffff", "slba"),
+        ("--range 8+8 --by 8 -d 16", "Leave one out"),
+        ("--by 8", "or a partition"),
+    ],
+)
+def test_a_distance_that_makes_no_sense_is_refused(nvmecopy, flags, words):
+    result = nvmecopy(f"move {flags} --dry-run")
+    assert (result.code, words in result.err) == (2, True), result.err
+
+
 def test_a_move_that_has_begun_is_resumed_without_force(nvmecopy, make):
     make(GPT)
     nvmecopy("sim fault d.img status --status 0x280 --dnr --nth 2")

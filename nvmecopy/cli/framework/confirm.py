@@ -47,7 +47,7 @@ def confirm_write(
     nor asked. Its JSON document gains the key "overwrites". `moved` is the source of a move.
     """
     out = click.get_current_context().ensure_object(Session).out
-    overwrites = find_overwrites(device, places)
+    overwrites = find_overwrites(device, places, moved)
     out.added_keys["overwrites"] = [each.to_json() for each in overwrites]
     question = [action]
     for overwrite in overwrites:
@@ -59,7 +59,7 @@ def confirm_write(
                 out.note(where)
         for sentence in overwrite.what():
             out.warn(sentence)
-    objections = [] if force else [each.objection(moved) for each in overwrites]
+    objections = [] if force else [each.objection() for each in overwrites]
     for objection in filter(None, objections):
         if not dry_run:
             raise InputError(f"{objection} {NOTHING_WRITTEN}")

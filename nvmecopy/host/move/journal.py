@@ -74,6 +74,7 @@ class MoveJournal(Journal):
         self._saved = self._stored_saved() if resume else self._choose_saved()
         self._note_saved()
         self.note("serial", self._serial)
+        self.note("partition", move.partition)
         self.route = move.route(self._saved.blocks)
         self._done = self.state.durable.within(0, plan)
         self._near: list[Sample] = []

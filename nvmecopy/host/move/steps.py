@@ -38,8 +38,9 @@ Side = TypeVar("Side", Range, Destination)
 class Move:
     """A checked move of one range."""
 
-    def __init__(self, device: Device, job: Job) -> None:
+    def __init__(self, device: Device, job: Job, partition: int | None = None) -> None:
         self.device = device
+        self.partition = partition  # the number of the one whose start follows the blocks
         self.namespace = device.block_namespace(job.destination.nsid)
         nsid = self.namespace.nsid
         if (other := job.ranges[0].source_nsid(nsid)) != nsid:
@@ -200,7 +201,10 @@ class StepPlanner:
             yield Note("Two moves, far away and then back, would take fewer steps.")
         if not move.source.overlaps(move.destination):
             yield Note("The destination does not overlap the source, which stays as it is.")
-        yield Note("No partition table is edited. For a partition, change its start afterwards.")
+        if move.partition:
+            yield Note(f"Then sfdisk sets the start of partition {move.partition} in the table.")
+        else:
+            yield Note("No partition table is edited. For that, give a partition as DEVICE.")
 
 
 def _reading_half(job: Job, destination: Extent) -> Job:

@@ -31,10 +31,21 @@ _SECTOR_BOUND = ("vfat", "exfat", "ntfs")
 class Overwrite:
     """What a command is about to overwrite in one namespace. Building it makes the survey."""
 
-    def __init__(self, device: Device, nsid: int, extents: Sequence[Extent]) -> None:
+    def __init__(
+        self, device: Device, nsid: int, extents: Sequence[Extent], moved: Extent | None = None
+    ) -> None:
+        """`moved` is the source of a move."""
         found = survey(device, nsid)
         self.nsid = nsid
         self.regions = found.reached_by(extents)
+        if moved:
+            # A logical partition that moves within its extended one takes nothing from that.
+            self.regions = [
+                region
+                for region in self.regions
+                if region.kind != RegionKind.EXTENDED or not region.extent.contains(moved)
+            ]
+        self._moved = moved
         self.unknown = found.unknown
         self._device = device
         self._extents = extents
@@ -70,20 +81,17 @@ class Overwrite:
             sentences.append(f"{subject} namespace {self.nsid} holds is unknown. {self.unknown}")
         return sentences
 
-    def objection(self, moved: Extent | None = None) -> str | None:
-        """Say why the write needs --force, if it destroys something that the user did not name.
-
-        `moved` is the source of a move.
-        """
+    def objection(self) -> str | None:
+        """Say why the write needs --force, if it destroys something that the user did not name."""
         if self.is_elsewhere and self.regions:
             return (
                 f"Namespace {self.nsid} holds data, and {self._device.name} is not its node. Name "
                 "the node of the namespace that you mean, or add --force to write anyway."
             )
-        if moved is None:
+        if self._moved is None:
             return None
         # Blocks may move about within the partition or the file system that holds them.
-        victims = [region for region in self.regions if not region.extent.contains(moved)]
+        victims = [region for region in self.regions if not region.extent.contains(self._moved)]
         if victims:
             return (
                 f"The move would destroy data that it does not carry along, in "
@@ -142,12 +150,14 @@ def is_elsewhere(device: Device, nsid: int) -> bool:
     return transport.traits.kernel_node and transport.nsid not in (None, nsid)
 
 
-def find_overwrites(device: Device, places: Iterable[Place]) -> list[Overwrite]:
+def find_overwrites(
+    device: Device, places: Iterable[Place], moved: Extent | None = None
+) -> list[Overwrite]:
     """Survey each namespace that a command writes to, once."""
     extents: dict[int, list[Extent]] = {}
     for nsid, extent in places:
         extents.setdefault(nsid, []).append(extent or _EVERY_BLOCK)
-    return [Overwrite(device, nsid, each) for nsid, each in extents.items()]
+    return [Overwrite(device, nsid, each, moved) for nsid, each in extents.items()]
 
 
 def destinations(plans: Iterable[Plan]) -> list[Place]:

@@ -102,7 +102,8 @@ def identify(kernel: Kernel, device: str, *, partitions: bool = False) -> Device
             f"{shown} is a partition. NVMe commands count LBAs from the start of the namespace, "
             f"so they would land outside it. Use {kernel.dev / disk} and add the partition's "
             f"start, LBA {_start_lba(node)}, to each LBA. To copy a whole partition, use "
-            "'nvmecopy copy --from NODE --to NODE'."
+            "'nvmecopy copy --from NODE --to NODE'. To move one, use 'nvmecopy move NODE' "
+            "without --range."
         )
     if not any(name.fullmatch(node.name) for name in (_CONTROLLER, _DISK, _GENERIC)):
         raise _unusable(f"{shown} is not an NVMe device. {_choices(kernel, device)}")
