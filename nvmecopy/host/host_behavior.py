@@ -7,7 +7,7 @@ through that controller's own node (`paths.py`).
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
@@ -55,8 +55,9 @@ def change_behavior(
     device: Device, *, cdfe: int | None, lbafee: bool | None, force: bool = False
 ) -> list[BehaviorChange]:
     """Change the feature on the controller that is named, or on all behind a namespace's node."""
-    names_controller = device.transport.nsid is None
-    with nullcontext([device]) if names_controller else every_controller(device) as controllers:
+    if device.transport.nsid is None:
+        return [_change(device, cdfe, lbafee, force)]
+    with every_controller(device) as controllers:
         return [_change(controller, cdfe, lbafee, force) for controller in controllers]
 
 

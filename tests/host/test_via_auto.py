@@ -59,11 +59,12 @@ def test_what_may_be_lost_with_the_cache_is_copied_again(status, redone):
     assert sum(len(each) for each in written if len(each) >= 512) == redone * 512
 
 
-def test_an_unflushed_copy_that_has_lost_its_source_stops_the_run():
+def test_an_earlier_copy_that_has_lost_its_source_is_not_repeated():
     first = Job(Destination(3000), [Range(5000, 8)])
     with lasting(always(0x006, nth=2)) as device:
-        failure = run(device, first, JOB, via="auto").failure
-    assert (failure.status, failure.job) == (0x006, 1)
+        saved = data(device, 5000, 8)
+        assert run(device, first, JOB, via="auto").ok
+        assert data(device, 3000, 8) == saved != data(device, 5000, 8)
 
 
 def test_an_unflushed_copy_whose_source_is_whole_is_repeated():
