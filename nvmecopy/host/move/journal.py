@@ -25,7 +25,8 @@ from nvmecopy.host.copy.result import NamespaceExtent, Position
 from nvmecopy.host.journals import samples
 from nvmecopy.host.journals.place import check_journal_place
 from nvmecopy.host.journals.samples import Sample
-from nvmecopy.host.move.register import MoveEntry, Register, Standing
+from nvmecopy.host.move.register import Register, Standing
+from nvmecopy.host.move.register_files import MoveEntry
 from nvmecopy.host.move.route import MoveRoute
 from nvmecopy.host.move.saved_blocks import SavedBlocks
 from nvmecopy.host.move.steps import Move
@@ -261,7 +262,7 @@ def check_register(move: Move, register: Register) -> None:
 
     def standing_of(entry: MoveEntry) -> Standing | None:
         stored = peek(entry.journal)
-        with suppress(LookupError, TypeError, ValueError):
+        with suppress(LookupError, TypeError, ValueError, OverflowError):
             if stored["serial"] == entry.serial:
                 saved = _Saved(**stored.get("saved", {}))
                 done = entry.source.count if stored["job"] else stored["blocks"]
@@ -285,4 +286,6 @@ def _on_disk(route: MoveRoute, progress: int) -> list[Extent]:
 
 def _follow(sample: Sample, source: Extent, shift: int) -> Sample:
     """Return a sample at the new place of its data, if a step has moved all of that."""
-    return sample._replace(slba=sample.slba + shift) if source.contains(sample.extent) else sample
+    if source.contains(sample.extent):
+        return sample._replace(slba=sample.slba + shift)
+    return sample

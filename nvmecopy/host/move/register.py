@@ -16,41 +16,21 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 from nvmecopy.errors import InputError, file_error
-from nvmecopy.files import exclusive, read_start, replacing, state_folder
+from nvmecopy.files import exclusive, state_folder
 from nvmecopy.host.journals import samples
 from nvmecopy.host.journals.identity import identity
 from nvmecopy.host.journals.samples import Sample
+from nvmecopy.host.move.register_files import MoveEntry, RegisterFiles
 from nvmecopy.host.move.steps import Move
 from nvmecopy.protocol.extent import Extent
 from nvmecopy.text.wording import quote
 
-FORMAT = "nvmecopy-move"
-VERSION = 1
 SAMPLES = 16  # of the source, and as many again of the part that the destination overlaps
 _MOST_FINISHED = 32  # entries for one namespace
-_LARGEST = 1 << 16  # bytes of an entry
-
-
-@dataclass(frozen=True)
-class MoveEntry:
-    """What the register knows of one move."""
-
-    serial: int  # a later move has a higher one, and the move's journal has it too
-    identity: str  # a hash of its namespace's identifiers, size and format
-    source: Extent
-    destination: Extent
-    journal: str
-    before: list[Sample]  # of the source, when the move was entered
-    whole: bool  # whether the source was whole then; a move may have begun on another host
-    after: list[Sample] | None = None  # of the same blocks, once the move has ended
-
-    @property
-    def finished(self) -> bool:
-        return self.after is not None
 
 
 class Standing(NamedTuple):
@@ -72,7 +52,7 @@ class Register:
         self._identity = _hash(described)
         # Without the identifiers, since some targets make new ones whenever they start.
         name = _hash([described["model"], described["serial"], namespace.nsid])
-        self._folder = os.path.join(state_folder(), "moves", name)
+        self._files = RegisterFiles(os.path.join(state_folder(), "moves", name), namespace)
         self._void: list[MoveEntry] = []  # unfinished moves that have nothing left to protect
         self._carried_on: list[MoveEntry] = []  # unfinished moves of which this one moves a part
         self._own: MoveEntry | None = None
@@ -80,7 +60,7 @@ class Register:
 
     def new_serial(self) -> int:
         """Return the time, or more than any serial so far if the clock has been set back."""
-        return max([time.time_ns() // 1000, *(serial + 1 for serial in self._serials())])
+        return max([time.time_ns() // 1000, *(serial + 1 for serial in self._files.serials())])
 
     # Checks.
 
@@ -123,7 +103,7 @@ class Register:
                     f"destroy the data, which is at {entry.destination}.",
                     "the disk was restored together with this journal",
                 )
-            if not entry.finished and self._progress(entry) > progress:
+            if not entry.finished and self._files.progress(entry) > progress:
                 raise self._refusal(
                     entry,
                     "This move has got further than the journal says, so that is an old copy. "
@@ -151,7 +131,11 @@ class Register:
 
     def _check_may_replace(self, entry: MoveEntry, standing: Standing | None) -> None:
         """Refuse an unfinished move's blocks, but to carry a part on, or if all are new."""
-        if standing and standing.progress >= self._progress(entry) and not self._is_running(entry):
+        if (
+            standing
+            and standing.progress >= self._files.progress(entry)
+            and not self._is_running(entry)
+        ):
             same, changed = samples.compare(self._device, standing.samples)
             all_new = changed and not same
             if all_new or not (changed or standing.progress):
@@ -174,7 +158,7 @@ class Register:
 
     def _is_running(self, entry: MoveEntry) -> bool:
         try:
-            with exclusive(self._path(entry.serial)):
+            with exclusive(self._files.path(entry.serial)):
                 return False
         except OSError as error:
             return isinstance(error, BlockingIOError)
@@ -183,7 +167,7 @@ class Register:
         return (entry.source, entry.destination) == (self._move.source, self._move.destination)
 
     def _refusal(self, entry: MoveEntry, message: str, exception: str) -> InputError:
-        path = quote(self._path(entry.serial), 4096)
+        path = quote(self._files.path(entry.serial), 4096)
         return InputError(f"{message} Nothing was written. Only if {exception}, delete {path}.")
 
     # Changes.
@@ -194,8 +178,8 @@ class Register:
         with ExitStack() as stack:
             try:
                 if self._device.transport.traits.persistent:  # a throwaway leaves no trace
-                    os.makedirs(self._folder, mode=0o700, exist_ok=True)
-                    stack.enter_context(exclusive(self._path(serial)))
+                    os.makedirs(self._files.folder, mode=0o700, exist_ok=True)
+                    stack.enter_context(exclusive(self._files.path(serial)))
             except BlockingIOError:
                 raise InputError("Another run is doing this move. Wait until it ends.") from None
             except OSError:
@@ -206,11 +190,11 @@ class Register:
         """Register the move before its first write. If that fails, say so and go on."""
         move = self._move
         for void in self._void:
-            self._forget(void.serial)
+            self._files.forget(void.serial)
         if not move.source.overlaps(move.destination) and not self._carried_on:
             return  # it leaves its source whole, and so may be repeated
         path = os.path.realpath(journal)
-        if known := self._load(serial):
+        if known := self._files.load(serial):
             entry = replace(known, identity=self._identity, journal=path, after=None)
         else:
             entry = MoveEntry(
@@ -223,11 +207,11 @@ class Register:
                 whole=self._source_is_whole,
             )
         try:
-            self._store(entry)
+            self._files.store(entry)
             for carried_on in self._carried_on:
                 self._store_as_finished(carried_on)
         except OSError as error:
-            problem = file_error(self._folder, "write", error)
+            problem = file_error(self._files.folder, "write", error)
             say(f"Only its journal keeps this move from being started twice. {problem}")
         else:
             self._own = entry
@@ -235,14 +219,12 @@ class Register:
     def note(self, progress: int) -> None:
         """Note progress that the journal has recorded."""
         if self._own:
-            path = self._path(self._own.serial, "progress")
-            with suppress(OSError), open(path, "w", encoding="ascii") as file:
-                file.write(f"{progress}\n")
+            self._files.note_progress(self._own, progress)
 
     def withdraw(self) -> None:
         """Forget a move that has ended with its source whole."""
         if self._own and not self._carried_on:
-            self._forget(self._own.serial)
+            self._files.forget(self._own.serial)
 
     def finish(self) -> None:
         """Remember the move as finished, and what it has made of the blocks of earlier ones."""
@@ -254,21 +236,21 @@ class Register:
             for entry in self._entries_in_reach():
                 if entry.finished and entry.serial != own.serial:
                     if own.destination.contains(entry.source):
-                        self._forget(entry.serial)  # its source is filled anew
+                        self._files.forget(entry.serial)  # its source is filled anew
                     else:
                         self._store_as_finished(entry)
-            entries = filter(None, map(self._load, self._serials()))
-            finished = [entry.serial for entry in entries if entry.finished]
+            finished = [entry.serial for entry in self._files.entries() if entry.finished]
             for serial in finished[:-_MOST_FINISHED]:
-                self._forget(serial)
+                self._files.forget(serial)
 
     def _store_as_finished(self, entry: MoveEntry) -> None:
         after = samples.retake(self._device, entry.before)
         if entry.whole and after == entry.before and self._covers_all(entry):
-            self._forget(entry.serial)  # it changed nothing there, so a second run would not either
+            self._files.forget(
+                entry.serial
+            )  # it changed nothing there, so a second run would not either
         else:
-            self._store(replace(entry, after=after))
-            self._unlink(self._path(entry.serial, "progress"))
+            self._files.store(replace(entry, after=after))
 
     def _covers_all(self, entry: MoveEntry) -> bool:
         """Whether the entry's samples leave out no block of its source."""
@@ -287,15 +269,14 @@ class Register:
             *samples.take(self._device, move.namespace, overlap, SAMPLES),
         ]
 
-    # The files.
+    # Finding entries.
 
     def _entries_in_reach(self) -> list[MoveEntry]:
         """Return the moves of this namespace that share blocks with this one, oldest first."""
         ours = (self._move.source, self._move.destination)
-        entries = filter(None, map(self._load, self._serials()))
         return [
             entry
-            for entry in entries
+            for entry in self._files.entries()
             if any(each.overlaps(entry.source) or each.overlaps(entry.destination) for each in ours)
             and self._is_of_this_namespace(entry)
         ]
@@ -306,66 +287,6 @@ class Register:
             return True
         same = samples.compare(self._device, entry.after or entry.before).same
         return not all(samples.is_blank(self._device, sample) for sample in same)
-
-    def _serials(self) -> list[int]:
-        with suppress(OSError):
-            stems = (name.removesuffix(".json") for name in os.listdir(self._folder))
-            return sorted(int(stem) for stem in stems if stem.isascii() and stem.isdigit())
-        return []
-
-    def _load(self, serial: int) -> MoveEntry | None:
-        """Return an entry, or None if it is missing, damaged, or of a larger namespace."""
-        namespaces = [self._move.namespace]
-        with suppress(ValueError, LookupError, TypeError, OverflowError, RecursionError):
-            stored = json.loads(read_start(self._path(serial), _LARGEST))
-            slba, count, sdlba = (int(stored[key]) for key in ("slba", "count", "sdlba"))
-            after = stored["after"]
-            return MoveEntry(
-                serial,
-                str(stored["identity"]),
-                Extent(slba, count),
-                Extent(sdlba, count),
-                str(stored["journal"]),
-                samples.parse(stored["before"], namespaces),
-                bool(stored["whole"]),
-                None if after is None else samples.parse(after, namespaces),
-            )
-        return None
-
-    def _store(self, entry: MoveEntry) -> None:
-        content = {
-            "format": FORMAT,
-            "version": VERSION,
-            "identity": entry.identity,
-            "slba": entry.source.slba,
-            "count": entry.source.count,
-            "sdlba": entry.destination.slba,
-            "journal": entry.journal,
-            "before": entry.before,
-            "whole": entry.whole,
-            "after": entry.after,
-        }
-        with (
-            replacing(self._path(entry.serial), durable=True) as draft,
-            open(draft, "w", encoding="ascii") as file,
-        ):
-            json.dump(content, file)
-
-    def _progress(self, entry: MoveEntry) -> int:
-        with suppress(ValueError):
-            return int(read_start(self._path(entry.serial, "progress"), 32))
-        return 0
-
-    def _forget(self, serial: int) -> None:
-        self._unlink(self._path(serial))
-        self._unlink(self._path(serial, "progress"))
-
-    def _unlink(self, path: str) -> None:
-        with suppress(OSError):
-            os.unlink(path)
-
-    def _path(self, serial: int, suffix: str = "json") -> str:
-        return os.path.join(self._folder, f"{serial}.{suffix}")
 
 
 def _describe(entry: MoveEntry) -> str:

@@ -191,12 +191,9 @@ class StepPlanner:
         )
         if self._route.saved_blocks:
             size = describe_bytes(self._route.saved_blocks * move.namespace.format.stride)
-            rest = (
-                ", and the rest is copied twice"
-                if self._route.saved_blocks < move.source.count
-                else ""
-            )
-            yield Note(f"To allow large steps, {size} are saved beside the journal{rest}.")
+            yield Note(f"To allow large steps, {size} are saved beside the journal.")
+            if self._route.saved_blocks < move.source.count:
+                yield Note("The rest is copied twice: too far, and then back.")
         elif steps > _MANY_FLUSHES:
             yield Note("Two moves, far away and then back, would take fewer steps.")
         if not move.source.overlaps(move.destination):
