@@ -38,7 +38,8 @@ from nvmecopy.text.wording import plural, quote
 
 _BUCKET = 1024  # positions that share a list of their changes
 _CHECKPOINT = 0  # stands among the numbers of commands for the value at the checkpoint
-_NEW, _OLD = 1, 2
+_NEW = 1
+_OLD = 2
 _HAD_FUA = "had FUA"
 _MOST_MENTIONS = 8
 _PROGRESS_EVERY = 0.25  # seconds
@@ -120,7 +121,9 @@ class Check:
             return "was flushed"
         if operation.fua:
             return _HAD_FUA
-        return None if self._device.controller.vwc & 1 else "met no volatile write cache"
+        if not self._device.controller.vwc & 1:
+            return "met no volatile write cache"
+        return None
 
     def _pieces(self) -> Iterator[range]:
         for area in self.space.areas.values():

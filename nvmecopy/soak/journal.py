@@ -261,7 +261,9 @@ def _line(record: object) -> bytes:
 def _parse(line: bytes) -> Any:
     """Return a line's record, or None if it fails its checksum."""
     crc, _, text = line.removesuffix(b"\n").partition(b" ")
-    return json.loads(text) if text and crc == b"%08x" % zlib.crc32(text) else None
+    if not text or crc != b"%08x" % zlib.crc32(text):
+        return None
+    return json.loads(text)
 
 
 def _stored(model: Model) -> Iterator[array[int]]:

@@ -209,8 +209,10 @@ class Load:
         statistics.in_flight_sum += in_flight
         statistics.bytes[kind] += len(operation.blocks) * format.data_size
         statistics.by_kind[kind].add(seconds)
-        if kind is OperationKind.READ:
-            (statistics.reads_beside_copy if beside_copy else statistics.reads_alone).add(seconds)
+        if kind is OperationKind.READ and beside_copy:
+            statistics.reads_beside_copy.add(seconds)
+        elif kind is OperationKind.READ:
+            statistics.reads_alone.add(seconds)
         if isinstance(operation.command, Copy):
             source = self._space.locate(operation.sources[0].start)[0].format
             way = handling(source, format, operation.command.prinfow)

@@ -25,7 +25,9 @@ class OperationKind(StrEnum):
 
     @property
     def label(self) -> str:
-        return "Read to check" if self is OperationKind.CHECK else self.replace("-", " ").title()
+        if self is OperationKind.CHECK:
+            return "Read to check"
+        return self.replace("-", " ").title()
 
     @property
     def reads(self) -> bool:

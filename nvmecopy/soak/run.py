@@ -88,7 +88,8 @@ class Soak:
         self.mix = self._possible(options.mix or DEFAULT_MIX)
         self._model = Model(self.space.size)
         self._began = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
-        self._phase_began = (monotonic(), 0)  # with the blocks checked by then
+        self._phase_began = monotonic()
+        self._checked_before_phase = 0
         self._since_checkpoint = 0
 
     @property
@@ -99,7 +100,7 @@ class Soak:
     def fraction(self) -> float:
         """How much of the phase is done."""
         if self.phase is not SoakPhase.SOAKING:
-            return (self.statistics.blocks_checked - self._phase_began[1]) / self.space.blocks
+            return (self.statistics.blocks_checked - self._checked_before_phase) / self.space.blocks
         by_time = self.statistics.seconds / (self.options.seconds or float("inf"))
         return max(by_time, self.statistics.commands / (self.options.commands or float("inf")))
 
@@ -107,7 +108,9 @@ class Soak:
     def seconds_left(self) -> float | None:
         """An estimate for the phase."""
         fraction = min(self.fraction, 1)
-        return (monotonic() - self._phase_began[0]) * (1 / fraction - 1) if fraction else None
+        if not fraction:
+            return None
+        return (monotonic() - self._phase_began) * (1 / fraction - 1)
 
     def run(self, progress: Callable[[], None] = lambda: None) -> None:
         """Run to the end or the first failure, which is kept in `error`. Features are put back."""
@@ -169,7 +172,7 @@ class Soak:
                 try:
                     send(workload.mixed())
                 finally:
-                    self.statistics.seconds = monotonic() - self._phase_began[0]
+                    self.statistics.seconds = monotonic() - self._phase_began
             load.measuring = False
             checkpoint()
             self._begin(SoakPhase.CHECKING)
@@ -188,7 +191,8 @@ class Soak:
 
     def _begin(self, phase: SoakPhase) -> None:
         self.phase = phase
-        self._phase_began = (monotonic(), self.statistics.blocks_checked)
+        self._phase_began = monotonic()
+        self._checked_before_phase = self.statistics.blocks_checked
 
     def _heed_stop(self) -> None:
         if self._engine.stop.wanted:
@@ -265,11 +269,9 @@ class Soak:
         """Enable the descriptor formats and turn DULBE off, or do without what needs that."""
         cross = format_mask(CROSS_FORMATS)
         routes = [route for each in self._routes.into.values() for route in each]
-        needed = (
-            format_mask(route.format for route in routes) & cross
-            if OperationKind.COPY in self.mix
-            else 0
-        )
+        needed = 0
+        if OperationKind.COPY in self.mix:
+            needed = format_mask(route.format for route in routes) & cross
         try:
             stack.enter_context(formats_enabled(self._device, needed, 0, self._say, lambda _: None))
         except (DeviceError, TransportError) as error:

@@ -58,7 +58,9 @@ class Narrator:
     def value(self, data: int) -> str:
         """Describe the data that a value of the model stands for."""
         label = self._content.label(data)
-        words = self._origin(label) if label else _BLANK_WORDS.get(data & ~OR_BLANK, "anything")
+        words = _BLANK_WORDS.get(data & ~OR_BLANK, "anything")
+        if label:
+            words = self._origin(label)
         return f"{words}, or blank" if data & OR_BLANK else words
 
     def block(self, format: BlockFormat, found: Blocks, expected: Values) -> str:
@@ -184,9 +186,9 @@ class Narrator:
 
     def _origin(self, label: Label) -> str:
         words = f"what command {label.number} wrote to LBA {label.lba} of namespace {label.nsid}"
-        return (
-            words if label.began == self._content.began else f"{words} in the soak of {label.began}"
-        )
+        if label.began != self._content.began:
+            words += f" in the soak of {label.began}"
+        return words
 
 
 def source_of(copy: Operation, position: int) -> int:

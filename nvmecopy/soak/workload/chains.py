@@ -113,10 +113,11 @@ class ChainBuilder:
 
     def _read(self) -> Operation | None:
         changed = self._just_changed()
-        area = self._area_of(changed.blocks) if changed else self._random.choice(self._areas)
-        count, at_limit = self._length(area, OperationKind.READ)
         if changed:
+            count, _ = self._length(self._area_of(changed.blocks), OperationKind.READ)
             return self._maker.read(self._placer.inside(changed.blocks, count))
+        area = self._random.choice(self._areas)
+        count, at_limit = self._length(area, OperationKind.READ)
         blocks = self._placer.to_read(area, count, lambda _: False, whole=at_limit)
         return self._maker.read(blocks) if blocks else None
 
@@ -153,8 +154,10 @@ class ChainBuilder:
         at = neighbour.stop if neighbour else None
         area = route.destination
         target = self._placer.to_write(area, sum(lengths), barred, whole=at_limit, at=at)
-        sources = self._sources(route, target, lengths, aims, at_limit) if target else []
-        if not (target and sources):
+        if target is None:
+            return None
+        sources = self._sources(route, target, lengths, aims, at_limit)
+        if not sources:
             return None
         checked = route.checks and self._chance(0.7)
         made_in_place = (
@@ -250,7 +253,9 @@ class ChainBuilder:
         """Return a number from 1 to `most`. Every power of two comes up, the larger more often."""
         powers = range((most - 1).bit_length() + 1)
         high = min(1 << max(self._random.choices(powers, k=3)), most)
-        return high if self._chance(0.5) else self._random.randint(high // 2 + 1, high)
+        if self._chance(0.5):
+            return high
+        return self._random.randint(high // 2 + 1, high)
 
     def _previous(self) -> Operation | None:
         operations = self._chain.operations
@@ -259,7 +264,9 @@ class ChainBuilder:
     def _just_changed(self) -> Operation | None:
         """Return, mostly, the command before if it changed blocks."""
         previous = self._previous()
-        return previous if previous and previous.kind.changes and self._chance(_FOLLOWS) else None
+        if previous and previous.kind.changes and self._chance(_FOLLOWS):
+            return previous
+        return None
 
     def _neighbour(self) -> range | None:
         """Return, at times, blocks that are being written as this chain begins."""

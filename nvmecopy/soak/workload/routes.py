@@ -164,7 +164,8 @@ class Routes:
         for blocks in sources:
             area, slba = self._space.locate(blocks.start)
             areas.append(area)
-            tag = storage_tag(area.format) if area.format.pi_type and route.checks else None
+            checkable = area.format.pi_type and route.checks
+            tag = storage_tag(area.format) if checkable else None
             ranges.add(slba, len(blocks), _template(area.nsid, tag, choices.fco))
         read = areas[0].format
         written = route.destination.format

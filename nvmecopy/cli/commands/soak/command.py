@@ -182,15 +182,17 @@ def _run(
         finally:
             bar.hide()
     next_steps = report.NextSteps()
-    if run.error and not isinstance(run.error, KeyboardInterrupt):
+    if isinstance(run.error, NvmeCopyError) and run.history.commands:
         next_steps = next_steps._replace(trace=_save_trace(out, device, run, trace_path))
     if run.error and run.journal_written and not run.story:
         next_steps = next_steps._replace(check=_check_line(device, connection, flags["journal"]))
     result = report.of_run(run, provenance, next_steps)
     saved = publish(out, result, flags["report_paths"])
     terminal.show(out, result, run.story, next_steps, run.statistics)
+    if isinstance(run.error, KeyboardInterrupt):
+        return INTERRUPTED
     if run.error:
-        return run.error.exit_code if isinstance(run.error, NvmeCopyError) else INTERRUPTED
+        return run.error.exit_code
     return 0 if saved else OUTPUT_FAILED
 
 
@@ -223,7 +225,7 @@ def _save_trace(out: Output, device: Device, run: Soak, path: str) -> str | None
     except InputError as error:
         out.warn(f"The trace was not saved. {error}")
         return None
-    return path if run.history.commands and save(out, path, "".join(lines).encode()) else None
+    return path if save(out, path, "".join(lines).encode()) else None
 
 
 def _check_line(device: Device, connection: Options, path: str) -> str:

@@ -269,8 +269,10 @@ def _case(
     name: str, summary: Sequence[str], story: Story | None, cut_short: bool, seconds: float
 ) -> JunitCase:
     case = JunitCase("soak", name, text="\n".join(summary), seconds=seconds)
+    if story is None and cut_short:
+        return case._replace(outcome="error", message=summary[0])
     if story is None:
-        return case._replace(outcome="error", message=summary[0]) if cut_short else case
+        return case
     lines = [*summary, *(f"{label}: {value}" for label, value in story_pairs(story))]
     lines += story.remarks
     lines += [f"Command {each.number}, {each.role}: {each.command}" for each in story.commands]
