@@ -13,12 +13,20 @@ from tests.helpers import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-STARTS = {"console": "", "python": "import nvmecopy"}  # other Python blocks are fragments
+# Other Python blocks are fragments. A shellsession needs a guest, so tests/vm runs it.
+STARTS = {"console": "", "shellsession": "", "python": "import nvmecopy"}
 
 
 def fenced(page, language):
     pattern = rf"^```{language}\n({STARTS[language]}.*?)^```"
     return re.findall(pattern, page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def examples(page, language):
+    """Each command that follows a prompt, with the output that the page shows."""
+    for block in fenced(page, language):
+        for example in re.split(r"^\$ ", block, flags=re.MULTILINE)[1:]:
+            yield re.split(r"(?<!\\)\n", example, maxsplit=1)
 
 
 def pages_with(language):
@@ -43,20 +51,18 @@ def test_commands_print_what_the_page_shows(page, folder):
     prelude = 'nvmecopy() { "$PYTHON" -m nvmecopy "$@"; }\n'
     environment = os.environ | {"PYTHON": sys.executable, "PYTHONPATH": str(ROOT), "COLUMNS": "80"}
     environment["XDG_STATE_HOME"] = str(folder)
-    for block in fenced(page, "console"):
-        for example in re.split(r"^\$ ", block, flags=re.MULTILINE)[1:]:
-            command, shown = re.split(r"(?<!\\)\n", example, maxsplit=1)
-            printed = subprocess.run(
-                ["sh", "-c", prelude + command],
-                cwd=folder,
-                env=environment,
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.STDOUT,
-                text=True,
-            ).stdout
-            assert "Traceback" not in printed, f"$ {command}\n{printed}"
-            assert matches(shown, printed), f"$ {command}\n{printed}\nThe page shows:\n{shown}"
+    for command, shown in examples(page, "console"):
+        printed = subprocess.run(
+            ["sh", "-c", prelude + command],
+            cwd=folder,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        ).stdout
+        assert "Traceback" not in printed, f"$ {command}\n{printed}"
+        assert matches(shown, printed), f"$ {command}\n{printed}\nThe page shows:\n{shown}"
 
 
 @pytest.mark.parametrize("page", pages_with("python"))
