@@ -73,7 +73,7 @@ def test_the_example_transport_is_found_through_its_entry_point(nvmecopy, tmp_pa
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.syspath_prepend(example)
     assert nvmecopy(f"copy logged:{tmp_path}/log --range 0+8 -d 99").code == 0
-    assert (tmp_path / "log").read_text().endswith("io 19h: Successful Completion (000h)\n")
+    assert "io 19h: Successful Completion (000h)\n" in (tmp_path / "log").read_text()
     assert "Did you mean 'logged'" in nvmecopy("id-ctrl loged:x").err
 
 

@@ -227,7 +227,7 @@ def test_a_dry_run_changes_nothing(nvmecopy, session):
         0,
         2,
     )
-    assert set(opcodes) == {0x06, 0x0A}  # Identify and Get Features
+    assert set(opcodes) == {0x06, 0x0A, 0x0E}  # Identify, Get Features, Reservation Report
 
 
 def test_raw_leaves_cdfe_alone_and_reports_the_devices_answer(nvmecopy):

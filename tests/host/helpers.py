@@ -9,6 +9,7 @@ from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.run import prepare_run
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.io import is_survey_read
+from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.status import Status
 from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.profiles.model import Profile
@@ -54,12 +55,18 @@ def run(device, *jobs, listener=None, **options):
     return prepare_run(device, jobs, CopyOptions(**options), listener).execute()
 
 
+def is_the_jobs_own(request):
+    """Whether it is an I/O command, and neither a journal's sample nor a Reservation Report."""
+    looks_around = is_survey_read(request.sqe) or request.sqe[0] == Io.RESERVATION_REPORT
+    return not request.admin and not looks_around
+
+
 def opcodes_sent(device):
-    """A list that grows by each I/O command's opcode, but for a journal's samples."""
+    """A list that grows by the opcode of each of a job's own commands."""
     sent = []
 
     def observe(request, _):
-        if not request.admin and not is_survey_read(request.sqe):
+        if is_the_jobs_own(request):
             sent.append(request.sqe[0])
 
     device.observers.append(observe)

@@ -25,7 +25,16 @@ from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.profiles.model import NamespaceProfile
 from nvmecopy.sim.state.shared import SimBehavior
 from nvmecopy.transport.base import Response
-from tests.host.helpers import Heard, failing, lasting, opcodes_sent, run, simulated, spans
+from tests.host.helpers import (
+    Heard,
+    failing,
+    is_the_jobs_own,
+    lasting,
+    opcodes_sent,
+    run,
+    simulated,
+    spans,
+)
 from tests.traits import set_traits
 
 SMALL = {"mssrl": 4, "mcl": 8}
@@ -157,7 +166,7 @@ def test_after_a_second_ctrl_c_nothing_more_is_sent_or_recorded(journal, via):
         execute, sent = device.transport.execute, opcodes_sent(device)
 
         def hanging(request):
-            if not (request.admin or is_survey_read(request.sqe) or release.is_set()):
+            if is_the_jobs_own(request) and not release.is_set():
                 workers.append(threading.current_thread())
                 if both.wait() == 0:
                     time.sleep(0.05)  # until the main thread waits

@@ -18,6 +18,7 @@ from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.profiles.model import Profile
 from nvmecopy.sim.subsystem import create_image
 from tests.helpers import ROOT
+from tests.host.sharing.helpers import Clock
 from tests.transport.helpers import serving
 
 # The second copy overwrites the first one's sources, so repeating too much would show.
@@ -134,6 +135,7 @@ def test_after_a_device_error(lab, nvmecopy, uninterrupted, nth):
 
 @pytest.mark.parametrize("nth", POINTS)
 def test_after_a_lost_connection(lab, nvmecopy, monkeypatch, uninterrupted, nth):
+    Clock(monkeypatch)  # so that the wait for late commands takes no time
     with serving(lab.image) as server:
         at_copy(monkeypatch, nth, server.fabric.drop_all)
         assert nvmecopy(lab.line(server.url)).code == 3

@@ -105,6 +105,11 @@ class RunAccount:
         self._advice = f"The job cannot be repeated from copy {index + 1}. {way_on}"
         return False
 
+    def doubt_since_checkpoint(self) -> None:
+        """Make all blocks uncertain that are done but not known to be durable."""
+        for n, (plan, ledger) in enumerate(zip(self._plans, self.ledgers, strict=True)):
+            ledger.doubt(self._checkpointer.durable.within(n, plan))
+
     def explain(self, failure: Failure) -> Failure:
         """Complete a failure with its line, the advice and the state of each block."""
         index = self.index
@@ -112,8 +117,7 @@ class RunAccount:
         message = failure.message
         if checkpointer.flush_failed or (self._volatile_cache and failure.may_lose_cache):
             if checkpointer.flushes:
-                for n, (plan, ledger) in enumerate(zip(self._plans, self.ledgers, strict=True)):
-                    ledger.doubt(checkpointer.durable.within(n, plan))
+                self.doubt_since_checkpoint()
             elif self.done:
                 message = f"{message} {_UNFLUSHED}"
         if failure.kind == FailureKind.MISMATCH and self._plans[index].zoned:

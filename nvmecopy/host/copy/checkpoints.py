@@ -13,6 +13,8 @@ from nvmecopy.host.copy.result import Position
 from nvmecopy.host.copy.verifier import Verifier, VerifyError
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Engine
+from nvmecopy.host.sharing.late_commands import LateCommands
+from nvmecopy.host.sharing.watch import NamespaceWatch
 from nvmecopy.plan.plan import Plan, Via
 from nvmecopy.plan.zones import blocks_written
 from nvmecopy.protocol.commands.io import Flush
@@ -28,8 +30,17 @@ class Checkpointer:
     depend on each other. A lost cache could then take the only copy of some blocks with it.
     """
 
-    def __init__(self, device: Device, plans: Sequence[Plan], journal: Journal | None) -> None:
+    def __init__(
+        self,
+        device: Device,
+        plans: Sequence[Plan],
+        journal: Journal | None,
+        watch: NamespaceWatch,
+        late_commands: LateCommands,
+    ) -> None:
         self._device = device
+        self._watch = watch
+        self._late_commands = late_commands
         self._plans = plans
         self.journal = journal
         resets = device.transport.traits.resets_controller
@@ -52,13 +63,14 @@ class Checkpointer:
         if not self.journal:
             yield
             return
+        self._late_commands.date_earlier()
         # At once, so that the finished journal of an earlier run cannot pass for this one's.
         self._record(self.durable)
         try:
             yield
         finally:
             with suppress(InputError, KeyboardInterrupt):
-                self.journal.record(self.durable, max(self.durable, reached()), self.cdfe)
+                self._write(self.journal, self.durable, max(self.durable, reached()))
 
     def begin(self, say: Callable[[str], None]) -> None:
         """Record what the disk holds, just before the first write."""
@@ -71,10 +83,16 @@ class Checkpointer:
 
         Every run that ends well ends with a checkpoint, whether or not it flushes.
         """
+        # What comes next may overwrite the source of a command that is still held somewhere.
+        self._late_commands.wait()
         # A flush that follows a failed one may succeed without the blocks that were lost.
-        if not self.flushes or self.flush_failed:
+        flushing = self.flushes and not self.flush_failed
+        if flushing:
+            self._flush()
+        # Only this shows that the commands and the Flush went to the job's own namespaces.
+        self._watch.check()
+        if not flushing:
             return
-        self._flush()
         try:
             if self.journal:
                 self.journal.advance(position)
@@ -112,7 +130,13 @@ class Checkpointer:
             # Until the next record, a run that is killed may have written any block of this copy.
             end = Position(min(position.job + 1, len(self._plans)))
             self._furthest = max(self._furthest, end)
-            self.journal.record(position, self._furthest, self.cdfe)
+            self._write(self.journal, position, self._furthest)
+
+    def _write(self, journal: Journal, durable: Position, reached: Position) -> None:
+        in_flight = self._late_commands.for_journal
+        unfinished = durable.job < len(self._plans)
+        journal.note("in_flight", in_flight._asdict() if in_flight and unfinished else None)
+        journal.record(durable, reached, self.cdfe)
 
     def _start(self) -> Position:
         """Return where to begin: at the record, or in a zone at the write pointer.

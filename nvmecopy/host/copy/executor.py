@@ -34,6 +34,7 @@ from nvmecopy.host.copy.spot_checker import SpotChecker
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Engine, Retry, RetryCancelled, Task
 from nvmecopy.host.progress import Ledger
+from nvmecopy.host.sharing.watch import NamespaceWatch
 from nvmecopy.plan.plan import Plan, PlannedCopy, Via
 from nvmecopy.protocol import copy_completion
 from nvmecopy.protocol.commands.io import BlockCommand
@@ -89,6 +90,7 @@ class Executor:
         index: int = 0,
         spot: SpotChecker | None = None,
         checkpointer: Checkpointer | None = None,
+        watch: NamespaceWatch | None = None,
         save: Callable[[int, Blocks], None] | None = None,  # hears an SLBA and its blocks
         restore: Callable[[int, int], Blocks] | None = None,  # is asked for an SLBA and a count
     ) -> None:
@@ -101,6 +103,7 @@ class Executor:
         # The spot check is for Copy commands. The host path makes its own checks.
         self._spot = spot if plan.via == Via.OFFLOAD else None
         self._checkpointer = checkpointer
+        self._watch = watch or NamespaceWatch(engine.device)
         self._save = save
         self._restore = restore
         self._failures: dict[int, Failure] = {}  # by the offset of their steps
@@ -119,6 +122,7 @@ class Executor:
         """
         self._send_stretches(progress, every)
         while self._failures and self._wait_to_restart():
+            self._watch.check()  # a reset or a failover may have come with other changes
             self._go_back_to_durable()
             self._send_stretches(progress, every)
         failure = self.failure
@@ -170,6 +174,8 @@ class Executor:
             # An empty stretch is not sent, since that could start threads for nothing.
             if first := next(stretch, None):
                 send(chain([first], stretch), self._depth)
+            if self._watch.due and not self._must_stop:
+                self._watch.check()
             if self._spot and self._held and not self._must_stop:
                 self._send_checked(self._spot, self._held, send)
             if self._checkpoint_due and not self._must_stop:
@@ -182,7 +188,7 @@ class Executor:
         return min(self._engine.depth(self._options.queue_depth), self._plan.command_count)
 
     def _stretch(self, steps: Iterator[PlannedCopy]) -> Iterator[PlannedCopy]:
-        """Yield steps until a checkpoint or a spot check is due."""
+        """Yield steps until a checkpoint, a spot check or a look at the namespaces is due."""
         self._checkpoint_due = False
         self._held = None
         for step in steps:
@@ -190,7 +196,7 @@ class Executor:
                 self._held = step
                 return
             yield step
-            if self._checkpoint_due:
+            if self._checkpoint_due or self._watch.due:
                 return
 
     def _send(

@@ -8,7 +8,8 @@ also has `move`.
 
 Version 3 adds `began`, the version under which the job began, and `samples`. Those are checksums of
 blocks that the run leaves alone until its next record. So they hold however the run ends, and fail
-if the journal is an old copy, or if something else has written there.
+if the journal is an old copy, or if something else has written there. It also adds `in_flight`,
+which is there while a command of the job may outlive its run (`host/sharing/late_commands.py`).
 """
 
 from __future__ import annotations
@@ -30,8 +31,9 @@ from nvmecopy.host.copy.overlaps import BlockSet
 from nvmecopy.host.copy.result import NamespaceExtent, Position
 from nvmecopy.host.device import Device
 from nvmecopy.host.journals import samples
-from nvmecopy.host.journals.identity import identity
+from nvmecopy.host.journals.identity import Renaming, identity, renaming
 from nvmecopy.host.journals.samples import Sample
+from nvmecopy.host.sharing.late_commands import InFlight
 from nvmecopy.plan.job import Tags
 from nvmecopy.plan.plan import Plan
 from nvmecopy.protocol.extent import Extent
@@ -70,7 +72,10 @@ class Journal:
         self._device = device
         self._plans = plans
         namespaces = {nsid: each for plan in plans for nsid, each in plan.namespaces.items()}
-        self._owner = {"digest": digest(plans), "device": identity(device, namespaces)}
+        self._owner: dict[str, Any] = {
+            "digest": digest(plans),
+            "device": identity(device, namespaces),
+        }
         self._owner |= {"move": self.move} if self.move else {}
         self._content = self._read()
         self.state = JournalState()  # as this run found it
@@ -79,11 +84,15 @@ class Journal:
         self._notes: dict[str, Any] = {"began": VERSION}
         self._samples: list[Sample] = []
         self._sampled_copy: int | None = None  # the index of the one whose sources are sampled
+        self._renaming: Renaming | None = None
+        self.in_flight: InFlight | None = None  # as this run found it
         if resume:
             self.stored, self.state = self._to_resume(device)
             self._notes["began"] = _began(self.stored)
             try:
                 self._samples = samples.parse(self.stored.get("samples", []), namespaces.values())
+                if "in_flight" in self.stored:
+                    self.in_flight = InFlight.parse(self.stored["in_flight"])
             except ValueError:
                 raise self._damaged() from None
             if self.state.durable.job == len(plans):
@@ -106,6 +115,28 @@ class Journal:
             if self._read() != self._content:
                 raise self.error("another run has just changed this journal. Try again.")
             yield
+
+    def check_identifiers(self, say: Callable[[str], None], *, force: bool) -> None:
+        """Refuse a device with other identifiers, unless it is forced and has the job's blocks."""
+        if not self._renaming:
+            return
+        found = f"it may belong to another device: {self._renaming.description}."
+        same, changed = samples.compare(self._device, self._samples)
+        recognized = {each.nsid for each in same if not samples.is_blank(self._device, each)}
+        if changed or not self._renaming.nsids <= recognized:
+            why = "The blocks are not those that it expects"
+            if not changed:
+                why = "It has no samples of the blocks that could show this to be the same disk"
+            raise self.error(
+                f"{found} {why}, so nothing was written. Resume on the job's own disk, and have "
+                "the target give that its old identifiers."
+            )
+        if not force:
+            raise self.error(
+                f"{found} Its samples of the blocks match, as they would on a clone too. If this "
+                "is the same disk, as after a restart of its target, add --force."
+            )
+        say(f"Going on, because the sampled blocks match, though {self._renaming.description}.")
 
     def check_disk(self, say: Callable[[str], None], *, ignore_changes: bool) -> bool:
         """Refuse a disk that is not as the journal's run left it. Only reads.
@@ -292,7 +323,8 @@ class Journal:
             )
         if stored.get("digest") != self._owner["digest"]:
             raise self.error(f"it belongs to another job. {self._how_to_resume(stored)}")
-        if stored.get("device") != self._owner["device"]:
+        self._renaming = renaming(stored.get("device"), self._owner["device"])
+        if stored.get("device") != self._owner["device"] and not self._renaming:
             raise self.error(
                 f"it belongs to another device than {device.name}, or a namespace has changed "
                 "its size or format. Resume on the device that it names."

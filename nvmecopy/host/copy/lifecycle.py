@@ -14,12 +14,14 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from enum import StrEnum
 from functools import cache
 from typing import NamedTuple, Protocol, TypeVar
 
 from nvmecopy.errors import DeviceError, InputError, NvmeCopyError, TransportError
 from nvmecopy.host.blocks.spot_check import wants_spot_check
+from nvmecopy.host.copy import overlaps
 from nvmecopy.host.copy.account import RunAccount
 from nvmecopy.host.copy.checkpoints import Checkpointer
 from nvmecopy.host.copy.executor import Executor, Outcome
@@ -31,6 +33,10 @@ from nvmecopy.host.copy.verifier import Verifier
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Engine
 from nvmecopy.host.host_behavior import formats_enabled, refusal_to_enable
+from nvmecopy.host.sharing import late_commands
+from nvmecopy.host.sharing.late_commands import InFlight, LateCommands
+from nvmecopy.host.sharing.reservations import Reserved
+from nvmecopy.host.sharing.watch import NamespaceChanged, NamespaceWatch
 from nvmecopy.host.status_hints import host_path_may_succeed
 from nvmecopy.plan.plan import Plan, Via
 from nvmecopy.transport.base import GuardClaim
@@ -119,15 +125,17 @@ class Run:
         self.options = options
         self.listener = listener
         self.moves = loop.moves
-        self.checkpointer = Checkpointer(device, plans, journal)
+        self.say_once = cache(listener.say)
+        self.engine = Engine(device, self.say_once)
+        self.watch = self._watch_namespaces(journal)
+        self.late_commands = self._track_late_commands(journal)
+        self.checkpointer = Checkpointer(device, plans, journal, self.watch, self.late_commands)
         # Asked now, because after a failure the device may not answer.
         volatile = not options.raw and has_volatile_cache(device)
         self.account = RunAccount(plans, self.checkpointer, volatile_cache=volatile)
         self.total = sum(plan.blocks for plan in plans)
         self.resumed = self.account.done
         self.spot_checks = wants_spot_check(device, options.spot_check)
-        self.say_once = cache(listener.say)
-        self.engine = Engine(device, self.say_once)
         # Reads that check a copy go here, so that they do not count among the job's commands.
         self.checking_engine = Engine(device, self.say_once, self.engine.stop)
         self.loop = loop
@@ -143,6 +151,8 @@ class Run:
     def dry_run(self) -> Result:
         """Return the result of writing nothing. A journal is checked against the disk."""
         self._check_journal()
+        if seconds := self.late_commands.seconds_left:
+            self.listener.say(f"{late_commands.DANGER} The real run waits up to {seconds:.0f} s.")
         return Result(
             blocks_total=self.total,
             blocks_copied=self.resumed,
@@ -156,6 +166,15 @@ class Run:
             _explain_without_cdfe(error)
             raise error
 
+    def check_reservations(self) -> None:
+        """For a dry run: raise what would stop `execute`. A resume still shows where it stands."""
+        try:
+            self.watch.check()
+        except Reserved as error:
+            if not self.options.resume:
+                raise
+            self.listener.say(f"The real run would stop. {error}")
+
     def execute(self) -> Result:
         """Run the copies. Raises only before the first write; later failures are in the result."""
         with ExitStack() as held:
@@ -168,8 +187,7 @@ class Run:
                 # What is held is given back in here, since that too can fail or be interrupted.
                 with held.pop_all():
                     if not failure:
-                        self.checkpointer.begin(self.listener.say)
-                        failure = self.loop.carry_out(self)
+                        failure = self._write()
             except KeyboardInterrupt:
                 failure = failure or INTERRUPTED
             except NvmeCopyError as error:
@@ -178,6 +196,35 @@ class Run:
                 message = "This host ran out of memory. Try a lower --queue-depth."
                 failure = failure or Failure(kind=FailureKind.TRANSPORT, message=message)
         return _despite_interrupts(lambda: self._result(failure))
+
+    def _write(self) -> Failure | None:
+        """Carry the job out, unless another host or an administrator has a claim on its blocks."""
+        began = False
+        try:
+            self.late_commands.wait()
+            self.watch.check()
+            began = True
+            return self._carry_out()
+        except Reserved as error:
+            return _reserved(error, began=began)
+        except NamespaceChanged as error:
+            self.account.doubt_since_checkpoint()
+            return _changed(error, began=began)
+
+    def _carry_out(self) -> Failure | None:
+        """Run the loop. Any failure may be only the first sign that a namespace has changed."""
+        try:
+            with self.late_commands.watching():
+                self.checkpointer.begin(self.listener.say)
+                failure = self.loop.carry_out(self)
+        except DeviceError:
+            self.watch.check_identity_after_failure()
+            raise
+        if failure and failure.kind != FailureKind.TRANSPORT:
+            self.watch.check_identity_after_failure()
+        elif failure and (caution := self.late_commands.caution()):
+            return replace(failure, mend=f"{failure.mend} {caution}".strip())
+        return failure
 
     def _take_hold(self, held: ExitStack) -> None:
         """Take the device, the claim and the journal for the time of the run, and ask the user."""
@@ -206,7 +253,29 @@ class Run:
 
     def _check_journal(self) -> None:
         if journal := self.checkpointer.journal:
+            journal.check_identifiers(self.listener.say, force=self.options.force)
             journal.check_disk(self.listener.say, ignore_changes=self.options.ignore_changes)
+
+    def _watch_namespaces(self, journal: Journal | None) -> NamespaceWatch:
+        if self.options.raw:  # which is for trying what a controller does with any command
+            return NamespaceWatch(self.device)
+        remaining = self.plans[journal.state.durable.job :] if journal else self.plans
+        reads = {nsid for plan in remaining for nsid in plan.namespaces}
+        writes = {plan.nsid for plan in remaining}
+        return NamespaceWatch(self.device, reads=reads, writes=writes, say=self.listener.say)
+
+    def _track_late_commands(self, journal: Journal | None) -> LateCommands:
+        seconds = 0.0 if self.options.raw else late_commands.quiet_seconds(self.device)
+        harmful = self.moves or overlaps.overwrite_own_blocks(self.plans)
+        earlier = journal.in_flight if journal else None
+        if journal and journal.stored.get("version") in (1, 2) and not journal.finished_at:
+            # Such a journal does not say how its run ended.
+            earlier = InFlight(seconds) if harmful else None
+        stop = self.engine.stop
+        say = self.listener.say
+        return LateCommands(
+            self.device, stop, say, seconds=seconds, earlier=earlier, harmful=harmful
+        )
 
     def _whole_namespaces(self) -> Claim:
         # --verify reads the finished copies too.
@@ -293,6 +362,7 @@ class Run:
         """With --via auto, give these copies to the host path. Returns whether it has them."""
         if self.options.via != Via.AUTO:
             return False
+        self.watch.check()  # the fault may be that the NSID now leads to another disk
         try:
             self.use_host(indices)
         except InputError as error:
@@ -330,6 +400,21 @@ class Run:
         if failure:
             return False if failure.kind == FailureKind.MISMATCH else None
         return True if complete else None
+
+
+def _reserved(error: Reserved, *, began: bool) -> Failure:
+    message = error.args[0]
+    if began:
+        message += " The job's last commands may have been carried out in spite of that."
+    return replace(Failure.from_error(error), message=message, mend=error.hint)
+
+
+def _changed(error: NamespaceChanged, *, began: bool) -> Failure:
+    message = str(error)
+    if began:
+        message += " The uncertain blocks may have been written on the disk that has that NSID now."
+    advice = "Give the NSID back to the job's own namespace, as it was."
+    return replace(Failure.from_error(error), message=message, mend=advice)
 
 
 def _explain_without_cdfe(error: NvmeCopyError) -> None:

@@ -97,6 +97,16 @@ def dependent(plans: Sequence[Plan]) -> bool:
     return not repeatable(plans)
 
 
+def overwrite_own_blocks(plans: Sequence[Plan]) -> bool:
+    """Whether a copy overwrites blocks that an earlier one reads or writes."""
+    earlier = BlockSet()
+    for plan in plans:
+        if earlier.within(destination(plan)):
+            return True
+        earlier.add(destination(plan))
+    return not repeatable(plans)
+
+
 def comparable(plan: Plan, overwritten: BlockSet) -> list[NamespaceExtent]:
     """Return the parts of a finished copy where neither it nor its source has been overwritten."""
     spoilt = BlockSet(overwritten.within(destination(plan)))

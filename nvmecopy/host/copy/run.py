@@ -150,6 +150,7 @@ def _copy(run: Run, index: int) -> Outcome:
         index=index,
         spot=run.spot if run.spot_checks else None,
         checkpointer=run.checkpointer,
+        watch=run.watch,
     )
     with run.timed():
         return run.copy(executor, before=run.account.blocks_before[index])

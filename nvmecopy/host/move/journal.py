@@ -30,6 +30,7 @@ from nvmecopy.host.move.register_files import MoveEntry
 from nvmecopy.host.move.route import MoveRoute
 from nvmecopy.host.move.saved_blocks import SavedBlocks
 from nvmecopy.host.move.steps import Move
+from nvmecopy.host.sharing.late_commands import InFlight
 from nvmecopy.plan.plan import Note, Plan
 from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.protection.compatibility import Handling
@@ -110,7 +111,8 @@ class MoveJournal(Journal):
                 yield
             finally:
                 if not self.progress:  # the source is whole, so there is nothing to protect
-                    self._register.withdraw()
+                    if not self._notes.get("in_flight"):  # but from a new move and a late command
+                        self._register.withdraw()
                     if self._created_file:
                         self.saved_blocks.remove()
 
@@ -263,6 +265,8 @@ def check_register(move: Move, register: Register) -> None:
     def standing_of(entry: MoveEntry) -> Standing | None:
         stored = peek(entry.journal)
         with suppress(LookupError, TypeError, ValueError, OverflowError):
+            if "in_flight" in stored and InFlight.parse(stored["in_flight"]).seconds_left:
+                return None  # only a resume would wait for that command
             if stored["serial"] == entry.serial:
                 saved = _Saved(**stored.get("saved", {}))
                 done = entry.source.count if stored["job"] else stored["blocks"]

@@ -192,7 +192,7 @@ class MoveLoop:
         file = journal.create_saved_blocks()
         checksums = set()
         for _ in range(2 if run.options.verify else 1):
-            executor = Executor(run.engine, plan, run.options, save=file.put)
+            executor = Executor(run.engine, plan, run.options, watch=run.watch, save=file.put)
             if failure := run.copy(executor, before=0, passes=self._passes).failure:
                 return failure
             checksums.add(file.checksum())
@@ -207,7 +207,7 @@ class MoveLoop:
         """Write the saved blocks to their place, and with --verify read them back."""
         journal.check_saved_blocks()  # hours may have passed since they were saved
         file = journal.saved_blocks
-        executor = Executor(run.engine, plan, run.options, restore=file.get)
+        executor = Executor(run.engine, plan, run.options, watch=run.watch, restore=file.get)
         failure = run.copy(executor, before=journal.progress, passes=self._passes).failure
         if failure or not run.options.verify:
             return failure
@@ -245,9 +245,10 @@ class MoveLoop:
         spot = run.spot if run.spot_checks else None
         if spot and self._needs_marks and step.via != Via.HOST:
             self._mark_destination(step)
+            run.late_commands.wait()  # a mark that came late would spoil the copied block
         self._needs_marks = False
         # To the spot check each step is a copy of its own, and its offset gives their order.
-        executor = Executor(run.engine, step, run.options, index=offset, spot=spot)
+        executor = Executor(run.engine, step, run.options, index=offset, spot=spot, watch=run.watch)
         if failure := run.copy(executor, before=offset, passes=self._passes).failure:
             return failure
         if not run.spot.unproven or not self._readable or run.options.verify:

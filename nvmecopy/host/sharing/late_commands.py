@@ -24,6 +24,7 @@ from nvmecopy.protocol.commands.admin import Feature, GetFeatures
 from nvmecopy.protocol.opcodes import Io
 from nvmecopy.transport.base import Request, Response
 
+DANGER = "The controller may still hold a command of this job, which could spoil finished blocks."
 _TBKAS = 1 << 6  # in CTRATT: any command restarts the keep-alive timer
 _DEFAULT_KATO = 120.0  # seconds; the standard's, for a controller that tells none
 _LONGEST_WAIT = 86_400.0  # seconds; a journal that asks for more is damaged
@@ -77,11 +78,25 @@ def quiet_seconds(device: Device) -> float:
 class LateCommands:
     """Keeps track of a job's writing commands that got no answer, in this run or an earlier one."""
 
-    def __init__(self, device: Device, earlier: InFlight | None, *, harmful: bool) -> None:
-        """`harmful` is whether a late command of this run could spoil what the job does next."""
+    def __init__(
+        self,
+        device: Device,
+        stop: Stop,
+        say: Callable[[str], None],
+        *,
+        seconds: float,
+        earlier: InFlight | None,
+        harmful: bool,
+    ) -> None:
+        """`seconds` is what `quiet_seconds` gives, and `earlier` what the journal holds.
+
+        `harmful` is whether a late command of this run could spoil what the job does next.
+        """
         self._device = device
+        self._stop = stop
+        self._say = say
         self._harmful = harmful
-        self._seconds = quiet_seconds(device)
+        self._seconds = seconds
         self._unanswered = earlier  # the last, until it has been waited out
         self._running = False
 
@@ -124,28 +139,25 @@ class LateCommands:
         if not request.admin and not request.read_length and request.sqe[0] != Io.FLUSH:
             self._unanswered = InFlight(self._seconds, time.time())
 
-    def wait(self, stop: Stop, say: Callable[[str], None]) -> None:
+    def wait(self) -> None:
         """Count down until no unanswered command can run any more. Raises KeyboardInterrupt."""
         left = self.seconds_left
         if left:
-            say(f"{self.reason()} Waiting {math.ceil(left)} s, until it cannot.")
+            self._say(f"{DANGER} Waiting {math.ceil(left)} s, until it should have ended.")
         while left > 0:
             pause = left % _COUNTDOWN_STEP or _COUNTDOWN_STEP
-            if stop.wait(pause):
+            if self._stop.wait(pause):
                 raise KeyboardInterrupt
             left = round(left - pause)
             if left:
-                say(f"{left} s to go.")
+                self._say(f"{left} s to go.")
         self._unanswered = None
-
-    def reason(self) -> str:
-        return "A command of this job got no answer, and the controller may still carry it out."
 
     def caution(self) -> str:
         """Return what to tell a user whose command has just been lost, or "" if it cannot run."""
         if not self._seconds:
             return ""
-        words = f"The controller may still carry out that command for {math.ceil(self._seconds)} s"
+        words = f"An unanswered command may still be carried out for {math.ceil(self._seconds)} s"
         if not self._device.controller.cqt:
-            words += ", or longer if it has stalled, since it states no quiesce time (CQT)"
+            words += ", or longer in a stall, since the controller states no quiesce time (CQT)"
         return f"{words}. Until then, let nothing else write to the job's blocks."

@@ -24,6 +24,16 @@ from nvmecopy.transport.base import Response
 _FIRST_READ = 4096  # holds 63 registrants, and fits every MDTS
 
 
+class Reserved(DeviceError):
+    """Another host's reservation forbids a job. It has the status that a Write would get."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message, Status(Code.RESERVATION_CONFLICT, dnr=True))
+        self.hint = (
+            "Run the job on the host that holds the reservation, or have that host release it."
+        )
+
+
 class _Reservation(NamedTuple):
     """What a Reservation Report says."""
 
@@ -35,10 +45,9 @@ class _Reservation(NamedTuple):
 def check_reservations(
     device: Device, *, reads: Collection[int] = (), writes: Collection[int] = ()
 ) -> list[int]:
-    """Raise DeviceError if another host's reservation forbids this one to read or write.
+    """Raise Reserved if another host's reservation forbids this one to read or write.
 
-    The error has the status that the controller's own commands should get. Returns the NSIDs for
-    which the controller claims reservations and yet gives no report.
+    Returns the NSIDs for which the controller claims reservations and yet gives no report.
     """
     if not device.controller.oncs & Oncs.RESERVATIONS:
         return []
@@ -62,13 +71,10 @@ def _check(device: Device, nsid: int, reservation: _Reservation, *, write: bool)
     kind = TYPE_NAMES.get(reservation.rtype, f"type {reservation.rtype}")
     holders = [each.hostid.hex() for each in reservation.registrants if each.holds]
     who = f"The host with the identifier {holders[0]}" if holders else "Another host"
-    error = DeviceError(
-        f"{who} has reserved namespace {nsid} ({kind}), which forbids this host to "
-        f"{'write' if write else 'read'} it.",
-        Status(Code.RESERVATION_CONFLICT, dnr=True),
+    action = "write" if write else "read"
+    raise Reserved(
+        f"{who} has reserved namespace {nsid} ({kind}), which forbids this host to {action} it."
     )
-    error.hint = "Run the job on the host that holds the reservation, or have that host release it."
-    raise error
 
 
 def _own_registrations(

@@ -66,6 +66,7 @@ class NamespaceWatch:
         self._notices = 0  # those that came before the last check
         self._checked_at = time.monotonic()
         self._warned = False
+        self._change_found = ""  # which stands, even if the namespace comes back
 
     @property
     def noticed(self) -> bool:
@@ -75,10 +76,14 @@ class NamespaceWatch:
     @property
     def due(self) -> bool:
         """Whether to check before sending more."""
+        if not self._known:
+            return False
         return self.noticed or time.monotonic() - self._checked_at >= CHECK_SECONDS
 
     def check(self) -> None:
-        """Raise NamespaceChanged, or DeviceError for another host's reservation."""
+        """Raise NamespaceChanged, or Reserved for another host's reservation."""
+        if not self._known:
+            return
         self.check_identity()
         unknown = check_reservations(self._device, reads=self._reads, writes=self._writes)
         if unknown and not self._warned:
@@ -90,12 +95,16 @@ class NamespaceWatch:
 
     def check_identity(self) -> None:
         """Raise NamespaceChanged unless each NSID still leads to the same namespace."""
+        if not self._known:
+            return
         # Counted first, so that a notice that comes during the check calls for another.
         self._notices = self._device.transport.namespace_notices()
         for nsid, known in self._known.items():
-            if change := self._change(nsid, known):
+            if not self._change_found and (change := self._change(nsid, known)):
+                self._change_found = f"Namespace {nsid} of {self._device.name} {change}."
                 self._device.forget()
-                raise NamespaceChanged(f"Namespace {nsid} of {self._device.name} {change}.")
+        if self._change_found:
+            raise NamespaceChanged(self._change_found)
         self._checked_at = time.monotonic()
 
     def check_identity_after_failure(self) -> None:

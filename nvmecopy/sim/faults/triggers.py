@@ -172,11 +172,15 @@ def armed(shared: SharedState) -> list[Fault]:
 
 def trigger_faults(shared: SharedState, opcode: int, admin: bool, last_range: int) -> list[Fault]:
     """Count a command against every armed fault, and return those that it sets off."""
+    kinds: list[tuple[bool, int | None]] = [(admin, opcode)]
+    # Every job asks for Reservation Reports on the side, which must not use up a fault's count.
+    if opcode != Io.RESERVATION_REPORT:
+        kinds.append((admin, None))
     before = armed(shared)
     after = []
     triggered = []
     for fault in before:
-        matches = COMMANDS[fault.command] in ((admin, opcode), (admin, None))
+        matches = COMMANDS[fault.command] in kinds
         if not matches or (fault.range or 0) > last_range:
             after.append(fault)
         elif fault.nth > 1:

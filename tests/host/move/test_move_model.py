@@ -22,13 +22,13 @@ from nvmecopy.host.move import register, steps
 from nvmecopy.host.move.run import MoveLoop
 from nvmecopy.host.move.saved_blocks import SavedBlocks
 from nvmecopy.plan.job import Destination, Job, Range
-from nvmecopy.protocol.commands.io import Flush, is_survey_read
+from nvmecopy.protocol.commands.io import Flush
 from nvmecopy.protocol.protection.block_format import BlockFormat
 from nvmecopy.sim.faults.power import lose_power
 from nvmecopy.sim.faults.triggers import Fault
 from nvmecopy.sim.profiles.model import NamespaceProfile
 from nvmecopy.transport.base import Transport
-from tests.host.helpers import Batching, simulated
+from tests.host.helpers import Batching, is_the_jobs_own, simulated
 from tests.host.move.helpers import parts, prepare
 from tests.host.pi_model import SOURCE_BLOCKS, fill, protect, protected_formats
 from tests.traits import set_traits
@@ -103,7 +103,7 @@ class Fuse(Transport):
         if self.left < 0:
             raise TransportError("The device is off.")
         response = self.inner.execute(request)
-        if not request.admin and not is_survey_read(request.sqe):
+        if is_the_jobs_own(request):
             self.burn()
         return response
 

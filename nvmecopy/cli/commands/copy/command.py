@@ -201,6 +201,7 @@ def run_work(out: Output, target: Target, work: Work, flags: CopyFlags) -> int:
                     watcher.announce(dry_run=True)
                     if not flags.emit:  # a script finds that out for itself, wherever it runs
                         run.check_formats()
+                        run.check_reservations()
                     result = run.dry_run()
                 else:
                     result = run.execute()
