@@ -18,12 +18,12 @@ import hashlib
 import json
 import os
 import struct
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from nvmecopy.errors import InputError, file_error
+from nvmecopy.errors import InputError, TransportError, file_error
 from nvmecopy.files import check_output, exclusive, read_start, replacing
 from nvmecopy.host.copy import overlaps
 from nvmecopy.host.copy.options import CopyOptions
@@ -178,9 +178,17 @@ class Journal:
             # The first are of the sources and of earlier copies. Later ones are thinned out.
             del self._samples[_MOST_SAMPLES // 2 :: 2]
 
-    def allow_repairs(self, extents: Iterable[NamespaceExtent]) -> None:
-        """Drop the samples of blocks that the user may have to write before a resume."""
-        self._drop_samples(BlockSet(extents))
+    def allow_repairs(self) -> None:
+        """After a media or PI error, drop the samples of bad blocks, which the user may write anew.
+
+        The others stay, because they are what tells an old copy of the journal from the newest.
+        """
+        with suppress(TransportError):
+            self._samples = [each for each in self._samples if samples.is_sound(self._device, each)]
+
+    def allow_rewriting(self, extent: NamespaceExtent) -> None:
+        """Drop the samples of blocks that the user is told to copy again."""
+        self._drop_samples(BlockSet([extent]))
 
     def note(self, key: str, value: object) -> None:
         """Add a key to every record from now on, or with None leave it out again."""

@@ -13,7 +13,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
 
 from nvmecopy.errors import NvmeCopyError
 from nvmecopy.host.copy import overlaps
@@ -33,7 +32,6 @@ from nvmecopy.host.copy.verifier import Verifier
 from nvmecopy.host.device import Device
 from nvmecopy.plan.job import Job
 from nvmecopy.plan.plan import Plan
-from nvmecopy.protocol.commands.copy import source_nsid
 
 
 def prepare_run(
@@ -163,15 +161,8 @@ def _keep_what_is_done(run: Run) -> None:
 
 
 def _allow_repairs(run: Run, failure: Failure) -> None:
-    """Let a resume accept that the sources of the command that met bad blocks have changed."""
-    journal = run.checkpointer.journal
-    if journal and failure.blames_blocks:
-        index, done = run.account.position
-        for step in islice(run.plans[index].steps(done), 1):
-            journal.allow_repairs(
-                NamespaceExtent(source_nsid(step.copy, each), each.slba, each.count)
-                for each in step.ranges
-            )
+    if run.checkpointer.journal and failure.blames_blocks:
+        run.checkpointer.journal.allow_repairs()
 
 
 def _redo_through_host(run: Run, failure: Failure, wrong_from: Position) -> bool:
@@ -233,7 +224,7 @@ def _verify_earlier_copies(run: Run) -> Failure | None:
             if failure.shows_wrong_blocks:
                 run.account.reopen(index, part)
                 if journal := run.checkpointer.journal:
-                    journal.allow_repairs([part])
+                    journal.allow_rewriting(part)
             return failure
     return None
 

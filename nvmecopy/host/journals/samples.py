@@ -16,7 +16,7 @@ from nvmecopy.host.device import Device
 from nvmecopy.protocol.commands.io import SURVEY_HINT, Read
 from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.identify.facts import Namespace
-from nvmecopy.protocol.protection.pi import PRACT
+from nvmecopy.protocol.protection.pi import CHECK_GUARD, PRACT
 
 LARGEST_SAMPLE = 64 << 10  # bytes; at the start of a partition, that takes in most superblocks
 _MOST_SAMPLES = 256  # in a file that we read
@@ -79,6 +79,13 @@ def compare(device: Device, samples: Iterable[Sample]) -> Comparison:
     return comparison
 
 
+def is_sound(device: Device, sample: Sample) -> bool:
+    """Whether its blocks can be read, and pass a check of any guards that they have."""
+    namespace = device.namespace(sample.nsid)
+    checks = CHECK_GUARD if namespace.format.pi_type else 0
+    return _read(device, namespace, sample.extent, checks) is not None
+
+
 def is_blank(device: Device, sample: Sample) -> bool:
     """Whether it is of blocks that read as unwritten ones do, and so would match on any disk."""
     size = sample.count * device.namespace(sample.nsid).format.data_size
@@ -102,12 +109,11 @@ def parse(stored: object, namespaces: Iterable[Namespace]) -> list[Sample]:
     return samples
 
 
-def _read(device: Device, namespace: Namespace, extent: Extent) -> Sample | None:
-    prinfo = 0
+def _read(device: Device, namespace: Namespace, extent: Extent, prinfo: int = 0) -> Sample | None:
     if not io.carries_metadata(device, namespace):
         if not namespace.format.pi_only:
             return None
-        prinfo = PRACT  # which strips the PI that cannot travel
+        prinfo |= PRACT  # which strips the PI that cannot travel
     first = Read(slba=extent.slba, prinfo=prinfo, dsm=SURVEY_HINT)
     crc = 0
     for read in io.split(namespace, first, extent.count, io.blocks_per_command(device, namespace)):

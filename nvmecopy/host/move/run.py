@@ -113,8 +113,8 @@ class MoveLoop:
                 if failure := self._take_step(run, journal, step):
                     if self._readable:
                         run.spot.forget_unproven()  # only this step's blocks, and none is done
-                    if failure.blames_blocks and step.source:
-                        journal.allow_repairs([self._in_namespace(step.source)])
+                    if failure.blames_blocks:
+                        journal.allow_repairs()
                     return failure
                 run.checkpointer.checkpoint(Position(0, done))
                 journal.note_recorded()

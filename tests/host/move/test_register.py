@@ -205,3 +205,20 @@ def test_an_old_copy_of_the_journal_of_a_swap_is_refused(lab, nvmecopy):
     shutil.copy("j", "old")
     assert [nvmecopy(f"{line} {name} --resume").code for name in ("j", "old")] == [0, 2]
     assert (lab.read(0, 9), lab.read(1000, 9)) == swapped
+
+
+@pytest.mark.parametrize("fault", ["unreadable", "flip-bit"])
+def test_a_bad_block_may_be_written_anew_and_an_old_journal_is_still_known(
+    lab, nvmecopy, change_host, fault
+):
+    assert nvmecopy("sim create pi.img").code == 0
+    lab.device = "sim:pi.img"
+    move = f"-n 3 {MOVE}"
+    assert nvmecopy(f"sim fault pi.img {fault} -n 3 --lba 900").code == 0
+    assert lab.move(move)[0] == 1
+    shutil.copy("j", "old")
+    assert nvmecopy("write-zeroes sim:pi.img -n 3 -s 900").code == 0
+    lab.stop(f"{move} --resume", 3)
+    change_host()
+    lab.refuses(f"{move} --resume", "old", "no longer match")
+    assert lab.move(f"{move} --resume")[0] == 0
