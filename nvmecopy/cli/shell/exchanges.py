@@ -27,7 +27,13 @@ _IDENTIFIES = {
     "nvm-id-ns": Cns.COMMAND_SET_NAMESPACE,
 }
 # A copy is verified by Reads, and a write may be followed by a Flush.
-_IO_WEIGHTS: dict[int, int] = {Io.COPY: 3, Io.READ: 1, Io.FLUSH: 1, Io.ZONE_MANAGEMENT_RECEIVE: 0}
+_IO_WEIGHTS: dict[int, int] = {
+    Io.COPY: 3,
+    Io.READ: 1,
+    Io.FLUSH: 1,
+    Io.ZONE_MANAGEMENT_RECEIVE: 0,
+    Io.RESERVATION_REPORT: 0,
+}
 
 
 class SentCommand(NamedTuple):
