@@ -32,13 +32,16 @@ WRITE = 1
 READ = 2
 IDENTIFY = 6
 SET_FEATURES = 9
+EVENT_REQUEST = 0x0C
+RESERVATION_REPORT = 0x0E
 KEEP_ALIVE = 0x18
 COPY = 0x19
 FABRICS = 0x7F
 PROPERTY_SET = 0
 CONNECT = 1
 PROPERTY_GET = 4
-LAST_PDU, SUCCESS = 4, 8  # flags of a data PDU
+LAST_PDU = 4  # a flag of a data PDU
+SUCCESS = 8  # another
 HEADER = struct.Struct("<BBBBI")  # type, flags, HLEN, PDO and PLEN
 TRANSFER_PDU = struct.Struct("<BBBBIHHII4x")  # then CID, transfer tag, offset and length
 RESPONSE_PDU = struct.Struct("<BBBBIQHHHH")  # then result, SQ head, SQID, CID and status
@@ -71,7 +74,9 @@ class Receiver:
         at = self._start
         end = self._end
         if at == end or end > len(view) // 2:
-            view[: end - at], at, end = view[at:end], 0, end - at
+            view[: end - at] = view[at:end]
+            end -= at
+            at = 0
         if not (received := self.connection.recv_into(view[end:])):
             raise ConnectionError("the peer closed the connection")
         end = end + received
@@ -101,7 +106,7 @@ def serve_io(receiver):
             if view[at] == H2C_DATA:
                 if view[at + 1] & LAST_PDU:
                     answers.append(response(TRANSFER_PDU.unpack_from(view, at)[5]))
-            elif opcode == READ:
+            elif opcode in (READ, RESERVATION_REPORT):
                 answers += data_header(cid, length), _ZEROS[:length], response(cid)
             elif length and not view[at + 3]:  # its data is not in the capsule
                 answers.append(TRANSFER_PDU.pack(R2T, 0, 24, 0, 24, cid, cid, 0, length))
@@ -118,6 +123,8 @@ def admin_answer(controller, sqe, data, properties):
         if sqe[4] == PROPERTY_SET:  # of CC; CSTS follows it, as ready and as shut down
             properties[0x1C] = sqe[48] & 1 | (8 if sqe[49] >> 6 else 0)
         return response(cid, properties.get(offset, 0) if sqe[4] == PROPERTY_GET else 1)
+    if sqe[0] == EVENT_REQUEST:
+        return b""  # nothing ever happens here
     if sqe[0] in (KEEP_ALIVE, SET_FEATURES):
         return response(cid)
     reply = controller.execute(sqe, admin=True, data=data)
