@@ -1,6 +1,7 @@
 """Both kinds of reproducer, `reproduce` and `--scripts`, on drives that were never tested."""
 
 import itertools
+import os
 from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
 
@@ -240,6 +241,16 @@ def test_a_script_does_not_accuse_a_drive_that_is_set_up_otherwise(stale, host, 
         code, output = linux.run(stale)
     assert (code, words in output) == (2, True), output
     assert all(each.admin for each in linux.sent)
+
+
+@pytest.mark.parametrize(("reply", "code"), [(b"y\n", 0), (b"\n", 2)])
+def test_on_a_terminal_a_script_asks_first(stale, host, reply, code):
+    keyboard, terminal = os.openpty()
+    with opened() as device, open(keyboard, "wb", 0) as keys, open(terminal) as stdin:
+        keys.write(reply)
+        linux = host(device)
+        assert linux.run(stale, stdin=stdin)[0] == code
+    assert all(each.admin for each in linux.sent) == (code == 2)
 
 
 def test_a_range_with_the_wrong_pi_does_not_count_as_copied(nvmecopy, drive, host, tmp_path):

@@ -48,7 +48,7 @@ class Host:
         (self.root / name).parent.mkdir(parents=True, exist_ok=True)
         (self.root / name).write_text(f"{text}\n")
 
-    def run(self, script, *arguments, **environment):
+    def run(self, script, *arguments, stdin=subprocess.DEVNULL, **environment):
         """Return a script's exit code and output. By default it gets every controller."""
         bash = shutil.which("bash")
         nodes = [f"{self.root}/dev/nvme{number}" for number in range(len(self.devices))]
@@ -62,7 +62,7 @@ class Host:
             subprocess.Popen(
                 [bash, script, *(arguments or nodes)],
                 env={"PATH": self.root / "bin", "TMPDIR": self.root, **environment},
-                stdin=subprocess.DEVNULL,
+                stdin=stdin,
                 stdout=output,
                 stderr=output,
                 pass_fds=[their_requests, their_answers],
