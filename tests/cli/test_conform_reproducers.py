@@ -39,7 +39,7 @@ LIES = {
     Lie.SHORT_DESCRIPTORS: "format/unsupported/ns1/1h",
     Lie.OUT_OF_RANGE_IS_INTERNAL: "bounds/source-at-end/ns1/0h",
     Lie.NO_DNR: "status/dnr",
-    Lie.HIDDEN_PI: "data/one-range/ns1/0h",
+    Lie.HIDDEN_PI: "dword0/out-of-range/ns7/0h/range1",
     Lie.FIRST_RANGE_ONLY: "data/order/ns1/0h",
     Lie.HIDES_FORMAT_2: "cdfe/disabled/ns1/2h",
     Lie.COPY_IGNORES_RESERVATIONS: "reservation/destination/ns1/0h/type1",

@@ -76,18 +76,20 @@ def _after_success(script: ProbeScript, strict: bool) -> Iterator[str]:
             choices = _copy_of(script, move)
         yield f"holds {area.nsid} {move.lba} {choices}"
     if area.zoned:
-        yield from _write_pointer(script)
+        yield from _read_write_pointer(script)
+        follows = f"full || pointer == {script.destination.stop}"
+        yield f'(({follows})) || fault "the write pointer is at LBA $pointer."'
 
 
-def _write_pointer(script: ProbeScript) -> Iterator[str]:
+def _read_write_pointer(script: ProbeScript) -> Iterator[str]:
+    """Yield lines that set `pointer` and `full` for the destination's zone."""
     zone = patterns.destination(script.area)
     size = ZoneReportHeader.SIZE + Zone.SIZE
     report = ZoneManagementReceive(nsid=script.area.nsid, slba=zone, numd=size // 4 - 1)
     yield f"must {script.command(report, read=size)}  # Report Zones"
     yield f"number state output {ZoneReportHeader.SIZE + 1} 1"
     yield f"number pointer output {ZoneReportHeader.SIZE + 24} 8"
-    follows = f"state >> 4 == {ZoneState.FULL:d} || pointer == {script.destination.stop}"
-    yield f'(({follows})) || fault "the write pointer is at LBA $pointer."'
+    yield f"full=$((state >> 4 == {ZoneState.FULL:d}))"
 
 
 def _after_failure(script: ProbeScript, expect: Expect, strict: bool) -> Iterator[str]:
@@ -95,21 +97,36 @@ def _after_failure(script: ProbeScript, expect: Expect, strict: bool) -> Iterato
     area = script.area
     atomicity = Atomicity.of(script.setup.controller, area.namespace.identify)
     atomic = atomicity.covers(probe.sdlba, probe.total)
-    old_or_new = (atomic or strict) and not (area.zoned or probe.overlaps)
+    # Beyond one atomic write, a block that is neither old nor new breaks only a "should".
+    old_or_new = (atomic or strict) and not probe.overlaps
+    if area.zoned:
+        yield from _read_write_pointer(script)
     for move in script.moves:
-        if not area.holds(move.lba):
-            continue
-        old = f"{area.nsid}:{move.lba}"
         barred = move.range in expect.barred
-        if barred and atomic and not area.zoned:
-            yield f"holds {area.nsid} {move.lba} {old}"
+        if barred and atomic:
+            yield from _old_or(script, move.lba)
         elif barred:
             yield f"lacks {area.nsid} {move.lba} {move.origin}"
         elif old_or_new:
-            yield f"holds {area.nsid} {move.lba} {old} {script.data_of(move)}"
+            yield from _old_or(script, move.lba, script.data_of(move))
     if old_or_new:
-        for lba in filter(area.holds, script.sourceless):
-            yield f"holds {area.nsid} {lba} {area.nsid}:{lba}"
+        for lba in script.sourceless:
+            yield from _old_or(script, lba)
+
+
+def _old_or(script: ProbeScript, lba: int, new: str = "") -> Iterator[str]:
+    """Yield the check that a block of the destination is as it was, or else holds `new`."""
+    nsid = script.area.nsid
+    if not script.area.holds(lba):
+        return
+    if not script.area.zoned:
+        yield f"holds {nsid} {lba} {nsid}:{lba} {new}".rstrip()
+        return
+    unwritten = f"((!full && pointer <= {lba}))"
+    if new:
+        yield f"{unwritten} || holds {nsid} {lba} {new}"
+    else:
+        yield f'{unwritten} || fault "the write pointer has passed LBA {lba}."'
 
 
 def _dword0(script: ProbeScript, expect: Expect) -> Iterator[str]:
