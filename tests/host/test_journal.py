@@ -10,9 +10,10 @@ from nvmecopy.host.copy.lifecycle import Listener
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.run import prepare_run
 from nvmecopy.plan.job import Destination, Job, Range
+from nvmecopy.protocol.opcodes import Io
 from nvmecopy.sim.faults.triggers import Fault
 from tests.helpers import ROOT
-from tests.host.helpers import data, failing, lasting, run, spans
+from tests.host.helpers import data, failing, lasting, opcodes_sent, run, spans
 
 JOB = Job(Destination(5000), [Range(0, 40)])  # five commands
 APART = [Job(Destination(5000), [Range(0, 8)]), Job(Destination(6000), [Range(100, 8)])]
@@ -189,3 +190,21 @@ def test_no_file_goes_where_the_image_is_kept(nvmecopy, tmp_path, flag, name):
 def test_the_trace_and_the_journal_are_two_files(nvmecopy, tmp_path):
     result = nvmecopy(f"copy --range 0+1 -d 9 --trace {tmp_path}/a --journal {tmp_path}/./a")
     assert (result.code, list(tmp_path.iterdir())) == (2, [])
+
+
+def test_without_a_journal_only_copies_that_depend_on_each_other_are_flushed():
+    chain = [APART[0], Job(Destination(6000), [Range(5000, 8)])]
+    for jobs, flushes in ((APART, 0), (chain, 2), (SWAP, 3)):
+        with lasting() as device:
+            sent = opcodes_sent(device)
+            assert run(device, *jobs).ok
+        assert sent.count(Io.FLUSH) == flushes
+
+
+def test_the_advice_after_a_power_loss_finishes_a_swap_that_has_no_journal():
+    with lasting(Fault("power-loss", nth=3, lose_cache=True)) as device:
+        wanted = data(device, 100, 8), data(device, 0, 8)
+        assert "Leave out the copies before copy 3" in run(device, *SWAP).failure.mend
+        device.transport.controller.reset()
+        assert run(device, SWAP[2]).ok
+        assert (data(device, 0, 8), data(device, 100, 8)) == wanted
