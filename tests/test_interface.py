@@ -21,6 +21,7 @@ import nvmecopy as api
 from nvmecopy.cli.framework.tree import describe
 from nvmecopy.cli.main import cli
 from nvmecopy.cli.shell.registry import OWN, registry
+from tests import json_reference
 from tests.helpers import CAPTURES, ROOT, Result
 from tests.transport.helpers import serving, serving_apart
 
@@ -31,10 +32,13 @@ SCRIPT = """
 copy --range 0+2000 -d 5000 -v --verify
 copy --range 0+1 -d 5000 --dry-run --emit nvme-cli
 copy --raw --range 0+1 --range 9999999+1 -d 5000
+copy --raw --keep-going --range 9999999+1 -d 5000
 copy --range 0+2 -d 1
 copy /no/such/device --range 0+1 -d 9
 move --range 0+20 -d 5 --journal move.json --verify -v
 caps
+caps sim:spdk
+caps --identify {captures}/id-ctrl.json --identify {captures}/id-ns-3.json
 list sim:
 id-ctrl
 id-ns
@@ -69,8 +73,15 @@ pi check block -M metadata
 pi check block -M metadata -r 5
 conform -k overlap
 conform --list
+conform -k tags --report known.json
+conform -k tags --baseline known.json
 bench --scratch 1:0+512 --blocks 8 --ranges 1,200 --queue-depth 1 --seconds 0.01
 sim create image
+write sim:image -s 0 -d mbr
+write sim:image -s 0 -d mbr --dry-run
+soak sim:image --scratch 2:0+512 --commands 50 --seed 1 --journal soak.journal
+soak sim:image --check --journal soak.journal
+soak sim:{examples}/profiles/liar.yaml --scratch 1:0+512 --commands 200 --seed 1
 sim fault image status --status 0x280
 sim show image
 sim reset image
@@ -79,6 +90,8 @@ shell --script script
 completion bash
 """
 LINES = SCRIPT.strip().split("\n")
+# One Linux partition, of 2048 blocks from LBA 2048.
+MBR = bytes(446) + bytes.fromhex("00000000 83000000 00080000 00080000") + bytes(48) + b"\x55\xaa"
 
 
 def key_paths(value, prefix=""):
@@ -95,11 +108,14 @@ def key_paths(value, prefix=""):
 
 def outputs(run):
     Path("script").write_text("flush")
+    Path("mbr").write_bytes(MBR)
+    captures = shlex.quote(str(CAPTURES))
+    examples = shlex.quote(str(ROOT / "examples"))
     found = {}
     with serving() as server:
         for line in LINES:
             url = server.url.rpartition("/")[0]
-            result = run(line.format(url=url, captures=shlex.quote(str(CAPTURES))) + " -o json")
+            result = run(line.format(url=url, captures=captures, examples=examples) + " -o json")
             found[line] = [f"exit {result.code}", *sorted(key_paths(result.json))]
     with serving_apart("-o", "json") as process:
         document = process.first_line + "".join(iter(process.stdout.readline, "}\n")) + "}"
@@ -190,9 +206,13 @@ def test_commands_and_flags_are_kept(release):
     assert lost(release, "flags", flags()) == {}
 
 
-def test_json_keys_and_exit_codes_are_kept(release, nvmecopy, tmp_path, monkeypatch):
+def test_json_keys_and_exit_codes_are_kept_and_documented(nvmecopy, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert lost(release, "outputs", outputs(nvmecopy)) == {}
+    printed = outputs(nvmecopy)
+    for release in RELEASES:
+        assert lost(release, "outputs", printed) == {}, release.parent.name
+    assert json_reference.undocumented(printed) == {}
+    assert json_reference.invented(printed) == set()
 
 
 def test_every_command_has_a_line():
