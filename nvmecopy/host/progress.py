@@ -1,5 +1,6 @@
 """Which blocks of an extent are done, uncertain and untouched."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from nvmecopy.protocol.extent import Extent
@@ -13,7 +14,8 @@ class Account(NamedTuple):
     untouched: list[Extent]
 
 
-class _Step(NamedTuple):
+@dataclass(slots=True)
+class _Step:
     """A step that has begun, and whose blocks are not all done."""
 
     blocks: int

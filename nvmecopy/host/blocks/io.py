@@ -20,6 +20,7 @@ C = TypeVar("C", bound=BlockCommand)
 _LARGEST_BUFFER = 4 << 20  # bytes in one command, whatever the device allows
 _NSID, _SLBA, _NLB = (BlockCommand.FIELDS[name] for name in ("nsid", "slba", "nlb"))
 _NSID_SHIFT, _SLBA_SHIFT, _NLB_SHIFT = (field.spans[0][0] for field in (_NSID, _SLBA, _NLB))
+_PLACE = _NSID.mask | _SLBA.mask | _NLB.mask
 
 
 def blocks_per_command(device: Device, namespace: Namespace) -> int:
@@ -46,15 +47,14 @@ def split(namespace: Namespace, first: C, count: int, max_blocks: int) -> Iterat
     zone_size = namespace.zone_size
     start = first.slba
     end = start + count
-    # An LBA that does not fit its field is refused here, before any command is sent.
-    first.replace(slba=max(start, end - 1))
-    first = first.replace(nsid=namespace.nsid)
+    _SLBA.place(max(start, end - 1))  # refuses an LBA that does not fit, before anything is sent
+    common = first.bits & ~_PLACE
     slba = start
     while slba < end:
         length = min(end - slba, max_blocks, MAX_BLOCKS)
         if zone_size:
             length = min(length, zone_size - slba % zone_size)
-        command = first.replace(slba=slba, nlb=length - 1)
+        command = first.from_bits(common | place(namespace, slba, length))
         if format.counts_tags:
             command = command.replace(tags=format.advance_tags(first.tags, slba - start))
         yield command
