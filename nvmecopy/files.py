@@ -158,3 +158,14 @@ def lock_descriptor(descriptor: int) -> None:
         import fcntl  # noqa: PLC0415 - Windows lacks it
 
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def is_file_name(value: object) -> bool:
+    """Whether the system would take this as a path. `open` takes a number as a descriptor."""
+    if not isinstance(value, str | bytes | os.PathLike):
+        return False
+    try:
+        name = os.fsencode(value)
+    except UnicodeError:
+        return False
+    return bool(name) and b"\0" not in name

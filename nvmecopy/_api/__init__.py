@@ -7,12 +7,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
-from nvmecopy._api.arguments import optional_nsid
+from nvmecopy._api.arguments import checked_options, optional_nsid
 from nvmecopy._api.device import Device as Device
 from nvmecopy.errors import DeviceError as DeviceError
 from nvmecopy.errors import InputError as InputError
 from nvmecopy.errors import NvmeCopyError as NvmeCopyError
 from nvmecopy.errors import TransportError as TransportError
+from nvmecopy.files import is_file_name
 from nvmecopy.host import device as host
 from nvmecopy.host.copy.journal import supersede_finished
 from nvmecopy.host.copy.lifecycle import Listener, Phase
@@ -22,7 +23,7 @@ from nvmecopy.host.copy.result import Result as Result
 from nvmecopy.host.copy.run import prepare_run
 from nvmecopy.host.survey.overwrites import block_size_warnings, destinations, find_overwrites
 from nvmecopy.plan import plan as steps
-from nvmecopy.plan.formats.range_file import load_jobs as load_jobs
+from nvmecopy.plan.formats import range_file
 from nvmecopy.plan.job import Destination as Destination
 from nvmecopy.plan.job import Job as Job
 from nvmecopy.plan.job import Range as Range
@@ -78,7 +79,14 @@ def open_device(
     """Open a device. `name` is a DEVICE of the command line, and `nsid` is its -n."""
     if not isinstance(name, str):
         raise InputError(f"name is {name!r}. Give a DEVICE as a string, such as 'sim:'.")
-    return Device(host.Device.open(name, optional_nsid(nsid), options))
+    return Device(host.Device.open(name, optional_nsid(nsid), checked_options(options)))
+
+
+def load_jobs(path: str | os.PathLike[str]) -> list[Job]:
+    """Return the copies of a range file, in order."""
+    if not is_file_name(path):
+        raise InputError(f"path is {path!r}. Give the name of a file.")
+    return range_file.load_jobs(path)
 
 
 def plan_copy(
@@ -157,6 +165,9 @@ def decode(source: str | bytes | os.PathLike[str]) -> Iterator[dict[str, Any]]:
     """Yield the records of `decode -o json`, from pasted text, a file's content or a path."""
     from nvmecopy.capture import reader  # noqa: PLC0415 (slow, and only decode needs it)
 
+    is_content = isinstance(source, str | bytes | bytearray | memoryview) or hasattr(source, "read")
+    if not is_content and not is_file_name(source):
+        raise InputError(f"source is {source!r}. Give text, bytes or the Path of a file.")
     return (record.to_json() for record in reader.decode(source))
 
 

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from numbers import Integral
+from numbers import Integral, Real
 
 from nvmecopy.errors import InputError
+from nvmecopy.files import is_file_name
 from nvmecopy.protocol.identify.facts import Namespace
+from nvmecopy.transport.base import KEY_OPTIONS, Options
+
+_LONGEST_TIMEOUT = (1 << 32) / 1000  # seconds; Linux takes 32 bits of milliseconds
 
 
 def whole(name: str, value: object, width: int = 64) -> int:
@@ -18,6 +22,25 @@ def whole(name: str, value: object, width: int = 64) -> int:
 
 def optional_nsid(nsid: object) -> int | None:
     return None if nsid is None else whole("nsid", nsid, 32)
+
+
+def checked_options(options: object) -> Options:
+    """Return the options to open a device with. No message shows a text, which may be a key."""
+    if options is None:
+        return Options()
+    if not isinstance(options, Options):
+        raise InputError(f"options is a {type(options).__name__}. Give an Options.")
+    timeout: object = options.timeout
+    is_duration = isinstance(timeout, Real) and 0 <= float(timeout) < _LONGEST_TIMEOUT
+    if timeout is not None and not is_duration:
+        raise InputError(f"timeout is {timeout!r}. Give seconds, up to {_LONGEST_TIMEOUT:.0f}.")
+    for name in ("hostnqn", "hostid", *KEY_OPTIONS):
+        text = getattr(options, name)
+        if text not in (None, "") and not (isinstance(text, str) and is_file_name(text)):
+            raise InputError(f"{name} is not plain text. Give a string, or None.")
+    return options._replace(
+        header_digest=bool(options.header_digest), data_digest=bool(options.data_digest)
+    )
 
 
 def count_blocks(namespace: Namespace, data: bytes, metadata: bytes) -> int:

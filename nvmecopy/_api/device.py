@@ -150,6 +150,8 @@ class Device:
 
     def execute_all(self, requests: Iterable[Request]) -> list[Response]:
         """Send I/O commands together, as `execute` does one, and return the responses in order."""
+        if not isinstance(requests, Iterable):
+            raise InputError(f"requests is a {type(requests).__name__}. Give a list of Requests.")
         listed = list(requests)
         if not all(isinstance(each, Request) and not each.admin for each in listed):
             raise InputError("requests must all be I/O Requests. Send an admin one with execute.")

@@ -14,6 +14,7 @@ from nvmecopy.text.numbers import Unit
 from nvmecopy.text.wording import suggest
 
 PI_MODES = ("auto", "pass", "replace", "keep")
+_SWITCH_VALUES = (True, False, None, "")  # and so 1 and 0
 
 JOB_WIDTHS = fields.widths("job")
 JOB_SWITCHES = fields.switches("job")
@@ -30,6 +31,13 @@ def _check(value: object, widths: dict[str, int]) -> None:
                 f"{type(value).__name__}: {name} is {number!r}. "
                 f"Give a whole number from 0 to {(1 << width) - 1:#x}."
             )
+
+
+def _check_switches(value: object, names: Iterable[str]) -> None:
+    for name in names:
+        switch = getattr(value, name)
+        if switch not in _SWITCH_VALUES:
+            raise InputError(f"{type(value).__name__}: {name} is {switch!r}. Give True or False.")
 
 
 def _check_unit(value: object, name: str, *allowed: Unit) -> None:
@@ -84,6 +92,11 @@ class Range(Tags):
 
     def __post_init__(self) -> None:
         _check(self, RANGE_WIDTHS)
+        _check_switches(self, ["fco"])
+        if not isinstance(self.reserved_options, int):
+            raise InputError(
+                f"Range: reserved_options is {self.reserved_options!r}. Give a number."
+            )
         if not self.count or self.slba is None:
             raise InputError("Range: it needs an slba, and a count of 1 or more blocks.")
         _check_unit(self, "slba_unit", Unit.BLOCKS, Unit.BYTES)
@@ -132,6 +145,8 @@ class RangeList(Sequence[Range]):
         self.templates: list[Range] = []
         shared = {_template_key(PLAIN): PLAIN}
         for item in ranges:
+            if not isinstance(item, Range):
+                raise InputError(f"Job: ranges holds a {type(item).__name__}. Give only Ranges.")
             self.add(item.slba, item.count, shared.setdefault(_template_key(item), item))
 
     def add(self, slba: int, count: int, template: Range = PLAIN, line: int = 0) -> None:
@@ -188,6 +203,11 @@ class Job:
 
     def __post_init__(self) -> None:
         _check(self, JOB_WIDTHS)
+        _check_switches(self, JOB_SWITCHES)
+        if not isinstance(self.destination, Destination):
+            raise InputError(f"Job: destination is {self.destination!r}. Give a Destination.")
+        if not isinstance(self.ranges, Iterable):
+            raise InputError(f"Job: ranges is {self.ranges!r}. Give a list of Ranges.")
         if self.pi not in PI_MODES:
             raise InputError(f"Job: pi is {self.pi!r}. {suggest(str(self.pi), PI_MODES)}")
         if not isinstance(self.ranges, RangeList):
