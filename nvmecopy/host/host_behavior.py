@@ -17,7 +17,7 @@ from nvmecopy.host.paths import every_controller
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, describe_formats, format_mask
 from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.text.numbers import parse_number
-from nvmecopy.text.wording import quote
+from nvmecopy.text.wording import Routine, quote
 
 
 def parse_cdfe(text: str) -> int:
@@ -142,7 +142,7 @@ def formats_enabled(
             if missing := _union(loan.missing for loan in loans):
                 where = f" of {len(loans)} controllers" if len(loans) > 1 else ""
                 formats = describe_formats(missing)
-                say(f"Enabled descriptor format {formats} in CDFE{where} for this job.")
+                say(Routine(f"Enabled descriptor format {formats} in CDFE{where} for this job."))
             yield
         finally:
             if any(loan.borrowed for loan in loans) and _give_back(loans, say):
@@ -180,7 +180,8 @@ def _give_back(loans: Sequence[_Loan], say: Callable[[str], None]) -> bool:
             advice = "see 'nvmecopy host-behavior DEVICE'"
             say(f"CDFE could not be put back: {advice}. {error}".rstrip())
     if values and all_cleared:
-        say(f"Put CDFE back to {' and to '.join(map(describe_formats, sorted(values)))}.")
+        restored = " and to ".join(map(describe_formats, sorted(values)))
+        say(Routine(f"Put CDFE back to {restored}."))
     return all_cleared
 
 

@@ -6,6 +6,10 @@ from collections.abc import Iterable
 from itertools import groupby
 
 
+class Routine(str):
+    """A message that tells of nothing wrong, and that --quiet therefore leaves out."""
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """Return the advice for a word that is not one of `known`."""
     import difflib  # noqa: PLC0415 (start-up)

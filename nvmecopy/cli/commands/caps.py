@@ -31,10 +31,12 @@ from nvmecopy.protocol.identify.controller import IdentifyController, Oncs
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.protection.compatibility import Handling
 from nvmecopy.text.wording import describe_bytes, describe_nsids
+from nvmecopy.transport.ioctl import controller_nodes
 
 _PI_MARKS = {Handling.INSERT: "+", Handling.STRIP: "-", Handling.REPLACE: "*", Handling.PASS: "="}
 _NO_ROUTE = "."
 _WIDEST_MATRIX = 80
+_MOST_DRIVES = 4  # that are named in one sentence
 # For a paste: the field of Identify Controller that each JSON key rests on.
 _FIELDS_OF_KEYS = {"mn": "mn", "ocfs": "ocfs", "copy": "oncs"}
 _ONCS_OF_KEYS = {"nvmcsa": Oncs.NVMCSA, "nvmafc": Oncs.NVMAFC}
@@ -88,6 +90,23 @@ def caps(out: Output, target: Target, identify: tuple[str, ...]) -> None:
     if traits.kernel_interface:
         out.line(f"\n{describe_interface(traits)}")
     show_problems(out, listing)
+    if target.name is None and target.session.device is None:
+        _point_to_drives(out)
+
+
+def _point_to_drives(out: Output) -> None:
+    """Keep the simulator's abilities from passing for those of this machine's drives."""
+    nodes = controller_nodes()
+    if not nodes:
+        return
+    named = ", ".join(nodes[:_MOST_DRIVES])
+    if more := len(nodes[_MOST_DRIVES:]):
+        named += f" and {more} more"
+    out.note(
+        f"\nThat was the simulator. This machine has {named}. As root, run "
+        f"'nvmecopy caps {nodes[0]}', or 'nvmecopy list' to see every drive.",
+        "yellow",
+    )
 
 
 def _pasted_namespace_json(

@@ -15,6 +15,7 @@ from nvmecopy.errors import InputError
 from nvmecopy.host.device import Device
 from nvmecopy.host.survey.overwrites import Place, find_overwrites
 from nvmecopy.protocol.extent import Extent
+from nvmecopy.text.wording import Routine
 
 NOTHING_WRITTEN = "Nothing was written."
 
@@ -56,9 +57,11 @@ def confirm_write(
             if overwrite.is_elsewhere:
                 out.warn(where)
             elif dry_run:
-                out.note(where)
+                out.note(Routine(where))
         for sentence in overwrite.what():
-            out.warn(sentence)
+            out.warn(Routine(sentence))
+            if out.quiet:  # whoever is asked must still hear what is at stake
+                question.append(sentence)
     objections = [] if force else [each.objection() for each in overwrites]
     for objection in filter(None, objections):
         if not dry_run:

@@ -14,6 +14,7 @@ from nvmecopy.cli.framework.session import Session
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
 from nvmecopy.host.device import Device
+from nvmecopy.text.wording import Routine
 from nvmecopy.transport.base import KEY_OPTIONS, Options
 
 
@@ -85,7 +86,7 @@ def describe_connection(out: Output, device: Device) -> None:
     if not traits.persistent:
         out.note("Using a throwaway simulator: no real device is touched.")
     for note in traits.notes:
-        out.note(note)
+        out.note(Routine(note))
     for warning in traits.warnings:
         out.warn(warning)
 

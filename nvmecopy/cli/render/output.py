@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
 from nvmecopy.errors import DeviceError
 from nvmecopy.text.encoding import printable
 from nvmecopy.text.redaction import hide_secrets
+from nvmecopy.text.wording import Routine
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -56,10 +57,12 @@ class Output:
 
     With `-o json` only `document` reaches standard output; otherwise it is the one that is silent.
     So a command calls both kinds without asking which is wanted.
+    With `quiet`, paragraphs, tables and `Routine` messages are left out.
     """
 
     def __init__(self, format: str = "normal") -> None:
         self.format = format
+        self.quiet = False
         self.documented = False
         self.added_keys: dict[str, object] = {}  # the framework's, for the command's document
         self._begun = False  # whether the document's first key has been printed
@@ -101,7 +104,7 @@ class Output:
 
     def line(self, text: str = "", style: str = "", *, indent: int = 0) -> None:
         """Print a paragraph, wrapped on a terminal."""
-        if not self.json:
+        if not self.json and not self.quiet:
             _write(sys.stdout, text, style, indent)
 
     def verbatim(self, text: str) -> None:
@@ -111,12 +114,18 @@ class Output:
 
     def note(self, text: str, style: str = "dim") -> None:
         """Print a message. On a terminal a long one gets a line for each sentence."""
+        if self._leaves_out(text):
+            return
         with suppress(OSError):  # reported on the way out; it must not swallow this message
             sys.stdout.flush()
         _write(sys.stderr, hide_secrets(text), style)
 
     def warn(self, text: str) -> None:
-        self.note(f"Warning: {text}", "yellow")
+        if not self._leaves_out(text):
+            self.note(f"Warning: {text}", "yellow")
+
+    def _leaves_out(self, text: str) -> bool:
+        return self.quiet and isinstance(text, Routine)
 
     def error(self, text: str) -> None:
         self.note(f"Error: {text}", "red")
@@ -127,7 +136,7 @@ class Output:
 
     def table(self, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         """Print a table. A header that starts with ">" aligns right, and None prints as a dash."""
-        if self.json:
+        if self.json or self.quiet:
             return
         right = [header.startswith(">") for header in headers]
         titles = [header.removeprefix(">") for header in headers]

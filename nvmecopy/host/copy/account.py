@@ -149,7 +149,7 @@ class RunAccount:
 
     def _usual_advice(self, index: int) -> str:
         if journal := self._checkpointer.journal:
-            return f"Add --resume to carry on from {journal.path}."
+            return journal.resume_advice
         if overlaps.repeatable(self._plans[: self.reached().job + 1]):
             return ""
         # Such copies are flushed one by one, so all before this one are durable.

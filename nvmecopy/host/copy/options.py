@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from nvmecopy.errors import InputError
+from nvmecopy.files import is_file_name
 from nvmecopy.plan.plan import Via
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.text.wording import suggest
@@ -20,13 +21,6 @@ _PLAIN_WORDS = ("", "1", "true", "yes", "y", "on")
 
 def _is_count(value: object) -> bool:
     return isinstance(value, Integral) and int(value) >= 1
-
-
-def _is_file_name(value: object) -> bool:
-    if not isinstance(value, str | bytes | os.PathLike):
-        return False
-    name = os.fsdecode(value)
-    return bool(name) and "\0" not in name
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +37,7 @@ class CopyOptions:
     spot_check: bool | None = None  # by default, on a real device or a lying simulator
     journal: str | os.PathLike[str] | None = None
     resume: bool = False
+    start_or_resume: bool = False
     ignore_changes: bool = False
     force: bool = False
     retry: bool = True
@@ -51,6 +46,13 @@ class CopyOptions:
         self._check_values()
         if self.resume and self.journal is None:
             raise InputError("--resume needs the journal of the earlier run. Add --journal FILE.")
+        if self.start_or_resume and self.journal is None:
+            raise InputError("--start-or-resume goes by a journal. Add --journal FILE.")
+        if self.start_or_resume and (self.resume or self.ignore_changes):
+            flag = "--resume" if self.resume else "--ignore-changes"
+            raise InputError(
+                f"--start-or-resume decides for itself how to go on. Leave out {flag}."
+            )
         if self.ignore_changes and not self.resume:
             raise InputError("--ignore-changes is for a journal's samples. Add --resume.")
         if self.keep_going and not self.raw:
@@ -86,7 +88,7 @@ class CopyOptions:
                 "--queue-depth counts the commands in flight. Give a whole number, 1 or more."
             )
         journal = self.journal
-        if journal is not None and not _is_file_name(journal):
+        if journal is not None and not is_file_name(journal):
             raise InputError(f"--journal is {journal!r}. Give the name of a file.")
 
 

@@ -18,6 +18,7 @@ from nvmecopy.errors import NvmeCopyError
 from nvmecopy.host.copy import overlaps
 from nvmecopy.host.copy.executor import Executor, Outcome
 from nvmecopy.host.copy.journal import Journal
+from nvmecopy.host.copy.journal.recurring import RecurringJournal
 from nvmecopy.host.copy.lifecycle import Claim, Listener, Run
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.prepare import check_runnable, check_zones, plan_jobs, through_host
@@ -44,9 +45,7 @@ def prepare_run(
     """Plan the jobs, and refuse whatever is known not to work. Nothing changes."""
     listener = listener or Listener()
     plans = plan_jobs(device, jobs, options, listener.say)
-    journal = None
-    if options.journal is not None:
-        journal = Journal(options.journal, device, plans, resume=options.resume)
+    journal = _open_journal(device, plans, options, listener)
     loop = ReplayLoop() if options.keep_going else CopyLoop()
     run = Run(device, plans, options, listener, loop, journal, claim)
     start = run.checkpointer.start
@@ -54,6 +53,18 @@ def prepare_run(
     for plan in plans:
         check_runnable(device, plan, options)
     return run
+
+
+def _open_journal(
+    device: Device, plans: Sequence[Plan], options: CopyOptions, listener: Listener
+) -> Journal | None:
+    if options.journal is None:
+        return None
+    if not options.start_or_resume:
+        return Journal(options.journal, device, plans, resume=options.resume)
+    journal = RecurringJournal(options.journal, device, plans)
+    journal.keep_what_is_right(options.queue_depth, listener.say)
+    return journal
 
 
 class CopyLoop:

@@ -65,6 +65,7 @@ class Unproven(NamedTuple):
 
     since: Position
     sentence: str
+    hindered: bool  # whether an error or a limit is why, and not just what the blocks hold
 
 
 class _Sample(NamedTuple):
@@ -234,11 +235,16 @@ class SpotChecker:
 
     def _leave_unproven(self, kind: _Kind | int, slba: int, count: int) -> None:
         proven = isinstance(kind, _Kind) and self._due.get(kind) == math.inf
-        if kind not in self._unproven and not proven:
+        earlier = self._unproven.get(kind)
+        if earlier and self._why and not earlier.hindered:
+            sentence = earlier.sentence.replace(_NO_PROOF, self._why)
+            self._unproven[kind] = Unproven(earlier.since, sentence, hindered=True)
+        elif not earlier and not proven:
             where = f"{describe_extent(slba, count)} of namespace {self._plan.nsid}"
             text = f"{where}, and later ranges of that kind. {self._why or _NO_PROOF}"
             since = Position(self._index, slba - self._plan.sdlba)
-            self._unproven[kind] = Unproven(since, text)
+            hindered = bool(self._why) or kind not in self._tries
+            self._unproven[kind] = Unproven(since, text, hindered)
 
     def _sample_range(self, step: PlannedCopy, span: _Span) -> list[_Sample]:
         """Return samples of a range's edges, and if need be of its inside, in order."""

@@ -48,6 +48,7 @@ class CopyFlags(NamedTuple):
     emit: str | None = None
     trace: str | None = None
     yes: bool = False
+    quiet: bool = False
 
 
 _OPTION_NAMES = {field.name for field in fields(CopyOptions)}
@@ -68,6 +69,10 @@ def take_flags(values: dict[str, Any]) -> CopyFlags:
         raise InputError("--emit only prints commands. Add --dry-run.")
     if flags.emit and options.resume:
         raise InputError("--emit prints the whole job, finished parts too. Leave out --resume.")
+    if flags.emit and options.start_or_resume:
+        raise InputError(
+            "--emit prints the whole job, with no journal. Leave out --start-or-resume."
+        )
     if flags.emit and options.tag_order != "big":
         raise InputError("nvme-cli sends 80-bit tags big-endian only. Leave out --tag-order.")
     if flags.trace and options.journal and same_file(flags.trace, os.fspath(options.journal)):
@@ -105,6 +110,10 @@ def take_flags(values: dict[str, Any]) -> CopyFlags:
 @spot_check_option
 @Heading.RUN.option("--journal", type=click.Path(), metavar="FILE", help="Record progress here.")
 @Heading.RUN.switch("--resume", help="Carry on from where the journal ends.")
+@Heading.RUN.switch(
+    "--start-or-resume", help="For cron: finish a run that stopped, or else do the whole job."
+)
+@Heading.RUN.switch("--quiet", help="Print nothing unless something is wrong.")
 @Heading.RUN.switch("--ignore-changes", help="Resume though blocks were written since the journal.")
 @queue_depth_option
 @Heading.PI.option(
@@ -183,6 +192,7 @@ def note_total(target: Target, jobs: Sequence[Job]) -> None:
 
 def run_work(out: Output, target: Target, work: Work, flags: CopyFlags) -> int:
     """Open the device, plan, show and run the work, report on it, and return the exit code."""
+    out.quiet = flags.quiet
     out.added_keys["overwrites"] = []  # until the survey, which a finished run does not need
     with ExitStack() as reporting:
         with target.open() as device, ExitStack() as stack:

@@ -86,7 +86,8 @@ class Watcher(Listener):
             self._out.note(text)
 
     def progress(self, phase: Phase, done: int, total: int) -> None:
-        self._bar.update(phase, done * self._block_size, total * self._block_size)
+        if not self._out.quiet:
+            self._bar.update(phase, done * self._block_size, total * self._block_size)
 
     @cached_property
     def _block_size(self) -> int:

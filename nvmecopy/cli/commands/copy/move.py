@@ -10,6 +10,7 @@ import click
 from nvmecopy.cli.commands.copy.command import copy, note_total, run_work, take_flags
 from nvmecopy.cli.commands.copy.options import jobs_from_options
 from nvmecopy.cli.framework.command import command
+from nvmecopy.cli.framework.nvme_cli import refused_option
 from nvmecopy.cli.framework.params import Heading, Parsed
 from nvmecopy.cli.framework.target import Target, on_device
 from nvmecopy.cli.render.output import Output
@@ -29,7 +30,7 @@ from nvmecopy.text.wording import plural
 
 _SHARED = (
     "slba dry_run verbose via format verify spot_check resume ignore_changes queue_depth force "
-    "yes trace pi "
+    "yes quiet trace pi "
     "prinfor prinfow ref_tag app_tag storage_tag app_tag_mask expected_ref_tags expected_app_tags "
     "expected_app_tag_masks expected_storage_tags storage_tag_check stcr stcw tag_order"
 )
@@ -58,6 +59,12 @@ _SHARED = (
 )
 @Heading.RUN.option(
     "--journal", type=click.Path(), metavar="FILE", help="Record progress here, on another disk."
+)
+@refused_option(
+    "--start-or-resume",
+    is_flag=True,
+    why="A move overwrites its source, so starting it again can destroy data. Leave out "
+    "--start-or-resume, and add --resume only to finish a move that stopped.",
 )
 def move(
     out: Output, target: Target, source: Range | None, by: Amount | None, **values: Any

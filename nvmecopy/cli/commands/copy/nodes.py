@@ -19,6 +19,7 @@ from nvmecopy.host.device import Device
 from nvmecopy.plan.job import Range
 from nvmecopy.plan.protection import for_linux
 from nvmecopy.protocol.extent import Extent
+from nvmecopy.text.wording import Routine
 from nvmecopy.transport.ioctl.nodes import BlockNode, NodePair
 
 # What else could choose blocks, and so reach outside the two nodes.
@@ -70,7 +71,8 @@ class NodeCopy:
         if source_block != block:
             self._out.warn("A partition table or file system may not work with another block size.")
         if source.node.partitions() or destination.node.partitions():
-            self._out.note(f"After the copy, run 'blockdev --rereadpt' on NSID {destination.nsid}.")
+            advice = f"After the copy, run 'blockdev --rereadpt' on NSID {destination.nsid}."
+            self._out.note(Routine(advice))
         return run
 
     def report(self, run: Run, *, dry_run: bool) -> dict[str, Any]:

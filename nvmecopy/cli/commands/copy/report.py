@@ -15,7 +15,7 @@ from nvmecopy.host.device import Device
 from nvmecopy.plan.plan import Note, Plan, PlannedCopy, Via
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.identify.facts import Facts
-from nvmecopy.text.wording import describe_bytes, plural
+from nvmecopy.text.wording import Routine, describe_bytes, plural
 
 _FIRST_ROWS = 12
 _LAST_ROWS = 3
@@ -127,13 +127,11 @@ def show_result(
         if dry_run:
             out.line("Dry run: nothing was written.", "green")
             if device.transport.traits.kernel_node and not run.options.force:
-                out.note("Only the real run checks whether the destination is in use.")
+                out.note(Routine("Only the real run checks whether the destination is in use."))
         else:
             _show_success(out, run, result)
-    for text in result.unchecked[:_EXTENTS] if result.blocks_copied else ():
-        out.warn(f"Unchecked: {text}")
-    if more := len(result.unchecked[_EXTENTS:]):
-        out.warn(f"Unchecked: {more} more (see -o json).")
+    if result.blocks_copied:
+        _show_unchecked(out, run, result)
     out.document(
         {
             "ok": result.ok,
@@ -154,6 +152,21 @@ def show_result(
             "failure": result.failure and result.failure.to_json(),
         }
     )
+
+
+def _show_unchecked(out: Output, run: Run, result: Result) -> None:
+    """Warn of what the spot check could not check. That it merely proved nothing is no alarm."""
+    unproven = run.spot.unproven
+    warnings = [each.sentence for each in unproven if each.hindered or result.failure]
+    if len(warnings) < len(unproven):
+        out.line(
+            "A spot check found no fault. It proves little where blocks are blank or were equal "
+            "already. --verify compares every block."
+        )
+    for text in warnings[:_EXTENTS]:
+        out.warn(f"Unchecked: {text}")
+    if more := len(warnings[_EXTENTS:]):
+        out.warn(f"Unchecked: {more} more (see -o json).")
 
 
 def _plan_json(plan: Plan) -> dict[str, Any]:

@@ -67,7 +67,6 @@ class Journal:
         self, path: str | os.PathLike[str], device: Device, plans: Sequence[Plan], *, resume: bool
     ) -> None:
         self.path = os.fsdecode(path)
-        self.resumed = resume
         check_output(self.path, device.transport.traits.backing_files)
         self._device = device
         self._plans = plans
@@ -86,7 +85,8 @@ class Journal:
         self._sampled_copy: int | None = None  # the index of the one whose sources are sampled
         self._renaming: Renaming | None = None
         self.in_flight: InFlight | None = None  # as this run found it
-        if resume:
+        self.resumed = resume or self._resumes_unasked()
+        if self.resumed:
             self.stored, self.state = self._to_resume(device)
             self._notes["began"] = _began(self.stored)
             try:
@@ -99,6 +99,13 @@ class Journal:
                 self.finished_at = os.path.getmtime(self.path)
         elif self._content is not None:
             self._check_replaceable()
+
+    @property
+    def resume_advice(self) -> str:
+        return f"Add --resume to carry on from {self.path}."
+
+    def _resumes_unasked(self) -> bool:
+        return False
 
     @contextmanager
     def locked(self) -> Iterator[None]:
