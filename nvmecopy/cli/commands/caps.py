@@ -320,7 +320,7 @@ def _show_limits(out: Output, namespaces: list[Namespace]) -> None:
         row = (describe_format(namespace), *lengths, limits.msrc + 1)
         rows.setdefault(row, []).append(namespace.nsid)
     out.line()
-    out.line("Limits of one Copy, by destination: blocks a range, blocks in all, ranges", "bold")
+    out.line("Limits of one Copy, by destination: blocks per range, blocks in all, ranges", "bold")
     out.table(
         ["NSID", "Format", ">MSSRL", ">MCL", ">Ranges"],
         [(describe_nsids(nsids), *row) for row, nsids in rows.items()],

@@ -26,7 +26,7 @@ def writes(function: Callback) -> Callback:
         "--yes", is_flag=True, writes=True, help="Do not ask before writing."
     )(function)
     return Heading.RUN.switch(
-        "--force", help="Write even if the namespace is in use, or holds data that was not named."
+        "--force", help="Write even to a namespace in use, or over data that you did not name."
     )(function)
 
 

@@ -165,7 +165,7 @@ def _write(stream: TextIO, text: str, style: str, indent: int = 0) -> None:
 
     console = make_console(stream)
     for line in lines:
-        hang = " " * (len(line) - len(line.lstrip(" -")))
+        hang = " " * (len(line) - len(line.lstrip(" ").removeprefix("- ")))
         wrapper = textwrap.TextWrapper(
             console.width, subsequent_indent=hang, break_long_words=False, break_on_hyphens=False
         )

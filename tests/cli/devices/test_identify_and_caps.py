@@ -184,3 +184,9 @@ def test_the_health_log_of_one_namespace_needs_a_controller_that_keeps_it(bench)
     bench.patch_identify(1, 261, b"\x01")
     bench("smart-log -n 2")
     assert bench.requests[-1].sqe[:8] == bytes.fromhex("02000000 02000000")
+
+
+def test_an_item_that_begins_with_a_flag_wraps_like_any_other(on_terminal):
+    _, shown = on_terminal("caps sim:ceph")
+    item = shown[shown.index("- --format 2") :].splitlines()
+    assert len(item[1]) - len(item[1].lstrip()) == len("- ")

@@ -225,8 +225,8 @@ def write(
 ) -> None:
     """Write a file to blocks.
 
-    The file must fill its blocks exactly, and without a length it sets their number. On a
-    namespace with PI, giving neither metadata nor -p has valid PI generated.
+    The file must fill its blocks exactly. Without a length, the whole file is written. On a
+    namespace with PI, the blocks get valid PI unless you give metadata or -p.
     """
     flags = shared.parse(values)
     with _sources(target, data, metadata) as files, target.open() as device:
@@ -302,7 +302,7 @@ def verify(out: Output, target: Target, **values: Any) -> None:
 def write_zeroes(out: Output, target: Target, namespace_zeroes: bool, **values: Any) -> None:
     """Set blocks to zero.
 
-    On a namespace with PI, leaving -p out has the controller generate valid PI.
+    On a namespace with PI, the controller generates valid PI unless you give -p.
     """
     flags = shared.parse(values)
     if namespace_zeroes:

@@ -92,8 +92,12 @@ def take_flags(values: dict[str, Any]) -> CopyFlags:
     failure_keys={"blocks_total": None, "blocks_copied": 0, "command_count": 0, "seconds": None},
 )
 @on_device
-@Heading.JOB.option("--from", type=FILE, metavar="NODE", help="Copy this namespace or partition.")
-@Heading.JOB.option("--to", type=FILE, metavar="NODE", help="Onto this, in the same subsystem.")
+@Heading.JOB.option(
+    "--from", type=FILE, metavar="NODE", help="Copy the whole of this namespace or partition."
+)
+@Heading.JOB.option(
+    "--to", type=FILE, metavar="NODE", help="The destination of --from, in the same subsystem."
+)
 @job_options
 @Heading.PLAN.switch("--dry-run", help="Show the plan and change nothing.")
 @click.option("-v", "--verbose", count=True, help="Show each command and its descriptors.")
@@ -104,17 +108,22 @@ def take_flags(values: dict[str, Any]) -> CopyFlags:
     "--via",
     type=click.Choice(VIAS, case_sensitive=False),
     default="offload",
-    help="Copy commands (the default), Read and Write, or Read and Write where Copy cannot serve.",
+    help="offload, the default, sends Copy. host uses Read and Write. auto uses Copy where it can, "
+    "and else the host.",
 )
 @Heading.RUN.switch("--verify", help="Read both sides back and compare them.")
 @spot_check_option
-@Heading.RUN.option("--journal", type=click.Path(), metavar="FILE", help="Record progress here.")
+@Heading.RUN.option(
+    "--journal", type=click.Path(), metavar="FILE", help="Record progress here, for --resume."
+)
 @Heading.RUN.switch("--resume", help="Carry on from where the journal ends.")
 @Heading.RUN.switch(
     "--start-or-resume", help="For cron: finish a run that stopped, or else do the whole job."
 )
 @Heading.RUN.switch("--quiet", help="Print nothing unless something is wrong.")
-@Heading.RUN.switch("--ignore-changes", help="Resume though blocks were written since the journal.")
+@Heading.RUN.switch(
+    "--ignore-changes", help="Resume even if the disk no longer matches the journal."
+)
 @queue_depth_option
 @Heading.PI.option(
     "--tag-order",
