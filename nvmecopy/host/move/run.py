@@ -49,7 +49,7 @@ def prepare_move(
     """
     if not began_before_version_3(options):  # such a move has passed Type 2 PI through so far
         format = move.namespace.format
-        move = Move(move.device, for_linux(move.job, format, format))
+        move = Move(move.device, for_linux(move.job, format, format), move.partition)
     sample = move.plan_sample(options, listener.say)
     journal = None
     if options.journal is None:
