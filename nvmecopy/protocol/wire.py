@@ -5,6 +5,7 @@ A value keeps all of its bits, reserved ones too, so decoding and encoding again
 
 from __future__ import annotations
 
+import struct
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self, dataclass_transform
 
@@ -385,3 +386,21 @@ def dword_flag(index: int, bit: int, title: str) -> Any:
 
 def span_text(first: int, count: int) -> str:
     return str(first) if count == 1 else f"{first + count - 1}:{first}"
+
+
+def packer(layout: type[Wire], *names: str) -> struct.Struct:
+    """Translate some fields of a layout for `struct`, for code that runs once for every command.
+
+    The names come in the order of their bytes, and default to all. Neighbours that are to be one
+    number share a string, as in "p sf". Other bytes are skipped, and packed as zeros.
+    """
+    code_by_width = {8: "B", 16: "H", 32: "I", 64: "Q"}
+    codes = "<"
+    end = 0
+    for name in names or layout.FIELDS:
+        spans = [span for each in name.split() for span in layout.FIELDS[each].spans]
+        start = spans[0][0]
+        gap = (start - end) // 8
+        end = sum(spans[-1])
+        codes += f"{gap}x{code_by_width[end - start]}"
+    return struct.Struct(f"{codes}{layout.SIZE - end // 8}x")

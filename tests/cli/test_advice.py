@@ -13,7 +13,7 @@ from tests.cli.screen import Terminal
 ROOT = Path(package.__file__).parent
 TOP = describe(cli)
 # These speak of the machine's own devices, or of a command in general.
-WITHOUT_DEVICE = ("transport/ioctl/", "cli/manual/")
+WITHOUT_DEVICE = ("transport/ioctl/", "cli/manual/", "cli/commands/caps.py")
 
 
 def quoted_commands():

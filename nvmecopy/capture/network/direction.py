@@ -25,6 +25,7 @@ from nvmecopy.protocol.fabrics.pdu import (
     DIGEST_SIZE,
     HDGSTF,
     SUCCESS,
+    DataHeader,
     Header,
     Pdu,
     PduError,
@@ -33,6 +34,7 @@ from nvmecopy.protocol.fabrics.pdu import (
     measure,
 )
 from nvmecopy.protocol.protection.guard import crc_function
+from nvmecopy.protocol.wire import packer
 
 _ANY_SIZE = 1 << 32
 _RESIDUE = 0x48674BC7  # the CRC-32C of any bytes followed by their digest
@@ -43,7 +45,7 @@ _MAX_HEADERS = 4096
 # A PDU's common header, then the word that holds the CID in a data PDU, and that in a response.
 _START = struct.Struct("<8sH10xH").unpack_from
 _LEAST_PDU = _HEADER_SIZE + Cqe.SIZE
-_TRANSFER = struct.Struct("<8xH2xI").unpack_from  # of a data PDU: its CID and offset
+_TRANSFER = packer(DataHeader, "cccid", "datao").unpack_from
 _USUAL_KINDS = (COMMAND, RESPONSE, *TRANSFERS)
 
 

@@ -19,7 +19,7 @@ from nvmecopy.cli.shell.state import Shell, current_shell
 from nvmecopy.errors import InputError, NvmeCopyError
 from nvmecopy.protocol.identify.facts import Facts
 from nvmecopy.text.wording import quote
-from nvmecopy.transport.base import Options
+from nvmecopy.transport.base import Options, Request
 
 
 @command("connect", example=["connect /dev/nvme0 -n 3", "connect sim:lab.img", "connect"])
@@ -100,7 +100,7 @@ def _facts(shell: Shell, exchange: SentCommand) -> Facts | None:
     if exchange.device is shell.device and not exchange.admin and not shell.lost:
         named = {item.snsid for item in exchange.record(None, "big").ranges or ()}
         with suppress(NvmeCopyError):
-            known = shell.device.facts({int.from_bytes(exchange.sqe[4:8], "little"), *named})
+            known = shell.device.facts({Request(exchange.sqe).nsid, *named})
             return known._replace(behavior=None)
     return None
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from nvmecopy.capture.interpret import live_record
 from nvmecopy.capture.record import Record
 from nvmecopy.host.device import Device
-from nvmecopy.protocol.commands.admin import Cns
+from nvmecopy.protocol.commands.admin import Cns, GetLogPage, Identify
 from nvmecopy.protocol.commands.copy import TagOrder
 from nvmecopy.protocol.identify.facts import Facts
 from nvmecopy.protocol.logs import Log
@@ -62,8 +62,8 @@ class SentCommand(NamedTuple):
         if not self.admin:
             return _IO_WEIGHTS.get(opcode, 2)
         if opcode == Admin.IDENTIFY:
-            return int(_IDENTIFIES.get(command) == self.sqe[40])
-        if opcode == Admin.GET_LOG_PAGE and self.sqe[40] == Log.ANA:
+            return int(_IDENTIFIES.get(command) == Identify.decode(self.sqe).cns)
+        if opcode == Admin.GET_LOG_PAGE and GetLogPage.decode(self.sqe).lid == Log.ANA:
             return int(command == "get-log")
         if opcode in _FEATURES:
             return (command == "host-behavior") * (1 + (opcode == Admin.SET_FEATURES))

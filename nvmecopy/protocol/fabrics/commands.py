@@ -20,6 +20,7 @@ from nvmecopy.protocol.wire import (
     dword,
     flag,
     number,
+    packer,
     text,
     zero_based,
 )
@@ -211,8 +212,8 @@ class Sgl(Wire):
 # These run once for every command, so they work on bytes. Tests hold them to the layouts.
 _CID_AT = offset_of(FabricsCommand, "cid")
 _DPTR_AT = offset_of(FabricsCommand, "dptr")
-_ADDRESSING = struct.Struct(f"<{_CID_AT}xH{_DPTR_AT - _CID_AT - 2}xQI3xB")
-_SGL = struct.Struct("<QI3xB")
+_SGL = packer(Sgl)
+_ADDRESSING = struct.Struct(f"<{_CID_AT}xH{_DPTR_AT - _CID_AT - 2}x{_SGL.format[1:]}")
 
 
 def addressing(sqe: bytes) -> tuple[int, int, int, int]:

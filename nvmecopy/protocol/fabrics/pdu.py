@@ -11,9 +11,10 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from nvmecopy.errors import TransportError
+from nvmecopy.protocol.entries import Cqe
 from nvmecopy.protocol.fabrics.commands import SGL_IN_CAPSULE, SGL_TRANSPORT, addressed, offset_of
 from nvmecopy.protocol.protection.guard import crc_function
-from nvmecopy.protocol.wire import Wire, bit_names, choice, flag, number, zero_based
+from nvmecopy.protocol.wire import Wire, bit_names, choice, flag, number, packer, zero_based
 
 Buffer = bytes | bytearray | memoryview
 
@@ -154,20 +155,12 @@ _LAYOUTS: dict[int, type[Header]] = {
 }
 
 
-def _packer(layout: type[Wire]) -> struct.Struct:
-    """Translate a layout without gaps for `struct`, which is many times faster."""
-    code_by_width = {8: "B", 16: "H", 32: "I"}
-    fields = "<" + "".join(code_by_width[field.width] for field in layout.FIELDS.values())
-    padding = layout.SIZE - struct.calcsize(fields)
-    return struct.Struct(f"{fields}{padding}x")
+_HEADER = packer(Header)
+_TRANSFER = packer(DataHeader)
 
-
-_HEADER = _packer(Header)
-_TRANSFER = _packer(DataHeader)
-
-# These run once for every command, so they work on bytes. Tests hold them to the layouts.
-RESPONSE = struct.Struct("<8xII4xHH")  # a CapsuleResp: Dwords 0 and 1, CID, status and phase
-PLAIN_RESPONSE = _HEADER.pack(PduType.CAPSULE_RESP, 0, RESPONSE.size, 0, RESPONSE.size)
+_RESPONSE_SIZE = Header.SIZE + Cqe.SIZE
+PLAIN_RESPONSE = _HEADER.pack(PduType.CAPSULE_RESP, 0, _RESPONSE_SIZE, 0, _RESPONSE_SIZE)
+# This spans three layouts, and runs once for every command. A test holds it to them.
 _CAPSULE = struct.Struct("<BBBBI BBH20s8xI3xB24s")  # the common header, then an SQE with its SGL
 _CAPSULE_CMD = PduType.CAPSULE_CMD.value
 _CAPSULE_HLEN = _CAPSULE.size

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import socket
-import struct
 import time
 from collections import deque
 from contextlib import suppress
 from typing import NamedTuple
 
 from nvmecopy.errors import NvmeCopyError, TransportError
+from nvmecopy.protocol.entries import Cqe
 from nvmecopy.protocol.fabrics import commands
 from nvmecopy.protocol.fabrics.commands import FabricsCode
 from nvmecopy.protocol.fabrics.pdu import (
@@ -33,6 +33,7 @@ from nvmecopy.protocol.fabrics.pdu import (
 from nvmecopy.protocol.fabrics.tls import TlsError
 from nvmecopy.protocol.opcodes import returns_data, sends_data
 from nvmecopy.protocol.status import Code
+from nvmecopy.protocol.wire import packer
 from nvmecopy.sim.server.association import Answer, Association, Seat, refusal
 from nvmecopy.sim.server.fabric import Fabric
 from nvmecopy.sim.server.security import Authenticator, TlsTarget
@@ -43,7 +44,7 @@ STALL_SECONDS = 30.0
 _TICK_SECONDS = 0.5
 _EVENT_TICK_SECONDS = 0.01  # once a host waits for events, which another thread may post
 _CHUNK = 1 << 16
-_CQE = struct.Struct("<IIHHHH")  # as protocol.entries.Cqe, which is slow for every command
+_CQE = packer(Cqe, "dw0", "dw1", "sqhd", "sqid", "cid", "p sf")
 _NO_HEAD = 0xFFFF  # as SQHD, without flow control
 
 

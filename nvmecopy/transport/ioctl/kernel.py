@@ -11,6 +11,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from nvmecopy.protocol.entries import Sqe
+from nvmecopy.protocol.wire import packer
 from nvmecopy.transport.base import Request
 
 _MACHINE = os.uname().machine if hasattr(os, "uname") else ""  # `platform` is slow to load
@@ -31,7 +33,9 @@ _UNMAPPED = 8
 _WAIT_WRITE_WAIT = 7  # the three SYNC_FILE_RANGE flags
 
 # The part of an SQE that the caller chooses, and struct nvme_passthru_cmd64.
-_SQE = struct.Struct("<BBxxIII24x6I")
+_SQE = packer(
+    Sqe, "opcode", "fuse psdt", "nsid", "cdw2", "cdw3", *(f"cdw{n}" for n in range(10, 16))
+)
 _COMMAND = struct.Struct("=BBxxIIIQQII6II4xQ")
 
 

@@ -14,8 +14,10 @@ from typing import NamedTuple
 
 from nvmecopy.errors import TransportError
 from nvmecopy.protocol.entries import Cqe, Sqe
+from nvmecopy.protocol.fabrics.commands import offset_of
 from nvmecopy.protocol.opcodes import Admin
 from nvmecopy.protocol.status import Code, Status
+from nvmecopy.protocol.wire import packer
 from nvmecopy.transport.base import Outcome, Request, Response
 from nvmecopy.transport.pci.memory import DmaBuffer, DmaPool
 
@@ -24,9 +26,9 @@ CREATE_QUEUE = (Admin.CREATE_IO_SQ, Admin.CREATE_IO_CQ)
 
 _CID = struct.Struct("<H")
 _POINTERS = struct.Struct("<3Q")
-_RESULT = struct.Struct("<2I")
-_CID_OFFSET = 2
-_POINTERS_OFFSET = 16
+_RESULT = packer(Cqe, "dw0", "dw1")
+_CID_OFFSET = offset_of(Sqe, "cid")
+_POINTERS_OFFSET = offset_of(Sqe, "mptr")
 _CIDS = 0xFFFF  # FFFFh itself means "no command" in the error log
 _SUCCESS = Status()
 _NOT_READY_PAUSE = 0.05  # seconds

@@ -20,12 +20,12 @@ from dataclasses import dataclass
 from time import monotonic, sleep
 
 from nvmecopy.errors import TransportError
+from nvmecopy.protocol.entries import Cqe
 from nvmecopy.protocol.fabrics.pdu import (
     DDGSTF,
     DIGEST_SIZE,
     LAST_PDU,
     PLAIN_RESPONSE,
-    RESPONSE,
     SUCCESS,
     DataHeader,
     Fes,
@@ -38,6 +38,7 @@ from nvmecopy.protocol.fabrics.pdu import (
     termination,
 )
 from nvmecopy.protocol.status import Status
+from nvmecopy.protocol.wire import packer
 from nvmecopy.transport.base import Outcome, Request, Response
 from nvmecopy.transport.interrupt import HeldInterrupt
 from nvmecopy.transport.tcp.link import Link, describe_termination
@@ -51,11 +52,11 @@ _IDLE = 0.001  # seconds after which we look for a hang-up before we send
 _OK = Status()
 
 # The layouts that `_take_successes` reads. A CapsuleResp and a C2HData header are equally long.
-_PLAIN = struct.Struct("8s16s")  # a CapsuleResp without a digest: its common header, and the CQE
-_CQE = struct.Struct("<II4xHH")  # Dwords 0 and 1, the CID, and the status with the phase tag
-_DATA_HEADER = struct.Struct("<4sIH2xII")  # the first four bytes, PLEN, CCCID, DATAO and DATAL
+_PLAIN = struct.Struct(f"{Header.SIZE}s{Cqe.SIZE}s")  # a CapsuleResp without a digest
+_CQE = packer(Cqe, "dw0", "dw1", "cid", "p sf")
+_DATA_HEADER = packer(DataHeader, "type flags hlen pdo", "plen", "cccid", "datao", "datal")
 # The first four bytes of a command's last C2HData, without digests or padding.
-_LAST_DATA = bytes([PduType.C2H_DATA, LAST_PDU, _PLAIN.size, _PLAIN.size])
+_LAST_DATA = Header(type=PduType.C2H_DATA, flags=LAST_PDU, hlen=_PLAIN.size, pdo=_PLAIN.size).bits
 
 
 class _Transfer:
@@ -429,7 +430,7 @@ class Queue:
         raise PduError(message, Fes.SEQUENCE_ERROR, header)
 
     def _take_response(self, header: bytes) -> None:
-        dw0, dw1, cid, field = RESPONSE.unpack(header)
+        dw0, dw1, cid, field = _CQE.unpack_from(header, Header.SIZE)
         transfer = self._transfer_of("CapsuleResp", header, cid)
         status = _OK
         data = b""
