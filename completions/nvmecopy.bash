@@ -21,7 +21,7 @@ _nvmecopy_command() {
             arguments=(device)
             ;;
         conform)
-            flags='--namespace-id --scratch --disruptive --allow-qemu-crash --force --yes --select --case --list --random --seed --strict --ocp --baseline --report --scripts --verbose --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --kxchap-secret --dhchap-ctrl-secret --kxchap-ctrl-secret --tls-key'
+            flags='--namespace-id --scratch --select --case --list --random --seed --disruptive --allow-qemu-crash --force --yes --strict --ocp --baseline --report --scripts --verbose --output-format --help --timeout --hostnqn --hostid --hdr-digest --data-digest --dhchap-secret --kxchap-secret --dhchap-ctrl-secret --kxchap-ctrl-secret --tls-key'
             arguments=(device)
             ;;
         bench)

@@ -118,7 +118,9 @@ def test_a_failure_shows_both_sides_the_section_and_what_is_like_it(nvmecopy, im
         "past the end of the namespace",
     ):
         assert line in result.out
-    assert result.out.splitlines()[-1].split() == ["total", "-", "-", "3", "2"]
+    *_, total, _, verdict = result.out.splitlines()
+    assert total.split() == ["total", "-", "-", "3", "2"]
+    assert verdict == "Failed. Of 5 cases: 3 failed, 0 warned, 0 passed, 2 skipped."
 
 
 def test_junit_has_each_result(nvmecopy, infect):
@@ -146,7 +148,8 @@ def test_ctrl_c_prints_the_results_so_far(nvmecopy, infect):
 
     infect(lambda inner: Wrapper(inner, interrupting))
     result = nvmecopy("conform -k data/*/ns1/0h")
-    assert (result.code, result.out.split()[-5:]) == (130, ["total", "1", "-", "-", "-"])
+    assert result.code == 130
+    assert result.out.endswith("Interrupted. Of 1 case: 0 failed, 0 warned, 1 passed, 0 skipped.\n")
     assert "ran 1 of 9 cases" in result.err
 
 

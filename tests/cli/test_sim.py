@@ -75,7 +75,7 @@ def test_show_tells_what_is_special(nvmecopy):
     assert "Namespace 1: LBAs 0-2047 read-only; 1 unreadable block." in out
     assert "Namespace 2: reserved, write-exclusive." in out
     assert "Key Value" in out
-    assert "The next Copy command after 1 more: Namespace Not Ready (082h)." in out
+    assert "The next Copy command, after letting 1 pass: Namespace Not Ready (082h)." in out
 
 
 def test_show_finds_damage_only_with_check(nvmecopy, lab):

@@ -39,6 +39,13 @@ def test_a_run_that_passes_reports_in_every_format(nvmecopy, tmp_path):
     assert not list(tmp_path.glob("*.trace"))
 
 
+def test_a_long_command_line_is_shown_so_that_it_can_be_pasted(nvmecopy, tmp_path):
+    command = f"soak sim:{profile(tmp_path, PLAIN).name} {SHORT} --mix read=1 --report report.json"
+    shown = nvmecopy(command).out.partition("Command: ")[2].partition("\n\n")[0]
+    assert max(map(len, shown.splitlines())) <= 80 and "\\\n" in shown
+    assert shown.replace("\\\n", "").split() == ["nvmecopy", *command.split()]
+
+
 def test_slow_commands_are_counted(nvmecopy, tmp_path, monkeypatch):
     times = iter([2.5, 9.0, 2.0])
     latency = property(lambda _: next(times, 0.001), lambda *_: None)

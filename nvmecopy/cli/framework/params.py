@@ -24,6 +24,7 @@ class Heading(Enum):
     JOB = "What goes where"
     LISTS = "Sources as in nvme-cli"
     BLOCKS = "Blocks"
+    CASES = "Which cases"
     COMMAND = "The command"
     DATA = "Data"
     FILES = "Files"
@@ -39,6 +40,7 @@ class Heading(Enum):
     DAMAGE = "Which blocks to spoil"
     TRIGGER = "Which command to hit"
     EFFECT = "What happens to it"
+    RESULTS = "Results"
     GENERAL = "General options"
     CONNECTION = "Connection"
 

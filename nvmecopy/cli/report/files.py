@@ -8,18 +8,19 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import click
-
-from nvmecopy.cli.framework.params import FILE
+from nvmecopy.cli.framework.params import FILE, Heading
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.report import junit, page
 from nvmecopy.cli.report.content import Report, provenance_pairs
+from nvmecopy.cli.report.folding import fold_command
 from nvmecopy.errors import InputError, file_error
 from nvmecopy.files import check_output, read_start, replacing
 from nvmecopy.host.device import Device
 from nvmecopy.host.provenance import Provenance
 from nvmecopy.text.encoding import decode_text
 from nvmecopy.text.wording import quote
+
+_LABEL_WIDTH = 9
 
 
 def _render_json(report: Report) -> bytes:
@@ -32,7 +33,7 @@ _RENDERERS: dict[str, Callable[[Report], bytes]] = {
     ".html": page.render,
 }
 
-report_option = click.option(
+report_option = Heading.RESULTS.option(
     "--report",
     "report_paths",
     type=FILE,
@@ -103,7 +104,11 @@ def publish(out: Output, report: Report, paths: Sequence[str]) -> bool:
 def show_provenance(out: Output, provenance: Provenance) -> None:
     """Print the lines with which a result on the terminal begins."""
     for label, value in provenance_pairs(provenance):
-        out.line(f"{label + ':':<9}{value}".replace("\n", "\\n"), "dim")
+        text = value.replace("\n", "\\n")
+        first, *rest = fold_command(text) if label == "Command" else [text]
+        out.line(f"{label + ':':<{_LABEL_WIDTH}}{first}", "dim")
+        for line in rest:
+            out.line(line, "dim", indent=_LABEL_WIDTH)
     out.line()
 
 

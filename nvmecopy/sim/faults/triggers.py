@@ -8,7 +8,7 @@ from nvmecopy.protocol.opcodes import Admin, Io, opcode_name
 from nvmecopy.protocol.status import Status
 from nvmecopy.sim.state.shared import SharedState
 from nvmecopy.text.numbers import parse_number
-from nvmecopy.text.wording import describe_extent, plural, quote, suggest
+from nvmecopy.text.wording import describe_extent, quote, suggest
 
 MAX_ARMED = 256
 LONGEST_DELAY = 3_600_000  # milliseconds
@@ -120,17 +120,17 @@ class Fault(NamedTuple):
             return f"Namespace {self.nsid}, {describe_extent(self.lba, self.count)}"
         admin, opcode = COMMANDS[self.command]
         name = "I/O" if opcode is None else opcode_name(opcode, admin=admin)
-        after = f" after {self.nth - 1} more" if self.nth > 1 else ""
+        skipping = f", after letting {self.nth - 1} pass" if self.nth > 1 else ""
         if self.times is None:
-            return f"Every {name} command{after}"
+            return f"Every {name} command{skipping}"
         if self.times > 1:
-            return f"The next {self.times} {name} commands{after}"
-        return f"The next {name} command{after}"
+            return f"The next {self.times} {name} commands{skipping}"
+        return f"The next {name} command{skipping}"
 
     def _effect(self) -> str:
         where = "" if self.range is None else f" at range {self.range}"
         later = ", with the later ranges copied" if self.out_of_order else ""
-        cache = ", and of unflushed writes" if self.lose_cache else ""
+        cache = ", and unflushed writes lost" if self.lose_cache else ""
         effects = {
             "flip-bit": f"data bit {self.bit} flipped",
             "bad-guard": "guard spoiled",
@@ -141,9 +141,9 @@ class Fault(NamedTuple):
             "status": f"{Status(self.status, self.dnr)}{where}{later}",
             "delay": f"completion {self.ms} ms late",
             "corrupt": f"bit {self.bit} of written block {self.block} silently flipped",
-            "power-loss": f"loss of power after {plural(self.block, 'block')}{cache}",
+            "power-loss": f"power cut after {self.block} of its blocks{cache}",
             "late": f"connection lost, and the command carried out {self.ms} ms later",
-            "replace-namespace": f"namespace {self.nsid} replaced by another just before",
+            "replace-namespace": f"namespace {self.nsid} replaced just before it runs",
         }
         return effects[self.kind]
 

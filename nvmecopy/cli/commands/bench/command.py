@@ -61,12 +61,21 @@ def _parse_seconds(text: str) -> float:
     failure_keys={"results": [], "provenance": None},
 )
 @on_device
-@click.option("--scratch", type=_AREA, multiple=True, help="Blocks that may be lost. Repeatable.")
-@_axis("--blocks", 1 << 16, None, "Blocks in a range. Default: those of 4, 16 and 64 KiB.")
+@click.option(
+    "--scratch",
+    type=_AREA,
+    multiple=True,
+    help="Blocks that may be overwritten. Repeatable: a second namespace adds copies to it.",
+)
+@_axis("--blocks", 1 << 16, None, "Blocks in a range. Default: as many as make 4, 16 and 64 KiB.")
 @_axis("--ranges", 256, "1,8", "Ranges in a command. Default: 1,8.")
 @_axis("--queue-depth", 1 << 16, "1,32", "Commands in flight. Default: 1,32.")
 @click.option("--via", type=click.Choice(["offload", "host"]), help="Time only this way.")
-@click.option("--seconds", type=Parsed("s", _parse_seconds), help="The time for each row.")
+@click.option(
+    "--seconds",
+    type=Parsed("s", _parse_seconds),
+    help=f"The time for each row. Default: up to {_POINT_SECONDS}.",
+)
 @click.option("--plot", type=FILE, metavar="FILE.svg", help="Save the chart as a picture.")
 @files.report_option
 @writes

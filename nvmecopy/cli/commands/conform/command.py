@@ -74,7 +74,7 @@ class _Flags(NamedTuple):
     metavar="NSID:SLBA+COUNT",
     help="Blocks that may be overwritten. Repeatable: one for each namespace.",
 )
-@click.option(
+@Heading.CASES.option(
     "-k",
     "--select",
     "patterns",
@@ -82,36 +82,42 @@ class _Flags(NamedTuple):
     metavar="PATTERN",
     help="Only the cases whose names contain this; * is any text. Repeatable.",
 )
-@click.option(
+@Heading.CASES.option(
     "--case", "case_name", metavar="NAME", help="Only this case. Exits with 0 only if it passes."
 )
-@click.option("--list", "listing", is_flag=True, help="List the cases, and write nothing.")
-@click.option(
+@Heading.CASES.option("--list", "listing", is_flag=True, help="List the cases, and write nothing.")
+@Heading.CASES.option(
     "--random", "random_count", type=number(16), metavar="N", help="Add N generated commands."
 )
-@click.option("--seed", type=number(), metavar="S", help="The seed for --random. Default: 0.")
-@click.option("--strict", is_flag=True, help="Count a warning of the proposals as a failure.")
-@click.option("--ocp", is_flag=True, help="Count what breaks OCP's datacenter rules as a failure.")
-@click.option(
+@Heading.CASES.option(
+    "--seed", type=number(), metavar="S", help="The seed for --random. Default: 0."
+)
+@Heading.RESULTS.option(
+    "--strict", is_flag=True, help="Count a warning as a failure, except in the OCP cases."
+)
+@Heading.RESULTS.option(
+    "--ocp", is_flag=True, help="Count a warning in the OCP cases as a failure."
+)
+@Heading.RESULTS.option(
     "--baseline",
     "baseline_path",
     type=click.Path(readable=False),
     metavar="FILE",
-    help="Compare with an earlier -o json result. Only new failures and lost cases give exit 1.",
+    help="Compare with an earlier JSON result, and exit with 1 only if this one is worse.",
 )
 @files.report_option
-@click.option(
+@Heading.RESULTS.option(
     "--scripts",
     "scripts_folder",
     type=click.Path(readable=False),
     metavar="DIR",
     help="Save a script for each failure, which reproduces it with bash and nvme-cli alone.",
 )
-@Heading.RUN.switch(
+@Heading.CASES.switch(
     "--disruptive",
     help="Also write protect and reserve the scratch namespaces, and mark a block uncorrectable.",
 )
-@Heading.RUN.switch(
+@Heading.CASES.switch(
     "--allow-qemu-crash", help="On QEMU, also send the commands that can abort the virtual machine."
 )
 @click.option("-v", "--verbose", is_flag=True, help="Show every case, not only those that fail.")
@@ -120,8 +126,8 @@ def conform(out: Output, target: Target, **values: Any) -> int:
     """Test a controller's Copy against the specification.
 
     Overwrites the scratch areas and nothing else, even if the controller accepts an illegal
-    command. Each failure names the rule that it breaks and a command that reproduces it.
-    Exits with 1 if a case fails.
+    command. Each failure names the rule that it breaks and a command that reproduces it. The OCP
+    cases test OCP's Datacenter NVMe SSD Specification. Exits with 1 if a case fails.
     """
     flags = _Flags(**values)
     _check_flags(out, flags)
@@ -230,9 +236,10 @@ def _present(out: Output, findings: Findings, device: Device, flags: _Flags) -> 
     saved = True
     if flags.scripts_folder is not None:
         saved = scripts.save(out, findings, flags.scripts_folder, device)
-    saved &= files.publish(out, report.build(findings), flags.report_paths)
+    result = report.build(findings)
+    saved &= files.publish(out, result, flags.report_paths)
     if out.format == "normal":
-        text.show(out, findings, flags.verbose)
+        text.show(out, findings, result, flags.verbose)
     text.show_notes(out, findings)
     return saved
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import textwrap
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -22,7 +21,6 @@ T = TypeVar("T")
 GRADES: tuple[Grade, ...] = ("pass", "warn", "fail", "skip")
 HOLLOW = "No plain Copy was tested, so this run says next to nothing about the command."
 _NUMBER = re.compile(r"\b[0-9]+\b")
-_COMMAND_WIDTH = 70
 
 
 class Skips(NamedTuple):
@@ -154,14 +152,6 @@ def details(result: CaseResult, others: Sequence[CaseResult] = ()) -> list[tuple
 
 def labelled(label: str, text: str) -> str:
     return f"{label + ':':<10}{text}"
-
-
-def folded(line: str) -> list[str]:
-    """Return a shell line as several, continued with backslashes, where that cannot change it."""
-    if "'" in line or line.startswith("#"):
-        return [line]
-    parts = textwrap.wrap(line, _COMMAND_WIDTH, break_long_words=False, break_on_hyphens=False)
-    return " \\\n    ".join(parts).split("\n")
 
 
 def baseline_sentence(changes: BaselineChanges) -> str:

@@ -23,6 +23,7 @@ from nvmecopy.cli.report.content import (
     Table,
     Verbatim,
 )
+from nvmecopy.cli.report.folding import fold_command
 from nvmecopy.conform import rules
 from nvmecopy.conform.cases import rule_of
 from nvmecopy.conform.run import CaseResult
@@ -213,7 +214,7 @@ def _card(findings: Findings, alike: Sequence[CaseResult]) -> Card:
 
 
 def _commands(lines: Sequence[str]) -> Verbatim:
-    return Verbatim("\n".join(part for line in lines for part in words.folded(line)))
+    return Verbatim("\n".join(part for line in lines for part in fold_command(line)))
 
 
 def _coverage(findings: Findings) -> Iterator[Part]:

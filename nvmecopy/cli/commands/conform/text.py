@@ -11,7 +11,9 @@ from nvmecopy.cli.commands.conform.baseline import BaselineChanges
 from nvmecopy.cli.commands.conform.findings import GRADES, Findings, first_of, grade
 from nvmecopy.cli.commands.conform.repro import Reproducer
 from nvmecopy.cli.render.output import Output, Styled
+from nvmecopy.cli.report.content import Report
 from nvmecopy.cli.report.files import show_provenance
+from nvmecopy.cli.report.folding import fold_command
 from nvmecopy.conform.cases import rule_of
 from nvmecopy.conform.cases.case import Case
 from nvmecopy.conform.run import CaseResult
@@ -47,8 +49,8 @@ def show_notes(out: Output, findings: Findings) -> None:
         out.warn(words.HOLLOW)
 
 
-def show(out: Output, findings: Findings, verbose: bool) -> None:
-    """Print the failures and warnings, what was not tested, and the totals."""
+def show(out: Output, findings: Findings, report: Report, verbose: bool) -> None:
+    """Print the failures and warnings, what was not tested, the totals and the verdict."""
     results = findings.outcome.results
     changes = findings.changes
     show_provenance(out, findings.provenance)
@@ -71,6 +73,8 @@ def show(out: Output, findings: Findings, verbose: bool) -> None:
     _show_totals(out, results)
     if changes:
         _show_changes(out, changes)
+    out.line()
+    out.line(f"{report.verdict}. {report.summary[0]}", _STYLES[report.grade])
 
 
 def _show_failure(
@@ -88,7 +92,7 @@ def _show_failure(
 
 def _show_commands(out: Output, label: str, lines: Iterable[str]) -> None:
     out.line(label, indent=2)
-    out.verbatim("\n".join(f"    {part}" for line in lines for part in words.folded(line)))
+    out.verbatim("\n".join(f"    {part}" for line in lines for part in fold_command(line)))
 
 
 def _show_untested(

@@ -33,7 +33,7 @@ from nvmecopy.sim.faults.triggers import COMMANDS, KINDS, Fault, parse_times
     "nsid",
     type=number(32),
     metavar="NSID",
-    help="Their NSID. Default: 1.",
+    help="Their namespace, or the one to replace. Default: 1.",
 )
 @Heading.DAMAGE.option("--lba", type=number(), help="The first block to spoil.")
 @Heading.DAMAGE.option("--count", type=number(63), help="How many blocks. Default: 1.")
@@ -42,9 +42,11 @@ from nvmecopy.sim.faults.triggers import COMMANDS, KINDS, Fault, parse_times
     "--command",
     type=click.Choice(list(COMMANDS), case_sensitive=False),
     metavar="NAME",
-    help="As in read, write or any. Default: copy.",
+    help="A name such as read or write, or any. Default: copy.",
 )
-@Heading.TRIGGER.option("--nth", type=number(63), help="Hit the nth from now. Default: 1.")
+@Heading.TRIGGER.option(
+    "--nth", type=number(63), help="Hit the Nth such command from now. Default: 1."
+)
 @Heading.TRIGGER.option("--times", metavar="NUM|always", help="Hit this many in a row. Default: 1.")
 @Heading.EFFECT.option("--status", type=number(16), help="The status, as SCT << 8 | SC.")
 @Heading.EFFECT.switch("--dnr", help="Set Do Not Retry.")

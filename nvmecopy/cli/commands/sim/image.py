@@ -22,7 +22,7 @@ from nvmecopy.protocol.commands.admin import COMMAND_SET_NAMES
 from nvmecopy.protocol.commands.copy import describe_formats
 from nvmecopy.protocol.commands.reservations import TYPE_NAMES
 from nvmecopy.protocol.identify.snapshot import IdentifySnapshot
-from nvmecopy.sim.profiles.model import Profile
+from nvmecopy.sim.profiles.model import Profile, shipped_profiles
 from nvmecopy.sim.subsystem import Subsystem, create_image, load_profile, open_subsystem
 from nvmecopy.sim.summary import NamespaceSummary, Summary, summarize
 from nvmecopy.text.wording import describe_bytes, describe_extent, plural, quote
@@ -76,7 +76,7 @@ def chosen_simulator(name: str | None, *, lasting: bool = False) -> Iterator[Sub
     "--profile",
     type=click.Path(readable=False),
     metavar="FILE",
-    help="A YAML profile, or a shipped one: tp4065, one-range or spdk.",
+    help=f"A YAML profile, or a shipped one: {', '.join(shipped_profiles())}.",
 )
 @click.option("--like", metavar="DEVICE", help="Clone this device's Identify data, not its blocks.")
 @identify_option("Clone the Identify data in this file")

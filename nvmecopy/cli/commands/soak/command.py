@@ -54,8 +54,9 @@ def _parse_duration(text: str) -> float:
     "soak",
     example=[
         "nvmecopy soak --seconds 5",
-        "nvmecopy soak /dev/nvme0 --scratch 1:0+1GiB --scratch 2:0+1GiB --seconds 8h",
-        "nvmecopy soak /dev/nvme0n1 --scratch 1GiB+1GiB --seconds 1h --journal soak.journal",
+        "nvmecopy soak /dev/nvme0 --scratch 1:1GiB+1GiB --scratch 2:1GiB+1GiB",
+        "nvmecopy soak /dev/nvme0n1 --scratch 1GiB+1GiB --seconds 8h --report soak.html",
+        "nvmecopy soak /dev/nvme0n1 --scratch 1GiB+1GiB --journal soak.journal",
         "nvmecopy soak /dev/nvme0n1 --check --journal soak.journal",
     ],
     formats=["junit"],
@@ -78,7 +79,7 @@ def _parse_duration(text: str) -> float:
     "--commands", type=number(32), metavar="N", help="End the mix after about N commands."
 )
 @Heading.RUN.option(
-    "--seed", type=number(), metavar="S", help="Chooses the commands. Default: a new one."
+    "--seed", type=number(), metavar="S", help="The same seed repeats a run. Default: a new one."
 )
 @Heading.RUN.option(
     "--queue-depth",
@@ -96,7 +97,7 @@ def _parse_duration(text: str) -> float:
 @Heading.FILES.option(
     "--journal", type=_PATH, metavar="FILE", help="Record what --check needs after a power cut."
 )
-@Heading.FILES.switch("--check", help="Judge the drive by the journal, and write nothing to it.")
+@Heading.FILES.switch("--check", help="Judge the drive by the journal. This writes no block.")
 @Heading.FILES.option(
     "--trace",
     type=_PATH,

@@ -173,7 +173,7 @@ def _run_summary(run: Soak) -> list[str]:
     )
     if run.error:
         return [mixed, f"{checked} before that."]
-    return [mixed, f"{checked}, each of the {run.space.blocks} in the areas at the end."]
+    return [mixed, f"{checked}, ending with all {run.space.blocks} of the scratch areas."]
 
 
 def _statistics_json(statistics: Statistics) -> dict[str, Any]:
