@@ -1,11 +1,13 @@
 """copy --from --to on a fake Linux, whose driver hands each command to the simulator."""
 
+import io
 import json
 import os
 
 import pytest
 
 from nvmecopy.cli.commands.copy.listener import Watcher
+from nvmecopy.cli.framework import confirm
 from nvmecopy.protocol.commands.io import Read, Write
 from nvmecopy.transport import ioctl
 from nvmecopy.transport.ioctl import kernel, nodes
@@ -205,3 +207,32 @@ def test_write_zeroes_warns_where_linux_avoids_it(linux, nvmecopy, monkeypatch, 
     linux.write("sys/block/nvme0n3/queue/write_zeroes_max_bytes", limit)
     result = nvmecopy(f"write-zeroes {linux.dev}/nvme0n3 -s 0 --count 1 --force")
     assert (result.code, "Linux never sends Write Zeroes" in result.err) == (0, warned)
+
+
+@pytest.fixture
+def mostly_empty(linux):
+    """A first partition that is blank but for a signature, in a disk with an MBR."""
+    entries = [
+        bytes([0, 0, 0, 0, 0x82, 0, 0, 0, start, 0, 0, 0, size, 0, 0, 0])
+        for start, size in ((64, 32), (96, 40))
+    ]
+    mbr = (bytes(446) + b"".join(entries)).ljust(510, b"\0") + b"\x55\xaa"
+    linux.device.require(Write(nsid=1, slba=0), mbr)
+    linux.device.require(Write(nsid=1, slba=71), b"SWAPSPACE2".rjust(512, b"\0"))
+
+
+def test_a_nightly_clone_of_a_mostly_empty_partition_is_silent(linux, copy, mostly_empty, tmp_path):
+    flags = f"--journal {tmp_path}/j.json --start-or-resume"
+    for _ in range(2):
+        assert copy("nvme0n2p1", "nvme0n2p2", f"{flags} --quiet") == (0, b"", "")
+    blocks = sectors(linux, 1)
+    assert blocks[96 * 512 : 128 * 512] == blocks[64 * 512 : 96 * 512]
+    told = copy("nvme0n2p1", "nvme0n2p2", flags).err
+    assert "this overwrites part of partition 2" in told
+    assert "Unchecked" not in told
+
+
+def test_quiet_does_not_hide_from_a_question_what_is_overwritten(copy, mostly_empty, monkeypatch):
+    monkeypatch.setattr(confirm, "_terminal", lambda stack: io.StringIO("n\n"))
+    result = copy("nvme0n2p1", "nvme0n2p2", "--quiet")
+    assert (result.code, "overwrites part of partition 2" in result.err) == (2, True)
