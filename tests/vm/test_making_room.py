@@ -1,7 +1,7 @@
 """The worked case of docs/making-room.md runs as it is written, and leaves the files whole."""
 
+from tests.doc_examples import examples, matches
 from tests.helpers import ROOT
-from tests.test_docs import examples, matches
 
 DISK = r"""
 printf 'label: gpt\nsize=16MiB\nsize=24MiB\n' | sfdisk -q /dev/nvme0n1
