@@ -27,3 +27,11 @@ class Extent:
 
     def __str__(self) -> str:
         return describe_extent(self.slba, self.count)
+
+
+def uncovered(extent: Extent, shifted: Extent) -> Extent:
+    """Return the part of `extent` that lies outside `shifted`, which is as long as it."""
+    count = min(abs(shifted.slba - extent.slba), extent.count)
+    if extent.slba < shifted.slba:
+        return Extent(extent.slba, count)
+    return Extent(extent.end - count, count)

@@ -96,6 +96,7 @@ def test_free_space_gets_no_word(nvmecopy, make):
         (GPT, "100+200 -d 33", "the GPT"),
         (GPT, "1000+500 -d 3564", "the backup GPT"),
         (GPT, "900+101 -d 1000", SECOND),  # a source that strays into it does not make it ours
+        (GPT, "100+1000 -d 50", SECOND),  # and one that ends in it tears it apart
         (LOGICAL, "1100+200 -d 1301", "the extended boot record at LBA 1500"),
         (LOGICAL, "100+200 -d 2000", "partition 2 (extended)"),
     ],
@@ -162,6 +163,27 @@ def test_a_move_that_has_begun_is_resumed_without_force(nvmecopy, make):
     line = "move sim:d.img --range 600+400 -d 700 --journal j"
     assert nvmecopy(f"{line} --force").code == 1
     assert nvmecopy(f"{line} --resume").code == 0
+
+
+def test_a_resumed_move_needs_force_for_a_partition_that_it_has_yet_to_reach(
+    nvmecopy, make, monkeypatch
+):
+    monkeypatch.setattr("nvmecopy.host.move.steps.LARGEST_STEP", 50 * 512)
+    make(gpt(4096, (100, 200, "")))
+    nvmecopy("sim fault d.img status --status 0x280 --dnr --nth 2")
+    line = "move sim:d.img --range 100+200 -d 900 --journal j"
+    assert nvmecopy(line).code == 1
+    put(nvmecopy, "sim:d.img", GPT)
+    refused = nvmecopy(f"{line} --resume")
+    assert (refused.code, f"carry along, in {SECOND}." in refused.err) == (2, True), refused.err
+    assert nvmecopy(f"{line} --resume --force").code == 0
+
+
+def test_a_move_of_several_partitions_names_them(nvmecopy, make):
+    make(GPT)
+    assert nvmecopy("move sim:d.img --range 100+200 -d 50 --dry-run").err == ""
+    result = nvmecopy("move sim:d.img --range 100+2000 -d 50 --dry-run")
+    assert f"carries along partition 1 and {SECOND}." in result.err
 
 
 def test_a_table_that_is_cloned_to_another_block_size_gets_a_warning(nvmecopy, make):

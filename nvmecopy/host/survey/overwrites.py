@@ -12,7 +12,7 @@ from nvmecopy.host.inventory import linux_control
 from nvmecopy.host.survey import survey
 from nvmecopy.host.survey.regions import Region, RegionKind
 from nvmecopy.plan.plan import Plan, Via
-from nvmecopy.protocol.extent import Extent
+from nvmecopy.protocol.extent import Extent, uncovered
 from nvmecopy.text.wording import quote
 
 Place = tuple[int, Extent | None]  # an NSID, and its blocks. None is all of them.
@@ -34,17 +34,17 @@ class Overwrite:
     def __init__(
         self, device: Device, nsid: int, extents: Sequence[Extent], moved: Extent | None = None
     ) -> None:
-        """`moved` is the source of a move."""
+        """`moved` is the source of a move, whose destination is the only extent."""
         found = survey(device, nsid)
         self.nsid = nsid
         self.regions = found.reached_by(extents)
+        self._carried: list[Region] = []
         if moved:
-            # A logical partition that moves within its extended one takes nothing from that.
+            (destination,) = extents
             self.regions = [
-                region
-                for region in self.regions
-                if region.kind != RegionKind.EXTENDED or not region.extent.contains(moved)
+                region for region in self.regions if not _is_spared(region, moved, destination)
             ]
+            self._carried = [region for region in found.regions if moved.contains(region.extent)]
         self._moved = moved
         self.unknown = found.unknown
         self._device = device
@@ -76,6 +76,8 @@ class Overwrite:
             node = f" ({self.node})" if self.node else ""
             listed = self._list(self.regions)
             sentences.append(f"In namespace {self.nsid}{node}, this overwrites {listed}.")
+        if len(self._carried) > 1:  # as when the range's length has a digit too many
+            sentences.append(f"The move carries along {self._list(self._carried, parts=False)}.")
         if self.unknown:
             subject = "What else" if self.regions else "What"
             sentences.append(f"{subject} namespace {self.nsid} holds is unknown. {self.unknown}")
@@ -165,13 +167,15 @@ def destinations(plans: Iterable[Plan]) -> list[Place]:
     return [(plan.nsid, Extent(plan.sdlba, plan.blocks)) for plan in plans if plan.via != Via.RAW]
 
 
-def moved_and_lost(plan: Plan) -> tuple[Extent, Extent]:
-    """Return a move's source, and the rest of its destination, whose data goes nowhere."""
-    source = Extent(plan.job.ranges[0].slba, plan.blocks)
-    count = min(abs(plan.sdlba - source.slba), plan.blocks)
-    if plan.sdlba < source.slba:
-        return source, Extent(plan.sdlba, count)
-    return source, Extent(plan.sdlba + plan.blocks - count, count)
+def _is_spared(region: Region, source: Extent, destination: Extent) -> bool:
+    """Whether a move that reaches a region takes nothing from it."""
+    if source.contains(region.extent):
+        return True  # it is carried along whole
+    if not region.extent.contains(source):
+        return False
+    # A logical partition that moves within its extended one takes nothing from that.
+    lost = uncovered(destination, source)
+    return region.kind == RegionKind.EXTENDED or not region.extent.overlaps(lost)
 
 
 def block_size_warnings(device: Device, plans: Iterable[Plan]) -> Iterator[str]:

@@ -12,10 +12,12 @@ from nvmecopy.cli.framework.confirm import confirm_write
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.progress import Bar
 from nvmecopy.files import check_output
+from nvmecopy.host.copy.journal import began_before_version_3
 from nvmecopy.host.copy.lifecycle import Listener, Phase, Run
 from nvmecopy.host.device import Device
-from nvmecopy.host.survey.overwrites import block_size_warnings, destinations, moved_and_lost
+from nvmecopy.host.survey.overwrites import block_size_warnings, destinations
 from nvmecopy.protocol.commands.copy import TagOrder
+from nvmecopy.protocol.extent import Extent, uncovered
 from nvmecopy.text.wording import describe_extent
 from nvmecopy.transport.base import Request, Response
 
@@ -56,10 +58,8 @@ class Watcher(Listener):
         force = run.options.force
         moved = None
         if run.moves:
-            moved, lost = moved_and_lost(run.plans[0])
-            places = [(nsid, lost) for nsid, _ in places]
-            # Refusing a move that has begun would save nothing, and would strand its data.
-            force = force or run.options.resume
+            moved = Extent(run.plans[0].job.ranges[0].slba, run.total)
+            force = force or _is_past_refusing(run, moved)
         confirm_write(
             self._device,
             self._action(),
@@ -93,6 +93,15 @@ class Watcher(Listener):
     def _block_size(self) -> int:
         first = self._plans[0]
         return first.namespaces[first.nsid].format.data_size if first.bytes else 1
+
+
+def _is_past_refusing(run: Run, source: Extent) -> bool:
+    """Whether a resumed move has reached all that lies outside its source, or began in 1.1.
+
+    Refusing it then would save nothing. Until then, someone may have put a partition there.
+    """
+    lost = uncovered(Extent(run.plans[0].sdlba, source.count), source)
+    return run.account.ledgers[0].reached >= lost.count or began_before_version_3(run.options)
 
 
 @contextmanager
