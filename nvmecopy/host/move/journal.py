@@ -36,10 +36,12 @@ from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.protection.compatibility import Handling
 
 _KEYS = ("nsid", "slba", "count", "sdlba")
-# Samples of all the data are taken once, and follow it. Those of the next step's source, which a
-# later step overwrites first, are taken for each record.
+# Samples of all the data are taken once, and follow it. Each also stays in its old place until that
+# is overwritten, since a source that is still whole can be mounted. Those of the next step's
+# source, which a later step overwrites first, are taken for each record.
 WIDE_SAMPLES = 24
 NEAR_SAMPLES = 4
+OLD_PLACE_SAMPLES = 4  # for each part that a resume finds moved
 
 
 class _Saved(NamedTuple):
@@ -150,6 +152,9 @@ class MoveJournal(Journal):
         parts = _on_disk(self.route, self.progress)
         number = max(WIDE_SAMPLES // max(len(parts), 1), 1)
         self._samples = [each for part in parts for each in self._take_of(part, number)]
+        for part in self.route.parts(self.progress):
+            if part.slba != part.origin:
+                self._samples += self._take_of(Extent(part.origin, part.count), OLD_PLACE_SAMPLES)
         self._near = []
         self._sample_next_source()
 
@@ -175,7 +180,8 @@ class MoveJournal(Journal):
         wide = [each for each in self._samples if each not in self._near]
         if step.source and step.destination:
             shift = step.destination.slba - step.source.slba
-            wide = [_follow(each, step.source, shift) for each in wide]
+            moved = [each for each in wide if step.source.contains(each.extent)]
+            wide += [each._replace(slba=each.slba + shift) for each in moved]
         self._samples = wide
         self._near = []
         self._sample_next_source()
@@ -286,10 +292,3 @@ def _on_disk(route: MoveRoute, progress: int) -> list[Extent]:
     return [
         Extent(part.slba, part.count) for part in route.parts(progress) if part.slba is not None
     ]
-
-
-def _follow(sample: Sample, source: Extent, shift: int) -> Sample:
-    """Return a sample at the new place of its data, if a step has moved all of that."""
-    if source.contains(sample.extent):
-        return sample._replace(slba=sample.slba + shift)
-    return sample

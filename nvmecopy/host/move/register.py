@@ -26,7 +26,7 @@ from nvmecopy.host.journals.identity import identity
 from nvmecopy.host.journals.samples import Sample
 from nvmecopy.host.move.register_files import MoveEntry, RegisterFiles
 from nvmecopy.host.move.steps import Move
-from nvmecopy.protocol.extent import Extent
+from nvmecopy.protocol.extent import Extent, uncovered
 from nvmecopy.text.wording import quote
 
 SAMPLES = 16  # of the source, and as many again of the part that the destination overlaps
@@ -75,24 +75,22 @@ class Register:
     def check_resume(self, serial: int | None, progress: int, *, complete: bool) -> None:
         """Refuse a journal that this move, or a later one, has left behind.
 
-        A journal from before there was a register has no `serial`. It is `complete` if all its
-        blocks are in place.
+        A journal from before there was a register has no `serial`, and so is older than any entry.
+        A journal is `complete` if all its blocks are in place.
         """
         self._source_is_whole = not progress
         for entry in reversed(self._entries_in_reach()):
-            if serial is None:
-                if not self._is_this_move(entry):
-                    continue
+            if serial is None and self._is_this_move(entry):
                 if entry.finished:
                     self._check_may_repeat(entry, afresh=False)
                     continue
                 self._void.append(entry)  # this run enters the move anew
-            elif entry.serial > serial:
+            elif serial is None or entry.serial > serial:
                 raise self._refusal(
                     entry,
                     f"A later move, {_describe(entry)}, has reached this one's blocks, so this "
                     "journal is out of date. Do not resume it.",
-                    "that move was on another disk",
+                    "that move was on another disk, or came before this one",
                 )
             elif entry.serial < serial:
                 continue
@@ -118,16 +116,27 @@ class Register:
         is_back = now == set(entry.before) and bool(after - now)
         if afresh and not entry.whole:
             is_back = False  # as it was in the middle of the move
-        overlap = [each for each in after if entry.destination.contains(each.extent)]
-        readable = {each.extent for each in now}
-        all_new = all(each.extent in readable and each not in now for each in overlap)
-        if not is_back and not (overlap and all_new):
+        if not is_back and not self._is_filled_anew(entry, now):
             raise self._refusal(
                 entry,
                 f"The same move, {_describe(entry)}, has finished before, and the data does not "
                 "seem to be back. Running it again can destroy the data.",
                 "you have put the data back in its old place",
             )
+
+    def _is_filled_anew(self, entry: MoveEntry, now: set[Sample]) -> bool:
+        """Whether a finished move's source was written again as a whole. `now` are its samples."""
+        after = entry.after or []
+        readable = {each.extent for each in now}
+        changed = {each for each in after if each.extent in readable and each not in now}
+        overlap = {each for each in after if entry.destination.contains(each.extent)}
+        if not overlap or not overlap <= changed:
+            return False
+        # So far, the data may only have been rewritten in its new place. That would neither change
+        # the blocks that the move has left behind, nor bring back any that it has overwritten.
+        back = now.intersection(entry.before).difference(after)
+        restored = any(not samples.is_blank(self._device, each) for each in back)
+        return restored or changed == set(after)
 
     def _check_may_replace(self, entry: MoveEntry, standing: Standing | None) -> None:
         """Refuse an unfinished move's blocks, but to carry a part on, or if all are new."""
@@ -246,9 +255,8 @@ class Register:
     def _store_as_finished(self, entry: MoveEntry) -> None:
         after = samples.retake(self._device, entry.before)
         if entry.whole and after == entry.before and self._covers_all(entry):
-            self._files.forget(
-                entry.serial
-            )  # it changed nothing there, so a second run would not either
+            # It changed nothing there, so a second run would not either.
+            self._files.forget(entry.serial)
         else:
             self._files.store(replace(entry, after=after))
 
@@ -262,11 +270,13 @@ class Register:
 
     def _sample_source(self) -> list[Sample]:
         move = self._move
+        left_behind = uncovered(move.source, move.destination)
         start = max(move.source.slba, move.destination.slba)
-        overlap = Extent(start, max(move.source.count - abs(move.shift), 0))
+        overlap = Extent(start, move.source.count - left_behind.count)
         return [
             *samples.take(self._device, move.namespace, move.source, SAMPLES),
             *samples.take(self._device, move.namespace, overlap, SAMPLES),
+            *samples.take(self._device, move.namespace, left_behind, 1),
         ]
 
     # Finding entries.

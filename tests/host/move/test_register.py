@@ -56,6 +56,13 @@ def noise(blocks):
     return random.Random(blocks).randbytes(blocks * 512)
 
 
+def as_release_1_1(path):
+    stored = json.loads(Path(path).read_text())
+    for key in ("began", "samples", "serial"):
+        del stored[key]
+    Path(path).write_text(json.dumps(stored | {"version": 2}))
+
+
 def delete_as_advised(text):
     os.unlink(re.search("delete '(.*?)'", text)[1])
 
@@ -133,6 +140,43 @@ def test_a_finished_move_is_known_though_its_data_was_used_since(lab):
     lab.write(100, noise(400))
     delete_as_advised(lab.refuses(MOVE, "again", "has finished before"))
     assert lab.move(MOVE, "again")[0] == 0
+
+
+@pytest.mark.parametrize("sdlba", [101, 200, 99, 0])
+def test_a_finished_move_is_known_though_all_its_data_was_rewritten_since(lab, sdlba):
+    flags = f"--range 100+1000 -d {sdlba}"
+    assert lab.move(flags)[0] == 0
+    lab.write(sdlba, noise(1000))
+    lab.refuses(flags, "again", "has finished before")
+
+
+def test_a_move_may_run_again_on_a_disk_that_was_restored_from_an_older_backup(lab):
+    backup = lab.read(0, 1100)
+    lab.write(500, noise(1))
+    assert lab.move(MOVE)[0] == 0
+    lab.write(0, backup)
+    assert (lab.move(MOVE, "again")[0], lab.read(100, 1000)) == (0, backup[: 1000 * 512])
+
+
+def test_a_journal_of_release_1_1_is_out_of_date_after_a_later_move(lab, change_host):
+    original = lab.read(0, 1000)
+    lab.stop(MOVE, 6)
+    as_release_1_1("j")
+    change_host()  # whose register is empty, as it is after an upgrade
+    assert lab.move("--range 0+500 -d 100", "rest")[0] == 0
+    lab.refuses(f"{MOVE} --resume", "j", "A later move")
+    assert lab.read(100, 1000) == original
+
+
+def test_a_write_to_the_old_place_of_moved_blocks_is_noticed(lab, monkeypatch):
+    # The steps are shorter than the shift, so the source stays whole for a while, and can be used.
+    monkeypatch.setattr("nvmecopy.host.move.steps.LARGEST_STEP", 100 * 512)
+    flags = "--range 800+1000 -d 0"
+    lab.write(800, noise(1000))
+    lab.stop(flags, 3)
+    lab.stop(f"{flags} --resume", 2)
+    lab.write(800, noise(1))
+    lab.refuses(f"{flags} --resume", "j", "no longer match")
 
 
 def test_a_move_that_another_host_began_is_remembered_where_it_ends(lab, change_host):
