@@ -6,6 +6,7 @@ that has just failed.
 
 from typing import NamedTuple
 
+from nvmecopy.host.sharing.reservations import RESERVATION_ADVICE
 from nvmecopy.plan.plan import Via
 from nvmecopy.protocol import copy_rules
 from nvmecopy.protocol.ana import ANA_STATUSES
@@ -79,7 +80,7 @@ _ABOUT_BLOCKS: dict[int, tuple[str, str]] = {
     ),
     Code.RESERVATION_CONFLICT: (
         "Another host's reservation forbids reading a source or writing the destination.",
-        "Run the job on the host that holds the reservation, or have that host release it.",
+        RESERVATION_ADVICE,
     ),
     Code.READ_ONLY_RANGE: (
         "The destination holds read-only blocks.",

@@ -22,6 +22,11 @@ from nvmecopy.protocol.status import Code, Status
 from nvmecopy.transport.base import Response
 
 _FIRST_READ = 4096  # holds 63 registrants, and fits every MDTS
+# The other host has no record of the job, so nothing there would refuse to start it afresh.
+RESERVATION_ADVICE = (
+    "Run the job on the host that holds the reservation, or have that host release it. "
+    "If the job has begun with a journal, take that along and resume it."
+)
 
 
 class Reserved(DeviceError):
@@ -29,9 +34,7 @@ class Reserved(DeviceError):
 
     def __init__(self, message: str) -> None:
         super().__init__(message, Status(Code.RESERVATION_CONFLICT, dnr=True))
-        self.hint = (
-            "Run the job on the host that holds the reservation, or have that host release it."
-        )
+        self.hint = RESERVATION_ADVICE
 
 
 class _Reservation(NamedTuple):
