@@ -156,3 +156,16 @@ def test_a_clone_of_blank_blocks_gives_no_warning(nvmecopy):
 def test_blocks_that_cannot_be_read_back_still_give_one(nvmecopy):
     nvmecopy("sim fault lab.img status --status 0x281 --dnr --command read --times 1000")
     assert "Warning: Unchecked" in nvmecopy(f"{CLONE} --spot-check --quiet").err
+
+
+def test_a_disk_that_has_taken_the_devices_name_is_not_overwritten(nvmecopy):
+    assert nvmecopy(f"{CLONE} --quiet").code == 0
+    os.unlink("lab.img")
+    create_image("lab.img", Profile(serial="ANOTHER"))
+    write(2, 0, 4096)
+    for _ in range(2):
+        result = nvmecopy(f"{CLONE} --quiet")
+        assert (result.code, "another device" in result.err) == (2, True), result.err
+    assert not is_cloned()
+    os.unlink("j.json")
+    assert (nvmecopy(f"{CLONE} --quiet").code, is_cloned()) == (0, True)

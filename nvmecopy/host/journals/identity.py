@@ -30,6 +30,12 @@ def identity(device: Device, namespaces: Mapping[int, Namespace]) -> dict[str, A
     return {"model": controller.model, "serial": controller.sn.strip(), "namespaces": described}
 
 
+def same_subsystem(stored: object, current: dict[str, Any]) -> bool:
+    """Whether two identities have the same model and serial number."""
+    keys = ("model", "serial")
+    return isinstance(stored, dict) and all(stored.get(key) == current[key] for key in keys)
+
+
 class Renaming(NamedTuple):
     """How a device differs from a journal's, where only identifiers do."""
 

@@ -22,6 +22,7 @@ from nvmecopy.host.copy.result import Position
 from nvmecopy.host.copy.verifier import Verifier, VerifyError
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Engine
+from nvmecopy.host.journals.identity import same_subsystem
 from nvmecopy.plan.plan import Plan
 from nvmecopy.text.wording import Routine
 
@@ -76,6 +77,18 @@ class RecurringJournal(Journal):
         stored, state = self._parse()
         is_ours = all(stored.get(key) == value for key, value in self._owner.items())
         return is_ours and state.durable.job < len(self._plans)
+
+    def _check_replaceable(self) -> None:
+        super()._check_replaceable()
+        stored, _ = self._parse()
+        # Linux numbers its drives anew at each boot, and nobody is there to be asked.
+        persistent = self._device.transport.traits.persistent
+        if persistent and not same_subsystem(stored.get("device"), self._owner["device"]):
+            raise self.error(
+                f"its last run was on another device than {self._device.name}, with another model "
+                "or serial number. Nothing was written. Check the device's name, since names can "
+                "change at a boot. If it is the one that you mean, delete the journal."
+            )
 
     def _start_again(self, how: str = "choose another name") -> str:
         return super()._start_again(how)
