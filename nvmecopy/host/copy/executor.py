@@ -12,6 +12,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
@@ -43,6 +44,7 @@ from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.status import Code, Status
 from nvmecopy.transport.base import Request, Response
 
+_NOTICE_SECONDS = 0.005  # the longest that a notice of changed namespaces goes unseen
 RETRIES = 3
 _FIRST_PAUSE = 0.01  # seconds; it doubles with each retry
 _LONGEST_PAUSE = 10.0
@@ -64,7 +66,8 @@ class StepFailed(NvmeCopyError):
         self.failure = failure
 
 
-class _StepResult(NamedTuple):
+@dataclass(slots=True)
+class _StepResult:
     """The state in which one step left its blocks."""
 
     done: int  # the step's first blocks
@@ -113,6 +116,7 @@ class Executor:
         self._checkpoint_interval = checkpointer.interval if checkpointer else math.inf
         self._checkpoint_at = time.monotonic() + self._checkpoint_interval
         self._checkpoint_due = False
+        self._watch_due = False
         self._held: PlannedCopy | None = None  # the step that ended a stretch, for the spot check
 
     def run(self, progress: Callable[[], None] = lambda: None, every: float = 0.0) -> Outcome:
@@ -190,13 +194,14 @@ class Executor:
     def _stretch(self, steps: Iterator[PlannedCopy]) -> Iterator[PlannedCopy]:
         """Yield steps until a checkpoint, a spot check or a look at the namespaces is due."""
         self._checkpoint_due = False
+        self._watch_due = False
         self._held = None
         for step in steps:
             if self._spot and self._spot.is_due(step):
                 self._held = step
                 return
             yield step
-            if self._checkpoint_due or self._watch.due:
+            if self._checkpoint_due or self._watch_due:
                 return
 
     def _send(
@@ -204,13 +209,13 @@ class Executor:
     ) -> None:
         def tick() -> None:
             self._checkpoint_due = time.monotonic() >= self._checkpoint_at
+            self._watch_due = self._watch.due
             if not self._failures:
                 progress()
 
+        interval = min(every, self._checkpoint_interval, _NOTICE_SECONDS)
         with suppress(StepFailed):  # `task` has noted it, and any others that failed in flight
-            self._engine.run(
-                map(self.task, steps), depth, tick, min(every, self._checkpoint_interval)
-            )
+            self._engine.run(map(self.task, steps), depth, tick, interval)
 
     def _send_checked(
         self, spot: SpotChecker, step: PlannedCopy, send: Callable[[list[PlannedCopy], int], None]
@@ -310,7 +315,7 @@ class Executor:
             self._engine.say(f"Copying through the host where the controller answers {status}.")
             rest = yield from self._read_and_write(step, done)
             # The failed Copy may have written any of the blocks that the host did not get to.
-            return rest._replace(uncertain=step.blocks - rest.done)
+            return replace(rest, uncertain=step.blocks - rest.done)
         failure = failures.copy_failure(plan, step, response, retries)
         return _StepResult(done, step.blocks - done, failure)
 
