@@ -151,10 +151,10 @@ def parameters(function):
 
 # The members that docs/api.md lists, where a class has more.
 MEMBERS = {
-    "Device": "name namespaces read execute close",
+    "Device": "name namespaces read execute close id_ctrl id_ns write build_copy cdfe execute_all",
     "Plan": "blocks_total command_count notes commands",
     "Result": "ok blocks_total blocks_copied blocks_resumed command_count seconds latency verified "
-    "failure unverified spot_check unchecked",
+    "failure unverified spot_check unchecked overwrites",
     "Status": "code dnr ok sct sc name from_field",
     "Transport": "execute close claim real persistent nsid max_transfer max_depth "
     "separate_metadata submit reap",
