@@ -38,7 +38,7 @@ def random_blocks(device):
 
 def test_ranges_are_copied_in_order(device):
     job = Job(Destination(DESTINATION), [Range(SOURCE + 8, 4), Range(SOURCE, 4)])
-    nvmecopy.run_copy(device, job)
+    assert device.execute(device.build_copy(job)).status.ok
     assert device.read(DESTINATION, 4) == device.read(SOURCE + 8, 4)
     assert device.read(DESTINATION + 4, 4) == device.read(SOURCE, 4)
 

@@ -43,18 +43,18 @@ def test_sqlite_s_names_are_refused_beside_an_image_that_is_not_open(nvmecopy, s
 @pytest.mark.skipif(os.name != "posix", reason="only there can an open file lose its name")
 def test_a_lock_on_a_file_that_has_lost_its_name_to_another_is_no_lock(monkeypatch):
     """The holder leaves between our open and our flock, and a third run takes the lock anew."""
-    lock = files._lock
+    lock = files.lock_descriptor
     holder = files.exclusive("journal")
     third = files.exclusive("journal")
 
     def overtaken(descriptor):
-        monkeypatch.setattr(files, "_lock", lock)
+        monkeypatch.setattr(files, "lock_descriptor", lock)
         holder.__exit__(None, None, None)
         third.__enter__()
         lock(descriptor)
 
     holder.__enter__()
-    monkeypatch.setattr(files, "_lock", overtaken)
+    monkeypatch.setattr(files, "lock_descriptor", overtaken)
     with pytest.raises(BlockingIOError), files.exclusive("journal"):
         pass
     third.__exit__(None, None, None)

@@ -120,7 +120,8 @@ class Zeroing(BlockOperation):
         if offered and control and control.avoids_write_zeroes(namespace.nsid):
             self.warnings.append(
                 "Linux never sends Write Zeroes to this drive, which usually means that the "
-                "model is known to mishandle it. 'nvmecopy write -d /dev/zero' does without it."
+                "model is known to mishandle it. 'nvmecopy write DEVICE -d /dev/zero', with the "
+                "same blocks, does without it."
             )
 
     def steps(self) -> Iterator[BlockStep]:

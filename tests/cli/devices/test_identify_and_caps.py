@@ -115,7 +115,7 @@ def test_caps_offers_no_copy_across_namespaces_if_the_kernel_forbids_cdfe(bench,
     ("line", "words"),
     [
         ("id-ctrl sim:", "formats 0h, 1h, 2h, 3h: within a namespace, and across"),
-        ("id-ctrl sim:spdk", "format 0h: within one namespace only. Its Copy has 2 known faults"),
+        ("id-ctrl sim:spdk", "format 0h: within one namespace only. Its Copy has 3 known faults"),
         ("id-ns sim: -n 1", "1024 blocks (512 KiB), from up to 128 ranges of at most 256 blocks"),
         ("id-ns sim: -n 5", "guard takes descriptor format 1h or 3h"),
         ("id-ns sim:spdk -n 4", "65535 blocks (32 MiB), from one range."),
