@@ -28,10 +28,17 @@ class PluginTransport(Transport):
 
     def __init__(self, plugin: Transport) -> None:
         self._plugin = plugin
-        self.traits = Traits.declared_by(plugin)
+
+    @property
+    def traits(self) -> Traits:
+        """Gathered at each use, since a plug-in may learn its limits from its first command."""
+        return Traits.declared_by(self._plugin)
 
     def execute(self, request: Request) -> Response:
-        return self._plugin.execute(request)
+        response = self._plugin.execute(request)
+        if response is None:
+            raise TypeError("execute returned None, not a Response")
+        return response
 
     def submit(self, batch: Sequence[tuple[int, Request]]) -> None:
         try:

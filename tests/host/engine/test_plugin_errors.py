@@ -6,6 +6,7 @@ from importlib import metadata
 import pytest
 
 import nvmecopy as api
+from nvmecopy.protocol.opcodes import Io
 
 COPY = "copy mine: --range 0+4000 -d 5000 --yes --no-spot-check --queue-depth 2 -o json"
 ERRORS = [
@@ -101,3 +102,24 @@ def test_a_close_that_raises_too_does_not_cost_the_account(nvmecopy, breaks, mon
     with pytest.warns(UserWarning, match="could not be closed"):
         result = nvmecopy(COPY)
     assert (result.code, bool(json.loads(result.out)["failure"]["uncertain"])) == (3, True)
+
+
+def test_an_execute_that_returns_nothing_gives_the_account(nvmecopy, breaks, monkeypatch):
+    def execute(self, request):
+        response = self.inner.execute(request)
+        return None if request.sqe[0] == Io.COPY and not request.admin else response
+
+    monkeypatch.delattr(Bridge, "_nvmecopy_batches")
+    monkeypatch.setattr(Bridge, "execute", execute)
+    result = nvmecopy(COPY)
+    assert (result.code, bool(json.loads(result.out)["failure"]["uncertain"])) == (3, True)
+
+
+def test_a_limit_that_a_plug_in_learns_from_its_first_command_is_kept(breaks, monkeypatch):
+    def execute(self, request):
+        self.max_transfer = 8192
+        return self.inner.execute(request)
+
+    monkeypatch.setattr(Bridge, "execute", execute)
+    with api.open_device("mine:") as device:
+        assert device.id_ctrl()["max_transfer"] == 8192
