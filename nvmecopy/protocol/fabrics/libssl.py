@@ -61,6 +61,7 @@ _FUNCTIONS: dict[str, tuple[Any, ...]] = {
     "SSL_is_init_finished": (c_int, c_void_p),
     "SSL_new": (c_void_p, c_void_p),
     "SSL_read": (c_int, c_void_p, c_void_p, c_int),
+    "SSL_session_reused": (c_int, c_void_p),
     "SSL_set_accept_state": (None, c_void_p),
     "SSL_set_bio": (None, c_void_p, c_void_p, c_void_p),
     "SSL_set_ciphersuites": (c_int, c_void_p, c_char_p),

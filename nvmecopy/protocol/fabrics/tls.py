@@ -1,7 +1,7 @@
 """One end of a TLS 1.3 connection with a pre-shared key. No I/O: OpenSSL works on memory.
 
 Give `decrypt` whatever arrives, and send whatever `outgoing` returns. The handshake happens along
-the way. Neither end has or trusts a certificate, so only the key can complete it.
+the way. Neither end has or accepts a certificate, so only the key can complete it.
 
 A key goes with the cipher suites of its own hash. The exception is Linux's tlshd 1.0, which does
 the handshake of a SHA-384 key with SHA-256. Both ends here can meet it.
@@ -144,6 +144,14 @@ class HostSession(TlsSession):
         # No authority is trusted, so this fails every target that shows a certificate instead.
         self._lib.SSL_set_verify(self._ssl, libssl.SSL_VERIFY_PEER, None)
         self._lib.SSL_set_connect_state(self._ssl)
+
+    def decrypt(self, arrived: bytes) -> bytes:
+        data = super().decrypt(arrived)
+        # The system's openssl.cnf can make us trust an authority after all.
+        if self.established and not self._lib.SSL_session_reused(self._ssl):
+            self._failure = TlsError("the target showed a certificate in place of the key")
+            self.check()
+        return data
 
     def _offer(self, _ssl: int, _hash: int | None, identity: Any, length: Any, place: Any) -> bool:
         identity[0] = self._identity

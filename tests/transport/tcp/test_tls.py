@@ -1,5 +1,6 @@
 """TLS against the openssl program, and the records that pass between our own two ends."""
 
+import ctypes
 import re
 import shutil
 import socket
@@ -83,10 +84,22 @@ def test_a_server_that_takes_the_first_suite_is_reached(openssl, tmp_path, key, 
     assert stream.received[: stream.end] == b"ypoc\n"
 
 
-def test_a_certificate_does_not_stand_in_for_the_key(openssl, tmp_path):
+@pytest.mark.parametrize("trusted", [False, True], ids=["unknown", "trusted by openssl.cnf"])
+def test_a_certificate_does_not_stand_in_for_the_key(openssl, tmp_path, monkeypatch, trusted):
     pem = tmp_path / "server.pem"
     request = ["req", "-x509", "-newkey", "ed25519", "-nodes", "-subj", "/CN=127.0.0.1"]
     subprocess.run([openssl, *request, "-keyout", pem, "-out", pem], check=True)
+    if trusted:  # as the system's VerifyCAFile would have it for every new context
+        lib = libssl.load()
+        library = ctypes.CDLL(next(libssl._candidates())[0])
+        new_context = lib.SSL_CTX_new
+
+        def trusting(method):
+            context = new_context(method)
+            assert library.SSL_CTX_load_verify_locations(ctypes.c_void_p(context), bytes(pem), None)
+            return context
+
+        monkeypatch.setattr(lib, "SSL_CTX_new", trusting)
     with s_server("-cert", pem) as dial, pytest.raises(TransportError, match="did not complete"):
         TlsHost(KEY, HOST, LAB).connect(dial, 10)
 
