@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -79,7 +80,14 @@ def open_device(
     """Open a device. `name` is a DEVICE of the command line, and `nsid` is its -n."""
     if not isinstance(name, str):
         raise InputError(f"name is {name!r}. Give a DEVICE as a string, such as 'sim:'.")
-    return Device(host.Device.open(name, optional_nsid(nsid), checked_options(options)))
+    opened = host.Device.open(name, optional_nsid(nsid), checked_options(options))
+    try:
+        for warning in opened.transport.traits.warnings:
+            warnings.warn(warning, stacklevel=2)
+    except Warning:  # the program has made warnings errors
+        opened.close()
+        raise
+    return Device(opened)
 
 
 def load_jobs(path: str | os.PathLike[str]) -> list[Job]:

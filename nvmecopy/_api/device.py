@@ -52,7 +52,10 @@ class Device:
             self._device.ownership.refuse_in_callback("close")
             self._cdfe.close()
             self._device.close()
+            was_open = not self._closed
             self._closed = True
+        if was_open and (warning := self._device.transport.close_warning):
+            warnings.warn(warning, stacklevel=2)
 
     @property
     def name(self) -> str:

@@ -3,13 +3,17 @@
 Flags and variables always win. The configuration may be stale, damaged or for root's eyes only, so
 it never stands in the way: if nothing in it gets a connection, the user's own settings are tried
 alone, with a warning.
+
+That can cost TLS, the target's proof or the host's name. A port without TLS hangs up just as a
+faulty or hostile network does, so the two cannot be told apart. Instead, such settings get a second
+try once the target has been seen to answer, and whatever is lost in the end is said in plain words.
 """
 
 from __future__ import annotations
 
 import os
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from nvmecopy.errors import InputError, TransportError
 from nvmecopy.protocol.fabrics import libssl
@@ -41,9 +45,12 @@ class _Credentials:
     digests: tuple[bool, bool]
     keys: Keys
     options: Options = field(compare=False)
-    entry: ConfigEntry | None = field(
-        default=None, compare=False
-    )  # what filled the user's settings in
+    entry: ConfigEntry | None = field(compare=False)  # what filled the user's settings in
+
+    @property
+    def protection(self) -> tuple[bool, bool]:
+        """Whether it has TLS, and whether it asks the target to prove itself."""
+        return bool(self.keys.tls), bool(self.keys.controller)
 
 
 class _Suitability(NamedTuple):
@@ -55,12 +62,97 @@ class _Suitability(NamedTuple):
     usual_host: bool
 
 
+class _Configuration:
+    """What nvme-cli's files say about one connection."""
+
+    def __init__(self, address: Address, own: _Credentials) -> None:
+        self.faults: list[str] = []  # why parts of the files cannot be used
+        # Usual for all but root, so worth saying only if no connection comes about.
+        self.unreadable: list[str] = []
+        self.entries = _best(self._read(), address, own)
+        self.ways = self._ways(own)  # those beside the user's own, the best protected first
+
+    def _read(self) -> list[ConfigEntry]:
+        entries = []
+        for path in config_files():
+            if not os.access(path, os.R_OK):
+                self.unreadable.append(f"This user may not read nvme-cli's settings in {path}.")
+                continue
+            try:
+                entries += read_entries(path)
+            except InputError as error:
+                self._add_fault(f"nvme-cli's settings are not used: {error}")
+        return entries
+
+    def _ways(self, own: _Credentials) -> list[_Credentials]:
+        ways = []
+        for entry in self.entries:
+            try:
+                credentials = _filled_in(own, entry)
+            except InputError as error:
+                self._add_fault(f"nvme-cli's settings are not used: {error}")
+                continue
+            if entry.enabled("tls") and not credentials.keys.tls:
+                self._add_fault(
+                    f"{entry.path} asks for TLS with a key from the kernel's keyring, which "
+                    "nvmecopy does not read. Give the configured key with --tls-key @FILE."
+                )
+            if credentials != own and credentials not in ways:
+                ways.append(credentials)
+        ways.sort(key=lambda each: each.protection, reverse=True)
+        return ways[:_MAX_ENTRIES]
+
+    def _add_fault(self, fault: str) -> None:
+        if fault not in self.faults:
+            self.faults.append(fault)
+
+
+@dataclass(frozen=True)
+class _Connected(Generic[_T]):
+    """A connection, and how it came about."""
+
+    transport: _T
+    credentials: _Credentials
+    first_error: TransportError | None  # of the ways that were tried before
+
+
 def connect(address: Address, options: Options, kind: type[_T], name: str = "") -> _T:
     """Connect in the first way that works. The traits say what came from nvme-cli's files."""
     own = _credentials(options, load_keys(options), None)
-    configured, problems = _configured(address, own)
+    configuration = _Configuration(address, own)
+    ways = [*configuration.ways, own]
+    try:
+        connected = _try_each(ways, address, kind, name)
+        if _gives_up_something(connected.credentials, ways[0]):
+            connected.transport.close()
+            connected = _try_each(ways, address, kind, name)
+    except Unreachable:
+        raise
+    except TransportError as error:
+        for reason in configuration.faults + configuration.unreadable:
+            error.add_context(after=reason)
+        raise
+    transport = connected.transport
+    used = connected.credentials
+    warnings = _lost_protection(configuration.entries, transport) + configuration.faults
+    if connected.first_error and used is own:
+        warnings.append(
+            f"Connected as {own.identity.nqn} without nvme-cli's settings, which failed: "
+            f"{connected.first_error}"
+        )
+    elif connected.first_error and _gives_up_something(used, ways[0]):
+        warnings.append(f"nvme-cli's first settings failed: {connected.first_error}")
+    notes = _notes(used, own, transport)
+    transport.traits = transport.traits._replace(notes=notes, warnings=warnings)
+    return transport
+
+
+def _try_each(
+    ways: list[_Credentials], address: Address, kind: type[_T], name: str
+) -> _Connected[_T]:
+    """Return the first connection that comes about, or raise the first way's error."""
     first_error = None
-    for credentials in [*configured, own]:
+    for credentials in ways:
         try:
             transport = kind(address, credentials.options, credentials.keys, name)
         except Unreachable:
@@ -69,54 +161,15 @@ def connect(address: Address, options: Options, kind: type[_T], name: str = "") 
             if credentials.entry:
                 error.add_context(after=f"That was with the settings in {credentials.entry.path}.")
             first_error = first_error or error
-            continue
-        notes = _notes(credentials, own, transport)
-        warnings = problems.damaged + _shortfalls(credentials, transport)
-        if first_error and credentials is own:
-            warnings.append(_fell_back(first_error, own))
-        transport.traits = transport.traits._replace(notes=notes, warnings=warnings)
-        return transport
+        else:
+            return _Connected(transport, credentials, first_error)
     assert first_error is not None
-    for problem in problems.damaged + problems.private:
-        first_error.add_context(after=problem)
     raise first_error
 
 
-class _Problems(NamedTuple):
-    """Why parts of nvme-cli's configuration could not be used."""
-
-    damaged: list[str]
-    private: list[str]  # usual for all but root, so worth saying only if no connection comes about
-
-
-def _configured(address: Address, own: _Credentials) -> tuple[list[_Credentials], _Problems]:
-    """List the ways to connect that nvme-cli's configuration adds to the user's own."""
-    problems = _Problems([], [])
-    entries = []
-    for path in config_files():
-        if not os.access(path, os.R_OK):
-            problems.private.append(f"This user may not read nvme-cli's settings in {path}.")
-            continue
-        try:
-            entries += read_entries(path)
-        except InputError as error:
-            problems.damaged.append(f"nvme-cli's settings are not used: {error}")
-    found = []
-    for entry in _best(entries, address, own):
-        try:
-            credentials = _filled_in(own, entry)
-        except InputError as error:
-            problems.damaged.append(f"nvme-cli's settings are not used: {error}")
-            continue
-        if entry.enabled("tls") and not credentials.keys.tls:
-            problems.damaged.append(
-                f"{entry.path} asks for TLS with a key from the kernel's keyring, which nvmecopy "
-                "does not read. Give the configured key with --tls-key @FILE."
-            )
-        if credentials != own and credentials not in found:
-            found.append(credentials)
-    problems.damaged[:] = dict.fromkeys(problems.damaged)
-    return found[:_MAX_ENTRIES], problems
+def _gives_up_something(used: _Credentials, best: _Credentials) -> bool:
+    """Whether `used` has less protection, or other names, for which an NSID may be another disk."""
+    return used.protection != best.protection or used.identity != best.identity
 
 
 def _best(entries: list[ConfigEntry], address: Address, own: _Credentials) -> list[ConfigEntry]:
@@ -186,6 +239,8 @@ def _key(entry: ConfigEntry, name: str, kind: KeyFormat) -> Key | None:
     # Beside an identity, nvme-cli stores a TLS key as the PSK that was derived for it, and may put
     # the identity's version where the format's belongs.
     identity = entry.get("tls-key-identity") if kind is TLS_FORMAT else ""
+    if not identity.isprintable():
+        raise InputError(f"{entry.place('tls-key-identity')}: this is not text. Correct the file.")
     if identity:
         text = text.replace("NVMeTLSkey-0:", "NVMeTLSkey-1:")
     key = parse_key(text, kind, entry.place(name))
@@ -212,17 +267,24 @@ def _notes(used: _Credentials, own: _Credentials, transport: TcpTransport) -> li
     return [f"Using {listed} from {used.entry.path}."]
 
 
-def _shortfalls(used: _Credentials, transport: TcpTransport) -> list[str]:
-    """Warn if the configuration expects the target to prove itself, and it did not."""
-    key = used.keys.controller
-    if key and not transport.authenticated and not used.keys.tls:
-        return [f"The target does not authenticate, so the secret in {key.place} is unproved."]
+def _lost_protection(entries: list[ConfigEntry], transport: TcpTransport) -> list[str]:
+    """Warn if the configuration asks for TLS or the target's proof, and the connection lacks it."""
+    if transport.keys.tls:  # which also proves the target
+        return []
+    for entry in entries:
+        if entry.enabled("tls") or entry.enabled("concat") or entry.get("tls-key"):
+            return [
+                f"This connection is in clear text, although {entry.path} asks for TLS. Others on "
+                "the network can read and change its data. With --tls-key, nvmecopy never "
+                "connects without TLS."
+            ]
+    if transport.authenticated and transport.keys.controller:
+        return []
+    for entry in entries:
+        if entry.get("kxchap-ctrl-secret"):
+            return [
+                f"The target has not proved who it is, although {entry.path} has a secret for "
+                "that. With --dhchap-secret and --dhchap-ctrl-secret, nvmecopy insists on the "
+                "proof."
+            ]
     return []
-
-
-def _fell_back(error: TransportError, own: _Credentials) -> str:
-    security = "" if own.keys.tls else ", and without TLS"
-    return (
-        f"Connected as {own.identity.nqn} without nvme-cli's settings{security}, because they "
-        f"failed: {error}"
-    )

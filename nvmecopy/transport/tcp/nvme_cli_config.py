@@ -33,6 +33,7 @@ _JSON_NAMES = {
     "kxchap-secret": ("dhchap_key",),
     "kxchap-ctrl-secret": ("dhchap_ctrl_key",),
     "tls": ("tls",),
+    "concat": ("concat",),
     "tls-key": ("tls_key",),
     "tls-key-identity": ("tls_key_identity", "tls_psk_identity"),
     "hdr-digest": ("hdr_digest",),

@@ -2,17 +2,23 @@
 
 import json
 import os
+import socket
+import warnings
 
 import pytest
 
+from nvmecopy import open_device
 from nvmecopy.protocol.fabrics import psk
 from nvmecopy.protocol.fabrics.keys import TLS_FORMAT, parse_key
 from nvmecopy.sim.server.settings import DEFAULT_NQN
+from nvmecopy.transport.tcp.link import Dialer
 from tests.protocol.helpers import HOST, OTHER_TLS_KEY, SECRETS, TLS_KEY, tls_key_text
 from tests.transport.helpers import secured, serving
 
 HOSTID = "11111111-2222-3333-4444-555555555555"
 OTHER = "nqn.2026-01.org.example:other"
+CLEAR_TEXT = "This connection is in clear text"
+UNPROVED = "The target has not proved who it is"
 
 
 @pytest.fixture(autouse=True)
@@ -150,7 +156,7 @@ def test_a_secret_that_the_target_does_not_ask_for_is_no_obstacle(run, folder):
         code, said = run(target)
         assert (code, HOST in said, "'s secret" in said) == (0, True, False)
         save(folder, host(target, dhchap_key=SECRETS[1], dhchap_ctrl_key=SECRETS[2]))
-        assert "Warning: The target does not authenticate" in run(target)[1]
+        assert f"Warning: {UNPROVED}" in run(target)[1]
         assert hosts_seen(target) == [HOST, HOST]
 
 
@@ -164,7 +170,72 @@ def test_stale_settings_give_way_with_a_warning(run, folder, settings, words):
         save(folder, host(target, **settings))
         code, said = run(target)
     assert (code, words in said) == (0, True)
-    assert said.startswith(f"Warning: Connected as {OTHER} without nvme-cli's settings, and with")
+    assert f"Warning: Connected as {OTHER} without nvme-cli's settings, which failed" in said
+    assert (CLEAR_TEXT in said) == ("tls_key" in settings)
+
+
+@pytest.mark.parametrize(
+    "entries",
+    [
+        [{"tls_key": TLS_KEY}],
+        [{}, {"tls_key": TLS_KEY}],
+        [{"tls": True}],
+        [{"concat": True, "dhchap_key": SECRETS[1]}],
+        [{"tls_key": TLS_KEY[:-9]}],
+        [{"tls_key": TLS_KEY, "tls_key_identity": "\ud800"}],
+    ],
+    ids=["refused", "another entry", "keyring", "concatenation", "damaged", "damaged identity"],
+)
+def test_clear_text_in_place_of_tls_is_said_first_and_plainly(run, folder, entries):
+    with serving() as target:
+        save(folder, *(host(target, **settings) for settings in entries))
+        code, said = run(target)
+    assert code == 0
+    assert said.split("Warning: ")[1].startswith(f"{CLEAR_TEXT}, although {folder}/config.json")
+
+
+def test_a_program_is_warned_of_clear_text_too_and_can_refuse_it(folder):
+    with serving() as target:
+        save(folder, host(target, tls_key=TLS_KEY))
+        with pytest.warns(UserWarning) as heard:
+            open_device(target.url).close()
+        assert str(heard[0].message).startswith(CLEAR_TEXT)
+        with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match=CLEAR_TEXT):
+            open_device(target.url)
+
+
+def test_losing_the_targets_proof_is_said_plainly(run, folder):
+    (folder / "hostnqn").write_text(OTHER)
+    with serving(hosts=[OTHER]) as target:
+        save(folder, host(target, dhchap_key=SECRETS[1], dhchap_ctrl_key=SECRETS[2]))
+        assert run(target)[1].startswith(f"Warning: {UNPROVED}")
+
+
+@pytest.mark.parametrize("settings", [{}, {"tls_key": TLS_KEY}], ids=["a name", "TLS"])
+def test_a_passing_fault_costs_neither_tls_nor_the_hosts_name(run, folder, monkeypatch, settings):
+    """The port takes both TLS and clear text, but resets all that precedes the host OTHER."""
+    (folder / "hostnqn").write_text(OTHER)
+    resetting = True
+    dial = Dialer._dial
+
+    def faulty_dial(self, timeout):
+        self._port = (with_tls if self._tls else target).port
+        connection = dial(self, timeout)
+        nonlocal resetting
+        resetting = resetting and tried[-1] != OTHER
+        if resetting:
+            connection.shutdown(socket.SHUT_RDWR)
+        return connection
+
+    tried = []
+    start = Dialer.__init__
+    monkeypatch.setattr(Dialer, "__init__", lambda *given: tried.append(given[2]) or start(*given))
+    monkeypatch.setattr(Dialer, "_dial", faulty_dial)
+    with serving() as target, secured(tls=TLS_KEY) as with_tls:
+        save(folder, host(target, **settings))
+        code, said = run(target)
+    assert (code, tried[-1], "Warning" in said) == (0, HOST, False), said
+    assert ("the TLS key" in said) == bool(settings)
 
 
 def test_a_key_that_the_user_gave_is_never_dropped(run, folder):
