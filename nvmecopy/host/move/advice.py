@@ -6,6 +6,7 @@ A copy's advice is often to change the job, which would strand the data of a mov
 from nvmecopy.host.copy.result import Failure
 from nvmecopy.host.status_hints import PI_ERRORS
 from nvmecopy.plan.plan import Plan
+from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.protection.compatibility import Handling
 from nvmecopy.protocol.protection.pi import CHECK_GUARD, PRACT
 from nvmecopy.protocol.status import Code
@@ -18,6 +19,11 @@ _ADVICE: dict[int | None, str] = {
     Code.UNRECOVERED_READ: "'nvmecopy error-log DEVICE' may name that block. Restore it from a "
     "backup, or give its data up with 'nvmecopy write-zeroes DEVICE -n {} -s LBA'.",
 }
+
+
+def resume_flags(nsid: int, source: Extent, sdlba: int) -> str:
+    """Return the flags that name a move again, beside its device and its journal."""
+    return f"-n {nsid} --range {source.slba}+{source.count} --sdlba {sdlba} --resume"
 
 
 def advise(plan: Plan, failure: Failure) -> str:

@@ -25,6 +25,7 @@ from nvmecopy.host.copy.result import NamespaceExtent, Position
 from nvmecopy.host.journals import samples
 from nvmecopy.host.journals.place import check_journal_place
 from nvmecopy.host.journals.samples import Sample
+from nvmecopy.host.move.advice import resume_flags
 from nvmecopy.host.move.register import Register, Standing
 from nvmecopy.host.move.register_files import MoveEntry
 from nvmecopy.host.move.route import MoveRoute
@@ -109,6 +110,8 @@ class MoveJournal(Journal):
     @contextmanager
     def locked(self) -> Iterator[None]:
         with super().locked(), self._register.locked(self._serial):
+            if self.finished_at:
+                self._register.finish_from_journal(self._serial)
             try:
                 yield
             finally:
@@ -118,17 +121,16 @@ class MoveJournal(Journal):
                     if self._created_file:
                         self.saved_blocks.remove()
 
-    def check_disk(self, say: Callable[[str], None], *, ignore_changes: bool) -> bool:
+    def check_disk(self, say: Callable[[str], None], *, ignore_changes: bool) -> None:
         if not self.resumed:
             check_register(self._move, self._register)
         elif not self.state.durable.job:
             serial = self._serial if "serial" in self.stored else None
             complete = self.progress == self.route.length
             self._register.check_resume(serial, self.progress, complete=complete)
-        proved = super().check_disk(say, ignore_changes=ignore_changes)
+        super().check_disk(say, ignore_changes=ignore_changes)
         if self._saved.prepared and self.progress < self.route.length:
             self.check_saved_blocks()
-        return proved
 
     def check_saved_blocks(self) -> None:
         """Refuse to go on without the file of saved blocks, whole and unchanged."""
@@ -260,8 +262,8 @@ class MoveJournal(Journal):
     def _how_to_resume(self, stored: dict[str, Any]) -> str:
         nsid, slba, count, sdlba = self._numbers(stored["move"], *_KEYS)
         return (
-            f"Resume it with '-n {nsid} --range {slba}+{count} --sdlba {sdlba} --resume', on the "
-            "same device and with the same PI flags. Add --dry-run to see where its data lies."
+            f"Resume it with '{resume_flags(nsid, Extent(slba, count), sdlba)}', on the same "
+            "device and with the same PI flags. Add --dry-run to see where its data lies."
         )
 
 

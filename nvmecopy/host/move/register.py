@@ -24,6 +24,7 @@ from nvmecopy.files import exclusive, state_folder
 from nvmecopy.host.journals import samples
 from nvmecopy.host.journals.identity import identity
 from nvmecopy.host.journals.samples import Sample
+from nvmecopy.host.move.advice import resume_flags
 from nvmecopy.host.move.register_files import MoveEntry, RegisterFiles
 from nvmecopy.host.move.steps import Move
 from nvmecopy.protocol.extent import Extent, uncovered
@@ -150,20 +151,23 @@ class Register:
             if all_new or not (changed or standing.progress):
                 self._void.append(entry)
                 return
-            if not changed and self._move.source in standing.parts:
+            if not changed and self._carries_on(standing.parts):
                 self._carried_on.append(entry)
                 return
-        flags = (
-            f"-n {self._move.namespace.nsid} --range {entry.source.slba}+{entry.source.count} "
-            f"--sdlba {entry.destination.slba}"
-        )
+        flags = resume_flags(self._move.namespace.nsid, entry.source, entry.destination.slba)
         raise self._refusal(
             entry,
             f"An unfinished move, {_describe(entry)}, has its data in these blocks. Starting "
-            f"afresh would destroy it. Resume it with '{flags} --resume' and its journal, "
+            f"afresh would destroy it. Resume it with '{flags}' and its journal, "
             f"{quote(entry.journal, 4096)}.",
             "that data is restored or given up",
         )
+
+    def _carries_on(self, parts: list[Extent]) -> bool:
+        """Whether this move takes one of these parts, and overwrites none of the others."""
+        move = self._move
+        others = [part for part in parts if part != move.source]
+        return move.source in parts and not any(map(move.destination.overlaps, others))
 
     def _is_running(self, entry: MoveEntry) -> bool:
         try:
@@ -251,6 +255,13 @@ class Register:
             finished = [entry.serial for entry in self._files.entries() if entry.finished]
             for serial in finished[:-_MOST_FINISHED]:
                 self._files.forget(serial)
+
+    def finish_from_journal(self, serial: int) -> None:
+        """Catch up with a move that another user or host has finished."""
+        entry = self._files.load(serial)
+        if entry and not entry.finished:
+            with suppress(OSError):
+                self._store_as_finished(entry)
 
     def _store_as_finished(self, entry: MoveEntry) -> None:
         after = samples.retake(self._device, entry.before)

@@ -115,6 +115,23 @@ def test_a_journal_whose_rest_another_move_has_done_is_out_of_date(lab):
     assert lab.read(100, 1000) == original
 
 
+def test_one_part_of_an_unfinished_move_is_not_moved_onto_another(lab):
+    lab.stop(MOVE, 6)
+    lab.refuses("--range 0+500 -d 101", "rest", "An unfinished move")
+    lab.refuses("--range 600+500 -d 499", "rest", "An unfinished move")
+
+
+def test_a_move_that_another_user_has_finished_is_settled_by_the_advised_resume(lab, monkeypatch):
+    lab.stop(MOVE, 6)
+    with monkeypatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", os.path.abspath("other-user"))
+        assert lab.move(f"{MOVE} --resume")[0] == 0
+    lab.refuses("--range 200+100 -d 150", "next", "--sdlba 100 --resume")
+    assert lab.move(f"{MOVE} --resume")[0] == 0
+    lab.refuses(MOVE, "again", "has finished before")
+    assert lab.move("--range 200+100 -d 150", "next")[0] == 0
+
+
 def test_a_script_of_moves_does_not_run_twice(lab):
     script = ["--range 2000+1000 -d 2250", "--range 2250+1000 -d 2500", "--range 1000+1000 -d 1250"]
     assert [lab.move(flags)[0] for flags in script] == [0, 0, 0]

@@ -145,11 +145,8 @@ class Journal:
             )
         say(f"Going on, because the sampled blocks match, though {self._renaming.description}.")
 
-    def check_disk(self, say: Callable[[str], None], *, ignore_changes: bool) -> bool:
-        """Refuse a disk that is not as the journal's run left it. Only reads.
-
-        Returns whether any sample agreed that a blank disk would not have matched.
-        """
+    def check_disk(self, say: Callable[[str], None], *, ignore_changes: bool) -> None:
+        """Refuse a disk that is not as the journal's run left it. Only reads."""
         same, changed = samples.compare(self._device, self._samples)
         if changed:
             found = (
@@ -166,7 +163,6 @@ class Journal:
             say(f"Going on with {self.path}, though {found}")
         elif self._samples and not same:
             say(f"None of the blocks that {self.path} has samples of could be read to check it.")
-        return not changed and not all(samples.is_blank(self._device, each) for each in same)
 
     def begin(self, durable: Position, say: Callable[[str], None]) -> None:
         """Hear that the run is about to write, and take its first samples."""
@@ -353,14 +349,18 @@ class Journal:
     def _how_to_resume(self, stored: dict[str, Any]) -> str:
         return "Resume with the same ranges and flags."
 
+    @property
+    def _is_repeatable(self) -> bool:
+        return overlaps.repeatable(self._plans) and not self.move
+
     def _start_on_changed_disk(self) -> str:
-        if overlaps.repeatable(self._plans) and not self.move:
+        if self._is_repeatable:
             return self._start_again()
         return "Once all its sources are as before the job, start it under another name."
 
     def _start_again(self, how: str = "choose another name, without --resume") -> str:
         """Return the advice to start from the beginning, with a warning where that loses data."""
-        if overlaps.repeatable(self._plans) and not self.move:
+        if self._is_repeatable:
             return f"To start the job, {how}."
         return (
             f"Only if none of this job has run yet, {how}. It overwrites its own sources, so "
