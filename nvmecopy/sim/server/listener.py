@@ -87,7 +87,12 @@ class Server:
             raise
         thread = threading.Thread(target=self._serve, args=[connection], name="target", daemon=True)
         self._threads[connection] = thread
-        thread.start()
+        try:
+            thread.start()
+        except RuntimeError:
+            del self._threads[connection]
+            peer.close()
+            self.fabric.log.note("Refused a connection: no more threads can be started.")
 
     def _serve(self, connection: Connection) -> None:
         try:

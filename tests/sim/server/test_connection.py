@@ -203,3 +203,14 @@ def test_any_admin_command_gets_a_completion():
 
     with serving() as served:
         check()
+
+
+def test_a_host_that_gets_no_thread_is_refused_and_the_next_is_served(monkeypatch):
+    def no_thread(_):
+        raise RuntimeError("can't start new thread")
+
+    with serving() as served:
+        with monkeypatch.context() as patch:
+            patch.setattr(listener.threading.Thread, "start", no_thread)
+            assert RawHost(served).take() is None
+        assert admin_queue(served).ask(Sqe(opcode=0x18)).status.ok
