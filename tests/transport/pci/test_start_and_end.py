@@ -2,6 +2,7 @@
 
 import pytest
 
+from nvmecopy import open_device
 from nvmecopy.errors import TransportError
 from nvmecopy.protocol.commands.io import Read, Write
 from nvmecopy.sim.faults.triggers import Fault
@@ -138,3 +139,10 @@ def test_a_clean_end_has_no_warning_and_the_shell_tells_of_another(function, nvm
     function.events.clear()
     function.shuts_down = False
     assert nvmecopy(f"shell {NAME}", stdin=b"id-ctrl\n").err.count("did not shut down") == 1
+
+
+def test_a_program_is_warned_once_of_a_failed_shutdown(function):
+    function.shuts_down = False
+    with pytest.warns(UserWarning, match="did not shut down") as heard, open_device(NAME) as device:
+        device.close()
+    assert len(heard) == 1

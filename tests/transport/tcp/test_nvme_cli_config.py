@@ -287,3 +287,10 @@ def test_a_file_for_roots_eyes_is_mentioned_only_when_it_is_missed(run, folder, 
         assert run(target) == (0, "")
     with secured(SECRETS[1]) as target:
         assert "may not read nvme-cli's settings" in run(target)[1]
+
+
+def test_cloning_a_target_tells_of_clear_text_too(nvmecopy, folder):
+    with serving() as target:
+        save(folder, host(target, tls_key=TLS_KEY))
+        result = nvmecopy("sim create", folder / "clone.img", "--like", target.url)
+    assert (result.code, CLEAR_TEXT in result.err) == (0, True)

@@ -13,7 +13,7 @@ from nvmecopy.cli.framework.command import command
 from nvmecopy.cli.framework.identify_files import PastedDrive
 from nvmecopy.cli.framework.params import identify_option
 from nvmecopy.cli.framework.session import Session
-from nvmecopy.cli.framework.target import connection_options
+from nvmecopy.cli.framework.target import connection_options, describe_connection
 from nvmecopy.cli.render.output import Output
 from nvmecopy.errors import InputError
 from nvmecopy.host.device import Device
@@ -104,6 +104,7 @@ def create(
     model: Profile | IdentifySnapshot | None = load_profile(profile) if profile else None
     if like:
         with Device.open(like, options=options) as device:
+            describe_connection(out, device)
             model = take_snapshot(device)
     if identify:
         model = PastedDrive(identify, out.warn).snapshot()
