@@ -163,3 +163,8 @@ def test_reference_tags_of_zero_are_spelled_out(nvmecopy):
 def test_a_script_stops_at_a_failure_or_a_missing_node_and_spares_the_shell(nvmecopy, tmp_path):
     assert run_script(nvmecopy, tmp_path, PLAIN, "2.13", status=7) == (1, "7\n", 0)
     assert run_script(nvmecopy, tmp_path, PLAIN, "2.13", node="") == (0, "1\n", 0)
+
+
+def test_a_script_for_an_unadvertised_format_is_said_to_check_nothing(nvmecopy):
+    result = nvmecopy("copy sim:ceph -n 2 --range 1:0+8 -d 0 --format 2 --dry-run --emit nvme-cli")
+    assert "The script makes no spot check" in result.err

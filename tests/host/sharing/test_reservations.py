@@ -121,3 +121,12 @@ def test_no_command_writes_under_a_reservation_that_copy_would_ignore(
         assert data(holder, 5000, 16) == before
     assert (result.code, Io.COPY in opcodes) == (1, False), result
     assert line.startswith("conform") or OTHER_ID.hex() in result.out + result.err
+
+
+def test_a_script_comes_with_a_warning_of_a_reservation_that_it_would_ignore(nvmecopy):
+    line = "copy -n 1 --range 0+8 -d 5000 --dry-run --emit nvme-cli"
+    with serving() as target:
+        assert "reserv" not in nvmecopy(line, target.url).err
+        reserve(other_host(target.fabric.subsystem), 1)
+        result = nvmecopy(line, target.url)
+    assert (result.code, OTHER_ID.hex() in result.err, "nvme copy" in result.out) == (0, True, True)

@@ -218,7 +218,7 @@ def run_work(out: Output, target: Target, work: Work, flags: CopyFlags) -> int:
                     report.show_plans(out, run, flags.verbose)
                 if flags.dry_run:
                     watcher.announce(dry_run=True)
-                    if not flags.emit:  # a script finds that out for itself, wherever it runs
+                    if not flags.emit:  # a script may run on another host, or later
                         run.check_formats()
                         run.check_reservations()
                     result = run.dry_run()

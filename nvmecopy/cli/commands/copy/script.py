@@ -9,6 +9,7 @@ from typing import Any
 
 from nvmecopy.cli.render.output import Output
 from nvmecopy.host.device import Device
+from nvmecopy.host.sharing.reservations import Reserved, check_reservations
 from nvmecopy.plan.formats import nvme_cli
 from nvmecopy.plan.plan import Plan, Via
 
@@ -65,11 +66,25 @@ def emit_nvme_cli(out: Output, device: Device, plans: Sequence[Plan]) -> dict[st
         out.note(f"Set NS{nsid} to the node of namespace {nsid}.")
     for text in dict.fromkeys(note.text for plan in plans for note in plan.notes if note.warning):
         out.warn(text)
+    _warn_of_missing_checks(out, device, plans)
     if len(lines) > 1:
         lines = _in_own_shell(lines, [f"NS{nsid}" for nsid in unnamed])
     script = "\n".join(lines)
     out.verbatim(script)
     return {"nvme_cli": copies, "nvme_cli_check": check, "nvme_cli_script": f"{script}\n"}
+
+
+def _warn_of_missing_checks(out: Output, device: Device, plans: Sequence[Plan]) -> None:
+    """Warn where nvmecopy itself would refuse or check these commands, as a script cannot."""
+    if any(plan.unadvertised for plan in plans):
+        out.warn("The script makes no spot check. Compare the blocks after it has run.")
+    checked = [plan for plan in plans if plan.via != Via.RAW]
+    reads = {nsid for plan in checked for nsid in plan.namespaces}
+    try:
+        check_reservations(device, reads=reads, writes={plan.nsid for plan in checked})
+    except Reserved as error:
+        error.hint = "The script does not check for that, and some controllers' Copy ignores it."
+        out.warn(str(error))
 
 
 def _copy_lines(device: Device, plan: Plan) -> list[str]:
