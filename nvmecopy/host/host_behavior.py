@@ -57,8 +57,16 @@ def change_behavior(
     """Change the feature on the controller that is named, or on all behind a namespace's node."""
     if device.transport.nsid is None:
         return [_change(device, cdfe, lbafee, force)]
+    changes: list[BehaviorChange] = []
     with every_controller(device) as controllers:
-        return [_change(controller, cdfe, lbafee, force) for controller in controllers]
+        try:
+            for controller in controllers:
+                changes.append(_change(controller, cdfe, lbafee, force))
+        except NvmeCopyError as error:
+            if changed := [each.controller for each in changes if each.after != each.before]:
+                error.add_context(after=f"The change has been made on {', '.join(changed)}.")
+            raise
+    return changes
 
 
 def _change(device: Device, cdfe: int | None, lbafee: bool | None, force: bool) -> BehaviorChange:
@@ -161,6 +169,9 @@ def _enable(
         except (DeviceError, TransportError) as error:
             if _give_back(loans[:index], say) and not error.lost:
                 note(_union(each.left_over for each in loans[index:]))
+            raise
+        except KeyboardInterrupt:
+            _give_back(loans[: index + 1], say)
             raise
 
 

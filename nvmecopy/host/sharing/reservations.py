@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from nvmecopy.errors import DeviceError, TransportError
 from nvmecopy.host.device import Device
+from nvmecopy.host.inventory import linux_control
 from nvmecopy.protocol.commands.admin import Feature, GetFeatures
 from nvmecopy.protocol.commands.reservations import (
     TYPE_NAMES,
@@ -88,11 +89,20 @@ def _own_registrations(
     A controller's number may have been another host's when that one registered. So it counts only
     for a host without an identifier, which is known by its controller alone.
     """
-    command = GetFeatures(fid=Feature.HOST_IDENTIFIER, cdw11=int(reservation.extended))
-    response = _ask(device, command, 16 if reservation.extended else 8)
-    if response and response.status.ok and any(response.data):
-        return [each for each in reservation.registrants if each.hostid == response.data]
+    hostid = _host_identifier(device, extended=reservation.extended)
+    if any(hostid):
+        return [each for each in reservation.registrants if each.hostid == hostid]
     return [each for each in reservation.registrants if each.cntlid == device.controller.cntlid]
+
+
+def _host_identifier(device: Device, *, extended: bool) -> bytes:
+    """Return this host's identifier, or nothing. Linux passes Get Features on only for root."""
+    command = GetFeatures(fid=Feature.HOST_IDENTIFIER, cdw11=int(extended))
+    response = _ask(device, command, 16 if extended else 8)
+    if response and response.status.ok:
+        return response.data
+    control = linux_control(device)
+    return control.host_identifier() if control and extended else b""
 
 
 def _report(device: Device, nsid: int) -> _Reservation | None:

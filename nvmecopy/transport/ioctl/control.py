@@ -13,7 +13,13 @@ from nvmecopy.protocol.commands.admin import Feature, SetFeatures
 from nvmecopy.protocol.features import HostBehavior
 from nvmecopy.transport.base import Request
 from nvmecopy.transport.ioctl import errors, guard, topology
-from nvmecopy.transport.ioctl.kernel import BLKRRPART, NVME_IOCTL_ADMIN64_CMD, Kernel, PassthruCmd
+from nvmecopy.transport.ioctl.kernel import (
+    BLKRRPART,
+    NVME_IOCTL_ADMIN64_CMD,
+    Kernel,
+    PassthruCmd,
+    read_text,
+)
 
 
 class Control:
@@ -46,6 +52,14 @@ class Control:
         """Whether Linux itself sends a namespace no Write Zeroes. Passthrough ignores that."""
         disk = topology.disks(self._kernel, self._node).get(nsid)
         return disk is not None and disk.read("queue/write_zeroes_max_bytes") == "0"
+
+    def host_identifier(self) -> bytes:
+        """Return the identifier that Linux gave all of a node's fabric controllers, or nothing."""
+        folders = topology.controller_folders(self._node)
+        given = {read_text(folder / "hostid") for folder in folders}
+        if len(given) != 1 or "" in given:
+            return b""
+        return bytes.fromhex(given.pop().replace("-", ""))
 
     def forbids_host_behavior(self) -> bool:
         """Whether this kernel refuses even root Set Features for Host Behavior Support.

@@ -3,16 +3,19 @@
 import ctypes
 import errno
 import itertools
+import uuid
 from contextlib import ExitStack
 
 import pytest
 
+from nvmecopy import open_device
 from nvmecopy.host.device import Device
 from nvmecopy.protocol.status import Status
 from nvmecopy.transport import ioctl
 from nvmecopy.transport.base import Response
 from nvmecopy.transport.ioctl import control, kernel, nodes
 from tests.host.helpers import data
+from tests.host.sharing.helpers import reserve
 from tests.transport.helpers import serving
 from tests.transport.ioctl.fake_linux import SimulatedLinux
 
@@ -45,6 +48,9 @@ class TwoPaths(SimulatedLinux):
     def ioctl(self, fd, request, address=0):
         if request == kernel.NVME_IOCTL_ADMIN64_CMD and is_probe(address):
             return -errno.EACCES if self.forbids_cdfe else -errno.EFAULT
+        if request == kernel.NVME_IOCTL_ADMIN64_CMD and not self.is_root:
+            is_identify = ctypes.string_at(address, 1) == b"\x06"
+            return super().ioctl(fd, request, address) if is_identify else -errno.EACCES
         return super().ioctl(fd, request, address)
 
     def set_path(self, controller, nsid, state):
@@ -184,3 +190,41 @@ def test_conform_changes_cdfe_on_both_controllers_and_needs_them_to_agree(linux,
     assert (nvmecopy(f"{line} --force").code, linux.cdfe()) == (0, [4, 4])
     setters = [call.node for call in linux.calls if call.raw[0] == 0x09 and call.raw[40] == 0x16]
     assert setters.count("nvme5") == setters.count("nvme6") == len(setters) / 2 > 0
+
+
+def test_an_interrupt_between_two_controllers_leaves_neither_changed(linux):
+    execute = linux.controllers["nvme6"].execute
+
+    def interrupted_once(request):
+        response = execute(request)
+        if request.sqe[0] == 0x09:
+            linux.controllers["nvme6"].execute = execute
+            raise KeyboardInterrupt
+        return response
+
+    linux.controllers["nvme6"].execute = interrupted_once
+    opened = open_device(str(linux.dev / "nvme5n2"))
+    with opened, pytest.raises(KeyboardInterrupt), opened.cdfe(2):
+        pass
+    assert linux.cdfe() == [0, 0]
+
+
+def test_host_behavior_names_the_controllers_that_it_changed_before_a_failure(linux, nvmecopy):
+    execute = linux.controllers["nvme6"].execute
+    refusal = Response(Status(0x002, dnr=True))
+    linux.controllers["nvme6"].execute = lambda r: refusal if r.sqe[0] == 0x09 else execute(r)
+    result = nvmecopy("host-behavior --cdfe 2", linux.dev / "nvme5n2")
+    assert (result.code, linux.cdfe()) == (1, [4, 0])
+    assert f"The change has been made on {linux.dev}/nvme5." in words(result)
+
+
+@pytest.mark.parametrize("ours", [True, False], ids=["this host's", "another host's"])
+def test_a_user_who_may_not_get_features_knows_a_reservation_by_sysfs(linux, nvmecopy, ours):
+    holder = linux.controllers["nvme6"]
+    reserve(holder, 1, nsid=2)
+    linux.is_root = False
+    hostid = uuid.UUID(bytes=holder.transport.identity.id) if ours else uuid.UUID(int=7)
+    for name in linux.controllers:
+        linux.write(linux.subsystem / name / "hostid", hostid)
+    result = nvmecopy("copy -n 2 --range 0+8 -d 5000 --yes --force", linux.dev / "nvme5")
+    assert (result.code, "has reserved" in words(result)) == (int(not ours), not ours), result
