@@ -105,7 +105,7 @@ def test_both_reproducers_tell_a_lying_drive_from_an_honest_one(
     for told, code in (([lie], 1), ([], 0)):
         with drive(*told, served=served) as fresh:
             line = failure["reproduce"].replace(tested, fresh).removeprefix("nvmecopy ")
-            assert nvmecopy(line).code == code
+            assert nvmecopy(f"{line} --yes").code == code
         with drive(*told, served=served) as fresh, ExitStack() as stack:
             hosts = [Options(), Options(hostid=OTHER_HOSTID)][: 1 + served]
             devices = [stack.enter_context(Device.open(fresh, options=each)) for each in hosts]
@@ -113,6 +113,15 @@ def test_both_reproducers_tell_a_lying_drive_from_an_honest_one(
             result, output = host(*devices).run(script)
             assert (result, "FAULT: " in output) == (code, code == 1), output
             assert devices[0].behavior() == before
+
+
+def test_a_reproducer_asks_and_guards_whatever_the_run_was_allowed(nvmecopy, drive):
+    with drive(Lie.DROPS_LAST_RANGE, served=True) as tested:
+        flags = "--scratch 1:5000+256 --case data/order/ns1/0h --yes --force -o json"
+        line = nvmecopy(f"conform {tested} {flags}").json["cases"][0]["reproduce"]
+        pasted = nvmecopy(line.removeprefix("nvmecopy "))
+    assert (pasted.code, "Add --yes" in " ".join(pasted.err.split())) == (2, True)
+    assert "--force" not in line
 
 
 def altering(opcode, change, *, admin=True, byte_40=None):
@@ -211,6 +220,7 @@ def test_a_script_writes_only_what_it_says(stale, host):
         ("proc/swaps", "/dev/nvme0n11     partition 1 0 -2"),
         ("sys/block/nvme0n11/holders/dm-0", ""),
         ("sys/block/nvme0n12/nvme0n12p1/partition", "1"),
+        ("proc/mounts", "/dev/nvme0n13 / ext4 rw 0 0"),  # the script names only the other two
     ],
 )
 def test_a_script_leaves_a_disk_in_use_alone(stale, host, file, text):
@@ -221,6 +231,51 @@ def test_a_script_leaves_a_disk_in_use_alone(stale, host, file, text):
         assert (code, "in use or has partitions" in output) == (2, True)
         assert all(each.sqe[0] == IDENTIFY and each.admin for each in linux.sent)
         assert linux.run(stale, FORCE="1")[0] == 0
+
+
+def test_a_script_leaves_what_blkid_finds_alone(stale, host):
+    with opened() as device:
+        linux = host(device)
+        linux.put("bin/blkid", '#!/bin/sh\ncase "$*" in */nvme0n12) echo zfs_member; esac')
+        (linux.root / "bin/blkid").chmod(0o755)
+        code, output = linux.run(stale)
+    assert (code, "/dev/nvme0n12 holds zfs_member" in output) == (2, True)
+    assert all(each.admin for each in linux.sent)
+
+
+def test_without_a_terminal_a_script_writes_only_if_told_to(stale, host):
+    with opened() as device:
+        linux = host(device)
+        code, output = linux.run(stale, YES="", FORCE="1")
+    assert (code, "Set YES=1 to go ahead" in output) == (2, True)
+    assert all(each.admin for each in linux.sent)
+
+
+def test_a_script_does_not_accuse_a_drive_whose_pi_lies_elsewhere(nvmecopy, host, tmp_path):
+    namespace = {"size": 2048, "metadata": 16, "pi_type": 1}
+    liar = {"namespaces": [namespace], "lies": ["copy-ignores-pract"]}
+    (tmp_path / "liar.yaml").write_text(str(liar))
+    (tmp_path / "other.yaml").write_text(
+        str({"namespaces": [namespace | {"pi_position": "first"}]})
+    )
+    nvmecopy(f"conform sim:{tmp_path}/liar.yaml --case pi/replace/ns1/0h --scripts {tmp_path}")
+    with Device.open(f"sim:{tmp_path}/other.yaml") as device:
+        code, output = host(device).run(tmp_path / "pi_replace_ns1_0h.sh")
+    assert (code, "PI at the other end" in output) == (2, True), output
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (altering(IDENTIFY, patched(0, bytes(4096)), byte_40=0), "namespace 1 is not active"),
+        (altering(IDENTIFY, patched(521, b"\0"), byte_40=1), "this drive has no Copy"),
+    ],
+)
+def test_a_script_about_identify_needs_the_namespace_and_copy(failing, host, change, words):
+    _, script = failing(*OTHER_BUGS["an Identify field"])
+    with opened(change) as device:
+        code, output = host(device).run(script)
+    assert (code, words in output) == (2, True), output
 
 
 @pytest.mark.parametrize(
@@ -243,13 +298,13 @@ def test_a_script_does_not_accuse_a_drive_that_is_set_up_otherwise(stale, host, 
     assert all(each.admin for each in linux.sent)
 
 
-@pytest.mark.parametrize(("reply", "code"), [(b"y\n", 0), (b"\n", 2)])
+@pytest.mark.parametrize(("reply", "code"), [(b"y\n", 0), (b"\n", 2), (b"yikes\n", 2)])
 def test_on_a_terminal_a_script_asks_first(stale, host, reply, code):
     keyboard, terminal = os.openpty()
     with opened() as device, open(keyboard, "wb", 0) as keys, open(terminal) as stdin:
         keys.write(reply)
         linux = host(device)
-        assert linux.run(stale, stdin=stdin)[0] == code
+        assert linux.run(stale, stdin=stdin, YES="")[0] == code
     assert all(each.admin for each in linux.sent) == (code == 2)
 
 

@@ -61,7 +61,7 @@ class Host:
             open(answers, "w") as replies,
             subprocess.Popen(
                 [bash, script, *(arguments or nodes)],
-                env={"PATH": self.root / "bin", "TMPDIR": self.root, **environment},
+                env={"PATH": self.root / "bin", "TMPDIR": self.root, "YES": "1"} | environment,
                 stdin=stdin,
                 stdout=output,
                 stderr=output,

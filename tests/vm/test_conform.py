@@ -88,7 +88,7 @@ def run(qemu):
 
 
 def script(guest, case):
-    return guest.run(f"failures/{case.replace('/', '_')}.sh /dev/nvme0")
+    return guest.run(f"YES=1 failures/{case.replace('/', '_')}.sh /dev/nvme0")
 
 
 def test_it_reports_each_known_deviation_and_raises_no_false_alarm(run):
@@ -109,7 +109,7 @@ def test_only_writes_past_the_end_are_skipped(run):
 
 def test_a_reproducer_needs_no_block_of_the_run(qemu, run):
     qemu.ok("for n in 1 2; do nvme write-zeroes /run/ns$n -s 1024 -c 255; done")
-    wrong = qemu.run(by_name(run)[STALE]["reproduce"])
+    wrong = qemu.run(by_name(run)[STALE]["reproduce"] + " --yes")
     assert (wrong.code, "holds LBA 1032 of namespace 2, not" in wrong.words) == (1, True)
 
 
@@ -138,7 +138,7 @@ def test_scripts_find_no_fault_where_qemu_is_right(qemu, nvmecopy, tmp_path):
     nvmecopy(f"conform sim:{tmp_path}/liar.yaml {areas} {flags} --scripts {tmp_path}")
     for case in cases:
         qemu.put("other.sh", (tmp_path / f"{case.replace('/', '_')}.sh").read_bytes())
-        assert "OK: the fault does not show" in qemu.ok("bash other.sh /dev/nvme0").words
+        assert "OK: the fault does not show" in qemu.ok("YES=1 bash other.sh /dev/nvme0").words
 
 
 def test_generated_commands_find_the_wrong_namespace_read_and_shrink_it(qemu, run):
@@ -171,13 +171,15 @@ def test_a_mounted_namespace_is_refused(qemu, run, new_guest):
     new_guest.put("stale.sh", qemu.get(f"failures/{STALE.replace('/', '_')}.sh"))
     new_guest.ok("mkfs.ext4 -q /run/blk2; mkdir -p /mnt/held; mount /run/blk2 /mnt/held")
     refused = new_guest.run("nvmecopy conform /dev/nvme0 --scratch 2:1024+2048 --yes")
-    by_script = new_guest.run("bash stale.sh /dev/nvme0")
+    by_script = new_guest.run("YES=1 bash stale.sh /dev/nvme0")
     new_guest.ok("umount /mnt/held")
     assert refused.code == 2
     assert "/mnt/held" in refused.words
     assert (by_script.code, "is in use" in by_script.words) == (2, True)
-    # Unmounted, the script gets as far as CDFE, which this kernel forbids.
-    forbidden = new_guest.run("bash stale.sh /dev/nvme0")
+    unmounted = new_guest.run("YES=1 bash stale.sh /dev/nvme0")
+    assert (unmounted.code, "holds ext4" in unmounted.words) == (2, True), unmounted
+    # Forced, the script gets as far as CDFE, which this kernel forbids.
+    forbidden = new_guest.run("YES=1 FORCE=1 bash stale.sh /dev/nvme0")
     assert (forbidden.code, "Use an older kernel" in forbidden.words) == (2, True), forbidden
 
 
@@ -200,5 +202,5 @@ def test_stock_qemu_survives_under_another_model_name(boot):
     assert run.json["passed"] > 800
     assert "--allow-qemu-crash" in cases["pi/read-guard/ns3/0h"]["observed"]
     assert cases["dword0/guard/ns3/0h/range1"]["result"] == "pass"
-    wrong = guest.run(cases[STALE]["reproduce"])
+    wrong = guest.run(cases[STALE]["reproduce"] + " --yes")
     assert (wrong.code, "holds LBA 1032 of namespace 2, not" in wrong.words) == (1, True)

@@ -37,12 +37,14 @@ def fact(
     holds: object,
     test: str,
     nsid: int = 0,
+    given: str = "",
     readings: str | None = None,
 ) -> Case:
     """Return a case that Identify has already decided. With `readings`, it can only warn.
 
     `test` is `holds` for a script: arithmetic in bash on the fields, by their names. There,
-    lbaf3 and elbaf3 are the entries of LBA format 3.
+    lbaf3 and elbaf3 are the entries of LBA format 3. Where `test` is right only for some formats,
+    `given` is arithmetic that holds for those.
     """
     subject = "the controller"
     if nsid:
@@ -52,24 +54,40 @@ def fact(
     found = Verdict(observed)
     if not holds:
         level = "should" if advice else "shall"
-        script = _script(setup, test, nsid, wording)
+        script = _script(setup, test, given, nsid, wording)
         found = Verdict(observed, level, readings=readings, script=script)
     about = f"What Identify says of {subject}."
     return Case(name, about, lambda _: found, Expect(rule), wording, advice)
 
 
-def _script(setup: TestSetup, test: str, nsid: int, wording: str) -> BashScript:
+def _script(setup: TestSetup, test: str, given: str, nsid: int, wording: str) -> BashScript:
     script = ScriptBuilder(setup)
-    names = dict.fromkeys(re.findall(r"\b[a-z]+[0-9]*\b", test))
+    if nsid:
+        script.require_copy()
+        # Every field of an inactive namespace is 0, which is no fault.
+        _require(script, "nsze", nsid, f"namespace {nsid} is not active")
+    if given:
+        _require(script, given, nsid, f"namespace {nsid} has another format")
+    values = ", ".join(f"{name.upper()} is ${name}" for name in _read_fields(script, test, nsid))
+    script.check(test, f"{values}. Expected: {wording}")
+    return script.finish()
+
+
+def _require(script: ScriptBuilder, test: str, nsid: int, otherwise: str) -> None:
+    _read_fields(script, test, nsid)
+    script.require(test, otherwise)
+
+
+def _read_fields(script: ScriptBuilder, test: str, nsid: int) -> list[str]:
+    """Have the script read the fields that this arithmetic names, and return their names."""
+    names = list(dict.fromkeys(re.findall(r"\b[a-z]+[0-9]*\b", test)))
     for name in names:
         field = name.rstrip("0123456789")
         if field == name:
             script.read_field(name, nsid)
         else:
             script.read_field(name, nsid, place_of(f"{field}s", int(name.removeprefix(field))))
-    values = ", ".join(f"{name.upper()} is ${name}" for name in names)
-    script.check(test, f"{values}. Expected: {wording}")
-    return script.finish()
+    return names
 
 
 def cases(setup: TestSetup) -> Cases:
@@ -149,6 +167,7 @@ def _namespace(setup: TestSetup, nsid: int) -> Cases:
             observed=f"ELBAS is {elbas:d}, and the format is {format}",
             holds=elbas and (not format.wide or format.data_size >= 4096),
             test=test,
+            given=_same_format(setup, nsid),
         )
 
 
@@ -229,6 +248,7 @@ def _protection(setup: TestSetup, nsid: int) -> Cases:
             observed=f"LBSTM is {nvm.lbstm:#x}",
             holds=nvm.lbstm & ones == ones,
             test=f"(lbstm & {ones:#x}) == {ones:#x} || !(pic & {_FULL_MASK})",
+            given=_same_format(setup, nsid),
         )
     if setup.controller.ver >= rules.AFTER_1_4:
         yield fact(
@@ -247,12 +267,15 @@ def _sts_bounds(setup: TestSetup, nsid: int, formats: dict[int, tuple[int, int]]
     """Return the case of the first LBA format, of these PIFs and STSs, whose STS is illegal."""
     observed = "every STS is within its bounds"
     test = ""
+    given = ""
     for index, (pif, sts) in formats.items():
         least, greatest = _STS_BOUNDS.get(pif, (sts, sts))
         if not least <= sts <= greatest:
             observed = f"LBA format {index} has PIF {pif} and STS {sts}"
             field = f"(elbaf{index} & 0x7f)"
             test = f"{field} >= {least} && {field} <= {greatest}"
+            guard_fields = setup.structures[nsid][1].elbafs[index].bits >> 7
+            given = f"elbaf{index} >> 7 == {guard_fields}"
             break
     return fact(
         setup,
@@ -263,4 +286,5 @@ def _sts_bounds(setup: TestSetup, nsid: int, formats: dict[int, tuple[int, int]]
         observed=observed,
         holds=not test,
         test=test,
+        given=given,
     )

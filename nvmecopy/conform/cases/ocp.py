@@ -76,6 +76,7 @@ def _effects(harness: Harness) -> Verdict:
     else:
         observed = "a log in which Copy is not supported"
     script = ScriptBuilder(harness.setup)
+    script.require_copy()
     script.explain("Read the log, and Copy's entry in it.")
     script.add(script.command(log, read=_EFFECTS_LOG_SIZE), "expect 000h")
     script.add(f"number effects output {_COPY_EFFECTS} {Effects.SIZE}")

@@ -13,7 +13,7 @@ from nvmecopy.protocol.commands.admin import Cns
 from nvmecopy.protocol.commands.zones import ZoneAction, ZoneManagementSend
 from nvmecopy.protocol.entries import Command, Sqe
 from nvmecopy.protocol.features import HostBehavior
-from nvmecopy.protocol.identify.controller import ELBAS, IdentifyController
+from nvmecopy.protocol.identify.controller import ELBAS, IdentifyController, Oncs
 from nvmecopy.protocol.identify.namespace import IdentifyNamespace, NvmNamespace
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.wire import Wire
@@ -109,6 +109,10 @@ class ScriptBuilder:
         if format.pi_type == 1:
             line += f" {format.ref_mask:#x}"
         self._checks.append(line)
+        if format.pi_type and not format.pi_only:
+            self.read_field("dps", area.nsid)
+            otherwise = f"namespace {area.nsid} has its PI at the other end of the metadata"
+            self.require(f"(dps >> 3 & 1) == {format.pi_first:d}", otherwise)
         if format.pi_type and self._has_extended_formats(area):
             identify, nvm = self.setup.structures[area.nsid]
             place = place_of("elbafs")
@@ -134,6 +138,10 @@ class ScriptBuilder:
     def require(self, condition: str, otherwise: str) -> None:
         """Give up before anything is written, unless this arithmetic on the fields holds."""
         self._checks.append(f"(({condition})) || give_up {shlex.quote(f'{otherwise}.')}")
+
+    def require_copy(self) -> None:
+        self.read_field("oncs")
+        self.require(f"oncs & {Oncs.COPY:#x}", "this drive has no Copy")
 
     # Its steps.
 

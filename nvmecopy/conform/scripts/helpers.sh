@@ -156,28 +156,39 @@ need_one_path() {
 
 # ---- Namespaces
 
-# find_disk CONTROLLER NSID: set disk to the namespace's name, such as nvme0n1.
+# disk_in FOLDER: set disk to the name, such as nvme0n2, of a controller's folder in sysfs.
+# Under multipath, that folder is a path to the disk, such as nvme0c1n2.
+disk_in() {
+  disk=${1##*/}
+  [[ $disk != *c* ]] || disk=${disk%c*}n${disk##*n}
+}
+
+# find_disk CONTROLLER NSID: set disk to the namespace's name.
 find_disk() {
   local folder paths
   for folder in "$root/sys/class/nvme/${1##*/}"/nvme*n*; do
     [[ $(<"$folder/nsid") == "$2" ]] || continue
-    disk=${folder##*/}
-    if [[ $disk == *c* ]]; then # a path, such as nvme0c1n2, to the disk nvme0n2
-      paths=("$root"/sys/class/nvme/*/${disk%c*}c*n${disk##*n})
-      disk=${disk%c*}n${disk##*n}
-      ((${#paths[@]} == 1)) || several_paths=$disk
-    fi
+    disk_in "$folder"
+    paths=("$root"/sys/class/nvme/*/${disk%n*}c*n${disk##*n})
+    ((${#paths[@]} < 2)) || several_paths=$disk
     return
   done
   give_up "$1 has no namespace $2."
 }
 
+# Every namespace counts: a faulty controller may write to any, and its features affect them all.
 refuse_if_used() {
-  local folder=$root/sys/block/$1 users
-  users=("$folder"/holders/* "$folder"/*/partition)
-  if ((${#users[@]})) || [[ $(cat "$root"/proc/{mounts,swaps}) == *"/dev/$1 "* ]]; then
-    give_up "/dev/$1 is in use or has partitions. If it may be destroyed, set FORCE=1."
-  fi
+  local folder disk users type advice="If the whole drive may be destroyed, set FORCE=1."
+  for folder in "$root/sys/class/nvme/${controller##*/}"/nvme*n*; do
+    disk_in "$folder"
+    users=("$root/sys/block/$disk"/{holders/*,*/partition})
+    if ((${#users[@]})) || [[ $(cat "$root"/proc/{mounts,swaps}) == *"/dev/$disk "* ]]; then
+      give_up "/dev/$disk is in use or has partitions. $advice"
+    fi
+    # blkid, where it is installed, also finds what is not mounted under this name, as with ZFS.
+    type=$(blkid -p -o value -s TYPE "$root/dev/$disk" 2>/dev/null)
+    [[ -z $type ]] || give_up "/dev/$disk holds $type. $advice"
+  done
 }
 
 # namespace NSID DATA+METADATA separate|extended PI-TYPE [REFERENCE-TAG-MASK]
@@ -185,7 +196,6 @@ refuse_if_used() {
 namespace() {
   local disk flbas dps lbaf layout=separate found
   find_disk "$controller" "$1"
-  [[ ${FORCE-} == 1 ]] || refuse_if_used "$disk"
   identify flbas 0 "$1" 26 1
   identify dps 0 "$1" 29 1
   format_index=$(((flbas & 0xf) | (flbas >> 1 & 0x30)))
@@ -215,15 +225,16 @@ other_host() {
   other_node[$1]=$root/dev/${disk/nvme/ng}
 }
 
-# overwrites TEXT: say what is about to be overwritten, and on a terminal ask first.
+# overwrites TEXT: say what is about to be overwritten, and ask first unless YES is 1.
 overwrites() {
   local answer model
+  [[ ${FORCE-} == 1 ]] || refuse_if_used
   model=$(tr -cd '[:print:]' <"$root/sys/class/nvme/${controller##*/}/model" | tr -s ' ')
   echo "This overwrites $* on $controller (${model% })."
-  if [[ -t 0 ]]; then
-    read -r -p "Go ahead? [y/N] " answer
-    [[ $answer == [yY]* ]] || give_up "not confirmed. Nothing was written."
-  fi
+  [[ ${YES-} != 1 ]] || return 0
+  [[ -t 0 ]] || give_up "there is no terminal to ask on. Set YES=1 to go ahead."
+  read -r -p "Go ahead? [y/N] " answer
+  [[ ${answer,,} == y || ${answer,,} == yes ]] || give_up "not confirmed. Nothing was written."
 }
 
 # ---- Blocks

@@ -187,18 +187,17 @@ def _survey(device: Device, options: Options, flags: _Flags) -> TestSetup:
 
 
 def _flags_for_one_case(device: Device, setup: TestSetup, flags: _Flags) -> list[str]:
-    """Return the flags under which a case is what it was in this run. They allow no more."""
+    """Return the flags under which a case is what it was in this run.
+
+    --yes and --force are left out. The line may be pasted on another machine, or after a boot that
+    has given this node's name to another drive.
+    """
     words = []
     if setup.named:
         words += [f"--scratch={area}" for area in setup.areas.values()]
     elif device.nsid is not None:
         words.append(f"--namespace-id={device.nsid}")
-    switches = {
-        "--disruptive": flags.disruptive,
-        "--allow-qemu-crash": flags.allow_qemu_crash,
-        "--force": flags.force,
-        "--yes": flags.yes,
-    }
+    switches = {"--disruptive": flags.disruptive, "--allow-qemu-crash": flags.allow_qemu_crash}
     return words + [switch for switch, on in switches.items() if on]
 
 

@@ -106,6 +106,7 @@ def _header(result: CaseResult, provenance: Provenance) -> Iterator[str]:
     if script.overwrites:
         yield f"IT OVERWRITES {script.overwrites}."
         yield "A faulty controller may write elsewhere too, so keep nothing on the drive."
+        yield "It asks first. Without a terminal, set YES=1."
     else:
         yield "It overwrites no block."
     yield ""
