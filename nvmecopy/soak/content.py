@@ -12,7 +12,7 @@ import hashlib
 import re
 import zlib
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from nvmecopy.protocol.protection import pi
@@ -26,7 +26,8 @@ FILLS = {ZEROS: b"\0", ONES: b"\xff"}
 
 _STORAGE_TAG = 0x0123_4567_89AB_CDEF
 _LABEL = re.compile(rb"nvmecopy soak of (\S{27}), command (\d+), namespace (\d+), LBA +(\d+)\n")
-_LBA_WIDTH = 10
+_LABEL_START = b"nvmecopy soak of %b, command %d, namespace %d, LBA "
+_LABEL_END = b"%10d\n"
 _NOISE_STARTS = 1_048_573  # a prime
 _NOISE_STEP = 648_047  # near its golden section, which spreads neighbours far apart
 
@@ -70,22 +71,22 @@ class Content:
 
     def label(self, data: int) -> Label | None:
         """Return the label of a block with this value, unless it is blank or unknown."""
-        number = (data & ~OR_BLANK) >> POSITION_BITS
-        if not number:
+        if not _is_written(data):
             return None
+        number = (data & ~OR_BLANK) >> POSITION_BITS
         area, lba = self._space.locate(data & POSITION_MASK)
         return Label(self.began, number, area.nsid, lba)
 
     def make(self, format: BlockFormat, values: Values) -> Blocks:
         """Return the blocks that have these values. One that is unknown comes out as zeros."""
         parts: list[bytes] = []
-        for first, count in _ascending(values.data):
+        for first, count in _runs(values.data, counts_up=_is_written):
             parts += self._raw(values.data[first] & ~OR_BLANK, count, format.stride)
         blocks = separate(format, b"".join(parts))
         if not format.pi_type:
             return blocks
         metadata = []
-        for first, count in _ascending(values.tags):
+        for first, count in _runs(values.tags, counts_up=lambda _: True):
             variant, position = divmod(values.tags[first], 1 << POSITION_BITS)
             tags = tags_at(format, self._space.locate(position)[1])
             part = blocks.cut(format, first, count)
@@ -127,20 +128,19 @@ class Content:
         return not guard.strip(b"\xff") or [int.from_bytes(guard)] == pi.guards(format, block)
 
     def _raw(self, data: int, count: int, size: int) -> list[bytes]:
-        """Return `count` blocks, each with its metadata, whose values count up from `data`."""
+        """Return, in parts, `count` blocks with their metadata, in a run from `data`."""
         label = self.label(data)
         if label is None:
-            return [FILLS.get(value, b"\0") * size for value in range(data, data + count)]
-        start = f"nvmecopy soak of {self.began}, command {label.number}, namespace {label.nsid}, "
-        template = start.encode() + f"LBA %{_LBA_WIDTH}d\n%b".encode()
-        length = size - len(template % (0, b""))
+            return [FILLS.get(data, b"\0") * (size * count)]
+        start = _LABEL_START % (self.began.encode(), label.number, label.nsid)
+        length = size - len(start + _LABEL_END % 0)
         noise = self._noise
         at = (data + self._salt) * _NOISE_STEP % _NOISE_STARTS
-        blocks = []
+        parts: list[bytes] = []
         for lba in range(label.lba, label.lba + count):
-            blocks.append(template % (lba, noise[at : at + length]))
+            parts += (start, _LABEL_END % lba, noise[at : at + length])
             at = (at + _NOISE_STEP) % _NOISE_STARTS
-        return blocks
+        return parts
 
 
 def _fill_of(format: BlockFormat, block: Blocks) -> int | None:
@@ -150,13 +150,23 @@ def _fill_of(format: BlockFormat, block: Blocks) -> int | None:
     return next((value for value, fill in FILLS.items() if rest == fill * len(rest)), None)
 
 
-def _ascending(values: array[int]) -> Iterator[tuple[int, int]]:
-    """Yield the index and length of each run of values that count up by one."""
+def _is_written(data: int) -> bool:
+    """Return whether a value names a Write, and so is neither blank nor unknown."""
+    return data & ~OR_BLANK > POSITION_MASK
+
+
+def _runs(values: array[int], counts_up: Callable[[int], bool]) -> Iterator[tuple[int, int]]:
+    """Yield the index and length of each run of values.
+
+    A run goes up by one if `counts_up` is true of its first value, and otherwise repeats that.
+    """
     first = 0
-    following = None
+    step = counts_up(values[0])
+    following = values[0]
     for index, value in enumerate(values):
-        if value != following and index:
+        if value != following:
             yield first, index - first
             first = index
-        following = value + 1
+            step = counts_up(value)
+        following = value + step
     yield first, len(values) - first
