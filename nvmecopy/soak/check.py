@@ -16,18 +16,20 @@ from dataclasses import dataclass
 from time import monotonic
 
 from nvmecopy.conform.scratch import Area
-from nvmecopy.errors import InputError
+from nvmecopy.errors import InputError, TransportError
 from nvmecopy.host.ana import require_access
 from nvmecopy.host.blocks import io
+from nvmecopy.host.copy.result import has_volatile_cache
 from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Engine, Task
 from nvmecopy.host.journals.identity import identity
 from nvmecopy.protocol.protection.block_format import Blocks
-from nvmecopy.protocol.status import Status
+from nvmecopy.protocol.status import Code, Status
 from nvmecopy.soak.atomic_units import atomic_units
 from nvmecopy.soak.content import Content, Label
 from nvmecopy.soak.dulbe import blanks_readable
 from nvmecopy.soak.journal import JournalHeader, mark_checked, read_journal
+from nvmecopy.soak.load import was_cut_off
 from nvmecopy.soak.model import OR_BLANK, UNKNOWN, ZEROS, Values
 from nvmecopy.soak.operation import Operation, OperationKind
 from nvmecopy.soak.space import Space, overlap, pieces
@@ -41,6 +43,8 @@ _CHECKPOINT = 0  # stands among the numbers of commands for the value at the che
 _NEW = 1
 _OLD = 2
 _HAD_FUA = "had FUA"
+_NEVER_DURABLE = (OperationKind.DEALLOCATE, OperationKind.RESET_ZONE)
+_MEDIA_ERRORS = 2  # a status code type
 _MOST_MENTIONS = 8
 _PROGRESS_EVERY = 0.25  # seconds
 
@@ -74,6 +78,7 @@ class Check:
         self._device = device
         self._path = path
         self._recorded = recorded
+        self._dulbe_trouble = ""  # why DULBE may still be on
         header = recorded.header
         self._content = Content(space, header.began, judges_blank_pi=header.judges_blank_pi)
         self._narrator = Narrator(space, self._content)
@@ -85,7 +90,8 @@ class Check:
 
     def run(self, depth: int, progress: Callable[[], None]) -> None:
         began = monotonic()
-        with blanks_readable(self._device, self.space, self._engine.say):
+        with blanks_readable(self._device, self.space, self._engine.say) as trouble:
+            self._dulbe_trouble = trouble
             self._engine.run(map(self._task, self._pieces()), depth, progress, _PROGRESS_EVERY)
         for change in self._changes:
             self._check_units(change)
@@ -103,8 +109,7 @@ class Check:
             undo.append((blocks, model[blocks]))
             model.apply(operation)
             values = model[blocks]
-            if operation.kind in (OperationKind.DEALLOCATE, OperationKind.RESET_ZONE):
-                # These are never durable here, so the old value is allowed beside a blank.
+            if operation.kind in _NEVER_DURABLE:  # so the old value is allowed beside a blank
                 values = values._replace(data=array("Q", [ZEROS | OR_BLANK]) * len(blocks))
             durable = self._why_durable(operation)
             changes.append(_Change(operation, values, durable, bytearray(len(blocks))))
@@ -114,14 +119,13 @@ class Check:
 
     def _why_durable(self, operation: Operation) -> str | None:
         recorded = self._recorded
-        advice = operation.kind in (OperationKind.DEALLOCATE, OperationKind.RESET_ZONE)
-        if advice or operation.number not in recorded.done:
+        if operation.kind in _NEVER_DURABLE or operation.number not in recorded.done:
             return None
         if operation.number in recorded.flushed:
             return "was flushed"
         if operation.fua:
             return _HAD_FUA
-        if not self._device.controller.vwc & 1:
+        if not has_volatile_cache(self._device):
             return "met no volatile write cache"
         return None
 
@@ -141,15 +145,29 @@ class Check:
         area = self.space.locate(blocks.start)[0]
         command = read_command(self.space, blocks)
         response = yield io.request_for(self._device, area.namespace, command)
-        if response.status.ok:
+        status = response.status
+        if status.ok:
             self._judge(area, blocks, changes, io.blocks_from(area.namespace, command, response))
+        elif obstacle := self._obstacle(status):
+            error = self._device.failure(command, response, f" of {self.space.describe(blocks)}")
+            raise TransportError(f"{error} The drive cannot be judged. {obstacle}")
         elif len(blocks) > 1:
             yield from self._task(blocks[: len(blocks) // 2])
             yield from self._task(blocks[len(blocks) // 2 :])
-        elif response.status.code >> 8 == 2:  # a media or data integrity error
-            self._judge_unreadable(blocks, changes, response.status)
+        elif status.sct == _MEDIA_ERRORS:
+            self._judge_unreadable(blocks, changes, status)
         else:
             raise self._device.failure(command, response, f" of {self.space.describe(blocks)}")
+
+    def _obstacle(self, status: Status) -> str:
+        """Return what is in the way, if a failed Read says nothing about the drive's data."""
+        if was_cut_off(status) or status.code == Code.NAMESPACE_NOT_READY:
+            return "Check again when it is ready."
+        if status.code == Code.RESERVATION_CONFLICT:
+            return "Check as the host that holds the reservation."
+        if status.code == Code.UNWRITTEN_BLOCK:
+            return self._dulbe_trouble
+        return ""
 
     def _judge(self, area: Area, blocks: range, changes: list[_Change], found: Blocks) -> None:
         format = area.format

@@ -11,7 +11,7 @@ from nvmecopy.protocol.commands.copy import Copy
 from nvmecopy.protocol.commands.io import BlockCommand
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.protection.compatibility import handling
-from nvmecopy.protocol.status import Code
+from nvmecopy.protocol.status import Code, Status
 from nvmecopy.soak.content import Content
 from nvmecopy.soak.history import History, HistoryEntry
 from nvmecopy.soak.journal import JournalWriter
@@ -27,10 +27,14 @@ from nvmecopy.transport.base import Request, Response
 _PROGRESS_EVERY = 0.25  # seconds
 # What deallocated blocks read as, by DLFEAT's low bits. Any other value leaves it open.
 _BLANKS = {1: (ZEROS,), 2: (ONES,)}
-# A reset, a power loss or a lost path can end a command with one of these, or with any of SCT 3.
-_CUT_OFF = (Code.POWER_LOSS, 0x008)
+_SQ_DELETED = 0x008
 _PATH_RELATED = 3
 _PI_ERRORS = (Code.GUARD_CHECK, Code.APP_TAG_CHECK, Code.REF_TAG_CHECK, Code.STORAGE_TAG_CHECK)
+
+
+def was_cut_off(status: Status) -> bool:
+    """Return whether a reset, a power loss or a lost path ended the command."""
+    return status.code in (Code.POWER_LOSS, _SQ_DELETED) or status.sct == _PATH_RELATED
 
 
 class WrongBlock(NvmeCopyError):
@@ -195,8 +199,7 @@ class Load:
         assert operation.command is not None
         detail = f" (command {operation.number})"
         error = self._device.failure(operation.command, response, detail)
-        code = response.status.code
-        if code in _CUT_OFF or code >> 8 == _PATH_RELATED:
+        if was_cut_off(response.status):
             return TransportError(str(error))
         return CommandFailed(error, sent)
 

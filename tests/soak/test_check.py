@@ -5,10 +5,13 @@ import shutil
 
 import pytest
 
-from nvmecopy.errors import InputError
+from nvmecopy.errors import InputError, TransportError
 from nvmecopy.host.device import Device
+from nvmecopy.protocol.commands.admin import Feature, GetFeatures, SetFeatures
+from nvmecopy.protocol.features import DULBE
 from nvmecopy.protocol.status import Status
 from nvmecopy.soak.atomic_units import atomic_units
+from nvmecopy.soak.check import Check
 from nvmecopy.soak.journal import read_journal
 from nvmecopy.soak.operation import Operation, OperationKind
 from nvmecopy.soak.run import SoakPhase
@@ -85,6 +88,33 @@ def test_a_block_that_cannot_be_read_after_the_cut_is_wrong(nvmecopy, tmp_path):
     judged = check(drive, tmp_path / "journal")
     assert (judged.wrong_blocks, judged.story.lba) == (2, 77)
     assert "Unrecovered Read Error" in judged.story.holds
+
+
+@pytest.mark.parametrize("status", ["0x082", "0x083", "0x008", "0x371"])
+def test_a_drive_that_is_not_back_yet_is_not_accused(nvmecopy, tmp_path, status):
+    drive = image(nvmecopy, tmp_path, PLAIN)
+    cut(nvmecopy, drive, tmp_path / "journal", 60)
+    fault = f"status --status {status} --command read --times 100"
+    assert nvmecopy(f"sim fault {drive[4:]} {fault}").code == 0
+    result = nvmecopy(f"soak {drive} --check --journal {tmp_path}/journal")
+    assert (result.code, "cannot be judged" in " ".join(result.err.split())) == (3, True), result
+    assert not read_journal(str(tmp_path / "journal")).closed
+
+
+def test_deallocated_blocks_are_not_lost_where_dulbe_stays_on(nvmecopy, tmp_path):
+    drive = image(nvmecopy, tmp_path, PLAIN)
+    cut(nvmecopy, drive, tmp_path / "journal", 200, depth=1)
+    with Device.open(drive) as device:
+        device.require(SetFeatures(fid=Feature.ERROR_RECOVERY, nsid=1, cdw11=DULBE))
+        execute = device.transport.execute
+
+        def without_get_features(request):
+            refused = request.admin and request.sqe[0] == GetFeatures().opcode
+            return Response(Status(0x002)) if refused else execute(request)
+
+        device.transport.execute = without_get_features
+        with pytest.raises(TransportError, match="DULBE cannot be read or set"):
+            Check(device, str(tmp_path / "journal"), lambda _: None).run(1, lambda: None)
 
 
 @pytest.mark.parametrize(

@@ -115,6 +115,15 @@ def test_copies_take_every_format_handling_and_limit(run, seen):
     assert run.statistics.by_kind[OperationKind.RESET_ZONE].latencies.count
 
 
+@pytest.mark.parametrize(("wzsl", "most"), [(1, 16), (0, 128)])
+def test_write_zeroes_reaches_wzsl_or_else_mdts_and_goes_no_further(tmp_path, wzsl, most):
+    with Device.open(f"sim:{profile(tmp_path, PLAIN)}") as device:
+        device.nvm_controller = device.nvm_controller.replace(wzsl=wzsl)
+        done = soak(device, depth=1, mix={OperationKind.COPY: 1, OperationKind.WRITE_ZEROES: 3})
+    zeroing = [Seen(sent) for sent in done.history.commands if sent.sqe[0] == Io.WRITE_ZEROES]
+    assert max(len(each.writes) for each in zeroing) == most
+
+
 def test_the_mix_sets_the_proportions(run):
     counts = {kind: each.latencies.count for kind, each in run.statistics.by_kind.items()}
     total = sum(counts.get(kind, 0) for kind in run.mix)
