@@ -19,7 +19,7 @@ from nvmecopy.host.blocks.writing import Writing
 from nvmecopy.host.copy.options import CopyOptions
 from nvmecopy.host.copy.prepare import plan_jobs
 from nvmecopy.host.engine.loop import Engine, Task
-from nvmecopy.host.host_behavior import formats_enabled, parse_cdfe
+from nvmecopy.host.host_behavior import cdfe_mask, formats_enabled
 from nvmecopy.host.survey.overwrites import Overwrite, is_elsewhere
 from nvmecopy.plan.job import Job
 from nvmecopy.plan.raw import Changes, alter
@@ -137,9 +137,10 @@ class Device:
 
         Other threads may use the device meanwhile. Where blocks overlap, the last puts it back.
         """
+        advice = "cdfe needs the descriptor formats to enable, as in cdfe(2, 3)."
         if not formats:
-            raise InputError("cdfe needs the descriptor formats to enable, as in cdfe(2, 3).")
-        mask = parse_cdfe(",".join(str(whole("a format", each)) for each in formats))
+            raise InputError(advice)
+        mask = cdfe_mask([whole("a format", each) for each in formats], advice)
         with self._turn() as device:
             self._cdfe.enter_context(_formats_enabled_quietly(device, mask))
             self._cdfe_blocks += 1

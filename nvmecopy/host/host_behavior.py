@@ -29,6 +29,11 @@ def parse_cdfe(text: str) -> int:
         formats = [parse_number(item) for item in text.split(",")]
     except InputError:
         raise InputError(f"{quote(text)} is not a list of formats. {advice}") from None
+    return cdfe_mask(formats, advice)
+
+
+def cdfe_mask(formats: Sequence[int], advice: str) -> int:
+    """Turn descriptor formats into a CDFE mask. `advice` ends the refusal of a wrong one."""
     for format in formats:
         if not CROSS_FORMATS[0] <= format < HostBehavior.FIELDS["cdfe"].width:
             cause = "needs no enabling" if format < CROSS_FORMATS[0] else "does not exist"
