@@ -1,10 +1,13 @@
 """A small shift saves some blocks beside its journal, and takes large steps."""
 
+import errno
+import itertools
 import json
 import os
 import shutil
 import stat
 import tracemalloc
+from contextlib import suppress
 from types import SimpleNamespace
 
 import pytest
@@ -141,3 +144,33 @@ def test_bad_pi_in_the_blocks_to_save_stops_the_move_before_it_writes(journal):
     failure = prepare(device, shift(100, 200, 101, nsid=3), journal).execute().failure
     assert (failure.status, failure.done, failure.uncertain) == (0x282, (), ())
     assert os.listdir(journal.parent) == ["j"]
+
+
+@pytest.mark.parametrize("stays_full", [False, True])
+def test_a_disk_that_fills_up_under_the_journal_at_any_sync_loses_nothing(
+    stays_full, tmp_path, monkeypatch
+):
+    job = shift(100, 120, 99)
+    for room in itertools.count():
+        monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / f"state{room}"))
+        journal = tmp_path / f"j{room}"
+        device = lasting()
+        moved = data(device, 100, 120)
+        syncs = []
+
+        def sync(path, mode, syncs=syncs, room=room):
+            syncs.append(path)
+            if len(syncs) == room + 1 or (stays_full and len(syncs) > room):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+        monkeypatch.setattr("nvmecopy.files._sync", sync)
+        ok = False
+        with suppress(InputError):
+            ok = prepare(device, job, journal).execute().ok
+        monkeypatch.setattr("nvmecopy.files._sync", lambda *_: None)
+        if not ok:
+            assert prepare(device, job, journal, resume=journal.exists()).execute().ok, room
+        assert data(device, job.destination.slba, 120) == moved, room
+        if len(syncs) <= room:
+            break
+    assert room > 8
