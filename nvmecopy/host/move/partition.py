@@ -158,17 +158,34 @@ class Partition:
                 f"The journal's move has finished, but {self.name} has since been put back at "
                 f"{in_table}. There is nothing to resume."
             )
-        # A move that does not overlap itself leaves the partition whole, so it may have been used.
-        is_whole = in_table == move.source and not move.source.overlaps(move.destination)
-        if not is_whole or run.options.ignore_changes:
+        if in_table == move.destination and run.resumed < run.total:
+            raise InputError(
+                f"The table has {self.name} in its new place, which the journal has not finished "
+                "filling. If this is an old copy of the journal, do not resume it. Only if you "
+                f"changed the table yourself, put the partition back at {move.source}, and resume."
+            )
+        if in_table == move.source and not run.options.ignore_changes:
+            self._check_unused(move, run)
+
+    def _check_unused(self, move: Move, run: Run) -> None:
+        """Refuse if the partition is still whole in its old place, and has been written there."""
+        if run.account.ledgers[0].reached > abs(move.shift):
+            return  # the move may have overwritten some of it
+        moved = [part for part in parts_of(run) if part.slba != part.origin]
+        if all(_is_copied(move, Extent(part.origin, part.count)) for part in moved):
             return
-        for part in parts_of(run):
-            if part.slba != part.origin and not _is_copied(move, Extent(part.origin, part.count)):
-                raise InputError(
-                    f"{self.name} differs from the copy that this move had made of it, so one of "
-                    "them was written since. The partition is still whole in its old place. Start "
-                    "the move again, with a new journal and without --resume."
-                )
+        way_on = "The partition is still whole in its old place."
+        if move.source.overlaps(move.destination):
+            way_on = (
+                "If this is an old copy of the journal, resume with the newest. Only if it is the "
+                "newest, the partition is still whole in its old place, and this move can be given "
+                "up."
+            )
+        raise InputError(
+            f"{self.name} differs from the copy that this move had made of it, so one of them was "
+            f"written since. {way_on} Then start the move again, with a new journal and without "
+            "--resume."
+        )
 
     def _change_table(self, move: Move) -> None:
         """Give the partition its new start, once all of its data is there."""
