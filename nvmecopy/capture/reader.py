@@ -27,7 +27,6 @@ from itertools import islice
 from typing import IO
 
 from nvmecopy.capture.exchange import Exchange
-from nvmecopy.capture.forms.dispatch import read_text
 from nvmecopy.capture.hexdump.assemble import MAX_BYTES
 from nvmecopy.capture.hexdump.classify import StructureReader
 from nvmecopy.capture.identify_cache import DecodeHints
@@ -147,6 +146,8 @@ def _exchanges(
     if source.is_packets:
         yield from read_packets(source, matcher, warn)
     elif source.is_text:
+        from nvmecopy.capture.forms.dispatch import read_text  # noqa: PLC0415 (slow to load)
+
         yield from read_text(source.lines(), settings, matcher, warn)
     else:
         raw = source.stream.read(MAX_BYTES + 1)

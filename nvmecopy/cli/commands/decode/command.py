@@ -13,7 +13,6 @@ from typing import Any
 import click
 
 from nvmecopy.capture import reader
-from nvmecopy.capture.forms.status import read_status
 from nvmecopy.capture.identify_cache import DecodeHints
 from nvmecopy.capture.layouts import KINDS
 from nvmecopy.capture.record import Record
@@ -222,6 +221,8 @@ def _is_path(word: str) -> bool:
 
 
 def _is_status(text: str) -> bool:
+    from nvmecopy.capture.forms.status import read_status  # noqa: PLC0415 (slow to load)
+
     return read_status(text.lower()) is not None
 
 
