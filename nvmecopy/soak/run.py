@@ -20,6 +20,7 @@ from nvmecopy.host.sharing.watch import NamespaceWatch
 from nvmecopy.plan.quirks import Quirk
 from nvmecopy.protocol.commands.copy import CROSS_FORMATS, format_mask
 from nvmecopy.protocol.identify.controller import Oncs
+from nvmecopy.protocol.status import Code
 from nvmecopy.soak.content import Content
 from nvmecopy.soak.dulbe import blanks_readable
 from nvmecopy.soak.history import History
@@ -181,7 +182,7 @@ class Soak:
             self._watch.check()
             finished = True
         except (WrongBlock, CommandFailed) as failure:
-            self._watch.check_identity_after_failure()
+            self._rule_out_other_hosts(failure)
             self.story = self._tell(failure, content)
             failure.args = (self.story.summary,)
             raise
@@ -210,6 +211,12 @@ class Soak:
             judges_blank_pi=judges_blank_pi,
         )
         return JournalWriter(self.options.journal, header)
+
+    def _rule_out_other_hosts(self, failure: WrongBlock | CommandFailed) -> None:
+        """Raise the true cause if a namespace has been replaced or reserved meanwhile."""
+        self._watch.check_identity_after_failure()
+        if isinstance(failure, CommandFailed) and failure.status.code == Code.RESERVATION_CONFLICT:
+            self._watch.check()
 
     def _tell(self, failure: WrongBlock | CommandFailed, content: Content) -> Story:
         narrator = Narrator(self.space, content)

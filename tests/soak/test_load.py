@@ -4,8 +4,11 @@ from functools import partial
 
 import pytest
 
+from nvmecopy.cli.commands.conform.repro import OTHER_HOSTID
 from nvmecopy.host.blocks.io import read_blocks
 from nvmecopy.host.device import Device
+from nvmecopy.host.sharing.reservations import Reserved
+from nvmecopy.host.sharing.watch import NamespaceWatch
 from nvmecopy.protocol.commands.admin import Feature, GetFeatures, SetFeatures
 from nvmecopy.protocol.commands.copy import Copy, decode_ranges
 from nvmecopy.protocol.commands.io import DatasetRange, Write
@@ -16,8 +19,11 @@ from nvmecopy.protocol.status import Status
 from nvmecopy.sim.faults.lies import RARE_LIES
 from nvmecopy.soak.content import Label
 from nvmecopy.soak.operation import OperationKind
-from nvmecopy.transport.base import Request, Response
+from nvmecopy.soak.workload.rounds import Workload
+from nvmecopy.transport.base import Options, Request, Response
+from tests.host.sharing.helpers import reserve
 from tests.soak.helpers import HONEST, PLAIN, TYPE_1, profile, soak
+from tests.transport.helpers import serving
 
 
 def opened(tmp_path, *namespaces, **keys):
@@ -186,3 +192,21 @@ def test_a_failed_command_ends_the_run_and_a_cut_is_no_accusation(tmp_path, stat
     assert (run.story and run.story.problem) == ("failed-command" if code == 1 else None)
     failed = next(sent for sent in run.history.commands if not sent.status.ok)
     assert [sent for sent in run.history.commands if sent.sent_at > failed.ended_at] == []
+
+
+def test_a_reservation_that_another_host_takes_meanwhile_is_no_accusation(tmp_path, monkeypatch):
+    with (
+        serving(profile(tmp_path, PLAIN)) as server,
+        Device.open(server.url) as device,
+        Device.open(server.url, options=Options(hostid=OTHER_HOSTID)) as other,
+    ):
+        mixed = Workload.mixed
+
+        def reserve_first(workload):
+            reserve(other, rtype=1)
+            return mixed(workload)
+
+        monkeypatch.setattr(Workload, "mixed", reserve_first)
+        monkeypatch.setattr(NamespaceWatch, "due", False)  # a command meets it first
+        run = soak(device, depth=1)
+    assert (type(run.error), run.story) == (Reserved, None)
