@@ -42,6 +42,18 @@ print(*sys.modules)
 """
 
 
+LOADED_FOR_PACKETS = """
+import sys
+from nvmecopy.cli.main import run
+assert run(["decode", "tests/data/captures/nvme-tcp.pcap"]) == 0
+assert "nvmecopy.capture.forms.base" not in sys.modules
+"""
+
+
+def test_decoding_packets_loads_no_text_form():
+    subprocess.run([sys.executable, "-c", LOADED_FOR_PACKETS], cwd=ROOT, check=True)
+
+
 def test_a_plain_copy_loads_no_other_command_or_transport_and_not_rich():
     command = [sys.executable, "-c", LOADED_BY_A_COPY]
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True)
