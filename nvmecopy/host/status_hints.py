@@ -16,10 +16,9 @@ from nvmecopy.protocol.extent import Extent
 from nvmecopy.protocol.identify.facts import Namespace
 from nvmecopy.protocol.opcodes import Io
 from nvmecopy.protocol.protection.pi import PRACT
-from nvmecopy.protocol.status import Code, Status
+from nvmecopy.protocol.status import MEDIA_ERROR, Code, Status
 
 PI_ERRORS = (Code.GUARD_CHECK, Code.APP_TAG_CHECK, Code.REF_TAG_CHECK, Code.STORAGE_TAG_CHECK)
-_MEDIA_ERRORS = 2  # a status code type
 
 # A controller gives these to a Copy that breaks a rule. The preflight checks each of them.
 _BROKEN_RULES: dict[int, str] = {
@@ -165,7 +164,7 @@ def host_path_may_succeed(code: int) -> bool:
     """
     if code in ANA_STATUSES.values():
         return True
-    return code not in _ABOUT_BLOCKS and Status(code).sct != _MEDIA_ERRORS
+    return code not in _ABOUT_BLOCKS and Status(code).sct != MEDIA_ERROR
 
 
 def _flags(situation: Situation) -> dict[str, str]:

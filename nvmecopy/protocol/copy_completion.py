@@ -5,14 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from nvmecopy.protocol.commands.copy import SourceRange
-from nvmecopy.protocol.status import Status
-
-_PATH_RELATED = 3  # a status code type; these come from the way to the controller, not from it
+from nvmecopy.protocol.status import PATH_RELATED, Status
 
 
 def failed_range(ranges: Sequence[SourceRange], status: Status, dw0: int) -> int | None:
     """Return the lowest range that was not copied, or None when Dword 0 cannot be believed."""
-    return dw0 if dw0 < len(ranges) and status.sct != _PATH_RELATED else None
+    return dw0 if dw0 < len(ranges) and status.sct != PATH_RELATED else None
 
 
 def blocks_done(ranges: Sequence[SourceRange], status: Status, dw0: int) -> int:

@@ -3,6 +3,11 @@
 from enum import IntEnum
 from typing import NamedTuple
 
+# Status code types.
+COMMAND_SPECIFIC = 1
+MEDIA_ERROR = 2  # or an error of data integrity
+PATH_RELATED = 3  # these come from the way to the controller, not from it
+
 
 class Code(IntEnum):
     """The codes that our own logic names. `Status` also carries every other value."""

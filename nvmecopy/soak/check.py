@@ -24,7 +24,7 @@ from nvmecopy.host.device import Device
 from nvmecopy.host.engine.loop import Engine, Task
 from nvmecopy.host.journals.identity import identity
 from nvmecopy.protocol.protection.block_format import Blocks
-from nvmecopy.protocol.status import Code, Status
+from nvmecopy.protocol.status import MEDIA_ERROR, Code, Status
 from nvmecopy.soak.atomic_units import atomic_units
 from nvmecopy.soak.content import Content, Label
 from nvmecopy.soak.dulbe import blanks_readable
@@ -44,7 +44,6 @@ _NEW = 1
 _OLD = 2
 _HAD_FUA = "had FUA"
 _NEVER_DURABLE = (OperationKind.DEALLOCATE, OperationKind.RESET_ZONE)
-_MEDIA_ERRORS = 2  # a status code type
 _MOST_MENTIONS = 8
 _PROGRESS_EVERY = 0.25  # seconds
 
@@ -154,7 +153,7 @@ class Check:
         elif len(blocks) > 1:
             yield from self._task(blocks[: len(blocks) // 2])
             yield from self._task(blocks[len(blocks) // 2 :])
-        elif status.sct == _MEDIA_ERRORS:
+        elif status.sct == MEDIA_ERROR:
             self._judge_unreadable(blocks, changes, status)
         else:
             raise self._device.failure(command, response, f" of {self.space.describe(blocks)}")

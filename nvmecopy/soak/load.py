@@ -11,7 +11,7 @@ from nvmecopy.protocol.commands.copy import Copy
 from nvmecopy.protocol.commands.io import BlockCommand
 from nvmecopy.protocol.protection.block_format import Blocks
 from nvmecopy.protocol.protection.compatibility import handling
-from nvmecopy.protocol.status import Code, Status
+from nvmecopy.protocol.status import PATH_RELATED, Code, Status
 from nvmecopy.soak.content import Content
 from nvmecopy.soak.history import History, HistoryEntry
 from nvmecopy.soak.journal import JournalWriter
@@ -28,13 +28,12 @@ _PROGRESS_EVERY = 0.25  # seconds
 # What deallocated blocks read as, by DLFEAT's low bits. Any other value leaves it open.
 _BLANKS = {1: (ZEROS,), 2: (ONES,)}
 _SQ_DELETED = 0x008
-_PATH_RELATED = 3
 _PI_ERRORS = (Code.GUARD_CHECK, Code.APP_TAG_CHECK, Code.REF_TAG_CHECK, Code.STORAGE_TAG_CHECK)
 
 
 def was_cut_off(status: Status) -> bool:
     """Return whether a reset, a power loss or a lost path ended the command."""
-    return status.code in (Code.POWER_LOSS, _SQ_DELETED) or status.sct == _PATH_RELATED
+    return status.code in (Code.POWER_LOSS, _SQ_DELETED) or status.sct == PATH_RELATED
 
 
 class WrongBlock(NvmeCopyError):

@@ -7,19 +7,16 @@ from typing import Any, NamedTuple, Self
 from nvmecopy.errors import DeviceError, NvmeCopyError
 from nvmecopy.host.device import Device
 from nvmecopy.plan.plan import Plan, Via
-from nvmecopy.protocol.status import Status
+from nvmecopy.protocol.status import COMMAND_SPECIFIC, MEDIA_ERROR, Status
 from nvmecopy.text.wording import describe_extent
 
-# Status code types.
-_COMMAND_SPECIFIC = 1
-_MEDIA = 2
 # Generic statuses with which a running controller turns one command down, or asks for it again.
 _REFUSALS = (0x001, 0x002, 0x00B, 0x00F, 0x020, 0x021, 0x022, 0x080, 0x081, 0x083)
 
 
 def may_follow_reset(status: Status) -> bool:
     """Whether a failed command may be the sign of a reset, a failover or a power loss."""
-    return status.sct not in (_COMMAND_SPECIFIC, _MEDIA) and status.code not in _REFUSALS
+    return status.sct not in (COMMAND_SPECIFIC, MEDIA_ERROR) and status.code not in _REFUSALS
 
 
 def has_volatile_cache(device: Device) -> bool:
@@ -118,7 +115,7 @@ class Failure:
     @property
     def blames_blocks(self) -> bool:
         """Whether it is a media or PI error, for which the advice may be to write blocks anew."""
-        return self.status is not None and Status(self.status).sct == _MEDIA
+        return self.status is not None and Status(self.status).sct == MEDIA_ERROR
 
     def to_json(self) -> dict[str, Any]:
         plain = ("status", "dnr", "dw0", "range", "message", "mend", "kind", "job", "line")
