@@ -278,6 +278,16 @@ def test_a_script_about_identify_needs_the_namespace_and_copy(failing, host, cha
     assert (code, words in output) == (2, True), output
 
 
+def test_a_script_about_one_format_judges_no_other(failing, host):
+    no_elbas = altering(IDENTIFY, patched(97, b"\0"), byte_40=1)
+    _, script = failing(no_elbas, "identify/guard/ns5")
+    plain = SMALL._replace(namespaces=[SMALL.namespaces[0]._replace(nsid=5)])
+    for bug, profile, code in ((no_elbas, SMALL, 1), (None, SMALL, 0), (no_elbas, plain, 2)):
+        with opened(bug, profile=profile) as device:
+            result, output = host(device).run(script)
+        assert result == code, output
+
+
 @pytest.mark.parametrize(
     ("profile", "words"),
     [
