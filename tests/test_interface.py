@@ -28,6 +28,7 @@ from tests.transport.helpers import serving, serving_apart
 RELEASES = sorted((ROOT / "tests" / "data").glob("release-*/interface.json"))
 
 # In order, in one folder. Between them they show every key.
+# A soak has depth 1, since which of its commands overlap, and so its keys, would vary.
 SCRIPT = """
 copy --range 0+2000 -d 5000 -v --verify
 copy --range 0+1 -d 5000 --dry-run --emit nvme-cli
@@ -79,9 +80,9 @@ bench --scratch 1:0+512 --blocks 8 --ranges 1,200 --queue-depth 1 --seconds 0.01
 sim create image
 write sim:image -s 0 -d mbr
 write sim:image -s 0 -d mbr --dry-run
-soak sim:image --scratch 2:0+512 --commands 50 --seed 1 --journal soak.journal
+soak sim:image --scratch 2:0+512 --commands 50 --seed 1 --queue-depth 1 --journal soak.journal
 soak sim:image --check --journal soak.journal
-soak sim:{examples}/profiles/liar.yaml --scratch 1:0+512 --commands 200 --seed 1
+soak sim:{examples}/profiles/liar.yaml --scratch 1:0+512 --commands 200 --seed 1 --queue-depth 1
 sim fault image status --status 0x280
 sim show image
 sim reset image
