@@ -104,5 +104,6 @@ def test_an_ext4_partition_moves_both_ways_though_killed(guest):
 
     guest.ok("mount $(readlink -f /run/blk1)p2 mnt")
     line = "nvmecopy move /run/blk1 --range 1MiB+48MiB --journal mnt/journal"
-    assert "is in use" in guest.run(f"{line} --sdlba 17MiB").words
     assert "Keep the journal on another device" in guest.run(f"{line} -d 60MiB --force").words
+    # A mounted partition is in the way only if the move reaches it.
+    guest.ok(f"{line} --sdlba 17MiB")

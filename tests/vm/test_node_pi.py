@@ -5,7 +5,8 @@ def test_linux_reads_type_2_blocks_that_were_moved_or_cloned(boot):
     guest = boot("new", {1: (32, "ms=8,pi=2")})
     # QEMU gives bad PI to unwritten blocks beside written ones, so all are written first.
     guest.ok("""
-        dd if=/dev/zero of=/run/blk1 bs=1M count=31 oflag=direct
+        dd if=/dev/zero of=/run/blk1 bs=1M oflag=direct \\
+            iflag=count_bytes count=$(blockdev --getsize64 /run/blk1)
         printf ',4M\\n,4M\\n' | sfdisk -q /run/blk1
         for n in 1 2; do ln -s $(realpath /run/blk1)p$n p$n; done
         head -c 4M /dev/urandom >data

@@ -49,9 +49,9 @@ def test_the_quirk_or_else_the_spot_check_keeps_the_wrong_namespace_out(lab):
 
 @pytest.mark.parametrize("nsid", [3, 4, 5, 6])
 def test_a_right_copy_of_written_and_unwritten_blocks_raises_no_alarm(lab, nsid):
-    seed(lab, nsid, 100, 20)
+    seed(lab, nsid, 100, 32)  # more than the spot check reads back
     copy = f"nvmecopy copy /run/ns{nsid} -o json --range"
-    assert lab.ok(f"{copy} 100+20 -d 1000").json["spot_check"] == "passed"
-    assert lab.ok(f"{copy} 100+20 -d 1000").json["spot_check"] == "unchecked"  # it shows nothing
+    assert lab.ok(f"{copy} 100+32 -d 1000").json["spot_check"] == "passed"
+    assert lab.ok(f"{copy} 100+32 -d 1000").json["spot_check"] == "unchecked"  # it shows nothing
     assert lab.ok(f"{copy} 0+4 --range 100+20 --range 500+20 -d 2000").json["ok"]
     assert lab.ok(f"{copy} 500+20 -d 1010").json["ok"]
