@@ -8,7 +8,7 @@ it reads like code that waits for each command:
         yield Request(write_sqe, data=response.data)
 
 `Engine.run` keeps `depth` tasks alive, each with at most one command in flight. In every round it
-submits what the tasks have yielded as one batch, reaps what has ended, and resumes those tasks.
+submits what the tasks have yielded in batches, reaps what has ended, and resumes those tasks.
 Tasks begin in order and may end in any order. All run in the caller's thread, and need no lock.
 A command that gets no completion raises its TransportError at the `yield`.
 
@@ -36,6 +36,7 @@ from nvmecopy.transport.base import Request, Response
 # The default queue depths of real devices. docs/benchmarks.md has the measurements.
 DEFAULT_DEPTH = 4
 IO_URING_DEPTH = 8
+_LARGEST_BATCH = 16  # commands, so that the device works while the next are encoded
 _POLL = 0.02  # seconds for one `reap` while a retry waits for its time
 _LONG_POLL = 1.0  # seconds for one `reap` where nothing else is due
 
@@ -188,6 +189,8 @@ class _Loop:
                 self._errors[number] = error
                 return
             self._resume(number, None)
+            if len(self._batch) >= _LARGEST_BATCH:
+                self._submit()
 
     def _submit(self) -> None:
         batch = self._batch
