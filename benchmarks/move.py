@@ -28,10 +28,9 @@ def sfdisk(new):
 
 def nvmecopy(old, new):
     """Seconds for the whole process, and for the transfer with its flushes and records."""
-    flags = f"--range {old}+{SIZE}MiB --sdlba {new} --journal mnt/journal -o json"
+    # The table stays as it is, so the way back overwrites what passes for another partition.
+    flags = f"--range {old}+{SIZE}MiB --sdlba {new} --journal mnt/journal --force -o json"
     seconds, output = timed(f"nvmecopy move /run/blk1 {flags}")
-    # With the old table, the way back would overwrite what passes for another partition.
-    timed(f"echo {new},{SIZE}MiB | {SFDISK} /run/blk1")
     return seconds, json.loads(output)["seconds"]
 
 
