@@ -60,4 +60,4 @@ def test_a_plain_copy_loads_no_other_command_or_transport_and_not_rich():
     loaded = {name.removeprefix("nvmecopy.") for name in result.stdout.splitlines()[-1].split()}
     commands = {name.split(".")[2] for name in loaded if name.startswith("cli.commands.")}
     assert commands == {"copy"}
-    assert not loaded & {"rich", "transport.tcp.controller", "transport.pci.controller"}
+    assert not loaded & {"rich", "capture", "transport.tcp.controller", "transport.pci.controller"}

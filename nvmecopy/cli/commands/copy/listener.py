@@ -7,7 +7,6 @@ from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Self
 
-from nvmecopy.capture.forms.trace import TraceWriter
 from nvmecopy.cli.framework.confirm import confirm_write
 from nvmecopy.cli.render.output import Output
 from nvmecopy.cli.render.progress import Bar
@@ -107,6 +106,8 @@ def _is_past_refusing(run: Run, source: Extent) -> bool:
 @contextmanager
 def tracing(out: Output, device: Device, path: str, tag_order: TagOrder) -> Iterator[None]:
     """Log every command to `path`, which may replace only an earlier trace."""
+    from nvmecopy.capture.forms.trace import TraceWriter  # noqa: PLC0415 (it loads the decoder)
+
     check_output(path, device.transport.traits.backing_files)
     trace = TraceWriter(path, tag_order)
 

@@ -6,9 +6,7 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from nvmecopy.capture.interpret import live_record
 from nvmecopy.cli.render.output import Output
-from nvmecopy.cli.render.records import show_bytes, show_compact
 from nvmecopy.host.copy.lifecycle import Run
 from nvmecopy.host.copy.result import Failure, FailureKind, NamespaceExtent, Result
 from nvmecopy.host.device import Device
@@ -99,6 +97,10 @@ def _span(slba: int, count: int) -> str:
 
 
 def _show_step(out: Output, plan: Plan, step: PlannedCopy, index: int, tag_order: TagOrder) -> None:
+    # The decoder is another command's code, and only -v and --raw need it.
+    from nvmecopy.capture.interpret import live_record  # noqa: PLC0415
+    from nvmecopy.cli.render.records import show_bytes, show_compact  # noqa: PLC0415
+
     sqe = step.sqe
     facts = Facts(plan.namespaces)
     out.line()
