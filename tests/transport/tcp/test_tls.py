@@ -2,7 +2,6 @@
 
 import ctypes
 import re
-import shutil
 import socket
 import subprocess
 from contextlib import contextmanager
@@ -14,7 +13,7 @@ from nvmecopy.protocol.fabrics import libssl, psk
 from nvmecopy.protocol.fabrics.keys import TLS_FORMAT, parse_key
 from nvmecopy.protocol.fabrics.tls import RECORD_SIZE, HostSession, TargetSession, TlsError
 from nvmecopy.transport.tcp.tls import TlsHost, TlsStream
-from tests.helpers import missing
+from tests.helpers import require_tool
 from tests.protocol.helpers import HOST, LAB, SHA384_TLS_KEY, TLS_KEY
 from tests.transport.helpers import secured
 
@@ -26,9 +25,7 @@ CHACHA = "TLS_CHACHA20_POLY1305_SHA256"
 
 @pytest.fixture
 def openssl():
-    if not shutil.which("openssl"):
-        missing("the openssl program is not installed")
-    return "openssl"
+    return require_tool("openssl")
 
 
 def der(tag, content):
