@@ -55,10 +55,10 @@ def style_of(cell):
     )
 
 
-def save(terminal, name, title, heading=""):
-    """Write the screen as NAME.svg, with each run of empty rows cut to one."""
+def save(terminal, name, title, heading="", first_row=0):
+    """Write the screen from `first_row` as NAME.svg, with each run of empty rows cut to one."""
     text, lines = Text(heading), terminal.lines
-    for y, line in enumerate(lines):
+    for y, line in enumerate(lines[first_row:], first_row):
         if not line and not (lines[y - 1] and any(lines[y:])):
             continue
         row = (terminal.screen.buffer[y][x] for x in range(80))
@@ -103,7 +103,9 @@ def bench(folder):
                     f"Run on the simulator over loopback TCP, {os.cpu_count()} cores: not a drive"
                 )
                 typed = BENCH.replace(" --queue-depth", " \\\n    --queue-depth")
-                save(terminal, "bench", title, f"$ nvmecopy {typed}\n")
+                # The rows before the table name this machine and the server's address.
+                table = terminal.lines.index("Within namespace 1")
+                save(terminal, "bench", title, f"$ nvmecopy {typed}\n...\n", table)
         finally:
             server.terminate()
 
